@@ -1,0 +1,89 @@
+"""Differentiable sums over the ranks of a ``torch.distributed`` group."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .linalg import precise, refuse_second_derivative
+from .snapshot import frozen, leaves_behind, snapshot, tensors_of
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class World:
+    """The processes that share a model. The default is this process alone."""
+
+    size: int = 1
+    rank: int = 0
+    group: Any = None
+
+    def __deepcopy__(self, memo: dict) -> "World":
+        return self
+
+    def sum(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """Sum each tensor over the ranks, in one message. Carries no gradient."""
+        if self.size == 1:
+            return list(tensors)
+        flat = torch.cat([precise(x.detach()).reshape(-1) for x in tensors])
+        dist.all_reduce(flat, group=self.group)
+        parts = flat.split([x.numel() for x in tensors])
+        return [
+            part.reshape(x.shape).to(x, copy=True) for part, x in zip(parts, tensors, strict=True)
+        ]
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's small Python ``value``."""
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value, group=self.group)
+        return values
+
+    def total(self, *tensors: Tensor) -> tuple[Tensor, ...]:
+        """Sum over the ranks, for use in a loss that every rank then computes in full."""
+        return _Exchange.apply(self, True, *tensors)
+
+    def replicated(self, *tensors: Tensor) -> tuple[Tensor, ...]:
+        """Mark tensors that every rank holds and applies to its own shard: gradients are summed."""
+        return tensors if self.size == 1 else _Exchange.apply(self, False, *tensors)
+
+    def replicated_function(self, function: T, probe: Tensor) -> T:
+        """:meth:`replicated` for a snapshot or plain function that accepts ``probe``."""
+        if self.size == 1 or not callable(function):
+            return function
+        output = frozen(function)(probe.detach())
+        self.refuse_captured(leaves_behind(output) if isinstance(output, Tensor) else [])
+        tensors = tensors_of(function)
+        supply = iter(self.replicated(*tensors) if tensors else ())
+        return snapshot(function, lambda _: next(supply))
+
+    def align(self, vectors: list[Tensor]) -> list[Tensor]:
+        """Pad with zero vectors, so that all ranks hold the same lengths in the same order."""
+        mine = {len(x): x for x in vectors}
+        lengths = sorted({length for held in self.gather(list(mine)) for length in held})
+        return [mine[n] if n in mine else vectors[0].new_zeros(n) for n in lengths]
+
+    def refuse_captured(self, captured: list[Tensor]) -> None:
+        if self.size > 1 and captured:
+            raise ValueError(
+                "A kernel or mean function reaches trainable tensors through a closure, so their "
+                "gradients cannot be summed over ranks. Make it an nn.Module that owns them."
+            )
+
+
+class _Exchange(torch.autograd.Function):
+    """An all-reduce in one direction, and the identity in the other."""
+
+    @staticmethod
+    def forward(ctx: Any, world: World, forwards: bool, *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.world, ctx.forwards = world, forwards
+        return tuple(world.sum(tensors) if forwards else [x.clone() for x in tensors])
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_second_derivative()
+        return None, None, *(grads if ctx.forwards else ctx.world.sum(grads))

@@ -1,0 +1,121 @@
+"""Data as people bring it: conversion to tensors, and the checks made at the boundary."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .linalg import has_values
+
+Data: TypeAlias = Tensor | ArrayLike
+"""A tensor, an array, a data frame, a series or nested lists."""
+
+PIECE = 2**16
+
+
+def column_names(X: object) -> list[str] | None:
+    columns = getattr(X, "columns", None)
+    return None if columns is None else [str(name) for name in columns]
+
+
+def as_tensor(value: Data, name: str, columns: Sequence[str] | None = None) -> Tensor:
+    """Convert, sharing memory where possible. A frame is put in the order of ``columns``."""
+    if isinstance(value, Tensor):
+        return value
+    found = column_names(value)
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "mMc":
+            raise TypeError(f"its dtype is {array.dtype}")
+        if array.dtype.kind not in "fib" or not array.dtype.isnative:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"Expected real numbers in {name}, but {error}. Encode text, dates and missing values "
+            "as numbers first."
+        ) from error
+    if np.ma.is_masked(value):
+        array = np.ma.filled(np.ma.asarray(value, dtype=np.float64), np.nan)
+    if columns is not None and found is not None and found != list(columns):
+        if sorted(found) != sorted(columns) or len(set(found)) < len(found):
+            raise ValueError(f"Expected {name} to have the columns {columns}, but got {found}.")
+        array = array[:, [found.index(column) for column in columns]]
+    if any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        array = array.copy()
+    with warnings.catch_warnings():
+        # Frames and memory maps are read-only, and we never write to data.
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)
+
+
+def as_float(value: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+    """Integers and booleans become ``dtype``; half precision becomes float32."""
+    if value.dtype in (torch.float32, torch.float64):
+        return value
+    return value.to(torch.float32 if value.is_floating_point() else dtype)
+
+
+def check_values(
+    value: Tensor, name: str, allowed: str, valid: Callable[[Tensor], Tensor], dim: int = 0
+) -> None:
+    """Name the first row along ``dim`` in which ``valid`` fails."""
+    if not has_values(value):
+        return
+    rows = torch.atleast_1d(value.detach()).movedim(dim, 0)
+    for start in range(0, len(rows), PIECE):
+        piece = rows[start : start + PIECE]
+        bad = ~valid(piece)
+        if bad.any():
+            index = bad.nonzero()[0].tolist()
+            raise ValueError(
+                f"Expected {name} to hold {allowed}, but row {start + index[0]} has "
+                f"{piece[tuple(index)].tolist()}."
+            )
+
+
+def check_finite(value: Tensor, name: str, dim: int = 0) -> None:
+    check_values(value, name, "finite values (no NaN or infinity)", torch.isfinite, dim)
+
+
+def check_positive(value: Tensor, name: str) -> None:
+    check_values(value, name, "positive, finite values", lambda x: x.isfinite() & (x > 0))
+
+
+def check_rows(X: Tensor, name: str) -> None:
+    if X.dim() == 0 or X.numel() == 0:
+        raise ValueError(f"Expected {name} to have rows of data, but got shape {tuple(X.shape)}.")
+    check_finite(X, name)
+
+
+def check_targets(y: Tensor, rows: int, name: str = "y") -> None:
+    """``y`` must have shape ``(..., rows)``, as in Pyro."""
+    if y.dim() == 0 or y.size(-1) != rows or y.numel() == 0:
+        remedy = ""
+        if y.dim() == 2 and len(y) == rows:
+            fix = "squeeze(-1)" if y.size(1) == 1 else "T"
+            remedy = f" Data points go in the last dimension: pass {name}.{fix}."
+        raise ValueError(
+            f"Expected {name} of shape (..., {rows}) to match the {rows} rows of the inputs, but "
+            f"got shape {tuple(y.shape)}.{remedy}"
+        )
+    check_finite(y, name, dim=-1)
+
+
+def targets_last(y: Tensor, rows: int) -> Tensor:
+    """Turn a table with one row per point, ``(N, 1)`` or ``(N, P)``, into Pyro's layout."""
+    if y.dim() == 2 and len(y) == rows:
+        if y.size(1) == 1:
+            return y[:, 0]
+        if y.size(1) != rows:
+            return y.mT
+    return y
+
+
+def check_count(value: object, name: str, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"Expected {name} to be an integer >= {least}, but got {value!r}.")

@@ -1,0 +1,210 @@
+"""The one Cholesky routine, and the triangular and symmetric algebra built on it."""
+
+import warnings
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_TILE = 128
+
+
+class NumericalWarning(RuntimeWarning):
+    """A computation needed help, such as extra jitter, to go on."""
+
+
+class Notices:
+    """Issues each kind of warning once. Every model has its own."""
+
+    def __init__(self) -> None:
+        self._issued: set[str] = set()
+
+    def warn(self, kind: str, message: str, category: type[Warning] = UserWarning) -> None:
+        if kind not in self._issued:
+            self._issued.add(kind)
+            warnings.warn(message, category, stacklevel=3)
+
+
+_PROCESS_NOTICES = Notices()
+
+
+def precise_dtype(device: torch.device) -> torch.dtype:
+    """The widest float that the device has."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def precise(x: Tensor) -> Tensor:
+    return x.to(precise_dtype(x.device))
+
+
+def has_values(x: Tensor) -> bool:
+    """False for meta and fake tensors, on which no branch can depend."""
+    return not x.is_meta and type(x).__name__ != "FakeTensor"
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def add_diagonal(matrix: Tensor, value: Tensor | float) -> Tensor:
+    result = matrix.clone()
+    diagonal(result).add_(value)
+    return result
+
+
+def refuse_second_derivative() -> None:
+    """Call first in a hand-derived backward pass."""
+    if torch.is_grad_enabled():
+        raise RuntimeError(
+            "pyro_sgp derives its backward pass by hand and has no second derivatives in the "
+            "parameters. Use create_graph=False, or take finite differences of the gradient."
+        )
+
+
+def cholesky(matrix: Tensor, what: str, notices: Notices = _PROCESS_NOTICES) -> Tensor:
+    """Lower Cholesky factor of ``(..., n, n)``, with jitter only where it fails without.
+
+    Jitter is relative to each matrix's mean diagonal and rises tenfold per attempt. A pivot at
+    the level of rounding error counts as a failure, since dividing by it gives noise.
+    """
+    eps = torch.finfo(matrix.dtype).eps
+    entries = diagonal(matrix.detach())
+
+    def attempt(candidate: Tensor) -> tuple[Tensor, Tensor]:
+        # The transposed view is in LAPACK's layout, which saves a transposing copy.
+        factor, info = torch.linalg.cholesky_ex(candidate.mT)
+        sound = (diagonal(factor.detach()).square() > 16 * eps * entries).all(-1)
+        return factor, (info != 0) | ~sound
+
+    factor, failed = attempt(matrix)
+    if not has_values(matrix) or not failed.any():
+        return factor
+    # Pyro's NUTS treats a LinAlgError with this phrase as a divergence instead of stopping.
+    refusal = f"Cannot factorise {what}: the input is not positive-definite"
+    if not matrix.isfinite().all():
+        raise torch.linalg.LinAlgError(
+            f"{refusal}, as it holds NaN or infinity. A parameter has probably diverged: lower "
+            "the learning rate, or standardise the data with from_data."
+        )
+    scale = entries.abs().mean(-1).clamp(min=torch.finfo(matrix.dtype).tiny ** 0.5)
+    jitter, level = torch.zeros_like(scale), 100 * eps
+    while level < eps**0.25:
+        jitter = torch.where(failed, level * scale, jitter)
+        factor, failed = attempt(add_diagonal(matrix, jitter[..., None]))
+        if not failed.any():
+            notices.warn(
+                "jitter",
+                f"Added jitter of {level:.0e} times the mean diagonal to {what}, which was "
+                "numerically singular. This is reported once.",
+                NumericalWarning,
+            )
+            return factor
+        level *= 10
+    raise torch.linalg.LinAlgError(
+        f"{refusal}, even with jitter of {level / 10:.0e} times its mean diagonal. The kernel is "
+        "probably not a valid covariance on these inputs, or the inputs are far from zero for "
+        "their spread: check the kernel, standardise the data with from_data, or raise `jitter`."
+    )
+
+
+def solve_rows(tril: Tensor, rows: Tensor, transpose: bool = False) -> Tensor:
+    """Apply ``L⁻¹`` (or ``L⁻ᵀ``) to each row of ``rows``, of shape ``(..., k, n)``."""
+    if tril.size(-1) == 1:
+        return rows / tril
+    triangle = tril.mT if transpose else tril
+    return torch.linalg.solve_triangular(triangle, rows.mT, upper=transpose).mT
+
+
+def invert_tril(tril: Tensor) -> Tensor:
+    eye = torch.eye(tril.size(-1), dtype=tril.dtype, device=tril.device)
+    return torch.linalg.solve_triangular(tril, eye, upper=False)
+
+
+def covariance_tril(precision: Tensor) -> Tensor:
+    """The lower Cholesky factor of ``precision⁻¹``, without forming that inverse."""
+    return invert_tril(cholesky(precision.flip(-2, -1), "the precision of q(u)")).mT.flip(-2, -1)
+
+
+def unwhiten_form(tril: Tensor, form: Tensor) -> Tensor:
+    """``L⁻ᵀ G L⁻¹`` for symmetric ``G``."""
+    return solve_rows(tril, solve_rows(tril, form, transpose=True).mT, transpose=True)
+
+
+def block_product(blocks: Tensor, rows: Tensor) -> Tensor:
+    """``blocks @ rows``, elementwise for 1 x 1 blocks, where a batched product is slow."""
+    return blocks * rows if blocks.size(-1) == 1 else blocks @ rows
+
+
+def block_outer(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ rightᵀ`` for stacks of shape ``(..., b, M)``."""
+    if left.size(-2) == 1:
+        return (left * right).sum(-1, keepdim=True)
+    return left @ right.mT
+
+
+def add_lower_product_(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """Add ``leftᵀ right`` to the lower triangle of ``total``, leaving junk above it.
+
+    Torch has no ``syrk``; skipping the tiles above the diagonal comes close.
+    """
+    size = total.size(0)
+    tile = _TILE if total.device.type == "cpu" else size
+    for start in range(0, size, tile):
+        stop = start + tile
+        total[start:stop, :stop].addmm_(left[:, start:stop].mT, right[:, :stop])
+    return total
+
+
+def mirror_lower(matrix: Tensor) -> Tensor:
+    """The symmetric matrix with this lower triangle."""
+    return matrix.tril().add_(matrix.tril(-1).mT)
+
+
+class UnitFactor:
+    """The factorisation of ``I + E`` for a stack of symmetric ``E``, shape ``(..., b, b)``.
+
+    ``log_det`` keeps its relative accuracy for tiny ``E``, and is differentiable in ``E``.
+    ``tril`` and ``inverse`` carry no gradient.
+    """
+
+    def __init__(self, excess: Tensor, what: str = "a block of the residual covariance") -> None:
+        self.excess = excess
+        shifted = add_diagonal(excess.detach(), 1.0)
+        self.tril = shifted.sqrt_() if excess.size(-1) == 1 else cholesky(shifted, what)
+
+    @cached_property
+    def inverse(self) -> Tensor:
+        if self.tril.size(-1) == 1:
+            return self.tril.pow(-2)
+        root = invert_tril(self.tril)
+        return root.mT @ root
+
+    def log_det(self) -> Tensor:
+        if self.excess.size(-1) == 1:
+            return self.excess[..., 0, 0].log1p()
+        return _LogDet.apply(self.excess, self)
+
+
+class _LogDet(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, excess: Tensor, factor: UnitFactor) -> Tensor:
+        ctx.factor = factor
+        squares = factor.tril.square()
+        pivots = diagonal(squares).clone()
+        diagonal(squares).zero_()
+        # pivot - 1, formed without ever adding the 1.
+        small = diagonal(excess) - squares.sum(-1)
+        return torch.where((pivots - 1).abs() < 0.5, small.log1p(), pivots.log()).sum(-1)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        refuse_second_derivative()
+        return grad[..., None, None] * ctx.factor.inverse, None
+
+
+def log1p_over(x: Tensor, alpha: Tensor | float) -> Tensor:
+    """``log(1 + αx) / α``, and its limit ``x`` at α = 0."""
+    if not isinstance(alpha, Tensor):
+        return (alpha * x).log1p() / alpha if alpha else x
+    return torch.where(alpha > 0, (alpha * x).log1p() / alpha.where(alpha > 0, 1.0), x)

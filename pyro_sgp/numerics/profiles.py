@@ -1,0 +1,97 @@
+"""Fused evaluation of RBF and the Matérn family, with their derivatives."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from pyro.contrib.gp import kernels
+from torch import Tensor
+
+from .linalg import diagonal, refuse_second_derivative
+
+
+class Profile(NamedTuple):
+    """A unit-variance kernel as a function of ``t = stretch · r²``.
+
+    ``evaluate`` may overwrite ``t``. It returns the kernel and ``(dk/dr²) / slope``.
+    """
+
+    stretch: float
+    slope: float
+    evaluate: Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+def _rbf(t: Tensor) -> tuple[Tensor, Tensor]:
+    return t.exp_(), t
+
+
+def _matern12(t: Tensor) -> tuple[Tensor, Tensor]:
+    value = t.sqrt_().neg().exp_()
+    return value, torch.div(value, t, out=t)
+
+
+def _matern32(t: Tensor) -> tuple[Tensor, Tensor]:
+    decay = t.sqrt_().neg().exp_()
+    return torch.addcmul(decay, t, decay, out=t), decay
+
+
+def _matern52(t: Tensor) -> tuple[Tensor, Tensor]:
+    root = t.sqrt()
+    decay = root.neg().exp_()
+    slope = torch.addcmul(decay, root, decay, out=root)
+    return torch.addcmul(slope, t, decay, value=1 / 3, out=t), slope
+
+
+PROFILES: dict[type, Profile] = {
+    kernels.RBF: Profile(-0.5, -0.5, _rbf),
+    kernels.Exponential: Profile(1.0, -0.5, _matern12),
+    kernels.Matern32: Profile(3.0, -1.5, _matern32),
+    kernels.Matern52: Profile(5.0, -5 / 6, _matern52),
+}
+
+# Pyro takes r = sqrt(r² + 1e-12); so do we, to give the same numbers.
+_ROOT_OFFSET = 1e-12
+
+
+class FusedKernel(torch.autograd.Function):
+    """``k(x, z)`` of shape ``(..., n, m)`` for centred inputs in units of the lengthscale."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, z: Tensor, profile: Profile, subtract: bool) -> Tensor:
+        stretch = profile.stretch
+        offset = stretch * _ROOT_OFFSET if stretch > 0 else 0.0
+        if subtract:
+            t = torch.cdist(x, z, compute_mode="donot_use_mm_for_euclid_dist")
+            t = t.square_().mul_(stretch).add_(offset)
+        else:
+            x2, z2 = x.square().sum(-1, keepdim=True), z.square().sum(-1, keepdim=True)
+            left = torch.cat([x, x2, torch.ones_like(x2)], -1)
+            right = torch.cat([-2 * z, torch.ones_like(z2), z2 + offset / stretch], -1)
+            t = left @ right.mul_(stretch).mT
+        if x is z:
+            diagonal(t).fill_(offset)
+        # Stopping the decay short of underflow keeps slow subnormal numbers out of BLAS.
+        far = 150.0 if t.dtype == torch.float64 else 30.0
+        value, slope = profile.evaluate(t.clamp_(*((offset, far**2) if offset else (-far, 0.0))))
+        ctx.save_for_backward(x, z, slope)
+        ctx.factor = 2 * profile.slope
+        return value
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
+        refuse_second_derivative()
+        x, z, slope = ctx.saved_tensors
+        weights = grad * slope
+
+        def pull(weights: Tensor, own: Tensor, other: Tensor) -> Tensor:
+            """Σ_j weights_ij (own_i − other_j), from one thin product."""
+            sums = weights @ torch.cat([other, torch.ones_like(other[..., :1])], -1)
+            return (sums[..., -1:] * own - sums[..., :-1]).mul_(ctx.factor)
+
+        needs = ctx.needs_input_grad
+        return (
+            pull(weights, x, z) if needs[0] else None,
+            pull(weights.mT, z, x) if needs[1] else None,
+            None,
+            None,
+        )

@@ -1,0 +1,200 @@
+"""Integrals of a log-likelihood against independent Gaussian marginals.
+
+``loc`` and ``var`` have shape ``(..., d, N)``: each of N points has d latent values. The
+log-likelihood maps values of shape ``(K, ..., d, N)`` to ``(K, ..., N)``.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .linalg import has_values, precise
+
+LogLikelihood = Callable[[Tensor], Tensor]
+
+#: Below this, α is 0: the difference is smaller than the rounding error of dividing by it.
+NEGLIGIBLE_ALPHA = 1e-9
+SAMPLES = 64
+# Gauss-Hermite order per dimension, and the radius beyond which nodes weigh nothing.
+_HERMITE = {1: (100, 9.0), 2: (20, 7.0)}
+
+
+def standard_nodes(
+    loc: Tensor, random: bool = True, samples: int = SAMPLES
+) -> tuple[Tensor, Tensor]:
+    """Standard normal nodes that broadcast to ``(K, ..., d, N)``, and K weights.
+
+    For d ≤ 2 this is Gauss-Hermite quadrature. Beyond that it is antithetic Sobol points, which
+    ``random`` shifts afresh for each data point to make the estimate unbiased.
+    """
+    d = loc.size(-2)
+    build = _base_rule if has_values(loc) else _base_rule.__wrapped__
+    nodes, weights = build(d, samples, loc.device, loc.dtype)
+    nodes = nodes.reshape(len(nodes), *[1] * (loc.dim() - 2), d, 1)
+    if d in _HERMITE:
+        return nodes, weights
+    if random:
+        # A digital shift, which keeps the points' stratification: XOR the cell, then move within it.
+        cells = samples // 2
+        shift = torch.rand_like(loc) * cells
+        nodes = (((nodes * cells).long() ^ shift.long()) + shift.frac()) / cells
+    eps = torch.finfo(loc.dtype).eps
+    half = torch.special.ndtri(nodes.clamp(eps, 1 - eps))
+    return torch.cat([half, -half]), weights
+
+
+@cache
+@torch.inference_mode(False)
+def _base_rule(
+    d: int, samples: int, device: torch.device, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    if d in _HERMITE:
+        order, radius = _HERMITE[d]
+        line, mass = np.polynomial.hermite_e.hermegauss(order)
+        index = np.indices([order] * d).reshape(d, -1).T
+        index = index[np.square(line[index]).sum(1) < radius**2]
+        nodes, weights = line[index], mass[index].prod(1)
+    else:
+        from scipy.stats import qmc
+
+        nodes = qmc.Sobol(d, scramble=False).random(samples // 2) + 1 / samples
+        weights = np.ones(samples)
+    return (
+        torch.tensor(nodes, device=device, dtype=dtype),
+        torch.tensor(weights / weights.sum(), device=device, dtype=dtype),
+    )
+
+
+def deviation(var: Tensor) -> Tensor:
+    """The square root, kept away from the infinite slope at zero."""
+    return var.clamp(min=torch.finfo(var.dtype).eps).sqrt()
+
+
+def average(weights: Tensor, values: Tensor) -> Tensor:
+    return torch.tensordot(weights, values.to(weights.dtype), dims=1)
+
+
+def expected(
+    log_likelihood: LogLikelihood, loc: Tensor, var: Tensor, random: bool = True
+) -> Tensor:
+    """``E log p(y|f)``, shape ``(..., N)``."""
+    nodes, weights = standard_nodes(loc, random)
+    return average(weights, log_likelihood(loc + deviation(var) * nodes))
+
+
+def tilted(
+    log_likelihood: LogLikelihood,
+    loc: Tensor,
+    var: Tensor,
+    alpha: float,
+    random: bool = True,
+    samples: int = SAMPLES,
+) -> Tensor:
+    """``(1/α) log E p(y|f)^α``, shape ``(..., N)``, summed in log space.
+
+    For d ≤ 2 the nodes adapt to the likelihood, however narrow. For more it is sampled, and the
+    logarithm biases the estimate slightly downwards.
+    """
+    if alpha < NEGLIGIBLE_ALPHA:
+        return expected(log_likelihood, loc, var, random)
+    loc, scale = precise(loc), deviation(precise(var))
+
+    def at(z: Tensor) -> Tensor:
+        return log_likelihood(loc + scale * z)
+
+    def reduce(log_weights: Tensor, values: Tensor) -> Tensor:
+        return (log_weights + alpha * precise(values)).logsumexp(0) / alpha
+
+    point = loc[..., 0, :]
+    if loc.size(-2) == 1:
+        z, log_weights = _adapted_rule(lambda z: at(z[..., None, :]), point, alpha, 128)
+        return reduce(log_weights, at(z[..., None, :]))
+    if loc.size(-2) > 2:
+        nodes, _ = standard_nodes(loc, random, samples)
+        return reduce(loc.new_full((), -math.log(len(nodes))), at(nodes))
+
+    # Nest two line integrals. The sharper direction goes inside, and smooths the outer one.
+    with torch.no_grad():
+        axes = torch.eye(2, dtype=loc.dtype, device=loc.device).reshape(
+            2, *[1] * (loc.dim() - 2), 2, 1
+        )
+        values = at(torch.cat([axes, -axes, 0 * axes[:1]]))
+        bend = (values[:2] + values[2:4] - 2 * values[4]).abs()
+        inner = torch.stack([bend[0] >= bend[1], ~(bend[0] >= bend[1])], -2).to(loc.dtype)
+    outer_z, outer_weights = _adapted_rule(
+        lambda z: at(z[..., None, :] * (1 - inner)), point, alpha, 48
+    )
+
+    def across(z: Tensor) -> Tensor:
+        both = z[..., None, :] * inner + outer_z[..., None, :] * (1 - inner)
+        return at(both.flatten(0, 1)).unflatten(0, z.shape[:2])
+
+    z, log_weights = _adapted_rule(across, outer_z, alpha, 64)
+    return reduce(outer_weights, reduce(log_weights, across(z)))
+
+
+@torch.no_grad()
+def _adapted_rule(
+    along: LogLikelihood, like: Tensor, alpha: float, count: int
+) -> tuple[Tensor, Tensor]:
+    """Nodes and log weights, shape ``(count, *like.shape)``, for a standard normal ``z``.
+
+    The trapezoid rule under ``z = centre + width · sinh t`` converges exponentially. Its nodes
+    are dense at the likelihood's sharpest feature, yet still cover the bulk of the Gaussian.
+    """
+    centre, width, peak = _sharpest_feature(along, like, alpha)
+    low = ((centre.minimum(peak).clamp(max=0) - 9 - centre) / width).asinh()
+    high = ((centre.maximum(peak).clamp(min=0) + 9 - centre) / width).asinh()
+    t = low + (high - low) * _grid(0, 1, count, like)
+    stretch = t.exp()
+    z = centre + width / 2 * (stretch - 1 / stretch)
+    spacing = width * (high - low) / (2 * (count - 1) * math.sqrt(math.tau))
+    log_weights = (spacing * (stretch + 1 / stretch)).log_() - z.square() / 2
+    # Weights that sum to exactly one keep the rule's error from being divided by a small α.
+    total = log_weights.logsumexp(0)
+    return z, log_weights - total.where(total.abs() < 1e-4, 0.0)
+
+
+def _sharpest_feature(
+    along: LogLikelihood, like: Tensor, alpha: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Zoom a grid in on whatever it fails to resolve, or out until it holds the mode."""
+    grid = _grid(-16, 16, 33, like)
+    centre, step = torch.zeros_like(like), torch.full_like(like, 0.5)
+    peak, top = centre, torch.full_like(like, -torch.inf)
+    zoomed = torch.zeros_like(like, dtype=torch.bool)
+    for _ in range(16):
+        z = centre + step * grid
+        raw = along(z)
+        value = precise(raw).nan_to_num(-1e30, neginf=-1e30)
+        height = alpha * value - z.square() / 2
+        best, where = height.max(0, keepdim=True)
+        peak, top = z.gather(0, where)[0].where(best[0] > top, peak), top.maximum(best[0])
+        mass = (height - top).clamp_(min=-50).exp_()
+        mass = mass[2:-2] + (mass[1:-3] + mass[3:-1]) / 2
+        # Too much curvature to sum accurately, or a shape that no parabola follows.
+        wiggle = 4 * value.diff(4, 0).abs() - 256 * torch.finfo(raw.dtype).eps * value[2:-2].abs()
+        roughness = height.diff(2, 0)[1:-1].abs().maximum(wiggle)
+        rough = (roughness > 0.8) & (mass > 1e-6)
+        pick = (
+            (mass * torch.where(rough, 1 + value.diff(2, 0)[1:-1].abs().log1p(), 1e-7))
+            .max(0, keepdim=True)
+            .indices
+        )
+        escaped = ~zoomed & ((where[0] < 2) | (where[0] > 30))
+        refine = rough.any(0) & ~escaped & (step > 1e-9)
+        centre = peak.where(escaped, z[2:-2].gather(0, pick)[0])
+        step = torch.where(escaped, 8 * step, torch.where(refine, step / 8, step))
+        zoomed |= refine
+        if not has_values(like) or not (escaped | refine).any():
+            break
+    return centre, 4 * step, peak
+
+
+def _grid(start: float, stop: float, count: int, like: Tensor) -> Tensor:
+    line = torch.linspace(start, stop, count, dtype=like.dtype, device=like.device)
+    return line.reshape(count, *[1] * like.dim())

@@ -1,0 +1,109 @@
+"""The map between the user's units and the units in which the parameters live."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .inputs import PIECE, Data, as_float, as_tensor
+from .linalg import precise, precise_dtype
+
+_FIELDS = ("x_loc", "x_scale", "y_loc", "y_scale", "names")
+
+
+class Scaling(nn.Module):
+    """Standardises inputs and targets on the fly, so that the data are never copied.
+
+    Without buffers it is the identity, and adds no key to a ``state_dict``.
+    """
+
+    x_loc: Tensor | None
+    x_scale: Tensor | None
+    y_loc: Tensor | None
+    y_scale: Tensor | None
+    names: Tensor | None
+
+    def __init__(self) -> None:
+        super().__init__()
+        for field in _FIELDS:
+            self.register_buffer(field, None)
+
+    @classmethod
+    def from_data(cls, X: Tensor, y: Tensor | None, columns: list[str] | None) -> "Scaling":
+        """``X`` has shape ``(N, ...)``; ``y`` has shape ``(..., N)``, or is left unscaled."""
+        scaling = cls()
+        scaling.x_loc, scaling.x_scale = _moments(X)
+        if y is not None:
+            scaling.y_loc, scaling.y_scale = (x[..., None] for x in _moments(y.movedim(-1, 0)))
+        if columns is not None:
+            encoded = list(json.dumps(columns).encode())
+            scaling.names = torch.tensor(encoded, dtype=torch.uint8, device=X.device)
+        return scaling
+
+    def read_inputs(self, X: Data, name: str, dtype: torch.dtype) -> Tensor:
+        """The user's inputs as a float tensor, still in the user's units."""
+        columns = None
+        if self.names is not None and not isinstance(X, Tensor):
+            columns = json.loads(bytes(self.names.tolist()))
+        X = as_tensor(X, name, columns)
+        return as_float(X, dtype if self.x_loc is None else self.x_loc.dtype)
+
+    def inputs(self, X: Tensor, dtype: torch.dtype) -> Tensor:
+        return _standardise(X, self.x_loc, self.x_scale).to(dtype)
+
+    def targets(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+        return _standardise(y, self.y_loc, self.y_scale).to(dtype)
+
+    def restore_inputs(self, X: Tensor) -> Tensor:
+        """Inputs, such as ``model.Xu``, in the user's units."""
+        return _restore(X, self.x_loc, self.x_scale)
+
+    def restore_loc(self, loc: Tensor) -> Tensor:
+        return _restore(loc, self.y_loc, self.y_scale)
+
+    def restore_var(self, var: Tensor, full_cov: bool = False) -> Tensor:
+        if self.y_scale is None:
+            return var
+        return var * (self.y_scale[..., None] if full_cov else self.y_scale).square()
+
+    def log_jacobian(self) -> Tensor | float:
+        """Added to a standardised log density, per point, to put it in the user's units."""
+        return 0.0 if self.y_scale is None else -self.y_scale.log()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Scaling":
+        # Follow the device but not the dtype: float32 cannot hold an offset near 1e9.
+        for name, value in self._buffers.items():
+            if value is not None:
+                device = fn(value.new_empty(0, dtype=torch.float32)).device
+                dtype = precise_dtype(device) if value.is_floating_point() else value.dtype
+                self._buffers[name] = value.to(device, dtype)
+        return self
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        # The saved parameters mean something only under the saved scaling, or under none.
+        parent = prefix.removesuffix("scaling.")
+        if parent + "Xu" in state or any(prefix + field in state for field in _FIELDS):
+            for field in _FIELDS:
+                saved = state.get(prefix + field)
+                self._buffers[field] = saved if saved is None else saved.clone()
+        super()._load_from_state_dict(state, prefix, *args)
+
+
+def _standardise(value: Tensor, loc: Tensor | None, scale: Tensor | None) -> Tensor:
+    return value if loc is None or scale is None else (value - loc) / scale
+
+
+def _restore(value: Tensor, loc: Tensor | None, scale: Tensor | None) -> Tensor:
+    return value if loc is None or scale is None else value * scale + loc
+
+
+def _moments(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Mean and standard deviation over the first dimension. A constant gets scale 1."""
+    pieces, origin = rows.detach().split(PIECE), precise(rows[0].detach())
+    loc = origin + sum((piece - origin).sum(0) for piece in pieces) / len(rows)
+    squares = torch.stack([(piece - loc).square().sum(0) for piece in pieces])
+    scale = (squares.sum(0) / len(rows)).sqrt()
+    varies = scale > 2 * torch.finfo(loc.dtype).eps * loc.abs()
+    return loc, scale.where(varies, 1.0)

@@ -1,0 +1,45 @@
+"""Size limits and chunk sizes."""
+
+from dataclasses import dataclass
+
+import torch
+
+
+@dataclass(slots=True)
+class Settings:
+    """Process-wide limits, available as ``pyro_sgp.settings``.
+
+    :param max_block_size: Most rows in one block, and most neighbours in local prediction.
+    :param max_full_cov: Most test points in one ``full_cov=True`` request.
+    :param chunk_size: Rows handled at a time in a pass over the data. ``None`` suits it to the
+        device. It changes speed and memory, never results.
+    """
+
+    max_block_size: int = 8192
+    max_full_cov: int = 16384
+    chunk_size: int | None = None
+
+
+settings = Settings()
+
+
+def chunk_rows(width: int, device: torch.device) -> int:
+    """Rows per chunk, for work that holds ``width`` numbers per row."""
+    if settings.chunk_size is not None:
+        if settings.chunk_size < 1:
+            raise ValueError(f"Expected settings.chunk_size >= 1, but got {settings.chunk_size}.")
+        return settings.chunk_size
+    # A CPU wants the chunk in its last-level cache; an accelerator wants few, large launches.
+    if device.type == "cpu":
+        return min(max(2**20 // width, 1), 2**14)
+    return max(2**25 // width, 1)
+
+
+def check_limit(name: str, size: int, what: str, remedy: str) -> None:
+    """Refuse a ``size`` x ``size`` matrix beyond the limit ``settings.<name>``."""
+    limit = getattr(settings, name)
+    if size > limit:
+        raise ValueError(
+            f"{what} of {size:,} points needs {8 * size**2 / 2**30:.1f} GiB per matrix; the limit "
+            f"is {limit:,} points. {remedy}, or raise pyro_sgp.settings.{name}."
+        )

@@ -1,0 +1,109 @@
+"""Copies of a module that hold its current tensors instead of Pyro parameters and priors.
+
+A ``PyroModule`` attribute means something only while its model runs: read later, a prior is
+drawn again. Our backward pass, lazy distributions and posteriors all evaluate the kernel later,
+so they work on a snapshot. Its tensors are buffers that keep their autograd history.
+"""
+
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from functools import cache
+from types import MethodType
+from typing import Any, TypeVar
+
+import torch
+from pyro.nn import PyroModule, PyroParam, PyroSample
+from torch import Tensor, nn
+
+T = TypeVar("T")
+
+
+def snapshot(module: T, convert: Callable[[Tensor], Tensor] = lambda x: x) -> T:
+    """Copy ``module``, with ``convert`` applied to each tensor. A plain function is kept."""
+    if not isinstance(module, nn.Module):
+        return module
+    clones: dict[int, Any] = {}
+    _copy(module, convert, clones)
+    for clone in clones.values():
+        for name, value in vars(clone).items():
+            if isinstance(value, MethodType) and id(value.__self__) in clones:
+                vars(clone)[name] = MethodType(value.__func__, clones[id(value.__self__)])
+    return clones[id(module)]
+
+
+def frozen(module: T) -> T:
+    """A snapshot that shares neither memory nor history with ``module``."""
+    return snapshot(module, lambda x: x.detach().clone())
+
+
+def cast(module: T, dtype: torch.dtype) -> T:
+    """A snapshot whose floats have ``dtype``; ``module`` itself if they already do."""
+    if all(x.dtype == dtype for x in tensors_of(module) if x.is_floating_point()):
+        return module
+    return snapshot(module, lambda x: x.to(dtype) if x.is_floating_point() else x)
+
+
+def tensors_of(module: object) -> list[Tensor]:
+    """The tensors of a snapshot, in the order in which :func:`snapshot` converts them."""
+    if not isinstance(module, nn.Module):
+        return []
+    return [x for part in module.modules() for x in part._buffers.values() if x is not None]
+
+
+def leaves_behind(output: Tensor) -> list[Tensor]:
+    """The leaf tensors that receive a gradient from ``output``."""
+    leaves, seen, stack = [], set(), [output.grad_fn]
+    while stack:
+        node = stack.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            if hasattr(node, "variable"):
+                leaves.append(node.variable)
+            stack.extend(parent for parent, _ in node.next_functions)
+    return leaves
+
+
+def _copy(module: Any, convert: Callable[[Tensor], Tensor], clones: dict[int, Any]) -> Any:
+    if id(module) in clones:
+        return clones[id(module)]
+    clone = clones[id(module)] = object.__new__(type(module))
+    state = vars(clone)
+    state.update(vars(module), _parameters={}, _buffers={}, _modules={})
+    context: Any = nullcontext()
+    if isinstance(module, PyroModule):
+        context = module._pyro_context
+        state.update(_pyro_context=type(context)(), _pyro_params={}, _pyro_samples={})
+        state.update(_priors={}, _guides={})
+    if "active_dims" in state:
+        state["active_dims"] = copy.copy(state["active_dims"])
+    with context:
+        for name in dict.fromkeys(_tensor_names(module)):
+            value = getattr(module, name)
+            state["_buffers"][name] = value = value if value is None else convert(value)
+            state.pop(name, None)
+            if name in _declared(module.__class__):
+                state[name] = value
+        for name in module._modules:
+            child = getattr(module, name)
+            state["_modules"][name] = child if child is None else _copy(child, convert, clones)
+    return clone
+
+
+def _tensor_names(module: Any) -> Iterator[str]:
+    state = vars(module)
+    constrained = state.get("_pyro_params", {})
+    guides = state.get("_guides", {})
+    skipped = {f"{name}_{argument}" for name, guide in guides.items() for argument in guide[1]}
+    skipped.update(f"{name}_unconstrained" for name in constrained)
+    for group in (module._buffers, constrained, state.get("_pyro_samples", {}), module._parameters):
+        yield from (name for name in list(group) if name not in skipped)
+    yield from [name for name, value in state.items() if isinstance(value, Tensor)]
+    yield from _declared(module.__class__)
+
+
+@cache
+def _declared(cls: Any) -> tuple[str, ...]:
+    """Attributes declared with the ``@PyroParam`` and ``@PyroSample`` decorators."""
+    members = {name: value for base in reversed(cls.__mro__) for name, value in vars(base).items()}
+    return tuple(name for name, x in members.items() if isinstance(x, PyroParam | PyroSample))

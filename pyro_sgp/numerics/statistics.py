@@ -1,0 +1,196 @@
+"""The one pass over the data, which serves training, prediction and distributed training."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .adjoint import Adjoint
+from .chunks import Rule, Source
+from .collective import World
+from .inducing import Inducing
+from .linalg import (
+    add_lower_product_,
+    mirror_lower,
+    precise,
+    refuse_second_derivative,
+)
+from .partition import Partition
+from .scaling import Scaling
+
+
+class Statistics(NamedTuple):
+    """All that a Gaussian likelihood needs of the data, with ``A = Luu⁻¹ Kuf``.
+
+    ``V`` is the effective noise and ``r`` is y less its prior mean, both standardised.
+    """
+
+    gram: Tensor  #: A V⁻¹ Aᵀ, shape (M, M)
+    projection: Tensor  #: A V⁻¹ r, shape (..., M)
+    log_density: Tensor  #: log N(r; 0, V) in the user's units, shape (...)
+    penalty: Tensor  #: what each output pays
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A Gaussian regression problem at fixed parameters."""
+
+    inducing: Inducing
+    X: Tensor  #: (N, ...), in the user's units
+    y: Tensor  #: (..., N), in the user's units
+    mean: Tensor | None  #: broadcasts with y; standardised
+    noise: Tensor  #: one variance or N; standardised
+    scaling: Scaling
+    partition: Partition
+    rule: Rule
+    scale: Tensor  #: m
+    dtype: torch.dtype  #: of the model
+    world: World = field(default_factory=World)
+
+    def source(self) -> Source:
+        inducing, noise = self.inducing, precise(self.noise)
+        dtype = inducing.working_dtype(self.dtype, len(self.X), noise)
+        amplitude, level = inducing.covariance.amplitude, self.level()
+        return Source(
+            X=self.X,
+            y=self.y,
+            mean=self.mean,
+            weight=None if noise.numel() == 1 else noise.rsqrt().to(dtype),
+            tril=(inducing.Luu * (level.sqrt() / amplitude)).to(dtype),
+            gain=(amplitude / level).to(dtype),
+            scale=precise(self.scale),
+            Xu=inducing.Xu.to(dtype),
+            covariance=inducing.covariance,
+            scaling=self.scaling,
+            partition=self.partition,
+            rule=self.rule,
+        )
+
+    def level(self) -> Tensor:
+        """The scalar noise, or 1 if the noise is per point."""
+        noise = precise(self.noise)
+        return noise.reshape(()) if noise.numel() == 1 else noise.new_ones(())
+
+    def statistics(self) -> Statistics:
+        """O(N M²) time; memory that does not grow with N."""
+        source, rule, world = self.source(), self.rule, self.world
+        covariance, level = source.covariance, self.level()
+        captured = covariance.captured(source.Xu[:2])
+        # K̄ = K L⁻ᵀ G L⁻¹ loses the condition number's worth of digits.
+        error = torch.finfo(source.tril.dtype).eps * self.inducing.condition
+        fold = error < (1e-11 if source.tril.dtype == torch.float64 else 1e-4)
+        plan = _Plan(source, fold and rule.additive and not rule.inflates, len(captured))
+        shared = world.replicated(
+            source.tril, source.gain, source.scale, source.Xu, *covariance.tensors()
+        )
+        world.refuse_captured(captured)
+        sums = _Pass.apply(
+            plan,
+            torch.is_grad_enabled(),
+            self.X,
+            self.y,
+            self.mean,
+            source.weight,
+            *shared,
+            *captured,
+        )
+        gram, projection, square, log_det, *summaries = sums
+        log_det = log_det + precise(self.noise).log().mean() * len(self.X)
+        rows: Any = len(self.X) if world.size == 1 else level.new_tensor(len(self.X))
+        if world.size > 1:
+            summaries = summaries if rule.additive else world.align(summaries)
+            gram, projection, square, log_det, rows, *summaries = world.total(
+                gram, projection, square, log_det, rows, *summaries
+            )
+            rows = rows.detach()
+        if not rule.needs_blocks:
+            summaries = [(summaries[0] - gram.trace()).clamp(min=0)]
+        outputs = self.y.shape[:-1]
+        log_density = -0.5 * (square.reshape(*outputs, 1) / level + log_det)
+        log_density = log_density + rows * (self.scaling.log_jacobian() - math.log(math.tau) / 2)
+        return Statistics(
+            gram,
+            projection.reshape(*outputs, -1) / level.sqrt(),
+            log_density[..., 0],
+            rule.penalty(summaries, rows, source.scale),
+        )
+
+
+class _Plan(NamedTuple):
+    source: Source
+    fold: bool
+    num_captured: int
+
+
+class _Pass(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, plan: _Plan, wants_grad: bool, *inputs: Any) -> tuple[Tensor, ...]:
+        own = len(inputs) - plan.num_captured
+        leaves: list[Any] = [
+            x if x is None else x.detach().requires_grad_(x.requires_grad) for x in inputs[:own]
+        ]
+        X, y, mean, weight, tril, *shared = leaves
+        gain, scale, Xu, *kernel = shared
+        source = replace(
+            plan.source,
+            X=X,
+            y=y,
+            mean=mean,
+            weight=weight,
+            tril=tril.detach(),
+            gain=gain,
+            scale=scale,
+            Xu=Xu,
+            covariance=plan.source.covariance.rebind(kernel),
+        )
+        shared += inputs[own:]
+        rule = source.rule
+        # An additive penalty does not depend on the sums, so its gradient is formed right away.
+        eager = None
+        if plan.fold and rule.needs_blocks and wants_grad and any(ctx.needs_input_grad):
+            eager = Adjoint(source, shared)
+
+        gram = precise(torch.zeros_like(tril))
+        outputs = y.shape[:-1].numel()
+        projection, square = gram.new_zeros(outputs, len(gram)), gram.new_zeros(outputs)
+        log_det = gram.new_zeros(())
+        summaries: dict[int, Tensor] = {}
+        for chunk in source.chunks(track=eager is not None):
+            a, r = chunk.decorrelate(chunk.a), chunk.decorrelate(chunk.residual.detach().mT)
+            gram += add_lower_product_(torch.zeros_like(source.tril), a, a)
+            projection += r.mT @ a
+            square += precise(r).square().sum(0)
+            if rule.needs_blocks:
+                summary, noise = chunk.terms
+                if noise is not None:
+                    log_det += precise(noise.log_det()).sum()
+            else:
+                summary = precise(chunk.prior).sum()[None]
+            summaries[len(summary)] = precise(summary.detach()) + summaries.get(len(summary), 0)
+            if eager is not None:
+                eager.add_penalty(chunk)
+        gram = mirror_lower(gram)
+        ctx.state = source, shared, eager, plan.fold, list(summaries)
+        # The inputs are saved so that autograd notices if one is changed before backward.
+        ctx.save_for_backward(gram, projection, *inputs)
+        return gram, projection, square, log_det, *summaries.values()
+
+    @staticmethod
+    def backward(ctx: Any, *bars: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_second_derivative()
+        source, shared, eager, fold, lengths = ctx.state
+        gram, projection, *_ = ctx.saved_tensors
+        gram_bar, t_bar, q_bar, det_bar, *summary_bars = bars
+        G = gram_bar + gram_bar.mT
+        adjoint = Adjoint(source, shared)
+        adjoint.outer.addmm_(G, gram).addmm_(t_bar.mT, projection)
+        if fold:
+            adjoint.add_folded(G, t_bar, q_bar, summary_bars[0] if eager is None else None)
+            if eager is not None:
+                adjoint.add_scaled(eager, summary_bars[0][0])
+        else:
+            adjoint.add_all(G, t_bar, q_bar, det_bar, dict(zip(lengths, summary_bars, strict=True)))
+        rows = [adjoint.row_grads.get(name) for name in ("X", "y", "mean", "weight")]
+        return None, None, *rows, adjoint.tril_grad(), *adjoint.shared_grads
