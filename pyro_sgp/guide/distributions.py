@@ -1,0 +1,233 @@
+"""The Pyro distributions of the structured guide and of its prior."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from itertools import zip_longest
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, kl_divergence, register_kl
+
+from ..numerics.linalg import block_product, diagonal, precise, solve_rows
+from ..numerics.scaling import Scaling
+from .gaussian import LazyDistribution
+from .integrators import Integrator
+from .process import Process, same_value
+from .structure import Structure
+
+
+class InducingNormal(LazyDistribution):
+    """q(u), or p(u) if ``prior``: a multivariate normal for each latent process."""
+
+    has_rsample = True
+
+    def __init__(self, process: Process, prior: bool) -> None:
+        super().__init__((), process.u_loc.shape)
+        self.process, self.prior = process, prior
+
+    @property
+    def mean(self) -> Tensor:
+        loc = self.process.u_loc
+        return (torch.zeros_like(loc) if self.prior else loc).expand(self.shape())
+
+    @property
+    def variance(self) -> Tensor:
+        return self._normal().variance
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        return self._normal().rsample(torch.Size(sample_shape)).to(self.process.u_loc.dtype)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self._normal().log_prob(precise(value)).to(self.process.dtype)
+
+    def entropy(self) -> Tensor:
+        return self._normal().entropy().to(self.process.dtype)
+
+    def _normal(self) -> Distribution:
+        process = self.process
+        loc, tril = precise(self.mean), process.u_scale_tril
+        if self.prior:
+            identity = process.whiten
+            tril = torch.eye(loc.size(-1), device=loc.device) if identity else process.inducing.Luu
+        normal = dist.MultivariateNormal(loc, scale_tril=precise(tril), validate_args=False)
+        return normal.to_event(len(self.event_shape) - 1)
+
+
+class ConditionalNormal(LazyDistribution):
+    """``Π_b N(f_b; K_bu Kuu⁻¹ u, C_b)``: q(f|u), or p(f|u) with independent blocks.
+
+    :param u: The value of the site ``u``. Its leading dimensions are the batch shape.
+    """
+
+    has_rsample = True
+
+    def __init__(self, structure: Structure, u: Tensor) -> None:
+        process = structure.process
+        assert process.X is not None
+        super().__init__(
+            u.shape[: -process.u_loc.dim()], (*process.u_loc.shape[:-1], len(process.X))
+        )
+        self.structure, self.process, self.u = structure, process, u
+
+    @property
+    def mean(self) -> Tensor:
+        return self._loc.expand(self.shape()).to(self.process.dtype)
+
+    @property
+    def variance(self) -> Tensor:
+        return self.structure.variance().expand(self.shape()).to(self.process.dtype)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        process, loc = self.process, self._loc
+        z = torch.randn(self.shape(torch.Size(sample_shape)), dtype=loc.dtype, device=loc.device)
+        parts = []
+        for (R, G), rows in zip(self._factors, process.split(z), strict=True):
+            rows = rows[..., None, :]
+            rows = rows if G is None else solve_rows(G, rows, transpose=True)
+            parts.append(block_product(R, rows.mT)[..., 0])
+        return (loc + process.join(parts)).to(process.dtype)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        squares = []
+        for (R, G), rows in zip(self._factors, self.process.split(value - self._loc), strict=True):
+            z = solve_rows(R, rows[..., None, :]).mT
+            squares.append(
+                (z if G is None else block_product(G.mT, z)).square()[..., 0].flatten(-2)
+            )
+        total = torch.cat(squares, -1).flatten(-len(self.event_shape)).sum(-1)
+        return self._per_batch(-total / 2 - self._log_normaliser()).to(self.process.dtype)
+
+    def entropy(self) -> Tensor:
+        return self._per_batch(self._log_normaliser() + self.event_shape.numel() / 2).to(
+            self.process.dtype
+        )
+
+    @cached_property
+    def _loc(self) -> Tensor:
+        return self.process.conditional_mean(self.process.whiten_value(self.u))
+
+    @cached_property
+    def _factors(self) -> list[tuple[Tensor, Tensor | None]]:
+        roots = self.process.residual_trils
+        return list(zip_longest(roots, self.structure.precision_trils() or ()))
+
+    def _log_normaliser(self) -> Tensor:
+        ratios = (diagonal(R) if G is None else diagonal(R) / diagonal(G) for R, G in self._factors)
+        each = torch.stack([ratio.log().sum((-2, -1)) for ratio in ratios]).sum(0)
+        return (
+            each.expand(self.event_shape[:-1]).sum()
+            + self.event_shape.numel() * math.log(math.tau) / 2
+        )
+
+
+class Stacked(LazyDistribution):
+    """One distribution per batch entry, for particles that each have their own inputs."""
+
+    has_rsample = True
+
+    def __init__(self, parts: list[ConditionalNormal], batch_shape: torch.Size) -> None:
+        super().__init__(batch_shape, parts[0].event_shape)
+        self.parts = parts
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        draws = torch.stack([part.rsample(sample_shape) for part in self.parts], len(sample_shape))
+        return draws.reshape(self.shape(torch.Size(sample_shape)))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        lead = value.shape[: value.dim() - len(self.shape())]
+        values = value.reshape(*lead, len(self.parts), *self.event_shape).unbind(len(lead))
+        each = [part.log_prob(x) for part, x in zip(self.parts, values, strict=True)]
+        return torch.stack(each, -1).reshape(*lead, *self.batch_shape)
+
+
+class Observations(LazyDistribution):
+    """``Π_n p(y_n|f_n)^weight_n``, in the user's units.
+
+    :param draw: Returns f, whose leading dimensions are ``batch_shape``. Called when needed.
+    """
+
+    def __init__(
+        self,
+        integrator: Integrator,
+        draw: Callable[[], Tensor],
+        batch_shape: torch.Size,
+        event_shape: torch.Size,
+        scaling: Scaling,
+        weight: Tensor | None,
+    ) -> None:
+        super().__init__(batch_shape, event_shape)
+        self.integrator, self.scaling, self.weight = integrator, scaling, weight
+        self._draw, self._leading = draw, len(batch_shape)
+
+    @cached_property
+    def _f(self) -> Tensor:
+        f, leading = self._draw(), self._leading
+        shared = len(self.event_shape) + self.integrator.vector - (f.dim() - leading)
+        return f.reshape(*f.shape[:leading], *[1] * shared, *f.shape[leading:])
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        given = self.integrator.distribution(self._f).expand(self.shape())
+        y = given.sample(torch.Size(sample_shape))
+        return self.scaling.restore_loc(y).to(y.dtype)
+
+    def pointwise_log_prob(self, value: Tensor) -> Tensor:
+        y = self.scaling.targets(value, self._f.dtype)
+        return self.integrator.distribution(self._f).log_prob(y) + self.scaling.log_jacobian()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        each = self.pointwise_log_prob(value)
+        each = each if self.weight is None else each * self.weight
+        return self._per_batch(each.flatten(-len(self.event_shape)).sum(-1)).to(self._f.dtype)
+
+    def integrated(self, value: Tensor, structure: Structure, alpha: float) -> Tensor:
+        """``Σ_n (1/α) log E p(y_n|f_n)^α`` under the cavity; ``Σ_n E log p`` at α = 0."""
+        loc, var = structure.marginals(alpha)
+        y = self.scaling.targets(value, loc.dtype)
+        total = self.integrator.tilted(loc, var, y, alpha, self.weight).sum()
+        if self.scaling.y_scale is None:
+            return total
+        jacobian = torch.ones_like(y) * self.scaling.log_jacobian()
+        return total + (jacobian if self.weight is None else jacobian * self.weight).sum()
+
+
+def exact_divergence(q: Distribution, p: Distribution, alpha: float = 0.0) -> Tensor | None:
+    """The divergence of a part of our guide from its prior; ``None`` for any other pair."""
+    if isinstance(q, InducingNormal) and isinstance(p, InducingNormal):
+        own = (
+            same_value(q.process.u_scale_tril, p.process.u_scale_tril)
+            and q.process.u_loc is p.process.u_loc
+        )
+        return p.process.divergence(alpha) if own and p.prior and not q.prior else None
+    if (
+        isinstance(q, ConditionalNormal)
+        and isinstance(p, ConditionalNormal)
+        and same_value(q.u, p.u)
+    ):
+        if q.structure is p.structure:
+            return Structure(q.process).divergence()
+        if type(p.structure) is Structure and q.process.matches(p.process):
+            return q.structure.at(alpha).divergence(alpha)
+    return None
+
+
+@register_kl(InducingNormal, InducingNormal)
+@register_kl(ConditionalNormal, ConditionalNormal)
+def _kl(q: Any, p: Any) -> Tensor:
+    divergence = exact_divergence(q, p)
+    if divergence is not None:
+        return divergence.to(q.process.dtype).expand(
+            torch.broadcast_shapes(q.batch_shape, p.batch_shape)
+        )
+    if isinstance(q, InducingNormal):
+        return kl_divergence(q._normal(), p._normal()).to(q.process.dtype)
+    raise NotImplementedError("The KL is known only from q(f|u) to its own prior, at the same u.")
+
+
+@register_kl(Stacked, Stacked)
+def _kl_stacked(q: Stacked, p: Stacked) -> Tensor:
+    return torch.stack([_kl(*pair) for pair in zip(q.parts, p.parts, strict=True)]).reshape(
+        q.batch_shape
+    )

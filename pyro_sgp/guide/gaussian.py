@@ -1,0 +1,173 @@
+"""Distributions of y for a Gaussian likelihood, scored by the pass over the data."""
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+from torch.distributions import constraints
+
+from ..numerics.linalg import add_diagonal, block_product, cholesky, diagonal, precise, solve_rows
+from ..numerics.partition import Span
+from ..numerics.settings import chunk_rows
+from ..numerics.statistics import Problem, Statistics
+
+_Self = TypeVar("_Self", bound="LazyDistribution")
+
+
+class LazyDistribution(TorchDistribution):
+    """A distribution over real tensors that computes nothing until it is sampled or scored."""
+
+    arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
+
+    def __init__(self, batch_shape: tuple[int, ...], event_shape: tuple[int, ...]) -> None:
+        super().__init__(torch.Size(batch_shape), torch.Size(event_shape), validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.independent(constraints.real, len(self.event_shape))
+
+    def expand(self: _Self, batch_shape: Any, _instance: Any = None) -> _Self:
+        other = copy.copy(self)
+        other._batch_shape = torch.Size(batch_shape)
+        return other
+
+    def _per_batch(self, value: Tensor) -> Tensor:
+        return value.expand(torch.broadcast_shapes(value.shape, self.batch_shape))
+
+
+class Collapsed:
+    """The best q(u), whitened: precision ``B = I + A V⁻¹ Aᵀ`` and mean ``B⁻¹ A V⁻¹ r``."""
+
+    def __init__(self, statistics: Statistics) -> None:
+        self.statistics = statistics
+        self.tril = cholesky(add_diagonal(statistics.gram, 1.0), "the posterior precision of u")
+        self.projection = solve_rows(self.tril, statistics.projection.reshape(-1, len(self.tril)))
+
+    def log_evidence(self) -> Tensor:
+        """``log N(y; 0, Q + V)`` for each output."""
+        fit = self.projection.square().sum(-1).view_as(self.statistics.log_density) / 2
+        return self.statistics.log_density + fit - diagonal(self.tril).log().sum()
+
+    @property
+    def loc(self) -> Tensor:
+        return solve_rows(self.tril, self.projection, transpose=True).reshape(
+            self.statistics.projection.shape
+        )
+
+
+class SparseNormal(LazyDistribution):
+    """``N(mean + Aᵀv, V)`` given whitened inducing values v, or ``N(mean, AᵀA + V)`` without.
+
+    Neither form holds an N x M matrix.
+
+    :param whitened: v, of shape ``batch_shape + y.shape[:-1] + (M,)``.
+    """
+
+    def __init__(self, problem: Problem, whitened: Tensor | None = None) -> None:
+        batch_shape = () if whitened is None else whitened.shape[: -problem.y.dim()]
+        super().__init__(batch_shape, problem.y.shape)
+        self.problem, self.whitened = problem, whitened
+
+    @cached_property
+    def statistics(self) -> Statistics:
+        return self.problem.statistics()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        own = value is self.problem.y
+        statistics = self.statistics if own else replace(self.problem, y=value).statistics()
+        if self.whitened is None:
+            density = Collapsed(statistics).log_evidence()
+        else:
+            density = _log_density(statistics, precise(self.whitened))
+        kept = density.dim() - len(self.event_shape) + 1
+        return self._per_batch(density.reshape(*density.shape[:kept], -1).sum(-1)).to(
+            self.problem.dtype
+        )
+
+    def expected_log_prob(self, loc: Tensor, tril: Tensor) -> Tensor:
+        """The mean of ``log_prob(y)`` over ``v ~ N(loc, tril trilᵀ)``."""
+        tril = precise(tril)
+        spread = ((self.statistics.gram @ tril) * tril).sum()
+        return _log_density(self.statistics, precise(loc)).sum() - spread / 2
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        problem, source = self.problem, self.problem.source()
+        y = torch.randn(
+            self.shape(torch.Size(sample_shape)), dtype=source.tril.dtype, device=problem.y.device
+        )
+        shape = (*y.shape[:-1], len(source.Xu))
+        v = (
+            y.new_empty(shape).normal_()
+            if self.whitened is None
+            else self.whitened.to(y).expand(shape)
+        )
+        for chunk in source.chunks():
+            z = y[..., chunk.span.rows]
+            if problem.rule.inflates and (noise := chunk.terms.noise) is not None:
+                columns = chunk.stacked(z.reshape(-1, z.size(-1)).mT)
+                z = block_product(noise.tril, columns).flatten(0, 1).mT.reshape(z.shape)
+            y[..., chunk.span.rows] = v @ chunk.a.mT + z
+        y = y * problem.noise.sqrt() + (0 if problem.mean is None else problem.mean)
+        return problem.scaling.restore_loc(y).to(problem.dtype)
+
+    @torch.no_grad()
+    def pointwise_log_prob(self, value: Tensor) -> Tensor:
+        """``log p(y_n | all other y)`` for each point: the terms that cross-validation needs."""
+        problem = replace(self.problem, y=value)
+        collapsed, loc = None, self.whitened
+        if loc is None:
+            collapsed = Collapsed(
+                self.statistics if value is self.problem.y else problem.statistics()
+            )
+            loc = collapsed.loc
+        loc = precise(loc).reshape(-1, loc.size(-1))
+        result = loc.new_empty(len(loc), len(problem.X))
+        for chunk in replace(problem, dtype=loc.dtype).source().chunks():
+            Z, own = chunk.a, torch.ones_like(chunk.a[:, 0])
+            error = chunk.residual.mT / problem.level().sqrt() - chunk.a @ loc.mT
+            if problem.rule.inflates and (noise := chunk.terms.noise) is not None:
+                Z, error = (
+                    block_product(noise.inverse, chunk.stacked(x)).flatten(0, 1) for x in (Z, error)
+                )
+                own = diagonal(noise.inverse).flatten()
+            if collapsed is not None:
+                own = own - solve_rows(collapsed.tril, Z).square().sum(-1)
+            precision = own.clamp(min=torch.finfo(loc.dtype).eps)
+            result[:, chunk.span.rows] = (
+                precision / (2 * torch.pi)
+            ).log() - error.mT.square() / precision
+        result = (result.reshape(problem.y.shape) - precise(problem.noise).log()) / 2
+        return (result + problem.scaling.log_jacobian()).to(problem.dtype)
+
+
+def prior_marginals(problem: Problem) -> tuple[Tensor, Tensor]:
+    """The mean and variance of ``N(mean, AᵀA + V)``, differentiably, in the user's units."""
+    inducing, rule, scaling = problem.inducing, problem.rule, problem.scaling
+    covariance, noise = inducing.covariance, precise(problem.noise).expand(len(problem.X))
+
+    def variance(span: Span) -> Tensor:
+        x = scaling.inputs(problem.X[span.rows], inducing.Xu.dtype)
+        a = solve_rows(inducing.Luu, covariance.matrix(x, inducing.Xu)) * covariance.amplitude
+        explained, own = a.square().sum(-1), noise[span.rows]
+        if rule.inflates:
+            # V is linear in D, so its diagonal needs only the diagonal of D.
+            H = (covariance.amplitude * covariance.diag(x) - explained).clamp(min=0) / own
+            terms = rule.block_terms(
+                H.view(-1, span.size).diag_embed(), precise(problem.scale), span.ids
+            )
+            own = own if terms.noise is None else own * (1 + diagonal(terms.noise.excess).flatten())
+        return explained + own
+
+    spans = problem.partition.spans(chunk_rows(len(inducing.Xu), problem.X.device))
+    var = problem.partition.restore(torch.cat([variance(span) for span in spans]))
+    loc = torch.zeros_like(var) if problem.mean is None else problem.mean
+    return scaling.restore_loc(loc).to(problem.dtype), scaling.restore_var(var).to(problem.dtype)
+
+
+def _log_density(statistics: Statistics, v: Tensor) -> Tensor:
+    return statistics.log_density + (v * (statistics.projection - v @ statistics.gram / 2)).sum(-1)

@@ -1,0 +1,61 @@
+"""What models tell our losses, through the ``infer`` dictionaries of their sites."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+#: On an observed site: a function from α to the site's exact term, with u and f integrated out.
+EXACT = "sgp_exact"
+#: On a guide site: only exact terms depend on it, so our losses need not draw it.
+UNDRAWN = "sgp_undrawn"
+#: On the guide site of a ``LatentGP``'s f: its :class:`Usage`.
+USAGE = "sgp_usage"
+
+_SHAPE_QUERIES = {"shape", "dtype", "device", "ndim", "requires_grad", "size", "dim", "__len__"}
+
+
+@dataclass
+class Usage:
+    """Whether the guide went on to use its draw of f. If it did, f cannot be integrated out."""
+
+    site: str
+    used: bool = False
+
+
+class GuideDraw(Tensor):
+    """The f that ``LatentGP.guide`` returns: a tensor that notes when it is first computed with.
+
+    It also reads as ``{site name: f}``, which is what ``AutoGuideList`` expects of a part.
+    """
+
+    usage: Usage
+
+    @classmethod
+    def of(cls, f: Tensor, usage: Usage) -> "GuideDraw":
+        draw = f.as_subclass(cls)
+        draw.usage = usage
+        return draw
+
+    def keys(self) -> list[str]:
+        return [self.usage.site]
+
+    def __getitem__(self, index: Any) -> Tensor:
+        return self if isinstance(index, str) else super().__getitem__(index)
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func.__self__ if func.__name__ == "__get__" else func, "__name__", "")
+        if name not in _SHAPE_QUERIES:
+            _mark_used([args, list((kwargs or {}).values())])
+        with torch._C.DisableTorchFunctionSubclass():
+            return func(*args, **(kwargs or {}))
+
+
+def _mark_used(value: Any) -> None:
+    if isinstance(value, GuideDraw):
+        value.usage.used = True
+    elif isinstance(value, list | tuple):
+        for item in value:
+            _mark_used(item)

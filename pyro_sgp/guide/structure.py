@@ -1,0 +1,218 @@
+"""The covariance of q(f|u), for any likelihood.
+
+Each block has ``q(f_b|u) = N(K_bu Kuu⁻¹ u, C_b)``. The mean is the prior's, which is what makes
+the objective a bound for log-concave likelihoods.
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..approximations import scale_divergence
+from ..numerics.linalg import add_diagonal, cholesky, has_values, precise
+from ..numerics.quadrature import NEGLIGIBLE_ALPHA
+from ..numerics.shrinkage import shrink, shrunk_covariance
+from .integrators import Integrator
+from .process import Process
+
+_MAX_STEPS = 50
+_TOLERANCE = 1e-7
+# Where f is sampled, or cannot be inspected, convergence to many digits would buy nothing.
+_FEW_STEPS = 3
+
+
+class Structure:
+    """``C = D``: the prior's own conditional."""
+
+    def __init__(self, process: Process) -> None:
+        self.process = process
+
+    def variance(self) -> Tensor:
+        """The diagonal of C."""
+        return self.process.residual_variance
+
+    def divergence(self, alpha: float = 0.0) -> Tensor:
+        """KL[q(f|u) ‖ p(f|u)], or its α counterpart. It does not depend on u."""
+        return precise(self.process.u_loc.new_zeros(()))
+
+    def precision_trils(self) -> list[Tensor] | None:
+        """Per span, the factor G in ``C = R (G Gᵀ)⁻¹ Rᵀ`` where ``D = R Rᵀ``; ``None`` for I."""
+        return None
+
+    def at(self, alpha: float) -> "Structure":
+        """This structure, with every gradient that the objective at this α needs."""
+        return self
+
+    def marginals(self, alpha: float = 0.0) -> tuple[Tensor, Tensor]:
+        """The mean and variance of each f_n under q(u), or under its cavity."""
+        loc, var = self.process.marginals(alpha)
+        return loc, var + self.at(alpha).variance()
+
+
+class Scaled(Structure):
+    """``C = m D``."""
+
+    def __init__(self, process: Process, scale: Tensor) -> None:
+        super().__init__(process)
+        self.scale = precise(scale)
+
+    def variance(self) -> Tensor:
+        return self.scale * self.process.residual_variance
+
+    def divergence(self, alpha: float = 0.0) -> Tensor:
+        assert self.process.X is not None
+        count = len(self.process.X) * self.process.u_loc.shape[:-1].numel()
+        return count * scale_divergence(self.scale, alpha)
+
+    def precision_trils(self) -> list[Tensor]:
+        return [self.scale.rsqrt().expand(D.shape[:-1]).diag_embed() for D in self.process.residual]
+
+
+class Shrunk(Structure):
+    """``C_b = (D_b⁻¹ + Λ_b)⁻¹``, for site precisions that broadcast to ``latent_shape + (n,)``."""
+
+    def __init__(self, process: Process, precision: Tensor) -> None:
+        super().__init__(process)
+        self._given = precision
+
+    @cached_property
+    def precision(self) -> Tensor:
+        """Shape ``(..., n)``. Latent processes that share their precisions share the work."""
+        assert self.process.X is not None
+        given = torch.atleast_1d(precise(self._given))
+        return given.expand(*given.shape[:-1], len(self.process.X))
+
+    @cached_property
+    def _terms(self) -> tuple[Tensor, Tensor]:
+        return _shrink(self.process, self.precision)
+
+    def variance(self) -> Tensor:
+        return self._terms[0]
+
+    def divergence(self, alpha: float = 0.0) -> Tensor:
+        variance, log_det = self._terms
+        if alpha < NEGLIGIBLE_ALPHA:
+            each = log_det - (self.precision * variance).sum(-1)
+        else:
+            each = (
+                _shrink(self.process, (1 - alpha) * self.precision)[1] - (1 - alpha) * log_det
+            ) / alpha
+        return each.expand(self.process.u_loc.shape[:-1]).sum() / 2
+
+    def precision_trils(self) -> list[Tensor]:
+        pairs = zip(self.process.residual_trils, self.process.split(self.precision), strict=True)
+        return [
+            cholesky(add_diagonal(R.mT @ (p[..., None] * R), 1.0), "a block of q(f|u)")
+            for R, p in pairs
+        ]
+
+
+class Fitted(Shrunk):
+    """The best site precisions, ``λ_n = −E_q(f_n) ∂² log p(y_n|f_n)``, found afresh per batch.
+
+    The ELBO is stationary in them, so it needs no gradient through them. The α energy is not,
+    and nor is the ELBO where a negative λ was raised to zero; those get the implicit gradient.
+    """
+
+    def __init__(
+        self, process: Process, integrator: Integrator, y: Tensor, weight: Tensor | None
+    ) -> None:
+        Structure.__init__(self, process)
+        self.integrator, self.y, self.weight = integrator, y, weight
+        self._sampled = integrator.vector and process.u_loc.size(-2) > 2
+
+    @cached_property
+    def precision(self) -> Tensor:
+        return self._fixed_point if self.integrator.log_concave else self._attached
+
+    def at(self, alpha: float) -> Structure:
+        stationary = alpha < NEGLIGIBLE_ALPHA or not self.integrator.log_concave
+        return self if stationary else self._sensitive
+
+    @cached_property
+    def _sensitive(self) -> Structure:
+        return Shrunk(self.process, self._attached)
+
+    def _curvature(self, loc: Tensor, var: Tensor, attached: bool = False) -> Tensor:
+        """``−2 ∂E/∂var``, which is minus the mean second derivative even if there is a kink."""
+        with torch.enable_grad():
+            expected = self.integrator.expected(loc, var, self.y, self.weight, random=False)
+            (slope,) = torch.autograd.grad(
+                expected.sum(), var, create_graph=attached, retain_graph=True
+            )
+        return (-2 * slope).clamp(min=0)
+
+    @cached_property
+    def _fixed_point(self) -> Tensor:
+        process = self.process
+        loc, spread = (x.detach() for x in process.marginals())
+        start = process.residual_variance
+        with torch.no_grad():
+            precision = self._curvature(loc, (spread + start).requires_grad_())
+            rate, last = torch.ones_like(precision), torch.zeros_like(precision)
+            few = self._sampled or not has_values(loc)
+            for _ in range(_FEW_STEPS if few else _MAX_STEPS):
+                variance, _ = _shrink(process, precision)
+                change = self._curvature(loc, (spread + variance).requires_grad_()) - precision
+                # Halve the step of any point that overshoots by more than half.
+                rate = torch.where(change * last < -0.5 * last.square(), rate / 2, rate)
+                precision, last = precision + rate * change, change
+                if not few and not (change.abs() * variance).max() > _TOLERANCE:
+                    break
+        return precision
+
+    @cached_property
+    def _attached(self) -> Tensor:
+        """The fixed point of ``λ = g(λ, θ)``, with ``dλ = (I − ∂g/∂λ)⁻¹ ∂g/∂θ dθ``."""
+        process, precision = self.process, self._fixed_point
+        loc, spread = process.marginals()
+        if self._sampled or not torch.is_grad_enabled():
+            return precision
+        var = spread + _shrink(process, precision)[0]
+        var = var if var.requires_grad else var.requires_grad_()
+        curvature = self._curvature(loc, var, attached=True)
+        if not curvature.requires_grad:
+            return precision
+        # g_n depends on λ only through its variance, and ∂C_nn/∂λ_m = −C_nm².
+        (slope,) = torch.autograd.grad(
+            curvature.sum(), var, retain_graph=True, materialize_grads=True
+        )
+        pieces = (process.split(x) for x in (precision, slope, curvature - curvature.detach()))
+        changes = []
+        for D, own, gain, change in zip(process.residual, *pieces, strict=True):
+            system = add_diagonal(gain[..., None] * shrunk_covariance(D, own).square(), 1.0)
+            changes.append(_solve(system, change))
+        return precision + process.join(changes)
+
+
+def _solve(system: Tensor, right: Tensor) -> Tensor:
+    if system.size(-1) == 1:
+        return right / system[..., 0]
+    return torch.linalg.solve_ex(system, right[..., None]).result[..., 0]
+
+
+def _shrink(process: Process, precision: Tensor) -> tuple[Tensor, Tensor]:
+    """The diagonal of C, and ``Σ_b log det(I + H_b)`` for each latent process."""
+    pairs = zip(process.residual, process.split(precision), strict=True)
+    variances, log_dets = zip(*(shrink(D, own) for D, own in pairs), strict=True)
+    return process.join(list(variances)), torch.cat(log_dets, -1).sum(-1)
+
+
+def fit_precision(
+    process: Process, integrator: Integrator, y: Tensor, weight: Tensor | None
+) -> Structure:
+    """The structure with the best site precisions for these observations."""
+    if integrator.noise is None:
+        return Fitted(process, integrator, y, weight)
+    precision = 1 / precise(integrator.noise)
+    precision = precision if weight is None else precision * weight
+    shape = (*process.u_loc.shape[:-1], y.size(-1))
+    # Outputs that share a latent process each add their precision to it.
+    shared = y.shape != shape
+    return Shrunk(
+        process,
+        precision.expand(torch.broadcast_shapes(y.shape, shape)).sum_to_size(shape)
+        if shared
+        else precision,
+    )

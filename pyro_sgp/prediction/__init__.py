@@ -1,0 +1,1 @@
+"""Posteriors: prediction, function samples, saving and plotting."""

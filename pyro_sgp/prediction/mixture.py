@@ -1,0 +1,71 @@
+"""Prediction averaged over draws of the hyperparameters."""
+
+import math
+from collections.abc import Sequence
+from os import PathLike
+
+import torch
+from torch import Tensor, nn
+
+from ..numerics.inputs import Data
+from .posterior import Moments, Posterior
+
+
+class MixturePosterior(nn.Module):
+    """An equal mixture of posteriors, from ``model.posterior(samples=mcmc.get_samples())``."""
+
+    def __init__(self, components: Sequence[Posterior]) -> None:
+        super().__init__()
+        if not components:
+            raise ValueError("Expected at least one draw of the hyperparameters, but got none.")
+        self.components = nn.ModuleList(components)
+
+    def forward(
+        self,
+        Xnew: Data,
+        full_cov: bool = False,
+        noiseless: bool = True,
+        *,
+        noise: Data | None = None,
+    ) -> Moments:
+        """The mixture's mean and variance; see :meth:`Posterior.forward`."""
+        locs, total = [], torch.zeros(())
+        for component in self.components:
+            loc, var = component(Xnew, full_cov, noiseless, noise=noise)
+            locs.append(loc)
+            total = total + var
+        stacked = torch.stack(locs, -1)
+        mean = stacked.mean(-1)
+        spread = stacked - mean[..., None]
+        return mean, (total + (spread @ spread.mT if full_cov else spread.square().sum(-1))) / len(
+            locs
+        )
+
+    def log_predictive(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> Tensor:
+        """The log of the mean predictive density, per point."""
+        each = [part.log_predictive(Xnew, ynew, noise=noise) for part in self._parts()]
+        return torch.stack(each).logsumexp(0) - math.log(len(each))
+
+    def sample_paths(
+        self, num_paths: int, *, num_features: int = 1024, generator: torch.Generator | None = None
+    ) -> nn.Module:
+        """Function draws, each from a random component; see :meth:`Posterior.sample_paths`."""
+        parts = self._parts()
+        picks = torch.randint(len(parts), (num_paths,), generator=generator, device="cpu").tolist()
+        return _Joined(
+            parts[i].sample_paths(1, num_features=num_features, generator=generator) for i in picks
+        )
+
+    def save(self, path: str | PathLike) -> None:
+        """See :meth:`Posterior.save`."""
+        from .storage import save_posterior
+
+        save_posterior(self, path)
+
+    def _parts(self) -> list[Posterior]:
+        return [part for part in self.components if isinstance(part, Posterior)]
+
+
+class _Joined(nn.ModuleList):
+    def forward(self, Xnew: Data) -> Tensor:
+        return torch.cat([paths(Xnew) for paths in self])

@@ -1,0 +1,171 @@
+"""Function draws: random Fourier features for the prior, and a pathwise update through u."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import torch
+from pyro.contrib.gp import kernels
+from torch import Tensor, nn
+
+from ..numerics.covariance import covariance_of
+from ..numerics.inputs import Data, check_count
+from ..numerics.linalg import precise, solve_rows
+from ..numerics.settings import chunk_rows
+from ..numerics.snapshot import snapshot
+
+if TYPE_CHECKING:
+    from .posterior import Posterior
+
+
+class Paths(nn.Module):
+    """Draws of f from a posterior, each of which can be evaluated anywhere, again and again.
+
+    Every path has its own frequencies, so that the mean and covariance over paths are the
+    posterior's for any number of features. More features make each path more nearly Gaussian.
+    """
+
+    frequencies: Tensor
+    phases: Tensor
+    weights: Tensor
+    update: Tensor
+
+    @torch.no_grad()
+    def __init__(
+        self,
+        posterior: "Posterior",
+        num_paths: int,
+        num_features: int,
+        generator: torch.Generator | None,
+    ) -> None:
+        super().__init__()
+        check_count(num_paths, "num_paths")
+        check_count(num_features, "num_features")
+        self.posterior = posterior
+        Xu, Luu, loc, root = (
+            precise(x) for x in (posterior.Xu, posterior.Luu, posterior.loc, posterior.root)
+        )
+        shape = (num_paths, *loc.shape[:-1])
+        draw = _Spectrum((*shape, num_features), Xu[0].numel(), generator)
+        terms = draw.terms(snapshot(posterior.kernel, lambda x: x.cpu().double()))
+        amplitudes = [math.sqrt(2 * variance / num_features) for variance, _ in terms]
+        weights = torch.cat([size * draw.normal(draw.shape) for size in amplitudes], -1)
+        self.register_buffer("weights", weights.to(Xu))
+        self.register_buffer("frequencies", torch.cat([omega for _, omega in terms], -2).to(Xu))
+        self.register_buffer("phases", (math.tau * draw.uniform(weights.shape)).to(Xu))
+
+        # The jitter on Kuu is noise on u, which the prior draw at Xu must have too.
+        covariance = covariance_of(posterior.kernel, Xu)
+        jitter = Luu.square().sum(-1) - covariance.amplitude * covariance.matrix(Xu).diagonal()
+        noise, z = draw.normal((2, *shape, len(Xu))).to(Xu)
+        prior = self._prior(Xu) + jitter.clamp(min=0).sqrt() * noise
+        whitened = loc + torch.einsum("...ij,p...j->p...i", root, z)
+        self.register_buffer(
+            "update", whitened - solve_rows(Luu, prior.flatten(0, -2)).view_as(prior)
+        )
+
+    def forward(self, Xnew: Data) -> Tensor:
+        """The paths at ``Xnew``, shape ``(num_paths, ..., n)``."""
+        posterior = self.posterior
+        X = posterior._read(Xnew)
+        covariance = posterior._covariance(X)
+        parts = []
+        for rows in X.split(chunk_rows(len(posterior.Xu), X.device)):
+            x, a = posterior._project(covariance, rows)
+            parts.append(self._prior(x) + precise(self.update) @ a.mT)
+        f = posterior._add_mean(torch.cat(parts, -1), X)
+        return posterior.scaling.restore_loc(f).to(posterior.like.dtype)
+
+    def _prior(self, x: Tensor) -> Tensor:
+        x = (x[:, None] if x.dim() == 1 else x) - precise(self.posterior.Xu).mean(0)
+        features = self.weights.size(-1)
+        per_path = (
+            self.frequencies.flatten(0, -3),
+            self.phases.flatten(0, -2),
+            self.weights.flatten(0, -2),
+        )
+        values = x.new_empty(len(per_path[0]), len(x))
+        rows = max(min(chunk_rows(features, x.device), len(x)), 1)
+        paths = chunk_rows(features * rows, x.device)
+        for first in range(0, len(values), paths):
+            omega, phase, weight = (precise(part[first : first + paths]) for part in per_path)
+            for start in range(0, len(x), rows):
+                waves = (omega @ x[start : start + rows].mT + phase[..., None]).cos()
+                values[first : first + paths, start : start + rows] = (weight[:, None] @ waves)[
+                    :, 0
+                ]
+        return values.unflatten(0, self.weights.shape[:-1])
+
+
+_Terms = list[tuple[float, Tensor]]
+
+
+class _Spectrum:
+    """Draws frequencies from kernels' spectral densities, on the CPU in float64."""
+
+    def __init__(
+        self, shape: tuple[int, ...], width: int, generator: torch.Generator | None
+    ) -> None:
+        self.shape, self.width = shape, width
+        self.options: dict[str, Any] = {
+            "dtype": torch.float64,
+            "device": "cpu",
+            "generator": generator,
+        }
+
+    def normal(self, shape: tuple[int, ...]) -> Tensor:
+        return torch.randn(shape, **self.options)
+
+    def uniform(self, shape: tuple[int, ...]) -> Tensor:
+        return torch.rand(shape, **self.options)
+
+    def terms(self, kernel: Any) -> _Terms:
+        """A variance and frequencies of shape ``(*shape, width)`` for each summand."""
+        omega = torch.zeros(*self.shape, self.width, dtype=torch.float64, device="cpu")
+        if isinstance(kernel, int | float):
+            return [(float(kernel), omega)]
+        if type(kernel) is kernels.Sum:
+            return self.terms(kernel.kern0) + self.terms(kernel.kern1)
+        if type(kernel) is kernels.Product:
+            left, right = self.terms(kernel.kern0), self.terms(kernel.kern1)
+            return [(v * w, first + second) for v, first in left for w, second in right]
+        if type(kernel) not in _FREQUENCIES or (
+            type(kernel) is kernels.Cosine and kernel.input_dim > 1
+        ):
+            names = ", ".join(cls.__name__ for cls in _FREQUENCIES)
+            raise NotImplementedError(
+                f"sample_paths needs the spectrum of a continuous stationary kernel ({names}, or "
+                f"their sums and products), but got {type(kernel).__name__}. Draw at fixed inputs "
+                "from posterior(Xnew, full_cov=True) instead."
+            )
+        omega[..., list(kernel.active_dims)] = _FREQUENCIES[type(kernel)](self, kernel)
+        return [(float(kernel.variance), omega)]
+
+    def gaussian(self, kernel: Any) -> Tensor:
+        return self.normal((*self.shape, kernel.input_dim)) / kernel.lengthscale
+
+    def student(self, kernel: Any, df: int) -> Tensor:
+        return self.gaussian(kernel) / self.normal((*self.shape, df)).square().mean(-1, True).sqrt()
+
+    def gamma_mixture(self, kernel: Any) -> Tensor:
+        shape = kernel.scale_mixture.expand(*self.shape, 1)
+        gamma = torch._standard_gamma(shape, self.options["generator"])
+        return self.gaussian(kernel) * (gamma / shape).sqrt()
+
+    def harmonics(self, kernel: Any) -> Tensor:
+        # exp((cos θ − 1)/ℓ²) is the characteristic function of a difference of two Poissons.
+        rate = (0.5 / kernel.lengthscale.square()).expand(2, *self.shape, kernel.input_dim)
+        up, down = torch.poisson(rate, self.options["generator"])
+        return math.tau * (up - down) / kernel.period
+
+
+_FREQUENCIES: dict[type, Callable[[_Spectrum, Any], Any]] = {
+    kernels.RBF: _Spectrum.gaussian,
+    kernels.Exponential: lambda draw, kernel: draw.student(kernel, 1),
+    kernels.Matern32: lambda draw, kernel: draw.student(kernel, 3),
+    kernels.Matern52: lambda draw, kernel: draw.student(kernel, 5),
+    kernels.RationalQuadratic: _Spectrum.gamma_mixture,
+    kernels.Periodic: _Spectrum.harmonics,
+    kernels.Cosine: lambda draw, kernel: 1 / kernel.lengthscale,
+    kernels.Constant: lambda draw, kernel: 0.0,
+}

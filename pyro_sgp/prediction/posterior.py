@@ -1,0 +1,292 @@
+"""The global posterior, which predicts from q(u) alone."""
+
+from collections.abc import Callable
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import torch
+from pyro.contrib.gp.kernels import Kernel
+from pyro.contrib.gp.likelihoods import Gaussian, Likelihood
+from torch import Tensor, nn
+
+from ..guide.integrators import Integrator, integrator_of
+from ..numerics.covariance import Covariance, covariance_of
+from ..numerics.inputs import (
+    Data,
+    as_tensor,
+    check_finite,
+    check_positive,
+    check_targets,
+    targets_last,
+)
+from ..numerics.linalg import add_diagonal, diagonal, has_values, precise, precise_dtype, solve_rows
+from ..numerics.mean import MeanFunction, prior_mean
+from ..numerics.quadrature import average
+from ..numerics.scaling import Scaling
+from ..numerics.settings import check_limit, chunk_rows
+from ..numerics.snapshot import snapshot
+from .paths import Paths
+
+Moments = tuple[Tensor, Tensor]
+
+
+class Posterior(nn.Module):
+    """A fitted GP at fixed parameters, from ``model.posterior()``.
+
+    It holds no training data and no Pyro state. A prediction costs O(M²) per point and is
+    differentiable in its inputs. Inputs and outputs are in the units of the training data.
+    """
+
+    Xu: Tensor
+    Luu: Tensor
+    loc: Tensor
+    root: Tensor
+    like: Tensor
+
+    def __init__(
+        self,
+        *,
+        kernel: Kernel,
+        mean_function: MeanFunction | None,
+        likelihood: Likelihood | None,
+        scaling: Scaling,
+        Xu: Tensor,
+        Luu: Tensor,
+        loc: Tensor,
+        root: Tensor,
+        like: Tensor,
+    ) -> None:
+        # Whitened, q(u) = N(loc, root rootᵀ). `like` has no rows, the inputs' feature shape and
+        # the dtype of the results.
+        super().__init__()
+        self.kernel, self.mean_function, self.likelihood = kernel, mean_function, likelihood
+        self.scaling = scaling
+        for name, value in {"Xu": Xu, "Luu": Luu, "loc": loc, "root": root, "like": like}.items():
+            self.register_buffer(name, value)
+
+    @property
+    def inducing_inputs(self) -> Tensor:
+        """``Xu`` in the units of the data."""
+        return self.scaling.restore_inputs(self.Xu)
+
+    def forward(
+        self,
+        Xnew: Data,
+        full_cov: bool = False,
+        noiseless: bool = True,
+        *,
+        noise: Data | None = None,
+    ) -> Moments:
+        """The mean and variance of f, or of y if not ``noiseless``.
+
+        :param Xnew: Shape ``(n, ...)``.
+        :param noise: The noise variance at ``Xnew``, if training had one per point.
+        :returns: Shapes ``(..., n)`` and ``(..., n)``, or ``(..., n, n)`` with ``full_cov``.
+        """
+        X = self._read(Xnew)
+        if full_cov:
+            check_limit(
+                "max_full_cov", len(X), "A full covariance", "Use sample_paths or fewer points"
+            )
+        loc, var = self._joint(X) if full_cov else self._latent(X)
+        if not noiseless:
+            integrator = self._integrator(len(X), noise)
+            if integrator.noise is not None:
+                var = (
+                    add_diagonal(var.contiguous(), integrator.noise)
+                    if full_cov
+                    else var + integrator.noise
+                )
+            elif full_cov:
+                raise ValueError("full_cov with noiseless=False needs a Gaussian likelihood.")
+            else:
+                loc, var = _observed_moments(integrator, loc, var)
+        loc, var = self.scaling.restore_loc(loc), self.scaling.restore_var(var, full_cov)
+        return loc.to(self.like.dtype), var.to(self.like.dtype)
+
+    def log_predictive(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> Tensor:
+        """``log p(ynew_n | data)`` for each point, shape ``(..., n)``."""
+        X = self._read(Xnew)
+        integrator = self._integrator(len(X), noise)
+        y = as_tensor(ynew, "ynew").to(X.device)
+        outputs = self.loc.shape[: -2 if integrator.vector else -1]
+        if y.shape != (*outputs, len(X)):
+            y = targets_last(y, len(X))
+        if len(X):
+            check_targets(y, len(X), "ynew")
+        if outputs and y.shape[-len(outputs) - 1 : -1] != outputs:
+            raise ValueError(
+                f"Expected ynew of shape {(*outputs, len(X))}, but got {tuple(y.shape)}."
+            )
+        integrator.check(y, "ynew")
+        y = self.scaling.targets(y, precise_dtype(y.device))
+        loc, var = (
+            x.expand(*y.shape[: y.dim() - len(outputs) - 1], *x.shape) for x in self._latent(X)
+        )
+        step = len(X) if integrator.noise is not None else chunk_rows(512, X.device)
+        pieces = zip(*(x.split(max(step, 1), -1) for x in (loc, var, y)), strict=True)
+        density = torch.cat(
+            [integrator.tilted(m, v, seen, 1.0, random=False) for m, v, seen in pieces], -1
+        )
+        return (density + self.scaling.log_jacobian()).to(self.like.dtype)
+
+    def class_probs(self, Xnew: Data) -> Tensor:
+        """The probability of each class, shape ``(..., n, classes)``; two for ``Binary``."""
+        X = self._read(Xnew)
+        integrator = self._integrator(len(X), None)
+        loc, var = self._latent(X)
+        given = integrator.distribution(loc)
+        if not isinstance(given, torch.distributions.Bernoulli | torch.distributions.Categorical):
+            raise ValueError(
+                f"Expected a likelihood over classes, but y is {type(given).__name__}."
+            )
+        parts = []
+        for piece in zip(
+            *(x.split(chunk_rows(512, X.device), -1) for x in (loc, var)), strict=True
+        ):
+            if integrator.vector:
+                weights, components = integrator.mixture(*piece)
+                parts.append(average(weights, components.probs))  # type: ignore[attr-defined]
+            else:
+                labels = (torch.full_like(piece[0], label) for label in (0, 1))
+                parts.append(
+                    torch.stack(
+                        [integrator.tilted(piece[0], piece[1], y, 1.0).exp() for y in labels], -1
+                    )
+                )
+        return torch.cat(parts, -2).to(self.like.dtype)
+
+    def sample_paths(
+        self, num_paths: int, *, num_features: int = 1024, generator: torch.Generator | None = None
+    ) -> Paths:
+        """Draw whole functions, for stationary kernels and their sums and products.
+
+        ``paths(Xnew)`` has shape ``(num_paths, ..., n)``, and is differentiable in ``Xnew``.
+
+        :param num_features: Random Fourier features per path and per summand of the kernel.
+        :param generator: A CPU generator; torch's global one by default.
+        """
+        return Paths(self, num_paths, num_features, generator)
+
+    def save(self, path: str | PathLike) -> None:
+        """Write a file that :func:`load_posterior` opens without executing pickled code."""
+        from .storage import save_posterior
+
+        save_posterior(self, path)
+
+    def _parts(self) -> dict[str, Any]:
+        """The arguments that build this posterior again."""
+        names = (
+            "kernel",
+            "mean_function",
+            "likelihood",
+            "scaling",
+            "Xu",
+            "Luu",
+            "loc",
+            "root",
+            "like",
+        )
+        return {name: getattr(self, name) for name in names}
+
+    def _read(self, Xnew: Data) -> Tensor:
+        X = self.scaling.read_inputs(Xnew, "Xnew", self.like.dtype).to(self.Xu.device)
+        if X.dim() == 0 or X.shape[1:] != self.like.shape[1:]:
+            wanted = ", ".join(["n", *map(str, self.like.shape[1:])])
+            raise ValueError(
+                f"Expected Xnew of shape ({wanted}), like the training inputs, but got "
+                f"{tuple(X.shape)}."
+            )
+        check_finite(X, "Xnew")
+        return X
+
+    def _covariance(self, X: Tensor) -> Covariance:
+        # The kernel's own code has derivatives of every order in its inputs.
+        return Covariance(self.kernel) if X.requires_grad else covariance_of(self.kernel, self.Xu)
+
+    def _project(self, covariance: Covariance, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The standardised inputs, and the rows of ``Kfu Luu⁻ᵀ``."""
+        x = self.scaling.inputs(X, precise_dtype(X.device))
+        return x, self._features(covariance, x)
+
+    def _features(self, covariance: Covariance, x: Tensor) -> Tensor:
+        cross = covariance.matrix(x, precise(self.Xu))
+        return solve_rows(precise(self.Luu), cross) * covariance.amplitude
+
+    def _add_mean(self, loc: Tensor, X: Tensor) -> Tensor:
+        mean = prior_mean(self.mean_function, X, self.scaling, self.like.dtype, self.loc.shape[:-1])
+        return loc if mean is None else loc + mean
+
+    def _latent(self, X: Tensor) -> Moments:
+        """The marginals of f, standardised, a chunk at a time."""
+        covariance = self._covariance(X)
+        width = max(self.root.numel() // len(self.Xu), len(self.Xu))
+        loc = precise(self.loc).new_empty(*self.loc.shape[:-1], len(X))
+        var = torch.empty_like(loc)
+        step = chunk_rows(width, X.device)
+        for start in range(0, len(X), step):
+            rows = slice(start, start + step)
+            x, a = self._project(covariance, X[rows])
+            residual = covariance.amplitude * covariance.diag(x) - a.square().sum(-1)
+            loc[..., rows] = precise(self.loc) @ a.mT
+            var[..., rows] = residual.clamp(min=0) + (a @ precise(self.root)).square().sum(-1)
+        return self._add_mean(loc, X), var
+
+    def _joint(self, X: Tensor) -> Moments:
+        covariance = self._covariance(X)
+        x, a = self._project(covariance, X)
+        residual = covariance.amplitude * covariance.matrix(x) - a @ a.mT
+        residual = add_diagonal(residual, (-diagonal(residual)).clamp(min=0))
+        spread = a @ precise(self.root)
+        loc = self._add_mean(precise(self.loc) @ a.mT, X)
+        return loc, (residual + spread @ spread.mT).expand(*loc.shape, len(X))
+
+    def _integrator(self, rows: int, noise: Data | None) -> Integrator:
+        """The likelihood at ``rows`` new points."""
+        if self.likelihood is None:
+            raise ValueError(
+                "A LatentGP does not know its likelihood. Pass one, as in "
+                "latent.posterior(likelihood=...), or use pyro.infer.Predictive on your model."
+            )
+        integrator = integrator_of(self.likelihood)
+        own = integrator.noise
+        if noise is not None:
+            variance = precise(as_tensor(noise, "noise").to(self.Xu.device))
+            if own is None or variance.shape[-1:] not in ((), (1,), (rows,)):
+                raise ValueError(
+                    f"`noise` is for a Gaussian likelihood, and holds one variance or {rows}; got "
+                    f"shape {tuple(variance.shape)} and {type(self.likelihood).__name__}."
+                )
+            check_positive(variance, "noise")
+            return integrator_of(
+                gaussian(variance / self.scaling.restore_var(variance.new_ones(())))
+            )
+        if own is not None and own.dim() and own.size(-1) > 1:
+            if has_values(own) and not (own == own[..., :1]).all():
+                raise ValueError(
+                    "The model has one noise variance per training point, so it does not know the "
+                    "noise at new points. Pass noise=..., or predict with noiseless=True."
+                )
+            return integrator_of(gaussian(own[..., :1]))
+        return integrator
+
+    if TYPE_CHECKING:
+        __call__: Callable[..., Moments]
+
+
+def gaussian(variance: Tensor) -> Likelihood:
+    """A snapshot of a Gaussian likelihood that holds this very tensor."""
+    return snapshot(Gaussian(), lambda _: variance)
+
+
+def _observed_moments(integrator: Integrator, loc: Tensor, var: Tensor) -> Moments:
+    means, variances = [], []
+    for piece in zip(*(x.split(chunk_rows(512, loc.device), -1) for x in (loc, var)), strict=True):
+        weights, components = integrator.mixture(*piece)
+        if isinstance(components, torch.distributions.Categorical):
+            raise ValueError("Classes have no mean or variance. Use class_probs.")
+        means.append(average(weights, components.mean))
+        variances.append(
+            average(weights, components.variance + (components.mean - means[-1]).square())
+        )
+    return torch.cat(means, -1), torch.cat(variances, -1)

@@ -1,0 +1,144 @@
+"""Posteriors as files that hold only tensors and plain values."""
+
+import inspect
+from os import PathLike
+from typing import Any
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.contrib import gp
+from pyro.contrib.gp.kernels import Kernel
+from pyro.contrib.gp.likelihoods import Likelihood
+from pyro.contrib.gp.parameterized import Parameterized
+from torch import Tensor, nn
+
+from .. import likelihoods
+from ..guide.integrators import link_name, response_named
+from ..numerics import files
+from ..numerics.mean import MeanFunction
+from ..numerics.scaling import Scaling
+from ..numerics.snapshot import snapshot
+from .local import LocalPosterior
+from .mixture import MixturePosterior
+from .posterior import Posterior
+
+POSTERIOR_VERSION = 1
+
+# The only classes that a file can name. They are rebuilt from their attributes.
+_CLASSES: dict[str, Any] = {
+    **{
+        f"kernel.{name}": cls
+        for name, cls in vars(gp.kernels).items()
+        if inspect.isclass(cls) and issubclass(cls, Kernel)
+    },
+    **{f"likelihood.{name}": getattr(likelihoods, name) for name in likelihoods.__all__},
+    **{
+        f"nn.{cls.__name__}": cls
+        for cls in (nn.Sequential, nn.Linear, nn.Flatten, nn.Tanh, nn.ReLU)
+    },
+    "scaling": Scaling,
+}
+_NAMES = {cls: name for name, cls in _CLASSES.items()}
+_FRAMEWORK = set(vars(Parameterized())) - {"training"}
+
+
+def save_posterior(posterior: Posterior | MixturePosterior, path: str | PathLike) -> None:
+    parts = posterior._parts() if isinstance(posterior, MixturePosterior) else [posterior]
+    components = [
+        {name: _describe(value) for name, value in part._parts().items()} for part in parts
+    ]
+    content = {"components": components, "mixture": isinstance(posterior, MixturePosterior)}
+    files.write(path, "posterior", POSTERIOR_VERSION, content)
+
+
+def load_posterior(
+    path: str | PathLike,
+    *,
+    kernel: Kernel | None = None,
+    mean_function: MeanFunction | None = None,
+    likelihood: Likelihood | None = None,
+) -> Any:
+    """Open a file from :meth:`Posterior.save`, on the CPU, without executing any code in it.
+
+    Pyro's kernels and likelihoods, and ours, are restored whole. A file cannot hold code, so for a
+    part that has some of yours, pass one built the same way. Its tensors come from the file.
+
+    :returns: The kind of posterior that was saved.
+    """
+    content = files.read(path, "posterior", POSTERIOR_VERSION)
+    given = {"kernel": kernel, "mean_function": mean_function, "likelihood": likelihood}
+    components = []
+    for saved in content["components"]:
+        with torch.random.fork_rng(devices=[]):  # Reading a template's priors draws from them.
+            parts = {
+                name: _rebuild(value, _template(given.get(name)), name)
+                for name, value in saved.items()
+            }
+        components.append((LocalPosterior if "neighbors" in parts else Posterior)(**parts))
+    return MixturePosterior(components) if content["mixture"] else components[0]
+
+
+def _template(part: Any) -> Any:
+    """A snapshot, read with the part's names set aside in the param store."""
+    with torch.no_grad(), pyro.get_param_store().scope(), poutine.block():
+        return snapshot(part)
+
+
+def _is_plain(value: Any) -> bool:
+    if type(value) in (list, tuple):
+        return all(map(_is_plain, value))
+    return value is None or type(value) in (bool, int, float, str)
+
+
+def _describe(value: Any, name: str = "") -> Any:
+    if isinstance(value, Tensor):
+        return value.detach().cpu().clone()
+    if name == "active_dims":
+        return [int(dim) for dim in value]
+    if _is_plain(value):
+        return value
+    if name == "response_function" and (link := link_name(value)):
+        return {"link": link}
+    if not isinstance(value, nn.Module):
+        return {"code": getattr(value, "__qualname__", type(value).__qualname__)}
+    known = _NAMES.get(type(value))
+    own = {
+        key: x
+        for key, x in vars(value).items()
+        if key not in _FRAMEWORK and key not in value._buffers
+    }
+    return {
+        "class": known,
+        "code": type(value).__qualname__,
+        "attributes": {key: _describe(x, key) for key, x in own.items()},
+        "tensors": {key: _describe(x) for key, x in value._buffers.items()},
+        "modules": {key: _describe(x, key) for key, x in value._modules.items()},
+    }
+
+
+def _rebuild(saved: Any, template: Any, argument: str) -> Any:
+    if not isinstance(saved, dict):
+        return saved
+    if "link" in saved:
+        return response_named(saved["link"])
+    cls = _CLASSES.get(saved.get("class") or "")
+    if cls is not None:
+        module = object.__new__(cls)
+        (Parameterized if issubclass(cls, Parameterized) else nn.Module).__init__(module)
+    elif template is None or ("tensors" in saved and type(template).__qualname__ != saved["code"]):
+        raise ValueError(
+            f"The saved {argument} uses {saved['code']}, which is code and so is not in the file. "
+            f"Pass one that is built the same way: load_posterior(path, {argument}=...)."
+        )
+    elif "tensors" not in saved:
+        return template
+    else:
+        module = template
+    for key, value in saved["attributes"].items():
+        vars(module)[key] = _rebuild(value, getattr(template, key, None), argument)
+    module._buffers.update(saved["tensors"])
+    vars(module).update({key: x for key, x in saved["tensors"].items() if key in vars(module)})
+    for key, value in saved["modules"].items():
+        module._modules[key] = _rebuild(value, getattr(template, key, None), argument)
+    return module
