@@ -1,0 +1,203 @@
+"""The partition of a model's current data: when it is made, kept, saved and restored."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..approximations import Approximation
+from ..numerics.inputs import PIECE
+from ..numerics.linalg import has_values, precise
+from ..numerics.partition import Partition, check_block_size
+from ..numerics.spatial import spatial_partition
+
+# Beyond this many rows, looking a batch up in the whole data costs more than it gains.
+_MAX_RECALLED_ROWS = 10**6
+
+
+@dataclass(eq=False)
+class Blocking:
+    """A partition that is computed on first use, from a metric fixed when the data were set.
+
+    :param whole: The full data and their blocking, if these rows are a batch of them.
+    """
+
+    approx: Approximation
+    metric: Tensor | None
+    seed: int = 0
+    partition: Partition | None = None
+    fingerprint: Tensor | None = None
+    whole: "Whole | None" = None
+
+    @property
+    def has_blocks(self) -> bool:
+        return self.approx.block_size > 1 or isinstance(self.approx.partition, Tensor)
+
+    @property
+    def movable(self) -> bool:
+        """Whether new lengthscales could give better blocks, with no setting tied to the old."""
+        spatial = isinstance(self.approx.partition, str) and self.approx.partition == "spatial"
+        return spatial and self.has_blocks and self.approx.num_blocks is None
+
+    def of(self, X: Tensor) -> Partition:
+        if self.partition is None or self.partition.num_rows != len(X):
+            self.partition = self._build(X)
+            self.fingerprint = _fingerprint(X) if self.has_blocks and self.whole is None else None
+        self.partition = self.partition.to(X.device)
+        return self.partition
+
+    def describes(self, X: Tensor) -> bool:
+        """Whether the partition was made for these very inputs, up to rounding."""
+        if self.partition is None or self.partition.num_rows != len(X):
+            return False
+        saved, found = self.fingerprint, _fingerprint(X)
+        if saved is None or found is None or saved.shape != found.shape:
+            return False
+        return bool(((saved - found).abs() <= 1e-5 * saved[-1]).all())
+
+    def check(self, rows: int) -> None:
+        """Refuse, without computing it, a partition that cannot be used."""
+        if isinstance(self.approx.partition, str):
+            check_block_size(min(self.approx.block_size, rows))
+            self._check_count(-(-rows // self.approx.block_size))
+        else:
+            self._labelled(self.approx.partition, rows)
+
+    def use_labels(self, labels: Tensor, X: Tensor) -> None:
+        if not self.has_blocks:
+            raise ValueError(f"Expected no partition, since {self.approx} has no blocks.")
+        self.partition, self.fingerprint = self._labelled(labels, len(X)), _fingerprint(X)
+
+    def state(self, X: Tensor | None) -> dict[str, Tensor]:
+        """What a ``state_dict`` holds. ``X`` is ``None`` if the inputs are latent."""
+        if not self.has_blocks:
+            return {}
+        partition = self.partition if X is None else self.of(X)
+        state = {
+            "settings": torch.tensor([self.approx.block_size, self.seed]),
+            "metric": self.metric,
+        }
+        if partition is not None:
+            state.update(
+                runs=torch.tensor(partition.runs), order=partition.order, ids=partition.ids
+            )
+            state["fingerprint"] = None if X is None else _fingerprint(X)
+        return {name: value for name, value in state.items() if value is not None}
+
+    def restored(self, state: Mapping[str, Tensor], X: Tensor | None) -> "Blocking":
+        """The saved blocks if they are for these data and this block size; else new ones."""
+        if not state or not self.has_blocks:
+            return self
+        size, seed = state["settings"].tolist()
+        held = {name: value.cpu().clone() for name, value in state.items()}
+        fresh = replace(self, metric=held.get("metric"), seed=seed)
+        if "runs" not in held or size != self.approx.block_size:
+            return fresh
+        partition = Partition(
+            tuple(map(tuple, held["runs"].tolist())), held.get("order"), held.get("ids")
+        )
+        saved = replace(fresh, partition=partition, fingerprint=held.get("fingerprint"))
+        return saved if X is None or saved.fingerprint is None or saved.describes(X) else fresh
+
+    def _build(self, X: Tensor) -> Partition:
+        kind, size, rows = self.approx.partition, self.approx.block_size, len(X)
+        labelled = isinstance(kind, Tensor)
+        if self.whole is not None and (recalled := self.whole.recall(X, partly=labelled)):
+            return recalled
+        if isinstance(kind, Tensor):
+            return self._labelled(kind, rows)
+        self._check_count(-(-rows // size))
+        if size == 1 or kind == "contiguous":
+            return Partition.contiguous(rows, size)
+        if kind == "random":
+            return Partition.random(rows, size, self.seed)
+        partition = spatial_partition(X, size, self.metric)
+        if self.whole is not None and has_values(X):
+            # A batch may arrive as whole blocks that were chosen in some other metric.
+            given = Partition.balanced(rows, size)
+            return min(given, partition, key=lambda option: _scatter(X, option, self.metric))
+        return partition
+
+    def _labelled(self, labels: Tensor, rows: int) -> Partition:
+        if len(labels) != rows:
+            raise ValueError(
+                f"Expected one block label for each of the {rows} rows, but got {len(labels)}. "
+                "For new data, pass their labels: set_data(X, y, partition=labels)."
+            )
+        partition = Partition.from_labels(labels)
+        self._check_count(partition.num_blocks)
+        return partition
+
+    def _check_count(self, blocks: int) -> None:
+        if self.approx.num_blocks not in (None, blocks):
+            raise ValueError(
+                f"Expected one alpha for each of the {blocks} blocks, but got "
+                f"{self.approx.num_blocks}."
+            )
+
+
+@dataclass(eq=False)
+class Whole:
+    """The full data of a mini-batch model, in which a batch's own blocks can be looked up."""
+
+    X: Tensor
+    blocking: Blocking
+
+    def recall(self, X: Tensor, partly: bool) -> Partition | None:
+        """The blocks that these rows have in the full data; only whole ones unless ``partly``."""
+        approx = self.blocking.approx
+        needed = partly or approx.num_blocks is not None
+        wanted = self.blocking.movable and len(self.X) <= _MAX_RECALLED_ROWS
+        if not (needed or wanted) or not has_values(X) or X.shape[1:] != self.X.shape[1:]:
+            return None
+        keys, labels, sizes = self._table
+        found = _row_keys(X.to(self.X.dtype))
+        position = torch.searchsorted(keys, found).clamp(max=len(keys) - 1)
+        blocks, counts = labels[position].unique(return_counts=True)
+        if not torch.equal(keys[position], found) or not (
+            needed or torch.equal(counts, sizes[blocks])
+        ):
+            return None
+        partition = Partition.from_labels(labels[position])
+        return replace(partition, ids=blocks[partition.ids])
+
+    @cached_property
+    def _table(self) -> tuple[Tensor, Tensor, Tensor]:
+        keys, rows = _row_keys(self.X).sort(stable=True)
+        labels = self.blocking.of(self.X).labels()
+        return keys, labels[rows], labels.bincount()
+
+
+def _row_keys(X: Tensor) -> Tensor:
+    """A 64-bit hash of each row's bits."""
+    words = X.detach().cpu().reshape(len(X), -1).contiguous().view(torch.int16)
+    mix = torch.randint(
+        2**62, (words.size(1),), generator=torch.Generator().manual_seed(0), device="cpu"
+    )
+    return torch.cat([(piece * (2 * mix + 1)).sum(1) for piece in words.split(PIECE)])
+
+
+def _fingerprint(X: Tensor) -> Tensor | None:
+    """Per column, a sum that depends on the order of the rows, and its typical size."""
+    if not has_values(X):
+        return None
+    flat = X.detach().reshape(len(X), -1)
+    origin = precise(flat[0])
+    signed, squares = torch.zeros_like(origin), torch.zeros_like(origin)
+    for start in range(0, len(flat), PIECE):
+        piece = flat[start : start + PIECE] - origin
+        position = torch.arange(start, start + len(piece), dtype=origin.dtype, device=X.device)
+        signed += position.pow(1.5).cos() @ piece
+        squares += piece.square().sum(0)
+    return torch.stack([signed, squares.sqrt()]).cpu()
+
+
+def _scatter(X: Tensor, partition: Partition, metric: Tensor | None) -> float:
+    """The sum of squared distances from the rows to the centres of their blocks."""
+    points = X.detach().reshape(len(X), -1).cpu().double() * (1 if metric is None else metric)
+    blocks = (
+        points[span.rows].unflatten(0, (-1, span.size)) for span in partition.to("cpu").spans()
+    )
+    return sum((block - block.mean(1, keepdim=True)).square().sum().item() for block in blocks)

@@ -1,0 +1,72 @@
+"""Good starting values from raw data, for both models' ``from_data``."""
+
+from typing import NamedTuple
+
+import torch
+from pyro.contrib.gp.kernels import RBF, Kernel
+from torch import Tensor
+
+from ..numerics.inputs import (
+    Data,
+    as_float,
+    as_tensor,
+    check_count,
+    check_rows,
+    check_targets,
+    column_names,
+    targets_last,
+)
+from ..numerics.linalg import precise_dtype
+from ..numerics.scaling import Scaling
+from ..numerics.selection import median_distance, select_inducing, subsample
+
+#: The paper's starting noise variance, for standardised targets.
+NOISE = 0.1
+
+
+class Start(NamedTuple):
+    X: Tensor
+    y: Tensor
+    kernel: Kernel
+    Xu: Tensor
+    scaling: Scaling
+
+
+def starting_point(
+    X: Data,
+    y: Data,
+    num_inducing: int,
+    kernel: Kernel | None,
+    seed: int,
+    inducing: str,
+    dtype: torch.dtype | None,
+    standardise_y: bool,
+) -> Start:
+    check_count(num_inducing, "num_inducing")
+    columns = column_names(X)
+    X, y = as_tensor(X, "X"), as_tensor(y, "y")
+    widest = precise_dtype(X.device)
+    if dtype is None:
+        floats = {as_float(x).dtype for x in (X, y) if x.is_floating_point()}
+        dtype = torch.float32 if floats == {torch.float32} else widest
+    if dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"Expected dtype torch.float32 or torch.float64, but got {dtype}.")
+    X = as_float(X, widest)
+    check_rows(X, "X")
+    y = targets_last(y.to(X.device), len(X))
+    check_targets(y, len(X))
+    scaling = Scaling.from_data(X, y if standardise_y else None, columns)
+
+    sample = scaling.inputs(subsample(X, num_inducing, torch.Generator().manual_seed(seed)), widest)
+    if kernel is None:
+        if X.dim() > 2:
+            raise ValueError(
+                f"Expected X of shape (N,) or (N, D), or a kernel, but got {tuple(X.shape)}."
+            )
+        width = X[0].numel()
+        kernel = RBF(width, sample.new_ones(()), sample.new_full((width,), median_distance(sample)))
+    elif not isinstance(kernel, Kernel):
+        raise TypeError(f"Expected an instance of a Pyro GP kernel, but got {kernel!r}.")
+    kernel.to(X.device, dtype)
+    Xu = select_inducing(sample, num_inducing, inducing, kernel=kernel, seed=seed)
+    return Start(X, y, kernel, Xu.to(dtype), scaling)

@@ -1,0 +1,93 @@
+"""What the two models with an explicit q(u) share."""
+
+from typing import NamedTuple
+
+import pyro
+import torch
+from pyro.contrib.gp.likelihoods import Likelihood
+from torch import Tensor
+
+from ..guide.distributions import InducingNormal
+from ..guide.process import Process
+from ..guide.protocol import UNDRAWN
+from ..guide.structure import Structure
+from ..numerics.linalg import covariance_tril, diagonal, precise
+from ..numerics.partition import Partition
+from ..numerics.snapshot import snapshot
+from ..prediction.posterior import Posterior
+from .base import StructuredGP
+
+
+class Guided(NamedTuple):
+    """What the guide worked out. It travels to the model on the replayed value of u."""
+
+    process: Process
+    structure: Structure | None = None
+    y: Tensor | None = None
+    scale: float = 1.0
+
+
+class ExplicitGP(StructuredGP):
+    """Adds ``u_loc``, ``u_scale_tril`` and ``whiten``."""
+
+    def _process(
+        self,
+        X: Tensor | None,
+        partition: Partition | None,
+        num_data: int,
+        noise: Tensor | None = None,
+    ) -> Process:
+        return Process(
+            kernel=snapshot(self.kernel),
+            mean_function=self._mean_function(),
+            Xu=self.Xu,
+            u_loc=self.u_loc,
+            u_scale_tril=self.u_scale_tril,
+            whiten=self.whiten,
+            jitter=self.jitter,
+            X=X,
+            partition=partition,
+            scaling=self.scaling,
+            noise=noise,
+            num_data=num_data,
+            dtype=self._dtype() if X is None else self._dtype_for(X),
+            notices=self._notices,
+            world=self._world,
+        )
+
+    def _dtype_for(self, X: Tensor) -> torch.dtype:
+        return self._dtype()
+
+    def _guide_u(self, process: Process, undrawn: bool) -> Tensor:
+        infer = {UNDRAWN: True} if undrawn else None
+        return pyro.sample(
+            self._pyro_get_fullname("u"), InducingNormal(process, prior=False), infer=infer
+        )
+
+    def _model_u(self, process: Process) -> tuple[Tensor, Guided | None]:
+        """Sample u, and take over the guide's work if it was done for this same process."""
+        u = pyro.sample(self._pyro_get_fullname("u"), InducingNormal(process, prior=True))
+        guided: Guided | None = getattr(u, "_sgp_guided", None)
+        if guided is not None and process.matches(guided.process):
+            process.share(guided.process)
+        return u, guided
+
+    def _explicit_posterior(self, likelihood: Likelihood | None, X: Tensor) -> Posterior:
+        inducing, loc, root = self._inducing(), precise(self.u_loc), precise(self.u_scale_tril)
+        if not self.whiten:
+            loc = torch.linalg.solve_triangular(inducing.Luu, loc[..., None], upper=False)[..., 0]
+            root = torch.linalg.solve_triangular(inducing.Luu, root, upper=False)
+        return self._assemble(inducing, loc, root, snapshot(likelihood), X)
+
+    @torch.no_grad()
+    def _set_inducing(self, loc: Tensor, precision: Tensor, Luu: Tensor) -> None:
+        """Set q(u) from its whitened mean and precision."""
+        tril = covariance_tril(precision)
+        if not self.whiten:
+            loc, tril = loc @ Luu.mT, Luu @ tril
+        self.u_loc.copy_(loc)
+        self.u_scale_tril_unconstrained.copy_(tril.tril(-1) + diagonal(tril).log().diag_embed())
+
+
+def leave_note(u: Tensor, guided: Guided) -> None:
+    u._sgp_guided = guided  # type: ignore[attr-defined]

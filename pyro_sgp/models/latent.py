@@ -1,0 +1,210 @@
+"""A sparse GP as one part of any Pyro model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.contrib.gp.kernels import Kernel
+from pyro.contrib.gp.likelihoods import Likelihood
+from pyro.nn import PyroParam, pyro_method
+from torch import Tensor, nn
+from torch.distributions import constraints
+from torch.utils.weak import WeakIdKeyDictionary
+
+from ..approximations import Approximation, Spherical
+from ..guide.distributions import ConditionalNormal, Stacked
+from ..guide.process import Process
+from ..guide.protocol import USAGE, GuideDraw, Usage
+from ..guide.structure import Scaled, Shrunk, Structure
+from ..numerics.inputs import as_float, check_count, check_rows
+from ..numerics.mean import MeanFunction
+from ..numerics.partition import Partition
+from ..numerics.snapshot import frozen
+from ..prediction.posterior import Posterior
+from .base import check_parts, require_tensor
+from .blocking import Blocking
+from .explicit import ExplicitGP, Guided, leave_note
+from .handlers import outside_point_handlers, predicting
+
+# Fixed inputs are checked when they first come, and not again at every step.
+_CHECKED = WeakIdKeyDictionary()
+
+
+class LatentGP(ExplicitGP):
+    """A GP whose values f you feed to your own Pyro code::
+
+        def model(X, y):
+            f = latent.model(X)
+            with pyro.plate("data", len(X)):
+                pyro.sample("y", dist.Bernoulli(logits=f), obs=y)
+
+        def guide(X, y):
+            latent.guide(X)
+
+    q(u) is whitened. The sites are ``<name>.u`` and ``<name>.f``; inside a ``PyroModule`` the
+    attribute's path takes the place of the name, as for any submodule.
+
+    :param Xu: The start of the inducing inputs, shape ``(M, ...)``. It is copied.
+    :param latent_shape: The shape of a batch of processes that share the kernel.
+    :param num_data: The size of the full data. Not needed inside a subsampled plate.
+    :param approx: ``Spherical()``, the default, gives a bound for any pointwise likelihood.
+        ``Diagonal`` and ``BlockDiagonal`` learn a ``precision`` for each process, and give a bound
+        if the likelihood is log-concave in f. ``Standard`` learns nothing.
+    """
+
+    whiten = True
+
+    def __init__(
+        self,
+        name: str,
+        kernel: Kernel,
+        Xu: Tensor,
+        *,
+        mean_function: MeanFunction | None = None,
+        latent_shape: tuple[int, ...] | None = None,
+        num_data: int | None = None,
+        approx: Approximation | str | None = None,
+        jitter: float = 1e-6,
+    ) -> None:
+        if not isinstance(name, str) or not name:
+            raise ValueError(f"Expected a name for the GP's sites, but got {name!r}.")
+        check_parts(kernel, Xu, jitter)
+        if num_data is not None:
+            check_count(num_data, "num_data")
+        super().__init__()
+        self._pyro_name = name
+        self.kernel, self.mean_function = kernel, mean_function
+        self.latent_shape = torch.Size(latent_shape or ())
+        self.num_data, self.jitter = num_data, jitter
+        Xu = as_float(Xu, torch.get_default_dtype()).detach().clone()
+        self.Xu = nn.Parameter(Xu)
+        self.u_loc = nn.Parameter(Xu.new_zeros(*self.latent_shape, len(Xu)))
+        identity = Xu.new_ones(*self.latent_shape, len(Xu)).diag_embed()
+        self.u_scale_tril = PyroParam(identity, constraints.lower_cholesky)
+        self._setup(Spherical() if approx is None else approx)
+
+    @pyro_method
+    def model(self, X: Tensor) -> Tensor:
+        """Sample f at ``X``, of shape ``(n, ...)``. Returns shape ``latent_shape + (n,)``.
+
+        Call it inside or outside your plate over the data. Vectorised particles come first in
+        the result, and may come first in a latent ``X``.
+        """
+        return self._run(X, "model")
+
+    @pyro_method
+    def guide(self, X: Tensor) -> Tensor:
+        """Sample f from q(u) q(f|u), at the same ``X`` as the model.
+
+        Under ``Predictive`` it uses q(u) p(f|u), which is the right law at new inputs.
+        """
+        return self._run(X, "guide")
+
+    def owns(self, site: Mapping[str, Any]) -> bool:
+        """Whether a site is this GP's, for ``poutine.block(model, hide_fn=latent.owns)``."""
+        return site["type"] == "sample" and site["name"].startswith(f"{self._pyro_name}.")
+
+    def forward(self, Xnew: Tensor, full_cov: bool = False) -> tuple[Tensor, Tensor]:
+        """The mean and variance of f at the current parameters, differentiably."""
+        with self._predicting():
+            return self._explicit_posterior(None, self.Xu)(Xnew, full_cov)
+
+    def posterior(self, *, likelihood: Likelihood | None = None) -> Posterior:
+        """A frozen predictor of f; and of y too, if given a ``likelihood``."""
+        with self._at_centre():
+            return frozen(self._explicit_posterior(likelihood, self.Xu))
+
+    def _run(self, X: Tensor, mode: str) -> Tensor:
+        inputs = self._split_particles(X)
+        rows = len(inputs[0])
+        with outside_point_handlers(rows) as points:
+            self._begin(mode)
+            num_data = self.num_data or points.num_data or rows
+            processes = [self._process(x, self._partition(x), num_data) for x in inputs]
+            name, usage = self._pyro_get_fullname("f"), None
+            if mode == "guide":
+                u = self._guide_u(processes[0], undrawn=False)
+                leave_note(u, Guided(processes[0]))
+                usage = Usage(name)
+            else:
+                u, _ = self._model_u(processes[0])
+            shaped = mode == "guide" and not predicting()
+            structures = [self._structure(p) if shaped else Structure(p) for p in processes]
+            batch_shape = u.shape[: -self.u_loc.dim()]
+            with poutine.scale(scale=num_data / rows):
+                f = pyro.sample(
+                    name, self._given(structures, u), infer={USAGE: usage} if usage else None
+                )
+        # Plates pad the batch with a dimension for each of theirs, which f's own now fill.
+        for _ in range(self.u_loc.dim()):
+            if len(batch_shape) > 1 and batch_shape[-1] == 1:
+                batch_shape = batch_shape[:-1]
+        f = f.reshape(*batch_shape, *self.latent_shape, rows)
+        return f if usage is None else GuideDraw.of(f, usage)
+
+    def _split_particles(self, X: Tensor) -> list[Tensor]:
+        require_tensor(X, "X")
+        Xu = self._held_inducing()
+        # A view is a plain tensor, and tells the GP that drew X that its draw is in use.
+        X = as_float(X.view_as(X) if isinstance(X, GuideDraw) else X, Xu.dtype)
+        features = Xu.shape[1:]
+        if features.numel() == 1 and X.shape[1:] in ((), (1,)):
+            features = X.shape[1:]
+        leading = X.dim() - len(features) - 1
+        if leading < 0 or X.shape[leading + 1 :] != features:
+            raise ValueError(
+                f"Expected X of shape {('n', *features)}, like the rows of Xu, but got "
+                f"{tuple(X.shape)}. The f of another GP has its points last: pass f.mT."
+            )
+        if X.numel() == 0 or (not X.requires_grad and X not in _CHECKED):
+            check_rows(X.flatten(0, leading), "X")
+            _CHECKED[X] = True
+        return list(X.reshape(-1, *X.shape[leading:])) if leading else [X]
+
+    def _given(self, structures: list[Structure], u: Tensor) -> ConditionalNormal | Stacked:
+        if len(structures) == 1:
+            return ConditionalNormal(structures[0], u)
+        batch_shape = u.shape[: -self.u_loc.dim()]
+        if batch_shape.numel() != len(structures):
+            raise ValueError(
+                f"X has leading dimensions for {len(structures)} particles, but the surrounding "
+                f"plates have shape {tuple(batch_shape)}. Pass X with the shape of Xu's rows."
+            )
+        pairs = zip(structures, u.reshape(-1, *self.u_loc.shape), strict=True)
+        return Stacked([ConditionalNormal(*pair) for pair in pairs], batch_shape)
+
+    def _partition(self, X: Tensor) -> Partition:
+        """A function of X alone until :meth:`repartition`, so model and guide always agree."""
+        blocking = self._blocking
+        if blocking.has_blocks and not blocking.describes(X):
+            self._blocking = blocking = Blocking(blocking.approx, blocking.metric, blocking.seed)
+        return blocking.of(X)
+
+    def _structure(self, process: Process) -> Structure:
+        if self._approx.shrinkage == "precision":
+            return Shrunk(process, self.precision[..., None])
+        return (
+            Scaled(process, self.scale) if self._approx.shrinkage == "scale" else Structure(process)
+        )
+
+    def _dtype_for(self, X: Tensor) -> torch.dtype:
+        return torch.promote_types(X.dtype, self.Xu.dtype)
+
+    def _check_approx(self, approx: Approximation) -> None:
+        if approx.shrinkage is None:
+            raise ValueError(
+                f"{approx} exists only in closed form, for a Gaussian likelihood. A LatentGP "
+                "takes Standard, Spherical, Diagonal or BlockDiagonal; for Power EP use the loss "
+                "BlackBoxAlpha."
+            )
+
+    def _use(self, approx: Approximation) -> None:
+        super()._use(approx)
+        if approx.shrinkage == "precision":
+            self.precision = PyroParam(
+                self._held_inducing().new_ones(self.latent_shape), constraints.positive
+            )
+        elif "precision" in self._pyro_params:
+            del self.precision

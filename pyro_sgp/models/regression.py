@@ -1,0 +1,194 @@
+"""Collapsed sparse GP regression."""
+
+from collections.abc import Mapping
+from typing import overload
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.contrib import gp
+from pyro.contrib.gp.kernels import Kernel
+from pyro.nn import pyro_method
+from torch import Tensor
+
+from ..approximations import Approximation, BlockDiagonal
+from ..guide.gaussian import Collapsed, SparseNormal, prior_marginals
+from ..numerics.inputs import Data, as_tensor, check_positive
+from ..numerics.linalg import invert_tril
+from ..numerics.mean import MeanFunction
+from ..numerics.statistics import Problem
+from ..prediction.mixture import MixturePosterior
+from ..prediction.posterior import Posterior, gaussian
+from .defaults import NOISE, starting_point
+from .handlers import outside_point_handlers
+from .store import borrowed
+from .supervised import SupervisedGP, check_arguments, check_noise_shape
+
+
+class SparseGPRegression(SupervisedGP, gp.models.SparseGPRegression):
+    """Pyro's ``SparseGPRegression`` with a structured q(f|u), and q(u) integrated out.
+
+    The objective is ``log N(y; mean, Kfu Kuu⁻¹ Kuf + V) − penalty`` for each output, where the
+    approximation gives ``V`` and the penalty. It takes O(N M²) time, and memory that does not
+    grow with N.
+
+    :param X: Inputs, shape ``(N,)`` or ``(N, ...)``.
+    :param y: Targets, shape ``(..., N)``, or ``None``.
+    :param kernel: Any Pyro kernel.
+    :param Xu: The start of the inducing inputs, shape ``(M, ...)``. It is copied.
+    :param noise: One noise variance, or one per point.
+    :param mean_function: Maps inputs to a prior mean that broadcasts with ``y``.
+    :param approx: An approximation, or ``"VFE"``, ``"FITC"`` or ``"DTC"``. The default is
+        ``BlockDiagonal()``.
+    :param jitter: Added to the diagonal of Kuu.
+    """
+
+    _collapsed = True
+
+    def __init__(
+        self,
+        X: Tensor,
+        y: Tensor | None,
+        kernel: Kernel,
+        Xu: Tensor,
+        noise: Tensor | float | None = None,
+        mean_function: MeanFunction | None = None,
+        approx: Approximation | str | None = None,
+        jitter: float = 1e-6,
+    ) -> None:
+        X, Xu = check_arguments(X, y, kernel, Xu, jitter)
+        if noise is not None:
+            noise = as_tensor(noise, "noise")
+            keep = noise.is_floating_point() and noise.dtype == torch.float32
+            noise = noise.to(
+                X.device, noise.dtype if keep else torch.promote_types(X.dtype, Xu.dtype)
+            )
+            check_positive(noise, "noise")
+            check_noise_shape(noise, len(X))
+        super().__init__(X, y, kernel, Xu, noise, mean_function, None, jitter)
+        self._setup(approx)
+
+    def _setup(self, approx: Approximation | str | None) -> None:
+        super()._setup(BlockDiagonal() if approx is None else approx)
+        if self._rows() > 0:
+            self._blocking.check(self._rows())
+
+    @classmethod
+    def from_data(
+        cls,
+        X: Data,
+        y: Data,
+        num_inducing: int = 256,
+        *,
+        kernel: Kernel | None = None,
+        approx: Approximation | str | None = None,
+        seed: int = 0,
+        inducing: str = "kmeans",
+        dtype: torch.dtype | None = None,
+    ) -> "SparseGPRegression":
+        """A model with good starting values, from tensors, arrays or data frames in any units.
+
+        ``X``, ``y``, the loss and all predictions stay in the user's units. The parameters live
+        in standardised units, which ``model.scaling`` converts.
+
+        :param y: Shape ``(N,)``, ``(N, outputs)`` or ``(outputs, N)``.
+        :param kernel: Acts on standardised inputs. The default is an ARD RBF whose lengthscales
+            start at the median distance.
+        :param inducing: A method of :func:`select_inducing`.
+        :param dtype: Of the parameters: float32 if the data are, and float64 otherwise.
+        """
+        start = starting_point(X, y, num_inducing, kernel, seed, inducing, dtype, True)
+        model = cls(
+            start.X, start.y, start.kernel, start.Xu, start.Xu.new_tensor(NOISE), approx=approx
+        )
+        model._standardise(start.scaling, seed)
+        return model
+
+    @pyro_method
+    def model(self) -> Tensor | tuple[Tensor, Tensor]:
+        """Observe ``y``; or, if it is ``None``, return its prior mean and variance."""
+        with outside_point_handlers(self._rows()) as points:
+            self._begin("model")
+            if self.y is None:
+                return prior_marginals(self._problem())
+            if points.weight is not None:
+                raise ValueError(
+                    "The collapsed model scores all points jointly, so it cannot scale or mask "
+                    "single points. Drop the rows, give them their own noise, or use "
+                    "VariationalSparseGP."
+                )
+            marginal = SparseNormal(self._problem())
+            penalty = marginal.statistics.penalty * self.y.shape[:-1].numel()
+            if self.approx not in ("FITC", "DTC"):
+                pyro.factor(
+                    self._pyro_get_fullname("trace_term"), -penalty.to(marginal.problem.dtype)
+                )
+            return pyro.sample(self._pyro_get_fullname("y"), marginal, obs=self.y)
+
+    @pyro_method
+    def guide(self) -> None:
+        """Sample the hyperparameters that have priors."""
+        with outside_point_handlers(self._rows()):
+            self._begin("guide")
+
+    def forward(
+        self,
+        Xnew: Data,
+        full_cov: bool = False,
+        noiseless: bool = True,
+        *,
+        noise: Data | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """Predict at the current parameters, differentiably. This passes over the training data.
+
+        To predict more than once, use :meth:`posterior`, which takes the same arguments.
+        """
+        self._warn_if_trained_for_blocks()
+        with self._predicting():
+            return self._global_posterior()(Xnew, full_cov, noiseless, noise=noise)
+
+    @overload
+    def posterior(self, neighbors: int | None = None) -> Posterior: ...
+
+    @overload
+    def posterior(
+        self, neighbors: int | None = None, *, samples: Mapping[str, Tensor]
+    ) -> MixturePosterior: ...
+
+    def posterior(
+        self, neighbors: int | None = None, *, samples: Mapping[str, Tensor] | None = None
+    ) -> Posterior | MixturePosterior:
+        """A frozen predictor. Hyperparameters with priors are at the centres of their guides.
+
+        :param neighbors: Also condition each test point on this many nearest training points.
+        :param samples: Draws of the hyperparameters to average over, as from ``MCMC.get_samples``.
+        """
+        if samples is None:
+            with self._at_centre():
+                return self._frozen_posterior(neighbors)
+        sites = self._prior_sites()
+        if not sites or not sites <= samples.keys():
+            raise ValueError(
+                f"Expected draws of the hyperparameters that have priors, {sorted(sites)}, but got "
+                f"{sorted(samples)}."
+            )
+        components = []
+        with torch.no_grad(), borrowed(self, adopt=True), poutine.block():
+            for values in zip(*(samples[name] for name in sites), strict=True):
+                with (
+                    poutine.condition(data=dict(zip(sites, values, strict=True))),
+                    self._pyro_context,
+                ):
+                    self._begin("model")
+                    components.append(self._frozen_posterior(neighbors))
+        return MixturePosterior(components)
+
+    def _problem(self) -> Problem:
+        return self._gaussian_problem(self._inducing(), self.noise, self._approx, self._world)
+
+    def _global_posterior(self) -> Posterior:
+        self._all_data()
+        problem = self._problem()
+        best = Collapsed(problem.statistics())
+        root = invert_tril(best.tril).mT
+        return self._assemble(problem.inducing, best.loc, root, gaussian(problem.noise), self.X)

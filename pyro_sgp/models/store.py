@@ -1,0 +1,136 @@
+"""Keeps a model's parameters its own, whatever Pyro's global param store holds.
+
+A ``PyroModule`` replaces its parameter by any stored one of the same name. That is how a loaded
+store reaches a model, but it also makes a second model silently share the first one's values.
+We take over loaded values, and displace those that belong to another model.
+"""
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import pyro
+import torch
+from pyro.nn import PyroModule
+from pyro.params.param_store import param_with_module_name
+from torch import Tensor, nn
+from torch.distributions import constraints
+from torch.utils.weak import WeakIdKeyDictionary
+
+# Tensors that some model of ours owns, or has already read or passed over.
+_SPOKEN_FOR = WeakIdKeyDictionary()
+
+
+class _Entry(NamedTuple):
+    name: str
+    value: Tensor
+    constraint: constraints.Constraint
+
+
+def claim(module: nn.Module) -> None:
+    """Make the store's entries under this module's names be this module's parameters."""
+    for entry, held in _clashes(module):
+        _adopt(entry, held)
+        _put(entry)
+
+
+@contextmanager
+def borrowed(module: nn.Module, adopt: bool) -> Iterator[None]:
+    """Use the module's names in the store for a while, then put back what was there.
+
+    :param adopt: Whether to take over loaded values first, or to pass them over for good.
+    """
+    store = pyro.get_param_store()
+    known = dict(store._constraints)
+    before = dict(store.named_parameters())
+    for entry, held in _clashes(module):
+        if adopt:
+            _adopt(entry, held)
+        _SPOKEN_FOR[held] = True
+        del store[entry.name]
+    try:
+        yield
+    finally:
+        for name, *_ in _entries(module):
+            if name in before:
+                _put(_Entry(name, before[name], known[name]))
+            elif name in store:
+                del store[name]
+
+
+def _entries(module: nn.Module) -> Iterator[_Entry]:
+    for part in module.modules():
+        if not isinstance(part, PyroModule):
+            continue
+        prefix = f"{part._pyro_name}." if part._pyro_name else ""
+        for key, value in part._parameters.items():
+            name = key.removesuffix("_unconstrained")
+            constraint = (
+                part._pyro_params[name][0] if name in part._pyro_params else constraints.real
+            )
+            if value is not None:
+                yield _Entry(prefix + name, value, constraint)
+        for key, child in part._modules.items():
+            if child is not None and not isinstance(child, PyroModule) and key != "scaling":
+                for name, value in child.named_parameters():
+                    yield _Entry(
+                        param_with_module_name(prefix + key, name), value, constraints.real
+                    )
+
+
+def _clashes(module: nn.Module) -> list[tuple[_Entry, Tensor]]:
+    if pyro.settings.get("module_local_params"):
+        return []
+    held = pyro.get_param_store()._params
+    clashes = []
+    for entry in _entries(module):
+        _SPOKEN_FOR[entry.value] = True
+        if held.get(entry.name, entry.value) is not entry.value:
+            clashes.append((entry, held[entry.name]))
+    return clashes
+
+
+def _put(entry: _Entry) -> None:
+    store = pyro.get_param_store()
+    if store._params.get(entry.name) is entry.value:
+        return
+    if entry.name in store:
+        store._param_to_name.pop(store._params[entry.name], None)
+    store.set_state(
+        {"params": {entry.name: entry.value}, "constraints": {entry.name: entry.constraint}}
+    )
+
+
+def _adopt(entry: _Entry, held: Tensor) -> None:
+    if held in _SPOKEN_FOR or _belongs_to_a_module(entry.name, held):
+        _SPOKEN_FOR[held] = True
+        return
+    if held.shape != entry.value.shape:
+        raise ValueError(
+            f"Pyro's param store holds {entry.name!r} with shape {tuple(held.shape)}, but this "
+            f"model's has shape {tuple(entry.value.shape)}. Call pyro.clear_param_store()."
+        )
+    with torch.no_grad():
+        entry.value.copy_(held)
+    _SPOKEN_FOR[held] = True
+
+
+def _belongs_to_a_module(name: str, held: Tensor) -> bool:
+    """Whether a stock model put this tensor in the store, as opposed to a load or an assignment."""
+    if not isinstance(held, nn.Parameter):
+        return False
+    if held._version > 1:  # An optimiser has stepped it; loading writes to a tensor once.
+        return True
+    leaf = name.replace("$$$", ".").rpartition(".")[2]
+    store = pyro.get_param_store()._params
+    holders = (
+        x for x in gc.get_referrers(held) if isinstance(x, dict) and x.keys() != store.keys()
+    )
+    return any(x.get(key) is held for x in holders for key in (leaf, f"{leaf}_unconstrained"))
+
+
+def release(parameter: Tensor) -> None:
+    """Drop our weak reference to a parameter; the next run of its model makes a new one."""
+    if pyro.get_param_store().param_name(parameter) is None:
+        _SPOKEN_FOR.pop(parameter, None)

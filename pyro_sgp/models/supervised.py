@@ -1,0 +1,202 @@
+"""What the two models that hold data share: ``set_data`` and prediction."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from pyro.contrib.gp.kernels import Kernel
+from torch import Tensor
+
+from ..approximations import Approximation, check_labels
+from ..numerics.collective import World
+from ..numerics.inducing import Inducing
+from ..numerics.inputs import Data, as_float, as_tensor, check_rows, check_targets, targets_last
+from ..numerics.linalg import precise_dtype
+from ..numerics.mean import prior_mean
+from ..numerics.scaling import Scaling
+from ..numerics.snapshot import frozen
+from ..numerics.statistics import Problem
+from ..prediction.local import LocalPosterior
+from ..prediction.posterior import Posterior
+from .base import StructuredGP, check_parts, require_tensor
+from .blocking import Blocking
+
+
+class BlockPredictionWarning(UserWarning):
+    """A model that was trained for local prediction is predicting globally."""
+
+
+class SupervisedGP(StructuredGP):
+    """Adds ``X`` and ``y``, which are always in the user's units."""
+
+    _latent_inputs = False
+
+    def set_data(self, X: Data, y: Data | None = None, *, partition: Data | None = None) -> None:
+        """Replace the data. New inputs get new blocks; the same or latent inputs keep theirs.
+
+        :param X: Shape ``(N, ...)``.
+        :param y: Shape ``(..., N)``.
+        :param partition: One integer block label per row, in place of the approximation's own.
+        """
+        if "_blocking" not in vars(self):  # Pyro's constructor; `check_arguments` has run.
+            super().set_data(X, y)
+            return
+        X, y = self._read_data(X, y)
+        if partition is None:
+            self._follow(X)
+        else:
+            blocking = Blocking(self._approx, self._blocking.metric, self._blocking.seed)
+            blocking.use_labels(check_labels(partition), X)
+            self._blocking = blocking
+        super().set_data(X, y)
+
+    @property
+    def block_labels(self) -> Tensor:
+        """The block number of each row of ``X``, shape ``(N,)``."""
+        with self._at_centre():
+            return self._blocking.of(self.X).labels().to(self.X.device)
+
+    def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None]:
+        X = self.scaling.read_inputs(X, "X", self._held_inducing().dtype)
+        check_rows(X, "X")
+        if X[0].numel() != self._width():
+            raise ValueError(
+                f"Expected X to have {self._width()} columns, like Xu, but got shape "
+                f"{tuple(X.shape)}."
+            )
+        if y is None:
+            return X, None
+        y = as_tensor(y, "y")
+        if self.scaling.x_loc is not None:
+            y = targets_last(y, len(X))
+        check_targets(y, len(X))
+        return X, y
+
+    def _follow(self, X: Tensor) -> None:
+        """Bring the blocks in line with the inputs that are about to be set."""
+        blocking = self._blocking
+        # Latent inputs move at every step, and the objective must not jump when they do.
+        latent = self._latent_inputs = X.requires_grad or bool(self._pyro_context.active)
+        same_size = blocking.partition is not None and blocking.partition.num_rows == len(X)
+        if not (same_size and (latent or not blocking.has_blocks or blocking.describes(X))):
+            self._reset_blocks(blocking.seed)
+
+    def _fixed_inputs(self) -> Tensor | None:
+        X = vars(self).get("X")
+        return None if X is None or X.requires_grad or self._latent_inputs else X
+
+    def _standardise(self, scaling: Scaling, seed: int) -> None:
+        self.scaling = scaling
+        self._reset_blocks(seed)
+
+    def _rows(self) -> int:
+        """The number of rows, without sampling inputs that have a prior."""
+        y, X = self.y, vars(self).get("X")
+        return y.size(-1) if y is not None else -1 if X is None else len(X)
+
+    def _gaussian_problem(
+        self, inducing: Inducing, noise: Tensor, rule: Approximation, world: World
+    ) -> Problem:
+        X, y, dtype = self.X, self.y, self._dtype()
+        check_noise_shape(noise, len(X))
+        function = world.replicated_function(
+            self._mean_function(), self.scaling.inputs(X[:2], dtype)
+        )
+        mean = prior_mean(function, X, self.scaling, dtype, None if y is None else y.shape[:-1])
+        if y is None:
+            y = X.new_zeros(()).expand(len(X)) if mean is None else torch.zeros_like(mean)
+        partition, scale = self._blocking.of(X), self._scale(inducing.Xu)
+        return Problem(
+            inducing, X, y, mean, noise, self.scaling, partition, rule, scale, dtype, world
+        )
+
+    def _dtype(self) -> torch.dtype:
+        if self.scaling.x_loc is not None:
+            return self.Xu.dtype
+        return torch.promote_types(self.X.dtype, self.Xu.dtype)
+
+    def _global_posterior(self) -> Posterior:
+        """The posterior at the parameters of this run, attached to their graph."""
+        raise NotImplementedError
+
+    def _frozen_posterior(self, neighbors: int | None) -> Posterior:
+        posterior = frozen(self._global_posterior())
+        if neighbors is None:
+            self._warn_if_trained_for_blocks()
+            return posterior
+        if self._world.size > 1:
+            raise ValueError("Local prediction needs all the data, but this rank holds one shard.")
+        X, y = self._all_data()
+        return LocalPosterior.around(posterior, X, y, neighbors)
+
+    def _all_data(self) -> tuple[Tensor, Tensor]:
+        if self.y is None:
+            raise ValueError("The model has no targets to predict from. Call set_data(X, y).")
+        return self.X, self.y
+
+    def _warn_if_trained_for_blocks(self) -> None:
+        approx = self._approx
+        spatial = isinstance(approx.partition, str) and approx.partition == "spatial"
+        if approx.inflates and spatial and approx.block_size > 1:
+            self._notices.warn(
+                "global prediction",
+                "Power EP with spatial blocks leaves the detail to each block, which the global "
+                "predictor drops: it is often worse than Standard's. Predict with "
+                "model.posterior(neighbors=64).",
+                BlockPredictionWarning,
+            )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        super()._apply(fn, recurse)
+        for name in ("X", "y"):
+            if isinstance(value := vars(self).get(name), Tensor):
+                self.__dict__[name] = moved(value, fn, self.scaling)
+        return self
+
+
+def moved(data: Tensor, fn: Callable[[Tensor], Tensor], scaling: Scaling) -> Tensor:
+    """Data under ``Module.to``. Unstandardised data keep their precision where they can."""
+    if scaling.x_loc is None:
+        return fn(data)
+    device = scaling.x_loc.device
+    wide = data.dtype == torch.float64
+    return data.to(device, precise_dtype(device) if wide else data.dtype)
+
+
+def check_arguments(
+    X: Tensor, y: Tensor | None, kernel: Kernel, Xu: Tensor, jitter: float
+) -> tuple[Tensor, Tensor]:
+    """Check a constructor's arguments. Returns float ``X``, and a copy of ``Xu`` to train."""
+    require_tensor(X, "X")
+    check_rows(X, "X")
+    if y is not None:
+        require_tensor(y, "y")
+        check_targets(y, len(X))
+    check_parts(kernel, Xu, jitter)
+    if X[0].numel() != Xu[0].numel():
+        raise ValueError(
+            f"Expected Xu to have the columns of X, but their shapes are {tuple(Xu.shape)} and "
+            f"{tuple(X.shape)}."
+        )
+    devices = {x.device for x in (X, y, Xu) if x is not None}
+    if len(devices) > 1:
+        raise ValueError(
+            f"Expected X, y and Xu on one device, but found {sorted(map(str, devices))}."
+        )
+    floats = [x.dtype for x in (X, Xu, y) if x is not None and x.is_floating_point()]
+    dtype = (
+        torch.float64
+        if torch.float64 in floats
+        else floats[0]
+        if floats
+        else torch.get_default_dtype()
+    )
+    return as_float(X, dtype), as_float(Xu, dtype).detach().clone()
+
+
+def check_noise_shape(noise: Tensor, rows: int) -> None:
+    if noise.shape not in ((), (1,), (rows,)):
+        raise ValueError(
+            f"Expected one noise variance, or one for each of the {rows} points, but got shape "
+            f"{tuple(noise.shape)}. After set_data, assign a noise variance that matches."
+        )

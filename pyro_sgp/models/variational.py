@@ -1,0 +1,448 @@
+"""The sparse GP with an explicit q(u), for mini-batches and any likelihood."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from pyro.contrib import gp
+from pyro.contrib.gp.kernels import Kernel
+from pyro.contrib.gp.likelihoods import Likelihood
+from pyro.nn import pyro_method
+from torch import Tensor
+
+from ..approximations import Approximation, BlockDiagonal, Spherical, Standard
+from ..guide.distributions import ConditionalNormal, Observations
+from ..guide.gaussian import Collapsed, SparseNormal
+from ..guide.integrators import Integrator, integrator_of, is_gaussian, is_log_concave
+from ..guide.process import Process, same_value
+from ..guide.protocol import EXACT, UNDRAWN
+from ..guide.structure import Scaled, Structure, fit_precision
+from ..numerics.collective import World
+from ..numerics.inputs import Data, check_count
+from ..numerics.linalg import add_diagonal, precise_dtype
+from ..numerics.mean import MeanFunction
+from ..numerics.partition import Partition
+from ..numerics.snapshot import snapshot
+from ..prediction.posterior import Posterior
+from .blocking import Blocking, Whole
+from .defaults import starting_point
+from .explicit import ExplicitGP, Guided, leave_note
+from .handlers import PointHandlers, outside_point_handlers, predicting
+from .supervised import SupervisedGP, check_arguments, moved
+
+
+class _Full(NamedTuple):
+    whole: Whole
+    y: Tensor | None
+
+
+class VariationalSparseGP(SupervisedGP, ExplicitGP, gp.models.VariationalSparseGP):
+    """Pyro's ``VariationalSparseGP`` with the structured guide ``q(u) Π_b q(f_b|u)``.
+
+    The objective is ``Σ_n E log p(y_n|f_n) − Σ_b KL_b − KL[q(u) ‖ p(u)]``, with the first two
+    terms scaled by ``num_data / len(X)``. A batch of n points takes O(n M² + M³) time.
+
+    The arguments are Pyro's, and ``approx``. Its default is ``BlockDiagonal()``, or
+    ``Spherical()`` if the likelihood is not known to be log-concave.
+
+    :param latent_shape: The shape of the batch of latent processes. By default it follows ``y``,
+        with one process per class for ``MultiClass``.
+    :param num_data: The size of the full data, of which ``X`` may be a batch.
+    :param whiten: Whether ``u_loc`` and ``u_scale_tril`` describe ``Luu⁻¹ u``. It trains better.
+    """
+
+    num_data: int
+
+    _full: _Full | None = None
+    _batch_scale: float | None = None
+    _total_rows: int | None = None
+    _guide_sees_data = True
+
+    def __init__(
+        self,
+        X: Tensor,
+        y: Tensor | None,
+        kernel: Kernel,
+        Xu: Tensor,
+        likelihood: Likelihood | None,
+        mean_function: MeanFunction | None = None,
+        latent_shape: tuple[int, ...] | None = None,
+        num_data: int | None = None,
+        whiten: bool = False,
+        jitter: float = 1e-6,
+        *,
+        approx: Approximation | str | None = None,
+    ) -> None:
+        X, Xu = check_arguments(X, y, kernel, Xu, jitter)
+        if latent_shape is None and likelihood is not None:
+            latent_shape = integrator_of(likelihood).latent_shape(y)
+        shape = None if latent_shape is None else torch.Size(latent_shape)
+        num_data = None if num_data is None else _read_num_data(num_data)
+        super().__init__(
+            X, y, kernel, Xu, likelihood, mean_function, shape, num_data, whiten, jitter
+        )
+        self._setup(approx)
+
+    def _setup(self, approx: Approximation | str | None) -> None:
+        self._check_targets(self.y)
+        if approx is None:
+            concave = self.likelihood is not None and is_log_concave(self.likelihood)
+            approx = BlockDiagonal() if concave else Spherical()
+        super()._setup(approx)
+        if self._rows() >= self.num_data:
+            self._blocking.check(self._rows())
+
+    @classmethod
+    def from_data(
+        cls,
+        X: Data,
+        y: Data,
+        likelihood: Likelihood,
+        num_inducing: int = 256,
+        *,
+        kernel: Kernel | None = None,
+        approx: Approximation | str | None = None,
+        seed: int = 0,
+        inducing: str = "kmeans",
+        dtype: torch.dtype | None = None,
+        latent_shape: tuple[int, ...] | None = None,
+    ) -> "VariationalSparseGP":
+        """A whitened model with good starting values; see :meth:`SparseGPRegression.from_data`.
+
+        Targets are standardised for ``Gaussian`` and ``StudentT``, whose parameters are then in
+        standardised units too.
+        """
+        standardise = integrator_of(likelihood).location_scale
+        X, y, kernel, Xu, scaling = starting_point(
+            X, y, num_inducing, kernel, seed, inducing, dtype, standardise
+        )
+        model = cls(
+            X, y, kernel, Xu, likelihood.to(Xu), None, latent_shape, whiten=True, approx=approx
+        )
+        model._standardise(scaling, seed)
+        return model
+
+    def set_data(
+        self,
+        X: Data,
+        y: Data | None = None,
+        *,
+        num_data: int | None = None,
+        partition: Data | None = None,
+    ) -> None:
+        """Replace the data, usually by a mini-batch.
+
+        A batch of whole blocks, as from :class:`BlockSampler`, keeps them. Any other batch is
+        split into blocks of its own, which is a valid bound too.
+
+        :param num_data: The size of the full data, if it has changed.
+        :param partition: One integer block label per row, in place of the approximation's own.
+        """
+        if "_blocking" not in vars(self):
+            super().set_data(X, y)
+            return
+        size = self.num_data if num_data is None else _read_num_data(num_data)
+        full = self._full
+        if (
+            full is None
+            and (held := self._fixed_inputs()) is not None
+            and len(held) == self.num_data
+        ):
+            full = _Full(Whole(held, self._blocking), self.y)
+        super().set_data(X, y, partition=partition)
+        if self._latent_inputs and self._rows() < size and partition is None:
+            self._reset_blocks(self._blocking.seed)  # Another batch has other rows, latent or not.
+        self._full = full if self._rows() < size == self.num_data else None
+        self.num_data = size
+        self._blocking.whole = None if self._full is None else self._full.whole
+
+    @pyro_method
+    def model(self) -> Tensor | tuple[Tensor, Tensor]:
+        """Sample u and f, and observe ``y``. If it is ``None``, return the marginals of q(f)."""
+        with outside_point_handlers(self._rows()) as points:
+            self._begin("model")
+            process, integrator, scale = self._prepare(points)
+            u, guided = self._model_u(process)
+            current = (
+                guided is not None
+                and process.matches(guided.process)
+                and same_value(guided.y, self.y)
+            )
+            if guided is not None and guided.structure is not None and not current:
+                self._cancel_stale_guide(guided, guided.structure, u)
+            with poutine.scale(scale=scale):
+                if self.y is None or integrator is None:
+                    return self._unobserved(process, integrator, u)
+                if self._approx.shrinkage is None:
+                    return self._observe_in_closed_form(process, integrator, u, guided, points)
+                return self._observe(process, integrator, u, guided, current, points)
+
+    @pyro_method
+    def guide(self) -> None:
+        """Sample the hyperparameters that have priors, then u, then f given u."""
+        with outside_point_handlers(self._rows()) as points:
+            self._begin("guide")
+            process, integrator, scale = self._prepare(points)
+            u = self._guide_u(process, undrawn=True)
+            structure = None
+            if (
+                self.y is not None
+                and integrator
+                and self._approx.shrinkage
+                and self._guide_sees_data
+            ):
+                structure = self._structure(process, integrator, points)
+                with poutine.scale(scale=scale):
+                    self._sample_f(structure, u, {UNDRAWN: True})
+            leave_note(u, Guided(process, structure, self.y, scale))
+
+    def forward(
+        self,
+        Xnew: Data,
+        full_cov: bool = False,
+        noiseless: bool = True,
+        *,
+        noise: Data | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """Predict at the current parameters, differentiably; see :meth:`Posterior.forward`."""
+        self._warn_if_trained_for_blocks()
+        with self._predicting():
+            return self._global_posterior()(Xnew, full_cov, noiseless, noise=noise)
+
+    def posterior(self, neighbors: int | None = None) -> Posterior:
+        """A frozen predictor. Hyperparameters with priors are at the centres of their guides.
+
+        :param neighbors: Also condition each test point on this many nearest training points.
+            This needs a Gaussian likelihood, and a model that has held the full data.
+        """
+        with self._at_centre():
+            return self._frozen_posterior(neighbors)
+
+    def _prepare(self, points: PointHandlers) -> tuple[Process, Integrator | None, float]:
+        X = self.X
+        integrator = None if self.likelihood is None else integrator_of(snapshot(self.likelihood))
+        noise = None if integrator is None else integrator.noise
+        if (
+            self.y is not None
+            and noise is not None
+            and noise.shape[-1:] not in ((), (1,), (len(X),))
+        ):
+            raise ValueError(
+                f"Expected one noise variance, or one for each of the {len(X)} points, but got "
+                f"shape {tuple(noise.shape)}. Per-point noise needs the full data as the batch."
+            )
+        rows = max(self.num_data, points.num_data or 0)
+        total = self._total_rows or rows
+        if self.y is None:
+            process = self._process(X, Partition.contiguous(len(X), 1), total)
+        elif self._approx.shrinkage is None:
+            process = self._process(None, None, total)
+        else:
+            process = self._process(X, self._blocking.of(X), total, noise)
+        # Ranks average their gradients, so each scales its share up by their number.
+        return process, integrator, self._world.size * (self._batch_scale or rows / len(X))
+
+    def _structure(
+        self, process: Process, integrator: Integrator, points: PointHandlers
+    ) -> Structure:
+        if self._approx.shrinkage == "precision":
+            y = self.scaling.targets(self.y, precise_dtype(self.y.device))
+            return fit_precision(process, integrator, y, points.weight)
+        return (
+            Scaled(process, self.scale) if self._approx.shrinkage == "scale" else Structure(process)
+        )
+
+    def _sample_f(
+        self, structure: Structure, u: Tensor, infer: dict[str, Any] | None = None
+    ) -> Tensor:
+        return pyro.sample(
+            self._pyro_get_fullname("f"), ConditionalNormal(structure, u), infer=infer
+        )
+
+    def _cancel_stale_guide(self, guided: Guided, structure: Structure, u: Tensor) -> None:
+        """Support scripts that call ``set_data`` between the guide and the model, as Pyro allows.
+
+        The guide's f is then for other data. Scoring it under the guide's own distribution
+        cancels it, and from now on the model draws f from q(f|u) itself.
+        """
+        self._guide_sees_data = False
+        with poutine.scale(scale=guided.scale):
+            self._sample_f(structure, u)
+
+    def _observe(
+        self,
+        process: Process,
+        integrator: Integrator,
+        u: Tensor,
+        guided: Guided | None,
+        current: bool,
+        points: PointHandlers,
+    ) -> Tensor:
+        structure = guided.structure if guided is not None and current else None
+        draw: Callable[[], Tensor]
+        if guided is None or structure is not None:
+            draw = self._sample_f(Structure(process), u).clone
+        else:
+            structure = own = self._structure(process, integrator, points)
+            draw = ConditionalNormal(own, u).rsample
+            self._factor(-own.divergence(), lambda alpha: -own.at(alpha).divergence(alpha))
+        y, batch_shape = self.y, u.shape[: -self.u_loc.dim()]
+        given = Observations(integrator, draw, batch_shape, y.shape, self.scaling, points.weight)
+        infer = (
+            {}
+            if structure is None
+            else {EXACT: lambda alpha: given.integrated(y, structure, alpha)}
+        )
+        return pyro.sample(self._y_name(), given, obs=y, infer=infer)
+
+    def _observe_in_closed_form(
+        self,
+        process: Process,
+        integrator: Integrator,
+        u: Tensor,
+        guided: Guided | None,
+        points: PointHandlers,
+    ) -> Tensor:
+        """Power EP and SharedBlock: f is integrated out, and leaves a noise and a penalty."""
+        approx, noise = self._approx, integrator.noise
+        if points.weight is not None or noise is None or self.y.shape[:-1] != self.latent_shape:
+            raise ValueError(
+                f"{approx} needs a Gaussian likelihood, one latent process per output, and no "
+                "scale or mask on single points. Use BlockDiagonal, with BlackBoxAlpha if you "
+                "want α > 0."
+            )
+        problem = self._gaussian_problem(process.inducing, noise, approx, World())
+        given = SparseNormal(problem, process.whiten_value(u))
+        self._factor(-given.statistics.penalty * self.latent_shape.numel())
+
+        def exact(alpha: float) -> Tensor:
+            if alpha:
+                raise ValueError(
+                    f"BlackBoxAlpha needs a guide over f, which {approx} does not have. Use "
+                    "Standard, Spherical, Diagonal or BlockDiagonal; or keep it and use "
+                    "StructuredELBO."
+                )
+            return given.expected_log_prob(*process.whitened[:2])
+
+        return pyro.sample(
+            self._y_name(), given, obs=self.y, infer={EXACT: exact} if guided else {}
+        )
+
+    def _unobserved(
+        self, process: Process, integrator: Integrator | None, u: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        prior = Structure(process)
+        if predicting():
+            f = self._sample_f(prior, u)
+            if integrator is not None:
+                shape = self.latent_shape[:-1] if integrator.vector else self.latent_shape
+                batch_shape, event_shape = u.shape[: -self.u_loc.dim()], shape + f.shape[-1:]
+                given = Observations(
+                    integrator, f.clone, batch_shape, event_shape, self.scaling, None
+                )
+                pyro.sample(self._y_name(), given)
+        loc, var = prior.marginals()
+        return self.scaling.restore_loc(loc).to(process.dtype), self.scaling.restore_var(var).to(
+            process.dtype
+        )
+
+    def _factor(self, value: Tensor, exact: Callable[[float], Tensor] | None = None) -> None:
+        unit = dist.Unit(value.to(self._dtype()))
+        infer = {"is_auxiliary": True} if exact is None else {"is_auxiliary": True, EXACT: exact}
+        pyro.sample(self._pyro_get_fullname("trace_term"), unit, obs=unit.sample(), infer=infer)
+
+    def _y_name(self) -> str:
+        return self._pyro_get_fullname("likelihood.y")
+
+    def _global_posterior(self) -> Posterior:
+        return self._explicit_posterior(self.likelihood, self.X)
+
+    def _all_data(self) -> tuple[Tensor, Tensor]:
+        if self._full is not None and self._full.y is not None:
+            return self._full.whole.X, self._full.y
+        X, y = super()._all_data()
+        if len(X) < self.num_data:
+            raise ValueError(
+                f"This needs all {self.num_data} training points, but the model holds a batch of "
+                f"{len(X)}. Call set_data(X, y) with the full data first."
+            )
+        return X, y
+
+    def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None]:
+        X, y = super()._read_data(X, y)
+        self._check_targets(y)
+        return X, y
+
+    def _check_targets(self, y: Tensor | None) -> None:
+        if y is None:
+            return
+        integrator = integrator_of(self.likelihood)
+        implied, own = integrator.latent_shape(y), self.latent_shape
+        if isinstance(self.likelihood, gp.likelihoods.MultiClass) and own[-1:] != implied[-1:]:
+            raise ValueError(
+                f"Expected latent_shape to end in num_classes = {implied[-1]}, but got "
+                f"{tuple(own)}."
+            )
+        if integrator.vector and not own:
+            raise ValueError(
+                "A likelihood with vector=True needs latent_shape=(values per point,)."
+            )
+        processes, outputs = own[:-1] if integrator.vector else own, y.shape[:-1]
+        pairs = zip(processes[::-1], outputs[::-1], strict=False)
+        if len(processes) > len(outputs) or any(size not in (1, output) for size, output in pairs):
+            raise ValueError(
+                f"Expected y of shape {(*processes, y.size(-1))} for latent_shape {tuple(own)}, "
+                f"but got {tuple(y.shape)}."
+            )
+        integrator.check(y, "y")
+
+    def _check_approx(self, approx: Approximation) -> None:
+        likelihood = self.likelihood
+        if approx.shrinkage is None and likelihood is not None and not is_gaussian(likelihood):
+            raise ValueError(
+                f"{approx} exists only in closed form, for a Gaussian likelihood, but got "
+                f"{type(likelihood).__name__}. Use approx=BlockDiagonal() or Spherical(); for "
+                "Power EP, train those with the loss BlackBoxAlpha(alpha) or with run_power_ep."
+            )
+
+    @contextmanager
+    def _on_batch(self, rows: Tensor, partition: Partition, scale: float) -> Iterator[None]:
+        """Work on some of the rows for a while, without the checks of ``set_data``."""
+        state = self.__dict__
+        before = {name: state[name] for name in ("X", "y", "_blocking")}
+        blocking = Blocking(self._approx, None, partition=partition)
+        state.update(X=self.X[rows], y=self.y[..., rows], _blocking=blocking, _batch_scale=scale)
+        try:
+            yield
+        finally:
+            state.update(before, _batch_scale=None)
+
+    def _collapse(self) -> None:
+        """For a Gaussian likelihood, move q(u) to its optimum in one pass over the data."""
+        with self._at_centre():
+            rule = self._approx if self._approx.inflates else Standard()
+            problem = self._gaussian_problem(
+                self._inducing(), self.likelihood.variance, rule, self._world
+            )
+            statistics = problem.statistics()
+            self._set_inducing(
+                Collapsed(statistics).loc, add_diagonal(statistics.gram, 1.0), problem.inducing.Luu
+            )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        super()._apply(fn, recurse)
+        if self._full is not None:
+            whole, y = self._full
+            whole = Whole(moved(whole.X, fn, self.scaling), whole.blocking)
+            self._full = _Full(whole, y if y is None else moved(y, fn, self.scaling))
+        return self
+
+
+def _read_num_data(num_data: float) -> int:
+    whole = int(num_data) if isinstance(num_data, float) and num_data.is_integer() else num_data
+    check_count(whole, "num_data")
+    return int(whole)
