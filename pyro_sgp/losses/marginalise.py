@@ -1,0 +1,160 @@
+"""Integration of ``LatentGP`` values out of a user's own pointwise likelihood.
+
+The user's model is run again with f set to each quadrature node, under ``torch.vmap``, so their
+code needs no batch dimensions. A probe first checks that each site's terms are pointwise.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from pyro import poutine
+from pyro.poutine import Trace
+from torch import Tensor
+
+from ..numerics import quadrature
+from ..numerics.linalg import Notices, has_values
+from .sites import elementwise_log_prob
+
+_LEVELS = 6
+_MIXTURES = 12
+
+
+class CannotIntegrate(Exception):
+    """Says why f has to be sampled."""
+
+
+class Marginal(NamedTuple):
+    """The marginals of the site ``name``, each of shape ``latent_shape + (n,)``."""
+
+    name: str
+    loc: Tensor
+    var: Tensor
+
+
+class Marginaliser:
+    """Finds which of the ``candidates`` sites depend on f, and integrates those.
+
+    :param run: Runs the user's model.
+    :param trace: A run of it, whose other latent values are kept.
+    """
+
+    def __init__(
+        self,
+        run: Callable[[], Any],
+        trace: Trace,
+        marginals: list[Marginal],
+        candidates: list[str],
+        notices: Notices,
+    ) -> None:
+        self._run, self._trace, self._marginals, self._notices = run, trace, marginals, notices
+        self._vectorised = True
+        rows = marginals[0].loc.size(-1)
+        self.loc = torch.cat([x.loc.reshape(-1, rows) for x in marginals])
+        self.var = torch.cat([x.var.expand_as(x.loc).reshape(-1, rows) for x in marginals])
+        #: For each site that depends on f, the axis of its terms that runs over the points.
+        self.axes = self._probe(candidates) if candidates else {}
+
+    def expected(self) -> dict[str, Tensor]:
+        """``E log p`` for each site, scaled and masked."""
+        return dict(
+            zip(
+                self.axes,
+                self._finite(quadrature.expected(self._per_point, self.loc, self.var)),
+                strict=True,
+            )
+        )
+
+    def tilted(self, alpha: float, scale: Tensor | float) -> Tensor:
+        """``scale · Σ_n (1/α) log E p(y_n|f_n)^α``, where ``scale`` undoes subsampling."""
+        each = quadrature.tilted(
+            lambda f: self._per_point(f).sum(1) / scale, self.loc, self.var, alpha
+        )
+        return scale * self._finite(each)
+
+    def _finite(self, each: Tensor) -> Tensor:
+        total = each.sum(-1)
+        if has_values(total) and not total.isfinite().all():
+            raise CannotIntegrate("the likelihood is not finite at every quadrature node")
+        return total
+
+    def _per_point(self, f: Tensor) -> Tensor:
+        """Shape ``(K, sites, n)`` for f of shape ``(K, d, n)``."""
+        terms = self._evaluate(f, list(self.axes))
+        return torch.stack([_by_point(terms[name], axis) for name, axis in self.axes.items()], 1)
+
+    @torch.no_grad()
+    def _probe(self, candidates: list[str]) -> dict[str, int]:
+        """A pointwise term is the same whichever values the other points take.
+
+        So set all points to each of a few levels, then give each point a random level of its own,
+        and compare.
+        """
+        d, rows = self.loc.shape
+        generator = torch.Generator().manual_seed(0)
+        levels = 2 * torch.randn(_LEVELS, d, 1, generator=generator, device="cpu")
+        levels[0], levels[1] = -5, 5
+        picks = torch.randint(_LEVELS, (_MIXTURES, rows), generator=generator, device="cpu").to(
+            self.loc.device
+        )
+        table = self.loc + quadrature.deviation(self.var) * levels.to(self.loc)
+        mixed = table.gather(0, picks[:, None].expand(-1, d, -1))
+        axes = {}
+        for name, terms in self._evaluate(torch.cat([table, mixed]), candidates).items():
+            if has_values(terms) and (terms == terms[0]).all():
+                continue
+            for axis in reversed(range(1, terms.dim())):
+                if terms.size(axis) == rows:
+                    level, mixture = _by_point(terms, axis).split([_LEVELS, _MIXTURES])
+                    slack = 64 * torch.finfo(terms.dtype).eps
+                    if not has_values(terms) or torch.allclose(
+                        level.gather(0, picks), mixture, slack, slack, True
+                    ):
+                        axes[name] = axis
+                        break
+            else:
+                raise CannotIntegrate(
+                    f"the site {name!r} couples points: its log density is not a sum of terms that "
+                    "each depend on f at their own point alone"
+                )
+        return axes
+
+    def _evaluate(self, f: Tensor, names: list[str]) -> dict[str, Tensor]:
+        if self._vectorised:
+            try:
+                return torch.vmap(lambda one: self._terms(one, names), randomness="same")(f)
+            except (RuntimeError, ValueError) as error:
+                self._vectorised, reason = False, str(error).partition("\n")[0]
+                terms = self._evaluate(f, names)
+                self._notices.warn(
+                    "loop",
+                    "The model cannot run under torch.vmap, so it runs once per quadrature node, "
+                    f"which is slow: {reason}",
+                )
+                return terms
+        try:
+            each = [self._terms(one, names) for one in f]
+        except ValueError as error:
+            raise CannotIntegrate(
+                f"the model rejects a quadrature node ({str(error)[:200]})"
+            ) from error
+        return {name: torch.stack([terms[name] for terms in each]) for name in names}
+
+    def _terms(self, f: Tensor, names: list[str]) -> dict[str, Tensor]:
+        replayed = self._trace.copy()
+        sizes = [x.loc.shape[:-1].numel() for x in self._marginals]
+        for marginal, value in zip(self._marginals, f.split(sizes), strict=True):
+            site = replayed.nodes[marginal.name]
+            replayed.nodes[marginal.name] = {
+                **site,
+                "value": value.reshape(marginal.loc.shape).to(site["value"].dtype),
+            }
+        with poutine.block(hide_types=["param"]):
+            trace = poutine.trace(poutine.replay(self._run, trace=replayed)).get_trace()
+        if missing := [name for name in names if name not in trace]:
+            raise CannotIntegrate(f"whether the site {missing[0]!r} exists depends on f")
+        return {name: elementwise_log_prob(trace.nodes[name]) for name in names}
+
+
+def _by_point(terms: Tensor, axis: int) -> Tensor:
+    return terms.movedim(axis, -1).reshape(len(terms), -1, terms.size(axis)).sum(1)

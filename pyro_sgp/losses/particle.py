@@ -1,0 +1,160 @@
+"""The objective of one run of guide and model, term by term."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.distributions import Delta
+from pyro.distributions.util import is_identically_zero, scale_and_mask
+from pyro.infer import is_validation_enabled
+from pyro.poutine.messenger import Messenger
+from pyro.util import check_if_enumerated, check_model_guide_match
+from torch import Tensor
+from torch.distributions import kl_divergence
+
+from ..guide.distributions import InducingNormal, exact_divergence
+from ..guide.gaussian import SparseNormal
+from ..guide.protocol import EXACT, UNDRAWN
+from ..numerics.collective import World
+from ..numerics.linalg import Notices
+from .latent_gps import LatentGPs
+from .sites import Site, check_shape, same_weight, sample_sites, weigh
+
+
+class _SkipDraws(Messenger):
+    """Gives a placeholder to each guide site that will be integrated out."""
+
+    def _pyro_sample(self, msg: Site) -> None:
+        if msg["infer"].get(UNDRAWN) and msg["value"] is None:
+            msg["value"] = msg["fn"].process.u_loc.new_zeros(msg["fn"].shape())
+            msg["done"] = True
+
+
+class Particle:
+    """Traces guide and model once. ``terms`` then holds the objective's parts, by site name.
+
+    Whatever can be integrated is; the rest is scored at the guide's draws, as ``Trace_ELBO`` does.
+    """
+
+    def __init__(
+        self,
+        model: Callable[[], Any],
+        guide: Callable[[], Any],
+        alpha: float,
+        nesting: float,
+        notices: Notices,
+    ) -> None:
+        self._alpha, self._nesting = alpha, nesting
+        with poutine.trace() as tracer, _SkipDraws():
+            guide()
+        trace = poutine.trace(poutine.replay(model, trace=tracer.trace)).get_trace()
+        if is_validation_enabled():
+            check_model_guide_match(trace, tracer.trace, nesting)
+            check_if_enumerated(tracer.trace)
+        self._model, self._guide = sample_sites(trace), sample_sites(tracer.trace)
+        self._latent_gps = LatentGPs(
+            model, trace, self._model, self._guide, alpha, nesting, notices
+        )
+        self.terms: dict[str, Tensor] = {}
+        self._scores: list[Tensor] = []
+        self._score_sites()
+
+    @property
+    def world(self) -> World:
+        """The ranks that each hold a share of this objective."""
+        inducing = (
+            site["fn"] for site in self._guide.values() if isinstance(site["fn"], InducingNormal)
+        )
+        return next((fn.process.world for fn in inducing), World())
+
+    def surrogate(self) -> Tensor:
+        """The objective, with an unbiased gradient even if some site has no ``rsample``."""
+        total = sum(self.terms.values(), torch.zeros((), device="cpu"))
+        for score in self._scores:
+            total = total + total.detach() * (score - score.detach())
+        return total
+
+    def _score_sites(self) -> None:
+        exact = {name for name, site in self._model.items() if EXACT in site["infer"]}
+        integrated, likelihood = self._latent_gps.integrate()
+        if self._alpha and not (exact or integrated):
+            collapsed = any(isinstance(site["fn"], SparseNormal) for site in self._model.values())
+            raise ValueError(
+                "BlackBoxAlpha needs an explicit q(u) and observations: a VariationalSparseGP or a "
+                "LatentGP, with its own guide, whose f feeds a pointwise likelihood."
+                + " For the collapsed model, use approx=PowerEP(alpha) with StructuredELBO."
+                * collapsed
+            )
+        handled = {name for key in likelihood for name in key.split("+")}
+        for name, site in self._model.items():
+            guide = self._guide.get(name)
+            if name in exact:
+                self.terms[name] = weigh(site["infer"][EXACT](self._alpha), site)
+            elif name in handled:
+                if guide is not None:
+                    likelihood[name] = likelihood[name] - self._guide_log_prob(guide)
+            elif guide is not None:
+                own_alpha = name in integrated or guide["infer"].get(UNDRAWN)
+                self.terms[name] = self._latent_term(name, self._alpha if own_alpha else 0.0)
+            elif not site["infer"].get("_deterministic"):
+                self.terms[name] = self._log_prob(site)
+        self.terms.update(likelihood)
+        for name, site in self._guide.items():
+            if name not in self._model and not site["infer"].get("_deterministic"):
+                self.terms[name] = -self._guide_log_prob(site)
+
+    def _latent_term(self, name: str, alpha: float) -> Tensor:
+        """``E_q[log p − log q]`` for one site."""
+        model, guide = self._model[name], self._guide[name]
+        divergence = exact_divergence(guide["fn"], model["fn"], alpha)
+        if divergence is None and self._has_analytic_kl(name):
+            try:
+                divergence = kl_divergence(guide["fn"], model["fn"])
+            except NotImplementedError:
+                pass
+            else:
+                check_shape(model, divergence, self._nesting)
+        if divergence is None:
+            return self._log_prob(model) - self._guide_log_prob(guide)
+        if same_weight(model, guide):
+            return -weigh(divergence, model)
+        if alpha:
+            raise ValueError(
+                f"BlackBoxAlpha needs the site {name!r} to be scaled and masked alike in model "
+                "and guide."
+            )
+        entropy = guide["fn"].entropy()
+        return weigh(entropy, guide) - weigh(entropy + divergence, model)
+
+    def _has_analytic_kl(self, name: str) -> bool:
+        """The KL may replace a draw only if the guide drew the prior's possible parents first."""
+        model, guide = self._model[name], self._guide[name]
+        earlier = set(list(self._guide)[: list(self._guide).index(name)])
+        parents = (
+            x for x in list(self._model)[: list(self._model).index(name)] if x in self._guide
+        )
+        # Pyro's KL from a Delta drops its log_density, which carries an autoguide's Jacobian.
+        point = isinstance(getattr(guide["fn"], "base_dist", guide["fn"]), Delta)
+        usable = guide["fn"].has_rsample and not point and not model["is_observed"]
+        return usable and same_weight(model, guide) and earlier.issuperset(parents)
+
+    def _log_prob(self, site: Site) -> Tensor:
+        log_prob = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
+        check_shape(site, log_prob, self._nesting)
+        return scale_and_mask(log_prob, site["scale"], site["mask"]).sum()
+
+    def _guide_log_prob(self, site: Site) -> Tensor:
+        if site["infer"].get(UNDRAWN):
+            raise ValueError(
+                f"The model does not use the guide's site {site['name']!r} as its GP defines it, "
+                "so it cannot be integrated out. Use Trace_ELBO."
+            )
+        parts = site["fn"].score_parts(site["value"], *site["args"], **site["kwargs"])
+        check_shape(site, parts.log_prob, self._nesting)
+        log_prob, score, entropy = parts.scale_and_mask(site["scale"], site["mask"])
+        if not is_identically_zero(score):
+            self._scores.append(score.sum())
+        if is_identically_zero(entropy):
+            return log_prob.sum().detach()
+        return entropy.sum() + (log_prob - entropy).sum().detach()

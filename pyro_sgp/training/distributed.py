@@ -1,0 +1,69 @@
+"""Training on several processes or machines, with ``torch.distributed``."""
+
+from functools import partial
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ..models.supervised import SupervisedGP
+from ..models.variational import VariationalSparseGP
+from ..numerics.collective import World
+from .objective import per_point_noise
+
+Model = TypeVar("Model", bound=SupervisedGP)
+
+
+def distribute(model: Model, group: Any = None) -> Model:
+    """Join this rank's model, which holds its own shard of the data, with the other ranks'.
+
+    Every rank takes rank 0's parameters and scaling. From then on losses and gradients are those
+    of all the data, so ``fit``, ``SVI`` and any optimiser keep the ranks in step. Blocks do not
+    span shards. All ranks must make the same calls in the same order, including ``model(Xnew)``
+    and ``posterior()`` for the collapsed model.
+
+    The collapsed model sends O(M²) numbers per loss and gradient. ``VariationalSparseGP`` averages
+    its gradients; its ``num_data`` is the size of this rank's shard.
+
+    :param group: A process group; by default the one from ``init_process_group``.
+    """
+    if not isinstance(model, SupervisedGP):
+        raise TypeError(
+            "Expected a SparseGPRegression or a VariationalSparseGP, but got "
+            f"{type(model).__name__}."
+        )
+    if not (dist.is_available() and dist.is_initialized()):
+        raise RuntimeError("Call torch.distributed.init_process_group before distribute.")
+    if model._world.size > 1:
+        raise ValueError("This model is distributed already.")
+    world = World(dist.get_world_size(group), dist.get_rank(group), group)
+    noise = per_point_noise(model)
+    shared = {
+        name: x for name, x in (*model.named_parameters(), *model.named_buffers()) if x is not noise
+    }
+    layouts = world.gather({name: (tuple(x.shape), str(x.dtype)) for name, x in shared.items()})
+    for rank, layout in enumerate(layouts):
+        if different := sorted(set(layout.items()) ^ set(layouts[0].items())):
+            raise ValueError(
+                f"Expected the same model on every rank, but ranks 0 and {rank} differ in "
+                f"{different}."
+            )
+    for tensor in shared.values():
+        message = tensor.detach().contiguous()
+        dist.broadcast(message, 0 if group is None else dist.get_global_rank(group, 0), group)
+        with torch.no_grad():
+            tensor.copy_(message)
+    model._world = world
+    if model._blocking.movable:
+        model.repartition(model._blocking.seed)
+    if isinstance(model, VariationalSparseGP):
+        model._total_rows = sum(world.gather(model.num_data))
+        for tensor in shared.values():
+            if tensor.requires_grad:
+                tensor.register_hook(partial(_average, world))
+    return model
+
+
+def _average(world: World, grad: Tensor) -> Tensor:
+    return world.sum([grad])[0] / world.size

@@ -1,0 +1,148 @@
+"""L-BFGS in rounds, with new blocks between them."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..numerics.linalg import precise
+from .objective import Objective, blocks_are_stale
+
+_FIRST_ROUND = 10
+_WINDOW = 10
+#: Converged once a window of steps gains less than this many nats per observation.
+_TOLERANCE = 1e-5
+
+
+class QuasiNewton:
+    """Takes one L-BFGS iteration at a time, so that ``fit`` can stop or save after any.
+
+    It optimises a flat float64 copy of the parameters, whatever their dtype.
+    """
+
+    default_steps = 500
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+        self.converged = self.stuck = False
+        self._flat = precise(
+            torch.cat([precise(x.detach()).flatten() for x in objective.parameters])
+        )
+        self._units = torch.cat([self._unit(x).flatten() for x in objective.parameters]).to(
+            self._flat
+        )
+        self._flat = (self._flat / self._units).requires_grad_()
+        self._seen: list[tuple[Tensor, float, Tensor]] = []
+        self._stalls = 0
+        self._restart()
+
+    def _unit(self, parameter: Tensor) -> Tensor:
+        return torch.ones_like(parameter)
+
+    def step(self, losses: list[float]) -> float:
+        objective, count = self.objective, len(losses)
+        # Rounds double in length, so that late ones keep a long history.
+        if (
+            count >= _FIRST_ROUND
+            and count % _FIRST_ROUND == 0
+            and (count // _FIRST_ROUND).bit_count() == 1
+        ):
+            self._repartition()
+        before, failures = self._closure(), objective.failures
+        start = self._flat.detach().clone()
+        self._optimiser.step(self._closure)
+        after = self._closure()
+        if after < before:
+            self._stalls = 0
+        else:
+            # Try steepest descent before concluding that nothing more can be gained.
+            self._flat.data.copy_(start)
+            after, self._stalls = before, self._stalls + 1
+            self._restart()
+        self._write()
+        objective.keep()
+        flat = count >= _WINDOW and losses[-_WINDOW] - after < _TOLERANCE * objective.rows
+        if flat or self._stalls > 1:
+            if objective.failures > failures and self._stalls:
+                self.stuck = True
+            elif self._repartition():
+                after = self._closure()
+            else:
+                self.converged = True
+        return after
+
+    def finish(self) -> None:
+        """Nothing is left to do: every step ends at its best point."""
+
+    def state(self) -> dict[str, Any]:
+        own = {"flat": self._flat.detach(), "units": self._units, "stalls": self._stalls}
+        return {"optimiser": self._optimiser.state_dict(), **own}
+
+    def load(self, state: dict[str, Any]) -> None:
+        self._optimiser.load_state_dict(state["optimiser"])
+        self._flat.data.copy_(state["flat"])
+        self._units, self._stalls = state["units"].to(self._flat), state["stalls"]
+
+    def _restart(self) -> None:
+        self._optimiser = torch.optim.LBFGS(
+            [self._flat],
+            max_iter=1,
+            max_eval=26,
+            tolerance_grad=0,
+            tolerance_change=1e-12,
+            history_size=50,
+            line_search_fn="strong_wolfe",
+        )
+
+    def _repartition(self) -> bool:
+        """Try blocks for the current lengthscales, and keep them if the objective prefers them."""
+        stale = [gp for gp in self.objective.gps if blocks_are_stale(gp)]
+        if not stale:
+            return False
+        before, seen, old = self._closure(), self._seen, [gp._blocking for gp in stale]
+        for gp in stale:
+            gp.repartition()
+        self._seen = []
+        self._write()
+        after = self.objective.evaluate()
+        if after is None or after >= before:
+            for gp, blocking in zip(stale, old, strict=True):
+                gp._blocking = blocking
+            self._seen = seen
+            return False
+        self._remember(after)
+        self._stalls = 0
+        self._restart()
+        return before - after > _TOLERANCE * self.objective.rows
+
+    @torch.no_grad()
+    def _write(self) -> None:
+        parameters = self.objective.parameters
+        values = (self._flat * self._units).split([x.numel() for x in parameters])
+        for parameter, value in zip(parameters, values, strict=True):
+            parameter.copy_(value.view_as(parameter))
+
+    def _remember(self, loss: float) -> None:
+        grad = torch.cat(
+            [precise(x.grad).flatten() for x in self.objective.parameters if x.grad is not None]
+        )
+        self._seen = [*self._seen[-3:], (self._flat.detach().clone(), loss, grad * self._units)]
+
+    def _closure(self) -> float:
+        """Torch evaluates again where its line search has just ended, so recent points are kept."""
+        if not any(torch.equal(point, self._flat) for point, *_ in self._seen):
+            self._write()
+            loss = self.objective.evaluate()
+            if loss is None:
+                if not self._seen:
+                    raise FloatingPointError(
+                        "The loss or its gradient is not finite at the starting parameters."
+                    )
+                # A high plateau makes the line search back off.
+                worst = max(value for _, value, _ in self._seen)
+                self._flat.grad = torch.zeros_like(self._flat)
+                return worst + abs(worst) + 1
+            self._remember(loss)
+        _, loss, grad = next(entry for entry in self._seen if torch.equal(entry[0], self._flat))
+        self._flat.grad = grad.clone()
+        return loss

@@ -1,0 +1,117 @@
+"""A model and a loss, as the optimisers of ``fit`` see them."""
+
+import math
+from collections.abc import Callable
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.infer import ELBO
+from torch import Tensor, nn
+
+from ..guide.integrators import is_gaussian
+from ..models.base import StructuredGP
+from ..models.supervised import SupervisedGP
+from ..numerics.collective import World
+from ..numerics.metric import metric_of
+from .randomness import random_state
+
+# Blocks are made again once some lengthscale has moved this much against the others.
+_METRIC_DRIFT = 0.15
+
+
+class Objective:
+    """Evaluates the loss, and remembers the last parameters at which it was finite.
+
+    :param module: Has ``model()`` and ``guide()``: one of our models, or a wrapper like GPLVM.
+    """
+
+    def __init__(self, module: nn.Module, loss: ELBO | Callable[..., Tensor]) -> None:
+        self.module, self.loss = module, loss
+        self._loss_fn = getattr(loss, "differentiable_loss", loss)
+        self.gps = [part for part in module.modules() if isinstance(part, SupervisedGP)]
+        self.world = self.gps[0]._world if self.gps else World()
+        self.rows = sum(self.world.gather(max((_size(gp) for gp in self.gps), default=1)))
+        self.parameters: list[Tensor] = []
+        self.failures = 0
+        self._good: list[Tensor] = []
+
+    def start(self) -> bool:
+        """Find the parameters and check the starting loss. Returns whether it is random."""
+        before = random_state(self.module)
+        with torch.no_grad(), poutine.trace(param_only=True) as tracer:
+            loss = self._value()
+        sites = tracer.trace.nodes.values()
+        stored = dict(pyro.get_param_store().named_parameters())
+        found = [
+            *self.module.parameters(),
+            *(stored[x["name"]] for x in sites if x["type"] == "param" and x["name"] in stored),
+        ]
+        held = {id(noise) for gp in self.gps if (noise := per_point_noise(gp)) is not None}
+        self.parameters = [x for x in dict.fromkeys(found) if x.requires_grad and id(x) not in held]
+        if not self.parameters:
+            raise ValueError("The model has no trainable parameters.")
+        if not loss.isfinite():
+            raise FloatingPointError(
+                f"The loss is {loss.item()} before any step. Check the starting values, or use "
+                "from_data."
+            )
+        self.keep()
+        return not all(map(torch.equal, before, random_state(self.module)))
+
+    def evaluate(self) -> float | None:
+        """The loss, with gradients left in ``grad``; ``None`` if any of it is not finite."""
+        try:
+            loss = self._value()
+            grads = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
+            value = (loss.detach() + 0 * sum(grad.sum() for grad in grads)).item()
+        except (torch.linalg.LinAlgError, FloatingPointError):
+            value = math.nan
+        except ValueError as error:
+            # A distribution's own validation is the first to meet a parameter that has diverged.
+            if "Expected parameter" not in str(error):
+                raise
+            value = math.nan
+        if not math.isfinite(value):
+            self.failures += 1
+            return None
+        for parameter, grad in zip(self.parameters, grads, strict=True):
+            parameter.grad = grad
+        return value
+
+    def keep(self) -> None:
+        self._good = [parameter.detach().clone() for parameter in self.parameters]
+
+    @torch.no_grad()
+    def restore(self) -> None:
+        for parameter, good in zip(self.parameters, self._good, strict=True):
+            parameter.copy_(good)
+            parameter.grad = None
+
+    def _value(self) -> Tensor:
+        return self._loss_fn(self.module.model, self.module.guide)
+
+
+def _size(gp: SupervisedGP) -> int:
+    return max(gp._rows(), 1) * (1 if gp.y is None else gp.y.shape[:-1].numel())
+
+
+def per_point_noise(gp: SupervisedGP) -> Tensor | None:
+    """The parameter behind per-point noise, which is data and not something to fit."""
+    owner, name = (gp, "noise") if gp._collapsed else (gp.likelihood, "variance")
+    if not gp._collapsed and not is_gaussian(owner):
+        return None
+    noise = owner._parameters.get(f"{name}_unconstrained")
+    return noise if noise is not None and noise.dim() and noise.size(-1) > 1 else None
+
+
+def blocks_are_stale(gp: StructuredGP) -> bool:
+    """Whether spatial blocks were made for lengthscales unlike the current ones."""
+    blocking = gp._blocking
+    if not blocking.movable or blocking.metric is None:
+        return False
+    if getattr(gp, "_latent_inputs", False):
+        return True
+    ratio = (metric_of(gp.kernel, gp.scaling, gp._width()) / blocking.metric).log()
+    ratio = ratio[ratio.isfinite()]
+    return bool(ratio.max() - ratio.min() > _METRIC_DRIFT)

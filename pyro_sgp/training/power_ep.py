@@ -1,0 +1,231 @@
+"""The Power EP iteration, with one site per point or per block."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..approximations import PowerEP, scale_divergence
+from ..guide.integrators import integrator_of
+from ..models.variational import VariationalSparseGP
+from ..numerics.chunks import Chunk
+from ..numerics.collective import World
+from ..numerics.inputs import check_count
+from ..numerics.linalg import (
+    NumericalWarning,
+    UnitFactor,
+    add_diagonal,
+    block_outer,
+    block_product,
+    diagonal,
+    precise,
+    solve_rows,
+)
+from ..numerics.partition import Partition
+from ..numerics.sites import Site, Tilted, update_sites
+from ..numerics.snapshot import snapshot
+
+
+@dataclass
+class PowerEPResult:
+    """How a call of :func:`run_power_ep` went."""
+
+    log_evidence: float  #: the Power EP energy at the final sites
+    converged: bool
+    sweeps: int
+    residual: float  #: the most that a full update would still change a site, relative to q
+    improper: int  #: updates that were cut short to keep a cavity or q(u) proper
+
+
+def run_power_ep(
+    model: VariationalSparseGP,
+    alpha: float | Sequence[float] | Tensor = 0.5,
+    *,
+    damping: float | None = None,
+    max_sweeps: int = 200,
+    tolerance: float = 1e-8,
+) -> PowerEPResult:
+    """Run Power EP at the model's hyperparameters, and leave the resulting q(u) in the model.
+
+    A sweep updates all sites in parallel, in O(N M²) time. With a Gaussian likelihood the sites
+    are the blocks of the model's approximation; with any other they are points. q(f|u) has
+    covariance ``m D``, where m is the model's ``scale`` if it has one and 1 if not.
+
+    :param alpha: In [0, 1]; for a Gaussian likelihood it may hold one value per block.
+    :param damping: The share of the old site that an update keeps. By default 0 for a Gaussian
+        likelihood and 0.3 otherwise. It rises by itself if the iteration oscillates.
+    """
+    if not isinstance(model, VariationalSparseGP) or model._world.size > 1:
+        raise TypeError(
+            f"Expected a VariationalSparseGP in a single process, but got {type(model).__name__}. "
+            "The collapsed model is at the fixed point already with approx=PowerEP(alpha)."
+        )
+    if damping is not None and not 0 <= damping < 1:
+        raise ValueError(f"Expected damping in [0, 1), but got {damping!r}.")
+    check_count(max_sweeps, "max_sweeps")
+    if model._full is not None:
+        model.set_data(*model._all_data())
+    model._all_data()
+    with model._at_centre():
+        iteration = _Iteration(model, PowerEP(alpha))
+        rate = 1 - ((0.0 if iteration.noise is not None else 0.3) if damping is None else damping)
+        result, final = iteration.run(rate, max_sweeps, tolerance)
+        model._set_inducing(final.loc, final.tril @ final.tril.mT, iteration.problem.inducing.Luu)
+    if not result.converged:
+        warnings.warn(
+            f"Power EP did not converge: {result}. Raise damping or max_sweeps, or lower alpha.",
+            NumericalWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+class _Posterior(NamedTuple):
+    """Whitened q(u), from the sum of the sites."""
+
+    loc: Tensor
+    tril: Tensor  #: of the precision
+    log_normaliser: Tensor
+
+
+class _Iteration:
+    def __init__(self, model: VariationalSparseGP, powers: PowerEP) -> None:
+        self.integrator = integrator_of(snapshot(model.likelihood))
+        self.noise, self.powers, self.latent_shape = (
+            self.integrator.noise,
+            powers,
+            model.latent_shape,
+        )
+        if self.integrator.vector or model.y.shape[:-1] != model.latent_shape:
+            raise ValueError(
+                "run_power_ep needs a likelihood with one latent value per observation, but got "
+                f"{type(model.likelihood).__name__} with latent_shape "
+                f"{tuple(model.latent_shape)}. Use BlackBoxAlpha."
+            )
+        inducing = model._inducing()
+        # With unit noise, a chunk's `a` and `H` are the rows of Kfu Luu⁻ᵀ and the blocks of D.
+        problem = model._gaussian_problem(inducing, inducing.Luu.new_ones(()), powers, World())
+        partition = (
+            problem.partition if self.noise is not None else Partition.contiguous(len(model.X), 1)
+        )
+        if powers.num_blocks is not None and (
+            self.noise is None or powers.num_blocks != partition.num_blocks
+        ):
+            raise ValueError(
+                "Expected one alpha, or for a Gaussian likelihood one for each of the "
+                f"{partition.num_blocks} blocks, but got {powers.num_blocks}."
+            )
+        self.problem = replace(problem, partition=partition, dtype=inducing.Luu.dtype)
+        self.source = self.problem.source()
+
+    def run(
+        self, rate: float, max_sweeps: int, tolerance: float
+    ) -> tuple[PowerEPResult, _Posterior]:
+        size = len(self.source.Xu)
+        gram = self.source.tril.new_zeros(*self.latent_shape, size, size)
+        shift = gram.new_zeros(*self.latent_shape, size)
+        q = _combine(gram, shift)
+        assert q is not None
+        sites: list[Site] = []
+        result = PowerEPResult(math.nan, False, 0, math.inf, 0)
+        while True:
+            previous = result.residual
+            targets, target_gram, target_shift, improper = self._sweep(q, sites, result)
+            result.sweeps += 1
+            result.improper += improper
+            result.converged = result.residual < tolerance and not improper
+            if result.converged or result.sweeps == max_sweeps:
+                return result, q
+            if result.residual > previous and result.sweeps > 3:
+                rate = max(0.8 * rate, min(rate, 0.1))
+            step = rate
+            while (
+                moved := _combine(gram.lerp(target_gram, step), shift.lerp(target_shift, step))
+            ) is None:
+                step, result.improper = step / 2, result.improper + 1
+                if step < 1e-12:
+                    return result, q
+            q, gram, shift = moved, gram.lerp(target_gram, step), shift.lerp(target_shift, step)
+            sites[:] = [
+                Site(old.precision.lerp(new.precision, step), old.shift.lerp(new.shift, step))
+                for old, new in zip(sites, targets, strict=True)
+            ]
+
+    def _sweep(
+        self, q: _Posterior, sites: list[Site], result: PowerEPResult
+    ) -> tuple[list[Site], Tensor, Tensor, int]:
+        """The undamped new sites and their sum. Records the old sites' energy in ``result``."""
+        gram, shift, updates = torch.zeros_like(q.tril), torch.zeros_like(q.loc), []
+        energy = q.log_normaliser + (
+            self.problem.scaling.log_jacobian() + q.loc.new_zeros(*self.latent_shape, 1)
+        ).sum() * len(self.source.X)
+        for index, chunk in enumerate(self.source.chunks()):
+            a, size = chunk.stacked(chunk.a), chunk.span.size
+            half = solve_rows(q.tril, chunk.a).unflatten(-2, (-1, size))
+            loc, cov = (q.loc @ chunk.a.mT).unflatten(-1, (-1, size, 1)), block_outer(half, half)
+            if index == len(sites):
+                sites.append(Site(torch.zeros_like(cov), torch.zeros_like(loc)))
+            alpha = self.powers.block_alphas(chunk.span.ids, cov)[:, None, None]
+            project = self._project_gaussian if self.noise is not None else self._project
+            update = update_sites(sites[index], loc, cov, alpha, partial(project, chunk, alpha))
+            updates.append(update)
+            gram += chunk.a.mT @ block_product(update.site.precision, a).flatten(-3, -2)
+            shift += update.site.shift.flatten(-3) @ chunk.a
+            energy = (
+                energy
+                + update.energy
+                - scale_divergence(self.source.scale, alpha).expand_as(loc).sum()
+            )
+        result.log_evidence = energy.item()
+        result.residual = torch.stack([update.residual for update in updates]).max().item()
+        return (
+            [update.site for update in updates],
+            gram,
+            shift,
+            int(sum(update.improper for update in updates)),
+        )
+
+    def _project_gaussian(self, chunk: Chunk, alpha: Tensor, loc: Tensor, cov: Tensor) -> Tilted:
+        assert self.noise is not None
+        noise = (
+            precise(self.noise).expand(self.source.y.shape)[..., chunk.span.rows].reshape(loc.shape)
+        )
+        outer = noise.sqrt() * noise.sqrt().mT
+        H = (cov + self.source.scale * chunk.H) / outer
+        factor = UnitFactor(alpha * (H + H.mT) / 2)
+        error, curvature = chunk.residual.reshape(loc.shape) - loc, factor.inverse / outer
+        slope = block_product(curvature, error)
+        power = alpha[:, 0, 0]
+        log_det = torch.where(
+            power > 0, factor.log_det() / power.where(power > 0, 1.0), diagonal(H).sum(-1)
+        )
+        value = -(log_det + ((math.tau * noise).log() + error * slope).sum((-2, -1))) / 2
+        return Tilted(value, slope, curvature)
+
+    def _project(self, chunk: Chunk, alpha: Tensor, loc: Tensor, cov: Tensor) -> Tilted:
+        y = self.problem.scaling.targets(chunk.local["y"], loc.dtype)
+        mean = (loc[..., 0, 0] + chunk.local.get("mean", 0)).requires_grad_()
+        var = (cov + self.source.scale * chunk.H.clamp(min=0))[..., 0, 0].requires_grad_()
+        assert isinstance(self.powers.alpha, float)
+        with torch.enable_grad():
+            value = self.integrator.tilted(mean, var, y, self.powers.alpha)
+            slope, var_slope = (
+                x[..., None, None] for x in torch.autograd.grad(value.sum(), (mean, var))
+            )
+        # A Gaussian integral obeys the heat equation: ∂T/∂var = (T'' + α T'²) / 2.
+        return Tilted(value.detach(), slope, alpha * slope.square() - 2 * var_slope)
+
+
+def _combine(gram: Tensor, shift: Tensor) -> _Posterior | None:
+    """The prior times the sites, or ``None`` if that is improper."""
+    tril, info = torch.linalg.cholesky_ex(add_diagonal(gram, 1.0))
+    half = solve_rows(tril, shift[..., None, :])
+    if info.any() or not half.isfinite().all():
+        return None
+    loc = solve_rows(tril, half, transpose=True)[..., 0, :]
+    return _Posterior(loc, tril, half.square().sum() / 2 - diagonal(tril).log().sum())

@@ -1,0 +1,106 @@
+"""Mini-batches of whole blocks."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch.utils.data import Sampler
+
+from ..models.variational import VariationalSparseGP
+from ..numerics.inputs import Data, as_float, as_tensor, check_count, check_rows
+from ..numerics.partition import Partition
+from ..numerics.spatial import spatial_partition
+
+
+class Blocks:
+    """Looks up the rows of a partition's blocks."""
+
+    def __init__(self, partition: Partition) -> None:
+        self.partition = partition
+        points = partition.largest == 1
+        self.sizes = None if points else partition.sizes()
+        self.starts = None if self.sizes is None else self.sizes.cumsum(0) - self.sizes
+
+    def take(self, chosen: Tensor) -> tuple[Tensor, Partition]:
+        """The rows of the stored blocks ``chosen``, block after block, and their partition."""
+        whole = self.partition
+        # In stored order blocks of one size are adjacent, and the larger ones come first.
+        chosen = chosen.sort().values
+        if self.sizes is None or self.starts is None:
+            sizes, position = torch.ones_like(chosen), chosen
+        else:
+            sizes = self.sizes[chosen]
+            offsets = (self.starts[chosen] - (sizes.cumsum(0) - sizes)).repeat_interleave(sizes)
+            position = offsets + torch.arange(len(offsets), device="cpu")
+        rows = position if whole.order is None else whole.order[position]
+        return rows, Partition.from_sizes(
+            sizes.tolist(), ids=chosen if whole.ids is None else whole.ids[chosen]
+        )
+
+
+class BlockSampler(Sampler[list[int]]):
+    """A ``batch_sampler`` for ``DataLoader`` whose batches are whole spatial blocks.
+
+    Each batch is ``batch_size // block_size`` blocks drawn at random, and an epoch visits every
+    row once. Several small blocks give less noisy gradients than one large one.
+
+    :param X: All inputs, shape ``(N, ...)``. Distances are taken in these units.
+    :param block_size: That of the model's approximation.
+    :param generator: For the order of the blocks; torch's global one by default.
+    """
+
+    def __init__(
+        self, X: Data, batch_size: int, block_size: int, *, generator: torch.Generator | None = None
+    ) -> None:
+        X = as_float(as_tensor(X, "X"))
+        check_rows(X, "X")
+        _check_sizes(batch_size, block_size, len(X))
+        points = block_size == 1
+        partition = Partition.contiguous(len(X), 1) if points else spatial_partition(X, block_size)
+        self._start(partition, batch_size, block_size, generator)
+
+    @classmethod
+    def from_model(
+        cls,
+        model: VariationalSparseGP,
+        batch_size: int,
+        *,
+        generator: torch.Generator | None = None,
+    ) -> "BlockSampler":
+        """Sample the blocks of a model that holds the full data, which follow its lengthscales."""
+        partition = model._blocking.of(model.X)
+        _check_sizes(batch_size, partition.largest, partition.num_rows)
+        sampler = cls.__new__(cls)
+        sampler._start(partition, batch_size, partition.largest, generator)
+        return sampler
+
+    def _start(
+        self,
+        partition: Partition,
+        batch_size: int,
+        block_size: int,
+        generator: torch.Generator | None,
+    ) -> None:
+        self._blocks, self._count = Blocks(partition.to("cpu")), partition.num_blocks
+        self._per_batch = (
+            self._count if batch_size >= partition.num_rows else batch_size // block_size
+        )
+        self.generator = generator
+
+    def __len__(self) -> int:
+        return -(-self._count // self._per_batch)
+
+    def __iter__(self) -> Iterator[list[int]]:
+        for chosen in torch.randperm(self._count, generator=self.generator, device="cpu").split(
+            self._per_batch
+        ):
+            yield self._blocks.take(chosen)[0].tolist()
+
+
+def _check_sizes(batch_size: int, block_size: int, rows: int) -> None:
+    check_count(batch_size, "batch_size")
+    check_count(block_size, "block_size")
+    if batch_size < min(block_size, rows):
+        raise ValueError(
+            f"Expected batch_size to hold at least one block of {block_size}, but got {batch_size}."
+        )

@@ -1,0 +1,183 @@
+"""Natural gradients for q(u) and Adam for the rest, on mini-batches of whole blocks."""
+
+from contextlib import AbstractContextManager, nullcontext
+from statistics import fmean
+from typing import Any
+
+import torch
+
+from ..guide.integrators import is_gaussian
+from ..losses.elbo import StructuredELBO
+from ..models.variational import VariationalSparseGP
+from .natural import NaturalGradient
+from .objective import Objective, blocks_are_stale, per_point_noise
+from .sampler import Blocks
+
+DEFAULT_BATCH = 1024
+_TOLERANCE = 1e-3  # nats per observation, between the means of successive windows
+_SLOWDOWNS = 3
+_MAX_FAILURES = 10
+
+
+class Batches:
+    """The batch for each step, as a function of the seed and the step alone."""
+
+    def __init__(self, model: VariationalSparseGP, batch_size: int, seed: int) -> None:
+        self.model, self.seed = model, seed + 7919 * model._world.rank
+        partition = model._blocking.of(model.X)
+        per_batch = max(batch_size // partition.largest, 1)
+        self.per_epoch = -(-partition.num_blocks // per_batch)
+        self._blocks, self._epoch, self._order = Blocks(partition), -1, torch.empty(0)
+
+    def at(self, step: int) -> AbstractContextManager[None]:
+        model = self.model
+        epoch, position = divmod(step, self.per_epoch)
+        partition = model._blocking.of(model.X)
+        if partition.order is not self._blocks.partition.order:
+            self._blocks = Blocks(partition)
+        count = partition.num_blocks
+        if epoch != self._epoch:
+            generator = torch.Generator().manual_seed((self.seed * 1_000_003 + epoch) % 2**63)
+            self._epoch, self._order = (
+                epoch,
+                torch.randperm(count, generator=generator, device="cpu"),
+            )
+        chosen = self._order[
+            position * count // self.per_epoch : (position + 1) * count // self.per_epoch
+        ]
+        rows, blocks = self._blocks.take(chosen)
+        # Scaling by blocks rather than by rows is unbiased even if blocks differ in size.
+        scale = count / len(chosen) * model.num_data / len(model.X)
+        return model._on_batch(rows.to(model.X.device), blocks.to(model.X.device), scale)
+
+
+def batches_for(objective: Objective, batch_size: int | None, seed: int) -> Batches | None:
+    """``None`` if every step should see all the data."""
+    model = objective.module
+    if (
+        not isinstance(model, VariationalSparseGP)
+        or model._fixed_inputs() is None
+        or per_point_noise(model) is not None
+    ):
+        if batch_size is not None and any(batch_size < gp._rows() for gp in objective.gps):
+            raise ValueError(
+                "batch_size needs a VariationalSparseGP with fixed inputs and one noise variance. "
+                "SparseGPRegression passes over all its data in chunks, in constant memory."
+            )
+        return None
+    size = batch_size or (DEFAULT_BATCH if len(model.X) > 2 * DEFAULT_BATCH else len(model.X))
+    return Batches(model, size, seed) if size < len(model.X) else None
+
+
+class Stochastic:
+    """Slows down when the smoothed loss stops falling, and over the last quarter of the steps."""
+
+    default_steps = 2000
+
+    def __init__(
+        self, objective: Objective, batches: Batches | None, max_steps: int | None, lr: float | None
+    ) -> None:
+        self.objective, self.batches = objective, batches
+        self.max_steps, self.lr = max_steps or self.default_steps, lr or 0.03
+        self.converged = self.stuck = False
+        trained = {id(parameter) for parameter in objective.parameters}
+        models = [gp for gp in objective.gps if isinstance(gp, VariationalSparseGP)]
+        naturals = [
+            NaturalGradient(gp, max_move=None if is_gaussian(gp.likelihood) else 3.0)
+            for gp in models
+        ]
+        self._naturals = [x for x in naturals if all(id(p) in trained for p in x.parameters())]
+        own = {id(parameter) for natural in self._naturals for parameter in natural.parameters()}
+        rest = [parameter for parameter in objective.parameters if id(parameter) not in own]
+        self._adam = torch.optim.Adam([{"params": rest}], self.lr, betas=(0.9, 0.99))
+        self._per_epoch = max(objective.world.gather(batches.per_epoch if batches else 1))
+        self._window = (
+            min(max(self._per_epoch, 50), 500) // self._per_epoch * self._per_epoch or 500
+        )
+        self._pace, self._slowdowns, self._draws = 1.0, 0, 0
+
+    def step(self, losses: list[float]) -> float | None:
+        count = len(losses)
+        for _ in range(_MAX_FAILURES):
+            loss = self._attempt(count)
+            if loss is not None:
+                self._review([*losses[-2 * self._window :], loss], count + 1)
+                return loss
+            self.objective.restore()
+            self._pace /= 2
+        self.stuck = True
+        return None
+
+    def finish(self) -> None:
+        """Keep the last update if the loss is finite there, and finish q(u) exactly if possible."""
+        objective = self.objective
+        with self._batch():
+            finite = objective.evaluate() is not None
+        if not finite:
+            return
+        objective.keep()
+        for natural in self._naturals:
+            gp = natural.model
+            if self._is_conjugate(gp) and gp is objective.module and not gp._prior_sites():
+                gp._collapse()
+        objective.keep()
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "adam": self._adam.state_dict(),
+            "schedule": [self._pace, self._slowdowns, self._draws],
+        }
+
+    def load(self, state: dict[str, Any]) -> None:
+        self._adam.load_state_dict(state["adam"])
+        self._pace, self._slowdowns, self._draws = state["schedule"]
+
+    def _is_conjugate(self, gp: Any) -> bool:
+        elbo = isinstance(self.objective.loss, StructuredELBO)
+        if not (
+            elbo
+            and is_gaussian(gp.likelihood)
+            and gp.y is not None
+            and gp.y.shape[:-1] == gp.latent_shape
+        ):
+            return False
+        variance = gp.likelihood._parameters.get("variance_unconstrained")
+        return variance is not None and variance.dim() <= 1 and gp._rows() == gp.num_data
+
+    def _batch(self) -> AbstractContextManager[None]:
+        return nullcontext() if self.batches is None else self.batches.at(self._draws)
+
+    def _attempt(self, count: int) -> float | None:
+        epochs, position = divmod(self._draws, self.batches.per_epoch if self.batches else 1)
+        if position == 0 and epochs.bit_count() == 1 and count >= 16:
+            for gp in filter(blocks_are_stale, self.objective.gps):
+                gp.repartition()
+        with self._batch():
+            loss = self.objective.evaluate()
+        self._draws += 1
+        if loss is None:
+            return None
+        self.objective.keep()
+        pace = self._pace * min(1.0, 4 * (1 - count / self.max_steps) + 0.02)
+        # Early steps average the batches seen so far; later ones forget at a steady rate.
+        floor = 0.5 if self._per_epoch == 1 else min(max(2 / self._per_epoch, 0.05), 0.3)
+        try:
+            for natural in self._naturals:
+                natural.lr = min(max(1 / (count + 1), floor * pace**0.5), 0.9)
+                natural.update()
+        except FloatingPointError:
+            self.objective.failures += 1
+            return None
+        # Until q(u) has moved, the other gradients only say that the prior fits badly.
+        if count > 0 or not self._naturals:
+            self._adam.param_groups[0]["lr"] = self.lr * pace
+            self._adam.step()
+        return loss
+
+    def _review(self, recent: list[float], count: int) -> None:
+        window = self._window
+        if count % window == 0 and count >= 2 * window:
+            gain = fmean(recent[-2 * window : -window]) - fmean(recent[-window:])
+            if gain < _TOLERANCE * self.objective.rows:
+                self._pace, self._slowdowns = self._pace * 0.3, self._slowdowns + 1
+                self.converged = self._slowdowns >= _SLOWDOWNS
