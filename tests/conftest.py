@@ -1,0 +1,39 @@
+import os
+
+import pyro
+import pytest
+import torch
+from hypothesis import HealthCheck
+from hypothesis import settings as hypothesis_settings
+
+import pyro_sgp as sgp
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+torch.set_num_threads(1)
+hypothesis_settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+hypothesis_settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def clean_slate(monkeypatch):
+    """float64, a fixed seed, an empty param store and default settings."""
+    for name in ("chunk_size", "max_block_size", "max_full_cov"):
+        monkeypatch.setattr(sgp.settings, name, getattr(sgp.settings, name))
+    torch.set_default_dtype(torch.float64)
+    pyro.clear_param_store()
+    pyro.set_rng_seed(0)
+    yield
+    torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture
+def float32():
+    """Pyro's default dtype."""
+    torch.set_default_dtype(torch.float32)
