@@ -48,10 +48,13 @@ class InducingNormal(LazyDistribution):
 
     def _normal(self) -> Distribution:
         process = self.process
-        loc, tril = precise(self.mean), process.u_scale_tril
-        if self.prior:
-            identity = process.whiten
-            tril = torch.eye(loc.size(-1), device=loc.device) if identity else process.inducing.Luu
+        loc = precise(self.mean)
+        if not self.prior:
+            tril = process.u_scale_tril
+        elif process.whiten:
+            tril = torch.eye(loc.size(-1), dtype=loc.dtype, device=loc.device)
+        else:
+            tril = process.inducing.Luu
         normal = dist.MultivariateNormal(loc, scale_tril=precise(tril), validate_args=False)
         return normal.to_event(len(self.event_shape) - 1)
 
@@ -196,10 +199,7 @@ class Observations(LazyDistribution):
 def exact_divergence(q: Distribution, p: Distribution, alpha: float = 0.0) -> Tensor | None:
     """The divergence of a part of our guide from its prior; ``None`` for any other pair."""
     if isinstance(q, InducingNormal) and isinstance(p, InducingNormal):
-        own = (
-            same_value(q.process.u_scale_tril, p.process.u_scale_tril)
-            and q.process.u_loc is p.process.u_loc
-        )
+        own = q.process.u_loc is p.process.u_loc
         return p.process.divergence(alpha) if own and p.prior and not q.prior else None
     if (
         isinstance(q, ConditionalNormal)

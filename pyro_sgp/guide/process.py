@@ -1,8 +1,8 @@
 """A sparse GP with explicit q(u), at given inputs and parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from pyro.contrib.gp.kernels import Kernel
@@ -14,15 +14,16 @@ from ..numerics.inducing import Inducing
 from ..numerics.linalg import (
     Notices,
     add_diagonal,
-    block_outer,
     cholesky,
     diagonal,
     has_values,
     precise,
+    refuse_second_derivative,
     solve_rows,
 )
 from ..numerics.mean import MeanFunction, prior_mean
 from ..numerics.partition import Partition, Span
+from ..numerics.projection import Projection, project
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
 from ..numerics.scaling import Scaling
 from ..numerics.snapshot import tensors_of
@@ -34,7 +35,7 @@ class Whitened(NamedTuple):
 
     loc: Tensor  #: latent_shape + (M,)
     tril: Tensor  #: latent_shape + (M, M)
-    a: Tensor  #: (n, M); no rows if the process has no inputs
+    a: Tensor  #: (n, M), in block order and for unit amplitude
 
 
 @dataclass(eq=False)
@@ -48,7 +49,7 @@ class Process:
     mean_function: MeanFunction | None
     Xu: Tensor
     u_loc: Tensor
-    u_scale_tril: Tensor
+    u_scale_tril: Tensor = field(init=False)  #: set by the model, unless it shares the guide's
     whiten: bool
     jitter: float
     X: Tensor | None  #: in the user's units; None if only q(u) is wanted
@@ -72,7 +73,7 @@ class Process:
         self.__dict__ = vars(other)
 
     def _tensors(self) -> list[Tensor | None]:
-        own = [self.u_loc, self.u_scale_tril, self.Xu, self.X]
+        own = [self.u_loc, self.Xu, self.X]
         return [*own, *tensors_of(self.kernel), *tensors_of(self.mean_function)]
 
     @cached_property
@@ -80,30 +81,37 @@ class Process:
         return Inducing(self.kernel, self.Xu, self.jitter, self.notices)
 
     @cached_property
-    def inputs(self) -> Tensor:
-        """Standardised, in the dtype of the n x M work."""
-        assert self.X is not None
-        return self.scaling.inputs(
-            self.X, self.inducing.working_dtype(self.dtype, len(self.X), self.noise)
-        )
+    def _inputs(self) -> Tensor:
+        """Standardised, in block order, and in the dtype of the n x M work."""
+        assert self.X is not None and self.partition is not None
+        X = self.X if self.partition.order is None else self.X[self.partition.order]
+        return self.scaling.inputs(X, self.inducing.working_dtype(self.dtype, len(X), self.noise))
 
     @cached_property
     def whitened(self) -> Whitened:
         inducing, loc, tril = self.inducing, precise(self.u_loc), self.u_scale_tril
-        size = len(self.Xu)
+        size, factors = len(self.Xu), (inducing.unit, inducing.unit_tril)
         if self.X is None:
-            cross = inducing.Luu.new_empty(0, size)
+            cross = inducing.unit.new_empty(0, size)
         else:
-            covariance = inducing.covariance
-            cross = (
-                covariance.matrix(self.inputs, inducing.Xu.to(self.inputs.dtype))
-                * covariance.amplitude
-            )
+            cross = inducing.covariance.matrix(self._inputs, inducing.Xu.to(self._inputs.dtype))
         if self.whiten:
-            return Whitened(loc, tril, *whiten(inducing.Kuu, inducing.Luu, cross))
-        rows = loc.reshape(-1, size), precise(tril).mT.reshape(-1, size), cross
-        white_loc, columns, a = whiten(inducing.Kuu, inducing.Luu, *rows)
+            return Whitened(loc, tril, *whiten(*factors, cross))
+        gain = inducing.covariance.amplitude**-0.5
+        rows = (loc * gain).reshape(-1, size), (precise(tril) * gain).mT.reshape(-1, size), cross
+        white_loc, columns, a = whiten(*factors, *rows)
         return Whitened(white_loc.reshape(loc.shape), columns.reshape(tril.shape).mT, a)
+
+    @cached_property
+    def _projection(self) -> Projection:
+        assert self.partition is not None
+        _, tril, a = self.whitened
+        return project(a, tril.to(a.dtype), self.partition.runs)
+
+    def _by_row(self, values: Tensor, power: float) -> Tensor:
+        """Results from ``a``, which is in block order and lacks the kernel's amplitude."""
+        assert self.partition is not None
+        return self.partition.restore(precise(values) * self.inducing.covariance.amplitude**power)
 
     def whiten_value(self, u: Tensor) -> Tensor:
         """A value of the site ``u``, whitened."""
@@ -114,7 +122,7 @@ class Process:
     def conditional_mean(self, whitened: Tensor) -> Tensor:
         """E[f | u]."""
         a = self.whitened.a
-        loc = precise(whitened.to(a.dtype) @ a.mT)
+        loc = self._by_row(whitened.to(a.dtype) @ a.mT, 0.5)
         return loc if self._mean is None else loc + self._mean
 
     @cached_property
@@ -142,11 +150,11 @@ class Process:
     def residual(self) -> list[Tensor]:
         """The blocks of ``D = Kff − Q``, as ``(blocks, size, size)`` for each span."""
         covariance, parts = self.inducing.covariance, []
-        for span in self.spans:
-            a = self.whitened.a[span.rows].unflatten(0, (-1, span.size))
-            prior = covariance.blocks(self.inputs[span.rows], span.size) * covariance.amplitude
-            D = precise(prior - block_outer(a, a))
-            parts.append(D.clamp(min=0) if span.size == 1 else D)
+        grams = self._projection.grams
+        inputs = self._inputs.split([gram.shape[:2].numel() for gram in grams])
+        for x, gram in zip(inputs, grams, strict=True):
+            D = precise(covariance.blocks(x, gram.size(-1)) - gram) * covariance.amplitude
+            parts.append(D.clamp(min=0) if gram.size(-1) == 1 else D)
         return parts
 
     @cached_property
@@ -160,34 +168,29 @@ class Process:
         D is singular wherever the inducing points explain f, so it gets a floor that is just
         above the rounding error of the model's dtype. The exact losses never use these.
         """
-        floor = torch.finfo(self.dtype).eps ** (2 / 3) * diagonal(self.inducing.Kuu).detach().mean()
+        floor = torch.finfo(self.dtype).eps ** (2 / 3) * self.inducing.variance
         return [
             cholesky(add_diagonal(D, floor), "a block of p(f|u)", self.notices)
             for D in self.residual
         ]
 
     @cached_property
-    def _spread(self) -> Tensor:
-        _, tril, a = self.whitened
-        return a @ tril.to(a.dtype)
-
-    @cached_property
     def _marginals(self) -> tuple[Tensor, Tensor]:
-        return self.conditional_mean(self.whitened.loc), precise(self._spread.square().sum(-1))
+        return self.conditional_mean(self.whitened.loc), self._by_row(self._projection.variance, 1)
 
     def marginals(self, alpha: float = 0.0) -> tuple[Tensor, Tensor]:
         """The mean and variance of E[f|u] under q(u), or under its cavity for this α."""
         if alpha < NEGLIGIBLE_ALPHA:
             return self._marginals
         cavity = self._cavity(alpha)
-        return self.conditional_mean(cavity.loc), cavity.variance
+        return self.conditional_mean(cavity.loc), self._by_row(cavity.variance, 1)
 
     def divergence(self, alpha: float = 0.0) -> Tensor:
         """KL[q(u) ‖ p(u)], or the term that replaces it in the tied-site Power EP energy."""
         loc, tril = (precise(self.u_loc), self.u_scale_tril) if self.whiten else self.whitened[:2]
-        log_det = precise(diagonal(tril)).log().sum()
         if alpha < NEGLIGIBLE_ALPHA:
-            return (loc.square().sum() + precise(tril).square().sum() - loc.numel()) / 2 - log_det
+            return loc.square().sum() / 2 + _CovarianceKL.apply(precise(tril))
+        log_det = precise(diagonal(tril)).log().sum()
         cavity = self._cavity(alpha)
         return ((loc * cavity.loc).sum() + cavity.trace) / 2 - log_det
 
@@ -195,8 +198,28 @@ class Process:
         known = vars(self).setdefault("_cavities", {})
         if alpha not in known:
             loc, tril, _ = self.whitened
-            known[alpha] = tied_cavity(loc, precise(tril), self._spread, alpha / self.num_data)
+            known[alpha] = tied_cavity(
+                loc, precise(tril), self._projection.spread, alpha / self.num_data
+            )
         return known[alpha]
+
+
+class _CovarianceKL(torch.autograd.Function):
+    """``KL[N(0, LLᵀ) ‖ N(0, I)]``, with one pass over L in each direction."""
+
+    @staticmethod
+    def forward(ctx: Any, tril: Tensor) -> Tensor:
+        ctx.save_for_backward(tril)
+        pivots = diagonal(tril)
+        return (torch.linalg.vector_norm(tril).square() - pivots.numel()) / 2 - pivots.log().sum()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        refuse_second_derivative()
+        (tril,) = ctx.saved_tensors
+        tril_bar = tril * grad
+        diagonal(tril_bar).sub_(grad / diagonal(tril))
+        return tril_bar
 
 
 def same_value(left: Tensor | None, right: Tensor | None) -> bool:

@@ -98,7 +98,7 @@ class Shrunk(Structure):
             each = (
                 _shrink(self.process, (1 - alpha) * self.precision)[1] - (1 - alpha) * log_det
             ) / alpha
-        return each.expand(self.process.u_loc.shape[:-1]).sum() / 2
+        return each.clamp(min=0).expand(self.process.u_loc.shape[:-1]).sum() / 2
 
     def precision_trils(self) -> list[Tensor]:
         pairs = zip(self.process.residual_trils, self.process.split(self.precision), strict=True)

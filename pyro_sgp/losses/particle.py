@@ -1,6 +1,7 @@
 """The objective of one run of guide and model, term by term."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from torch.distributions import kl_divergence
 
 from ..guide.distributions import InducingNormal, exact_divergence
 from ..guide.gaussian import SparseNormal
+from ..guide.process import Process
 from ..guide.protocol import EXACT, UNDRAWN
 from ..numerics.collective import World
 from ..numerics.linalg import Notices
@@ -59,24 +61,37 @@ class Particle:
         self.terms: dict[str, Tensor] = {}
         self._scores: list[Tensor] = []
         self._score_sites()
+        # Exact terms are summed in the widest dtype, and reported in the model's.
+        if dtypes := [process.dtype for process in self._processes()]:
+            dtype = reduce(torch.promote_types, dtypes)
+            self.terms = {name: term.to(dtype) for name, term in self.terms.items()}
 
     @property
     def world(self) -> World:
         """The ranks that each hold a share of this objective."""
-        inducing = (
-            site["fn"] for site in self._guide.values() if isinstance(site["fn"], InducingNormal)
-        )
-        return next((fn.process.world for fn in inducing), World())
+        return next((process.world for process in self._processes()), World())
+
+    def _processes(self) -> list[Process]:
+        return [
+            site["fn"].process
+            for site in self._guide.values()
+            if isinstance(site["fn"], InducingNormal)
+        ]
 
     def surrogate(self) -> Tensor:
         """The objective, with an unbiased gradient even if some site has no ``rsample``."""
-        total = sum(self.terms.values(), torch.zeros((), device="cpu"))
+        total = reduce(torch.add, self.terms.values()) if self.terms else torch.zeros(())
         for score in self._scores:
             total = total + total.detach() * (score - score.detach())
         return total
 
     def _score_sites(self) -> None:
-        exact = {name for name, site in self._model.items() if EXACT in site["infer"]}
+        # These go first, since a model that has no α objective says so here.
+        exact = {
+            name: site["infer"][EXACT](self._alpha)
+            for name, site in self._model.items()
+            if EXACT in site["infer"]
+        }
         integrated, likelihood = self._latent_gps.integrate()
         if self._alpha and not (exact or integrated):
             collapsed = any(isinstance(site["fn"], SparseNormal) for site in self._model.values())
@@ -90,7 +105,7 @@ class Particle:
         for name, site in self._model.items():
             guide = self._guide.get(name)
             if name in exact:
-                self.terms[name] = weigh(site["infer"][EXACT](self._alpha), site)
+                self.terms[name] = weigh(exact[name], site)
             elif name in handled:
                 if guide is not None:
                     likelihood[name] = likelihood[name] - self._guide_log_prob(guide)

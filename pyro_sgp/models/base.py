@@ -10,7 +10,7 @@ from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
 from pyro.contrib.gp.models.model import _zero_mean_function
 from pyro.contrib.gp.parameterized import Parameterized
-from pyro.nn import PyroParam
+from pyro.nn import PyroModule, PyroParam
 from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor
 from torch.distributions import constraints
@@ -27,7 +27,7 @@ from ..numerics.snapshot import snapshot
 from ..prediction.posterior import Posterior
 from .blocking import Blocking
 from .handlers import AtCentre, draw_hyperparameters
-from .store import borrowed, claim, release
+from .store import borrowed, claim, guard, release
 
 #: The format of our ``state_dict``, kept in its metadata.
 STATE_VERSION = 1
@@ -49,6 +49,7 @@ class StructuredGP(Parameterized):
         self._saved_blocks: dict[str, Tensor] = {}
         self._blocking = Blocking(resolve(approx), None)
         self.approx = approx
+        guard(self)
 
     def repartition(self, seed: int | None = None) -> None:
         """Make new blocks: spatial ones from the current lengthscales, random ones from ``seed``.
@@ -89,6 +90,8 @@ class StructuredGP(Parameterized):
         if ready and name == "approx":
             self._use(resolve(value))
         super().__setattr__(name, value)
+        if ready and isinstance(value, PyroModule):
+            guard(self)
         if ready and name == "kernel":
             self._reset_blocks(self._blocking.seed)
 

@@ -42,7 +42,6 @@ class ExplicitGP(StructuredGP):
             mean_function=self._mean_function(),
             Xu=self.Xu,
             u_loc=self.u_loc,
-            u_scale_tril=self.u_scale_tril,
             whiten=self.whiten,
             jitter=self.jitter,
             X=X,
@@ -59,6 +58,7 @@ class ExplicitGP(StructuredGP):
         return self._dtype()
 
     def _guide_u(self, process: Process, undrawn: bool) -> Tensor:
+        process.u_scale_tril = self.u_scale_tril
         infer = {UNDRAWN: True} if undrawn else None
         return pyro.sample(
             self._pyro_get_fullname("u"), InducingNormal(process, prior=False), infer=infer
@@ -70,6 +70,8 @@ class ExplicitGP(StructuredGP):
         guided: Guided | None = getattr(u, "_sgp_guided", None)
         if guided is not None and process.matches(guided.process):
             process.share(guided.process)
+        else:
+            process.u_scale_tril = self.u_scale_tril
         return u, guided
 
     def _explicit_posterior(self, likelihood: Likelihood | None, X: Tensor) -> Posterior:

@@ -130,6 +130,8 @@ class LatentGP(ExplicitGP):
                 usage = Usage(name)
             else:
                 u, _ = self._model_u(processes[0])
+            for process in processes[1:]:
+                process.u_scale_tril = processes[0].u_scale_tril
             shaped = mode == "guide" and not predicting()
             structures = [self._structure(p) if shaped else Structure(p) for p in processes]
             batch_shape = u.shape[: -self.u_loc.dim()]

@@ -6,8 +6,10 @@ We take over loaded values, and displace those that belong to another model.
 """
 
 import gc
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import NamedTuple
 
 import pyro
@@ -17,6 +19,8 @@ from pyro.params.param_store import param_with_module_name
 from torch import Tensor, nn
 from torch.distributions import constraints
 from torch.utils.weak import WeakIdKeyDictionary
+
+from ..numerics.snapshot import not_in_snapshots
 
 # Tensors that some model of ours owns, or has already read or passed over.
 _SPOKEN_FOR = WeakIdKeyDictionary()
@@ -33,6 +37,25 @@ def claim(module: nn.Module) -> None:
     for entry, held in _clashes(module):
         _adopt(entry, held)
         _put(entry)
+    for entry in _entries(module):
+        if not entry.value.requires_grad:
+            _put(entry)  # Left to Pyro, storing a frozen parameter would thaw it.
+
+
+def guard(module: nn.Module) -> None:
+    """Extend :func:`claim` to direct calls of the module's parts, such as ``model.kernel(X)``."""
+    for part in module.modules():
+        if (
+            part is not module
+            and isinstance(part, PyroModule)
+            and _claim_hook not in part._forward_pre_hooks.values()
+        ):
+            part.register_forward_pre_hook(_claim_hook)
+
+
+@not_in_snapshots
+def _claim_hook(module: nn.Module, args: tuple) -> None:
+    claim(module)
 
 
 @contextmanager
@@ -42,11 +65,10 @@ def borrowed(module: nn.Module, adopt: bool) -> Iterator[None]:
     :param adopt: Whether to take over loaded values first, or to pass them over for good.
     """
     store = pyro.get_param_store()
-    known = dict(store._constraints)
-    before = dict(store.named_parameters())
-    for entry, held in _clashes(module):
-        if adopt:
-            _adopt(entry, held)
+    known, before, clashes = dict(store._constraints), dict(store._params), _clashes(module)
+    for entry, held in clashes if adopt else ():
+        _adopt(entry, held)
+    for entry, held in clashes:
         _SPOKEN_FOR[held] = True
         del store[entry.name]
     try:
@@ -120,7 +142,7 @@ def _belongs_to_a_module(name: str, held: Tensor) -> bool:
     """Whether a stock model put this tensor in the store, as opposed to a load or an assignment."""
     if not isinstance(held, nn.Parameter):
         return False
-    if held._version > 1:  # An optimiser has stepped it; loading writes to a tensor once.
+    if held._version > _writes_by_loading():  # An optimiser has stepped it.
         return True
     leaf = name.replace("$$$", ".").rpartition(".")[2]
     store = pyro.get_param_store()._params
@@ -128,6 +150,14 @@ def _belongs_to_a_module(name: str, held: Tensor) -> bool:
         x for x in gc.get_referrers(held) if isinstance(x, dict) and x.keys() != store.keys()
     )
     return any(x.get(key) is held for x in holders for key in (leaf, f"{leaf}_unconstrained"))
+
+
+@cache
+def _writes_by_loading() -> int:
+    file = io.BytesIO()
+    torch.save(nn.Parameter(torch.zeros(1, device="cpu")), file)
+    file.seek(0)
+    return torch.load(file, weights_only=True)._version
 
 
 def release(parameter: Tensor) -> None:

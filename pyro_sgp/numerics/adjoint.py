@@ -11,6 +11,8 @@ Autograd supplies only the two ends: ``H̄`` from the approximation's own code, 
 ``K̄`` to the kernel's parameters.
 """
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -42,7 +44,7 @@ class Adjoint:
             if (whole := getattr(source, name)) is not None and whole.requires_grad
         }
         #: The lower triangle of āᵀa.
-        self.outer = precise(torch.zeros_like(source.tril))
+        self.outer = precise(source.tril.new_zeros(source.tril.shape))
 
     def add_scaled(self, other: "Adjoint", factor: Tensor) -> None:
         mine = [self.outer, *self.shared_grads, *self.row_grads.values()]
@@ -58,7 +60,14 @@ class Adjoint:
         cross_bar = solve_rows(self.source.tril, a_bar, transpose=True)
         self._pull(chunk, [(chunk.cross, cross_bar), (chunk.prior, H_bar)])
 
-    def add_folded(self, G: Tensor, t_bar: Tensor, q_bar: Tensor, trace_bar: Tensor | None) -> None:
+    def add_folded(
+        self,
+        chunks: Iterable[Chunk],
+        G: Tensor,
+        t_bar: Tensor,
+        q_bar: Tensor,
+        trace_bar: Tensor | None,
+    ) -> None:
         """The gradient of S, t and q when E = 0, with ``L⁻¹`` folded into ``G``.
 
         One product per chunk instead of a product and two solves, but its rounding error grows
@@ -67,7 +76,7 @@ class Adjoint:
         tril, dtype = precise(self.source.tril), self.source.tril.dtype
         W = unwhiten_form(tril, G).to(dtype).contiguous()
         w = solve_rows(tril, t_bar, transpose=True).to(dtype)
-        for chunk in self.source.chunks(track=True):
+        for chunk in chunks:
             cross, residual = chunk.cross.detach(), chunk.residual.detach()
             pairs = [(chunk.cross, (cross @ W).addmm_(residual.mT, w))]
             if chunk.residual.requires_grad:
@@ -77,12 +86,18 @@ class Adjoint:
             self._pull(chunk, pairs)
 
     def add_all(
-        self, G: Tensor, t_bar: Tensor, q_bar: Tensor, det_bar: Tensor, bars: dict[int, Tensor]
+        self,
+        chunks: Iterable[Chunk],
+        G: Tensor,
+        t_bar: Tensor,
+        q_bar: Tensor,
+        det_bar: Tensor,
+        bars: dict[int, Tensor],
     ) -> None:
         """The whole gradient. ``bars`` holds the adjoint of each summary, by its length."""
         rule, dtype = self.source.rule, self.source.tril.dtype
         G, t_bar, q_bar, det_bar = (x.to(dtype) for x in (G, t_bar, q_bar, det_bar))
-        for chunk in self.source.chunks(track=True):
+        for chunk in chunks:
             Z, s = chunk.a, chunk.residual.detach().mT
             noise = chunk.terms.noise if rule.inflates else None
             if noise is not None:
@@ -119,7 +134,7 @@ class Adjoint:
         (H_bar,) = self._backpropagate(pairs, [chunk.H])
         H_bar = torch.zeros_like(chunk.H) if H_bar is None else H_bar
         a_bar = block_product((H_bar + H_bar.mT).neg_(), chunk.stacked(chunk.a)).flatten(0, 1)
-        self.outer += add_lower_product_(torch.zeros_like(self.source.tril), a_bar, chunk.a)
+        add_lower_product_(self.outer, a_bar, chunk.a)
         return H_bar, a_bar
 
     def _pull(self, chunk: Chunk, pairs: list[tuple[Tensor, Tensor]]) -> None:

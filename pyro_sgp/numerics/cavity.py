@@ -14,7 +14,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .linalg import UnitFactor, diagonal, precise, refuse_second_derivative, solve_rows
+from .linalg import (
+    UnitFactor,
+    add_lower_product_,
+    diagonal,
+    mirror_lower_,
+    precise,
+    refuse_second_derivative,
+    solve_rows,
+    tiles,
+    tril_gram,
+)
 
 
 class Cavity(NamedTuple):
@@ -25,40 +35,46 @@ class Cavity(NamedTuple):
 
 def tied_cavity(loc: Tensor, tril: Tensor, spread: Tensor, fraction: float) -> Cavity:
     """``spread`` holds the rows ``aᵀL``, shape ``(..., n, M)``."""
-    solved, variance, log_det = _Solve.apply(tril, loc[..., None, :] @ tril, spread, fraction)
-    return Cavity(
-        loc - fraction * (solved @ tril.mT)[..., 0, :], variance, log_det.sum() / fraction
-    )
+    if loc.dim() == 1:
+        return Cavity(*_Cavity.apply(loc, tril, spread, fraction))
+    parts = (tied_cavity(mu, L, B, fraction) for mu, L, B in zip(loc, tril, spread, strict=True))
+    locs, variances, traces = map(torch.stack, zip(*parts, strict=True))
+    return Cavity(locs, variances, traces.sum())
 
 
-class _Solve(torch.autograd.Function):
-    """``w T⁻¹``, the diagonal of ``B T⁻¹ Bᵀ``, and ``log det T``."""
-
+class _Cavity(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, tril: Tensor, w: Tensor, B: Tensor, fraction: float
-    ) -> tuple[Tensor, ...]:
-        excess = tril.mT @ tril
+    def forward(ctx: Any, loc: Tensor, L: Tensor, B: Tensor, r: float) -> tuple[Tensor, ...]:
+        excess = tril_gram(L)
         diagonal(excess).sub_(1)
-        factor = UnitFactor(excess.mul_(fraction), "the precision of the cavity")
+        factor = UnitFactor(excess.mul_(r), "the precision of the cavity")
         half = solve_rows(factor.tril.to(B.dtype), B)
-        solved = solve_rows(factor.tril, solve_rows(factor.tril, w), transpose=True)
-        ctx.save_for_backward(tril, factor.tril, half, solved)
-        ctx.fraction = fraction
-        return solved, precise(half.square().sum(-1)), factor.log_det()
+        s = _solve(factor.tril, loc @ L)
+        ctx.save_for_backward(loc, L, half, s)
+        ctx.factor, ctx.r = factor, r
+        variance = precise(torch.linalg.vector_norm(half, dim=-1)).square()
+        return loc - r * (L @ s), variance, factor.log_det() / r
 
     @staticmethod
     def backward(
-        ctx: Any, solved_bar: Tensor, variance_bar: Tensor, det_bar: Tensor
+        ctx: Any, loc_bar: Tensor, variance_bar: Tensor, trace_bar: Tensor
     ) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
-        tril, root, half, solved = ctx.saved_tensors
-        w_bar = solve_rows(root, solve_rows(root, solved_bar), transpose=True)
-        Z = solve_rows(root.to(half.dtype), half, transpose=True)
-        weighted = Z * variance_bar[..., None].to(Z.dtype)
-        # L̄ = r L (T̄ + T̄ᵀ), with T̄ = (log det)‾ T⁻¹ − Zᵀ diag(variance‾) Z − solvedᵀ w̄.
-        T_bar = precise(weighted.mT @ Z).neg_()
-        T_bar -= torch.cat([solved, w_bar], -2).mT @ torch.cat([w_bar, solved], -2) / 2
-        through_det = solve_rows(root, solve_rows(root, tril), transpose=True)
-        tril_bar = (tril @ T_bar).addcmul_(det_bar[..., None, None], through_det)
-        return tril_bar.mul_(2 * ctx.fraction), w_bar, weighted.mul_(2), None
+        loc, L, half, s = ctx.saved_tensors
+        factor, r = ctx.factor, ctx.r
+        w_bar = -r * _solve(factor.tril, loc_bar @ L)
+        Z = solve_rows(factor.tril.to(half.dtype), half, transpose=True)
+        B_bar = Z * (2 * variance_bar[:, None]).to(Z.dtype)
+        # −(T̄ + T̄ᵀ) = 2 Zᵀ diag(variance‾) Z + s w̄ᵀ + w̄ sᵀ − (2 trace‾ / r) T⁻¹
+        form = precise(add_lower_product_(Z.new_zeros(L.shape), B_bar, Z))
+        form.addmm_(torch.stack([s, w_bar], 1), torch.stack([w_bar, s]))
+        mirror_lower_(form).addcmul_(factor.inverse, trace_bar, value=-2 / r)
+        L_bar = torch.stack([loc, loc_bar], 1) @ torch.stack([w_bar, -r * s])
+        # Only the lower triangle of L̄ is ever used.
+        for start, stop in tiles(L):
+            L_bar[start:stop, :stop].addmm_(L[start:stop, :stop], form[:stop, :stop], alpha=-r)
+        return loc_bar + L @ w_bar, L_bar, B_bar, None
+
+
+def _solve(tril: Tensor, vector: Tensor) -> Tensor:
+    return solve_rows(tril, solve_rows(tril, vector[None]), transpose=True)[0]

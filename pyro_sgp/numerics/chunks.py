@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .covariance import Covariance
-from .linalg import UnitFactor, block_outer, solve_rows
+from .linalg import UnitFactor, block_outer, block_product, solve_rows
 from .partition import Partition, Span
 from .scaling import Scaling
 from .settings import chunk_rows
@@ -71,9 +71,13 @@ class Source:
     rule: Rule
 
     def chunks(self, track: bool = False) -> Iterator["Chunk"]:
-        width = max(len(self.Xu), self.partition.largest)
-        for span in self.partition.spans(chunk_rows(width, self.Xu.device)):
-            yield Chunk(self, span, track)
+        return (Chunk(self, span, track) for span in self.partition.spans(self._chunk_rows()))
+
+    def is_one_chunk(self) -> bool:
+        return len(self.X) <= self._chunk_rows()
+
+    def _chunk_rows(self) -> int:
+        return chunk_rows(max(len(self.Xu), self.partition.largest), self.Xu.device)
 
 
 class Chunk:
@@ -146,4 +150,4 @@ class Chunk:
         noise = self.terms.noise if self.source.rule.inflates else None
         if noise is None:
             return rows
-        return solve_rows(noise.tril, self.stacked(rows).mT).mT.flatten(0, 1)
+        return block_product(noise.inverse_tril, self.stacked(rows)).flatten(0, 1)

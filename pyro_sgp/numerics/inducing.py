@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .covariance import covariance_of
 from .linalg import Notices, add_diagonal, cholesky, diagonal, has_values, precise
+from .settings import warm_heap
 
 # Below this many entries in Kfu, float32 saves no time.
 _SMALL_PROBLEM = 2**16
@@ -28,28 +29,39 @@ class Inducing:
                 "pyro_sgp cannot be traced by torch.jit: it chooses jitter and precision from the "
                 "current values. Use the loss without 'Jit', or NUTS(jit_compile=False)."
             )
+        warm_heap()
         self.Xu = precise(Xu)
         self.covariance = covariance_of(kernel, self.Xu)
         unit = self.covariance.matrix(self.Xu)
-        self.Kuu = add_diagonal(unit * self.covariance.amplitude, jitter)
-        self.Luu = cholesky(self.Kuu, "the covariance of the inducing points", notices)
+        #: Kuu with its jitter, and its factor, for a kernel of unit amplitude.
+        self.unit = add_diagonal(unit, jitter / self.covariance.amplitude)
+        self.unit_tril = cholesky(self.unit, "the covariance of the inducing points", notices)
+
+    @cached_property
+    def Luu(self) -> Tensor:
+        return self.unit_tril * self.covariance.amplitude**0.5
+
+    @property
+    def variance(self) -> Tensor:
+        """The largest prior variance of u, without a gradient."""
+        return (diagonal(self.unit).max() * self.covariance.amplitude).detach()
 
     @cached_property
     def condition(self) -> float:
         """Kuu's largest variance over its smallest pivot: a cheap condition number."""
-        if not has_values(self.Luu):
+        if not has_values(self.Xu):
             return 1.0
         with torch.no_grad():
-            return (diagonal(self.Kuu).max() / diagonal(self.Luu).min().square()).item()
+            return (diagonal(self.unit).max() / diagonal(self.unit_tril).min().square()).item()
 
     def working_dtype(self, dtype: torch.dtype, rows: int, noise: Tensor | None) -> torch.dtype:
         """``dtype`` if the N x M work is accurate enough in it, and the widest dtype if not."""
-        if dtype == self.Luu.dtype or not has_values(self.Luu):
+        if dtype == self.Xu.dtype or not has_values(self.Xu):
             return dtype
         if rows * len(self.Xu) < _SMALL_PROBLEM:
-            return self.Luu.dtype
+            return self.Xu.dtype
         gain = self.condition
         if noise is not None:
-            gain = max(gain, (diagonal(self.Kuu).max() / noise.min()).item())
+            gain = max(gain, (self.variance / noise.detach().min()).item())
         error = gain * self.covariance.rounding(self.Xu, dtype)
-        return dtype if error < _TOLERABLE_ERROR else self.Luu.dtype
+        return dtype if error < _TOLERABLE_ERROR else self.Xu.dtype

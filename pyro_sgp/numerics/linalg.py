@@ -62,6 +62,36 @@ def refuse_second_derivative() -> None:
         )
 
 
+def try_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The lower factor, and a status that is not zero where the factorisation failed."""
+    if matrix.dim() == 2 and len(tiles(matrix)) > 2:
+        return _TiledCholesky.apply(matrix)
+    # The transposed view is in LAPACK's layout, which saves a transposing copy.
+    return torch.linalg.cholesky_ex(matrix.mT)
+
+
+class _TiledCholesky(torch.autograd.Function):
+    """On the CPU, torch spends longer clearing a large factor's upper triangle than finding it."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        tril, status = matrix.new_zeros(matrix.shape), []
+        for start, stop in tiles(matrix):
+            done = tril[start:, :start]
+            panel = torch.addmm(matrix[start:, start:stop], done, done[: stop - start].mT, alpha=-1)
+            corner, info = torch.linalg.cholesky_ex(panel[: stop - start])
+            tril[start:stop, start:stop] = corner
+            tril[stop:, start:stop] = solve_rows(corner, panel[stop - start :])
+            status.append(info)
+        ctx.save_for_backward(tril)
+        return tril, torch.stack(status).max()
+
+    @staticmethod
+    def backward(ctx: Any, tril_bar: Tensor, _: Tensor) -> Tensor:
+        (tril,) = ctx.saved_tensors
+        return unwhiten_form(tril, mirror_lower_(tril.mT @ tril_bar)) / 2
+
+
 def cholesky(matrix: Tensor, what: str, notices: Notices = _PROCESS_NOTICES) -> Tensor:
     """Lower Cholesky factor of ``(..., n, n)``, with jitter only where it fails without.
 
@@ -72,8 +102,7 @@ def cholesky(matrix: Tensor, what: str, notices: Notices = _PROCESS_NOTICES) -> 
     entries = diagonal(matrix.detach())
 
     def attempt(candidate: Tensor) -> tuple[Tensor, Tensor]:
-        # The transposed view is in LAPACK's layout, which saves a transposing copy.
-        factor, info = torch.linalg.cholesky_ex(candidate.mT)
+        factor, info = try_cholesky(candidate)
         sound = (diagonal(factor.detach()).square() > 16 * eps * entries).all(-1)
         return factor, (info != 0) | ~sound
 
@@ -118,7 +147,13 @@ def solve_rows(tril: Tensor, rows: Tensor, transpose: bool = False) -> Tensor:
 
 def invert_tril(tril: Tensor) -> Tensor:
     eye = torch.eye(tril.size(-1), dtype=tril.dtype, device=tril.device)
-    return torch.linalg.solve_triangular(tril, eye, upper=False)
+    if tril.dim() > 2 or tril.requires_grad:
+        return solve_rows(tril, eye, transpose=True)
+    for start, stop in tiles(tril):
+        eye[start:stop, :stop] = solve_rows(
+            tril[:stop, :stop], eye[start:stop, :stop], transpose=True
+        )
+    return eye
 
 
 def covariance_tril(precision: Tensor) -> Tensor:
@@ -143,29 +178,47 @@ def block_outer(left: Tensor, right: Tensor) -> Tensor:
     return left @ right.mT
 
 
-def add_lower_product_(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    """Add ``leftᵀ right`` to the lower triangle of ``total``, leaving junk above it.
+def tiles(matrix: Tensor) -> list[tuple[int, int]]:
+    """Ranges of columns. Torch has no ``syrk`` or ``trmm``; skipping whole tiles comes close."""
+    size = matrix.size(-1)
+    step = _TILE if matrix.device.type == "cpu" else size
+    return [(start, min(start + step, size)) for start in range(0, size, step)]
 
-    Torch has no ``syrk``; skipping the tiles above the diagonal comes close.
-    """
-    size = total.size(0)
-    tile = _TILE if total.device.type == "cpu" else size
-    for start in range(0, size, tile):
-        stop = start + tile
+
+def add_lower_product_(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """Add ``leftᵀ right`` to the lower triangle of ``total``, leaving junk above it."""
+    if total.dtype != left.dtype:
+        return total.add_(add_lower_product_(left.new_zeros(total.shape), left, right))
+    for start, stop in tiles(total):
         total[start:stop, :stop].addmm_(left[:, start:stop].mT, right[:, :stop])
     return total
 
 
-def mirror_lower(matrix: Tensor) -> Tensor:
-    """The symmetric matrix with this lower triangle."""
-    return matrix.tril().add_(matrix.tril(-1).mT)
+def mirror_lower_(matrix: Tensor) -> Tensor:
+    """Make ``matrix`` symmetric, keeping its lower triangle."""
+    for start, stop in tiles(matrix):
+        corner = matrix[..., start:stop, start:stop]
+        corner.copy_(corner.tril() + corner.tril(-1).mT)
+        if start:
+            matrix[..., :start, start:stop] = matrix[..., start:stop, :start].mT
+    return matrix
+
+
+def tril_gram(tril: Tensor) -> Tensor:
+    """``Lᵀ L`` for lower triangular ``L``."""
+    if tril.dim() > 2 or len(tiles(tril)) == 1:
+        return tril.mT @ tril
+    total = tril.new_empty(tril.shape)
+    for start, stop in tiles(tril):
+        total[start:stop, :stop].addmm_(tril[start:, start:stop].mT, tril[start:, :stop], beta=0)
+    return mirror_lower_(total)
 
 
 class UnitFactor:
     """The factorisation of ``I + E`` for a stack of symmetric ``E``, shape ``(..., b, b)``.
 
     ``log_det`` keeps its relative accuracy for tiny ``E``, and is differentiable in ``E``.
-    ``tril`` and ``inverse`` carry no gradient.
+    The factor and the inverses carry no gradient.
     """
 
     def __init__(self, excess: Tensor, what: str = "a block of the residual covariance") -> None:
@@ -174,11 +227,13 @@ class UnitFactor:
         self.tril = shifted.sqrt_() if excess.size(-1) == 1 else cholesky(shifted, what)
 
     @cached_property
+    def inverse_tril(self) -> Tensor:
+        return self.tril.reciprocal() if self.tril.size(-1) == 1 else invert_tril(self.tril)
+
+    @cached_property
     def inverse(self) -> Tensor:
-        if self.tril.size(-1) == 1:
-            return self.tril.pow(-2)
-        root = invert_tril(self.tril)
-        return root.mT @ root
+        root = self.inverse_tril
+        return root.square() if root.size(-1) == 1 else tril_gram(root)
 
     def log_det(self) -> Tensor:
         if self.excess.size(-1) == 1:
@@ -190,11 +245,10 @@ class _LogDet(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, excess: Tensor, factor: UnitFactor) -> Tensor:
         ctx.factor = factor
-        squares = factor.tril.square()
-        pivots = diagonal(squares).clone()
-        diagonal(squares).zero_()
-        # pivot - 1, formed without ever adding the 1.
-        small = diagonal(excess) - squares.sum(-1)
+        below, pivots = factor.tril.clone(), diagonal(factor.tril).square()
+        diagonal(below).zero_()
+        # pivot − 1, formed without ever adding the 1.
+        small = diagonal(excess) - below.square_().sum(-1)
         return torch.where((pivots - 1).abs() < 0.5, small.log1p(), pivots.log()).sum(-1)
 
     @staticmethod

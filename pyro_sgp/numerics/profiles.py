@@ -85,7 +85,9 @@ class FusedKernel(torch.autograd.Function):
 
         def pull(weights: Tensor, own: Tensor, other: Tensor) -> Tensor:
             """Σ_j weights_ij (own_i − other_j), from one thin product."""
-            sums = weights @ torch.cat([other, torch.ones_like(other[..., :1])], -1)
+            other = torch.cat([other, torch.ones_like(other[..., :1])], -1)
+            # Thin products are twice as fast when the wide matrix is read along its rows.
+            sums = weights @ other if weights.is_contiguous() else (other.mT @ weights.mT).mT
             return (sums[..., -1:] * own - sums[..., :-1]).mul_(ctx.factor)
 
         needs = ctx.needs_input_grad

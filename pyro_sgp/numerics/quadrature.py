@@ -38,7 +38,7 @@ def standard_nodes(
     if d in _HERMITE:
         return nodes, weights
     if random:
-        # A digital shift, which keeps the points' stratification: XOR the cell, then move within it.
+        # A digital shift keeps the points stratified: XOR the cell, then move within it.
         cells = samples // 2
         shift = torch.rand_like(loc) * cells
         nodes = (((nodes * cells).long() ^ shift.long()) + shift.frac()) / cells
@@ -111,6 +111,11 @@ def tilted(
 
     point = loc[..., 0, :]
     if loc.size(-2) == 1:
+        # Most batches are smooth enough for the plain trapezoid rule, as its own values show.
+        z = _grid(-9, 9, 49, point)
+        values = at(z[..., None, :])
+        if has_values(values) and _is_resolved(values.detach(), z, alpha):
+            return reduce((-z.square() / 2).log_softmax(0), values)
         z, log_weights = _adapted_rule(lambda z: at(z[..., None, :]), point, alpha, 128)
         return reduce(log_weights, at(z[..., None, :]))
     if loc.size(-2) > 2:
@@ -137,6 +142,14 @@ def tilted(
     return reduce(outer_weights, reduce(log_weights, across(z)))
 
 
+def _is_resolved(values: Tensor, z: Tensor, alpha: float) -> bool:
+    height = alpha * values - z.square() / 2
+    height = height - height.amax(0)
+    bend = height.diff(2, 0)[1:-1].abs().maximum(32 * values.diff(4, 0).abs())
+    fine = (bend < 0.6) | (height[2:-2] < -20)
+    return bool(fine.all() & (height[::48] < -20).all() & values.isfinite().all())
+
+
 @torch.no_grad()
 def _adapted_rule(
     along: LogLikelihood, like: Tensor, alpha: float, count: int
@@ -154,6 +167,8 @@ def _adapted_rule(
     z = centre + width / 2 * (stretch - 1 / stretch)
     spacing = width * (high - low) / (2 * (count - 1) * math.sqrt(math.tau))
     log_weights = (spacing * (stretch + 1 / stretch)).log_() - z.square() / 2
+    if alpha >= 1e-3:
+        return z, log_weights
     # Weights that sum to exactly one keep the rule's error from being divided by a small α.
     total = log_weights.logsumexp(0)
     return z, log_weights - total.where(total.abs() < 1e-4, 0.0)

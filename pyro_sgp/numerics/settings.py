@@ -1,6 +1,7 @@
 """Size limits and chunk sizes."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import torch
 
@@ -33,6 +34,16 @@ def chunk_rows(width: int, device: torch.device) -> int:
     if device.type == "cpu":
         return min(max(2**20 // width, 1), 2**14)
     return max(2**25 // width, 1)
+
+
+@cache
+def warm_heap() -> None:
+    """Allocate and free one large block, which is never touched and so costs nothing.
+
+    glibc hands freed memory back to the system above twice the largest block it has seen. Without
+    this, every chunk's temporaries are paged in afresh, which takes a fifth of a pass.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def check_limit(name: str, size: int, what: str, remedy: str) -> None:

@@ -6,6 +6,7 @@ so they work on a snapshot. Its tensors are buffers that keep their autograd his
 """
 
 import copy
+from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from functools import cache
@@ -30,6 +31,12 @@ def snapshot(module: T, convert: Callable[[Tensor], Tensor] = lambda x: x) -> T:
             if isinstance(value, MethodType) and id(value.__self__) in clones:
                 vars(clone)[name] = MethodType(value.__func__, clones[id(value.__self__)])
     return clones[id(module)]
+
+
+def not_in_snapshots(hook: T) -> T:
+    """Mark a forward pre-hook that concerns Pyro's state, of which a snapshot has none."""
+    vars(hook)["not_in_snapshots"] = True
+    return hook
 
 
 def frozen(module: T) -> T:
@@ -75,6 +82,10 @@ def _copy(module: Any, convert: Callable[[Tensor], Tensor], clones: dict[int, An
         context = module._pyro_context
         state.update(_pyro_context=type(context)(), _pyro_params={}, _pyro_samples={})
         state.update(_priors={}, _guides={})
+        hooks = module._forward_pre_hooks.items()
+        state["_forward_pre_hooks"] = OrderedDict(
+            x for x in hooks if not hasattr(x[1], "not_in_snapshots")
+        )
     if "active_dims" in state:
         state["active_dims"] = copy.copy(state["active_dims"])
     with context:

@@ -13,7 +13,7 @@ from .collective import World
 from .inducing import Inducing
 from .linalg import (
     add_lower_product_,
-    mirror_lower,
+    mirror_lower_,
     precise,
     refuse_second_derivative,
 )
@@ -52,14 +52,14 @@ class Problem:
     def source(self) -> Source:
         inducing, noise = self.inducing, precise(self.noise)
         dtype = inducing.working_dtype(self.dtype, len(self.X), noise)
-        amplitude, level = inducing.covariance.amplitude, self.level()
+        gain = inducing.covariance.amplitude / self.level()
         return Source(
             X=self.X,
             y=self.y,
             mean=self.mean,
             weight=None if noise.numel() == 1 else noise.rsqrt().to(dtype),
-            tril=(inducing.Luu * (level.sqrt() / amplitude)).to(dtype),
-            gain=(amplitude / level).to(dtype),
+            tril=(inducing.unit_tril * gain.rsqrt()).to(dtype),
+            gain=gain.to(dtype),
             scale=precise(self.scale),
             Xu=inducing.Xu.to(dtype),
             covariance=inducing.covariance,
@@ -97,7 +97,8 @@ class Problem:
             *captured,
         )
         gram, projection, square, log_det, *summaries = sums
-        log_det = log_det + precise(self.noise).log().mean() * len(self.X)
+        if source.weight is not None:
+            log_det = log_det + precise(self.noise).log().sum()
         rows: Any = len(self.X) if world.size == 1 else level.new_tensor(len(self.X))
         if world.size > 1:
             summaries = summaries if rule.additive else world.align(summaries)
@@ -108,7 +109,7 @@ class Problem:
         if not rule.needs_blocks:
             summaries = [(summaries[0] - gram.trace()).clamp(min=0)]
         outputs = self.y.shape[:-1]
-        log_density = -0.5 * (square.reshape(*outputs, 1) / level + log_det)
+        log_density = -0.5 * (square.reshape(*outputs, 1) / level + log_det + rows * level.log())
         log_density = log_density + rows * (self.scaling.log_jacobian() - math.log(math.tau) / 2)
         return Statistics(
             gram,
@@ -148,18 +149,19 @@ class _Pass(torch.autograd.Function):
         shared += inputs[own:]
         rule = source.rule
         # An additive penalty does not depend on the sums, so its gradient is formed right away.
-        eager = None
-        if plan.fold and rule.needs_blocks and wants_grad and any(ctx.needs_input_grad):
-            eager = Adjoint(source, shared)
+        wants_grad = wants_grad and any(ctx.needs_input_grad)
+        eager = Adjoint(source, shared) if plan.fold and rule.needs_blocks and wants_grad else None
+        # Data that fit in one chunk need not be evaluated again.
+        kept = list(source.chunks(track=True)) if wants_grad and source.is_one_chunk() else None
 
-        gram = precise(torch.zeros_like(tril))
+        gram = precise(tril.new_zeros(tril.shape))
         outputs = y.shape[:-1].numel()
         projection, square = gram.new_zeros(outputs, len(gram)), gram.new_zeros(outputs)
         log_det = gram.new_zeros(())
         summaries: dict[int, Tensor] = {}
-        for chunk in source.chunks(track=eager is not None):
+        for chunk in kept or source.chunks(track=eager is not None):
             a, r = chunk.decorrelate(chunk.a), chunk.decorrelate(chunk.residual.detach().mT)
-            gram += add_lower_product_(torch.zeros_like(source.tril), a, a)
+            add_lower_product_(gram, a, a)
             projection += r.mT @ a
             square += precise(r).square().sum(0)
             if rule.needs_blocks:
@@ -171,8 +173,8 @@ class _Pass(torch.autograd.Function):
             summaries[len(summary)] = precise(summary.detach()) + summaries.get(len(summary), 0)
             if eager is not None:
                 eager.add_penalty(chunk)
-        gram = mirror_lower(gram)
-        ctx.state = source, shared, eager, plan.fold, list(summaries)
+        gram = mirror_lower_(gram)
+        ctx.state = source, shared, kept, eager, plan.fold, list(summaries)
         # The inputs are saved so that autograd notices if one is changed before backward.
         ctx.save_for_backward(gram, projection, *inputs)
         return gram, projection, square, log_det, *summaries.values()
@@ -180,17 +182,20 @@ class _Pass(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *bars: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
-        source, shared, eager, fold, lengths = ctx.state
+        source, shared, kept, eager, fold, lengths = ctx.state
         gram, projection, *_ = ctx.saved_tensors
         gram_bar, t_bar, q_bar, det_bar, *summary_bars = bars
         G = gram_bar + gram_bar.mT
         adjoint = Adjoint(source, shared)
         adjoint.outer.addmm_(G, gram).addmm_(t_bar.mT, projection)
+        chunks = kept or source.chunks(track=True)
         if fold:
-            adjoint.add_folded(G, t_bar, q_bar, summary_bars[0] if eager is None else None)
+            adjoint.add_folded(chunks, G, t_bar, q_bar, summary_bars[0] if eager is None else None)
             if eager is not None:
                 adjoint.add_scaled(eager, summary_bars[0][0])
         else:
-            adjoint.add_all(G, t_bar, q_bar, det_bar, dict(zip(lengths, summary_bars, strict=True)))
+            adjoint.add_all(
+                chunks, G, t_bar, q_bar, det_bar, dict(zip(lengths, summary_bars, strict=True))
+            )
         rows = [adjoint.row_grads.get(name) for name in ("X", "y", "mean", "weight")]
         return None, None, *rows, adjoint.tril_grad(), *adjoint.shared_grads

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .linalg import (
     add_lower_product_,
-    mirror_lower,
+    mirror_lower_,
     refuse_second_derivative,
     solve_rows,
     unwhiten_form,
@@ -43,8 +43,5 @@ class _Whiten(torch.autograd.Function):
         # With C = āᵀa, Lᵀ L̄ and −C share their lower triangle, which is all that is needed.
         outer = tril.new_zeros(tril.shape)
         for bar, part in zip(bars, solved, strict=True):
-            if part.dtype == outer.dtype:
-                add_lower_product_(outer, bar, part)
-            else:
-                outer += add_lower_product_(part.new_zeros(tril.shape), bar, part)
-        return unwhiten_form(tril, mirror_lower(outer)).mul_(-0.5), None, *row_bars
+            add_lower_product_(outer, bar, part)
+        return unwhiten_form(tril, mirror_lower_(outer)).mul_(-0.5), None, *row_bars

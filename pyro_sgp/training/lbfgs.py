@@ -25,19 +25,14 @@ class QuasiNewton:
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
         self.converged = self.stuck = False
-        self._flat = precise(
-            torch.cat([precise(x.detach()).flatten() for x in objective.parameters])
-        )
-        self._units = torch.cat([self._unit(x).flatten() for x in objective.parameters]).to(
-            self._flat
-        )
-        self._flat = (self._flat / self._units).requires_grad_()
+        self._flat = torch.cat([precise(x.detach()).flatten() for x in objective.parameters])
+        self._flat.requires_grad_()
+        self._units = torch.ones_like(self._flat)
+        # Sums of squared steps, and of squared changes in the gradient, over this round.
+        self._secants = self._flat.new_zeros(2, len(self._flat))
         self._seen: list[tuple[Tensor, float, Tensor]] = []
         self._stalls = 0
         self._restart()
-
-    def _unit(self, parameter: Tensor) -> Tensor:
-        return torch.ones_like(parameter)
 
     def step(self, losses: list[float]) -> float:
         objective, count = self.objective, len(losses)
@@ -48,15 +43,18 @@ class QuasiNewton:
             and (count // _FIRST_ROUND).bit_count() == 1
         ):
             self._repartition()
+            self._rescale()
         before, failures = self._closure(), objective.failures
-        start = self._flat.detach().clone()
+        start = self._position()
         self._optimiser.step(self._closure)
         after = self._closure()
         if after < before:
             self._stalls = 0
+            change = (self._position() - start).square()
+            self._secants += change / change.sum(1, keepdim=True).clamp(min=1e-30)
         else:
             # Try steepest descent before concluding that nothing more can be gained.
-            self._flat.data.copy_(start)
+            self._flat.data.copy_(start[0])
             after, self._stalls = before, self._stalls + 1
             self._restart()
         self._write()
@@ -75,12 +73,18 @@ class QuasiNewton:
         """Nothing is left to do: every step ends at its best point."""
 
     def state(self) -> dict[str, Any]:
-        own = {"flat": self._flat.detach(), "units": self._units, "stalls": self._stalls}
+        own = {
+            "flat": self._flat.detach(),
+            "units": self._units,
+            "secants": self._secants,
+            "stalls": self._stalls,
+        }
         return {"optimiser": self._optimiser.state_dict(), **own}
 
     def load(self, state: dict[str, Any]) -> None:
         self._optimiser.load_state_dict(state["optimiser"])
         self._flat.data.copy_(state["flat"])
+        self._secants.copy_(state["secants"])
         self._units, self._stalls = state["units"].to(self._flat), state["stalls"]
 
     def _restart(self) -> None:
@@ -93,6 +97,32 @@ class QuasiNewton:
             history_size=50,
             line_search_fn="strong_wolfe",
         )
+
+    def _position(self) -> Tensor:
+        assert self._flat.grad is not None
+        return torch.stack([self._flat.detach(), self._flat.grad])
+
+    def _rescale(self) -> None:
+        """Change units so that parameters have like curvatures, as the last round measured them.
+
+        An inducing input touches far fewer data than a hyperparameter does, and L-BFGS is slow to
+        learn that by itself. The rows of a matrix share their units, which steadies the estimate.
+        """
+        shapes, factors = [x.shape for x in self.objective.parameters], []
+        for shape, sums in zip(
+            shapes, self._secants.split([x.numel() for x in shapes], 1), strict=True
+        ):
+            sums = sums.reshape(2, *shape)
+            steps, changes = sums.mean(1, keepdim=True) if len(shape) > 1 else sums
+            factors.append(
+                (steps / changes).pow(0.25).nan_to_num(1.0).clamp(0.2, 5).expand(shape).flatten()
+            )
+        factor = torch.cat(factors)
+        self._flat.data.div_(factor)
+        self._units *= factor
+        self._secants.zero_()
+        self._seen = []
+        self._restart()
 
     def _repartition(self) -> bool:
         """Try blocks for the current lengthscales, and keep them if the objective prefers them."""

@@ -10,7 +10,15 @@ from torch import Tensor
 
 from ..losses.elbo import StructuredELBO
 from ..models.explicit import ExplicitGP
-from ..numerics.linalg import add_diagonal, diagonal, has_values, mirror_lower, precise, solve_rows
+from ..numerics.linalg import (
+    add_diagonal,
+    diagonal,
+    has_values,
+    mirror_lower_,
+    precise,
+    solve_rows,
+    try_cholesky,
+)
 
 _HALVINGS = 20
 
@@ -116,7 +124,7 @@ class NaturalGradient(PyroOptim):
         assert raw.grad is not None
         tril, grad = precise(raw).tril(), precise(raw.grad).tril()
         diagonal(grad).div_(diagonal(tril).exp_())
-        return tril, mirror_lower(tril.mT @ grad)
+        return tril, mirror_lower_(tril.mT @ grad)
 
     @torch.no_grad()
     def _move(self, tril: Tensor, curvature: Tensor) -> None:
@@ -126,9 +134,7 @@ class NaturalGradient(PyroOptim):
         flipped, reversed_tril = curvature.flip(-2, -1), tril.flip(-1)
         lr = curvature.new_full(curvature.shape[:-2], self.lr)
         for _ in range(_HALVINGS):
-            factor, info = torch.linalg.cholesky_ex(
-                add_diagonal(lr[..., None, None] * flipped, 1.0)
-            )
+            factor, info = try_cholesky(add_diagonal(lr[..., None, None] * flipped, 1.0))
             new = solve_rows(factor, reversed_tril).flip(-1)
             move = lr[..., None] * (precise(loc.grad)[..., None, :] @ new @ new.mT)[..., 0, :]
             size = move.norm(dim=-1) if self.model.whiten else move.abs().amax(-1)

@@ -25,6 +25,7 @@ from ..numerics.linalg import (
     diagonal,
     precise,
     solve_rows,
+    try_cholesky,
 )
 from ..numerics.partition import Partition
 from ..numerics.sites import Site, Tilted, update_sites
@@ -223,7 +224,7 @@ class _Iteration:
 
 def _combine(gram: Tensor, shift: Tensor) -> _Posterior | None:
     """The prior times the sites, or ``None`` if that is improper."""
-    tril, info = torch.linalg.cholesky_ex(add_diagonal(gram, 1.0))
+    tril, info = try_cholesky(add_diagonal(gram, 1.0))
     half = solve_rows(tril, shift[..., None, :])
     if info.any() or not half.isfinite().all():
         return None

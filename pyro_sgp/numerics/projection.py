@@ -1,0 +1,77 @@
+"""Everything that a mini-batch needs from its rows ``a`` of ``Kfu Luu⁻ᵀ``, as one operation.
+
+Fusing them lets the backward pass add into one buffer, and use the triangles of q(u)'s factor.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .linalg import add_lower_product_, block_outer, refuse_second_derivative, tiles
+
+
+class Projection(NamedTuple):
+    spread: Tensor  #: a L, shape (..., n, M)
+    variance: Tensor  #: its squared row norms, shape (..., n)
+    grams: list[Tensor]  #: a_b a_bᵀ for each run of blocks, shape (count, size, size)
+
+
+def project(a: Tensor, tril: Tensor, runs: tuple[tuple[int, int], ...]) -> Projection:
+    """``a`` has shape ``(n, M)``, in block order; ``tril`` has shape ``(..., M, M)``."""
+    spread, variance, *grams = _Project.apply(a, tril.reshape(-1, *tril.shape[-2:]), runs)
+    batch = tril.shape[:-2]
+    return Projection(spread.view(*batch, *a.shape), variance.view(*batch, len(a)), grams)
+
+
+def _stacks(rows: Tensor, runs: tuple[tuple[int, int], ...]) -> Iterator[Tensor]:
+    for part, (size, count) in zip(
+        rows.split([size * count for size, count in runs]), runs, strict=True
+    ):
+        yield part.view(count, size, -1)
+
+
+class _Project(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, a: Tensor, trils: Tensor, runs: tuple[tuple[int, int], ...]
+    ) -> tuple[Tensor, ...]:
+        a = a.contiguous()
+        spread = a.new_empty(len(trils), *a.shape)
+        for tril, product in zip(trils, spread, strict=True):
+            for start, stop in tiles(a):
+                product[:, start:stop].addmm_(a[:, start:], tril[start:, start:stop], beta=0)
+        ctx.save_for_backward(a, trils, spread)
+        ctx.runs = runs
+        ctx.set_materialize_grads(False)
+        grams = (block_outer(stack, stack) for stack in _stacks(a, runs))
+        return spread, torch.linalg.vector_norm(spread, dim=-1).square_(), *grams
+
+    @staticmethod
+    def backward(
+        ctx: Any, spread_bar: Tensor | None, variance_bar: Tensor | None, *gram_bars: Tensor | None
+    ) -> tuple[Tensor | None, ...]:
+        refuse_second_derivative()
+        a, trils, spread = ctx.saved_tensors
+        if variance_bar is not None:
+            through_variance = spread * (2 * variance_bar[..., None])
+            spread_bar = (
+                through_variance if spread_bar is None else through_variance.add_(spread_bar)
+            )
+        a_bar, trils_bar = torch.zeros_like(a), None
+        for stack, total, bar in zip(
+            _stacks(a, ctx.runs), _stacks(a_bar, ctx.runs), gram_bars, strict=True
+        ):
+            if bar is not None and stack.size(1) == 1:
+                total.addcmul_(bar, stack, value=2)
+            elif bar is not None:
+                total.baddbmm_(bar + bar.mT, stack)
+        if spread_bar is not None:
+            trils_bar = trils.new_zeros(trils.shape)
+            for tril, tril_bar, bar in zip(trils, trils_bar, spread_bar, strict=True):
+                add_lower_product_(tril_bar, a, bar)
+                for start, stop in tiles(a):
+                    a_bar[:, start:stop].addmm_(bar[:, :stop], tril[start:stop, :stop].mT)
+                    tril_bar[start:stop, start:stop].tril_()
+        return a_bar, trils_bar, None
