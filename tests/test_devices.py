@@ -1,0 +1,73 @@
+"""Device handling. Meta tensors carry no values, so any host synchronisation raises."""
+
+import pyro
+import pytest
+import torch
+
+import pyro_sgp as sgp
+
+from .problems import (
+    KERNELS,
+    LABELS,
+    Trend,
+    close,
+    data,
+    objective,
+    regression,
+    variational,
+)
+
+CASES = [
+    (lambda: regression(sgp.Standard()), 0),
+    (lambda: regression(sgp.BlockDiagonal(5), noise=torch.linspace(1, 2, 23)), 0),
+    (lambda: regression(sgp.SharedBlock(5), KERNELS["white"](), mean_function=Trend()), 0),
+    (lambda: regression(sgp.PowerEP([0.0, 0.2, 1.0, 0.5, 0.9], partition=LABELS)), 0),
+    (lambda: sgp.SparseGPRegression.from_data(*data()[:2], 4, approx=sgp.BlockDiagonal(5)), 0),
+    (lambda: variational(sgp.PowerEP(0.5, 5, "random"), whiten=False), 0),
+    *(
+        (lambda key=key: variational(sgp.BlockDiagonal(5), key), alpha)
+        for key in ("gaussian", "logit", "poisson", "softmax")
+        for alpha in (0, 0.5)
+    ),
+]
+
+
+@pytest.mark.parametrize(("make", "alpha"), CASES)
+def test_a_step_stays_on_the_device_and_reads_no_values(make, alpha):
+    model = make()
+    labels = model.block_labels
+    model.to("meta")
+    assert model.X.is_meta and model.y.is_meta
+    assert labels.max() == 22 or model._blocking.partition.order.is_meta
+    with pyro.validation_enabled(False):
+        loss = objective(model, sgp.BlackBoxAlpha(alpha))
+        loss.backward()
+        if hasattr(model, "u_loc"):
+            assert model.u_loc.grad.is_meta
+            sgp.NaturalGradient(model).update()
+        loc, var = model.posterior()(model.X)
+    assert all(x.is_meta for x in (loss, loc, var, model.Xu.grad))
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+@pytest.mark.parametrize(("make", "alpha"), CASES[:-2])
+def test_cuda_equals_the_cpu(make, alpha):
+    cpu, cuda, loss = make(), make().cuda(), sgp.BlackBoxAlpha(alpha)
+    values = [objective(model, loss) for model in (cpu, cuda)]
+    close(values[1].cpu(), values[0])
+    close(
+        torch.autograd.grad(values[1], cuda.Xu)[0].cpu(),
+        torch.autograd.grad(values[0], cpu.Xu)[0],
+        1e-6,
+    )
+    close(cpu.posterior().cuda()(cuda.X)[0].cpu(), cpu(cpu.X)[0])
+    results = [sgp.fit(model, max_steps=3, loss=loss).losses for model in (cpu, cuda)]
+    close(*results, 1e-5)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+def test_cuda_local_prediction_and_paths():
+    model = regression()
+    expected = model.posterior(5)(model.X)[0]
+    close(model.cuda().posterior(5)(model.X)[0].cpu(), expected)
+    assert model.posterior().sample_paths(2)(model.X).is_cuda
