@@ -1,0 +1,1 @@
+"""One adapter per library. Each runs in its own process, perhaps in its own environment."""
