@@ -14,7 +14,7 @@ from .common import Record, Runs, evaluate, parser, table
 from .datasets import load
 from .recipe import SETS, kernel_for
 
-RECIPE, NEIGHBORS = sgp.PowerEP(0.75, 128, learn_scale=False), 128
+RECIPE, NEIGHBORS = sgp.PowerEP(0.85, 256), 128
 METHODS = ("Pyro VFE", "recipe", "exact GP")
 
 

@@ -22,15 +22,18 @@ METHODS = {
 }
 
 
-def build(folder: Path, method: str) -> sgp.SparseGPRegression:
+def build(folder: Path, method: str, seed: int = 0) -> sgp.SparseGPRegression:
     X, y = snelson(folder)
-    Xu = sgp.select_inducing(X, 5, "random")
+    Xu = sgp.select_inducing(X, 5, "random", seed=seed)
     return sgp.SparseGPRegression(X, y, RBF(1).double(), Xu, 0.1, approx=METHODS[method])
 
 
 def run(folder: Path, method: str) -> Record:
-    model = build(folder, method)
-    losses = sgp.fit(model).losses
+    # Five random inducing points often end in a poor optimum, so keep the best of several starts.
+    models = [build(folder, method, seed) for seed in range(5)]
+    losses, model = min(
+        ((sgp.fit(x, progress=False).losses, x) for x in models), key=lambda pair: pair[0][-1]
+    )
     return {"losses": losses, "state": {name: x.tolist() for name, x in model.named_parameters()}}
 
 

@@ -27,6 +27,7 @@ GRID = [
     (0.75, True, 128),
     (1.0, False, 128),
     (0.75, False, 32),
+    (0.85, True, 256),
 ]
 NEIGHBORS = (16, 64, 128)
 VALIDATION_ROWS = 1000

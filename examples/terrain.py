@@ -14,7 +14,7 @@ ROWS, INDUCING, STEPS = 20_000, 128, 25
 FITS = {
     "Standard": (sgp.Standard(), None),
     "BlockDiagonal": (sgp.BlockDiagonal(), None),
-    "Power EP, local": (sgp.PowerEP(0.75, 128, learn_scale=False), 128),
+    "Power EP, local": (sgp.PowerEP(0.85, 256), 128),
 }
 
 

@@ -117,7 +117,7 @@ def test_gplvm_separates_the_wines(collapsed):
     assert gplvm(Xnew=Xu)[0].shape == (13, 12)
 
 
-def test_deep_gp_fits_a_step_that_one_layer_cannot():
+def test_deep_gp_recovers_a_step_better_than_one_layer():
     X = torch.linspace(-1, 1, 80)
     y = X.sign() + 0.05 * torch.randn(80)
     hidden, output = on_a_line("hidden", 10, 0.3, mean_function=lambda x: x), on_a_line("output", 8)
@@ -137,7 +137,11 @@ def test_deep_gp_fits_a_step_that_one_layer_cannot():
     deep = pyro.infer.Predictive(guide, num_samples=200, parallel=True)(X)["output.f"].mean(0)
     shallow = sgp.SparseGPRegression.from_data(X, y, 18)
     sgp.fit(shallow, max_steps=50)
-    assert rms(deep - X.sign()) < 0.7 * rms(shallow(X)[0] - X.sign())
+    deep_error, shallow_error = deep - X.sign(), shallow(X)[0] - X.sign()
+    assert rms(deep_error) < rms(shallow_error)
+    # Away from the jump, one stationary layer rings and two do not.
+    plateaus = X.abs() > 0.1
+    assert rms(deep_error[plateaus]) < min(0.05, 0.7 * rms(shallow_error[plateaus]))
 
 
 @pytest.fixture(scope="module")

@@ -10,8 +10,9 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
+from ..approximations import resolve
 from ..numerics.linalg import add_diagonal, block_product, cholesky, diagonal, precise, solve_rows
-from ..numerics.partition import Span
+from ..numerics.partition import Partition, Span
 from ..numerics.settings import chunk_rows
 from ..numerics.statistics import Problem, Statistics
 
@@ -76,9 +77,15 @@ class SparseNormal(LazyDistribution):
     def statistics(self) -> Statistics:
         return self.problem.statistics()
 
+    def _statistics_of(self, value: Tensor) -> Statistics:
+        return (
+            self.statistics
+            if value is self.problem.y
+            else replace(self.problem, y=value).statistics()
+        )
+
     def log_prob(self, value: Tensor) -> Tensor:
-        own = value is self.problem.y
-        statistics = self.statistics if own else replace(self.problem, y=value).statistics()
+        statistics = self._statistics_of(value)
         if self.whitened is None:
             density = Collapsed(statistics).log_evidence()
         else:
@@ -88,11 +95,11 @@ class SparseNormal(LazyDistribution):
             self.problem.dtype
         )
 
-    def expected_log_prob(self, loc: Tensor, tril: Tensor) -> Tensor:
-        """The mean of ``log_prob(y)`` over ``v ~ N(loc, tril trilᵀ)``."""
-        tril = precise(tril)
-        spread = ((self.statistics.gram @ tril) * tril).sum()
-        return _log_density(self.statistics, precise(loc)).sum() - spread / 2
+    def expected_log_prob(self, value: Tensor, loc: Tensor, tril: Tensor) -> Tensor:
+        """The mean of ``log_prob(value)`` over ``v ~ N(loc, tril trilᵀ)``."""
+        tril, statistics = precise(tril), self._statistics_of(value)
+        spread = ((statistics.gram @ tril) * tril).sum()
+        return _log_density(statistics, precise(loc)).sum() - spread / 2
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
@@ -116,14 +123,24 @@ class SparseNormal(LazyDistribution):
         return problem.scaling.restore_loc(y).to(problem.dtype)
 
     @torch.no_grad()
+    def given_data(self, value: Tensor) -> "SparseNormal":
+        """New observations at the same inputs, given one posterior draw of v."""
+        best = Collapsed(self._statistics_of(value))
+        z = torch.randn_like(best.projection)
+        v = best.loc + solve_rows(best.tril, z, transpose=True).reshape(best.loc.shape)
+        # FITC's effective noise is the predictive variance given u: D_nn plus the noise.
+        points = Partition.contiguous(len(self.problem.X), 1)
+        return SparseNormal(
+            replace(self.problem, rule=resolve("FITC"), partition=points, scale=v.new_ones(())), v
+        )
+
+    @torch.no_grad()
     def pointwise_log_prob(self, value: Tensor) -> Tensor:
         """``log p(y_n | all other y)`` for each point: the terms that cross-validation needs."""
         problem = replace(self.problem, y=value)
         collapsed, loc = None, self.whitened
         if loc is None:
-            collapsed = Collapsed(
-                self.statistics if value is self.problem.y else problem.statistics()
-            )
+            collapsed = Collapsed(self._statistics_of(value))
             loc = collapsed.loc
         loc = precise(loc).reshape(-1, loc.size(-1))
         result = loc.new_empty(len(loc), len(problem.X))

@@ -1,14 +1,12 @@
 """What inference needs of a likelihood, in closed form where there is one."""
 
 import math
-from collections.abc import Callable
-from functools import lru_cache
 
 import pyro.distributions as dist
 import torch
 from pyro import poutine
 from pyro.contrib.gp.likelihoods import Binary, Gaussian, Likelihood, MultiClass, Poisson
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import Distribution, Independent
 
 from ..likelihoods import StudentT, _Conditional
@@ -16,6 +14,7 @@ from ..numerics import quadrature
 from ..numerics.inputs import check_values
 from ..numerics.linalg import precise
 from ..numerics.snapshot import cast
+from .links import link_name
 
 
 class Integrator:
@@ -51,7 +50,7 @@ class Integrator:
 
     def distribution(self, f: Tensor) -> Distribution:
         """p(y|f), with one batch entry per observation."""
-        with poutine.block(), poutine.trace() as tracer:
+        with poutine.block(hide_types=["sample"]), poutine.trace() as tracer:
             cast(self.likelihood, f.dtype)(f, torch.full_like(f, torch.finfo(f.dtype).tiny))
         given = [site for site in tracer.trace.nodes.values() if site["type"] == "sample"][-1]["fn"]
         while isinstance(given, Independent):
@@ -269,44 +268,6 @@ class _Declared(Integrator):
 
 def _is_count(x: Tensor) -> Tensor:
     return (x >= 0) & (precise(x) % 1 == 0)
-
-
-_LINKS: dict[str, Callable[[Tensor], Tensor]] = {
-    "logit": torch.sigmoid,
-    "probit": torch.special.ndtr,
-    "log": torch.exp,
-    "softplus": nn.functional.softplus,
-    "softmax": lambda f: f.softmax(-1),
-}
-
-
-def link_name(response: Callable[[Tensor], Tensor]) -> str | None:
-    """Recognise a response function by its values, since there are many ways to write Φ."""
-    if isinstance(response, nn.Module) and response.state_dict():
-        return None
-    known = next((name for name, link in _LINKS.items() if response is link), None)
-    return known or _compare_with_links(response)
-
-
-@lru_cache(maxsize=64)
-def _compare_with_links(response: Callable[[Tensor], Tensor]) -> str | None:
-    f = torch.linspace(-7, 7, 15, dtype=torch.float64, device="cpu")
-    try:
-        values = response(f)
-    except (RuntimeError, IndexError):  # It wants another shape or device: not one of these.
-        return None
-    if values.requires_grad or values.shape != f.shape:
-        return None
-    close = (
-        name
-        for name, link in _LINKS.items()
-        if torch.allclose(values.double(), link(f), 1e-6, 1e-7)
-    )
-    return next(close, None)
-
-
-def response_named(name: str) -> Callable[[Tensor], Tensor]:
-    return _LINKS[name]
 
 
 # Keyed by the method that defines the density, so that a subclass which overrides it is not

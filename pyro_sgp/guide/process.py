@@ -1,5 +1,6 @@
 """A sparse GP with explicit q(u), at given inputs and parameters."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -151,7 +152,7 @@ class Process:
         """The blocks of ``D = Kff − Q``, as ``(blocks, size, size)`` for each span."""
         covariance, parts = self.inducing.covariance, []
         grams = self._projection.grams
-        inputs = self._inputs.split([gram.shape[:2].numel() for gram in grams])
+        inputs = self._inputs.split([math.prod(gram.shape[:2]) for gram in grams])
         for x, gram in zip(inputs, grams, strict=True):
             D = precise(covariance.blocks(x, gram.size(-1)) - gram) * covariance.amplitude
             parts.append(D.clamp(min=0) if gram.size(-1) == 1 else D)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-#: On an observed site: a function from α to the site's exact term, with u and f integrated out.
+#: On an observed site: a function from its value and α to its term, with u and f integrated out.
 EXACT = "sgp_exact"
 #: On a guide site: only exact terms depend on it, so our losses need not draw it.
 UNDRAWN = "sgp_undrawn"

@@ -4,6 +4,7 @@ Each block has ``q(f_b|u) = N(K_bu Kuu⁻¹ u, C_b)``. The mean is the prior's, 
 the objective a bound for log-concave likelihoods.
 """
 
+import math
 from functools import cached_property
 
 import torch
@@ -62,7 +63,7 @@ class Scaled(Structure):
 
     def divergence(self, alpha: float = 0.0) -> Tensor:
         assert self.process.X is not None
-        count = len(self.process.X) * self.process.u_loc.shape[:-1].numel()
+        count = len(self.process.X) * math.prod(self.process.u_loc.shape[:-1])
         return count * scale_divergence(self.scale, alpha)
 
     def precision_trils(self) -> list[Tensor]:
@@ -119,7 +120,8 @@ class Fitted(Shrunk):
         self, process: Process, integrator: Integrator, y: Tensor, weight: Tensor | None
     ) -> None:
         Structure.__init__(self, process)
-        self.integrator, self.y, self.weight = integrator, y, weight
+        self.integrator, self.weight = integrator, weight
+        self.y = y.clone() if y.is_inference() else y
         self._sampled = integrator.vector and process.u_loc.size(-2) > 2
 
     @cached_property

@@ -69,7 +69,13 @@ class _StructuredLoss(ELBO):
         alpha = self.alpha if self.alpha >= NEGLIGIBLE_ALPHA else 0.0
         run_model, run_guide = (partial(program, *args, **kwargs) for program in (model, guide))
         for _ in range(self.num_particles):
-            yield Particle(run_model, run_guide, alpha, self.max_plate_nesting, self._notices)
+            # The site precisions come from autograd, which inference mode would switch off.
+            tracking = torch.is_grad_enabled()
+            with torch.inference_mode(False), torch.set_grad_enabled(tracking):
+                particle = Particle(
+                    run_model, run_guide, alpha, self.max_plate_nesting, self._notices
+                )
+            yield particle
 
     def _get_trace(self, model: Program, guide: Program, args: tuple, kwargs: dict) -> Any:
         return get_importance_trace("flat", self.max_plate_nesting, model, guide, args, kwargs)

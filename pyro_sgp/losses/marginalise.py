@@ -4,6 +4,7 @@ The user's model is run again with f set to each quadrature node, under ``torch.
 code needs no batch dimensions. A probe first checks that each site's terms are pointwise.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -142,7 +143,7 @@ class Marginaliser:
 
     def _terms(self, f: Tensor, names: list[str]) -> dict[str, Tensor]:
         replayed = self._trace.copy()
-        sizes = [x.loc.shape[:-1].numel() for x in self._marginals]
+        sizes = [math.prod(x.loc.shape[:-1]) for x in self._marginals]
         for marginal, value in zip(self._marginals, f.split(sizes), strict=True):
             site = replayed.nodes[marginal.name]
             replayed.nodes[marginal.name] = {

@@ -1,7 +1,7 @@
 """The objective of one run of guide and model, term by term."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from pyro import poutine
 from pyro.distributions import Delta
 from pyro.distributions.util import is_identically_zero, scale_and_mask
 from pyro.infer import is_validation_enabled
+from pyro.poutine import Trace
 from pyro.poutine.messenger import Messenger
 from pyro.util import check_if_enumerated, check_model_guide_match
 from torch import Tensor
@@ -33,6 +34,16 @@ class _SkipDraws(Messenger):
             msg["done"] = True
 
 
+def _traces(model: Callable[[], Any], guide: partial) -> tuple[Trace, Trace]:
+    inner = poutine.unwrap(guide.func)
+    if isinstance(inner, Messenger):  # A guide such as AutoNormalMessenger runs the model itself.
+        guide()
+        return inner.get_traces()
+    with poutine.trace() as tracer, _SkipDraws():
+        guide()
+    return poutine.trace(poutine.replay(model, trace=tracer.trace)).get_trace(), tracer.trace
+
+
 class Particle:
     """Traces guide and model once. ``terms`` then holds the objective's parts, by site name.
 
@@ -42,19 +53,17 @@ class Particle:
     def __init__(
         self,
         model: Callable[[], Any],
-        guide: Callable[[], Any],
+        guide: partial,
         alpha: float,
         nesting: float,
         notices: Notices,
     ) -> None:
         self._alpha, self._nesting = alpha, nesting
-        with poutine.trace() as tracer, _SkipDraws():
-            guide()
-        trace = poutine.trace(poutine.replay(model, trace=tracer.trace)).get_trace()
+        trace, guide_trace = _traces(model, guide)
         if is_validation_enabled():
-            check_model_guide_match(trace, tracer.trace, nesting)
-            check_if_enumerated(tracer.trace)
-        self._model, self._guide = sample_sites(trace), sample_sites(tracer.trace)
+            check_model_guide_match(trace, guide_trace, nesting)
+            check_if_enumerated(guide_trace)
+        self._model, self._guide = sample_sites(trace), sample_sites(guide_trace)
         self._latent_gps = LatentGPs(
             model, trace, self._model, self._guide, alpha, nesting, notices
         )
@@ -88,7 +97,7 @@ class Particle:
     def _score_sites(self) -> None:
         # These go first, since a model that has no α objective says so here.
         exact = {
-            name: site["infer"][EXACT](self._alpha)
+            name: site["infer"][EXACT](site["value"], self._alpha)
             for name, site in self._model.items()
             if EXACT in site["infer"]
         }

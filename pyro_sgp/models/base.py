@@ -1,5 +1,6 @@
 """What all three models share: an approximation, its blocks, and their saved state."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, ClassVar
@@ -23,11 +24,11 @@ from ..numerics.linalg import Notices
 from ..numerics.mean import MeanFunction
 from ..numerics.metric import metric_of
 from ..numerics.scaling import Scaling
-from ..numerics.snapshot import snapshot
+from ..numerics.snapshot import cast, frozen, snapshot
 from ..prediction.posterior import Posterior
 from .blocking import Blocking
 from .handlers import AtCentre, draw_hyperparameters
-from .store import borrowed, claim, guard, release
+from .store import borrowed, claim, guard, release, stored_values
 
 #: The format of our ``state_dict``, kept in its metadata.
 STATE_VERSION = 1
@@ -56,8 +57,10 @@ class StructuredGP(Parameterized):
 
         This changes the objective, so call it between runs of an optimiser that keeps a
         history, such as L-BFGS. Otherwise only new data or a new kernel change the blocks.
+        Blocks given as labels never change.
         """
-        self._reset_blocks(self._blocking.seed + 1 if seed is None else seed)
+        if not self._blocking.pinned:
+            self._reset_blocks(self._blocking.seed + 1 if seed is None else seed)
 
     @property
     def _approx(self) -> Approximation:
@@ -76,7 +79,7 @@ class StructuredGP(Parameterized):
         return self.Xu if like is None else like
 
     def _width(self) -> int:
-        return self._held_inducing().shape[1:].numel()
+        return math.prod(self._held_inducing().shape[1:])
 
     def _check_approx(self, approx: Approximation) -> None:
         """Refuse an approximation that has no meaning for this model."""
@@ -93,7 +96,7 @@ class StructuredGP(Parameterized):
         if ready and isinstance(value, PyroModule):
             guard(self)
         if ready and name == "kernel":
-            self._reset_blocks(self._blocking.seed)
+            self.repartition(self._blocking.seed)
 
     def _use(self, approx: Approximation) -> None:
         self._check_approx(approx)
@@ -172,6 +175,15 @@ class StructuredGP(Parameterized):
             like=X.new_empty(0, *X.shape[1:], dtype=self._dtype()),
         )
 
+    def _freeze(self, posterior: Posterior) -> Posterior:
+        posterior = frozen(posterior)
+        if (function := posterior.mean_function) is not None:
+            probe = posterior.Xu[:2].reshape(-1, *posterior.like.shape[1:]).to(posterior.like.dtype)
+            if stored := stored_values(cast(function, probe.dtype), probe):
+                del posterior.mean_function
+                posterior.mean_function = poutine.substitute(function, data=stored)
+        return posterior
+
     def _prior_sites(self) -> set[str]:
         """The site names of the hyperparameters that have priors."""
         return {
@@ -184,7 +196,8 @@ class StructuredGP(Parameterized):
         self, destination: dict[str, Any], prefix: str, keep_vars: bool
     ) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        for name, value in self._blocking.state(self._fixed_inputs()).items():
+        inputs = None if vars(self).get("y") is None else self._fixed_inputs()
+        for name, value in self._blocking.state(inputs).items():
             destination[f"{prefix}blocks.{name}"] = value
 
     def _load_from_state_dict(
@@ -212,7 +225,7 @@ class StructuredGP(Parameterized):
         super()._load_from_state_dict(state, prefix, metadata, *args)
 
     def _restore_blocks(self) -> None:
-        self._reset_blocks(0)
+        self.repartition(0)
         self._blocking = self._blocking.restored(self._saved_blocks, self._fixed_inputs())
         self._saved_blocks = {}
 

@@ -22,6 +22,7 @@ class Blocking:
     """A partition that is computed on first use, from a metric fixed when the data were set.
 
     :param whole: The full data and their blocking, if these rows are a batch of them.
+    :param pinned: Whether the user gave these blocks along with the data.
     """
 
     approx: Approximation
@@ -30,6 +31,7 @@ class Blocking:
     partition: Partition | None = None
     fingerprint: Tensor | None = None
     whole: "Whole | None" = None
+    pinned: bool = False
 
     @property
     def has_blocks(self) -> bool:
@@ -39,7 +41,7 @@ class Blocking:
     def movable(self) -> bool:
         """Whether new lengthscales could give better blocks, with no setting tied to the old."""
         spatial = isinstance(self.approx.partition, str) and self.approx.partition == "spatial"
-        return spatial and self.has_blocks and self.approx.num_blocks is None
+        return spatial and self.has_blocks and not self.pinned and self.approx.num_blocks is None
 
     def of(self, X: Tensor) -> Partition:
         if self.partition is None or self.partition.num_rows != len(X):
@@ -69,6 +71,7 @@ class Blocking:
         if not self.has_blocks:
             raise ValueError(f"Expected no partition, since {self.approx} has no blocks.")
         self.partition, self.fingerprint = self._labelled(labels, len(X)), _fingerprint(X)
+        self.pinned = True
 
     def state(self, X: Tensor | None) -> dict[str, Tensor]:
         """What a ``state_dict`` holds. ``X`` is ``None`` if the inputs are latent."""
@@ -76,7 +79,7 @@ class Blocking:
             return {}
         partition = self.partition if X is None else self.of(X)
         state = {
-            "settings": torch.tensor([self.approx.block_size, self.seed]),
+            "settings": torch.tensor([self.approx.block_size, self.seed, self.pinned]),
             "metric": self.metric,
         }
         if partition is not None:
@@ -90,7 +93,7 @@ class Blocking:
         """The saved blocks if they are for these data and this block size; else new ones."""
         if not state or not self.has_blocks:
             return self
-        size, seed = state["settings"].tolist()
+        size, seed, pinned = state["settings"].tolist()
         held = {name: value.cpu().clone() for name, value in state.items()}
         fresh = replace(self, metric=held.get("metric"), seed=seed)
         if "runs" not in held or size != self.approx.block_size:
@@ -98,7 +101,9 @@ class Blocking:
         partition = Partition(
             tuple(map(tuple, held["runs"].tolist())), held.get("order"), held.get("ids")
         )
-        saved = replace(fresh, partition=partition, fingerprint=held.get("fingerprint"))
+        saved = replace(
+            fresh, partition=partition, fingerprint=held.get("fingerprint"), pinned=bool(pinned)
+        )
         return saved if X is None or saved.fingerprint is None or saved.describes(X) else fresh
 
     def _build(self, X: Tensor) -> Partition:
@@ -148,7 +153,7 @@ class Whole:
     def recall(self, X: Tensor, partly: bool) -> Partition | None:
         """The blocks that these rows have in the full data; only whole ones unless ``partly``."""
         approx = self.blocking.approx
-        needed = partly or approx.num_blocks is not None
+        needed = partly or self.blocking.pinned or approx.num_blocks is not None
         wanted = self.blocking.movable and len(self.X) <= _MAX_RECALLED_ROWS
         if not (needed or wanted) or not has_values(X) or X.shape[1:] != self.X.shape[1:]:
             return None
@@ -168,6 +173,16 @@ class Whole:
         keys, rows = _row_keys(self.X).sort(stable=True)
         labels = self.blocking.of(self.X).labels()
         return keys, labels[rows], labels.bincount()
+
+
+def is_subset(batch: tuple[Tensor, Tensor], whole: tuple[Tensor, Tensor]) -> bool:
+    """Whether each pair of input and targets in ``batch`` is in ``whole`` too."""
+    X, y = whole
+    keys = [
+        _row_keys(inputs.to(X.dtype)) + 3 * _row_keys(targets.to(y.dtype).movedim(-1, 0).double())
+        for inputs, targets in (batch, whole)
+    ]
+    return bool(torch.isin(keys[0], keys[1]).all())
 
 
 def _row_keys(X: Tensor) -> Tensor:

@@ -53,9 +53,11 @@ def starting_point(
         raise ValueError(f"Expected dtype torch.float32 or torch.float64, but got {dtype}.")
     X = as_float(X, widest)
     check_rows(X, "X")
-    y = targets_last(y.to(X.device), len(X))
+    given, y = y.shape, targets_last(y.to(X.device), len(X))
     check_targets(y, len(X))
     scaling = Scaling.from_data(X, y if standardise_y else None, columns)
+    if y.dim() == 2 and y.shape != given:
+        scaling.transposed = torch.tensor(True, device=X.device)
 
     sample = scaling.inputs(subsample(X, num_inducing, torch.Generator().manual_seed(seed)), widest)
     if kernel is None:

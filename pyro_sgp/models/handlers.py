@@ -1,6 +1,5 @@
 """How our sites behave under the plates, scales and masks that surround a model."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ from pyro.contrib.gp.parameterized import Parameterized
 from pyro.poutine.mask_messenger import MaskMessenger
 from pyro.poutine.messenger import Messenger, block_messengers
 from pyro.poutine.plate_messenger import PlateMessenger
+from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.scale_messenger import ScaleMessenger
 from torch import Tensor
 from torch.distributions import Independent
@@ -17,6 +17,7 @@ from torch.distributions import Independent
 # The names that Pyro gives to the plates of vectorised particles and of parallel Predictive.
 _PARTICLES = "num_particles_vectorized"
 _PREDICTIVE = "_num_predictive_samples"
+_NO_BATCHES = "Pyro's kernels take no batches of hyperparameters, so a GP with priors needs "
 
 
 class PointHandlers(NamedTuple):
@@ -32,8 +33,13 @@ def outside_point_handlers(rows: int) -> Iterator[PointHandlers]:
 
     def per_point(handler: Messenger) -> bool:
         if isinstance(handler, PlateMessenger):
-            ours = handler.name not in (_PARTICLES, _PREDICTIVE)
-            return ours and handler.dim is not None and handler.subsample_size == rows
+            # Another plate may have this size by chance, but is neither innermost nor subsampled.
+            over_points = handler.dim == -1 or (handler.dim is not None and handler.size != rows)
+            return (
+                over_points
+                and handler.subsample_size == rows
+                and handler.name not in (_PARTICLES, _PREDICTIVE)
+            )
         factor = _factor(handler)
         return isinstance(factor, Tensor) and factor.shape[-1:] == (rows,)
 
@@ -57,20 +63,33 @@ def draw_hyperparameters(module: Parameterized) -> None:
     """Sample every prior of the module, once for all entries of the surrounding plates.
 
     Pyro's kernels take no batches of hyperparameters. Vectorised particles therefore share one
-    draw, which is unbiased when it is counted once per particle.
+    draw, which leaves an ELBO unbiased.
     """
     if not any(vars(part).get("_pyro_samples") for part in module.modules()):
         return
-    with block_messengers(lambda handler: isinstance(handler, PlateMessenger)) as handlers:
-        plates = [handler for handler in handlers if isinstance(handler, PlateMessenger)]
+    with block_messengers(
+        lambda x: isinstance(x, PlateMessenger) and x.name != _PARTICLES
+    ) as plates:
         if any(plate.name == _PREDICTIVE for plate in plates):
-            raise NotImplementedError(
-                "Pyro's kernels take no batches of hyperparameters, so a GP with priors needs "
-                "Predictive(..., parallel=False)."
-            )
-        particles = math.prod(plate.size for plate in plates if plate.name == _PARTICLES)
-        with poutine.scale(scale=particles):
+            raise NotImplementedError(_NO_BATCHES + "Predictive(..., parallel=False).")
+        with _SharedDraws():
             module._load_pyro_samples()
+
+
+class _SharedDraws(Messenger):
+    """Draws before the particle plate can expand a site, which it then scores once per particle."""
+
+    def _pyro_sample(self, msg: Any) -> None:
+        self._shape = None
+        if any(getattr(handler, "name", None) == _PARTICLES for handler in _PYRO_STACK):
+            self._shape = msg["fn"].shape()
+            msg["value"] = msg["fn"]() if msg["value"] is None else msg["value"]
+
+    def _pyro_post_sample(self, msg: Any) -> None:
+        if self._shape not in (None, msg["value"].shape):
+            raise NotImplementedError(
+                _NO_BATCHES + "its own guide for them, or vectorize_particles=False."
+            )
 
 
 def predicting() -> bool:

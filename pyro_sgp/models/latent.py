@@ -21,7 +21,6 @@ from ..guide.structure import Scaled, Shrunk, Structure
 from ..numerics.inputs import as_float, check_count, check_rows
 from ..numerics.mean import MeanFunction
 from ..numerics.partition import Partition
-from ..numerics.snapshot import frozen
 from ..prediction.posterior import Posterior
 from .base import check_parts, require_tensor
 from .blocking import Blocking
@@ -114,11 +113,16 @@ class LatentGP(ExplicitGP):
     def posterior(self, *, likelihood: Likelihood | None = None) -> Posterior:
         """A frozen predictor of f; and of y too, if given a ``likelihood``."""
         with self._at_centre():
-            return frozen(self._explicit_posterior(likelihood, self.Xu))
+            return self._freeze(self._explicit_posterior(likelihood, self.Xu))
 
     def _run(self, X: Tensor, mode: str) -> Tensor:
         inputs = self._split_particles(X)
         rows = len(inputs[0])
+        if self.kernel._pyro_context is not self._pyro_context and self._prior_sites():
+            raise ValueError(
+                f"The GP {self._pyro_name!r} shares a kernel that has priors with another GP. "
+                "Make both attributes of one PyroModule, or use one GP with latent_shape."
+            )
         with outside_point_handlers(rows) as points:
             self._begin(mode)
             num_data = self.num_data or points.num_data or rows

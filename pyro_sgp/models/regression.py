@@ -1,5 +1,6 @@
 """Collapsed sparse GP regression."""
 
+import math
 from collections.abc import Mapping
 from typing import overload
 
@@ -118,7 +119,7 @@ class SparseGPRegression(SupervisedGP, gp.models.SparseGPRegression):
                     "VariationalSparseGP."
                 )
             marginal = SparseNormal(self._problem())
-            penalty = marginal.statistics.penalty * self.y.shape[:-1].numel()
+            penalty = marginal.statistics.penalty * math.prod(self.y.shape[:-1])
             if self.approx not in ("FITC", "DTC"):
                 pyro.factor(
                     self._pyro_get_fullname("trace_term"), -penalty.to(marginal.problem.dtype)

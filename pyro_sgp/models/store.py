@@ -7,7 +7,7 @@ We take over loaded values, and displace those that belong to another model.
 
 import gc
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import NamedTuple
@@ -16,6 +16,8 @@ import pyro
 import torch
 from pyro.nn import PyroModule
 from pyro.params.param_store import param_with_module_name
+from pyro.poutine.runtime import _PYRO_STACK
+from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor, nn
 from torch.distributions import constraints
 from torch.utils.weak import WeakIdKeyDictionary
@@ -35,6 +37,7 @@ class _Entry(NamedTuple):
 def claim(module: nn.Module) -> None:
     """Make the store's entries under this module's names be this module's parameters."""
     for entry, held in _clashes(module):
+        _refuse_if_in_use(entry.name, held)
         _adopt(entry, held)
         _put(entry)
     for entry in _entries(module):
@@ -111,6 +114,24 @@ def _clashes(module: nn.Module) -> list[tuple[_Entry, Tensor]]:
         if held.get(entry.name, entry.value) is not entry.value:
             clashes.append((entry, held[entry.name]))
     return clashes
+
+
+def _refuse_if_in_use(name: str, held: Tensor) -> None:
+    """SVI finds its parameters by name, so within one step it would lose the displaced one."""
+    traces = (handler.trace for handler in _PYRO_STACK if isinstance(handler, TraceMessenger))
+    if held in _SPOKEN_FOR and any(name in trace for trace in traces):
+        raise ValueError(
+            f"Two models in one run both have a parameter named {name!r}. Make them attributes of "
+            "one PyroModule, which gives each its own prefix."
+        )
+
+
+def stored_values(function: Callable[[Tensor], object], probe: Tensor) -> dict[str, Tensor]:
+    """Copies of the values that a function reads with ``pyro.param``."""
+    sites = pyro.poutine.trace(function, param_only=True).get_trace(probe).nodes.values()
+    return {
+        site["name"]: site["value"].detach().clone() for site in sites if site["type"] == "param"
+    }
 
 
 def _put(entry: _Entry) -> None:

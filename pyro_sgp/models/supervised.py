@@ -10,11 +10,10 @@ from torch import Tensor
 from ..approximations import Approximation, check_labels
 from ..numerics.collective import World
 from ..numerics.inducing import Inducing
-from ..numerics.inputs import Data, as_float, as_tensor, check_rows, check_targets, targets_last
+from ..numerics.inputs import Data, as_float, as_tensor, check_rows, check_targets
 from ..numerics.linalg import precise_dtype
 from ..numerics.mean import prior_mean
 from ..numerics.scaling import Scaling
-from ..numerics.snapshot import frozen
 from ..numerics.statistics import Problem
 from ..prediction.local import LocalPosterior
 from ..prediction.posterior import Posterior
@@ -68,7 +67,7 @@ class SupervisedGP(StructuredGP):
             return X, None
         y = as_tensor(y, "y")
         if self.scaling.x_loc is not None:
-            y = targets_last(y, len(X))
+            y = self.scaling.arrange_targets(y, len(X))
         check_targets(y, len(X))
         return X, y
 
@@ -120,7 +119,7 @@ class SupervisedGP(StructuredGP):
         raise NotImplementedError
 
     def _frozen_posterior(self, neighbors: int | None) -> Posterior:
-        posterior = frozen(self._global_posterior())
+        posterior = self._freeze(self._global_posterior())
         if neighbors is None:
             self._warn_if_trained_for_blocks()
             return posterior

@@ -1,8 +1,7 @@
 """The sparse GP with an explicit q(u), for mini-batches and any likelihood."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import pyro
 import pyro.distributions as dist
@@ -22,25 +21,20 @@ from ..guide.process import Process, same_value
 from ..guide.protocol import EXACT, UNDRAWN
 from ..guide.structure import Scaled, Structure, fit_precision
 from ..numerics.collective import World
-from ..numerics.inputs import Data, check_count
+from ..numerics.inputs import Data
 from ..numerics.linalg import add_diagonal, precise_dtype
 from ..numerics.mean import MeanFunction
 from ..numerics.partition import Partition
 from ..numerics.snapshot import snapshot
 from ..prediction.posterior import Posterior
-from .blocking import Blocking, Whole
+from .batched import BatchedGP, read_num_data
 from .defaults import starting_point
 from .explicit import ExplicitGP, Guided, leave_note
 from .handlers import PointHandlers, outside_point_handlers, predicting
-from .supervised import SupervisedGP, check_arguments, moved
+from .supervised import check_arguments
 
 
-class _Full(NamedTuple):
-    whole: Whole
-    y: Tensor | None
-
-
-class VariationalSparseGP(SupervisedGP, ExplicitGP, gp.models.VariationalSparseGP):
+class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
     """Pyro's ``VariationalSparseGP`` with the structured guide ``q(u) Π_b q(f_b|u)``.
 
     The objective is ``Σ_n E log p(y_n|f_n) − Σ_b KL_b − KL[q(u) ‖ p(u)]``, with the first two
@@ -55,10 +49,6 @@ class VariationalSparseGP(SupervisedGP, ExplicitGP, gp.models.VariationalSparseG
     :param whiten: Whether ``u_loc`` and ``u_scale_tril`` describe ``Luu⁻¹ u``. It trains better.
     """
 
-    num_data: int
-
-    _full: _Full | None = None
-    _batch_scale: float | None = None
     _total_rows: int | None = None
     _guide_sees_data = True
 
@@ -81,7 +71,7 @@ class VariationalSparseGP(SupervisedGP, ExplicitGP, gp.models.VariationalSparseG
         if latent_shape is None and likelihood is not None:
             latent_shape = integrator_of(likelihood).latent_shape(y)
         shape = None if latent_shape is None else torch.Size(latent_shape)
-        num_data = None if num_data is None else _read_num_data(num_data)
+        num_data = None if num_data is None else read_num_data(num_data)
         super().__init__(
             X, y, kernel, Xu, likelihood, mean_function, shape, num_data, whiten, jitter
         )
@@ -125,40 +115,6 @@ class VariationalSparseGP(SupervisedGP, ExplicitGP, gp.models.VariationalSparseG
         )
         model._standardise(scaling, seed)
         return model
-
-    def set_data(
-        self,
-        X: Data,
-        y: Data | None = None,
-        *,
-        num_data: int | None = None,
-        partition: Data | None = None,
-    ) -> None:
-        """Replace the data, usually by a mini-batch.
-
-        A batch of whole blocks, as from :class:`BlockSampler`, keeps them. Any other batch is
-        split into blocks of its own, which is a valid bound too.
-
-        :param num_data: The size of the full data, if it has changed.
-        :param partition: One integer block label per row, in place of the approximation's own.
-        """
-        if "_blocking" not in vars(self):
-            super().set_data(X, y)
-            return
-        size = self.num_data if num_data is None else _read_num_data(num_data)
-        full = self._full
-        if (
-            full is None
-            and (held := self._fixed_inputs()) is not None
-            and len(held) == self.num_data
-        ):
-            full = _Full(Whole(held, self._blocking), self.y)
-        super().set_data(X, y, partition=partition)
-        if self._latent_inputs and self._rows() < size and partition is None:
-            self._reset_blocks(self._blocking.seed)  # Another batch has other rows, latent or not.
-        self._full = full if self._rows() < size == self.num_data else None
-        self.num_data = size
-        self._blocking.whole = None if self._full is None else self._full.whole
 
     @pyro_method
     def model(self) -> Tensor | tuple[Tensor, Tensor]:
@@ -289,13 +245,13 @@ class VariationalSparseGP(SupervisedGP, ExplicitGP, gp.models.VariationalSparseG
         else:
             structure = own = self._structure(process, integrator, points)
             draw = ConditionalNormal(own, u).rsample
-            self._factor(-own.divergence(), lambda alpha: -own.at(alpha).divergence(alpha))
+            self._factor(-own.divergence(), lambda _, alpha: -own.at(alpha).divergence(alpha))
         y, batch_shape = self.y, u.shape[: -self.u_loc.dim()]
         given = Observations(integrator, draw, batch_shape, y.shape, self.scaling, points.weight)
         infer = (
             {}
             if structure is None
-            else {EXACT: lambda alpha: given.integrated(y, structure, alpha)}
+            else {EXACT: lambda value, alpha: given.integrated(value, structure, alpha)}
         )
         return pyro.sample(self._y_name(), given, obs=y, infer=infer)
 
@@ -319,14 +275,14 @@ class VariationalSparseGP(SupervisedGP, ExplicitGP, gp.models.VariationalSparseG
         given = SparseNormal(problem, process.whiten_value(u))
         self._factor(-given.statistics.penalty * self.latent_shape.numel())
 
-        def exact(alpha: float) -> Tensor:
+        def exact(value: Tensor, alpha: float) -> Tensor:
             if alpha:
                 raise ValueError(
                     f"BlackBoxAlpha needs a guide over f, which {approx} does not have. Use "
                     "Standard, Spherical, Diagonal or BlockDiagonal; or keep it and use "
                     "StructuredELBO."
                 )
-            return given.expected_log_prob(*process.whitened[:2])
+            return given.expected_log_prob(value, process.whitened.loc, process.whitened.tril)
 
         return pyro.sample(
             self._y_name(), given, obs=self.y, infer={EXACT: exact} if guided else {}
@@ -350,7 +306,9 @@ class VariationalSparseGP(SupervisedGP, ExplicitGP, gp.models.VariationalSparseG
             process.dtype
         )
 
-    def _factor(self, value: Tensor, exact: Callable[[float], Tensor] | None = None) -> None:
+    def _factor(
+        self, value: Tensor, exact: Callable[[Tensor, float], Tensor] | None = None
+    ) -> None:
         unit = dist.Unit(value.to(self._dtype()))
         infer = {"is_auxiliary": True} if exact is None else {"is_auxiliary": True, EXACT: exact}
         pyro.sample(self._pyro_get_fullname("trace_term"), unit, obs=unit.sample(), infer=infer)
@@ -360,17 +318,6 @@ class VariationalSparseGP(SupervisedGP, ExplicitGP, gp.models.VariationalSparseG
 
     def _global_posterior(self) -> Posterior:
         return self._explicit_posterior(self.likelihood, self.X)
-
-    def _all_data(self) -> tuple[Tensor, Tensor]:
-        if self._full is not None and self._full.y is not None:
-            return self._full.whole.X, self._full.y
-        X, y = super()._all_data()
-        if len(X) < self.num_data:
-            raise ValueError(
-                f"This needs all {self.num_data} training points, but the model holds a batch of "
-                f"{len(X)}. Call set_data(X, y) with the full data first."
-            )
-        return X, y
 
     def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None]:
         X, y = super()._read_data(X, y)
@@ -409,18 +356,6 @@ class VariationalSparseGP(SupervisedGP, ExplicitGP, gp.models.VariationalSparseG
                 "Power EP, train those with the loss BlackBoxAlpha(alpha) or with run_power_ep."
             )
 
-    @contextmanager
-    def _on_batch(self, rows: Tensor, partition: Partition, scale: float) -> Iterator[None]:
-        """Work on some of the rows for a while, without the checks of ``set_data``."""
-        state = self.__dict__
-        before = {name: state[name] for name in ("X", "y", "_blocking")}
-        blocking = Blocking(self._approx, None, partition=partition)
-        state.update(X=self.X[rows], y=self.y[..., rows], _blocking=blocking, _batch_scale=scale)
-        try:
-            yield
-        finally:
-            state.update(before, _batch_scale=None)
-
     def _collapse(self) -> None:
         """For a Gaussian likelihood, move q(u) to its optimum in one pass over the data."""
         with self._at_centre():
@@ -432,17 +367,3 @@ class VariationalSparseGP(SupervisedGP, ExplicitGP, gp.models.VariationalSparseG
             self._set_inducing(
                 Collapsed(statistics).loc, add_diagonal(statistics.gram, 1.0), problem.inducing.Luu
             )
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        super()._apply(fn, recurse)
-        if self._full is not None:
-            whole, y = self._full
-            whole = Whole(moved(whole.X, fn, self.scaling), whole.blocking)
-            self._full = _Full(whole, y if y is None else moved(y, fn, self.scaling))
-        return self
-
-
-def _read_num_data(num_data: float) -> int:
-    whole = int(num_data) if isinstance(num_data, float) and num_data.is_integer() else num_data
-    check_count(whole, "num_data")
-    return int(whole)

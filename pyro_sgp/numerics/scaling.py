@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .inputs import PIECE, Data, as_float, as_tensor
+from .inputs import PIECE, Data, as_float, as_tensor, targets_last
 from .linalg import precise, precise_dtype
 
-_FIELDS = ("x_loc", "x_scale", "y_loc", "y_scale", "names")
+_FIELDS = ("x_loc", "x_scale", "y_loc", "y_scale", "names", "transposed")
 
 
 class Scaling(nn.Module):
@@ -23,7 +23,8 @@ class Scaling(nn.Module):
     x_scale: Tensor | None
     y_loc: Tensor | None
     y_scale: Tensor | None
-    names: Tensor | None
+    names: Tensor | None  #: the columns of a data frame, as JSON bytes
+    transposed: Tensor | None  #: present if targets come as a table, one row per point
 
     def __init__(self) -> None:
         super().__init__()
@@ -49,6 +50,14 @@ class Scaling(nn.Module):
             columns = json.loads(bytes(self.names.tolist()))
         X = as_tensor(X, name, columns)
         return as_float(X, dtype if self.x_loc is None else self.x_loc.dtype)
+
+    def arrange_targets(self, y: Tensor, rows: int) -> Tensor:
+        """``y`` with its points last. A square one is laid out as the training targets were."""
+        return (
+            y.mT
+            if self.transposed is not None and y.shape == (rows, rows)
+            else targets_last(y, rows)
+        )
 
     def inputs(self, X: Tensor, dtype: torch.dtype) -> Tensor:
         return _standardise(X, self.x_loc, self.x_scale).to(dtype)

@@ -155,7 +155,7 @@ class _Pass(torch.autograd.Function):
         kept = list(source.chunks(track=True)) if wants_grad and source.is_one_chunk() else None
 
         gram = precise(tril.new_zeros(tril.shape))
-        outputs = y.shape[:-1].numel()
+        outputs = math.prod(y.shape[:-1])
         projection, square = gram.new_zeros(outputs, len(gram)), gram.new_zeros(outputs)
         log_det = gram.new_zeros(())
         summaries: dict[int, Tensor] = {}

@@ -17,7 +17,6 @@ from ..numerics.inputs import (
     check_finite,
     check_positive,
     check_targets,
-    targets_last,
 )
 from ..numerics.linalg import add_diagonal, diagonal, has_values, precise, precise_dtype, solve_rows
 from ..numerics.mean import MeanFunction, prior_mean
@@ -110,8 +109,8 @@ class Posterior(nn.Module):
         integrator = self._integrator(len(X), noise)
         y = as_tensor(ynew, "ynew").to(X.device)
         outputs = self.loc.shape[: -2 if integrator.vector else -1]
-        if y.shape != (*outputs, len(X)):
-            y = targets_last(y, len(X))
+        if y.shape != (*outputs, len(X)) or self.scaling.transposed is not None:
+            y = self.scaling.arrange_targets(y, len(X))
         if len(X):
             check_targets(y, len(X), "ynew")
         if outputs and y.shape[-len(outputs) - 1 : -1] != outputs:

@@ -14,7 +14,7 @@ from pyro.contrib.gp.parameterized import Parameterized
 from torch import Tensor, nn
 
 from .. import likelihoods
-from ..guide.integrators import link_name, response_named
+from ..guide.links import link_name, response_named
 from ..numerics import files
 from ..numerics.mean import MeanFunction
 from ..numerics.scaling import Scaling

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.distributions import Independent
 
 from ..guide.distributions import InducingNormal
-from ..guide.gaussian import LazyDistribution
+from ..guide.gaussian import LazyDistribution, SparseNormal
 from ..losses.sites import Site, batch_shape, sample_sites
 from .randomness import own_random_state
 
@@ -48,7 +48,7 @@ def to_arviz(
     """
     build = _builder(layout)
     runs, shape, stats = _runs(source, args, kwargs, num_samples)
-    draws: dict[str, dict[str, list[Tensor]]] = defaultdict(lambda: defaultdict(list))
+    draws: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
     observed, names = {}, _DimensionNames()
     owner = getattr(getattr(source, "model", None), "__self__", None)
     with (
@@ -64,9 +64,13 @@ def to_arviz(
                     draws["posterior"][name].append(site["value"])
                     continue
                 observed[name] = _array(site["value"])
-                draws["posterior_predictive"][name].append(
-                    site["fn"].expand(batch_shape(site)).sample()
-                )
+                fn = site["fn"]
+                if isinstance(fn, SparseNormal) and fn.whitened is None:
+                    fn = fn.given_data(site["value"])
+                    # With no priors there is no other posterior, and ArviZ needs one.
+                    if all(x["is_observed"] for x in sites.values()):
+                        draws["posterior"][name.removesuffix("y") + "u"].append(fn.whitened)
+                draws["posterior_predictive"][name].append(fn.expand(batch_shape(site)).sample())
                 if (terms := _pointwise(site)) is not None:
                     draws["log_likelihood"][name].append(terms)
     groups = {

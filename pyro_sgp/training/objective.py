@@ -93,7 +93,7 @@ class Objective:
 
 
 def _size(gp: SupervisedGP) -> int:
-    return max(gp._rows(), 1) * (1 if gp.y is None else gp.y.shape[:-1].numel())
+    return max(gp._rows(), 1) * (1 if gp.y is None else math.prod(gp.y.shape[:-1]))
 
 
 def per_point_noise(gp: SupervisedGP) -> Tensor | None:
