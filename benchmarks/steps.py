@@ -44,7 +44,6 @@ def svi_step(
         data.X[-512:].clone(),
         likelihood(),
         num_data=len(y),
-        whiten=True,
         **options,
     )
     svi = SVI(model.model, model.guide, pyro.optim.Adam({"lr": 0.001}), loss)
@@ -129,16 +128,14 @@ def main() -> None:
     pyro.set_rng_seed(0)
     data, _, test = load(args.data, "kin40k")
     gaussian, binary = gp.likelihoods.Gaussian, gp.likelihoods.Binary
-    ours = svi_step(data, sgp, gaussian, sgp.StructuredELBO())
-    report(
-        "SVI step",
-        {"BlockDiagonal": ours, "Pyro": svi_step(data, gp.models, gaussian, TraceMeanField_ELBO())},
-        40,
-    )
+    for whiten in (False, True):
+        ours = svi_step(data, sgp, gaussian, sgp.StructuredELBO(), whiten=whiten)
+        stock = svi_step(data, gp.models, gaussian, TraceMeanField_ELBO(), whiten=whiten)
+        report(f"SVI step, whiten={whiten}", {"BlockDiagonal": ours, "Pyro": stock}, 30)
     for likelihood in (gaussian, binary):
         for approx in (sgp.Spherical(), sgp.BlockDiagonal()):
             tasks = {
-                loss.__name__: svi_step(data, sgp, likelihood, loss(), approx=approx)
+                loss.__name__: svi_step(data, sgp, likelihood, loss(), approx=approx, whiten=True)
                 for loss in (sgp.StructuredELBO, sgp.BlackBoxAlpha)
             }
             report(f"{likelihood.__name__}, {type(approx).__name__}", tasks, 15)
@@ -148,18 +145,19 @@ def main() -> None:
             *data.take(slice(rows)), kernel(), data.X[-M:].clone(), torch.tensor(0.1), approx=approx
         )
 
-    def gradient(model: Any) -> Callable[[], None]:
-        return scoped(
-            lambda: TraceMeanField_ELBO().differentiable_loss(model.model, model.guide).backward()
-        )
+    def gradient(family: Any, approx: Any, loss: Any) -> Callable[[], None]:
+        model = collapsed(family, 200, 10, approx)
+        return scoped(lambda: loss.differentiable_loss(model.model, model.guide).backward())
 
-    entrants = {"Pyro": (gp.models, "VFE"), "Standard": (sgp, "VFE"), "BlockDiagonal": (sgp, None)}
+    tiny = {
+        "Pyro": gradient(gp.models, "VFE", TraceMeanField_ELBO()),
+        "Standard": gradient(sgp, "VFE", sgp.StructuredELBO()),
+        "Standard, stock loss": gradient(sgp, "VFE", TraceMeanField_ELBO()),
+        "BlockDiagonal": gradient(sgp, None, sgp.StructuredELBO()),
+    }
     report(
         "N = 200, M = 10",
-        {
-            name: gradient(collapsed(family, 200, 10, approx))
-            for name, (family, approx) in entrants.items()
-        },
+        tiny,
         200,
     )
     with torch.no_grad():

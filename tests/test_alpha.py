@@ -175,12 +175,13 @@ def test_models_that_it_cannot_treat_are_refused():
 
 
 @pytest.mark.parametrize(("alpha", "whiten"), [(0.0, True), (0.5, True), (0.5, False)])
-def test_tiled_products_with_many_inducing_points(alpha, whiten):
+@pytest.mark.parametrize("num_data", [40, 15_000])
+def test_tiled_products_with_many_inducing_points(alpha, whiten, num_data):
     X, y, _ = data(300)
     kernel = gp.kernels.Matern32(2, lengthscale=torch.tensor(0.05))
     gaussian, approx = gp.likelihoods.Gaussian(), sgp.Spherical(0.7)
     model = sgp.VariationalSparseGP(
-        X[:40], y[:40], kernel, X + 0.02, gaussian, whiten=whiten, approx=approx
+        X[:40], y[:40], kernel, X + 0.02, gaussian, num_data=num_data, whiten=whiten, approx=approx
     )
     model.u_loc.data = torch.randn(300)
     model.u_scale_tril = 0.5 * torch.eye(300) + 0.01 * torch.randn(300, 300).tril(-1)

@@ -61,6 +61,7 @@ class BatchedGP(SupervisedGP):
             self._reset_blocks(self._blocking.seed)  # Another batch has other rows, latent or not.
         self._full = full if self._rows() < size == self.num_data else None
         self.num_data = size
+        self._blocking.batch = self._rows() < size
         self._blocking.whole = None if self._full is None else self._full.whole
 
     def _all_data(self) -> tuple[Tensor, Tensor]:

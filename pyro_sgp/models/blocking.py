@@ -21,7 +21,8 @@ _MAX_RECALLED_ROWS = 10**6
 class Blocking:
     """A partition that is computed on first use, from a metric fixed when the data were set.
 
-    :param whole: The full data and their blocking, if these rows are a batch of them.
+    :param batch: Whether the rows are a mini-batch, whose blocks are not worth recognising again.
+    :param whole: The full data and their blocking, if these rows are known to be a batch of them.
     :param pinned: Whether the user gave these blocks along with the data.
     """
 
@@ -32,6 +33,7 @@ class Blocking:
     fingerprint: Tensor | None = None
     whole: "Whole | None" = None
     pinned: bool = False
+    batch: bool = False
 
     @property
     def has_blocks(self) -> bool:
@@ -46,7 +48,7 @@ class Blocking:
     def of(self, X: Tensor) -> Partition:
         if self.partition is None or self.partition.num_rows != len(X):
             self.partition = self._build(X)
-            self.fingerprint = _fingerprint(X) if self.has_blocks and self.whole is None else None
+            self.fingerprint = _fingerprint(X) if self.has_blocks and not self.batch else None
         self.partition = self.partition.to(X.device)
         return self.partition
 
@@ -54,8 +56,8 @@ class Blocking:
         """Whether the partition was made for these very inputs, up to rounding."""
         if self.partition is None or self.partition.num_rows != len(X):
             return False
-        saved, found = self.fingerprint, _fingerprint(X)
-        if saved is None or found is None or saved.shape != found.shape:
+        saved = self.fingerprint
+        if saved is None or (found := _fingerprint(X)) is None or saved.shape != found.shape:
             return False
         return bool(((saved - found).abs() <= 1e-5 * saved[-1]).all())
 

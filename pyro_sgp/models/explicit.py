@@ -7,6 +7,7 @@ import torch
 from pyro.contrib.gp.likelihoods import Likelihood
 from torch import Tensor
 
+from ..approximations import Approximation
 from ..guide.distributions import InducingNormal
 from ..guide.process import Process
 from ..guide.protocol import UNDRAWN
@@ -14,6 +15,7 @@ from ..guide.structure import Structure
 from ..numerics.linalg import covariance_tril, diagonal, precise
 from ..numerics.partition import Partition
 from ..numerics.snapshot import snapshot
+from ..numerics.triangular import lower_cholesky
 from ..prediction.posterior import Posterior
 from .base import StructuredGP
 
@@ -29,6 +31,11 @@ class Guided(NamedTuple):
 
 class ExplicitGP(StructuredGP):
     """Adds ``u_loc``, ``u_scale_tril`` and ``whiten``."""
+
+    def _setup(self, approx: Approximation | str) -> None:
+        if "u_scale_tril" in self._pyro_params:
+            self._pyro_params["u_scale_tril"] = (lower_cholesky, None)
+        super()._setup(approx)
 
     def _process(
         self,

@@ -7,7 +7,7 @@ We take over loaded values, and displace those that belong to another model.
 
 import gc
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import NamedTuple
@@ -36,11 +36,12 @@ class _Entry(NamedTuple):
 
 def claim(module: nn.Module) -> None:
     """Make the store's entries under this module's names be this module's parameters."""
-    for entry, held in _clashes(module):
+    entries = list(_entries(module))
+    for entry, held in _clashes(entries):
         _refuse_if_in_use(entry.name, held)
         _adopt(entry, held)
         _put(entry)
-    for entry in _entries(module):
+    for entry in entries:
         if not entry.value.requires_grad:
             _put(entry)  # Left to Pyro, storing a frozen parameter would thaw it.
 
@@ -68,7 +69,11 @@ def borrowed(module: nn.Module, adopt: bool) -> Iterator[None]:
     :param adopt: Whether to take over loaded values first, or to pass them over for good.
     """
     store = pyro.get_param_store()
-    known, before, clashes = dict(store._constraints), dict(store._params), _clashes(module)
+    known, before, clashes = (
+        dict(store._constraints),
+        dict(store._params),
+        _clashes(_entries(module)),
+    )
     for entry, held in clashes if adopt else ():
         _adopt(entry, held)
     for entry, held in clashes:
@@ -104,15 +109,16 @@ def _entries(module: nn.Module) -> Iterator[_Entry]:
                     )
 
 
-def _clashes(module: nn.Module) -> list[tuple[_Entry, Tensor]]:
+def _clashes(entries: Iterable[_Entry]) -> list[tuple[_Entry, Tensor]]:
     if pyro.settings.get("module_local_params"):
         return []
     held = pyro.get_param_store()._params
     clashes = []
-    for entry in _entries(module):
-        _SPOKEN_FOR[entry.value] = True
-        if held.get(entry.name, entry.value) is not entry.value:
-            clashes.append((entry, held[entry.name]))
+    for entry in entries:
+        if held.get(entry.name) is not entry.value:
+            _SPOKEN_FOR[entry.value] = True
+            if entry.name in held:
+                clashes.append((entry, held[entry.name]))
     return clashes
 
 

@@ -125,7 +125,8 @@ class Adjoint:
 
     def tril_grad(self) -> Tensor:
         tril = precise(self.source.tril)
-        return solve_rows(tril, self.outer.tril().mT, transpose=True).mT.tril().neg_()
+        # The junk above the diagonal of `outer` stays above it, where L̄ is never read.
+        return solve_rows(tril, self.outer.mT, transpose=True).mT.neg_()
 
     def _through_blocks(
         self, chunk: Chunk, pairs: list[tuple[Tensor, Tensor]]

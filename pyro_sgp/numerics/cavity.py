@@ -16,15 +16,17 @@ from torch import Tensor
 
 from .linalg import (
     UnitFactor,
-    add_lower_product_,
     diagonal,
+    has_values,
+    lower_product,
     mirror_lower_,
     precise,
     refuse_second_derivative,
-    solve_rows,
     tiles,
     tril_gram,
 )
+
+_SERIES_NORM = 5e-4
 
 
 class Cavity(NamedTuple):
@@ -47,28 +49,24 @@ class _Cavity(torch.autograd.Function):
     def forward(ctx: Any, loc: Tensor, L: Tensor, B: Tensor, r: float) -> tuple[Tensor, ...]:
         excess = tril_gram(L)
         diagonal(excess).sub_(1)
-        factor = UnitFactor(excess.mul_(r), "the precision of the cavity")
-        half = solve_rows(factor.tril.to(B.dtype), B)
-        s = _solve(factor.tril, loc @ L)
-        ctx.save_for_backward(loc, L, half, s)
-        ctx.factor, ctx.r = factor, r
-        variance = precise(torch.linalg.vector_norm(half, dim=-1)).square()
-        return loc - r * (L @ s), variance, factor.log_det() / r
+        inverse, log_det = _invert(excess.mul_(r))
+        Z, s = B @ inverse.to(B.dtype), loc @ L @ inverse
+        ctx.save_for_backward(loc, L, Z, s, inverse)
+        ctx.r = r
+        return loc - r * (L @ s), precise(torch.linalg.vecdot(Z, B)).clamp_(min=0), log_det / r
 
     @staticmethod
     def backward(
         ctx: Any, loc_bar: Tensor, variance_bar: Tensor, trace_bar: Tensor
     ) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
-        loc, L, half, s = ctx.saved_tensors
-        factor, r = ctx.factor, ctx.r
-        w_bar = -r * _solve(factor.tril, loc_bar @ L)
-        Z = solve_rows(factor.tril.to(half.dtype), half, transpose=True)
+        (loc, L, Z, s, inverse), r = ctx.saved_tensors, ctx.r
+        w_bar = -r * (loc_bar @ L @ inverse)
         B_bar = Z * (2 * variance_bar[:, None]).to(Z.dtype)
         # −(T̄ + T̄ᵀ) = 2 Zᵀ diag(variance‾) Z + s w̄ᵀ + w̄ sᵀ − (2 trace‾ / r) T⁻¹
-        form = precise(add_lower_product_(Z.new_zeros(L.shape), B_bar, Z))
+        form = mirror_lower_(precise(lower_product(B_bar, Z)))
         form.addmm_(torch.stack([s, w_bar], 1), torch.stack([w_bar, s]))
-        mirror_lower_(form).addcmul_(factor.inverse, trace_bar, value=-2 / r)
+        form.addcmul_(inverse, trace_bar, value=-2 / r)
         L_bar = torch.stack([loc, loc_bar], 1) @ torch.stack([w_bar, -r * s])
         # Only the lower triangle of L̄ is ever used.
         for start, stop in tiles(L):
@@ -76,5 +74,16 @@ class _Cavity(torch.autograd.Function):
         return loc_bar + L @ w_bar, L_bar, B_bar, None
 
 
-def _solve(tril: Tensor, vector: Tensor) -> Tensor:
-    return solve_rows(tril, solve_rows(tril, vector[None]), transpose=True)[0]
+def _invert(X: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse and the log determinant of ``I + X``."""
+    norm = torch.linalg.vector_norm(X)
+    if not has_values(X) or not norm < _SERIES_NORM:
+        factor = UnitFactor(X, "the precision of the cavity")
+        return factor.inverse, factor.log_det()
+    # With many data X is tiny, and three terms of each series leave an error below norm³. The
+    # square is so small that float32 holds it to that accuracy too.
+    single = X.float()
+    inverse = (single @ single).to(X.dtype)
+    log_det = X.trace() - norm.square() / 2 + torch.dot(inverse.flatten(), X.flatten()) / 3
+    diagonal(inverse.sub_(X)).add_(1)
+    return inverse, log_det

@@ -97,10 +97,9 @@ class StationaryCovariance(Covariance):
         self._profile = PROFILES[type(kernel)]
         self._reach = 1.0
         if has_values(Xu):
-            with torch.no_grad():
-                active = self._active(Xu)
-                spread = (active - active.mean(0)) / self.lengthscale
-                self._reach += spread.square().sum(-1).max().item()
+            active = self._active(Xu.detach())
+            spread = (active - active.mean(0)).div_(self.lengthscale.detach())
+            self._reach += torch.linalg.vector_norm(spread, dim=-1).max().item() ** 2
         # Expanding the square loses digits when inputs are many lengthscales apart.
         self._subtract = self._reach > (1e2 if type(kernel) is Exponential else 1e5)
 

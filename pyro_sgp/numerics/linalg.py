@@ -35,7 +35,7 @@ def precise_dtype(device: torch.device) -> torch.dtype:
 
 
 def precise(x: Tensor) -> Tensor:
-    return x.to(precise_dtype(x.device))
+    return x if x.dtype is torch.float64 else x.to(precise_dtype(x.device))
 
 
 def has_values(x: Tensor) -> bool:
@@ -48,9 +48,23 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 
 def add_diagonal(matrix: Tensor, value: Tensor | float) -> Tensor:
+    if torch.is_grad_enabled() and matrix.requires_grad:
+        return _AddDiagonal.apply(matrix, value)
     result = matrix.clone()
     diagonal(result).add_(value)
     return result
+
+
+class _AddDiagonal(torch.autograd.Function):
+    """Autograd would copy the whole gradient to undo a write to a view."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, value: Tensor | float) -> Tensor:
+        return add_diagonal(matrix, value)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None]:
+        return grad, diagonal(grad) if ctx.needs_input_grad[1] else None
 
 
 def refuse_second_derivative() -> None:
@@ -75,12 +89,13 @@ class _TiledCholesky(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        tril, status = matrix.new_zeros(matrix.shape), []
+        tril, status = matrix.new_empty(matrix.shape), []
         for start, stop in tiles(matrix):
             done = tril[start:, :start]
             panel = torch.addmm(matrix[start:, start:stop], done, done[: stop - start].mT, alpha=-1)
             corner, info = torch.linalg.cholesky_ex(panel[: stop - start])
             tril[start:stop, start:stop] = corner
+            tril[start:stop, stop:] = 0
             tril[stop:, start:stop] = solve_rows(corner, panel[stop - start :])
             status.append(info)
         ctx.save_for_backward(tril)
@@ -100,11 +115,13 @@ def cholesky(matrix: Tensor, what: str, notices: Notices = _PROCESS_NOTICES) -> 
     """
     eps = torch.finfo(matrix.dtype).eps
     entries = diagonal(matrix.detach())
+    floor = 16 * eps * entries
 
     def attempt(candidate: Tensor) -> tuple[Tensor, Tensor]:
         factor, info = try_cholesky(candidate)
-        sound = (diagonal(factor.detach()).square() > 16 * eps * entries).all(-1)
-        return factor, (info != 0) | ~sound
+        return factor, (diagonal(factor.detach()).square() > floor).all(-1).logical_not_() | (
+            info != 0
+        )
 
     factor, failed = attempt(matrix)
     if not has_values(matrix) or not failed.any():
@@ -163,7 +180,8 @@ def covariance_tril(precision: Tensor) -> Tensor:
 
 def unwhiten_form(tril: Tensor, form: Tensor) -> Tensor:
     """``L⁻ᵀ G L⁻¹`` for symmetric ``G``."""
-    return solve_rows(tril, solve_rows(tril, form, transpose=True).mT, transpose=True)
+    half = solve_rows(tril, form, transpose=True)
+    return torch.linalg.solve_triangular(tril, half.mT, upper=False, left=False).mT
 
 
 def block_product(blocks: Tensor, rows: Tensor) -> Tensor:
@@ -194,11 +212,20 @@ def add_lower_product_(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
     return total
 
 
+def lower_product(left: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:
+    """``leftᵀ right`` on and below the diagonal, with arbitrary memory above it."""
+    out = left.new_empty(left.size(1), right.size(1)) if out is None else out
+    for start, stop in tiles(out):
+        out[start:stop, :stop].addmm_(left[:, start:stop].mT, right[:, :stop], beta=0)
+    return out
+
+
 def mirror_lower_(matrix: Tensor) -> Tensor:
     """Make ``matrix`` symmetric, keeping its lower triangle."""
     for start, stop in tiles(matrix):
         corner = matrix[..., start:stop, start:stop]
-        corner.copy_(corner.tril() + corner.tril(-1).mT)
+        index = torch.arange(stop - start, device=matrix.device)
+        corner.copy_(corner.where(index[:, None] >= index, corner.mT))
         if start:
             matrix[..., :start, start:stop] = matrix[..., start:stop, :start].mT
     return matrix
@@ -245,10 +272,12 @@ class _LogDet(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, excess: Tensor, factor: UnitFactor) -> Tensor:
         ctx.factor = factor
-        below, pivots = factor.tril.clone(), diagonal(factor.tril).square()
-        diagonal(below).zero_()
+        roots = diagonal(factor.tril).clone()
+        diagonal(factor.tril).zero_()
+        below, pivots = torch.linalg.vector_norm(factor.tril, dim=-1), roots.square()
+        diagonal(factor.tril).copy_(roots)
         # pivot − 1, formed without ever adding the 1.
-        small = diagonal(excess) - below.square_().sum(-1)
+        small = diagonal(excess) - below.square_()
         return torch.where((pivots - 1).abs() < 0.5, small.log1p(), pivots.log()).sum(-1)
 
     @staticmethod

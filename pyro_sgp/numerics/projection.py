@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .linalg import add_lower_product_, block_outer, refuse_second_derivative, tiles
+from .linalg import block_outer, lower_product, refuse_second_derivative, tiles
 
 
 class Projection(NamedTuple):
@@ -59,19 +59,22 @@ class _Project(torch.autograd.Function):
             spread_bar = (
                 through_variance if spread_bar is None else through_variance.add_(spread_bar)
             )
-        a_bar, trils_bar = torch.zeros_like(a), None
+        a_bar, trils_bar = torch.empty_like(a), None
         for stack, total, bar in zip(
             _stacks(a, ctx.runs), _stacks(a_bar, ctx.runs), gram_bars, strict=True
         ):
-            if bar is not None and stack.size(1) == 1:
-                total.addcmul_(bar, stack, value=2)
-            elif bar is not None:
-                total.baddbmm_(bar + bar.mT, stack)
+            if bar is None:
+                total.zero_()
+            elif stack.size(1) == 1:
+                torch.mul(2 * bar, stack, out=total)
+            else:
+                torch.bmm(bar + bar.mT, stack, out=total)
         if spread_bar is not None:
-            trils_bar = trils.new_zeros(trils.shape)
+            trils_bar = trils.new_empty(trils.shape)
             for tril, tril_bar, bar in zip(trils, trils_bar, spread_bar, strict=True):
-                add_lower_product_(tril_bar, a, bar)
+                lower_product(a, bar, out=tril_bar)
                 for start, stop in tiles(a):
                     a_bar[:, start:stop].addmm_(bar[:, :stop], tril[start:stop, :stop].mT)
-                    tril_bar[start:stop, start:stop].tril_()
+                    # What lies above the diagonal is never used, but must be finite.
+                    tril_bar[start:stop, stop:] = 0
         return a_bar, trils_bar, None

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .linalg import (
     add_lower_product_,
+    lower_product,
     mirror_lower_,
     refuse_second_derivative,
     solve_rows,
@@ -41,7 +42,7 @@ class _Whiten(torch.autograd.Function):
         if not ctx.needs_input_grad[0]:
             return None, None, *row_bars
         # With C = āᵀa, Lᵀ L̄ and −C share their lower triangle, which is all that is needed.
-        outer = tril.new_zeros(tril.shape)
-        for bar, part in zip(bars, solved, strict=True):
+        outer = lower_product(bars[0], solved[0]).to(tril.dtype)
+        for bar, part in zip(bars[1:], solved[1:], strict=True):
             add_lower_product_(outer, bar, part)
         return unwhiten_form(tril, mirror_lower_(outer)).mul_(-0.5), None, *row_bars
