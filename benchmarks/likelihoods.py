@@ -37,7 +37,6 @@ def run(folder: Path, name: str, approx: str, alpha: float, split: int, steps: i
         max_steps=steps,
         batch_size=256 if name in ("digits", "rand") else None,
         loss=loss,
-        lr=0.1,
         progress=False,
     )
     posterior = model.posterior()

@@ -22,7 +22,7 @@ OURS = ("Standard", "BlockDiagonal 128", "PowerEP 128")
 BASE = {"N": 36_000, "M": 512, "kernel": "RBF", "batch": None, "train_for": None}
 SWEEPS = {"N": (4000, 12_000, 36_000), "M": (128, 256, 512)}
 BLOCKS = (8, 32, 128, 512)
-TRAINING = {"N": 10_000, "M": 256, "train_for": 20}
+TRAINING = {"N": 10_000, "M": 256, "train_for": 15}
 #: Flops per row in the collapsed passes, as multiples of M² and of M times the block size.
 FLOPS = {"Standard": (4, 0), "BlockDiagonal 128": (6, 4), "PowerEP 128": (7, 14)}
 

@@ -62,7 +62,7 @@ def main() -> None:
         target = runs.get(partial(stock, args.data), name=name, M=args.inducing)
         records.append({**target, "steps": "Pyro"})
         # Whole fits of growing length, since fit plans its schedule from max_steps.
-        for steps in (50, 100, 200, 400, 800):
+        for steps in (100, 200, 400, 800):
             done = runs.get(partial(ours, args.data), name=name, M=args.inducing, steps=steps)
             records.append({**done, "share of Pyro's time": done["seconds"] / target["seconds"]})
             if done["rmse"] <= target["rmse"]:

@@ -7,6 +7,7 @@ from pyro.contrib.gp import kernels
 from torch.utils.data import DataLoader, TensorDataset
 
 import pyro_sgp as sgp
+from pyro_sgp.training.batches import MixedBatches
 
 from . import dense
 from .problems import (
@@ -54,6 +55,24 @@ def test_alpha_batches_are_unbiased_too():
     model, loss = variational(sgp.BlockDiagonal(6), "logit", rows=59), sgp.BlackBoxAlpha()
     sampler = sgp.BlockSampler.from_model(model, 20)
     close(epoch_mean(model, loss, batch_sampler=sampler), objective(model, loss))
+
+
+@pytest.mark.parametrize("likelihood", ["gaussian", "poisson"])
+@pytest.mark.parametrize("loss", [sgp.StructuredELBO(), sgp.BlackBoxAlpha()], ids=["elbo", "alpha"])
+def test_the_mixed_batches_of_fit_are_unbiased(likelihood, loss):
+    model = variational(sgp.BlockDiagonal(partition=LABELS), likelihood)
+    batches, values = MixedBatches(model, 31, seed=0), []
+    # Every row, with each pair of the five unequal blocks in turn.
+    for pair in torch.combinations(torch.arange(5)):
+        batches._shuffle = lambda count, stream, pair=pair: (
+            pair if count == 5 else torch.arange(count)
+        )
+        with batches.at(0):
+            values.append(objective(model, loss))
+    assert torch.stack(values).std() > 0.1
+    same_with_gradients(
+        torch.stack(values).mean(), objective(model, loss), model.parameters(), 1e-6, 1e-6
+    )
 
 
 def test_contiguous_batches_with_a_short_last_one():

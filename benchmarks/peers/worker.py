@@ -25,7 +25,7 @@ def peak_megabytes() -> float:
 
 def measure(objective: Objective) -> dict[str, Any]:
     loss, times = objective.step(), []
-    while len(times) < 3 or sum(times) < 2:
+    while len(times) < 3 or sum(times) < 1.5:
         start = time.perf_counter()
         objective.step()
         times.append(time.perf_counter() - start)

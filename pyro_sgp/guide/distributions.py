@@ -189,11 +189,14 @@ class Observations(LazyDistribution):
         """``Σ_n (1/α) log E p(y_n|f_n)^α`` under the cavity; ``Σ_n E log p`` at α = 0."""
         loc, var = structure.marginals(alpha)
         y = self.scaling.targets(value, loc.dtype)
-        total = self.integrator.tilted(loc, var, y, alpha, self.weight).sum()
-        if self.scaling.y_scale is None:
-            return total
-        jacobian = torch.ones_like(y) * self.scaling.log_jacobian()
-        return total + (jacobian if self.weight is None else jacobian * self.weight).sum()
+        each = self.integrator.tilted(loc, var, y, alpha, self.weight)
+        if self.scaling.y_scale is not None:
+            jacobian = torch.ones_like(y) * self.scaling.log_jacobian()
+            each = each + (jacobian if self.weight is None else jacobian * self.weight).sum_to_size(
+                each.shape
+            )
+        share = structure.process.share
+        return (each if share is None else each @ share).sum()
 
 
 def exact_divergence(q: Distribution, p: Distribution, alpha: float = 0.0) -> Tensor | None:

@@ -61,6 +61,7 @@ class Process:
     dtype: torch.dtype
     notices: Notices
     world: World
+    share: Tensor | None = None  #: a factor on each row's exact terms, the same within a block
 
     def matches(self, other: "Process") -> bool:
         """Whether both are the same GP at the same inputs."""
@@ -69,7 +70,7 @@ class Process:
         mine, theirs = self._tensors(), other._tensors()
         return len(mine) == len(theirs) and all(map(same_value, mine, theirs))
 
-    def share(self, other: "Process") -> None:
+    def adopt(self, other: "Process") -> None:
         """Become a view of a matching process, so that model and guide do the work once."""
         self.__dict__ = vars(other)
 

@@ -94,12 +94,14 @@ class Shrunk(Structure):
     def divergence(self, alpha: float = 0.0) -> Tensor:
         variance, log_det = self._terms
         if alpha < NEGLIGIBLE_ALPHA:
-            each = log_det - (self.precision * variance).sum(-1)
+            each = log_det - self.precision * variance
         else:
             each = (
                 _shrink(self.process, (1 - alpha) * self.precision)[1] - (1 - alpha) * log_det
             ) / alpha
-        return each.clamp(min=0).expand(self.process.u_loc.shape[:-1]).sum() / 2
+        share = self.process.share
+        each = each.sum(-1).clamp(min=0) if share is None else each @ share
+        return each.expand(self.process.u_loc.shape[:-1]).sum() / 2
 
     def precision_trils(self) -> list[Tensor]:
         pairs = zip(self.process.residual_trils, self.process.split(self.precision), strict=True)
@@ -195,10 +197,14 @@ def _solve(system: Tensor, right: Tensor) -> Tensor:
 
 
 def _shrink(process: Process, precision: Tensor) -> tuple[Tensor, Tensor]:
-    """The diagonal of C, and ``Σ_b log det(I + H_b)`` for each latent process."""
+    """The diagonal of C, and each block's ``log det(I + H_b)`` spread evenly over its points."""
     pairs = zip(process.residual, process.split(precision), strict=True)
     variances, log_dets = zip(*(shrink(D, own) for D, own in pairs), strict=True)
-    return process.join(list(variances)), torch.cat(log_dets, -1).sum(-1)
+    spread = [
+        (total / part.size(-1))[..., None].expand_as(part)
+        for total, part in zip(log_dets, variances, strict=True)
+    ]
+    return process.join(list(variances)), process.join(spread)
 
 
 def fit_precision(

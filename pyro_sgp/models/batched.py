@@ -24,6 +24,7 @@ class BatchedGP(SupervisedGP):
 
     _full: _Full | None = None
     _batch_scale: float | None = None
+    _batch_share: Tensor | None = None
 
     def set_data(
         self,
@@ -83,16 +84,24 @@ class BatchedGP(SupervisedGP):
         return X, y
 
     @contextmanager
-    def _on_batch(self, rows: Tensor, partition: Partition, scale: float) -> Iterator[None]:
+    def _on_batch(
+        self, rows: Tensor, partition: Partition, scale: float, share: Tensor | None
+    ) -> Iterator[None]:
         """Work on some of the rows for a while, without the checks of ``set_data``."""
         state = self.__dict__
         before = {name: state[name] for name in ("X", "y", "_blocking")}
         blocking = Blocking(self._approx, None, partition=partition)
-        state.update(X=self.X[rows], y=self.y[..., rows], _blocking=blocking, _batch_scale=scale)
+        state.update(
+            X=self.X[rows],
+            y=self.y[..., rows],
+            _blocking=blocking,
+            _batch_scale=scale,
+            _batch_share=share,
+        )
         try:
             yield
         finally:
-            state.update(before, _batch_scale=None)
+            state.update(before, _batch_scale=None, _batch_share=None)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         super()._apply(fn, recurse)

@@ -76,7 +76,7 @@ class ExplicitGP(StructuredGP):
         u = pyro.sample(self._pyro_get_fullname("u"), InducingNormal(process, prior=True))
         guided: Guided | None = getattr(u, "_sgp_guided", None)
         if guided is not None and process.matches(guided.process):
-            process.share(guided.process)
+            process.adopt(guided.process)
         else:
             process.u_scale_tril = self.u_scale_tril
         return u, guided

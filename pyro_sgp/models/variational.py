@@ -199,6 +199,7 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
             process = self._process(None, None, total)
         else:
             process = self._process(X, self._blocking.of(X), total, noise)
+            process.share = self._batch_share
         # Ranks average their gradients, so each scales its share up by their number.
         return process, integrator, self._world.size * (self._batch_scale or rows / len(X))
 

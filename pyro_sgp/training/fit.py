@@ -19,10 +19,11 @@ from ..models.supervised import SupervisedGP
 from ..models.variational import VariationalSparseGP
 from ..numerics import files
 from ..numerics.inputs import check_count
+from .batches import batches_for
 from .lbfgs import QuasiNewton
 from .objective import Objective, per_point_noise
 from .randomness import own_random_state, random_state, set_random_state
-from .stochastic import Stochastic, batches_for
+from .stochastic import Stochastic
 
 CHECKPOINT_VERSION = 1
 
@@ -67,7 +68,7 @@ def fit(
     :param batch_size: By default 1,024 if there are more than 2,048 rows, and all rows if not.
     :param loss: :class:`StructuredELBO` by default.
     :param progress: Whether to show a bar. By default one appears after two seconds.
-    :param lr: Adam's starting learning rate, 0.03 by default.
+    :param lr: Adam's starting learning rate, 0.1 by default. Inducing inputs get a quarter of it.
     :param checkpoint: A file to write, atomically, every ``checkpoint_every`` steps and at the end.
     :param resume: Carry on from ``checkpoint`` if it exists, as if there had been no break.
     :param callback: Called with the step count and the loss. Return ``True`` to stop.

@@ -9,64 +9,14 @@ import torch
 from ..guide.integrators import is_gaussian
 from ..losses.elbo import StructuredELBO
 from ..models.variational import VariationalSparseGP
+from .batches import Batches
 from .natural import NaturalGradient
-from .objective import Objective, blocks_are_stale, per_point_noise
-from .sampler import Blocks
+from .objective import Objective, blocks_are_stale
 
-DEFAULT_BATCH = 1024
 _TOLERANCE = 1e-3  # nats per observation, between the means of successive windows
 _SLOWDOWNS = 3
+_INDUCING_PACE = 0.25
 _MAX_FAILURES = 10
-
-
-class Batches:
-    """The batch for each step, as a function of the seed and the step alone."""
-
-    def __init__(self, model: VariationalSparseGP, batch_size: int, seed: int) -> None:
-        self.model, self.seed = model, seed + 7919 * model._world.rank
-        partition = model._blocking.of(model.X)
-        per_batch = max(batch_size // partition.largest, 1)
-        self.per_epoch = -(-partition.num_blocks // per_batch)
-        self._blocks, self._epoch, self._order = Blocks(partition), -1, torch.empty(0)
-
-    def at(self, step: int) -> AbstractContextManager[None]:
-        model = self.model
-        epoch, position = divmod(step, self.per_epoch)
-        partition = model._blocking.of(model.X)
-        if partition.order is not self._blocks.partition.order:
-            self._blocks = Blocks(partition)
-        count = partition.num_blocks
-        if epoch != self._epoch:
-            generator = torch.Generator().manual_seed((self.seed * 1_000_003 + epoch) % 2**63)
-            self._epoch, self._order = (
-                epoch,
-                torch.randperm(count, generator=generator, device="cpu"),
-            )
-        chosen = self._order[
-            position * count // self.per_epoch : (position + 1) * count // self.per_epoch
-        ]
-        rows, blocks = self._blocks.take(chosen)
-        # Scaling by blocks rather than by rows is unbiased even if blocks differ in size.
-        scale = count / len(chosen) * model.num_data / len(model.X)
-        return model._on_batch(rows.to(model.X.device), blocks.to(model.X.device), scale)
-
-
-def batches_for(objective: Objective, batch_size: int | None, seed: int) -> Batches | None:
-    """``None`` if every step should see all the data."""
-    model = objective.module
-    if (
-        not isinstance(model, VariationalSparseGP)
-        or model._fixed_inputs() is None
-        or per_point_noise(model) is not None
-    ):
-        if batch_size is not None and any(batch_size < gp._rows() for gp in objective.gps):
-            raise ValueError(
-                "batch_size needs a VariationalSparseGP with fixed inputs and one noise variance. "
-                "SparseGPRegression passes over all its data in chunks, in constant memory."
-            )
-        return None
-    size = batch_size or (DEFAULT_BATCH if len(model.X) > 2 * DEFAULT_BATCH else len(model.X))
-    return Batches(model, size, seed) if size < len(model.X) else None
 
 
 class Stochastic:
@@ -78,7 +28,7 @@ class Stochastic:
         self, objective: Objective, batches: Batches | None, max_steps: int | None, lr: float | None
     ) -> None:
         self.objective, self.batches = objective, batches
-        self.max_steps, self.lr = max_steps or self.default_steps, lr or 0.03
+        self.max_steps, self.lr = max_steps or self.default_steps, lr or 0.1
         self.converged = self.stuck = False
         trained = {id(parameter) for parameter in objective.parameters}
         models = [gp for gp in objective.gps if isinstance(gp, VariationalSparseGP)]
@@ -89,7 +39,14 @@ class Stochastic:
         self._naturals = [x for x in naturals if all(id(p) in trained for p in x.parameters())]
         own = {id(parameter) for natural in self._naturals for parameter in natural.parameters()}
         rest = [parameter for parameter in objective.parameters if id(parameter) not in own]
-        self._adam = torch.optim.Adam([{"params": rest}], self.lr, betas=(0.9, 0.99))
+        # An inducing input's gradient is far noisier than a hyperparameter's, so it moves slower.
+        slow = {id(gp._parameters.get("Xu")) for gp in objective.gps}
+        groups = [
+            {"params": [x for x in rest if id(x) not in slow], "share": 1.0},
+            {"params": [x for x in rest if id(x) in slow], "share": _INDUCING_PACE},
+        ]
+        # A short memory lets Adam forget the huge gradients of a poor start.
+        self._adam = torch.optim.Adam(groups, self.lr, betas=(0.9, 0.9))
         self._per_epoch = max(objective.world.gather(batches.per_epoch if batches else 1))
         self._window = (
             min(max(self._per_epoch, 50), 500) // self._per_epoch * self._per_epoch or 500
@@ -160,7 +117,7 @@ class Stochastic:
         self.objective.keep()
         pace = self._pace * min(1.0, 4 * (1 - count / self.max_steps) + 0.02)
         # Early steps average the batches seen so far; later ones forget at a steady rate.
-        floor = 0.5 if self._per_epoch == 1 else min(max(2 / self._per_epoch, 0.05), 0.3)
+        floor = 0.5 if self._per_epoch == 1 else min(max(2 / self._per_epoch, 0.15), 0.3)
         try:
             for natural in self._naturals:
                 natural.lr = min(max(1 / (count + 1), floor * pace**0.5), 0.9)
@@ -170,7 +127,8 @@ class Stochastic:
             return None
         # Until q(u) has moved, the other gradients only say that the prior fits badly.
         if count > 0 or not self._naturals:
-            self._adam.param_groups[0]["lr"] = self.lr * pace
+            for group in self._adam.param_groups:
+                group["lr"] = self.lr * pace * group["share"]
             self._adam.step()
         return loss
 

@@ -1,0 +1,102 @@
+"""The mini-batches of ``fit``."""
+
+from contextlib import AbstractContextManager
+
+import torch
+from torch import Tensor
+
+from ..losses.elbo import BlackBoxAlpha, StructuredELBO
+from ..models.variational import VariationalSparseGP
+from ..numerics.linalg import precise_dtype
+from ..numerics.partition import Partition
+from .objective import Objective, per_point_noise
+from .sampler import Blocks
+
+DEFAULT_BATCH = 1024
+
+
+class Batches:
+    """Whole blocks for each step, as a function of the seed and the step alone."""
+
+    def __init__(self, model: VariationalSparseGP, batch_size: int, seed: int) -> None:
+        self.model, self.seed = model, seed + 7919 * model._world.rank
+        self._blocks = Blocks(model._blocking.of(model.X))
+        self._units, per_batch = self._plan(batch_size)
+        self.per_epoch = -(-self._units // per_batch)
+        self._epoch, self._order = -1, torch.empty(0)
+
+    def at(self, step: int) -> AbstractContextManager[None]:
+        """Put the model on this step's batch."""
+        model = self.model
+        partition = model._blocking.of(model.X)
+        if partition.order is not self._blocks.partition.order:
+            self._blocks = Blocks(partition)
+        epoch, position = divmod(step, self.per_epoch)
+        if epoch != self._epoch:
+            self._epoch, self._order = epoch, self._shuffle(self._units, 2 * epoch)
+        start, stop = (x * self._units // self.per_epoch for x in (position, position + 1))
+        rows, blocks, share = self._compose(self._order[start:stop], step)
+        # Scaling by blocks rather than by rows is unbiased even if blocks differ in size.
+        scale = self._units / (stop - start) * model.num_data / len(model.X)
+        device = model.X.device
+        share = share if share is None else share.to(device, precise_dtype(device))
+        return model._on_batch(rows.to(device), blocks.to(device), scale, share)
+
+    def _plan(self, batch_size: int) -> tuple[int, int]:
+        """How many units an epoch visits, and how many go in a batch."""
+        partition = self._blocks.partition
+        return partition.num_blocks, max(batch_size // partition.largest, 1)
+
+    def _compose(self, chosen: Tensor, step: int) -> tuple[Tensor, Partition, Tensor | None]:
+        return *self._blocks.take(chosen), None
+
+    def _shuffle(self, count: int, stream: int) -> Tensor:
+        generator = torch.Generator().manual_seed((self.seed * 1_000_003 + stream) % 2**63)
+        return torch.randperm(count, generator=generator, device="cpu")
+
+
+class MixedBatches(Batches):
+    """Scattered rows for the Diagonal bound, and a few whole blocks for what blocks add to it.
+
+    A batch of whole blocks alone sees few places, so its gradient is very noisy. But the objective
+    is the Diagonal one, a sum over rows, plus each block's gain over its own rows taken singly.
+    That gain hardly depends on y, so a few blocks estimate it well. The sum is unbiased.
+    """
+
+    def _plan(self, batch_size: int) -> tuple[int, int]:
+        partition = self._blocks.partition
+        self._count = min(max(batch_size // (4 * partition.largest), 2), partition.num_blocks)
+        return partition.num_rows, max(3 * batch_size // 4, 1)
+
+    def _compose(self, chosen: Tensor, step: int) -> tuple[Tensor, Partition, Tensor | None]:
+        total = self._blocks.partition.num_blocks
+        rows, blocks = self._blocks.take(self._shuffle(total, 2 * step + 1)[: self._count])
+        gain = total / self._count * len(chosen) / self._units
+        sizes = torch.tensor([len(rows), len(rows), len(chosen)], device="cpu")
+        share = torch.tensor(
+            [gain, -gain, 1.0], dtype=torch.float64, device="cpu"
+        ).repeat_interleave(sizes)
+        partition = Partition((*blocks.runs, (1, len(rows) + len(chosen))))
+        return torch.cat([rows, rows, chosen.to(rows.device)]), partition, share
+
+
+def batches_for(objective: Objective, batch_size: int | None, seed: int) -> Batches | None:
+    """``None`` if every step should see all the data."""
+    model = objective.module
+    if (
+        not isinstance(model, VariationalSparseGP)
+        or model._fixed_inputs() is None
+        or per_point_noise(model) is not None
+    ):
+        if batch_size is not None and any(batch_size < gp._rows() for gp in objective.gps):
+            raise ValueError(
+                "batch_size needs a VariationalSparseGP with fixed inputs and one noise variance. "
+                "SparseGPRegression passes over all its data in chunks, in constant memory."
+            )
+        return None
+    size = batch_size or (DEFAULT_BATCH if len(model.X) > 2 * DEFAULT_BATCH else len(model.X))
+    if size >= len(model.X):
+        return None
+    exact = isinstance(objective.loss, StructuredELBO | BlackBoxAlpha)
+    mixed = exact and model._approx.shrinkage == "precision" and model._blocking.has_blocks
+    return (MixedBatches if mixed else Batches)(model, size, seed)
