@@ -20,9 +20,9 @@ from .datasets import Split, load
 PEERS = ("pyro", "gpytorch", "gpflow", "gpjax")
 OURS = ("Standard", "BlockDiagonal 128", "PowerEP 128")
 BASE = {"N": 36_000, "M": 512, "kernel": "RBF", "batch": None, "train_for": None}
-SWEEPS = {"N": (4000, 12_000, 36_000), "M": (128, 256, 512)}
-BLOCKS = (8, 32, 128, 512)
-TRAINING = {"N": 10_000, "M": 256, "train_for": 15}
+SWEEPS = {"N": (4000, 36_000), "M": (128, 512)}
+BLOCKS = (16, 128, 512)
+TRAINING = {"N": 10_000, "M": 256, "train_for": 10}
 #: Flops per row in the collapsed passes, as multiples of M² and of M times the block size.
 FLOPS = {"Standard": (4, 0), "BlockDiagonal 128": (6, 4), "PowerEP 128": (7, 14)}
 
@@ -124,14 +124,13 @@ def draw(bench: Bench, data: Split, folder: Path) -> None:
         "abce;ABCe", figsize=(14, 5.6), width_ratios=[1, 1, 1, 1.4], layout="constrained"
     )
 
-    def line(
-        panel: str, label: str, sizes: tuple[int, ...], runs: list[Record], **style: Any
+    def line(panel: str, axis: str, sizes: tuple[int, ...], runs: list[Record], **style: Any
     ) -> None:
         for key, value in ((panel, "seconds"), (panel.upper(), "megabytes")):
             axes[key].loglog(sizes, [run[value] for run in runs], marker="o", markersize=3, **style)
             axes[key].set_xticks(sizes, map(str, sizes))
             axes[key].set_xticks([], minor=True)
-            axes[key].set(xlabel=label, ylabel="seconds" if value == "seconds" else "peak MB")
+            axes[key].set(xlabel=axis, ylabel="seconds" if value == "seconds" else "peak MB")
 
     for index, (library, variant) in enumerate(bench.entrants):
         style = {
@@ -158,7 +157,7 @@ def draw(bench: Bench, data: Split, folder: Path) -> None:
         if not variant.startswith("PowerEP"):
             path = bench.get(library, variant, **TRAINING)["path"]
             errors = [test_error(data, *point[1:]) for point in path]
-            axes["e"].semilogx([point[0] for point in path], errors, **style)
+            axes["e"].plot([point[0] for point in path], errors, **style)
             print(f"{library} {variant}: test RMSE {errors[-1]:.3f} after {path[-1][0]:.1f} s")
     axes["e"].set(xlabel="seconds of L-BFGS", ylabel="test RMSE", title="N = 10,000, M = 256")
     figure.legend(*axes["a"].get_legend_handles_labels(), loc="outside lower center", ncols=7)

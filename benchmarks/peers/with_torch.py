@@ -113,7 +113,8 @@ def gpytorch(work: Work) -> Objective:
         bound = g.mlls.VariationalELBO(likelihood, model, work.num_data)
 
     def loss() -> Tensor:
-        with g.settings.fast_computations(False, False, False), g.settings.debug(False):
+        # Its "fast computations" stay on: without them it factorises the dense N x N matrix.
+        with g.settings.debug(False):
             return -(work.num_data or len(X)) * bound(model(X), y)
 
     return _objective(

@@ -37,6 +37,8 @@ class LazyDistribution(TorchDistribution):
         return other
 
     def _per_batch(self, value: Tensor) -> Tensor:
+        if not self.batch_shape:
+            return value
         return value.expand(torch.broadcast_shapes(value.shape, self.batch_shape))
 
 

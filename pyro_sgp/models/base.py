@@ -120,8 +120,12 @@ class StructuredGP(Parameterized):
     def _begin(self, mode: str) -> None:
         """Start a run of ``model`` or ``guide``, inside this module's Pyro context."""
         claim(self)
-        self.set_mode(mode)
-        draw_hyperparameters(self)
+        parts = [vars(part) for part in self.modules()]
+        for part in parts:  # Pyro's set_mode, without three layers of __setattr__ per module.
+            if "_mode" in part:
+                part["_mode"] = mode
+        if any(part.get("_pyro_samples") for part in parts):
+            draw_hyperparameters(self)
 
     @contextmanager
     def _predicting(self) -> Iterator[None]:
@@ -152,7 +156,7 @@ class StructuredGP(Parameterized):
 
     def _dtype(self) -> torch.dtype:
         """The dtype of losses and predictions."""
-        return self.Xu.dtype
+        return self._held_inducing().dtype
 
     def _assemble(
         self,

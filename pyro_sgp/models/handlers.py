@@ -65,8 +65,6 @@ def draw_hyperparameters(module: Parameterized) -> None:
     Pyro's kernels take no batches of hyperparameters. Vectorised particles therefore share one
     draw, which leaves an ELBO unbiased.
     """
-    if not any(vars(part).get("_pyro_samples") for part in module.modules()):
-        return
     with block_messengers(
         lambda x: isinstance(x, PlateMessenger) and x.name != _PARTICLES
     ) as plates:

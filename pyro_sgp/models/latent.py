@@ -196,7 +196,7 @@ class LatentGP(ExplicitGP):
         )
 
     def _dtype_for(self, X: Tensor) -> torch.dtype:
-        return torch.promote_types(X.dtype, self.Xu.dtype)
+        return torch.promote_types(X.dtype, self._dtype())
 
     def _check_approx(self, approx: Approximation) -> None:
         if approx.shrinkage is None:

@@ -111,8 +111,8 @@ class SupervisedGP(StructuredGP):
 
     def _dtype(self) -> torch.dtype:
         if self.scaling.x_loc is not None:
-            return self.Xu.dtype
-        return torch.promote_types(self.X.dtype, self.Xu.dtype)
+            return super()._dtype()
+        return torch.promote_types(self.X.dtype, super()._dtype())
 
     def _global_posterior(self) -> Posterior:
         """The posterior at the parameters of this run, attached to their graph."""

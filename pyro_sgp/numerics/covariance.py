@@ -135,7 +135,8 @@ class StationaryCovariance(Covariance):
         return self.kernel._slice_input(X)
 
     def _evaluate(self, X: Tensor, Z: Tensor | None) -> Tensor:
-        lengthscale = self.lengthscale.to(X.dtype)
+        lengthscale = self.lengthscale
+        lengthscale = lengthscale if lengthscale.dtype is X.dtype else lengthscale.to(X.dtype)
         centre = (X if Z is None else Z).detach().mean(-2, keepdim=True)
         x = (X - centre) / lengthscale
         z = x if Z is None else (Z - centre) / lengthscale

@@ -75,6 +75,8 @@ class FusedKernel(torch.autograd.Function):
         value, slope = profile.evaluate(t.clamp_(*((offset, far**2) if offset else (-far, 0.0))))
         ctx.save_for_backward(x, z, slope)
         ctx.factor = 2 * profile.slope
+        # One product then serves both arguments; for large ones the transposed sum costs more.
+        ctx.small_square = x is z and x.size(-2) <= 64
         return value
 
     @staticmethod
@@ -91,6 +93,8 @@ class FusedKernel(torch.autograd.Function):
             return (sums[..., -1:] * own - sums[..., :-1]).mul_(ctx.factor)
 
         needs = ctx.needs_input_grad
+        if ctx.small_square:
+            return pull(weights + weights.mT, x, z), None, None, None
         return (
             pull(weights, x, z) if needs[0] else None,
             pull(weights.mT, z, x) if needs[1] else None,

@@ -111,8 +111,14 @@ def _restore(value: Tensor, loc: Tensor | None, scale: Tensor | None) -> Tensor:
 def _moments(rows: Tensor) -> tuple[Tensor, Tensor]:
     """Mean and standard deviation over the first dimension. A constant gets scale 1."""
     pieces, origin = rows.detach().split(PIECE), precise(rows[0].detach())
-    loc = origin + sum((piece - origin).sum(0) for piece in pieces) / len(rows)
-    squares = torch.stack([(piece - loc).square().sum(0) for piece in pieces])
-    scale = (squares.sum(0) / len(rows)).sqrt()
+    total = torch.zeros_like(origin)
+    for piece in pieces:
+        total += (piece - origin).sum(0)
+    loc = origin + total / len(rows)
+    # A running sum: small results kept between large temporaries would fragment the heap.
+    squares = torch.zeros_like(loc)
+    for piece in pieces:
+        squares += (piece - loc).square_().sum(0)
+    scale = (squares / len(rows)).sqrt()
     varies = scale > 2 * torch.finfo(loc.dtype).eps * loc.abs()
     return loc, scale.where(varies, 1.0)

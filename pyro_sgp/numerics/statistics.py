@@ -109,8 +109,10 @@ class Problem:
         if not rule.needs_blocks:
             summaries = [(summaries[0] - gram.trace()).clamp(min=0)]
         outputs = self.y.shape[:-1]
-        log_density = -0.5 * (square.reshape(*outputs, 1) / level + log_det + rows * level.log())
-        log_density = log_density + rows * (self.scaling.log_jacobian() - math.log(math.tau) / 2)
+        constant = log_det.add((math.tau * level).log() * rows)
+        log_density = -0.5 * constant.addcdiv(square.reshape(*outputs, 1), level)
+        if self.scaling.y_scale is not None:
+            log_density = log_density + rows * self.scaling.log_jacobian()
         return Statistics(
             gram,
             projection.reshape(*outputs, -1) / level.sqrt(),
