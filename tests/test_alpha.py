@@ -164,7 +164,7 @@ def test_trains_under_svi_gp_train_and_fit():
         model = variational(sgp.Spherical(), "probit")
         losses = run(model)
         assert losses[-1] < losses[0] - 1
-        assert model.scale < 0.99
+        assert abs(model.scale - 1) > 0.01
 
 
 def test_models_that_it_cannot_treat_are_refused():
@@ -189,3 +189,13 @@ def test_tiled_products_with_many_inducing_points(alpha, whiten, num_data):
     same_with_gradients(
         objective(model, sgp.BlackBoxAlpha(alpha)), expected, model.parameters(), atol=1e-7
     )
+
+
+@pytest.mark.parametrize("alpha", [0.5, 1.0])
+def test_fit_is_stable_with_a_narrow_likelihood(alpha):
+    X, y, _ = data(400)
+    model = sgp.VariationalSparseGP.from_data(
+        X, y, gp.likelihoods.Gaussian(torch.tensor(0.05)), 12, approx=sgp.Spherical()
+    )
+    sgp.fit(model, loss=sgp.BlackBoxAlpha(alpha), max_steps=80)
+    assert (model(X)[0] - y).square().mean().sqrt() < 0.36

@@ -136,7 +136,7 @@ def test_a_nan_step_is_undone_and_training_goes_on(kind):
     ("fault", "message"),
     [
         (lambda x: x * torch.nan, "NaN"),
-        (lambda x: signal.raise_signal(signal.SIGINT), "interrupted"),
+        (lambda x: signal.default_int_handler(signal.SIGINT, None), "interrupted"),
     ],
 )
 def test_lasting_nan_and_ctrl_c_keep_the_last_good_parameters(kind, fault, message):

@@ -34,6 +34,8 @@ class _StructuredLoss(ELBO):
         self, model: Program, guide: Program, *args: Any, **kwargs: Any
     ) -> Tensor:
         """The loss as a tensor with a gradient."""
+        if torch.compiler.is_compiling():  # It branches on values, so there is nothing to gain.
+            return torch.compiler.disable(self.differentiable_loss)(model, guide, *args, **kwargs)
         losses = []
         for particle in self._particles(model, guide, args, kwargs):
             loss, world = -particle.surrogate(), particle.world

@@ -24,6 +24,8 @@ def snapshot(module: T, convert: Callable[[Tensor], Tensor] = lambda x: x) -> T:
     """Copy ``module``, with ``convert`` applied to each tensor. A plain function is kept."""
     if not isinstance(module, nn.Module):
         return module
+    if torch.compiler.is_compiling():  # Dynamo loses writes to an object's __dict__.
+        return torch.compiler.disable(snapshot)(module, convert)
     clones: dict[int, Any] = {}
     _copy(module, convert, clones)
     for clone in clones.values():

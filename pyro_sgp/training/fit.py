@@ -58,7 +58,8 @@ def fit(
     """Train one of our models, or a module such as ``GPLVM`` that wraps one, in place.
 
     The collapsed model uses L-BFGS, or Adam if its loss is random. ``VariationalSparseGP`` uses
-    natural gradients for q(u) and Adam for the rest. Spatial blocks are made again between rounds
+    natural gradients for q(u) and Adam for the rest, or Adam throughout for α > 0.
+    Spatial blocks are made again between rounds
     as the lengthscales move. Per-point noise is held fixed.
 
     After Ctrl-C or a step that gives NaN, the model has its last good parameters and a

@@ -30,7 +30,8 @@ class NaturalGradient(PyroOptim):
         svi = SVI(model.model, model.guide, optim, StructuredELBO())
 
     With a Gaussian likelihood and the full data, one step with ``lr=1`` reaches the best q(u).
-    A step that would leave q(u) improper is halved until it does not.
+    A step that would leave q(u) improper is halved until it does not. It is meant for the ELBO:
+    under :class:`BlackBoxAlpha` it can overshoot, so use Adam there, as :func:`fit` does.
 
     :param model: A :class:`VariationalSparseGP` or a :class:`LatentGP`.
     :param lr: The step, in (0, 1]. About 0.1 suits mini-batches.

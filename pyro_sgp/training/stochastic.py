@@ -15,6 +15,7 @@ from .objective import Objective, blocks_are_stale
 
 _TOLERANCE = 1e-3  # nats per observation, between the means of successive windows
 _SLOWDOWNS = 3
+_STARTING_STEPS = 5
 _INDUCING_PACE = 0.25
 _MAX_FAILURES = 10
 
@@ -37,10 +38,16 @@ class Stochastic:
             for gp in models
         ]
         self._naturals = [x for x in naturals if all(id(p) in trained for p in x.parameters())]
+        # The α energy's gradient in the covariance understates its curvature in the mean, so
+        # natural steps overshoot. There they only give q(u) its start, and Adam takes over.
+        self._starters: list[NaturalGradient] = []
+        if getattr(objective.loss, "alpha", 0):
+            self._starters, self._naturals = self._naturals, []
         own = {id(parameter) for natural in self._naturals for parameter in natural.parameters()}
         rest = [parameter for parameter in objective.parameters if id(parameter) not in own]
         # An inducing input's gradient is far noisier than a hyperparameter's, so it moves slower.
         slow = {id(gp._parameters.get("Xu")) for gp in objective.gps}
+        slow.update(id(x) for natural in self._starters for x in natural.parameters())
         groups = [
             {"params": [x for x in rest if id(x) not in slow], "share": 1.0},
             {"params": [x for x in rest if id(x) in slow], "share": _INDUCING_PACE},
@@ -110,6 +117,10 @@ class Stochastic:
             for gp in filter(blocks_are_stale, self.objective.gps):
                 gp.repartition()
         with self._batch():
+            for natural in self._starters if self._draws == 0 else ():
+                natural.lr = 0.5
+                for _ in range(_STARTING_STEPS if natural.model is self.objective.module else 0):
+                    natural.step()
             loss = self.objective.evaluate()
         self._draws += 1
         if loss is None:
