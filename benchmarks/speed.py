@@ -124,7 +124,8 @@ def draw(bench: Bench, data: Split, folder: Path) -> None:
         "abce;ABCe", figsize=(14, 5.6), width_ratios=[1, 1, 1, 1.4], layout="constrained"
     )
 
-    def line(panel: str, axis: str, sizes: tuple[int, ...], runs: list[Record], **style: Any
+    def line(
+        panel: str, axis: str, sizes: tuple[int, ...], runs: list[Record], **style: Any
     ) -> None:
         for key, value in ((panel, "seconds"), (panel.upper(), "megabytes")):
             axes[key].loglog(sizes, [run[value] for run in runs], marker="o", markersize=3, **style)
