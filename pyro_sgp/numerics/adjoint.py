@@ -16,7 +16,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from .chunks import Chunk, Source
+from .chunks import PER_ROW, Chunk, Source
 from .linalg import (
     add_lower_product_,
     block_outer,
@@ -40,7 +40,7 @@ class Adjoint:
         ]
         self.row_grads = {
             name: torch.zeros_like(whole)
-            for name in ("X", "y", "mean", "weight")
+            for name in PER_ROW
             if (whole := getattr(source, name)) is not None and whole.requires_grad
         }
         #: The lower triangle of āᵀa.

@@ -21,6 +21,9 @@ from .partition import Partition, Span
 from .scaling import Scaling
 from .settings import chunk_rows
 
+#: The fields of a :class:`Source` that have an entry for each row.
+PER_ROW = ("X", "y", "mean", "weight")
+
 
 class BlockTerms(NamedTuple):
     """What an approximation makes of a stack of blocks ``H``.
@@ -91,7 +94,7 @@ class Chunk:
         self.source, self.span, self.track = source, span, track
         dtype = source.tril.dtype
         self.local: dict[str, Tensor] = {}
-        for name in ("X", "y", "mean", "weight"):
+        for name in PER_ROW:
             whole = getattr(source, name)
             if whole is not None:
                 part = whole.detach()[self.index(name)]

@@ -47,7 +47,7 @@ class Covariance:
             parts.append(grid.diagonal(dim1=0, dim2=2).permute(2, 0, 1))
         return torch.cat(parts)
 
-    def rounding(self, Xu: Tensor, dtype: torch.dtype) -> float:
+    def rounding(self, dtype: torch.dtype) -> float:
         """Relative error to expect in a kernel value computed in ``dtype``."""
         # An unknown kernel may take the root of an uncentred squared distance.
         return torch.finfo(dtype).eps ** 0.5
@@ -99,7 +99,7 @@ class StationaryCovariance(Covariance):
         if has_values(Xu):
             active = self._active(Xu.detach())
             spread = (active - active.mean(0)).div_(self.lengthscale.detach())
-            self._reach += torch.linalg.vector_norm(spread, dim=-1).max().item() ** 2
+            self._reach += torch.linalg.vector_norm(spread, dim=-1).max().square().item()
         # Expanding the square loses digits when inputs are many lengthscales apart.
         self._subtract = self._reach > (1e2 if type(kernel) is Exponential else 1e5)
 
@@ -114,7 +114,7 @@ class StationaryCovariance(Covariance):
             return X.new_ones(len(X), 1, 1)
         return self._evaluate(self._active(X).unflatten(0, (-1, size)), None)
 
-    def rounding(self, Xu: Tensor, dtype: torch.dtype) -> float:
+    def rounding(self, dtype: torch.dtype) -> float:
         error = torch.finfo(dtype).eps * self._reach
         return error**0.5 if type(self.kernel) is Exponential else error
 

@@ -7,12 +7,12 @@ from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
 
 from .covariance import covariance_of
-from .linalg import Notices, add_diagonal, cholesky, diagonal, has_values, precise
+from .linalg import Notices, add_diagonal, cholesky, diagonal, has_values, invert_tril, precise
 from .settings import warm_heap
 
 # Below this many entries in Kfu, float32 saves no time.
 _SMALL_PROBLEM = 2**16
-# Largest rounding error, relative to the noise or to Kuu's smallest pivot, left to float32.
+# Largest rounding error, relative to the noise or to Kuu's least variance, left to float32.
 _TOLERABLE_ERROR = 2e-2
 
 
@@ -48,20 +48,34 @@ class Inducing:
 
     @cached_property
     def condition(self) -> float:
-        """Kuu's largest variance over its smallest pivot: a cheap condition number."""
+        """Kuu's largest variance, over the least that any u has given all the others.
+
+        The Cholesky pivots would be cheaper, but on a grid they are a thousand times too hopeful.
+        """
         if not has_values(self.Xu):
             return 1.0
         with torch.no_grad():
-            return (diagonal(self.unit).max() / diagonal(self.unit_tril).min().square()).item()
+            precision = invert_tril(self.unit_tril.detach()).square_().sum(0)
+            return (diagonal(self.unit).max() * precision.max()).item()
 
     def working_dtype(self, dtype: torch.dtype, rows: int, noise: Tensor | None) -> torch.dtype:
         """``dtype`` if the N x M work is accurate enough in it, and the widest dtype if not."""
         if dtype == self.Xu.dtype or not has_values(self.Xu):
             return dtype
-        if rows * len(self.Xu) < _SMALL_PROBLEM:
+        if rows * len(self.Xu) < _SMALL_PROBLEM or _float32_is_reduced(self.Xu.device):
             return self.Xu.dtype
         gain = self.condition
         if noise is not None:
             gain = max(gain, (self.variance / noise.detach().min()).item())
-        error = gain * self.covariance.rounding(self.Xu, dtype)
+        error = gain * self.covariance.rounding(dtype)
         return dtype if error < _TOLERABLE_ERROR else self.Xu.dtype
+
+
+def _float32_is_reduced(device: torch.device) -> bool:
+    """Whether autocast or TensorFloat-32 would take digits from float32 products."""
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return True
+    try:
+        return torch.get_float32_matmul_precision() != "highest"
+    except RuntimeError:  # Torch has no one answer once a single backend has been lowered.
+        return True

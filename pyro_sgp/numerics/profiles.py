@@ -75,8 +75,7 @@ class FusedKernel(torch.autograd.Function):
         value, slope = profile.evaluate(t.clamp_(*((offset, far**2) if offset else (-far, 0.0))))
         ctx.save_for_backward(x, z, slope)
         ctx.factor = 2 * profile.slope
-        # One product then serves both arguments; for large ones the transposed sum costs more.
-        ctx.small_square = x is z and x.size(-2) <= 64
+        ctx.square, ctx.small = x is z, x.size(-2) <= 64
         return value
 
     @staticmethod
@@ -84,6 +83,8 @@ class FusedKernel(torch.autograd.Function):
         refuse_second_derivative()
         x, z, slope = ctx.saved_tensors
         weights = grad * slope
+        if ctx.square:  # These terms cancel, but Exponential's are too large to do so cleanly.
+            diagonal(weights).zero_()
 
         def pull(weights: Tensor, own: Tensor, other: Tensor) -> Tensor:
             """Σ_j weights_ij (own_i − other_j), from one thin product."""
@@ -93,7 +94,8 @@ class FusedKernel(torch.autograd.Function):
             return (sums[..., -1:] * own - sums[..., :-1]).mul_(ctx.factor)
 
         needs = ctx.needs_input_grad
-        if ctx.small_square:
+        # One product can serve both arguments; for large ones the transposed sum costs more.
+        if ctx.square and ctx.small:
             return pull(weights + weights.mT, x, z), None, None, None
         return (
             pull(weights, x, z) if needs[0] else None,

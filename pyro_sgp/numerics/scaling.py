@@ -101,11 +101,11 @@ class Scaling(nn.Module):
 
 
 def _standardise(value: Tensor, loc: Tensor | None, scale: Tensor | None) -> Tensor:
-    return value if loc is None or scale is None else (value - loc) / scale
+    return value if loc is None or scale is None else (value.to(loc.dtype) - loc) / scale
 
 
 def _restore(value: Tensor, loc: Tensor | None, scale: Tensor | None) -> Tensor:
-    return value if loc is None or scale is None else value * scale + loc
+    return value if loc is None or scale is None else value.to(loc.dtype) * scale + loc
 
 
 def _moments(rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -113,12 +113,12 @@ def _moments(rows: Tensor) -> tuple[Tensor, Tensor]:
     pieces, origin = rows.detach().split(PIECE), precise(rows[0].detach())
     total = torch.zeros_like(origin)
     for piece in pieces:
-        total += (piece - origin).sum(0)
+        total += (precise(piece) - origin).sum(0)
     loc = origin + total / len(rows)
     # A running sum: small results kept between large temporaries would fragment the heap.
     squares = torch.zeros_like(loc)
     for piece in pieces:
-        squares += (piece - loc).square_().sum(0)
+        squares += (precise(piece) - loc).square_().sum(0)
     scale = (squares / len(rows)).sqrt()
     varies = scale > 2 * torch.finfo(loc.dtype).eps * loc.abs()
     return loc, scale.where(varies, 1.0)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .adjoint import Adjoint
-from .chunks import Rule, Source
+from .chunks import PER_ROW, Rule, Source
 from .collective import World
 from .inducing import Inducing
 from .linalg import (
@@ -80,7 +80,7 @@ class Problem:
         captured = covariance.captured(source.Xu[:2])
         # K̄ = K L⁻ᵀ G L⁻¹ loses the condition number's worth of digits.
         error = torch.finfo(source.tril.dtype).eps * self.inducing.condition
-        fold = error < (1e-11 if source.tril.dtype == torch.float64 else 1e-4)
+        fold = error < (1e-11 if source.tril.dtype == torch.float64 else 1e-5)
         plan = _Plan(source, fold and rule.additive and not rule.inflates, len(captured))
         shared = world.replicated(
             source.tril, source.gain, source.scale, source.Xu, *covariance.tensors()
@@ -199,5 +199,5 @@ class _Pass(torch.autograd.Function):
             adjoint.add_all(
                 chunks, G, t_bar, q_bar, det_bar, dict(zip(lengths, summary_bars, strict=True))
             )
-        rows = [adjoint.row_grads.get(name) for name in ("X", "y", "mean", "weight")]
+        rows = [adjoint.row_grads.get(name) for name in PER_ROW]
         return None, None, *rows, adjoint.tril_grad(), *adjoint.shared_grads
