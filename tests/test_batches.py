@@ -131,3 +131,13 @@ def test_natural_gradient_as_the_optimiser_of_svi():
         runs.append(train(model.model, model.guide, steps=10, optim=optim))
         assert model.kernel.variance.item() != pytest.approx(1.3)
     assert runs[0][-1] < runs[1][-1] - 1
+
+
+def test_a_sampler_from_a_model_on_a_batch_covers_the_full_data():
+    model = variational(sgp.BlockDiagonal(5), rows=40)
+    X, y = model.X, model.y
+    model.set_data(X[:10], y[:10])
+    batches = sgp.BlockSampler.from_model(model, 10)
+    assert sorted(row for batch in batches for row in batch) == list(range(40))
+    with pytest.raises(ValueError, match="needs all 40 training points"):
+        sgp.BlockSampler.from_model(variational(sgp.BlockDiagonal(5), num_data=40), 10)

@@ -1,5 +1,6 @@
 """Several processes on loopback give the single-process result."""
 
+import copy
 import os
 import subprocess
 import sys
@@ -10,12 +11,14 @@ import pyro
 import pytest
 import torch
 import torch.distributed as distributed
+from pyro.contrib.gp.kernels import Warping
 
 import pyro_sgp as sgp
 
 from .problems import (
     KERNELS,
     Trend,
+    ard,
     data,
     objective,
     regression,
@@ -67,8 +70,29 @@ def check_agreement(rank, size):
         sgp.fit(model, max_steps=12, **options)
         train(model.model, model.guide, steps=2, lr=1e-3)
         assert objective(model) > before + 10
-        flat = torch.cat([parameter.detach().flatten() for parameter in model.parameters()])
-        assert all(torch.equal(flat, other) for other in model._world.gather(flat))
+        check_in_step(model)
+
+    # A copy, a thawed parameter and a new one all stay in step.
+    model = shard(variational, sgp.Standard(), rows)
+    model.Xu.requires_grad_(False)
+    model = copy.deepcopy(sgp.distribute(model))
+    model.Xu.requires_grad_(True)
+    model.approx = sgp.Spherical()
+    sgp.fit(model, max_steps=4)
+    check_in_step(model)
+
+    def normalised(rows):
+        warping = torch.nn.BatchNorm1d(2).eval()
+        return shard(regression, sgp.Standard(), rows, kernel=Warping(ard(), warping))
+
+    torch.testing.assert_close(
+        outcome(sgp.distribute(normalised(rows)), 0), outcome(normalised(slice(None)), 0)
+    )
+
+
+def check_in_step(model):
+    flat = torch.cat([parameter.detach().flatten() for parameter in model.parameters()])
+    assert all(torch.equal(flat, other) for other in model._world.gather(flat))
 
 
 def fit_with_checkpoint(rank, size, folder, dies):

@@ -3,6 +3,7 @@
 import copy
 import signal
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -176,6 +177,44 @@ def test_a_resumed_fit_equals_an_unbroken_one(kind, tmp_path):
     assert steps[0] == 15
     assert result.losses == expected.losses
     same_state(resumed, whole)
+
+
+@pytest.mark.parametrize("make", [regression, variational])
+def test_a_checkpoint_holds_parameters_outside_the_model(make, tmp_path):
+    def run(steps, **options):
+        pyro.clear_param_store()
+        model = make(mean_function=lambda X: pyro.param("level", torch.tensor(3.0)))
+        result = sgp.fit(model, max_steps=8, callback=lambda n, _: n == steps, **options)
+        return result.losses, pyro.param("level").item()
+
+    run(4, checkpoint=tmp_path / "fit.pt")
+    assert run(8, checkpoint=tmp_path / "fit.pt", resume=True) == run(8)
+
+
+@pytest.mark.parametrize(("shift", "factor"), [(100, 1), (0, 2)])
+def test_a_checkpoint_of_other_data_is_refused(shift, factor, tmp_path):
+    X, y, _ = data()
+    path = tmp_path / "fit.pt"
+    sgp.fit(sgp.SparseGPRegression.from_data(X, y, 3), max_steps=2, checkpoint=path)
+    model = sgp.SparseGPRegression.from_data(X + shift, y * factor, 3)
+    before = copy.deepcopy(model)
+    with pytest.raises(ValueError, match="written for other data"):
+        sgp.fit(model, checkpoint=path, resume=True)
+    same_state(model, before)
+
+
+def test_numpy_scalars_as_settings(tmp_path):
+    def run(whole, real, **options):
+        X, y, _ = data(40)
+        model = sgp.VariationalSparseGP.from_data(
+            X, y, gp.likelihoods.Gaussian(), 4, approx=sgp.BlockDiagonal(4, "random"), seed=whole(1)
+        )
+        settings = {"max_steps": whole(3), "batch_size": whole(16), "seed": whole(2)}
+        return sgp.fit(model, lr=real(0.05), **settings, **options).losses
+
+    expected = run(int, float)
+    for _ in range(2):
+        assert run(np.int64, np.float64, checkpoint=tmp_path / "fit.pt", resume=True) == expected
 
 
 def test_a_failed_write_leaves_the_old_checkpoint(tmp_path, monkeypatch):

@@ -111,3 +111,10 @@ def test_greedy_selection_takes_the_least_explained_row():
         cross = kernel(Xu[:count], X)
         explained = (cross * torch.linalg.solve(kernel(Xu[:count]), cross)).sum(0)
         close(Xu[count], X[explained.argmin()])
+
+
+def test_selection_reads_its_inputs_like_from_data():
+    X = torch.randint(2, (200, 6))
+    assert torch.equal(sgp.select_inducing(X.numpy(), 16), sgp.select_inducing(X.double(), 16))
+    with pytest.raises(ValueError, match="row 2"):
+        sgp.select_inducing([0.0, 1.0, float("nan")], 2)

@@ -165,3 +165,23 @@ def test_plots_show_the_posterior_mean():
     close(image.data[0, -1:], model.posterior(neighbors=5)(corner)[0])
     with pytest.raises(ValueError, match="one or two input columns"):
         sgp.plot(sgp.SparseGPRegression.from_data(torch.randn(9, 3), torch.randn(9)).posterior())
+
+
+def test_converting_paths_leaves_the_posterior_alone():
+    posterior = regression().posterior()
+    posterior.sample_paths(2).float()
+    assert posterior.Luu.dtype == posterior.kernel.lengthscale.dtype == torch.float64
+
+
+def test_plotted_data_share_the_colour_bar():
+    model = regression()
+    image, points = sgp.plot(model.posterior(), model.X, model.y, resolution=5).collections
+    close(points.get_facecolors(), image.to_rgba(model.y.numpy()))
+
+
+def test_one_column_with_or_without_its_dimension():
+    X = torch.linspace(0, 1, 4)
+    for Xu in (X, X[:, None]):
+        latent = sgp.LatentGP("gp", kernels.RBF(1), Xu)
+        latent.u_loc.data = torch.randn(4)
+        torch.testing.assert_close(latent(X[:, None] / 2), latent(X / 2))

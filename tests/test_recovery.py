@@ -1,27 +1,19 @@
 """Larger models recover a known truth."""
 
-import arviz as az
-import arviz_stats
-import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
 from pyro.contrib import gp
-from pyro.infer import MCMC, NUTS, SVI
 from pyro.infer.autoguide import AutoGuideList, AutoNormal
-from pyro.nn import PyroSample
 from sklearn.datasets import load_wine
 
 import pyro_sgp as sgp
 
-from . import dense
 from .problems import (
     close,
-    name,
     train,
-    variational,
 )
 
 
@@ -142,103 +134,3 @@ def test_deep_gp_recovers_a_step_better_than_one_layer():
     # Away from the jump, one stationary layer rings and two do not.
     plateaus = X.abs() > 0.1
     assert rms(deep_error[plateaus]) < min(0.05, 0.7 * rms(shallow_error[plateaus]))
-
-
-@pytest.fixture(scope="module")
-def chain():
-    torch.set_default_dtype(torch.float64)
-    pyro.set_rng_seed(0)
-    X = torch.linspace(0, 5, 14)
-    y = X.sin() + 0.3 * torch.randn(14)
-    model = sgp.SparseGPRegression(X, y, gp.kernels.Matern32(1), X, jitter=1e-10)
-    model.kernel.lengthscale = PyroSample(dist.LogNormal(0.0, 1.0))
-    model.noise = PyroSample(dist.LogNormal(-1.0, 1.0))
-    mcmc = MCMC(NUTS(model.model, max_tree_depth=3), 300, 60, disable_progbar=True)
-    mcmc.run()
-    return model, mcmc
-
-
-def test_nuts_matches_the_exact_hyperparameter_posterior(chain):
-    model, mcmc = chain
-    grid = torch.cartesian_prod(torch.linspace(-3, 4, 70), torch.linspace(-6, 2, 70))
-    r = 3**0.5 * (model.X[:, None] - model.X).abs() / grid[:, 0, None, None].exp()
-    cov = (1 + r) * (-r).exp() + grid[:, 1, None, None].exp() * torch.eye(14)
-    log_prior = dist.Normal(torch.tensor([0.0, -1.0]), 1.0).log_prob(grid).sum(1)
-    weights = (dist.MultivariateNormal(torch.zeros(14), cov).log_prob(model.y) + log_prior).softmax(
-        0
-    )
-    mean = weights @ grid
-    spread = (weights @ (grid - mean).square()).sqrt()
-    draws = torch.stack(
-        [mcmc.get_samples()[site] for site in ("kernel.lengthscale", "noise")], 1
-    ).log()
-    assert ((draws.mean(0) - mean).abs() < 0.25 * spread).all()
-    close(draws.std(0), spread, 0.2)
-
-
-def test_prediction_averages_over_the_draws(chain):
-    model, mcmc = chain
-    samples, Xnew = mcmc.get_samples(5), torch.tensor([0.7, 6.0])
-    each = []
-    for lengthscale, noise in zip(samples["kernel.lengthscale"], samples["noise"], strict=True):
-        twin = sgp.SparseGPRegression(
-            model.X, model.y, gp.kernels.Matern32(1, lengthscale=lengthscale), model.X, noise
-        )
-        loc, cov = dense.exact_predict(twin, Xnew)
-        each.append(torch.stack([loc, (cov.diagonal() + noise).sqrt()]))
-    mixture = dist.MixtureSameFamily(
-        dist.Categorical(torch.ones(5)), dist.Normal(*torch.stack(each, -1))
-    )
-    posterior = model.posterior(samples=samples)
-    torch.testing.assert_close(posterior(Xnew, noiseless=False), (mixture.mean, mixture.variance))
-    close(posterior.log_predictive(Xnew, Xnew), mixture.log_prob(Xnew))
-    assert posterior.sample_paths(3)(Xnew).shape == (3, 2)
-
-
-@pytest.mark.parametrize(("layout", "tools"), [("inferencedata", az), ("datatree", arviz_stats)])
-def test_export_of_mcmc(chain, layout, tools):
-    model, mcmc = chain
-    export = sgp.to_arviz(mcmc, layout=layout)
-    assert set(export["observed_data"].data_vars) == {"y"}
-    assert export["posterior_predictive"]["y"].dims == ("chain", "draw", "point")
-    assert set(tools.summary(export).index) == {"kernel.lengthscale", "noise"}
-    assert np.isfinite(tools.loo(export).pareto_k).all()
-    first = {site: draws[0] for site, draws in mcmc.get_samples().items()}
-    kernel = gp.kernels.Matern32(1, lengthscale=first["kernel.lengthscale"])
-    loc, cov = dense.exact_predict(
-        sgp.SparseGPRegression(model.X[1:], model.y[1:], kernel, model.X, first["noise"]),
-        model.X[:1],
-    )
-    expected = dist.Normal(loc, (cov[0] + first["noise"]).sqrt()).log_prob(model.y[0])
-    close(export["log_likelihood"]["y"].values[0, 0, :1], expected)
-
-
-@pytest.mark.parametrize("approx", [sgp.BlockDiagonal(5), sgp.PowerEP(0.5, 5)], ids=name)
-def test_export_of_an_svi_fit(approx):
-    model = variational(approx)
-    sgp.NaturalGradient(model, 1.0).step()
-    export = sgp.to_arviz(model, num_samples=100)
-    assert set(export.observed_data.data_vars) == {"likelihood.y"}
-    assert export.posterior["u"].dims == ("chain", "draw", "inducing")
-    close(export.posterior["u"].mean(("chain", "draw")).values, model.u_loc.detach(), 0, 0.2)
-    assert len(az.summary(export, var_names="u")) == 5
-    assert np.isfinite(az.loo(export).elpd_loo)
-
-
-def test_export_of_a_users_model():
-    latent, X = on_a_line("trend"), torch.linspace(-1, 1, 9)
-
-    def model(X, y):
-        f = latent.model(X)
-        pyro.factor("extra", -f.square().sum())
-        with pyro.plate("site", 9):
-            pyro.sample("y", dist.Bernoulli(logits=f), obs=y)
-
-    svi = SVI(model, lambda X, y: latent.guide(X), pyro.optim.Adam({}), sgp.StructuredELBO())
-    export = sgp.to_arviz(svi, X, (X > 0).double(), num_samples=4)
-    assert set(export.observed_data.data_vars) == {"y"}
-    assert export.log_likelihood["y"].dims == ("chain", "draw", "site")
-    logits = torch.tensor(export.posterior["trend.f"].values)
-    close(
-        export.log_likelihood["y"].values, dist.Bernoulli(logits=logits).log_prob((X > 0).double())
-    )

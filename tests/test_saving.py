@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyro
 import pyro.distributions as dist
@@ -231,3 +232,29 @@ def test_other_files_and_newer_formats_are_refused(tmp_path):
     state._metadata[""]["version"] = 99
     with pytest.raises(ValueError, match="Upgrade"):
         model.load_state_dict(state)
+
+
+def test_damaged_files_are_refused(tmp_path):
+    path, posterior = tmp_path / "p", regression().posterior()
+    posterior.save(path)
+    whole = path.read_bytes()
+    flipped = bytearray(whole)
+    flipped[whole.index(posterior.loc.numpy().tobytes()) + 7] ^= 128
+    for content in (flipped, *(whole[:size] for size in range(0, len(whole), 997))):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="is damaged"):
+            sgp.load_posterior(path)
+
+
+def test_numpy_scalars_in_a_posterior_file(tmp_path):
+    model = regression(kernel=gp.kernels.Sum(ard(), np.float64(0.5)))
+    torch.testing.assert_close(
+        round_trip(model.posterior(), tmp_path / "p")(model.X), model(model.X)
+    )
+
+
+def test_a_local_posterior_finds_the_neighbours_of_loaded_data():
+    first, second = (regression(seed=seed).posterior(3) for seed in (0, 1))
+    first(first.X)
+    first.load_state_dict(second.state_dict())
+    torch.testing.assert_close(first(first.X), second(first.X))

@@ -25,7 +25,7 @@ from ..numerics.mean import MeanFunction
 from ..numerics.metric import metric_of
 from ..numerics.scaling import Scaling
 from ..numerics.snapshot import cast, frozen, snapshot
-from ..prediction.posterior import Posterior
+from ..prediction.posterior import Posterior, WithStoredValues
 from .blocking import Blocking
 from .handlers import AtCentre, draw_hyperparameters
 from .store import borrowed, claim, guard, release, stored_values
@@ -67,7 +67,7 @@ class StructuredGP(Parameterized):
         return self._blocking.approx
 
     def _reset_blocks(self, seed: int) -> None:
-        blocking = Blocking(self._approx, None, seed)
+        blocking = Blocking(self._approx, None, int(seed))
         if blocking.has_blocks:
             blocking.metric = metric_of(self.kernel, self.scaling, self._width())
         self._blocking = blocking
@@ -185,7 +185,7 @@ class StructuredGP(Parameterized):
             probe = posterior.Xu[:2].reshape(-1, *posterior.like.shape[1:]).to(posterior.like.dtype)
             if stored := stored_values(cast(function, probe.dtype), probe):
                 del posterior.mean_function
-                posterior.mean_function = poutine.substitute(function, data=stored)
+                posterior.mean_function = WithStoredValues(function, stored)
         return posterior
 
     def _prior_sites(self) -> set[str]:

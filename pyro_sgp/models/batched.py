@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..numerics.fingerprints import is_subset
 from ..numerics.inputs import Data, check_count
 from ..numerics.partition import Partition
-from .blocking import Blocking, Whole, is_subset
+from .blocking import Blocking, Whole
 from .supervised import SupervisedGP, moved
 
 
@@ -55,9 +56,7 @@ class BatchedGP(SupervisedGP):
             full = _Full(Whole(held, self._blocking), self.y)
         super().set_data(X, y, partition=partition)
         if num_data is None and full is not None and self.y is not None:
-            size = max(
-                size, self._rows()
-            )  # More rows than the full data cannot be a batch of them.
+            size = max(size, self._rows())  # More rows than the full data are no batch of them.
         if self._latent_inputs and self._rows() < size and partition is None:
             self._reset_blocks(self._blocking.seed)  # Another batch has other rows, latent or not.
         self._full = full if self._rows() < size == self.num_data else None
@@ -82,6 +81,11 @@ class BatchedGP(SupervisedGP):
                 f"{len(X)}. Call set_data(X, y) with the full data first."
             )
         return X, y
+
+    def _leave_batch(self) -> None:
+        """Go back to the full data, if a loop has left the model on a batch of them."""
+        if self._full is not None:
+            self.set_data(*self._all_data())
 
     @contextmanager
     def _on_batch(

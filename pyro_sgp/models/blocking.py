@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..approximations import Approximation
-from ..numerics.inputs import PIECE
-from ..numerics.linalg import has_values, precise
+from ..numerics.fingerprints import fingerprint, row_keys, same_fingerprint
+from ..numerics.linalg import has_values
 from ..numerics.partition import Partition, check_block_size
 from ..numerics.spatial import spatial_partition
 
@@ -48,7 +48,7 @@ class Blocking:
     def of(self, X: Tensor) -> Partition:
         if self.partition is None or self.partition.num_rows != len(X):
             self.partition = self._build(X)
-            self.fingerprint = _fingerprint(X) if self.has_blocks and not self.batch else None
+            self.fingerprint = fingerprint(X) if self.has_blocks and not self.batch else None
         self.partition = self.partition.to(X.device)
         return self.partition
 
@@ -56,10 +56,7 @@ class Blocking:
         """Whether the partition was made for these very inputs, up to rounding."""
         if self.partition is None or self.partition.num_rows != len(X):
             return False
-        saved = self.fingerprint
-        if saved is None or (found := _fingerprint(X)) is None or saved.shape != found.shape:
-            return False
-        return bool(((saved - found).abs() <= 1e-5 * saved[-1]).all())
+        return self.fingerprint is not None and same_fingerprint(self.fingerprint, fingerprint(X))
 
     def check(self, rows: int) -> None:
         """Refuse, without computing it, a partition that cannot be used."""
@@ -72,7 +69,7 @@ class Blocking:
     def use_labels(self, labels: Tensor, X: Tensor) -> None:
         if not self.has_blocks:
             raise ValueError(f"Expected no partition, since {self.approx} has no blocks.")
-        self.partition, self.fingerprint = self._labelled(labels, len(X)), _fingerprint(X)
+        self.partition, self.fingerprint = self._labelled(labels, len(X)), fingerprint(X)
         self.pinned = True
 
     def state(self, X: Tensor | None) -> dict[str, Tensor]:
@@ -88,7 +85,7 @@ class Blocking:
             state.update(
                 runs=torch.tensor(partition.runs), order=partition.order, ids=partition.ids
             )
-            state["fingerprint"] = None if X is None else _fingerprint(X)
+            state["fingerprint"] = None if X is None else fingerprint(X)
         return {name: value for name, value in state.items() if value is not None}
 
     def restored(self, state: Mapping[str, Tensor], X: Tensor | None) -> "Blocking":
@@ -160,7 +157,7 @@ class Whole:
         if not (needed or wanted) or not has_values(X) or X.shape[1:] != self.X.shape[1:]:
             return None
         keys, labels, sizes = self._table
-        found = _row_keys(X.to(self.X.dtype))
+        found = row_keys(X.to(self.X.dtype))
         position = torch.searchsorted(keys, found).clamp(max=len(keys) - 1)
         blocks, counts = labels[position].unique(return_counts=True)
         if not torch.equal(keys[position], found) or not (
@@ -172,43 +169,9 @@ class Whole:
 
     @cached_property
     def _table(self) -> tuple[Tensor, Tensor, Tensor]:
-        keys, rows = _row_keys(self.X).sort(stable=True)
+        keys, rows = row_keys(self.X).sort(stable=True)
         labels = self.blocking.of(self.X).labels()
         return keys, labels[rows], labels.bincount()
-
-
-def is_subset(batch: tuple[Tensor, Tensor], whole: tuple[Tensor, Tensor]) -> bool:
-    """Whether each pair of input and targets in ``batch`` is in ``whole`` too."""
-    X, y = whole
-    keys = [
-        _row_keys(inputs.to(X.dtype)) + 3 * _row_keys(targets.to(y.dtype).movedim(-1, 0).double())
-        for inputs, targets in (batch, whole)
-    ]
-    return bool(torch.isin(keys[0], keys[1]).all())
-
-
-def _row_keys(X: Tensor) -> Tensor:
-    """A 64-bit hash of each row's bits."""
-    words = X.detach().cpu().reshape(len(X), -1).contiguous().view(torch.int16)
-    mix = torch.randint(
-        2**62, (words.size(1),), generator=torch.Generator().manual_seed(0), device="cpu"
-    )
-    return torch.cat([(piece * (2 * mix + 1)).sum(1) for piece in words.split(PIECE)])
-
-
-def _fingerprint(X: Tensor) -> Tensor | None:
-    """Per column, a sum that depends on the order of the rows, and its typical size."""
-    if not has_values(X):
-        return None
-    flat = X.detach().reshape(len(X), -1)
-    origin = precise(flat[0])
-    signed, squares = torch.zeros_like(origin), torch.zeros_like(origin)
-    for start in range(0, len(flat), PIECE):
-        piece = flat[start : start + PIECE] - origin
-        position = torch.arange(start, start + len(piece), dtype=origin.dtype, device=X.device)
-        signed += position.pow(1.5).cos() @ piece
-        squares += piece.square().sum(0)
-    return torch.stack([signed, squares.sqrt()]).cpu()
 
 
 def _scatter(X: Tensor, partition: Partition, metric: Tensor | None) -> float:

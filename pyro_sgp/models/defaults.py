@@ -59,7 +59,8 @@ def starting_point(
     if y.dim() == 2 and y.shape != given:
         scaling.transposed = torch.tensor(True, device=X.device)
 
-    sample = scaling.inputs(subsample(X, num_inducing, torch.Generator().manual_seed(seed)), widest)
+    generator = torch.Generator().manual_seed(int(seed))
+    sample = scaling.inputs(subsample(X, num_inducing, generator), widest)
     if kernel is None:
         if X.dim() > 2:
             raise ValueError(

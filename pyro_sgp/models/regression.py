@@ -60,10 +60,8 @@ class SparseGPRegression(SupervisedGP, gp.models.SparseGPRegression):
         X, Xu = check_arguments(X, y, kernel, Xu, jitter)
         if noise is not None:
             noise = as_tensor(noise, "noise")
-            keep = noise.is_floating_point() and noise.dtype == torch.float32
-            noise = noise.to(
-                X.device, noise.dtype if keep else torch.promote_types(X.dtype, Xu.dtype)
-            )
+            dtype = torch.promote_types(X.dtype, Xu.dtype)
+            noise = noise.to(X.device, noise.dtype if noise.dtype == torch.float32 else dtype)
             check_positive(noise, "noise")
             check_noise_shape(noise, len(X))
         super().__init__(X, y, kernel, Xu, noise, mean_function, None, jitter)
@@ -183,6 +181,9 @@ class SparseGPRegression(SupervisedGP, gp.models.SparseGPRegression):
                     self._begin("model")
                     components.append(self._frozen_posterior(neighbors))
         return MixturePosterior(components)
+
+    def _noise_parameter(self) -> Tensor | None:
+        return self._parameters.get("noise_unconstrained")
 
     def _problem(self) -> Problem:
         return self._gaussian_problem(self._inducing(), self.noise, self._approx, self._world)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import pyro
 import torch
 from pyro.nn import PyroModule
-from pyro.params.param_store import param_with_module_name
+from pyro.params.param_store import param_with_module_name, user_param_name
 from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor, nn
@@ -69,24 +69,21 @@ def borrowed(module: nn.Module, adopt: bool) -> Iterator[None]:
     :param adopt: Whether to take over loaded values first, or to pass them over for good.
     """
     store = pyro.get_param_store()
-    known, before, clashes = (
-        dict(store._constraints),
-        dict(store._params),
-        _clashes(_entries(module)),
-    )
+    known, before = dict(store._constraints), dict(store._params)
+    clashes = _clashes(_entries(module))
     for entry, held in clashes if adopt else ():
         _adopt(entry, held)
     for entry, held in clashes:
         _SPOKEN_FOR[held] = True
-        del store[entry.name]
+        _remove(entry.name)
     try:
         yield
     finally:
         for name, *_ in _entries(module):
             if name in before:
                 _put(_Entry(name, before[name], known[name]))
-            elif name in store:
-                del store[name]
+            else:
+                _remove(name)
 
 
 def _entries(module: nn.Module) -> Iterator[_Entry]:
@@ -135,20 +132,29 @@ def _refuse_if_in_use(name: str, held: Tensor) -> None:
 def stored_values(function: Callable[[Tensor], object], probe: Tensor) -> dict[str, Tensor]:
     """Copies of the values that a function reads with ``pyro.param``."""
     sites = pyro.poutine.trace(function, param_only=True).get_trace(probe).nodes.values()
-    return {
-        site["name"]: site["value"].detach().clone() for site in sites if site["type"] == "param"
-    }
+    values = {site["name"]: site["value"] for site in sites if site["type"] == "param"}
+    # A network given to pyro.module reads its own tensors, whatever the store says.
+    return {name: x.detach().clone() for name, x in values.items() if user_param_name(name) == name}
 
 
 def _put(entry: _Entry) -> None:
     store = pyro.get_param_store()
     if store._params.get(entry.name) is entry.value:
         return
-    if entry.name in store:
-        store._param_to_name.pop(store._params[entry.name], None)
+    _remove(entry.name)
     store.set_state(
         {"params": {entry.name: entry.value}, "constraints": {entry.name: entry.constraint}}
     )
+
+
+def _remove(name: str) -> None:
+    """The store's own ``del`` fails on a tensor that it holds under two names."""
+    store = pyro.get_param_store()
+    store._constraints.pop(name, None)
+    value = store._params.pop(name, None)
+    if value is not None and store._param_to_name.get(value) == name:
+        del store._param_to_name[value]
+        store._param_to_name.update({x: key for key, x in store._params.items() if x is value})
 
 
 def _adopt(entry: _Entry, held: Tensor) -> None:

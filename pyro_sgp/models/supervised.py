@@ -1,6 +1,7 @@
 """What the two models that hold data share: ``set_data`` and prediction."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import torch
@@ -93,6 +94,15 @@ class SupervisedGP(StructuredGP):
         y, X = self.y, vars(self).get("X")
         return y.size(-1) if y is not None else -1 if X is None else len(X)
 
+    def _noise_parameter(self) -> Tensor | None:
+        """The unconstrained variance of Gaussian noise, if it is a parameter."""
+        raise NotImplementedError
+
+    def _per_point_noise(self) -> Tensor | None:
+        """The parameter behind per-point noise, which is data and not something to fit."""
+        noise = self._noise_parameter()
+        return noise if noise is not None and noise.dim() and noise.size(-1) > 1 else None
+
     def _gaussian_problem(
         self, inducing: Inducing, noise: Tensor, rule: Approximation, world: World
     ) -> Problem:
@@ -183,13 +193,7 @@ def check_arguments(
             f"Expected X, y and Xu on one device, but found {sorted(map(str, devices))}."
         )
     floats = [x.dtype for x in (X, Xu, y) if x is not None and x.is_floating_point()]
-    dtype = (
-        torch.float64
-        if torch.float64 in floats
-        else floats[0]
-        if floats
-        else torch.get_default_dtype()
-    )
+    dtype = reduce(torch.promote_types, floats or [torch.get_default_dtype()])
     return as_float(X, dtype), as_float(Xu, dtype).detach().clone()
 
 

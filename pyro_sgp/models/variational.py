@@ -178,6 +178,16 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
         with self._at_centre():
             return self._frozen_posterior(neighbors)
 
+    def _begin(self, mode: str) -> None:
+        super()._begin(mode)
+        if self._world.size > 1:  # At every run, since parameters are added, thawed and copied.
+            own = self._per_point_noise()
+            self._world.average_gradients(x for x in self.parameters() if x is not own)
+
+    def _noise_parameter(self) -> Tensor | None:
+        held = self.likelihood._parameters if is_gaussian(self.likelihood) else {}
+        return held.get("variance_unconstrained")
+
     def _prepare(self, points: PointHandlers) -> tuple[Process, Integrator | None, float]:
         X = self.X
         integrator = None if self.likelihood is None else integrator_of(snapshot(self.likelihood))
@@ -303,9 +313,8 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
                 )
                 pyro.sample(self._y_name(), given)
         loc, var = prior.marginals()
-        return self.scaling.restore_loc(loc).to(process.dtype), self.scaling.restore_var(var).to(
-            process.dtype
-        )
+        loc, var = self.scaling.restore_loc(loc), self.scaling.restore_var(var)
+        return loc.to(process.dtype), var.to(process.dtype)
 
     def _factor(
         self, value: Tensor, exact: Callable[[Tensor, float], Tensor] | None = None

@@ -1,6 +1,6 @@
 """Differentiable sums over the ranks of a ``torch.distributed`` group."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -67,6 +67,16 @@ class World:
         lengths = sorted({length for held in self.gather(list(mine)) for length in held})
         return [mine[n] if n in mine else vectors[0].new_zeros(n) for n in lengths]
 
+    def average_gradients(self, parameters: Iterable[Tensor]) -> None:
+        """Have these parameters' gradients averaged over the ranks from now on, once each."""
+        for parameter in parameters:
+            hooks = (parameter._backward_hooks or {}).values()
+            if parameter.requires_grad and self._average not in hooks:
+                parameter.register_hook(self._average)
+
+    def _average(self, grad: Tensor) -> Tensor:
+        return self.sum([grad])[0] / self.size
+
     def refuse_captured(self, captured: list[Tensor]) -> None:
         if self.size > 1 and captured:
             raise ValueError(
@@ -81,7 +91,12 @@ class _Exchange(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, world: World, forwards: bool, *tensors: Tensor) -> tuple[Tensor, ...]:
         ctx.world, ctx.forwards = world, forwards
-        return tuple(world.sum(tensors) if forwards else [x.clone() for x in tensors])
+        if forwards:
+            return tuple(world.sum(tensors))
+        copies = tuple(x.clone() for x in tensors)
+        needs = zip(copies, ctx.needs_input_grad[2:], strict=True)
+        ctx.mark_non_differentiable(*(x for x, needed in needs if not needed))
+        return copies
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:

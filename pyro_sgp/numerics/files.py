@@ -2,11 +2,22 @@
 
 import os
 import pickle
+import zipfile
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
+
+_UNREADABLE = (
+    zipfile.BadZipFile,
+    pickle.UnpicklingError,
+    RuntimeError,
+    EOFError,
+    LookupError,
+    OSError,
+    ValueError,
+)
 
 
 def write(path: str | PathLike, kind: str, version: int, content: dict[str, Any]) -> None:
@@ -25,10 +36,12 @@ def write(path: str | PathLike, kind: str, version: int, content: dict[str, Any]
 
 def read(path: str | PathLike, kind: str, version: int) -> dict[str, Any]:
     """The content, on the CPU."""
-    try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, IndexError, KeyError) as error:
-        raise ValueError(f"{path} is damaged, or is not a pyro_sgp {kind}.") from error
+    with Path(path).open("rb") as file:
+        try:
+            _verify(file)
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        except _UNREADABLE as error:
+            raise ValueError(f"{path} is damaged, or is not a pyro_sgp {kind}.") from error
     if not isinstance(content, dict) or content.get("format") != f"pyro_sgp.{kind}":
         raise ValueError(f"{path} is not a pyro_sgp {kind}.")
     if content["version"] > version:
@@ -37,3 +50,12 @@ def read(path: str | PathLike, kind: str, version: int) -> dict[str, Any]:
             f"of format {version} or lower. Upgrade pyro_sgp."
         )
     return content
+
+
+def _verify(file: BinaryIO) -> None:
+    """Compare the archive with its checksums, which torch writes but never reads."""
+    with zipfile.ZipFile(file) as archive:
+        for member in archive.infolist():
+            if member.CRC:  # Zero if the user has told torch not to write them.
+                archive.read(member)
+    file.seek(0)

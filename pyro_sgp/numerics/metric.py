@@ -39,7 +39,7 @@ def _inverse_lengthscales(kernel: object, width: int) -> Tensor | None:
     if lengthscale.numel() not in (1, kernel.input_dim):
         return None
     weights = torch.zeros(width, dtype=torch.float64, device="cpu")
-    weights[list(kernel.active_dims)] = 1 / lengthscale.reshape(-1).cpu().double()
+    weights[[int(dim) for dim in kernel.active_dims]] = 1 / lengthscale.reshape(-1).cpu().double()
     return weights
 
 

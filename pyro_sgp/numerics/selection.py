@@ -5,7 +5,7 @@ from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
 
 from .covariance import Covariance
-from .inputs import check_count
+from .inputs import Data, as_float, as_tensor, check_count, check_rows
 from .linalg import precise
 from .snapshot import frozen
 
@@ -31,7 +31,7 @@ def median_distance(X: Tensor) -> float:
 
 
 def select_inducing(
-    X: Tensor,
+    X: Data,
     num_inducing: int,
     method: str = "kmeans",
     *,
@@ -48,7 +48,9 @@ def select_inducing(
     check_count(num_inducing, "num_inducing")
     if method not in METHODS:
         raise ValueError(f"Expected a selection method among {METHODS}, but got {method!r}.")
-    generator = torch.Generator().manual_seed(seed)
+    X = as_float(as_tensor(X, "X"))
+    check_rows(X, "X")
+    generator = torch.Generator().manual_seed(int(seed))
     sample = subsample(X, num_inducing, generator)
     flat = sample.reshape(len(sample), -1).cpu()
     distinct, inverse = flat.unique(dim=0, return_inverse=True)

@@ -2,7 +2,7 @@
 
 A ``PyroModule`` attribute means something only while its model runs: read later, a prior is
 drawn again. Our backward pass, lazy distributions and posteriors all evaluate the kernel later,
-so they work on a snapshot. Its tensors are buffers that keep their autograd history.
+so they work on a snapshot. Its tensors keep their autograd history.
 """
 
 import copy
@@ -57,7 +57,12 @@ def tensors_of(module: object) -> list[Tensor]:
     """The tensors of a snapshot, in the order in which :func:`snapshot` converts them."""
     if not isinstance(module, nn.Module):
         return []
-    return [x for part in module.modules() for x in part._buffers.values() if x is not None]
+    return [x for part in module.modules() for x in own_tensors(part).values() if x is not None]
+
+
+def own_tensors(module: nn.Module) -> dict[str, Tensor | None]:
+    """The tensors of a snapshot, without those of its children."""
+    return {**module._buffers, **module._parameters}
 
 
 def leaves_behind(output: Tensor) -> list[Tensor]:
@@ -76,9 +81,19 @@ def leaves_behind(output: Tensor) -> list[Tensor]:
 def _copy(module: Any, convert: Callable[[Tensor], Tensor], clones: dict[int, Any]) -> Any:
     if id(module) in clones:
         return clones[id(module)]
+    if isinstance(module, torch.jit.ScriptModule):
+        raise TypeError(
+            "Expected an ordinary nn.Module, but got one from torch.jit, which cannot be copied "
+            "with its gradients. Pass the module that it was made from."
+        )
+    # Compiled code would go on reading the original's tensors.
+    if "_orig_mod" in module._modules:
+        clones[id(module)] = _copy(module._orig_mod, convert, clones)
+        return clones[id(module)]
     clone = clones[id(module)] = object.__new__(type(module))
     state = vars(clone)
     state.update(vars(module), _parameters={}, _buffers={}, _modules={})
+    state.pop("_compiled_call_impl", None)
     context: Any = nullcontext()
     if isinstance(module, PyroModule):
         context = module._pyro_context
@@ -93,14 +108,31 @@ def _copy(module: Any, convert: Callable[[Tensor], Tensor], clones: dict[int, An
     with context:
         for name in dict.fromkeys(_tensor_names(module)):
             value = getattr(module, name)
-            state["_buffers"][name] = value = value if value is None else convert(value)
+            value = value if value is None else convert(value)
             state.pop(name, None)
+            if name in module._parameters and not isinstance(module, PyroModule):
+                # A user's network may look at its own parameters(), if only for their device.
+                state["_parameters"][name] = as_parameter(value)
+            else:
+                state["_buffers"][name] = value
             if name in _declared(module.__class__):
                 state[name] = value
         for name in module._modules:
             child = getattr(module, name)
-            state["_modules"][name] = child if child is None else _copy(child, convert, clones)
+            attach(clone, name, child if child is None else _copy(child, convert, clones))
     return clone
+
+
+def attach(clone: Any, name: str, child: nn.Module | None) -> None:
+    """Give a snapshot a child, where a ``PyroModule`` will not register it in the param store."""
+    clone._modules[name] = child
+    if isinstance(clone, PyroModule) and not isinstance(child, PyroModule):
+        vars(clone)[name] = child
+
+
+def as_parameter(value: Tensor | None) -> Tensor | None:
+    """An entry for ``_parameters``: one that ``Module.to`` can move, unless it has a history."""
+    return value if value is None or value.requires_grad else nn.Parameter(value, False)
 
 
 def _tensor_names(module: Any) -> Iterator[str]:

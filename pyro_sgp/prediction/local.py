@@ -60,7 +60,7 @@ class LocalPosterior(Posterior):
         mean = prior_mean(posterior.mean_function, X, scaling, posterior.like.dtype, outputs)
         residual = scaling.targets(y, dtype) - (0 if mean is None else mean)
         X = scaling.inputs(X, dtype).detach().clone()
-        return cls(X=X, residual=residual.detach(), neighbors=neighbors, **posterior._parts())
+        return cls(X=X, residual=residual.detach(), neighbors=neighbors, **posterior._arguments())
 
     def sample_paths(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available: each test point has its own neighbours, so there is no joint law."""
@@ -72,13 +72,8 @@ class LocalPosterior(Posterior):
     def _joint(self, X: Tensor) -> Moments:
         self.sample_paths()
 
-    def _parts(self) -> dict[str, Any]:
-        return {
-            **super()._parts(),
-            "X": self.X,
-            "residual": self.residual,
-            "neighbors": self.neighbors,
-        }
+    def _arguments(self) -> dict[str, Any]:
+        return {**super()._arguments(), "neighbors": self.neighbors}
 
     @cached_property
     def _search(self) -> NeighborSearch:
@@ -87,6 +82,10 @@ class LocalPosterior(Posterior):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         vars(self).pop("_search", None)
         return super()._apply(fn, recurse)
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        vars(self).pop("_search", None)
+        super()._load_from_state_dict(*args)
 
     def _latent(self, X: Tensor) -> Moments:
         covariance = self._covariance(X)
@@ -122,8 +121,7 @@ class LocalPosterior(Posterior):
         half = solve_rows(tril, D_cross)
         w = solve_rows(tril, half, transpose=True)
         e = a - (w @ A)[..., 0, :]
-        loc = (e * precise(self.loc)[..., None, :]).sum(-1) + (
-            w[..., 0, :] * self.residual[..., near]
-        ).sum(-1)
+        loc = (e * precise(self.loc)[..., None, :]).sum(-1)
+        loc = loc + (w[..., 0, :] * self.residual[..., near]).sum(-1)
         unexplained = (D_self - half.square().sum((-2, -1))).clamp(min=0)
         return loc, unexplained + (e @ precise(self.root)).square().sum(-1)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from os import PathLike
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +14,8 @@ from .posterior import Moments, Posterior
 
 class MixturePosterior(nn.Module):
     """An equal mixture of posteriors, from ``model.posterior(samples=mcmc.get_samples())``."""
+
+    components: Any  #: an ``nn.ModuleList`` of posteriors
 
     def __init__(self, components: Sequence[Posterior]) -> None:
         super().__init__()
@@ -37,20 +40,19 @@ class MixturePosterior(nn.Module):
         stacked = torch.stack(locs, -1)
         mean = stacked.mean(-1)
         spread = stacked - mean[..., None]
-        return mean, (total + (spread @ spread.mT if full_cov else spread.square().sum(-1))) / len(
-            locs
-        )
+        between = spread @ spread.mT if full_cov else spread.square().sum(-1)
+        return mean, (total + between) / len(locs)
 
     def log_predictive(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> Tensor:
         """The log of the mean predictive density, per point."""
-        each = [part.log_predictive(Xnew, ynew, noise=noise) for part in self._parts()]
+        each = [part.log_predictive(Xnew, ynew, noise=noise) for part in self.components]
         return torch.stack(each).logsumexp(0) - math.log(len(each))
 
     def sample_paths(
         self, num_paths: int, *, num_features: int = 1024, generator: torch.Generator | None = None
     ) -> nn.Module:
         """Function draws, each from a random component; see :meth:`Posterior.sample_paths`."""
-        parts = self._parts()
+        parts = self.components
         picks = torch.randint(len(parts), (num_paths,), generator=generator, device="cpu").tolist()
         return _Joined(
             parts[i].sample_paths(1, num_features=num_features, generator=generator) for i in picks
@@ -61,9 +63,6 @@ class MixturePosterior(nn.Module):
         from .storage import save_posterior
 
         save_posterior(self, path)
-
-    def _parts(self) -> list[Posterior]:
-        return [part for part in self.components if isinstance(part, Posterior)]
 
 
 class _Joined(nn.ModuleList):

@@ -41,7 +41,7 @@ class Paths(nn.Module):
         super().__init__()
         check_count(num_paths, "num_paths")
         check_count(num_features, "num_features")
-        self.posterior = posterior
+        self.posterior = snapshot(posterior)  # So that `to` leaves the user's posterior alone.
         Xu, Luu, loc, root = (
             precise(x) for x in (posterior.Xu, posterior.Luu, posterior.loc, posterior.root)
         )
@@ -91,9 +91,8 @@ class Paths(nn.Module):
             omega, phase, weight = (precise(part[first : first + paths]) for part in per_path)
             for start in range(0, len(x), rows):
                 waves = (omega @ x[start : start + rows].mT + phase[..., None]).cos()
-                values[first : first + paths, start : start + rows] = (weight[:, None] @ waves)[
-                    :, 0
-                ]
+                sums = weight[:, None] @ waves
+                values[first : first + paths, start : start + rows] = sums[:, 0]
         return values.unflatten(0, self.weights.shape[:-1])
 
 
@@ -138,7 +137,8 @@ class _Spectrum:
                 f"their sums and products), but got {type(kernel).__name__}. Draw at fixed inputs "
                 "from posterior(Xnew, full_cov=True) instead."
             )
-        omega[..., list(kernel.active_dims)] = _FREQUENCIES[type(kernel)](self, kernel)
+        active = [int(dim) for dim in kernel.active_dims]
+        omega[..., active] = _FREQUENCIES[type(kernel)](self, kernel)
         return [(float(kernel.variance), omega)]
 
     def gaussian(self, kernel: Any) -> Tensor:

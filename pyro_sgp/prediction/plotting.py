@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from ..numerics.inputs import Data, as_tensor, targets_last
+from ..numerics.inputs import Data, as_tensor
 from .mixture import MixturePosterior
 from .posterior import Posterior
 
@@ -36,7 +36,7 @@ def plot(
         raise ImportError("plot needs an optional package: pip install matplotlib") from error
     if not isinstance(posterior, Posterior | MixturePosterior):
         raise TypeError(f"Expected model.posterior(), but got {type(posterior).__name__}.")
-    first = posterior._parts()[0] if isinstance(posterior, MixturePosterior) else posterior
+    first = posterior.components[0] if isinstance(posterior, MixturePosterior) else posterior
     inducing = first.inducing_inputs.reshape(len(first.Xu), -1).cpu()
     width = inducing.size(1)
     if width > 2:
@@ -51,7 +51,8 @@ def plot(
     loc, var = (x.reshape(-1, len(grid))[output].cpu() for x in posterior(grid))
     targets = None
     if X is not None and y is not None:
-        rows = targets_last(as_tensor(y, "y"), len(points)).reshape(-1, len(points))
+        rows = first.scaling.arrange_targets(as_tensor(y, "y"), len(points))
+        rows = rows.reshape(-1, len(points))
         targets = rows[min(output, len(rows) - 1)].cpu()
 
     ax = pyplot.subplots()[1] if ax is None else ax
@@ -66,18 +67,11 @@ def plot(
         shown = inducing[(inducing >= low[0]) & (inducing <= high[0])]
         ax.plot(shown, torch.full_like(shown, 0.03), "k|", transform=ax.get_xaxis_transform())
     else:
-        image = ax.pcolormesh(*lines, loc.reshape(count, count).mT, **style)
+        image = ax.pcolormesh(*(x.numpy() for x in (*lines, loc.reshape(count, count).mT)), **style)
         ax.figure.colorbar(image, ax=ax)
         if targets is not None:
-            ax.scatter(
-                points[:, 0],
-                points[:, 1],
-                c=targets,
-                s=12,
-                cmap=image.cmap,
-                edgecolors="white",
-                linewidths=0.3,
-            )
+            colours = image.to_rgba(targets.double().numpy())
+            ax.scatter(points[:, 0], points[:, 1], 12, colours, edgecolors="white", linewidths=0.3)
         ax.plot(*inducing.mT, "k+", markersize=5)
         ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     return ax

@@ -1,10 +1,12 @@
 """The global posterior, which predicts from q(u) alone."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import torch
+from pyro import poutine
 from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Gaussian, Likelihood
 from torch import Tensor, nn
@@ -173,23 +175,15 @@ class Posterior(nn.Module):
 
         save_posterior(self, path)
 
-    def _parts(self) -> dict[str, Any]:
-        """The arguments that build this posterior again."""
-        names = (
-            "kernel",
-            "mean_function",
-            "likelihood",
-            "scaling",
-            "Xu",
-            "Luu",
-            "loc",
-            "root",
-            "like",
-        )
-        return {name: getattr(self, name) for name in names}
+    def _arguments(self) -> dict[str, Any]:
+        """What builds this posterior again."""
+        parts = ("kernel", "mean_function", "likelihood", "scaling")
+        return {**{name: getattr(self, name) for name in parts}, **self._buffers}
 
     def _read(self, Xnew: Data) -> Tensor:
         X = self.scaling.read_inputs(Xnew, "Xnew", self.like.dtype).to(self.Xu.device)
+        if X.dim() and {X.shape[1:], self.like.shape[1:]} == {(), (1,)}:
+            X = X.reshape(-1, *self.like.shape[1:])  # One column, with or without its dimension.
         if X.dim() == 0 or X.shape[1:] != self.like.shape[1:]:
             wanted = ", ".join(["n", *map(str, self.like.shape[1:])])
             raise ValueError(
@@ -271,6 +265,19 @@ class Posterior(nn.Module):
 
     if TYPE_CHECKING:
         __call__: Callable[..., Moments]
+
+
+@dataclass(frozen=True, eq=False)
+class WithStoredValues:
+    """A function whose calls of ``pyro.param`` get these values instead of the store's."""
+
+    function: MeanFunction
+    values: dict[str, Tensor]
+
+    def __call__(self, X: Tensor) -> Any:
+        values = {name: value.to(X.device) for name, value in self.values.items()}
+        with poutine.substitute(data=values):
+            return self.function(X)
 
 
 def gaussian(variance: Tensor) -> Likelihood:

@@ -4,6 +4,7 @@ import inspect
 from os import PathLike
 from typing import Any
 
+import numpy as np
 import pyro
 import torch
 from pyro import poutine
@@ -18,10 +19,10 @@ from ..guide.links import link_name, response_named
 from ..numerics import files
 from ..numerics.mean import MeanFunction
 from ..numerics.scaling import Scaling
-from ..numerics.snapshot import snapshot
+from ..numerics.snapshot import as_parameter, attach, own_tensors, snapshot
 from .local import LocalPosterior
 from .mixture import MixturePosterior
-from .posterior import Posterior
+from .posterior import Posterior, WithStoredValues
 
 POSTERIOR_VERSION = 1
 
@@ -44,9 +45,9 @@ _FRAMEWORK = set(vars(Parameterized())) - {"training"}
 
 
 def save_posterior(posterior: Posterior | MixturePosterior, path: str | PathLike) -> None:
-    parts = posterior._parts() if isinstance(posterior, MixturePosterior) else [posterior]
+    parts = posterior.components if isinstance(posterior, MixturePosterior) else [posterior]
     components = [
-        {name: _describe(value) for name, value in part._parts().items()} for part in parts
+        {name: _describe(value) for name, value in part._arguments().items()} for part in parts
     ]
     content = {"components": components, "mixture": isinstance(posterior, MixturePosterior)}
     files.write(path, "posterior", POSTERIOR_VERSION, content)
@@ -94,6 +95,11 @@ def _is_plain(value: Any) -> bool:
 def _describe(value: Any, name: str = "") -> Any:
     if isinstance(value, Tensor):
         return value.detach().cpu().clone()
+    if isinstance(value, np.number | np.bool_):
+        return value.item()
+    if isinstance(value, WithStoredValues):
+        stored = {key: _describe(x) for key, x in value.values.items()}
+        return {"function": _describe(value.function), "stored": stored}
     if name == "active_dims":
         return [int(dim) for dim in value]
     if _is_plain(value):
@@ -103,16 +109,13 @@ def _describe(value: Any, name: str = "") -> Any:
     if not isinstance(value, nn.Module):
         return {"code": getattr(value, "__qualname__", type(value).__qualname__)}
     known = _NAMES.get(type(value))
-    own = {
-        key: x
-        for key, x in vars(value).items()
-        if key not in _FRAMEWORK and key not in value._buffers
-    }
+    elsewhere = _FRAMEWORK.union(value._buffers, value._modules)
+    own = {key: x for key, x in vars(value).items() if key not in elsewhere}
     return {
         "class": known,
         "code": type(value).__qualname__,
         "attributes": {key: _describe(x, key) for key, x in own.items()},
-        "tensors": {key: _describe(x) for key, x in value._buffers.items()},
+        "tensors": {key: _describe(x) for key, x in own_tensors(value).items()},
         "modules": {key: _describe(x, key) for key, x in value._modules.items()},
     }
 
@@ -122,6 +125,8 @@ def _rebuild(saved: Any, template: Any, argument: str) -> Any:
         return saved
     if "link" in saved:
         return response_named(saved["link"])
+    if "stored" in saved:
+        return WithStoredValues(_rebuild(saved["function"], template, argument), saved["stored"])
     cls = _CLASSES.get(saved.get("class") or "")
     if cls is not None:
         module = object.__new__(cls)
@@ -137,8 +142,12 @@ def _rebuild(saved: Any, template: Any, argument: str) -> Any:
         module = template
     for key, value in saved["attributes"].items():
         vars(module)[key] = _rebuild(value, getattr(template, key, None), argument)
-    module._buffers.update(saved["tensors"])
+    for key, value in saved["tensors"].items():
+        if key in getattr(template, "_parameters", ()):
+            module._parameters[key] = as_parameter(value)
+        else:
+            module._buffers[key] = value
     vars(module).update({key: x for key, x in saved["tensors"].items() if key in vars(module)})
     for key, value in saved["modules"].items():
-        module._modules[key] = _rebuild(value, getattr(template, key, None), argument)
+        attach(module, key, _rebuild(value, getattr(template, key, None), argument))
     return module

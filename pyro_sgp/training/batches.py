@@ -9,7 +9,7 @@ from ..losses.elbo import BlackBoxAlpha, StructuredELBO
 from ..models.variational import VariationalSparseGP
 from ..numerics.linalg import precise_dtype
 from ..numerics.partition import Partition
-from .objective import Objective, per_point_noise
+from .objective import Objective
 from .sampler import Blocks
 
 DEFAULT_BATCH = 1024
@@ -86,7 +86,7 @@ def batches_for(objective: Objective, batch_size: int | None, seed: int) -> Batc
     if (
         not isinstance(model, VariationalSparseGP)
         or model._fixed_inputs() is None
-        or per_point_noise(model) is not None
+        or model._per_point_noise() is not None
     ):
         if batch_size is not None and any(batch_size < gp._rows() for gp in objective.gps):
             raise ValueError(
@@ -94,7 +94,7 @@ def batches_for(objective: Objective, batch_size: int | None, seed: int) -> Batc
                 "SparseGPRegression passes over all its data in chunks, in constant memory."
             )
         return None
-    size = batch_size or (DEFAULT_BATCH if len(model.X) > 2 * DEFAULT_BATCH else len(model.X))
+    size = int(batch_size or (DEFAULT_BATCH if len(model.X) > 2 * DEFAULT_BATCH else len(model.X)))
     if size >= len(model.X):
         return None
     exact = isinstance(objective.loss, StructuredELBO | BlackBoxAlpha)

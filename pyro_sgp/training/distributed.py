@@ -1,16 +1,13 @@
 """Training on several processes or machines, with ``torch.distributed``."""
 
-from functools import partial
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
 
 from ..models.supervised import SupervisedGP
 from ..models.variational import VariationalSparseGP
 from ..numerics.collective import World
-from .objective import per_point_noise
 
 Model = TypeVar("Model", bound=SupervisedGP)
 
@@ -38,7 +35,7 @@ def distribute(model: Model, group: Any = None) -> Model:
     if model._world.size > 1:
         raise ValueError("This model is distributed already.")
     world = World(dist.get_world_size(group), dist.get_rank(group), group)
-    noise = per_point_noise(model)
+    noise = model._per_point_noise()
     shared = {
         name: x for name, x in (*model.named_parameters(), *model.named_buffers()) if x is not noise
     }
@@ -59,11 +56,4 @@ def distribute(model: Model, group: Any = None) -> Model:
         model.repartition(model._blocking.seed)
     if isinstance(model, VariationalSparseGP):
         model._total_rows = sum(world.gather(model.num_data))
-        for tensor in shared.values():
-            if tensor.requires_grad:
-                tensor.register_hook(partial(_average, world))
     return model
-
-
-def _average(world: World, grad: Tensor) -> Tensor:
-    return world.sum([grad])[0] / world.size

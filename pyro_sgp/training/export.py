@@ -12,11 +12,11 @@ import torch
 from pyro import poutine
 from pyro.infer import MCMC
 from torch import Tensor, nn
-from torch.distributions import Independent
 
 from ..guide.distributions import InducingNormal
 from ..guide.gaussian import LazyDistribution, SparseNormal
-from ..losses.sites import Site, batch_shape, sample_sites
+from ..losses.sites import Site, batch_shape, elementwise_log_prob, sample_sites
+from ..models.batched import BatchedGP
 from .randomness import own_random_state
 
 LAYOUTS = ("inferencedata", "datatree")
@@ -35,7 +35,8 @@ def to_arviz(
     """Posterior, posterior predictive, observed data and pointwise log-likelihood, for ArviZ.
 
     The collapsed model's likelihood is joint, so its pointwise term is ``log p(y_n | other y)``,
-    which is what ``az.loo`` needs. A site that has no pointwise terms is left out of that group.
+    which is what ``az.loo`` needs. A site that has no pointwise terms is left out of that group,
+    and a masked point's term is zero. A model that was left on a batch goes back to its full data.
 
     :param source: An ``MCMC`` that has run; or a fitted ``SVI``, one of our models, or anything
         else with a ``model`` and a ``guide``.
@@ -51,17 +52,18 @@ def to_arviz(
     draws: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
     observed, names = {}, _DimensionNames()
     owner = getattr(getattr(source, "model", None), "__self__", None)
-    with (
-        torch.no_grad(),
-        own_random_state(owner if isinstance(owner, nn.Module) else nn.Module(), seed),
-    ):
+    owner = owner if isinstance(owner, nn.Module) else nn.Module()
+    for part in owner.modules():
+        if isinstance(part, BatchedGP):
+            part._leave_batch()
+    with torch.no_grad(), own_random_state(owner, seed):
         for sites in runs:
             for name, site in sites.items():
                 if site["infer"].get("is_auxiliary"):
                     continue
                 names.add(site)
                 if not site["is_observed"] or site["infer"].get("_deterministic"):
-                    draws["posterior"][name].append(site["value"])
+                    draws["posterior"][name].append(site["value"].detach())
                     continue
                 observed[name] = _array(site["value"])
                 fn = site["fn"]
@@ -69,7 +71,10 @@ def to_arviz(
                     fn = fn.given_data(site["value"])
                     # With no priors there is no other posterior, and ArviZ needs one.
                     if all(x["is_observed"] for x in sites.values()):
-                        draws["posterior"][name.removesuffix("y") + "u"].append(fn.whitened)
+                        assert fn.whitened is not None
+                        u = name.removesuffix("y") + "u"
+                        draws["posterior"][u].append(fn.whitened @ fn.problem.inducing.Luu.mT)
+                        names.by_site[u] = [*names.by_site[name][:-1], "inducing"]
                 draws["posterior_predictive"][name].append(fn.expand(batch_shape(site)).sample())
                 if (terms := _pointwise(site)) is not None:
                     draws["log_likelihood"][name].append(terms)
@@ -79,16 +84,9 @@ def to_arviz(
         }
         for group, values in draws.items()
     }
-    groups.update(
-        {
-            name: group
-            for name, group in (("observed_data", observed), ("sample_stats", stats))
-            if group
-        }
-    )
-    return build(
-        groups, {**names.by_site, **{name: list(x) for name, x in (dims or {}).items()}}, coords
-    )
+    groups.update(observed_data=observed, sample_stats=stats)
+    names.by_site.update({name: list(x) for name, x in (dims or {}).items()})
+    return build({name: group for name, group in groups.items() if group}, names.by_site, coords)
 
 
 def _runs(
@@ -96,6 +94,8 @@ def _runs(
 ) -> tuple[Iterator[dict[str, Site]], tuple[int, int], dict]:
     """The model's sites at each draw, ``(chains, draws)``, and the sampler's statistics."""
     if isinstance(source, MCMC):
+        if getattr(source.kernel, "model", None) is None:
+            raise ValueError("to_arviz needs the MCMC kernel's model, not only its potential_fn.")
         if source._samples is None:
             raise ValueError("Call mcmc.run() before to_arviz.")
         samples = {
@@ -118,17 +118,19 @@ def _runs(
 
     def replayed() -> dict[str, Site]:
         guide = poutine.trace(source.guide).get_trace(*args, **kwargs)
-        return _whole(
-            sample_sites(
-                poutine.trace(poutine.replay(source.model, trace=guide)).get_trace(*args, **kwargs)
-            )
-        )
+        model = poutine.replay(source.model, trace=guide)
+        return _whole(sample_sites(poutine.trace(model).get_trace(*args, **kwargs)))
 
     return (replayed() for _ in range(num_samples)), (1, num_samples), {}
 
 
 def _fixed(model: Callable[[], Any], values: dict[str, Tensor]) -> dict[str, Site]:
     sites = sample_sites(poutine.trace(poutine.condition(model, data=values)).get_trace())
+    if missing := [name for name, site in sites.items() if not site["is_observed"]]:
+        raise ValueError(
+            f"The MCMC kept no draws of {missing}, so the model cannot be run at the others. Run "
+            "it without save_params, and sample or condition every latent site."
+        )
     return {
         name: {**site, "is_observed": site["is_observed"] and name not in values}
         for name, site in sites.items()
@@ -149,11 +151,11 @@ def _whole(sites: dict[str, Site]) -> dict[str, Site]:
 def _pointwise(site: Site) -> Tensor | None:
     fn = site["fn"]
     if hasattr(fn, "pointwise_log_prob"):
-        return fn.pointwise_log_prob(site["value"])
-    while isinstance(fn, Independent):
-        fn = fn.base_dist
-    terms = fn.log_prob(site["value"])
-    return terms if terms.shape == site["value"].shape else None
+        terms, weight = fn.pointwise_log_prob(site["value"]), getattr(fn, "weight", None)
+        return terms if weight is None else terms.where(weight > 0, 0.0)
+    terms = elementwise_log_prob({**site, "scale": 1.0})
+    shape = site["value"].shape
+    return terms.reshape(shape) if terms.shape == (shape or (1,)) else None
 
 
 def _array(value: Tensor) -> np.ndarray:

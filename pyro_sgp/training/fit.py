@@ -5,7 +5,6 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from os import PathLike
-from pathlib import Path
 
 import torch
 from pyro.infer import ELBO
@@ -15,17 +14,14 @@ from tqdm import tqdm
 from ..losses.elbo import StructuredELBO
 from ..models.base import StructuredGP
 from ..models.store import borrowed
-from ..models.supervised import SupervisedGP
 from ..models.variational import VariationalSparseGP
-from ..numerics import files
 from ..numerics.inputs import check_count
 from .batches import batches_for
+from .checkpoint import Checkpoint, check_path
 from .lbfgs import QuasiNewton
-from .objective import Objective, per_point_noise
-from .randomness import own_random_state, random_state, set_random_state
+from .objective import Objective
+from .randomness import own_random_state
 from .stochastic import Stochastic
-
-CHECKPOINT_VERSION = 1
 
 
 class FitWarning(UserWarning):
@@ -58,9 +54,8 @@ def fit(
     """Train one of our models, or a module such as ``GPLVM`` that wraps one, in place.
 
     The collapsed model uses L-BFGS, or Adam if its loss is random. ``VariationalSparseGP`` uses
-    natural gradients for q(u) and Adam for the rest, or Adam throughout for α > 0.
-    Spatial blocks are made again between rounds
-    as the lengthscales move. Per-point noise is held fixed.
+    natural gradients for q(u) and Adam for the rest, or Adam throughout for α > 0. Spatial blocks
+    are made again between rounds as the lengthscales move. Per-point noise is held fixed.
 
     After Ctrl-C or a step that gives NaN, the model has its last good parameters and a
     :class:`FitWarning` says so. Torch's random state and Pyro's param store are left as they were.
@@ -71,23 +66,20 @@ def fit(
     :param progress: Whether to show a bar. By default one appears after two seconds.
     :param lr: Adam's starting learning rate, 0.1 by default. Inducing inputs get a quarter of it.
     :param checkpoint: A file to write, atomically, every ``checkpoint_every`` steps and at the end.
-    :param resume: Carry on from ``checkpoint`` if it exists, as if there had been no break.
+        An interrupted run keeps the last one written.
+    :param resume: Carry on from ``checkpoint`` if it exists, as if there had been no break. One
+        that was written for other data is refused.
     :param callback: Called with the step count and the loss. Return ``True`` to stop.
     """
-    _check_arguments(model, max_steps, batch_size, lr, checkpoint, checkpoint_every, resume)
-    saved = (
-        files.read(checkpoint, "checkpoint", CHECKPOINT_VERSION)
-        if checkpoint and Path(checkpoint).exists()
-        else None
-    )
-    if isinstance(model, VariationalSparseGP) and model._full is not None:
-        model.set_data(*model._all_data())  # An earlier loop has left it on a batch.
-    result = FitResult()
+    _check_arguments(model, max_steps, batch_size, lr, checkpoint_every)
+    check_path(checkpoint, resume)
+    if isinstance(model, VariationalSparseGP):
+        model._leave_batch()
     with own_random_state(model, seed), borrowed(model, adopt=False), torch.enable_grad():
-        if saved is not None:
-            _load_model(model, saved)
         objective = Objective(model, StructuredELBO() if loss is None else loss)
-        batches = batches_for(objective, batch_size, seed)
+        file = Checkpoint(checkpoint, objective)
+        file.load_model()
+        batches = batches_for(objective, batch_size, int(seed))
         with nullcontext() if batches is None else batches.at(0):
             random = objective.start()
         explicit = any(isinstance(gp, VariationalSparseGP) for gp in objective.gps)
@@ -96,26 +88,7 @@ def fit(
             if random or explicit
             else QuasiNewton(objective)
         )
-        if saved is not None:
-            if saved["optimiser"] != type(stepper).__name__:
-                raise ValueError(f"{checkpoint} was written for another kind of model or loss.")
-            stepper.load(saved["state"])
-            result.losses, stepper.converged = saved["losses"], saved["converged"]
-            set_random_state(model, saved["random"])
-
-        def save() -> None:
-            if checkpoint is not None and objective.world.rank == 0:
-                content: dict = {"model": model.state_dict(), "optimiser": type(stepper).__name__}
-                content.update(
-                    state=stepper.state(), losses=result.losses, converged=stepper.converged
-                )
-                files.write(
-                    checkpoint,
-                    "checkpoint",
-                    CHECKPOINT_VERSION,
-                    {**content, "random": random_state(model)},
-                )
-
+        result = FitResult(file.load_run(stepper))
         steps = max_steps or stepper.default_steps
         hidden = progress is False or objective.world.rank > 0
         bar = tqdm(
@@ -134,11 +107,11 @@ def fit(
                 bar.set_postfix_str(f"loss {value:.6g}", refresh=False)
                 bar.update()
                 if len(result.losses) % checkpoint_every == 0:
-                    save()
+                    file.save(stepper, result.losses)
                 if callback is not None and callback(len(result.losses), value):
                     result.message = "stopped by the callback"
                     break
-            save()
+            file.save(stepper, result.losses)
             if not stepper.stuck:
                 stepper.finish()
             _report(result, stepper, objective.failures)
@@ -175,9 +148,7 @@ def _check_arguments(
     max_steps: int | None,
     batch_size: int | None,
     lr: float | None,
-    checkpoint: str | PathLike | None,
     checkpoint_every: int,
-    resume: bool,
 ) -> None:
     ours = isinstance(model, nn.Module) and any(
         isinstance(part, StructuredGP) for part in model.modules()
@@ -203,22 +174,3 @@ def _check_arguments(
             check_count(count, name)
     if lr is not None and not lr > 0:
         raise ValueError(f"Expected lr > 0, but got {lr!r}.")
-    if checkpoint is None:
-        if resume:
-            raise ValueError("resume=True needs the path of a checkpoint.")
-    elif not Path(checkpoint).parent.is_dir():
-        raise FileNotFoundError(f"The folder of the checkpoint {checkpoint} does not exist.")
-    elif Path(checkpoint).exists() and not resume:
-        raise FileExistsError(
-            f"{checkpoint} exists. Pass resume=True to carry on from it, or delete it."
-        )
-
-
-def _load_model(model: nn.Module, saved: dict) -> None:
-    state = saved["model"]
-    for prefix, part in model.named_modules():
-        if isinstance(part, SupervisedGP) and part._world.rank > 0:
-            # Rank 0 saved the noise of its own shard.
-            noise = per_point_noise(part)
-            state.update({name: x for name, x in part.named_parameters(prefix) if x is noise})
-    model.load_state_dict(state)

@@ -153,9 +153,8 @@ class QuasiNewton:
             parameter.copy_(value.view_as(parameter))
 
     def _remember(self, loss: float) -> None:
-        grad = torch.cat(
-            [precise(x.grad).flatten() for x in self.objective.parameters if x.grad is not None]
-        )
+        grads: list[Any] = [x.grad for x in self.objective.parameters]
+        grad = torch.cat([precise(x).flatten() for x in grads])
         self._seen = [*self._seen[-3:], (self._flat.detach().clone(), loss, grad * self._units)]
 
     def _closure(self) -> float:

@@ -9,7 +9,6 @@ from pyro import poutine
 from pyro.infer import ELBO
 from torch import Tensor, nn
 
-from ..guide.integrators import is_gaussian
 from ..models.base import StructuredGP
 from ..models.supervised import SupervisedGP
 from ..numerics.collective import World
@@ -33,6 +32,8 @@ class Objective:
         self.world = self.gps[0]._world if self.gps else World()
         self.rows = sum(self.world.gather(max((_size(gp) for gp in self.gps), default=1)))
         self.parameters: list[Tensor] = []
+        #: What the module reaches through ``pyro.param`` or ``pyro.module``, by stored name.
+        self.outside: dict[str, Tensor] = {}
         self.failures = 0
         self._good: list[Tensor] = []
 
@@ -43,11 +44,11 @@ class Objective:
             loss = self._value()
         sites = tracer.trace.nodes.values()
         stored = dict(pyro.get_param_store().named_parameters())
-        found = [
-            *self.module.parameters(),
-            *(stored[x["name"]] for x in sites if x["type"] == "param" and x["name"] in stored),
-        ]
-        held = {id(noise) for gp in self.gps if (noise := per_point_noise(gp)) is not None}
+        names = (x["name"] for x in sites if x["type"] == "param" and x["name"] in stored)
+        own = {id(parameter) for parameter in self.module.parameters()}
+        self.outside = {name: stored[name] for name in names if id(stored[name]) not in own}
+        found = [*self.module.parameters(), *self.outside.values()]
+        held = {id(noise) for gp in self.gps if (noise := gp._per_point_noise()) is not None}
         self.parameters = [x for x in dict.fromkeys(found) if x.requires_grad and id(x) not in held]
         if not self.parameters:
             raise ValueError("The model has no trainable parameters.")
@@ -94,15 +95,6 @@ class Objective:
 
 def _size(gp: SupervisedGP) -> int:
     return max(gp._rows(), 1) * (1 if gp.y is None else math.prod(gp.y.shape[:-1]))
-
-
-def per_point_noise(gp: SupervisedGP) -> Tensor | None:
-    """The parameter behind per-point noise, which is data and not something to fit."""
-    owner, name = (gp, "noise") if gp._collapsed else (gp.likelihood, "variance")
-    if not gp._collapsed and not is_gaussian(owner):
-        return None
-    noise = owner._parameters.get(f"{name}_unconstrained")
-    return noise if noise is not None and noise.dim() and noise.size(-1) > 1 else None
 
 
 def blocks_are_stale(gp: StructuredGP) -> bool:

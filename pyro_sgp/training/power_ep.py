@@ -61,16 +61,17 @@ def run_power_ep(
     :param damping: The share of the old site that an update keeps. By default 0 for a Gaussian
         likelihood and 0.3 otherwise. It rises by itself if the iteration oscillates.
     """
-    if not isinstance(model, VariationalSparseGP) or model._world.size > 1:
+    if not isinstance(model, VariationalSparseGP):
         raise TypeError(
-            f"Expected a VariationalSparseGP in a single process, but got {type(model).__name__}. "
-            "The collapsed model is at the fixed point already with approx=PowerEP(alpha)."
+            f"Expected a VariationalSparseGP, but got {type(model).__name__}. The collapsed model "
+            "is at the fixed point already with approx=PowerEP(alpha)."
         )
+    if model._world.size > 1:
+        raise TypeError("run_power_ep needs all the data in one process, not a distributed model.")
     if damping is not None and not 0 <= damping < 1:
         raise ValueError(f"Expected damping in [0, 1), but got {damping!r}.")
     check_count(max_sweeps, "max_sweeps")
-    if model._full is not None:
-        model.set_data(*model._all_data())
+    model._leave_batch()
     model._all_data()
     with model._at_centre():
         iteration = _Iteration(model, PowerEP(alpha))
@@ -97,11 +98,8 @@ class _Posterior(NamedTuple):
 class _Iteration:
     def __init__(self, model: VariationalSparseGP, powers: PowerEP) -> None:
         self.integrator = integrator_of(snapshot(model.likelihood))
-        self.noise, self.powers, self.latent_shape = (
-            self.integrator.noise,
-            powers,
-            model.latent_shape,
-        )
+        self.noise, self.powers = self.integrator.noise, powers
+        self.latent_shape = model.latent_shape
         if self.integrator.vector or model.y.shape[:-1] != model.latent_shape:
             raise ValueError(
                 "run_power_ep needs a likelihood with one latent value per observation, but got "
@@ -162,9 +160,8 @@ class _Iteration:
     ) -> tuple[list[Site], Tensor, Tensor, int]:
         """The undamped new sites and their sum. Records the old sites' energy in ``result``."""
         gram, shift, updates = torch.zeros_like(q.tril), torch.zeros_like(q.loc), []
-        energy = q.log_normaliser + (
-            self.problem.scaling.log_jacobian() + q.loc.new_zeros(*self.latent_shape, 1)
-        ).sum() * len(self.source.X)
+        jacobian = self.problem.scaling.log_jacobian() + q.loc.new_zeros(*self.latent_shape, 1)
+        energy = q.log_normaliser + jacobian.sum() * len(self.source.X)
         for index, chunk in enumerate(self.source.chunks()):
             a, size = chunk.stacked(chunk.a), chunk.span.size
             half = solve_rows(q.tril, chunk.a).unflatten(-2, (-1, size))
@@ -177,19 +174,12 @@ class _Iteration:
             updates.append(update)
             gram += chunk.a.mT @ block_product(update.site.precision, a).flatten(-3, -2)
             shift += update.site.shift.flatten(-3) @ chunk.a
-            energy = (
-                energy
-                + update.energy
-                - scale_divergence(self.source.scale, alpha).expand_as(loc).sum()
-            )
+            divergence = scale_divergence(self.source.scale, alpha).expand_as(loc).sum()
+            energy = energy + update.energy - divergence
         result.log_evidence = energy.item()
         result.residual = torch.stack([update.residual for update in updates]).max().item()
-        return (
-            [update.site for update in updates],
-            gram,
-            shift,
-            int(sum(update.improper for update in updates)),
-        )
+        improper = int(sum(update.improper for update in updates))
+        return [update.site for update in updates], gram, shift, improper
 
     def _project_gaussian(self, chunk: Chunk, alpha: Tensor, loc: Tensor, cov: Tensor) -> Tilted:
         assert self.noise is not None

@@ -25,7 +25,7 @@ def set_random_state(model: nn.Module, state: list[Tensor]) -> None:
 def own_random_state(model: nn.Module, seed: int) -> Iterator[None]:
     before = random_state(model)
     generators = (torch.Generator(device) for device in (torch.device("cpu"), *_devices(model)))
-    set_random_state(model, [generator.manual_seed(seed).get_state() for generator in generators])
+    set_random_state(model, [x.manual_seed(int(seed)).get_state() for x in generators])
     try:
         yield
     finally:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Sampler
 
+from ..models.blocking import Whole
 from ..models.variational import VariationalSparseGP
 from ..numerics.inputs import Data, as_float, as_tensor, check_count, check_rows
 from ..numerics.partition import Partition
@@ -67,8 +68,12 @@ class BlockSampler(Sampler[list[int]]):
         *,
         generator: torch.Generator | None = None,
     ) -> "BlockSampler":
-        """Sample the blocks of a model that holds the full data, which follow its lengthscales."""
-        partition = model._blocking.of(model.X)
+        """Sample the model's own blocks of its full data, which follow its lengthscales.
+
+        A model that holds a batch must have held the full data before.
+        """
+        whole = model._blocking.whole or Whole(model._all_data()[0], model._blocking)
+        partition = whole.blocking.of(whole.X)
         _check_sizes(batch_size, partition.largest, partition.num_rows)
         sampler = cls.__new__(cls)
         sampler._start(partition, batch_size, partition.largest, generator)

@@ -29,7 +29,8 @@ class Stochastic:
         self, objective: Objective, batches: Batches | None, max_steps: int | None, lr: float | None
     ) -> None:
         self.objective, self.batches = objective, batches
-        self.max_steps, self.lr = max_steps or self.default_steps, lr or 0.1
+        # Plain numbers, because a checkpoint cannot hold NumPy's.
+        self.max_steps, self.lr = int(max_steps or self.default_steps), float(lr or 0.1)
         self.converged = self.stuck = False
         trained = {id(parameter) for parameter in objective.parameters}
         models = [gp for gp in objective.gps if isinstance(gp, VariationalSparseGP)]
@@ -97,16 +98,14 @@ class Stochastic:
         self._pace, self._slowdowns, self._draws = state["schedule"]
 
     def _is_conjugate(self, gp: Any) -> bool:
-        elbo = isinstance(self.objective.loss, StructuredELBO)
-        if not (
-            elbo
-            and is_gaussian(gp.likelihood)
+        noise = gp._noise_parameter()
+        return (
+            isinstance(self.objective.loss, StructuredELBO)
+            and noise is not None
+            and noise.dim() <= 1
             and gp.y is not None
-            and gp.y.shape[:-1] == gp.latent_shape
-        ):
-            return False
-        variance = gp.likelihood._parameters.get("variance_unconstrained")
-        return variance is not None and variance.dim() <= 1 and gp._rows() == gp.num_data
+            and gp.y.shape == (*gp.latent_shape, gp.num_data)
+        )
 
     def _batch(self) -> AbstractContextManager[None]:
         return nullcontext() if self.batches is None else self.batches.at(self._draws)

@@ -1,0 +1,100 @@
+"""The file from which ``fit`` resumes."""
+
+from os import PathLike
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ..models.supervised import SupervisedGP
+from ..numerics import files
+from ..numerics.fingerprints import fingerprint, same_fingerprint
+from ..numerics.linalg import precise
+from .lbfgs import QuasiNewton
+from .objective import Objective
+from .randomness import random_state, set_random_state
+from .stochastic import Stochastic
+
+CHECKPOINT_VERSION = 1
+
+
+def check_path(path: str | PathLike | None, resume: bool) -> None:
+    if path is None:
+        if resume:
+            raise ValueError("resume=True needs the path of a checkpoint.")
+    elif not Path(path).parent.is_dir():
+        raise FileNotFoundError(f"The folder of the checkpoint {path} does not exist.")
+    elif Path(path).exists() and not resume:
+        raise FileExistsError(f"{path} exists. Pass resume=True to carry on from it, or delete it.")
+
+
+class Checkpoint:
+    """Saves and restores one run. Without a path, or a file there yet, it restores nothing."""
+
+    def __init__(self, path: str | PathLike | None, objective: Objective) -> None:
+        self.path, self.objective = path, objective
+        self._data = [x for gp in objective.gps for x in _signature(gp)] if path else []
+        self._saved = None
+        if path is not None and Path(path).exists():
+            self._saved = files.read(path, "checkpoint", CHECKPOINT_VERSION)
+
+    def load_model(self) -> None:
+        """The first half of resuming, which must come before batches are planned."""
+        if self._saved is None:
+            return
+        objective, state = self.objective, self._saved["model"]
+        data = self._saved.get("data", self._data)
+        same = len(data) == len(self._data) and all(map(same_fingerprint, data, self._data))
+        if not objective.world.gather(same)[0]:
+            raise ValueError(
+                f"{self.path} was written for other data. Delete it or choose another path; to "
+                "start from its parameters, resume on its own data and then call set_data."
+            )
+        for prefix, part in objective.module.named_modules():
+            if isinstance(part, SupervisedGP) and part._world.rank > 0:
+                # Rank 0 saved the noise of its own shard.
+                noise = part._per_point_noise()
+                state.update({name: x for name, x in part.named_parameters(prefix) if x is noise})
+        objective.module.load_state_dict(state)
+
+    @torch.no_grad()
+    def load_run(self, stepper: QuasiNewton | Stochastic) -> list[float]:
+        """The second half. Returns the losses so far."""
+        saved, objective = self._saved, self.objective
+        if saved is None:
+            return []
+        outside = saved.get("outside", objective.outside)
+        if saved["optimiser"] != type(stepper).__name__ or set(outside) != set(objective.outside):
+            raise ValueError(f"{self.path} was written for another kind of model or loss.")
+        for name, parameter in objective.outside.items():
+            parameter.copy_(outside[name])
+        objective.keep()
+        stepper.load(saved["state"])
+        stepper.converged = saved["converged"]
+        set_random_state(objective.module, saved["random"])
+        return saved["losses"]
+
+    def save(self, stepper: QuasiNewton | Stochastic, losses: list[float]) -> None:
+        objective = self.objective
+        if self.path is None or objective.world.rank > 0:
+            return
+        content = {
+            "model": objective.module.state_dict(),
+            "outside": {name: x.detach() for name, x in objective.outside.items()},
+            "data": self._data,
+            "optimiser": type(stepper).__name__,
+            "state": stepper.state(),
+            "losses": losses,
+            "converged": stepper.converged,
+            "random": random_state(objective.module),
+        }
+        files.write(self.path, "checkpoint", CHECKPOINT_VERSION, content)
+
+
+def _signature(gp: SupervisedGP) -> list[Tensor]:
+    """Fingerprints of the fixed data, each under its first row so that a shift shows too."""
+    signature = []
+    for rows in (gp._fixed_inputs(), None if gp.y is None else gp.y.movedim(-1, 0)):
+        if rows is not None and (found := fingerprint(rows)) is not None:
+            signature.append(torch.cat([precise(rows[0].detach()).reshape(1, -1).cpu(), found]))
+    return signature
