@@ -137,10 +137,11 @@ def test_results_do_not_depend_on_chunk_size(approx):
         same_with_gradients(objective(model), whole, model.parameters(), 1e-11, 1e-11)
 
 
-def test_tiled_products_with_many_inducing_points():
+@pytest.mark.parametrize("size", [256, 300])
+def test_tiled_products_with_many_inducing_points(size):
     X, y, _ = data(320)
     kernel = kernels.Matern32(2, lengthscale=torch.tensor(0.2))
-    model = sgp.SparseGPRegression(X, y, kernel, X[:300] + 0.1, approx=sgp.BlockDiagonal(64))
+    model = sgp.SparseGPRegression(X, y, kernel, X[:size] + 0.1, approx=sgp.BlockDiagonal(64))
     close(model.posterior()(X[:3])[1], dense.predict(model, X[:3])[1].diagonal())
     same_with_gradients(objective(model), dense.collapsed(model), model.parameters())
 

@@ -28,7 +28,7 @@ from ..numerics.projection import Projection, project
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
 from ..numerics.scaling import Scaling
 from ..numerics.snapshot import tensors_of
-from ..numerics.whitening import whiten
+from ..numerics.whitening import whiten, whiten_with_q
 
 
 class Whitened(NamedTuple):
@@ -92,23 +92,20 @@ class Process:
     @cached_property
     def whitened(self) -> Whitened:
         inducing, loc, tril = self.inducing, precise(self.u_loc), self.u_scale_tril
-        size, factors = len(self.Xu), (inducing.unit, inducing.unit_tril)
         if self.X is None:
-            cross = inducing.unit.new_empty(0, size)
+            cross = inducing.unit.new_empty(0, len(self.Xu))
         else:
             cross = inducing.covariance.matrix(self._inputs, inducing.Xu.to(self._inputs.dtype))
         if self.whiten:
-            return Whitened(loc, tril, *whiten(*factors, cross))
-        gain = inducing.covariance.amplitude**-0.5
-        rows = (loc * gain).reshape(-1, size), (precise(tril) * gain).mT.reshape(-1, size), cross
-        white_loc, columns, a = whiten(*factors, *rows)
-        return Whitened(white_loc.reshape(loc.shape), columns.reshape(tril.shape).mT, a)
+            return Whitened(loc, tril, whiten(inducing, cross))
+        a, loc, tril = whiten_with_q(inducing, cross, loc, precise(tril))
+        return Whitened(loc, tril, a)
 
     @cached_property
     def _projection(self) -> Projection:
         assert self.partition is not None
-        _, tril, a = self.whitened
-        return project(a, tril.to(a.dtype), self.partition.runs)
+        loc, tril, a = self.whitened
+        return project(a, loc.to(a.dtype), tril.to(a.dtype), self.partition.runs)
 
     def _by_row(self, values: Tensor, power: float) -> Tensor:
         """Results from ``a``, which is in block order and lacks the kernel's amplitude."""
@@ -124,7 +121,10 @@ class Process:
     def conditional_mean(self, whitened: Tensor) -> Tensor:
         """E[f | u]."""
         a = self.whitened.a
-        loc = self._by_row(whitened.to(a.dtype) @ a.mT, 0.5)
+        return self._add_mean(whitened.to(a.dtype) @ a.mT)
+
+    def _add_mean(self, projected: Tensor) -> Tensor:
+        loc = self._by_row(projected, 0.5)
         return loc if self._mean is None else loc + self._mean
 
     @cached_property
@@ -178,7 +178,7 @@ class Process:
 
     @cached_property
     def _marginals(self) -> tuple[Tensor, Tensor]:
-        return self.conditional_mean(self.whitened.loc), self._by_row(self._projection.variance, 1)
+        return self._add_mean(self._projection.mean), self._by_row(self._projection.variance, 1)
 
     def marginals(self, alpha: float = 0.0) -> tuple[Tensor, Tensor]:
         """The mean and variance of E[f|u] under q(u), or under its cavity for this α."""
@@ -213,7 +213,7 @@ class _CovarianceKL(torch.autograd.Function):
     def forward(ctx: Any, tril: Tensor) -> Tensor:
         ctx.save_for_backward(tril)
         pivots = diagonal(tril)
-        return (torch.linalg.vector_norm(tril).square() - pivots.numel()) / 2 - pivots.log().sum()
+        return (tril.flatten() @ tril.flatten() - pivots.numel()) / 2 - pivots.log().sum()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor:

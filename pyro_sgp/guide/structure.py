@@ -13,7 +13,7 @@ from torch import Tensor
 from ..approximations import scale_divergence
 from ..numerics.linalg import add_diagonal, cholesky, has_values, precise
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
-from ..numerics.shrinkage import shrink, shrunk_covariance
+from ..numerics.shrinkage import Shrinkage
 from .integrators import Integrator
 from .process import Process
 
@@ -86,7 +86,11 @@ class Shrunk(Structure):
 
     @cached_property
     def _terms(self) -> tuple[Tensor, Tensor]:
-        return _shrink(self.process, self.precision)
+        return _shrink(self.process, self.precision, self._blocks)
+
+    @cached_property
+    def _blocks(self) -> list[Shrinkage]:
+        return _factorise(self.process, self.precision)
 
     def variance(self) -> Tensor:
         return self._terms[0]
@@ -96,9 +100,8 @@ class Shrunk(Structure):
         if alpha < NEGLIGIBLE_ALPHA:
             each = log_det - self.precision * variance
         else:
-            each = (
-                _shrink(self.process, (1 - alpha) * self.precision)[1] - (1 - alpha) * log_det
-            ) / alpha
+            _, weakened = _shrink(self.process, (1 - alpha) * self.precision)
+            each = (weakened - (1 - alpha) * log_det) / alpha
         share = self.process.share
         each = each.sum(-1).clamp(min=0) if share is None else each @ share
         return each.expand(self.process.u_loc.shape[:-1]).sum() / 2
@@ -136,7 +139,13 @@ class Fitted(Shrunk):
 
     @cached_property
     def _sensitive(self) -> Structure:
-        return Shrunk(self.process, self._attached)
+        sensitive = Shrunk(self.process, self._attached)
+        sensitive._blocks = self._blocks
+        return sensitive
+
+    @cached_property
+    def _blocks(self) -> list[Shrinkage]:
+        return _factorise(self.process, self._fixed_point)
 
     def _curvature(self, loc: Tensor, var: Tensor, attached: bool = False) -> Tensor:
         """``−2 ∂E/∂var``, which is minus the mean second derivative even if there is a kink."""
@@ -173,7 +182,7 @@ class Fitted(Shrunk):
         loc, spread = process.marginals()
         if self._sampled or not torch.is_grad_enabled():
             return precision
-        var = spread + _shrink(process, precision)[0]
+        var = spread + _shrink(process, precision, self._blocks)[0]
         var = var if var.requires_grad else var.requires_grad_()
         curvature = self._curvature(loc, var, attached=True)
         if not curvature.requires_grad:
@@ -182,10 +191,10 @@ class Fitted(Shrunk):
         (slope,) = torch.autograd.grad(
             curvature.sum(), var, retain_graph=True, materialize_grads=True
         )
-        pieces = (process.split(x) for x in (precision, slope, curvature - curvature.detach()))
+        pieces = (process.split(x) for x in (slope, curvature - curvature.detach()))
         changes = []
-        for D, own, gain, change in zip(process.residual, *pieces, strict=True):
-            system = add_diagonal(gain[..., None] * shrunk_covariance(D, own).square(), 1.0)
+        for blocks, gain, change in zip(self._blocks, *pieces, strict=True):
+            system = add_diagonal(gain[..., None] * blocks.covariance.square(), 1.0)
             changes.append(_solve(system, change))
         return precision + process.join(changes)
 
@@ -196,10 +205,20 @@ def _solve(system: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_ex(system, right[..., None]).result[..., 0]
 
 
-def _shrink(process: Process, precision: Tensor) -> tuple[Tensor, Tensor]:
-    """The diagonal of C, and each block's ``log det(I + H_b)`` spread evenly over its points."""
-    pairs = zip(process.residual, process.split(precision), strict=True)
-    variances, log_dets = zip(*(shrink(D, own) for D, own in pairs), strict=True)
+def _factorise(process: Process, precision: Tensor) -> list[Shrinkage]:
+    return list(map(Shrinkage, process.residual, process.split(precision)))
+
+
+def _shrink(
+    process: Process, precision: Tensor, blocks: list[Shrinkage] | None = None
+) -> tuple[Tensor, Tensor]:
+    """The diagonal of C, and each block's ``log det(I + H_b)`` spread evenly over its points.
+
+    :param blocks: The factorisations, if they are known for these values of ``precision``.
+    """
+    blocks = blocks or _factorise(process, precision)
+    terms = map(Shrinkage.terms, blocks, process.residual, process.split(precision))
+    variances, log_dets = zip(*terms, strict=True)
     spread = [
         (total / part.size(-1))[..., None].expand_as(part)
         for total, part in zip(log_dets, variances, strict=True)
@@ -217,10 +236,6 @@ def fit_precision(
     precision = precision if weight is None else precision * weight
     shape = (*process.u_loc.shape[:-1], y.size(-1))
     # Outputs that share a latent process each add their precision to it.
-    shared = y.shape != shape
-    return Shrunk(
-        process,
-        precision.expand(torch.broadcast_shapes(y.shape, shape)).sum_to_size(shape)
-        if shared
-        else precision,
-    )
+    if y.shape != shape:
+        precision = precision.expand(torch.broadcast_shapes(y.shape, shape)).sum_to_size(shape)
+    return Shrunk(process, precision)

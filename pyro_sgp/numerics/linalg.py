@@ -78,33 +78,15 @@ def refuse_second_derivative() -> None:
 
 def try_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The lower factor, and a status that is not zero where the factorisation failed."""
-    if matrix.dim() == 2 and len(tiles(matrix)) > 2:
-        return _TiledCholesky.apply(matrix)
-    # The transposed view is in LAPACK's layout, which saves a transposing copy.
-    return torch.linalg.cholesky_ex(matrix.mT)
-
-
-class _TiledCholesky(torch.autograd.Function):
-    """On the CPU, torch spends longer clearing a large factor's upper triangle than finding it."""
-
-    @staticmethod
-    def forward(ctx: Any, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        tril, status = matrix.new_empty(matrix.shape), []
-        for start, stop in tiles(matrix):
-            done = tril[start:, :start]
-            panel = torch.addmm(matrix[start:, start:stop], done, done[: stop - start].mT, alpha=-1)
-            corner, info = torch.linalg.cholesky_ex(panel[: stop - start])
-            tril[start:stop, start:stop] = corner
-            tril[start:stop, stop:] = 0
-            tril[stop:, start:stop] = solve_rows(corner, panel[stop - start :])
-            status.append(info)
-        ctx.save_for_backward(tril)
-        return tril, torch.stack(status).max()
-
-    @staticmethod
-    def backward(ctx: Any, tril_bar: Tensor, _: Tensor) -> Tensor:
-        (tril,) = ctx.saved_tensors
-        return unwhiten_form(tril, mirror_lower_(tril.mT @ tril_bar)) / 2
+    size = matrix.size(-1)
+    if matrix.dim() == 2 and len(tiles(matrix)) > 1 and size % _TILE == 0:
+        # With such rows a column falls into a few cache sets, which doubles the time.
+        eye = torch.eye(8, dtype=matrix.dtype, device=matrix.device)
+        factor, info = try_cholesky(torch.block_diag(matrix, eye))
+        return factor[:size, :size].contiguous(), info
+    # The transposed views are in LAPACK's layout, which saves transposing copies.
+    upper, info = torch.linalg.cholesky_ex(matrix.mT, upper=True)
+    return upper.mT, info
 
 
 def cholesky(matrix: Tensor, what: str, notices: Notices = _PROCESS_NOTICES) -> Tensor:
@@ -119,9 +101,8 @@ def cholesky(matrix: Tensor, what: str, notices: Notices = _PROCESS_NOTICES) -> 
 
     def attempt(candidate: Tensor) -> tuple[Tensor, Tensor]:
         factor, info = try_cholesky(candidate)
-        return factor, (diagonal(factor.detach()).square() > floor).all(-1).logical_not_() | (
-            info != 0
-        )
+        sound = (diagonal(factor.detach()).square() > floor).all(-1)
+        return factor, ~sound | (info != 0)
 
     factor, failed = attempt(matrix)
     if not has_values(matrix) or not failed.any():
@@ -162,6 +143,12 @@ def solve_rows(tril: Tensor, rows: Tensor, transpose: bool = False) -> Tensor:
     return torch.linalg.solve_triangular(triangle, rows.mT, upper=transpose).mT
 
 
+def solve_columns(tril: Tensor, columns: Tensor, transpose: bool = False) -> Tensor:
+    """``L⁻¹`` (or ``L⁻ᵀ``) times ``columns``, of shape ``(..., n, k)``, in row-major order."""
+    triangle = tril if transpose else tril.mT
+    return torch.linalg.solve_triangular(triangle, columns.mT, upper=not transpose, left=False).mT
+
+
 def invert_tril(tril: Tensor) -> Tensor:
     eye = torch.eye(tril.size(-1), dtype=tril.dtype, device=tril.device)
     if tril.dim() > 2 or tril.requires_grad:
@@ -179,9 +166,8 @@ def covariance_tril(precision: Tensor) -> Tensor:
 
 
 def unwhiten_form(tril: Tensor, form: Tensor) -> Tensor:
-    """``L⁻ᵀ G L⁻¹`` for symmetric ``G``."""
-    half = solve_rows(tril, form, transpose=True)
-    return torch.linalg.solve_triangular(tril, half.mT, upper=False, left=False).mT
+    """``L⁻ᵀ G L⁻¹``."""
+    return solve_columns(tril, solve_rows(tril, form, transpose=True), transpose=True)
 
 
 def block_product(blocks: Tensor, rows: Tensor) -> Tensor:
@@ -224,8 +210,7 @@ def mirror_lower_(matrix: Tensor) -> Tensor:
     """Make ``matrix`` symmetric, keeping its lower triangle."""
     for start, stop in tiles(matrix):
         corner = matrix[..., start:stop, start:stop]
-        index = torch.arange(stop - start, device=matrix.device)
-        corner.copy_(corner.where(index[:, None] >= index, corner.mT))
+        torch.add(corner.tril(), corner.tril(-1).mT, out=corner)
         if start:
             matrix[..., :start, start:stop] = matrix[..., start:stop, :start].mT
     return matrix

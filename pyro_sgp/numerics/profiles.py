@@ -60,46 +60,43 @@ class FusedKernel(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, z: Tensor, profile: Profile, subtract: bool) -> Tensor:
         stretch = profile.stretch
         offset = stretch * _ROOT_OFFSET if stretch > 0 else 0.0
+        left = _augment(x)
+        right = left if x is z else _augment(z)
         if subtract:
             t = torch.cdist(x, z, compute_mode="donot_use_mm_for_euclid_dist")
             t = t.square_().mul_(stretch).add_(offset)
         else:
-            x2, z2 = x.square().sum(-1, keepdim=True), z.square().sum(-1, keepdim=True)
-            left = torch.cat([x, x2, torch.ones_like(x2)], -1)
-            right = torch.cat([-2 * z, torch.ones_like(z2), z2 + offset / stretch], -1)
-            t = left @ right.mul_(stretch).mT
+            partner = torch.cat([-2 * z, right[..., -1:] + offset / stretch, right[..., -2:-1]], -1)
+            t = left @ partner.mul_(stretch).mT
         if x is z:
             diagonal(t).fill_(offset)
         # Stopping the decay short of underflow keeps slow subnormal numbers out of BLAS.
         far = 150.0 if t.dtype == torch.float64 else 30.0
         value, slope = profile.evaluate(t.clamp_(*((offset, far**2) if offset else (-far, 0.0))))
-        ctx.save_for_backward(x, z, slope)
-        ctx.factor = 2 * profile.slope
-        ctx.square, ctx.small = x is z, x.size(-2) <= 64
+        ctx.save_for_backward(x, z, left, right, slope)
+        ctx.factor, ctx.square = 2 * profile.slope, x is z
         return value
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
         refuse_second_derivative()
-        x, z, slope = ctx.saved_tensors
+        x, z, left, right, slope = ctx.saved_tensors
         weights = grad * slope
-        if ctx.square:  # These terms cancel, but Exponential's are too large to do so cleanly.
-            diagonal(weights).zero_()
 
-        def pull(weights: Tensor, own: Tensor, other: Tensor) -> Tensor:
-            """Σ_j weights_ij (own_i − other_j), from one thin product."""
-            other = torch.cat([other, torch.ones_like(other[..., :1])], -1)
-            # Thin products are twice as fast when the wide matrix is read along its rows.
-            sums = weights @ other if weights.is_contiguous() else (other.mT @ weights.mT).mT
-            return (sums[..., -1:] * own - sums[..., :-1]).mul_(ctx.factor)
+        def pull(own: Tensor, sums: Tensor) -> Tensor:
+            """Σ_j weights_ij (own_i − other_j), from the weighted sums of augmented rows."""
+            return (sums[..., -2:-1] * own).sub_(sums[..., :-2]).mul_(ctx.factor)
 
+        # Thin products are twice as fast when the wide matrix is read along its rows.
+        if ctx.square:
+            diagonal(weights).zero_()  # These cancel, but Exponential's are too large to do so.
+            return pull(x, (weights @ left).add_((left.mT @ weights).mT)), None, None, None
         needs = ctx.needs_input_grad
-        # One product can serve both arguments; for large ones the transposed sum costs more.
-        if ctx.square and ctx.small:
-            return pull(weights + weights.mT, x, z), None, None, None
-        return (
-            pull(weights, x, z) if needs[0] else None,
-            pull(weights.mT, z, x) if needs[1] else None,
-            None,
-            None,
-        )
+        x_bar = pull(x, weights @ right) if needs[0] else None
+        return x_bar, pull(z, (left.mT @ weights).mT) if needs[1] else None, None, None
+
+
+def _augment(x: Tensor) -> Tensor:
+    """Rows ``[x, 1, |x|²]``, so that one product gives squared distances or their gradient."""
+    square = x.square().sum(-1, keepdim=True)
+    return torch.cat([x, torch.ones_like(square), square], -1)

@@ -13,16 +13,20 @@ from .linalg import block_outer, lower_product, refuse_second_derivative, tiles
 
 
 class Projection(NamedTuple):
+    mean: Tensor  #: a μ, shape (..., n)
     spread: Tensor  #: a L, shape (..., n, M)
     variance: Tensor  #: its squared row norms, shape (..., n)
     grams: list[Tensor]  #: a_b a_bᵀ for each run of blocks, shape (count, size, size)
 
 
-def project(a: Tensor, tril: Tensor, runs: tuple[tuple[int, int], ...]) -> Projection:
-    """``a`` has shape ``(n, M)``, in block order; ``tril`` has shape ``(..., M, M)``."""
-    spread, variance, *grams = _Project.apply(a, tril.reshape(-1, *tril.shape[-2:]), runs)
-    batch = tril.shape[:-2]
-    return Projection(spread.view(*batch, *a.shape), variance.view(*batch, len(a)), grams)
+def project(a: Tensor, loc: Tensor, tril: Tensor, runs: tuple[tuple[int, int], ...]) -> Projection:
+    """``a`` has shape ``(n, M)``, in block order; q(u) = N(loc, tril trilᵀ) may be a batch."""
+    (rows, size), batch = a.shape, tril.shape[:-2]
+    mean, spread, variance, *grams = _Project.apply(
+        a, loc.reshape(-1, size), tril.reshape(-1, size, size), runs
+    )
+    shape = (*batch, rows)
+    return Projection(mean.view(shape), spread.view(*shape, size), variance.view(shape), grams)
 
 
 def _stacks(rows: Tensor, runs: tuple[tuple[int, int], ...]) -> Iterator[Tensor]:
@@ -35,31 +39,30 @@ def _stacks(rows: Tensor, runs: tuple[tuple[int, int], ...]) -> Iterator[Tensor]
 class _Project(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, a: Tensor, trils: Tensor, runs: tuple[tuple[int, int], ...]
+        ctx: Any, a: Tensor, locs: Tensor, trils: Tensor, runs: tuple[tuple[int, int], ...]
     ) -> tuple[Tensor, ...]:
         a = a.contiguous()
         spread = a.new_empty(len(trils), *a.shape)
         for tril, product in zip(trils, spread, strict=True):
             for start, stop in tiles(a):
                 product[:, start:stop].addmm_(a[:, start:], tril[start:, start:stop], beta=0)
-        ctx.save_for_backward(a, trils, spread)
+        ctx.save_for_backward(a, locs, trils, spread)
         ctx.runs = runs
         ctx.set_materialize_grads(False)
         grams = (block_outer(stack, stack) for stack in _stacks(a, runs))
-        return spread, torch.linalg.vector_norm(spread, dim=-1).square_(), *grams
+        return locs @ a.mT, spread, torch.linalg.vector_norm(spread, dim=-1).square_(), *grams
 
     @staticmethod
-    def backward(
-        ctx: Any, spread_bar: Tensor | None, variance_bar: Tensor | None, *gram_bars: Tensor | None
-    ) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *bars: Tensor | None) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
-        a, trils, spread = ctx.saved_tensors
+        a, locs, trils, spread = ctx.saved_tensors
+        mean_bar, spread_bar, variance_bar, *gram_bars = bars
         if variance_bar is not None:
             through_variance = spread * (2 * variance_bar[..., None])
             spread_bar = (
                 through_variance if spread_bar is None else through_variance.add_(spread_bar)
             )
-        a_bar, trils_bar = torch.empty_like(a), None
+        a_bar, locs_bar, trils_bar = torch.empty_like(a), None, None
         for stack, total, bar in zip(
             _stacks(a, ctx.runs), _stacks(a_bar, ctx.runs), gram_bars, strict=True
         ):
@@ -69,6 +72,9 @@ class _Project(torch.autograd.Function):
                 torch.mul(2 * bar, stack, out=total)
             else:
                 torch.bmm(bar + bar.mT, stack, out=total)
+        if mean_bar is not None:
+            a_bar.addmm_(mean_bar.mT, locs)
+            locs_bar = mean_bar @ a
         if spread_bar is not None:
             trils_bar = trils.new_empty(trils.shape)
             for tril, tril_bar, bar in zip(trils, trils_bar, spread_bar, strict=True):
@@ -77,4 +83,4 @@ class _Project(torch.autograd.Function):
                     a_bar[:, start:stop].addmm_(bar[:, :stop], tril[start:stop, :stop].mT)
                     # What lies above the diagonal is never used, but must be finite.
                     tril_bar[start:stop, stop:] = 0
-        return a_bar, trils_bar, None
+        return a_bar, locs_bar, trils_bar, None

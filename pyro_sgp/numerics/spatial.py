@@ -10,6 +10,7 @@ from .linalg import has_values
 from .partition import Partition
 
 _AXIS_SAMPLE = 2048
+_FEW_COLUMNS = 12
 _PIECE = 2**16
 
 
@@ -44,9 +45,11 @@ def _principal_position(points: np.ndarray, rows: np.ndarray, weights: np.ndarra
     sample = points[rows[:: -(-len(rows) // _AXIS_SAMPLE)]].astype(np.float64)
     centre = sample.mean(0)
     sample = (sample - centre) * weights
-    # Torch rather than NumPy for the algebra, so that no second pool of BLAS threads wakes up.
+    # Beyond tiny sizes torch does the algebra, so that no second pool of BLAS threads wakes up.
     cloud = torch.from_numpy(sample)
-    if cloud.size(1) <= cloud.size(0):
+    if sample.shape[1] <= _FEW_COLUMNS:
+        axis = np.linalg.eigh(np.einsum("ni,nj->ij", sample, sample))[1][:, -1]
+    elif cloud.size(1) <= cloud.size(0):
         axis = torch.linalg.eigh(cloud.mT @ cloud).eigenvectors[:, -1].numpy()
     else:
         axis = torch.linalg.svd(cloud, full_matrices=False).Vh[0].numpy()
