@@ -15,29 +15,23 @@ def run(folder: Path, name: str, steps: int | None) -> Record:
     train, _, test = load(folder, name)
     model = sgp.SparseGPRegression.from_data(*train)
     result = sgp.fit(model, max_steps=steps, progress=False)
-    weights = torch.linalg.lstsq(train.X, train.y[:, None], rcond=1e-10, driver="gelsd").solution[
-        :, 0
-    ]
+    linear = torch.linalg.lstsq(train.X, train.y[:, None], rcond=1e-10, driver="gelsd")
     return {
         "rows": len(train.y),
         "taken": len(result.losses),
-        "linear_rmse": (test.X @ weights - test.y).square().mean().sqrt().item(),
+        "linear_rmse": (test.X @ linear.solution[:, 0] - test.y).square().mean().sqrt().item(),
         **evaluate(model.posterior(), test),
     }
 
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--medium-steps", type=int, help="cut the five larger fits short")
+    options.add_argument("--sets", nargs="+", default=SMALL + MEDIUM)
+    options.add_argument("--steps", type=int, help="cut the fits short")
     args = options.parse_args()
     runs = Runs(args.runs, "defaults")
-    records = [
-        runs.get(
-            partial(run, args.data), name=name, steps=args.medium_steps if name in MEDIUM else None
-        )
-        for name in SMALL + MEDIUM
-    ]
-    table(records, "name", "rows", "taken", "linear_rmse", "rmse", "log_lik")
+    records = [runs.get(partial(run, args.data), name=name, steps=args.steps) for name in args.sets]
+    table(records, "name", "rows", "taken", "linear_rmse", "rmse", "log_lik", "coverage")
 
 
 if __name__ == "__main__":

@@ -131,14 +131,14 @@ def main() -> None:
     for whiten in (False, True):
         ours = svi_step(data, sgp, gaussian, sgp.StructuredELBO(), whiten=whiten)
         stock = svi_step(data, gp.models, gaussian, TraceMeanField_ELBO(), whiten=whiten)
-        report(f"SVI step, whiten={whiten}", {"BlockDiagonal": ours, "Pyro": stock}, 30)
+        report(f"SVI step, whiten={whiten}", {"BlockDiagonal": ours, "Pyro": stock}, 150)
     for likelihood in (gaussian, binary):
         for approx in (sgp.Spherical(), sgp.BlockDiagonal()):
             tasks = {
                 loss.__name__: svi_step(data, sgp, likelihood, loss(), approx=approx, whiten=True)
                 for loss in (sgp.StructuredELBO, sgp.BlackBoxAlpha)
             }
-            report(f"{likelihood.__name__}, {type(approx).__name__}", tasks, 15)
+            report(f"{likelihood.__name__}, {type(approx).__name__}", tasks, 40)
 
     def collapsed(family: Any, rows: int, M: int, approx: Any) -> Any:
         return family.SparseGPRegression(
@@ -155,11 +155,7 @@ def main() -> None:
         "Standard, stock loss": gradient(sgp, "VFE", TraceMeanField_ELBO()),
         "BlockDiagonal": gradient(sgp, None, sgp.StructuredELBO()),
     }
-    report(
-        "N = 200, M = 10",
-        tiny,
-        200,
-    )
+    report("N = 200, M = 10", tiny, 200)
     with torch.no_grad():
         posterior, stock = (
             collapsed(sgp, 36_000, 512, "VFE").posterior(),

@@ -6,16 +6,7 @@ import torch
 
 import pyro_sgp as sgp
 
-from .problems import (
-    KERNELS,
-    LABELS,
-    Trend,
-    close,
-    data,
-    objective,
-    regression,
-    variational,
-)
+from .problems import KERNELS, LABELS, Trend, close, data, objective, regression, variational
 
 CASES = [
     (lambda: regression(sgp.Standard()), 0),

@@ -15,16 +15,7 @@ from pyro.contrib.gp.kernels import Warping
 
 import pyro_sgp as sgp
 
-from .problems import (
-    KERNELS,
-    Trend,
-    ard,
-    data,
-    objective,
-    regression,
-    train,
-    variational,
-)
+from .problems import KERNELS, Trend, ard, data, objective, regression, train, variational
 
 EDGES = {2: (0, 31, 47), 3: (0, 1, 20, 47)}
 ROOT = Path(__file__).parents[1]

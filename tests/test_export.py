@@ -17,12 +17,7 @@ import pyro_sgp as sgp
 from pyro_sgp.guide.process import Process
 
 from . import dense
-from .problems import (
-    close,
-    name,
-    regression,
-    variational,
-)
+from .problems import close, name, regression, variational
 
 
 @pytest.fixture(scope="module")

@@ -12,15 +12,7 @@ from pyro.contrib import gp
 
 import pyro_sgp as sgp
 
-from .problems import (
-    ard,
-    close,
-    data,
-    objective,
-    regression,
-    variational,
-    with_prior,
-)
+from .problems import ard, close, data, objective, regression, variational, with_prior
 
 MODELS = {
     "collapsed": (lambda: regression(sgp.BlockDiagonal(8), rows=60), {}),

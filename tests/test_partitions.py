@@ -7,14 +7,7 @@ from pyro.contrib import gp
 import pyro_sgp as sgp
 from pyro_sgp.numerics.spatial import spatial_partition
 
-from .problems import (
-    LABELS,
-    ard,
-    close,
-    data,
-    objective,
-    regression,
-)
+from .problems import LABELS, ard, close, data, objective, regression
 
 
 @given(st.integers(1, 200), st.integers(1, 40), st.sampled_from(["spatial", "random"]))

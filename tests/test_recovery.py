@@ -11,10 +11,7 @@ from sklearn.datasets import load_wine
 
 import pyro_sgp as sgp
 
-from .problems import (
-    close,
-    train,
-)
+from .problems import close, train
 
 
 def on_a_line(label, count=10, lengthscale=0.5, **options):
