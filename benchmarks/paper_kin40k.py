@@ -1,6 +1,7 @@
 """Table 1 of Bui and Titsias (2025): 5,000 rows of kin40k, with rows added for spatial blocks."""
 
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import torch
@@ -10,7 +11,7 @@ import pyro_sgp as sgp
 from .common import Record, Runs, evaluate, parser, summarise, table
 from .datasets import load
 
-ROWS = 5000
+#: The numbers of blocks in the names are for 5,000 rows.
 METHODS = {
     "SGPR": sgp.Standard(),
     "T-SGPR": sgp.Diagonal(),
@@ -41,8 +42,10 @@ PAPER = {
 }
 
 
-def run(folder: Path, method: str, M: int, repeat: int, steps: int, dtype: str) -> Record:
-    train, _, test = load(folder, "kin40k", repeat, ROWS)
+def run(
+    folder: Path, method: str, M: int, repeat: int, rows: int, steps: int, dtype: str
+) -> Record:
+    train, _, test = load(folder, "kin40k", repeat, rows)
     model = sgp.SparseGPRegression.from_data(
         *train, M, approx=METHODS[method], seed=repeat, dtype=getattr(torch, dtype)
     )
@@ -51,7 +54,7 @@ def run(folder: Path, method: str, M: int, repeat: int, steps: int, dtype: str) 
     return {
         **evaluate(model.posterior(), test),
         **{f"local_{name}": value for name, value in local.items()},
-        "loss": result.losses[-1] / ROWS,
+        "loss": result.losses[-1] / rows,
         "noise_sd": model.noise.sqrt().item(),
         "taken": len(result.losses),
     }
@@ -60,23 +63,17 @@ def run(folder: Path, method: str, M: int, repeat: int, steps: int, dtype: str) 
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--inducing", type=int, nargs="+", default=[256, 512])
+    options.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    options.add_argument("--rows", type=int, default=5000)
     options.add_argument("--repeats", type=int, default=3)
     options.add_argument("--steps", type=int, default=2000, help="most L-BFGS steps")
     options.add_argument("--dtype", choices=["float32", "float64"], default="float64")
     args = options.parse_args()
     runs = Runs(args.runs, "paper_kin40k")
+    fixed = {"rows": args.rows, "steps": args.steps, "dtype": args.dtype}
     records = [
-        runs.get(
-            partial(run, args.data),
-            method=method,
-            M=M,
-            repeat=repeat,
-            steps=args.steps,
-            dtype=args.dtype,
-        )
-        for M in args.inducing
-        for repeat in range(args.repeats)
-        for method in METHODS
+        runs.get(partial(run, args.data), method=method, M=M, repeat=repeat, **fixed)
+        for M, repeat, method in product(args.inducing, range(args.repeats), args.methods)
     ]
     values = ("loss", "rmse", "log_lik", "noise_sd", "local_rmse", "local_log_lik")
     summary = summarise(records, ("M", "method"), values)
