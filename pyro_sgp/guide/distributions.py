@@ -104,9 +104,8 @@ class ConditionalNormal(LazyDistribution):
         return self._per_batch(-total / 2 - self._log_normaliser()).to(self.process.dtype)
 
     def entropy(self) -> Tensor:
-        return self._per_batch(self._log_normaliser() + self.event_shape.numel() / 2).to(
-            self.process.dtype
-        )
+        entropy = self._log_normaliser() + self.event_shape.numel() / 2
+        return self._per_batch(entropy).to(self.process.dtype)
 
     @cached_property
     def _loc(self) -> Tensor:
@@ -192,9 +191,8 @@ class Observations(LazyDistribution):
         each = self.integrator.tilted(loc, var, y, alpha, self.weight)
         if self.scaling.y_scale is not None:
             jacobian = torch.ones_like(y) * self.scaling.log_jacobian()
-            each = each + (jacobian if self.weight is None else jacobian * self.weight).sum_to_size(
-                each.shape
-            )
+            jacobian = jacobian if self.weight is None else jacobian * self.weight
+            each = each + jacobian.sum_to_size(each.shape)
         share = structure.process.share
         return (each if share is None else each @ share).sum()
 
@@ -221,9 +219,8 @@ def exact_divergence(q: Distribution, p: Distribution, alpha: float = 0.0) -> Te
 def _kl(q: Any, p: Any) -> Tensor:
     divergence = exact_divergence(q, p)
     if divergence is not None:
-        return divergence.to(q.process.dtype).expand(
-            torch.broadcast_shapes(q.batch_shape, p.batch_shape)
-        )
+        shape = torch.broadcast_shapes(q.batch_shape, p.batch_shape)
+        return divergence.to(q.process.dtype).expand(shape)
     if isinstance(q, InducingNormal):
         return kl_divergence(q._normal(), p._normal()).to(q.process.dtype)
     raise NotImplementedError("The KL is known only from q(f|u) to its own prior, at the same u.")
@@ -231,6 +228,5 @@ def _kl(q: Any, p: Any) -> Tensor:
 
 @register_kl(Stacked, Stacked)
 def _kl_stacked(q: Stacked, p: Stacked) -> Tensor:
-    return torch.stack([_kl(*pair) for pair in zip(q.parts, p.parts, strict=True)]).reshape(
-        q.batch_shape
-    )
+    each = [_kl(*pair) for pair in zip(q.parts, p.parts, strict=True)]
+    return torch.stack(each).reshape(q.batch_shape)

@@ -57,9 +57,8 @@ class Collapsed:
 
     @property
     def loc(self) -> Tensor:
-        return solve_rows(self.tril, self.projection, transpose=True).reshape(
-            self.statistics.projection.shape
-        )
+        loc = solve_rows(self.tril, self.projection, transpose=True)
+        return loc.reshape(self.statistics.projection.shape)
 
 
 class SparseNormal(LazyDistribution):
@@ -93,9 +92,8 @@ class SparseNormal(LazyDistribution):
         else:
             density = _log_density(statistics, precise(self.whitened))
         kept = density.dim() - len(self.event_shape) + 1
-        return self._per_batch(density.reshape(*density.shape[:kept], -1).sum(-1)).to(
-            self.problem.dtype
-        )
+        total = density.reshape(*density.shape[:kept], -1).sum(-1)
+        return self._per_batch(total).to(self.problem.dtype)
 
     def expected_log_prob(self, value: Tensor, loc: Tensor, tril: Tensor) -> Tensor:
         """The mean of ``log_prob(value)`` over ``v ~ N(loc, tril trilᵀ)``."""
@@ -157,9 +155,8 @@ class SparseNormal(LazyDistribution):
             if collapsed is not None:
                 own = own - solve_rows(collapsed.tril, Z).square().sum(-1)
             precision = own.clamp(min=torch.finfo(loc.dtype).eps)
-            result[:, chunk.span.rows] = (
-                precision / (2 * torch.pi)
-            ).log() - error.mT.square() / precision
+            misfit = error.mT.square() / precision
+            result[:, chunk.span.rows] = (precision / (2 * torch.pi)).log() - misfit
         result = (result.reshape(problem.y.shape) - precise(problem.noise).log()) / 2
         return (result + problem.scaling.log_jacobian()).to(problem.dtype)
 

@@ -95,9 +95,8 @@ class Marginaliser:
         generator = torch.Generator().manual_seed(0)
         levels = 2 * torch.randn(_LEVELS, d, 1, generator=generator, device="cpu")
         levels[0], levels[1] = -5, 5
-        picks = torch.randint(_LEVELS, (_MIXTURES, rows), generator=generator, device="cpu").to(
-            self.loc.device
-        )
+        picks = torch.randint(_LEVELS, (_MIXTURES, rows), generator=generator, device="cpu")
+        picks = picks.to(self.loc.device)
         table = self.loc + quadrature.deviation(self.var) * levels.to(self.loc)
         mixed = table.gather(0, picks[:, None].expand(-1, d, -1))
         axes = {}

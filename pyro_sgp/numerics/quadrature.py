@@ -124,9 +124,8 @@ def tilted(
 
     # Nest two line integrals. The sharper direction goes inside, and smooths the outer one.
     with torch.no_grad():
-        axes = torch.eye(2, dtype=loc.dtype, device=loc.device).reshape(
-            2, *[1] * (loc.dim() - 2), 2, 1
-        )
+        axes = torch.eye(2, dtype=loc.dtype, device=loc.device)
+        axes = axes.reshape(2, *[1] * (loc.dim() - 2), 2, 1)
         values = at(torch.cat([axes, -axes, 0 * axes[:1]]))
         bend = (values[:2] + values[2:4] - 2 * values[4]).abs()
         inner = torch.stack([bend[0] >= bend[1], ~(bend[0] >= bend[1])], -2).to(loc.dtype)
@@ -195,11 +194,8 @@ def _sharpest_feature(
         wiggle = 4 * value.diff(4, 0).abs() - 256 * torch.finfo(raw.dtype).eps * value[2:-2].abs()
         roughness = height.diff(2, 0)[1:-1].abs().maximum(wiggle)
         rough = (roughness > 0.8) & (mass > 1e-6)
-        pick = (
-            (mass * torch.where(rough, 1 + value.diff(2, 0)[1:-1].abs().log1p(), 1e-7))
-            .max(0, keepdim=True)
-            .indices
-        )
+        urgency = mass * torch.where(rough, 1 + value.diff(2, 0)[1:-1].abs().log1p(), 1e-7)
+        pick = urgency.max(0, keepdim=True).indices
         escaped = ~zoomed & ((where[0] < 2) | (where[0] > 30))
         refine = rough.any(0) & ~escaped & (step > 1e-9)
         centre = peak.where(escaped, z[2:-2].gather(0, pick)[0])

@@ -73,9 +73,8 @@ class _Whiten(torch.autograd.Function):
                 outer.addmm_(locs_bar.mT, locs)
                 for root, bar in zip(roots, roots_bar, strict=True):
                     for start, stop in tiles(root):
-                        outer[start:stop, :stop].addmm_(
-                            bar[start:stop, :stop], root[:stop, :stop].mT
-                        )
+                        strip = slice(start, stop), slice(stop)
+                        outer[strip].addmm_(bar[strip], root[:stop, :stop].mT)
         if outer is not None:
             diagonal(outer.tril_()).mul_(0.5)
             grads[0] = unwhiten_form(tril, outer).neg_()

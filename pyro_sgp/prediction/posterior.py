@@ -150,11 +150,8 @@ class Posterior(nn.Module):
                 parts.append(average(weights, components.probs))  # type: ignore[attr-defined]
             else:
                 labels = (torch.full_like(piece[0], label) for label in (0, 1))
-                parts.append(
-                    torch.stack(
-                        [integrator.tilted(piece[0], piece[1], y, 1.0).exp() for y in labels], -1
-                    )
-                )
+                each = [integrator.tilted(piece[0], piece[1], y, 1.0) for y in labels]
+                parts.append(torch.stack(each, -1).exp())
         return torch.cat(parts, -2).to(self.like.dtype)
 
     def sample_paths(

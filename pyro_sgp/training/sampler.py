@@ -96,9 +96,8 @@ class BlockSampler(Sampler[list[int]]):
         return -(-self._count // self._per_batch)
 
     def __iter__(self) -> Iterator[list[int]]:
-        for chosen in torch.randperm(self._count, generator=self.generator, device="cpu").split(
-            self._per_batch
-        ):
+        order = torch.randperm(self._count, generator=self.generator, device="cpu")
+        for chosen in order.split(self._per_batch):
             yield self._blocks.take(chosen)[0].tolist()
 
 
