@@ -1,4 +1,8 @@
-"""Likelihoods. Pyro's four work as they are, and are repeated here for convenience."""
+"""Likelihoods.
+
+Pyro's ``Gaussian(variance)``, ``Binary()``, ``MultiClass(num_classes)`` and ``Poisson()`` work as
+they are, and can be imported from here too.
+"""
 
 from collections.abc import Callable
 

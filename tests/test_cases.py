@@ -394,6 +394,7 @@ def test_bad_labels(likelihood, value, allowed):
 
 @with_data
 @pytest.mark.parametrize("rows", [1, 12])
+@pytest.mark.filterwarnings("ignore::pyro_sgp.FitWarning")  # One point has no finite optimum.
 def test_tiny_and_repeated_data(kind, rows):
     X, y, _ = data(3)
     model = from_data(

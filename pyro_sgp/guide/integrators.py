@@ -282,6 +282,11 @@ _INTEGRATORS: dict[object, type[Integrator]] = {
 
 
 def integrator_of(likelihood: Likelihood) -> Integrator:
+    if isinstance(likelihood, type):
+        raise TypeError(
+            f"Expected an instance of a Pyro GP likelihood, but got the class "
+            f"{likelihood.__name__}. Call it: {likelihood.__name__}(...)."
+        )
     if not isinstance(likelihood, Likelihood):
         raise TypeError(
             f"Expected an instance of a Pyro GP likelihood, but got {likelihood!r}. Wrap a "

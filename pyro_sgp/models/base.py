@@ -265,9 +265,9 @@ def check_parts(kernel: Kernel, Xu: Tensor, jitter: float) -> None:
         )
 
 
-def require_tensor(value: object, name: str) -> None:
+def require_tensor(value: object, name: str, alternative: str = "") -> None:
     if not isinstance(value, Tensor):
         raise TypeError(
             f"Expected {name} to be a torch.Tensor, but got {type(value).__name__}. Use "
-            "torch.as_tensor, or from_data, which takes arrays and data frames."
+            f"torch.as_tensor{alternative}."
         )

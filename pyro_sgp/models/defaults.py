@@ -1,9 +1,10 @@
 """Good starting values from raw data, for both models' ``from_data``."""
 
+import warnings
 from typing import NamedTuple
 
 import torch
-from pyro.contrib.gp.kernels import RBF, Kernel
+from pyro.contrib.gp.kernels import RBF, Kernel, Transforming
 from torch import Tensor
 
 from ..numerics.inputs import (
@@ -70,6 +71,19 @@ def starting_point(
         kernel = RBF(width, sample.new_ones(()), sample.new_full((width,), median_distance(sample)))
     elif not isinstance(kernel, Kernel):
         raise TypeError(f"Expected an instance of a Pyro GP kernel, but got {kernel!r}.")
+    _warn_of_unread_columns(kernel, X)
     kernel.to(X.device, dtype)
     Xu = select_inducing(sample, num_inducing, inducing, kernel=kernel, seed=seed)
     return Start(X, y, kernel, Xu.to(dtype), scaling)
+
+
+def _warn_of_unread_columns(kernel: Kernel, X: Tensor) -> None:
+    """Pyro's kernels read the first ``input_dim`` columns and pass over the rest in silence."""
+    count = kernel.input_dim
+    plain = not any(isinstance(part, Transforming) for part in kernel.modules())
+    if plain and X.dim() == 2 and count < X.size(1) and list(kernel.active_dims) == [*range(count)]:
+        warnings.warn(
+            f"The kernel reads only the first {count} of the {X.size(1)} columns of X. Give it "
+            f"input_dim={X.size(1)}, or drop the other columns.",
+            stacklevel=4,
+        )

@@ -29,6 +29,11 @@ from .handlers import outside_point_handlers, predicting
 
 # Fixed inputs are checked when they first come, and not again at every step.
 _CHECKED = WeakIdKeyDictionary()
+_FOREIGN_GUIDE = (
+    "The sites of the GP {!r} come from an autoguide or a sampler, under which they barely move "
+    "and posterior() learns nothing. Call the GP's guide(X) in your guide, and hide its sites from "
+    "an autoguide with poutine.block(model, hide_fn=gp.owns)."
+)
 
 
 class LatentGP(ExplicitGP):
@@ -133,7 +138,9 @@ class LatentGP(ExplicitGP):
                 leave_note(u, Guided(processes[0]))
                 usage = Usage(name)
             else:
-                u, _ = self._model_u(processes[0])
+                u, guided = self._model_u(processes[0])
+                if guided is None and u.requires_grad:  # A draw from the prior has no gradient.
+                    self._notices.warn("guide", _FOREIGN_GUIDE.format(self._pyro_name))
             for process in processes[1:]:
                 process.u_scale_tril = processes[0].u_scale_tril
             shaped = mode == "guide" and not predicting()

@@ -176,10 +176,11 @@ def check_arguments(
     X: Tensor, y: Tensor | None, kernel: Kernel, Xu: Tensor, jitter: float
 ) -> tuple[Tensor, Tensor]:
     """Check a constructor's arguments. Returns float ``X``, and a copy of ``Xu`` to train."""
-    require_tensor(X, "X")
+    alternative = ", or from_data, which takes arrays and data frames"
+    require_tensor(X, "X", alternative)
     check_rows(X, "X")
     if y is not None:
-        require_tensor(y, "y")
+        require_tensor(y, "y", alternative)
         check_targets(y, len(X))
     check_parts(kernel, Xu, jitter)
     if X[0].numel() != Xu[0].numel():

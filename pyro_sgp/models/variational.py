@@ -110,6 +110,11 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
         X, y, kernel, Xu, scaling = starting_point(
             X, y, num_inducing, kernel, seed, inducing, dtype, standardise
         )
+        if isinstance(likelihood, gp.likelihoods.MultiClass) and _is_one_hot(y, likelihood):
+            raise ValueError(
+                "Expected one class number per row in y, but it is one-hot. Pass the argmax of "
+                "each row."
+            )
         model = cls(
             X, y, kernel, Xu, likelihood.to(Xu), None, latent_shape, whiten=True, approx=approx
         )
@@ -377,3 +382,8 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
             self._set_inducing(
                 Collapsed(statistics).loc, add_diagonal(statistics.gram, 1.0), problem.inducing.Luu
             )
+
+
+def _is_one_hot(y: Tensor, likelihood: Likelihood) -> bool:
+    shaped = y.shape[:-1] == (likelihood.num_classes,)
+    return shaped and bool(((y == 0) | (y == 1)).all() and (y.sum(0) == 1).all())

@@ -20,9 +20,15 @@ _UNREADABLE = (
 )
 
 
+def check_folder(path: str | PathLike) -> None:
+    if not Path(path).parent.is_dir():
+        raise FileNotFoundError(f"The folder of {path} does not exist.")
+
+
 def write(path: str | PathLike, kind: str, version: int, content: dict[str, Any]) -> None:
     """The file at ``path`` is the old one or the new one, even if the process dies meanwhile."""
     path = Path(path)
+    check_folder(path)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         with partial.open("wb") as file:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from numbers import Integral
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -27,18 +27,16 @@ def as_tensor(value: Data, name: str, columns: Sequence[str] | None = None) -> T
     """Convert, sharing memory where possible. A frame is put in the order of ``columns``."""
     if isinstance(value, Tensor):
         return value
+    if isinstance(value, str):
+        raise TypeError(f"Expected data as {name}, but got a name. Pass frame[{value!r}].")
     found = column_names(value)
     try:
-        array = np.asarray(value)
-        if array.dtype.kind in "mMc":
-            raise TypeError(f"its dtype is {array.dtype}")
-        if array.dtype.kind not in "fib" or not array.dtype.isnative:
-            array = array.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"Expected real numbers in {name}, but {error}. Encode text, dates and missing values "
-            "as numbers first."
-        ) from error
+        array = _real_array(value, name)
+    except TypeError:
+        frame: Any = value
+        for label in () if found is None else frame.columns:
+            _real_array(frame[label], f"{name}'s column {label!r}")
+        raise
     if np.ma.is_masked(value):
         array = np.ma.filled(np.ma.asarray(value, dtype=np.float64), np.nan)
     if columns is not None and found is not None and found != list(columns):
@@ -51,6 +49,20 @@ def as_tensor(value: Data, name: str, columns: Sequence[str] | None = None) -> T
         # Frames and memory maps are read-only, and we never write to data.
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")
         return torch.from_numpy(array)
+
+
+def _real_array(value: Data, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "mMc":
+            raise TypeError(f"its dtype is {array.dtype}")
+        usable = array.dtype.kind in "fib" and array.dtype.isnative
+        return array if usable else array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"Expected real numbers in {name}, but {error}. Encode text, dates and missing values "
+            "as numbers first."
+        ) from None
 
 
 def as_float(value: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:

@@ -22,9 +22,9 @@ def check_path(path: str | PathLike | None, resume: bool) -> None:
     if path is None:
         if resume:
             raise ValueError("resume=True needs the path of a checkpoint.")
-    elif not Path(path).parent.is_dir():
-        raise FileNotFoundError(f"The folder of the checkpoint {path} does not exist.")
-    elif Path(path).exists() and not resume:
+        return
+    files.check_folder(path)
+    if Path(path).exists() and not resume:
         raise FileExistsError(f"{path} exists. Pass resume=True to carry on from it, or delete it.")
 
 
