@@ -49,8 +49,8 @@ class _Cavity(torch.autograd.Function):
     def forward(ctx: Any, loc: Tensor, L: Tensor, B: Tensor, r: float) -> tuple[Tensor, ...]:
         excess = tril_gram(L)
         diagonal(excess).sub_(1)
-        inverse, log_det = _invert(excess.mul_(r))
-        Z, s = B @ inverse.to(B.dtype), loc @ L @ inverse
+        inverse, log_det, Z = _invert(excess.mul_(r), B)
+        s = loc @ L @ inverse
         ctx.save_for_backward(loc, L, Z, s, inverse)
         ctx.r = r
         return loc - r * (L @ s), precise(torch.linalg.vecdot(Z, B)).clamp_(min=0), log_det / r
@@ -74,16 +74,17 @@ class _Cavity(torch.autograd.Function):
         return loc_bar + L @ w_bar, L_bar, B_bar, None
 
 
-def _invert(X: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse and the log determinant of ``I + X``."""
+def _invert(X: Tensor, B: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The inverse and the log determinant of ``I + X``, and ``B`` times that inverse."""
     norm = torch.linalg.vector_norm(X)
     if not has_values(X) or not norm < _SERIES_NORM:
         factor = UnitFactor(X, "the precision of the cavity")
-        return factor.inverse, factor.log_det()
-    # With many data X is tiny, and three terms of each series leave an error below norm³. The
-    # square is so small that float32 holds it to that accuracy too.
+        return factor.inverse, factor.log_det(), B @ factor.inverse.to(B.dtype)
+    # With many data X is tiny, and three terms of each series leave an error below norm³. What
+    # they add to I is so small that float32 products hold it to that accuracy too.
     single = X.float()
     inverse = (single @ single).to(X.dtype)
     log_det = X.trace() - norm.square() / 2 + torch.dot(inverse.flatten(), X.flatten()) / 3
-    diagonal(inverse.sub_(X)).add_(1)
-    return inverse, log_det
+    Z = B + B.float() @ inverse.sub_(X).float()
+    diagonal(inverse).add_(1)
+    return inverse, log_det, Z

@@ -53,20 +53,23 @@ class _Shrink(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor]:
         ctx.save_for_backward(D, precision)
         ctx.shrinkage = shrinkage
+        ctx.set_materialize_grads(False)
         tril, half = shrinkage._factors
         variance = diagonal(D) - torch.linalg.vector_norm(half, dim=-1).square_()
         return variance.clamp_(min=0), 2 * diagonal(tril).log().sum(-1)
 
     @staticmethod
-    def backward(ctx: Any, variance_bar: Tensor, det_bar: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(
+        ctx: Any, variance_bar: Tensor | None, det_bar: Tensor | None
+    ) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
         (D, precision), C = ctx.saved_tensors, ctx.shrinkage.covariance
         P = C * -precision[..., None, :]
         diagonal(P).add_(1)
-        D_bar = P.mT @ (variance_bar[..., None] * P)
-        D_bar.addcmul_((det_bar[..., None] * precision)[..., None], P)
-        precision_bar = None
-        if ctx.needs_input_grad[1]:
-            through_variance = (C.square() @ variance_bar[..., None])[..., 0]
-            precision_bar = det_bar[..., None] * diagonal(C) - through_variance
+        det_bar = C.new_zeros(1) if det_bar is None else det_bar[..., None]
+        D_bar, precision_bar = (det_bar * precision)[..., None] * P, det_bar * diagonal(C)
+        if variance_bar is not None:
+            D_bar += P.mT @ (variance_bar[..., None] * P)
+            if ctx.needs_input_grad[1]:
+                precision_bar -= (C.square() @ variance_bar[..., None])[..., 0]
         return D_bar.sum_to_size(D.shape), precision_bar, None
