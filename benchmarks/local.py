@@ -4,15 +4,12 @@ import time
 from functools import partial
 from pathlib import Path
 
-import pyro
-import torch
-from pyro.contrib import gp
-
 import pyro_sgp as sgp
 
 from .common import Record, Runs, evaluate, parser, table
 from .datasets import load
 from .recipe import SETS, kernel_for
+from .stock import exact_gp, vfe
 
 RECIPE, NEIGHBORS = sgp.PowerEP(0.85, 256), 128
 METHODS = ("Pyro VFE", "recipe", "exact GP")
@@ -25,24 +22,12 @@ def run(folder: Path, name: str, method: str, steps: int) -> Record:
     model = sgp.SparseGPRegression.from_data(
         *train, M, kernel=kernel_for(name, train.X.size(1)), approx=RECIPE
     )
-    pyro.clear_param_store()
     began = time.perf_counter()
     if method == "recipe":
         sgp.fit(model, max_steps=steps, progress=False)
         model = model.posterior(NEIGHBORS)
     else:
-        noise = model.noise.detach()
-        if method == "Pyro VFE":
-            model = gp.models.SparseGPRegression(
-                *train, model.kernel, model.Xu.detach(), noise, jitter=1e-5
-            )
-        else:  # Hyperparameters from 1,500 rows, predictions from all of them.
-            model, steps = gp.models.GPRegression(*train.take(slice(1500)), model.kernel, noise), 15
-        optimiser = torch.optim.LBFGS(
-            model.parameters(), max_iter=steps, line_search_fn="strong_wolfe"
-        )
-        gp.util.train(model, optimiser, num_steps=1)
-        model.set_data(*train)
+        model = vfe(model, train, steps) if method == "Pyro VFE" else exact_gp(model, train)
     return {**evaluate(model, test), "seconds": time.perf_counter() - began}
 
 

@@ -10,6 +10,7 @@ import pyro_sgp as sgp
 
 from .common import Record, Runs, evaluate, parser, summarise, table
 from .datasets import load
+from .stock import exact_gp
 
 #: The numbers of blocks in the names are for 5,000 rows.
 METHODS = {
@@ -60,6 +61,11 @@ def run(
     }
 
 
+def run_exact(folder: Path, exact_rows: int) -> Record:
+    train, _, test = load(folder, "kin40k", 0, exact_rows)
+    return evaluate(exact_gp(sgp.SparseGPRegression.from_data(*train, 1), train), test)
+
+
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--inducing", type=int, nargs="+", default=[256, 512])
@@ -82,6 +88,8 @@ def main() -> None:
         for name, figure in zip(values[1:], known.get(row["method"], ()), strict=False):
             row[name] = f"{row[name]:.3f} ({figure:.3f})"
     table(summary, "M", "method", *values)
+    exact = runs.get(partial(run_exact, args.data), exact_rows=args.rows)
+    table([exact], "exact_rows", "rmse", "log_lik")
     print(
         "\nLargest standard errors:",
         {name: round(max(row[f"{name}_se"] for row in summary), 4) for name in values},
