@@ -12,7 +12,7 @@ from ..guide.distributions import InducingNormal
 from ..guide.process import Process
 from ..guide.protocol import UNDRAWN
 from ..guide.structure import Structure
-from ..numerics.linalg import covariance_tril, diagonal, precise
+from ..numerics.linalg import covariance_tril, diagonal, precise, solve_columns
 from ..numerics.partition import Partition
 from ..numerics.snapshot import snapshot
 from ..numerics.triangular import lower_cholesky
@@ -84,8 +84,8 @@ class ExplicitGP(StructuredGP):
     def _explicit_posterior(self, likelihood: Likelihood | None, X: Tensor) -> Posterior:
         inducing, loc, root = self._inducing(), precise(self.u_loc), precise(self.u_scale_tril)
         if not self.whiten:
-            loc = torch.linalg.solve_triangular(inducing.Luu, loc[..., None], upper=False)[..., 0]
-            root = torch.linalg.solve_triangular(inducing.Luu, root, upper=False)
+            loc = solve_columns(inducing.Luu, loc[..., None])[..., 0]
+            root = solve_columns(inducing.Luu, root)
         return self._assemble(inducing, loc, root, snapshot(likelihood), X)
 
     @torch.no_grad()
