@@ -141,3 +141,5 @@ def test_a_sampler_from_a_model_on_a_batch_covers_the_full_data():
     assert sorted(row for batch in batches for row in batch) == list(range(40))
     with pytest.raises(ValueError, match="needs all 40 training points"):
         sgp.BlockSampler.from_model(variational(sgp.BlockDiagonal(5), num_data=40), 10)
+    model.set_data(X)
+    assert len(sgp.BlockSampler.from_model(model, 10)) == 4

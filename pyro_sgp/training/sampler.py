@@ -72,7 +72,9 @@ class BlockSampler(Sampler[list[int]]):
 
         A model that holds a batch must have held the full data before.
         """
-        whole = model._blocking.whole or Whole(model._all_data()[0], model._blocking)
+        whole = model._blocking.whole or Whole(model.X, model._blocking)
+        if whole.X is model.X and model.y is not None:
+            model._all_data()  # Refuses a batch of data that the model has never held.
         partition = whole.blocking.of(whole.X)
         _check_sizes(batch_size, partition.largest, partition.num_rows)
         sampler = cls.__new__(cls)
