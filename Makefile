@@ -1,14 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+LOWEST_PYTHON ?= python3.10
+LOWEST ?= .venv-lowest
+TESTS ?= -n 2
 
-.PHONY: demo test lint docs tutorials env
+.PHONY: demo test test-lowest lint docs tutorials env
 
 demo: $(READY)
 	$(BIN)/python examples/terrain.py
 
 test: $(READY)
 	$(BIN)/pytest -q -n 2
+
+# The tests on the oldest Python and the oldest packages that pyproject.toml allows.
+test-lowest: $(LOWEST)/.ready
+	PATH="$(abspath $(LOWEST))/bin:$$PATH" PYTHONPATH="$(CURDIR)" pytest -q $(TESTS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -29,4 +36,12 @@ $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q -c constraints.txt torch
 	$(BIN)/pip install -q -c constraints.txt -e '.[dev]'
+	touch $@
+
+# Each "name>=version" under [project] becomes a pin.
+$(LOWEST)/.ready: pyproject.toml
+	$(LOWEST_PYTHON) -m venv $(LOWEST)
+	sed -n '/^\[project\]/,/^\[tool/p' pyproject.toml | grep -oE '[A-Za-z0-9_.-]+>=[0-9.]+' \
+		| sed 's/>=/==/' > $(LOWEST)/floors.txt
+	$(LOWEST)/bin/pip install -q --no-compile -c $(LOWEST)/floors.txt -e '.[test]'
 	touch $@
