@@ -4,6 +4,7 @@ import copy
 import pickle
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro.contrib import gp
+from torch.utils import serialization
 
 import pyro_sgp as sgp
 
@@ -258,3 +260,32 @@ def test_a_local_posterior_finds_the_neighbours_of_loaded_data():
     first(first.X)
     first.load_state_dict(second.state_dict())
     torch.testing.assert_close(first(first.X), second(first.X))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"load.mmap": True},
+        {"load.mmap": True, "load.calculate_storage_offsets": True, "save.storage_alignment": 4096},
+        {"load.endianness": torch.serialization.LoadEndianness.BIG, "save.compute_crc32": False},
+    ],
+)
+def test_files_load_whatever_torch_is_set_to(options, tmp_path):
+    model, path = regression(), tmp_path / "checkpoint"
+    with serialization.config.patch(options):
+        model.posterior().save(tmp_path / "posterior")
+        close(sgp.load_posterior(tmp_path / "posterior")(model.X)[0], model(model.X)[0])
+        sgp.fit(regression(), max_steps=2, checkpoint=path)
+        resumed = sgp.fit(regression(), max_steps=4, checkpoint=path, resume=True)
+    assert resumed.losses == sgp.fit(regression(), max_steps=4).losses
+
+
+@pytest.mark.parametrize(("version", "count"), [("2.7.0", 2), ("2.9.1+cpu", 2), ("2.10.0+cpu", 0)])
+def test_loading_warns_if_torch_cannot_do_it_safely(version, count, tmp_path, monkeypatch, recwarn):
+    regression().posterior().save(tmp_path / "posterior")
+    sgp.fit(regression(), max_steps=1, checkpoint=tmp_path / "checkpoint")
+    monkeypatch.setattr(torch, "__version__", version)
+    warnings.simplefilter("always")
+    sgp.load_posterior(tmp_path / "posterior")
+    sgp.fit(regression(), max_steps=1, checkpoint=tmp_path / "checkpoint", resume=True)
+    assert sum("CVE-2026-24747" in str(warning.message) for warning in recwarn) == count

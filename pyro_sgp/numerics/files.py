@@ -2,12 +2,15 @@
 
 import os
 import pickle
+import uuid
+import warnings
 import zipfile
 from os import PathLike
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import torch
+from torch.torch_version import TorchVersion
 
 _UNREADABLE = (
     zipfile.BadZipFile,
@@ -29,7 +32,7 @@ def write(path: str | PathLike, kind: str, version: int, content: dict[str, Any]
     """The file at ``path`` is the old one or the new one, even if the process dies meanwhile."""
     path = Path(path)
     check_folder(path)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:
             torch.save({"format": f"pyro_sgp.{kind}", "version": version, **content}, file)
@@ -43,9 +46,17 @@ def write(path: str | PathLike, kind: str, version: int, content: dict[str, Any]
 def read(path: str | PathLike, kind: str, version: int) -> dict[str, Any]:
     """The content, on the CPU."""
     with Path(path).open("rb") as file:
+        if TorchVersion(torch.__version__) < "2.10":
+            warnings.warn(
+                f"With torch {torch.__version__}, a crafted file can run code as it is loaded "
+                "(CVE-2026-24747). Open only files that you trust, or upgrade to torch 2.10 or "
+                "later.",
+                stacklevel=3,
+            )
         try:
             _verify(file)
-            content = torch.load(file, map_location="cpu", weights_only=True)
+            # Never mapped, whatever torch's default: the file may be replaced while it is in use.
+            content = torch.load(file, map_location="cpu", weights_only=True, mmap=False)
         except _UNREADABLE as error:
             raise ValueError(f"{path} is damaged, or is not a pyro_sgp {kind}.") from error
     if not isinstance(content, dict) or content.get("format") != f"pyro_sgp.{kind}":
