@@ -185,3 +185,37 @@ def test_one_column_with_or_without_its_dimension():
         latent = sgp.LatentGP("gp", kernels.RBF(1), Xu)
         latent.u_loc.data = torch.randn(4)
         torch.testing.assert_close(latent(X[:, None] / 2), latent(X / 2))
+
+
+SMOOTH = {
+    **{key: KERNELS[key] for key in ("rbf", "matern32", "matern52", "rational", "warped")},
+    "sum": lambda: kernels.Sum(ard(kernels.Matern52), KERNELS["periodic"]()),
+    "product": lambda: kernels.Product(ard(kernels.Matern32), ard()),
+}
+
+
+def check_curvature(predict, X):
+    """Autograd's Hessian at each row is the difference quotient of the gradient."""
+
+    def gradient(X):
+        return torch.autograd.grad(predict(X).sum(), X, create_graph=True)[0]
+
+    X = X.detach().clone().requires_grad_()
+    for direction in torch.eye(2):
+        (found,) = torch.autograd.grad((gradient(X) * direction).sum(), X)
+        expected = (gradient(X + 1e-5 * direction) - gradient(X - 1e-5 * direction)) / 2e-5
+        close(found, expected, 1e-3, 2e-3)
+
+
+@pytest.mark.parametrize("kernel", SMOOTH)
+def test_input_hessians_at_training_and_inducing_points(kernel):
+    X, y, _ = data(30)
+    model = sgp.SparseGPRegression(X, y, SMOOTH[kernel](), X[:12], torch.tensor(0.2), jitter=0)
+    local, posterior = model.posterior(neighbors=6), model.posterior()
+    for predictor in (local, posterior):
+        check_curvature(lambda x, predictor=predictor: predictor(x)[0], X)
+        check_curvature(lambda x, predictor=predictor: predictor(x)[1], X)
+        close(predictor(X.clone().requires_grad_())[1], predictor(X)[1])
+    check_curvature(lambda x: posterior(x, full_cov=True)[1].diagonal(), X)
+    if kernel != "warped":
+        check_curvature(posterior.sample_paths(2, num_features=8), X)

@@ -14,6 +14,7 @@ from ..numerics import quadrature
 from ..numerics.inputs import check_values
 from ..numerics.linalg import precise
 from ..numerics.snapshot import cast
+from ..numerics.threads import HANDLERS
 from .links import link_name
 
 
@@ -50,7 +51,7 @@ class Integrator:
 
     def distribution(self, f: Tensor) -> Distribution:
         """p(y|f), with one batch entry per observation."""
-        with poutine.block(hide_types=["sample"]), poutine.trace() as tracer:
+        with HANDLERS, poutine.block(hide_types=["sample"]), poutine.trace() as tracer:
             cast(self.likelihood, f.dtype)(f, torch.full_like(f, torch.finfo(f.dtype).tiny))
         given = [site for site in tracer.trace.nodes.values() if site["type"] == "sample"][-1]["fn"]
         while isinstance(given, Independent):

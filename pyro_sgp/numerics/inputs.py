@@ -1,8 +1,8 @@
 """Data as people bring it: conversion to tensors, and the checks made at the boundary."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from numbers import Integral
+from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from .devices import check_device
 from .linalg import has_values
 
 Data: TypeAlias = Tensor | ArrayLike
@@ -26,6 +27,7 @@ def column_names(X: object) -> list[str] | None:
 def as_tensor(value: Data, name: str, columns: Sequence[str] | None = None) -> Tensor:
     """Convert, sharing memory where possible. A frame is put in the order of ``columns``."""
     if isinstance(value, Tensor):
+        check_device(value.device, name)
         return value
     if isinstance(value, str):
         raise TypeError(f"Expected data as {name}, but got a name. Pass frame[{value!r}].")
@@ -45,10 +47,16 @@ def as_tensor(value: Data, name: str, columns: Sequence[str] | None = None) -> T
         array = array[:, [found.index(column) for column in columns]]
     if any(stride < 0 or stride % array.itemsize for stride in array.strides):
         array = array.copy()
-    with warnings.catch_warnings():
-        # Frames and memory maps are read-only, and we never write to data.
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        return torch.from_numpy(array)
+    return torch.from_numpy(array if array.flags.writeable else _unflagged(array))
+
+
+def _unflagged(array: np.ndarray) -> np.ndarray:
+    """A view of a read-only frame or memory map that torch takes without a warning.
+
+    We never write to data. Filtering the warning instead would change the filters of all threads.
+    """
+    interface = {**array.__array_interface__, "data": (array.ctypes.data, False)}
+    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
 
 
 def _real_array(value: Data, name: str) -> np.ndarray:

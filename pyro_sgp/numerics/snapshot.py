@@ -14,10 +14,27 @@ from types import MethodType
 from typing import Any, TypeVar
 
 import torch
+from pyro.contrib.gp.parameterized import Parameterized
 from pyro.nn import PyroModule, PyroParam, PyroSample
 from torch import Tensor, nn
 
 T = TypeVar("T")
+
+
+class _Idle:
+    """A snapshot's Pyro context. It is never active, so a call touches no global state."""
+
+    active = 0
+    used = False
+
+    def __init__(self) -> None:
+        self.param_state: dict[str, dict] = {"params": {}, "constraints": {}}
+
+    def __enter__(self) -> None:
+        self.used = True
+
+    def __exit__(self, *exception: object) -> None:
+        pass
 
 
 def snapshot(module: T, convert: Callable[[Tensor], Tensor] = lambda x: x) -> T:
@@ -33,6 +50,17 @@ def snapshot(module: T, convert: Callable[[Tensor], Tensor] = lambda x: x) -> T:
             if isinstance(value, MethodType) and id(value.__self__) in clones:
                 vars(clone)[name] = MethodType(value.__func__, clones[id(value.__self__)])
     return clones[id(module)]
+
+
+def blank(cls: Any) -> Any:
+    """A snapshot of class ``cls`` that holds nothing yet. Its constructor is not run."""
+    module = object.__new__(cls)
+    if issubclass(cls, Parameterized):
+        Parameterized.__init__(module)
+        vars(module)["_pyro_context"] = _Idle()
+    else:
+        nn.Module.__init__(module)
+    return module
 
 
 def not_in_snapshots(hook: T) -> T:
@@ -97,7 +125,7 @@ def _copy(module: Any, convert: Callable[[Tensor], Tensor], clones: dict[int, An
     context: Any = nullcontext()
     if isinstance(module, PyroModule):
         context = module._pyro_context
-        state.update(_pyro_context=type(context)(), _pyro_params={}, _pyro_samples={})
+        state.update(_pyro_context=_Idle(), _pyro_params={}, _pyro_samples={})
         state.update(_priors={}, _guides={})
         hooks = module._forward_pre_hooks.items()
         state["_forward_pre_hooks"] = OrderedDict(
@@ -124,9 +152,9 @@ def _copy(module: Any, convert: Callable[[Tensor], Tensor], clones: dict[int, An
 
 
 def attach(clone: Any, name: str, child: nn.Module | None) -> None:
-    """Give a snapshot a child, where a ``PyroModule`` will not register it in the param store."""
+    """Give a snapshot a child, which a ``PyroModule`` will neither store nor rename on access."""
     clone._modules[name] = child
-    if isinstance(clone, PyroModule) and not isinstance(child, PyroModule):
+    if isinstance(clone, PyroModule):
         vars(clone)[name] = child
 
 

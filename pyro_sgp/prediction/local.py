@@ -16,6 +16,7 @@ from ..numerics.metric import metric_of
 from ..numerics.neighbors import NeighborSearch
 from ..numerics.scaling import Scaling
 from ..numerics.settings import check_limit, chunk_rows
+from .derivatives import not_negative
 from .posterior import Moments, Posterior
 
 
@@ -123,5 +124,5 @@ class LocalPosterior(Posterior):
         e = a - (w @ A)[..., 0, :]
         loc = (e * precise(self.loc)[..., None, :]).sum(-1)
         loc = loc + (w[..., 0, :] * self.residual[..., near]).sum(-1)
-        unexplained = (D_self - half.square().sum((-2, -1))).clamp(min=0)
+        unexplained = not_negative(D_self - half.square().sum((-2, -1)))
         return loc, unexplained + (e @ precise(self.root)).square().sum(-1)

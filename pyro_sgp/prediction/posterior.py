@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from ..guide.integrators import Integrator, integrator_of
 from ..numerics.covariance import Covariance, covariance_of
+from ..numerics.devices import check_move
 from ..numerics.inputs import (
     Data,
     as_tensor,
@@ -25,7 +26,9 @@ from ..numerics.mean import MeanFunction, prior_mean
 from ..numerics.quadrature import average
 from ..numerics.scaling import Scaling
 from ..numerics.settings import check_limit, chunk_rows
-from ..numerics.snapshot import snapshot
+from ..numerics.snapshot import blank
+from ..numerics.threads import HANDLERS
+from .derivatives import not_negative, with_smooth_distances
 from .paths import Paths
 
 Moments = tuple[Tensor, Tensor]
@@ -34,8 +37,9 @@ Moments = tuple[Tensor, Tensor]
 class Posterior(nn.Module):
     """A fitted GP at fixed parameters, from ``model.posterior()``.
 
-    It holds no training data and no Pyro state. A prediction costs O(M²) per point and is
-    differentiable in its inputs. Inputs and outputs are in the units of the training data.
+    It holds no training data and no Pyro state, so threads can share it. A prediction costs O(M²)
+    per point, and is twice differentiable in its inputs wherever the kernel is. Inputs and outputs
+    are in the units of the training data.
     """
 
     Xu: Tensor
@@ -177,6 +181,10 @@ class Posterior(nn.Module):
         parts = ("kernel", "mean_function", "likelihood", "scaling")
         return {**{name: getattr(self, name) for name in parts}, **self._buffers}
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        check_move(fn, self.Xu.device, "the posterior")
+        return super()._apply(fn, recurse)
+
     def _read(self, Xnew: Data) -> Tensor:
         X = self.scaling.read_inputs(Xnew, "Xnew", self.like.dtype).to(self.Xu.device)
         if X.dim() and {X.shape[1:], self.like.shape[1:]} == {(), (1,)}:
@@ -191,8 +199,9 @@ class Posterior(nn.Module):
         return X
 
     def _covariance(self, X: Tensor) -> Covariance:
-        # The kernel's own code has derivatives of every order in its inputs.
-        return Covariance(self.kernel) if X.requires_grad else covariance_of(self.kernel, self.Xu)
+        if X.requires_grad:  # The fused kernels have first derivatives only.
+            return Covariance(with_smooth_distances(self.kernel))
+        return covariance_of(self.kernel, self.Xu)
 
     def _project(self, covariance: Covariance, X: Tensor) -> tuple[Tensor, Tensor]:
         """The standardised inputs, and the rows of ``Kfu Luu⁻ᵀ``."""
@@ -219,14 +228,14 @@ class Posterior(nn.Module):
             x, a = self._project(covariance, X[rows])
             residual = covariance.amplitude * covariance.diag(x) - a.square().sum(-1)
             loc[..., rows] = precise(self.loc) @ a.mT
-            var[..., rows] = residual.clamp(min=0) + (a @ precise(self.root)).square().sum(-1)
+            var[..., rows] = not_negative(residual) + (a @ precise(self.root)).square().sum(-1)
         return self._add_mean(loc, X), var
 
     def _joint(self, X: Tensor) -> Moments:
         covariance = self._covariance(X)
         x, a = self._project(covariance, X)
         residual = covariance.amplitude * covariance.matrix(x) - a @ a.mT
-        residual = add_diagonal(residual, (-diagonal(residual)).clamp(min=0))
+        residual = add_diagonal(residual, (-diagonal(residual.detach())).clamp(min=0))
         spread = a @ precise(self.root)
         loc = self._add_mean(precise(self.loc) @ a.mT, X)
         return loc, (residual + spread @ spread.mT).expand(*loc.shape, len(X))
@@ -273,13 +282,16 @@ class WithStoredValues:
 
     def __call__(self, X: Tensor) -> Any:
         values = {name: value.to(X.device) for name, value in self.values.items()}
-        with poutine.substitute(data=values):
+        with HANDLERS, poutine.substitute(data=values):
             return self.function(X)
 
 
 def gaussian(variance: Tensor) -> Likelihood:
     """A snapshot of a Gaussian likelihood that holds this very tensor."""
-    return snapshot(Gaussian(), lambda _: variance)
+    # Gaussian's constructor makes a parameter, and reading that would write to the param store.
+    likelihood = blank(Gaussian)
+    likelihood._buffers["variance"] = variance
+    return likelihood
 
 
 def _observed_moments(integrator: Integrator, loc: Tensor, var: Tensor) -> Moments:

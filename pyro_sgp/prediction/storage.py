@@ -19,7 +19,8 @@ from ..guide.links import link_name, response_named
 from ..numerics import files
 from ..numerics.mean import MeanFunction
 from ..numerics.scaling import Scaling
-from ..numerics.snapshot import as_parameter, attach, own_tensors, snapshot
+from ..numerics.snapshot import as_parameter, attach, blank, own_tensors, snapshot
+from ..numerics.threads import HANDLERS
 from .local import LocalPosterior
 from .mixture import MixturePosterior
 from .posterior import Posterior, WithStoredValues
@@ -60,7 +61,10 @@ def load_posterior(
     mean_function: MeanFunction | None = None,
     likelihood: Likelihood | None = None,
 ) -> Any:
-    """Open a file from :meth:`Posterior.save`, on the CPU, without executing any code in it.
+    """Open a file from :meth:`Posterior.save`, on the CPU.
+
+    With torch 2.10 or later this executes no code in the file. An older torch gives a warning,
+    since a crafted file can get past its checks (CVE-2026-24747).
 
     Pyro's kernels and likelihoods, and ours, are restored whole. A file cannot hold code, so for a
     part that has some of yours, pass one built the same way. Its tensors come from the file.
@@ -71,18 +75,24 @@ def load_posterior(
     given = {"kernel": kernel, "mean_function": mean_function, "likelihood": likelihood}
     components = []
     for saved in content["components"]:
-        with torch.random.fork_rng(devices=[]):  # Reading a template's priors draws from them.
-            parts = {
-                name: _rebuild(value, _template(given.get(name)), name)
-                for name, value in saved.items()
-            }
+        parts = {
+            name: _rebuild(value, _template(given.get(name)), name) for name, value in saved.items()
+        }
         components.append((LocalPosterior if "neighbors" in parts else Posterior)(**parts))
     return MixturePosterior(components) if content["mixture"] else components[0]
 
 
 def _template(part: Any) -> Any:
     """A snapshot, read with the part's names set aside in the param store."""
-    with torch.no_grad(), pyro.get_param_store().scope(), poutine.block():
+    if not isinstance(part, nn.Module):
+        return part
+    with (
+        HANDLERS,
+        torch.random.fork_rng(devices=[]),  # Reading a template's priors draws from them.
+        torch.no_grad(),
+        pyro.get_param_store().scope(),
+        poutine.block(),
+    ):
         return snapshot(part)
 
 
@@ -129,8 +139,7 @@ def _rebuild(saved: Any, template: Any, argument: str) -> Any:
         return WithStoredValues(_rebuild(saved["function"], template, argument), saved["stored"])
     cls = _CLASSES.get(saved.get("class") or "")
     if cls is not None:
-        module = object.__new__(cls)
-        (Parameterized if issubclass(cls, Parameterized) else nn.Module).__init__(module)
+        module = blank(cls)
     elif template is None or ("tensors" in saved and type(template).__qualname__ != saved["code"]):
         raise ValueError(
             f"The saved {argument} uses {saved['code']}, which is code and so is not in the file. "
