@@ -1,11 +1,13 @@
 """Several processes on loopback give the single-process result."""
 
 import copy
+import itertools
 import os
 import subprocess
 import sys
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import pyro
 import pytest
@@ -14,6 +16,7 @@ import torch.distributed as distributed
 from pyro.contrib.gp.kernels import Warping
 
 import pyro_sgp as sgp
+from pyro_sgp.training.objective import Objective
 
 from .problems import KERNELS, Trend, ard, data, objective, regression, train, variational
 
@@ -86,6 +89,102 @@ def check_in_step(model):
     assert all(torch.equal(flat, other) for other in model._world.gather(flat))
 
 
+def failing(chosen, active):
+    """Factorisations, counted from 0, give NaN where ``chosen`` says so, if ``active``."""
+    real, count = torch.linalg.cholesky_ex, itertools.count()
+
+    def factorise(matrix, **options):
+        factor, info = real(matrix, **options)
+        return (factor * torch.nan, info + 1) if chosen(next(count)) and active else (factor, info)
+
+    return mock.patch.object(torch.linalg, "cholesky_ex", side_effect=factorise)
+
+
+def factorisations(call, largest=5):
+    """The positions of those that ``call`` makes. M is 5, and blocks are smaller."""
+    with failing(lambda _: False, False) as spy:
+        call()
+    found = [i for i, made in enumerate(spy.call_args_list) if made.args[0].size(-1) <= largest]
+    assert found
+    return found
+
+
+def check_failures(rank, size):
+    sgp.settings.chunk_size = 12  # So that the backward pass factorises again.
+    rows = slice(*EDGES[size][rank : rank + 2])
+    cases = [
+        (regression, sgp.BlockDiagonal(4)),
+        (regression, sgp.SharedBlock(4)),
+        (regression, sgp.PowerEP(0.5, 4)),
+        (variational, sgp.BlockDiagonal(4)),
+        (variational, sgp.PowerEP(0.5, 4)),
+    ]
+    for make, approx in cases:
+        pyro.clear_param_store()
+        check_each_failure(sgp.distribute(shard(make, approx, rows)), rank)
+        check_fit_recovers(sgp.distribute(shard(make, approx, rows)), rank)
+
+    # A gradient that is NaN on one rank only.
+    model = sgp.distribute(shard(regression, sgp.Standard(), rows))
+    trial = Objective(model, sgp.StructuredELBO())
+    trial.start()
+    model.noise_unconstrained.register_hook(lambda grad: grad * torch.nan if rank else grad)
+    assert trial.evaluate() is None
+
+    # A natural step is halved on all ranks, or on none.
+    model = sgp.distribute(shard(variational, sgp.Standard(), rows))
+    objective(model).neg().backward()
+    with failing(lambda index: index == 0, rank == 1):
+        sgp.NaturalGradient(model, 0.5).update()
+    check_in_step(model)
+
+
+def check_each_failure(model, rank):
+    """Rank 1 fails from each factorisation of a step in turn, forwards and backwards."""
+    trial = Objective(model, sgp.StructuredELBO())
+    trial.start()
+    loss = trial.evaluate()
+    for first in model._world.gather(factorisations(trial.evaluate))[1]:
+        with failing(lambda index, first=first: index >= first, rank == 1):
+            assert trial.evaluate() is None
+    assert trial.evaluate() == loss
+
+    collapsed = isinstance(model, sgp.SparseGPRegression)
+    collapsed &= not isinstance(model.approx, sgp.SharedBlock)
+    for loss in (sgp.StructuredELBO(), pyro.infer.Trace_ELBO()) if collapsed else ():
+        svi = pyro.infer.SVI(model.model, model.guide, pyro.optim.SGD({"lr": 0.0}), loss)
+        for first in model._world.gather(factorisations(svi.step, largest=4))[1]:
+            with (
+                failing(lambda index, first=first: index >= first, rank == 1),
+                pytest.raises(torch.linalg.LinAlgError, match="On rank 1: Cannot factorise"),
+            ):
+                svi.step()
+        assert len(set(model._world.gather(svi.step()))) == 1
+
+
+def check_fit_recovers(model, rank):
+    """Rank 1 fails once, after the third step."""
+    broken = []
+
+    def factorise(matrix, real=torch.linalg.cholesky_ex, **options):
+        if broken and matrix.size(-1) < 5:
+            raise broken.pop()
+        return real(matrix, **options)
+
+    def arm(step, loss):
+        if step == 3 and rank == 1:
+            broken.append(torch.linalg.LinAlgError("The input is not positive-definite."))
+
+    with (
+        mock.patch.object(torch.linalg, "cholesky_ex", factorise),
+        pytest.warns(sgp.FitWarning, match="undid 1 trial"),
+    ):
+        losses = sgp.fit(model, max_steps=6, callback=arm).losses
+    assert model._world.gather(losses) == [losses] * 2
+    assert len(losses) == 6 and losses[-1] < losses[2]
+    check_in_step(model)
+
+
 def fit_with_checkpoint(rank, size, folder, dies):
     def fit(**options):
         model = sgp.distribute(
@@ -116,6 +215,8 @@ def worker(task, rank, size, folder, *arguments):
     )
     if task == "agree":
         check_agreement(rank, size)
+    elif task == "fail":
+        check_failures(rank, size)
     else:
         fit_with_checkpoint(rank, size, folder, *arguments)
     distributed.destroy_process_group()
@@ -150,6 +251,11 @@ def launch(task, size, folder, *arguments):
 def test_uneven_shards_equal_one_process(size, tmp_path):
     codes, errors = launch("agree", size, tmp_path)
     assert codes == [0] * size, "\n".join(errors)
+
+
+def test_a_failure_on_one_rank_is_a_failure_on_all(tmp_path):
+    codes, errors = launch("fail", 2, tmp_path)
+    assert codes == [0, 0], "\n".join(errors)
 
 
 def test_a_dead_rank_stops_the_others_and_training_resumes(tmp_path):

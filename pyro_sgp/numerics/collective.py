@@ -1,6 +1,11 @@
-"""Differentiable sums over the ranks of a ``torch.distributed`` group."""
+"""Differentiable sums over the ranks of a ``torch.distributed`` group.
 
-from collections.abc import Iterable, Sequence
+Before each message the ranks compare a flag that says whether one of them has failed. A rank that
+fails raises that flag, which meets the others at whichever message they were about to send.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -12,6 +17,9 @@ from .linalg import precise, refuse_second_derivative
 from .snapshot import frozen, leaves_behind, snapshot, tensors_of
 
 T = TypeVar("T")
+
+# What one shard's data can cause. Other errors end the process, which the other ranks notice.
+_SHARED_ERRORS = (torch.linalg.LinAlgError, FloatingPointError, ValueError)
 
 
 @dataclass(frozen=True)
@@ -25,11 +33,46 @@ class World:
     def __deepcopy__(self, memo: dict) -> "World":
         return self
 
+    @contextmanager
+    def sharing_errors(self) -> Iterator[None]:
+        """Have an error in this block raised on the other ranks too, at their next message."""
+        try:
+            yield
+        except _SHARED_ERRORS as error:
+            if not _was_shared(error):
+                self.agree(error)
+            raise
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """A block that succeeds on all ranks, or raises the same error on all."""
+        with self.sharing_errors():
+            yield
+        self.agree()
+
+    def agree(self, error: Exception | None = None) -> None:
+        """Raise the error of the first rank that has one."""
+        if self.size == 1:
+            return
+        device = dist.distributed_c10d._get_object_coll_device(self.group)  # As for `gather`.
+        failed = torch.tensor(int(error is not None), device=device)
+        dist.all_reduce(failed, group=self.group)
+        if not failed:
+            return
+        kind = next((kind for kind in _SHARED_ERRORS if isinstance(error, kind)), None)
+        reports: list[Any] = [None] * self.size
+        dist.all_gather_object(reports, (self.rank, kind, str(error)), group=self.group)
+        rank, first, message = next(report for report in reports if report[1] is not None)
+        shared = first(f"On rank {rank}: {message}")
+        shared.failed_rank = rank
+        raise shared from error
+
     def sum(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """Sum each tensor over the ranks, in one message. Carries no gradient."""
         if self.size == 1:
             return list(tensors)
         flat = torch.cat([precise(x.detach()).reshape(-1) for x in tensors])
+        self.agree()
         dist.all_reduce(flat, group=self.group)
         parts = flat.split([x.numel() for x in tensors])
         return [
@@ -40,6 +83,7 @@ class World:
         """Every rank's small Python ``value``."""
         values = [value] * self.size
         if self.size > 1:
+            self.agree()
             dist.all_gather_object(values, value, group=self.group)
         return values
 
@@ -83,6 +127,11 @@ class World:
                 "A kernel or mean function reaches trainable tensors through a closure, so their "
                 "gradients cannot be summed over ranks. Make it an nn.Module that owns them."
             )
+
+
+def _was_shared(error: BaseException | None) -> bool:
+    """Pyro's traces raise a new error from the old one, so follow the causes."""
+    return error is not None and (hasattr(error, "failed_rank") or _was_shared(error.__cause__))
 
 
 class _Exchange(torch.autograd.Function):

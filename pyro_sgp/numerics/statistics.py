@@ -75,13 +75,17 @@ class Problem:
 
     def statistics(self) -> Statistics:
         """O(N M²) time; memory that does not grow with N."""
+        with self.world.sharing_errors():
+            return self._statistics()
+
+    def _statistics(self) -> Statistics:
         source, rule, world = self.source(), self.rule, self.world
         covariance, level = source.covariance, self.level()
         captured = covariance.captured(source.Xu[:2])
         # K̄ = K L⁻ᵀ G L⁻¹ loses the condition number's worth of digits.
         error = torch.finfo(source.tril.dtype).eps * self.inducing.condition
         fold = error < (1e-11 if source.tril.dtype == torch.float64 else 1e-5)
-        plan = _Plan(source, fold and rule.additive and not rule.inflates, len(captured))
+        plan = _Plan(source, fold and rule.additive and not rule.inflates, len(captured), world)
         shared = world.replicated(
             source.tril, source.gain, source.scale, source.Xu, *covariance.tensors()
         )
@@ -125,6 +129,7 @@ class _Plan(NamedTuple):
     source: Source
     fold: bool
     num_captured: int
+    world: World
 
 
 class _Pass(torch.autograd.Function):
@@ -177,6 +182,7 @@ class _Pass(torch.autograd.Function):
                 eager.add_penalty(chunk)
         gram = mirror_lower_(gram)
         ctx.state = source, shared, kept, eager, plan.fold, list(summaries)
+        ctx.world = plan.world
         # The inputs are saved so that autograd notices if one is changed before backward.
         ctx.save_for_backward(gram, projection, *inputs)
         return gram, projection, square, log_det, *summaries.values()
@@ -184,6 +190,11 @@ class _Pass(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *bars: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
+        with ctx.world.sharing_errors():
+            return _Pass._gradients(ctx, *bars)
+
+    @staticmethod
+    def _gradients(ctx: Any, *bars: Tensor) -> tuple[Tensor | None, ...]:
         source, shared, kept, eager, fold, lengths = ctx.state
         gram, projection, *_ = ctx.saved_tensors
         gram_bar, t_bar, q_bar, det_bar, *summary_bars = bars

@@ -18,7 +18,8 @@ def distribute(model: Model, group: Any = None) -> Model:
     Every rank takes rank 0's parameters and scaling. From then on losses and gradients are those
     of all the data, so ``fit``, ``SVI`` and any optimiser keep the ranks in step. Blocks do not
     span shards. All ranks must make the same calls in the same order, including ``model(Xnew)``
-    and ``posterior()`` for the collapsed model.
+    and ``posterior()`` for the collapsed model. If a factorisation fails on one rank, ``fit``
+    undoes the step on all of them, and elsewhere all raise the same error.
 
     The collapsed model sends O(M²) numbers per loss and gradient. ``VariationalSparseGP`` averages
     its gradients; its ``num_data`` is the size of this rank's shard.

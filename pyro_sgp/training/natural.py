@@ -19,6 +19,7 @@ from ..numerics.linalg import (
     solve_rows,
     try_cholesky,
 )
+from ..numerics.threads import HANDLERS
 
 _HALVINGS = 20
 
@@ -111,10 +112,10 @@ class NaturalGradient(PyroOptim):
         loc.grad = raw.grad = None
 
     def _evaluate(self) -> float:
-        loss = self._loss.differentiable_loss(self.model.model, self.model.guide)
-        for parameter, grad in zip(
-            self.parameters(), torch.autograd.grad(loss, self.parameters()), strict=True
-        ):
+        with HANDLERS, self.model._world.together():
+            loss = self._loss.differentiable_loss(self.model.model, self.model.guide)
+            grads = torch.autograd.grad(loss, self.parameters())
+        for parameter, grad in zip(self.parameters(), grads, strict=True):
             parameter.grad = grad
         return loss.item()
 
@@ -140,6 +141,8 @@ class NaturalGradient(PyroOptim):
             move = lr[..., None] * (precise(loc.grad)[..., None, :] @ new @ new.mT)[..., 0, :]
             size = move.norm(dim=-1) if self.model.whiten else move.abs().amax(-1)
             fine = (info == 0) & (size < (self.max_move or torch.inf))
+            if self.model._world.size > 1:
+                fine = self.model._world.sum([(~fine).to(lr.dtype)])[0] == 0
             if not has_values(fine) or fine.all():
                 loc.sub_(move.to(loc.dtype))
                 diagonal(new).log_()

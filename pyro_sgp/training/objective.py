@@ -13,6 +13,7 @@ from ..models.base import StructuredGP
 from ..models.supervised import SupervisedGP
 from ..numerics.collective import World
 from ..numerics.metric import metric_of
+from ..numerics.threads import HANDLERS
 from .randomness import random_state
 
 # Blocks are made again once some lengthscale has moved this much against the others.
@@ -40,7 +41,7 @@ class Objective:
     def start(self) -> bool:
         """Find the parameters and check the starting loss. Returns whether it is random."""
         before = random_state(self.module)
-        with torch.no_grad(), poutine.trace(param_only=True) as tracer:
+        with HANDLERS, torch.no_grad(), poutine.trace(param_only=True) as tracer:
             loss = self._value()
         sites = tracer.trace.nodes.values()
         stored = dict(pyro.get_param_store().named_parameters())
@@ -61,11 +62,14 @@ class Objective:
         return not all(map(torch.equal, before, random_state(self.module)))
 
     def evaluate(self) -> float | None:
-        """The loss, with gradients left in ``grad``; ``None`` if any of it is not finite."""
+        """The loss, with gradients left in ``grad``; ``None`` if any rank's is not finite."""
         try:
-            loss = self._value()
-            grads = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
-            value = (loss.detach() + 0 * sum(grad.sum() for grad in grads)).item()
+            with self.world.together():
+                loss = self._value()
+                grads = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
+                value = (loss.detach() + 0 * sum(grad.sum() for grad in grads)).item()
+                if not math.isfinite(value):
+                    raise FloatingPointError("The loss or its gradient is not finite.")
         except (torch.linalg.LinAlgError, FloatingPointError):
             value = math.nan
         except ValueError as error:
@@ -90,7 +94,8 @@ class Objective:
             parameter.grad = None
 
     def _value(self) -> Tensor:
-        return self._loss_fn(self.module.model, self.module.guide)
+        with HANDLERS, self.world.together():
+            return self._loss_fn(self.module.model, self.module.guide)
 
 
 def _size(gp: SupervisedGP) -> int:
