@@ -13,11 +13,12 @@ from pyro.contrib.gp.models.model import _zero_mean_function
 from pyro.contrib.gp.parameterized import Parameterized
 from pyro.nn import PyroModule, PyroParam
 from pyro.poutine.runtime import am_i_wrapped
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import constraints
 
 from ..approximations import Approximation, resolve
 from ..numerics.collective import World
+from ..numerics.devices import check_device, check_move, check_together, strays
 from ..numerics.inducing import Inducing
 from ..numerics.inputs import check_rows
 from ..numerics.linalg import Notices
@@ -25,6 +26,7 @@ from ..numerics.mean import MeanFunction
 from ..numerics.metric import metric_of
 from ..numerics.scaling import Scaling
 from ..numerics.snapshot import cast, frozen, snapshot
+from ..numerics.threads import HANDLERS
 from ..prediction.posterior import Posterior, WithStoredValues
 from .blocking import Blocking
 from .handlers import AtCentre, draw_hyperparameters
@@ -49,6 +51,7 @@ class StructuredGP(Parameterized):
         self._notices, self._world = Notices(), World()
         self._saved_blocks: dict[str, Tensor] = {}
         self._blocking = Blocking(resolve(approx), None)
+        self._collect()
         self.approx = approx
         guard(self)
 
@@ -78,6 +81,12 @@ class StructuredGP(Parameterized):
         like = next(held, None)
         return self.Xu if like is None else like
 
+    def _collect(self) -> None:
+        """Move parts that were built elsewhere to the device of ``Xu``."""
+        device = self._held_inducing().device
+        if strays(self, device):
+            self.to(device)
+
     def _width(self) -> int:
         return math.prod(self._held_inducing().shape[1:])
 
@@ -93,6 +102,8 @@ class StructuredGP(Parameterized):
         if ready and name == "approx":
             self._use(resolve(value))
         super().__setattr__(name, value)
+        if ready and isinstance(value, nn.Module):
+            self._collect()
         if ready and isinstance(value, PyroModule):
             guard(self)
         if ready and name == "kernel":
@@ -120,6 +131,8 @@ class StructuredGP(Parameterized):
     def _begin(self, mode: str) -> None:
         """Start a run of ``model`` or ``guide``, inside this module's Pyro context."""
         claim(self)
+        if (held := self._parameters.get("Xu")) is not None:
+            check_together(self, held.device)
         parts = [vars(part) for part in self.modules()]
         for part in parts:  # Pyro's set_mode, without three layers of __setattr__ per module.
             if "_mode" in part:
@@ -138,6 +151,7 @@ class StructuredGP(Parameterized):
     def _at_centre(self) -> Iterator[None]:
         """Read parameters for a frozen posterior: no sites, no draws and no gradients."""
         with (
+            HANDLERS,
             torch.no_grad(),
             borrowed(self, adopt=True),
             poutine.block(),
@@ -148,7 +162,12 @@ class StructuredGP(Parameterized):
             yield
 
     def _inducing(self) -> Inducing:
-        return Inducing(snapshot(self.kernel), self.Xu, self.jitter, self._notices)
+        kernel, Xu = snapshot(self.kernel), self.Xu
+        if self._prior_sites():  # Draws from MCMC may have been kept on another device.
+            kernel = snapshot(kernel, lambda x: x.to(Xu.device))
+        # The other models predict without their peers, who would not be there to hear of an error.
+        with self._world.sharing_errors() if self._collapsed else nullcontext():
+            return Inducing(kernel, Xu, self.jitter, self._notices)
 
     def _mean_function(self) -> MeanFunction | None:
         function = self.mean_function
@@ -170,7 +189,7 @@ class StructuredGP(Parameterized):
         return Posterior(
             kernel=inducing.covariance.kernel,
             mean_function=self._mean_function(),
-            likelihood=likelihood,
+            likelihood=snapshot(likelihood, lambda x: x.to(loc.device)),
             scaling=self.scaling,
             Xu=inducing.Xu,
             Luu=inducing.Luu,
@@ -234,6 +253,7 @@ class StructuredGP(Parameterized):
         self._saved_blocks = {}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        check_move(fn, self._held_inducing().device, "the model")
         # Pyro leaves a weak reference on its parameters, which stops torch from swapping them.
         for parameter in self.parameters():
             vars(parameter).pop("unconstrained", None)
@@ -271,3 +291,4 @@ def require_tensor(value: object, name: str, alternative: str = "") -> None:
             f"Expected {name} to be a torch.Tensor, but got {type(value).__name__}. Use "
             f"torch.as_tensor{alternative}."
         )
+    check_device(value.device, name)

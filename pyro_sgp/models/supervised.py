@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from pyro.contrib.gp.kernels import Kernel
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..approximations import Approximation, check_labels
 from ..numerics.collective import World
@@ -34,6 +34,8 @@ class SupervisedGP(StructuredGP):
     def set_data(self, X: Data, y: Data | None = None, *, partition: Data | None = None) -> None:
         """Replace the data. New inputs get new blocks; the same or latent inputs keep theirs.
 
+        Arrays, and tensors on another device, are moved to the model's device.
+
         :param X: Shape ``(N, ...)``.
         :param y: Shape ``(..., N)``.
         :param partition: One integer block label per row, in place of the approximation's own.
@@ -57,7 +59,8 @@ class SupervisedGP(StructuredGP):
             return self._blocking.of(self.X).labels().to(self.X.device)
 
     def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None]:
-        X = self.scaling.read_inputs(X, "X", self._held_inducing().dtype)
+        Xu = self._held_inducing()
+        X = _placed(self.scaling.read_inputs(X, "X", Xu.dtype), "X", Xu.device)
         check_rows(X, "X")
         if X[0].numel() != self._width():
             raise ValueError(
@@ -66,7 +69,7 @@ class SupervisedGP(StructuredGP):
             )
         if y is None:
             return X, None
-        y = as_tensor(y, "y")
+        y = _placed(as_tensor(y, "y"), "y", Xu.device)
         if self.scaling.x_loc is not None:
             y = self.scaling.arrange_targets(y, len(X))
         check_targets(y, len(X))
@@ -107,11 +110,12 @@ class SupervisedGP(StructuredGP):
         self, inducing: Inducing, noise: Tensor, rule: Approximation, world: World
     ) -> Problem:
         X, y, dtype = self.X, self.y, self._dtype()
-        check_noise_shape(noise, len(X))
-        function = world.replicated_function(
-            self._mean_function(), self.scaling.inputs(X[:2], dtype)
-        )
-        mean = prior_mean(function, X, self.scaling, dtype, None if y is None else y.shape[:-1])
+        with world.sharing_errors():
+            check_noise_shape(noise, len(X))
+            function = world.replicated_function(
+                self._mean_function(), self.scaling.inputs(X[:2], dtype)
+            )
+            mean = prior_mean(function, X, self.scaling, dtype, None if y is None else y.shape[:-1])
         if y is None:
             y = X.new_zeros(()).expand(len(X)) if mean is None else torch.zeros_like(mean)
         partition, scale = self._blocking.of(X), self._scale(inducing.Xu)
@@ -163,6 +167,15 @@ class SupervisedGP(StructuredGP):
         return self
 
 
+def _placed(data: Tensor, name: str, device: torch.device) -> Tensor:
+    if isinstance(data, nn.Parameter) and data.device != device:
+        raise ValueError(
+            f"Expected the parameter {name} on {device}, like the model, but it is on "
+            f"{data.device}. A copy would not be trained, so create it on {device}."
+        )
+    return data.to(device)
+
+
 def moved(data: Tensor, fn: Callable[[Tensor], Tensor], scaling: Scaling) -> Tensor:
     """Data under ``Module.to``. Unstandardised data keep their precision where they can."""
     if scaling.x_loc is None:
@@ -188,11 +201,10 @@ def check_arguments(
             f"Expected Xu to have the columns of X, but their shapes are {tuple(Xu.shape)} and "
             f"{tuple(X.shape)}."
         )
-    devices = {x.device for x in (X, y, Xu) if x is not None}
-    if len(devices) > 1:
-        raise ValueError(
-            f"Expected X, y and Xu on one device, but found {sorted(map(str, devices))}."
-        )
+    devices = {name: x.device for name, x in (("X", X), ("y", y), ("Xu", Xu)) if x is not None}
+    if len(set(devices.values())) > 1:
+        places = ", ".join(f"{name} is on {device}" for name, device in devices.items())
+        raise ValueError(f"Expected X, y and Xu on one device, but {places}. Move them with .to.")
     floats = [x.dtype for x in (X, Xu, y) if x is not None and x.is_floating_point()]
     dtype = reduce(torch.promote_types, floats or [torch.get_default_dtype()])
     return as_float(X, dtype), as_float(Xu, dtype).detach().clone()

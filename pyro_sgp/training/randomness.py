@@ -2,31 +2,49 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 
-def _devices(model: nn.Module) -> list[torch.device]:
-    return list({parameter.device for parameter in model.parameters() if parameter.is_cuda})
+def _accelerators(model: nn.Module) -> dict[torch.device, Any]:
+    """The model's devices that have a random state, each with its module, such as torch.cuda."""
+    return {
+        device: torch.get_device_module(device)
+        for device in dict.fromkeys(parameter.device for parameter in model.parameters())
+        if hasattr(getattr(torch, device.type, None), "get_rng_state")
+    }
 
 
 def random_state(model: nn.Module) -> list[Tensor]:
-    return [torch.get_rng_state(), *map(torch.cuda.get_rng_state, _devices(model))]
+    others = (module.get_rng_state(device) for device, module in _accelerators(model).items())
+    return [torch.get_rng_state(), *others]
 
 
 def set_random_state(model: nn.Module, state: list[Tensor]) -> None:
     torch.set_rng_state(state[0])
-    for saved, device in zip(state[1:], _devices(model), strict=False):
-        torch.cuda.set_rng_state(saved, device)
+    for saved, (device, module) in zip(state[1:], _accelerators(model).items(), strict=False):
+        module.set_rng_state(saved, device)
 
 
 @contextmanager
 def own_random_state(model: nn.Module, seed: int) -> Iterator[None]:
     before = random_state(model)
-    generators = (torch.Generator(device) for device in (torch.device("cpu"), *_devices(model)))
-    set_random_state(model, [x.manual_seed(int(seed)).get_state() for x in generators])
     try:
+        torch.default_generator.manual_seed(int(seed))
+        for device, module in _accelerators(model).items():
+            _seed(module, device, int(seed))
         yield
     finally:
         set_random_state(model, before)
+
+
+def _seed(module: Any, device: torch.device, seed: int) -> None:
+    """Seed this device alone, which need not be the module's current one."""
+    try:
+        generator = torch.Generator(device)
+    except RuntimeError:  # A backend need not offer generators.
+        module.manual_seed(seed)
+    else:
+        module.set_rng_state(generator.manual_seed(seed).get_state(), device)
