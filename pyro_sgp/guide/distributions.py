@@ -10,23 +10,81 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, kl_divergence, register_kl
+from torch.distributions.constraints import Constraint
 
 from ..numerics.linalg import block_product, diagonal, precise, solve_rows
 from ..numerics.scaling import Scaling
+from .draws import Draw, draw_behind
 from .gaussian import LazyDistribution
 from .integrators import Integrator
 from .process import Process, same_value
 from .structure import Structure
 
 
-class InducingNormal(LazyDistribution):
-    """q(u), or p(u) if ``prior``: a multivariate normal for each latent process."""
+class _ProcessNormal(LazyDistribution):
+    """A normal distribution over a part of a process.
+
+    If ``averaged``, a guide marks its draw, and a prior scores a marked draw as
+    :mod:`~pyro_sgp.guide.draws` describes. At any other value ``log_prob`` is the density.
+    """
 
     has_rsample = True
+    process: Process
+    averaged = False
 
-    def __init__(self, process: Process, prior: bool) -> None:
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        like = precise(self.process.u_loc)
+        z = torch.randn(self.shape(torch.Size(sample_shape)), dtype=like.dtype, device=like.device)
+        value = self._from_noise(z)
+        if self.averaged and not sample_shape and self._is_guide():
+            Draw(self, z, self._log_normaliser).attach(value)
+        return value
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        draw, result = draw_behind(value) if self.averaged else None, None
+        if draw is not None and draw.source is self:
+            result = draw.log_prob
+        elif draw is not None and (kl := exact_divergence(draw.source, self)) is not None:
+            result = draw.log_prob - kl
+        result = self._log_density(value) if result is None else result
+        return self._per_batch(result).to(self.process.dtype)
+
+    def entropy(self) -> Tensor:
+        entropy = self._log_normaliser() + self.event_shape.numel() / 2
+        return self._per_batch(entropy).to(self.process.dtype)
+
+    def _is_guide(self) -> bool:
+        raise NotImplementedError
+
+    def _from_noise(self, z: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _log_density(self, value: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _log_normaliser(self) -> Tensor:
+        raise NotImplementedError
+
+
+class InducingNormal(_ProcessNormal):
+    """q(u), or p(u) if ``prior``: a multivariate normal for each latent process.
+
+    :param support: All real tensors, but with coordinates of its own for samplers.
+    """
+
+    def __init__(
+        self,
+        process: Process,
+        prior: bool,
+        averaged: bool = False,
+        support: Constraint | None = None,
+    ) -> None:
         super().__init__((), process.u_loc.shape)
-        self.process, self.prior = process, prior
+        self.process, self.prior, self.averaged, self._support = process, prior, averaged, support
+
+    @property
+    def support(self) -> Constraint:
+        return self._support or super().support
 
     @property
     def mean(self) -> Tensor:
@@ -37,43 +95,49 @@ class InducingNormal(LazyDistribution):
     def variance(self) -> Tensor:
         return self._normal().variance
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
-        return self._normal().rsample(torch.Size(sample_shape)).to(self.process.u_loc.dtype)
+    def _is_guide(self) -> bool:
+        return not self.prior
 
-    def log_prob(self, value: Tensor) -> Tensor:
-        return self._normal().log_prob(precise(value)).to(self.process.dtype)
+    def _from_noise(self, z: Tensor) -> Tensor:
+        return (self.mean + (self._tril() @ z[..., None])[..., 0]).to(self.process.u_loc.dtype)
 
-    def entropy(self) -> Tensor:
-        return self._normal().entropy().to(self.process.dtype)
+    def _log_density(self, value: Tensor) -> Tensor:
+        return self._normal().log_prob(precise(value))
+
+    def _log_normaliser(self) -> Tensor:
+        pivots = diagonal(self._tril()).log().expand(self.event_shape)
+        return pivots.sum() + self.event_shape.numel() * math.log(math.tau) / 2
+
+    def _tril(self) -> Tensor:
+        process = self.process
+        if not self.prior:
+            return precise(process.u_scale_tril)
+        if not process.whiten:
+            return process.inducing.Luu
+        return precise(process.u_loc.new_ones(self.event_shape[-1])).diag()
 
     def _normal(self) -> Distribution:
-        process = self.process
         loc = precise(self.mean)
-        if not self.prior:
-            tril = process.u_scale_tril
-        elif process.whiten:
-            tril = torch.eye(loc.size(-1), dtype=loc.dtype, device=loc.device)
-        else:
-            tril = process.inducing.Luu
-        normal = dist.MultivariateNormal(loc, scale_tril=precise(tril), validate_args=False)
+        normal = dist.MultivariateNormal(loc, scale_tril=self._tril(), validate_args=False)
         return normal.to_event(len(self.event_shape) - 1)
 
 
-class ConditionalNormal(LazyDistribution):
+class ConditionalNormal(_ProcessNormal):
     """``Π_b N(f_b; K_bu Kuu⁻¹ u, C_b)``: q(f|u), or p(f|u) with independent blocks.
 
     :param u: The value of the site ``u``. Its leading dimensions are the batch shape.
     """
 
-    has_rsample = True
-
-    def __init__(self, structure: Structure, u: Tensor) -> None:
+    def __init__(
+        self, structure: Structure, u: Tensor, averaged: bool = False, guide: bool = False
+    ) -> None:
         process = structure.process
         assert process.X is not None
         super().__init__(
             u.shape[: -process.u_loc.dim()], (*process.u_loc.shape[:-1], len(process.X))
         )
         self.structure, self.process, self.u = structure, process, u
+        self.averaged, self._guide = averaged, guide
 
     @property
     def mean(self) -> Tensor:
@@ -83,17 +147,18 @@ class ConditionalNormal(LazyDistribution):
     def variance(self) -> Tensor:
         return self.structure.variance().expand(self.shape()).to(self.process.dtype)
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
-        process, loc = self.process, self._loc
-        z = torch.randn(self.shape(torch.Size(sample_shape)), dtype=loc.dtype, device=loc.device)
-        parts = []
+    def _is_guide(self) -> bool:
+        return self._guide
+
+    def _from_noise(self, z: Tensor) -> Tensor:
+        process, loc, parts = self.process, self._loc, []
         for (R, G), rows in zip(self._factors, process.split(z), strict=True):
             rows = rows[..., None, :]
             rows = rows if G is None else solve_rows(G, rows, transpose=True)
             parts.append(block_product(R, rows.mT)[..., 0])
         return (loc + process.join(parts)).to(process.dtype)
 
-    def log_prob(self, value: Tensor) -> Tensor:
+    def _log_density(self, value: Tensor) -> Tensor:
         squares = []
         for (R, G), rows in zip(self._factors, self.process.split(value - self._loc), strict=True):
             z = solve_rows(R, rows[..., None, :]).mT
@@ -101,11 +166,7 @@ class ConditionalNormal(LazyDistribution):
                 (z if G is None else block_product(G.mT, z)).square()[..., 0].flatten(-2)
             )
         total = torch.cat(squares, -1).flatten(-len(self.event_shape)).sum(-1)
-        return self._per_batch(-total / 2 - self._log_normaliser()).to(self.process.dtype)
-
-    def entropy(self) -> Tensor:
-        entropy = self._log_normaliser() + self.event_shape.numel() / 2
-        return self._per_batch(entropy).to(self.process.dtype)
+        return -total / 2 - self._log_normaliser()
 
     @cached_property
     def _loc(self) -> Tensor:
@@ -149,6 +210,8 @@ class Observations(LazyDistribution):
     """``Π_n p(y_n|f_n)^weight_n``, in the user's units.
 
     :param draw: Returns f, whose leading dimensions are ``batch_shape``. Called when needed.
+    :param integral: If given, it turns a value into the ``log_prob``, with f integrated out.
+        Samples and pointwise terms are still those at the drawn f.
     """
 
     def __init__(
@@ -159,8 +222,10 @@ class Observations(LazyDistribution):
         event_shape: torch.Size,
         scaling: Scaling,
         weight: Tensor | None,
+        integral: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         super().__init__(batch_shape, event_shape)
+        self._integral = integral
         self.integrator, self.scaling, self.weight = integrator, scaling, weight
         self._draw, self._leading = draw, len(batch_shape)
 
@@ -180,21 +245,11 @@ class Observations(LazyDistribution):
         return self.integrator.distribution(self._f).log_prob(y) + self.scaling.log_jacobian()
 
     def log_prob(self, value: Tensor) -> Tensor:
+        if self._integral is not None and value.shape == self.event_shape:
+            return self._per_batch(self._integral(value))
         each = self.pointwise_log_prob(value)
         each = each if self.weight is None else each * self.weight
         return self._per_batch(each.flatten(-len(self.event_shape)).sum(-1)).to(self._f.dtype)
-
-    def integrated(self, value: Tensor, structure: Structure, alpha: float) -> Tensor:
-        """``Σ_n (1/α) log E p(y_n|f_n)^α`` under the cavity; ``Σ_n E log p`` at α = 0."""
-        loc, var = structure.marginals(alpha)
-        y = self.scaling.targets(value, loc.dtype)
-        each = self.integrator.tilted(loc, var, y, alpha, self.weight)
-        if self.scaling.y_scale is not None:
-            jacobian = torch.ones_like(y) * self.scaling.log_jacobian()
-            jacobian = jacobian if self.weight is None else jacobian * self.weight
-            each = each + jacobian.sum_to_size(each.shape)
-        share = structure.process.share
-        return (each if share is None else each @ share).sum()
 
 
 def exact_divergence(q: Distribution, p: Distribution, alpha: float = 0.0) -> Tensor | None:
@@ -210,7 +265,7 @@ def exact_divergence(q: Distribution, p: Distribution, alpha: float = 0.0) -> Te
         if q.structure is p.structure:
             return Structure(q.process).divergence()
         if type(p.structure) is Structure and q.process.matches(p.process):
-            return q.structure.at(alpha).divergence(alpha)
+            return q.structure.at(alpha).divergence(alpha) if alpha else q.structure.kl
     return None
 
 

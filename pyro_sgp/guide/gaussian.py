@@ -67,12 +67,18 @@ class SparseNormal(LazyDistribution):
     Neither form holds an N x M matrix.
 
     :param whitened: v, of shape ``batch_shape + y.shape[:-1] + (M,)``.
+    :param guide: The mean and lower factor of q(v). If given, ``log_prob`` is averaged over it.
     """
 
-    def __init__(self, problem: Problem, whitened: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        whitened: Tensor | None = None,
+        guide: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
         batch_shape = () if whitened is None else whitened.shape[: -problem.y.dim()]
         super().__init__(batch_shape, problem.y.shape)
-        self.problem, self.whitened = problem, whitened
+        self.problem, self.whitened, self._guide = problem, whitened, guide
 
     @cached_property
     def statistics(self) -> Statistics:
@@ -86,6 +92,9 @@ class SparseNormal(LazyDistribution):
         )
 
     def log_prob(self, value: Tensor) -> Tensor:
+        if self._guide is not None and value.shape == self.event_shape:
+            expected = self.expected_log_prob(value, *self._guide)
+            return self._per_batch(expected).to(self.problem.dtype)
         statistics = self._statistics_of(value)
         if self.whitened is None:
             density = Collapsed(statistics).log_evidence()

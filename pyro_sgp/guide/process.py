@@ -14,12 +14,11 @@ from ..numerics.collective import World
 from ..numerics.inducing import Inducing
 from ..numerics.linalg import (
     Notices,
-    add_diagonal,
-    cholesky,
     diagonal,
     has_values,
     precise,
     refuse_second_derivative,
+    residual_cholesky,
     solve_rows,
 )
 from ..numerics.mean import MeanFunction, prior_mean
@@ -123,6 +122,10 @@ class Process:
         a = self.whitened.a
         return self._add_mean(whitened.to(a.dtype) @ a.mT)
 
+    def conditional_rows(self) -> Tensor:
+        """``Kfu Luu⁻ᵀ``, of shape ``(n, M)``."""
+        return self._by_row(self.whitened.a.mT, 0.5).mT
+
     def _add_mean(self, projected: Tensor) -> Tensor:
         loc = self._by_row(projected, 0.5)
         return loc if self._mean is None else loc + self._mean
@@ -171,10 +174,7 @@ class Process:
         above the rounding error of the model's dtype. The exact losses never use these.
         """
         floor = torch.finfo(self.dtype).eps ** (2 / 3) * self.inducing.variance
-        return [
-            cholesky(add_diagonal(D, floor), "a block of p(f|u)", self.notices)
-            for D in self.residual
-        ]
+        return [residual_cholesky(D, floor, self.notices) for D in self.residual]
 
     @cached_property
     def _marginals(self) -> tuple[Tensor, Tensor]:
@@ -189,12 +189,17 @@ class Process:
 
     def divergence(self, alpha: float = 0.0) -> Tensor:
         """KL[q(u) ‖ p(u)], or the term that replaces it in the tied-site Power EP energy."""
-        loc, tril = (precise(self.u_loc), self.u_scale_tril) if self.whiten else self.whitened[:2]
         if alpha < NEGLIGIBLE_ALPHA:
-            return loc.square().sum() / 2 + _CovarianceKL.apply(precise(tril))
+            return self._kl
+        loc, tril, _ = self.whitened
         log_det = precise(diagonal(tril)).log().sum()
         cavity = self._cavity(alpha)
         return ((loc * cavity.loc).sum() + cavity.trace) / 2 - log_det
+
+    @cached_property
+    def _kl(self) -> Tensor:
+        loc, tril = (precise(self.u_loc), self.u_scale_tril) if self.whiten else self.whitened[:2]
+        return loc.square().sum() / 2 + _CovarianceKL.apply(precise(tril))
 
     def _cavity(self, alpha: float) -> Cavity:
         known = vars(self).setdefault("_cavities", {})

@@ -37,6 +37,11 @@ class Structure:
         """KL[q(f|u) ‖ p(f|u)], or its α counterpart. It does not depend on u."""
         return precise(self.process.u_loc.new_zeros(()))
 
+    @cached_property
+    def kl(self) -> Tensor:
+        """:meth:`divergence` at α = 0, which a stock loss asks for twice."""
+        return self.divergence()
+
     def precision_trils(self) -> list[Tensor] | None:
         """Per span, the factor G in ``C = R (G Gᵀ)⁻¹ Rᵀ`` where ``D = R Rᵀ``; ``None`` for I."""
         return None

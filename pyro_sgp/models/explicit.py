@@ -6,6 +6,7 @@ import pyro
 import torch
 from pyro.contrib.gp.likelihoods import Likelihood
 from torch import Tensor
+from torch.distributions.constraints import Constraint
 
 from ..approximations import Approximation
 from ..guide.distributions import InducingNormal
@@ -67,13 +68,15 @@ class ExplicitGP(StructuredGP):
     def _guide_u(self, process: Process, undrawn: bool) -> Tensor:
         process.u_scale_tril = self.u_scale_tril
         infer = {UNDRAWN: True} if undrawn else None
-        return pyro.sample(
-            self._pyro_get_fullname("u"), InducingNormal(process, prior=False), infer=infer
-        )
+        guide = InducingNormal(process, prior=False, averaged=undrawn)
+        return pyro.sample(self._pyro_get_fullname("u"), guide, infer=infer)
 
-    def _model_u(self, process: Process) -> tuple[Tensor, Guided | None]:
+    def _model_u(
+        self, process: Process, averaged: bool = False, support: Constraint | None = None
+    ) -> tuple[Tensor, Guided | None]:
         """Sample u, and take over the guide's work if it was done for this same process."""
-        u = pyro.sample(self._pyro_get_fullname("u"), InducingNormal(process, prior=True))
+        prior = InducingNormal(process, True, averaged, support)
+        u = pyro.sample(self._pyro_get_fullname("u"), prior)
         guided: Guided | None = getattr(u, "_sgp_guided", None)
         if guided is not None and process.matches(guided.process):
             process.adopt(guided.process)

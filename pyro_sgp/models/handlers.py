@@ -1,16 +1,25 @@
 """How our sites behave under the plates, scales and masks that surround a model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import torch
 from pyro import poutine
 from pyro.contrib.gp.parameterized import Parameterized
+from pyro.infer.autoguide.initialization import InitMessenger
+from pyro.poutine.condition_messenger import ConditionMessenger
+from pyro.poutine.do_messenger import DoMessenger
+from pyro.poutine.enum_messenger import EnumMessenger
+from pyro.poutine.guide import GuideMessenger
 from pyro.poutine.mask_messenger import MaskMessenger
 from pyro.poutine.messenger import Messenger, block_messengers
 from pyro.poutine.plate_messenger import PlateMessenger
+from pyro.poutine.replay_messenger import ReplayMessenger
 from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.scale_messenger import ScaleMessenger
+from pyro.poutine.trace_messenger import TraceMessenger
+from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Independent
 
@@ -93,6 +102,64 @@ class _SharedDraws(Messenger):
 def predicting() -> bool:
     """Whether sites are sampled and not scored, as under ``Predictive``."""
     return poutine.get_mask() is False
+
+
+def leaves_f_to_the_model(u: str, f: str) -> bool:
+    """Whether a sampler or another guide chooses the site ``u``, and nothing has a use for ``f``.
+
+    f is in use if a handler gives its value, or if a larger model traces ours to read it.
+    """
+    if any(_gives(handler, f) for handler in _PYRO_STACK):
+        return False
+    for handler in reversed(_PYRO_STACK):
+        if isinstance(handler, InitMessenger | GuideMessenger) or _gives(handler, u):
+            return True
+        if isinstance(handler, TraceMessenger) and not handler.param_only:
+            return False
+    return False
+
+
+def _gives(handler: Messenger, name: str) -> bool:
+    names: Iterable[str] = ()
+    if isinstance(handler, ConditionMessenger | DoMessenger):
+        names = handler.data
+    elif isinstance(handler, ReplayMessenger) and handler.trace is not None:
+        names = handler.trace.stochastic_nodes
+    return any(x == name or x.endswith("/" + name) for x in names)  # A scope adds a prefix.
+
+
+def starting_a_sampler() -> bool:
+    """Whether HMC or NUTS is making its first trace, which holds no latent site so far.
+
+    Chains in other processes make their own, and must agree on the coordinates of u. So those
+    must not depend on an earlier draw.
+    """
+    kinds = [type(handler) for handler in _PYRO_STACK]
+    for index, handler in enumerate(_PYRO_STACK):
+        if isinstance(handler, TraceMessenger) and InitMessenger in kinds[index + 1 : index + 2]:
+            latent = (site for _, site in handler.trace.iter_stochastic_nodes())
+            return EnumMessenger in kinds[index:] and all(map(site_is_subsample, latent))
+    return False
+
+
+@contextmanager
+def aside(module: Parameterized, seed: int, device: torch.device) -> Iterator[None]:
+    """Run part of a model with draws of its own, unseen by handlers and by the run around it."""
+    cache = module._pyro_context.cache
+    before = dict(cache)
+    cache.clear()
+    devices = [] if device.type == "cpu" else [device]
+    try:
+        with torch.random.fork_rng(devices, device_type=device.type), torch.no_grad():
+            torch.default_generator.manual_seed(seed)
+            if devices:
+                state = torch.Generator(device).manual_seed(seed).get_state()
+                torch.get_device_module(device).set_rng_state(state, device)
+            with poutine.block():
+                yield
+    finally:
+        cache.clear()
+        cache.update(before)
 
 
 class AtCentre(Messenger):

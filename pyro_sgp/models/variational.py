@@ -1,7 +1,8 @@
 """The sparse GP with an explicit q(u), for mini-batches and any likelihood."""
 
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
+from functools import partial
 
 import pyro
 import pyro.distributions as dist
@@ -14,7 +15,10 @@ from pyro.nn import pyro_method
 from torch import Tensor
 
 from ..approximations import Approximation, BlockDiagonal, Spherical, Standard
+from ..guide.coordinates import Preconditioned, laplace, pooled_support
 from ..guide.distributions import ConditionalNormal, Observations
+from ..guide.draws import draw_behind
+from ..guide.evidence import Evidence
 from ..guide.gaussian import Collapsed, SparseNormal
 from ..guide.integrators import Integrator, integrator_of, is_gaussian, is_log_concave
 from ..guide.process import Process, same_value
@@ -30,8 +34,17 @@ from ..prediction.posterior import Posterior
 from .batched import BatchedGP, read_num_data
 from .defaults import starting_point
 from .explicit import ExplicitGP, Guided, leave_note
-from .handlers import PointHandlers, outside_point_handlers, predicting
+from .handlers import (
+    PointHandlers,
+    aside,
+    leaves_f_to_the_model,
+    outside_point_handlers,
+    predicting,
+    starting_a_sampler,
+)
 from .supervised import check_arguments
+
+_PRIOR_DRAWS = 32
 
 
 class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
@@ -125,9 +138,10 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
     def model(self) -> Tensor | tuple[Tensor, Tensor]:
         """Sample u and f, and observe ``y``. If it is ``None``, return the marginals of q(f)."""
         with outside_point_handlers(self._rows()) as points:
+            support = self._sampler_support(points)
             self._begin("model")
             process, integrator, scale = self._prepare(points)
-            u, guided = self._model_u(process)
+            u, guided = self._model_u(process, True, support)
             current = (
                 guided is not None
                 and process.matches(guided.process)
@@ -158,7 +172,7 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
             ):
                 structure = self._structure(process, integrator, points)
                 with poutine.scale(scale=scale):
-                    self._sample_f(structure, u, {UNDRAWN: True})
+                    self._sample_f(structure, u, guide=True)
             leave_note(u, Guided(process, structure, self.y, scale))
 
     def forward(
@@ -228,12 +242,10 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
             Scaled(process, self.scale) if self._approx.shrinkage == "scale" else Structure(process)
         )
 
-    def _sample_f(
-        self, structure: Structure, u: Tensor, infer: dict[str, Any] | None = None
-    ) -> Tensor:
-        return pyro.sample(
-            self._pyro_get_fullname("f"), ConditionalNormal(structure, u), infer=infer
-        )
+    def _sample_f(self, structure: Structure, u: Tensor, guide: bool = False) -> Tensor:
+        infer = {UNDRAWN: True} if guide else None
+        given = ConditionalNormal(structure, u, averaged=True, guide=guide)
+        return pyro.sample(self._pyro_get_fullname("f"), given, infer=infer)
 
     def _cancel_stale_guide(self, guided: Guided, structure: Structure, u: Tensor) -> None:
         """Support scripts that call ``set_data`` between the guide and the model, as Pyro allows.
@@ -254,22 +266,63 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
         current: bool,
         points: PointHandlers,
     ) -> Tensor:
+        evidence, y = Evidence(process, integrator, points.weight), self.y
         structure = guided.structure if guided is not None and current else None
+        integral: Callable[[Tensor], Tensor] | None = None
         draw: Callable[[], Tensor]
-        if guided is None or structure is not None:
-            draw = self._sample_f(Structure(process), u).clone
+        if guided is None and leaves_f_to_the_model(*map(self._pyro_get_fullname, "uf")):
+            draw, integral = self._record_f(evidence, u), partial(evidence.given, u=u)
+        elif guided is None or structure is not None:
+            f = self._sample_f(Structure(process), u)
+            draw = f.clone
+            if structure is not None and draw_behind(f) is not None:
+                integral = partial(evidence.expected, structure=structure)
         else:
             structure = own = self._structure(process, integrator, points)
             draw = ConditionalNormal(own, u).rsample
+            integral = partial(evidence.expected, structure=own)
             self._factor(-own.divergence(), lambda _, alpha: -own.at(alpha).divergence(alpha))
-        y, batch_shape = self.y, u.shape[: -self.u_loc.dim()]
-        given = Observations(integrator, draw, batch_shape, y.shape, self.scaling, points.weight)
+        score = None if integral is None else lambda value: integral(value).to(process.dtype)
+        batch_shape = u.shape[: -self.u_loc.dim()]
+        given = Observations(
+            integrator, draw, batch_shape, y.shape, self.scaling, points.weight, score
+        )
         infer = (
             {}
             if structure is None
-            else {EXACT: lambda value, alpha: given.integrated(value, structure, alpha)}
+            else {EXACT: lambda value, alpha: evidence.expected(value, structure, alpha)}
         )
         return pyro.sample(self._y_name(), given, obs=y, infer=infer)
+
+    def _record_f(self, evidence: Evidence, u: Tensor) -> Callable[[], Tensor]:
+        """Where f is integrated out, keep a draw from p(f|u, y) as a site that is not scored.
+
+        A run that is differentiated in u is a step of a sampler or an optimiser, and needs none.
+        """
+        if torch.is_grad_enabled() and u.requires_grad:
+            return partial(evidence.draw, self.y, u)
+        prior, f = ConditionalNormal(Structure(evidence.process), u), evidence.draw(self.y, u)
+        with poutine.mask(mask=False):
+            name = self._pyro_get_fullname("f")
+            return pyro.sample(name, prior, obs=f, infer={"_deterministic": True}).clone
+
+    def _sampler_support(self, points: PointHandlers) -> Preconditioned | None:
+        """Coordinates that suit the posterior of u, over fixed draws of the hyperparameters."""
+        if self.y is None or not starting_a_sampler():
+            return None
+        fits, priors = [], self._prior_sites()
+        if self.whiten and any("likelihood." not in site for site in priors):
+            return None  # Whitened values move with the kernel, so no fixed map suits them.
+        for seed in range(_PRIOR_DRAWS if priors else 1):
+            with aside(self, seed, self.y.device), suppress(torch.linalg.LinAlgError):
+                self._begin("model")
+                process, integrator, scale = self._prepare(points)
+                assert integrator is not None
+                if process.X is None:
+                    process = self._process(self.X, self._blocking.of(self.X), self.num_data)
+                process.u_scale_tril = self.u_scale_tril
+                fits.append(laplace(Evidence(process, integrator, points.weight), self.y, scale))
+        return pooled_support(fits)
 
     def _observe_in_closed_form(
         self,
@@ -288,7 +341,8 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
                 "want α > 0."
             )
         problem = self._gaussian_problem(process.inducing, noise, approx, World())
-        given = SparseNormal(problem, process.whiten_value(u))
+        guide = None if guided is None else process.whitened[:2]
+        given = SparseNormal(problem, process.whiten_value(u), guide)
         self._factor(-given.statistics.penalty * self.latent_shape.numel())
 
         def exact(value: Tensor, alpha: float) -> Tensor:

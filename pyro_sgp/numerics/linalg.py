@@ -135,6 +135,36 @@ def cholesky(matrix: Tensor, what: str, notices: Notices = _PROCESS_NOTICES) -> 
     )
 
 
+def without_negative_part(blocks: Tensor, notices: Notices = _PROCESS_NOTICES) -> Tensor:
+    """The nearest positive semidefinite matrices. Gradients pass through unchanged.
+
+    A block of ``D = Kff − Q`` is a difference, so its rounding error can exceed its own size.
+    """
+    notices.warn(
+        "indefinite",
+        "Set the negative eigenvalues of a block of the residual covariance to zero. They are "
+        "rounding error, unless the kernel is not a valid covariance on these inputs. This is "
+        "reported once.",
+        NumericalWarning,
+    )
+    values, vectors = torch.linalg.eigh(blocks.detach())
+    nearest = (vectors * values.clamp(min=0)[..., None, :]) @ vectors.mT
+    return nearest + (blocks - blocks.detach())
+
+
+def residual_cholesky(blocks: Tensor, floor: Tensor, notices: Notices) -> Tensor:
+    """Lower factors of blocks of D, each with the least of 1, 30 or 900 floors that it needs."""
+    shift = floor
+    for _ in range(3):
+        factor, info = try_cholesky(add_diagonal(blocks, shift))
+        if not has_values(blocks) or not info.any():
+            return factor
+        shift = torch.where(info[..., None] != 0, 30 * shift, shift)
+    if blocks.isfinite().all():
+        blocks = without_negative_part(blocks, notices)
+    return cholesky(add_diagonal(blocks, floor), "a block of p(f|u)", notices)
+
+
 def solve_rows(tril: Tensor, rows: Tensor, transpose: bool = False) -> Tensor:
     """Apply ``L⁻¹`` (or ``L⁻ᵀ``) to each row of ``rows``, of shape ``(..., k, n)``."""
     if tril.size(-1) == 1:
@@ -231,12 +261,25 @@ class UnitFactor:
 
     ``log_det`` keeps its relative accuracy for tiny ``E``, and is differentiable in ``E``.
     The factor and the inverses carry no gradient.
+
+    :param what: Names ``I + E`` in errors. Without it, E is a scaled block of D, which only
+        rounding can make indefinite, and is repaired if need be.
     """
 
-    def __init__(self, excess: Tensor, what: str = "a block of the residual covariance") -> None:
+    def __init__(self, excess: Tensor, what: str | None = None) -> None:
         self.excess = excess
         shifted = add_diagonal(excess.detach(), 1.0)
-        self.tril = shifted.sqrt_() if excess.size(-1) == 1 else cholesky(shifted, what)
+        if excess.size(-1) == 1:
+            self.tril = shifted.sqrt_()
+            return
+        name = what or "a block of the residual covariance"
+        try:
+            self.tril = cholesky(shifted, name)
+        except torch.linalg.LinAlgError:
+            if what is not None or not shifted.isfinite().all():
+                raise
+            self.excess = without_negative_part(excess)
+            self.tril = cholesky(add_diagonal(self.excess.detach(), 1.0), name)
 
     @cached_property
     def inverse_tril(self) -> Tensor:

@@ -6,7 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .linalg import UnitFactor, diagonal, refuse_second_derivative, solve_rows
+from .linalg import (
+    UnitFactor,
+    diagonal,
+    refuse_second_derivative,
+    solve_rows,
+    without_negative_part,
+)
 
 
 class Shrinkage:
@@ -40,8 +46,13 @@ class Shrinkage:
         """The factor L of ``I + Λ^½ D Λ^½``, and ``D Λ^½ L⁻ᵀ``."""
         root = self._precision.sqrt()
         scaled = self._D * root[..., None, :]
-        tril = UnitFactor(root[..., None] * scaled).tril
-        return tril, solve_rows(tril, scaled)
+        H = root[..., None] * scaled
+        factor = UnitFactor(H)
+        if factor.excess is not H:  # It was repaired, and C must come from the same D.
+            self._D = without_negative_part(self._D)
+            scaled = self._D * root[..., None, :]
+            factor = UnitFactor(root[..., None] * scaled)
+        return factor.tril, solve_rows(factor.tril, scaled)
 
 
 class _Shrink(torch.autograd.Function):
@@ -55,7 +66,7 @@ class _Shrink(torch.autograd.Function):
         ctx.shrinkage = shrinkage
         ctx.set_materialize_grads(False)
         tril, half = shrinkage._factors
-        variance = diagonal(D) - torch.linalg.vector_norm(half, dim=-1).square_()
+        variance = diagonal(shrinkage._D) - torch.linalg.vector_norm(half, dim=-1).square_()
         return variance.clamp_(min=0), 2 * diagonal(tril).log().sum(-1)
 
     @staticmethod

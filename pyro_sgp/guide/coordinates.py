@@ -1,0 +1,122 @@
+"""Coordinates in which a sampler finds the posterior of u close to a standard normal.
+
+HMC moves in ``biject_to(site.support)``, so a support can carry a fixed affine map. It changes how
+fast the chain mixes, and not what it converges to.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Transform, biject_to, constraints, transform_to
+
+from ..numerics.linalg import (
+    add_diagonal,
+    cholesky,
+    covariance_tril,
+    diagonal,
+    precise,
+    solve_columns,
+)
+from ..numerics.quadrature import average
+from .evidence import Evidence
+
+_NEWTON_STEPS = 20
+# Quadrature has no slope in a variance of zero.
+_SMOOTHING = 1e-9
+
+
+class Preconditioned(constraints.Constraint):
+    """All real tensors, written as ``loc + tril z``.
+
+    :param loc: Shape ``latent_shape + (M,)``.
+    :param tril: Lower triangular, and broadcasts to ``latent_shape + (M, M)``.
+    """
+
+    def __init__(self, loc: Tensor, tril: Tensor) -> None:
+        self.loc, self.tril, self.event_dim = loc, tril, loc.dim()
+
+    def check(self, value: Tensor) -> Tensor:
+        return constraints.independent(constraints.real, self.event_dim).check(value)
+
+
+class _Affine(Transform):
+    bijective = True
+
+    def __init__(self, support: Preconditioned) -> None:
+        super().__init__()
+        self.loc, self.tril = support.loc, support.tril
+        self.domain = self.codomain = constraints.independent(constraints.real, support.event_dim)
+
+    def _call(self, x: Tensor) -> Tensor:
+        return (self.loc + (self.tril @ precise(x)[..., None])[..., 0]).to(x.dtype)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return solve_columns(self.tril, (y - self.loc)[..., None])[..., 0].to(y.dtype)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        total = diagonal(self.tril).log().expand_as(self.loc).sum()
+        return total.to(x.dtype).expand(x.shape[: -self.loc.dim()])
+
+
+biject_to.register(Preconditioned, _Affine)
+transform_to.register(Preconditioned, _Affine)
+
+
+class Laplace(NamedTuple):
+    """p(u|y) as ``N(loc, tril trilᵀ)``, and the matching estimate of log p(y)."""
+
+    loc: Tensor
+    tril: Tensor
+    log_evidence: float
+
+
+def pooled_support(fits: list[Laplace]) -> Preconditioned | None:
+    """Match the moments of the fits' mixture, in which each weighs as much as its evidence."""
+    sound = [fit for fit in fits if math.isfinite(fit.log_evidence)]
+    if not sound:
+        return None
+    locs, trils = torch.stack([x.loc for x in sound]), torch.stack([x.tril for x in sound])
+    weights = locs.new_tensor([x.log_evidence for x in sound]).softmax(0)
+    loc = average(weights, locs)
+    roots = torch.cat([trils, (locs - loc)[..., None]], -1)
+    return Preconditioned(loc, cholesky(average(weights, roots @ roots.mT), "the spread of u"))
+
+
+@torch.no_grad()
+def laplace(evidence: Evidence, y: Tensor, scale: float) -> Laplace:
+    """A Gaussian approximation of p(u|y), by Newton's method with independent rows.
+
+    :param scale: The factor on the log-likelihood.
+    """
+    process, integrator = evidence.process, evidence.integrator
+    v = torch.zeros_like(precise(process.u_loc))
+    a = process.conditional_rows()
+    y, var = process.scaling.targets(y, v.dtype), process.residual_variance
+
+    def log_likelihood(loc: Tensor, var: Tensor) -> Tensor:
+        return scale * integrator.tilted(loc, var, y, 1.0, evidence.weight, random=False).sum()
+
+    def height(v: Tensor) -> Tensor:
+        loc = process.conditional_mean(v)
+        return log_likelihood(loc, var.expand_as(loc)) - v.square().sum() / 2
+
+    for _ in range(_NEWTON_STEPS):
+        loc = process.conditional_mean(v).requires_grad_()
+        spread = (var + _SMOOTHING * process.inducing.variance).expand_as(loc).requires_grad_()
+        with torch.enable_grad():
+            slope, widening = torch.autograd.grad(log_likelihood(loc, spread), (loc, spread))
+        # For a Gaussian average Z of the likelihood, ∂Z/∂var = ½ ∂²Z/∂loc².
+        curvature = (slope.square() / scale - 2 * widening).clamp(min=0)
+        tril = covariance_tril(add_diagonal(a.mT @ (curvature[..., None] * a), 1.0))
+        step = (tril @ (tril.mT @ (slope @ a - v)[..., None]))[..., 0]
+        start = height(v)
+        tries = (v + step / 2**halvings for halvings in range(20))
+        v = next((x for x in tries if height(x) >= start), v)
+        if height(v) - start < 1e-2:
+            break
+    log_evidence = (height(v) + diagonal(tril).log().sum()).item()
+    if not process.whiten:
+        v, tril = v @ process.inducing.Luu.mT, process.inducing.Luu @ tril
+    return Laplace(v, tril, log_evidence)

@@ -1,0 +1,49 @@
+"""How stock losses get exact KL divergences from sites that hold draws.
+
+A stock loss adds ``log p(x) − log q(x)`` at the guide's draw x. Here the prior scores that one
+tensor as ``log q(x) − KL[q ‖ p]``. This has the mean of ``log p(x)``, so any scale or mask on
+either site stays unbiased, and under equal ones the draw cancels.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..numerics.linalg import has_values
+
+
+class Draw:
+    """Where a guide's value came from. It travels to the model on the replayed tensor.
+
+    :param noise: The standard normal values behind it.
+    :param log_normaliser: Returns minus the log density of ``source`` at its mode.
+    """
+
+    def __init__(
+        self, source: Distribution, noise: Tensor, log_normaliser: Callable[[], Tensor]
+    ) -> None:
+        self.source, self._noise, self._log_normaliser = source, noise, log_normaliser
+
+    @cached_property
+    def log_prob(self) -> Tensor:
+        """``log q(x)``, with its gradient along the path of the draw."""
+        squares = self._noise.flatten(-len(self.source.event_shape)).square().sum(-1)
+        log_prob = -squares / 2 - self._log_normaliser()
+        if log_prob.requires_grad and has_values(log_prob):
+            log_prob.grad_fn.register_hook(_drop_zeros)  # type: ignore[union-attr]
+        return log_prob
+
+    def attach(self, value: Tensor) -> None:
+        value._sgp_draw = self  # type: ignore[attr-defined]
+
+
+def draw_behind(value: Tensor) -> Draw | None:
+    return getattr(value, "_sgp_draw", None)
+
+
+def _drop_zeros(grads: tuple[Any, ...], _: Any) -> tuple[Any, ...]:
+    """Where the draw has cancelled, spare the backward pass its factorisations."""
+    return tuple(grad if grad is not None and grad.any() else None for grad in grads)
