@@ -219,3 +219,15 @@ def test_input_hessians_at_training_and_inducing_points(kernel):
     check_curvature(lambda x: posterior(x, full_cov=True)[1].diagonal(), X)
     if kernel != "warped":
         check_curvature(posterior.sample_paths(2, num_features=8), X)
+
+
+@pytest.mark.parametrize("neighbors", [None, 6])
+def test_input_hessians_from_torch_func(neighbors):
+    model = regression(kernel=KERNELS["matern52"]())
+    posterior = model.posterior(neighbors)
+
+    def variance(x):
+        return posterior(x[None])[1][0]
+
+    found = torch.func.hessian(variance)(model.X[0])
+    close(found, torch.autograd.functional.hessian(variance, model.X[0]))

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..guide.integrators import is_gaussian
 from ..numerics.covariance import Covariance
 from ..numerics.inputs import check_count
-from ..numerics.linalg import add_diagonal, cholesky, precise, precise_dtype, solve_rows
+from ..numerics.linalg import cholesky, precise, precise_dtype, solve_rows
 from ..numerics.mean import prior_mean
 from ..numerics.metric import metric_of
 from ..numerics.neighbors import NeighborSearch
@@ -96,7 +96,7 @@ class LocalPosterior(Posterior):
         step = chunk_rows(k * max(len(self.Xu), k) // 4 + 1, X.device)
         for start in range(0, len(X), 16 * step):
             x, a = self._project(covariance, X[start : start + 16 * step])
-            near = self._search(x, k)
+            near = _Nearest.apply(x.detach(), self)
             for first in range(0, len(x), step):
                 part, rows = slice(first, first + step), slice(start + first, start + first + step)
                 loc[..., rows], var[..., rows] = self._condition(
@@ -117,8 +117,7 @@ class LocalPosterior(Posterior):
 
         noise = torch.atleast_1d(precise(self.likelihood.variance))  # type: ignore[union-attr]
         noise = noise.expand(*noise.shape[:-1], len(inputs))[..., near]
-        D_near = D_near.expand(*noise.shape, k)
-        tril = cholesky(add_diagonal(D_near, noise), "the covariance of a neighbourhood")
+        tril = cholesky(D_near + noise.diag_embed(), "the covariance of a neighbourhood")
         half = solve_rows(tril, D_cross)
         w = solve_rows(tril, half, transpose=True)
         e = a - (w @ A)[..., 0, :]
@@ -126,3 +125,17 @@ class LocalPosterior(Posterior):
         loc = loc + (w[..., 0, :] * self.residual[..., near]).sum(-1)
         unexplained = not_negative(D_self - half.square().sum((-2, -1)))
         return loc, unexplained + (e @ precise(self.root)).square().sum(-1)
+
+
+class _Nearest(torch.autograd.Function):
+    """The neighbours' rows. ``torch.func`` gives a Function plain tensors, which the tree needs."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, posterior: LocalPosterior) -> Tensor:
+        return posterior._search(x, posterior.neighbors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
