@@ -110,7 +110,7 @@ class SupervisedGP(StructuredGP):
         self, inducing: Inducing, noise: Tensor, rule: Approximation, world: World
     ) -> Problem:
         X, y, dtype = self.X, self.y, self._dtype()
-        with world.sharing_errors():
+        with self._world.sharing_errors():
             check_noise_shape(noise, len(X))
             function = world.replicated_function(
                 self._mean_function(), self.scaling.inputs(X[:2], dtype)
@@ -120,7 +120,18 @@ class SupervisedGP(StructuredGP):
             y = X.new_zeros(()).expand(len(X)) if mean is None else torch.zeros_like(mean)
         partition, scale = self._blocking.of(X), self._scale(inducing.Xu)
         return Problem(
-            inducing, X, y, mean, noise, self.scaling, partition, rule, scale, dtype, world
+            inducing,
+            X,
+            y,
+            mean,
+            noise,
+            self.scaling,
+            partition,
+            rule,
+            scale,
+            dtype,
+            world,
+            self._world,
         )
 
     def _dtype(self) -> torch.dtype:

@@ -47,7 +47,8 @@ class Problem:
     rule: Rule
     scale: Tensor  #: m
     dtype: torch.dtype  #: of the model
-    world: World = field(default_factory=World)
+    world: World = field(default_factory=World)  #: the ranks whose rows are summed
+    peers: World = field(default_factory=World)  #: the ranks that must hear of a failure
 
     def source(self) -> Source:
         inducing, noise = self.inducing, precise(self.noise)
@@ -75,7 +76,7 @@ class Problem:
 
     def statistics(self) -> Statistics:
         """O(N M²) time; memory that does not grow with N."""
-        with self.world.sharing_errors():
+        with self.peers.sharing_errors():
             return self._statistics()
 
     def _statistics(self) -> Statistics:
@@ -85,7 +86,9 @@ class Problem:
         # K̄ = K L⁻ᵀ G L⁻¹ loses the condition number's worth of digits.
         error = torch.finfo(source.tril.dtype).eps * self.inducing.condition
         fold = error < (1e-11 if source.tril.dtype == torch.float64 else 1e-5)
-        plan = _Plan(source, fold and rule.additive and not rule.inflates, len(captured), world)
+        plan = _Plan(
+            source, fold and rule.additive and not rule.inflates, len(captured), self.peers
+        )
         shared = world.replicated(
             source.tril, source.gain, source.scale, source.Xu, *covariance.tensors()
         )
@@ -129,7 +132,7 @@ class _Plan(NamedTuple):
     source: Source
     fold: bool
     num_captured: int
-    world: World
+    peers: World
 
 
 class _Pass(torch.autograd.Function):
@@ -182,7 +185,7 @@ class _Pass(torch.autograd.Function):
                 eager.add_penalty(chunk)
         gram = mirror_lower_(gram)
         ctx.state = source, shared, kept, eager, plan.fold, list(summaries)
-        ctx.world = plan.world
+        ctx.peers = plan.peers
         # The inputs are saved so that autograd notices if one is changed before backward.
         ctx.save_for_backward(gram, projection, *inputs)
         return gram, projection, square, log_det, *summaries.values()
@@ -190,7 +193,7 @@ class _Pass(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *bars: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
-        with ctx.world.sharing_errors():
+        with ctx.peers.sharing_errors():
             return _Pass._gradients(ctx, *bars)
 
     @staticmethod
