@@ -159,6 +159,22 @@ def test_a_convolutional_kernel_learns_digits(float32):
     assert one_import.deep_kernel(sgp, classes=2, epochs=2) > 0.7
 
 
+def test_a_kernel_with_dropout_learns_as_in_stock_pyro():
+    def accuracy(models):
+        pyro.clear_param_store()
+        pyro.set_rng_seed(0)
+        X = torch.randn(100, 4)
+        y = (X[:, 0] + X[:, 1] > 0).to(X)
+        network = nn.Sequential(nn.Linear(4, 16), nn.Dropout(0.1), nn.ReLU(), nn.Linear(16, 3))
+        kernel, likelihood = gp.kernels.Warping(gp.kernels.RBF(3), network), gp.likelihoods.Binary()
+        model = models.VariationalSparseGP(X, y, kernel, X[:10].clone(), likelihood, whiten=True)
+        gp.util.train(model, torch.optim.Adam(model.parameters(), lr=0.02), num_steps=130)
+        return ((model.eval()(X)[0] > 0) == y).double().mean()
+
+    with pytest.warns(NumericalWarning, match="dropout"):
+        assert accuracy(sgp) >= max(accuracy(gp.models) - 0.03, 0.85)
+
+
 def test_a_noisy_sine_under_gp_util_train():
     assert one_import.regression(sgp, steps=200) < 0.045
 

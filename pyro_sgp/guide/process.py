@@ -11,15 +11,19 @@ from torch import Tensor
 
 from ..numerics.cavity import Cavity, tied_cavity
 from ..numerics.collective import World
+from ..numerics.covariance import StationaryCovariance
 from ..numerics.inducing import Inducing
 from ..numerics.linalg import (
     Notices,
+    NumericalWarning,
+    add_diagonal,
     diagonal,
     has_values,
     precise,
     refuse_second_derivative,
     residual_cholesky,
     solve_rows,
+    try_cholesky,
 )
 from ..numerics.mean import MeanFunction, prior_mean
 from ..numerics.partition import Partition, Span
@@ -28,6 +32,9 @@ from ..numerics.quadrature import NEGLIGIBLE_ALPHA
 from ..numerics.scaling import Scaling
 from ..numerics.snapshot import tensors_of
 from ..numerics.whitening import whiten, whiten_with_q
+
+# An eigenvalue of D below minus this share of the prior variance is no rounding error.
+_INDEFINITE = 1e-4
 
 
 class Whitened(NamedTuple):
@@ -158,9 +165,32 @@ class Process:
         grams = self._projection.grams
         inputs = self._inputs.split([math.prod(gram.shape[:2]) for gram in grams])
         for x, gram in zip(inputs, grams, strict=True):
-            D = precise(covariance.blocks(x, gram.size(-1)) - gram) * covariance.amplitude
-            parts.append(D.clamp(min=0) if gram.size(-1) == 1 else D)
+            prior = covariance.blocks(x, gram.size(-1))
+            D = precise(prior - gram) * covariance.amplitude
+            if gram.size(-1) == 1:
+                D = D.clamp(min=0)
+            elif not isinstance(covariance, StationaryCovariance):
+                D = self._sound(D, diagonal(prior.detach()).amax(-1, keepdim=True))
+            parts.append(D)
         return parts
+
+    def _sound(self, D: Tensor, variance: Tensor) -> Tensor:
+        """Keep only the variances of blocks that are no covariance, as Pyro does for all rows.
+
+        A network with dropout or batch normalisation is another function at each call, so its
+        Kff and Q do not belong together.
+        """
+        _, info = try_cholesky(add_diagonal(D.detach(), _INDEFINITE * variance))
+        if not has_values(D) or not info.any() or not D.isfinite().all():
+            return D
+        self.notices.warn(
+            "unsound",
+            "The kernel is not a valid covariance on a block of rows, as happens with dropout or "
+            "batch normalisation. The rows of such blocks are treated as independent; "
+            "approx=Diagonal() does so for all, in less time. This is reported once.",
+            NumericalWarning,
+        )
+        return torch.where(info[:, None, None] != 0, diagonal(D).clamp(min=0).diag_embed(), D)
 
     @cached_property
     def residual_variance(self) -> Tensor:

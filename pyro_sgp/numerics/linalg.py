@@ -60,11 +60,12 @@ class _AddDiagonal(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, value: Tensor | float) -> Tensor:
+        ctx.set_materialize_grads(False)
         return add_diagonal(matrix, value)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None]:
-        return grad, diagonal(grad) if ctx.needs_input_grad[1] else None
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
+        return grad, diagonal(grad) if grad is not None and ctx.needs_input_grad[1] else None
 
 
 def refuse_second_derivative() -> None:
