@@ -5,12 +5,11 @@ store reaches a model, but it also makes a second model silently share the first
 We take over loaded values, and displace those that belong to another model.
 """
 
-import gc
 import io
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyro
 import torch
@@ -23,6 +22,7 @@ from torch.distributions import constraints
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ..numerics.snapshot import not_in_snapshots
+from ..numerics.triangular import lower_cholesky
 
 # Tensors that some model of ours owns, or has already read or passed over.
 _SPOKEN_FOR = WeakIdKeyDictionary()
@@ -37,9 +37,12 @@ class _Entry(NamedTuple):
 def claim(module: nn.Module) -> None:
     """Make the store's entries under this module's names be this module's parameters."""
     entries = list(_entries(module))
-    for entry, held in _clashes(entries):
+    clashes = _clashes(entries)
+    for entry, held in clashes:
         _refuse_if_in_use(entry.name, held)
-        _adopt(entry, held)
+    _adopt(module, clashes)
+    _share_units(module)
+    for entry, _ in clashes:
         _put(entry)
     for entry in entries:
         if not entry.value.requires_grad:
@@ -64,26 +67,31 @@ def _claim_hook(module: nn.Module, args: tuple) -> None:
 
 @contextmanager
 def borrowed(module: nn.Module, adopt: bool) -> Iterator[None]:
-    """Use the module's names in the store for a while, then put back what was there.
+    """Work on a copy of the store in which the module's names are free, then put the store back.
 
-    :param adopt: Whether to take over loaded values first, or to pass them over for good.
+    :param adopt: ``True`` for predicting: loaded values are taken over first, and nothing that is
+        stored meanwhile stays. ``False`` for training: loaded values are passed over for good,
+        and what the user's own code stores with ``pyro.param`` stays.
     """
     store = pyro.get_param_store()
-    known, before = dict(store._constraints), dict(store._params)
     clashes = _clashes(_entries(module))
-    for entry, held in clashes if adopt else ():
-        _adopt(entry, held)
-    for entry, held in clashes:
-        _SPOKEN_FOR[held] = True
-        _remove(entry.name)
+    if adopt:
+        _adopt(module, clashes)
+    before = dict(vars(store))
+    vars(store).update({name: dict(table) for name, table in before.items()})
     try:
+        for entry, held in clashes:
+            _SPOKEN_FOR[held] = True
+            _remove(entry.name)
         yield
     finally:
-        for name, *_ in _entries(module):
-            if name in before:
-                _put(_Entry(name, before[name], known[name]))
-            else:
-                _remove(name)
+        values, known = store._params, store._constraints
+        vars(store).update(before)
+        if not adopt:
+            own = {entry.name for entry in _entries(module)} | set(_unit_names(module).values())
+            for name, value in values.items():
+                if name not in own:
+                    _put(_Entry(name, value, known[name]))
 
 
 def _entries(module: nn.Module) -> Iterator[_Entry]:
@@ -157,32 +165,68 @@ def _remove(name: str) -> None:
         store._param_to_name.update({x: key for key, x in store._params.items() if x is value})
 
 
-def _adopt(entry: _Entry, held: Tensor) -> None:
-    if held in _SPOKEN_FOR or _belongs_to_a_module(entry.name, held):
+def _adopt(module: nn.Module, clashes: list[tuple[_Entry, Tensor]]) -> None:
+    """Copy into the model those stored values that were loaded or assigned."""
+    copied = any(_has_copied_constraint(entry.name) for entry, _ in clashes)
+    for entry, held in clashes:
+        if held not in _SPOKEN_FOR and _was_handed_in(held, copied):
+            if held.shape != entry.value.shape:
+                raise ValueError(
+                    f"Pyro's param store holds {entry.name!r} with shape {tuple(held.shape)}, but "
+                    f"this model's has shape {tuple(entry.value.shape)}. Call "
+                    "pyro.clear_param_store()."
+                )
+            with torch.no_grad():
+                entry.value.copy_(held)
+            if entry.value is module._parameters.get("u_loc"):
+                _adopt_units(module)
         _SPOKEN_FOR[held] = True
-        return
-    if held.shape != entry.value.shape:
-        raise ValueError(
-            f"Pyro's param store holds {entry.name!r} with shape {tuple(held.shape)}, but this "
-            f"model's has shape {tuple(entry.value.shape)}. Call pyro.clear_param_store()."
-        )
-    with torch.no_grad():
-        entry.value.copy_(held)
-    _SPOKEN_FOR[held] = True
 
 
-def _belongs_to_a_module(name: str, held: Tensor) -> bool:
-    """Whether a stock model put this tensor in the store, as opposed to a load or an assignment."""
+def _unit_names(module: Any) -> dict[str, str]:
+    """q(u) means something only in the units that ``fit`` gave f, so those are stored with it."""
+    if "u_loc" not in module._parameters:
+        return {}
+    prefix = f"{module._pyro_name}." if module._pyro_name else ""
+    return {field: f"{prefix}scaling.{field}" for field in ("f_loc", "f_scale")}
+
+
+def _share_units(module: Any) -> None:
+    for field, name in _unit_names(module).items():
+        if (value := module._modules["scaling"]._buffers.get(field)) is None:
+            _remove(name)
+        else:
+            _put(_Entry(name, value, constraints.real))
+
+
+def _adopt_units(module: Any) -> None:
+    held, device = pyro.get_param_store()._params, module._parameters["u_loc"].device
+    for field, name in _unit_names(module).items():
+        value = held[name].detach().to(device, copy=True) if name in held else None
+        module._modules["scaling"]._buffers[field] = value
+
+
+def _was_handed_in(held: Tensor, copied: bool) -> bool:
+    """Whether the user put this tensor in the store, as opposed to a stock model that ran.
+
+    The store does not record that, but the tensor shows it. An assigned value is a plain tensor.
+    Unpickling gives a parameter an empty table of hooks, where a new one has none. And every step
+    of an optimiser raises its version.
+
+    :param copied: Whether the store holds a deep copy of an earlier state.
+    """
     if not isinstance(held, nn.Parameter):
-        return False
-    if held._version > _writes_by_loading():  # An optimiser has stepped it.
         return True
-    leaf = name.replace("$$$", ".").rpartition(".")[2]
-    store = pyro.get_param_store()._params
-    holders = (
-        x for x in gc.get_referrers(held) if isinstance(x, dict) and x.keys() != store.keys()
-    )
-    return any(x.get(key) is held for x in holders for key in (leaf, f"{leaf}_unconstrained"))
+    if held._backward_hooks is not None:
+        return held._version <= _writes_by_loading()
+    return copied and held._version == 0
+
+
+def _has_copied_constraint(name: str) -> bool:
+    """A running module stores torch's own constraint objects; a copied state holds twins."""
+    held = pyro.get_param_store()._constraints[name]
+    twins = [x for x in (constraints.positive, lower_cholesky) if isinstance(x, type(held))]
+    return bool(twins) and all(held is not x for x in (*twins, constraints.lower_cholesky))
 
 
 @cache

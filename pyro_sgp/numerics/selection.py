@@ -1,5 +1,8 @@
 """Starting values for lengthscales and inducing inputs."""
 
+import copy
+
+import pyro
 import torch
 from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
@@ -11,6 +14,12 @@ from .snapshot import frozen
 
 METHODS = ("kmeans", "greedy", "random")
 _LLOYD_STEPS = 10
+
+
+def current_values(kernel: Kernel) -> Kernel:
+    """A frozen copy of a kernel, read without any effect on Pyro's param store or handlers."""
+    with torch.no_grad(), pyro.get_param_store().scope(), pyro.poutine.block():
+        return frozen(copy.deepcopy(kernel))  # A kernel that has been read cannot join a model.
 
 
 def subsample(X: Tensor, num_inducing: int, generator: torch.Generator) -> Tensor:
@@ -64,7 +73,7 @@ def select_inducing(
     if method == "greedy":
         if kernel is None:
             raise ValueError("Greedy selection ranks rows by their variance: pass `kernel`.")
-        return _greedy_variance(candidates, num_inducing, Covariance(frozen(kernel)))
+        return _greedy_variance(candidates, num_inducing, Covariance(current_values(kernel)))
     return _kmeans(flat.double(), num_inducing, generator).to(X).reshape(-1, *X.shape[1:])
 
 
