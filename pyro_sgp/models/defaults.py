@@ -18,6 +18,7 @@ from ..numerics.inputs import (
     targets_last,
 )
 from ..numerics.linalg import precise_dtype
+from ..numerics.meaning import keep_meaning
 from ..numerics.scaling import Scaling
 from ..numerics.selection import median_distance, select_inducing, subsample
 
@@ -60,6 +61,12 @@ def starting_point(
     if y.dim() == 2 and y.shape != given:
         scaling.transposed = torch.tensor(True, device=X.device)
 
+    if kernel is not None:
+        if not isinstance(kernel, Kernel):
+            raise TypeError(f"Expected an instance of a Pyro GP kernel, but got {kernel!r}.")
+        _warn_of_unread_columns(kernel, X)
+        keep_meaning(scaling, kernel.to(X.device, dtype), X, y)
+
     generator = torch.Generator().manual_seed(int(seed))
     sample = scaling.inputs(subsample(X, num_inducing, generator), widest)
     if kernel is None:
@@ -69,11 +76,11 @@ def starting_point(
             )
         width = X[0].numel()
         kernel = RBF(width, sample.new_ones(()), sample.new_full((width,), median_distance(sample)))
-    elif not isinstance(kernel, Kernel):
-        raise TypeError(f"Expected an instance of a Pyro GP kernel, but got {kernel!r}.")
-    _warn_of_unread_columns(kernel, X)
-    kernel.to(X.device, dtype)
+        kernel.to(X.device, dtype)
     Xu = select_inducing(sample, num_inducing, inducing, kernel=kernel, seed=seed)
+    codes = (scaling.x_loc == 0) & (scaling.x_scale == 1) & (sample == sample.round()).all(0)
+    if X.dim() == 2 and codes.any():  # A cluster's centre would be no task or index at all.
+        Xu[:, codes] = sample[torch.cdist(Xu, sample).argmin(1)][:, codes]
     return Start(X, y, kernel, Xu.to(dtype), scaling)
 
 

@@ -21,7 +21,8 @@ def prior_mean(
 ) -> Tensor | None:
     """The standardised prior mean, shape ``(..., N)``, or ``None`` for the zero function."""
     if function is None:
-        return None
+        level = scaling.f_loc
+        return None if level is None else level.to(dtype).expand(*level.shape[:-1], len(X))
     mean = torch.as_tensor(
         cast(function, dtype)(scaling.inputs(X, dtype)), dtype=dtype, device=X.device
     )

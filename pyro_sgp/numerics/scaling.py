@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .inputs import PIECE, Data, as_float, as_tensor, targets_last
 from .linalg import precise, precise_dtype
 
-_FIELDS = ("x_loc", "x_scale", "y_loc", "y_scale", "names", "transposed")
+_FIELDS = ("x_loc", "x_scale", "y_loc", "y_scale", "names", "transposed", "f_loc", "f_scale")
 
 
 class Scaling(nn.Module):
@@ -25,23 +25,35 @@ class Scaling(nn.Module):
     y_scale: Tensor | None
     names: Tensor | None  #: the columns of a data frame, as JSON bytes
     transposed: Tensor | None  #: present if targets come as a table, one row per point
+    #: Where targets cannot be standardised, as counts cannot, ``fit`` gives f the prior mean
+    #: ``f_loc``, and the likelihood receives ``f_scale`` times f. Shape ``latent_shape + (1,)``.
+    f_loc: Tensor | None
+    f_scale: Tensor | None
 
     def __init__(self) -> None:
         super().__init__()
-        for field in _FIELDS:
-            self.register_buffer(field, None)
+        self._buffers.update(dict.fromkeys(_FIELDS))
+
+    def __getattr__(self, name: str) -> Any:
+        # Files from earlier releases lack the fields that were added since.
+        return self._buffers.get(name) if name in _FIELDS else super().__getattr__(name)
 
     @classmethod
     def from_data(cls, X: Tensor, y: Tensor | None, columns: list[str] | None) -> "Scaling":
         """``X`` has shape ``(N, ...)``; ``y`` has shape ``(..., N)``, or is left unscaled."""
         scaling = cls()
-        scaling.x_loc, scaling.x_scale = _moments(X)
+        scaling.x_loc, scaling.x_scale = moments(X)
         if y is not None:
-            scaling.y_loc, scaling.y_scale = (x[..., None] for x in _moments(y.movedim(-1, 0)))
+            scaling.y_loc, scaling.y_scale = (x[..., None] for x in moments(y.movedim(-1, 0)))
         if columns is not None:
             encoded = list(json.dumps(columns).encode())
             scaling.names = torch.tensor(encoded, dtype=torch.uint8, device=X.device)
         return scaling
+
+    def set_latent_units(self, level: Tensor | None, unit: Tensor | None) -> None:
+        """Give f this prior mean and unit, both as the likelihood receives them."""
+        loc = level if level is None or unit is None else level / unit
+        self._buffers.update(f_loc=loc, f_scale=unit)
 
     def read_inputs(self, X: Data, name: str, dtype: torch.dtype) -> Tensor:
         """The user's inputs as a float tensor, still in the user's units."""
@@ -77,6 +89,15 @@ class Scaling(nn.Module):
             return var
         return var * (self.y_scale[..., None] if full_cov else self.y_scale).square()
 
+    def restore_f(self, f: Tensor) -> Tensor:
+        """Values of f in the user's units."""
+        return self.restore_loc(f if self.f_scale is None else f * self.f_scale)
+
+    def restore_f_var(self, var: Tensor, full_cov: bool = False) -> Tensor:
+        if self.f_scale is not None:
+            var = var * (self.f_scale[..., None] if full_cov else self.f_scale).square()
+        return self.restore_var(var, full_cov)
+
     def log_jacobian(self) -> Tensor | float:
         """Added to a standardised log density, per point, to put it in the user's units."""
         return 0.0 if self.y_scale is None else -self.y_scale.log()
@@ -108,7 +129,7 @@ def _restore(value: Tensor, loc: Tensor | None, scale: Tensor | None) -> Tensor:
     return value if loc is None or scale is None else value.to(loc.dtype) * scale + loc
 
 
-def _moments(rows: Tensor) -> tuple[Tensor, Tensor]:
+def moments(rows: Tensor) -> tuple[Tensor, Tensor]:
     """Mean and standard deviation over the first dimension. A constant gets scale 1."""
     pieces, origin = rows.detach().split(PIECE), precise(rows[0].detach())
     total = torch.zeros_like(origin)
