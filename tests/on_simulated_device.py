@@ -86,7 +86,7 @@ def test_a_latent_gp_moves_the_parts():
     found = []
     for device in ("cpu", DEVICE):
         latent = sgp.LatentGP("gp", ard(), Xu.to(device), mean_function=Trend())
-        assert latent.model(X.to(device)).device.type == torch.device(device).type
+        assert latent.model(X).device.type == torch.device(device).type
         latent.kernel = ard(kernels.Matern52)
         posterior = latent.posterior(likelihood=sgp.likelihoods.Gaussian(torch.tensor([0.3])))
         found.append(posterior.log_predictive(X, y).cpu())

@@ -100,13 +100,12 @@ def failing(chosen, active):
     return mock.patch.object(torch.linalg, "cholesky_ex", side_effect=factorise)
 
 
-def factorisations(call, largest=5):
-    """The positions of those that ``call`` makes. M is 5, and blocks are smaller."""
+def factorisations(call):
+    """The positions of those that ``call`` makes."""
     with failing(lambda _: False, False) as spy:
         call()
-    found = [i for i, made in enumerate(spy.call_args_list) if made.args[0].size(-1) <= largest]
-    assert found
-    return found
+    assert spy.called
+    return range(spy.call_count)
 
 
 def check_failures(rank, size):
@@ -149,11 +148,9 @@ def check_each_failure(model, rank):
             assert trial.evaluate() is None
     assert trial.evaluate() == loss
 
-    collapsed = isinstance(model, sgp.SparseGPRegression)
-    collapsed &= not isinstance(model.approx, sgp.SharedBlock)
-    for loss in (sgp.StructuredELBO(), pyro.infer.Trace_ELBO()) if collapsed else ():
+    for loss in (sgp.StructuredELBO(), pyro.infer.Trace_ELBO(), pyro.infer.TraceMeanField_ELBO()):
         svi = pyro.infer.SVI(model.model, model.guide, pyro.optim.SGD({"lr": 0.0}), loss)
-        for first in model._world.gather(factorisations(svi.step, largest=4))[1]:
+        for first in model._world.gather(factorisations(svi.step))[1]:
             with (
                 failing(lambda index, first=first: index >= first, rank == 1),
                 pytest.raises(torch.linalg.LinAlgError, match="On rank 1: Cannot factorise"),

@@ -21,7 +21,7 @@ class Introspective(nn.Module):
         return self.layers(X.to(next(self.layers.parameters())))
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:With torch .*CVE-2026-24747")
 def test_a_network_that_looks_at_its_own_parameters(tmp_path):
     def kernel():
         return kernels.Warping(ard(), Introspective())

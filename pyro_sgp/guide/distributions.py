@@ -41,6 +41,10 @@ class _ProcessNormal(LazyDistribution):
         return value
 
     def log_prob(self, value: Tensor) -> Tensor:
+        with self.process.world.sharing_errors():
+            return self._score(value)
+
+    def _score(self, value: Tensor) -> Tensor:
         draw, result = draw_behind(value) if self.averaged else None, None
         if draw is not None and draw.source is self:
             result = draw.log_prob
@@ -272,7 +276,8 @@ def exact_divergence(q: Distribution, p: Distribution, alpha: float = 0.0) -> Te
 @register_kl(InducingNormal, InducingNormal)
 @register_kl(ConditionalNormal, ConditionalNormal)
 def _kl(q: Any, p: Any) -> Tensor:
-    divergence = exact_divergence(q, p)
+    with q.process.world.sharing_errors():
+        divergence = exact_divergence(q, p)
     if divergence is not None:
         shape = torch.broadcast_shapes(q.batch_shape, p.batch_shape)
         return divergence.to(q.process.dtype).expand(shape)

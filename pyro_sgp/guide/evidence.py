@@ -24,7 +24,8 @@ class Evidence:
 
     def expected(self, y: Tensor, structure: Structure, alpha: float = 0.0) -> Tensor:
         """``Σ_n (1/α) log E p(y_n|f_n)^α`` under the cavity; ``Σ_n E log p`` at α = 0."""
-        loc, var = structure.marginals(alpha)
+        with self.process.world.sharing_errors():
+            loc, var = structure.marginals(alpha)
         y = self.process.scaling.targets(y, loc.dtype)
         each = self._in_users_units(self.integrator.tilted(loc, var, y, alpha, self.weight), y)
         share = self.process.share

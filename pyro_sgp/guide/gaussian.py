@@ -97,7 +97,8 @@ class SparseNormal(LazyDistribution):
             return self._per_batch(expected).to(self.problem.dtype)
         statistics = self._statistics_of(value)
         if self.whitened is None:
-            density = Collapsed(statistics).log_evidence()
+            with self.problem.world.sharing_errors():
+                density = Collapsed(statistics).log_evidence()
         else:
             density = _log_density(statistics, precise(self.whitened))
         kept = density.dim() - len(self.event_shape) + 1

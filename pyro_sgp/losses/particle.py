@@ -69,7 +69,8 @@ class Particle:
         )
         self.terms: dict[str, Tensor] = {}
         self._scores: list[Tensor] = []
-        self._score_sites()
+        with self.world.sharing_errors():
+            self._score_sites()
         # Exact terms are summed in the widest dtype, and reported in the model's.
         if dtypes := [process.dtype for process in self._processes()]:
             dtype = reduce(torch.promote_types, dtypes)

@@ -161,7 +161,7 @@ class LatentGP(ExplicitGP):
         require_tensor(X, "X")
         Xu = self._held_inducing()
         # A view is a plain tensor, and tells the GP that drew X that its draw is in use.
-        X = as_float(X.view_as(X) if isinstance(X, GuideDraw) else X, Xu.dtype)
+        X = as_float(X.view_as(X) if isinstance(X, GuideDraw) else X, Xu.dtype).to(Xu.device)
         features = Xu.shape[1:]
         if features.numel() == 1 and X.shape[1:] in ((), (1,)):
             features = X.shape[1:]

@@ -234,7 +234,7 @@ def _writes_by_loading() -> int:
     file = io.BytesIO()
     torch.save(nn.Parameter(torch.zeros(1, device="cpu")), file)
     file.seek(0)
-    return torch.load(file, weights_only=True)._version
+    return torch.load(file, weights_only=True, mmap=False)._version
 
 
 def release(parameter: Tensor) -> None:

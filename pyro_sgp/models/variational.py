@@ -1,7 +1,7 @@
 """The sparse GP with an explicit q(u), for mini-batches and any likelihood."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 
 import pyro
@@ -137,7 +137,7 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
     @pyro_method
     def model(self) -> Tensor | tuple[Tensor, Tensor]:
         """Sample u and f, and observe ``y``. If it is ``None``, return the marginals of q(f)."""
-        with outside_point_handlers(self._rows()) as points:
+        with outside_point_handlers(self._rows()) as points, self._sharing_errors():
             support = self._sampler_support(points)
             self._begin("model")
             process, integrator, scale = self._prepare(points)
@@ -159,7 +159,7 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
     @pyro_method
     def guide(self) -> None:
         """Sample the hyperparameters that have priors, then u, then f given u."""
-        with outside_point_handlers(self._rows()) as points:
+        with outside_point_handlers(self._rows()) as points, self._sharing_errors():
             self._begin("guide")
             process, integrator, scale = self._prepare(points)
             u = self._guide_u(process, undrawn=True)
@@ -202,6 +202,10 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
         if self._world.size > 1:  # At every run, since parameters are added, thawed and copied.
             own = self._per_point_noise()
             self._world.average_gradients(x for x in self.parameters() if x is not own)
+
+    def _sharing_errors(self) -> AbstractContextManager[None]:
+        """Ranks train together, but one may predict alone."""
+        return (World() if self.y is None else self._world).sharing_errors()
 
     def _noise_parameter(self) -> Tensor | None:
         held = self.likelihood._parameters if is_gaussian(self.likelihood) else {}
