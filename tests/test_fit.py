@@ -246,3 +246,17 @@ def test_refusals():
         sgp.fit(regression(), max_steps=0)
     with pytest.raises(TypeError, match="from_pyro"):
         sgp.fit(gp.models.GPRegression(*data()[:2], ard()))
+
+
+@every_model
+def test_ctrl_c_writes_the_last_whole_step(kind, tmp_path):
+    path = tmp_path / "fit.pt"
+    whole, expected = fitted(kind, max_steps=14)
+    interrupt = Faulty(lambda _: signal.default_int_handler(signal.SIGINT, None), lambda n: n == 11)
+    with pytest.warns(sgp.FitWarning, match="interrupted"):
+        _, broken = fitted(kind, max_steps=14, checkpoint=path, loss=interrupt)
+    assert broken.losses
+    assert torch.load(path, weights_only=True)["losses"] == broken.losses
+    resumed, result = fitted(kind, max_steps=14, checkpoint=path, resume=True)
+    assert result.losses == expected.losses
+    same_state(resumed, whole)

@@ -24,6 +24,7 @@ from ..guide.integrators import Integrator, integrator_of, is_gaussian, is_log_c
 from ..guide.process import Process, same_value
 from ..guide.protocol import EXACT, UNDRAWN
 from ..guide.structure import Scaled, Structure, fit_precision
+from ..guide.units import in_units
 from ..numerics.collective import World
 from ..numerics.inputs import Data
 from ..numerics.linalg import add_diagonal, precise_dtype
@@ -211,9 +212,12 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
         held = self.likelihood._parameters if is_gaussian(self.likelihood) else {}
         return held.get("variance_unconstrained")
 
+    def _integrator(self) -> Integrator:
+        return in_units(integrator_of(snapshot(self.likelihood)), self.scaling.f_scale)
+
     def _prepare(self, points: PointHandlers) -> tuple[Process, Integrator | None, float]:
         X = self.X
-        integrator = None if self.likelihood is None else integrator_of(snapshot(self.likelihood))
+        integrator = None if self.likelihood is None else self._integrator()
         noise = None if integrator is None else integrator.noise
         if (
             self.y is not None
@@ -376,7 +380,7 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
                 )
                 pyro.sample(self._y_name(), given)
         loc, var = prior.marginals()
-        loc, var = self.scaling.restore_loc(loc), self.scaling.restore_var(var)
+        loc, var = self.scaling.restore_f(loc), self.scaling.restore_f_var(var)
         return loc.to(process.dtype), var.to(process.dtype)
 
     def _factor(

@@ -74,7 +74,7 @@ class Paths(nn.Module):
             x, a = posterior._project(covariance, rows)
             parts.append(self._prior(x) + precise(self.update) @ a.mT)
         f = posterior._add_mean(torch.cat(parts, -1), X)
-        return posterior.scaling.restore_loc(f).to(posterior.like.dtype)
+        return posterior.scaling.restore_f(f).to(posterior.like.dtype)
 
     def _prior(self, x: Tensor) -> Tensor:
         x = (x[:, None] if x.dim() == 1 else x) - precise(self.posterior.Xu).mean(0)

@@ -12,6 +12,7 @@ from pyro.contrib.gp.likelihoods import Gaussian, Likelihood
 from torch import Tensor, nn
 
 from ..guide.integrators import Integrator, integrator_of
+from ..guide.units import in_units
 from ..numerics.covariance import Covariance, covariance_of
 from ..numerics.devices import check_move
 from ..numerics.inputs import (
@@ -106,7 +107,9 @@ class Posterior(nn.Module):
                 raise ValueError("full_cov with noiseless=False needs a Gaussian likelihood.")
             else:
                 loc, var = _observed_moments(integrator, loc, var)
-        loc, var = self.scaling.restore_loc(loc), self.scaling.restore_var(var, full_cov)
+            loc, var = self.scaling.restore_loc(loc), self.scaling.restore_var(var, full_cov)
+        else:
+            loc, var = self.scaling.restore_f(loc), self.scaling.restore_f_var(var, full_cov)
         return loc.to(self.like.dtype), var.to(self.like.dtype)
 
     def log_predictive(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> Tensor:
@@ -247,7 +250,7 @@ class Posterior(nn.Module):
                 "A LatentGP does not know its likelihood. Pass one, as in "
                 "latent.posterior(likelihood=...), or use pyro.infer.Predictive on your model."
             )
-        integrator = integrator_of(self.likelihood)
+        integrator = in_units(integrator_of(self.likelihood), self.scaling.f_scale)
         own = integrator.noise
         if noise is not None:
             variance = precise(as_tensor(noise, "noise").to(self.Xu.device))

@@ -1,7 +1,9 @@
 """The file from which ``fit`` resumes."""
 
+import copy
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,8 +37,13 @@ class Checkpoint:
         self.path, self.objective = path, objective
         self._data = [x for gp in objective.gps for x in _signature(gp)] if path else []
         self._saved = None
+        self._marked: dict[str, Any] | None = None
         if path is not None and Path(path).exists():
             self._saved = files.read(path, "checkpoint", CHECKPOINT_VERSION)
+
+    @property
+    def resumes(self) -> bool:
+        return self._saved is not None
 
     def load_model(self) -> None:
         """The first half of resuming, which must come before batches are planned."""
@@ -74,21 +81,25 @@ class Checkpoint:
         set_random_state(objective.module, saved["random"])
         return saved["losses"]
 
-    def save(self, stepper: QuasiNewton | Stochastic, losses: list[float]) -> None:
+    def mark(self, stepper: QuasiNewton | Stochastic, losses: list[float]) -> None:
+        """Remember the run as it stands between two steps, for :meth:`save`."""
         objective = self.objective
         if self.path is None or objective.world.rank > 0:
             return
         content = {
             "model": objective.module.state_dict(),
             "outside": {name: x.detach() for name, x in objective.outside.items()},
-            "data": self._data,
             "optimiser": type(stepper).__name__,
             "state": stepper.state(),
-            "losses": losses,
             "converged": stepper.converged,
             "random": random_state(objective.module),
         }
-        files.write(self.path, "checkpoint", CHECKPOINT_VERSION, content)
+        self._marked = {**copy.deepcopy(content), "data": self._data, "losses": list(losses)}
+
+    def save(self) -> None:
+        """Write what was last marked, so that even an interrupted step leaves a whole one."""
+        if self.path is not None and self._marked is not None:
+            files.write(self.path, "checkpoint", CHECKPOINT_VERSION, self._marked)
 
 
 def _signature(gp: SupervisedGP) -> list[Tensor]:

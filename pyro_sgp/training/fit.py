@@ -1,14 +1,16 @@
 """Training without writing a loop."""
 
+import math
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from os import PathLike
 
 import torch
 from pyro.infer import ELBO
-from torch import nn
+from torch import Tensor, nn
 from tqdm import tqdm
 
 from ..losses.elbo import StructuredELBO
@@ -16,16 +18,21 @@ from ..models.base import StructuredGP
 from ..models.store import borrowed
 from ..models.variational import VariationalSparseGP
 from ..numerics.inputs import check_count
+from ..numerics.threads import HANDLERS
 from .batches import batches_for
 from .checkpoint import Checkpoint, check_path
 from .lbfgs import QuasiNewton
 from .objective import Objective
 from .randomness import own_random_state
+from .ranges import Ranges
+from .sample import Sample, sample_of
+from .start import improve_start
 from .stochastic import Stochastic
+from .verdict import explains_nothing
 
 
 class FitWarning(UserWarning):
-    """``fit`` was interrupted, or met a loss that was not finite."""
+    """``fit`` was interrupted, met a loss that was not finite, or learned nothing."""
 
 
 @dataclass
@@ -33,7 +40,7 @@ class FitResult:
     """How a call of :func:`fit` went."""
 
     losses: list[float] = field(default_factory=list, repr=False)  #: one for each step
-    converged: bool = False  #: whether the loss had stopped falling
+    converged: bool = False  #: whether the loss stopped falling, at a fit that beats a constant
     message: str = "reached max_steps"  #: why it ended
 
 
@@ -57,16 +64,18 @@ def fit(
     natural gradients for q(u) and Adam for the rest, or Adam throughout for α > 0. Spatial blocks
     are made again between rounds as the lengthscales move. Per-point noise is held fixed.
 
-    After Ctrl-C or a step that gives NaN, the model has its last good parameters and a
-    :class:`FitWarning` says so. Torch's random state and Pyro's param store are left as they were.
+    It first tries a few other lengthscales, and starts from them if they are clearly better. A
+    :class:`FitWarning` says if the result explains no more than a constant. After Ctrl-C or a step
+    that gives NaN, the model has its last good parameters and a warning says so. Torch's random
+    state and Pyro's param store are left as they were.
 
     :param max_steps: By default 500 for L-BFGS and 2,000 otherwise. It counts resumed steps.
     :param batch_size: By default 1,024 if there are more than 2,048 rows, and all rows if not.
     :param loss: :class:`StructuredELBO` by default.
     :param progress: Whether to show a bar. By default one appears after two seconds.
     :param lr: Adam's starting learning rate, 0.1 by default. Inducing inputs get a quarter of it.
-    :param checkpoint: A file to write, atomically, every ``checkpoint_every`` steps and at the end.
-        An interrupted run keeps the last one written.
+    :param checkpoint: A file to write, atomically, every ``checkpoint_every`` steps, at the end
+        and on Ctrl-C.
     :param resume: Carry on from ``checkpoint`` if it exists, as if there had been no break. One
         that was written for other data is refused.
     :param callback: Called with the step count and the loss. Return ``True`` to stop.
@@ -79,16 +88,18 @@ def fit(
         objective = Objective(model, StructuredELBO() if loss is None else loss)
         file = Checkpoint(checkpoint, objective)
         file.load_model()
+        ranges, sample = _prepare(objective, improve=not file.resumes)
         batches = batches_for(objective, batch_size, int(seed))
         with nullcontext() if batches is None else batches.at(0):
             random = objective.start()
         explicit = any(isinstance(gp, VariationalSparseGP) for gp in objective.gps)
         stepper = (
-            Stochastic(objective, batches, max_steps, lr)
+            Stochastic(objective, ranges, batches, max_steps, lr)
             if random or explicit
-            else QuasiNewton(objective)
+            else QuasiNewton(objective, ranges)
         )
         result = FitResult(file.load_run(stepper))
+        began = [x.detach().clone() for x in objective.parameters]
         steps = max_steps or stepper.default_steps
         hidden = progress is False or objective.world.rank > 0
         bar = tqdm(
@@ -104,18 +115,21 @@ def fit(
                 if value is None:
                     break
                 result.losses.append(value)
+                file.mark(stepper, result.losses)
                 bar.set_postfix_str(f"loss {value:.6g}", refresh=False)
                 bar.update()
                 if len(result.losses) % checkpoint_every == 0:
-                    file.save(stepper, result.losses)
+                    file.save()
                 if callback is not None and callback(len(result.losses), value):
                     result.message = "stopped by the callback"
                     break
-            file.save(stepper, result.losses)
+            file.save()
             if not stepper.stuck:
                 stepper.finish()
-            _report(result, stepper, objective.failures)
+            objective.restore()
+            _report(result, stepper, sample, began)
         except KeyboardInterrupt:
+            file.save()
             result.message = "interrupted"
             _warn(f"fit was interrupted after {len(result.losses)} steps.")
         finally:
@@ -124,19 +138,68 @@ def fit(
     return result
 
 
-def _report(result: FitResult, stepper: QuasiNewton | Stochastic, failures: int) -> None:
-    result.converged = stepper.converged
+def _prepare(objective: Objective, improve: bool) -> tuple[Ranges, Sample | None]:
+    """Set the parameters' ranges, and look for a better start.
+
+    :returns: The ranges; and a sample of the rows, if the module is one GP with fixed inputs.
+    """
+    ranges, own = Ranges(), None
+    for gp in objective.gps:
+        sample = sample_of(gp)
+        if sample is None:
+            continue
+        ranges.add(gp, sample)
+        if gp is objective.module:
+            own = sample
+            if improve:
+                with HANDLERS:
+                    improve_start(gp, sample, partial(_repeatable_loss, objective))
+                ranges.enforce()
+    return ranges, own
+
+
+def _repeatable_loss(objective: Objective) -> float:
+    with own_random_state(objective.module, 0):
+        try:
+            return objective._value().nan_to_num(math.inf).item()
+        except torch.linalg.LinAlgError:
+            return math.inf
+
+
+def _report(
+    result: FitResult,
+    stepper: QuasiNewton | Stochastic,
+    sample: Sample | None,
+    began: list[Tensor],
+) -> None:
+    """Say how the fit ended. Only one that has learned something counts as converged."""
+    objective, steps = stepper.objective, len(result.losses)
     if stepper.stuck:
         result.message = "the loss was not finite"
-        _warn(
-            f"fit stopped after {len(result.losses)} steps, as every further step gave NaN or "
-            "infinity."
-        )
+        _warn(f"fit stopped after {steps} steps, as every further step gave NaN or infinity.")
         return
-    if stepper.converged:
-        result.message = "converged"
-    if failures:
-        _warn(f"fit undid {failures} trial steps that gave NaN or infinity, and went on.")
+    if objective.failures:
+        _warn(f"fit undid {objective.failures} trial steps that gave NaN or infinity, and went on.")
+    settled = stepper.converged and isinstance(stepper, QuasiNewton)
+    unmoved = all(map(torch.allclose, began, objective.parameters))
+    if isinstance(stepper, QuasiNewton) and settled and unmoved and stepper.steep:
+        result.message = "could not leave its start"
+        _warn(
+            "fit found no step that lowers the loss, though the gradient is not zero. Check the "
+            "kernel and the starting values, or use from_data."
+        )
+    elif sample is not None and explains_nothing(
+        objective.gps[0], sample, result.losses[-1] if settled else None
+    ):
+        result.message = "explains no more than a constant"
+        warnings.warn(
+            f"After {steps} steps the model explains no more than a constant would. If the targets "
+            "do depend on the inputs, try more steps, more inducing points or another kernel.",
+            FitWarning,
+            stacklevel=3,
+        )
+    elif stepper.converged:
+        result.converged, result.message = True, "converged"
 
 
 def _warn(message: str) -> None:

@@ -1,5 +1,6 @@
 """L-BFGS in rounds, with new blocks between them."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -7,11 +8,13 @@ from torch import Tensor
 
 from ..numerics.linalg import precise
 from .objective import Objective, blocks_are_stale
+from .ranges import Ranges
 
 _FIRST_ROUND = 10
 _WINDOW = 10
 #: Converged once a window of steps gains less than this many nats per observation.
 _TOLERANCE = 1e-5
+_STEEP = 0.1  # nats per observation, for a unit step
 
 
 class QuasiNewton:
@@ -22,12 +25,17 @@ class QuasiNewton:
 
     default_steps = 500
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: Objective, ranges: Ranges) -> None:
         self.objective = objective
         self.converged = self.stuck = False
-        self._flat = torch.cat([precise(x.detach()).flatten() for x in objective.parameters])
-        self._flat.requires_grad_()
-        self._units = torch.ones_like(self._flat)
+        parameters = objective.parameters
+        paces = (ranges.pace(x) for x in parameters)
+        self._units = _flatten(
+            torch.ones_like(x) if pace is None else pace
+            for x, pace in zip(parameters, paces, strict=True)
+        )
+        self._flat = (_flatten(parameters) / self._units).requires_grad_()
+        self._low, self._high = map(_flatten, zip(*map(ranges.limits, parameters), strict=True))
         # Sums of squared steps, and of squared changes in the gradient, over this round.
         self._secants = self._flat.new_zeros(2, len(self._flat))
         self._seen: list[tuple[Tensor, float, Tensor]] = []
@@ -58,6 +66,7 @@ class QuasiNewton:
             after, self._stalls = before, self._stalls + 1
             self._restart()
         self._write()
+        self._return_to_range()
         objective.keep()
         flat = count >= _WINDOW and losses[-_WINDOW] - after < _TOLERANCE * objective.rows
         if flat or self._stalls > 1:
@@ -68,6 +77,12 @@ class QuasiNewton:
             else:
                 self.converged = True
         return after
+
+    @property
+    def steep(self) -> bool:
+        """Whether the gradient is far from zero, so that stopping here is no convergence."""
+        self._closure()
+        return bool(self._position()[1].abs().max() > _STEEP * self.objective.rows)
 
     def finish(self) -> None:
         """Nothing is left to do: every step ends at its best point."""
@@ -97,6 +112,16 @@ class QuasiNewton:
             history_size=50,
             line_search_fn="strong_wolfe",
         )
+
+    def _return_to_range(self) -> None:
+        """Move a point that lies beyond a limit back onto it, which leaves its loss as it is."""
+        value = self._flat.detach() * self._units
+        inside = value.clamp(self._low, self._high)
+        if ((value - inside).abs() > 1e-9).any():
+            seen = next(entry for entry in self._seen if torch.equal(entry[0], self._flat))
+            self._flat.data.copy_((inside / self._units).where(inside != value, self._flat))
+            self._seen = [(self._flat.detach().clone(), *seen[1:])]
+            self._restart()
 
     def _position(self) -> Tensor:
         assert self._flat.grad is not None
@@ -148,13 +173,16 @@ class QuasiNewton:
     @torch.no_grad()
     def _write(self) -> None:
         parameters = self.objective.parameters
-        values = (self._flat * self._units).split([x.numel() for x in parameters])
+        inside = (self._flat * self._units).clamp(self._low, self._high)
+        values = inside.split([x.numel() for x in parameters])
         for parameter, value in zip(parameters, values, strict=True):
             parameter.copy_(value.view_as(parameter))
 
     def _remember(self, loss: float) -> None:
         grads: list[Any] = [x.grad for x in self.objective.parameters]
-        grad = torch.cat([precise(x).flatten() for x in grads])
+        grad, value = _flatten(grads), self._flat.detach() * self._units
+        # At a limit, the loss is flat in the direction that leads out of the range.
+        grad[((value <= self._low) & (grad > 0)) | ((value >= self._high) & (grad < 0))] = 0
         self._seen = [*self._seen[-3:], (self._flat.detach().clone(), loss, grad * self._units)]
 
     def _closure(self) -> float:
@@ -175,3 +203,7 @@ class QuasiNewton:
         _, loss, grad = next(entry for entry in self._seen if torch.equal(entry[0], self._flat))
         self._flat.grad = grad.clone()
         return loss
+
+
+def _flatten(tensors: Iterable[Tensor]) -> Tensor:
+    return torch.cat([precise(x.detach()).flatten() for x in tensors])

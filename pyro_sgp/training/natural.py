@@ -21,7 +21,7 @@ from ..numerics.linalg import (
 )
 from ..numerics.threads import HANDLERS
 
-_HALVINGS = 20
+_HALVINGS = 60
 
 
 class NaturalGradient(PyroOptim):

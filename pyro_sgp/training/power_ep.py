@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ..approximations import PowerEP, scale_divergence
-from ..guide.integrators import integrator_of
 from ..models.variational import VariationalSparseGP
 from ..numerics.chunks import Chunk
 from ..numerics.collective import World
@@ -29,7 +28,6 @@ from ..numerics.linalg import (
 )
 from ..numerics.partition import Partition
 from ..numerics.sites import Site, Tilted, update_sites
-from ..numerics.snapshot import snapshot
 
 
 @dataclass
@@ -97,7 +95,7 @@ class _Posterior(NamedTuple):
 
 class _Iteration:
     def __init__(self, model: VariationalSparseGP, powers: PowerEP) -> None:
-        self.integrator = integrator_of(snapshot(model.likelihood))
+        self.integrator = model._integrator()
         self.noise, self.powers = self.integrator.noise, powers
         self.latent_shape = model.latent_shape
         if self.integrator.vector or model.y.shape[:-1] != model.latent_shape:

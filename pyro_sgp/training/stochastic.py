@@ -12,6 +12,7 @@ from ..models.variational import VariationalSparseGP
 from .batches import Batches
 from .natural import NaturalGradient
 from .objective import Objective, blocks_are_stale
+from .ranges import Ranges
 
 _TOLERANCE = 1e-3  # nats per observation, between the means of successive windows
 _SLOWDOWNS = 3
@@ -26,9 +27,14 @@ class Stochastic:
     default_steps = 2000
 
     def __init__(
-        self, objective: Objective, batches: Batches | None, max_steps: int | None, lr: float | None
+        self,
+        objective: Objective,
+        ranges: Ranges,
+        batches: Batches | None,
+        max_steps: int | None,
+        lr: float | None,
     ) -> None:
-        self.objective, self.batches = objective, batches
+        self.objective, self.ranges, self.batches = objective, ranges, batches
         # Plain numbers, because a checkpoint cannot hold NumPy's.
         self.max_steps, self.lr = int(max_steps or self.default_steps), float(lr or 0.1)
         self.converged = self.stuck = False
@@ -139,8 +145,17 @@ class Stochastic:
         if count > 0 or not self._naturals:
             for group in self._adam.param_groups:
                 group["lr"] = self.lr * pace * group["share"]
-            self._adam.step()
+            self._step_adam()
         return loss
+
+    @torch.no_grad()
+    def _step_adam(self) -> None:
+        paces = ((x, self.ranges.pace(x)) for x in self.objective.parameters)
+        slowed = [(x, x.clone(), pace) for x, pace in paces if pace is not None]
+        self._adam.step()
+        for parameter, before, pace in slowed:
+            parameter.copy_(before.lerp(parameter, pace))
+        self.ranges.enforce()
 
     def _review(self, recent: list[float], count: int) -> None:
         window = self._window

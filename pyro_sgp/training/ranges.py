@@ -1,0 +1,85 @@
+"""Keeps noise and variance where an optimiser can leave again, and periods where they were put."""
+
+import math
+
+import torch
+from pyro.contrib.gp import kernels
+from torch import Tensor
+
+from ..guide.integrators import integrator_of
+from ..likelihoods import StudentT
+from ..models.supervised import SupervisedGP
+from . import knobs
+from .sample import Sample
+
+# Relative to the variance of the targets. The gradient in a logarithm vanishes with its value.
+_LEAST_NOISE = 1e-8
+_LEAST_VARIANCE = 1e-8
+_MOST = 1e10
+
+
+class Ranges:
+    """Limits and paces for the unconstrained parameters of some models."""
+
+    def __init__(self) -> None:
+        self._limits: dict[Tensor, tuple[Tensor | float, Tensor | float]] = {}
+        self._paces: dict[Tensor, Tensor] = {}
+
+    def add(self, gp: SupervisedGP, sample: Sample) -> None:
+        """Set the ranges of one model from its data, and bring its parameters inside them."""
+        x, y = sample.standardised(gp)
+        likelihood = getattr(gp, "likelihood", None)
+        additive = likelihood is None or integrator_of(likelihood).location_scale
+        size, spread = (y.square().mean().item(), y.var(-1, correction=0).min().item())
+        low = math.log((spread if spread > 1e-20 * size else size or 1.0) if additive else 1.0)
+        high = math.log(_MOST * (max(size, math.exp(low)) if additive else 1.0))
+        noise = noise_parameter(gp)
+        if noise is not None:
+            self._limits[noise] = (low + math.log(_LEAST_NOISE), high)
+        if isinstance(likelihood, StudentT):
+            scale = knobs.log_parameter(likelihood, "scale")
+            if scale is not None:
+                self._limits[scale] = ((low + math.log(_LEAST_NOISE)) / 2, high / 2)
+        if isinstance(gp.kernel, kernels.Isotropy | kernels.Periodic):
+            for variance in knobs.amplitudes(gp.kernel):
+                self._limits[variance] = (low + math.log(_LEAST_VARIANCE), high)
+        if additive and size == 0:
+            # Targets that equal the prior mean say nothing about how f would vary elsewhere.
+            held = [*gp.kernel.parameters(), gp._held_inducing()]
+            held += [noise] if noise is not None and sample.total == 1 else []
+            self._limits.update({p: (p.detach().clone(),) * 2 for p in held})
+
+        flat = x.reshape(len(x), -1)
+        extent = flat.amax(0) - flat.amin(0)
+        for part, raw in knobs.periods(gp.kernel):
+            # A step should shift the phase across the data by a fraction of one cycle.
+            reach = extent[[int(column) for column in part.active_dims]]
+            reach = reach if raw.numel() == len(reach) else reach.max()
+            cycles = reach / raw.detach().exp() / (math.tau if type(part) is kernels.Cosine else 1)
+            self._paces[raw] = (0.25 / cycles).clamp(max=1).to(raw).reshape(raw.shape)
+        self.enforce()
+
+    def limits(self, parameter: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the greatest value of each entry."""
+        low, high = self._limits.get(parameter, (-math.inf, math.inf))
+        zeros = torch.zeros_like(parameter)
+        return zeros + low, zeros + high
+
+    def pace(self, parameter: Tensor) -> Tensor | None:
+        """The share of an ordinary step that this parameter should take, if it is not all."""
+        return self._paces.get(parameter)
+
+    @torch.no_grad()
+    def enforce(self) -> None:
+        for parameter, (low, high) in self._limits.items():
+            parameter.clamp_(low, high)  # type: ignore[arg-type]
+
+
+def noise_parameter(gp: SupervisedGP) -> Tensor | None:
+    """The logarithm of the Gaussian noise variance, if ``fit`` learns it."""
+    if gp._noise_parameter() is None or gp._per_point_noise() is not None:
+        return None
+    likelihood = getattr(gp, "likelihood", None)
+    if likelihood is None:
+        return knobs.log_parameter(gp, "noise")
+    return knobs.log_parameter(likelihood, "variance")

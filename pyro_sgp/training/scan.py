@@ -1,0 +1,160 @@
+"""A cheap search among starting lengthscales.
+
+Each candidate costs one projection of a sample of rows on the inducing points. The best variance
+and noise for it then follow from the eigenvalues of that projection, with no further pass.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..models.supervised import SupervisedGP
+from ..numerics.covariance import covariance_of
+from ..numerics.linalg import add_diagonal, diagonal, precise, solve_rows, try_cholesky
+from ..numerics.relevance import relevant_columns
+from ..numerics.selection import select_inducing
+from ..numerics.snapshot import snapshot
+from . import knobs
+
+# Multiples of the inputs' spread. The search stops once the inducing points explain too little.
+_FACTORS = [2.0**-power for power in range(-1, 12)]
+_MOST_UNEXPLAINED, _LOST = 0.7, 0.9
+_IDLE_FACTOR = 30.0
+# A new start must gain this much over the given one: in all, and for each observation.
+_MARGIN, _MARGIN_PER_ROW = 5.0, 0.01
+_HOPELESS_PER_ROW = 3.0
+
+
+class Score(NamedTuple):
+    best: float  #: the bound at the best variance and noise
+    as_is: float  #: the bound at the current ones
+    variance: float  #: the logarithm of the best factor on the kernel
+    noise: float  #: and on the noise
+    unexplained: float  #: the share of the prior variance that the inducing points miss
+    signal: float  #: the current prior variance over the noise
+
+
+class Scan:
+    """Scores a model's kernel by the ``Diagonal`` bound of a Gaussian problem.
+
+    :param x: Standardised inputs, shape ``(n, ...)``.
+    :param z: Targets less their prior mean, shape ``(outputs, n)``.
+    :param noise: Their noise variance, one or ``(n,)``.
+    :param learns: Whether the kernel's variance, and whether the noise, may change.
+    """
+
+    def __init__(
+        self, gp: SupervisedGP, x: Tensor, z: Tensor, noise: Tensor, learns: tuple[bool, bool]
+    ) -> None:
+        self.gp, self.x, self.learns = gp, x, learns
+        self.targets, self.weight = z, precise(noise).rsqrt().expand(len(x))
+        misfit = (z * self.weight).square().mean().item()
+        #: The bound for a kernel of no variance, which any new start must beat.
+        self.noise_alone = -z.numel() / 2 * (math.log(misfit) + 1 if learns[1] else misfit)
+
+    @torch.no_grad()
+    def run(self) -> tuple[Score, bool]:
+        """Move the lengthscales, and perhaps the inducing inputs, if some start is clearly better.
+
+        :returns: The score of the start that is now in the model, and whether its best variance
+            and noise should replace the given ones.
+        """
+        parts = list(knobs.lengthscales(self.gp.kernel))
+        given = best = self._score()
+        margin = _MARGIN + _MARGIN_PER_ROW * self.targets.numel()
+        for part, raw in parts:
+            columns = [int(column) for column in part.active_dims]
+            spread = self.x.reshape(len(self.x), -1)[:, columns].std(0, correction=0)
+            if not spread.max() > 0:
+                continue
+            typical = spread.norm() * math.sqrt(2)
+            if raw.numel() > 1:
+                spread = spread.where(spread > 0, spread.max())
+                typical = spread * math.sqrt(2 * len(columns))
+            candidates = [typical * factor for factor in _FACTORS]
+            # An optimiser finds its own way from short lengthscales to long ones, but not back.
+            if given.unexplained < _LOST:
+                candidates = [x for x in candidates if x.log().mean() < raw.mean()]
+            best = self._try(candidates, raw, None, best, margin)
+            if len(parts) == 1 and raw.numel() > 2:
+                best = self._try_few_columns(columns, spread, raw, best, margin)
+        hopeless = given.best - given.as_is > _HOPELESS_PER_ROW * self.targets.numel()
+        silenced = given.signal < 0.01 and given.best - given.as_is > margin
+        return best, math.isfinite(best.best) and (best is not given or hopeless or silenced)
+
+    def _try(
+        self, candidates: list[Tensor], raw: Tensor, Xu: Tensor | None, best: Score, margin: float
+    ) -> Score:
+        """Leave the best candidate in the model, if it beats ``best`` by the margin."""
+        changed = [raw] if Xu is None else [raw, self.gp.Xu]
+        kept, bar = [x.clone() for x in changed], max(best.best, self.noise_alone) + margin
+        if Xu is not None:
+            self.gp.Xu.copy_(Xu.view_as(self.gp.Xu))
+        for lengthscale in candidates:
+            raw.copy_(lengthscale.log().expand_as(raw))
+            score = self._score()
+            if score.best > bar:
+                best, bar, kept = score, score.best, [x.clone() for x in changed]
+            if score.unexplained > _MOST_UNEXPLAINED:
+                break
+        for parameter, value in zip(changed, kept, strict=True):
+            parameter.copy_(value)
+        return best
+
+    def _try_few_columns(
+        self, columns: list[int], spread: Tensor, raw: Tensor, best: Score, margin: float
+    ) -> Score:
+        """Try short lengthscales on the columns that clearly matter, and long ones on the rest."""
+        inputs = self.x[:, columns]
+        matters = relevant_columns(inputs, self.targets).to(inputs.device)
+        if not 0 < matters.sum() < len(columns):
+            return best
+        size = math.sqrt(2 * int(matters.sum()))
+        idle = spread * _IDLE_FACTOR * math.sqrt(len(columns) / 8)
+        candidates = [(spread * size * x).where(matters, idle) for x in _FACTORS[1:]]
+        held, Xu = self.gp._parameters.get("Xu"), None
+        if held is not None and held.requires_grad and columns == list(range(held.size(1))):
+            Xu = select_inducing(inputs / candidates[0], len(held)) * candidates[0]
+            Xu = Xu if Xu.shape == held.shape else None
+        return self._try(candidates, raw, Xu, best, margin)
+
+    def _score(self) -> Score:
+        with self.gp._at_centre():
+            Xu = precise(self.gp.Xu)
+            covariance = covariance_of(snapshot(self.gp.kernel), Xu)
+            Kuu, cross = covariance.matrix(Xu), covariance.matrix(self.x, Xu)
+            prior = covariance.diag(self.x)
+        tril, failed = try_cholesky(add_diagonal(Kuu, 1e-8 * diagonal(Kuu).mean()))
+        weight = self.weight * covariance.amplitude**0.5
+        a, prior = solve_rows(tril, cross) * weight[:, None], prior * weight.square()
+        signal, z = prior.mean(), self.targets * self.weight
+        if failed or not (a.sum().isfinite() and signal > 0):
+            return Score(-math.inf, -math.inf, 0.0, 0.0, 0.0, 1.0)
+        residual = (prior - a.square().sum(-1)).clamp(min=0)
+        values, vectors = torch.linalg.eigh(a.mT @ a)
+        energy = (z @ a @ vectors).square().sum(0)
+
+        # With the kernel times c and the noise times s, all but one term depend on c / s alone.
+        learns_variance, learns_noise = self.learns
+        ratios = torch.logspace(-0.5, 6, 27 * any(self.learns)).to(a) / signal
+        ratios = torch.cat([ratios.new_ones(1), ratios])
+        gains = ratios[:, None] * values.clamp(min=0)
+        misfit = z.square().sum() - (ratios[:, None] * energy / (1 + gains)).sum(-1)
+        misfit = misfit.clamp(min=1e-12 * z.square().sum())
+        noise = torch.ones_like(ratios)
+        if learns_noise:
+            noise[1:] = (misfit / z.numel() if learns_variance else 1 / ratios)[1:]
+        penalty = gains.log1p().sum(-1) + (ratios[:, None] * residual).log1p().sum(-1)
+        bounds = -(z.numel() * noise.log() + misfit / noise + len(z) * penalty) / 2
+        bounds = bounds.nan_to_num(-math.inf)
+        pick = int(bounds.argmax())
+        return Score(
+            best=bounds[pick].item(),
+            as_is=bounds[0].item(),
+            variance=(ratios * noise)[pick].log().item(),
+            noise=noise[pick].log().item(),
+            unexplained=(residual.sum() / prior.sum()).item(),
+            signal=signal.item(),
+        )
