@@ -145,15 +145,17 @@ def test_fast_wiggles_with_other_likelihoods(likelihood):
     assert rmse(model, X, f) < 0.55
 
 
-@pytest.mark.parametrize("periodic", [False, True])
-def test_the_seasons_of_co2(periodic):
+@pytest.mark.parametrize(
+    ("kind", "periodic"), [("collapsed", False), ("collapsed", True), ("variational", False)]
+)
+def test_the_seasons_of_co2(kind, periodic):
     series = co2.load_pandas().data["co2"].dropna()
     X = torch.tensor((series.index - series.index[0]).days.to_numpy() / 365.25)
     y, held = torch.tensor(series.to_numpy()), torch.randperm(len(X)) < len(X) // 5
     year = 1 / X[~held].std(correction=0)
     seasons = kernels.Periodic(1, period=year.clone())
     kernel = kernels.Sum(kernels.RBF(1), seasons) if periodic else None
-    model = sgp.SparseGPRegression.from_data(X[~held], y[~held], kernel=kernel)
+    model = from_data(kind, X[~held], y[~held], kernel=kernel)
     sgp.fit(model, max_steps=25)
     assert rmse(model, X[held], y[held]) < 0.41
     close(seasons.period, year, 0.005)

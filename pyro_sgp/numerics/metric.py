@@ -15,7 +15,7 @@ def metric_of(kernel: Kernel, scaling: Scaling, width: int) -> Tensor:
 
     Reading it draws no sample and touches no Pyro state.
     """
-    weights = _inverse_lengthscales(kernel, width)
+    weights = inverse_lengthscales(kernel, width)
     if weights is None or not (weights.isfinite().all() and weights.max() > 0):
         weights = torch.ones(width, dtype=torch.float64, device="cpu")
     if scaling.x_scale is not None and has_values(scaling.x_scale):
@@ -23,14 +23,15 @@ def metric_of(kernel: Kernel, scaling: Scaling, width: int) -> Tensor:
     return weights / weights.max()
 
 
-def _inverse_lengthscales(kernel: object, width: int) -> Tensor | None:
+def inverse_lengthscales(kernel: object, width: int) -> Tensor | None:
+    """One over the shortest lengthscale of each column, on the CPU; ``None`` if unknown."""
     if isinstance(kernel, Combination):
-        parts = (_inverse_lengthscales(part, width) for part in (kernel.kern0, kernel.kern1))
+        parts = (inverse_lengthscales(part, width) for part in (kernel.kern0, kernel.kern1))
         known = [part for part in parts if part is not None]
         return torch.stack(known).amax(0) if known else None
     if isinstance(kernel, Transforming):
         warped = getattr(kernel, "iwarping_fn", None) is not None
-        return None if warped else _inverse_lengthscales(kernel.kern, width)
+        return None if warped else inverse_lengthscales(kernel.kern, width)
     if not isinstance(kernel, Isotropy | Periodic) or max(kernel.active_dims) >= width:
         return None
     lengthscale = _central_value(kernel, "lengthscale")

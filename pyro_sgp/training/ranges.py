@@ -23,7 +23,7 @@ class Ranges:
 
     def __init__(self) -> None:
         self._limits: dict[Tensor, tuple[Tensor | float, Tensor | float]] = {}
-        self._paces: dict[Tensor, Tensor] = {}
+        self._cycles: dict[Tensor, Tensor] = {}  # across the data, times the period
 
     def add(self, gp: SupervisedGP, sample: Sample) -> None:
         """Set the ranges of one model from its data, and bring its parameters inside them."""
@@ -52,11 +52,10 @@ class Ranges:
         flat = x.reshape(len(x), -1)
         extent = flat.amax(0) - flat.amin(0)
         for part, raw in knobs.periods(gp.kernel):
-            # A step should shift the phase across the data by a fraction of one cycle.
             reach = extent[[int(column) for column in part.active_dims]]
             reach = reach if raw.numel() == len(reach) else reach.max()
-            cycles = reach / raw.detach().exp() / (math.tau if type(part) is kernels.Cosine else 1)
-            self._paces[raw] = (0.25 / cycles).clamp(max=1).to(raw).reshape(raw.shape)
+            reach = reach / (math.tau if type(part) is kernels.Cosine else 1)
+            self._cycles[raw] = reach.to(raw).reshape(raw.shape)
         self.enforce()
 
     def limits(self, parameter: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,7 +66,10 @@ class Ranges:
 
     def pace(self, parameter: Tensor) -> Tensor | None:
         """The share of an ordinary step that this parameter should take, if it is not all."""
-        return self._paces.get(parameter)
+        if parameter not in self._cycles:
+            return None
+        # A step in a period should shift the phase across the data by a fraction of one cycle.
+        return (0.25 * parameter.detach().exp() / self._cycles[parameter]).clamp(max=1)
 
     @torch.no_grad()
     def enforce(self) -> None:

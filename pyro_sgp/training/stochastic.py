@@ -9,6 +9,7 @@ import torch
 from ..guide.integrators import is_gaussian
 from ..losses.elbo import StructuredELBO
 from ..models.variational import VariationalSparseGP
+from ..numerics.metric import inverse_lengthscales
 from .batches import Batches
 from .natural import NaturalGradient
 from .objective import Objective, blocks_are_stale
@@ -150,7 +151,13 @@ class Stochastic:
 
     @torch.no_grad()
     def _step_adam(self) -> None:
-        paces = ((x, self.ranges.pace(x)) for x in self.objective.parameters)
+        paces = [(x, self.ranges.pace(x)) for x in self.objective.parameters]
+        # An inducing input should move by a fraction of a lengthscale, however short that is.
+        for gp in self.objective.gps:
+            Xu = gp._parameters.get("Xu")
+            inverse = inverse_lengthscales(gp.kernel, gp._width())
+            if Xu is not None and inverse is not None and inverse.max() > 1:
+                paces.append((Xu, inverse.clamp(min=1).reciprocal().to(Xu).view(Xu.shape[1:])))
         slowed = [(x, x.clone(), pace) for x, pace in paces if pace is not None]
         self._adam.step()
         for parameter, before, pace in slowed:
