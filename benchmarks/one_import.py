@@ -159,7 +159,8 @@ def compare(script: str, seeds: int) -> Record:
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--seeds", type=int, default=3, help="runs of each script and import")
-    options.add_argument("--scripts", nargs="+", choices=SCRIPTS, default=list(SCRIPTS))
+    usual = [script for script in SCRIPTS if script != "deep kernel, two classes"]
+    options.add_argument("--scripts", nargs="+", choices=SCRIPTS, default=usual, help="what to run")
     args = options.parse_args()
     times = [f"{source}, {unit}" for unit in ("s", "CPU s") for source in IMPORTS]
     rows = (compare(script, args.seeds) for script in args.scripts)
