@@ -1,5 +1,7 @@
 """Under Pyro's own losses, the variational model is as quiet as Pyro's and trains as well."""
 
+import copy
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -159,20 +161,40 @@ def test_a_convolutional_kernel_learns_digits(float32):
     assert one_import.deep_kernel(sgp, classes=2, epochs=2) > 0.7
 
 
-def test_a_kernel_with_dropout_learns_as_in_stock_pyro():
+@pytest.mark.parametrize("layer", [nn.Dropout(0.1), nn.BatchNorm1d(16)], ids=["dropout", "norm"])
+@pytest.mark.parametrize("inside_a_sum", [False, True])
+def test_a_network_that_changes_between_calls_learns_as_in_stock_pyro(layer, inside_a_sum, float32):
     def accuracy(models):
         pyro.clear_param_store()
         pyro.set_rng_seed(0)
-        X = torch.randn(100, 4)
-        y = (X[:, 0] + X[:, 1] > 0).to(X)
-        network = nn.Sequential(nn.Linear(4, 16), nn.Dropout(0.1), nn.ReLU(), nn.Linear(16, 3))
+        X = 3 + 2 * torch.randn(100, 4)
+        y = (X[:, 0] + X[:, 1] > 6).to(X)
+        network = nn.Sequential(nn.Linear(4, 16), copy.deepcopy(layer), nn.ReLU(), nn.Linear(16, 3))
         kernel, likelihood = gp.kernels.Warping(gp.kernels.RBF(3), network), gp.likelihoods.Binary()
+        kernel = gp.kernels.Sum(kernel, 0.1) if inside_a_sum else kernel
         model = models.VariationalSparseGP(X, y, kernel, X[:10].clone(), likelihood, whiten=True)
         gp.util.train(model, torch.optim.Adam(model.parameters(), lr=0.02), num_steps=130)
         return ((model.eval()(X)[0] > 0) == y).double().mean()
 
+    assert accuracy(sgp) >= max(accuracy(gp.models) - 0.03, 0.85)
+
+
+def test_a_users_own_kernel_with_dropout_keeps_only_its_variances():
+    class Deep(gp.kernels.Warping):
+        pass
+
+    model = variational(sgp.BlockDiagonal(8), "logit", Deep(gp.kernels.RBF(2), nn.Dropout(0.3)))
     with pytest.warns(NumericalWarning, match="dropout"):
-        assert accuracy(sgp) >= max(accuracy(gp.models) - 0.03, 0.85)
+        assert objective(model).isfinite()
+
+
+def test_networks_inside_sums_and_products_match_dense():
+    def deep(width):
+        return gp.kernels.Warping(gp.kernels.Matern52(width), nn.Linear(2, width))
+
+    linear = gp.kernels.Product(deep(1), gp.kernels.Linear(1, active_dims=[1]))
+    model = variational(sgp.BlockDiagonal(5), kernel=gp.kernels.Sum(deep(3), linear), whiten=False)
+    same_with_gradients(objective(model), dense.uncollapsed(model), model.parameters())
 
 
 def test_a_noisy_sine_under_gp_util_train():

@@ -20,6 +20,7 @@ from ..numerics.linalg import (
     diagonal,
     has_values,
     precise,
+    precise_dtype,
     refuse_second_derivative,
     residual_cholesky,
     solve_rows,
@@ -31,6 +32,7 @@ from ..numerics.projection import Projection, project
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
 from ..numerics.scaling import Scaling
 from ..numerics.snapshot import tensors_of
+from ..numerics.warping import apply_warpings, has_warping
 from ..numerics.whitening import whiten, whiten_with_q
 
 # An eigenvalue of D below minus this share of the prior variance is no rounding error.
@@ -85,15 +87,28 @@ class Process:
         return [*own, *tensors_of(self.kernel), *tensors_of(self.mean_function)]
 
     @cached_property
+    def _features(self) -> tuple[Kernel, Tensor, Tensor | None]:
+        """The kernel, Xu and the standardised X in block order, after any network has run."""
+        if self.X is None or self.partition is None:
+            return self.kernel, self.Xu, None
+        X = self.X if self.partition.order is None else self.X[self.partition.order]
+        if not has_warping(self.kernel):
+            return self.kernel, self.Xu, self.scaling.inputs(X, precise_dtype(X.device))
+        X = self.scaling.inputs(X, self.dtype)
+        both = torch.cat([self.Xu.to(self.dtype).reshape(-1, *X.shape[1:]), X])
+        kernel, features = apply_warpings(self.kernel, both)
+        return kernel, features[: len(self.Xu)], features[len(self.Xu) :]
+
+    @cached_property
     def inducing(self) -> Inducing:
-        return Inducing(self.kernel, self.Xu, self.jitter, self.notices)
+        return Inducing(*self._features[:2], self.jitter, self.notices)
 
     @cached_property
     def _inputs(self) -> Tensor:
-        """Standardised, in block order, and in the dtype of the n x M work."""
-        assert self.X is not None and self.partition is not None
-        X = self.X if self.partition.order is None else self.X[self.partition.order]
-        return self.scaling.inputs(X, self.inducing.working_dtype(self.dtype, len(X), self.noise))
+        """What the kernel reads of the rows, in block order and in the dtype of the n x M work."""
+        X = self._features[2]
+        assert X is not None
+        return X.to(self.inducing.working_dtype(self.dtype, len(X), self.noise))
 
     @cached_property
     def whitened(self) -> Whitened:
@@ -177,8 +192,8 @@ class Process:
     def _sound(self, D: Tensor, variance: Tensor) -> Tensor:
         """Keep only the variances of blocks that are no covariance, as Pyro does for all rows.
 
-        A network with dropout or batch normalisation is another function at each call, so its
-        Kff and Q do not belong together.
+        A user's own kernel with dropout or batch normalisation is another function at each call,
+        so its Kff and Q do not belong together.
         """
         _, info = try_cholesky(add_diagonal(D.detach(), _INDEFINITE * variance))
         if not has_values(D) or not info.any() or not D.isfinite().all():
