@@ -1,34 +1,38 @@
 """Structured sparse Gaussian processes for Pyro."""
 
-from . import likelihoods
+from . import compat, likelihoods
 from .approximations import (
     Approximation,
     BlockDiagonal,
+    BlockTerms,
     Diagonal,
     PowerEP,
     SharedBlock,
     Spherical,
     Standard,
 )
-from .guide.integrators import is_log_concave
+from .interop.arviz import to_arviz
+from .interop.plotting import plot
+from .interop.stock import from_pyro
+from .likelihoods.integrators import is_log_concave
 from .losses.elbo import BlackBoxAlpha, StructuredELBO
-from .models.convert import from_pyro
+from .models.distributed import distribute
 from .models.latent import LatentGP
 from .models.regression import SparseGPRegression
-from .models.supervised import BlockPredictionWarning
 from .models.variational import VariationalSparseGP
-from .numerics.linalg import NumericalWarning
-from .numerics.selection import select_inducing
-from .numerics.settings import settings
-from .prediction.plotting import plot
+from .models.with_data import BlockPredictionWarning
+from .numerics.cholesky import UnitFactor
 from .prediction.posterior import Posterior
 from .prediction.storage import load_posterior
-from .training.distributed import distribute
-from .training.export import to_arviz
+from .prior.selection import select_inducing
+from .runtime.notices import NumericalWarning
+from .runtime.settings import settings
 from .training.fit import FitResult, FitWarning, fit
 from .training.natural import NaturalGradient
 from .training.power_ep import PowerEPResult, run_power_ep
 from .training.sampler import BlockSampler
+
+compat.register_old_paths()
 
 __version__ = "0.1.0"
 
@@ -38,6 +42,7 @@ __all__ = [
     "BlockDiagonal",
     "BlockPredictionWarning",
     "BlockSampler",
+    "BlockTerms",
     "Diagonal",
     "FitResult",
     "FitWarning",
@@ -52,6 +57,7 @@ __all__ = [
     "Spherical",
     "Standard",
     "StructuredELBO",
+    "UnitFactor",
     "VariationalSparseGP",
     "distribute",
     "fit",

@@ -13,16 +13,27 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .numerics.chunks import BlockTerms
-from .numerics.inputs import as_tensor, check_count
-from .numerics.linalg import UnitFactor, diagonal, log1p_over
+from .data.inputs import as_tensor, check_count
+from .numerics.cholesky import UnitFactor
+from .numerics.linalg import diagonal, log1p_over
 
 PARTITIONS = ("spatial", "random", "contiguous")
+
+
+class BlockTerms(NamedTuple):
+    """What an approximation makes of a stack of blocks ``H``.
+
+    :param summary: A vector. Summaries of one length are summed over the data.
+    :param noise: The factorised ``I + E``, or ``None`` if the noise is left as it is.
+    """
+
+    summary: Tensor
+    noise: UnitFactor | None = None
 
 
 class Approximation:
@@ -47,6 +58,10 @@ class Approximation:
     else:
         block_size = 1
         partition = "contiguous"
+
+    def __post_init__(self) -> None:
+        """Check ``block_size`` and ``partition``, in a dataclass that has these fields."""
+        _check_blocks(self)
 
     @property
     def inflates(self) -> bool:
@@ -140,9 +155,6 @@ class BlockDiagonal(Approximation):
 
     shrinkage = "precision"
 
-    def __post_init__(self) -> None:
-        _check_blocks(self)
-
     def block_terms(self, H: Tensor, scale: Tensor, ids: Tensor | slice) -> BlockTerms:
         return BlockTerms(UnitFactor(H).log_det().clamp(min=0).sum()[None] / 2)
 
@@ -158,9 +170,6 @@ class SharedBlock(Approximation):
     partition: str | Tensor = "spatial"
 
     additive = False
-
-    def __post_init__(self) -> None:
-        _check_blocks(self)
 
     def block_terms(self, H: Tensor, scale: Tensor, ids: Tensor | slice) -> BlockTerms:
         return BlockTerms(torch.cat([H.sum(0).flatten(), H.new_full((1,), len(H))]))
@@ -271,7 +280,8 @@ def check_labels(labels: Any) -> Tensor:
 
 def _check_blocks(approx: Approximation) -> None:
     check_count(approx.block_size, "block_size")
-    object.__setattr__(approx, "block_size", int(approx.block_size))
+    if type(approx.block_size) is not int:
+        object.__setattr__(approx, "block_size", int(approx.block_size))
     if not isinstance(approx.partition, str):
         object.__setattr__(approx, "partition", check_labels(approx.partition))
     elif approx.partition not in PARTITIONS:

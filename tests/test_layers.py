@@ -1,31 +1,110 @@
-"""Imports inside the package point one way."""
+"""The package's parts keep to their places."""
 
 import ast
+import pickle
+import re
+from functools import reduce
+from importlib import import_module
 from importlib.util import resolve_name
 from pathlib import Path
 
-import pyro_sgp
+import pytest
 
+import pyro_sgp as sgp
+from pyro_sgp.models.interface import TrainableGP, TrainableVariationalGP
+
+from .problems import regression, variational
+
+ROOT = Path(sgp.__file__).parent
 LAYERS = [
+    "runtime",
     "numerics",
+    "data",
+    "geometry",
+    "prior",
     "approximations",
+    "collapsed",
     "likelihoods",
     "guide",
     "prediction",
     "models",
     "losses",
     "training",
+    "interop",
+    "compat",
 ]
+MODULES = {
+    path.relative_to(ROOT).with_suffix("").parts: ast.parse(path.read_text("utf-8"))
+    for path in ROOT.rglob("*.py")
+    if path != ROOT / "__init__.py"
+}
 
 
-def test_no_module_imports_from_a_higher_layer():
-    root, upward = Path(pyro_sgp.__file__).parent, []
-    for path in root.rglob("*.py"):
-        parts = path.relative_to(root).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))) if parts != ("__init__",) else ():
+def own_imports():
+    for parts, tree in MODULES.items():
+        for node in ast.walk(tree):
             if isinstance(node, ast.ImportFrom) and node.level:
                 name = "." * node.level + (node.module or node.names[0].name)
                 target = resolve_name(name, ".".join(["pyro_sgp", *parts[:-1]])).split(".")[1]
-                if LAYERS.index(target) > LAYERS.index(parts[0]):
-                    upward.append((parts, target))
-    assert upward == []
+                yield parts, target, [alias.name for alias in node.names]
+
+
+def test_no_module_imports_from_a_higher_layer():
+    rank = LAYERS.index
+    assert [(parts, to) for parts, to, _ in own_imports() if rank(to) > rank(parts[0])] == []
+
+
+def test_no_module_imports_an_underscore_name():
+    assert [name for *_, names in own_imports() for name in names if name[0] == "_"] == []
+
+
+def test_numerics_know_nothing_of_pyro():
+    uses = re.compile(r"^\s*(from|import) pyro\b", re.MULTILINE)
+    assert [x.name for x in ROOT.glob("numerics/*.py") if uses.search(x.read_text("utf-8"))] == []
+
+
+def members(protocol):
+    names = {*dir(protocol), *TrainableGP.__annotations__}
+    return {name for name in names if not name.startswith("_")}
+
+
+def test_training_and_interop_use_only_the_declared_interface():
+    model = variational()
+    assert all(hasattr(regression(), name) for name in members(TrainableGP))
+    assert all(hasattr(model, name) for name in members(TrainableVariationalGP))
+    ours = [cls for cls in type(model).__mro__ if cls.__module__.startswith("pyro_sgp")]
+    reference = (ROOT.parent / "docs" / "api.rst").read_text("utf-8")
+    documented = re.findall(r"\w+", " ".join(re.findall(r"GP\w*\n +:members:(.*)", reference)))
+    internal = {name for cls in ours for name, x in vars(cls).items() if hasattr(x, "__get__")}
+    used = {
+        node.attr
+        for parts, tree in MODULES.items()
+        for node in ast.walk(tree)
+        if parts[0] in ("training", "interop")
+        and isinstance(node, ast.Attribute)
+        and re.search(r"\b(gp|model|part)$", ast.unparse(node.value))
+    }
+    assert used & internal - set(documented) - members(TrainableVariationalGP) == set()
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "approximations.BlockTerms",
+        "guide.integrators.Integrator",
+        "models.supervised.BlockPredictionWarning",
+        "numerics.linalg.NumericalWarning",
+        "numerics.settings.Settings",
+        "numerics.triangular.LowerCholesky",
+        "prediction.local.LocalPosterior",
+        "prediction.mixture.MixturePosterior",
+        "prediction.paths.Paths",
+        "training.export.to_arviz",
+    ],
+)
+def test_released_paths_still_lead_to_their_objects(path):
+    module, _, name = f"pyro_sgp.{path}".rpartition(".")
+    found = getattr(import_module(module), name)
+    assert found.__name__ == name
+    assert reduce(getattr, path.split("."), sgp) is found
+    assert pickle.loads(f"c{module}\n{name}\n.".encode()) is found

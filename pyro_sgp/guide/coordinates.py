@@ -11,16 +11,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 
-from ..numerics.linalg import (
-    add_diagonal,
-    cholesky,
-    covariance_tril,
-    diagonal,
-    precise,
-    solve_columns,
-)
+from ..numerics.cholesky import cholesky, covariance_tril
+from ..numerics.linalg import add_diagonal, diagonal, solve_columns
 from ..numerics.quadrature import average
-from .evidence import Evidence
+from ..runtime.devices import precise
+from .evidence import IntegratedLikelihood
 
 _NEWTON_STEPS = 20
 # Quadrature has no slope in a variance of zero.
@@ -85,7 +80,7 @@ def pooled_support(fits: list[Laplace]) -> Preconditioned | None:
 
 
 @torch.no_grad()
-def laplace(evidence: Evidence, y: Tensor, scale: float) -> Laplace:
+def laplace(evidence: IntegratedLikelihood, y: Tensor, scale: float) -> Laplace:
     """A Gaussian approximation of p(u|y), by Newton's method with independent rows.
 
     :param scale: The factor on the log-likelihood.

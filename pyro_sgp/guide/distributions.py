@@ -12,12 +12,13 @@ from torch import Tensor
 from torch.distributions import Distribution, kl_divergence, register_kl
 from torch.distributions.constraints import Constraint
 
-from ..numerics.linalg import block_product, diagonal, precise, solve_rows
-from ..numerics.scaling import Scaling
-from .draws import Draw, draw_behind
+from ..data.scaling import Scaling
+from ..likelihoods.integrators import Integrator
+from ..numerics.linalg import block_product, diagonal, solve_rows
+from ..runtime.devices import precise
+from .draws import DrawRecord, draw_behind
 from .gaussian import LazyDistribution
-from .integrators import Integrator
-from .process import Process, same_value
+from .process import GPAtInputs, same_value
 from .structure import Structure
 
 
@@ -29,7 +30,7 @@ class _ProcessNormal(LazyDistribution):
     """
 
     has_rsample = True
-    process: Process
+    process: GPAtInputs
     averaged = False
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
@@ -37,11 +38,11 @@ class _ProcessNormal(LazyDistribution):
         z = torch.randn(self.shape(torch.Size(sample_shape)), dtype=like.dtype, device=like.device)
         value = self._from_noise(z)
         if self.averaged and not sample_shape and self._is_guide():
-            Draw(self, z, self._log_normaliser).attach(value)
+            DrawRecord(self, z, self._log_normaliser).attach(value)
         return value
 
     def log_prob(self, value: Tensor) -> Tensor:
-        with self.process.world.sharing_errors():
+        with self.process.ranks.sharing_errors():
             return self._score(value)
 
     def _score(self, value: Tensor) -> Tensor:
@@ -78,7 +79,7 @@ class InducingNormal(_ProcessNormal):
 
     def __init__(
         self,
-        process: Process,
+        process: GPAtInputs,
         prior: bool,
         averaged: bool = False,
         support: Constraint | None = None,
@@ -97,7 +98,7 @@ class InducingNormal(_ProcessNormal):
 
     @property
     def variance(self) -> Tensor:
-        return self._normal().variance
+        return self.as_multivariate_normal().variance
 
     def _is_guide(self) -> bool:
         return not self.prior
@@ -106,7 +107,7 @@ class InducingNormal(_ProcessNormal):
         return (self.mean + (self._tril() @ z[..., None])[..., 0]).to(self.process.u_loc.dtype)
 
     def _log_density(self, value: Tensor) -> Tensor:
-        return self._normal().log_prob(precise(value))
+        return self.as_multivariate_normal().log_prob(precise(value))
 
     def _log_normaliser(self) -> Tensor:
         pivots = diagonal(self._tril()).log().expand(self.event_shape)
@@ -120,7 +121,7 @@ class InducingNormal(_ProcessNormal):
             return process.inducing.Luu
         return precise(process.u_loc.new_ones(self.event_shape[-1])).diag()
 
-    def _normal(self) -> Distribution:
+    def as_multivariate_normal(self) -> Distribution:
         loc = precise(self.mean)
         normal = dist.MultivariateNormal(loc, scale_tril=self._tril(), validate_args=False)
         return normal.to_event(len(self.event_shape) - 1)
@@ -276,13 +277,15 @@ def exact_divergence(q: Distribution, p: Distribution, alpha: float = 0.0) -> Te
 @register_kl(InducingNormal, InducingNormal)
 @register_kl(ConditionalNormal, ConditionalNormal)
 def _kl(q: Any, p: Any) -> Tensor:
-    with q.process.world.sharing_errors():
+    with q.process.ranks.sharing_errors():
         divergence = exact_divergence(q, p)
     if divergence is not None:
         shape = torch.broadcast_shapes(q.batch_shape, p.batch_shape)
         return divergence.to(q.process.dtype).expand(shape)
     if isinstance(q, InducingNormal):
-        return kl_divergence(q._normal(), p._normal()).to(q.process.dtype)
+        return kl_divergence(q.as_multivariate_normal(), p.as_multivariate_normal()).to(
+            q.process.dtype
+        )
     raise NotImplementedError("The KL is known only from q(f|u) to its own prior, at the same u.")
 
 

@@ -12,10 +12,10 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..numerics.linalg import has_values
+from ..runtime.devices import has_values
 
 
-class Draw:
+class DrawRecord:
     """Where a guide's value came from. It travels to the model on the replayed tensor.
 
     :param noise: The standard normal values behind it.
@@ -37,11 +37,11 @@ class Draw:
         return log_prob
 
     def attach(self, value: Tensor) -> None:
-        value._sgp_draw = self  # type: ignore[attr-defined]
+        value.sgp_draw = self  # type: ignore[attr-defined]
 
 
-def draw_behind(value: Tensor) -> Draw | None:
-    return getattr(value, "_sgp_draw", None)
+def draw_behind(value: Tensor) -> DrawRecord | None:
+    return getattr(value, "sgp_draw", None)
 
 
 def _drop_zeros(grads: tuple[Any, ...], _: Any) -> tuple[Any, ...]:

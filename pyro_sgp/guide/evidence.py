@@ -5,26 +5,28 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import UnitFactor, add_diagonal, block_product, precise
+from ..likelihoods.integrators import Integrator
+from ..numerics.cholesky import UnitFactor
+from ..numerics.linalg import add_diagonal, block_product
 from ..numerics.quadrature import deviation
-from .integrators import Integrator
-from .process import Process
+from ..runtime.devices import precise
+from .process import GPAtInputs
 from .structure import Structure
 
 _CANDIDATES = 512
 
 
 @dataclass(frozen=True)
-class Evidence:
+class IntegratedLikelihood:
     """Integrals of ``Π_n p(y_n|f_n)^weight_n``. Each takes y in the user's units."""
 
-    process: Process
+    process: GPAtInputs
     integrator: Integrator
     weight: Tensor | None
 
     def expected(self, y: Tensor, structure: Structure, alpha: float = 0.0) -> Tensor:
         """``Σ_n (1/α) log E p(y_n|f_n)^α`` under the cavity; ``Σ_n E log p`` at α = 0."""
-        with self.process.world.sharing_errors():
+        with self.process.ranks.sharing_errors():
             loc, var = structure.marginals(alpha)
         y = self.process.scaling.targets(y, loc.dtype)
         each = self._in_users_units(self.integrator.tilted(loc, var, y, alpha, self.weight), y)
@@ -103,8 +105,8 @@ class Evidence:
     def _resample(self, loc: Tensor, y: Tensor) -> Tensor:
         integrator = self.integrator
         spread = deviation(self.process.residual_variance)
-        f = integrator._joint(loc + spread * loc.new_empty(_CANDIDATES, *loc.shape).normal_())
-        log_weights = integrator._log_likelihood(loc, y, self.weight)(f)
+        f = integrator.by_point(loc + spread * loc.new_empty(_CANDIDATES, *loc.shape).normal_())
+        log_weights = integrator.log_likelihood(loc, y, self.weight)(f)
         gumbel = -torch.empty_like(log_weights).exponential_().log()
         chosen = (log_weights + gumbel).argmax(0, keepdim=True)[..., None, :]
         return f.take_along_dim(chosen, 0).reshape(loc.shape)

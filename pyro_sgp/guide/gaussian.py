@@ -11,10 +11,12 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ..approximations import resolve
-from ..numerics.linalg import add_diagonal, block_product, cholesky, diagonal, precise, solve_rows
-from ..numerics.partition import Partition, Span
-from ..numerics.settings import chunk_rows
-from ..numerics.statistics import Problem, Statistics
+from ..collapsed.statistics import GaussianRegression, Statistics
+from ..geometry.partition import Partition, Span
+from ..numerics.cholesky import cholesky
+from ..numerics.linalg import add_diagonal, block_product, diagonal, solve_rows
+from ..runtime.devices import precise
+from ..runtime.settings import chunk_rows
 
 _Self = TypeVar("_Self", bound="LazyDistribution")
 
@@ -42,7 +44,7 @@ class LazyDistribution(TorchDistribution):
         return value.expand(torch.broadcast_shapes(value.shape, self.batch_shape))
 
 
-class Collapsed:
+class OptimalInducing:
     """The best q(u), whitened: precision ``B = I + A V⁻¹ Aᵀ`` and mean ``B⁻¹ A V⁻¹ r``."""
 
     def __init__(self, statistics: Statistics) -> None:
@@ -72,7 +74,7 @@ class SparseNormal(LazyDistribution):
 
     def __init__(
         self,
-        problem: Problem,
+        problem: GaussianRegression,
         whitened: Tensor | None = None,
         guide: tuple[Tensor, Tensor] | None = None,
     ) -> None:
@@ -97,8 +99,8 @@ class SparseNormal(LazyDistribution):
             return self._per_batch(expected).to(self.problem.dtype)
         statistics = self._statistics_of(value)
         if self.whitened is None:
-            with self.problem.world.sharing_errors():
-                density = Collapsed(statistics).log_evidence()
+            with self.problem.ranks.sharing_errors():
+                density = OptimalInducing(statistics).log_evidence()
         else:
             density = _log_density(statistics, precise(self.whitened))
         kept = density.dim() - len(self.event_shape) + 1
@@ -113,7 +115,7 @@ class SparseNormal(LazyDistribution):
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        problem, source = self.problem, self.problem.source()
+        problem, source = self.problem, self.problem.pass_inputs()
         y = torch.randn(
             self.shape(torch.Size(sample_shape)), dtype=source.tril.dtype, device=problem.y.device
         )
@@ -125,7 +127,7 @@ class SparseNormal(LazyDistribution):
         )
         for chunk in source.chunks():
             z = y[..., chunk.span.rows]
-            if problem.rule.inflates and (noise := chunk.terms.noise) is not None:
+            if problem.approx.inflates and (noise := chunk.terms.noise) is not None:
                 columns = chunk.stacked(z.reshape(-1, z.size(-1)).mT)
                 z = block_product(noise.tril, columns).flatten(0, 1).mT.reshape(z.shape)
             y[..., chunk.span.rows] = v @ chunk.a.mT + z
@@ -135,13 +137,13 @@ class SparseNormal(LazyDistribution):
     @torch.no_grad()
     def given_data(self, value: Tensor) -> "SparseNormal":
         """New observations at the same inputs, given one posterior draw of v."""
-        best = Collapsed(self._statistics_of(value))
+        best = OptimalInducing(self._statistics_of(value))
         z = torch.randn_like(best.projection)
         v = best.loc + solve_rows(best.tril, z, transpose=True).reshape(best.loc.shape)
         # FITC's effective noise is the predictive variance given u: D_nn plus the noise.
         points = Partition.contiguous(len(self.problem.X), 1)
         return SparseNormal(
-            replace(self.problem, rule=resolve("FITC"), partition=points, scale=v.new_ones(())), v
+            replace(self.problem, approx=resolve("FITC"), partition=points, scale=v.new_ones(())), v
         )
 
     @torch.no_grad()
@@ -150,14 +152,14 @@ class SparseNormal(LazyDistribution):
         problem = replace(self.problem, y=value)
         collapsed, loc = None, self.whitened
         if loc is None:
-            collapsed = Collapsed(self._statistics_of(value))
+            collapsed = OptimalInducing(self._statistics_of(value))
             loc = collapsed.loc
         loc = precise(loc).reshape(-1, loc.size(-1))
         result = loc.new_empty(len(loc), len(problem.X))
-        for chunk in replace(problem, dtype=loc.dtype).source().chunks():
+        for chunk in replace(problem, dtype=loc.dtype).pass_inputs().chunks():
             Z, own = chunk.a, torch.ones_like(chunk.a[:, 0])
             error = chunk.residual.mT / problem.level().sqrt() - chunk.a @ loc.mT
-            if problem.rule.inflates and (noise := chunk.terms.noise) is not None:
+            if problem.approx.inflates and (noise := chunk.terms.noise) is not None:
                 Z, error = (
                     block_product(noise.inverse, chunk.stacked(x)).flatten(0, 1) for x in (Z, error)
                 )
@@ -171,19 +173,19 @@ class SparseNormal(LazyDistribution):
         return (result + problem.scaling.log_jacobian()).to(problem.dtype)
 
 
-def prior_marginals(problem: Problem) -> tuple[Tensor, Tensor]:
+def prior_marginals(problem: GaussianRegression) -> tuple[Tensor, Tensor]:
     """The mean and variance of ``N(mean, AᵀA + V)``, differentiably, in the user's units."""
-    inducing, rule, scaling = problem.inducing, problem.rule, problem.scaling
-    covariance, noise = inducing.covariance, precise(problem.noise).expand(len(problem.X))
+    inducing, approx, scaling = problem.inducing, problem.approx, problem.scaling
+    conditional, noise = inducing.conditional, precise(problem.noise).expand(len(problem.X))
 
     def variance(span: Span) -> Tensor:
         x = scaling.inputs(problem.X[span.rows], inducing.Xu.dtype)
-        a = solve_rows(inducing.Luu, covariance.matrix(x, inducing.Xu)) * covariance.amplitude
+        a = conditional.project(x)
         explained, own = a.square().sum(-1), noise[span.rows]
-        if rule.inflates:
+        if approx.inflates:
             # V is linear in D, so its diagonal needs only the diagonal of D.
-            H = (covariance.amplitude * covariance.diag(x) - explained).clamp(min=0) / own
-            terms = rule.block_terms(
+            H = conditional.residual_variance(x, a) / own
+            terms = approx.block_terms(
                 H.view(-1, span.size).diag_embed(), precise(problem.scale), span.ids
             )
             own = own if terms.noise is None else own * (1 + diagonal(terms.noise.excess).flatten())

@@ -9,37 +9,29 @@ import torch
 from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
 
+from ..data.scaling import Scaling
+from ..geometry.partition import Partition, Span
 from ..numerics.cavity import Cavity, tied_cavity
-from ..numerics.collective import World
-from ..numerics.covariance import StationaryCovariance
-from ..numerics.inducing import Inducing
-from ..numerics.linalg import (
-    Notices,
-    NumericalWarning,
-    add_diagonal,
-    diagonal,
-    has_values,
-    precise,
-    precise_dtype,
-    refuse_second_derivative,
-    residual_cholesky,
-    solve_rows,
-    try_cholesky,
-)
-from ..numerics.mean import MeanFunction, prior_mean
-from ..numerics.partition import Partition, Span
+from ..numerics.cholesky import residual_cholesky, try_cholesky
+from ..numerics.linalg import add_diagonal, diagonal, solve_rows
 from ..numerics.projection import Projection, project
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
-from ..numerics.scaling import Scaling
-from ..numerics.snapshot import tensors_of
-from ..numerics.warping import apply_warpings, has_warping
-from ..numerics.whitening import whiten, whiten_with_q
+from ..prior.covariance import StationaryCovariance
+from ..prior.inducing import InducingPrior
+from ..prior.mean import MeanFunction, prior_mean
+from ..prior.warping import apply_warpings, has_warping
+from ..prior.whitening import whiten, whiten_with_q
+from ..runtime.autograd import refuse_second_derivative
+from ..runtime.devices import has_values, precise
+from ..runtime.notices import NumericalWarning, WarnOnce
+from ..runtime.ranks import Ranks
+from ..runtime.snapshot import tensors_of
 
 # An eigenvalue of D below minus this share of the prior variance is no rounding error.
 _INDEFINITE = 1e-4
 
 
-class Whitened(NamedTuple):
+class WhitenedGuide(NamedTuple):
     """q(u) in the coordinates where p(u) = N(0, I), and the inputs' rows of ``Kfu Luu⁻ᵀ``."""
 
     loc: Tensor  #: latent_shape + (M,)
@@ -48,7 +40,7 @@ class Whitened(NamedTuple):
 
 
 @dataclass(eq=False)
-class Process:
+class GPAtInputs:
     """Holds snapshots, and computes each piece once, when it is first needed.
 
     Per-point results have shape ``latent_shape + (n,)``, in the widest dtype of the device.
@@ -67,22 +59,22 @@ class Process:
     noise: Tensor | None  #: if known, it guides the choice of precision
     num_data: int
     dtype: torch.dtype
-    notices: Notices
-    world: World
+    notices: WarnOnce
+    ranks: Ranks
     share: Tensor | None = None  #: a factor on each row's exact terms, the same within a block
 
-    def matches(self, other: "Process") -> bool:
+    def matches(self, other: "GPAtInputs") -> bool:
         """Whether both are the same GP at the same inputs."""
         if vars(self) is vars(other):
             return True
-        mine, theirs = self._tensors(), other._tensors()
+        mine, theirs = self.defining_tensors(), other.defining_tensors()
         return len(mine) == len(theirs) and all(map(same_value, mine, theirs))
 
-    def adopt(self, other: "Process") -> None:
+    def adopt(self, other: "GPAtInputs") -> None:
         """Become a view of a matching process, so that model and guide do the work once."""
         self.__dict__ = vars(other)
 
-    def _tensors(self) -> list[Tensor | None]:
+    def defining_tensors(self) -> list[Tensor | None]:
         own = [self.u_loc, self.Xu, self.X]
         return [*own, *tensors_of(self.kernel), *tensors_of(self.mean_function)]
 
@@ -93,15 +85,15 @@ class Process:
             return self.kernel, self.Xu, None
         X = self.X if self.partition.order is None else self.X[self.partition.order]
         if not has_warping(self.kernel):
-            return self.kernel, self.Xu, self.scaling.inputs(X, precise_dtype(X.device))
+            return self.kernel, self.Xu, self.scaling.inputs(X, torch.float64)
         X = self.scaling.inputs(X, self.dtype)
         both = torch.cat([self.Xu.to(self.dtype).reshape(-1, *X.shape[1:]), X])
         kernel, features = apply_warpings(self.kernel, both)
         return kernel, features[: len(self.Xu)], features[len(self.Xu) :]
 
     @cached_property
-    def inducing(self) -> Inducing:
-        return Inducing(*self._features[:2], self.jitter, self.notices)
+    def inducing(self) -> InducingPrior:
+        return InducingPrior(*self._features[:2], self.jitter, self.notices)
 
     @cached_property
     def _inputs(self) -> Tensor:
@@ -111,16 +103,16 @@ class Process:
         return X.to(self.inducing.working_dtype(self.dtype, len(X), self.noise))
 
     @cached_property
-    def whitened(self) -> Whitened:
+    def whitened(self) -> WhitenedGuide:
         inducing, loc, tril = self.inducing, precise(self.u_loc), self.u_scale_tril
         if self.X is None:
             cross = inducing.unit.new_empty(0, len(self.Xu))
         else:
             cross = inducing.covariance.matrix(self._inputs, inducing.Xu.to(self._inputs.dtype))
         if self.whiten:
-            return Whitened(loc, tril, whiten(inducing, cross))
+            return WhitenedGuide(loc, tril, whiten(inducing, cross))
         a, loc, tril = whiten_with_q(inducing, cross, loc, precise(tril))
-        return Whitened(loc, tril, a)
+        return WhitenedGuide(loc, tril, a)
 
     @cached_property
     def _projection(self) -> Projection:

@@ -10,14 +10,14 @@ from torch import Tensor
 EXACT = "sgp_exact"
 #: On a guide site: only exact terms depend on it, so our losses need not draw it.
 UNDRAWN = "sgp_undrawn"
-#: On the guide site of a ``LatentGP``'s f: its :class:`Usage`.
+#: On the guide site of a ``LatentGP``'s f: its :class:`DrawUsage`.
 USAGE = "sgp_usage"
 
 _SHAPE_QUERIES = {"shape", "dtype", "device", "ndim", "requires_grad", "size", "dim", "__len__"}
 
 
 @dataclass
-class Usage:
+class DrawUsage:
     """Whether the guide went on to use its draw of f. If it did, f cannot be integrated out."""
 
     site: str
@@ -30,10 +30,10 @@ class GuideDraw(Tensor):
     It also reads as ``{site name: f}``, which is what ``AutoGuideList`` expects of a part.
     """
 
-    usage: Usage
+    usage: DrawUsage
 
     @classmethod
-    def of(cls, f: Tensor, usage: Usage) -> "GuideDraw":
+    def of(cls, f: Tensor, usage: DrawUsage) -> "GuideDraw":
         draw = f.as_subclass(cls)
         draw.usage = usage
         return draw

@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 
 from ..approximations import scale_divergence
-from ..numerics.linalg import add_diagonal, cholesky, has_values, precise
+from ..likelihoods.integrators import Integrator
+from ..numerics.cholesky import cholesky
+from ..numerics.linalg import add_diagonal
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
 from ..numerics.shrinkage import Shrinkage
-from .integrators import Integrator
-from .process import Process
+from ..runtime.devices import has_values, precise
+from .process import GPAtInputs
 
 _MAX_STEPS = 50
 _TOLERANCE = 1e-7
@@ -26,7 +28,7 @@ _FEW_STEPS = 3
 class Structure:
     """``C = D``: the prior's own conditional."""
 
-    def __init__(self, process: Process) -> None:
+    def __init__(self, process: GPAtInputs) -> None:
         self.process = process
 
     def variance(self) -> Tensor:
@@ -56,10 +58,10 @@ class Structure:
         return loc, var + self.at(alpha).variance()
 
 
-class Scaled(Structure):
+class ScaledStructure(Structure):
     """``C = m D``."""
 
-    def __init__(self, process: Process, scale: Tensor) -> None:
+    def __init__(self, process: GPAtInputs, scale: Tensor) -> None:
         super().__init__(process)
         self.scale = precise(scale)
 
@@ -75,12 +77,16 @@ class Scaled(Structure):
         return [self.scale.rsqrt().expand(D.shape[:-1]).diag_embed() for D in self.process.residual]
 
 
-class Shrunk(Structure):
+class ShrunkStructure(Structure):
     """``C_b = (D_b⁻¹ + Λ_b)⁻¹``, for site precisions that broadcast to ``latent_shape + (n,)``."""
 
-    def __init__(self, process: Process, precision: Tensor) -> None:
+    def __init__(
+        self, process: GPAtInputs, precision: Tensor, blocks: list[Shrinkage] | None = None
+    ) -> None:
         super().__init__(process)
         self._given = precision
+        if blocks is not None:  # They are factorised already, for these very precisions.
+            self._blocks = blocks
 
     @cached_property
     def precision(self) -> Tensor:
@@ -119,7 +125,7 @@ class Shrunk(Structure):
         ]
 
 
-class Fitted(Shrunk):
+class FittedStructure(ShrunkStructure):
     """The best site precisions, ``λ_n = −E_q(f_n) ∂² log p(y_n|f_n)``, found afresh per batch.
 
     The ELBO is stationary in them, so it needs no gradient through them. The α energy is not,
@@ -127,7 +133,7 @@ class Fitted(Shrunk):
     """
 
     def __init__(
-        self, process: Process, integrator: Integrator, y: Tensor, weight: Tensor | None
+        self, process: GPAtInputs, integrator: Integrator, y: Tensor, weight: Tensor | None
     ) -> None:
         Structure.__init__(self, process)
         self.integrator, self.weight = integrator, weight
@@ -144,9 +150,7 @@ class Fitted(Shrunk):
 
     @cached_property
     def _sensitive(self) -> Structure:
-        sensitive = Shrunk(self.process, self._attached)
-        sensitive._blocks = self._blocks
-        return sensitive
+        return ShrunkStructure(self.process, self._attached, self._blocks)
 
     @cached_property
     def _blocks(self) -> list[Shrinkage]:
@@ -210,12 +214,12 @@ def _solve(system: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_ex(system, right[..., None]).result[..., 0]
 
 
-def _factorise(process: Process, precision: Tensor) -> list[Shrinkage]:
+def _factorise(process: GPAtInputs, precision: Tensor) -> list[Shrinkage]:
     return list(map(Shrinkage, process.residual, process.split(precision)))
 
 
 def _shrink(
-    process: Process, precision: Tensor, blocks: list[Shrinkage] | None = None
+    process: GPAtInputs, precision: Tensor, blocks: list[Shrinkage] | None = None
 ) -> tuple[Tensor, Tensor]:
     """The diagonal of C, and each block's ``log det(I + H_b)`` spread evenly over its points.
 
@@ -232,15 +236,15 @@ def _shrink(
 
 
 def fit_precision(
-    process: Process, integrator: Integrator, y: Tensor, weight: Tensor | None
+    process: GPAtInputs, integrator: Integrator, y: Tensor, weight: Tensor | None
 ) -> Structure:
     """The structure with the best site precisions for these observations."""
     if integrator.noise is None:
-        return Fitted(process, integrator, y, weight)
+        return FittedStructure(process, integrator, y, weight)
     precision = 1 / precise(integrator.noise)
     precision = precision if weight is None else precision * weight
     shape = (*process.u_loc.shape[:-1], y.size(-1))
     # Outputs that share a latent process each add their precision to it.
     if y.shape != shape:
         precision = precision.expand(torch.broadcast_shapes(y.shape, shape)).sum_to_size(shape)
-    return Shrunk(process, precision)
+    return ShrunkStructure(process, precision)

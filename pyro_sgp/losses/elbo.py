@@ -11,8 +11,8 @@ from pyro.util import warn_if_nan
 from torch import Tensor
 
 from ..approximations import check_alpha
-from ..numerics.linalg import Notices
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
+from ..runtime.notices import WarnOnce
 from .particle import Particle
 
 Program = Callable[..., Any]
@@ -23,7 +23,7 @@ class _StructuredLoss(ELBO):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._notices = Notices()
+        self._notices = WarnOnce()
 
     def loss(self, model: Program, guide: Program, *args: Any, **kwargs: Any) -> float:
         """Minus the objective, summed over the data."""
@@ -38,9 +38,9 @@ class _StructuredLoss(ELBO):
             return torch.compiler.disable(self.differentiable_loss)(model, guide, *args, **kwargs)
         losses = []
         for particle in self._particles(model, guide, args, kwargs):
-            loss, world = -particle.surrogate(), particle.world
-            if world.size > 1:
-                loss = world.sum([loss])[0] / world.size + (loss - loss.detach())
+            loss, ranks = -particle.surrogate(), particle.ranks
+            if ranks.size > 1:
+                loss = ranks.sum([loss])[0] / ranks.size + (loss - loss.detach())
             losses.append(loss)
         return losses[0] if len(losses) == 1 else torch.stack(losses).mean()
 

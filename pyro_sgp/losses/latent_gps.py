@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..guide.distributions import ConditionalNormal, InducingNormal
 from ..guide.protocol import EXACT, USAGE
-from ..numerics.linalg import Notices
+from ..runtime.notices import WarnOnce
 from .marginalise import CannotIntegrate, Marginal, Marginaliser
-from .sites import Site, batch_shape, check_shape, same_weight
+from .traces import Site, batch_shape, check_shape, same_weight
 
 
 @dataclass
@@ -24,7 +24,7 @@ class LatentGPs:
     _guide: dict[str, Site]
     _alpha: float
     _nesting: float
-    _notices: Notices
+    _notices: WarnOnce
 
     def integrate(self) -> tuple[set[str], dict[str, Tensor]]:
         """The sites of the GPs that were integrated out, and the terms that depended on them."""

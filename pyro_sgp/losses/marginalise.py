@@ -14,8 +14,9 @@ from pyro.poutine import Trace
 from torch import Tensor
 
 from ..numerics import quadrature
-from ..numerics.linalg import Notices, has_values
-from .sites import elementwise_log_prob
+from ..runtime.devices import has_values
+from ..runtime.notices import WarnOnce
+from .traces import elementwise_log_prob
 
 _LEVELS = 6
 _MIXTURES = 12
@@ -46,7 +47,7 @@ class Marginaliser:
         trace: Trace,
         marginals: list[Marginal],
         candidates: list[str],
-        notices: Notices,
+        notices: WarnOnce,
     ) -> None:
         self._run, self._trace, self._marginals, self._notices = run, trace, marginals, notices
         self._vectorised = True

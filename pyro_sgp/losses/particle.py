@@ -17,12 +17,12 @@ from torch.distributions import kl_divergence
 
 from ..guide.distributions import InducingNormal, exact_divergence
 from ..guide.gaussian import SparseNormal
-from ..guide.process import Process
+from ..guide.process import GPAtInputs
 from ..guide.protocol import EXACT, UNDRAWN
-from ..numerics.collective import World
-from ..numerics.linalg import Notices
+from ..runtime.notices import WarnOnce
+from ..runtime.ranks import Ranks
 from .latent_gps import LatentGPs
-from .sites import Site, check_shape, same_weight, sample_sites, weigh
+from .traces import Site, check_shape, same_weight, sample_sites, weigh
 
 
 class _SkipDraws(Messenger):
@@ -56,7 +56,7 @@ class Particle:
         guide: partial,
         alpha: float,
         nesting: float,
-        notices: Notices,
+        notices: WarnOnce,
     ) -> None:
         self._alpha, self._nesting = alpha, nesting
         trace, guide_trace = _traces(model, guide)
@@ -69,7 +69,7 @@ class Particle:
         )
         self.terms: dict[str, Tensor] = {}
         self._scores: list[Tensor] = []
-        with self.world.sharing_errors():
+        with self.ranks.sharing_errors():
             self._score_sites()
         # Exact terms are summed in the widest dtype, and reported in the model's.
         if dtypes := [process.dtype for process in self._processes()]:
@@ -77,11 +77,11 @@ class Particle:
             self.terms = {name: term.to(dtype) for name, term in self.terms.items()}
 
     @property
-    def world(self) -> World:
+    def ranks(self) -> Ranks:
         """The ranks that each hold a share of this objective."""
-        return next((process.world for process in self._processes()), World())
+        return next((process.ranks for process in self._processes()), Ranks())
 
-    def _processes(self) -> list[Process]:
+    def _processes(self) -> list[GPAtInputs]:
         return [
             site["fn"].process
             for site in self._guide.values()

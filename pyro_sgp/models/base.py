@@ -17,23 +17,25 @@ from torch import Tensor, nn
 from torch.distributions import constraints
 
 from ..approximations import Approximation, resolve
-from ..numerics.collective import World
-from ..numerics.devices import check_device, check_move, check_together, strays
-from ..numerics.inducing import Inducing
-from ..numerics.inputs import check_rows
-from ..numerics.linalg import Notices
-from ..numerics.mean import MeanFunction
-from ..numerics.metric import metric_of
-from ..numerics.scaling import Scaling
-from ..numerics.snapshot import cast, frozen, snapshot
-from ..numerics.threads import HANDLERS
+from ..data.inputs import check_rows
+from ..data.scaling import Scaling
+from ..geometry.metric import metric_of
 from ..prediction.posterior import Posterior, WithStoredValues
-from .blocking import Blocking
+from ..prior.inducing import InducingPrior
+from ..prior.mean import MeanFunction
+from ..runtime.devices import check_device, check_move, check_together, strays
+from ..runtime.notices import WarnOnce
+from ..runtime.param_store import borrowed, claim, guard, release, stored_values
+from ..runtime.ranks import Ranks
+from ..runtime.snapshot import cast, frozen, snapshot
+from ..runtime.threads import HANDLERS
+from .blocking import BlockState
 from .handlers import AtCentre, draw_hyperparameters
-from .store import borrowed, claim, guard, release, stored_values
 
 #: The format of our ``state_dict``, kept in its metadata.
 STATE_VERSION = 1
+# Attributes that have other names in models that were pickled by release 0.1.
+_RENAMED = {"_blocking": "block_state", "_world": "ranks"}
 
 
 class StructuredGP(Parameterized):
@@ -47,13 +49,21 @@ class StructuredGP(Parameterized):
     def _setup(self, approx: Approximation | str) -> None:
         """Finish construction, once the attributes above are there."""
         self.scaling = Scaling()
-        self.register_load_state_dict_post_hook(_after_load)
-        self._notices, self._world = Notices(), World()
+        self.register_load_state_dict_post_hook(after_load)
+        self._notices, self.ranks = WarnOnce(), Ranks()
         self._saved_blocks: dict[str, Tensor] = {}
-        self._blocking = Blocking(resolve(approx), None)
+        self.block_state = BlockState(resolve(approx), None)
         self._collect()
         self.approx = approx
         guard(self)
+
+    @classmethod
+    def take_over(cls, stock: Any, approx: Approximation | str | None) -> Any:
+        """Turn an instance of the stock class that this one extends into one of this class."""
+        # Changing the class keeps every prior, guide and name exactly as it was.
+        stock.__class__ = cls
+        cls._setup(stock, approx)  # type: ignore[arg-type]
+        return stock
 
     def repartition(self, seed: int | None = None) -> None:
         """Make new blocks: spatial ones from the current lengthscales, random ones from ``seed``.
@@ -62,18 +72,18 @@ class StructuredGP(Parameterized):
         history, such as L-BFGS. Otherwise only new data or a new kernel change the blocks.
         Blocks given as labels never change.
         """
-        if not self._blocking.pinned:
-            self._reset_blocks(self._blocking.seed + 1 if seed is None else seed)
+        if not self.block_state.pinned:
+            self._reset_blocks(self.block_state.seed + 1 if seed is None else seed)
 
     @property
-    def _approx(self) -> Approximation:
-        return self._blocking.approx
+    def resolved_approx(self) -> Approximation:
+        return self.block_state.approx
 
     def _reset_blocks(self, seed: int) -> None:
-        blocking = Blocking(self._approx, None, int(seed))
+        blocking = BlockState(self.resolved_approx, None, int(seed))
         if blocking.has_blocks:
             blocking.metric = metric_of(self.kernel, self.scaling, self._width())
-        self._blocking = blocking
+        self.block_state = blocking
 
     def _held_inducing(self) -> Tensor:
         """A tensor like ``Xu``, read without creating a site even if ``Xu`` has a prior."""
@@ -93,12 +103,12 @@ class StructuredGP(Parameterized):
     def _check_approx(self, approx: Approximation) -> None:
         """Refuse an approximation that has no meaning for this model."""
 
-    def _fixed_inputs(self) -> Tensor | None:
+    def fixed_inputs(self) -> Tensor | None:
         """The inputs, unless they are latent or the model holds none."""
         return None
 
     def __setattr__(self, name: str, value: Any) -> None:
-        ready = "_blocking" in vars(self)
+        ready = "block_state" in vars(self)
         if ready and name == "approx":
             self._use(resolve(value))
         super().__setattr__(name, value)
@@ -107,7 +117,10 @@ class StructuredGP(Parameterized):
         if ready and isinstance(value, PyroModule):
             guard(self)
         if ready and name == "kernel":
-            self.repartition(self._blocking.seed)
+            self.repartition(self.block_state.seed)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({_RENAMED.get(name, name): value for name, value in state.items()})
 
     def _use(self, approx: Approximation) -> None:
         self._check_approx(approx)
@@ -119,13 +132,15 @@ class StructuredGP(Parameterized):
                 self.scale = PyroParam(start, constraints.positive)
             else:
                 self.register_buffer("scale", start)
-        self._blocking = Blocking(approx, None)
+        self.block_state = BlockState(approx, None)
         self._reset_blocks(0)
 
     def _scale(self, like: Tensor) -> Tensor:
         """m, which is 1 unless the approximation says otherwise."""
         return (
-            like.new_ones(()) if self._approx.initial_scale(self._collapsed) is None else self.scale
+            like.new_ones(())
+            if self.resolved_approx.initial_scale(self._collapsed) is None
+            else self.scale
         )
 
     def _begin(self, mode: str) -> None:
@@ -148,7 +163,7 @@ class StructuredGP(Parameterized):
             yield
 
     @contextmanager
-    def _at_centre(self) -> Iterator[None]:
+    def at_centre(self) -> Iterator[None]:
         """Read parameters for a frozen posterior: no sites, no draws and no gradients."""
         with (
             HANDLERS,
@@ -161,17 +176,22 @@ class StructuredGP(Parameterized):
             self._begin("guide")
             yield
 
-    def _inducing(self) -> Inducing:
+    def inducing_prior(self) -> InducingPrior:
         kernel, Xu = snapshot(self.kernel), self.Xu
-        if self._prior_sites():  # Draws from MCMC may have been kept on another device.
+        if self.prior_sites():  # Draws from MCMC may have been kept on another device.
             kernel = snapshot(kernel, lambda x: x.to(Xu.device))
         # The other models predict without their peers, who would not be there to hear of an error.
-        with self._world.sharing_errors() if self._collapsed else nullcontext():
-            return Inducing(kernel, Xu, self.jitter, self._notices)
+        with self.ranks.sharing_errors() if self._collapsed else nullcontext():
+            return InducingPrior(kernel, Xu, self.jitter, self._notices)
 
     def _mean_function(self) -> MeanFunction | None:
-        function = self.mean_function
-        return None if function is None or function is _zero_mean_function else snapshot(function)
+        return snapshot(self.mean_function) if self.has_mean_function else None
+
+    @property
+    def has_mean_function(self) -> bool:
+        """Whether the user gave a prior mean."""
+        function = vars(self).get("mean_function", self._modules.get("mean_function"))
+        return function is not None and function is not _zero_mean_function
 
     def _dtype(self) -> torch.dtype:
         """The dtype of losses and predictions."""
@@ -179,7 +199,7 @@ class StructuredGP(Parameterized):
 
     def _assemble(
         self,
-        inducing: Inducing,
+        inducing: InducingPrior,
         loc: Tensor,
         root: Tensor,
         likelihood: Likelihood | None,
@@ -207,7 +227,7 @@ class StructuredGP(Parameterized):
                 posterior.mean_function = WithStoredValues(function, stored)
         return posterior
 
-    def _prior_sites(self) -> set[str]:
+    def prior_sites(self) -> set[str]:
         """The site names of the hyperparameters that have priors."""
         return {
             f"{part._pyro_name}.{name}".removeprefix(".")
@@ -219,8 +239,8 @@ class StructuredGP(Parameterized):
         self, destination: dict[str, Any], prefix: str, keep_vars: bool
     ) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        inputs = None if vars(self).get("y") is None else self._fixed_inputs()
-        for name, value in self._blocking.state(inputs).items():
+        inputs = None if vars(self).get("y") is None else self.fixed_inputs()
+        for name, value in self.block_state.state(inputs).items():
             destination[f"{prefix}blocks.{name}"] = value
 
     def _load_from_state_dict(
@@ -247,9 +267,11 @@ class StructuredGP(Parameterized):
             )
         super()._load_from_state_dict(state, prefix, metadata, *args)
 
-    def _restore_blocks(self) -> None:
+    def finish_loading(self) -> None:
+        """Restore the blocks. They depend on the lengthscales, so the kernel must load first."""
+        self.scaling.to(self._held_inducing().device)
         self.repartition(0)
-        self._blocking = self._blocking.restored(self._saved_blocks, self._fixed_inputs())
+        self.block_state = self.block_state.restored(self._saved_blocks, self.fixed_inputs())
         self._saved_blocks = {}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
@@ -259,15 +281,14 @@ class StructuredGP(Parameterized):
             vars(parameter).pop("unconstrained", None)
             release(parameter)
         super()._apply(fn, recurse)
-        if self._blocking.partition is not None:
-            self._blocking.partition = self._blocking.partition.to(self._held_inducing().device)
+        if self.block_state.partition is not None:
+            self.block_state.partition = self.block_state.partition.to(self._held_inducing().device)
         return self
 
 
-def _after_load(module: StructuredGP, incompatible_keys: Any) -> None:
-    """Runs once the kernel has been loaded too, since new blocks depend on its lengthscales."""
-    module.scaling.to(module._held_inducing().device)
-    module._restore_blocks()
+def after_load(module: StructuredGP, incompatible_keys: Any) -> None:
+    """The hook that torch calls at the end of ``load_state_dict``."""
+    module.finish_loading()
 
 
 def check_parts(kernel: Kernel, Xu: Tensor, jitter: float) -> None:

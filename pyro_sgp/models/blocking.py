@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 
 from ..approximations import Approximation
-from ..numerics.fingerprints import fingerprint, row_keys, same_fingerprint
-from ..numerics.linalg import has_values
-from ..numerics.partition import Partition, check_block_size
-from ..numerics.spatial import spatial_partition
+from ..data.fingerprints import fingerprint, row_keys, same_fingerprint
+from ..geometry.partition import Partition, check_block_size
+from ..geometry.spatial import spatial_partition
+from ..runtime.devices import has_values
 
 # Beyond this many rows, looking a batch up in the whole data costs more than it gains.
 _MAX_RECALLED_ROWS = 10**6
 
 
 @dataclass(eq=False)
-class Blocking:
+class BlockState:
     """A partition that is computed on first use, from a metric fixed when the data were set.
 
     :param batch: Whether the rows are a mini-batch, whose blocks are not worth recognising again.
@@ -31,7 +31,7 @@ class Blocking:
     seed: int = 0
     partition: Partition | None = None
     fingerprint: Tensor | None = None
-    whole: "Whole | None" = None
+    whole: "FullInputs | None" = None
     pinned: bool = False
     batch: bool = False
 
@@ -88,7 +88,7 @@ class Blocking:
             state["fingerprint"] = None if X is None else fingerprint(X)
         return {name: value for name, value in state.items() if value is not None}
 
-    def restored(self, state: Mapping[str, Tensor], X: Tensor | None) -> "Blocking":
+    def restored(self, state: Mapping[str, Tensor], X: Tensor | None) -> "BlockState":
         """The saved blocks if they are for these data and this block size; else new ones."""
         if not state or not self.has_blocks:
             return self
@@ -143,11 +143,11 @@ class Blocking:
 
 
 @dataclass(eq=False)
-class Whole:
+class FullInputs:
     """The full data of a mini-batch model, in which a batch's own blocks can be looked up."""
 
     X: Tensor
-    blocking: Blocking
+    blocking: BlockState
 
     def recall(self, X: Tensor, partly: bool) -> Partition | None:
         """The blocks that these rows have in the full data; only whole ones unless ``partly``."""

@@ -7,7 +7,7 @@ import torch
 from pyro.contrib.gp.kernels import RBF, Kernel, Transforming
 from torch import Tensor
 
-from ..numerics.inputs import (
+from ..data.inputs import (
     Data,
     as_float,
     as_tensor,
@@ -17,16 +17,15 @@ from ..numerics.inputs import (
     column_names,
     targets_last,
 )
-from ..numerics.linalg import precise_dtype
-from ..numerics.meaning import keep_meaning
-from ..numerics.scaling import Scaling
-from ..numerics.selection import median_distance, select_inducing, subsample
+from ..data.scaling import Scaling
+from ..prior.selection import median_distance, select_inducing, subsample
+from ..prior.standardising import keep_meaning
 
 #: The paper's starting noise variance, for standardised targets.
 NOISE = 0.1
 
 
-class Start(NamedTuple):
+class StartingValues(NamedTuple):
     X: Tensor
     y: Tensor
     kernel: Kernel
@@ -43,11 +42,11 @@ def starting_point(
     inducing: str,
     dtype: torch.dtype | None,
     standardise_y: bool,
-) -> Start:
+) -> StartingValues:
     check_count(num_inducing, "num_inducing")
     columns = column_names(X)
     X, y = as_tensor(X, "X"), as_tensor(y, "y")
-    widest = precise_dtype(X.device)
+    widest = torch.float64
     if dtype is None:
         floats = {as_float(x).dtype for x in (X, y) if x.is_floating_point()}
         dtype = torch.float32 if floats == {torch.float32} else widest
@@ -81,7 +80,7 @@ def starting_point(
     codes = (scaling.x_loc == 0) & (scaling.x_scale == 1) & (sample == sample.round()).all(0)
     if X.dim() == 2 and codes.any():  # A cluster's centre would be no task or index at all.
         Xu[:, codes] = sample[torch.cdist(Xu, sample).argmin(1)][:, codes]
-    return Start(X, y, kernel, Xu.to(dtype), scaling)
+    return StartingValues(X, y, kernel, Xu.to(dtype), scaling)
 
 
 def _warn_of_unread_columns(kernel: Kernel, X: Tensor) -> None:

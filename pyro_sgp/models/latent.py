@@ -14,18 +14,18 @@ from torch.distributions import constraints
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ..approximations import Approximation, Spherical
+from ..data.inputs import as_float, check_count, check_rows
+from ..geometry.partition import Partition
 from ..guide.distributions import ConditionalNormal, Stacked
-from ..guide.process import Process
-from ..guide.protocol import USAGE, GuideDraw, Usage
-from ..guide.structure import Scaled, Shrunk, Structure
-from ..numerics.inputs import as_float, check_count, check_rows
-from ..numerics.mean import MeanFunction
-from ..numerics.partition import Partition
+from ..guide.process import GPAtInputs
+from ..guide.protocol import USAGE, DrawUsage, GuideDraw
+from ..guide.structure import ScaledStructure, ShrunkStructure, Structure
 from ..prediction.posterior import Posterior
+from ..prior.mean import MeanFunction
 from .base import check_parts, require_tensor
-from .blocking import Blocking
-from .explicit import ExplicitGP, Guided, leave_note
+from .blocking import BlockState
 from .handlers import outside_point_handlers, predicting
+from .inducing_guide import GPWithInducingGuide, GuideWork, leave_note
 
 # Fixed inputs are checked when they first come, and not again at every step.
 _CHECKED = WeakIdKeyDictionary()
@@ -36,7 +36,7 @@ _FOREIGN_GUIDE = (
 )
 
 
-class LatentGP(ExplicitGP):
+class LatentGP(GPWithInducingGuide):
     """A GP whose values f you feed to your own Pyro code::
 
         def model(X, y):
@@ -117,13 +117,13 @@ class LatentGP(ExplicitGP):
 
     def posterior(self, *, likelihood: Likelihood | None = None) -> Posterior:
         """A frozen predictor of f; and of y too, if given a ``likelihood``."""
-        with self._at_centre():
+        with self.at_centre():
             return self._freeze(self._explicit_posterior(likelihood, self.Xu))
 
     def _run(self, X: Tensor, mode: str) -> Tensor:
         inputs = self._split_particles(X)
         rows = len(inputs[0])
-        if self.kernel._pyro_context is not self._pyro_context and self._prior_sites():
+        if self.kernel._pyro_context is not self._pyro_context and self.prior_sites():
             raise ValueError(
                 f"The GP {self._pyro_name!r} shares a kernel that has priors with another GP. "
                 "Make both attributes of one PyroModule, or use one GP with latent_shape."
@@ -135,8 +135,8 @@ class LatentGP(ExplicitGP):
             name, usage = self._pyro_get_fullname("f"), None
             if mode == "guide":
                 u = self._guide_u(processes[0], undrawn=False)
-                leave_note(u, Guided(processes[0]))
-                usage = Usage(name)
+                leave_note(u, GuideWork(processes[0]))
+                usage = DrawUsage(name)
             else:
                 u, guided = self._model_u(processes[0])
                 if guided is None and u.requires_grad:  # A draw from the prior has no gradient.
@@ -190,16 +190,20 @@ class LatentGP(ExplicitGP):
 
     def _partition(self, X: Tensor) -> Partition:
         """A function of X alone until :meth:`repartition`, so model and guide always agree."""
-        blocking = self._blocking
+        blocking = self.block_state
         if blocking.has_blocks and not blocking.describes(X):
-            self._blocking = blocking = Blocking(blocking.approx, blocking.metric, blocking.seed)
+            self.block_state = blocking = BlockState(
+                blocking.approx, blocking.metric, blocking.seed
+            )
         return blocking.of(X)
 
-    def _structure(self, process: Process) -> Structure:
-        if self._approx.shrinkage == "precision":
-            return Shrunk(process, self.precision[..., None])
+    def _structure(self, process: GPAtInputs) -> Structure:
+        if self.resolved_approx.shrinkage == "precision":
+            return ShrunkStructure(process, self.precision[..., None])
         return (
-            Scaled(process, self.scale) if self._approx.shrinkage == "scale" else Structure(process)
+            ScaledStructure(process, self.scale)
+            if self.resolved_approx.shrinkage == "scale"
+            else Structure(process)
         )
 
     def _dtype_for(self, X: Tensor) -> torch.dtype:

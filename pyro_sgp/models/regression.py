@@ -13,20 +13,20 @@ from pyro.nn import pyro_method
 from torch import Tensor
 
 from ..approximations import Approximation, BlockDiagonal
-from ..guide.gaussian import Collapsed, SparseNormal, prior_marginals
-from ..numerics.inputs import Data, as_tensor, check_positive
+from ..collapsed.statistics import GaussianRegression
+from ..data.inputs import Data, as_tensor, check_positive
+from ..guide.gaussian import OptimalInducing, SparseNormal, prior_marginals
 from ..numerics.linalg import invert_tril
-from ..numerics.mean import MeanFunction
-from ..numerics.statistics import Problem
 from ..prediction.mixture import MixturePosterior
 from ..prediction.posterior import Posterior, gaussian
+from ..prior.mean import MeanFunction
+from ..runtime.param_store import borrowed
 from .defaults import NOISE, starting_point
 from .handlers import outside_point_handlers
-from .store import borrowed
-from .supervised import SupervisedGP, check_arguments, check_noise_shape
+from .with_data import GPWithData, check_arguments, check_noise_shape
 
 
-class SparseGPRegression(SupervisedGP, gp.models.SparseGPRegression):
+class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
     """Pyro's ``SparseGPRegression`` with a structured q(f|u), and q(u) integrated out.
 
     The objective is ``log N(y; mean, Kfu Kuu⁻¹ Kuf + V) − penalty`` for each output, where the
@@ -69,8 +69,8 @@ class SparseGPRegression(SupervisedGP, gp.models.SparseGPRegression):
 
     def _setup(self, approx: Approximation | str | None) -> None:
         super()._setup(BlockDiagonal() if approx is None else approx)
-        if self._rows() > 0:
-            self._blocking.check(self._rows())
+        if self.count_rows() > 0:
+            self.block_state.check(self.count_rows())
 
     @classmethod
     def from_data(
@@ -106,17 +106,17 @@ class SparseGPRegression(SupervisedGP, gp.models.SparseGPRegression):
     @pyro_method
     def model(self) -> Tensor | tuple[Tensor, Tensor]:
         """Observe ``y``; or, if it is ``None``, return its prior mean and variance."""
-        with outside_point_handlers(self._rows()) as points:
+        with outside_point_handlers(self.count_rows()) as points:
             self._begin("model")
             if self.y is None:
-                return prior_marginals(self._problem())
+                return prior_marginals(self._regression())
             if points.weight is not None:
                 raise ValueError(
                     "The collapsed model scores all points jointly, so it cannot scale or mask "
                     "single points. Drop the rows, give them their own noise, or use "
                     "VariationalSparseGP."
                 )
-            marginal = SparseNormal(self._problem())
+            marginal = SparseNormal(self._regression())
             penalty = marginal.statistics.penalty * math.prod(self.y.shape[:-1])
             if self.approx not in ("FITC", "DTC"):
                 pyro.factor(
@@ -127,7 +127,7 @@ class SparseGPRegression(SupervisedGP, gp.models.SparseGPRegression):
     @pyro_method
     def guide(self) -> None:
         """Sample the hyperparameters that have priors."""
-        with outside_point_handlers(self._rows()):
+        with outside_point_handlers(self.count_rows()):
             self._begin("guide")
 
     def forward(
@@ -144,7 +144,7 @@ class SparseGPRegression(SupervisedGP, gp.models.SparseGPRegression):
         """
         self._warn_if_trained_for_blocks()
         with self._predicting():
-            return self._global_posterior()(Xnew, full_cov, noiseless, noise=noise)
+            return self.live_posterior()(Xnew, full_cov, noiseless, noise=noise)
 
     @overload
     def posterior(self, neighbors: int | None = None) -> Posterior: ...
@@ -163,9 +163,9 @@ class SparseGPRegression(SupervisedGP, gp.models.SparseGPRegression):
         :param samples: Draws of the hyperparameters to average over, as from ``MCMC.get_samples``.
         """
         if samples is None:
-            with self._at_centre():
+            with self.at_centre():
                 return self._frozen_posterior(neighbors)
-        sites = self._prior_sites()
+        sites = self.prior_sites()
         if not sites or not sites <= samples.keys():
             raise ValueError(
                 f"Expected draws of the hyperparameters that have priors, {sorted(sites)}, but got "
@@ -182,15 +182,17 @@ class SparseGPRegression(SupervisedGP, gp.models.SparseGPRegression):
                     components.append(self._frozen_posterior(neighbors))
         return MixturePosterior(components)
 
-    def _noise_parameter(self) -> Tensor | None:
+    def noise_parameter(self) -> Tensor | None:
         return self._parameters.get("noise_unconstrained")
 
-    def _problem(self) -> Problem:
-        return self._gaussian_problem(self._inducing(), self.noise, self._approx, self._world)
+    def _regression(self) -> GaussianRegression:
+        return self.gaussian_regression(
+            self.inducing_prior(), self.noise, self.resolved_approx, self.ranks
+        )
 
-    def _global_posterior(self) -> Posterior:
-        self._all_data()
-        problem = self._problem()
-        best = Collapsed(problem.statistics())
+    def live_posterior(self) -> Posterior:
+        self.full_data()
+        problem = self._regression()
+        best = OptimalInducing(problem.statistics())
         root = invert_tril(best.tril).mT
         return self._assemble(problem.inducing, best.loc, root, gaussian(problem.noise), self.X)

@@ -15,26 +15,24 @@ from pyro.nn import pyro_method
 from torch import Tensor
 
 from ..approximations import Approximation, BlockDiagonal, Spherical, Standard
+from ..data.inputs import Data
+from ..geometry.partition import Partition
 from ..guide.coordinates import Preconditioned, laplace, pooled_support
 from ..guide.distributions import ConditionalNormal, Observations
 from ..guide.draws import draw_behind
-from ..guide.evidence import Evidence
-from ..guide.gaussian import Collapsed, SparseNormal
-from ..guide.integrators import Integrator, integrator_of, is_gaussian, is_log_concave
-from ..guide.process import Process, same_value
+from ..guide.evidence import IntegratedLikelihood
+from ..guide.gaussian import OptimalInducing, SparseNormal
+from ..guide.process import GPAtInputs, same_value
 from ..guide.protocol import EXACT, UNDRAWN
-from ..guide.structure import Scaled, Structure, fit_precision
-from ..guide.units import in_units
-from ..numerics.collective import World
-from ..numerics.inputs import Data
-from ..numerics.linalg import add_diagonal, precise_dtype
-from ..numerics.mean import MeanFunction
-from ..numerics.partition import Partition
-from ..numerics.snapshot import snapshot
+from ..guide.structure import ScaledStructure, Structure, fit_precision
+from ..likelihoods.integrators import Integrator, integrator_of, is_gaussian, is_log_concave
+from ..likelihoods.units import in_units
+from ..numerics.linalg import add_diagonal
 from ..prediction.posterior import Posterior
-from .batched import BatchedGP, read_num_data
+from ..prior.mean import MeanFunction
+from ..runtime.ranks import Ranks
+from ..runtime.snapshot import snapshot
 from .defaults import starting_point
-from .explicit import ExplicitGP, Guided, leave_note
 from .handlers import (
     PointHandlers,
     aside,
@@ -43,12 +41,14 @@ from .handlers import (
     predicting,
     starting_a_sampler,
 )
-from .supervised import check_arguments
+from .inducing_guide import GPWithInducingGuide, GuideWork, leave_note
+from .minibatch import MinibatchGP, read_num_data
+from .with_data import check_arguments
 
 _PRIOR_DRAWS = 32
 
 
-class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
+class VariationalSparseGP(MinibatchGP, GPWithInducingGuide, gp.models.VariationalSparseGP):
     """Pyro's ``VariationalSparseGP`` with the structured guide ``q(u) Π_b q(f_b|u)``.
 
     The objective is ``Σ_n E log p(y_n|f_n) − Σ_b KL_b − KL[q(u) ‖ p(u)]``, with the first two
@@ -97,8 +97,8 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
             concave = self.likelihood is not None and is_log_concave(self.likelihood)
             approx = BlockDiagonal() if concave else Spherical()
         super()._setup(approx)
-        if self._rows() >= self.num_data:
-            self._blocking.check(self._rows())
+        if self.count_rows() >= self.num_data:
+            self.block_state.check(self.count_rows())
 
     @classmethod
     def from_data(
@@ -138,7 +138,7 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
     @pyro_method
     def model(self) -> Tensor | tuple[Tensor, Tensor]:
         """Sample u and f, and observe ``y``. If it is ``None``, return the marginals of q(f)."""
-        with outside_point_handlers(self._rows()) as points, self._sharing_errors():
+        with outside_point_handlers(self.count_rows()) as points, self._sharing_errors():
             support = self._sampler_support(points)
             self._begin("model")
             process, integrator, scale = self._prepare(points)
@@ -153,14 +153,14 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
             with poutine.scale(scale=scale):
                 if self.y is None or integrator is None:
                     return self._unobserved(process, integrator, u)
-                if self._approx.shrinkage is None:
+                if self.resolved_approx.shrinkage is None:
                     return self._observe_in_closed_form(process, integrator, u, guided, points)
                 return self._observe(process, integrator, u, guided, current, points)
 
     @pyro_method
     def guide(self) -> None:
         """Sample the hyperparameters that have priors, then u, then f given u."""
-        with outside_point_handlers(self._rows()) as points, self._sharing_errors():
+        with outside_point_handlers(self.count_rows()) as points, self._sharing_errors():
             self._begin("guide")
             process, integrator, scale = self._prepare(points)
             u = self._guide_u(process, undrawn=True)
@@ -168,13 +168,13 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
             if (
                 self.y is not None
                 and integrator
-                and self._approx.shrinkage
+                and self.resolved_approx.shrinkage
                 and self._guide_sees_data
             ):
                 structure = self._structure(process, integrator, points)
                 with poutine.scale(scale=scale):
                     self._sample_f(structure, u, guide=True)
-            leave_note(u, Guided(process, structure, self.y, scale))
+            leave_note(u, GuideWork(process, structure, self.y, scale))
 
     def forward(
         self,
@@ -187,7 +187,7 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
         """Predict at the current parameters, differentiably; see :meth:`Posterior.forward`."""
         self._warn_if_trained_for_blocks()
         with self._predicting():
-            return self._global_posterior()(Xnew, full_cov, noiseless, noise=noise)
+            return self.live_posterior()(Xnew, full_cov, noiseless, noise=noise)
 
     def posterior(self, neighbors: int | None = None) -> Posterior:
         """A frozen predictor. Hyperparameters with priors are at the centres of their guides.
@@ -195,29 +195,34 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
         :param neighbors: Also condition each test point on this many nearest training points.
             This needs a Gaussian likelihood, and a model that has held the full data.
         """
-        with self._at_centre():
+        with self.at_centre():
             return self._frozen_posterior(neighbors)
+
+    def join(self, ranks: Ranks) -> None:
+        super().join(ranks)
+        self._total_rows = sum(ranks.gather(self.num_data))
 
     def _begin(self, mode: str) -> None:
         super()._begin(mode)
-        if self._world.size > 1:  # At every run, since parameters are added, thawed and copied.
-            own = self._per_point_noise()
-            self._world.average_gradients(x for x in self.parameters() if x is not own)
+        if self.ranks.size > 1:  # At every run, since parameters are added, thawed and copied.
+            own = self.per_point_noise()
+            self.ranks.average_gradients(x for x in self.parameters() if x is not own)
 
     def _sharing_errors(self) -> AbstractContextManager[None]:
         """Ranks train together, but one may predict alone."""
-        return (World() if self.y is None else self._world).sharing_errors()
+        return (Ranks() if self.y is None else self.ranks).sharing_errors()
 
-    def _noise_parameter(self) -> Tensor | None:
+    def noise_parameter(self) -> Tensor | None:
         held = self.likelihood._parameters if is_gaussian(self.likelihood) else {}
         return held.get("variance_unconstrained")
 
-    def _integrator(self) -> Integrator:
+    def integrator(self) -> Integrator:
+        """The integrals of the likelihood at its current parameters."""
         return in_units(integrator_of(snapshot(self.likelihood)), self.scaling.f_scale)
 
-    def _prepare(self, points: PointHandlers) -> tuple[Process, Integrator | None, float]:
+    def _prepare(self, points: PointHandlers) -> tuple[GPAtInputs, Integrator | None, float]:
         X = self.X
-        integrator = None if self.likelihood is None else self._integrator()
+        integrator = None if self.likelihood is None else self.integrator()
         noise = None if integrator is None else integrator.noise
         if (
             self.y is not None
@@ -232,22 +237,24 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
         total = self._total_rows or rows
         if self.y is None:
             process = self._process(X, Partition.contiguous(len(X), 1), total)
-        elif self._approx.shrinkage is None:
+        elif self.resolved_approx.shrinkage is None:
             process = self._process(None, None, total)
         else:
-            process = self._process(X, self._blocking.of(X), total, noise)
+            process = self._process(X, self.block_state.of(X), total, noise)
             process.share = self._batch_share
         # Ranks average their gradients, so each scales its share up by their number.
-        return process, integrator, self._world.size * (self._batch_scale or rows / len(X))
+        return process, integrator, self.ranks.size * (self._batch_scale or rows / len(X))
 
     def _structure(
-        self, process: Process, integrator: Integrator, points: PointHandlers
+        self, process: GPAtInputs, integrator: Integrator, points: PointHandlers
     ) -> Structure:
-        if self._approx.shrinkage == "precision":
-            y = self.scaling.targets(self.y, precise_dtype(self.y.device))
+        if self.resolved_approx.shrinkage == "precision":
+            y = self.scaling.targets(self.y, torch.float64)
             return fit_precision(process, integrator, y, points.weight)
         return (
-            Scaled(process, self.scale) if self._approx.shrinkage == "scale" else Structure(process)
+            ScaledStructure(process, self.scale)
+            if self.resolved_approx.shrinkage == "scale"
+            else Structure(process)
         )
 
     def _sample_f(self, structure: Structure, u: Tensor, guide: bool = False) -> Tensor:
@@ -255,7 +262,7 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
         given = ConditionalNormal(structure, u, averaged=True, guide=guide)
         return pyro.sample(self._pyro_get_fullname("f"), given, infer=infer)
 
-    def _cancel_stale_guide(self, guided: Guided, structure: Structure, u: Tensor) -> None:
+    def _cancel_stale_guide(self, guided: GuideWork, structure: Structure, u: Tensor) -> None:
         """Support scripts that call ``set_data`` between the guide and the model, as Pyro allows.
 
         The guide's f is then for other data. Scoring it under the guide's own distribution
@@ -267,14 +274,14 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
 
     def _observe(
         self,
-        process: Process,
+        process: GPAtInputs,
         integrator: Integrator,
         u: Tensor,
-        guided: Guided | None,
+        guided: GuideWork | None,
         current: bool,
         points: PointHandlers,
     ) -> Tensor:
-        evidence, y = Evidence(process, integrator, points.weight), self.y
+        evidence, y = IntegratedLikelihood(process, integrator, points.weight), self.y
         structure = guided.structure if guided is not None and current else None
         integral: Callable[[Tensor], Tensor] | None = None
         draw: Callable[[], Tensor]
@@ -302,7 +309,7 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
         )
         return pyro.sample(self._y_name(), given, obs=y, infer=infer)
 
-    def _record_f(self, evidence: Evidence, u: Tensor) -> Callable[[], Tensor]:
+    def _record_f(self, evidence: IntegratedLikelihood, u: Tensor) -> Callable[[], Tensor]:
         """Where f is integrated out, keep a draw from p(f|u, y) as a site that is not scored.
 
         A run that is differentiated in u is a step of a sampler or an optimiser, and needs none.
@@ -318,7 +325,7 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
         """Coordinates that suit the posterior of u, over fixed draws of the hyperparameters."""
         if self.y is None or not starting_a_sampler():
             return None
-        fits, priors = [], self._prior_sites()
+        fits, priors = [], self.prior_sites()
         if self.whiten and any("likelihood." not in site for site in priors):
             return None  # Whitened values move with the kernel, so no fixed map suits them.
         for seed in range(_PRIOR_DRAWS if priors else 1):
@@ -327,28 +334,30 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
                 process, integrator, scale = self._prepare(points)
                 assert integrator is not None
                 if process.X is None:
-                    process = self._process(self.X, self._blocking.of(self.X), self.num_data)
+                    process = self._process(self.X, self.block_state.of(self.X), self.num_data)
                 process.u_scale_tril = self.u_scale_tril
-                fits.append(laplace(Evidence(process, integrator, points.weight), self.y, scale))
+                fits.append(
+                    laplace(IntegratedLikelihood(process, integrator, points.weight), self.y, scale)
+                )
         return pooled_support(fits)
 
     def _observe_in_closed_form(
         self,
-        process: Process,
+        process: GPAtInputs,
         integrator: Integrator,
         u: Tensor,
-        guided: Guided | None,
+        guided: GuideWork | None,
         points: PointHandlers,
     ) -> Tensor:
         """Power EP and SharedBlock: f is integrated out, and leaves a noise and a penalty."""
-        approx, noise = self._approx, integrator.noise
+        approx, noise = self.resolved_approx, integrator.noise
         if points.weight is not None or noise is None or self.y.shape[:-1] != self.latent_shape:
             raise ValueError(
                 f"{approx} needs a Gaussian likelihood, one latent process per output, and no "
                 "scale or mask on single points. Use BlockDiagonal, with BlackBoxAlpha if you "
                 "want α > 0."
             )
-        problem = self._gaussian_problem(process.inducing, noise, approx, World())
+        problem = self.gaussian_regression(process.inducing, noise, approx, Ranks())
         guide = None if guided is None else process.whitened[:2]
         given = SparseNormal(problem, process.whiten_value(u), guide)
         self._factor(-given.statistics.penalty * self.latent_shape.numel())
@@ -367,7 +376,7 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
         )
 
     def _unobserved(
-        self, process: Process, integrator: Integrator | None, u: Tensor
+        self, process: GPAtInputs, integrator: Integrator | None, u: Tensor
     ) -> tuple[Tensor, Tensor]:
         prior = Structure(process)
         if predicting():
@@ -393,7 +402,7 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
     def _y_name(self) -> str:
         return self._pyro_get_fullname("likelihood.y")
 
-    def _global_posterior(self) -> Posterior:
+    def live_posterior(self) -> Posterior:
         return self._explicit_posterior(self.likelihood, self.X)
 
     def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None]:
@@ -433,16 +442,18 @@ class VariationalSparseGP(BatchedGP, ExplicitGP, gp.models.VariationalSparseGP):
                 "Power EP, train those with the loss BlackBoxAlpha(alpha) or with run_power_ep."
             )
 
-    def _collapse(self) -> None:
+    def collapse_guide(self) -> None:
         """For a Gaussian likelihood, move q(u) to its optimum in one pass over the data."""
-        with self._at_centre():
-            rule = self._approx if self._approx.inflates else Standard()
-            problem = self._gaussian_problem(
-                self._inducing(), self.likelihood.variance, rule, self._world
+        with self.at_centre():
+            approx = self.resolved_approx if self.resolved_approx.inflates else Standard()
+            problem = self.gaussian_regression(
+                self.inducing_prior(), self.likelihood.variance, approx, self.ranks
             )
             statistics = problem.statistics()
-            self._set_inducing(
-                Collapsed(statistics).loc, add_diagonal(statistics.gram, 1.0), problem.inducing.Luu
+            self.set_inducing_guide(
+                OptimalInducing(statistics).loc,
+                add_diagonal(statistics.gram, 1.0),
+                problem.inducing.Luu,
             )
 
 

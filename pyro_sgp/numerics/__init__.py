@@ -1,1 +1,1 @@
-"""Numerics on plain tensors. Nothing here creates a Pyro site or knows about a model."""
+"""Tensor algebra that knows nothing of Pyro or of GPs."""

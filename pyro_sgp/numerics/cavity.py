@@ -14,17 +14,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .linalg import (
-    UnitFactor,
-    diagonal,
-    has_values,
-    lower_product,
-    mirror_lower_,
-    precise,
-    refuse_second_derivative,
-    tiles,
-    tril_gram,
-)
+from ..runtime.autograd import refuse_second_derivative
+from ..runtime.devices import has_values, precise
+from .cholesky import UnitFactor
+from .linalg import diagonal, lower_product, mirror_lower_, tiles, tril_gram
 
 _SERIES_NORM = 5e-4
 

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .linalg import block_outer, lower_product, refuse_second_derivative, tiles
+from ..runtime.autograd import refuse_second_derivative
+from .linalg import block_outer, lower_product, tiles
 
 
 class Projection(NamedTuple):

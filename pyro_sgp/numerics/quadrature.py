@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .linalg import has_values, precise
+from ..runtime.devices import has_values, precise
 
 LogLikelihood = Callable[[Tensor], Tensor]
 

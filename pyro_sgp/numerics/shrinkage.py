@@ -6,13 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .linalg import (
-    UnitFactor,
-    diagonal,
-    refuse_second_derivative,
-    solve_rows,
-    without_negative_part,
-)
+from ..runtime.autograd import refuse_second_derivative
+from .cholesky import UnitFactor, without_negative_part
+from .linalg import diagonal, solve_rows
 
 
 class Shrinkage:
@@ -23,7 +19,7 @@ class Shrinkage:
     """
 
     def __init__(self, D: Tensor, precision: Tensor) -> None:
-        self._D, self._precision = D.detach(), precision.detach()
+        self.D, self._precision = D.detach(), precision.detach()
 
     def terms(self, D: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         """The diagonal of C, and ``log det(I + Λ^½ D Λ^½)`` for each block.
@@ -38,19 +34,19 @@ class Shrinkage:
     @cached_property
     def covariance(self) -> Tensor:
         """All of C, with no gradient."""
-        half = self._factors[1]
-        return (half @ half.mT).neg_().add_(self._D)
+        half = self.factors[1]
+        return (half @ half.mT).neg_().add_(self.D)
 
     @cached_property
-    def _factors(self) -> tuple[Tensor, Tensor]:
+    def factors(self) -> tuple[Tensor, Tensor]:
         """The factor L of ``I + Λ^½ D Λ^½``, and ``D Λ^½ L⁻ᵀ``."""
         root = self._precision.sqrt()
-        scaled = self._D * root[..., None, :]
+        scaled = self.D * root[..., None, :]
         H = root[..., None] * scaled
         factor = UnitFactor(H)
         if factor.excess is not H:  # It was repaired, and C must come from the same D.
-            self._D = without_negative_part(self._D)
-            scaled = self._D * root[..., None, :]
+            self.D = without_negative_part(self.D)
+            scaled = self.D * root[..., None, :]
             factor = UnitFactor(root[..., None] * scaled)
         return factor.tril, solve_rows(factor.tril, scaled)
 
@@ -65,8 +61,8 @@ class _Shrink(torch.autograd.Function):
         ctx.save_for_backward(D, precision)
         ctx.shrinkage = shrinkage
         ctx.set_materialize_grads(False)
-        tril, half = shrinkage._factors
-        variance = diagonal(shrinkage._D) - torch.linalg.vector_norm(half, dim=-1).square_()
+        tril, half = shrinkage.factors
+        variance = diagonal(shrinkage.D) - torch.linalg.vector_norm(half, dim=-1).square_()
         return variance.clamp_(min=0), 2 * diagonal(tril).log().sum(-1)
 
     @staticmethod

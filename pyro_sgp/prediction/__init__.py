@@ -1,1 +1,1 @@
-"""Posteriors: prediction, function samples, saving and plotting."""
+"""Posteriors: prediction, function samples and their files."""

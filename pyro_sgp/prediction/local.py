@@ -7,16 +7,18 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from ..guide.integrators import is_gaussian
-from ..numerics.covariance import Covariance
-from ..numerics.inputs import check_count
-from ..numerics.linalg import cholesky, precise, precise_dtype, solve_rows
-from ..numerics.mean import prior_mean
-from ..numerics.metric import metric_of
-from ..numerics.neighbors import NeighborSearch
-from ..numerics.scaling import Scaling
-from ..numerics.settings import check_limit, chunk_rows
-from .derivatives import not_negative
+from ..data.inputs import check_count
+from ..data.scaling import Scaling
+from ..geometry.metric import metric_of
+from ..geometry.neighbors import NeighborSearch
+from ..likelihoods.integrators import is_gaussian
+from ..numerics.cholesky import cholesky
+from ..numerics.linalg import solve_rows
+from ..prior.conditional import PriorConditional
+from ..prior.mean import prior_mean
+from ..prior.smoothness import not_negative
+from ..runtime.devices import precise
+from ..runtime.settings import check_limit, chunk_rows
 from .posterior import Moments, Posterior
 
 
@@ -57,11 +59,16 @@ class LocalPosterior(Posterior):
                 f"Local prediction needs one latent process per output, but latent_shape is "
                 f"{tuple(outputs)} and y has shape {tuple(y.shape)}."
             )
-        scaling, dtype = posterior.scaling, precise_dtype(X.device)
+        scaling, dtype = posterior.scaling, torch.float64
         mean = prior_mean(posterior.mean_function, X, scaling, posterior.like.dtype, outputs)
         residual = scaling.targets(y, dtype) - (0 if mean is None else mean)
         X = scaling.inputs(X, dtype).detach().clone()
-        return cls(X=X, residual=residual.detach(), neighbors=neighbors, **posterior._arguments())
+        return cls(
+            X=X,
+            residual=residual.detach(),
+            neighbors=neighbors,
+            **posterior.constructor_arguments(),
+        )
 
     def sample_paths(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available: each test point has its own neighbours, so there is no joint law."""
@@ -73,8 +80,8 @@ class LocalPosterior(Posterior):
     def _joint(self, X: Tensor) -> Moments:
         self.sample_paths()
 
-    def _arguments(self) -> dict[str, Any]:
-        return {**super()._arguments(), "neighbors": self.neighbors}
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {**super().constructor_arguments(), "neighbors": self.neighbors}
 
     @cached_property
     def _search(self) -> NeighborSearch:
@@ -88,32 +95,33 @@ class LocalPosterior(Posterior):
         vars(self).pop("_search", None)
         super()._load_from_state_dict(*args)
 
-    def _latent(self, X: Tensor) -> Moments:
-        covariance = self._covariance(X)
+    def latent_marginals(self, X: Tensor) -> Moments:
+        conditional = self.conditional(X)
         loc = precise(self.loc).new_empty(*self.loc.shape[:-1], len(X))
         var = torch.empty_like(loc)
         k = self.neighbors
         step = chunk_rows(k * max(len(self.Xu), k) // 4 + 1, X.device)
         for start in range(0, len(X), 16 * step):
-            x, a = self._project(covariance, X[start : start + 16 * step])
-            near = _Nearest.apply(x.detach(), self)
+            x = self.standardise(X[start : start + 16 * step])
+            a = conditional.project(x)
+            near = _Nearest.apply(x.detach(), lambda points: self._search(points, k))
             for first in range(0, len(x), step):
                 part, rows = slice(first, first + step), slice(start + first, start + first + step)
                 loc[..., rows], var[..., rows] = self._condition(
-                    covariance, x[part], a[part], near[part]
+                    conditional, x[part], a[part], near[part]
                 )
-        return self._add_mean(loc, X), var
+        return self.add_mean(loc, X), var
 
-    def _condition(self, covariance: Covariance, x: Tensor, a: Tensor, near: Tensor) -> Moments:
+    def _condition(
+        self, conditional: PriorConditional, x: Tensor, a: Tensor, near: Tensor
+    ) -> Moments:
         """Moments at the points ``x``, whose neighbours are the rows ``near``, shape ``(n, k)``."""
         k, inputs = self.neighbors, precise(self.X)
         distinct, position = near.unique(return_inverse=True)
-        A = self._features(covariance, inputs[distinct])[position]
-        together = torch.cat([inputs[near], x[:, None]], 1).flatten(0, 1)
-        K = covariance.amplitude * covariance.blocks(together, k + 1)
-        D_near = K[:, :k, :k] - A @ A.mT
-        D_cross = K[:, k:, :k] - a[:, None] @ A.mT
-        D_self = covariance.amplitude * covariance.diag(x) - a.square().sum(-1)
+        A = conditional.project(inputs[distinct])[position]
+        together = torch.cat([inputs[near], x[:, None]], 1), torch.cat([A, a[:, None]], 1)
+        D = conditional.residual_blocks(together[0].flatten(0, 1), together[1].flatten(0, 1), k + 1)
+        D_near, D_cross, D_self = D[:, :k, :k], D[:, k:, :k], conditional.residual_variance(x, a)
 
         noise = torch.atleast_1d(precise(self.likelihood.variance))  # type: ignore[union-attr]
         noise = noise.expand(*noise.shape[:-1], len(inputs))[..., near]
@@ -133,8 +141,8 @@ class _Nearest(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(x: Tensor, posterior: LocalPosterior) -> Tensor:
-        return posterior._search(x, posterior.neighbors)
+    def forward(x: Tensor, search: Callable[[Tensor], Tensor]) -> Tensor:
+        return search(x)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:

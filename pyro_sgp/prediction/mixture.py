@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..numerics.inputs import Data
+from ..data.inputs import Data
 from .posterior import Moments, Posterior
 
 

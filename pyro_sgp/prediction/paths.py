@@ -8,11 +8,12 @@ import torch
 from pyro.contrib.gp import kernels
 from torch import Tensor, nn
 
-from ..numerics.covariance import covariance_of
-from ..numerics.inputs import Data, check_count
-from ..numerics.linalg import precise, solve_rows
-from ..numerics.settings import chunk_rows
-from ..numerics.snapshot import snapshot
+from ..data.inputs import Data, check_count
+from ..numerics.linalg import solve_rows
+from ..prior.covariance import covariance_of
+from ..runtime.devices import precise
+from ..runtime.settings import chunk_rows
+from ..runtime.snapshot import snapshot
 
 if TYPE_CHECKING:
     from .posterior import Posterior
@@ -67,13 +68,12 @@ class Paths(nn.Module):
     def forward(self, Xnew: Data) -> Tensor:
         """The paths at ``Xnew``, shape ``(num_paths, ..., n)``."""
         posterior = self.posterior
-        X = posterior._read(Xnew)
-        covariance = posterior._covariance(X)
-        parts = []
+        X = posterior.read_inputs(Xnew)
+        conditional, parts = posterior.conditional(X), []
         for rows in X.split(chunk_rows(len(posterior.Xu), X.device)):
-            x, a = posterior._project(covariance, rows)
-            parts.append(self._prior(x) + precise(self.update) @ a.mT)
-        f = posterior._add_mean(torch.cat(parts, -1), X)
+            x = posterior.standardise(rows)
+            parts.append(self._prior(x) + precise(self.update) @ conditional.project(x).mT)
+        f = posterior.add_mean(torch.cat(parts, -1), X)
         return posterior.scaling.restore_f(f).to(posterior.like.dtype)
 
     def _prior(self, x: Tensor) -> Tensor:

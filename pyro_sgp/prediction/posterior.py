@@ -11,25 +11,20 @@ from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Gaussian, Likelihood
 from torch import Tensor, nn
 
-from ..guide.integrators import Integrator, integrator_of
-from ..guide.units import in_units
-from ..numerics.covariance import Covariance, covariance_of
-from ..numerics.devices import check_move
-from ..numerics.inputs import (
-    Data,
-    as_tensor,
-    check_finite,
-    check_positive,
-    check_targets,
-)
-from ..numerics.linalg import add_diagonal, diagonal, has_values, precise, precise_dtype, solve_rows
-from ..numerics.mean import MeanFunction, prior_mean
+from ..data.inputs import Data, as_tensor, check_finite, check_positive, check_targets
+from ..data.scaling import Scaling
+from ..likelihoods.integrators import Integrator, integrator_of
+from ..likelihoods.units import in_units
+from ..numerics.linalg import add_diagonal, diagonal
 from ..numerics.quadrature import average
-from ..numerics.scaling import Scaling
-from ..numerics.settings import check_limit, chunk_rows
-from ..numerics.snapshot import blank
-from ..numerics.threads import HANDLERS
-from .derivatives import not_negative, with_smooth_distances
+from ..prior.conditional import PriorConditional
+from ..prior.covariance import Covariance, covariance_of
+from ..prior.mean import MeanFunction, prior_mean
+from ..prior.smoothness import with_smooth_distances
+from ..runtime.devices import check_move, has_values, precise
+from ..runtime.settings import check_limit, chunk_rows
+from ..runtime.snapshot import blank
+from ..runtime.threads import HANDLERS
 from .paths import Paths
 
 Moments = tuple[Tensor, Tensor]
@@ -89,12 +84,12 @@ class Posterior(nn.Module):
         :param noise: The noise variance at ``Xnew``, if training had one per point.
         :returns: Shapes ``(..., n)`` and ``(..., n)``, or ``(..., n, n)`` with ``full_cov``.
         """
-        X = self._read(Xnew)
+        X = self.read_inputs(Xnew)
         if full_cov:
             check_limit(
                 "max_full_cov", len(X), "A full covariance", "Use sample_paths or fewer points"
             )
-        loc, var = self._joint(X) if full_cov else self._latent(X)
+        loc, var = self._joint(X) if full_cov else self.latent_marginals(X)
         if not noiseless:
             integrator = self._integrator(len(X), noise)
             if integrator.noise is not None:
@@ -114,7 +109,7 @@ class Posterior(nn.Module):
 
     def log_predictive(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> Tensor:
         """``log p(ynew_n | data)`` for each point, shape ``(..., n)``."""
-        X = self._read(Xnew)
+        X = self.read_inputs(Xnew)
         integrator = self._integrator(len(X), noise)
         y = as_tensor(ynew, "ynew").to(X.device)
         outputs = self.loc.shape[: -2 if integrator.vector else -1]
@@ -127,9 +122,10 @@ class Posterior(nn.Module):
                 f"Expected ynew of shape {(*outputs, len(X))}, but got {tuple(y.shape)}."
             )
         integrator.check(y, "ynew")
-        y = self.scaling.targets(y, precise_dtype(y.device))
+        y = self.scaling.targets(y, torch.float64)
         loc, var = (
-            x.expand(*y.shape[: y.dim() - len(outputs) - 1], *x.shape) for x in self._latent(X)
+            x.expand(*y.shape[: y.dim() - len(outputs) - 1], *x.shape)
+            for x in self.latent_marginals(X)
         )
         step = len(X) if integrator.noise is not None else chunk_rows(512, X.device)
         pieces = zip(*(x.split(max(step, 1), -1) for x in (loc, var, y)), strict=True)
@@ -140,9 +136,9 @@ class Posterior(nn.Module):
 
     def class_probs(self, Xnew: Data) -> Tensor:
         """The probability of each class, shape ``(..., n, classes)``; two for ``Binary``."""
-        X = self._read(Xnew)
+        X = self.read_inputs(Xnew)
         integrator = self._integrator(len(X), None)
-        loc, var = self._latent(X)
+        loc, var = self.latent_marginals(X)
         given = integrator.distribution(loc)
         if not isinstance(given, torch.distributions.Bernoulli | torch.distributions.Categorical):
             raise ValueError(
@@ -179,7 +175,7 @@ class Posterior(nn.Module):
 
         save_posterior(self, path)
 
-    def _arguments(self) -> dict[str, Any]:
+    def constructor_arguments(self) -> dict[str, Any]:
         """What builds this posterior again."""
         parts = ("kernel", "mean_function", "likelihood", "scaling")
         return {**{name: getattr(self, name) for name in parts}, **self._buffers}
@@ -188,7 +184,7 @@ class Posterior(nn.Module):
         check_move(fn, self.Xu.device, "the posterior")
         return super()._apply(fn, recurse)
 
-    def _read(self, Xnew: Data) -> Tensor:
+    def read_inputs(self, Xnew: Data) -> Tensor:
         X = self.scaling.read_inputs(Xnew, "Xnew", self.like.dtype).to(self.Xu.device)
         if X.dim() and {X.shape[1:], self.like.shape[1:]} == {(), (1,)}:
             X = X.reshape(-1, *self.like.shape[1:])  # One column, with or without its dimension.
@@ -201,46 +197,46 @@ class Posterior(nn.Module):
         check_finite(X, "Xnew")
         return X
 
-    def _covariance(self, X: Tensor) -> Covariance:
+    def conditional(self, X: Tensor) -> PriorConditional:
+        """p(f|u), with a kernel that has second derivatives if ``X`` needs a gradient."""
         if X.requires_grad:  # The fused kernels have first derivatives only.
-            return Covariance(with_smooth_distances(self.kernel))
-        return covariance_of(self.kernel, self.Xu)
+            covariance = Covariance(with_smooth_distances(self.kernel))
+        else:
+            covariance = covariance_of(self.kernel, self.Xu)
+        return PriorConditional(covariance, precise(self.Xu), precise(self.Luu))
 
-    def _project(self, covariance: Covariance, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The standardised inputs, and the rows of ``Kfu Luu⁻ᵀ``."""
-        x = self.scaling.inputs(X, precise_dtype(X.device))
-        return x, self._features(covariance, x)
+    def standardise(self, X: Tensor) -> Tensor:
+        """Inputs from :meth:`read_inputs`, in the units of the kernel."""
+        return self.scaling.inputs(X, torch.float64)
 
-    def _features(self, covariance: Covariance, x: Tensor) -> Tensor:
-        cross = covariance.matrix(x, precise(self.Xu))
-        return solve_rows(precise(self.Luu), cross) * covariance.amplitude
-
-    def _add_mean(self, loc: Tensor, X: Tensor) -> Tensor:
+    def add_mean(self, f: Tensor, X: Tensor) -> Tensor:
+        """Add the standardised prior mean at ``X`` to values of shape ``(..., n)``."""
         mean = prior_mean(self.mean_function, X, self.scaling, self.like.dtype, self.loc.shape[:-1])
-        return loc if mean is None else loc + mean
+        return f if mean is None else f + mean
 
-    def _latent(self, X: Tensor) -> Moments:
-        """The marginals of f, standardised, a chunk at a time."""
-        covariance = self._covariance(X)
+    def latent_marginals(self, X: Tensor) -> Moments:
+        """The standardised mean and variance of f, computed a chunk of rows at a time."""
+        conditional = self.conditional(X)
         width = max(self.root.numel() // len(self.Xu), len(self.Xu))
         loc = precise(self.loc).new_empty(*self.loc.shape[:-1], len(X))
         var = torch.empty_like(loc)
         step = chunk_rows(width, X.device)
         for start in range(0, len(X), step):
             rows = slice(start, start + step)
-            x, a = self._project(covariance, X[rows])
-            residual = covariance.amplitude * covariance.diag(x) - a.square().sum(-1)
+            x = self.standardise(X[rows])
+            a = conditional.project(x)
+            spread = (a @ precise(self.root)).square().sum(-1)
             loc[..., rows] = precise(self.loc) @ a.mT
-            var[..., rows] = not_negative(residual) + (a @ precise(self.root)).square().sum(-1)
-        return self._add_mean(loc, X), var
+            var[..., rows] = conditional.residual_variance(x, a) + spread
+        return self.add_mean(loc, X), var
 
     def _joint(self, X: Tensor) -> Moments:
-        covariance = self._covariance(X)
-        x, a = self._project(covariance, X)
-        residual = covariance.amplitude * covariance.matrix(x) - a @ a.mT
+        conditional, x = self.conditional(X), self.standardise(X)
+        a = conditional.project(x)
+        residual = conditional.residual(x, a)
         residual = add_diagonal(residual, (-diagonal(residual.detach())).clamp(min=0))
         spread = a @ precise(self.root)
-        loc = self._add_mean(precise(self.loc) @ a.mT, X)
+        loc = self.add_mean(precise(self.loc) @ a.mT, X)
         return loc, (residual + spread @ spread.mT).expand(*loc.shape, len(X))
 
     def _integrator(self, rows: int, noise: Data | None) -> Integrator:

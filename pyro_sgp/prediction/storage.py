@@ -15,12 +15,12 @@ from pyro.contrib.gp.parameterized import Parameterized
 from torch import Tensor, nn
 
 from .. import likelihoods
-from ..guide.links import link_name, response_named
-from ..numerics import files
-from ..numerics.mean import MeanFunction
-from ..numerics.scaling import Scaling
-from ..numerics.snapshot import as_parameter, attach, blank, own_tensors, snapshot
-from ..numerics.threads import HANDLERS
+from ..data.scaling import Scaling
+from ..likelihoods.links import link_name, response_named
+from ..prior.mean import MeanFunction
+from ..runtime import files
+from ..runtime.snapshot import as_parameter, attach, blank, own_tensors, snapshot
+from ..runtime.threads import HANDLERS
 from .local import LocalPosterior
 from .mixture import MixturePosterior
 from .posterior import Posterior, WithStoredValues
@@ -48,7 +48,8 @@ _FRAMEWORK = set(vars(Parameterized())) - {"training"}
 def save_posterior(posterior: Posterior | MixturePosterior, path: str | PathLike) -> None:
     parts = posterior.components if isinstance(posterior, MixturePosterior) else [posterior]
     components = [
-        {name: _describe(value) for name, value in part._arguments().items()} for part in parts
+        {name: _describe(value) for name, value in part.constructor_arguments().items()}
+        for part in parts
     ]
     content = {"components": components, "mixture": isinstance(posterior, MixturePosterior)}
     files.write(path, "posterior", POSTERIOR_VERSION, content)

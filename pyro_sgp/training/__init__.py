@@ -1,1 +1,1 @@
-"""Training and export."""
+"""Fitting a model without writing a loop."""

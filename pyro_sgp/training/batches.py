@@ -5,10 +5,9 @@ from contextlib import AbstractContextManager
 import torch
 from torch import Tensor
 
+from ..geometry.partition import Partition
 from ..losses.elbo import BlackBoxAlpha, StructuredELBO
 from ..models.variational import VariationalSparseGP
-from ..numerics.linalg import precise_dtype
-from ..numerics.partition import Partition
 from .objective import Objective
 from .sampler import Blocks
 
@@ -19,8 +18,8 @@ class Batches:
     """Whole blocks for each step, as a function of the seed and the step alone."""
 
     def __init__(self, model: VariationalSparseGP, batch_size: int, seed: int) -> None:
-        self.model, self.seed = model, seed + 7919 * model._world.rank
-        self._blocks = Blocks(model._blocking.of(model.X))
+        self.model, self.seed = model, seed + 7919 * model.ranks.rank
+        self._blocks = Blocks(model.block_state.of(model.X))
         self._units, per_batch = self._plan(batch_size)
         self.per_epoch = -(-self._units // per_batch)
         self._epoch, self._order = -1, torch.empty(0)
@@ -28,7 +27,7 @@ class Batches:
     def at(self, step: int) -> AbstractContextManager[None]:
         """Put the model on this step's batch."""
         model = self.model
-        partition = model._blocking.of(model.X)
+        partition = model.block_state.of(model.X)
         if partition.order is not self._blocks.partition.order:
             self._blocks = Blocks(partition)
         epoch, position = divmod(step, self.per_epoch)
@@ -39,8 +38,8 @@ class Batches:
         # Scaling by blocks rather than by rows is unbiased even if blocks differ in size.
         scale = self._units / (stop - start) * model.num_data / len(model.X)
         device = model.X.device
-        share = share if share is None else share.to(device, precise_dtype(device))
-        return model._on_batch(rows.to(device), blocks.to(device), scale, share)
+        share = share if share is None else share.to(device, torch.float64)
+        return model.on_batch(rows.to(device), blocks.to(device), scale, share)
 
     def _plan(self, batch_size: int) -> tuple[int, int]:
         """How many units an epoch visits, and how many go in a batch."""
@@ -85,10 +84,10 @@ def batches_for(objective: Objective, batch_size: int | None, seed: int) -> Batc
     model = objective.module
     if (
         not isinstance(model, VariationalSparseGP)
-        or model._fixed_inputs() is None
-        or model._per_point_noise() is not None
+        or model.fixed_inputs() is None
+        or model.per_point_noise() is not None
     ):
-        if batch_size is not None and any(batch_size < gp._rows() for gp in objective.gps):
+        if batch_size is not None and any(batch_size < gp.count_rows() for gp in objective.gps):
             raise ValueError(
                 "batch_size needs a VariationalSparseGP with fixed inputs and one noise variance. "
                 "SparseGPRegression passes over all its data in chunks, in constant memory."
@@ -98,5 +97,7 @@ def batches_for(objective: Objective, batch_size: int | None, seed: int) -> Batc
     if size >= len(model.X):
         return None
     exact = isinstance(objective.loss, StructuredELBO | BlackBoxAlpha)
-    mixed = exact and model._approx.shrinkage == "precision" and model._blocking.has_blocks
+    mixed = (
+        exact and model.resolved_approx.shrinkage == "precision" and model.block_state.has_blocks
+    )
     return (MixedBatches if mixed else Batches)(model, size, seed)

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..models.supervised import SupervisedGP
-from ..numerics import files
-from ..numerics.fingerprints import fingerprint, same_fingerprint
-from ..numerics.linalg import precise
-from .lbfgs import QuasiNewton
+from ..data.fingerprints import fingerprint, same_fingerprint
+from ..models.with_data import GPWithData
+from ..runtime import files
+from ..runtime.devices import precise
+from ..runtime.randomness import random_state, set_random_state
+from .lbfgs import LBFGSStepper
 from .objective import Objective
-from .randomness import random_state, set_random_state
-from .stochastic import Stochastic
+from .stochastic import StochasticStepper
 
 CHECKPOINT_VERSION = 1
 
@@ -52,26 +52,26 @@ class Checkpoint:
         objective, state = self.objective, self._saved["model"]
         data = self._saved.get("data", self._data)
         same = len(data) == len(self._data) and all(map(same_fingerprint, data, self._data))
-        if not objective.world.gather(same)[0]:
+        if not objective.ranks.gather(same)[0]:
             raise ValueError(
                 f"{self.path} was written for other data. Delete it or choose another path; to "
                 "start from its parameters, resume on its own data and then call set_data."
             )
         for prefix, part in objective.module.named_modules():
-            if isinstance(part, SupervisedGP) and part._world.rank > 0:
+            if isinstance(part, GPWithData) and part.ranks.rank > 0:
                 # Rank 0 saved the noise of its own shard.
-                noise = part._per_point_noise()
+                noise = part.per_point_noise()
                 state.update({name: x for name, x in part.named_parameters(prefix) if x is noise})
         objective.module.load_state_dict(state)
 
     @torch.no_grad()
-    def load_run(self, stepper: QuasiNewton | Stochastic) -> list[float]:
+    def load_run(self, stepper: LBFGSStepper | StochasticStepper) -> list[float]:
         """The second half. Returns the losses so far."""
         saved, objective = self._saved, self.objective
         if saved is None:
             return []
         outside = saved.get("outside", objective.outside)
-        if saved["optimiser"] != type(stepper).__name__ or set(outside) != set(objective.outside):
+        if saved["optimiser"] != stepper.kind or set(outside) != set(objective.outside):
             raise ValueError(f"{self.path} was written for another kind of model or loss.")
         for name, parameter in objective.outside.items():
             parameter.copy_(outside[name])
@@ -81,15 +81,15 @@ class Checkpoint:
         set_random_state(objective.module, saved["random"])
         return saved["losses"]
 
-    def mark(self, stepper: QuasiNewton | Stochastic, losses: list[float]) -> None:
+    def mark(self, stepper: LBFGSStepper | StochasticStepper, losses: list[float]) -> None:
         """Remember the run as it stands between two steps, for :meth:`save`."""
         objective = self.objective
-        if self.path is None or objective.world.rank > 0:
+        if self.path is None or objective.ranks.rank > 0:
             return
         content = {
             "model": objective.module.state_dict(),
             "outside": {name: x.detach() for name, x in objective.outside.items()},
-            "optimiser": type(stepper).__name__,
+            "optimiser": stepper.kind,
             "state": stepper.state(),
             "converged": stepper.converged,
             "random": random_state(objective.module),
@@ -102,10 +102,10 @@ class Checkpoint:
             files.write(self.path, "checkpoint", CHECKPOINT_VERSION, self._marked)
 
 
-def _signature(gp: SupervisedGP) -> list[Tensor]:
+def _signature(gp: GPWithData) -> list[Tensor]:
     """Fingerprints of the fixed data, each under its first row so that a shift shows too."""
     signature = []
-    for rows in (gp._fixed_inputs(), None if gp.y is None else gp.y.movedim(-1, 0)):
+    for rows in (gp.fixed_inputs(), None if gp.y is None else gp.y.movedim(-1, 0)):
         if rows is not None and (found := fingerprint(rows)) is not None:
             signature.append(torch.cat([precise(rows[0].detach()).reshape(1, -1).cpu(), found]))
     return signature

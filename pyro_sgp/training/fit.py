@@ -13,21 +13,21 @@ from pyro.infer import ELBO
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from ..data.inputs import check_count
 from ..losses.elbo import StructuredELBO
 from ..models.base import StructuredGP
-from ..models.store import borrowed
 from ..models.variational import VariationalSparseGP
-from ..numerics.inputs import check_count
-from ..numerics.threads import HANDLERS
+from ..runtime.param_store import borrowed
+from ..runtime.randomness import own_random_state
+from ..runtime.threads import HANDLERS
 from .batches import batches_for
 from .checkpoint import Checkpoint, check_path
-from .lbfgs import QuasiNewton
+from .lbfgs import LBFGSStepper
 from .objective import Objective
-from .randomness import own_random_state
 from .ranges import Ranges
-from .sample import Sample, sample_of
+from .sample import RowSample, sample_of
 from .start import improve_start
-from .stochastic import Stochastic
+from .stochastic import StochasticStepper
 from .verdict import explains_nothing
 
 
@@ -83,7 +83,7 @@ def fit(
     _check_arguments(model, max_steps, batch_size, lr, checkpoint_every)
     check_path(checkpoint, resume)
     if isinstance(model, VariationalSparseGP):
-        model._leave_batch()
+        model.leave_batch()
     with own_random_state(model, seed), borrowed(model, adopt=False), torch.enable_grad():
         objective = Objective(model, StructuredELBO() if loss is None else loss)
         file = Checkpoint(checkpoint, objective)
@@ -94,14 +94,14 @@ def fit(
             random = objective.start()
         explicit = any(isinstance(gp, VariationalSparseGP) for gp in objective.gps)
         stepper = (
-            Stochastic(objective, ranges, batches, max_steps, lr)
+            StochasticStepper(objective, ranges, batches, max_steps, lr)
             if random or explicit
-            else QuasiNewton(objective, ranges)
+            else LBFGSStepper(objective, ranges)
         )
         result = FitResult(file.load_run(stepper))
         began = [x.detach().clone() for x in objective.parameters]
         steps = max_steps or stepper.default_steps
-        hidden = progress is False or objective.world.rank > 0
+        hidden = progress is False or objective.ranks.rank > 0
         bar = tqdm(
             total=steps,
             initial=len(result.losses),
@@ -138,7 +138,7 @@ def fit(
     return result
 
 
-def _prepare(objective: Objective, improve: bool) -> tuple[Ranges, Sample | None]:
+def _prepare(objective: Objective, improve: bool) -> tuple[Ranges, RowSample | None]:
     """Set the parameters' ranges, and look for a better start.
 
     :returns: The ranges; and a sample of the rows, if the module is one GP with fixed inputs.
@@ -161,15 +161,15 @@ def _prepare(objective: Objective, improve: bool) -> tuple[Ranges, Sample | None
 def _repeatable_loss(objective: Objective) -> float:
     with own_random_state(objective.module, 0):
         try:
-            return objective._value().nan_to_num(math.inf).item()
+            return objective.value().nan_to_num(math.inf).item()
         except torch.linalg.LinAlgError:
             return math.inf
 
 
 def _report(
     result: FitResult,
-    stepper: QuasiNewton | Stochastic,
-    sample: Sample | None,
+    stepper: LBFGSStepper | StochasticStepper,
+    sample: RowSample | None,
     began: list[Tensor],
 ) -> None:
     """Say how the fit ended. Only one that has learned something counts as converged."""
@@ -180,9 +180,9 @@ def _report(
         return
     if objective.failures:
         _warn(f"fit undid {objective.failures} trial steps that gave NaN or infinity, and went on.")
-    settled = stepper.converged and isinstance(stepper, QuasiNewton)
+    settled = stepper.converged and isinstance(stepper, LBFGSStepper)
     unmoved = all(map(torch.allclose, began, objective.parameters))
-    if isinstance(stepper, QuasiNewton) and settled and unmoved and stepper.steep:
+    if isinstance(stepper, LBFGSStepper) and settled and unmoved and stepper.steep:
         result.message = "could not leave its start"
         _warn(
             "fit found no step that lowers the loss, though the gradient is not zero. Check the "

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import precise
-from .objective import Objective, blocks_are_stale
+from ..runtime.devices import precise
+from .objective import Objective
 from .ranges import Ranges
 
 _FIRST_ROUND = 10
@@ -17,12 +17,13 @@ _TOLERANCE = 1e-5
 _STEEP = 0.1  # nats per observation, for a unit step
 
 
-class QuasiNewton:
+class LBFGSStepper:
     """Takes one L-BFGS iteration at a time, so that ``fit`` can stop or save after any.
 
     It optimises a flat float64 copy of the parameters, whatever their dtype.
     """
 
+    kind = "QuasiNewton"  # as checkpoints name it
     default_steps = 500
 
     def __init__(self, objective: Objective, ranges: Ranges) -> None:
@@ -151,10 +152,10 @@ class QuasiNewton:
 
     def _repartition(self) -> bool:
         """Try blocks for the current lengthscales, and keep them if the objective prefers them."""
-        stale = [gp for gp in self.objective.gps if blocks_are_stale(gp)]
+        stale = [gp for gp in self.objective.gps if gp.blocks_are_stale()]
         if not stale:
             return False
-        before, seen, old = self._closure(), self._seen, [gp._blocking for gp in stale]
+        before, seen, old = self._closure(), self._seen, [gp.block_state for gp in stale]
         for gp in stale:
             gp.repartition()
         self._seen = []
@@ -162,7 +163,7 @@ class QuasiNewton:
         after = self.objective.evaluate()
         if after is None or after >= before:
             for gp, blocking in zip(stale, old, strict=True):
-                gp._blocking = blocking
+                gp.block_state = blocking
             self._seen = seen
             return False
         self._remember(after)

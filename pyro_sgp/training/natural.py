@@ -9,17 +9,11 @@ from pyro.optim import PyroOptim
 from torch import Tensor
 
 from ..losses.elbo import StructuredELBO
-from ..models.explicit import ExplicitGP
-from ..numerics.linalg import (
-    add_diagonal,
-    diagonal,
-    has_values,
-    mirror_lower_,
-    precise,
-    solve_rows,
-    try_cholesky,
-)
-from ..numerics.threads import HANDLERS
+from ..models.inducing_guide import GPWithInducingGuide
+from ..numerics.cholesky import try_cholesky
+from ..numerics.linalg import add_diagonal, diagonal, mirror_lower_, solve_rows
+from ..runtime.devices import has_values, precise
+from ..runtime.threads import HANDLERS
 
 _HALVINGS = 60
 
@@ -43,13 +37,13 @@ class NaturalGradient(PyroOptim):
 
     def __init__(
         self,
-        model: ExplicitGP,
+        model: GPWithInducingGuide,
         lr: float = 0.1,
         optim: PyroOptim | None = None,
         *,
         max_move: float | None = None,
     ) -> None:
-        if not isinstance(model, ExplicitGP):
+        if not isinstance(model, GPWithInducingGuide):
             raise TypeError(
                 f"Expected a VariationalSparseGP or a LatentGP, but got {type(model).__name__}."
             )
@@ -112,7 +106,7 @@ class NaturalGradient(PyroOptim):
         loc.grad = raw.grad = None
 
     def _evaluate(self) -> float:
-        with HANDLERS, self.model._world.together():
+        with HANDLERS, self.model.ranks.together():
             loss = self._loss.differentiable_loss(self.model.model, self.model.guide)
             grads = torch.autograd.grad(loss, self.parameters())
         for parameter, grad in zip(self.parameters(), grads, strict=True):
@@ -141,8 +135,8 @@ class NaturalGradient(PyroOptim):
             move = lr[..., None] * (precise(loc.grad)[..., None, :] @ new @ new.mT)[..., 0, :]
             size = move.norm(dim=-1) if self.model.whiten else move.abs().amax(-1)
             fine = (info == 0) & (size < (self.max_move or torch.inf))
-            if self.model._world.size > 1:
-                fine = self.model._world.sum([(~fine).to(lr.dtype)])[0] == 0
+            if self.model.ranks.size > 1:
+                fine = self.model.ranks.sum([(~fine).to(lr.dtype)])[0] == 0
             if not has_values(fine) or fine.all():
                 loc.sub_(move.to(loc.dtype))
                 diagonal(new).log_()

@@ -9,15 +9,10 @@ from pyro import poutine
 from pyro.infer import ELBO
 from torch import Tensor, nn
 
-from ..models.base import StructuredGP
-from ..models.supervised import SupervisedGP
-from ..numerics.collective import World
-from ..numerics.metric import metric_of
-from ..numerics.threads import HANDLERS
-from .randomness import random_state
-
-# Blocks are made again once some lengthscale has moved this much against the others.
-_METRIC_DRIFT = 0.15
+from ..models.with_data import GPWithData
+from ..runtime.randomness import random_state
+from ..runtime.ranks import Ranks
+from ..runtime.threads import HANDLERS
 
 
 class Objective:
@@ -29,9 +24,9 @@ class Objective:
     def __init__(self, module: nn.Module, loss: ELBO | Callable[..., Tensor]) -> None:
         self.module, self.loss = module, loss
         self._loss_fn = getattr(loss, "differentiable_loss", loss)
-        self.gps = [part for part in module.modules() if isinstance(part, SupervisedGP)]
-        self.world = self.gps[0]._world if self.gps else World()
-        self.rows = sum(self.world.gather(max((_size(gp) for gp in self.gps), default=1)))
+        self.gps = [part for part in module.modules() if isinstance(part, GPWithData)]
+        self.ranks = self.gps[0].ranks if self.gps else Ranks()
+        self.rows = sum(self.ranks.gather(max((_size(gp) for gp in self.gps), default=1)))
         self.parameters: list[Tensor] = []
         #: What the module reaches through ``pyro.param`` or ``pyro.module``, by stored name.
         self.outside: dict[str, Tensor] = {}
@@ -42,14 +37,14 @@ class Objective:
         """Find the parameters and check the starting loss. Returns whether it is random."""
         before = random_state(self.module)
         with HANDLERS, torch.no_grad(), poutine.trace(param_only=True) as tracer:
-            loss = self._value()
+            loss = self.value()
         sites = tracer.trace.nodes.values()
         stored = dict(pyro.get_param_store().named_parameters())
         names = (x["name"] for x in sites if x["type"] == "param" and x["name"] in stored)
         own = {id(parameter) for parameter in self.module.parameters()}
         self.outside = {name: stored[name] for name in names if id(stored[name]) not in own}
         found = [*self.module.parameters(), *self.outside.values()]
-        held = {id(noise) for gp in self.gps if (noise := gp._per_point_noise()) is not None}
+        held = {id(noise) for gp in self.gps if (noise := gp.per_point_noise()) is not None}
         self.parameters = [x for x in dict.fromkeys(found) if x.requires_grad and id(x) not in held]
         if not self.parameters:
             raise ValueError("The model has no trainable parameters.")
@@ -64,8 +59,8 @@ class Objective:
     def evaluate(self) -> float | None:
         """The loss, with gradients left in ``grad``; ``None`` if any rank's is not finite."""
         try:
-            with self.world.together():
-                loss = self._value()
+            with self.ranks.together():
+                loss = self.value()
                 grads = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
                 value = (loss.detach() + 0 * sum(grad.sum() for grad in grads)).item()
                 if not math.isfinite(value):
@@ -93,22 +88,11 @@ class Objective:
             parameter.copy_(good)
             parameter.grad = None
 
-    def _value(self) -> Tensor:
-        with HANDLERS, self.world.together():
+    def value(self) -> Tensor:
+        """The loss at the current parameters."""
+        with HANDLERS, self.ranks.together():
             return self._loss_fn(self.module.model, self.module.guide)
 
 
-def _size(gp: SupervisedGP) -> int:
-    return max(gp._rows(), 1) * (1 if gp.y is None else math.prod(gp.y.shape[:-1]))
-
-
-def blocks_are_stale(gp: StructuredGP) -> bool:
-    """Whether spatial blocks were made for lengthscales unlike the current ones."""
-    blocking = gp._blocking
-    if not blocking.movable or blocking.metric is None:
-        return False
-    if getattr(gp, "_latent_inputs", False):
-        return True
-    ratio = (metric_of(gp.kernel, gp.scaling, gp._width()) / blocking.metric).log()
-    ratio = ratio[ratio.isfinite()]
-    return bool(ratio.max() - ratio.min() > _METRIC_DRIFT)
+def _size(gp: GPWithData) -> int:
+    return max(gp.count_rows(), 1) * (1 if gp.y is None else math.prod(gp.y.shape[:-1]))

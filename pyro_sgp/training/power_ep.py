@@ -11,23 +11,16 @@ import torch
 from torch import Tensor
 
 from ..approximations import PowerEP, scale_divergence
+from ..collapsed.chunks import Chunk
+from ..data.inputs import check_count
+from ..geometry.partition import Partition
 from ..models.variational import VariationalSparseGP
-from ..numerics.chunks import Chunk
-from ..numerics.collective import World
-from ..numerics.inputs import check_count
-from ..numerics.linalg import (
-    NumericalWarning,
-    UnitFactor,
-    add_diagonal,
-    block_outer,
-    block_product,
-    diagonal,
-    precise,
-    solve_rows,
-    try_cholesky,
-)
-from ..numerics.partition import Partition
-from ..numerics.sites import Site, Tilted, update_sites
+from ..numerics.cholesky import UnitFactor, try_cholesky
+from ..numerics.ep_updates import Site, Tilted, update_sites
+from ..numerics.linalg import add_diagonal, block_outer, block_product, diagonal, solve_rows
+from ..runtime.devices import precise
+from ..runtime.notices import NumericalWarning
+from ..runtime.ranks import Ranks
 
 
 @dataclass
@@ -64,18 +57,20 @@ def run_power_ep(
             f"Expected a VariationalSparseGP, but got {type(model).__name__}. The collapsed model "
             "is at the fixed point already with approx=PowerEP(alpha)."
         )
-    if model._world.size > 1:
+    if model.ranks.size > 1:
         raise TypeError("run_power_ep needs all the data in one process, not a distributed model.")
     if damping is not None and not 0 <= damping < 1:
         raise ValueError(f"Expected damping in [0, 1), but got {damping!r}.")
     check_count(max_sweeps, "max_sweeps")
-    model._leave_batch()
-    model._all_data()
-    with model._at_centre():
+    model.leave_batch()
+    model.full_data()
+    with model.at_centre():
         iteration = _Iteration(model, PowerEP(alpha))
         rate = 1 - ((0.0 if iteration.noise is not None else 0.3) if damping is None else damping)
         result, final = iteration.run(rate, max_sweeps, tolerance)
-        model._set_inducing(final.loc, final.tril @ final.tril.mT, iteration.problem.inducing.Luu)
+        model.set_inducing_guide(
+            final.loc, final.tril @ final.tril.mT, iteration.problem.inducing.Luu
+        )
     if not result.converged:
         warnings.warn(
             f"Power EP did not converge: {result}. Raise damping or max_sweeps, or lower alpha.",
@@ -95,7 +90,7 @@ class _Posterior(NamedTuple):
 
 class _Iteration:
     def __init__(self, model: VariationalSparseGP, powers: PowerEP) -> None:
-        self.integrator = model._integrator()
+        self.integrator = model.integrator()
         self.noise, self.powers = self.integrator.noise, powers
         self.latent_shape = model.latent_shape
         if self.integrator.vector or model.y.shape[:-1] != model.latent_shape:
@@ -104,9 +99,9 @@ class _Iteration:
                 f"{type(model.likelihood).__name__} with latent_shape "
                 f"{tuple(model.latent_shape)}. Use BlackBoxAlpha."
             )
-        inducing = model._inducing()
+        inducing = model.inducing_prior()
         # With unit noise, a chunk's `a` and `H` are the rows of Kfu Luu⁻ᵀ and the blocks of D.
-        problem = model._gaussian_problem(inducing, inducing.Luu.new_ones(()), powers, World())
+        problem = model.gaussian_regression(inducing, inducing.Luu.new_ones(()), powers, Ranks())
         partition = (
             problem.partition if self.noise is not None else Partition.contiguous(len(model.X), 1)
         )
@@ -118,7 +113,7 @@ class _Iteration:
                 f"{partition.num_blocks} blocks, but got {powers.num_blocks}."
             )
         self.problem = replace(problem, partition=partition, dtype=inducing.Luu.dtype)
-        self.source = self.problem.source()
+        self.source = self.problem.pass_inputs()
 
     def run(
         self, rate: float, max_sweeps: int, tolerance: float

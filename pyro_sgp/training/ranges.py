@@ -6,11 +6,11 @@ import torch
 from pyro.contrib.gp import kernels
 from torch import Tensor
 
-from ..guide.integrators import integrator_of
-from ..likelihoods import StudentT
-from ..models.supervised import SupervisedGP
-from . import knobs
-from .sample import Sample
+from ..likelihoods.conditional import StudentT
+from ..likelihoods.integrators import integrator_of
+from ..models.with_data import GPWithData
+from ..prior import parameters
+from .sample import RowSample
 
 # Relative to the variance of the targets. The gradient in a logarithm vanishes with its value.
 _LEAST_NOISE = 1e-8
@@ -25,7 +25,7 @@ class Ranges:
         self._limits: dict[Tensor, tuple[Tensor | float, Tensor | float]] = {}
         self._cycles: dict[Tensor, Tensor] = {}  # across the data, times the period
 
-    def add(self, gp: SupervisedGP, sample: Sample) -> None:
+    def add(self, gp: GPWithData, sample: RowSample) -> None:
         """Set the ranges of one model from its data, and bring its parameters inside them."""
         x, y = sample.standardised(gp)
         likelihood = getattr(gp, "likelihood", None)
@@ -37,21 +37,24 @@ class Ranges:
         if noise is not None:
             self._limits[noise] = (low + math.log(_LEAST_NOISE), high)
         if isinstance(likelihood, StudentT):
-            scale = knobs.log_parameter(likelihood, "scale")
+            scale = parameters.log_parameter(likelihood, "scale")
             if scale is not None:
                 self._limits[scale] = ((low + math.log(_LEAST_NOISE)) / 2, high / 2)
         if isinstance(gp.kernel, kernels.Isotropy | kernels.Periodic):
-            for variance in knobs.amplitudes(gp.kernel):
+            for variance in parameters.amplitudes(gp.kernel):
                 self._limits[variance] = (low + math.log(_LEAST_VARIANCE), high)
         if additive and size == 0:
             # Targets that equal the prior mean say nothing about how f would vary elsewhere.
-            held = [*gp.kernel.parameters(), gp._held_inducing()]
+            held = [
+                *gp.kernel.parameters(),
+                *(x for name, x in gp.named_parameters() if name == "Xu"),
+            ]
             held += [noise] if noise is not None and sample.total == 1 else []
             self._limits.update({p: (p.detach().clone(),) * 2 for p in held})
 
         flat = x.reshape(len(x), -1)
         extent = flat.amax(0) - flat.amin(0)
-        for part, raw in knobs.periods(gp.kernel):
+        for part, raw in parameters.periods(gp.kernel):
             reach = extent[[int(column) for column in part.active_dims]]
             reach = reach if raw.numel() == len(reach) else reach.max()
             reach = reach / (math.tau if type(part) is kernels.Cosine else 1)
@@ -77,11 +80,11 @@ class Ranges:
             parameter.clamp_(low, high)  # type: ignore[arg-type]
 
 
-def noise_parameter(gp: SupervisedGP) -> Tensor | None:
+def noise_parameter(gp: GPWithData) -> Tensor | None:
     """The logarithm of the Gaussian noise variance, if ``fit`` learns it."""
-    if gp._noise_parameter() is None or gp._per_point_noise() is not None:
+    if gp.noise_parameter() is None or gp.per_point_noise() is not None:
         return None
     likelihood = getattr(gp, "likelihood", None)
     if likelihood is None:
-        return knobs.log_parameter(gp, "noise")
-    return knobs.log_parameter(likelihood, "variance")
+        return parameters.log_parameter(gp, "noise")
+    return parameters.log_parameter(likelihood, "variance")

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..models.supervised import SupervisedGP
-from ..numerics.linalg import has_values, precise_dtype
+from ..models.with_data import GPWithData
+from ..runtime.devices import has_values
 
 _ROWS = 8192
 
 
-class Sample(NamedTuple):
+class RowSample(NamedTuple):
     """The same rows on every rank."""
 
     X: Tensor  #: (n, ...), in the user's units
@@ -19,33 +19,33 @@ class Sample(NamedTuple):
     noise: Tensor | None  #: (..., n), if each row has its own known noise variance
     total: int  #: the number of rows that were sampled from
 
-    def first(self, count: int) -> "Sample":
+    def first(self, count: int) -> "RowSample":
         noise = None if self.noise is None else self.noise[..., :count]
-        return Sample(self.X[:count], self.y[..., :count], noise, self.total)
+        return RowSample(self.X[:count], self.y[..., :count], noise, self.total)
 
-    def standardised(self, gp: SupervisedGP) -> tuple[Tensor, Tensor]:
+    def standardised(self, gp: GPWithData) -> tuple[Tensor, Tensor]:
         """Inputs and targets in the units of the model's parameters."""
-        dtype = precise_dtype(self.X.device)
+        dtype = torch.float64
         return gp.scaling.inputs(self.X, dtype), gp.scaling.targets(self.y, dtype)
 
 
-def sample_of(gp: SupervisedGP) -> Sample | None:
+def sample_of(gp: GPWithData) -> RowSample | None:
     """Rows in a random order that depends on nothing else; ``None`` if the inputs are latent."""
-    X, world = gp._fixed_inputs(), gp._world
+    X, ranks = gp.fixed_inputs(), gp.ranks
     if X is None or gp.y is None or not has_values(X):
         return None
-    generator, total = torch.Generator().manual_seed(0), sum(world.gather(len(X)))
+    generator, total = torch.Generator().manual_seed(0), sum(ranks.gather(len(X)))
     wanted = -(-min(_ROWS, total) * len(X) // total)
     if len(X) <= 100 * wanted:
         rows = torch.randperm(len(X), generator=generator, device="cpu")[:wanted]
     else:
         rows = torch.randint(len(X), (wanted,), generator=generator, device="cpu")
-    rows, noise = rows.to(X.device), gp._per_point_noise()
+    rows, noise = rows.to(X.device), gp.per_point_noise()
     own = [X[rows].movedim(0, -1), gp.y.detach()[..., rows]]
     own += [] if noise is None else [noise.detach()[..., rows].exp()]
-    if world.size > 1:
-        shares = zip(*world.gather([x.cpu() for x in own]), strict=True)
+    if ranks.size > 1:
+        shares = zip(*ranks.gather([x.cpu() for x in own]), strict=True)
         own = [torch.cat(parts, -1) for parts in shares]
         order = torch.randperm(own[0].size(-1), generator=generator, device="cpu")
         own = [x[..., order].to(X.device) for x in own]
-    return Sample(own[0].movedim(-1, 0), own[1], None if noise is None else own[2], total)
+    return RowSample(own[0].movedim(-1, 0), own[1], None if noise is None else own[2], total)

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import Sampler
 
-from ..models.blocking import Whole
+from ..data.inputs import Data, as_float, as_tensor, check_count, check_rows
+from ..geometry.partition import Partition
+from ..geometry.spatial import spatial_partition
+from ..models.blocking import FullInputs
 from ..models.variational import VariationalSparseGP
-from ..numerics.inputs import Data, as_float, as_tensor, check_count, check_rows
-from ..numerics.partition import Partition
-from ..numerics.spatial import spatial_partition
 
 
 class Blocks:
@@ -72,13 +72,13 @@ class BlockSampler(Sampler[list[int]]):
 
         A model that holds a batch must have held the full data before.
         """
-        whole = model._blocking.whole or Whole(model.X, model._blocking)
+        whole = model.block_state.whole or FullInputs(model.X, model.block_state)
         if whole.X is model.X and model.y is not None:
-            model._all_data()  # Refuses a batch of data that the model has never held.
+            model.full_data()  # Refuses a batch of data that the model has never held.
         partition = whole.blocking.of(whole.X)
         _check_sizes(batch_size, partition.largest, partition.num_rows)
         sampler = cls.__new__(cls)
-        sampler._start(partition, batch_size, partition.largest, generator)
+        cls._start(sampler, partition, batch_size, partition.largest, generator)
         return sampler
 
     def _start(

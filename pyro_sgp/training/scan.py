@@ -10,13 +10,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..models.supervised import SupervisedGP
-from ..numerics.covariance import covariance_of
-from ..numerics.linalg import add_diagonal, diagonal, precise, solve_rows, try_cholesky
-from ..numerics.relevance import relevant_columns
-from ..numerics.selection import select_inducing
-from ..numerics.snapshot import snapshot
-from . import knobs
+from ..geometry.relevance import relevant_columns
+from ..models.with_data import GPWithData
+from ..prior import parameters
+from ..prior.covariance import Covariance
+from ..prior.inducing import InducingPrior
+from ..prior.selection import select_inducing
+from ..runtime.devices import precise
+from ..runtime.notices import WarnOnce
+from ..runtime.snapshot import snapshot
 
 # Multiples of the inputs' spread. The search stops once the inducing points explain too little.
 _FACTORS = [2.0**-power for power in range(-1, 12)]
@@ -36,7 +38,7 @@ class Score(NamedTuple):
     signal: float  #: the current prior variance over the noise
 
 
-class Scan:
+class LengthscaleScan:
     """Scores a model's kernel by the ``Diagonal`` bound of a Gaussian problem.
 
     :param x: Standardised inputs, shape ``(n, ...)``.
@@ -46,7 +48,7 @@ class Scan:
     """
 
     def __init__(
-        self, gp: SupervisedGP, x: Tensor, z: Tensor, noise: Tensor, learns: tuple[bool, bool]
+        self, gp: GPWithData, x: Tensor, z: Tensor, noise: Tensor, learns: tuple[bool, bool]
     ) -> None:
         self.gp, self.x, self.learns = gp, x, learns
         self.targets, self.weight = z, precise(noise).rsqrt().expand(len(x))
@@ -61,7 +63,7 @@ class Scan:
         :returns: The score of the start that is now in the model, and whether its best variance
             and noise should replace the given ones.
         """
-        parts = list(knobs.lengthscales(self.gp.kernel))
+        parts = list(parameters.lengthscales(self.gp.kernel))
         given = best = self._score()
         margin = _MARGIN + _MARGIN_PER_ROW * self.targets.numel()
         for part, raw in parts:
@@ -121,18 +123,21 @@ class Scan:
         return self._try(candidates, raw, Xu, best, margin)
 
     def _score(self) -> Score:
-        with self.gp._at_centre():
-            Xu = precise(self.gp.Xu)
-            covariance = covariance_of(snapshot(self.gp.kernel), Xu)
-            Kuu, cross = covariance.matrix(Xu), covariance.matrix(self.x, Xu)
-            prior = covariance.diag(self.x)
-        tril, failed = try_cholesky(add_diagonal(Kuu, 1e-8 * diagonal(Kuu).mean()))
-        weight = self.weight * covariance.amplitude**0.5
-        a, prior = solve_rows(tril, cross) * weight[:, None], prior * weight.square()
-        signal, z = prior.mean(), self.targets * self.weight
-        if failed or not (a.sum().isfinite() and signal > 0):
-            return Score(-math.inf, -math.inf, 0.0, 0.0, 0.0, 1.0)
-        residual = (prior - a.square().sum(-1)).clamp(min=0)
+        failed = Score(-math.inf, -math.inf, 0.0, 0.0, 0.0, 1.0)
+        with self.gp.at_centre():
+            try:  # A candidate may need jitter, which the user should not hear about.
+                kernel, quiet = snapshot(self.gp.kernel), WarnOnce(silent=True)
+                jitter = 1e-8 * Covariance(kernel).diag(self.x[:16]).mean().item()
+                conditional = InducingPrior(kernel, self.gp.Xu, jitter, quiet).conditional
+            except torch.linalg.LinAlgError:
+                return failed
+            a = conditional.project(self.x)
+            residual = conditional.residual_variance(self.x, a) * self.weight.square()
+        a, z = a * self.weight[:, None], self.targets * self.weight
+        prior = residual + a.square().sum(-1)
+        signal = prior.mean()
+        if not 0 < signal < math.inf:
+            return failed
         values, vectors = torch.linalg.eigh(a.mT @ a)
         energy = (z @ a @ vectors).square().sum(0)
 

@@ -7,17 +7,16 @@ import torch
 from pyro.contrib.gp.likelihoods import MultiClass
 from torch import Tensor
 
-from ..guide.integrators import Integrator, integrator_of
-from ..models.supervised import SupervisedGP
+from ..likelihoods.integrators import Integrator, integrator_of
+from ..likelihoods.level import LatentLevel, find_level
 from ..models.variational import VariationalSparseGP
-from ..numerics.linalg import add_diagonal, precise, solve_rows
-from ..numerics.mean import prior_mean
-from ..numerics.snapshot import snapshot
-from . import knobs
-from .level import Level, find_level
+from ..models.with_data import GPWithData
+from ..numerics.linalg import add_diagonal
+from ..prior import parameters
+from ..runtime.snapshot import snapshot
 from .ranges import noise_parameter
-from .sample import Sample
-from .scan import Scan
+from .sample import RowSample
+from .scan import LengthscaleScan
 from .verdict import predicts_nothing
 
 _LEVEL_ROWS = 2048
@@ -27,7 +26,7 @@ _SHARP = 3.0  # nats per row that a constant f loses
 
 
 @torch.no_grad()
-def improve_start(gp: SupervisedGP, sample: Sample, loss: Callable[[], float]) -> None:
+def improve_start(gp: GPWithData, sample: RowSample, loss: Callable[[], float]) -> None:
     """Change the model's trainable parameters in place, if a clearly better start is found.
 
     :param loss: The loss at the current parameters, which has the last word for a collapsed model.
@@ -46,31 +45,25 @@ def improve_start(gp: SupervisedGP, sample: Sample, loss: Callable[[], float]) -
     if integrator_of(gp.likelihood).noise is None:
         _start_latent(gp, sample.first(_LEVEL_ROWS))
     elif _scan_gaussian(gp, sample) and gp.y.shape == (*gp.latent_shape, gp.num_data):
-        gp._collapse()
+        gp.collapse_guide()
 
 
-def _assign(gp: SupervisedGP, values: list[Tensor]) -> None:
+def _assign(gp: GPWithData, values: list[Tensor]) -> None:
     for parameter, value in zip(gp.parameters(), values, strict=True):
         parameter.copy_(value)
 
 
-def _prior_mean(gp: SupervisedGP, sample: Sample, outputs: torch.Size) -> Tensor:
-    with gp._at_centre():
-        mean = prior_mean(gp._mean_function(), sample.X, gp.scaling, gp._dtype(), outputs)
-    return precise(sample.X.new_zeros(1) if mean is None else mean)
-
-
-def _scan_gaussian(gp: SupervisedGP, sample: Sample) -> bool:
+def _scan_gaussian(gp: GPWithData, sample: RowSample) -> bool:
     """Try other lengthscales, each with its best variance and noise. Returns whether one won."""
     x, y = sample.standardised(gp)
-    z = (y - _prior_mean(gp, sample, y.shape[:-1])).reshape(-1, len(x))
-    with gp._at_centre():
+    z = (y - gp.prior_mean(sample.X, y.shape[:-1])).reshape(-1, len(x))
+    with gp.at_centre():
         noise = gp.likelihood.variance if isinstance(gp, VariationalSparseGP) else gp.noise
     noise = noise if sample.noise is None else sample.noise
     if not z.any() or not z.isfinite().all() or noise.dim() > 1:
         return False
-    variances, log_noise = knobs.amplitudes(gp.kernel), noise_parameter(gp)
-    score, better = Scan(gp, x, z, noise, (bool(variances), log_noise is not None)).run()
+    variances, log_noise = parameters.amplitudes(gp.kernel), noise_parameter(gp)
+    score, better = LengthscaleScan(gp, x, z, noise, (bool(variances), log_noise is not None)).run()
     if better:
         for variance in variances:
             variance += score.variance
@@ -79,44 +72,47 @@ def _scan_gaussian(gp: SupervisedGP, sample: Sample) -> bool:
     return better
 
 
-def _start_latent(gp: VariationalSparseGP, sample: Sample) -> None:
+def _start_latent(gp: VariationalSparseGP, sample: RowSample) -> None:
     """Start the level, scale and lengthscales of f for a likelihood that is not Gaussian."""
     x, y = sample.standardised(gp)
     scaling, shape, trained = gp.scaling, gp.latent_shape, bool(gp.u_loc.any())
-    with gp._at_centre():
+    with gp.at_centre():
         integrator = integrator_of(snapshot(gp.likelihood))
     # Only from_data hands over the choice of units; a constructor's prior is the user's own.
-    own_units = scaling.x_loc is not None and scaling.y_loc is None and gp._mean_function() is None
+    own_units = scaling.x_loc is not None and scaling.y_loc is None and not gp.has_mean_function
     if own_units:
         scaling.set_latent_units(None, None)
-    level = find_level(integrator, y, shape, _prior_mean(gp, sample, shape))
+    level = find_level(integrator, y, shape, gp.prior_mean(sample.X, shape))
     if own_units:
         _set_units(gp, integrator, level)
     # A Gaussian fit to the value of f that each row asks for stands in for the real problem.
     wanted = level.pull if own_units else level.pull + level.loc[..., None]
     wanted = wanted if scaling.f_scale is None else wanted / scaling.f_scale
-    variances = knobs.amplitudes(gp.kernel)
+    variances = parameters.amplitudes(gp.kernel)
     # With a sharp likelihood or a far level, a step from the prior would be far too long.
     if level.misfit > _SHARP or (not own_units and (level.loc.abs() > _REACH).any()):
         z = wanted.reshape(-1, len(x))
-        score, _ = Scan(gp, x, z, z.new_ones(()), (bool(variances), True)).run()
+        score, _ = LengthscaleScan(gp, x, z, z.new_ones(()), (bool(variances), True)).run()
         for variance in variances:
             variance += score.variance
         _start_inducing(gp, x, wanted, sample.total / len(x) / math.exp(score.noise))
         return
     z = level.pull - level.pull.mean(-1, keepdim=True)
     z = (z / z.std(-1, correction=0, keepdim=True)).nan_to_num(0, 0, 0).clamp(-5, 5)
-    moved = bool(z.any()) and Scan(gp, x, z.view(-1, len(x)), z.new_ones(()), (True, True)).run()[1]
+    moved = (
+        bool(z.any())
+        and LengthscaleScan(gp, x, z.view(-1, len(x)), z.new_ones(()), (True, True)).run()[1]
+    )
     if trained:
-        with gp._at_centre():
-            shortfall = -gp._inducing().variance.log().clamp(max=0)
+        with gp.at_centre():
+            shortfall = -gp.inducing_prior().variance.log().clamp(max=0)
         for variance in variances:
             variance += shortfall
     if trained or (moved and not gp.whiten):
         _start_inducing(gp, x, wanted, 0.0)
 
 
-def _set_units(gp: VariationalSparseGP, integrator: Integrator, level: Level) -> None:
+def _set_units(gp: VariationalSparseGP, integrator: Integrator, level: LatentLevel) -> None:
     spread, unit = level.spread, None
     unusual = (spread > _ORDINARY_SPREAD) | ((spread > 0) & (spread < 1 / _ORDINARY_SPREAD))
     natural = getattr(integrator, "link", None) in ("log", "logit", "probit")
@@ -127,10 +123,9 @@ def _set_units(gp: VariationalSparseGP, integrator: Integrator, level: Level) ->
 
 def _start_inducing(gp: VariationalSparseGP, x: Tensor, f: Tensor, weight: float) -> None:
     """Set q(u) to its posterior, had each row observed ``f`` with precision ``weight``."""
-    with gp._at_centre():
-        inducing = gp._inducing()
-        covariance = inducing.covariance
-        a = solve_rows(inducing.Luu, covariance.matrix(x, inducing.Xu)) * covariance.amplitude
+    with gp.at_centre():
+        inducing = gp.inducing_prior()
+        a = inducing.conditional.project(x)
         precision = add_diagonal(weight * a.mT @ a, 1.0)
         loc = torch.linalg.solve(precision, weight * (f @ a)[..., None])[..., 0]
-        gp._set_inducing(loc, precision, inducing.Luu)
+        gp.set_inducing_guide(loc, precision, inducing.Luu)

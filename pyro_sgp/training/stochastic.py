@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 
-from ..guide.integrators import is_gaussian
+from ..geometry.metric import inverse_lengthscales
+from ..likelihoods.integrators import is_gaussian
 from ..losses.elbo import StructuredELBO
 from ..models.variational import VariationalSparseGP
-from ..numerics.metric import inverse_lengthscales
 from .batches import Batches
 from .natural import NaturalGradient
-from .objective import Objective, blocks_are_stale
+from .objective import Objective
 from .ranges import Ranges
 
 _TOLERANCE = 1e-3  # nats per observation, between the means of successive windows
@@ -22,9 +22,10 @@ _INDUCING_PACE = 0.25
 _MAX_FAILURES = 10
 
 
-class Stochastic:
+class StochasticStepper:
     """Slows down when the smoothed loss stops falling, and over the last quarter of the steps."""
 
+    kind = "Stochastic"  # as checkpoints name it
     default_steps = 2000
 
     def __init__(
@@ -62,7 +63,7 @@ class Stochastic:
         ]
         # A short memory lets Adam forget the huge gradients of a poor start.
         self._adam = torch.optim.Adam(groups, self.lr, betas=(0.9, 0.9))
-        self._per_epoch = max(objective.world.gather(batches.per_epoch if batches else 1))
+        self._per_epoch = max(objective.ranks.gather(batches.per_epoch if batches else 1))
         self._window = (
             min(max(self._per_epoch, 50), 500) // self._per_epoch * self._per_epoch or 500
         )
@@ -90,8 +91,8 @@ class Stochastic:
         objective.keep()
         for natural in self._naturals:
             gp = natural.model
-            if self._is_conjugate(gp) and gp is objective.module and not gp._prior_sites():
-                gp._collapse()
+            if self._is_conjugate(gp) and gp is objective.module and not gp.prior_sites():
+                gp.collapse_guide()
         objective.keep()
 
     def state(self) -> dict[str, Any]:
@@ -105,7 +106,7 @@ class Stochastic:
         self._pace, self._slowdowns, self._draws = state["schedule"]
 
     def _is_conjugate(self, gp: Any) -> bool:
-        noise = gp._noise_parameter()
+        noise = gp.noise_parameter()
         return (
             isinstance(self.objective.loss, StructuredELBO)
             and noise is not None
@@ -120,8 +121,9 @@ class Stochastic:
     def _attempt(self, count: int) -> float | None:
         epochs, position = divmod(self._draws, self.batches.per_epoch if self.batches else 1)
         if position == 0 and epochs.bit_count() == 1 and count >= 16:
-            for gp in filter(blocks_are_stale, self.objective.gps):
-                gp.repartition()
+            for gp in self.objective.gps:
+                if gp.blocks_are_stale():
+                    gp.repartition()
         with self._batch():
             for natural in self._starters if self._draws == 0 else ():
                 natural.lr = 0.5
@@ -155,8 +157,8 @@ class Stochastic:
         # An inducing input should move by a fraction of a lengthscale, however short that is.
         for gp in self.objective.gps:
             Xu = gp._parameters.get("Xu")
-            inverse = inverse_lengthscales(gp.kernel, gp._width())
-            if Xu is not None and inverse is not None and inverse.max() > 1:
+            inverse = None if Xu is None else inverse_lengthscales(gp.kernel, Xu[0].numel())
+            if inverse is not None and inverse.max() > 1:
                 paces.append((Xu, inverse.clamp(min=1).reciprocal().to(Xu).view(Xu.shape[1:])))
         slowed = [(x, x.clone(), pace) for x, pace in paces if pace is not None]
         self._adam.step()

@@ -4,39 +4,39 @@ import math
 
 import torch
 
-from ..guide.integrators import integrator_of
-from ..guide.units import in_units
-from ..models.supervised import SupervisedGP
-from ..numerics.linalg import precise
-from .level import find_level, log_density
-from .sample import Sample
+from ..likelihoods.integrators import integrator_of
+from ..likelihoods.level import find_level, log_density
+from ..likelihoods.units import in_units
+from ..models.with_data import GPWithData
+from ..runtime.devices import precise
+from .sample import RowSample
 
 _ROWS = 2048
 _LEAST_EXPLAINED = 0.02  # of the targets' variance; half as many nats per row
 _LEAST_EVIDENCE = 2.0  # nats
 
 
-def explains_nothing(gp: SupervisedGP, sample: Sample, loss: float | None) -> bool:
+def explains_nothing(gp: GPWithData, sample: RowSample, loss: float | None) -> bool:
     """Whether a fitted model is no better than a constant.
 
     :param loss: The loss at which a collapsed model converged, if it did. It exposes a kernel that
         reproduces each training target from that row alone, which is noise by another name.
     """
-    if loss is not None and not gp._prior_sites() and _gains_nothing(gp, loss):
+    if loss is not None and not gp.prior_sites() and _gains_nothing(gp, loss):
         return True
     # Power EP with blocks leaves the detail to them, so only its objective can speak for it.
-    local = gp._approx.inflates and gp._blocking.has_blocks
+    local = gp.resolved_approx.inflates and gp.block_state.has_blocks
     return not local and predicts_nothing(gp, sample)
 
 
 @torch.no_grad()
-def predicts_nothing(gp: SupervisedGP, sample: Sample) -> bool:
+def predicts_nothing(gp: GPWithData, sample: RowSample) -> bool:
     """Whether, on its own training rows, the model is about as wrong as the best constant."""
     sample = sample.first(_ROWS)
     _, y = sample.standardised(gp)
-    with gp._at_centre():
-        posterior = gp._global_posterior()
-        loc = precise(posterior._latent(sample.X)[0])
+    with gp.at_centre():
+        posterior = gp.live_posterior()
+        loc = precise(posterior.latent_marginals(sample.X)[0])
         integrator = integrator_of(posterior.likelihood)
         if integrator.location_scale:
             # Absolute errors too, since outliers may hold nearly all of the variance.
@@ -57,12 +57,12 @@ def predicts_nothing(gp: SupervisedGP, sample: Sample) -> bool:
     return not own - constant > _LEAST_EXPLAINED / 2 * at_stake
 
 
-def _gains_nothing(gp: SupervisedGP, loss: float) -> bool:
+def _gains_nothing(gp: GPWithData, loss: float) -> bool:
     """Whether a collapsed model's objective is no better than that of noise about a constant."""
     y, rows = precise(gp.y.detach()), gp.y.size(-1)
     own = [y.new_tensor(rows), y.sum(-1)]
-    count, total = gp._world.sum(own)
-    (squares,) = gp._world.sum([(y - (total / count)[..., None]).square().sum(-1)])
+    count, total = gp.ranks.sum(own)
+    (squares,) = gp.ranks.sum([(y - (total / count)[..., None]).square().sum(-1)])
     if not squares.min() > 0:
         return not squares.max() > 0
     constant = -(count / 2 * ((math.tau * squares / count).log() + 1)).sum().item()

@@ -1,0 +1,1 @@
+"""The streaming pass over the data for a Gaussian likelihood, and its gradient."""

@@ -1,0 +1,164 @@
+"""The hand-derived backward pass over the data.
+
+With ``Z = (I + E)⁻¹ a`` and ``s = (I + E)⁻¹ r``, the forward pass sums ``S = aᵀZ``, ``t = rᵀZ``
+and ``q = rᵀs``. Writing a bar for an adjoint, and ``G = S̄ + S̄ᵀ``:
+
+    T = Z G + s t̄
+    Ē = −½ T Zᵀ − ½ (Z t̄ᵀ + 2 q̄ s) sᵀ + (log det)‾ (I + E)⁻¹, blockwise and symmetrised
+    ā = T − 2 H̄ a            K̄ = ā L⁻¹            L̄ = −L⁻ᵀ (G S + t̄ᵀ t − 2 aᵀ H̄ a)
+
+Autograd supplies only the two ends: ``H̄`` from the approximation's own code, and the step from
+``K̄`` to the kernel's parameters.
+"""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from ..numerics.linalg import (
+    add_lower_product_,
+    block_outer,
+    block_product,
+    solve_rows,
+    unwhiten_form,
+)
+from ..runtime.devices import precise
+from .chunks import PER_ROW, Chunk, PassInputs
+
+
+class Adjoint:
+    """Sums gradients over chunks.
+
+    :param shared: The leaves that every chunk depends on.
+    """
+
+    def __init__(self, source: PassInputs, shared: list[Tensor]) -> None:
+        self.source, self.shared = source, shared
+        self.shared_grads = [
+            precise(torch.zeros_like(x)) if x.requires_grad else None for x in shared
+        ]
+        self.row_grads = {
+            name: torch.zeros_like(whole)
+            for name in PER_ROW
+            if (whole := getattr(source, name)) is not None and whole.requires_grad
+        }
+        #: The lower triangle of āᵀa.
+        self.outer = precise(source.tril.new_zeros(source.tril.shape))
+
+    def add_scaled(self, other: "Adjoint", factor: Tensor) -> None:
+        mine = [self.outer, *self.shared_grads, *self.row_grads.values()]
+        theirs = [other.outer, *other.shared_grads, *other.row_grads.values()]
+        for total, part in zip(mine, theirs, strict=True):
+            if total is not None and part is not None:
+                total.addcmul_(part, factor.to(total.dtype))
+
+    def add_penalty(self, chunk: Chunk) -> None:
+        """The gradient of the chunk's summary alone, which needs nothing from other chunks."""
+        summary = chunk.terms.summary
+        H_bar, a_bar = self._through_blocks(chunk, [(summary, torch.ones_like(summary))])
+        cross_bar = solve_rows(self.source.tril, a_bar, transpose=True)
+        self._pull(chunk, [(chunk.cross, cross_bar), (chunk.prior, H_bar)])
+
+    def add_folded(
+        self,
+        chunks: Iterable[Chunk],
+        G: Tensor,
+        t_bar: Tensor,
+        q_bar: Tensor,
+        trace_bar: Tensor | None,
+    ) -> None:
+        """The gradient of S, t and q when E = 0, with ``L⁻¹`` folded into ``G``.
+
+        One product per chunk instead of a product and two solves, but its rounding error grows
+        with the condition number of Kuu rather than with its root.
+        """
+        tril, dtype = precise(self.source.tril), self.source.tril.dtype
+        W = unwhiten_form(tril, G).to(dtype).contiguous()
+        w = solve_rows(tril, t_bar, transpose=True).to(dtype)
+        for chunk in chunks:
+            cross, residual = chunk.cross.detach(), chunk.residual.detach()
+            pairs = [(chunk.cross, (cross @ W).addmm_(residual.mT, w))]
+            if chunk.residual.requires_grad:
+                pairs.append((chunk.residual, w @ cross.mT + 2 * q_bar[:, None] * residual))
+            if trace_bar is not None:
+                pairs.append((chunk.prior, trace_bar.to(dtype).expand_as(chunk.prior)))
+            self._pull(chunk, pairs)
+
+    def add_all(
+        self,
+        chunks: Iterable[Chunk],
+        G: Tensor,
+        t_bar: Tensor,
+        q_bar: Tensor,
+        det_bar: Tensor,
+        bars: dict[int, Tensor],
+    ) -> None:
+        """The whole gradient. ``bars`` holds the adjoint of each summary, by its length."""
+        approx, dtype = self.source.approx, self.source.tril.dtype
+        G, t_bar, q_bar, det_bar = (x.to(dtype) for x in (G, t_bar, q_bar, det_bar))
+        for chunk in chunks:
+            Z, s = chunk.a, chunk.residual.detach().mT
+            noise = chunk.terms.noise if approx.inflates else None
+            if noise is not None:
+                Z, s = (
+                    block_product(noise.inverse, chunk.stacked(x)).flatten(0, 1) for x in (Z, s)
+                )
+            a_bar = (Z @ G).addmm_(s, t_bar)
+            r_bar = Z @ t_bar.mT + 2 * q_bar * s
+            if approx.needs_blocks:
+                summary = chunk.terms.summary
+                pairs = [(summary, bars[len(summary)].to(summary.dtype))]
+                if noise is not None:
+                    E_bar = block_outer(chunk.stacked(a_bar), chunk.stacked(Z))
+                    E_bar += block_outer(chunk.stacked(r_bar), chunk.stacked(s))
+                    pairs.append((noise.excess, det_bar * noise.inverse - 0.5 * E_bar))
+                prior_bar, through_H = self._through_blocks(chunk, pairs)
+                a_bar += through_H
+            else:
+                prior_bar = bars[1].to(dtype).expand_as(chunk.prior)
+            cross_bar = solve_rows(self.source.tril, a_bar, transpose=True)
+            self._pull(
+                chunk,
+                [(chunk.cross, cross_bar), (chunk.prior, prior_bar), (chunk.residual, r_bar.mT)],
+            )
+
+    def tril_grad(self) -> Tensor:
+        tril = precise(self.source.tril)
+        # The junk above the diagonal of `outer` stays above it, where L̄ is never read.
+        return solve_rows(tril, self.outer.mT, transpose=True).mT.neg_()
+
+    def _through_blocks(
+        self, chunk: Chunk, pairs: list[tuple[Tensor, Tensor]]
+    ) -> tuple[Tensor, Tensor]:
+        """``H̄``, and the part of ``ā`` that comes from it."""
+        (H_bar,) = self._backpropagate(pairs, [chunk.H])
+        H_bar = torch.zeros_like(chunk.H) if H_bar is None else H_bar
+        a_bar = block_product((H_bar + H_bar.mT).neg_(), chunk.stacked(chunk.a)).flatten(0, 1)
+        add_lower_product_(self.outer, a_bar, chunk.a)
+        return H_bar, a_bar
+
+    def _pull(self, chunk: Chunk, pairs: list[tuple[Tensor, Tensor]]) -> None:
+        grads = self._backpropagate(pairs, [chunk.local[name] for name in self.row_grads])
+        for (name, total), grad in zip(self.row_grads.items(), grads, strict=True):
+            if grad is not None:
+                total[chunk.index(name)] += grad
+
+    def _backpropagate(
+        self, pairs: list[tuple[Tensor, Tensor]], local: list[Tensor]
+    ) -> list[Tensor | None]:
+        """Add to the shared gradients, and return those of ``local``."""
+        pairs = [(output, bar.to(output.dtype)) for output, bar in pairs if output.requires_grad]
+        shared = [x for x in self.shared if x.requires_grad]
+        if not pairs or not (local or shared):
+            return [None] * len(local)
+        outputs, bars = zip(*pairs, strict=True)
+        # A kernel's casts and closures are shared by all chunks, so their graph must survive.
+        grads = torch.autograd.grad(
+            outputs, local + shared, bars, allow_unused=True, retain_graph=True
+        )
+        totals = [total for total in self.shared_grads if total is not None]
+        for total, grad in zip(totals, grads[len(local) :], strict=True):
+            if grad is not None:
+                total += grad
+        return list(grads[: len(local)])

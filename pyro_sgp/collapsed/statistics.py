@@ -1,0 +1,217 @@
+"""The one pass over the data, which serves training, prediction and distributed training."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..approximations import Approximation
+from ..data.scaling import Scaling
+from ..geometry.partition import Partition
+from ..numerics.linalg import add_lower_product_, mirror_lower_
+from ..prior.inducing import InducingPrior
+from ..runtime.autograd import refuse_second_derivative
+from ..runtime.devices import precise
+from ..runtime.ranks import Ranks
+from .adjoint import Adjoint
+from .chunks import PER_ROW, PassInputs
+
+
+class Statistics(NamedTuple):
+    """All that a Gaussian likelihood needs of the data, with ``A = Luu⁻¹ Kuf``.
+
+    ``V`` is the effective noise and ``r`` is y less its prior mean, both standardised.
+    """
+
+    gram: Tensor  #: A V⁻¹ Aᵀ, shape (M, M)
+    projection: Tensor  #: A V⁻¹ r, shape (..., M)
+    log_density: Tensor  #: log N(r; 0, V) in the user's units, shape (...)
+    penalty: Tensor  #: what each output pays
+
+
+@dataclass(frozen=True)
+class GaussianRegression:
+    """A Gaussian regression problem at fixed parameters."""
+
+    inducing: InducingPrior
+    X: Tensor  #: (N, ...), in the user's units
+    y: Tensor  #: (..., N), in the user's units
+    mean: Tensor | None  #: broadcasts with y; standardised
+    noise: Tensor  #: one variance or N; standardised
+    scaling: Scaling
+    partition: Partition
+    approx: Approximation
+    scale: Tensor  #: m
+    dtype: torch.dtype  #: of the model
+    ranks: Ranks = field(default_factory=Ranks)  #: the ranks whose rows are summed
+    peers: Ranks = field(default_factory=Ranks)  #: the ranks that must hear of a failure
+
+    def pass_inputs(self) -> PassInputs:
+        inducing, noise = self.inducing, precise(self.noise)
+        dtype = inducing.working_dtype(self.dtype, len(self.X), noise)
+        gain = inducing.covariance.amplitude / self.level()
+        return PassInputs(
+            X=self.X,
+            y=self.y,
+            mean=self.mean,
+            weight=None if noise.numel() == 1 else noise.rsqrt().to(dtype),
+            tril=(inducing.unit_tril * gain.rsqrt()).to(dtype),
+            gain=gain.to(dtype),
+            scale=precise(self.scale),
+            Xu=inducing.Xu.to(dtype),
+            covariance=inducing.covariance,
+            scaling=self.scaling,
+            partition=self.partition,
+            approx=self.approx,
+        )
+
+    def level(self) -> Tensor:
+        """The scalar noise, or 1 if the noise is per point."""
+        noise = precise(self.noise)
+        return noise.reshape(()) if noise.numel() == 1 else noise.new_ones(())
+
+    def statistics(self) -> Statistics:
+        """O(N M²) time; memory that does not grow with N."""
+        with self.peers.sharing_errors():
+            return self._statistics()
+
+    def _statistics(self) -> Statistics:
+        source, approx, ranks = self.pass_inputs(), self.approx, self.ranks
+        covariance, level = source.covariance, self.level()
+        captured = covariance.captured(source.Xu[:2])
+        # K̄ = K L⁻ᵀ G L⁻¹ loses the condition number's worth of digits.
+        error = torch.finfo(source.tril.dtype).eps * self.inducing.condition
+        fold = error < (1e-11 if source.tril.dtype == torch.float64 else 1e-5)
+        plan = _Plan(
+            source, fold and approx.additive and not approx.inflates, len(captured), self.peers
+        )
+        shared = ranks.replicated(
+            source.tril, source.gain, source.scale, source.Xu, *covariance.tensors()
+        )
+        ranks.refuse_captured(captured)
+        sums = _Pass.apply(
+            plan,
+            torch.is_grad_enabled(),
+            self.X,
+            self.y,
+            self.mean,
+            source.weight,
+            *shared,
+            *captured,
+        )
+        gram, projection, square, log_det, *summaries = sums
+        if source.weight is not None:
+            log_det = log_det + precise(self.noise).log().sum()
+        rows: Any = len(self.X) if ranks.size == 1 else level.new_tensor(len(self.X))
+        if ranks.size > 1:
+            summaries = summaries if approx.additive else ranks.align(summaries)
+            gram, projection, square, log_det, rows, *summaries = ranks.total(
+                gram, projection, square, log_det, rows, *summaries
+            )
+            rows = rows.detach()
+        if not approx.needs_blocks:
+            summaries = [(summaries[0] - gram.trace()).clamp(min=0)]
+        outputs = self.y.shape[:-1]
+        constant = log_det.add((math.tau * level).log() * rows)
+        log_density = -0.5 * constant.addcdiv(square.reshape(*outputs, 1), level)
+        if self.scaling.y_scale is not None:
+            log_density = log_density + rows * self.scaling.log_jacobian()
+        return Statistics(
+            gram,
+            projection.reshape(*outputs, -1) / level.sqrt(),
+            log_density[..., 0],
+            approx.penalty(summaries, rows, source.scale),
+        )
+
+
+class _Plan(NamedTuple):
+    source: PassInputs
+    fold: bool
+    num_captured: int
+    peers: Ranks
+
+
+class _Pass(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, plan: _Plan, wants_grad: bool, *inputs: Any) -> tuple[Tensor, ...]:
+        own = len(inputs) - plan.num_captured
+        leaves: list[Any] = [
+            x if x is None else x.detach().requires_grad_(x.requires_grad) for x in inputs[:own]
+        ]
+        X, y, mean, weight, tril, *shared = leaves
+        gain, scale, Xu, *kernel = shared
+        source = replace(
+            plan.source,
+            X=X,
+            y=y,
+            mean=mean,
+            weight=weight,
+            tril=tril.detach(),
+            gain=gain,
+            scale=scale,
+            Xu=Xu,
+            covariance=plan.source.covariance.rebind(kernel),
+        )
+        shared += inputs[own:]
+        approx = source.approx
+        # An additive penalty does not depend on the sums, so its gradient is formed right away.
+        wants_grad = wants_grad and any(ctx.needs_input_grad)
+        eager = (
+            Adjoint(source, shared) if plan.fold and approx.needs_blocks and wants_grad else None
+        )
+        # Data that fit in one chunk need not be evaluated again.
+        kept = list(source.chunks(track=True)) if wants_grad and source.is_one_chunk() else None
+
+        gram = precise(tril.new_zeros(tril.shape))
+        outputs = math.prod(y.shape[:-1])
+        projection, square = gram.new_zeros(outputs, len(gram)), gram.new_zeros(outputs)
+        log_det = gram.new_zeros(())
+        summaries: dict[int, Tensor] = {}
+        for chunk in kept or source.chunks(track=eager is not None):
+            a, r = chunk.decorrelate(chunk.a), chunk.decorrelate(chunk.residual.detach().mT)
+            add_lower_product_(gram, a, a)
+            projection += r.mT @ a
+            square += precise(r).square().sum(0)
+            if approx.needs_blocks:
+                summary, noise = chunk.terms
+                if noise is not None:
+                    log_det += precise(noise.log_det()).sum()
+            else:
+                summary = precise(chunk.prior).sum()[None]
+            summaries[len(summary)] = precise(summary.detach()) + summaries.get(len(summary), 0)
+            if eager is not None:
+                eager.add_penalty(chunk)
+        gram = mirror_lower_(gram)
+        ctx.state = source, shared, kept, eager, plan.fold, list(summaries)
+        ctx.peers = plan.peers
+        # The inputs are saved so that autograd notices if one is changed before backward.
+        ctx.save_for_backward(gram, projection, *inputs)
+        return gram, projection, square, log_det, *summaries.values()
+
+    @staticmethod
+    def backward(ctx: Any, *bars: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_second_derivative()
+        with ctx.peers.sharing_errors():
+            return _Pass._gradients(ctx, *bars)
+
+    @staticmethod
+    def _gradients(ctx: Any, *bars: Tensor) -> tuple[Tensor | None, ...]:
+        source, shared, kept, eager, fold, lengths = ctx.state
+        gram, projection, *_ = ctx.saved_tensors
+        gram_bar, t_bar, q_bar, det_bar, *summary_bars = bars
+        G = gram_bar + gram_bar.mT
+        adjoint = Adjoint(source, shared)
+        adjoint.outer.addmm_(G, gram).addmm_(t_bar.mT, projection)
+        chunks = kept or source.chunks(track=True)
+        if fold:
+            adjoint.add_folded(chunks, G, t_bar, q_bar, summary_bars[0] if eager is None else None)
+            if eager is not None:
+                adjoint.add_scaled(eager, summary_bars[0][0])
+        else:
+            adjoint.add_all(
+                chunks, G, t_bar, q_bar, det_bar, dict(zip(lengths, summary_bars, strict=True))
+            )
+        rows = [adjoint.row_grads.get(name) for name in PER_ROW]
+        return None, None, *rows, adjoint.tril_grad(), *adjoint.shared_grads

@@ -1,0 +1,1 @@
+"""What users hand in: reading, checking and standardising it."""

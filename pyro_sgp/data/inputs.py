@@ -1,0 +1,140 @@
+"""Data as people bring it: conversion to tensors, and the checks made at the boundary."""
+
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from types import SimpleNamespace
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from ..runtime.devices import check_device, has_values
+
+Data: TypeAlias = Tensor | ArrayLike
+"""A tensor, an array, a data frame, a series or nested lists."""
+
+PIECE = 2**16
+
+
+def column_names(X: object) -> list[str] | None:
+    columns = getattr(X, "columns", None)
+    return None if columns is None else [str(name) for name in columns]
+
+
+def as_tensor(value: Data, name: str, columns: Sequence[str] | None = None) -> Tensor:
+    """Convert, sharing memory where possible. A frame is put in the order of ``columns``."""
+    if isinstance(value, Tensor):
+        check_device(value.device, name)
+        return value
+    if isinstance(value, str):
+        raise TypeError(f"Expected data as {name}, but got a name. Pass frame[{value!r}].")
+    found = column_names(value)
+    try:
+        array = _real_array(value, name)
+    except TypeError:
+        frame: Any = value
+        for label in () if found is None else frame.columns:
+            _real_array(frame[label], f"{name}'s column {label!r}")
+        raise
+    if np.ma.is_masked(value):
+        array = np.ma.filled(np.ma.asarray(value, dtype=np.float64), np.nan)
+    if columns is not None and found is not None and found != list(columns):
+        if sorted(found) != sorted(columns) or len(set(found)) < len(found):
+            raise ValueError(f"Expected {name} to have the columns {columns}, but got {found}.")
+        array = array[:, [found.index(column) for column in columns]]
+    if any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        array = array.copy()
+    return torch.from_numpy(array if array.flags.writeable else _unflagged(array))
+
+
+def _unflagged(array: np.ndarray) -> np.ndarray:
+    """A view of a read-only frame or memory map that torch takes without a warning.
+
+    We never write to data. Filtering the warning instead would change the filters of all threads.
+    """
+    interface = {**array.__array_interface__, "data": (array.ctypes.data, False)}
+    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
+
+
+def _real_array(value: Data, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "mMc":
+            raise TypeError(f"its dtype is {array.dtype}")
+        usable = array.dtype.kind in "fib" and array.dtype.isnative
+        return array if usable else array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"Expected real numbers in {name}, but {error}. Encode text, dates and missing values "
+            "as numbers first."
+        ) from None
+
+
+def as_float(value: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+    """Integers and booleans become ``dtype``; half precision becomes float32."""
+    if value.dtype in (torch.float32, torch.float64):
+        return value
+    return value.to(torch.float32 if value.is_floating_point() else dtype)
+
+
+def check_values(
+    value: Tensor, name: str, allowed: str, valid: Callable[[Tensor], Tensor], dim: int = 0
+) -> None:
+    """Name the first row along ``dim`` in which ``valid`` fails."""
+    if not has_values(value):
+        return
+    rows = torch.atleast_1d(value.detach()).movedim(dim, 0)
+    for start in range(0, len(rows), PIECE):
+        piece = rows[start : start + PIECE]
+        bad = ~valid(piece)
+        if bad.any():
+            index = bad.nonzero()[0].tolist()
+            raise ValueError(
+                f"Expected {name} to hold {allowed}, but row {start + index[0]} has "
+                f"{piece[tuple(index)].tolist()}."
+            )
+
+
+def check_finite(value: Tensor, name: str, dim: int = 0) -> None:
+    check_values(value, name, "finite values (no NaN or infinity)", torch.isfinite, dim)
+
+
+def check_positive(value: Tensor, name: str) -> None:
+    check_values(value, name, "positive, finite values", lambda x: x.isfinite() & (x > 0))
+
+
+def check_rows(X: Tensor, name: str) -> None:
+    if X.dim() == 0 or X.numel() == 0:
+        raise ValueError(f"Expected {name} to have rows of data, but got shape {tuple(X.shape)}.")
+    check_finite(X, name)
+
+
+def check_targets(y: Tensor, rows: int, name: str = "y") -> None:
+    """``y`` must have shape ``(..., rows)``, as in Pyro."""
+    if y.dim() == 0 or y.size(-1) != rows or y.numel() == 0:
+        remedy = ""
+        if y.dim() == 2 and len(y) == rows:
+            fix = "squeeze(-1)" if y.size(1) == 1 else "T"
+            remedy = f" Data points go in the last dimension: pass {name}.{fix}."
+        raise ValueError(
+            f"Expected {name} of shape (..., {rows}) to match the {rows} rows of the inputs, but "
+            f"got shape {tuple(y.shape)}.{remedy}"
+        )
+    check_finite(y, name, dim=-1)
+
+
+def targets_last(y: Tensor, rows: int) -> Tensor:
+    """Turn a table with one row per point, ``(N, 1)`` or ``(N, P)``, into Pyro's layout."""
+    if y.dim() == 2 and len(y) == rows:
+        if y.size(1) == 1:
+            return y[:, 0]
+        if y.size(1) != rows:
+            return y.mT
+    return y
+
+
+def check_count(value: object, name: str, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"Expected {name} to be an integer >= {least}, but got {value!r}.")

@@ -1,0 +1,1 @@
+"""Which rows are near each other: blocks, neighbours and the distance behind them."""

@@ -1,0 +1,57 @@
+"""The distance in which blocks and neighbours are near: inputs over the kernel's lengthscales."""
+
+import torch
+from pyro.contrib.gp.kernels import Combination, Isotropy, Kernel, Periodic, Transforming
+from torch import Tensor, nn
+from torch.distributions import biject_to, transform_to
+
+from ..data.scaling import Scaling
+from ..runtime.devices import has_values
+
+
+@torch.no_grad()
+def metric_of(kernel: Kernel, scaling: Scaling, width: int) -> Tensor:
+    """A weight per column of the user's inputs, on the CPU, the largest being 1.
+
+    Reading it draws no sample and touches no Pyro state.
+    """
+    weights = inverse_lengthscales(kernel, width)
+    if weights is None or not (weights.isfinite().all() and weights.max() > 0):
+        weights = torch.ones(width, dtype=torch.float64, device="cpu")
+    if scaling.x_scale is not None and has_values(scaling.x_scale):
+        weights = weights / scaling.x_scale.reshape(-1).cpu()
+    return weights / weights.max()
+
+
+def inverse_lengthscales(kernel: object, width: int) -> Tensor | None:
+    """One over the shortest lengthscale of each column, on the CPU; ``None`` if unknown."""
+    if isinstance(kernel, Combination):
+        parts = (inverse_lengthscales(part, width) for part in (kernel.kern0, kernel.kern1))
+        known = [part for part in parts if part is not None]
+        return torch.stack(known).amax(0) if known else None
+    if isinstance(kernel, Transforming):
+        warped = getattr(kernel, "iwarping_fn", None) is not None
+        return None if warped else inverse_lengthscales(kernel.kern, width)
+    if not isinstance(kernel, Isotropy | Periodic) or max(kernel.active_dims) >= width:
+        return None
+    lengthscale = _central_value(kernel, "lengthscale")
+    if lengthscale is None or not has_values(lengthscale):
+        return None
+    if lengthscale.numel() not in (1, kernel.input_dim):
+        return None
+    weights = torch.zeros(width, dtype=torch.float64, device="cpu")
+    weights[[int(dim) for dim in kernel.active_dims]] = 1 / lengthscale.reshape(-1).cpu().double()
+    return weights
+
+
+def _central_value(module: nn.Module, name: str) -> Tensor | None:
+    """A parameter's value, or the median of its guide if it has a prior."""
+    state = vars(module)
+    if name in state["_pyro_params"]:
+        constraint, _ = state["_pyro_params"][name]
+        return transform_to(constraint)(state["_parameters"][f"{name}_unconstrained"])
+    if name in state["_pyro_samples"]:
+        if f"{name}_loc" in state["_parameters"]:
+            return biject_to(state["_priors"][name].support)(state["_parameters"][f"{name}_loc"])
+        return _central_value(module, f"{name}_map")
+    return {**state, **state["_buffers"], **state["_parameters"]}.get(name)

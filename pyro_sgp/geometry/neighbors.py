@@ -1,0 +1,50 @@
+"""Exact nearest-neighbour search."""
+
+import torch
+from torch import Tensor
+
+from ..runtime.devices import has_values, precise
+
+# A k-d tree beats matrix products up to about this many dimensions.
+_TREE_DIMENSIONS = 8
+_PIECE = 2**15
+_QUERIES = 128
+
+
+class NeighborSearch:
+    """Finds the rows of ``X`` nearest to queries, with a weight per column."""
+
+    def __init__(self, X: Tensor, metric: Tensor) -> None:
+        flat = precise(X.detach().reshape(len(X), -1))
+        self.columns = (metric > 0).nonzero()[:, 0].to(X.device)
+        self.metric, self.centre = metric.to(flat), flat.mean(0)
+        self.points = self._place(flat)
+        self.tree = None
+        # A column with a long lengthscale costs the tree nothing, so count the ones that matter.
+        if X.device.type == "cpu" and has_values(X):
+            spread = self.points.var(0, correction=0)
+            if spread.sum().square() <= (_TREE_DIMENSIONS + 0.5) * spread.square().sum():
+                from scipy.spatial import KDTree
+
+                self.tree = KDTree(self.points.numpy())
+
+    def __call__(self, X: Tensor, count: int) -> Tensor:
+        """Row numbers of shape ``(len(X), count)``, nearest first."""
+        queries = self._place(precise(X.detach().reshape(len(X), -1)))
+        if self.tree is None:
+            return torch.cat([self._scan(part, count) for part in queries.split(_QUERIES)])
+        _, rows = self.tree.query(queries.numpy(), count, workers=torch.get_num_threads())
+        return torch.from_numpy(rows).reshape(len(X), count)
+
+    def _place(self, flat: Tensor) -> Tensor:
+        return ((flat - self.centre) * self.metric)[:, self.columns]
+
+    def _scan(self, queries: Tensor, count: int) -> Tensor:
+        scores, rows = [], []
+        for start in range(0, len(self.points), _PIECE):
+            piece = self.points[start : start + _PIECE]
+            score = torch.addmm(piece.square().sum(1), queries, piece.mT, alpha=-2)
+            best = score.topk(min(count, len(piece)), largest=False, sorted=False)
+            scores.append(best.values)
+            rows.append(best.indices + start)
+        return torch.cat(rows, 1).gather(1, torch.cat(scores, 1).topk(count, largest=False).indices)

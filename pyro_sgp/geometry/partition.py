@@ -1,0 +1,119 @@
+"""Partitions of the rows into blocks."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..runtime.settings import check_limit
+
+
+class Span(NamedTuple):
+    """Whole blocks of one size: their rows, block after block, and their block numbers."""
+
+    rows: Tensor | slice
+    size: int
+    ids: Tensor | slice
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """Blocks of rows, stored so that blocks of one size are adjacent and can be batched.
+
+    :param runs: ``(size, count)`` for each run of equal blocks.
+    :param order: The rows, block after block. ``None`` is 0, 1, 2, ...
+    :param ids: The number of each stored block. ``None`` is 0, 1, 2, ...
+    """
+
+    runs: tuple[tuple[int, int], ...]
+    order: Tensor | None = None
+    ids: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        check_block_size(self.largest)
+
+    @classmethod
+    def from_sizes(
+        cls, sizes: Sequence[int], order: Tensor | None = None, ids: Tensor | None = None
+    ) -> "Partition":
+        return cls(tuple((size, len(list(run))) for size, run in groupby(sizes)), order, ids)
+
+    @classmethod
+    def contiguous(cls, rows: int, size: int) -> "Partition":
+        """Consecutive rows, with a shorter last block."""
+        runs = ((size, rows // size), (rows % size, 1))
+        return cls(tuple(run for run in runs if all(run)))
+
+    @classmethod
+    def balanced(cls, rows: int, size: int, order: Tensor | None = None) -> "Partition":
+        """As few blocks of at most ``size`` as possible, their sizes differing by at most one."""
+        count = -(-rows // size)
+        small, extra = divmod(rows, count)
+        runs = ((small + 1, extra), (small, count - extra))
+        return cls(tuple(run for run in runs if all(run)), order)
+
+    @classmethod
+    def random(cls, rows: int, size: int, seed: int) -> "Partition":
+        generator = torch.Generator().manual_seed(seed)
+        return cls.balanced(rows, size, torch.randperm(rows, generator=generator, device="cpu"))
+
+    @classmethod
+    def from_labels(cls, labels: Tensor) -> "Partition":
+        """One block per distinct label, numbered in increasing order of label."""
+        _, block, sizes = labels.unique(return_inverse=True, return_counts=True)
+        sizes, ids = sizes.sort(descending=True, stable=True)
+        return cls.from_sizes(sizes.tolist(), ids.argsort()[block].argsort(stable=True), ids)
+
+    @property
+    def num_rows(self) -> int:
+        return sum(size * count for size, count in self.runs)
+
+    @property
+    def num_blocks(self) -> int:
+        return sum(count for _, count in self.runs)
+
+    @property
+    def largest(self) -> int:
+        return max(size for size, _ in self.runs)
+
+    def sizes(self) -> Tensor:
+        """The size of each stored block, on the CPU."""
+        sizes, counts = torch.tensor(self.runs, device="cpu").unbind(1)
+        return sizes.repeat_interleave(counts)
+
+    def labels(self) -> Tensor:
+        """The block number of each row, on the CPU."""
+        ids = torch.arange(self.num_blocks, device="cpu") if self.ids is None else self.ids.cpu()
+        return self.to("cpu").restore(ids.repeat_interleave(self.sizes()))
+
+    def restore(self, values: Tensor) -> Tensor:
+        """Put the last dimension, which is in block order, back in the order of the rows."""
+        if self.order is None:
+            return values
+        return torch.empty_like(values).index_copy(-1, self.order, values)
+
+    def spans(self, max_rows: int | None = None) -> Iterator[Span]:
+        """Cover the rows with spans of at most ``max_rows``, but at least one block."""
+        row = block = 0
+        for size, count in self.runs:
+            step = count if max_rows is None else max(max_rows // size, 1)
+            for first in range(0, count, step):
+                taken = min(step, count - first)
+                rows, ids = slice(row, row + taken * size), slice(block, block + taken)
+                yield Span(
+                    rows if self.order is None else self.order[rows],
+                    size,
+                    ids if self.ids is None else self.ids[ids],
+                )
+                row, block = rows.stop, ids.stop
+
+    def to(self, device: torch.device | str) -> "Partition":
+        order, ids = (x if x is None else x.to(device) for x in (self.order, self.ids))
+        return replace(self, order=order, ids=ids)
+
+
+def check_block_size(size: int) -> None:
+    check_limit("max_block_size", size, "A block", "Use smaller blocks")

@@ -1,0 +1,77 @@
+"""A quick look at a fit with one or two inputs."""
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from ..data.inputs import Data, as_tensor
+from ..prediction.mixture import MixturePosterior
+from ..prediction.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@torch.no_grad()
+def plot(
+    posterior: Posterior | MixturePosterior,
+    X: Data | None = None,
+    y: Data | None = None,
+    *,
+    ax: "Axes | None" = None,
+    output: int = 0,
+    resolution: int = 120,
+    **style: Any,
+) -> "Axes":
+    """Draw the mean of f, with a 95% band in 1-D, and the inducing inputs. Needs Matplotlib.
+
+    :param X: Data to draw with ``y``. They set the range; without them the inducing inputs do.
+    :param output: Which latent process to draw, if there are several.
+    :param resolution: Grid points per axis in 2-D; four times as many in 1-D.
+    :param style: For the mean's line or image.
+    """
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("plot needs an optional package: pip install matplotlib") from error
+    if not isinstance(posterior, Posterior | MixturePosterior):
+        raise TypeError(f"Expected model.posterior(), but got {type(posterior).__name__}.")
+    first = posterior.components[0] if isinstance(posterior, MixturePosterior) else posterior
+    inducing = first.inducing_inputs.reshape(len(first.Xu), -1).cpu()
+    width = inducing.size(1)
+    if width > 2:
+        raise ValueError(f"Expected one or two input columns to plot, but the model has {width}.")
+    points = inducing if X is None else first.read_inputs(X).reshape(-1, width).cpu().double()
+    low, high = points.amin(0).tolist(), points.amax(0).tolist()
+    count = resolution * (4 if width == 1 else 1)
+    lines = [
+        torch.linspace(a, b, count, dtype=torch.float64) for a, b in zip(low, high, strict=True)
+    ]
+    grid = torch.cartesian_prod(*lines).reshape(-1, *first.like.shape[1:])
+    loc, var = (x.reshape(-1, len(grid))[output].cpu() for x in posterior(grid))
+    targets = None
+    if X is not None and y is not None:
+        rows = first.scaling.arrange_targets(as_tensor(y, "y"), len(points))
+        rows = rows.reshape(-1, len(points))
+        targets = rows[min(output, len(rows) - 1)].cpu()
+
+    ax = pyplot.subplots()[1] if ax is None else ax
+    if width == 1:
+        if targets is not None:
+            ax.plot(points[:, 0], targets, ".", color="0.45", markersize=3)
+        (line,) = ax.plot(lines[0], loc, **style)
+        band = 1.96 * var.sqrt()
+        ax.fill_between(
+            lines[0], loc - band, loc + band, color=line.get_color(), alpha=0.25, linewidth=0
+        )
+        shown = inducing[(inducing >= low[0]) & (inducing <= high[0])]
+        ax.plot(shown, torch.full_like(shown, 0.03), "k|", transform=ax.get_xaxis_transform())
+    else:
+        image = ax.pcolormesh(*(x.numpy() for x in (*lines, loc.reshape(count, count).mT)), **style)
+        ax.figure.colorbar(image, ax=ax)
+        if targets is not None:
+            colours = image.to_rgba(targets.double().numpy())
+            ax.scatter(points[:, 0], points[:, 1], 12, colours, edgecolors="white", linewidths=0.3)
+        ax.plot(*inducing.mT, "k+", markersize=5)
+        ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    return ax

@@ -1,0 +1,107 @@
+"""What the two models with an explicit q(u) share."""
+
+from typing import NamedTuple
+
+import pyro
+import torch
+from pyro.contrib.gp.likelihoods import Likelihood
+from torch import Tensor
+from torch.distributions.constraints import Constraint
+
+from ..approximations import Approximation
+from ..geometry.partition import Partition
+from ..guide.distributions import InducingNormal
+from ..guide.process import GPAtInputs
+from ..guide.protocol import UNDRAWN
+from ..guide.structure import Structure
+from ..numerics.cholesky import covariance_tril
+from ..numerics.linalg import diagonal, solve_columns
+from ..numerics.triangular import lower_cholesky
+from ..prediction.posterior import Posterior
+from ..runtime.devices import precise
+from ..runtime.snapshot import snapshot
+from .base import StructuredGP
+
+
+class GuideWork(NamedTuple):
+    """What the guide worked out. It travels to the model on the replayed value of u."""
+
+    process: GPAtInputs
+    structure: Structure | None = None
+    y: Tensor | None = None
+    scale: float = 1.0
+
+
+class GPWithInducingGuide(StructuredGP):
+    """Adds ``u_loc``, ``u_scale_tril`` and ``whiten``."""
+
+    def _setup(self, approx: Approximation | str) -> None:
+        if "u_scale_tril" in self._pyro_params:
+            self._pyro_params["u_scale_tril"] = (lower_cholesky, None)
+        super()._setup(approx)
+
+    def _process(
+        self,
+        X: Tensor | None,
+        partition: Partition | None,
+        num_data: int,
+        noise: Tensor | None = None,
+    ) -> GPAtInputs:
+        return GPAtInputs(
+            kernel=snapshot(self.kernel),
+            mean_function=self._mean_function(),
+            Xu=self.Xu,
+            u_loc=self.u_loc,
+            whiten=self.whiten,
+            jitter=self.jitter,
+            X=X,
+            partition=partition,
+            scaling=self.scaling,
+            noise=noise,
+            num_data=num_data,
+            dtype=self._dtype() if X is None else self._dtype_for(X),
+            notices=self._notices,
+            ranks=self.ranks,
+        )
+
+    def _dtype_for(self, X: Tensor) -> torch.dtype:
+        return self._dtype()
+
+    def _guide_u(self, process: GPAtInputs, undrawn: bool) -> Tensor:
+        process.u_scale_tril = self.u_scale_tril
+        infer = {UNDRAWN: True} if undrawn else None
+        guide = InducingNormal(process, prior=False, averaged=undrawn)
+        return pyro.sample(self._pyro_get_fullname("u"), guide, infer=infer)
+
+    def _model_u(
+        self, process: GPAtInputs, averaged: bool = False, support: Constraint | None = None
+    ) -> tuple[Tensor, GuideWork | None]:
+        """Sample u, and take over the guide's work if it was done for this same process."""
+        prior = InducingNormal(process, True, averaged, support)
+        u = pyro.sample(self._pyro_get_fullname("u"), prior)
+        guided: GuideWork | None = getattr(u, "sgp_guided", None)
+        if guided is not None and process.matches(guided.process):
+            process.adopt(guided.process)
+        else:
+            process.u_scale_tril = self.u_scale_tril
+        return u, guided
+
+    def _explicit_posterior(self, likelihood: Likelihood | None, X: Tensor) -> Posterior:
+        inducing, loc, root = self.inducing_prior(), precise(self.u_loc), precise(self.u_scale_tril)
+        if not self.whiten:
+            loc = solve_columns(inducing.Luu, loc[..., None])[..., 0]
+            root = solve_columns(inducing.Luu, root)
+        return self._assemble(inducing, loc, root, snapshot(likelihood), X)
+
+    @torch.no_grad()
+    def set_inducing_guide(self, loc: Tensor, precision: Tensor, Luu: Tensor) -> None:
+        """Set q(u) from its whitened mean and precision."""
+        tril = covariance_tril(precision)
+        if not self.whiten:
+            loc, tril = loc @ Luu.mT, Luu @ tril
+        self.u_loc.copy_(loc)
+        self.u_scale_tril_unconstrained.copy_(tril.tril(-1) + diagonal(tril).log().diag_embed())
+
+
+def leave_note(u: Tensor, guided: GuideWork) -> None:
+    u.sgp_guided = guided  # type: ignore[attr-defined]

@@ -1,0 +1,126 @@
+"""A model whose data may be one batch of more."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ..data.fingerprints import is_subset
+from ..data.inputs import Data, check_count
+from ..geometry.partition import Partition
+from .blocking import BlockState, FullInputs
+from .with_data import GPWithData, moved
+
+
+class FullData(NamedTuple):
+    whole: FullInputs
+    y: Tensor | None
+
+
+class MinibatchGP(GPWithData):
+    """Adds ``num_data``. While it holds a batch, it remembers the full data if it has seen them."""
+
+    num_data: int
+
+    _full: FullData | None = None
+    _batch_scale: float | None = None
+    _batch_share: Tensor | None = None
+
+    def set_data(
+        self,
+        X: Data,
+        y: Data | None = None,
+        *,
+        num_data: int | None = None,
+        partition: Data | None = None,
+    ) -> None:
+        """Replace the data, usually by a mini-batch.
+
+        A batch of whole blocks, as from :class:`BlockSampler`, keeps them. Any other batch is
+        split into blocks of its own, which is a valid bound too.
+
+        :param num_data: The size of the full data, if it has changed.
+        :param partition: One integer block label per row, in place of the approximation's own.
+        """
+        if "block_state" not in vars(self):
+            super().set_data(X, y)
+            return
+        size = self.num_data if num_data is None else read_num_data(num_data)
+        full = self._full
+        if (
+            full is None
+            and (held := self.fixed_inputs()) is not None
+            and len(held) == self.num_data
+        ):
+            full = FullData(FullInputs(held, self.block_state), self.y)
+        super().set_data(X, y, partition=partition)
+        if num_data is None and full is not None and self.y is not None:
+            size = max(
+                size, self.count_rows()
+            )  # More rows than the full data are no batch of them.
+        if self._latent_inputs and self.count_rows() < size and partition is None:
+            self._reset_blocks(
+                self.block_state.seed
+            )  # Another batch has other rows, latent or not.
+        self._full = full if self.count_rows() < size == self.num_data else None
+        self.num_data = size
+        self.block_state.batch = self.count_rows() < size
+        self.block_state.whole = None if self._full is None else self._full.whole
+
+    def full_data(self) -> tuple[Tensor, Tensor]:
+        if self._full is not None and self._full.y is not None:
+            X, y = self._full.whole.X, self._full.y
+            if self.y is not None and not is_subset((self.X, self.y), (X, y)):
+                raise ValueError(
+                    f"The model's {self.count_rows()} rows count as a batch of its earlier {len(X)}, "
+                    "but are not among them. If they are new data, say so: set_data(X, y, "
+                    f"num_data={self.count_rows()})."
+                )
+            return X, y
+        X, y = super().full_data()
+        if len(X) < self.num_data:
+            raise ValueError(
+                f"This needs all {self.num_data} training points, but the model holds a batch of "
+                f"{len(X)}. Call set_data(X, y) with the full data first."
+            )
+        return X, y
+
+    def leave_batch(self) -> None:
+        """Go back to the full data, if a loop has left the model on a batch of them."""
+        if self._full is not None:
+            self.set_data(*self.full_data())
+
+    @contextmanager
+    def on_batch(
+        self, rows: Tensor, partition: Partition, scale: float, share: Tensor | None
+    ) -> Iterator[None]:
+        """Work on some of the rows for a while, without the checks of ``set_data``."""
+        state = self.__dict__
+        before = {name: state[name] for name in ("X", "y", "block_state")}
+        blocking = BlockState(self.resolved_approx, None, partition=partition)
+        state.update(
+            X=self.X[rows],
+            y=self.y[..., rows],
+            block_state=blocking,
+            _batch_scale=scale,
+            _batch_share=share,
+        )
+        try:
+            yield
+        finally:
+            state.update(before, _batch_scale=None, _batch_share=None)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        super()._apply(fn, recurse)
+        if self._full is not None:
+            whole, y = self._full
+            whole = FullInputs(moved(whole.X, fn, self.scaling), whole.blocking)
+            self._full = FullData(whole, y if y is None else moved(y, fn, self.scaling))
+        return self
+
+
+def read_num_data(num_data: float) -> int:
+    whole = int(num_data) if isinstance(num_data, float) and num_data.is_integer() else num_data
+    check_count(whole, "num_data")
+    return int(whole)

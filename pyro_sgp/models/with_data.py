@@ -1,0 +1,256 @@
+"""What the two models that hold data share: ``set_data`` and prediction."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import torch
+from pyro.contrib.gp.kernels import Kernel
+from torch import Tensor, nn
+
+from ..approximations import Approximation, check_labels
+from ..collapsed.statistics import GaussianRegression
+from ..data.inputs import Data, as_float, as_tensor, check_rows, check_targets
+from ..data.scaling import Scaling
+from ..geometry.metric import metric_of
+from ..prediction.local import LocalPosterior
+from ..prediction.posterior import Posterior
+from ..prior.inducing import InducingPrior
+from ..prior.mean import prior_mean
+from ..runtime.devices import precise
+from ..runtime.ranks import Ranks
+from .base import StructuredGP, check_parts, require_tensor
+from .blocking import BlockState
+
+# Blocks are made again once some lengthscale has moved this much against the others.
+_METRIC_DRIFT = 0.15
+
+
+class BlockPredictionWarning(UserWarning):
+    """A model that was trained for local prediction is predicting globally."""
+
+
+class GPWithData(StructuredGP):
+    """Adds ``X`` and ``y``, which are always in the user's units."""
+
+    _latent_inputs = False
+
+    def set_data(self, X: Data, y: Data | None = None, *, partition: Data | None = None) -> None:
+        """Replace the data. New inputs get new blocks; the same or latent inputs keep theirs.
+
+        Arrays, and tensors on another device, are moved to the model's device.
+
+        :param X: Shape ``(N, ...)``.
+        :param y: Shape ``(..., N)``.
+        :param partition: One integer block label per row, in place of the approximation's own.
+        """
+        if "block_state" not in vars(self):  # Pyro's constructor; `check_arguments` has run.
+            super().set_data(X, y)
+            return
+        X, y = self._read_data(X, y)
+        if partition is None:
+            self._follow(X)
+        else:
+            blocking = BlockState(
+                self.resolved_approx, self.block_state.metric, self.block_state.seed
+            )
+            blocking.use_labels(check_labels(partition), X)
+            self.block_state = blocking
+        super().set_data(X, y)
+
+    @property
+    def block_labels(self) -> Tensor:
+        """The block number of each row of ``X``, shape ``(N,)``."""
+        with self.at_centre():
+            return self.block_state.of(self.X).labels().to(self.X.device)
+
+    def blocks_are_stale(self) -> bool:
+        """Whether spatial blocks were made for lengthscales unlike the current ones."""
+        state = self.block_state
+        if not state.movable or state.metric is None:
+            return False
+        if self._latent_inputs:
+            return True
+        ratio = (metric_of(self.kernel, self.scaling, self._width()) / state.metric).log()
+        ratio = ratio[ratio.isfinite()]
+        return bool(ratio.max() - ratio.min() > _METRIC_DRIFT)
+
+    def prior_mean(self, X: Tensor, outputs: torch.Size) -> Tensor:
+        """The standardised prior mean at ``X``, which broadcasts to ``outputs + (n,)``."""
+        with self.at_centre():
+            mean = prior_mean(self._mean_function(), X, self.scaling, self._dtype(), outputs)
+        return precise(X.new_zeros(1) if mean is None else mean)
+
+    def join(self, ranks: Ranks) -> None:
+        """From now on, hold one shard of the data that these ranks share."""
+        self.ranks = ranks
+        if self.block_state.movable:
+            self.repartition(self.block_state.seed)
+
+    def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None]:
+        Xu = self._held_inducing()
+        X = _placed(self.scaling.read_inputs(X, "X", Xu.dtype), "X", Xu.device)
+        check_rows(X, "X")
+        if X[0].numel() != self._width():
+            raise ValueError(
+                f"Expected X to have {self._width()} columns, like Xu, but got shape "
+                f"{tuple(X.shape)}."
+            )
+        if y is None:
+            return X, None
+        y = _placed(as_tensor(y, "y"), "y", Xu.device)
+        if self.scaling.x_loc is not None:
+            y = self.scaling.arrange_targets(y, len(X))
+        check_targets(y, len(X))
+        return X, y
+
+    def _follow(self, X: Tensor) -> None:
+        """Bring the blocks in line with the inputs that are about to be set."""
+        blocking = self.block_state
+        # Latent inputs move at every step, and the objective must not jump when they do.
+        latent = self._latent_inputs = X.requires_grad or bool(self._pyro_context.active)
+        same_size = blocking.partition is not None and blocking.partition.num_rows == len(X)
+        if not (same_size and (latent or not blocking.has_blocks or blocking.describes(X))):
+            self._reset_blocks(blocking.seed)
+
+    def fixed_inputs(self) -> Tensor | None:
+        X = vars(self).get("X")
+        return None if X is None or X.requires_grad or self._latent_inputs else X
+
+    def _standardise(self, scaling: Scaling, seed: int) -> None:
+        self.scaling = scaling
+        self._reset_blocks(seed)
+
+    def count_rows(self) -> int:
+        """The number of rows, without sampling inputs that have a prior."""
+        y, X = self.y, vars(self).get("X")
+        return y.size(-1) if y is not None else -1 if X is None else len(X)
+
+    def noise_parameter(self) -> Tensor | None:
+        """The unconstrained variance of Gaussian noise, if it is a parameter."""
+        raise NotImplementedError
+
+    def per_point_noise(self) -> Tensor | None:
+        """The parameter behind per-point noise, which is data and not something to fit."""
+        noise = self.noise_parameter()
+        return noise if noise is not None and noise.dim() and noise.size(-1) > 1 else None
+
+    def gaussian_regression(
+        self, inducing: InducingPrior, noise: Tensor, approx: Approximation, ranks: Ranks
+    ) -> GaussianRegression:
+        X, y, dtype = self.X, self.y, self._dtype()
+        with self.ranks.sharing_errors():
+            check_noise_shape(noise, len(X))
+            function = ranks.replicated_function(
+                self._mean_function(), self.scaling.inputs(X[:2], dtype)
+            )
+            mean = prior_mean(function, X, self.scaling, dtype, None if y is None else y.shape[:-1])
+        if y is None:
+            y = X.new_zeros(()).expand(len(X)) if mean is None else torch.zeros_like(mean)
+        partition, scale = self.block_state.of(X), self._scale(inducing.Xu)
+        return GaussianRegression(
+            inducing,
+            X,
+            y,
+            mean,
+            noise,
+            self.scaling,
+            partition,
+            approx,
+            scale,
+            dtype,
+            ranks,
+            self.ranks,
+        )
+
+    def _dtype(self) -> torch.dtype:
+        if self.scaling.x_loc is not None:
+            return super()._dtype()
+        return torch.promote_types(self.X.dtype, super()._dtype())
+
+    def live_posterior(self) -> Posterior:
+        """The posterior at the parameters of this run, attached to their graph."""
+        raise NotImplementedError
+
+    def _frozen_posterior(self, neighbors: int | None) -> Posterior:
+        posterior = self._freeze(self.live_posterior())
+        if neighbors is None:
+            self._warn_if_trained_for_blocks()
+            return posterior
+        if self.ranks.size > 1:
+            raise ValueError("Local prediction needs all the data, but this rank holds one shard.")
+        X, y = self.full_data()
+        return LocalPosterior.around(posterior, X, y, neighbors)
+
+    def full_data(self) -> tuple[Tensor, Tensor]:
+        if self.y is None:
+            raise ValueError("The model has no targets to predict from. Call set_data(X, y).")
+        return self.X, self.y
+
+    def _warn_if_trained_for_blocks(self) -> None:
+        approx = self.resolved_approx
+        spatial = isinstance(approx.partition, str) and approx.partition == "spatial"
+        if approx.inflates and spatial and approx.block_size > 1:
+            self._notices.warn(
+                "global prediction",
+                "Power EP with spatial blocks leaves the detail to each block, which the global "
+                "predictor drops: it is often worse than Standard's. Predict with "
+                "model.posterior(neighbors=64).",
+                BlockPredictionWarning,
+            )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        super()._apply(fn, recurse)
+        for name in ("X", "y"):
+            if isinstance(value := vars(self).get(name), Tensor):
+                self.__dict__[name] = moved(value, fn, self.scaling)
+        return self
+
+
+def _placed(data: Tensor, name: str, device: torch.device) -> Tensor:
+    if isinstance(data, nn.Parameter) and data.device != device:
+        raise ValueError(
+            f"Expected the parameter {name} on {device}, like the model, but it is on "
+            f"{data.device}. A copy would not be trained, so create it on {device}."
+        )
+    return data.to(device)
+
+
+def moved(data: Tensor, fn: Callable[[Tensor], Tensor], scaling: Scaling) -> Tensor:
+    """Data under ``Module.to``. Unstandardised data keep their precision where they can."""
+    if scaling.x_loc is None:
+        return fn(data)
+    return data.to(scaling.x_loc.device)
+
+
+def check_arguments(
+    X: Tensor, y: Tensor | None, kernel: Kernel, Xu: Tensor, jitter: float
+) -> tuple[Tensor, Tensor]:
+    """Check a constructor's arguments. Returns float ``X``, and a copy of ``Xu`` to train."""
+    alternative = ", or from_data, which takes arrays and data frames"
+    require_tensor(X, "X", alternative)
+    check_rows(X, "X")
+    if y is not None:
+        require_tensor(y, "y", alternative)
+        check_targets(y, len(X))
+    check_parts(kernel, Xu, jitter)
+    if X[0].numel() != Xu[0].numel():
+        raise ValueError(
+            f"Expected Xu to have the columns of X, but their shapes are {tuple(Xu.shape)} and "
+            f"{tuple(X.shape)}."
+        )
+    devices = {name: x.device for name, x in (("X", X), ("y", y), ("Xu", Xu)) if x is not None}
+    if len(set(devices.values())) > 1:
+        places = ", ".join(f"{name} is on {device}" for name, device in devices.items())
+        raise ValueError(f"Expected X, y and Xu on one device, but {places}. Move them with .to.")
+    floats = [x.dtype for x in (X, Xu, y) if x is not None and x.is_floating_point()]
+    dtype = reduce(torch.promote_types, floats or [torch.get_default_dtype()])
+    return as_float(X, dtype), as_float(Xu, dtype).detach().clone()
+
+
+def check_noise_shape(noise: Tensor, rows: int) -> None:
+    if noise.shape not in ((), (1,), (rows,)):
+        raise ValueError(
+            f"Expected one noise variance, or one for each of the {rows} points, but got shape "
+            f"{tuple(noise.shape)}. After set_data, assign a noise variance that matches."
+        )

@@ -1,0 +1,1 @@
+"""The GP prior: kernels, means and inducing points."""

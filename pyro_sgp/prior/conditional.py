@@ -1,0 +1,44 @@
+"""The prior of f given u, in its plain form.
+
+With ``Luu Luuᵀ = Kuu`` and whitened inducing values ``v = Luu⁻¹ u``::
+
+    f | v ~ N(a v, D)        a = Kfu Luu⁻ᵀ  (the projection)        D = Kff − a aᵀ  (the residual)
+
+Everything computes a and D here, except the two training steps. Those fuse them with their
+gradients, in ``collapsed/chunks.py`` and ``guide/process.py``, and are tested against this file.
+"""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..numerics.linalg import block_outer, solve_rows
+from .covariance import Covariance
+from .smoothness import not_negative
+
+
+@dataclass(frozen=True)
+class PriorConditional:
+    """Computes the projection and the residual at standardised inputs ``x``, shape ``(n, ...)``."""
+
+    covariance: Covariance
+    Xu: Tensor  #: (M, ...)
+    Luu: Tensor  #: (M, M)
+
+    def project(self, x: Tensor) -> Tensor:
+        """The projection a, shape ``(n, M)``."""
+        return solve_rows(self.Luu, self.covariance.matrix(x, self.Xu)) * self.covariance.amplitude
+
+    def residual_variance(self, x: Tensor, a: Tensor) -> Tensor:
+        """The diagonal of D, shape ``(n,)``. It is never negative."""
+        return not_negative(self.residual_blocks(x, a, 1)[:, 0, 0])
+
+    def residual_blocks(self, x: Tensor, a: Tensor, size: int) -> Tensor:
+        """The diagonal blocks of D for consecutive rows, shape ``(n / size, size, size)``."""
+        stacked = a.unflatten(0, (-1, size))
+        prior = self.covariance.amplitude * self.covariance.blocks(x, size)
+        return prior - block_outer(stacked, stacked)
+
+    def residual(self, x: Tensor, a: Tensor) -> Tensor:
+        """All of D, shape ``(n, n)``."""
+        return self.covariance.amplitude * self.covariance.matrix(x) - a @ a.mT

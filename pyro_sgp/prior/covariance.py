@@ -1,0 +1,155 @@
+"""One interface to a kernel: fused for the exact stationary classes, general for the rest."""
+
+import copy
+from collections.abc import Sequence
+
+import torch
+from pyro.contrib.gp.kernels import Exponential, Kernel
+from torch import Tensor
+
+from ..runtime.autograd import leaves_behind
+from ..runtime.devices import has_values
+from ..runtime.snapshot import cast, snapshot, tensors_of
+from .fused import PROFILES, FusedKernel
+
+_GROUP_ROWS = 128
+
+
+class Covariance:
+    """Evaluates a snapshot of any Pyro kernel, in the dtype of the inputs it is given.
+
+    The kernel is ``amplitude`` times what the methods return. Keeping that scalar apart saves a
+    pass over every N x M chunk.
+    """
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
+        self.amplitude: Tensor | float = 1.0
+        self._by_dtype: dict[torch.dtype, Kernel] = {}
+        self._fixed_dtype: torch.dtype | None = None
+
+    def matrix(self, X: Tensor, Z: Tensor | None = None) -> Tensor:
+        """Shape ``(n, m)``. As in Pyro, white noise appears only when ``Z`` is ``None``."""
+        return self._call(X, Z)
+
+    def diag(self, X: Tensor) -> Tensor:
+        """Shape ``(n,)``."""
+        return self._call(X, None, diag=True)
+
+    def blocks(self, X: Tensor, size: int) -> Tensor:
+        """The diagonal blocks of ``matrix(X)``, shape ``(n / size, size, size)``."""
+        if size == 1:
+            return self.diag(X)[:, None, None]
+        # Pyro's kernels take no batches, so evaluate several small blocks as one matrix.
+        parts = []
+        for rows in X.split(max(_GROUP_ROWS // size, 1) * size):
+            count = len(rows) // size
+            grid = self.matrix(rows).reshape(count, size, count, size)
+            parts.append(grid.diagonal(dim1=0, dim2=2).permute(2, 0, 1))
+        return torch.cat(parts)
+
+    def rounding(self, dtype: torch.dtype) -> float:
+        """Relative error to expect in a kernel value computed in ``dtype``."""
+        # An unknown kernel may take the root of an uncentred squared distance.
+        return torch.finfo(dtype).eps ** 0.5
+
+    def tensors(self) -> list[Tensor]:
+        """What the methods depend on, apart from :meth:`captured`."""
+        return tensors_of(self.kernel)
+
+    def rebind(self, tensors: Sequence[Tensor]) -> "Covariance":
+        """A copy that uses ``tensors`` in place of :meth:`tensors`."""
+        supply = iter(tensors)
+        other = Covariance(snapshot(self.kernel, lambda _: next(supply)))
+        other._fixed_dtype = self._fixed_dtype
+        return other
+
+    def captured(self, X: Tensor) -> list[Tensor]:
+        """Trainable tensors that the kernel reaches through a closure, as a warping may."""
+        if not torch.is_grad_enabled():
+            return []
+        detached = self.rebind([x.detach() for x in self.tensors()])
+        X = X.detach()
+        return leaves_behind(detached.matrix(X).sum() + detached.diag(X).sum())
+
+    def _call(self, X: Tensor, Z: Tensor | None, diag: bool = False) -> Tensor:
+        dtype = self._fixed_dtype or X.dtype
+        if dtype not in self._by_dtype:
+            with torch.enable_grad():
+                self._by_dtype[dtype] = cast(self.kernel, dtype)
+        try:
+            value = self._by_dtype[dtype](X.to(dtype), Z if Z is None else Z.to(dtype), diag=diag)
+        except RuntimeError as error:
+            # A closure may hold weights of another dtype, which no snapshot can cast.
+            if self._fixed_dtype or not any(word in str(error) for word in ("Float", "float")):
+                raise
+            self._fixed_dtype = torch.float32 if dtype == torch.float64 else torch.float64
+            return self._call(X, Z, diag)
+        return value.to(X.dtype)
+
+
+class StationaryCovariance(Covariance):
+    """RBF, Exponential, Matern32 and Matern52, fused. Has first derivatives only."""
+
+    def __init__(self, kernel: Kernel, Xu: Tensor) -> None:
+        super().__init__(kernel)
+        self.amplitude = kernel.variance.reshape(()).to(torch.float64)
+        self.lengthscale = kernel.lengthscale
+        self._profile = PROFILES[type(kernel)]
+        self._reach = 1.0
+        if has_values(Xu):
+            active = self._active(Xu.detach())
+            spread = (active - active.mean(0)).div_(self.lengthscale.detach())
+            self._reach += torch.linalg.vector_norm(spread, dim=-1).max().square().item()
+        # Expanding the square loses digits when inputs are many lengthscales apart.
+        self._subtract = self._reach > (1e2 if type(kernel) is Exponential else 1e5)
+
+    def matrix(self, X: Tensor, Z: Tensor | None = None) -> Tensor:
+        return self._evaluate(self._active(X), Z if Z is None else self._active(Z))
+
+    def diag(self, X: Tensor) -> Tensor:
+        return X.new_ones(len(X))
+
+    def blocks(self, X: Tensor, size: int) -> Tensor:
+        if size == 1:
+            return X.new_ones(len(X), 1, 1)
+        return self._evaluate(self._active(X).unflatten(0, (-1, size)), None)
+
+    def rounding(self, dtype: torch.dtype) -> float:
+        error = torch.finfo(dtype).eps * self._reach
+        return error**0.5 if type(self.kernel) is Exponential else error
+
+    def tensors(self) -> list[Tensor]:
+        return [self.lengthscale]
+
+    def rebind(self, tensors: Sequence[Tensor]) -> Covariance:
+        other = copy.copy(self)
+        (other.lengthscale,) = tensors
+        return other
+
+    def captured(self, X: Tensor) -> list[Tensor]:
+        return []
+
+    def _active(self, X: Tensor) -> Tensor:
+        if X.dim() == 2 and list(self.kernel.active_dims) == list(range(X.size(1))):
+            return X
+        return self.kernel._slice_input(X)
+
+    def _evaluate(self, X: Tensor, Z: Tensor | None) -> Tensor:
+        lengthscale = self.lengthscale
+        lengthscale = lengthscale if lengthscale.dtype is X.dtype else lengthscale.to(X.dtype)
+        centre = (X if Z is None else Z).detach().mean(-2, keepdim=True)
+        x = (X - centre) / lengthscale
+        z = x if Z is None else (Z - centre) / lengthscale
+        return FusedKernel.apply(x, z, self._profile, self._subtract)
+
+
+def covariance_of(kernel: Kernel, Xu: Tensor) -> Covariance:
+    """The fastest evaluator that gives the values of the snapshot ``kernel`` near ``Xu``."""
+    fused = (
+        type(kernel) in PROFILES
+        and kernel.variance.numel() == 1
+        and kernel.lengthscale.dim() <= 1
+        and not (kernel._forward_hooks or kernel._forward_pre_hooks)
+    )
+    return StationaryCovariance(kernel, Xu) if fused else Covariance(kernel)

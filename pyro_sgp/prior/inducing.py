@@ -1,0 +1,90 @@
+"""The factorised prior over the inducing values."""
+
+from functools import cached_property
+
+import torch
+from pyro.contrib.gp.kernels import Kernel
+from torch import Tensor
+
+from ..numerics.cholesky import cholesky
+from ..numerics.linalg import add_diagonal, diagonal, invert_tril
+from ..runtime.devices import has_values, precise
+from ..runtime.notices import WarnOnce
+from ..runtime.settings import warm_heap
+from .conditional import PriorConditional
+from .covariance import covariance_of
+
+# Below this many entries in Kfu, float32 saves no time.
+_SMALL_PROBLEM = 2**16
+# Largest rounding error, relative to the noise or to Kuu's least variance, left to float32.
+_TOLERABLE_ERROR = 2e-2
+
+
+class InducingPrior:
+    """``Luu Luuᵀ = Kuu + jitter · I``, always in the widest dtype of the device.
+
+    :param kernel: A snapshot.
+    :param Xu: Inducing inputs, shape ``(M, ...)``.
+    """
+
+    def __init__(self, kernel: Kernel, Xu: Tensor, jitter: float, notices: WarnOnce) -> None:
+        if torch.jit.is_tracing():
+            raise NotImplementedError(
+                "pyro_sgp cannot be traced by torch.jit: it chooses jitter and precision from the "
+                "current values. Use the loss without 'Jit', or NUTS(jit_compile=False)."
+            )
+        warm_heap()
+        self.Xu = precise(Xu)
+        self.covariance = covariance_of(kernel, self.Xu)
+        unit = self.covariance.matrix(self.Xu)
+        #: Kuu with its jitter, and its factor, for a kernel of unit amplitude.
+        self.unit = add_diagonal(unit, jitter / self.covariance.amplitude)
+        self.unit_tril = cholesky(self.unit, "the covariance of the inducing points", notices)
+
+    @cached_property
+    def Luu(self) -> Tensor:
+        return self.unit_tril * self.covariance.amplitude**0.5
+
+    @property
+    def conditional(self) -> PriorConditional:
+        """p(f|u)."""
+        return PriorConditional(self.covariance, self.Xu, self.Luu)
+
+    @property
+    def variance(self) -> Tensor:
+        """The largest prior variance of u, without a gradient."""
+        return (diagonal(self.unit).max() * self.covariance.amplitude).detach()
+
+    @cached_property
+    def condition(self) -> float:
+        """Kuu's largest variance, over the least that any u has given all the others.
+
+        The Cholesky pivots would be cheaper, but on a grid they are a thousand times too hopeful.
+        """
+        if not has_values(self.Xu):
+            return 1.0
+        with torch.no_grad():
+            precision = invert_tril(self.unit_tril.detach()).square_().sum(0)
+            return (diagonal(self.unit).max() * precision.max()).item()
+
+    def working_dtype(self, dtype: torch.dtype, rows: int, noise: Tensor | None) -> torch.dtype:
+        """``dtype`` if the N x M work is accurate enough in it, and the widest dtype if not."""
+        if dtype == self.Xu.dtype or not has_values(self.Xu):
+            return dtype
+        if rows * len(self.Xu) < _SMALL_PROBLEM or _float32_is_reduced(self.Xu.device):
+            return self.Xu.dtype
+        gain = self.condition
+        if noise is not None:
+            gain = max(gain, (self.variance / noise.detach().min()).item())
+        error = gain * self.covariance.rounding(dtype)
+        return dtype if error < _TOLERABLE_ERROR else self.Xu.dtype
+
+
+def _float32_is_reduced(device: torch.device) -> bool:
+    """Whether autocast or TensorFloat-32 would take digits from float32 products."""
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return True
+    try:
+        return torch.get_float32_matmul_precision() != "highest"
+    except RuntimeError:  # Torch has no one answer once a single backend has been lowered.
+        return True

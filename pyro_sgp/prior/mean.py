@@ -1,0 +1,39 @@
+"""Evaluation of a mean function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..data.scaling import Scaling
+from ..runtime.snapshot import cast
+
+MeanFunction = Callable[[Tensor], Any]
+
+
+def prior_mean(
+    function: MeanFunction | None,
+    X: Tensor,
+    scaling: Scaling,
+    dtype: torch.dtype,
+    outputs: torch.Size | None,
+) -> Tensor | None:
+    """The standardised prior mean, shape ``(..., N)``, or ``None`` for the zero function."""
+    if function is None:
+        level = scaling.f_loc
+        return None if level is None else level.to(dtype).expand(*level.shape[:-1], len(X))
+    mean = torch.as_tensor(
+        cast(function, dtype)(scaling.inputs(X, dtype)), dtype=dtype, device=X.device
+    )
+    wanted = (*(mean.shape[:-1] if outputs is None else outputs), len(X))
+    fits = all(
+        size in (1, target) for size, target in zip(mean.shape[::-1], wanted[::-1], strict=False)
+    )
+    column = mean.dim() == 2 and mean.shape == (len(X), 1) and len(X) > 1 and not outputs
+    if column or mean.dim() > len(wanted) or not fits:
+        raise ValueError(
+            f"Expected the mean function to return a shape that broadcasts to {wanted}, but got "
+            f"{tuple(mean.shape)}. If it ends in a linear layer, squeeze the last dimension."
+        )
+    return mean.expand(*mean.shape[:-1], len(X))

@@ -1,0 +1,119 @@
+"""Starting values for lengthscales and inducing inputs."""
+
+import copy
+
+import pyro
+import torch
+from pyro.contrib.gp.kernels import Kernel
+from torch import Tensor
+
+from ..data.inputs import Data, as_float, as_tensor, check_count, check_rows
+from ..runtime.devices import precise
+from ..runtime.snapshot import frozen
+from .covariance import Covariance
+
+METHODS = ("kmeans", "greedy", "random")
+_LLOYD_STEPS = 10
+
+
+def current_values(kernel: Kernel) -> Kernel:
+    """A frozen copy of a kernel, read without any effect on Pyro's param store or handlers."""
+    with torch.no_grad(), pyro.get_param_store().scope(), pyro.poutine.block():
+        return frozen(copy.deepcopy(kernel))  # A kernel that has been read cannot join a model.
+
+
+def subsample(X: Tensor, num_inducing: int, generator: torch.Generator) -> Tensor:
+    """Enough random rows to place ``num_inducing`` points, at a cost that is free of N."""
+    wanted = max(20_000, 20 * num_inducing)
+    if len(X) <= 4 * wanted:
+        rows = torch.randperm(len(X), generator=generator, device="cpu")[:wanted]
+    else:
+        rows = torch.randint(len(X), (wanted,), generator=generator, device="cpu")
+    return X.detach()[rows.to(X.device)]
+
+
+def median_distance(X: Tensor) -> float:
+    """The median non-zero distance among the first thousand rows."""
+    distances = torch.pdist(X[:1000].reshape(min(len(X), 1000), -1).cpu().double())
+    distances = distances[distances > 0]
+    return distances.median().item() if len(distances) else 1.0
+
+
+def select_inducing(
+    X: Data,
+    num_inducing: int,
+    method: str = "kmeans",
+    *,
+    kernel: Kernel | None = None,
+    seed: int = 0,
+) -> Tensor:
+    """Choose inducing inputs, from a random subset of the rows when there are many.
+
+    :param X: Inputs, shape ``(N, ...)``.
+    :param method: ``"kmeans"`` for cluster centres; ``"greedy"`` to add, one at a time, the row
+        whose variance under ``kernel`` is least explained; or ``"random"`` rows.
+    :returns: Shape ``(M, ...)``. M is less than ``num_inducing`` if fewer rows are distinct.
+    """
+    check_count(num_inducing, "num_inducing")
+    if method not in METHODS:
+        raise ValueError(f"Expected a selection method among {METHODS}, but got {method!r}.")
+    X = as_float(as_tensor(X, "X"))
+    check_rows(X, "X")
+    generator = torch.Generator().manual_seed(int(seed))
+    sample = subsample(X, num_inducing, generator)
+    flat = sample.reshape(len(sample), -1).cpu()
+    distinct, inverse = flat.unique(dim=0, return_inverse=True)
+    # The first occurrence of each distinct row, which keeps the sample's random order.
+    position = torch.arange(len(flat), device="cpu")
+    first = position.new_full((len(distinct),), len(flat))
+    first = first.scatter_reduce(0, inverse, position, "amin").sort().values
+    candidates = sample[first.to(X.device)]
+    if method == "random" or len(candidates) <= num_inducing:
+        return candidates[:num_inducing].clone()
+    if method == "greedy":
+        if kernel is None:
+            raise ValueError("Greedy selection ranks rows by their variance: pass `kernel`.")
+        return _greedy_variance(candidates, num_inducing, Covariance(current_values(kernel)))
+    return _kmeans(flat.double(), num_inducing, generator).to(X).reshape(-1, *X.shape[1:])
+
+
+def _kmeans(points: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Lloyd's iteration from a k-means++ start. An emptied cluster stays where it was."""
+    origin = points.mean(0)
+    points = points - origin
+    chosen, gaps = [], torch.full_like(points[:, 0], torch.inf)
+    row = 0
+    for _ in range(count):
+        chosen.append(row)
+        gaps = gaps.minimum((points - points[row]).square().sum(1))
+        mass = gaps.cumsum(0)
+        draw = mass[-1] * torch.rand((), generator=generator, dtype=mass.dtype, device="cpu")
+        row = min(int(torch.searchsorted(mass, draw)), len(points) - 1)
+    centres = points[chosen]
+    for _ in range(_LLOYD_STEPS):
+        norms = centres.square().sum(1)
+        scores = (torch.addmm(norms, part, centres.mT, alpha=-2) for part in points.split(2048))
+        nearest = torch.cat([score.argmin(1) for score in scores])
+        centres = centres.scatter_reduce(
+            0, nearest[:, None].expand_as(points), points, "mean", include_self=False
+        )
+    return centres + origin
+
+
+@torch.no_grad()
+def _greedy_variance(X: Tensor, count: int, covariance: Covariance) -> Tensor:
+    """The pivots of a pivoted Cholesky factorisation of Kff."""
+    points = precise(X)
+    residual = covariance.diag(points).clone()
+    floor = 1e-12 * residual.max()
+    factor = points.new_zeros(count, len(points))
+    chosen = []
+    for step in range(count):
+        row = int(residual.argmax())
+        chosen.append(row)
+        if residual[row] > floor:
+            column = covariance.matrix(points, points[row : row + 1])[:, 0]
+            factor[step] = (column - factor[:step, row] @ factor[:step]) / residual[row].sqrt()
+            residual -= factor[step].square()
+        residual[row] = -torch.inf
+    return X[chosen]

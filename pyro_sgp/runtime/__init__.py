@@ -1,0 +1,1 @@
+"""Process-wide concerns: devices, warnings, randomness, files, the param store and ranks."""

@@ -1,0 +1,244 @@
+"""Keeps a model's parameters its own, whatever Pyro's global param store holds.
+
+A ``PyroModule`` replaces its parameter by any stored one of the same name. That is how a loaded
+store reaches a model, but it also makes a second model silently share the first one's values.
+We take over loaded values, and displace those that belong to another model.
+"""
+
+import io
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, NamedTuple
+
+import pyro
+import torch
+from pyro.nn import PyroModule
+from pyro.params.param_store import param_with_module_name, user_param_name
+from pyro.poutine.runtime import _PYRO_STACK
+from pyro.poutine.trace_messenger import TraceMessenger
+from torch import Tensor, nn
+from torch.distributions import constraints
+from torch.utils.weak import WeakIdKeyDictionary
+
+from .snapshot import not_in_snapshots
+
+# Tensors that some model of ours owns, or has already read or passed over.
+_SPOKEN_FOR = WeakIdKeyDictionary()
+
+
+class _Entry(NamedTuple):
+    name: str
+    value: Tensor
+    constraint: constraints.Constraint
+
+
+def claim(module: nn.Module) -> None:
+    """Make the store's entries under this module's names be this module's parameters."""
+    entries = list(_entries(module))
+    clashes = _clashes(entries)
+    for entry, held in clashes:
+        _refuse_if_in_use(entry.name, held)
+    _adopt(module, clashes)
+    _share_units(module)
+    for entry, _ in clashes:
+        _put(entry)
+    for entry in entries:
+        if not entry.value.requires_grad:
+            _put(entry)  # Left to Pyro, storing a frozen parameter would thaw it.
+
+
+def guard(module: nn.Module) -> None:
+    """Extend :func:`claim` to direct calls of the module's parts, such as ``model.kernel(X)``."""
+    for part in module.modules():
+        if (
+            part is not module
+            and isinstance(part, PyroModule)
+            and _claim_hook not in part._forward_pre_hooks.values()
+        ):
+            part.register_forward_pre_hook(_claim_hook)
+
+
+@not_in_snapshots
+def _claim_hook(module: nn.Module, args: tuple) -> None:
+    claim(module)
+
+
+@contextmanager
+def borrowed(module: nn.Module, adopt: bool) -> Iterator[None]:
+    """Work on a copy of the store in which the module's names are free, then put the store back.
+
+    :param adopt: ``True`` for predicting: loaded values are taken over first, and nothing that is
+        stored meanwhile stays. ``False`` for training: loaded values are passed over for good,
+        and what the user's own code stores with ``pyro.param`` stays.
+    """
+    store = pyro.get_param_store()
+    clashes = _clashes(_entries(module))
+    if adopt:
+        _adopt(module, clashes)
+    before = dict(vars(store))
+    vars(store).update({name: dict(table) for name, table in before.items()})
+    try:
+        for entry, held in clashes:
+            _SPOKEN_FOR[held] = True
+            _remove(entry.name)
+        yield
+    finally:
+        values, known = store._params, store._constraints
+        vars(store).update(before)
+        if not adopt:
+            own = {entry.name for entry in _entries(module)} | set(_unit_names(module).values())
+            for name, value in values.items():
+                if name not in own:
+                    _put(_Entry(name, value, known[name]))
+
+
+def _entries(module: nn.Module) -> Iterator[_Entry]:
+    for part in module.modules():
+        if not isinstance(part, PyroModule):
+            continue
+        prefix = f"{part._pyro_name}." if part._pyro_name else ""
+        for key, value in part._parameters.items():
+            name = key.removesuffix("_unconstrained")
+            constraint = (
+                part._pyro_params[name][0] if name in part._pyro_params else constraints.real
+            )
+            if value is not None:
+                yield _Entry(prefix + name, value, constraint)
+        for key, child in part._modules.items():
+            if child is not None and not isinstance(child, PyroModule) and key != "scaling":
+                for name, value in child.named_parameters():
+                    yield _Entry(
+                        param_with_module_name(prefix + key, name), value, constraints.real
+                    )
+
+
+def _clashes(entries: Iterable[_Entry]) -> list[tuple[_Entry, Tensor]]:
+    if pyro.settings.get("module_local_params"):
+        return []
+    held = pyro.get_param_store()._params
+    clashes = []
+    for entry in entries:
+        if held.get(entry.name) is not entry.value:
+            _SPOKEN_FOR[entry.value] = True
+            if entry.name in held:
+                clashes.append((entry, held[entry.name]))
+    return clashes
+
+
+def _refuse_if_in_use(name: str, held: Tensor) -> None:
+    """SVI finds its parameters by name, so within one step it would lose the displaced one."""
+    traces = (handler.trace for handler in _PYRO_STACK if isinstance(handler, TraceMessenger))
+    if held in _SPOKEN_FOR and any(name in trace for trace in traces):
+        raise ValueError(
+            f"Two models in one run both have a parameter named {name!r}. Make them attributes of "
+            "one PyroModule, which gives each its own prefix."
+        )
+
+
+def stored_values(function: Callable[[Tensor], object], probe: Tensor) -> dict[str, Tensor]:
+    """Copies of the values that a function reads with ``pyro.param``."""
+    sites = pyro.poutine.trace(function, param_only=True).get_trace(probe).nodes.values()
+    values = {site["name"]: site["value"] for site in sites if site["type"] == "param"}
+    # A network given to pyro.module reads its own tensors, whatever the store says.
+    return {name: x.detach().clone() for name, x in values.items() if user_param_name(name) == name}
+
+
+def _put(entry: _Entry) -> None:
+    store = pyro.get_param_store()
+    if store._params.get(entry.name) is entry.value:
+        return
+    _remove(entry.name)
+    store.set_state(
+        {"params": {entry.name: entry.value}, "constraints": {entry.name: entry.constraint}}
+    )
+
+
+def _remove(name: str) -> None:
+    """The store's own ``del`` fails on a tensor that it holds under two names."""
+    store = pyro.get_param_store()
+    store._constraints.pop(name, None)
+    value = store._params.pop(name, None)
+    if value is not None and store._param_to_name.get(value) == name:
+        del store._param_to_name[value]
+        store._param_to_name.update({x: key for key, x in store._params.items() if x is value})
+
+
+def _adopt(module: nn.Module, clashes: list[tuple[_Entry, Tensor]]) -> None:
+    """Copy into the model those stored values that were loaded or assigned."""
+    copied = any(_has_copied_constraint(entry.name) for entry, _ in clashes)
+    for entry, held in clashes:
+        if held not in _SPOKEN_FOR and _was_handed_in(held, copied):
+            if held.shape != entry.value.shape:
+                raise ValueError(
+                    f"Pyro's param store holds {entry.name!r} with shape {tuple(held.shape)}, but "
+                    f"this model's has shape {tuple(entry.value.shape)}. Call "
+                    "pyro.clear_param_store()."
+                )
+            with torch.no_grad():
+                entry.value.copy_(held)
+            if entry.value is module._parameters.get("u_loc"):
+                _adopt_units(module)
+        _SPOKEN_FOR[held] = True
+
+
+def _unit_names(module: Any) -> dict[str, str]:
+    """q(u) means something only in the units that ``fit`` gave f, so those are stored with it."""
+    if "u_loc" not in module._parameters:
+        return {}
+    prefix = f"{module._pyro_name}." if module._pyro_name else ""
+    return {field: f"{prefix}scaling.{field}" for field in ("f_loc", "f_scale")}
+
+
+def _share_units(module: Any) -> None:
+    for field, name in _unit_names(module).items():
+        if (value := module._modules["scaling"]._buffers.get(field)) is None:
+            _remove(name)
+        else:
+            _put(_Entry(name, value, constraints.real))
+
+
+def _adopt_units(module: Any) -> None:
+    held, device = pyro.get_param_store()._params, module._parameters["u_loc"].device
+    for field, name in _unit_names(module).items():
+        value = held[name].detach().to(device, copy=True) if name in held else None
+        module._modules["scaling"]._buffers[field] = value
+
+
+def _was_handed_in(held: Tensor, copied: bool) -> bool:
+    """Whether the user put this tensor in the store, as opposed to a stock model that ran.
+
+    The store does not record that, but the tensor shows it. An assigned value is a plain tensor.
+    Unpickling gives a parameter an empty table of hooks, where a new one has none. And every step
+    of an optimiser raises its version.
+
+    :param copied: Whether the store holds a deep copy of an earlier state.
+    """
+    if not isinstance(held, nn.Parameter):
+        return True
+    if held._backward_hooks is not None:
+        return held._version <= _writes_by_loading()
+    return copied and held._version == 0
+
+
+def _has_copied_constraint(name: str) -> bool:
+    """A running module stores torch's own constraint objects; a copied state holds twins."""
+    held = pyro.get_param_store()._constraints[name]
+    return any(
+        isinstance(held, type(own)) and held is not own
+        for own in (constraints.positive, constraints.lower_cholesky)
+    )
+
+
+@cache
+def _writes_by_loading() -> int:
+    file = io.BytesIO()
+    torch.save(nn.Parameter(torch.zeros(1, device="cpu")), file)
+    file.seek(0)
+    return torch.load(file, weights_only=True, mmap=False)._version
+
+
+def release(parameter: Tensor) -> None:
+    """Drop our weak reference to a parameter; the next run of its model makes a new one."""
+    if pyro.get_param_store().param_name(parameter) is None:
+        _SPOKEN_FOR.pop(parameter, None)
