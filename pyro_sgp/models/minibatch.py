@@ -73,9 +73,9 @@ class MinibatchGP(GPWithData):
             X, y = self._full.whole.X, self._full.y
             if self.y is not None and not is_subset((self.X, self.y), (X, y)):
                 raise ValueError(
-                    f"The model's {self.count_rows()} rows count as a batch of its earlier {len(X)}, "
-                    "but are not among them. If they are new data, say so: set_data(X, y, "
-                    f"num_data={self.count_rows()})."
+                    f"The model's {self.count_rows()} rows count as a batch of its earlier "
+                    f"{len(X)}, but are not among them. If they are new data, say so: "
+                    f"set_data(X, y, num_data={self.count_rows()})."
                 )
             return X, y
         X, y = super().full_data()
