@@ -1,5 +1,6 @@
-"""Cholesky factorisation, with jitter where it fails without, and what is built on it."""
+"""Cholesky factorisations. All that retry with jitter do so through :func:`_with_jitter`."""
 
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from ..runtime.autograd import refuse_second_derivative
 from ..runtime.devices import has_values
 from ..runtime.notices import NumericalWarning, WarnOnce
-from .linalg import TILE, add_diagonal, diagonal, invert_tril, tiles, tril_gram
+from .linalg import add_diagonal, diagonal, invert_tril, tril_gram
 
 _PROCESS_NOTICES = WarnOnce()
 
@@ -17,14 +18,41 @@ _PROCESS_NOTICES = WarnOnce()
 def try_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The lower factor, and a status that is not zero where the factorisation failed."""
     size = matrix.size(-1)
-    if matrix.dim() == 2 and len(tiles(matrix)) > 1 and size % TILE == 0:
-        # With such rows a column falls into a few cache sets, which doubles the time.
+    if matrix.dim() == 2 and matrix.device.type == "cpu" and size in (512, 1024):
+        # At these sizes a column falls into a few cache sets, which costs up to a quarter more
+        # time than padding. At 256, 384, 768 and 2048, padding gains nothing.
         eye = torch.eye(8, dtype=matrix.dtype, device=matrix.device)
         factor, info = try_cholesky(torch.block_diag(matrix, eye))
         return factor[:size, :size].contiguous(), info
     # The transposed views are in LAPACK's layout, which saves transposing copies.
     upper, info = torch.linalg.cholesky_ex(matrix.mT, upper=True)
     return upper.mT, info
+
+
+def _with_jitter(
+    matrix: Tensor, jitters: Iterable[Tensor | None], least_pivot: Tensor | None = None
+) -> Tensor | None:
+    """Factorise each matrix of a batch with the first of ``jitters`` that works for it.
+
+    :param jitters: Rising additions to the diagonal, which broadcast to ``(..., n)``. The first
+        may be ``None``, to try the matrix as it is.
+    :param least_pivot: Shape ``(..., n)``. A pivot that is no larger counts as a failure.
+    :returns: The lower factors, or ``None`` if a matrix fails with every jitter.
+    """
+    jitter: Tensor | None = None
+    failed: Tensor | None = None
+    for larger in jitters:
+        if failed is None or larger is None:
+            jitter = larger
+        else:
+            jitter = torch.where(failed[..., None], larger, 0.0 if jitter is None else jitter)
+        factor, info = try_cholesky(matrix if jitter is None else add_diagonal(matrix, jitter))
+        failed = info != 0
+        if least_pivot is not None:
+            failed = failed | ~(diagonal(factor.detach()).square() > least_pivot).all(-1)
+        if not has_values(matrix) or not failed.any():
+            return factor
+    return None
 
 
 def cholesky(matrix: Tensor, what: str, notices: WarnOnce = _PROCESS_NOTICES) -> Tensor:
@@ -35,15 +63,30 @@ def cholesky(matrix: Tensor, what: str, notices: WarnOnce = _PROCESS_NOTICES) ->
     """
     eps = torch.finfo(matrix.dtype).eps
     entries = diagonal(matrix.detach())
-    floor = 16 * eps * entries
+    level = 0.0
 
-    def attempt(candidate: Tensor) -> tuple[Tensor, Tensor]:
-        factor, info = try_cholesky(candidate)
-        sound = (diagonal(factor.detach()).square() > floor).all(-1)
-        return factor, ~sound | (info != 0)
+    def jitters() -> Iterator[Tensor | None]:
+        nonlocal level
+        yield None
+        if not matrix.isfinite().all():
+            return
+        scale = (
+            entries.abs().mean(-1, keepdim=True).clamp(min=torch.finfo(matrix.dtype).tiny ** 0.5)
+        )
+        following = 100 * eps
+        while following < eps**0.25:
+            level, following = following, 10 * following
+            yield level * scale
 
-    factor, failed = attempt(matrix)
-    if not has_values(matrix) or not failed.any():
+    factor = _with_jitter(matrix, jitters(), least_pivot=16 * eps * entries)
+    if factor is not None:
+        if level:
+            notices.warn(
+                "jitter",
+                f"Added jitter of {level:.0e} times the mean diagonal to {what}, which was "
+                "numerically singular. This is reported once.",
+                NumericalWarning,
+            )
         return factor
     # Pyro's NUTS treats a LinAlgError with this phrase as a divergence instead of stopping.
     refusal = f"Cannot factorise {what}: the input is not positive-definite"
@@ -52,22 +95,8 @@ def cholesky(matrix: Tensor, what: str, notices: WarnOnce = _PROCESS_NOTICES) ->
             f"{refusal}, as it holds NaN or infinity. A parameter has probably diverged: lower "
             "the learning rate, or standardise the data with from_data."
         )
-    scale = entries.abs().mean(-1).clamp(min=torch.finfo(matrix.dtype).tiny ** 0.5)
-    jitter, level = torch.zeros_like(scale), 100 * eps
-    while level < eps**0.25:
-        jitter = torch.where(failed, level * scale, jitter)
-        factor, failed = attempt(add_diagonal(matrix, jitter[..., None]))
-        if not failed.any():
-            notices.warn(
-                "jitter",
-                f"Added jitter of {level:.0e} times the mean diagonal to {what}, which was "
-                "numerically singular. This is reported once.",
-                NumericalWarning,
-            )
-            return factor
-        level *= 10
     raise torch.linalg.LinAlgError(
-        f"{refusal}, even with jitter of {level / 10:.0e} times its mean diagonal. The kernel is "
+        f"{refusal}, even with jitter of {level:.0e} times its mean diagonal. The kernel is "
         "probably not a valid covariance on these inputs, or the inputs are far from zero for "
         "their spread: check the kernel, standardise the data with from_data, or raise `jitter`."
     )
@@ -90,17 +119,25 @@ def without_negative_part(blocks: Tensor, notices: WarnOnce = _PROCESS_NOTICES) 
     return nearest + (blocks - blocks.detach())
 
 
-def residual_cholesky(blocks: Tensor, floor: Tensor, notices: WarnOnce) -> Tensor:
-    """Lower factors of blocks of D, each with the least of 1, 30 or 900 floors that it needs."""
-    shift = floor
-    for _ in range(3):
-        factor, info = try_cholesky(add_diagonal(blocks, shift))
-        if not has_values(blocks) or not info.any():
-            return factor
-        shift = torch.where(info[..., None] != 0, 30 * shift, shift)
-    if blocks.isfinite().all():
+def _with_repair(
+    blocks: Tensor, shift: Tensor | float, what: str, notices: WarnOnce = _PROCESS_NOTICES
+) -> tuple[Tensor, Tensor]:
+    """The last resort: the blocks without negative eigenvalues, and their factors after a shift."""
+    if blocks.isfinite().all():  # If not, `cholesky` says so.
         blocks = without_negative_part(blocks, notices)
-    return cholesky(add_diagonal(blocks, floor), "a block of p(f|u)", notices)
+    return blocks, cholesky(add_diagonal(blocks, shift), what, notices)
+
+
+def residual_cholesky(blocks: Tensor, floor: Tensor, notices: WarnOnce) -> Tensor:
+    """Lower Cholesky factors of blocks of the residual ``D = Kff − Q``, shape ``(..., b, b)``.
+
+    D is often singular, so each block gets a jitter of ``floor``, or 30 or 900 times that if it
+    needs it. If even that fails, the negative eigenvalues are set to zero.
+    """
+    factor = _with_jitter(blocks, (gain * floor for gain in (1, 30, 900)))
+    if factor is None:
+        _, factor = _with_repair(blocks, floor, "a block of p(f|u)", notices)
+    return factor
 
 
 def covariance_tril(precision: Tensor) -> Tensor:
@@ -128,27 +165,32 @@ class UnitFactor:
         try:
             self.tril = cholesky(shifted, name)
         except torch.linalg.LinAlgError:
-            if what is not None or not shifted.isfinite().all():
+            if what is not None:
                 raise
-            self.excess = without_negative_part(excess)
-            self.tril = cholesky(add_diagonal(self.excess.detach(), 1.0), name)
+            self.excess, tril = _with_repair(excess, 1.0, name)
+            self.tril = tril.detach()
 
     @cached_property
     def inverse_tril(self) -> Tensor:
+        """``L⁻¹``, where ``L Lᵀ = I + E``. Shape ``(..., b, b)``."""
         return self.tril.reciprocal() if self.tril.size(-1) == 1 else invert_tril(self.tril)
 
     @cached_property
     def inverse(self) -> Tensor:
+        """``(I + E)⁻¹``, shape ``(..., b, b)``."""
         root = self.inverse_tril
         return root.square() if root.size(-1) == 1 else tril_gram(root)
 
     def log_det(self) -> Tensor:
+        """``log det(I + E)``, shape ``(...)``."""
         if self.excess.size(-1) == 1:
             return self.excess[..., 0, 0].log1p()
         return _LogDet.apply(self.excess, self)
 
 
 class _LogDet(torch.autograd.Function):
+    """``log det(I + E)`` from an existing factor. Its gradient is ``(I + E)⁻¹``."""
+
     @staticmethod
     def forward(ctx: Any, excess: Tensor, factor: UnitFactor) -> Tensor:
         ctx.factor = factor
