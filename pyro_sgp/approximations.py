@@ -1,4 +1,4 @@
-"""The structure of q(f|u), as small value objects that are passed as ``approx=``.
+"""The sparse approximations that a model takes as ``approx=``. Each is a form of q(f|u).
 
 With ``D = Kff − Kfu Kuu⁻¹ Kuf`` and noise covariance ``Σ``, every approximation is a function of
 the diagonal blocks ``H_b`` of ``H = Σ^-½ D Σ^-½``. It supplies a penalty and an effective noise
@@ -26,7 +26,7 @@ PARTITIONS = ("spatial", "random", "contiguous")
 
 
 class BlockTerms(NamedTuple):
-    """What an approximation makes of a stack of blocks ``H``.
+    """The result of :meth:`Approximation.block_terms` for a stack of blocks ``H``.
 
     :param summary: A vector. Summaries of one length are summed over the data.
     :param noise: The factorised ``I + E``, or ``None`` if the noise is left as it is.
@@ -37,7 +37,10 @@ class BlockTerms(NamedTuple):
 
 
 class Approximation:
-    """Base class. A new approximation overrides :meth:`block_terms`, :meth:`penalty` or both."""
+    """The base class of approximations.
+
+    A subclass overrides :meth:`block_terms`, :meth:`penalty` or both.
+    """
 
     #: Whether :meth:`block_terms` is called. If not, the one summary is ``tr H``.
     needs_blocks: ClassVar[bool] = True
@@ -70,19 +73,29 @@ class Approximation:
 
     @property
     def num_blocks(self) -> int | None:
-        """The number of blocks that its settings are written for, if any."""
+        """The number of blocks that it requires, if it has a setting per block."""
         return None
 
     def initial_scale(self, collapsed: bool) -> tuple[float, bool] | None:
-        """The start of m and whether it is learned, or ``None`` if the model holds no m."""
+        """The initial scale m and whether it is learned, or ``None`` if there is no m."""
         return None
 
     def block_terms(self, H: Tensor, scale: Tensor, ids: Tensor | slice) -> BlockTerms:
-        """Summarise the blocks numbered ``ids``, of shape ``(count, b, b)``, differentiably."""
+        """Reduce a stack of blocks to their share of the penalty, differentiably.
+
+        :param H: Diagonal blocks of ``Σ^-½ D Σ^-½``, shape ``(count, b, b)``.
+        :param scale: The scalar m.
+        :param ids: The numbers of these blocks, for indexing settings that are given per block.
+        """
         raise NotImplementedError
 
     def penalty(self, summaries: list[Tensor], num_data: int, scale: Tensor) -> Tensor:
-        """The penalty of one output, from the summaries summed over the data."""
+        """The scalar that is subtracted from the objective of each output.
+
+        By default it is the first entry of the summary, summed over the data.
+
+        :param summaries: The sums of the summaries from :meth:`block_terms`, one for each length.
+        """
         return summaries[0][0]
 
     def _key(self) -> tuple:
@@ -98,7 +111,12 @@ class Approximation:
 
 @dataclass(frozen=True, eq=False)
 class Standard(Approximation):
-    """q(f|u) = p(f|u): the bound of SGPR and SVGP. The penalty is ``½ tr H``."""
+    """The usual variational bound of SGPR and SVGP, with q(f|u) = p(f|u).
+
+    The penalty is ``½ tr H``. Example::
+
+        model = sgp.SparseGPRegression(X, y, kernel, Xu, approx=sgp.Standard())
+    """
 
     needs_blocks = False
     shrinkage = "none"
@@ -109,12 +127,16 @@ class Standard(Approximation):
 
 @dataclass(frozen=True, eq=False)
 class Spherical(Approximation):
-    """Covariance ``m D``: a bound for every pointwise likelihood.
+    """A tighter bound, for any pointwise likelihood, that scales p(f|u)'s covariance to ``m D``.
 
     The collapsed model uses the best m, and pays ``(N/2) log(1 + tr H / N)``. The other models
     learn m, so that batches stay unbiased, and pay ``½ m tr H + (N/2)(m − 1 − log m)``.
 
     :param scale: The start of m, where it is learned.
+
+    Example::
+
+        model = sgp.SparseGPRegression(X, y, kernel, Xu, approx=sgp.Spherical())
     """
 
     scale: float = 1.0
@@ -134,7 +156,12 @@ class Spherical(Approximation):
 
 @dataclass(frozen=True, eq=False)
 class Diagonal(Approximation):
-    """One m per point: T-SGPR and T-SVGP. The penalty is ``½ Σ_n log(1 + H_nn)``."""
+    """A tighter bound that shrinks the variance of p(f|u) at each point: T-SGPR and T-SVGP.
+
+    The penalty is ``½ Σ_n log(1 + H_nn)``. Example::
+
+        model = sgp.SparseGPRegression(X, y, kernel, Xu, approx=sgp.Diagonal())
+    """
 
     shrinkage = "precision"
 
@@ -144,7 +171,11 @@ class Diagonal(Approximation):
 
 @dataclass(frozen=True, eq=False)
 class BlockDiagonal(Approximation):
-    """One matrix per block: BT-SGPR and BT-SVGP. The penalty is ``½ Σ_b log det(I + H_b)``.
+    """A tighter bound that shrinks the covariance of p(f|u) by blocks: BT-SGPR and BT-SVGP.
+
+    The penalty is ``½ Σ_b log det(I + H_b)``. Example::
+
+        model = sgp.SparseGPRegression(X, y, kernel, Xu, approx=sgp.BlockDiagonal(64))
 
     :param block_size: Most rows in a block. Blocks add O(N b (M + b)) to the O(N M²) pass.
     :param partition: ``"spatial"``, ``"random"``, ``"contiguous"``, or one integer label per row.
@@ -161,9 +192,12 @@ class BlockDiagonal(Approximation):
 
 @dataclass(frozen=True, eq=False)
 class SharedBlock(Approximation):
-    """One matrix for all B blocks of a size. The penalty is ``(B/2) log det(I + mean_b H_b)``.
+    """A block bound in which all B blocks of one size are shrunk by the same matrix.
 
-    The arguments are those of :class:`BlockDiagonal`, which is never looser.
+    The penalty is ``(B/2) log det(I + mean_b H_b)``. The arguments are those of
+    :class:`BlockDiagonal`, which is never looser. Example::
+
+        model = sgp.SparseGPRegression(X, y, kernel, Xu, approx=sgp.SharedBlock(64))
     """
 
     block_size: int = 128
@@ -196,6 +230,10 @@ class PowerEP(Approximation):
 
     :param alpha: In [0, 1]; or one value per block, in increasing order of block label.
     :param scale: m, or its start if ``learn_scale``.
+
+    Example::
+
+        model = sgp.SparseGPRegression(X, y, kernel, Xu, approx=sgp.PowerEP(alpha=0.5))
     """
 
     alpha: float | Sequence[float] | Tensor = 0.5
@@ -261,6 +299,7 @@ def scale_divergence(scale: Tensor, alpha: Tensor | float) -> Tensor:
 
 
 def check_alpha(alpha: object) -> float:
+    """Return ``alpha`` as a float, or raise if it is not in [0, 1]."""
     if isinstance(alpha, Tensor) and alpha.dim() == 0:
         alpha = alpha.item()
     if not isinstance(alpha, Real) or not 0 <= float(alpha) <= 1:
@@ -269,6 +308,7 @@ def check_alpha(alpha: object) -> float:
 
 
 def check_labels(labels: Any) -> Tensor:
+    """Return block labels as an int64 copy, shape ``(N,)``, or raise if they are not integers."""
     labels = as_tensor(labels, "partition")
     if labels.dim() != 1 or labels.is_floating_point() or len(labels) == 0:
         raise ValueError(

@@ -28,25 +28,26 @@ from .chunks import PER_ROW, Chunk, PassInputs
 
 
 class Adjoint:
-    """Sums gradients over chunks.
+    """Accumulates the gradient of the pass over the data, one chunk at a time.
 
-    :param shared: The leaves that every chunk depends on.
+    :param shared: The leaf tensors that every chunk depends on, such as Xu and the lengthscale.
     """
 
-    def __init__(self, source: PassInputs, shared: list[Tensor]) -> None:
-        self.source, self.shared = source, shared
+    def __init__(self, pass_inputs: PassInputs, shared: list[Tensor]) -> None:
+        self.pass_inputs, self.shared = pass_inputs, shared
         self.shared_grads = [
             precise(torch.zeros_like(x)) if x.requires_grad else None for x in shared
         ]
         self.row_grads = {
             name: torch.zeros_like(whole)
             for name in PER_ROW
-            if (whole := getattr(source, name)) is not None and whole.requires_grad
+            if (whole := getattr(pass_inputs, name)) is not None and whole.requires_grad
         }
         #: The lower triangle of āᵀa.
-        self.outer = precise(source.tril.new_zeros(source.tril.shape))
+        self.outer = precise(pass_inputs.tril.new_zeros(pass_inputs.tril.shape))
 
     def add_scaled(self, other: "Adjoint", factor: Tensor) -> None:
+        """Add ``factor`` times the gradients that ``other`` has accumulated."""
         mine = [self.outer, *self.shared_grads, *self.row_grads.values()]
         theirs = [other.outer, *other.shared_grads, *other.row_grads.values()]
         for total, part in zip(mine, theirs, strict=True):
@@ -54,10 +55,10 @@ class Adjoint:
                 total.addcmul_(part, factor.to(total.dtype))
 
     def add_penalty(self, chunk: Chunk) -> None:
-        """The gradient of the chunk's summary alone, which needs nothing from other chunks."""
+        """Add the gradient of the chunk's penalty, which needs nothing from other chunks."""
         summary = chunk.terms.summary
         H_bar, a_bar = self._through_blocks(chunk, [(summary, torch.ones_like(summary))])
-        cross_bar = solve_rows(self.source.tril, a_bar, transpose=True)
+        cross_bar = solve_rows(self.pass_inputs.tril, a_bar, transpose=True)
         self._pull(chunk, [(chunk.cross, cross_bar), (chunk.prior, H_bar)])
 
     def add_folded(
@@ -68,12 +69,12 @@ class Adjoint:
         q_bar: Tensor,
         trace_bar: Tensor | None,
     ) -> None:
-        """The gradient of S, t and q when E = 0, with ``L⁻¹`` folded into ``G``.
+        """Add the gradient of S, t and q when E = 0, with ``L⁻¹`` multiplied into ``G`` first.
 
         One product per chunk instead of a product and two solves, but its rounding error grows
         with the condition number of Kuu rather than with its root.
         """
-        tril, dtype = precise(self.source.tril), self.source.tril.dtype
+        tril, dtype = precise(self.pass_inputs.tril), self.pass_inputs.tril.dtype
         W = unwhiten_form(tril, G).to(dtype).contiguous()
         w = solve_rows(tril, t_bar, transpose=True).to(dtype)
         for chunk in chunks:
@@ -94,8 +95,8 @@ class Adjoint:
         det_bar: Tensor,
         bars: dict[int, Tensor],
     ) -> None:
-        """The whole gradient. ``bars`` holds the adjoint of each summary, by its length."""
-        approx, dtype = self.source.approx, self.source.tril.dtype
+        """Add the whole gradient, for any E. ``bars`` maps a summary's length to its gradient."""
+        approx, dtype = self.pass_inputs.approx, self.pass_inputs.tril.dtype
         G, t_bar, q_bar, det_bar = (x.to(dtype) for x in (G, t_bar, q_bar, det_bar))
         for chunk in chunks:
             Z, s = chunk.a, chunk.residual.detach().mT
@@ -117,15 +118,16 @@ class Adjoint:
                 a_bar += through_H
             else:
                 prior_bar = bars[1].to(dtype).expand_as(chunk.prior)
-            cross_bar = solve_rows(self.source.tril, a_bar, transpose=True)
+            cross_bar = solve_rows(self.pass_inputs.tril, a_bar, transpose=True)
             self._pull(
                 chunk,
                 [(chunk.cross, cross_bar), (chunk.prior, prior_bar), (chunk.residual, r_bar.mT)],
             )
 
     def tril_grad(self) -> Tensor:
-        tril = precise(self.source.tril)
-        # The junk above the diagonal of `outer` stays above it, where L̄ is never read.
+        """The gradient ``L̄``, shape ``(M, M)``. Only its lower triangle has meaning."""
+        tril = precise(self.pass_inputs.tril)
+        # What lies above the diagonal of `outer` stays above it, where L̄ is never read.
         return solve_rows(tril, self.outer.mT, transpose=True).mT.neg_()
 
     def _through_blocks(
@@ -139,6 +141,7 @@ class Adjoint:
         return H_bar, a_bar
 
     def _pull(self, chunk: Chunk, pairs: list[tuple[Tensor, Tensor]]) -> None:
+        """Backpropagate ``(output, gradient)`` pairs to the shared and the per-row tensors."""
         grads = self._backpropagate(pairs, [chunk.local[name] for name in self.row_grads])
         for (name, total), grad in zip(self.row_grads.items(), grads, strict=True):
             if grad is not None:

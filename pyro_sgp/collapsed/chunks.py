@@ -5,6 +5,10 @@ Rows are scaled by the noise, so that with ``a`` the rows of ``Σ^-½ Kfu Luu⁻
     H_b = Σ_b^-½ K_bb Σ_b^-½ − a_b a_bᵀ        V_b = Σ_b^½ (I + E_b) Σ_b^½
 
 The approximation supplies ``E_b`` and a summary of ``H_b``; nothing else differs between them.
+
+This is the fused form of ``prior/conditional.py``: it folds the noise into the projection and the
+residual, and leaves their gradients to ``adjoint.py``. It is tested against the plain form in
+``tests/prior/test_conditional.py``.
 """
 
 from collections.abc import Iterator
@@ -27,7 +31,7 @@ PER_ROW = ("X", "y", "mean", "weight")
 
 @dataclass
 class PassInputs:
-    """Everything that a chunk is computed from.
+    """The data and the parameters that a pass over the data reads.
 
     Scalar noise and the kernel's amplitude are folded into ``tril`` and ``gain``.
     """
@@ -46,9 +50,11 @@ class PassInputs:
     approx: Approximation
 
     def chunks(self, track: bool = False) -> Iterator["Chunk"]:
+        """Iterate over the data in chunks of whole blocks. See :class:`Chunk` for ``track``."""
         return (Chunk(self, span, track) for span in self.partition.spans(self._chunk_rows()))
 
     def is_one_chunk(self) -> bool:
+        """Whether there are no more rows than one chunk may hold."""
         return len(self.X) <= self._chunk_rows()
 
     def _chunk_rows(self) -> int:
@@ -56,25 +62,25 @@ class PassInputs:
 
 
 class Chunk:
-    """Lazily computed pieces of one span of rows.
+    """The projection and the residual for one span of rows, computed when first read.
 
-    With ``track``, autograd records the kernel evaluation and the row scaling, from the leaves
-    in ``local`` and in the source to ``cross``, ``prior`` and ``residual``.
+    With ``track``, autograd records how ``cross``, ``prior`` and ``residual`` (y less its prior
+    mean) depend on the leaf tensors in ``local`` and ``pass_inputs``.
     """
 
-    def __init__(self, source: PassInputs, span: Span, track: bool) -> None:
-        self.source, self.span, self.track = source, span, track
-        dtype = source.tril.dtype
+    def __init__(self, pass_inputs: PassInputs, span: Span, track: bool) -> None:
+        self.pass_inputs, self.span, self.track = pass_inputs, span, track
+        dtype = pass_inputs.tril.dtype
         self.local: dict[str, Tensor] = {}
         for name in PER_ROW:
-            whole = getattr(source, name)
+            whole = getattr(pass_inputs, name)
             if whole is not None:
                 part = whole.detach()[self.index(name)]
                 self.local[name] = part.requires_grad_(track and whole.requires_grad)
         with torch.set_grad_enabled(track):
-            self.inputs = source.scaling.inputs(self.local["X"], dtype)
-            cross = source.covariance.matrix(self.inputs, source.Xu)
-            residual = source.scaling.targets(self.local["y"], dtype)
+            self.inputs = pass_inputs.scaling.inputs(self.local["X"], dtype)
+            cross = pass_inputs.covariance.matrix(self.inputs, pass_inputs.Xu)
+            residual = pass_inputs.scaling.targets(self.local["y"], dtype)
             if "mean" in self.local:
                 residual = residual - self.local["mean"].to(dtype)
             if "weight" in self.local:
@@ -84,7 +90,7 @@ class Chunk:
             self.residual = residual.reshape(-1, len(cross))  #: (outputs, n)
 
     def index(self, name: str) -> tuple:
-        """Where this chunk lies in the source's tensor ``name``."""
+        """Where this chunk lies in the full tensor ``name``."""
         return (self.span.rows,) if name == "X" else (..., self.span.rows)
 
     def stacked(self, rows: Tensor) -> Tensor:
@@ -93,14 +99,17 @@ class Chunk:
 
     @cached_property
     def a(self) -> Tensor:
-        """Shape ``(n, M)``."""
-        return solve_rows(self.source.tril, self.cross.detach())
+        """The scaled projection ``Σ^-½ Kfu Luu⁻ᵀ``, shape ``(n, M)``. It carries no gradient."""
+        return solve_rows(self.pass_inputs.tril, self.cross.detach())
 
     @cached_property
     def prior(self) -> Tensor:
         """``Σ_b^-½ K_bb Σ_b^-½``, shape ``(blocks, size, size)``."""
         with torch.set_grad_enabled(self.track):
-            prior = self.source.covariance.blocks(self.inputs, self.span.size) * self.source.gain
+            prior = (
+                self.pass_inputs.covariance.blocks(self.inputs, self.span.size)
+                * self.pass_inputs.gain
+            )
             if "weight" in self.local:
                 weight = self.stacked(self.local["weight"][:, None])
                 prior = prior * (weight * weight.mT)
@@ -108,21 +117,23 @@ class Chunk:
 
     @cached_property
     def H(self) -> Tensor:
+        """The blocks of the scaled residual ``Σ^-½ D Σ^-½``, shape ``(blocks, size, size)``."""
         a = self.stacked(self.a)
         H = block_outer(a, a).neg_().add_(self.prior.detach())
         return H.requires_grad_(self.track)
 
     @cached_property
     def terms(self) -> BlockTerms:
+        """The approximation's summary of :attr:`H`, and its effective noise."""
         H = self.H
         with torch.set_grad_enabled(self.track):
             # Rounding can leave a variance just below zero.
             H = H.clamp(min=0) if self.span.size == 1 else H
-            return self.source.approx.block_terms(H, self.source.scale, self.span.ids)
+            return self.pass_inputs.approx.block_terms(H, self.pass_inputs.scale, self.span.ids)
 
     def decorrelate(self, rows: Tensor) -> Tensor:
         """``(I + E)^-½ rows`` for ``rows`` of shape ``(n, k)``."""
-        noise = self.terms.noise if self.source.approx.inflates else None
+        noise = self.terms.noise if self.pass_inputs.approx.inflates else None
         if noise is None:
             return rows
         return block_product(noise.inverse_tril, self.stacked(rows)).flatten(0, 1)

@@ -20,7 +20,7 @@ from .chunks import PER_ROW, PassInputs
 
 
 class Statistics(NamedTuple):
-    """All that a Gaussian likelihood needs of the data, with ``A = Luu⁻¹ Kuf``.
+    """The sufficient statistics of the data for a Gaussian likelihood, with ``A = Luu⁻¹ Kuf``.
 
     ``V`` is the effective noise and ``r`` is y less its prior mean, both standardised.
     """
@@ -28,12 +28,12 @@ class Statistics(NamedTuple):
     gram: Tensor  #: A V⁻¹ Aᵀ, shape (M, M)
     projection: Tensor  #: A V⁻¹ r, shape (..., M)
     log_density: Tensor  #: log N(r; 0, V) in the user's units, shape (...)
-    penalty: Tensor  #: what each output pays
+    penalty: Tensor  #: the approximation's penalty, per output
 
 
 @dataclass(frozen=True)
 class GaussianRegression:
-    """A Gaussian regression problem at fixed parameters."""
+    """The data and current parameters of a sparse GP with Gaussian noise."""
 
     inducing: InducingPrior
     X: Tensor  #: (N, ...), in the user's units
@@ -49,6 +49,7 @@ class GaussianRegression:
     peers: Ranks = field(default_factory=Ranks)  #: the ranks that must hear of a failure
 
     def pass_inputs(self) -> PassInputs:
+        """Prepare a pass over the data: choose its dtype, and fold scalar noise into Luu."""
         inducing, noise = self.inducing, precise(self.noise)
         dtype = inducing.working_dtype(self.dtype, len(self.X), noise)
         gain = inducing.covariance.amplitude / self.level()
@@ -68,27 +69,31 @@ class GaussianRegression:
         )
 
     def level(self) -> Tensor:
-        """The scalar noise, or 1 if the noise is per point."""
+        """The noise variance if it is a scalar, or 1 if it is given per point."""
         noise = precise(self.noise)
         return noise.reshape(()) if noise.numel() == 1 else noise.new_ones(())
 
     def statistics(self) -> Statistics:
-        """O(N M²) time; memory that does not grow with N."""
+        """Sum the :class:`Statistics` over the data, in O(N M²) time and one chunk's memory."""
         with self.peers.sharing_errors():
             return self._statistics()
 
     def _statistics(self) -> Statistics:
-        source, approx, ranks = self.pass_inputs(), self.approx, self.ranks
-        covariance, level = source.covariance, self.level()
-        captured = covariance.captured(source.Xu[:2])
-        # K̄ = K L⁻ᵀ G L⁻¹ loses the condition number's worth of digits.
-        error = torch.finfo(source.tril.dtype).eps * self.inducing.condition
-        fold = error < (1e-11 if source.tril.dtype == torch.float64 else 1e-5)
+        pass_inputs, approx, ranks = self.pass_inputs(), self.approx, self.ranks
+        covariance, level = pass_inputs.covariance, self.level()
+        captured = covariance.captured(pass_inputs.Xu[:2])
+        # The faster `add_folded` multiplies rounding error by the condition number of Kuu.
+        error = torch.finfo(pass_inputs.tril.dtype).eps * self.inducing.condition
+        fold = error < (1e-11 if pass_inputs.tril.dtype == torch.float64 else 1e-5)
         plan = _Plan(
-            source, fold and approx.additive and not approx.inflates, len(captured), self.peers
+            pass_inputs, fold and approx.additive and not approx.inflates, len(captured), self.peers
         )
         shared = ranks.replicated(
-            source.tril, source.gain, source.scale, source.Xu, *covariance.tensors()
+            pass_inputs.tril,
+            pass_inputs.gain,
+            pass_inputs.scale,
+            pass_inputs.Xu,
+            *covariance.tensors(),
         )
         ranks.refuse_captured(captured)
         sums = _Pass.apply(
@@ -97,12 +102,12 @@ class GaussianRegression:
             self.X,
             self.y,
             self.mean,
-            source.weight,
+            pass_inputs.weight,
             *shared,
             *captured,
         )
         gram, projection, square, log_det, *summaries = sums
-        if source.weight is not None:
+        if pass_inputs.weight is not None:
             log_det = log_det + precise(self.noise).log().sum()
         rows: Any = len(self.X) if ranks.size == 1 else level.new_tensor(len(self.X))
         if ranks.size > 1:
@@ -122,18 +127,22 @@ class GaussianRegression:
             gram,
             projection.reshape(*outputs, -1) / level.sqrt(),
             log_density[..., 0],
-            approx.penalty(summaries, rows, source.scale),
+            approx.penalty(summaries, rows, pass_inputs.scale),
         )
 
 
 class _Plan(NamedTuple):
-    source: PassInputs
+    """The arguments of :class:`_Pass` that are not tensors."""
+
+    pass_inputs: PassInputs
     fold: bool
     num_captured: int
     peers: Ranks
 
 
 class _Pass(torch.autograd.Function):
+    """Sums over chunks without keeping their graphs. The backward pass computes them again."""
+
     @staticmethod
     def forward(ctx: Any, plan: _Plan, wants_grad: bool, *inputs: Any) -> tuple[Tensor, ...]:
         own = len(inputs) - plan.num_captured
@@ -142,8 +151,8 @@ class _Pass(torch.autograd.Function):
         ]
         X, y, mean, weight, tril, *shared = leaves
         gain, scale, Xu, *kernel = shared
-        source = replace(
-            plan.source,
+        pass_inputs = replace(
+            plan.pass_inputs,
             X=X,
             y=y,
             mean=mean,
@@ -152,24 +161,30 @@ class _Pass(torch.autograd.Function):
             gain=gain,
             scale=scale,
             Xu=Xu,
-            covariance=plan.source.covariance.rebind(kernel),
+            covariance=plan.pass_inputs.covariance.rebind(kernel),
         )
         shared += inputs[own:]
-        approx = source.approx
+        approx = pass_inputs.approx
         # An additive penalty does not depend on the sums, so its gradient is formed right away.
         wants_grad = wants_grad and any(ctx.needs_input_grad)
         eager = (
-            Adjoint(source, shared) if plan.fold and approx.needs_blocks and wants_grad else None
+            Adjoint(pass_inputs, shared)
+            if plan.fold and approx.needs_blocks and wants_grad
+            else None
         )
         # Data that fit in one chunk need not be evaluated again.
-        kept = list(source.chunks(track=True)) if wants_grad and source.is_one_chunk() else None
+        kept = (
+            list(pass_inputs.chunks(track=True))
+            if wants_grad and pass_inputs.is_one_chunk()
+            else None
+        )
 
         gram = precise(tril.new_zeros(tril.shape))
         outputs = math.prod(y.shape[:-1])
         projection, square = gram.new_zeros(outputs, len(gram)), gram.new_zeros(outputs)
         log_det = gram.new_zeros(())
         summaries: dict[int, Tensor] = {}
-        for chunk in kept or source.chunks(track=eager is not None):
+        for chunk in kept or pass_inputs.chunks(track=eager is not None):
             a, r = chunk.decorrelate(chunk.a), chunk.decorrelate(chunk.residual.detach().mT)
             add_lower_product_(gram, a, a)
             projection += r.mT @ a
@@ -184,7 +199,7 @@ class _Pass(torch.autograd.Function):
             if eager is not None:
                 eager.add_penalty(chunk)
         gram = mirror_lower_(gram)
-        ctx.state = source, shared, kept, eager, plan.fold, list(summaries)
+        ctx.state = pass_inputs, shared, kept, eager, plan.fold, list(summaries)
         ctx.peers = plan.peers
         # The inputs are saved so that autograd notices if one is changed before backward.
         ctx.save_for_backward(gram, projection, *inputs)
@@ -198,13 +213,13 @@ class _Pass(torch.autograd.Function):
 
     @staticmethod
     def _gradients(ctx: Any, *bars: Tensor) -> tuple[Tensor | None, ...]:
-        source, shared, kept, eager, fold, lengths = ctx.state
+        pass_inputs, shared, kept, eager, fold, lengths = ctx.state
         gram, projection, *_ = ctx.saved_tensors
         gram_bar, t_bar, q_bar, det_bar, *summary_bars = bars
         G = gram_bar + gram_bar.mT
-        adjoint = Adjoint(source, shared)
+        adjoint = Adjoint(pass_inputs, shared)
         adjoint.outer.addmm_(G, gram).addmm_(t_bar.mT, projection)
-        chunks = kept or source.chunks(track=True)
+        chunks = kept or pass_inputs.chunks(track=True)
         if fold:
             adjoint.add_folded(chunks, G, t_bar, q_bar, summary_bars[0] if eager is None else None)
             if eager is not None:

@@ -1,4 +1,4 @@
-"""Recognising data again, from a few numbers."""
+"""Hashes and checksums that tell whether data are the ones seen before, without keeping a copy."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from .inputs import PIECE
 
 
 def is_subset(batch: tuple[Tensor, Tensor], whole: tuple[Tensor, Tensor]) -> bool:
-    """Whether each pair of input and targets in ``batch`` is in ``whole`` too."""
+    """Whether every data point of ``batch`` is in ``whole``. Both are pairs ``(X, y)``."""
     X, y = whole
     keys = [
         row_keys(inputs.to(X.dtype)) + 3 * row_keys(targets.to(y.dtype).movedim(-1, 0).double())
@@ -18,7 +18,7 @@ def is_subset(batch: tuple[Tensor, Tensor], whole: tuple[Tensor, Tensor]) -> boo
 
 
 def row_keys(X: Tensor) -> Tensor:
-    """A 64-bit hash of each row's bits."""
+    """A 64-bit hash of each row of ``X``, shape ``(N,)``, on the CPU. Equal rows hash equally."""
     words = X.detach().cpu().reshape(len(X), -1).contiguous().view(torch.int16)
     mix = torch.randint(
         2**62, (words.size(1),), generator=torch.Generator().manual_seed(0), device="cpu"
@@ -27,7 +27,15 @@ def row_keys(X: Tensor) -> Tensor:
 
 
 def fingerprint(X: Tensor) -> Tensor | None:
-    """Per column, a sum that depends on the order of the rows, and its typical size."""
+    """A checksum of ``X`` that changes with the order of its rows but tolerates rounding.
+
+    It keeps saved blocks and checkpoints from being applied to other data, as tested by
+    ``test_saved_blocks_are_not_forced_on_other_data`` and
+    ``test_a_checkpoint_of_other_data_is_refused``.
+
+    :returns: Shape ``(2, columns)``: a weighted sum and the norm of each column of ``X − X[0]``.
+        ``None`` if ``X`` holds no values.
+    """
     if not has_values(X):
         return None
     flat = X.detach().reshape(len(X), -1)
@@ -42,7 +50,7 @@ def fingerprint(X: Tensor) -> Tensor | None:
 
 
 def same_fingerprint(saved: Tensor | None, found: Tensor | None) -> bool:
-    """Whether both are of the same data, up to rounding."""
+    """Whether two results of :func:`fingerprint` agree up to rounding."""
     if saved is None or found is None or saved.shape != found.shape:
         return False
     return bool(((saved - found).abs() <= 1e-5 * saved[-1]).all())

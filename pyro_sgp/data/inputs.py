@@ -1,4 +1,4 @@
-"""Data as people bring it: conversion to tensors, and the checks made at the boundary."""
+"""Converts the user's arrays and data frames to tensors, and checks them."""
 
 from collections.abc import Callable, Sequence
 from numbers import Integral
@@ -15,16 +15,22 @@ from ..runtime.devices import check_device, has_values
 Data: TypeAlias = Tensor | ArrayLike
 """A tensor, an array, a data frame, a series or nested lists."""
 
+#: Rows read at a time, so that no temporary is as large as the data.
 PIECE = 2**16
 
 
 def column_names(X: object) -> list[str] | None:
+    """The column names of a data frame, or ``None`` for other data."""
     columns = getattr(X, "columns", None)
     return None if columns is None else [str(name) for name in columns]
 
 
 def as_tensor(value: Data, name: str, columns: Sequence[str] | None = None) -> Tensor:
-    """Convert, sharing memory where possible. A frame is put in the order of ``columns``."""
+    """Convert data to a tensor, sharing memory where possible.
+
+    :param name: What to call the data in errors.
+    :param columns: The order in which to put the columns of a data frame.
+    """
     if isinstance(value, Tensor):
         check_device(value.device, name)
         return value
@@ -82,7 +88,7 @@ def as_float(value: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
 def check_values(
     value: Tensor, name: str, allowed: str, valid: Callable[[Tensor], Tensor], dim: int = 0
 ) -> None:
-    """Name the first row along ``dim`` in which ``valid`` fails."""
+    """Raise, naming the first row along ``dim`` where ``valid`` fails, and what is ``allowed``."""
     if not has_values(value):
         return
     rows = torch.atleast_1d(value.detach()).movedim(dim, 0)
@@ -98,21 +104,24 @@ def check_values(
 
 
 def check_finite(value: Tensor, name: str, dim: int = 0) -> None:
+    """Raise if ``value`` holds NaN or infinity."""
     check_values(value, name, "finite values (no NaN or infinity)", torch.isfinite, dim)
 
 
 def check_positive(value: Tensor, name: str) -> None:
+    """Raise unless every entry is positive and finite."""
     check_values(value, name, "positive, finite values", lambda x: x.isfinite() & (x > 0))
 
 
 def check_rows(X: Tensor, name: str) -> None:
+    """Raise unless ``X`` has at least one row, and is finite."""
     if X.dim() == 0 or X.numel() == 0:
         raise ValueError(f"Expected {name} to have rows of data, but got shape {tuple(X.shape)}.")
     check_finite(X, name)
 
 
 def check_targets(y: Tensor, rows: int, name: str = "y") -> None:
-    """``y`` must have shape ``(..., rows)``, as in Pyro."""
+    """Raise unless ``y`` is finite and has shape ``(..., rows)``, as in Pyro."""
     if y.dim() == 0 or y.size(-1) != rows or y.numel() == 0:
         remedy = ""
         if y.dim() == 2 and len(y) == rows:
@@ -136,5 +145,6 @@ def targets_last(y: Tensor, rows: int) -> Tensor:
 
 
 def check_count(value: object, name: str, least: int = 1) -> None:
+    """Raise unless ``value`` is an integer of at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"Expected {name} to be an integer >= {least}, but got {value!r}.")

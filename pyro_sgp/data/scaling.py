@@ -1,4 +1,4 @@
-"""The map between the user's units and the units in which the parameters live."""
+"""Converts between the user's units and the standardised units of a model's parameters."""
 
 import json
 from collections.abc import Callable
@@ -40,7 +40,12 @@ class Scaling(nn.Module):
 
     @classmethod
     def from_data(cls, X: Tensor, y: Tensor | None, columns: list[str] | None) -> "Scaling":
-        """``X`` has shape ``(N, ...)``; ``y`` has shape ``(..., N)``, or is left unscaled."""
+        """Standardise by the mean and standard deviation of the data.
+
+        :param X: Shape ``(N, ...)``.
+        :param y: Shape ``(..., N)``, or ``None`` to leave targets unscaled.
+        :param columns: The column names, if ``X`` came from a data frame.
+        """
         scaling = cls()
         scaling.x_loc, scaling.x_scale = moments(X)
         if y is not None:
@@ -51,7 +56,7 @@ class Scaling(nn.Module):
         return scaling
 
     def set_latent_units(self, level: Tensor | None, unit: Tensor | None) -> None:
-        """Give f this prior mean and unit, both as the likelihood receives them."""
+        """Set the prior mean (``level``) and the scale (``unit``) of the likelihood's input."""
         loc = level if level is None or unit is None else level / unit
         self._buffers.update(f_loc=loc, f_scale=unit)
 
@@ -64,7 +69,7 @@ class Scaling(nn.Module):
         return as_float(X, dtype if self.x_loc is None else self.x_loc.dtype)
 
     def arrange_targets(self, y: Tensor, rows: int) -> Tensor:
-        """``y`` with its points last. A square one is laid out as the training targets were."""
+        """``y`` with shape ``(..., rows)``. A square ``y`` is read like the training targets."""
         return (
             y.mT
             if self.transposed is not None and y.shape == (rows, rows)
@@ -72,9 +77,11 @@ class Scaling(nn.Module):
         )
 
     def inputs(self, X: Tensor, dtype: torch.dtype) -> Tensor:
+        """Standardised inputs, ``(X − x_loc) / x_scale``."""
         return _standardise(X, self.x_loc, self.x_scale).to(dtype)
 
     def targets(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+        """Standardised targets, ``(y − y_loc) / y_scale``."""
         return _standardise(y, self.y_loc, self.y_scale).to(dtype)
 
     def restore_inputs(self, X: Tensor) -> Tensor:
@@ -82,9 +89,11 @@ class Scaling(nn.Module):
         return _restore(X, self.x_loc, self.x_scale)
 
     def restore_loc(self, loc: Tensor) -> Tensor:
+        """A standardised mean of y, shape ``(..., N)``, in the user's units."""
         return _restore(loc, self.y_loc, self.y_scale)
 
     def restore_var(self, var: Tensor, full_cov: bool = False) -> Tensor:
+        """A standardised variance of y, or covariance if ``full_cov``, in the user's units."""
         if self.y_scale is None:
             return var
         return var * (self.y_scale[..., None] if full_cov else self.y_scale).square()
@@ -94,6 +103,7 @@ class Scaling(nn.Module):
         return self.restore_loc(f if self.f_scale is None else f * self.f_scale)
 
     def restore_f_var(self, var: Tensor, full_cov: bool = False) -> Tensor:
+        """A variance of f, or covariance if ``full_cov``, in the user's units."""
         if self.f_scale is not None:
             var = var * (self.f_scale[..., None] if full_cov else self.f_scale).square()
         return self.restore_var(var, full_cov)

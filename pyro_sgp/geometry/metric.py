@@ -1,4 +1,4 @@
-"""The distance in which blocks and neighbours are near: inputs over the kernel's lengthscales."""
+"""The distance used for blocks and neighbours: Euclidean, after dividing by the lengthscales."""
 
 import torch
 from pyro.contrib.gp.kernels import Combination, Isotropy, Kernel, Periodic, Transforming
@@ -11,7 +11,7 @@ from ..runtime.devices import has_values
 
 @torch.no_grad()
 def metric_of(kernel: Kernel, scaling: Scaling, width: int) -> Tensor:
-    """A weight per column of the user's inputs, on the CPU, the largest being 1.
+    """The weight of each input column in distances: shape ``(width,)``, on the CPU, at most 1.
 
     Reading it draws no sample and touches no Pyro state.
     """

@@ -37,9 +37,11 @@ class NeighborSearch:
         return torch.from_numpy(rows).reshape(len(X), count)
 
     def _place(self, flat: Tensor) -> Tensor:
+        """Centre and weight the rows, and drop the columns of zero weight."""
         return ((flat - self.centre) * self.metric)[:, self.columns]
 
     def _scan(self, queries: Tensor, count: int) -> Tensor:
+        """Search by brute force, a piece of the data at a time."""
         scores, rows = [], []
         for start in range(0, len(self.points), _PIECE):
             piece = self.points[start : start + _PIECE]

@@ -12,7 +12,7 @@ from ..runtime.settings import check_limit
 
 
 class Span(NamedTuple):
-    """Whole blocks of one size: their rows, block after block, and their block numbers."""
+    """Several blocks of equal size, processed as one batch: their rows and block numbers."""
 
     rows: Tensor | slice
     size: int
@@ -39,6 +39,7 @@ class Partition:
     def from_sizes(
         cls, sizes: Sequence[int], order: Tensor | None = None, ids: Tensor | None = None
     ) -> "Partition":
+        """Cut ``order`` into consecutive blocks of the given sizes."""
         return cls(tuple((size, len(list(run))) for size, run in groupby(sizes)), order, ids)
 
     @classmethod
@@ -57,6 +58,7 @@ class Partition:
 
     @classmethod
     def random(cls, rows: int, size: int, seed: int) -> "Partition":
+        """Balanced blocks of at most ``size`` randomly chosen rows."""
         generator = torch.Generator().manual_seed(seed)
         return cls.balanced(rows, size, torch.randperm(rows, generator=generator, device="cpu"))
 
@@ -69,14 +71,17 @@ class Partition:
 
     @property
     def num_rows(self) -> int:
+        """The number of rows in all blocks."""
         return sum(size * count for size, count in self.runs)
 
     @property
     def num_blocks(self) -> int:
+        """The number of blocks."""
         return sum(count for _, count in self.runs)
 
     @property
     def largest(self) -> int:
+        """The number of rows in the largest block."""
         return max(size for size, _ in self.runs)
 
     def sizes(self) -> Tensor:
@@ -111,9 +116,11 @@ class Partition:
                 row, block = rows.stop, ids.stop
 
     def to(self, device: torch.device | str) -> "Partition":
+        """A copy with its indices on ``device``."""
         order, ids = (x if x is None else x.to(device) for x in (self.order, self.ids))
         return replace(self, order=order, ids=ids)
 
 
 def check_block_size(size: int) -> None:
+    """Raise if a block would exceed ``settings.max_block_size``."""
     check_limit("max_block_size", size, "A block", "Use smaller blocks")

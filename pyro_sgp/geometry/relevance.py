@@ -18,7 +18,7 @@ _PIECE = 2**20
 
 @torch.no_grad()
 def relevant_columns(X: Tensor, y: Tensor) -> Tensor:
-    """Which columns the targets depend on beyond doubt, alone or with one or two others.
+    """Find the columns that clearly affect the targets, alone or in pairs or triples.
 
     :param X: Shape ``(n, D)``.
     :param y: Shape ``(outputs, n)``.
@@ -62,6 +62,7 @@ def _cells(bins: Tensor, cuts: int, groups: Tensor) -> Tensor:
 
 
 def _cell_means(cell: Tensor, count: int, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean target in each cell, shape ``(outputs, cells)``, and each cell's row count."""
     total, flat = len(cell) * count, cell.flatten()
     sizes = flat.bincount(minlength=total)
     sums = [flat.bincount(row.repeat(len(cell)), minlength=total) for row in y]

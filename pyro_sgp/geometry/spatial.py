@@ -42,6 +42,7 @@ def spatial_partition(X: Tensor, size: int, metric: Tensor | None = None) -> Par
 
 
 def _principal_position(points: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The coordinate of each of ``rows`` along their direction of greatest weighted spread."""
     sample = points[rows[:: -(-len(rows) // _AXIS_SAMPLE)]].astype(np.float64)
     centre = sample.mean(0)
     sample = (sample - centre) * weights

@@ -19,17 +19,25 @@ from ..runtime.devices import has_values, precise
 from .cholesky import UnitFactor
 from .linalg import diagonal, lower_product, mirror_lower_, tiles, tril_gram
 
+# Below this norm of T − I, a series replaces the factorisation: 2.5 times as fast at M = 512.
 _SERIES_NORM = 5e-4
 
 
 class Cavity(NamedTuple):
+    """The moments of the cavity distribution, and its term of the energy."""
+
     loc: Tensor  #: μ', shape (..., M)
     variance: Tensor  #: of aᵀu at each input, shape (..., n)
     trace: Tensor  #: log det T / r summed over latent processes; tr(LLᵀ − I) as r → 0
 
 
 def tied_cavity(loc: Tensor, tril: Tensor, spread: Tensor, fraction: float) -> Cavity:
-    """``spread`` holds the rows ``aᵀL``, shape ``(..., n, M)``."""
+    """Remove ``fraction`` of the sites from the whitened q(u) = N(μ, LLᵀ), differentiably.
+
+    :param loc: μ, shape ``(..., M)``.
+    :param tril: L, shape ``(..., M, M)``.
+    :param spread: The projection a times L, shape ``(..., n, M)``.
+    """
     if loc.dim() == 1:
         return Cavity(*_Cavity.apply(loc, tril, spread, fraction))
     parts = (tied_cavity(mu, L, B, fraction) for mu, L, B in zip(loc, tril, spread, strict=True))
@@ -38,6 +46,8 @@ def tied_cavity(loc: Tensor, tril: Tensor, spread: Tensor, fraction: float) -> C
 
 
 class _Cavity(torch.autograd.Function):
+    """:func:`tied_cavity` for one latent process, with a hand-derived backward pass."""
+
     @staticmethod
     def forward(ctx: Any, loc: Tensor, L: Tensor, B: Tensor, r: float) -> tuple[Tensor, ...]:
         excess = tril_gram(L)

@@ -14,6 +14,8 @@ from .linalg import add_diagonal, block_product, diagonal
 
 
 class Site(NamedTuple):
+    """The natural parameters of a stack of Gaussian sites."""
+
     precision: Tensor  #: τ
     shift: Tensor  #: ν
 
@@ -27,6 +29,8 @@ class Tilted(NamedTuple):
 
 
 class Update(NamedTuple):
+    """The new sites, and what the iteration needs in order to judge convergence."""
+
     site: Site
     energy: Tensor  #: the sites' share of the energy, summed
     residual: Tensor  #: the largest change, in units of q's own spread
@@ -36,7 +40,11 @@ class Update(NamedTuple):
 def update_sites(
     site: Site, loc: Tensor, cov: Tensor, alpha: Tensor, project: Callable[[Tensor, Tensor], Tilted]
 ) -> Update:
-    """One undamped step, given q(g) = N(loc, cov). ``alpha`` has shape ``(blocks or 1, 1, 1)``."""
+    """Update all sites in parallel and without damping, given q(g) = N(loc, cov).
+
+    :param alpha: The power, shape ``(blocks or 1, 1, 1)``.
+    :param project: Maps the cavity's mean and covariance to a :class:`Tilted`.
+    """
     precision, shift = site
     # Delete: remove α of the site. Where that is improper, stay at q and halve the site.
     overlap = block_product(cov, precision)
@@ -79,7 +87,7 @@ def _solve(system: Tensor, right: Tensor) -> Tensor:
 
 
 def _determinant(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Whether it is positive, and its logarithm, with two trailing unit dimensions."""
+    """Whether the determinant is positive, and its logarithm. Both have shape ``(..., 1, 1)``."""
     if matrix.size(-1) == 1:
         return matrix > 0, matrix.log()
     sign, log_det = torch.linalg.slogdet(matrix)

@@ -1,6 +1,7 @@
-"""Everything that a mini-batch needs from its rows ``a`` of ``Kfu Luu⁻ᵀ``, as one operation.
+"""The moments of q(u) projected onto a mini-batch, through the rows ``a`` of ``Kfu Luu⁻ᵀ``.
 
-Fusing them lets the backward pass add into one buffer, and use the triangles of q(u)'s factor.
+They are one autograd operation, so that the backward pass adds into one buffer and skips the zero
+triangle of q(u)'s factor.
 """
 
 from collections.abc import Iterator
@@ -14,6 +15,8 @@ from .linalg import block_outer, lower_product, tiles
 
 
 class Projection(NamedTuple):
+    """The moments of ``a v`` for whitened inducing values ``v ~ N(μ, LLᵀ)``."""
+
     mean: Tensor  #: a μ, shape (..., n)
     spread: Tensor  #: a L, shape (..., n, M)
     variance: Tensor  #: its squared row norms, shape (..., n)
@@ -21,7 +24,13 @@ class Projection(NamedTuple):
 
 
 def project(a: Tensor, loc: Tensor, tril: Tensor, runs: tuple[tuple[int, int], ...]) -> Projection:
-    """``a`` has shape ``(n, M)``, in block order; q(u) = N(loc, tril trilᵀ) may be a batch."""
+    """Project N(loc, tril trilᵀ) through ``a``.
+
+    :param a: Shape ``(n, M)``, with the rows in block order.
+    :param loc: Shape ``(..., M)``.
+    :param tril: Shape ``(..., M, M)``.
+    :param runs: ``(size, count)`` for each run of equal blocks.
+    """
     (rows, size), batch = a.shape, tril.shape[:-2]
     mean, spread, variance, *grams = _Project.apply(
         a, loc.reshape(-1, size), tril.reshape(-1, size, size), runs

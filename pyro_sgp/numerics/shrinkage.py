@@ -12,7 +12,7 @@ from .linalg import diagonal, solve_rows
 
 
 class Shrinkage:
-    """The factorisation behind C, for a stack of blocks.
+    """Computes ``C = (D⁻¹ + Λ)⁻¹`` and its log determinant term, for a stack of blocks.
 
     :param D: Shape ``(blocks, b, b)``.
     :param precision: The diagonal of Λ, at least zero, shape ``(..., blocks, b)``.

@@ -1,4 +1,4 @@
-"""One interface to a kernel: fused for the exact stationary classes, general for the rest."""
+"""Evaluates kernel matrices: by a fast path for RBF and Matérn, by the kernel itself otherwise."""
 
 import copy
 from collections.abc import Sequence
@@ -29,11 +29,11 @@ class Covariance:
         self._fixed_dtype: torch.dtype | None = None
 
     def matrix(self, X: Tensor, Z: Tensor | None = None) -> Tensor:
-        """Shape ``(n, m)``. As in Pyro, white noise appears only when ``Z`` is ``None``."""
+        """``k(X, Z)``, shape ``(n, m)``. As in Pyro, white noise appears only if ``Z`` is None."""
         return self._call(X, Z)
 
     def diag(self, X: Tensor) -> Tensor:
-        """Shape ``(n,)``."""
+        """The diagonal of ``matrix(X)``, shape ``(n,)``."""
         return self._call(X, None, diag=True)
 
     def blocks(self, X: Tensor, size: int) -> Tensor:
@@ -54,7 +54,7 @@ class Covariance:
         return torch.finfo(dtype).eps ** 0.5
 
     def tensors(self) -> list[Tensor]:
-        """What the methods depend on, apart from :meth:`captured`."""
+        """The kernel's tensors that the matrices depend on. See also :meth:`captured`."""
         return tensors_of(self.kernel)
 
     def rebind(self, tensors: Sequence[Tensor]) -> "Covariance":
@@ -73,6 +73,7 @@ class Covariance:
         return leaves_behind(detached.matrix(X).sum() + detached.diag(X).sum())
 
     def _call(self, X: Tensor, Z: Tensor | None, diag: bool = False) -> Tensor:
+        """Call the kernel in the dtype of ``X``, or in the other one if a closure demands it."""
         dtype = self._fixed_dtype or X.dtype
         if dtype not in self._by_dtype:
             with torch.enable_grad():
@@ -89,7 +90,7 @@ class Covariance:
 
 
 class StationaryCovariance(Covariance):
-    """RBF, Exponential, Matern32 and Matern52, fused. Has first derivatives only."""
+    """The fast path for RBF, Exponential, Matern32 and Matern52. First derivatives only."""
 
     def __init__(self, kernel: Kernel, Xu: Tensor) -> None:
         super().__init__(kernel)
@@ -145,7 +146,7 @@ class StationaryCovariance(Covariance):
 
 
 def covariance_of(kernel: Kernel, Xu: Tensor) -> Covariance:
-    """The fastest evaluator that gives the values of the snapshot ``kernel`` near ``Xu``."""
+    """Choose the fastest :class:`Covariance` for a kernel's snapshot, accurate near ``Xu``."""
     fused = (
         type(kernel) in PROFILES
         and kernel.variance.numel() == 1

@@ -1,4 +1,4 @@
-"""The factorised prior over the inducing values."""
+"""The prior p(u) = N(0, Kuu), and the choice between float32 and float64 that depends on it."""
 
 from functools import cached_property
 
@@ -15,13 +15,13 @@ from .conditional import PriorConditional
 from .covariance import covariance_of
 
 # Below this many entries in Kfu, float32 saves no time.
-_SMALL_PROBLEM = 2**16
+_FEW_ENTRIES = 2**16
 # Largest rounding error, relative to the noise or to Kuu's least variance, left to float32.
 _TOLERABLE_ERROR = 2e-2
 
 
 class InducingPrior:
-    """``Luu Luuᵀ = Kuu + jitter · I``, always in the widest dtype of the device.
+    """The factorisation ``Luu Luuᵀ = Kuu + jitter · I``, always in float64.
 
     :param kernel: A snapshot.
     :param Xu: Inducing inputs, shape ``(M, ...)``.
@@ -43,11 +43,12 @@ class InducingPrior:
 
     @cached_property
     def Luu(self) -> Tensor:
+        """The lower Cholesky factor of Kuu, shape ``(M, M)``."""
         return self.unit_tril * self.covariance.amplitude**0.5
 
     @property
     def conditional(self) -> PriorConditional:
-        """p(f|u)."""
+        """The prior conditional p(f|u)."""
         return PriorConditional(self.covariance, self.Xu, self.Luu)
 
     @property
@@ -57,9 +58,9 @@ class InducingPrior:
 
     @cached_property
     def condition(self) -> float:
-        """Kuu's largest variance, over the least that any u has given all the others.
+        """An estimate of Kuu's condition number: ``max diag(Kuu) · max diag(Kuu⁻¹)``.
 
-        The Cholesky pivots would be cheaper, but on a grid they are a thousand times too hopeful.
+        The Cholesky pivots would be cheaper, but on a grid they underestimate it a thousandfold.
         """
         if not has_values(self.Xu):
             return 1.0
@@ -68,10 +69,10 @@ class InducingPrior:
             return (diagonal(self.unit).max() * precision.max()).item()
 
     def working_dtype(self, dtype: torch.dtype, rows: int, noise: Tensor | None) -> torch.dtype:
-        """``dtype`` if the N x M work is accurate enough in it, and the widest dtype if not."""
+        """The dtype for work on Kfu: ``dtype`` if that is accurate enough, and float64 if not."""
         if dtype == self.Xu.dtype or not has_values(self.Xu):
             return dtype
-        if rows * len(self.Xu) < _SMALL_PROBLEM or _float32_is_reduced(self.Xu.device):
+        if rows * len(self.Xu) < _FEW_ENTRIES or _float32_is_reduced(self.Xu.device):
             return self.Xu.dtype
         gain = self.condition
         if noise is not None:

@@ -22,7 +22,7 @@ def log_parameter(module: Any, name: str) -> Tensor | None:
 
 
 def amplitudes(kernel: Any) -> list[Tensor]:
-    """The log variances that together scale the whole kernel; none if that cannot be done."""
+    """The log variances that scale the whole kernel when shifted together. May be empty."""
     if not isinstance(kernel, Kernel):
         return []
     if type(kernel) is kernels.Sum:

@@ -23,7 +23,7 @@ def current_values(kernel: Kernel) -> Kernel:
 
 
 def subsample(X: Tensor, num_inducing: int, generator: torch.Generator) -> Tensor:
-    """Enough random rows to place ``num_inducing`` points, at a cost that is free of N."""
+    """Enough random rows to place ``num_inducing`` points, at a cost independent of N."""
     wanted = max(20_000, 20 * num_inducing)
     if len(X) <= 4 * wanted:
         rows = torch.randperm(len(X), generator=generator, device="cpu")[:wanted]
@@ -53,6 +53,11 @@ def select_inducing(
     :param method: ``"kmeans"`` for cluster centres; ``"greedy"`` to add, one at a time, the row
         whose variance under ``kernel`` is least explained; or ``"random"`` rows.
     :returns: Shape ``(M, ...)``. M is less than ``num_inducing`` if fewer rows are distinct.
+
+    Example::
+
+        Xu = sgp.select_inducing(X, 100)
+        model = sgp.SparseGPRegression(X, y, kernel, Xu)
     """
     check_count(num_inducing, "num_inducing")
     if method not in METHODS:

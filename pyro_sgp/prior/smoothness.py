@@ -1,4 +1,4 @@
-"""Guards against rounding that leave a prediction's derivatives in its inputs intact.
+"""Keeps distances and variances non-negative without spoiling their derivatives in the inputs.
 
 A squared distance or a variance is zero at its minimum, where rounding can take it below zero.
 ``clamp`` would repair the value, but also report that the minimum has no curvature.

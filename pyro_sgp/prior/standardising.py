@@ -1,4 +1,4 @@
-"""Limits standardising to what leaves a kernel's meaning as it is.
+"""Decides which columns can be standardised without changing what the kernel means.
 
 A stationary kernel means the same about any origin, and its parameters absorb any scale. Other
 kernels do not: ``Brownian`` and ``Linear`` vanish at zero, ``Coregionalize`` reads one-hot columns,
@@ -34,7 +34,7 @@ _STATIONARY = (
 
 
 class _Keeps(IntEnum):
-    """What a part of a kernel needs of a column. The strictest need decides."""
+    """What standardising must preserve of a column. The strictest part of a kernel decides."""
 
     NOTHING = 0
     #: The origin, unless it is far away: the part spans the same functions about any other.
@@ -117,6 +117,7 @@ def _needs(kernel: Any, X: Tensor, summand: bool) -> Iterator[tuple[Any, _Keeps]
 
 
 def _vanishes_at_origin(kernel: Any) -> bool:
+    """Whether the kernel forces f(0) = 0, as ``Linear`` and ``Brownian`` do."""
     if type(kernel) in (kernels.Sum, kernels.Product):
         parts = [x for x in (kernel.kern0, kernel.kern1) if type(x) is not kernels.WhiteNoise]
         combine = all if type(kernel) is kernels.Sum else any
@@ -125,13 +126,14 @@ def _vanishes_at_origin(kernel: Any) -> bool:
 
 
 def _linear_summands(kernel: Any) -> list[int]:
+    """The columns read by ``Linear`` terms of a sum."""
     if type(kernel) is kernels.Sum:
         return sorted({*_linear_summands(kernel.kern0), *_linear_summands(kernel.kern1)})
     return [int(column) for column in kernel.active_dims] if type(kernel) is kernels.Linear else []
 
 
 def _is_learned(function: Any, X: Tensor) -> bool:
-    """A network has no units of its own yet, and trains best on standardised inputs."""
+    """Whether a warping has weights to learn, and so trains best on standardised inputs."""
     if isinstance(function, nn.Module) and function.state_dict():
         return True
     with torch.enable_grad():

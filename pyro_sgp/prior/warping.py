@@ -23,7 +23,7 @@ def has_warping(kernel: Any) -> bool:
 
 
 def apply_warpings(kernel: Kernel, X: Tensor) -> tuple[Kernel, Tensor]:
-    """A kernel without networks, and features on which it has the values that ``kernel`` has on X.
+    """Run the kernel's warpings on ``X``. Returns the remaining kernel, and its input features.
 
     :param kernel: A snapshot for which :func:`has_warping` holds.
     :param X: Shape ``(n, ...)``, in the dtype in which the networks should run.
@@ -56,6 +56,7 @@ class _OnColumns(Kernel):
 
 
 def _run(function: Any, X: Tensor) -> Tensor:
+    """Call a warping in the dtype of ``X``, or in the other one if a closure demands it."""
     try:
         return cast(function, X.dtype)(X)
     except RuntimeError as error:  # A closure may hold weights of another dtype.

@@ -28,7 +28,10 @@ def whiten(inducing: InducingPrior, cross: Tensor) -> Tensor:
 def whiten_with_q(
     inducing: InducingPrior, cross: Tensor, loc: Tensor, root: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """:func:`whiten`, and ``Luu⁻¹`` times the mean and the lower factor of q(u)."""
+    """:func:`whiten`, and also ``Luu⁻¹ loc`` and ``Luu⁻¹ root`` for q(u) = N(loc, root rootᵀ).
+
+    ``loc`` has shape ``(..., M)``, and ``root`` is lower triangular, of shape ``(..., M, M)``.
+    """
     size, unit = loc.size(-1), inducing.unit
     gain = torch.as_tensor(
         inducing.covariance.amplitude**-0.5, dtype=unit.dtype, device=unit.device

@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 def refuse_second_derivative() -> None:
-    """Call first in a hand-derived backward pass."""
+    """Raise under ``create_graph=True``. Call it first in a hand-derived backward pass."""
     if torch.is_grad_enabled():
         raise RuntimeError(
             "pyro_sgp derives its backward pass by hand and has no second derivatives in the "

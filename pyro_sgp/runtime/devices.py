@@ -1,4 +1,4 @@
-"""Which devices can be used, and which of a model's tensors are on another one."""
+"""Checks that a model is on one device, and that the device has float64."""
 
 from collections.abc import Callable, Iterator
 
@@ -8,6 +8,7 @@ from torch.distributions import Distribution
 
 
 def check_device(device: torch.device, name: str) -> None:
+    """Raise if ``device``, where ``name`` lies, has no float64."""
     if device.type == "mps":
         raise ValueError(
             f"Expected {name} on a device that has float64, but got {device}. pyro_sgp factorises "
@@ -16,7 +17,7 @@ def check_device(device: torch.device, name: str) -> None:
 
 
 def check_move(move: Callable[[Tensor], Tensor], device: torch.device, name: str) -> None:
-    """Check where ``Module.to`` is going from ``device``, before it has changed anything."""
+    """Raise if ``Module.to`` would move a model from ``device`` to one without float64."""
     check_device(move(torch.empty(0, dtype=torch.float32, device=device)).device, name)
 
 
@@ -32,7 +33,7 @@ def strays(module: nn.Module, device: torch.device) -> dict[str, torch.device]:
 
 
 def check_together(module: nn.Module, device: torch.device) -> None:
-    """Name whatever would fail to combine with tensors on ``device``."""
+    """Raise if a parameter, buffer or prior of ``module`` is not on ``device``."""
     if found := strays(module, device):
         places = ", ".join(f"{name} is on {place}" for name, place in found.items())
         raise ValueError(
@@ -65,5 +66,5 @@ def precise(x: Tensor) -> Tensor:
 
 
 def has_values(x: Tensor) -> bool:
-    """False for meta and fake tensors, on which no branch can depend."""
+    """Whether ``x`` holds numbers. Meta and fake tensors have only a shape."""
     return not x.is_meta and type(x).__name__ != "FakeTensor"

@@ -24,12 +24,13 @@ _UNREADABLE = (
 
 
 def check_folder(path: str | PathLike) -> None:
+    """Raise if the folder that should hold ``path`` does not exist."""
     if not Path(path).parent.is_dir():
         raise FileNotFoundError(f"The folder of {path} does not exist.")
 
 
 def write(path: str | PathLike, kind: str, version: int, content: dict[str, Any]) -> None:
-    """The file at ``path`` is the old one or the new one, even if the process dies meanwhile."""
+    """Save ``content`` with its kind and format version. A crash leaves the old file intact."""
     path = Path(path)
     check_folder(path)
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
@@ -44,7 +45,7 @@ def write(path: str | PathLike, kind: str, version: int, content: dict[str, Any]
 
 
 def read(path: str | PathLike, kind: str, version: int) -> dict[str, Any]:
-    """The content, on the CPU."""
+    """Load what :func:`write` saved, onto the CPU. Raise if it is damaged, foreign or too new."""
     with Path(path).open("rb") as file:
         if TorchVersion(torch.__version__) < "2.10":
             warnings.warn(

@@ -17,6 +17,7 @@ class WarnOnce:
         self.silent = silent
 
     def warn(self, kind: str, message: str, category: type[Warning] = UserWarning) -> None:
+        """Issue ``message``, unless a warning of this ``kind`` has been issued already."""
         if not self.silent and kind not in self._issued:
             self._issued.add(kind)
             warnings.warn(message, category, stacklevel=3)

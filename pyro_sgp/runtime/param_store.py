@@ -1,8 +1,12 @@
-"""Keeps a model's parameters its own, whatever Pyro's global param store holds.
+"""Stops models from sharing parameters by accident through Pyro's global param store.
 
 A ``PyroModule`` replaces its parameter by any stored one of the same name. That is how a loaded
-store reaches a model, but it also makes a second model silently share the first one's values.
-We take over loaded values, and displace those that belong to another model.
+store reaches a model, but it also makes a second model silently share the first one's values. So
+values that the user loaded or assigned are copied into the model, and entries that belong to
+another model are replaced.
+
+The cases are tested in ``tests/runtime/test_param_store.py`` and
+``tests/data/test_awkward_cases.py``.
 """
 
 import io
@@ -23,8 +27,8 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from .snapshot import not_in_snapshots
 
-# Tensors that some model of ours owns, or has already read or passed over.
-_SPOKEN_FOR = WeakIdKeyDictionary()
+# Tensors never to copy values from: a model of ours owns them, or has already read or ignored them.
+_SEEN = WeakIdKeyDictionary()
 
 
 class _Entry(NamedTuple):
@@ -34,7 +38,7 @@ class _Entry(NamedTuple):
 
 
 def claim(module: nn.Module) -> None:
-    """Make the store's entries under this module's names be this module's parameters."""
+    """Point the store's entries at this module's parameters, after copying in loaded values."""
     entries = list(_entries(module))
     clashes = _clashes(entries)
     for entry, held in clashes:
@@ -45,11 +49,14 @@ def claim(module: nn.Module) -> None:
         _put(entry)
     for entry in entries:
         if not entry.value.requires_grad:
-            _put(entry)  # Left to Pyro, storing a frozen parameter would thaw it.
+            _put(entry)  # Left to Pyro, storing a frozen parameter would make it trainable.
 
 
 def guard(module: nn.Module) -> None:
-    """Extend :func:`claim` to direct calls of the module's parts, such as ``model.kernel(X)``."""
+    """Extend :func:`claim` to direct calls of the module's parts, such as ``model.kernel(X)``.
+
+    Tested by ``test_calling_a_kernel_directly_does_not_swap_its_parameters``.
+    """
     for part in module.modules():
         if (
             part is not module
@@ -66,10 +73,10 @@ def _claim_hook(module: nn.Module, args: tuple) -> None:
 
 @contextmanager
 def borrowed(module: nn.Module, adopt: bool) -> Iterator[None]:
-    """Work on a copy of the store in which the module's names are free, then put the store back.
+    """Run a block on a temporary copy of the param store, without other models' clashing entries.
 
     :param adopt: ``True`` for predicting: loaded values are taken over first, and nothing that is
-        stored meanwhile stays. ``False`` for training: loaded values are passed over for good,
+        stored meanwhile stays. ``False`` for training: loaded values are ignored from now on,
         and what the user's own code stores with ``pyro.param`` stays.
     """
     store = pyro.get_param_store()
@@ -80,7 +87,7 @@ def borrowed(module: nn.Module, adopt: bool) -> Iterator[None]:
     vars(store).update({name: dict(table) for name, table in before.items()})
     try:
         for entry, held in clashes:
-            _SPOKEN_FOR[held] = True
+            _SEEN[held] = True
             _remove(entry.name)
         yield
     finally:
@@ -94,6 +101,7 @@ def borrowed(module: nn.Module, adopt: bool) -> Iterator[None]:
 
 
 def _entries(module: nn.Module) -> Iterator[_Entry]:
+    """The module's parameters, under the names that Pyro stores them by."""
     for part in module.modules():
         if not isinstance(part, PyroModule):
             continue
@@ -114,22 +122,23 @@ def _entries(module: nn.Module) -> Iterator[_Entry]:
 
 
 def _clashes(entries: Iterable[_Entry]) -> list[tuple[_Entry, Tensor]]:
+    """The entries whose name the store gives to another tensor, each with that tensor."""
     if pyro.settings.get("module_local_params"):
         return []
     held = pyro.get_param_store()._params
     clashes = []
     for entry in entries:
         if held.get(entry.name) is not entry.value:
-            _SPOKEN_FOR[entry.value] = True
+            _SEEN[entry.value] = True
             if entry.name in held:
                 clashes.append((entry, held[entry.name]))
     return clashes
 
 
 def _refuse_if_in_use(name: str, held: Tensor) -> None:
-    """SVI finds its parameters by name, so within one step it would lose the displaced one."""
+    """Raise if another model has used ``name`` in this trace: SVI would not train both."""
     traces = (handler.trace for handler in _PYRO_STACK if isinstance(handler, TraceMessenger))
-    if held in _SPOKEN_FOR and any(name in trace for trace in traces):
+    if held in _SEEN and any(name in trace for trace in traces):
         raise ValueError(
             f"Two models in one run both have a parameter named {name!r}. Make them attributes of "
             "one PyroModule, which gives each its own prefix."
@@ -155,7 +164,7 @@ def _put(entry: _Entry) -> None:
 
 
 def _remove(name: str) -> None:
-    """The store's own ``del`` fails on a tensor that it holds under two names."""
+    """Delete an entry. The store's own ``del`` fails on a tensor held under two names."""
     store = pyro.get_param_store()
     store._constraints.pop(name, None)
     value = store._params.pop(name, None)
@@ -168,7 +177,7 @@ def _adopt(module: nn.Module, clashes: list[tuple[_Entry, Tensor]]) -> None:
     """Copy into the model those stored values that were loaded or assigned."""
     copied = any(_has_copied_constraint(entry.name) for entry, _ in clashes)
     for entry, held in clashes:
-        if held not in _SPOKEN_FOR and _was_handed_in(held, copied):
+        if held not in _SEEN and _was_handed_in(held, copied):
             if held.shape != entry.value.shape:
                 raise ValueError(
                     f"Pyro's param store holds {entry.name!r} with shape {tuple(held.shape)}, but "
@@ -179,11 +188,11 @@ def _adopt(module: nn.Module, clashes: list[tuple[_Entry, Tensor]]) -> None:
                 entry.value.copy_(held)
             if entry.value is module._parameters.get("u_loc"):
                 _adopt_units(module)
-        _SPOKEN_FOR[held] = True
+        _SEEN[held] = True
 
 
 def _unit_names(module: Any) -> dict[str, str]:
-    """q(u) means something only in the units that ``fit`` gave f, so those are stored with it."""
+    """The store's names for the mean and scale of f, without which a saved q(u) is ambiguous."""
     if "u_loc" not in module._parameters:
         return {}
     prefix = f"{module._pyro_name}." if module._pyro_name else ""
@@ -191,6 +200,7 @@ def _unit_names(module: Any) -> dict[str, str]:
 
 
 def _share_units(module: Any) -> None:
+    """Put the mean and scale of f in the store, so that they are saved with q(u)."""
     for field, name in _unit_names(module).items():
         if (value := module._modules["scaling"]._buffers.get(field)) is None:
             _remove(name)
@@ -199,6 +209,7 @@ def _share_units(module: Any) -> None:
 
 
 def _adopt_units(module: Any) -> None:
+    """Read the mean and scale of f from the store, along with a loaded q(u)."""
     held, device = pyro.get_param_store()._params, module._parameters["u_loc"].device
     for field, name in _unit_names(module).items():
         value = held[name].detach().to(device, copy=True) if name in held else None
@@ -222,7 +233,7 @@ def _was_handed_in(held: Tensor, copied: bool) -> bool:
 
 
 def _has_copied_constraint(name: str) -> bool:
-    """A running module stores torch's own constraint objects; a copied state holds twins."""
+    """Whether the entry's constraint is a copy of torch's, as in a deep copy of the store."""
     held = pyro.get_param_store()._constraints[name]
     return any(
         isinstance(held, type(own)) and held is not own
@@ -230,8 +241,10 @@ def _has_copied_constraint(name: str) -> bool:
     )
 
 
+# Cached: the trial takes 0.5 ms, and its answer depends only on the version of torch.
 @cache
 def _writes_by_loading() -> int:
+    """The version counter of a parameter that ``torch.load`` has just returned."""
     file = io.BytesIO()
     torch.save(nn.Parameter(torch.zeros(1, device="cpu")), file)
     file.seek(0)
@@ -239,6 +252,6 @@ def _writes_by_loading() -> int:
 
 
 def release(parameter: Tensor) -> None:
-    """Drop our weak reference to a parameter; the next run of its model makes a new one."""
+    """Drop our weak reference to a parameter, which would stop ``Module.to`` from swapping it."""
     if pyro.get_param_store().param_name(parameter) is None:
-        _SPOKEN_FOR.pop(parameter, None)
+        _SEEN.pop(parameter, None)

@@ -18,11 +18,13 @@ def _accelerators(model: nn.Module) -> dict[torch.device, Any]:
 
 
 def random_state(model: nn.Module) -> list[Tensor]:
+    """The state of the CPU's generator, then of each accelerator that the model uses."""
     others = (module.get_rng_state(device) for device, module in _accelerators(model).items())
     return [torch.get_rng_state(), *others]
 
 
 def set_random_state(model: nn.Module, state: list[Tensor]) -> None:
+    """Restore what :func:`random_state` returned."""
     torch.set_rng_state(state[0])
     for saved, (device, module) in zip(state[1:], _accelerators(model).items(), strict=False):
         module.set_rng_state(saved, device)
@@ -30,6 +32,7 @@ def set_random_state(model: nn.Module, state: list[Tensor]) -> None:
 
 @contextmanager
 def own_random_state(model: nn.Module, seed: int) -> Iterator[None]:
+    """Seed torch within a block, and restore the caller's random state afterwards."""
     before = random_state(model)
     try:
         torch.default_generator.manual_seed(int(seed))

@@ -52,7 +52,7 @@ class Ranks:
         self.agree()
 
     def agree(self, error: Exception | None = None) -> None:
-        """Raise the error of the first rank that has one."""
+        """If any rank passes an error, raise the first of them on all ranks."""
         if self.size == 1:
             return
         device = dist.distributed_c10d._get_object_coll_device(self.group)  # As for `gather`.
@@ -81,7 +81,7 @@ class Ranks:
         ]
 
     def gather(self, value: Any) -> list[Any]:
-        """Every rank's small Python ``value``."""
+        """Collect a small Python ``value`` from every rank, in order of rank."""
         values = [value] * self.size
         if self.size > 1:
             self.agree()
@@ -97,7 +97,7 @@ class Ranks:
         return tensors if self.size == 1 else _Exchange.apply(self, False, *tensors)
 
     def replicated_function(self, function: T, probe: Tensor) -> T:
-        """:meth:`replicated` for a snapshot or plain function that accepts ``probe``."""
+        """Apply :meth:`replicated` to a function's tensors. ``probe`` is a sample input."""
         if self.size == 1 or not callable(function):
             return function
         output = frozen(function)(probe.detach())
@@ -123,6 +123,7 @@ class Ranks:
         return self.sum([grad])[0] / self.size
 
     def refuse_captured(self, captured: list[Tensor]) -> None:
+        """Raise if there are several ranks and a closure holds trainable tensors."""
         if self.size > 1 and captured:
             raise ValueError(
                 "A kernel or mean function reaches trainable tensors through a closure, so their "
@@ -131,7 +132,7 @@ class Ranks:
 
 
 def _was_shared(error: BaseException | None) -> bool:
-    """Pyro's traces raise a new error from the old one, so follow the causes."""
+    """Whether all ranks know of this error, or of its cause, which Pyro's traces wrap."""
     return error is not None and (hasattr(error, "failed_rank") or _was_shared(error.__cause__))
 
 

@@ -38,10 +38,11 @@ def chunk_rows(width: int, device: torch.device) -> int:
 
 @cache
 def warm_heap() -> None:
-    """Allocate and free one large block, which is never touched and so costs nothing.
+    """Make glibc keep freed memory for reuse, by allocating and freeing one large block.
 
-    glibc hands freed memory back to the system above twice the largest block it has seen. Without
-    this, every chunk's temporaries are paged in afresh, which takes a fifth of a pass.
+    glibc returns freed memory to the system above twice the largest block it has seen, so every
+    chunk's temporaries would be paged in afresh. Without this, a step with N = 20,000 and M = 128
+    takes 10 to 16% longer. The block is never written to, so it occupies no physical memory.
     """
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 

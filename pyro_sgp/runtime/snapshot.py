@@ -3,6 +3,8 @@
 A ``PyroModule`` attribute means something only while its model runs: read later, a prior is
 drawn again. Our backward pass, lazy distributions and posteriors all evaluate the kernel later,
 so they work on a snapshot. Its tensors keep their autograd history.
+
+Unusual modules (compiled, scripted, tied) are tested in ``tests/runtime/test_snapshots.py``.
 """
 
 import copy
@@ -53,7 +55,7 @@ def snapshot(module: T, convert: Callable[[Tensor], Tensor] = lambda x: x) -> T:
 
 
 def blank(cls: Any) -> Any:
-    """A snapshot of class ``cls`` that holds nothing yet. Its constructor is not run."""
+    """An empty snapshot of class ``cls``, made without its constructor, for a loader to fill."""
     module = object.__new__(cls)
     if issubclass(cls, Parameterized):
         Parameterized.__init__(module)
@@ -64,13 +66,13 @@ def blank(cls: Any) -> Any:
 
 
 def not_in_snapshots(hook: T) -> T:
-    """Mark a forward pre-hook that concerns Pyro's state, of which a snapshot has none."""
+    """Mark a forward pre-hook that snapshots must leave out, because it uses Pyro's state."""
     vars(hook)["not_in_snapshots"] = True
     return hook
 
 
 def frozen(module: T) -> T:
-    """A snapshot that shares neither memory nor history with ``module``."""
+    """A snapshot with detached copies of the tensors, which later training cannot change."""
     return snapshot(module, lambda x: x.detach().clone())
 
 
@@ -94,6 +96,7 @@ def own_tensors(module: nn.Module) -> dict[str, Tensor | None]:
 
 
 def _copy(module: Any, convert: Callable[[Tensor], Tensor], clones: dict[int, Any]) -> Any:
+    """Snapshot one module and its children. ``clones`` keeps shared modules shared."""
     if id(module) in clones:
         return clones[id(module)]
     if isinstance(module, torch.jit.ScriptModule):
@@ -139,18 +142,19 @@ def _copy(module: Any, convert: Callable[[Tensor], Tensor], clones: dict[int, An
 
 
 def attach(clone: Any, name: str, child: nn.Module | None) -> None:
-    """Give a snapshot a child, which a ``PyroModule`` will neither store nor rename on access."""
+    """Set a child module of a snapshot, bypassing ``PyroModule``'s use of the param store."""
     clone._modules[name] = child
     if isinstance(clone, PyroModule):
         vars(clone)[name] = child
 
 
 def as_parameter(value: Tensor | None) -> Tensor | None:
-    """An entry for ``_parameters``: one that ``Module.to`` can move, unless it has a history."""
+    """Wrap a tensor as a frozen ``nn.Parameter``, unless it carries gradients."""
     return value if value is None or value.requires_grad else nn.Parameter(value, False)
 
 
 def _tensor_names(module: Any) -> Iterator[str]:
+    """The module's tensor attributes, without the raw tensors behind constraints and guides."""
     state = vars(module)
     constrained = state.get("_pyro_params", {})
     guides = state.get("_guides", {})
@@ -162,6 +166,7 @@ def _tensor_names(module: Any) -> Iterator[str]:
     yield from _declared(module.__class__)
 
 
+# Cached: the search takes 30 µs for each part of a kernel, in every snapshot.
 @cache
 def _declared(cls: Any) -> tuple[str, ...]:
     """Attributes declared with the ``@PyroParam`` and ``@PyroSample`` decorators."""

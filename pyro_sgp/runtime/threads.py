@@ -1,4 +1,4 @@
-"""Taking turns with Pyro's handler stack, of which a process has one for all its threads."""
+"""A lock on Pyro's handler stack, which all the threads of a process share."""
 
 from threading import RLock
 
