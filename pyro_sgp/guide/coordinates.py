@@ -69,11 +69,11 @@ class Laplace(NamedTuple):
 
 def pooled_support(fits: list[Laplace]) -> Preconditioned | None:
     """Match the moments of the fits' mixture, in which each weighs as much as its evidence."""
-    sound = [fit for fit in fits if math.isfinite(fit.log_evidence)]
-    if not sound:
+    finite = [fit for fit in fits if math.isfinite(fit.log_evidence)]
+    if not finite:
         return None
-    locs, trils = torch.stack([x.loc for x in sound]), torch.stack([x.tril for x in sound])
-    weights = locs.new_tensor([x.log_evidence for x in sound]).softmax(0)
+    locs, trils = torch.stack([x.loc for x in finite]), torch.stack([x.tril for x in finite])
+    weights = locs.new_tensor([x.log_evidence for x in finite]).softmax(0)
     loc = average(weights, locs)
     roots = torch.cat([trils, (locs - loc)[..., None]], -1)
     return Preconditioned(loc, cholesky(average(weights, roots @ roots.mT), "the spread of u"))
@@ -93,7 +93,7 @@ def laplace(evidence: IntegratedLikelihood, y: Tensor, scale: float) -> Laplace:
     def log_likelihood(loc: Tensor, var: Tensor) -> Tensor:
         return scale * integrator.tilted(loc, var, y, 1.0, evidence.weight, random=False).sum()
 
-    def height(v: Tensor) -> Tensor:
+    def log_joint(v: Tensor) -> Tensor:
         loc = process.conditional_mean(v)
         return log_likelihood(loc, var.expand_as(loc)) - v.square().sum() / 2
 
@@ -101,17 +101,17 @@ def laplace(evidence: IntegratedLikelihood, y: Tensor, scale: float) -> Laplace:
         loc = process.conditional_mean(v).requires_grad_()
         spread = (var + _SMOOTHING * process.inducing.variance).expand_as(loc).requires_grad_()
         with torch.enable_grad():
-            slope, widening = torch.autograd.grad(log_likelihood(loc, spread), (loc, spread))
+            slope, var_slope = torch.autograd.grad(log_likelihood(loc, spread), (loc, spread))
         # For a Gaussian average Z of the likelihood, ∂Z/∂var = ½ ∂²Z/∂loc².
-        curvature = (slope.square() / scale - 2 * widening).clamp(min=0)
+        curvature = (slope.square() / scale - 2 * var_slope).clamp(min=0)
         tril = covariance_tril(add_diagonal(a.mT @ (curvature[..., None] * a), 1.0))
         step = (tril @ (tril.mT @ (slope @ a - v)[..., None]))[..., 0]
-        start = height(v)
+        start = log_joint(v)
         tries = (v + step / 2**halvings for halvings in range(20))
-        v = next((x for x in tries if height(x) >= start), v)
-        if height(v) - start < 1e-2:
+        v = next((x for x in tries if log_joint(x) >= start), v)
+        if log_joint(v) - start < 1e-2:
             break
-    log_evidence = (height(v) + diagonal(tril).log().sum()).item()
+    log_evidence = (log_joint(v) + diagonal(tril).log().sum()).item()
     if not process.whiten:
         v, tril = v @ process.inducing.Luu.mT, process.inducing.Luu @ tril
     return Laplace(v, tril, log_evidence)

@@ -47,9 +47,9 @@ class _ProcessNormal(LazyDistribution):
 
     def _score(self, value: Tensor) -> Tensor:
         draw, result = draw_behind(value) if self.averaged else None, None
-        if draw is not None and draw.source is self:
+        if draw is not None and draw.guide is self:
             result = draw.log_prob
-        elif draw is not None and (kl := exact_divergence(draw.source, self)) is not None:
+        elif draw is not None and (kl := exact_divergence(draw.guide, self)) is not None:
             result = draw.log_prob - kl
         result = self._log_density(value) if result is None else result
         return self._per_batch(result).to(self.process.dtype)

@@ -19,21 +19,21 @@ class DrawRecord:
     """Where a guide's value came from. It travels to the model on the replayed tensor.
 
     :param noise: The standard normal values behind it.
-    :param log_normaliser: Returns minus the log density of ``source`` at its mode.
+    :param log_normaliser: Returns minus the log density of ``guide`` at its mode.
     """
 
     def __init__(
-        self, source: Distribution, noise: Tensor, log_normaliser: Callable[[], Tensor]
+        self, guide: Distribution, noise: Tensor, log_normaliser: Callable[[], Tensor]
     ) -> None:
-        self.source, self._noise, self._log_normaliser = source, noise, log_normaliser
+        self.guide, self._noise, self._log_normaliser = guide, noise, log_normaliser
 
     @cached_property
     def log_prob(self) -> Tensor:
         """``log q(x)``, with its gradient along the path of the draw."""
-        squares = self._noise.flatten(-len(self.source.event_shape)).square().sum(-1)
+        squares = self._noise.flatten(-len(self.guide.event_shape)).square().sum(-1)
         log_prob = -squares / 2 - self._log_normaliser()
         if log_prob.requires_grad and has_values(log_prob):
-            log_prob.grad_fn.register_hook(_drop_zeros)  # type: ignore[union-attr]
+            log_prob.grad_fn.register_hook(_skip_zero_gradients)  # type: ignore[union-attr]
         return log_prob
 
     def attach(self, value: Tensor) -> None:
@@ -44,6 +44,6 @@ def draw_behind(value: Tensor) -> DrawRecord | None:
     return getattr(value, "sgp_draw", None)
 
 
-def _drop_zeros(grads: tuple[Any, ...], _: Any) -> tuple[Any, ...]:
+def _skip_zero_gradients(grads: tuple[Any, ...], _: Any) -> tuple[Any, ...]:
     """Where the draw has cancelled, spare the backward pass its factorisations."""
     return tuple(grad if grad is not None and grad.any() else None for grad in grads)

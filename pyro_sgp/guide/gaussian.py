@@ -74,13 +74,13 @@ class SparseNormal(LazyDistribution):
 
     def __init__(
         self,
-        problem: GaussianRegression,
+        regression: GaussianRegression,
         whitened: Tensor | None = None,
         guide: tuple[Tensor, Tensor] | None = None,
     ) -> None:
-        batch_shape = () if whitened is None else whitened.shape[: -problem.y.dim()]
-        super().__init__(batch_shape, problem.y.shape)
-        self.problem, self.whitened, self._guide = problem, whitened, guide
+        batch_shape = () if whitened is None else whitened.shape[: -regression.y.dim()]
+        super().__init__(batch_shape, regression.y.shape)
+        self.problem, self.whitened, self._guide = regression, whitened, guide
 
     @cached_property
     def statistics(self) -> Statistics:
@@ -115,24 +115,26 @@ class SparseNormal(LazyDistribution):
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        problem, source = self.problem, self.problem.pass_inputs()
+        regression, inputs = self.problem, self.problem.pass_inputs()
         y = torch.randn(
-            self.shape(torch.Size(sample_shape)), dtype=source.tril.dtype, device=problem.y.device
+            self.shape(torch.Size(sample_shape)),
+            dtype=inputs.tril.dtype,
+            device=regression.y.device,
         )
-        shape = (*y.shape[:-1], len(source.Xu))
+        shape = (*y.shape[:-1], len(inputs.Xu))
         v = (
             y.new_empty(shape).normal_()
             if self.whitened is None
             else self.whitened.to(y).expand(shape)
         )
-        for chunk in source.chunks():
+        for chunk in inputs.chunks():
             z = y[..., chunk.span.rows]
-            if problem.approx.inflates and (noise := chunk.terms.noise) is not None:
+            if regression.approx.inflates and (noise := chunk.terms.noise) is not None:
                 columns = chunk.stacked(z.reshape(-1, z.size(-1)).mT)
                 z = block_product(noise.tril, columns).flatten(0, 1).mT.reshape(z.shape)
             y[..., chunk.span.rows] = v @ chunk.a.mT + z
-        y = y * problem.noise.sqrt() + (0 if problem.mean is None else problem.mean)
-        return problem.scaling.restore_loc(y).to(problem.dtype)
+        y = y * regression.noise.sqrt() + (0 if regression.mean is None else regression.mean)
+        return regression.scaling.restore_loc(y).to(regression.dtype)
 
     @torch.no_grad()
     def given_data(self, value: Tensor) -> "SparseNormal":
@@ -149,17 +151,17 @@ class SparseNormal(LazyDistribution):
     @torch.no_grad()
     def pointwise_log_prob(self, value: Tensor) -> Tensor:
         """``log p(y_n | all other y)`` for each point: the terms that cross-validation needs."""
-        problem = replace(self.problem, y=value)
+        regression = replace(self.problem, y=value)
         collapsed, loc = None, self.whitened
         if loc is None:
             collapsed = OptimalInducing(self._statistics_of(value))
             loc = collapsed.loc
         loc = precise(loc).reshape(-1, loc.size(-1))
-        result = loc.new_empty(len(loc), len(problem.X))
-        for chunk in replace(problem, dtype=loc.dtype).pass_inputs().chunks():
+        result = loc.new_empty(len(loc), len(regression.X))
+        for chunk in replace(regression, dtype=loc.dtype).pass_inputs().chunks():
             Z, own = chunk.a, torch.ones_like(chunk.a[:, 0])
-            error = chunk.residual.mT / problem.level().sqrt() - chunk.a @ loc.mT
-            if problem.approx.inflates and (noise := chunk.terms.noise) is not None:
+            error = chunk.residual.mT / regression.level().sqrt() - chunk.a @ loc.mT
+            if regression.approx.inflates and (noise := chunk.terms.noise) is not None:
                 Z, error = (
                     block_product(noise.inverse, chunk.stacked(x)).flatten(0, 1) for x in (Z, error)
                 )
@@ -169,32 +171,34 @@ class SparseNormal(LazyDistribution):
             precision = own.clamp(min=torch.finfo(loc.dtype).eps)
             misfit = error.mT.square() / precision
             result[:, chunk.span.rows] = (precision / (2 * torch.pi)).log() - misfit
-        result = (result.reshape(problem.y.shape) - precise(problem.noise).log()) / 2
-        return (result + problem.scaling.log_jacobian()).to(problem.dtype)
+        result = (result.reshape(regression.y.shape) - precise(regression.noise).log()) / 2
+        return (result + regression.scaling.log_jacobian()).to(regression.dtype)
 
 
-def prior_marginals(problem: GaussianRegression) -> tuple[Tensor, Tensor]:
+def prior_marginals(regression: GaussianRegression) -> tuple[Tensor, Tensor]:
     """The mean and variance of ``N(mean, AᵀA + V)``, differentiably, in the user's units."""
-    inducing, approx, scaling = problem.inducing, problem.approx, problem.scaling
-    conditional, noise = inducing.conditional, precise(problem.noise).expand(len(problem.X))
+    inducing, approx, scaling = regression.inducing, regression.approx, regression.scaling
+    conditional, noise = inducing.conditional, precise(regression.noise).expand(len(regression.X))
 
     def variance(span: Span) -> Tensor:
-        x = scaling.inputs(problem.X[span.rows], inducing.Xu.dtype)
+        x = scaling.inputs(regression.X[span.rows], inducing.Xu.dtype)
         a = conditional.project(x)
         explained, own = a.square().sum(-1), noise[span.rows]
         if approx.inflates:
             # V is linear in D, so its diagonal needs only the diagonal of D.
             H = conditional.residual_variance(x, a) / own
             terms = approx.block_terms(
-                H.view(-1, span.size).diag_embed(), precise(problem.scale), span.ids
+                H.view(-1, span.size).diag_embed(), precise(regression.scale), span.ids
             )
             own = own if terms.noise is None else own * (1 + diagonal(terms.noise.excess).flatten())
         return explained + own
 
-    spans = problem.partition.spans(chunk_rows(len(inducing.Xu), problem.X.device))
-    var = problem.partition.restore(torch.cat([variance(span) for span in spans]))
-    loc = torch.zeros_like(var) if problem.mean is None else problem.mean
-    return scaling.restore_loc(loc).to(problem.dtype), scaling.restore_var(var).to(problem.dtype)
+    spans = regression.partition.spans(chunk_rows(len(inducing.Xu), regression.X.device))
+    var = regression.partition.restore(torch.cat([variance(span) for span in spans]))
+    loc = torch.zeros_like(var) if regression.mean is None else regression.mean
+    return scaling.restore_loc(loc).to(regression.dtype), scaling.restore_var(var).to(
+        regression.dtype
+    )
 
 
 def _log_density(statistics: Statistics, v: Tensor) -> Tensor:

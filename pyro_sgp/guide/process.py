@@ -177,11 +177,11 @@ class GPAtInputs:
             if gram.size(-1) == 1:
                 D = D.clamp(min=0)
             elif not isinstance(covariance, StationaryCovariance):
-                D = self._sound(D, diagonal(prior.detach()).amax(-1, keepdim=True))
+                D = self._repair_indefinite(D, diagonal(prior.detach()).amax(-1, keepdim=True))
             parts.append(D)
         return parts
 
-    def _sound(self, D: Tensor, variance: Tensor) -> Tensor:
+    def _repair_indefinite(self, D: Tensor, variance: Tensor) -> Tensor:
         """Keep only the variances of blocks that are no covariance, as Pyro does for all rows.
 
         A user's own kernel with dropout or batch normalisation is another function at each call,

@@ -142,15 +142,15 @@ class FittedStructure(ShrunkStructure):
 
     @cached_property
     def precision(self) -> Tensor:
-        return self._fixed_point if self.integrator.log_concave else self._attached
+        return self._fixed_point if self.integrator.log_concave else self._implicit_precision
 
     def at(self, alpha: float) -> Structure:
         stationary = alpha < NEGLIGIBLE_ALPHA or not self.integrator.log_concave
-        return self if stationary else self._sensitive
+        return self if stationary else self._differentiable
 
     @cached_property
-    def _sensitive(self) -> Structure:
-        return ShrunkStructure(self.process, self._attached, self._blocks)
+    def _differentiable(self) -> Structure:
+        return ShrunkStructure(self.process, self._implicit_precision, self._blocks)
 
     @cached_property
     def _blocks(self) -> list[Shrinkage]:
@@ -185,7 +185,7 @@ class FittedStructure(ShrunkStructure):
         return precision
 
     @cached_property
-    def _attached(self) -> Tensor:
+    def _implicit_precision(self) -> Tensor:
         """The fixed point of ``λ = g(λ, θ)``, with ``dλ = (I − ∂g/∂λ)⁻¹ ∂g/∂θ dθ``."""
         process, precision = self.process, self._fixed_point
         loc, spread = process.marginals()

@@ -26,6 +26,7 @@ from ..prior.mean import MeanFunction
 from ..runtime.devices import check_device, check_move, check_together, strays
 from ..runtime.notices import WarnOnce
 from ..runtime.param_store import borrowed, claim, guard, release, stored_values
+from ..runtime.randomness import own_random_state
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import cast, frozen, snapshot
 from ..runtime.threads import HANDLERS
@@ -53,7 +54,7 @@ class StructuredGP(Parameterized):
         self._notices, self.ranks = WarnOnce(), Ranks()
         self._saved_blocks: dict[str, Tensor] = {}
         self.block_state = BlockState(resolve(approx), None)
-        self._collect()
+        self._move_parts_to_device()
         self.approx = approx
         guard(self)
 
@@ -80,10 +81,10 @@ class StructuredGP(Parameterized):
         return self.block_state.approx
 
     def _reset_blocks(self, seed: int) -> None:
-        blocking = BlockState(self.resolved_approx, None, int(seed))
-        if blocking.has_blocks:
-            blocking.metric = metric_of(self.kernel, self.scaling, self._width())
-        self.block_state = blocking
+        blocks = BlockState(self.resolved_approx, None, int(seed))
+        if blocks.has_blocks:
+            blocks.metric = metric_of(self.kernel, self.scaling, self._num_columns())
+        self.block_state = blocks
 
     def _held_inducing(self) -> Tensor:
         """A tensor like ``Xu``, read without creating a site even if ``Xu`` has a prior."""
@@ -91,13 +92,13 @@ class StructuredGP(Parameterized):
         like = next(held, None)
         return self.Xu if like is None else like
 
-    def _collect(self) -> None:
+    def _move_parts_to_device(self) -> None:
         """Move parts that were built elsewhere to the device of ``Xu``."""
         device = self._held_inducing().device
         if strays(self, device):
             self.to(device)
 
-    def _width(self) -> int:
+    def _num_columns(self) -> int:
         return math.prod(self._held_inducing().shape[1:])
 
     def _check_approx(self, approx: Approximation) -> None:
@@ -110,10 +111,10 @@ class StructuredGP(Parameterized):
     def __setattr__(self, name: str, value: Any) -> None:
         ready = "block_state" in vars(self)
         if ready and name == "approx":
-            self._use(resolve(value))
+            self._set_approx(resolve(value))
         super().__setattr__(name, value)
         if ready and isinstance(value, nn.Module):
-            self._collect()
+            self._move_parts_to_device()
         if ready and isinstance(value, PyroModule):
             guard(self)
         if ready and name == "kernel":
@@ -122,7 +123,7 @@ class StructuredGP(Parameterized):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({_RENAMED.get(name, name): value for name, value in state.items()})
 
-    def _use(self, approx: Approximation) -> None:
+    def _set_approx(self, approx: Approximation) -> None:
         self._check_approx(approx)
         if "scale" in self._pyro_params or "scale" in self._buffers:
             del self.scale
@@ -176,6 +177,23 @@ class StructuredGP(Parameterized):
             self._begin("guide")
             yield
 
+    @contextmanager
+    def separate_run(self, seed: int) -> Iterator[None]:
+        """Draw the hyperparameters afresh from ``seed``, unseen by the run that is in progress.
+
+        The seed makes all chains of a sampler agree on the coordinates of u; see
+        ``test_the_potential_is_not_random_and_chains_share_their_coordinates``.
+        """
+        cache = self._pyro_context.cache
+        before = dict(cache)
+        cache.clear()
+        try:
+            with own_random_state(self, seed), torch.no_grad(), poutine.block():
+                yield
+        finally:
+            cache.clear()
+            cache.update(before)
+
     def inducing_prior(self) -> InducingPrior:
         kernel, Xu = snapshot(self.kernel), self.Xu
         if self.prior_sites():  # Draws from MCMC may have been kept on another device.
@@ -197,7 +215,7 @@ class StructuredGP(Parameterized):
         """The dtype of losses and predictions."""
         return self._held_inducing().dtype
 
-    def _assemble(
+    def _build_posterior(
         self,
         inducing: InducingPrior,
         loc: Tensor,

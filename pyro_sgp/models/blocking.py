@@ -121,7 +121,9 @@ class BlockState:
         if self.whole is not None and has_values(X):
             # A batch may arrive as whole blocks that were chosen in some other metric.
             given = Partition.balanced(rows, size)
-            return min(given, partition, key=lambda option: _scatter(X, option, self.metric))
+            return min(
+                given, partition, key=lambda option: _within_block_scatter(X, option, self.metric)
+            )
         return partition
 
     def _labelled(self, labels: Tensor, rows: int) -> Partition:
@@ -174,7 +176,7 @@ class FullInputs:
         return keys, labels[rows], labels.bincount()
 
 
-def _scatter(X: Tensor, partition: Partition, metric: Tensor | None) -> float:
+def _within_block_scatter(X: Tensor, partition: Partition, metric: Tensor | None) -> float:
     """The sum of squared distances from the rows to the centres of their blocks."""
     points = X.detach().reshape(len(X), -1).cpu().double() * (1 if metric is None else metric)
     blocks = (

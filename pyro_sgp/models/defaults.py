@@ -46,13 +46,12 @@ def starting_point(
     check_count(num_inducing, "num_inducing")
     columns = column_names(X)
     X, y = as_tensor(X, "X"), as_tensor(y, "y")
-    widest = torch.float64
     if dtype is None:
         floats = {as_float(x).dtype for x in (X, y) if x.is_floating_point()}
-        dtype = torch.float32 if floats == {torch.float32} else widest
+        dtype = torch.float32 if floats == {torch.float32} else torch.float64
     if dtype not in (torch.float32, torch.float64):
         raise ValueError(f"Expected dtype torch.float32 or torch.float64, but got {dtype}.")
-    X = as_float(X, widest)
+    X = as_float(X, torch.float64)
     check_rows(X, "X")
     given, y = y.shape, targets_last(y.to(X.device), len(X))
     check_targets(y, len(X))
@@ -67,7 +66,7 @@ def starting_point(
         keep_meaning(scaling, kernel.to(X.device, dtype), X, y)
 
     generator = torch.Generator().manual_seed(int(seed))
-    sample = scaling.inputs(subsample(X, num_inducing, generator), widest)
+    sample = scaling.inputs(subsample(X, num_inducing, generator), torch.float64)
     if kernel is None:
         if X.dim() > 2:
             raise ValueError(

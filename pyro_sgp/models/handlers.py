@@ -4,13 +4,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-import torch
 from pyro import poutine
 from pyro.contrib.gp.parameterized import Parameterized
 from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.do_messenger import DoMessenger
-from pyro.poutine.enum_messenger import EnumMessenger
 from pyro.poutine.guide import GuideMessenger
 from pyro.poutine.mask_messenger import MaskMessenger
 from pyro.poutine.messenger import Messenger, block_messengers
@@ -19,7 +17,6 @@ from pyro.poutine.replay_messenger import ReplayMessenger
 from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.scale_messenger import ScaleMessenger
 from pyro.poutine.trace_messenger import TraceMessenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Independent
 
@@ -49,7 +46,7 @@ def outside_point_handlers(rows: int) -> Iterator[PointHandlers]:
                 and handler.subsample_size == rows
                 and handler.name not in (_PARTICLES, _PREDICTIVE)
             )
-        factor = _factor(handler)
+        factor = _scale_or_mask(handler)
         return isinstance(factor, Tensor) and factor.shape[-1:] == (rows,)
 
     with block_messengers(per_point) as handlers:
@@ -58,11 +55,13 @@ def outside_point_handlers(rows: int) -> Iterator[PointHandlers]:
             if isinstance(handler, PlateMessenger):
                 num_data = handler.size
             else:
-                weight = _factor(handler) if weight is None else weight * _factor(handler)
+                weight = (
+                    _scale_or_mask(handler) if weight is None else weight * _scale_or_mask(handler)
+                )
         yield PointHandlers(weight, num_data)
 
 
-def _factor(handler: Messenger) -> Any:
+def _scale_or_mask(handler: Messenger) -> Any:
     if isinstance(handler, ScaleMessenger):
         return handler.scale
     return handler.mask if isinstance(handler, MaskMessenger) else None
@@ -109,57 +108,23 @@ def leaves_f_to_the_model(u: str, f: str) -> bool:
 
     f is in use if a handler gives its value, or if a larger model traces ours to read it.
     """
-    if any(_gives(handler, f) for handler in _PYRO_STACK):
+    if any(_fixes_site(handler, f) for handler in _PYRO_STACK):
         return False
     for handler in reversed(_PYRO_STACK):
-        if isinstance(handler, InitMessenger | GuideMessenger) or _gives(handler, u):
+        if isinstance(handler, InitMessenger | GuideMessenger) or _fixes_site(handler, u):
             return True
         if isinstance(handler, TraceMessenger) and not handler.param_only:
             return False
     return False
 
 
-def _gives(handler: Messenger, name: str) -> bool:
+def _fixes_site(handler: Messenger, name: str) -> bool:
     names: Iterable[str] = ()
     if isinstance(handler, ConditionMessenger | DoMessenger):
         names = handler.data
     elif isinstance(handler, ReplayMessenger) and handler.trace is not None:
         names = handler.trace.stochastic_nodes
     return any(x == name or x.endswith("/" + name) for x in names)  # A scope adds a prefix.
-
-
-def starting_a_sampler() -> bool:
-    """Whether HMC or NUTS is making its first trace, which holds no latent site so far.
-
-    Chains in other processes make their own, and must agree on the coordinates of u. So those
-    must not depend on an earlier draw.
-    """
-    kinds = [type(handler) for handler in _PYRO_STACK]
-    for index, handler in enumerate(_PYRO_STACK):
-        if isinstance(handler, TraceMessenger) and InitMessenger in kinds[index + 1 : index + 2]:
-            latent = (site for _, site in handler.trace.iter_stochastic_nodes())
-            return EnumMessenger in kinds[index:] and all(map(site_is_subsample, latent))
-    return False
-
-
-@contextmanager
-def aside(module: Parameterized, seed: int, device: torch.device) -> Iterator[None]:
-    """Run part of a model with draws of its own, unseen by handlers and by the run around it."""
-    cache = module._pyro_context.cache
-    before = dict(cache)
-    cache.clear()
-    devices = [] if device.type == "cpu" else [device]
-    try:
-        with torch.random.fork_rng(devices, device_type=device.type), torch.no_grad():
-            torch.default_generator.manual_seed(seed)
-            if devices:
-                state = torch.Generator(device).manual_seed(seed).get_state()
-                torch.get_device_module(device).set_rng_state(state, device)
-            with poutine.block():
-                yield
-    finally:
-        cache.clear()
-        cache.update(before)
 
 
 class AtCentre(Messenger):

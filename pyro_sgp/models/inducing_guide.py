@@ -79,19 +79,19 @@ class GPWithInducingGuide(StructuredGP):
         """Sample u, and take over the guide's work if it was done for this same process."""
         prior = InducingNormal(process, True, averaged, support)
         u = pyro.sample(self._pyro_get_fullname("u"), prior)
-        guided: GuideWork | None = getattr(u, "sgp_guided", None)
-        if guided is not None and process.matches(guided.process):
-            process.adopt(guided.process)
+        guide_work: GuideWork | None = getattr(u, "sgp_guide_work", None)
+        if guide_work is not None and process.matches(guide_work.process):
+            process.adopt(guide_work.process)
         else:
             process.u_scale_tril = self.u_scale_tril
-        return u, guided
+        return u, guide_work
 
     def _explicit_posterior(self, likelihood: Likelihood | None, X: Tensor) -> Posterior:
         inducing, loc, root = self.inducing_prior(), precise(self.u_loc), precise(self.u_scale_tril)
         if not self.whiten:
             loc = solve_columns(inducing.Luu, loc[..., None])[..., 0]
             root = solve_columns(inducing.Luu, root)
-        return self._assemble(inducing, loc, root, snapshot(likelihood), X)
+        return self._build_posterior(inducing, loc, root, snapshot(likelihood), X)
 
     @torch.no_grad()
     def set_inducing_guide(self, loc: Tensor, precision: Tensor, Luu: Tensor) -> None:
@@ -103,5 +103,5 @@ class GPWithInducingGuide(StructuredGP):
         self.u_scale_tril_unconstrained.copy_(tril.tril(-1) + diagonal(tril).log().diag_embed())
 
 
-def leave_note(u: Tensor, guided: GuideWork) -> None:
-    u.sgp_guided = guided  # type: ignore[attr-defined]
+def attach_guide_work(u: Tensor, guide_work: GuideWork) -> None:
+    u.sgp_guide_work = guide_work  # type: ignore[attr-defined]

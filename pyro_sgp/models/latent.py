@@ -11,7 +11,6 @@ from pyro.contrib.gp.likelihoods import Likelihood
 from pyro.nn import PyroParam, pyro_method
 from torch import Tensor, nn
 from torch.distributions import constraints
-from torch.utils.weak import WeakIdKeyDictionary
 
 from ..approximations import Approximation, Spherical
 from ..data.inputs import as_float, check_count, check_rows
@@ -25,10 +24,8 @@ from ..prior.mean import MeanFunction
 from .base import check_parts, require_tensor
 from .blocking import BlockState
 from .handlers import outside_point_handlers, predicting
-from .inducing_guide import GPWithInducingGuide, GuideWork, leave_note
+from .inducing_guide import GPWithInducingGuide, GuideWork, attach_guide_work
 
-# Fixed inputs are checked when they first come, and not again at every step.
-_CHECKED = WeakIdKeyDictionary()
 _FOREIGN_GUIDE = (
     "The sites of the GP {!r} come from an autoguide or a sampler, under which they barely move "
     "and posterior() learns nothing. Call the GP's guide(X) in your guide, and hide its sites from "
@@ -135,11 +132,11 @@ class LatentGP(GPWithInducingGuide):
             name, usage = self._pyro_get_fullname("f"), None
             if mode == "guide":
                 u = self._guide_u(processes[0], undrawn=False)
-                leave_note(u, GuideWork(processes[0]))
+                attach_guide_work(u, GuideWork(processes[0]))
                 usage = DrawUsage(name)
             else:
-                u, guided = self._model_u(processes[0])
-                if guided is None and u.requires_grad:  # A draw from the prior has no gradient.
+                u, guide_work = self._model_u(processes[0])
+                if guide_work is None and u.requires_grad:  # A draw from the prior has no gradient.
                     self._notices.warn("guide", _FOREIGN_GUIDE.format(self._pyro_name))
             for process in processes[1:]:
                 process.u_scale_tril = processes[0].u_scale_tril
@@ -171,9 +168,8 @@ class LatentGP(GPWithInducingGuide):
                 f"Expected X of shape {('n', *features)}, like the rows of Xu, but got "
                 f"{tuple(X.shape)}. The f of another GP has its points last: pass f.mT."
             )
-        if X.numel() == 0 or (not X.requires_grad and X not in _CHECKED):
+        if X.numel() == 0 or not X.requires_grad:
             check_rows(X.flatten(0, leading), "X")
-            _CHECKED[X] = True
         return list(X.reshape(-1, *X.shape[leading:])) if leading else [X]
 
     def _given(self, structures: list[Structure], u: Tensor) -> ConditionalNormal | Stacked:
@@ -190,12 +186,10 @@ class LatentGP(GPWithInducingGuide):
 
     def _partition(self, X: Tensor) -> Partition:
         """A function of X alone until :meth:`repartition`, so model and guide always agree."""
-        blocking = self.block_state
-        if blocking.has_blocks and not blocking.describes(X):
-            self.block_state = blocking = BlockState(
-                blocking.approx, blocking.metric, blocking.seed
-            )
-        return blocking.of(X)
+        blocks = self.block_state
+        if blocks.has_blocks and not blocks.describes(X):
+            self.block_state = blocks = BlockState(blocks.approx, blocks.metric, blocks.seed)
+        return blocks.of(X)
 
     def _structure(self, process: GPAtInputs) -> Structure:
         if self.resolved_approx.shrinkage == "precision":
@@ -217,8 +211,8 @@ class LatentGP(GPWithInducingGuide):
                 "BlackBoxAlpha."
             )
 
-    def _use(self, approx: Approximation) -> None:
-        super()._use(approx)
+    def _set_approx(self, approx: Approximation) -> None:
+        super()._set_approx(approx)
         if approx.shrinkage == "precision":
             self.precision = PyroParam(
                 self._held_inducing().new_ones(self.latent_shape), constraints.positive

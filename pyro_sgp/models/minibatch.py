@@ -98,11 +98,11 @@ class MinibatchGP(GPWithData):
         """Work on some of the rows for a while, without the checks of ``set_data``."""
         state = self.__dict__
         before = {name: state[name] for name in ("X", "y", "block_state")}
-        blocking = BlockState(self.resolved_approx, None, partition=partition)
+        blocks = BlockState(self.resolved_approx, None, partition=partition)
         state.update(
             X=self.X[rows],
             y=self.y[..., rows],
-            block_state=blocking,
+            block_state=blocks,
             _batch_scale=scale,
             _batch_share=share,
         )

@@ -192,7 +192,9 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
 
     def live_posterior(self) -> Posterior:
         self.full_data()
-        problem = self._regression()
-        best = OptimalInducing(problem.statistics())
+        regression = self._regression()
+        best = OptimalInducing(regression.statistics())
         root = invert_tril(best.tril).mT
-        return self._assemble(problem.inducing, best.loc, root, gaussian(problem.noise), self.X)
+        return self._build_posterior(
+            regression.inducing, best.loc, root, gaussian(regression.noise), self.X
+        )

@@ -49,13 +49,13 @@ class GPWithData(StructuredGP):
             return
         X, y = self._read_data(X, y)
         if partition is None:
-            self._follow(X)
+            self._update_blocks(X)
         else:
-            blocking = BlockState(
+            blocks = BlockState(
                 self.resolved_approx, self.block_state.metric, self.block_state.seed
             )
-            blocking.use_labels(check_labels(partition), X)
-            self.block_state = blocking
+            blocks.use_labels(check_labels(partition), X)
+            self.block_state = blocks
         super().set_data(X, y)
 
     @property
@@ -71,7 +71,7 @@ class GPWithData(StructuredGP):
             return False
         if self._latent_inputs:
             return True
-        ratio = (metric_of(self.kernel, self.scaling, self._width()) / state.metric).log()
+        ratio = (metric_of(self.kernel, self.scaling, self._num_columns()) / state.metric).log()
         ratio = ratio[ratio.isfinite()]
         return bool(ratio.max() - ratio.min() > _METRIC_DRIFT)
 
@@ -89,29 +89,29 @@ class GPWithData(StructuredGP):
 
     def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None]:
         Xu = self._held_inducing()
-        X = _placed(self.scaling.read_inputs(X, "X", Xu.dtype), "X", Xu.device)
+        X = _on_device(self.scaling.read_inputs(X, "X", Xu.dtype), "X", Xu.device)
         check_rows(X, "X")
-        if X[0].numel() != self._width():
+        if X[0].numel() != self._num_columns():
             raise ValueError(
-                f"Expected X to have {self._width()} columns, like Xu, but got shape "
+                f"Expected X to have {self._num_columns()} columns, like Xu, but got shape "
                 f"{tuple(X.shape)}."
             )
         if y is None:
             return X, None
-        y = _placed(as_tensor(y, "y"), "y", Xu.device)
+        y = _on_device(as_tensor(y, "y"), "y", Xu.device)
         if self.scaling.x_loc is not None:
             y = self.scaling.arrange_targets(y, len(X))
         check_targets(y, len(X))
         return X, y
 
-    def _follow(self, X: Tensor) -> None:
+    def _update_blocks(self, X: Tensor) -> None:
         """Bring the blocks in line with the inputs that are about to be set."""
-        blocking = self.block_state
+        blocks = self.block_state
         # Latent inputs move at every step, and the objective must not jump when they do.
         latent = self._latent_inputs = X.requires_grad or bool(self._pyro_context.active)
-        same_size = blocking.partition is not None and blocking.partition.num_rows == len(X)
-        if not (same_size and (latent or not blocking.has_blocks or blocking.describes(X))):
-            self._reset_blocks(blocking.seed)
+        same_size = blocks.partition is not None and blocks.partition.num_rows == len(X)
+        if not (same_size and (latent or not blocks.has_blocks or blocks.describes(X))):
+            self._reset_blocks(blocks.seed)
 
     def fixed_inputs(self) -> Tensor | None:
         X = vars(self).get("X")
@@ -207,7 +207,7 @@ class GPWithData(StructuredGP):
         return self
 
 
-def _placed(data: Tensor, name: str, device: torch.device) -> Tensor:
+def _on_device(data: Tensor, name: str, device: torch.device) -> Tensor:
     if isinstance(data, nn.Parameter) and data.device != device:
         raise ValueError(
             f"Expected the parameter {name} on {device}, like the model, but it is on "

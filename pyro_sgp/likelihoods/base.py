@@ -1,0 +1,108 @@
+"""Integrals of any likelihood over Gaussian marginals of f, by quadrature."""
+
+import torch
+from pyro import poutine
+from pyro.contrib.gp.likelihoods import Likelihood
+from torch import Tensor
+from torch.distributions import Distribution, Independent
+
+from ..numerics import quadrature
+from ..runtime.snapshot import cast
+from ..runtime.threads import HANDLERS
+
+
+class Integrator:
+    """Integrates a snapshot of a likelihood over Gaussian marginals of f.
+
+    ``loc`` and ``var`` have shape ``latent_shape + (N,)``. Results have one entry per point and
+    per independent latent process. Outputs that share their latent values are summed, with
+    ``weight``, inside the integral.
+
+    This base class serves any subclass of Pyro's ``Likelihood``, by calling it with no variance.
+    """
+
+    log_concave = False
+    #: Whether the last latent dimension belongs to one observation, as the classes of a softmax do.
+    vector = False
+    #: Whether y is f plus noise, so that ``from_data`` may standardise it.
+    location_scale = False
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood = likelihood
+
+    @property
+    def noise(self) -> Tensor | None:
+        """The noise variance of a Gaussian likelihood, and ``None`` for any other."""
+        return None
+
+    def latent_shape(self, y: Tensor | None) -> torch.Size:
+        """The latent shape that y implies."""
+        return torch.Size() if y is None else y.shape[:-1]
+
+    def check(self, y: Tensor, name: str) -> None:
+        """Refuse values that y cannot take."""
+
+    def distribution(self, f: Tensor) -> Distribution:
+        """p(y|f), with one batch entry per observation."""
+        with HANDLERS, poutine.block(hide_types=["sample"]), poutine.trace() as tracer:
+            cast(self.likelihood, f.dtype)(f, torch.full_like(f, torch.finfo(f.dtype).tiny))
+        given = [site for site in tracer.trace.nodes.values() if site["type"] == "sample"][-1]["fn"]
+        while isinstance(given, Independent):
+            given = given.base_dist
+        assert isinstance(given, Distribution)
+        return given
+
+    def expected(
+        self, loc: Tensor, var: Tensor, y: Tensor, weight: Tensor | None = None, random: bool = True
+    ) -> Tensor:
+        """``E log p(y|f)``."""
+        log_likelihood = self.log_likelihood(loc, y, weight)
+        return quadrature.expected(log_likelihood, self.by_point(loc), self.by_point(var), random)
+
+    def tilted(
+        self,
+        loc: Tensor,
+        var: Tensor,
+        y: Tensor,
+        alpha: float,
+        weight: Tensor | None = None,
+        random: bool = True,
+    ) -> Tensor:
+        """``(1/α) log E p(y|f)^α``: :meth:`expected` at α = 0, the log predictive at α = 1."""
+        if alpha < quadrature.NEGLIGIBLE_ALPHA:
+            return self.expected(loc, var, y, weight, random)
+        samples = quadrature.SAMPLES if random else 8 * quadrature.SAMPLES
+        log_likelihood = self.log_likelihood(loc, y, weight)
+        return quadrature.tilted(
+            log_likelihood, self.by_point(loc), self.by_point(var), alpha, random, samples
+        )
+
+    def mixture(self, loc: Tensor, var: Tensor) -> tuple[Tensor, Distribution]:
+        """The predictive distribution of y, as weights and as components along a new first axis."""
+        nodes, weights = quadrature.standard_nodes(
+            self.by_point(loc), False, 8 * quadrature.SAMPLES
+        )
+        nodes = nodes if self.vector else nodes[..., 0, :]
+        return weights, self.distribution(loc + quadrature.deviation(var) * nodes)
+
+    def by_point(self, x: Tensor) -> Tensor:
+        """``x`` with shape ``(..., d, N)``, where each point has d latent values."""
+        return x if self.vector else x[..., None, :]
+
+    def log_likelihood(
+        self, loc: Tensor, y: Tensor, weight: Tensor | None
+    ) -> quadrature.LogLikelihood:
+        shape = self.by_point(loc)[..., 0, :].shape
+
+        def evaluate(f: Tensor) -> Tensor:
+            f = f if self.vector else f[..., 0, :]
+            extra = max(y.dim() - len(shape), 0)
+            f = f.reshape(len(f), *[1] * extra, *f.shape[1:])
+            values = weigh(self.distribution(f).log_prob(y.to(f.dtype)), weight)
+            return values.sum_to_size(len(f), *[1] * extra, *shape).reshape(len(f), *shape)
+
+        return evaluate
+
+
+def weigh(values: Tensor, weight: Tensor | None) -> Tensor:
+    return values if weight is None else values * weight

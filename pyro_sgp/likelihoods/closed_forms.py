@@ -1,0 +1,164 @@
+"""Integrators for Pyro's four likelihoods, which use a closed form wherever there is one."""
+
+import math
+
+import pyro.distributions as dist
+import torch
+from pyro.contrib.gp.likelihoods import Likelihood
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..data.inputs import check_values
+from ..runtime.devices import precise
+from ..runtime.snapshot import cast
+from .base import Integrator, weigh
+from .links import link_name
+
+
+class GaussianIntegrator(Integrator):
+    log_concave = True
+    location_scale = True
+
+    @property
+    def noise(self) -> Tensor:
+        return self.likelihood.variance
+
+    def distribution(self, f: Tensor) -> Distribution:
+        return dist.Normal(f, self.noise.to(f.dtype).sqrt(), validate_args=False)
+
+    def expected(
+        self, loc: Tensor, var: Tensor, y: Tensor, weight: Tensor | None = None, random: bool = True
+    ) -> Tensor:
+        noise = self.noise.to(loc.dtype)
+        values = -0.5 * ((math.tau * noise).log() + ((y - loc).square() + var) / noise)
+        return weigh(values, weight).sum_to_size(loc.shape)
+
+    def tilted(
+        self,
+        loc: Tensor,
+        var: Tensor,
+        y: Tensor,
+        alpha: float,
+        weight: Tensor | None = None,
+        random: bool = True,
+    ) -> Tensor:
+        if alpha == 0 or y.numel() > loc.numel():
+            return super().tilted(loc, var, y, alpha, weight, random)
+        noise = self.noise.to(loc.dtype)
+        power = alpha * weigh(var, weight)
+        fit = (math.tau * noise).log() + (y - loc).square() / (noise + power)
+        return -0.5 * (weigh(fit, weight) + (power / noise).log1p() / alpha)
+
+
+class BinaryIntegrator(Integrator):
+    def __init__(self, likelihood: Likelihood) -> None:
+        super().__init__(likelihood)
+        self.link = link_name(likelihood.response_function)
+        self.log_concave = self.link in ("logit", "probit")
+
+    def check(self, y: Tensor, name: str) -> None:
+        allowed = "the labels 0 and 1 (recode -1/+1 as `y > 0`)"
+        check_values(y, name, allowed, lambda x: (x == 0) | (x == 1), dim=-1)
+
+    def distribution(self, f: Tensor) -> Distribution:
+        if self.link == "probit":
+            return _Probit(f)
+        if self.link == "logit":
+            return dist.Bernoulli(logits=f, validate_args=False)
+        return dist.Bernoulli(cast(self.likelihood, f.dtype).response_function(f))
+
+    def tilted(
+        self,
+        loc: Tensor,
+        var: Tensor,
+        y: Tensor,
+        alpha: float,
+        weight: Tensor | None = None,
+        random: bool = True,
+    ) -> Tensor:
+        if self.link == "probit" and alpha == 1 and weight is None and y.shape == loc.shape:
+            return _Probit(loc / (1 + var).sqrt()).log_prob(y.to(loc.dtype))
+        return super().tilted(loc, var, y, alpha, weight, random)
+
+
+class _Probit(dist.Bernoulli):
+    """Bernoulli(Φ(f)), accurate far into the tails."""
+
+    def __init__(self, f: Tensor) -> None:
+        super().__init__(torch.special.ndtr(f.detach()), validate_args=False)
+        self._f = f
+
+    def expand(self, batch_shape: torch.Size, _instance: None = None) -> "_Probit":
+        return _Probit(self._f.expand(batch_shape))
+
+    @property
+    def mean(self) -> Tensor:
+        return torch.special.ndtr(self._f)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return torch.special.log_ndtr((2 * value - 1) * self._f)
+
+
+class PoissonIntegrator(Integrator):
+    def __init__(self, likelihood: Likelihood) -> None:
+        super().__init__(likelihood)
+        self.link = link_name(likelihood.response_function)
+        self.log_concave = self.link in ("log", "softplus")
+
+    def check(self, y: Tensor, name: str) -> None:
+        check_values(y, name, "counts 0, 1, 2, ...", _is_count, dim=-1)
+
+    def distribution(self, f: Tensor) -> Distribution:
+        rate = cast(self.likelihood, f.dtype).response_function(f)
+        return dist.Poisson(rate.clamp(min=torch.finfo(f.dtype).tiny), validate_args=False)
+
+    def expected(
+        self, loc: Tensor, var: Tensor, y: Tensor, weight: Tensor | None = None, random: bool = True
+    ) -> Tensor:
+        if self.link != "log":
+            return super().expected(loc, var, y, weight, random)
+        y = y.to(loc.dtype)
+        values = y * loc - (loc + var / 2).exp() - (y + 1).lgamma()
+        return weigh(values, weight).sum_to_size(loc.shape)
+
+
+class MultiClassIntegrator(Integrator):
+    vector = True
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        super().__init__(likelihood)
+        self.log_concave = link_name(likelihood.response_function) == "softmax"
+
+    def latent_shape(self, y: Tensor | None) -> torch.Size:
+        return torch.Size([*super().latent_shape(y), self.likelihood.num_classes])
+
+    def check(self, y: Tensor, name: str) -> None:
+        count = self.likelihood.num_classes
+        allowed = f"the classes 0 to {count - 1}"
+        check_values(y, name, allowed, lambda x: _is_count(x) & (x < count), dim=-1)
+
+    def distribution(self, f: Tensor) -> Distribution:
+        if self.log_concave:
+            return _Softmax(f)
+        return dist.Categorical(cast(self.likelihood, f.dtype).response_function(f.mT))
+
+
+class _Softmax(dist.Categorical):
+    """A categorical over the second-last dimension, scored without transposing it."""
+
+    def __init__(self, f: Tensor) -> None:
+        self._by_class = f.log_softmax(-2)
+        self.logits = self._param = self._by_class.mT
+        self._num_events = f.size(-2)
+        Distribution.__init__(self, self.logits.shape[:-1], validate_args=False)
+
+    def expand(self, batch_shape: torch.Size, _instance: None = None) -> dist.Categorical:
+        return dist.Categorical(logits=self.logits, validate_args=False).expand(batch_shape)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        table, index = torch.broadcast_tensors(self._by_class, value.long()[..., None, :])
+        return table.gather(-2, index[..., :1, :])[..., 0, :]
+
+
+def _is_count(x: Tensor) -> Tensor:
+    return (x >= 0) & (precise(x) % 1 == 0)
