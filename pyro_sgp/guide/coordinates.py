@@ -1,4 +1,4 @@
-"""Coordinates in which a sampler finds the posterior of u close to a standard normal.
+"""Reparameterises u so that its posterior is close to a standard normal, for HMC and NUTS.
 
 HMC moves in ``biject_to(site.support)``, so a support can carry a fixed affine map. It changes how
 fast the chain mixes, and not what it converges to.
@@ -18,12 +18,12 @@ from ..runtime.devices import precise
 from .evidence import IntegratedLikelihood
 
 _NEWTON_STEPS = 20
-# Quadrature has no slope in a variance of zero.
+# Added to the variance, since quadrature gives no gradient at a variance of zero.
 _SMOOTHING = 1e-9
 
 
 class Preconditioned(constraints.Constraint):
-    """All real tensors, written as ``loc + tril z``.
+    """A support of all real tensors, whose unconstrained value z maps to ``loc + tril z``.
 
     :param loc: Shape ``latent_shape + (M,)``.
     :param tril: Lower triangular, and broadcasts to ``latent_shape + (M, M)``.
@@ -68,7 +68,7 @@ class Laplace(NamedTuple):
 
 
 def pooled_support(fits: list[Laplace]) -> Preconditioned | None:
-    """Match the moments of the fits' mixture, in which each weighs as much as its evidence."""
+    """The support that whitens a mixture of the fits, each weighted by its evidence."""
     finite = [fit for fit in fits if math.isfinite(fit.log_evidence)]
     if not finite:
         return None

@@ -23,7 +23,7 @@ from .structure import Structure
 
 
 class _ProcessNormal(LazyDistribution):
-    """A normal distribution over a part of a process.
+    """The base class of the normal distributions of u and of f given u.
 
     If ``averaged``, a guide marks its draw, and a prior scores a marked draw as
     :mod:`~pyro_sgp.guide.draws` describes. At any other value ``log_prob`` is the density.
@@ -258,7 +258,7 @@ class Observations(LazyDistribution):
 
 
 def exact_divergence(q: Distribution, p: Distribution, alpha: float = 0.0) -> Tensor | None:
-    """The divergence of a part of our guide from its prior; ``None`` for any other pair."""
+    """``KL[q ‖ p]``, or its α counterpart, if q is our guide for the prior p; else ``None``."""
     if isinstance(q, InducingNormal) and isinstance(p, InducingNormal):
         own = q.process.u_loc is p.process.u_loc
         return p.process.divergence(alpha) if own and p.prior and not q.prior else None

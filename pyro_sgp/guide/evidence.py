@@ -70,10 +70,12 @@ class IntegratedLikelihood:
         return f.detach().reshape(*u.shape[:-1], -1).to(process.dtype)
 
     def _means(self, u: Tensor) -> Tensor:
+        """E[f|u] for each of the K values in a batch of u, shape ``(K,) + latent_shape + (n,)``."""
         process = self.process
         return process.conditional_mean(process.whiten_value(u.reshape(-1, *process.u_loc.shape)))
 
     def _in_users_units(self, each: Tensor, y: Tensor) -> Tensor:
+        """Add the log Jacobian that turns densities of standardised y into densities of y."""
         scaling = self.process.scaling
         if scaling.y_scale is None:
             return each
@@ -82,7 +84,7 @@ class IntegratedLikelihood:
         return each + jacobian.sum_to_size(each.shape)
 
     def _gaussian_sites(self, loc: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The root of the likelihood's precision in each f_n, and its peak less ``loc``."""
+        """The likelihood as a Gaussian in each f_n: ``√precision``, and its mean minus ``loc``."""
         assert self.integrator.noise is not None
         each = (1 if self.weight is None else self.weight) / precise(self.integrator.noise)
         pull = each * (y - loc)
@@ -92,7 +94,7 @@ class IntegratedLikelihood:
         return precision.sqrt() * seen, pull.sum_to_size(loc.shape) / precision
 
     def _draw_gaussian(self, loc: Tensor, y: Tensor) -> Tensor:
-        """Correct a draw from p(f|u) by its misfit to noisy observations of it."""
+        """Draw from p(f|u, y) by Matheron's rule: draw from p(f|u), then correct it towards y."""
         process, parts = self.process, []
         root, error = self._gaussian_sites(loc, y)
         pieces = map(process.split, (root, error, torch.randn_like(loc)))
@@ -103,6 +105,7 @@ class IntegratedLikelihood:
         return loc + process.join(parts)
 
     def _resample(self, loc: Tensor, y: Tensor) -> Tensor:
+        """Draw candidates for each f_n from p(f_n|u), and pick one in proportion to p(y_n|f_n)."""
         integrator = self.integrator
         spread = deviation(self.process.residual_variance)
         f = integrator.by_point(loc + spread * loc.new_empty(_CANDIDATES, *loc.shape).normal_())

@@ -1,4 +1,7 @@
-"""Distributions of y for a Gaussian likelihood, scored by the pass over the data."""
+"""The distribution of y under a Gaussian likelihood, with f integrated out.
+
+Here ``A = Luu⁻¹ Kuf``, ``r = y − mean``, and V is the approximation's noise covariance.
+"""
 
 import copy
 from dataclasses import replace
@@ -138,7 +141,7 @@ class SparseNormal(LazyDistribution):
 
     @torch.no_grad()
     def given_data(self, value: Tensor) -> "SparseNormal":
-        """New observations at the same inputs, given one posterior draw of v."""
+        """The distribution of new y at the same inputs, given one posterior draw of v."""
         best = OptimalInducing(self._statistics_of(value))
         z = torch.randn_like(best.projection)
         v = best.loc + solve_rows(best.tril, z, transpose=True).reshape(best.loc.shape)

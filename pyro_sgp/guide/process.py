@@ -1,4 +1,12 @@
-"""A sparse GP with explicit q(u), at given inputs and parameters."""
+"""A sparse GP with an explicit q(u), evaluated at one batch of inputs.
+
+This is the fused form of ``prior/conditional.py``: it computes the projection ``a = Kfu Luu⁻ᵀ`` and
+the residual ``D = Kff − a aᵀ`` together with the marginals of q(f), so that they share one backward
+pass. ``tests/prior/test_conditional.py`` tests it against the plain form.
+
+A span is a run of blocks of equal size. Block order is the order of the rows when each block is
+contiguous.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -27,7 +35,7 @@ from ..runtime.notices import NumericalWarning, WarnOnce
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import tensors_of
 
-# An eigenvalue of D below minus this share of the prior variance is no rounding error.
+# An eigenvalue of D below minus this share of the prior variance is too large for a rounding error.
 _INDEFINITE = 1e-4
 
 
@@ -41,9 +49,9 @@ class WhitenedGuide(NamedTuple):
 
 @dataclass(eq=False)
 class GPAtInputs:
-    """Holds snapshots, and computes each piece once, when it is first needed.
+    """The quantities that one training step needs, each computed once, on first use.
 
-    Per-point results have shape ``latent_shape + (n,)``, in the widest dtype of the device.
+    Per-point results have shape ``latent_shape + (n,)``, in float64.
     """
 
     kernel: Kernel
@@ -56,7 +64,7 @@ class GPAtInputs:
     X: Tensor | None  #: in the user's units; None if only q(u) is wanted
     partition: Partition | None
     scaling: Scaling
-    noise: Tensor | None  #: if known, it guides the choice of precision
+    noise: Tensor | None  #: the noise variance, if known; it helps to choose the working dtype
     num_data: int
     dtype: torch.dtype
     notices: WarnOnce
@@ -71,7 +79,7 @@ class GPAtInputs:
         return len(mine) == len(theirs) and all(map(same_value, mine, theirs))
 
     def adopt(self, other: "GPAtInputs") -> None:
-        """Become a view of a matching process, so that model and guide do the work once."""
+        """Share the state and the results of a matching GP, so that model and guide work once."""
         self.__dict__ = vars(other)
 
     def defining_tensors(self) -> list[Tensor | None]:
@@ -104,6 +112,7 @@ class GPAtInputs:
 
     @cached_property
     def whitened(self) -> WhitenedGuide:
+        """q(u) and the projection, in the coordinates ``v = Luu⁻¹ u``."""
         inducing, loc, tril = self.inducing, precise(self.u_loc), self.u_scale_tril
         if self.X is None:
             cross = inducing.unit.new_empty(0, len(self.Xu))
@@ -121,18 +130,18 @@ class GPAtInputs:
         return project(a, loc.to(a.dtype), tril.to(a.dtype), self.partition.runs)
 
     def _by_row(self, values: Tensor, power: float) -> Tensor:
-        """Results from ``a``, which is in block order and lacks the kernel's amplitude."""
+        """Put ``(..., n)`` values from block order into row order, times ``amplitude ** power``."""
         assert self.partition is not None
         return self.partition.restore(precise(values) * self.inducing.covariance.amplitude**power)
 
     def whiten_value(self, u: Tensor) -> Tensor:
-        """A value of the site ``u``, whitened."""
+        """``v = Luu⁻¹ u`` for a value of the site ``u``, which is v already if ``whiten``."""
         if self.whiten:
             return precise(u)
         return solve_rows(self.inducing.Luu, precise(u).reshape(-1, u.size(-1))).reshape(u.shape)
 
     def conditional_mean(self, whitened: Tensor) -> Tensor:
-        """E[f | u]."""
+        """``E[f|u] = mean + a v``, shape ``(..., n)``, for whitened v of shape ``(..., M)``."""
         a = self.whitened.a
         return self._add_mean(whitened.to(a.dtype) @ a.mT)
 
@@ -167,7 +176,7 @@ class GPAtInputs:
 
     @cached_property
     def residual(self) -> list[Tensor]:
-        """The blocks of ``D = Kff − Q``, as ``(blocks, size, size)`` for each span."""
+        """The blocks of ``D = Kff − a aᵀ``, shape ``(blocks, size, size)`` for each span."""
         covariance, parts = self.inducing.covariance, []
         grams = self._projection.grams
         inputs = self._inputs.split([math.prod(gram.shape[:2]) for gram in grams])
@@ -182,10 +191,10 @@ class GPAtInputs:
         return parts
 
     def _repair_indefinite(self, D: Tensor, variance: Tensor) -> Tensor:
-        """Keep only the variances of blocks that are no covariance, as Pyro does for all rows.
+        """Replace each block of D that is not positive semidefinite by its diagonal, and warn.
 
-        A user's own kernel with dropout or batch normalisation is another function at each call,
-        so its Kff and Q do not belong together.
+        A user's kernel with dropout or batch normalisation differs between calls, so its Kff and
+        Kfu disagree. See ``test_a_users_own_kernel_with_dropout_keeps_only_its_variances``.
         """
         _, info = try_cholesky(add_diagonal(D.detach(), _INDEFINITE * variance))
         if not has_values(D) or not info.any() or not D.isfinite().all():
@@ -267,7 +276,7 @@ class _CovarianceKL(torch.autograd.Function):
 
 
 def same_value(left: Tensor | None, right: Tensor | None) -> bool:
-    """Equality, decided without reading the values where both come from one parameter."""
+    """Whether two tensors are equal. Values of Pyro parameters are compared by identity."""
     if left is right or left is None or right is None:
         return left is right
     if hasattr(left, "unconstrained") and hasattr(right, "unconstrained"):

@@ -25,9 +25,12 @@ class DrawUsage:
 
 
 class GuideDraw(Tensor):
-    """The f that ``LatentGP.guide`` returns: a tensor that notes when it is first computed with.
+    """The f that ``LatentGP.guide`` returns: a tensor that records whether the guide uses it.
 
-    It also reads as ``{site name: f}``, which is what ``AutoGuideList`` expects of a part.
+    If so, as in a deep GP, integrating f out would bias the loss. It also reads as ``{site name:
+    f}``, which ``AutoGuideList`` expects of a part. See
+    ``test_autoguide_list_priors_nesting_and_particles`` and
+    ``test_deep_gp_recovers_a_step_better_than_one_layer``.
     """
 
     usage: DrawUsage

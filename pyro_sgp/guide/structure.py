@@ -21,12 +21,12 @@ from .process import GPAtInputs
 
 _MAX_STEPS = 50
 _TOLERANCE = 1e-7
-# Where f is sampled, or cannot be inspected, convergence to many digits would buy nothing.
+# The number of steps where the integrals are sampled, or tensors hold no values to test.
 _FEW_STEPS = 3
 
 
 class Structure:
-    """``C = D``: the prior's own conditional."""
+    """The covariance C of q(f|u). In this base class ``C = D``, as in the prior p(f|u)."""
 
     def __init__(self, process: GPAtInputs) -> None:
         self.process = process
@@ -59,7 +59,7 @@ class Structure:
 
 
 class ScaledStructure(Structure):
-    """``C = m D``."""
+    """``C = m D``, for one learned factor m."""
 
     def __init__(self, process: GPAtInputs, scale: Tensor) -> None:
         super().__init__(process)
@@ -78,7 +78,11 @@ class ScaledStructure(Structure):
 
 
 class ShrunkStructure(Structure):
-    """``C_b = (D_b⁻¹ + Λ_b)⁻¹``, for site precisions that broadcast to ``latent_shape + (n,)``."""
+    """``C_b = (D_b⁻¹ + Λ_b)⁻¹``: each block of D, shrunk by a diagonal precision Λ.
+
+    :param precision: The diagonal of Λ, which broadcasts to ``latent_shape + (n,)``.
+    :param blocks: The factorisations, if they are known for this ``precision``.
+    """
 
     def __init__(
         self, process: GPAtInputs, precision: Tensor, blocks: list[Shrinkage] | None = None
@@ -126,10 +130,11 @@ class ShrunkStructure(Structure):
 
 
 class FittedStructure(ShrunkStructure):
-    """The best site precisions, ``λ_n = −E_q(f_n) ∂² log p(y_n|f_n)``, found afresh per batch.
+    """A :class:`ShrunkStructure` whose precisions maximise the ELBO of the current batch.
 
-    The ELBO is stationary in them, so it needs no gradient through them. The α energy is not,
-    and nor is the ELBO where a negative λ was raised to zero; those get the implicit gradient.
+    They solve ``λ_n = −E_q(f_n) ∂² log p(y_n|f_n)``. The ELBO is stationary in them, so it needs no
+    gradient through them. The α energy is not, and nor is the ELBO where a negative λ was raised to
+    zero; those get the implicit gradient.
     """
 
     def __init__(
@@ -167,6 +172,7 @@ class FittedStructure(ShrunkStructure):
 
     @cached_property
     def _fixed_point(self) -> Tensor:
+        """The best λ, by damped iteration and without a gradient. Shape ``(..., n)``."""
         process = self.process
         loc, spread = (x.detach() for x in process.marginals())
         start = process.residual_variance
@@ -186,7 +192,7 @@ class FittedStructure(ShrunkStructure):
 
     @cached_property
     def _implicit_precision(self) -> Tensor:
-        """The fixed point of ``λ = g(λ, θ)``, with ``dλ = (I − ∂g/∂λ)⁻¹ ∂g/∂θ dθ``."""
+        """The fixed point of ``λ = g(λ, θ)``, with gradient ``dλ = (I − ∂g/∂λ)⁻¹ ∂g/∂θ dθ``."""
         process, precision = self.process, self._fixed_point
         loc, spread = process.marginals()
         if self._sampled or not torch.is_grad_enabled():

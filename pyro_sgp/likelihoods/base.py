@@ -12,7 +12,7 @@ from ..runtime.threads import HANDLERS
 
 
 class Integrator:
-    """Integrates a snapshot of a likelihood over Gaussian marginals of f.
+    """Computes expectations of a likelihood under ``f ~ N(loc, var)``, point by point.
 
     ``loc`` and ``var`` have shape ``latent_shape + (N,)``. Results have one entry per point and
     per independent latent process. Outputs that share their latent values are summed, with
@@ -55,7 +55,7 @@ class Integrator:
     def expected(
         self, loc: Tensor, var: Tensor, y: Tensor, weight: Tensor | None = None, random: bool = True
     ) -> Tensor:
-        """``E log p(y|f)``."""
+        """``E log p(y|f)``. With ``random=False``, even sampled nodes are the same at each call."""
         log_likelihood = self.log_likelihood(loc, y, weight)
         return quadrature.expected(log_likelihood, self.by_point(loc), self.by_point(var), random)
 
@@ -92,6 +92,7 @@ class Integrator:
     def log_likelihood(
         self, loc: Tensor, y: Tensor, weight: Tensor | None
     ) -> quadrature.LogLikelihood:
+        """A function from K values of f, ``(K, ..., d, N)``, to ``log p(y|f)``, ``(K, ..., N)``."""
         shape = self.by_point(loc)[..., 0, :].shape
 
         def evaluate(f: Tensor) -> Tensor:

@@ -16,6 +16,8 @@ from .links import link_name
 
 
 class GaussianIntegrator(Integrator):
+    """``y ~ N(f, noise)``, for which ``E log p = log N(y; loc, noise) − var / (2 noise)``."""
+
     log_concave = True
     location_scale = True
 
@@ -51,6 +53,8 @@ class GaussianIntegrator(Integrator):
 
 
 class BinaryIntegrator(Integrator):
+    """``y ~ Bernoulli(response(f))``. The probit predicts ``p(y=1) = Φ(loc / √(1 + var))``."""
+
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__(likelihood)
         self.link = link_name(likelihood.response_function)
@@ -100,6 +104,8 @@ class _Probit(dist.Bernoulli):
 
 
 class PoissonIntegrator(Integrator):
+    """``y ~ Poisson(response(f))``. For exp, ``E log p = y loc − exp(loc + var/2) − log y!``."""
+
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__(likelihood)
         self.link = link_name(likelihood.response_function)
@@ -123,6 +129,8 @@ class PoissonIntegrator(Integrator):
 
 
 class MultiClassIntegrator(Integrator):
+    """``y ~ Categorical(response(f))``, for f of shape ``(..., classes, N)``."""
+
     vector = True
 
     def __init__(self, likelihood: Likelihood) -> None:

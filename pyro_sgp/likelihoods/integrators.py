@@ -18,6 +18,8 @@ __all__ = ["Integrator", "integrator_of", "is_gaussian", "is_log_concave"]
 
 
 class _ConditionalIntegrator(Integrator):
+    """Uses the methods and attributes that a :class:`ConditionalLikelihood` declares."""
+
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__(likelihood)
         self.log_concave, self.vector = likelihood.log_concave, likelihood.vector
@@ -50,6 +52,7 @@ _INTEGRATORS: dict[object, type[Integrator]] = {
 
 
 def integrator_of(likelihood: Likelihood) -> Integrator:
+    """The integrator for this likelihood, which is plain quadrature if its class is unknown."""
     if isinstance(likelihood, type):
         raise TypeError(
             f"Expected an instance of a Pyro GP likelihood, but got the class "

@@ -1,4 +1,4 @@
-"""Where f must lie, and how far it must vary, for a likelihood to explain the data.
+"""Estimates the mean and the spread of f that the data call for, as a start for ``fit``.
 
 It uses only values of the likelihood, so it works for a user's own, in any units.
 """
@@ -22,11 +22,11 @@ _SLACK = 0.5
 
 
 class LatentLevel(NamedTuple):
-    """The constant f that explains the data best, and what each row would add to it."""
+    """The constant f that explains the data best, and how far each row would move it."""
 
     loc: Tensor  #: latent_shape
     pull: Tensor  #: latent_shape + (n,): the shortest move that lets f explain that row
-    misfit: float  #: the nats per row that those moves gain
+    misfit: float  #: the mean gain in log p(y|f) from those moves
 
     @property
     def spread(self) -> Tensor:
@@ -37,7 +37,7 @@ class LatentLevel(NamedTuple):
 
 @torch.no_grad()
 def find_level(integrator: Integrator, y: Tensor, shape: torch.Size, offset: Tensor) -> LatentLevel:
-    """Search one latent value at a time.
+    """Find the constant f that maximises ``Σ_n log p(y_n | f + offset_n)``, by grid search.
 
     :param y: Shape ``(..., n)``, in the units that the likelihood sees.
     :param shape: The latent shape.
@@ -97,6 +97,7 @@ def log_density(integrator: Integrator, f: Tensor, y: Tensor) -> Tensor:
 
 
 def _nearest_good(moves: Tensor, evaluate: Callable[[Tensor], Tensor]) -> Tensor:
+    """The smallest of the moves, along axis 0, whose value is within ``_SLACK`` of the best."""
     values = evaluate(moves)
     moves = moves.expand_as(values)
     cost = moves.abs().where(values >= values.amax(0) - _SLACK, torch.inf)

@@ -1,4 +1,4 @@
-"""Recognition of the response functions that have closed forms, or are known to be log-concave."""
+"""Recognises the response functions that have closed forms, or are known to be log-concave."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -16,14 +16,18 @@ _LINKS: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 def link_name(response: Callable[[Tensor], Tensor]) -> str | None:
-    """Recognise a response function by its values, since there are many ways to write Φ."""
+    """The name of a response function, such as ``"probit"``, or ``None`` if it is not known.
+
+    It compares values, since Pyro users write Φ in many ways. Otherwise their likelihood would not
+    count as log-concave, and would lose its closed forms and its default blocks.
+    """
     if isinstance(response, nn.Module) and response.state_dict():
         return None
     known = next((name for name, link in _LINKS.items() if response is link), None)
     return known or _compare_with_links(response)
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=64)  # Each training step asks, and comparing takes 0.1 ms of CPU time.
 def _compare_with_links(response: Callable[[Tensor], Tensor]) -> str | None:
     f = torch.linspace(-4.5, 4.5, 25, dtype=torch.float64, device="cpu").sinh()
     try:

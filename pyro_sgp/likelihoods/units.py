@@ -1,4 +1,4 @@
-"""A likelihood as seen from an f whose unit ``fit`` has chosen."""
+"""Rescales f before it enters a likelihood, so that the GP can work at unit scale."""
 
 from torch import Tensor
 from torch.distributions import Distribution

@@ -1,4 +1,4 @@
-"""The two losses."""
+"""The losses ``StructuredELBO`` and ``BlackBoxAlpha``, which take the place of ``Trace_ELBO``."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -19,6 +19,8 @@ Program = Callable[..., Any]
 
 
 class _StructuredLoss(ELBO):
+    """What both losses share: the methods of a Pyro ``ELBO``, and ``terms``."""
+
     alpha = 0.0
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -90,6 +92,11 @@ class StructuredELBO(_StructuredLoss):
     are analytic. f is integrated out in closed form, or by Gauss-Hermite quadrature for one or two
     latent values per point, or by quasi-random sampling for more. If nothing else is random, the
     loss is deterministic and suits L-BFGS.
+
+    Use it wherever you would use ``Trace_ELBO``::
+
+        svi = SVI(model.model, model.guide, pyro.optim.Adam({"lr": 0.01}), sgp.StructuredELBO())
+        loss = svi.step()
     """
 
 
@@ -99,7 +106,10 @@ class BlackBoxAlpha(_StructuredLoss):
     With the cavity ``q'(u) ∝ q(u)^(1 − α/N) p(u)^(α/N)``, each point contributes
     ``(1/α) log E_q' p(y_n|f_n)^α`` in place of its expected log-likelihood. Latent sites that are
     not a GP's keep their KL. It is not a bound, except at α = 0, where it is
-    :class:`StructuredELBO`.
+    :class:`StructuredELBO`. Use it in place of ``Trace_ELBO``::
+
+        svi = SVI(model.model, model.guide, pyro.optim.Adam({"lr": 0.01}), sgp.BlackBoxAlpha(0.5))
+        loss = svi.step()
 
     :param alpha: In [0, 1]. Other arguments are those of ``Trace_ELBO``.
     """

@@ -1,4 +1,4 @@
-"""Decides which ``LatentGP`` sites of a trace can be integrated out, and does so."""
+"""Integrates out the ``LatentGP`` sites of a trace, where the model allows it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +16,10 @@ from .traces import Site, batch_shape, check_shape, same_weight
 
 @dataclass
 class LatentGPs:
-    """A GP whose draw the guide has used, as a hidden layer's is, stays sampled."""
+    """The ``LatentGP`` sites in one run of guide and model.
+
+    A GP stays sampled if the guide has used its draw, as for a hidden layer of a deep GP.
+    """
 
     _run: Callable[[], Any]
     _trace: Trace
@@ -27,7 +30,7 @@ class LatentGPs:
     _notices: WarnOnce
 
     def integrate(self) -> tuple[set[str], dict[str, Tensor]]:
-        """The sites of the GPs that were integrated out, and the terms that depended on them."""
+        """Return the names of the sites integrated out, and the likelihood's terms by site name."""
         free = [
             name
             for name, site in self._guide.items()
@@ -97,6 +100,7 @@ class LatentGPs:
         }
 
     def _check_likelihood(self, sites: list[str], gps: list[str]) -> None:
+        """Check that the sites which depend on f are shaped and scaled to match the GPs."""
         for name in sites:
             site = self._model[name]
             if self._alpha and not site["is_observed"]:

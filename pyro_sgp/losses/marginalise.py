@@ -1,4 +1,4 @@
-"""Integration of ``LatentGP`` values out of a user's own pointwise likelihood.
+"""Integrates the f of a ``LatentGP`` out of a user's own pointwise likelihood.
 
 The user's model is run again with f set to each quadrature node, under ``torch.vmap``, so their
 code needs no batch dimensions. A probe first checks that each site's terms are pointwise.
@@ -23,7 +23,7 @@ _MIXTURES = 12
 
 
 class CannotIntegrate(Exception):
-    """Says why f has to be sampled."""
+    """Raised when f must be sampled instead of integrated. The message gives the reason."""
 
 
 class Marginal(NamedTuple):
@@ -87,10 +87,11 @@ class Marginaliser:
 
     @torch.no_grad()
     def _probe(self, candidates: list[str]) -> dict[str, int]:
-        """A pointwise term is the same whichever values the other points take.
+        """Find the sites that depend on f, and the axis of each that runs over the points.
 
-        So set all points to each of a few levels, then give each point a random level of its own,
-        and compare.
+        Quadrature is valid only if each term depends on f at its own point alone. To check that,
+        set all points to each of a few levels, then give each point a random one of them: a
+        pointwise term must not change. See ``test_coupled_points_are_sampled_or_refused``.
         """
         d, rows = self.loc.shape
         generator = torch.Generator().manual_seed(0)
@@ -121,6 +122,7 @@ class Marginaliser:
         return axes
 
     def _evaluate(self, f: Tensor, names: list[str]) -> dict[str, Tensor]:
+        """The named sites' log densities for each of K values of f, shape ``(K, d, n)``."""
         if self._vectorised:
             try:
                 return torch.vmap(lambda one: self._terms(one, names), randomness="same")(f)
@@ -142,6 +144,7 @@ class Marginaliser:
         return {name: torch.stack([terms[name] for terms in each]) for name in names}
 
     def _terms(self, f: Tensor, names: list[str]) -> dict[str, Tensor]:
+        """Replay the model at one f, shape ``(d, n)``, and score the named sites."""
         replayed = self._trace.copy()
         sizes = [math.prod(x.loc.shape[:-1]) for x in self._marginals]
         for marginal, value in zip(self._marginals, f.split(sizes), strict=True):

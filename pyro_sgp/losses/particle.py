@@ -1,4 +1,4 @@
-"""The objective of one run of guide and model, term by term."""
+"""Computes the objective from one run of guide and model, site by site."""
 
 from collections.abc import Callable
 from functools import partial, reduce
@@ -35,6 +35,7 @@ class _SkipDraws(Messenger):
 
 
 def _traces(model: Callable[[], Any], guide: partial) -> tuple[Trace, Trace]:
+    """Run the guide, replay the model against it, and return the traces of model and guide."""
     inner = poutine.unwrap(guide.func)
     if isinstance(inner, Messenger):  # A guide such as AutoNormalMessenger runs the model itself.
         guide()
@@ -71,7 +72,7 @@ class Particle:
         self._scores: list[Tensor] = []
         with self.ranks.sharing_errors():
             self._score_sites()
-        # Exact terms are summed in the widest dtype, and reported in the model's.
+        # Exact terms are summed in float64, and reported in the model's.
         if dtypes := [process.dtype for process in self._processes()]:
             dtype = reduce(torch.promote_types, dtypes)
             self.terms = {name: term.to(dtype) for name, term in self.terms.items()}
@@ -96,6 +97,7 @@ class Particle:
         return total
 
     def _score_sites(self) -> None:
+        """Fill ``terms``, exactly where possible and otherwise from the guide's draws."""
         # These go first, since a model that has no α objective says so here.
         exact = {
             name: site["infer"][EXACT](site["value"], self._alpha)
@@ -153,7 +155,10 @@ class Particle:
         return weigh(entropy, guide) - weigh(entropy + divergence, model)
 
     def _has_analytic_kl(self, name: str) -> bool:
-        """The KL may replace a draw only if the guide drew the prior's possible parents first."""
+        """Whether the site's analytic KL can replace its sampled estimate without bias.
+
+        The guide must already have drawn every site that the prior might depend on.
+        """
         model, guide = self._model[name], self._guide[name]
         earlier = set(list(self._guide)[: list(self._guide).index(name)])
         parents = (
@@ -170,6 +175,7 @@ class Particle:
         return scale_and_mask(log_prob, site["scale"], site["mask"]).sum()
 
     def _guide_log_prob(self, site: Site) -> Tensor:
+        """``log q`` at the site's draw. Any score-function term is kept for ``surrogate``."""
         if site["infer"].get(UNDRAWN):
             raise ValueError(
                 f"The model does not use the guide's site {site['name']!r} as its GP defines it, "

@@ -35,6 +35,8 @@ def weigh(value: Tensor, site: Site) -> Tensor:
 
 
 def same_weight(left: Site, right: Site) -> bool:
+    """Whether two sites have the same batch shape, scale and mask."""
+
     def same(a: Any, b: Any) -> bool:
         if isinstance(a, Tensor) and isinstance(b, Tensor):
             return a is b or torch.equal(a, b)

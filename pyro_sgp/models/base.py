@@ -1,4 +1,4 @@
-"""What all three models share: an approximation, its blocks, and their saved state."""
+"""The base class of all three models: the approximation, its blocks, saving and loading."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -42,13 +42,13 @@ _RENAMED = {"_blocking": "block_state", "_world": "ranks"}
 class StructuredGP(Parameterized):
     """A Pyro module with ``kernel``, ``Xu``, ``mean_function``, ``jitter`` and ``approx``."""
 
-    scale: Any  #: m, if the approximation has one
+    scale: Any  #: the factor m on the covariance of q(f|u), if the approximation has one
 
     _version = STATE_VERSION
     _collapsed: ClassVar[bool] = False
 
     def _setup(self, approx: Approximation | str) -> None:
-        """Finish construction, once the attributes above are there."""
+        """Finish construction, once ``kernel``, ``Xu`` and the other parts are set."""
         self.scaling = Scaling()
         self.register_load_state_dict_post_hook(after_load)
         self._notices, self.ranks = WarnOnce(), Ranks()
@@ -60,7 +60,7 @@ class StructuredGP(Parameterized):
 
     @classmethod
     def take_over(cls, stock: Any, approx: Approximation | str | None) -> Any:
-        """Turn an instance of the stock class that this one extends into one of this class."""
+        """Convert one of Pyro's own GP models to this class, in place, and return it."""
         # Changing the class keeps every prior, guide and name exactly as it was.
         stock.__class__ = cls
         cls._setup(stock, approx)  # type: ignore[arg-type]
@@ -78,6 +78,7 @@ class StructuredGP(Parameterized):
 
     @property
     def resolved_approx(self) -> Approximation:
+        """``approx`` as an :class:`Approximation`, even if it was given as a name such as "VFE"."""
         return self.block_state.approx
 
     def _reset_blocks(self, seed: int) -> None:
@@ -87,7 +88,7 @@ class StructuredGP(Parameterized):
         self.block_state = blocks
 
     def _held_inducing(self) -> Tensor:
-        """A tensor like ``Xu``, read without creating a site even if ``Xu`` has a prior."""
+        """A tensor with the shape, dtype and device of ``Xu``. Reading it never samples a prior."""
         held = (x for name, x in self._parameters.items() if name.partition("_")[0] == "Xu")
         like = next(held, None)
         return self.Xu if like is None else like
@@ -124,6 +125,7 @@ class StructuredGP(Parameterized):
         super().__setstate__({_RENAMED.get(name, name): value for name, value in state.items()})
 
     def _set_approx(self, approx: Approximation) -> None:
+        """Switch to ``approx``: replace its parameter ``scale``, and make new blocks."""
         self._check_approx(approx)
         if "scale" in self._pyro_params or "scale" in self._buffers:
             del self.scale
@@ -137,7 +139,7 @@ class StructuredGP(Parameterized):
         self._reset_blocks(0)
 
     def _scale(self, like: Tensor) -> Tensor:
-        """m, which is 1 unless the approximation says otherwise."""
+        """The factor m in ``q(f|u) = N(E[f|u], m D)``; 1 if the approximation has none."""
         return (
             like.new_ones(())
             if self.resolved_approx.initial_scale(self._collapsed) is None
@@ -145,7 +147,10 @@ class StructuredGP(Parameterized):
         )
 
     def _begin(self, mode: str) -> None:
-        """Start a run of ``model`` or ``guide``, inside this module's Pyro context."""
+        """Start a run of ``model`` or ``guide``: set the mode and sample the hyperparameters.
+
+        Call it inside this module's Pyro context.
+        """
         claim(self)
         if (held := self._parameters.get("Xu")) is not None:
             check_together(self, held.device)
@@ -158,14 +163,17 @@ class StructuredGP(Parameterized):
 
     @contextmanager
     def _predicting(self) -> Iterator[None]:
-        """Read parameters as ``forward`` does. The store is left alone outside of inference."""
+        """A context for ``forward``, which changes the param store only under Pyro's handlers."""
         with nullcontext() if am_i_wrapped() else borrowed(self, adopt=True), self._pyro_context:
             self._begin("guide")
             yield
 
     @contextmanager
     def at_centre(self) -> Iterator[None]:
-        """Read parameters for a frozen posterior: no sites, no draws and no gradients."""
+        """A context in which each hyperparameter with a prior takes the mean of its guide.
+
+        Nothing is sampled, no handler sees a site, and no gradient is recorded.
+        """
         with (
             HANDLERS,
             torch.no_grad(),
@@ -195,10 +203,11 @@ class StructuredGP(Parameterized):
             cache.update(before)
 
     def inducing_prior(self) -> InducingPrior:
+        """``p(u) = N(0, Kuu)`` at the current kernel and inducing inputs."""
         kernel, Xu = snapshot(self.kernel), self.Xu
         if self.prior_sites():  # Draws from MCMC may have been kept on another device.
             kernel = snapshot(kernel, lambda x: x.to(Xu.device))
-        # The other models predict without their peers, who would not be there to hear of an error.
+        # Only the collapsed model predicts on all ranks at once, so only it can share an error.
         with self.ranks.sharing_errors() if self._collapsed else nullcontext():
             return InducingPrior(kernel, Xu, self.jitter, self._notices)
 
@@ -237,6 +246,7 @@ class StructuredGP(Parameterized):
         )
 
     def _freeze(self, posterior: Posterior) -> Posterior:
+        """Copy a posterior so that further training does not change it."""
         posterior = frozen(posterior)
         if (function := posterior.mean_function) is not None:
             probe = posterior.Xu[:2].reshape(-1, *posterior.like.shape[1:]).to(posterior.like.dtype)
@@ -273,7 +283,7 @@ class StructuredGP(Parameterized):
         self._saved_blocks = {
             key.removeprefix(start): state.pop(key) for key in list(state) if key.startswith(start)
         }
-        # A stock model has no m, and leaves ours as it is.
+        # The state of one of Pyro's own models has no `scale`, so keep the current one.
         held = {**self._buffers, **self._parameters}
         if not any(prefix + name in state for name in ("scale", "scale_unconstrained")):
             state.update(
@@ -310,6 +320,7 @@ def after_load(module: StructuredGP, incompatible_keys: Any) -> None:
 
 
 def check_parts(kernel: Kernel, Xu: Tensor, jitter: float) -> None:
+    """Raise an error unless the kernel, the inducing inputs and the jitter can be used together."""
     if not isinstance(kernel, Kernel):
         raise TypeError(f"Expected an instance of a Pyro GP kernel, but got {kernel!r}.")
     require_tensor(Xu, "Xu")

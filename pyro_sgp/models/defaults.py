@@ -26,6 +26,8 @@ NOISE = 0.1
 
 
 class StartingValues(NamedTuple):
+    """The data in the user's units, a kernel and ``Xu`` in standardised units, and the scaling."""
+
     X: Tensor
     y: Tensor
     kernel: Kernel
@@ -43,6 +45,7 @@ def starting_point(
     dtype: torch.dtype | None,
     standardise_y: bool,
 ) -> StartingValues:
+    """Read raw data, and choose the scaling, the inducing inputs and a default kernel."""
     check_count(num_inducing, "num_inducing")
     columns = column_names(X)
     X, y = as_tensor(X, "X"), as_tensor(y, "y")
@@ -77,13 +80,13 @@ def starting_point(
         kernel.to(X.device, dtype)
     Xu = select_inducing(sample, num_inducing, inducing, kernel=kernel, seed=seed)
     codes = (scaling.x_loc == 0) & (scaling.x_scale == 1) & (sample == sample.round()).all(0)
-    if X.dim() == 2 and codes.any():  # A cluster's centre would be no task or index at all.
+    if X.dim() == 2 and codes.any():  # Integer codes, such as tasks, must stay integers.
         Xu[:, codes] = sample[torch.cdist(Xu, sample).argmin(1)][:, codes]
     return StartingValues(X, y, kernel, Xu.to(dtype), scaling)
 
 
 def _warn_of_unread_columns(kernel: Kernel, X: Tensor) -> None:
-    """Pyro's kernels read the first ``input_dim`` columns and pass over the rest in silence."""
+    """Warn if ``X`` has more columns than ``input_dim``, since Pyro's kernels ignore the rest."""
     count = kernel.input_dim
     plain = not any(isinstance(part, Transforming) for part in kernel.modules())
     if plain and X.dim() == 2 and count < X.size(1) and list(kernel.active_dims) == [*range(count)]:

@@ -12,7 +12,13 @@ Model = TypeVar("Model", bound=GPWithData)
 
 
 def distribute(model: Model, group: Any = None) -> Model:
-    """Join this rank's model, which holds its own shard of the data, with the other ranks'.
+    """Train one model on several processes, each of which holds a shard of the data.
+
+    Run this on every process (rank), for example with ``torchrun``::
+
+        torch.distributed.init_process_group("gloo")
+        model = sgp.distribute(sgp.SparseGPRegression.from_data(X_shard, y_shard))
+        sgp.fit(model)
 
     Every rank takes rank 0's parameters and scaling. From then on losses and gradients are those
     of all the data, so ``fit``, ``SVI`` and any optimiser keep the ranks in step. Blocks do not

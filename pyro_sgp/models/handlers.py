@@ -1,4 +1,4 @@
-"""How our sites behave under the plates, scales and masks that surround a model."""
+"""How the models' sites respond to the Pyro handlers around them, such as plates and masks."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -27,7 +27,7 @@ _NO_BATCHES = "Pyro's kernels take no batches of hyperparameters, so a GP with p
 
 
 class PointHandlers(NamedTuple):
-    """What the surrounding handlers say about the data points."""
+    """The effect of the surrounding plates, scales and masks on the data points."""
 
     weight: Tensor | None  #: the product of per-point scales and masks
     num_data: int | None  #: the full size of the plate over points
@@ -35,7 +35,10 @@ class PointHandlers(NamedTuple):
 
 @contextmanager
 def outside_point_handlers(rows: int) -> Iterator[PointHandlers]:
-    """Suspend handlers that act point by point, which mean nothing for u or a whole block."""
+    """Suspend the plates, scales and masks over the ``rows`` data points, and yield their effect.
+
+    They cannot apply to u or to a block of f, so the model applies them to the likelihood itself.
+    """
 
     def per_point(handler: Messenger) -> bool:
         if isinstance(handler, PlateMessenger):
@@ -83,7 +86,7 @@ def draw_hyperparameters(module: Parameterized) -> None:
 
 
 class _SharedDraws(Messenger):
-    """Draws before the particle plate can expand a site, which it then scores once per particle."""
+    """Samples each hyperparameter once, before the plate of vectorised particles expands it."""
 
     def _pyro_sample(self, msg: Any) -> None:
         self._shape = None
@@ -104,9 +107,10 @@ def predicting() -> bool:
 
 
 def leaves_f_to_the_model(u: str, f: str) -> bool:
-    """Whether a sampler or another guide chooses the site ``u``, and nothing has a use for ``f``.
+    """Whether the model may integrate out the site ``f``, given the site ``u``.
 
-    f is in use if a handler gives its value, or if a larger model traces ours to read it.
+    It may if a sampler, an autoguide or a handler supplies u, unless a handler also supplies f or a
+    larger model traces this one and could read f.
     """
     if any(_fixes_site(handler, f) for handler in _PYRO_STACK):
         return False
@@ -119,6 +123,7 @@ def leaves_f_to_the_model(u: str, f: str) -> bool:
 
 
 def _fixes_site(handler: Messenger, name: str) -> bool:
+    """Whether the handler supplies the value of the site ``name``."""
     names: Iterable[str] = ()
     if isinstance(handler, ConditionMessenger | DoMessenger):
         names = handler.data

@@ -1,4 +1,4 @@
-"""What the two models with an explicit q(u) share."""
+"""The base class of the two models that learn q(u): ``VariationalSparseGP`` and ``LatentGP``."""
 
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ from .base import StructuredGP
 
 
 class GuideWork(NamedTuple):
-    """What the guide worked out. It travels to the model on the replayed value of u."""
+    """The guide's intermediate results, which the model reuses instead of computing them again."""
 
     process: GPAtInputs
     structure: Structure | None = None
@@ -47,6 +47,7 @@ class GPWithInducingGuide(StructuredGP):
         num_data: int,
         noise: Tensor | None = None,
     ) -> GPAtInputs:
+        """This GP at inputs ``X`` and the current parameters. With ``X=None``, only u is usable."""
         return GPAtInputs(
             kernel=snapshot(self.kernel),
             mean_function=self._mean_function(),
@@ -68,6 +69,7 @@ class GPWithInducingGuide(StructuredGP):
         return self._dtype()
 
     def _guide_u(self, process: GPAtInputs, undrawn: bool) -> Tensor:
+        """Sample u from q(u). With ``undrawn``, our losses may skip the draw."""
         process.u_scale_tril = self.u_scale_tril
         infer = {UNDRAWN: True} if undrawn else None
         guide = InducingNormal(process, prior=False, averaged=undrawn)
@@ -76,7 +78,7 @@ class GPWithInducingGuide(StructuredGP):
     def _model_u(
         self, process: GPAtInputs, averaged: bool = False, support: Constraint | None = None
     ) -> tuple[Tensor, GuideWork | None]:
-        """Sample u, and take over the guide's work if it was done for this same process."""
+        """Sample u from p(u), and reuse the guide's work if it is for the same GP and inputs."""
         prior = InducingNormal(process, True, averaged, support)
         u = pyro.sample(self._pyro_get_fullname("u"), prior)
         guide_work: GuideWork | None = getattr(u, "sgp_guide_work", None)
@@ -95,7 +97,12 @@ class GPWithInducingGuide(StructuredGP):
 
     @torch.no_grad()
     def set_inducing_guide(self, loc: Tensor, precision: Tensor, Luu: Tensor) -> None:
-        """Set q(u) from its whitened mean and precision."""
+        """Set ``u_loc`` and ``u_scale_tril`` so that ``Luu⁻¹ u ~ N(loc, precision⁻¹)``.
+
+        :param loc: Shape ``latent_shape + (M,)``.
+        :param precision: Broadcasts to ``latent_shape + (M, M)``.
+        :param Luu: The Cholesky factor of Kuu, shape ``(M, M)``.
+        """
         tril = covariance_tril(precision)
         if not self.whiten:
             loc, tril = loc @ Luu.mT, Luu @ tril
@@ -104,4 +111,5 @@ class GPWithInducingGuide(StructuredGP):
 
 
 def attach_guide_work(u: Tensor, guide_work: GuideWork) -> None:
+    """Store the guide's results on its draw of u, which ``poutine.replay`` hands to the model."""
     u.sgp_guide_work = guide_work  # type: ignore[attr-defined]

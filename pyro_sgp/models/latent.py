@@ -99,7 +99,8 @@ class LatentGP(GPWithInducingGuide):
     def guide(self, X: Tensor) -> Tensor:
         """Sample f from q(u) q(f|u), at the same ``X`` as the model.
 
-        Under ``Predictive`` it uses q(u) p(f|u), which is the right law at new inputs.
+        Under ``Predictive`` it uses q(u) p(f|u), which is the predictive distribution at new
+        inputs.
         """
         return self._run(X, "guide")
 
@@ -118,6 +119,7 @@ class LatentGP(GPWithInducingGuide):
             return self._freeze(self._explicit_posterior(likelihood, self.Xu))
 
     def _run(self, X: Tensor, mode: str) -> Tensor:
+        """Sample the sites u and f, from the prior or from the guide as ``mode`` says."""
         inputs = self._split_particles(X)
         rows = len(inputs[0])
         if self.kernel._pyro_context is not self._pyro_context and self.prior_sites():
@@ -140,14 +142,14 @@ class LatentGP(GPWithInducingGuide):
                     self._notices.warn("guide", _FOREIGN_GUIDE.format(self._pyro_name))
             for process in processes[1:]:
                 process.u_scale_tril = processes[0].u_scale_tril
-            shaped = mode == "guide" and not predicting()
-            structures = [self._structure(p) if shaped else Structure(p) for p in processes]
+            structured = mode == "guide" and not predicting()
+            structures = [self._structure(p) if structured else Structure(p) for p in processes]
             batch_shape = u.shape[: -self.u_loc.dim()]
             with poutine.scale(scale=num_data / rows):
                 f = pyro.sample(
                     name, self._given(structures, u), infer={USAGE: usage} if usage else None
                 )
-        # Plates pad the batch with a dimension for each of theirs, which f's own now fill.
+        # Drop the size-1 dimensions that plates added, since f's own dimensions replace them.
         for _ in range(self.u_loc.dim()):
             if len(batch_shape) > 1 and batch_shape[-1] == 1:
                 batch_shape = batch_shape[:-1]
@@ -155,9 +157,10 @@ class LatentGP(GPWithInducingGuide):
         return f if usage is None else GuideDraw.of(f, usage)
 
     def _split_particles(self, X: Tensor) -> list[Tensor]:
+        """Check ``X``, and return one tensor of shape ``(n, ...)`` for each vectorised particle."""
         require_tensor(X, "X")
         Xu = self._held_inducing()
-        # A view is a plain tensor, and tells the GP that drew X that its draw is in use.
+        # If X is another GP's draw, taking a view marks it as used and gives a plain tensor.
         X = as_float(X.view_as(X) if isinstance(X, GuideDraw) else X, Xu.dtype).to(Xu.device)
         features = Xu.shape[1:]
         if features.numel() == 1 and X.shape[1:] in ((), (1,)):
@@ -173,6 +176,7 @@ class LatentGP(GPWithInducingGuide):
         return list(X.reshape(-1, *X.shape[leading:])) if leading else [X]
 
     def _given(self, structures: list[Structure], u: Tensor) -> ConditionalNormal | Stacked:
+        """The distribution of f given u, from one structure for each particle's inputs."""
         if len(structures) == 1:
             return ConditionalNormal(structures[0], u)
         batch_shape = u.shape[: -self.u_loc.dim()]
@@ -185,7 +189,7 @@ class LatentGP(GPWithInducingGuide):
         return Stacked([ConditionalNormal(*pair) for pair in pairs], batch_shape)
 
     def _partition(self, X: Tensor) -> Partition:
-        """A function of X alone until :meth:`repartition`, so model and guide always agree."""
+        """The blocks of ``X``. They depend on nothing else, so model and guide agree."""
         blocks = self.block_state
         if blocks.has_blocks and not blocks.describes(X):
             self.block_state = blocks = BlockState(blocks.approx, blocks.metric, blocks.seed)

@@ -1,4 +1,4 @@
-"""A model whose data may be one batch of more."""
+"""The base class of a model that can train on mini-batches."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,6 +14,8 @@ from .with_data import GPWithData, moved
 
 
 class FullData(NamedTuple):
+    """The full training data, kept while the model holds a mini-batch."""
+
     whole: FullInputs
     y: Tensor | None
 
@@ -56,19 +58,18 @@ class MinibatchGP(GPWithData):
             full = FullData(FullInputs(held, self.block_state), self.y)
         super().set_data(X, y, partition=partition)
         if num_data is None and full is not None and self.y is not None:
-            size = max(
-                size, self.count_rows()
-            )  # More rows than the full data are no batch of them.
+            # Data with more rows than the full data replace them.
+            size = max(size, self.count_rows())
         if self._latent_inputs and self.count_rows() < size and partition is None:
-            self._reset_blocks(
-                self.block_state.seed
-            )  # Another batch has other rows, latent or not.
+            # Latent inputs usually keep their blocks, but a new batch has different rows.
+            self._reset_blocks(self.block_state.seed)
         self._full = full if self.count_rows() < size == self.num_data else None
         self.num_data = size
         self.block_state.batch = self.count_rows() < size
         self.block_state.whole = None if self._full is None else self._full.whole
 
     def full_data(self) -> tuple[Tensor, Tensor]:
+        """All training inputs ``(N, ...)`` and targets ``(..., N)``, even during a mini-batch."""
         if self._full is not None and self._full.y is not None:
             X, y = self._full.whole.X, self._full.y
             if self.y is not None and not is_subset((self.X, self.y), (X, y)):
@@ -95,7 +96,13 @@ class MinibatchGP(GPWithData):
     def on_batch(
         self, rows: Tensor, partition: Partition, scale: float, share: Tensor | None
     ) -> Iterator[None]:
-        """Work on some of the rows for a while, without the checks of ``set_data``."""
+        """A context in which the model holds only ``rows``, without the checks of ``set_data``.
+
+        :param rows: Indices into the current data, shape ``(n,)``.
+        :param partition: The blocks of those rows.
+        :param scale: The factor on the batch's terms of the objective.
+        :param share: A further factor for each row, shape ``(n,)``, equal within a block.
+        """
         state = self.__dict__
         before = {name: state[name] for name in ("X", "y", "block_state")}
         blocks = BlockState(self.resolved_approx, None, partition=partition)
@@ -121,6 +128,7 @@ class MinibatchGP(GPWithData):
 
 
 def read_num_data(num_data: float) -> int:
+    """Check ``num_data``, accepting a whole float such as ``1e6``."""
     whole = int(num_data) if isinstance(num_data, float) and num_data.is_integer() else num_data
     check_count(whole, "num_data")
     return int(whole)

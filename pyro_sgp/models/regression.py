@@ -1,4 +1,4 @@
-"""Collapsed sparse GP regression."""
+"""Sparse GP regression with Gaussian noise, where the best q(u) is known in closed form."""
 
 import math
 from collections.abc import Mapping
@@ -31,7 +31,11 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
 
     The objective is ``log N(y; mean, Kfu Kuu⁻¹ Kuf + V) − penalty`` for each output, where the
     approximation gives ``V`` and the penalty. It takes O(N M²) time, and memory that does not
-    grow with N.
+    grow with N::
+
+        model = sgp.SparseGPRegression(X, y, gp.kernels.RBF(X.size(1)), Xu=X[:100])
+        sgp.fit(model)
+        mean, var = model.posterior()(Xnew)
 
     :param X: Inputs, shape ``(N,)`` or ``(N, ...)``.
     :param y: Targets, shape ``(..., N)``, or ``None``.
@@ -85,10 +89,13 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
         inducing: str = "kmeans",
         dtype: torch.dtype | None = None,
     ) -> "SparseGPRegression":
-        """A model with good starting values, from tensors, arrays or data frames in any units.
+        """Build a model with good starting values, from tensors, arrays or data frames.
 
         ``X``, ``y``, the loss and all predictions stay in the user's units. The parameters live
-        in standardised units, which ``model.scaling`` converts.
+        in standardised units, which ``model.scaling`` converts::
+
+            model = sgp.SparseGPRegression.from_data(X, y, num_inducing=128)
+            sgp.fit(model)
 
         :param y: Shape ``(N,)``, ``(N, outputs)`` or ``(outputs, N)``.
         :param kernel: Acts on standardised inputs. The default is an ARD RBF whose lengthscales
@@ -183,6 +190,7 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
         return MixturePosterior(components)
 
     def noise_parameter(self) -> Tensor | None:
+        """The unconstrained noise variance, or ``None`` if it is not a parameter."""
         return self._parameters.get("noise_unconstrained")
 
     def _regression(self) -> GaussianRegression:
@@ -191,6 +199,7 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
         )
 
     def live_posterior(self) -> Posterior:
+        """The differentiable posterior under the best q(u), from one pass over the data."""
         self.full_data()
         regression = self._regression()
         best = OptimalInducing(regression.statistics())

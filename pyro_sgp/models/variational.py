@@ -41,7 +41,12 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
     terms scaled by ``num_data / len(X)``. A batch of n points takes O(n M² + M³) time.
 
     The arguments are Pyro's, and ``approx``. Its default is ``BlockDiagonal()``, or
-    ``Spherical()`` if the likelihood is not known to be log-concave.
+    ``Spherical()`` if the likelihood is not known to be log-concave::
+
+        kernel, likelihood = gp.kernels.RBF(X.size(1)), gp.likelihoods.Binary()
+        model = sgp.VariationalSparseGP(X, y, kernel, X[:100], likelihood, whiten=True)
+        sgp.fit(model)
+        f_mean, f_var = model.posterior()(Xnew)
 
     :param latent_shape: The shape of the batch of latent processes. By default it follows ``y``,
         with one process per class for ``MultiClass``.
@@ -98,10 +103,13 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
         dtype: torch.dtype | None = None,
         latent_shape: tuple[int, ...] | None = None,
     ) -> "VariationalSparseGP":
-        """A whitened model with good starting values; see :meth:`SparseGPRegression.from_data`.
+        """Build a whitened model with good starting values, from tensors, arrays or data frames.
 
-        Targets are standardised for ``Gaussian`` and ``StudentT``, whose parameters are then in
-        standardised units too.
+        The arguments are those of :meth:`SparseGPRegression.from_data`. Targets are standardised
+        for ``Gaussian`` and ``StudentT``, whose parameters are then in standardised units too::
+
+            model = sgp.VariationalSparseGP.from_data(X, labels, sgp.likelihoods.Binary())
+            sgp.fit(model)
         """
         standardise = integrator_of(likelihood).location_scale
         X, y, kernel, Xu, scaling = starting_point(
@@ -184,6 +192,7 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
             return self._frozen_posterior(neighbors)
 
     def join(self, ranks: Ranks) -> None:
+        """Make this model one of several processes, and count the rows of all their shards."""
         super().join(ranks)
         self._total_rows = sum(ranks.gather(self.num_data))
 
@@ -194,7 +203,7 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
             self.ranks.average_gradients(x for x in self.parameters() if x is not own)
 
     def _sharing_errors(self) -> AbstractContextManager[None]:
-        """Ranks train together, but one may predict alone."""
+        """Raise one rank's error on all ranks, except in prediction, which a rank does alone."""
         return (Ranks() if self.y is None else self.ranks).sharing_errors()
 
     def _laplace(self, points: PointHandlers) -> Laplace:
@@ -208,6 +217,7 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
         return laplace(IntegratedLikelihood(process, integrator, points.weight), self.y, scale)
 
     def live_posterior(self) -> Posterior:
+        """The posterior under the current q(u), differentiable with respect to the parameters."""
         return self._explicit_posterior(self.likelihood, self.X)
 
     def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None]:
@@ -216,6 +226,7 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
         return X, y
 
     def _check_targets(self, y: Tensor | None) -> None:
+        """Raise an error unless ``y`` suits the likelihood and ``latent_shape``."""
         if y is None:
             return
         integrator = integrator_of(self.likelihood)

@@ -1,4 +1,4 @@
-"""What the two models that hold data share: ``set_data`` and prediction."""
+"""The base class of the two models that hold data: ``set_data`` and prediction."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -65,7 +65,7 @@ class GPWithData(StructuredGP):
             return self.block_state.of(self.X).labels().to(self.X.device)
 
     def blocks_are_stale(self) -> bool:
-        """Whether spatial blocks were made for lengthscales unlike the current ones."""
+        """Whether the lengthscales or latent inputs have moved enough to call ``repartition``."""
         state = self.block_state
         if not state.movable or state.metric is None:
             return False
@@ -82,12 +82,13 @@ class GPWithData(StructuredGP):
         return precise(X.new_zeros(1) if mean is None else mean)
 
     def join(self, ranks: Ranks) -> None:
-        """From now on, hold one shard of the data that these ranks share."""
+        """Make this model one of several processes, each of which holds a shard of the data."""
         self.ranks = ranks
         if self.block_state.movable:
             self.repartition(self.block_state.seed)
 
     def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None]:
+        """Check new data, and return them as tensors on the model's device."""
         Xu = self._held_inducing()
         X = _on_device(self.scaling.read_inputs(X, "X", Xu.dtype), "X", Xu.device)
         check_rows(X, "X")
@@ -105,7 +106,7 @@ class GPWithData(StructuredGP):
         return X, y
 
     def _update_blocks(self, X: Tensor) -> None:
-        """Bring the blocks in line with the inputs that are about to be set."""
+        """Keep the blocks if they still suit the new inputs ``X``, and otherwise reset them."""
         blocks = self.block_state
         # Latent inputs move at every step, and the objective must not jump when they do.
         latent = self._latent_inputs = X.requires_grad or bool(self._pyro_context.active)
@@ -114,6 +115,7 @@ class GPWithData(StructuredGP):
             self._reset_blocks(blocks.seed)
 
     def fixed_inputs(self) -> Tensor | None:
+        """The current inputs, shape ``(N, ...)``, or ``None`` if they are latent."""
         X = vars(self).get("X")
         return None if X is None or X.requires_grad or self._latent_inputs else X
 
@@ -131,13 +133,18 @@ class GPWithData(StructuredGP):
         raise NotImplementedError
 
     def per_point_noise(self) -> Tensor | None:
-        """The parameter behind per-point noise, which is data and not something to fit."""
+        """The noise parameter if it has one value per row, which ``fit`` keeps fixed."""
         noise = self.noise_parameter()
         return noise if noise is not None and noise.dim() and noise.size(-1) > 1 else None
 
     def gaussian_regression(
         self, inducing: InducingPrior, noise: Tensor, approx: Approximation, ranks: Ranks
     ) -> GaussianRegression:
+        """Bundle the current rows, blocks and prior mean for one pass over the data.
+
+        :param noise: The noise variance, shape ``()``, ``(1,)`` or ``(N,)``.
+        :param ranks: The processes over which the pass sums its statistics.
+        """
         X, y, dtype = self.X, self.y, self._dtype()
         with self.ranks.sharing_errors():
             check_noise_shape(noise, len(X))
@@ -169,7 +176,7 @@ class GPWithData(StructuredGP):
         return torch.promote_types(self.X.dtype, super()._dtype())
 
     def live_posterior(self) -> Posterior:
-        """The posterior at the parameters of this run, attached to their graph."""
+        """The posterior at the current parameters, differentiable with respect to them."""
         raise NotImplementedError
 
     def _frozen_posterior(self, neighbors: int | None) -> Posterior:
@@ -183,6 +190,7 @@ class GPWithData(StructuredGP):
         return LocalPosterior.around(posterior, X, y, neighbors)
 
     def full_data(self) -> tuple[Tensor, Tensor]:
+        """The training inputs ``(N, ...)`` and targets ``(..., N)``, in the user's units."""
         if self.y is None:
             raise ValueError("The model has no targets to predict from. Call set_data(X, y).")
         return self.X, self.y
@@ -217,7 +225,7 @@ def _on_device(data: Tensor, name: str, device: torch.device) -> Tensor:
 
 
 def moved(data: Tensor, fn: Callable[[Tensor], Tensor], scaling: Scaling) -> Tensor:
-    """Data under ``Module.to``. Unstandardised data keep their precision where they can."""
+    """Move data as ``Module.to`` asks. Data of a ``from_data`` model keep their dtype."""
     if scaling.x_loc is None:
         return fn(data)
     return data.to(scaling.x_loc.device)

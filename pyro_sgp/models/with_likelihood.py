@@ -37,6 +37,7 @@ class GPWithLikelihood(MinibatchGP, GPWithInducingGuide):
     _guide_sees_data = True
 
     def noise_parameter(self) -> Tensor | None:
+        """The unconstrained variance of a Gaussian likelihood, if it is a parameter."""
         held = self.likelihood._parameters if is_gaussian(self.likelihood) else {}
         return held.get("variance_unconstrained")
 
@@ -45,6 +46,7 @@ class GPWithLikelihood(MinibatchGP, GPWithInducingGuide):
         return in_units(integrator_of(snapshot(self.likelihood)), self.scaling.f_scale)
 
     def _prepare(self, points: PointHandlers) -> tuple[GPAtInputs, Integrator | None, float]:
+        """The GP at the current rows, the likelihood's integrator, and the mini-batch scale."""
         X = self.X
         integrator = None if self.likelihood is None else self.integrator()
         noise = None if integrator is None else integrator.noise
@@ -72,6 +74,7 @@ class GPWithLikelihood(MinibatchGP, GPWithInducingGuide):
     def _structure(
         self, process: GPAtInputs, integrator: Integrator, points: PointHandlers
     ) -> Structure:
+        """The covariance of q(f|u) that the approximation asks for."""
         if self.resolved_approx.shrinkage == "precision":
             y = self.scaling.targets(self.y, torch.float64)
             return fit_precision(process, integrator, y, points.weight)
@@ -105,6 +108,10 @@ class GPWithLikelihood(MinibatchGP, GPWithInducingGuide):
         current: bool,
         points: PointHandlers,
     ) -> Tensor:
+        """Add the sites f and y, integrating f out of the likelihood wherever that is valid.
+
+        :param current: Whether the guide ran on the same data and parameters as the model.
+        """
         evidence, y = IntegratedLikelihood(process, integrator, points.weight), self.y
         structure = guide_work.structure if guide_work is not None and current else None
         integral: Callable[[Tensor], Tensor] | None = None
@@ -134,9 +141,10 @@ class GPWithLikelihood(MinibatchGP, GPWithInducingGuide):
         return pyro.sample(self._y_name(), given, obs=y, infer=infer)
 
     def _record_f(self, evidence: IntegratedLikelihood, u: Tensor) -> Callable[[], Tensor]:
-        """Where f is integrated out, keep a draw from p(f|u, y) as a site that is not scored.
+        """Record a draw from p(f|u, y) as an unscored site, for a run that integrates f out.
 
-        A run that is differentiated in u is a step of a sampler or an optimiser, and needs none.
+        Returns a function that gives the draw. The gradient steps of a sampler or an optimiser skip
+        the site, to save time.
         """
         if torch.is_grad_enabled() and u.requires_grad:
             return partial(evidence.draw, self.y, u)
@@ -153,7 +161,7 @@ class GPWithLikelihood(MinibatchGP, GPWithInducingGuide):
         guide_work: GuideWork | None,
         points: PointHandlers,
     ) -> Tensor:
-        """Power EP and SharedBlock: f is integrated out, and leaves a noise and a penalty."""
+        """Observe y for Power EP and SharedBlock, as ``N(y; E[f|u], V)`` with a penalty term."""
         approx, noise = self.resolved_approx, integrator.noise
         if points.weight is not None or noise is None or self.y.shape[:-1] != self.latent_shape:
             raise ValueError(
@@ -182,6 +190,7 @@ class GPWithLikelihood(MinibatchGP, GPWithInducingGuide):
     def _unobserved(
         self, process: GPAtInputs, integrator: Integrator | None, u: Tensor
     ) -> tuple[Tensor, Tensor]:
+        """Return the mean and variance of q(f). Under ``Predictive``, sample f and y too."""
         prior = Structure(process)
         if predicting():
             f = self._sample_f(prior, u)
@@ -199,6 +208,7 @@ class GPWithLikelihood(MinibatchGP, GPWithInducingGuide):
     def _factor(
         self, value: Tensor, exact: Callable[[Tensor, float], Tensor] | None = None
     ) -> None:
+        """Add ``value`` to the log joint, as the site ``trace_term``; our losses use ``exact``."""
         unit = dist.Unit(value.to(self._dtype()))
         infer = {"is_auxiliary": True} if exact is None else {"is_auxiliary": True, EXACT: exact}
         pyro.sample(self._pyro_get_fullname("trace_term"), unit, obs=unit.sample(), infer=infer)
