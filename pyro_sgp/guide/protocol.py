@@ -30,7 +30,7 @@ class GuideDraw(Tensor):
     If so, as in a deep GP, integrating f out would bias the loss. It also reads as ``{site name:
     f}``, which ``AutoGuideList`` expects of a part. See
     ``test_autoguide_list_priors_nesting_and_particles`` and
-    ``test_deep_gp_recovers_a_step_better_than_one_layer``.
+    ``test_latent_inputs_with_vectorised_particles``.
     """
 
     usage: DrawUsage
