@@ -1,4 +1,14 @@
-"""L-BFGS in rounds, with new blocks between them."""
+"""Drives ``torch.optim.LBFGS`` one iteration at a time, for ``fit``.
+
+The search direction and the line search are torch's. Per evaluation, one plain call of torch's
+L-BFGS or SciPy's L-BFGS-B does about as well (``python -m benchmarks.optimisers``; the figures are
+in docs/architecture.md). This driver is here for what such a call lacks:
+
+- Exact resuming from a checkpoint after any iteration. SciPy's ``minimize`` takes no saved state.
+- Limits on the parameters, and backing off from a loss that is not finite. Torch has neither.
+- New blocks as the lengthscales move, which is the largest measured gain in the final loss.
+- Rescaled parameters, which lower the loss sooner, though to about the same final value.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -14,13 +24,15 @@ _FIRST_ROUND = 10
 _WINDOW = 10
 #: Converged once a window of steps gains less than this many nats per observation.
 _TOLERANCE = 1e-5
-_STEEP = 0.1  # nats per observation, for a unit step
+_STEEP = 0.1  # a gradient above this many nats per observation is far from zero
 
 
 class LBFGSStepper:
     """Takes one L-BFGS iteration at a time, so that ``fit`` can stop or save after any.
 
-    It optimises a flat float64 copy of the parameters, whatever their dtype.
+    It optimises one float64 vector, the parameters divided by ``_units``. The iterations come in
+    rounds, which end after 10, 20, 40, ... steps. Between rounds it tries new blocks, updates the
+    units, and clears the L-BFGS history.
     """
 
     kind = "QuasiNewton"  # as checkpoints name it
@@ -39,11 +51,13 @@ class LBFGSStepper:
         self._low, self._high = map(_flatten, zip(*map(ranges.limits, parameters), strict=True))
         # Sums of squared steps, and of squared changes in the gradient, over this round.
         self._secants = self._flat.new_zeros(2, len(self._flat))
-        self._seen: list[tuple[Tensor, float, Tensor]] = []
+        # The last few (point, loss, gradient).
+        self._evaluated: list[tuple[Tensor, float, Tensor]] = []
         self._stalls = 0
         self._restart()
 
     def step(self, losses: list[float]) -> float:
+        """Take one iteration, given the ``losses`` so far, and return the loss after it."""
         objective, count = self.objective, len(losses)
         # Rounds double in length, so that late ones keep a long history.
         if (
@@ -54,23 +68,23 @@ class LBFGSStepper:
             self._repartition()
             self._rescale()
         before, failures = self._closure(), objective.failures
-        start = self._position()
+        start = self._point_and_gradient()
         self._optimiser.step(self._closure)
         after = self._closure()
         if after < before:
             self._stalls = 0
-            change = (self._position() - start).square()
+            change = (self._point_and_gradient() - start).square()
             self._secants += change / change.sum(1, keepdim=True).clamp(min=1e-30)
         else:
             # Try steepest descent before concluding that nothing more can be gained.
             self._flat.data.copy_(start[0])
             after, self._stalls = before, self._stalls + 1
             self._restart()
-        self._write()
+        self._copy_to_model()
         self._return_to_range()
         objective.keep()
-        flat = count >= _WINDOW and losses[-_WINDOW] - after < _TOLERANCE * objective.rows
-        if flat or self._stalls > 1:
+        plateau = count >= _WINDOW and losses[-_WINDOW] - after < _TOLERANCE * objective.rows
+        if plateau or self._stalls > 1:
             if objective.failures > failures and self._stalls:
                 self.stuck = True
             elif self._repartition():
@@ -83,7 +97,7 @@ class LBFGSStepper:
     def steep(self) -> bool:
         """Whether the gradient is far from zero, so that stopping here is no convergence."""
         self._closure()
-        return bool(self._position()[1].abs().max() > _STEEP * self.objective.rows)
+        return bool(self._point_and_gradient()[1].abs().max() > _STEEP * self.objective.rows)
 
     def finish(self) -> None:
         """Nothing is left to do: every step ends at its best point."""
@@ -104,6 +118,7 @@ class LBFGSStepper:
         self._units, self._stalls = state["units"].to(self._flat), state["stalls"]
 
     def _restart(self) -> None:
+        """Clear the history, so that the next step is one of steepest descent."""
         self._optimiser = torch.optim.LBFGS(
             [self._flat],
             max_iter=1,
@@ -119,20 +134,23 @@ class LBFGSStepper:
         value = self._flat.detach() * self._units
         inside = value.clamp(self._low, self._high)
         if ((value - inside).abs() > 1e-9).any():
-            seen = next(entry for entry in self._seen if torch.equal(entry[0], self._flat))
+            evaluated = next(
+                entry for entry in self._evaluated if torch.equal(entry[0], self._flat)
+            )
             self._flat.data.copy_((inside / self._units).where(inside != value, self._flat))
-            self._seen = [(self._flat.detach().clone(), *seen[1:])]
+            self._evaluated = [(self._flat.detach().clone(), *evaluated[1:])]
             self._restart()
 
-    def _position(self) -> Tensor:
+    def _point_and_gradient(self) -> Tensor:
         assert self._flat.grad is not None
         return torch.stack([self._flat.detach(), self._flat.grad])
 
     def _rescale(self) -> None:
-        """Change units so that parameters have like curvatures, as the last round measured them.
+        """Change units so that all parameters have similar curvature.
 
-        An inducing input touches far fewer data than a hyperparameter does, and L-BFGS is slow to
-        learn that by itself. The rows of a matrix share their units, which steadies the estimate.
+        Each unit is multiplied by ``(Σ step² / Σ Δgradient²)^¼`` over the last round, within
+        [0.2, 5]. An inducing input affects far fewer rows than a hyperparameter does, and L-BFGS is
+        slow to learn that. The rows of a matrix share their units, which steadies the estimate.
         """
         shapes, factors = [x.shape for x in self.objective.parameters], []
         for shape, sums in zip(
@@ -147,61 +165,73 @@ class LBFGSStepper:
         self._flat.data.div_(factor)
         self._units *= factor
         self._secants.zero_()
-        self._seen = []
+        self._evaluated = []
         self._restart()
 
     def _repartition(self) -> bool:
-        """Try blocks for the current lengthscales, and keep them if the objective prefers them."""
+        """Try blocks for the current lengthscales, and keep them if they lower the loss.
+
+        :returns: Whether the loss fell by more than the tolerance for convergence.
+        """
         stale = [gp for gp in self.objective.gps if gp.blocks_are_stale()]
         if not stale:
             return False
-        before, seen, old = self._closure(), self._seen, [gp.block_state for gp in stale]
+        before, evaluated, old = self._closure(), self._evaluated, [gp.block_state for gp in stale]
         for gp in stale:
             gp.repartition()
-        self._seen = []
-        self._write()
+        self._evaluated = []
+        self._copy_to_model()
         after = self.objective.evaluate()
         if after is None or after >= before:
             for gp, blocking in zip(stale, old, strict=True):
                 gp.block_state = blocking
-            self._seen = seen
+            self._evaluated = evaluated
             return False
-        self._remember(after)
+        self._record_evaluation(after)
         self._stalls = 0
         self._restart()
         return before - after > _TOLERANCE * self.objective.rows
 
     @torch.no_grad()
-    def _write(self) -> None:
+    def _copy_to_model(self) -> None:
         parameters = self.objective.parameters
         inside = (self._flat * self._units).clamp(self._low, self._high)
         values = inside.split([x.numel() for x in parameters])
         for parameter, value in zip(parameters, values, strict=True):
             parameter.copy_(value.view_as(parameter))
 
-    def _remember(self, loss: float) -> None:
+    def _record_evaluation(self, loss: float) -> None:
         grads: list[Any] = [x.grad for x in self.objective.parameters]
         grad, value = _flatten(grads), self._flat.detach() * self._units
         # At a limit, the loss is flat in the direction that leads out of the range.
         grad[((value <= self._low) & (grad > 0)) | ((value >= self._high) & (grad < 0))] = 0
-        self._seen = [*self._seen[-3:], (self._flat.detach().clone(), loss, grad * self._units)]
+        self._evaluated = [
+            *self._evaluated[-3:],
+            (self._flat.detach().clone(), loss, grad * self._units),
+        ]
 
     def _closure(self) -> float:
-        """Torch evaluates again where its line search has just ended, so recent points are kept."""
-        if not any(torch.equal(point, self._flat) for point, *_ in self._seen):
-            self._write()
+        """The loss at the current point, with its gradient left in ``grad``.
+
+        Torch starts each iteration by evaluating where the last one ended, so recent points are
+        cached. Otherwise single iterations would cost about twice the evaluations.
+        """
+        if not any(torch.equal(point, self._flat) for point, *_ in self._evaluated):
+            self._copy_to_model()
             loss = self.objective.evaluate()
             if loss is None:
-                if not self._seen:
+                if not self._evaluated:
                     raise FloatingPointError(
                         "The loss or its gradient is not finite at the starting parameters."
                     )
-                # A high plateau makes the line search back off.
-                worst = max(value for _, value, _ in self._seen)
+                # A high, flat loss makes the line search back off.
+                worst = max(value for _, value, _ in self._evaluated)
                 self._flat.grad = torch.zeros_like(self._flat)
                 return worst + abs(worst) + 1
-            self._remember(loss)
-        _, loss, grad = next(entry for entry in self._seen if torch.equal(entry[0], self._flat))
+            self._record_evaluation(loss)
+        _, loss, grad = next(
+            entry for entry in self._evaluated if torch.equal(entry[0], self._flat)
+        )
         self._flat.grad = grad.clone()
         return loss
 
