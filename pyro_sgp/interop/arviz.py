@@ -32,7 +32,13 @@ def to_arviz(
     seed: int = 0,
     **kwargs: Any,
 ) -> Any:
-    """Posterior, posterior predictive, observed data and pointwise log-likelihood, for ArviZ.
+    """Convert an MCMC run or a fitted model to ArviZ's format::
+
+        data = sgp.to_arviz(mcmc)
+        arviz.loo(data)
+
+    The result holds the posterior, the posterior predictive, the observed data and the pointwise
+    log-likelihood. Draws have shape ``(chain, draw, *site_shape)``.
 
     The collapsed model's likelihood is joint, so its pointwise term is ``log p(y_n | other y)``,
     which is what ``az.loo`` needs. A site that has no pointwise terms is left out of that group,
@@ -47,8 +53,8 @@ def to_arviz(
     :param layout: ``"inferencedata"`` for ArviZ 0.23 or ``"datatree"`` for 1.x. By default, that
         of the installed ArviZ.
     """
-    build = _builder(layout)
-    runs, shape, stats = _runs(source, args, kwargs, num_samples)
+    build = _arviz_constructor(layout)
+    traces, shape, stats = _traces(source, args, kwargs, num_samples)
     draws: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
     observed, names = {}, _DimensionNames()
     owner = getattr(getattr(source, "model", None), "__self__", None)
@@ -57,7 +63,7 @@ def to_arviz(
         if isinstance(part, MinibatchGP):
             part.leave_batch()
     with torch.no_grad(), own_random_state(owner, seed):
-        for sites in runs:
+        for sites in traces:
             for name, site in sites.items():
                 if site["infer"].get("is_auxiliary"):
                     continue
@@ -76,7 +82,7 @@ def to_arviz(
                         draws["posterior"][u].append(fn.whitened @ fn.problem.inducing.Luu.mT)
                         names.by_site[u] = [*names.by_site[name][:-1], "inducing"]
                 draws["posterior_predictive"][name].append(fn.expand(batch_shape(site)).sample())
-                if (terms := _pointwise(site)) is not None:
+                if (terms := _pointwise_log_likelihood(site)) is not None:
                     draws["log_likelihood"][name].append(terms)
     groups = {
         group: {
@@ -89,7 +95,7 @@ def to_arviz(
     return build({name: group for name, group in groups.items() if group}, names.by_site, coords)
 
 
-def _runs(
+def _traces(
     source: Any, args: tuple, kwargs: dict, num_samples: int
 ) -> tuple[Iterator[dict[str, Site]], tuple[int, int], dict]:
     """The model's sites at each draw, ``(chains, draws)``, and the sampler's statistics."""
@@ -107,7 +113,7 @@ def _runs(
         for chain, report in enumerate(source._diagnostics):
             diverging[chain, (report or {}).get("divergences", [])] = True
         conditioned = (
-            partial(_fixed, model, {name: x[i] for name, x in samples.items()})
+            partial(_sites_given, model, {name: x[i] for name, x in samples.items()})
             for i in range(diverging.size)
         )
         return (run() for run in conditioned), shape, {"diverging": diverging}
@@ -119,12 +125,13 @@ def _runs(
     def replayed() -> dict[str, Site]:
         guide = poutine.trace(source.guide).get_trace(*args, **kwargs)
         model = poutine.replay(source.model, trace=guide)
-        return _whole(sample_sites(poutine.trace(model).get_trace(*args, **kwargs)))
+        return _refuse_subsampling(sample_sites(poutine.trace(model).get_trace(*args, **kwargs)))
 
     return (replayed() for _ in range(num_samples)), (1, num_samples), {}
 
 
-def _fixed(model: Callable[[], Any], values: dict[str, Tensor]) -> dict[str, Site]:
+def _sites_given(model: Callable[[], Any], values: dict[str, Tensor]) -> dict[str, Site]:
+    """Run the model with its latent sites set to one MCMC draw, and return its sample sites."""
     sites = sample_sites(poutine.trace(poutine.condition(model, data=values)).get_trace())
     if missing := [name for name, site in sites.items() if not site["is_observed"]]:
         raise ValueError(
@@ -137,7 +144,7 @@ def _fixed(model: Callable[[], Any], values: dict[str, Tensor]) -> dict[str, Sit
     }
 
 
-def _whole(sites: dict[str, Site]) -> dict[str, Site]:
+def _refuse_subsampling(sites: dict[str, Site]) -> dict[str, Site]:
     for site in sites.values():
         for frame in site["cond_indep_stack"]:
             if frame.full_size not in (None, frame.size):
@@ -148,7 +155,8 @@ def _whole(sites: dict[str, Site]) -> dict[str, Site]:
     return sites
 
 
-def _pointwise(site: Site) -> Tensor | None:
+def _pointwise_log_likelihood(site: Site) -> Tensor | None:
+    """One unscaled term for each observed value, or ``None`` if the site has only a joint one."""
     fn = site["fn"]
     if hasattr(fn, "pointwise_log_prob"):
         terms, weight = fn.pointwise_log_prob(site["value"]), getattr(fn, "weight", None)
@@ -187,7 +195,8 @@ class _DimensionNames:
         ]
 
 
-def _builder(layout: str | None) -> Callable[[dict, dict, Any], Any]:
+def _arviz_constructor(layout: str | None) -> Callable[[dict, dict, Any], Any]:
+    """The installed ArviZ's ``from_dict``, as a function of groups, dims and coords."""
     if layout is not None and layout not in LAYOUTS:
         raise ValueError(f"Expected layout to be one of {LAYOUTS}, but got {layout!r}.")
     classic = None

@@ -23,12 +23,17 @@ def plot(
     resolution: int = 120,
     **style: Any,
 ) -> "Axes":
-    """Draw the mean of f, with a 95% band in 1-D, and the inducing inputs. Needs Matplotlib.
+    """Plot a posterior with one or two input columns. Needs Matplotlib::
 
-    :param X: Data to draw with ``y``. They set the range; without them the inducing inputs do.
+        ax = sgp.plot(model.posterior(), X, y)
+
+    It shows the mean of f and the inducing inputs, and in 1-D a 95% band for f.
+
+    :param X: Inputs to draw with ``y``, shape ``(N,)``, ``(N, 1)`` or ``(N, 2)``. They set the
+        range; without them the inducing inputs do.
     :param output: Which latent process to draw, if there are several.
     :param resolution: Grid points per axis in 2-D; four times as many in 1-D.
-    :param style: For the mean's line or image.
+    :param style: Passed to Matplotlib for the mean's line or image.
     """
     try:
         from matplotlib import pyplot

@@ -1,4 +1,4 @@
-"""Conversion of stock Pyro models."""
+"""Conversion of the models of ``pyro.contrib.gp``."""
 
 import copy
 
@@ -19,7 +19,11 @@ _OURS: dict[type, type[StructuredGP]] = {
 def from_pyro(
     stock_model: gp.models.GPModel, approx: Approximation | str | None = None
 ) -> SparseGPRegression | VariationalSparseGP:
-    """Our model with a copy of a stock model's parameters, priors and guides, and its data.
+    """Convert a sparse model of ``pyro.contrib.gp`` to the pyro_sgp model of the same name::
+
+        model = sgp.from_pyro(gp.models.SparseGPRegression(X, y, kernel, Xu))
+
+    Parameters, priors and guides are copied. The data are shared.
 
     :param approx: As in the constructors, so the default is a structured bound. Pass
         ``stock_model.approx`` to keep the objective of a ``SparseGPRegression``.

@@ -44,7 +44,7 @@ class MixturePosterior(nn.Module):
         return mean, (total + between) / len(locs)
 
     def log_predictive(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> Tensor:
-        """The log of the mean predictive density, per point."""
+        """``log (1/S) Σ_s p(ynew_n | data, θ_s)`` over the S draws, shape ``(..., n)``."""
         each = [part.log_predictive(Xnew, ynew, noise=noise) for part in self.components]
         return torch.stack(each).logsumexp(0) - math.log(len(each))
 
@@ -66,5 +66,7 @@ class MixturePosterior(nn.Module):
 
 
 class _Joined(nn.ModuleList):
+    """Paths from several components, concatenated along the first dimension."""
+
     def forward(self, Xnew: Data) -> Tensor:
         return torch.cat([paths(Xnew) for paths in self])

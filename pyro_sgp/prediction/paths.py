@@ -22,14 +22,17 @@ if TYPE_CHECKING:
 class Paths(nn.Module):
     """Draws of f from a posterior, each of which can be evaluated anywhere, again and again.
 
+    A path is ``f(x) = g(x) + k(x, Xu) Kuu⁻¹ (u − g(Xu))`` plus the prior mean, where u is drawn
+    from q(u), and ``g(x) = Σ_i w_i cos(ω_iᵀ x + φ_i)`` is a draw from the prior.
+
     Every path has its own frequencies, so that the mean and covariance over paths are the
     posterior's for any number of features. More features make each path more nearly Gaussian.
     """
 
-    frequencies: Tensor
-    phases: Tensor
-    weights: Tensor
-    update: Tensor
+    frequencies: Tensor  # ω, (num_paths, ..., features, columns)
+    phases: Tensor  # φ, (num_paths, ..., features)
+    weights: Tensor  # w, (num_paths, ..., features)
+    update: Tensor  # Luu⁻¹ (u − g(Xu)), (num_paths, ..., M)
 
     @torch.no_grad()
     def __init__(
@@ -77,6 +80,7 @@ class Paths(nn.Module):
         return posterior.scaling.restore_f(f).to(posterior.like.dtype)
 
     def _prior(self, x: Tensor) -> Tensor:
+        """The prior draws g at standardised inputs, shape ``(num_paths, ..., n)``, in chunks."""
         x = (x[:, None] if x.dim() == 1 else x) - precise(self.posterior.Xu).mean(0)
         features = self.weights.size(-1)
         per_path = (
@@ -145,14 +149,17 @@ class _Spectrum:
         return self.normal((*self.shape, kernel.input_dim)) / kernel.lengthscale
 
     def student(self, kernel: Any, df: int) -> Tensor:
+        """Student-t frequencies, for the Matérn kernel of smoothness ``df / 2``."""
         return self.gaussian(kernel) / self.normal((*self.shape, df)).square().mean(-1, True).sqrt()
 
     def gamma_mixture(self, kernel: Any) -> Tensor:
+        """For the rational quadratic kernel: RBFs whose ``1/ℓ²`` is Gamma distributed."""
         shape = kernel.scale_mixture.expand(*self.shape, 1)
         gamma = torch._standard_gamma(shape, self.options["generator"])
         return self.gaussian(kernel) * (gamma / shape).sqrt()
 
     def harmonics(self, kernel: Any) -> Tensor:
+        """For the periodic kernel: integer multiples of its base frequency."""
         # exp((cos θ − 1)/ℓ²) is the characteristic function of a difference of two Poissons.
         rate = (0.5 / kernel.lengthscale.square()).expand(2, *self.shape, kernel.input_dim)
         up, down = torch.poisson(rate, self.options["generator"])

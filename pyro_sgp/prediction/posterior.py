@@ -31,18 +31,25 @@ Moments = tuple[Tensor, Tensor]
 
 
 class Posterior(nn.Module):
-    """A fitted GP at fixed parameters, from ``model.posterior()``.
+    """A fitted GP at fixed parameters, from ``model.posterior()``::
+
+        posterior = model.posterior()
+        loc, var = posterior(Xnew)                   # of f, each of shape (..., n)
+        loc, var = posterior(Xnew, noiseless=False)  # of y
+
+    With ``q(u) = N(m, S)`` and ``A = k(x, Xu) Kuu⁻¹``, f(x) has mean ``mean(x) + A m`` and
+    variance ``k(x, x) − A (Kuu − S) Aᵀ``.
 
     It holds no training data and no Pyro state, so threads can share it. A prediction costs O(M²)
     per point, and is twice differentiable in its inputs wherever the kernel is. Inputs and outputs
     are in the units of the training data.
     """
 
-    Xu: Tensor
-    Luu: Tensor
-    loc: Tensor
-    root: Tensor
-    like: Tensor
+    Xu: Tensor  # (M, ...), in the kernel's units
+    Luu: Tensor  # (M, M), the Cholesky factor of Kuu
+    loc: Tensor  # (..., M), the mean of Luu⁻¹ u
+    root: Tensor  # (..., M, M); root rootᵀ is the covariance of Luu⁻¹ u
+    like: Tensor  # (0, ...), with the shape of an input row and the dtype of the results
 
     def __init__(
         self,
@@ -57,8 +64,6 @@ class Posterior(nn.Module):
         root: Tensor,
         like: Tensor,
     ) -> None:
-        # Whitened, q(u) = N(loc, root rootᵀ). `like` has no rows, the inputs' feature shape and
-        # the dtype of the results.
         super().__init__()
         self.kernel, self.mean_function, self.likelihood = kernel, mean_function, likelihood
         self.scaling = scaling
@@ -176,7 +181,7 @@ class Posterior(nn.Module):
         save_posterior(self, path)
 
     def constructor_arguments(self) -> dict[str, Any]:
-        """What builds this posterior again."""
+        """The keyword arguments that rebuild this posterior, which is what a file stores."""
         parts = ("kernel", "mean_function", "likelihood", "scaling")
         return {**{name: getattr(self, name) for name in parts}, **self._buffers}
 
@@ -185,6 +190,7 @@ class Posterior(nn.Module):
         return super()._apply(fn, recurse)
 
     def read_inputs(self, Xnew: Data) -> Tensor:
+        """Check ``Xnew``, and return it as an ``(n, ...)`` tensor on the posterior's device."""
         X = self.scaling.read_inputs(Xnew, "Xnew", self.like.dtype).to(self.Xu.device)
         if X.dim() and {X.shape[1:], self.like.shape[1:]} == {(), (1,)}:
             X = X.reshape(-1, *self.like.shape[1:])  # One column, with or without its dimension.
@@ -231,6 +237,7 @@ class Posterior(nn.Module):
         return self.add_mean(loc, X), var
 
     def _joint(self, X: Tensor) -> Moments:
+        """The standardised mean ``(..., n)`` and covariance ``(..., n, n)`` of f."""
         conditional, x = self.conditional(X), self.standardise(X)
         a = conditional.project(x)
         residual = conditional.residual(x, a)
@@ -240,7 +247,7 @@ class Posterior(nn.Module):
         return loc, (residual + spread @ spread.mT).expand(*loc.shape, len(X))
 
     def _integrator(self, rows: int, noise: Data | None) -> Integrator:
-        """The likelihood at ``rows`` new points."""
+        """The likelihood's integrator for ``rows`` new points, with ``noise`` if it is given."""
         if self.likelihood is None:
             raise ValueError(
                 "A LatentGP does not know its likelihood. Pass one, as in "
@@ -274,7 +281,7 @@ class Posterior(nn.Module):
 
 @dataclass(frozen=True, eq=False)
 class WithStoredValues:
-    """A function whose calls of ``pyro.param`` get these values instead of the store's."""
+    """A mean function whose ``pyro.param`` calls return fixed values, not the param store's."""
 
     function: MeanFunction
     values: dict[str, Tensor]
@@ -286,7 +293,7 @@ class WithStoredValues:
 
 
 def gaussian(variance: Tensor) -> Likelihood:
-    """A snapshot of a Gaussian likelihood that holds this very tensor."""
+    """A Gaussian likelihood that uses ``variance`` itself, so that gradients reach it."""
     # Gaussian's constructor makes a parameter, and reading that would write to the param store.
     likelihood = blank(Gaussian)
     likelihood._buffers["variance"] = variance
@@ -294,6 +301,7 @@ def gaussian(variance: Tensor) -> Likelihood:
 
 
 def _observed_moments(integrator: Integrator, loc: Tensor, var: Tensor) -> Moments:
+    """The mean and variance of y when ``f ~ N(loc, var)``, each of shape ``(..., n)``."""
     means, variances = [], []
     for piece in zip(*(x.split(chunk_rows(512, loc.device), -1) for x in (loc, var)), strict=True):
         weights, components = integrator.mixture(*piece)

@@ -1,4 +1,4 @@
-"""Posteriors as files that hold only tensors and plain values."""
+"""Saving and loading posteriors, in files that hold only tensors and plain values."""
 
 import inspect
 from os import PathLike
@@ -42,13 +42,14 @@ _CLASSES: dict[str, Any] = {
     "scaling": Scaling,
 }
 _NAMES = {cls: name for name, cls in _CLASSES.items()}
-_FRAMEWORK = set(vars(Parameterized())) - {"training"}
+_MODULE_INTERNALS = set(vars(Parameterized())) - {"training"}
 
 
 def save_posterior(posterior: Posterior | MixturePosterior, path: str | PathLike) -> None:
+    """Write each component's constructor arguments to ``path``, atomically."""
     parts = posterior.components if isinstance(posterior, MixturePosterior) else [posterior]
     components = [
-        {name: _describe(value) for name, value in part.constructor_arguments().items()}
+        {name: _serialise(value) for name, value in part.constructor_arguments().items()}
         for part in parts
     ]
     content = {"components": components, "mixture": isinstance(posterior, MixturePosterior)}
@@ -62,13 +63,17 @@ def load_posterior(
     mean_function: MeanFunction | None = None,
     likelihood: Likelihood | None = None,
 ) -> Any:
-    """Open a file from :meth:`Posterior.save`, on the CPU.
+    """Open a file from :meth:`Posterior.save`, on the CPU::
+
+        model.posterior().save("gp.pt")
+        loc, var = sgp.load_posterior("gp.pt")(Xnew)
 
     With torch 2.10 or later this executes no code in the file. An older torch gives a warning,
     since a crafted file can get past its checks (CVE-2026-24747).
 
-    Pyro's kernels and likelihoods, and ours, are restored whole. A file cannot hold code, so for a
-    part that has some of yours, pass one built the same way. Its tensors come from the file.
+    Pyro's kernels and likelihoods, and ours, are restored whole. A file cannot hold code, so if
+    the kernel, mean function or likelihood is your own, pass one that is built the same way. Its
+    tensors come from the file.
 
     :returns: The kind of posterior that was saved.
     """
@@ -84,7 +89,7 @@ def load_posterior(
 
 
 def _template(part: Any) -> Any:
-    """A snapshot, read with the part's names set aside in the param store."""
+    """A snapshot of a module that the user passed, taken without touching the param store."""
     if not isinstance(part, nn.Module):
         return part
     with (
@@ -103,14 +108,15 @@ def _is_plain(value: Any) -> bool:
     return value is None or type(value) in (bool, int, float, str)
 
 
-def _describe(value: Any, name: str = "") -> Any:
+def _serialise(value: Any, name: str = "") -> Any:
+    """``value`` as nested dicts of tensors and plain values. Of code, only the name is kept."""
     if isinstance(value, Tensor):
         return value.detach().cpu().clone()
     if isinstance(value, np.number | np.bool_):
         return value.item()
     if isinstance(value, WithStoredValues):
-        stored = {key: _describe(x) for key, x in value.values.items()}
-        return {"function": _describe(value.function), "stored": stored}
+        stored = {key: _serialise(x) for key, x in value.values.items()}
+        return {"function": _serialise(value.function), "stored": stored}
     if name == "active_dims":
         return [int(dim) for dim in value]
     if _is_plain(value):
@@ -120,18 +126,22 @@ def _describe(value: Any, name: str = "") -> Any:
     if not isinstance(value, nn.Module):
         return {"code": getattr(value, "__qualname__", type(value).__qualname__)}
     known = _NAMES.get(type(value))
-    elsewhere = _FRAMEWORK.union(value._buffers, value._modules)
+    elsewhere = _MODULE_INTERNALS.union(value._buffers, value._modules)
     own = {key: x for key, x in vars(value).items() if key not in elsewhere}
     return {
         "class": known,
         "code": type(value).__qualname__,
-        "attributes": {key: _describe(x, key) for key, x in own.items()},
-        "tensors": {key: _describe(x) for key, x in own_tensors(value).items()},
-        "modules": {key: _describe(x, key) for key, x in value._modules.items()},
+        "attributes": {key: _serialise(x, key) for key, x in own.items()},
+        "tensors": {key: _serialise(x) for key, x in own_tensors(value).items()},
+        "modules": {key: _serialise(x, key) for key, x in value._modules.items()},
     }
 
 
 def _rebuild(saved: Any, template: Any, argument: str) -> Any:
+    """Undo :func:`_serialise`, taking any code from the matching part of ``template``.
+
+    :param argument: The keyword of ``load_posterior`` that an error should name.
+    """
     if not isinstance(saved, dict):
         return saved
     if "link" in saved:

@@ -15,7 +15,10 @@ DEFAULT_BATCH = 1024
 
 
 class Batches:
-    """Whole blocks for each step, as a function of the seed and the step alone."""
+    """Chooses a mini-batch of whole blocks for each step.
+
+    The choice depends only on the seed and the step, so a resumed run sees the same batches.
+    """
 
     def __init__(self, model: VariationalSparseGP, batch_size: int, seed: int) -> None:
         self.model, self.seed = model, seed + 7919 * model.ranks.rank
@@ -25,7 +28,7 @@ class Batches:
         self._epoch, self._order = -1, torch.empty(0)
 
     def at(self, step: int) -> AbstractContextManager[None]:
-        """Put the model on this step's batch."""
+        """A context in which the model holds this step's batch."""
         model = self.model
         partition = model.block_state.of(model.X)
         if partition.order is not self._blocks.partition.order:
@@ -42,35 +45,45 @@ class Batches:
         return model.on_batch(rows.to(device), blocks.to(device), scale, share)
 
     def _plan(self, batch_size: int) -> tuple[int, int]:
-        """How many units an epoch visits, and how many go in a batch."""
+        """The number of units (here blocks) in an epoch, and in a batch."""
         partition = self._blocks.partition
         return partition.num_blocks, max(batch_size // partition.largest, 1)
 
     def _compose(self, chosen: Tensor, step: int) -> tuple[Tensor, Partition, Tensor | None]:
+        """The rows of the ``chosen`` units, their blocks, and each row's weight if not all 1."""
         return *self._blocks.take(chosen), None
 
     def _shuffle(self, count: int, stream: int) -> Tensor:
+        """A permutation of ``count`` items that is fixed by the seed and ``stream``."""
         generator = torch.Generator().manual_seed((self.seed * 1_000_003 + stream) % 2**63)
         return torch.randperm(count, generator=generator, device="cpu")
 
 
 class MixedBatches(Batches):
-    """Scattered rows for the Diagonal bound, and a few whole blocks for what blocks add to it.
+    """Mini-batches of random rows plus a few whole blocks, for a less noisy gradient.
 
-    A batch of whole blocks alone sees few places, so its gradient is very noisy. But the objective
-    is the Diagonal one, a sum over rows, plus each block's gain over its own rows taken singly.
-    That gain hardly depends on y, so a few blocks estimate it well. The sum is unbiased.
+    A batch of spatial blocks alone covers little of the input space. So the bound is split as::
+
+        BlockDiagonal = Σ_n Diagonal_n + Σ_b (BlockDiagonal_b − Σ_{n in b} Diagonal_n)
+
+    Random rows estimate the first sum. The second hardly depends on y, so a few blocks estimate it
+    well: their rows enter twice, as blocks and then singly with the opposite weight. The estimate
+    is unbiased. An epoch's units are rows.
     """
 
     def _plan(self, batch_size: int) -> tuple[int, int]:
         partition = self._blocks.partition
-        self._count = min(max(batch_size // (4 * partition.largest), 2), partition.num_blocks)
+        self._blocks_per_batch = min(
+            max(batch_size // (4 * partition.largest), 2), partition.num_blocks
+        )
         return partition.num_rows, max(3 * batch_size // 4, 1)
 
     def _compose(self, chosen: Tensor, step: int) -> tuple[Tensor, Partition, Tensor | None]:
         total = self._blocks.partition.num_blocks
-        rows, blocks = self._blocks.take(self._shuffle(total, 2 * step + 1)[: self._count])
-        gain = total / self._count * len(chosen) / self._units
+        rows, blocks = self._blocks.take(
+            self._shuffle(total, 2 * step + 1)[: self._blocks_per_batch]
+        )
+        gain = total / self._blocks_per_batch * len(chosen) / self._units
         sizes = torch.tensor([len(rows), len(rows), len(chosen)], device="cpu")
         share = torch.tensor(
             [gain, -gain, 1.0], dtype=torch.float64, device="cpu"
@@ -80,7 +93,7 @@ class MixedBatches(Batches):
 
 
 def batches_for(objective: Objective, batch_size: int | None, seed: int) -> Batches | None:
-    """``None`` if every step should see all the data."""
+    """The mini-batches for this model and loss, or ``None`` if each step should see all rows."""
     model = objective.module
     if (
         not isinstance(model, VariationalSparseGP)

@@ -21,6 +21,7 @@ CHECKPOINT_VERSION = 1
 
 
 def check_path(path: str | PathLike | None, resume: bool) -> None:
+    """Refuse a checkpoint path that cannot be written, or whose file would be overwritten."""
     if path is None:
         if resume:
             raise ValueError("resume=True needs the path of a checkpoint.")
@@ -31,11 +32,11 @@ def check_path(path: str | PathLike | None, resume: bool) -> None:
 
 
 class Checkpoint:
-    """Saves and restores one run. Without a path, or a file there yet, it restores nothing."""
+    """Saves and restores one run of ``fit``. Without a path it does nothing."""
 
     def __init__(self, path: str | PathLike | None, objective: Objective) -> None:
         self.path, self.objective = path, objective
-        self._data = [x for gp in objective.gps for x in _signature(gp)] if path else []
+        self._data = [x for gp in objective.gps for x in _data_signature(gp)] if path else []
         self._saved = None
         self._marked: dict[str, Any] | None = None
         if path is not None and Path(path).exists():
@@ -46,7 +47,10 @@ class Checkpoint:
         return self._saved is not None
 
     def load_model(self) -> None:
-        """The first half of resuming, which must come before batches are planned."""
+        """Check that the data are the same, and restore the model's state dict.
+
+        Call it before planning batches, which depend on the restored blocks.
+        """
         if self._saved is None:
             return
         objective, state = self.objective, self._saved["model"]
@@ -66,7 +70,7 @@ class Checkpoint:
 
     @torch.no_grad()
     def load_run(self, stepper: LBFGSStepper | StochasticStepper) -> list[float]:
-        """The second half. Returns the losses so far."""
+        """Restore the optimiser, outside parameters and random state. Returns the losses so far."""
         saved, objective = self._saved, self.objective
         if saved is None:
             return []
@@ -82,7 +86,7 @@ class Checkpoint:
         return saved["losses"]
 
     def mark(self, stepper: LBFGSStepper | StochasticStepper, losses: list[float]) -> None:
-        """Remember the run as it stands between two steps, for :meth:`save`."""
+        """Copy the state of the run after a finished step, for :meth:`save` to write."""
         objective = self.objective
         if self.path is None or objective.ranks.rank > 0:
             return
@@ -97,13 +101,16 @@ class Checkpoint:
         self._marked = {**copy.deepcopy(content), "data": self._data, "losses": list(losses)}
 
     def save(self) -> None:
-        """Write what was last marked, so that even an interrupted step leaves a whole one."""
+        """Write the state of the last :meth:`mark`, so that Ctrl-C never saves half a step."""
         if self.path is not None and self._marked is not None:
             files.write(self.path, "checkpoint", CHECKPOINT_VERSION, self._marked)
 
 
-def _signature(gp: GPWithData) -> list[Tensor]:
-    """Fingerprints of the fixed data, each under its first row so that a shift shows too."""
+def _data_signature(gp: GPWithData) -> list[Tensor]:
+    """Small summaries of X and y, by which a checkpoint recognises its data.
+
+    A fingerprint misses a constant that is added to the data, so the first row is kept too.
+    """
     signature = []
     for rows in (gp.fixed_inputs(), None if gp.y is None else gp.y.movedim(-1, 0)):
         if rows is not None and (found := fingerprint(rows)) is not None:

@@ -1,4 +1,4 @@
-"""Training without writing a loop."""
+"""``fit``: choose an optimiser for a model, run it, and report how it went."""
 
 import math
 import warnings
@@ -37,7 +37,7 @@ class FitWarning(UserWarning):
 
 @dataclass
 class FitResult:
-    """How a call of :func:`fit` went."""
+    """The losses of a call of :func:`fit`, and why it ended."""
 
     losses: list[float] = field(default_factory=list, repr=False)  #: one for each step
     converged: bool = False  #: whether the loss stopped falling, at a fit that beats a constant
@@ -58,11 +58,15 @@ def fit(
     resume: bool = False,
     callback: Callable[[int, float], bool | None] | None = None,
 ) -> FitResult:
-    """Train one of our models, or a module such as ``GPLVM`` that wraps one, in place.
+    """Train a pyro_sgp model, or a module such as ``GPLVM`` that wraps one, in place::
 
-    The collapsed model uses L-BFGS, or Adam if its loss is random. ``VariationalSparseGP`` uses
+        model = sgp.SparseGPRegression.from_data(X, y)
+        result = sgp.fit(model)
+        print(result.message, result.losses[-1])
+
+    ``SparseGPRegression`` uses L-BFGS, or Adam if its loss is random. ``VariationalSparseGP`` uses
     natural gradients for q(u) and Adam for the rest, or Adam throughout for α > 0. Spatial blocks
-    are made again between rounds as the lengthscales move. Per-point noise is held fixed.
+    are rebuilt now and then as the lengthscales move. Per-point noise is held fixed.
 
     It first tries a few other lengthscales, and starts from them if they are clearly better. A
     :class:`FitWarning` says if the result explains no more than a constant. After Ctrl-C or a step
@@ -92,14 +96,14 @@ def fit(
         batches = batches_for(objective, batch_size, int(seed))
         with nullcontext() if batches is None else batches.at(0):
             random = objective.start()
-        explicit = any(isinstance(gp, VariationalSparseGP) for gp in objective.gps)
+        variational = any(isinstance(gp, VariationalSparseGP) for gp in objective.gps)
         stepper = (
             StochasticStepper(objective, ranges, batches, max_steps, lr)
-            if random or explicit
+            if random or variational
             else LBFGSStepper(objective, ranges)
         )
         result = FitResult(file.load_run(stepper))
-        began = [x.detach().clone() for x in objective.parameters]
+        initial = [x.detach().clone() for x in objective.parameters]
         steps = max_steps or stepper.default_steps
         hidden = progress is False or objective.ranks.rank > 0
         bar = tqdm(
@@ -127,7 +131,7 @@ def fit(
             if not stepper.stuck:
                 stepper.finish()
             objective.restore()
-            _report(result, stepper, sample, began)
+            _report(result, stepper, sample, initial)
         except KeyboardInterrupt:
             file.save()
             result.message = "interrupted"
@@ -159,6 +163,7 @@ def _prepare(objective: Objective, improve: bool) -> tuple[Ranges, RowSample | N
 
 
 def _repeatable_loss(objective: Objective) -> float:
+    """The loss under a fixed seed, so that two starts can be compared; infinite if it fails."""
     with own_random_state(objective.module, 0):
         try:
             return objective.value().nan_to_num(math.inf).item()
@@ -170,9 +175,9 @@ def _report(
     result: FitResult,
     stepper: LBFGSStepper | StochasticStepper,
     sample: RowSample | None,
-    began: list[Tensor],
+    initial: list[Tensor],
 ) -> None:
-    """Say how the fit ended. Only one that has learned something counts as converged."""
+    """Fill in ``result`` and warn of a failure. A fit that learned nothing has not converged."""
     objective, steps = stepper.objective, len(result.losses)
     if stepper.stuck:
         result.message = "the loss was not finite"
@@ -181,7 +186,7 @@ def _report(
     if objective.failures:
         _warn(f"fit undid {objective.failures} trial steps that gave NaN or infinity, and went on.")
     settled = stepper.converged and isinstance(stepper, LBFGSStepper)
-    unmoved = all(map(torch.allclose, began, objective.parameters))
+    unmoved = all(map(torch.allclose, initial, objective.parameters))
     if isinstance(stepper, LBFGSStepper) and settled and unmoved and stepper.steep:
         result.message = "could not leave its start"
         _warn(

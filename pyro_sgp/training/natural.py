@@ -24,6 +24,7 @@ class NaturalGradient(PyroOptim):
         optim = NaturalGradient(model, lr=0.1, optim=pyro.optim.Adam({"lr": 0.01}))
         svi = SVI(model.model, model.guide, optim, StructuredELBO())
 
+    For ``q(u) = N(m, S)``, a step is ``S⁻¹ ← S⁻¹ + 2 lr ∂loss/∂S``, then ``m ← m − lr S ∂loss/∂m``.
     With a Gaussian likelihood and the full data, one step with ``lr=1`` reaches the best q(u).
     A step that would leave q(u) improper is halved until it does not. It is meant for the ELBO:
     under :class:`BlackBoxAlpha` it can overshoot, so use Adam there, as :func:`fit` does.
@@ -96,8 +97,8 @@ class NaturalGradient(PyroOptim):
             digits_lost
             and (diagonal(curvature) + 1).abs().min() < torch.finfo(raw.dtype).eps ** 0.4
         ):
-            # The entropy's gradient has swamped the data's. A full step forgets the old
-            # covariance anyway, so take it from a wider one.
+            # q(u) is so narrow that rounding has lost the data's part of the gradient. A full
+            # step does not depend on the old covariance, so reset that to I and evaluate again.
             with torch.no_grad():
                 raw.zero_()
             self._evaluate()
@@ -115,7 +116,7 @@ class NaturalGradient(PyroOptim):
 
     @torch.no_grad()
     def _curvature(self) -> tuple[Tensor, Tensor]:
-        """L, and ``2 Lᵀ (∂loss/∂S) L``: a step sets ``Lᵀ S⁻¹ L`` to ``I + lr`` times that."""
+        """The factor L of ``S = L Lᵀ``, and ``C = 2 Lᵀ (∂loss/∂S) L``, both ``(..., M, M)``."""
         raw = self.parameters()[1]
         assert raw.grad is not None
         tril, grad = precise(raw).tril(), precise(raw.grad).tril()
@@ -124,9 +125,10 @@ class NaturalGradient(PyroOptim):
 
     @torch.no_grad()
     def _move(self, tril: Tensor, curvature: Tensor) -> None:
+        """Set ``S⁻¹ ← L⁻ᵀ (I + lr C) L⁻¹`` and move the mean, halving lr where that fails."""
         loc, raw = self.parameters()
         assert loc.grad is not None
-        # Factorising in reverse order makes the new factor lower triangular without another one.
+        # With rows and columns reversed, one Cholesky gives a lower triangular factor of the new S.
         flipped, reversed_tril = curvature.flip(-2, -1), tril.flip(-1)
         lr = curvature.new_full(curvature.shape[:-2], self.lr)
         for _ in range(_HALVINGS):

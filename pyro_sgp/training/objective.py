@@ -1,4 +1,4 @@
-"""A model and a loss, as the optimisers of ``fit`` see them."""
+"""The loss of a model as a function of its trainable parameters, for ``fit``'s optimisers."""
 
 import math
 from collections.abc import Callable
@@ -26,12 +26,13 @@ class Objective:
         self._loss_fn = getattr(loss, "differentiable_loss", loss)
         self.gps = [part for part in module.modules() if isinstance(part, GPWithData)]
         self.ranks = self.gps[0].ranks if self.gps else Ranks()
-        self.rows = sum(self.ranks.gather(max((_size(gp) for gp in self.gps), default=1)))
+        #: The number of observations on all ranks, which scales the optimisers' tolerances.
+        self.rows = sum(self.ranks.gather(max(map(_count_observations, self.gps), default=1)))
         self.parameters: list[Tensor] = []
-        #: What the module reaches through ``pyro.param`` or ``pyro.module``, by stored name.
+        #: Parameters that the module gets from ``pyro.param`` or ``pyro.module``, by store name.
         self.outside: dict[str, Tensor] = {}
         self.failures = 0
-        self._good: list[Tensor] = []
+        self._last_good: list[Tensor] = []
 
     def start(self) -> bool:
         """Find the parameters and check the starting loss. Returns whether it is random."""
@@ -68,7 +69,7 @@ class Objective:
         except (torch.linalg.LinAlgError, FloatingPointError):
             value = math.nan
         except ValueError as error:
-            # A distribution's own validation is the first to meet a parameter that has diverged.
+            # A diverged parameter shows up first as a distribution's validation error.
             if "Expected parameter" not in str(error):
                 raise
             value = math.nan
@@ -80,11 +81,13 @@ class Objective:
         return value
 
     def keep(self) -> None:
-        self._good = [parameter.detach().clone() for parameter in self.parameters]
+        """Remember the current parameters as the last good ones."""
+        self._last_good = [parameter.detach().clone() for parameter in self.parameters]
 
     @torch.no_grad()
     def restore(self) -> None:
-        for parameter, good in zip(self.parameters, self._good, strict=True):
+        """Go back to the parameters of the last :meth:`keep`, and clear their gradients."""
+        for parameter, good in zip(self.parameters, self._last_good, strict=True):
             parameter.copy_(good)
             parameter.grad = None
 
@@ -94,5 +97,5 @@ class Objective:
             return self._loss_fn(self.module.model, self.module.guide)
 
 
-def _size(gp: GPWithData) -> int:
+def _count_observations(gp: GPWithData) -> int:
     return max(gp.count_rows(), 1) * (1 if gp.y is None else math.prod(gp.y.shape[:-1]))

@@ -25,7 +25,7 @@ from ..runtime.ranks import Ranks
 
 @dataclass
 class PowerEPResult:
-    """How a call of :func:`run_power_ep` went."""
+    """The evidence estimate of :func:`run_power_ep`, and whether the iteration converged."""
 
     log_evidence: float  #: the Power EP energy at the final sites
     converged: bool
@@ -42,7 +42,14 @@ def run_power_ep(
     max_sweeps: int = 200,
     tolerance: float = 1e-8,
 ) -> PowerEPResult:
-    """Run Power EP at the model's hyperparameters, and leave the resulting q(u) in the model.
+    """Fit q(u) by Power EP at the model's current hyperparameters, and store it in the model::
+
+        model = sgp.VariationalSparseGP.from_data(X, labels, sgp.likelihoods.Binary())
+        result = sgp.run_power_ep(model, alpha=0.5)
+        probs = model.posterior().class_probs(Xnew)
+
+    Here ``q(u) ∝ p(u) Π_b t_b(u)``, with one Gaussian factor or "site" t_b for each likelihood
+    term. An update removes ``t_b^α``, multiplies by ``p(y_b|f_b)^α``, and matches moments.
 
     A sweep updates all sites in parallel, in O(N M²) time. With a Gaussian likelihood the sites
     are the blocks of the model's approximation; with any other they are points. q(f|u) has
@@ -65,11 +72,11 @@ def run_power_ep(
     model.leave_batch()
     model.full_data()
     with model.at_centre():
-        iteration = _Iteration(model, PowerEP(alpha))
+        iteration = _PowerEPIteration(model, PowerEP(alpha))
         rate = 1 - ((0.0 if iteration.noise is not None else 0.3) if damping is None else damping)
         result, final = iteration.run(rate, max_sweeps, tolerance)
         model.set_inducing_guide(
-            final.loc, final.tril @ final.tril.mT, iteration.problem.inducing.Luu
+            final.loc, final.tril @ final.tril.mT, iteration.regression.inducing.Luu
         )
     if not result.converged:
         warnings.warn(
@@ -80,15 +87,17 @@ def run_power_ep(
     return result
 
 
-class _Posterior(NamedTuple):
-    """Whitened q(u), from the sum of the sites."""
+class _WhitenedGuide(NamedTuple):
+    """q(v) for ``v = Luu⁻¹ u``: the prior N(0, I) times all sites."""
 
-    loc: Tensor
-    tril: Tensor  #: of the precision
+    loc: Tensor  #: (..., M)
+    tril: Tensor  #: (..., M, M), the Cholesky factor of the precision
     log_normaliser: Tensor
 
 
-class _Iteration:
+class _PowerEPIteration:
+    """Parallel, damped site updates for one model, a chunk of rows at a time."""
+
     def __init__(self, model: VariationalSparseGP, powers: PowerEP) -> None:
         self.integrator = model.integrator()
         self.noise, self.powers = self.integrator.noise, powers
@@ -101,9 +110,11 @@ class _Iteration:
             )
         inducing = model.inducing_prior()
         # With unit noise, a chunk's `a` and `H` are the rows of Kfu Luu⁻ᵀ and the blocks of D.
-        problem = model.gaussian_regression(inducing, inducing.Luu.new_ones(()), powers, Ranks())
+        regression = model.gaussian_regression(inducing, inducing.Luu.new_ones(()), powers, Ranks())
         partition = (
-            problem.partition if self.noise is not None else Partition.contiguous(len(model.X), 1)
+            regression.partition
+            if self.noise is not None
+            else Partition.contiguous(len(model.X), 1)
         )
         if powers.num_blocks is not None and (
             self.noise is None or powers.num_blocks != partition.num_blocks
@@ -112,14 +123,15 @@ class _Iteration:
                 "Expected one alpha, or for a Gaussian likelihood one for each of the "
                 f"{partition.num_blocks} blocks, but got {powers.num_blocks}."
             )
-        self.problem = replace(problem, partition=partition, dtype=inducing.Luu.dtype)
-        self.source = self.problem.pass_inputs()
+        self.regression = replace(regression, partition=partition, dtype=inducing.Luu.dtype)
+        self.inputs = self.regression.pass_inputs()
 
     def run(
         self, rate: float, max_sweeps: int, tolerance: float
-    ) -> tuple[PowerEPResult, _Posterior]:
-        size = len(self.source.Xu)
-        gram = self.source.tril.new_zeros(*self.latent_shape, size, size)
+    ) -> tuple[PowerEPResult, _WhitenedGuide]:
+        """Sweep until the sites stop changing. Each moves ``rate`` of the way to its update."""
+        size = len(self.inputs.Xu)
+        gram = self.inputs.tril.new_zeros(*self.latent_shape, size, size)
         shift = gram.new_zeros(*self.latent_shape, size)
         q = _combine(gram, shift)
         assert q is not None
@@ -149,38 +161,43 @@ class _Iteration:
             ]
 
     def _sweep(
-        self, q: _Posterior, sites: list[Site], result: PowerEPResult
+        self, q: _WhitenedGuide, sites: list[Site], result: PowerEPResult
     ) -> tuple[list[Site], Tensor, Tensor, int]:
-        """The undamped new sites and their sum. Records the old sites' energy in ``result``."""
+        """Compute every site's undamped update, and record the energy and residual in ``result``.
+
+        :returns: The new sites; their summed precision ``(..., M, M)`` and shift ``(..., M)``;
+            and the number of updates that were cut short.
+        """
         gram, shift, updates = torch.zeros_like(q.tril), torch.zeros_like(q.loc), []
-        jacobian = self.problem.scaling.log_jacobian() + q.loc.new_zeros(*self.latent_shape, 1)
-        energy = q.log_normaliser + jacobian.sum() * len(self.source.X)
-        for index, chunk in enumerate(self.source.chunks()):
+        jacobian = self.regression.scaling.log_jacobian() + q.loc.new_zeros(*self.latent_shape, 1)
+        energy = q.log_normaliser + jacobian.sum() * len(self.inputs.X)
+        for index, chunk in enumerate(self.inputs.chunks()):
             a, size = chunk.stacked(chunk.a), chunk.span.size
             half = solve_rows(q.tril, chunk.a).unflatten(-2, (-1, size))
             loc, cov = (q.loc @ chunk.a.mT).unflatten(-1, (-1, size, 1)), block_outer(half, half)
             if index == len(sites):
                 sites.append(Site(torch.zeros_like(cov), torch.zeros_like(loc)))
             alpha = self.powers.block_alphas(chunk.span.ids, cov)[:, None, None]
-            project = self._project_gaussian if self.noise is not None else self._project
-            update = update_sites(sites[index], loc, cov, alpha, partial(project, chunk, alpha))
+            tilted = self._tilted_gaussian if self.noise is not None else self._tilted_general
+            update = update_sites(sites[index], loc, cov, alpha, partial(tilted, chunk, alpha))
             updates.append(update)
             gram += chunk.a.mT @ block_product(update.site.precision, a).flatten(-3, -2)
             shift += update.site.shift.flatten(-3) @ chunk.a
-            divergence = scale_divergence(self.source.scale, alpha).expand_as(loc).sum()
+            divergence = scale_divergence(self.inputs.scale, alpha).expand_as(loc).sum()
             energy = energy + update.energy - divergence
         result.log_evidence = energy.item()
         result.residual = torch.stack([update.residual for update in updates]).max().item()
         improper = int(sum(update.improper for update in updates))
         return [update.site for update in updates], gram, shift, improper
 
-    def _project_gaussian(self, chunk: Chunk, alpha: Tensor, loc: Tensor, cov: Tensor) -> Tilted:
+    def _tilted_gaussian(self, chunk: Chunk, alpha: Tensor, loc: Tensor, cov: Tensor) -> Tilted:
+        """``(1/α) log E p(y|f)^α`` under the cavity, and its derivatives, in closed form."""
         assert self.noise is not None
         noise = (
-            precise(self.noise).expand(self.source.y.shape)[..., chunk.span.rows].reshape(loc.shape)
+            precise(self.noise).expand(self.inputs.y.shape)[..., chunk.span.rows].reshape(loc.shape)
         )
         outer = noise.sqrt() * noise.sqrt().mT
-        H = (cov + self.source.scale * chunk.H) / outer
+        H = (cov + self.inputs.scale * chunk.H) / outer
         factor = UnitFactor(alpha * (H + H.mT) / 2)
         error, curvature = chunk.residual.reshape(loc.shape) - loc, factor.inverse / outer
         slope = block_product(curvature, error)
@@ -191,10 +208,11 @@ class _Iteration:
         value = -(log_det + ((math.tau * noise).log() + error * slope).sum((-2, -1))) / 2
         return Tilted(value, slope, curvature)
 
-    def _project(self, chunk: Chunk, alpha: Tensor, loc: Tensor, cov: Tensor) -> Tilted:
-        y = self.problem.scaling.targets(chunk.local["y"], loc.dtype)
+    def _tilted_general(self, chunk: Chunk, alpha: Tensor, loc: Tensor, cov: Tensor) -> Tilted:
+        """The same for any pointwise likelihood, by its integrator and autograd."""
+        y = self.regression.scaling.targets(chunk.local["y"], loc.dtype)
         mean = (loc[..., 0, 0] + chunk.local.get("mean", 0)).requires_grad_()
-        var = (cov + self.source.scale * chunk.H.clamp(min=0))[..., 0, 0].requires_grad_()
+        var = (cov + self.inputs.scale * chunk.H.clamp(min=0))[..., 0, 0].requires_grad_()
         assert isinstance(self.powers.alpha, float)
         with torch.enable_grad():
             value = self.integrator.tilted(mean, var, y, self.powers.alpha)
@@ -205,11 +223,11 @@ class _Iteration:
         return Tilted(value.detach(), slope, alpha * slope.square() - 2 * var_slope)
 
 
-def _combine(gram: Tensor, shift: Tensor) -> _Posterior | None:
-    """The prior times the sites, or ``None`` if that is improper."""
+def _combine(gram: Tensor, shift: Tensor) -> _WhitenedGuide | None:
+    """N(0, I) times sites of total precision ``gram``, or ``None`` if that is improper."""
     tril, info = try_cholesky(add_diagonal(gram, 1.0))
     half = solve_rows(tril, shift[..., None, :])
     if info.any() or not half.isfinite().all():
         return None
     loc = solve_rows(tril, half, transpose=True)[..., 0, :]
-    return _Posterior(loc, tril, half.square().sum() / 2 - diagonal(tril).log().sum())
+    return _WhitenedGuide(loc, tril, half.square().sum() / 2 - diagonal(tril).log().sum())

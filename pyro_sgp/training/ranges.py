@@ -1,4 +1,9 @@
-"""Keeps noise and variance where an optimiser can leave again, and periods where they were put."""
+"""Limits on the noise and the kernel's variance, and smaller steps for periods.
+
+These parameters are stored as logarithms, whose gradient vanishes as the value nears zero, so an
+optimiser that strays there cannot return. The loss has many local minima in a period, so an
+ordinary step would jump away from the user's starting value.
+"""
 
 import math
 
@@ -12,18 +17,18 @@ from ..models.with_data import GPWithData
 from ..prior import parameters
 from .sample import RowSample
 
-# Relative to the variance of the targets. The gradient in a logarithm vanishes with its value.
+# Relative to the variance of the targets.
 _LEAST_NOISE = 1e-8
 _LEAST_VARIANCE = 1e-8
 _MOST = 1e10
 
 
 class Ranges:
-    """Limits and paces for the unconstrained parameters of some models."""
+    """Lower and upper limits, and step size factors, for unconstrained parameters."""
 
     def __init__(self) -> None:
         self._limits: dict[Tensor, tuple[Tensor | float, Tensor | float]] = {}
-        self._cycles: dict[Tensor, Tensor] = {}  # across the data, times the period
+        self._extents: dict[Tensor, Tensor] = {}  # for each period, the width of the inputs
 
     def add(self, gp: GPWithData, sample: RowSample) -> None:
         """Set the ranges of one model from its data, and bring its parameters inside them."""
@@ -44,7 +49,7 @@ class Ranges:
             for variance in parameters.amplitudes(gp.kernel):
                 self._limits[variance] = (low + math.log(_LEAST_VARIANCE), high)
         if additive and size == 0:
-            # Targets that equal the prior mean say nothing about how f would vary elsewhere.
+            # Targets that all equal the prior mean say nothing about the kernel, so hold it fixed.
             held = [
                 *gp.kernel.parameters(),
                 *(x for name, x in gp.named_parameters() if name == "Xu"),
@@ -58,7 +63,7 @@ class Ranges:
             reach = extent[[int(column) for column in part.active_dims]]
             reach = reach if raw.numel() == len(reach) else reach.max()
             reach = reach / (math.tau if type(part) is kernels.Cosine else 1)
-            self._cycles[raw] = reach.to(raw).reshape(raw.shape)
+            self._extents[raw] = reach.to(raw).reshape(raw.shape)
         self.enforce()
 
     def limits(self, parameter: Tensor) -> tuple[Tensor, Tensor]:
@@ -68,14 +73,15 @@ class Ranges:
         return zeros + low, zeros + high
 
     def pace(self, parameter: Tensor) -> Tensor | None:
-        """The share of an ordinary step that this parameter should take, if it is not all."""
-        if parameter not in self._cycles:
+        """A factor in (0, 1] on each entry's step size, or ``None`` for ordinary steps."""
+        if parameter not in self._extents:
             return None
         # A step in a period should shift the phase across the data by a fraction of one cycle.
-        return (0.25 * parameter.detach().exp() / self._cycles[parameter]).clamp(max=1)
+        return (0.25 * parameter.detach().exp() / self._extents[parameter]).clamp(max=1)
 
     @torch.no_grad()
     def enforce(self) -> None:
+        """Clamp every parameter to its limits, in place."""
         for parameter, (low, high) in self._limits.items():
             parameter.clamp_(low, high)  # type: ignore[arg-type]
 

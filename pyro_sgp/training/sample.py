@@ -1,4 +1,4 @@
-"""A few thousand rows of a model's data, on which ``fit`` makes its cheap decisions."""
+"""A random subset of the training rows, on which ``fit`` chooses a start and checks its result."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ _ROWS = 8192
 
 
 class RowSample(NamedTuple):
-    """The same rows on every rank."""
+    """Up to about 8,192 training rows in random order, the same on every rank."""
 
     X: Tensor  #: (n, ...), in the user's units
     y: Tensor  #: (..., n), in the user's units
@@ -30,7 +30,7 @@ class RowSample(NamedTuple):
 
 
 def sample_of(gp: GPWithData) -> RowSample | None:
-    """Rows in a random order that depends on nothing else; ``None`` if the inputs are latent."""
+    """Sample a model's rows with a fixed seed; ``None`` if it has no fixed inputs or no targets."""
     X, ranks = gp.fixed_inputs(), gp.ranks
     if X is None or gp.y is None or not has_values(X):
         return None

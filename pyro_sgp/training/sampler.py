@@ -23,7 +23,7 @@ class Blocks:
         self.starts = None if self.sizes is None else self.sizes.cumsum(0) - self.sizes
 
     def take(self, chosen: Tensor) -> tuple[Tensor, Partition]:
-        """The rows of the stored blocks ``chosen``, block after block, and their partition."""
+        """The row indices of the blocks at positions ``chosen``, and those rows' partition."""
         whole = self.partition
         # In stored order blocks of one size are adjacent, and the larger ones come first.
         chosen = chosen.sort().values
@@ -40,13 +40,18 @@ class Blocks:
 
 
 class BlockSampler(Sampler[list[int]]):
-    """A ``batch_sampler`` for ``DataLoader`` whose batches are whole spatial blocks.
+    """A ``batch_sampler`` for ``DataLoader`` whose batches are whole spatial blocks::
+
+        sampler = sgp.BlockSampler(X, batch_size=512, block_size=model.approx.block_size)
+        for Xb, yb in DataLoader(TensorDataset(X, y), batch_sampler=sampler):
+            model.set_data(Xb, yb)
+            svi.step()
 
     Each batch is ``batch_size // block_size`` blocks drawn at random, and an epoch visits every
     row once. Several small blocks give less noisy gradients than one large one.
 
     :param X: All inputs, shape ``(N, ...)``. Distances are taken in these units.
-    :param block_size: That of the model's approximation.
+    :param block_size: The block size of the model's approximation.
     :param generator: For the order of the blocks; torch's global one by default.
     """
 
@@ -68,9 +73,9 @@ class BlockSampler(Sampler[list[int]]):
         *,
         generator: torch.Generator | None = None,
     ) -> "BlockSampler":
-        """Sample the model's own blocks of its full data, which follow its lengthscales.
+        """A sampler of the model's own blocks, whose distances are scaled by its lengthscales.
 
-        A model that holds a batch must have held the full data before.
+        The model must hold its full data, or have held them before its current batch.
         """
         whole = model.block_state.whole or FullInputs(model.X, model.block_state)
         if whole.X is model.X and model.y is not None:

@@ -20,26 +20,31 @@ from ..runtime.devices import precise
 from ..runtime.notices import WarnOnce
 from ..runtime.snapshot import snapshot
 
-# Multiples of the inputs' spread. The search stops once the inducing points explain too little.
+# Candidate lengthscales, long to short, as multiples of the typical distance between inputs.
 _FACTORS = [2.0**-power for power in range(-1, 12)]
-_MOST_UNEXPLAINED, _LOST = 0.7, 0.9
-_IDLE_FACTOR = 30.0
-# A new start must gain this much over the given one: in all, and for each observation.
+# Shares of the prior variance that the inducing points miss. Above the first, no shorter candidate
+# is tried. Above the second, the given lengthscales are so short that longer ones are tried too.
+_MOST_UNEXPLAINED, _FAR_TOO_SHORT = 0.7, 0.9
+_IRRELEVANT_FACTOR = 30.0  # the lengthscale of a column that does not matter, over its spread
+# A new start must beat the given one by this many nats, plus so many for each observation.
 _MARGIN, _MARGIN_PER_ROW = 5.0, 0.01
+# If a better variance and noise alone gain this many nats for each observation, they are taken.
 _HOPELESS_PER_ROW = 3.0
 
 
 class Score(NamedTuple):
+    """How well one setting of the lengthscales fits the sample."""
+
     best: float  #: the bound at the best variance and noise
     as_is: float  #: the bound at the current ones
     variance: float  #: the logarithm of the best factor on the kernel
-    noise: float  #: and on the noise
+    noise: float  #: the logarithm of the best factor on the noise
     unexplained: float  #: the share of the prior variance that the inducing points miss
     signal: float  #: the current prior variance over the noise
 
 
 class LengthscaleScan:
-    """Scores a model's kernel by the ``Diagonal`` bound of a Gaussian problem.
+    """Searches for lengthscales that raise the ``Diagonal`` bound of a Gaussian regression.
 
     :param x: Standardised inputs, shape ``(n, ...)``.
     :param z: Targets less their prior mean, shape ``(outputs, n)``.
@@ -76,17 +81,19 @@ class LengthscaleScan:
                 spread = spread.where(spread > 0, spread.max())
                 typical = spread * math.sqrt(2 * len(columns))
             candidates = [typical * factor for factor in _FACTORS]
-            # An optimiser finds its own way from short lengthscales to long ones, but not back.
-            if given.unexplained < _LOST:
+            # An optimiser can lengthen a lengthscale that is too short, but rarely the reverse.
+            if given.unexplained < _FAR_TOO_SHORT:
                 candidates = [x for x in candidates if x.log().mean() < raw.mean()]
-            best = self._try(candidates, raw, None, best, margin)
+            best = self._keep_best(candidates, raw, None, best, margin)
             if len(parts) == 1 and raw.numel() > 2:
                 best = self._try_few_columns(columns, spread, raw, best, margin)
         hopeless = given.best - given.as_is > _HOPELESS_PER_ROW * self.targets.numel()
-        silenced = given.signal < 0.01 and given.best - given.as_is > margin
-        return best, math.isfinite(best.best) and (best is not given or hopeless or silenced)
+        negligible_signal = given.signal < 0.01 and given.best - given.as_is > margin
+        return best, math.isfinite(best.best) and (
+            best is not given or hopeless or negligible_signal
+        )
 
-    def _try(
+    def _keep_best(
         self, candidates: list[Tensor], raw: Tensor, Xu: Tensor | None, best: Score, margin: float
     ) -> Score:
         """Leave the best candidate in the model, if it beats ``best`` by the margin."""
@@ -114,15 +121,16 @@ class LengthscaleScan:
         if not 0 < matters.sum() < len(columns):
             return best
         size = math.sqrt(2 * int(matters.sum()))
-        idle = spread * _IDLE_FACTOR * math.sqrt(len(columns) / 8)
-        candidates = [(spread * size * x).where(matters, idle) for x in _FACTORS[1:]]
+        irrelevant = spread * _IRRELEVANT_FACTOR * math.sqrt(len(columns) / 8)
+        candidates = [(spread * size * x).where(matters, irrelevant) for x in _FACTORS[1:]]
         held, Xu = self.gp._parameters.get("Xu"), None
         if held is not None and held.requires_grad and columns == list(range(held.size(1))):
             Xu = select_inducing(inputs / candidates[0], len(held)) * candidates[0]
             Xu = Xu if Xu.shape == held.shape else None
-        return self._try(candidates, raw, Xu, best, margin)
+        return self._keep_best(candidates, raw, Xu, best, margin)
 
     def _score(self) -> Score:
+        """Score the current lengthscales, maximising over a grid of signal-to-noise ratios."""
         failed = Score(-math.inf, -math.inf, 0.0, 0.0, 0.0, 1.0)
         with self.gp.at_centre():
             try:  # A candidate may need jitter, which the user should not hear about.

@@ -20,16 +20,16 @@ from .scan import LengthscaleScan
 from .verdict import predicts_nothing
 
 _LEVEL_ROWS = 2048
-# A prior of unit variance reaches levels up to the first, and spreads within the second factor.
-_REACH, _ORDINARY_SPREAD = 3.0, 10.0
-_SHARP = 3.0  # nats per row that a constant f loses
+_FAR_LEVEL = 3.0  # a mean of f beyond this is unlikely under a prior of unit variance
+_ORDINARY_SPREAD = 10.0  # f is rescaled if its spread differs from 1 by more than this factor
+_SHARP = 3.0  # a likelihood is sharp if a constant f loses this many nats per row
 
 
 @torch.no_grad()
 def improve_start(gp: GPWithData, sample: RowSample, loss: Callable[[], float]) -> None:
     """Change the model's trainable parameters in place, if a clearly better start is found.
 
-    :param loss: The loss at the current parameters, which has the last word for a collapsed model.
+    :param loss: Evaluates the model. A collapsed model keeps a new start only if this falls.
     """
     if not isinstance(gp, VariationalSparseGP):
         before = [x.clone() for x in gp.parameters()]
@@ -78,24 +78,24 @@ def _start_latent(gp: VariationalSparseGP, sample: RowSample) -> None:
     scaling, shape, trained = gp.scaling, gp.latent_shape, bool(gp.u_loc.any())
     with gp.at_centre():
         integrator = integrator_of(snapshot(gp.likelihood))
-    # Only from_data hands over the choice of units; a constructor's prior is the user's own.
+    # Only from_data lets us shift and scale f. A constructor's prior stays as it was given.
     own_units = scaling.x_loc is not None and scaling.y_loc is None and not gp.has_mean_function
     if own_units:
         scaling.set_latent_units(None, None)
     level = find_level(integrator, y, shape, gp.prior_mean(sample.X, shape))
     if own_units:
         _set_units(gp, integrator, level)
-    # A Gaussian fit to the value of f that each row asks for stands in for the real problem.
-    wanted = level.pull if own_units else level.pull + level.loc[..., None]
-    wanted = wanted if scaling.f_scale is None else wanted / scaling.f_scale
+    # Approximate the model by a Gaussian regression on the value of f that each row favours.
+    favoured = level.pull if own_units else level.pull + level.loc[..., None]
+    favoured = favoured if scaling.f_scale is None else favoured / scaling.f_scale
     variances = parameters.amplitudes(gp.kernel)
     # With a sharp likelihood or a far level, a step from the prior would be far too long.
-    if level.misfit > _SHARP or (not own_units and (level.loc.abs() > _REACH).any()):
-        z = wanted.reshape(-1, len(x))
+    if level.misfit > _SHARP or (not own_units and (level.loc.abs() > _FAR_LEVEL).any()):
+        z = favoured.reshape(-1, len(x))
         score, _ = LengthscaleScan(gp, x, z, z.new_ones(()), (bool(variances), True)).run()
         for variance in variances:
             variance += score.variance
-        _start_inducing(gp, x, wanted, sample.total / len(x) / math.exp(score.noise))
+        _start_inducing(gp, x, favoured, sample.total / len(x) / math.exp(score.noise))
         return
     z = level.pull - level.pull.mean(-1, keepdim=True)
     z = (z / z.std(-1, correction=0, keepdim=True)).nan_to_num(0, 0, 0).clamp(-5, 5)
@@ -109,10 +109,11 @@ def _start_latent(gp: VariationalSparseGP, sample: RowSample) -> None:
         for variance in variances:
             variance += shortfall
     if trained or (moved and not gp.whiten):
-        _start_inducing(gp, x, wanted, 0.0)
+        _start_inducing(gp, x, favoured, 0.0)
 
 
 def _set_units(gp: VariationalSparseGP, integrator: Integrator, level: LatentLevel) -> None:
+    """Centre f on its best constant; rescale it too, unless the link has a natural scale."""
     spread, unit = level.spread, None
     unusual = (spread > _ORDINARY_SPREAD) | ((spread > 0) & (spread < 1 / _ORDINARY_SPREAD))
     natural = getattr(integrator, "link", None) in ("log", "logit", "probit")
@@ -122,7 +123,7 @@ def _set_units(gp: VariationalSparseGP, integrator: Integrator, level: LatentLev
 
 
 def _start_inducing(gp: VariationalSparseGP, x: Tensor, f: Tensor, weight: float) -> None:
-    """Set q(u) to its posterior, had each row observed ``f`` with precision ``weight``."""
+    """Set q(u) to the posterior given values ``f``, ``(..., n)``, of precision ``weight``."""
     with gp.at_centre():
         inducing = gp.inducing_prior()
         a = inducing.conditional.project(x)

@@ -23,7 +23,11 @@ _MAX_FAILURES = 10
 
 
 class StochasticStepper:
-    """Slows down when the smoothed loss stops falling, and over the last quarter of the steps."""
+    """Takes one step at a time: natural gradients for q(u), and Adam for the other parameters.
+
+    The step size is cut whenever the mean loss over a window of steps stops falling, and the third
+    cut counts as convergence. It also decays linearly over the last quarter of ``max_steps``.
+    """
 
     kind = "Stochastic"  # as checkpoints name it
     default_steps = 2000
@@ -47,16 +51,16 @@ class StochasticStepper:
             for gp in models
         ]
         self._naturals = [x for x in naturals if all(id(p) in trained for p in x.parameters())]
-        # The α energy's gradient in the covariance understates its curvature in the mean, so
-        # natural steps overshoot. There they only give q(u) its start, and Adam takes over.
-        self._starters: list[NaturalGradient] = []
+        # Under BlackBoxAlpha natural steps overshoot, since the gradient in the covariance
+        # understates the curvature in the mean. So a few initialise q(u), and Adam does the rest.
+        self._initialisers: list[NaturalGradient] = []
         if getattr(objective.loss, "alpha", 0):
-            self._starters, self._naturals = self._naturals, []
+            self._initialisers, self._naturals = self._naturals, []
         own = {id(parameter) for natural in self._naturals for parameter in natural.parameters()}
         rest = [parameter for parameter in objective.parameters if id(parameter) not in own]
         # An inducing input's gradient is far noisier than a hyperparameter's, so it moves slower.
         slow = {id(gp._parameters.get("Xu")) for gp in objective.gps}
-        slow.update(id(x) for natural in self._starters for x in natural.parameters())
+        slow.update(id(x) for natural in self._initialisers for x in natural.parameters())
         groups = [
             {"params": [x for x in rest if id(x) not in slow], "share": 1.0},
             {"params": [x for x in rest if id(x) in slow], "share": _INDUCING_PACE},
@@ -67,14 +71,15 @@ class StochasticStepper:
         self._window = (
             min(max(self._per_epoch, 50), 500) // self._per_epoch * self._per_epoch or 500
         )
-        self._pace, self._slowdowns, self._draws = 1.0, 0, 0
+        self._pace, self._slowdowns, self._batches_drawn = 1.0, 0, 0
 
     def step(self, losses: list[float]) -> float | None:
+        """Take a step and return the loss before it, or ``None`` if no finite step was found."""
         count = len(losses)
         for _ in range(_MAX_FAILURES):
             loss = self._attempt(count)
             if loss is not None:
-                self._review([*losses[-2 * self._window :], loss], count + 1)
+                self._slow_down_on_plateau([*losses[-2 * self._window :], loss], count + 1)
                 return loss
             self.objective.restore()
             self._pace /= 2
@@ -82,7 +87,7 @@ class StochasticStepper:
         return None
 
     def finish(self) -> None:
-        """Keep the last update if the loss is finite there, and finish q(u) exactly if possible."""
+        """Keep the last update if its loss is finite; then set q(u) to its optimum, if known."""
         objective = self.objective
         with self._batch():
             finite = objective.evaluate() is not None
@@ -98,14 +103,15 @@ class StochasticStepper:
     def state(self) -> dict[str, Any]:
         return {
             "adam": self._adam.state_dict(),
-            "schedule": [self._pace, self._slowdowns, self._draws],
+            "schedule": [self._pace, self._slowdowns, self._batches_drawn],
         }
 
     def load(self, state: dict[str, Any]) -> None:
         self._adam.load_state_dict(state["adam"])
-        self._pace, self._slowdowns, self._draws = state["schedule"]
+        self._pace, self._slowdowns, self._batches_drawn = state["schedule"]
 
     def _is_conjugate(self, gp: Any) -> bool:
+        """Whether the best q(u) has a closed form: the ELBO, Gaussian noise and all the data."""
         noise = gp.noise_parameter()
         return (
             isinstance(self.objective.loss, StructuredELBO)
@@ -116,21 +122,24 @@ class StochasticStepper:
         )
 
     def _batch(self) -> AbstractContextManager[None]:
-        return nullcontext() if self.batches is None else self.batches.at(self._draws)
+        return nullcontext() if self.batches is None else self.batches.at(self._batches_drawn)
 
     def _attempt(self, count: int) -> float | None:
-        epochs, position = divmod(self._draws, self.batches.per_epoch if self.batches else 1)
+        """Evaluate the next batch and update the parameters; ``None`` if either is not finite."""
+        epochs, position = divmod(
+            self._batches_drawn, self.batches.per_epoch if self.batches else 1
+        )
         if position == 0 and epochs.bit_count() == 1 and count >= 16:
             for gp in self.objective.gps:
                 if gp.blocks_are_stale():
                     gp.repartition()
         with self._batch():
-            for natural in self._starters if self._draws == 0 else ():
+            for natural in self._initialisers if self._batches_drawn == 0 else ():
                 natural.lr = 0.5
                 for _ in range(_STARTING_STEPS if natural.model is self.objective.module else 0):
                     natural.step()
             loss = self.objective.evaluate()
-        self._draws += 1
+        self._batches_drawn += 1
         if loss is None:
             return None
         self.objective.keep()
@@ -153,6 +162,7 @@ class StochasticStepper:
 
     @torch.no_grad()
     def _step_adam(self) -> None:
+        """One Adam step, shortened for periods and inducing inputs, and clamped to the limits."""
         paces = [(x, self.ranges.pace(x)) for x in self.objective.parameters]
         # An inducing input should move by a fraction of a lengthscale, however short that is.
         for gp in self.objective.gps:
@@ -166,7 +176,7 @@ class StochasticStepper:
             parameter.copy_(before.lerp(parameter, pace))
         self.ranges.enforce()
 
-    def _review(self, recent: list[float], count: int) -> None:
+    def _slow_down_on_plateau(self, recent: list[float], count: int) -> None:
         window = self._window
         if count % window == 0 and count >= 2 * window:
             gain = fmean(recent[-2 * window : -window]) - fmean(recent[-window:])

@@ -12,7 +12,8 @@ from ..runtime.devices import precise
 from .sample import RowSample
 
 _ROWS = 2048
-_LEAST_EXPLAINED = 0.02  # of the targets' variance; half as many nats per row
+# The share of the targets' variance to explain; for other likelihoods, twice the nats per row.
+_LEAST_EXPLAINED = 0.02
 _LEAST_EVIDENCE = 2.0  # nats
 
 
@@ -24,7 +25,7 @@ def explains_nothing(gp: GPWithData, sample: RowSample, loss: float | None) -> b
     """
     if loss is not None and not gp.prior_sites() and _gains_nothing(gp, loss):
         return True
-    # Power EP with blocks leaves the detail to them, so only its objective can speak for it.
+    # Power EP with blocks models fine detail within them, which global predictions do not show.
     local = gp.resolved_approx.inflates and gp.block_state.has_blocks
     return not local and predicts_nothing(gp, sample)
 
@@ -52,7 +53,7 @@ def predicts_nothing(gp: GPWithData, sample: RowSample) -> bool:
             log_density(integrator, f[None], y).mean().item()
             for f in (level[..., None].expand_as(loc), loc)
         )
-    # A rare class leaves few nats to gain.
+    # With a rare class a constant already scores well, so ask for a smaller gain.
     at_stake = min(abs(constant), 1.0) if y.eq(y.round()).all() else 1.0
     return not own - constant > _LEAST_EXPLAINED / 2 * at_stake
 
