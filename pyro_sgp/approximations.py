@@ -28,8 +28,10 @@ PARTITIONS = ("spatial", "random", "contiguous")
 class BlockTerms(NamedTuple):
     """The result of :meth:`Approximation.block_terms` for a stack of blocks ``H``.
 
-    :param summary: A vector. Summaries of one length are summed over the data.
-    :param noise: The factorised ``I + E``, or ``None`` if the noise is left as it is.
+    :param summary: One vector for the whole stack: its share of the penalty, shape ``(1,)``, or
+        any sums that your own :meth:`Approximation.penalty` reads.
+    :param noise: ``UnitFactor(E)``, with ``E`` shaped like ``H``, if the approximation
+        :attr:`~Approximation.inflates` the noise. Otherwise it must be ``None``.
     """
 
     summary: Tensor
@@ -39,15 +41,23 @@ class BlockTerms(NamedTuple):
 class Approximation:
     """The base class of approximations.
 
-    A subclass overrides :meth:`block_terms`, :meth:`penalty` or both.
+    A subclass is a ``@dataclass(frozen=True, eq=False)`` that defines :meth:`block_terms`, and also
+    :meth:`penalty` if that is not a sum over blocks. Its fields are constants, and are not learned.
+    The fields ``block_size`` and ``partition`` mean what they do in :class:`BlockDiagonal`; without
+    them, each row is a block.
+
+    A subclass that defines either method does not inherit :attr:`additive` or :attr:`shrinkage`,
+    because they describe its parent's formula.
     """
 
-    #: Whether :meth:`block_terms` is called. If not, the one summary is ``tr H``.
+    #: Whether :meth:`block_terms` is called. If not, :meth:`penalty` gets one summary, ``[tr H]``.
     needs_blocks: ClassVar[bool] = True
-    #: Whether :meth:`block_terms` returns a single number for every block size.
-    additive: ClassVar[bool] = True
-    #: How the structured guide shrinks the covariance of p(f|u): not at all, by the factor m, or
-    #: by site precisions. ``None`` if only closed forms for a Gaussian likelihood exist.
+    #: A promise that every summary has shape ``(1,)``, which allows a faster backward pass.
+    additive: ClassVar[bool] = False
+    #: The built-in q(f|u) that the variational and latent models use *instead of*
+    #: :meth:`block_terms` and :meth:`penalty`: that of :class:`Standard` (``"none"``),
+    #: :class:`Spherical` (``"scale"``) or :class:`BlockDiagonal` (``"precision"``). With ``None``,
+    #: the two methods are used, and the likelihood must be Gaussian.
     shrinkage: ClassVar[Literal["none", "scale", "precision"] | None] = None
 
     if TYPE_CHECKING:
@@ -62,8 +72,14 @@ class Approximation:
         block_size = 1
         partition = "contiguous"
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        own = vars(cls)
+        if "block_terms" in own or "penalty" in own:
+            cls.additive, cls.shrinkage = own.get("additive", False), own.get("shrinkage")
+
     def __post_init__(self) -> None:
-        """Check ``block_size`` and ``partition``, in a dataclass that has these fields."""
+        """Check ``block_size`` and ``partition``. An override should call this too."""
         _check_blocks(self)
 
     @property
@@ -77,30 +93,49 @@ class Approximation:
         return None
 
     def initial_scale(self, collapsed: bool) -> tuple[float, bool] | None:
-        """The initial scale m and whether it is learned, or ``None`` if there is no m."""
+        """The start of the positive scalar m and whether it is learned; ``None`` for m = 1.
+
+        The model holds m as ``model.scale``, and passes it to the two methods below as ``scale``.
+
+        :param collapsed: Whether the model is a :class:`SparseGPRegression`.
+        """
         return None
 
     def block_terms(self, H: Tensor, scale: Tensor, ids: Tensor | slice) -> BlockTerms:
         """Reduce a stack of blocks to their share of the penalty, differentiably.
 
         :param H: Diagonal blocks of ``Σ^-½ D Σ^-½``, shape ``(count, b, b)``.
-        :param scale: The scalar m.
-        :param ids: The numbers of these blocks, for indexing settings that are given per block.
+            ``b`` can be less than ``block_size``, and differs between calls.
+        :param scale: The scalar m of :meth:`initial_scale`. ``H`` is not multiplied by it.
+        :param ids: A slice or an index tensor that picks these blocks from per-block settings.
         """
-        raise NotImplementedError
+        raise NotImplementedError(
+            f"Expected {type(self).__name__} to define block_terms. If its penalty depends only on "
+            "tr H, set needs_blocks = False instead."
+        )
 
     def penalty(self, summaries: list[Tensor], num_data: int, scale: Tensor) -> Tensor:
         """The scalar that is subtracted from the objective of each output.
 
-        By default it is the first entry of the summary, summed over the data.
+        By default it is the sum of the summaries, which must have shape ``(1,)``. On a mini-batch
+        it sees that batch alone and is scaled up, which is unbiased only for a sum over blocks.
 
         :param summaries: The sums of the summaries from :meth:`block_terms`, one for each length.
+        :param num_data: The number of rows that were summed.
+        :param scale: The scalar m of :meth:`initial_scale`.
         """
+        if (lengths := [len(summary) for summary in summaries]) != [1]:
+            raise ValueError(
+                f"Expected {type(self).__name__}.block_terms to return a summary of shape (1,), "
+                f"but got length {max(lengths)}. Sum over the blocks, or override penalty."
+            )
         return summaries[0][0]
 
     def _key(self) -> tuple:
         values = (getattr(self, name) for name in getattr(self, "__dataclass_fields__", ()))
-        return type(self), *(tuple(x.tolist()) if isinstance(x, Tensor) else x for x in values)
+        return type(self), *(
+            tuple(x.flatten().tolist()) if isinstance(x, Tensor) else x for x in values
+        )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Approximation) and self._key() == other._key()
@@ -119,6 +154,7 @@ class Standard(Approximation):
     """
 
     needs_blocks = False
+    additive = True
     shrinkage = "none"
 
     def penalty(self, summaries: list[Tensor], num_data: int, scale: Tensor) -> Tensor:
@@ -142,6 +178,7 @@ class Spherical(Approximation):
     scale: float = 1.0
 
     needs_blocks = False
+    additive = True
     shrinkage = "scale"
 
     def __post_init__(self) -> None:
@@ -163,6 +200,7 @@ class Diagonal(Approximation):
         model = sgp.SparseGPRegression(X, y, kernel, Xu, approx=sgp.Diagonal())
     """
 
+    additive = True
     shrinkage = "precision"
 
     def block_terms(self, H: Tensor, scale: Tensor, ids: Tensor | slice) -> BlockTerms:
@@ -184,6 +222,7 @@ class BlockDiagonal(Approximation):
     block_size: int = 128
     partition: str | Tensor = "spatial"
 
+    additive = True
     shrinkage = "precision"
 
     def block_terms(self, H: Tensor, scale: Tensor, ids: Tensor | slice) -> BlockTerms:
@@ -202,8 +241,6 @@ class SharedBlock(Approximation):
 
     block_size: int = 128
     partition: str | Tensor = "spatial"
-
-    additive = False
 
     def block_terms(self, H: Tensor, scale: Tensor, ids: Tensor | slice) -> BlockTerms:
         return BlockTerms(torch.cat([H.sum(0).flatten(), H.new_full((1,), len(H))]))
@@ -241,6 +278,8 @@ class PowerEP(Approximation):
     partition: str | Tensor = "spatial"
     scale: float = 1.0
     learn_scale: bool = True
+
+    additive = True
 
     def __post_init__(self) -> None:
         _check_blocks(self)
@@ -288,6 +327,7 @@ class _Deterministic(Approximation):
     """DTC: no penalty, and so no bound."""
 
     needs_blocks = False
+    additive = True
 
     def penalty(self, summaries: list[Tensor], num_data: int, scale: Tensor) -> Tensor:
         return torch.zeros_like(scale)

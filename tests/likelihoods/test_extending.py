@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro.contrib.gp.likelihoods import Gaussian
 from pyro.nn import PyroParam
 
 import pyro_sgp as sgp
@@ -84,3 +85,67 @@ def test_an_approximation_from_outside():
     torch.testing.assert_close(own.posterior(4)(own.X), pitc.posterior(4)(own.X))
     with pytest.raises(ValueError, match="block_size to be an integer >= 1"):
         OwnPITC(0)
+
+
+class TwoSums:
+    """The penalty of BlockDiagonal, from a summary with two entries."""
+
+    def block_terms(self, H, scale, ids):
+        trace = H.diagonal(dim1=-2, dim2=-1).sum()
+        return sgp.BlockTerms(torch.stack([sgp.UnitFactor(H).log_det().sum() + trace, trace]))
+
+    def penalty(self, summaries, num_data, scale):
+        return (summaries[0][0] - summaries[0][1]) / 2
+
+
+@pytest.mark.parametrize("parent", [sgp.Approximation, sgp.BlockDiagonal])
+def test_a_longer_summary_has_the_right_gradients(parent):
+    @dataclass(frozen=True, eq=False)
+    class Own(parent):
+        block_size: int = 5
+        partition: str = "spatial"
+
+        block_terms, penalty = TwoSums.block_terms, TwoSums.penalty
+
+    model = regression(Own())
+    value = objective(model)
+    model.approx = sgp.BlockDiagonal(5)
+    same_with_gradients(value, dense.collapsed(model), model.parameters())
+
+
+def test_a_subclass_of_a_built_in_keeps_its_own_formula():
+    class Loose(sgp.BlockDiagonal):
+        def block_terms(self, H, scale, ids):
+            return sgp.BlockTerms(H.diagonal(dim1=-2, dim2=-1).sum()[None] / 2)
+
+    class Renamed(sgp.BlockDiagonal):
+        pass
+
+    X, y, Xu = data()
+    own, standard = (
+        sgp.VariationalSparseGP(X, y, ard(), Xu, Gaussian(), approx=approx)
+        for approx in (Loose(5), sgp.Standard())
+    )
+    close(objective(own), dense.uncollapsed(standard))
+    with pytest.raises(ValueError, match="only in closed form"):
+        sgp.VariationalSparseGP(X, y.exp(), ard(), Xu, Gamma(), approx=Loose(5))
+    assert Renamed.shrinkage == "precision"
+
+
+def test_incomplete_approximations_are_explained():
+    class PerBlock(sgp.Approximation):
+        def block_terms(self, H, scale, ids):
+            return sgp.BlockTerms(H.sum((1, 2)))
+
+    with pytest.raises(ValueError, match="Sum over the blocks"):
+        objective(regression(PerBlock()))
+    with pytest.raises(NotImplementedError, match="needs_blocks = False"):
+        objective(regression(sgp.Approximation()))
+
+
+def test_a_scalar_tensor_can_be_a_field():
+    @dataclass(frozen=True, eq=False)
+    class Weighted(sgp.Approximation):
+        weight: torch.Tensor
+
+    assert len({Weighted(torch.tensor(x)) for x in (0.3, 0.3, 0.4)}) == 2
