@@ -129,7 +129,8 @@ class Chunk:
         with torch.set_grad_enabled(self.track):
             # Rounding can leave a variance just below zero.
             H = H.clamp(min=0) if self.span.size == 1 else H
-            return self.pass_inputs.approx.block_terms(H, self.pass_inputs.scale, self.span.ids)
+            approx = self.pass_inputs.approx
+            return _checked(approx.block_terms(H, self.pass_inputs.scale, self.span.ids), approx)
 
     def decorrelate(self, rows: Tensor) -> Tensor:
         """``(I + E)^-½ rows`` for ``rows`` of shape ``(n, k)``."""
@@ -137,3 +138,21 @@ class Chunk:
         if noise is None:
             return rows
         return block_product(noise.inverse_tril, self.stacked(rows)).flatten(0, 1)
+
+
+def _checked(terms: BlockTerms, approx: Approximation) -> BlockTerms:
+    """Refuse what would give a wrong loss, in an approximation that a user wrote."""
+    name = type(approx).__name__
+    if not isinstance(terms, BlockTerms) or terms.summary.dim() != 1:
+        raise TypeError(
+            f"Expected {name}.block_terms to return BlockTerms(summary) with a vector as the "
+            "summary. For one number, pass summary[None]."
+        )
+    if approx.additive and len(terms.summary) != 1:
+        raise ValueError(
+            f"Expected a summary of shape (1,), since {name}.additive is True, but got "
+            f"{tuple(terms.summary.shape)}."
+        )
+    if terms.noise is not None and not approx.inflates:
+        raise ValueError(f"{name}.block_terms returned a noise factor. Set inflates = True.")
+    return terms

@@ -149,3 +149,20 @@ def test_a_scalar_tensor_can_be_a_field():
         weight: torch.Tensor
 
     assert len({Weighted(torch.tensor(x)) for x in (0.3, 0.3, 0.4)}) == 2
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        (lambda H: sgp.BlockTerms(H.sum()), r"summary\[None\]"),
+        (lambda H: H.sum()[None], "return BlockTerms"),
+        (lambda H: sgp.BlockTerms(H.new_zeros(1), sgp.UnitFactor(H)), "inflates = True"),
+    ],
+)
+def test_malformed_block_terms_are_named(terms, message):
+    class Careless(sgp.Approximation):
+        def block_terms(self, H, scale, ids):
+            return terms(H)
+
+    with pytest.raises((TypeError, ValueError), match=message):
+        objective(regression(Careless()))
