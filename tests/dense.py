@@ -136,6 +136,23 @@ def predict_locally(model, Xnew, k, lengthscale):
     return torch.stack(means, -1), torch.stack(variances, -1)
 
 
+def predict_locally_jointly(model, Xnew, k, lengthscale):
+    """The mean and covariance of one output, from the n x N matrix of all weights."""
+    loc, S = q_of(model)
+    N, noise = len(model.X), noise_of(model)
+    _, A, D, mean = prior(model, torch.cat([model.X, Xnew]))
+    rows = []
+    for i, x in enumerate(Xnew, N):
+        J = ((model.X - x) / lengthscale).square().sum(-1).argsort()[:k]
+        w = torch.linalg.solve(D[J][:, J] + noise[J].diag(), D[J, i])
+        rows.append(torch.zeros(N).index_put((J,), w))
+    W = torch.stack(rows)
+    error = torch.cat([-W, torch.eye(len(W))], 1)
+    E = error @ A.T
+    covariance = error @ D @ error.T + (W * noise) @ W.T + E @ S @ E.T
+    return loc @ E.T + (model.y - mean[:N]) @ W.T + mean[N:], covariance
+
+
 def kl_u(loc, S):
     standard = MultivariateNormal(torch.zeros_like(loc), eye(S))
     return kl_divergence(MultivariateNormal(loc, (S + S.mT) / 2), standard).sum()

@@ -60,12 +60,13 @@ class Scaling(nn.Module):
         loc = level if level is None or unit is None else level / unit
         self._buffers.update(f_loc=loc, f_scale=unit)
 
+    def column_names(self) -> list[str] | None:
+        """The training frame's columns, if the inputs came as one."""
+        return None if self.names is None else json.loads(bytes(self.names.tolist()))
+
     def read_inputs(self, X: Data, name: str, dtype: torch.dtype) -> Tensor:
         """The user's inputs as a float tensor, still in the user's units."""
-        columns = None
-        if self.names is not None and not isinstance(X, Tensor):
-            columns = json.loads(bytes(self.names.tolist()))
-        X = as_tensor(X, name, columns)
+        X = as_tensor(X, name, None if isinstance(X, Tensor) else self.column_names())
         return as_float(X, dtype if self.x_loc is None else self.x_loc.dtype)
 
     def arrange_targets(self, y: Tensor, rows: int) -> Tensor:

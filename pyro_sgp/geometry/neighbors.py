@@ -26,7 +26,7 @@ class NeighborSearch:
             if spread.sum().square() <= (_TREE_DIMENSIONS + 0.5) * spread.square().sum():
                 from scipy.spatial import KDTree
 
-                self.tree = KDTree(self.points.numpy())
+                self.tree = KDTree(self.points.numpy(), leafsize=32, balanced_tree=False)
 
     def __call__(self, X: Tensor, count: int) -> Tensor:
         """Row numbers of shape ``(len(X), count)``, nearest first."""
@@ -38,7 +38,7 @@ class NeighborSearch:
 
     def _place(self, flat: Tensor) -> Tensor:
         """Centre and weight the rows, and drop the columns of zero weight."""
-        return ((flat - self.centre) * self.metric)[:, self.columns]
+        return flat[:, self.columns].sub_(self.centre[self.columns]).mul_(self.metric[self.columns])
 
     def _scan(self, queries: Tensor, count: int) -> Tensor:
         """Search by brute force, a piece of the data at a time."""

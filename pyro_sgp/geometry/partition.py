@@ -121,6 +121,53 @@ class Partition:
         return replace(self, order=order, ids=ids)
 
 
+class Blocks:
+    """Looks up the rows of a partition's blocks."""
+
+    def __init__(self, partition: Partition) -> None:
+        self.partition = partition
+        points = partition.largest == 1
+        self.sizes = None if points else partition.sizes()
+        self.starts = None if self.sizes is None else self.sizes.cumsum(0) - self.sizes
+
+    def take(self, chosen: Tensor) -> tuple[Tensor, Partition]:
+        """The row indices of the blocks at positions ``chosen``, and those rows' partition."""
+        whole = self.partition
+        # In stored order blocks of one size are adjacent, and the larger ones come first.
+        chosen = chosen.sort().values
+        if self.sizes is None or self.starts is None:
+            sizes, position = torch.ones_like(chosen), chosen
+        else:
+            sizes = self.sizes[chosen]
+            offsets = (self.starts[chosen] - (sizes.cumsum(0) - sizes)).repeat_interleave(sizes)
+            position = offsets + torch.arange(len(offsets), device="cpu")
+        rows = position if whole.order is None else whole.order[position]
+        return rows, Partition.from_sizes(
+            sizes.tolist(), ids=chosen if whole.ids is None else whole.ids[chosen]
+        )
+
+    def around(self, wanted: Tensor) -> Partition:
+        """The blocks that hold any of the rows in a mask, as a partition of just their rows."""
+        whole = self.partition.to("cpu")
+        position = (wanted.cpu() if whole.order is None else wanted.cpu()[whole.order]).nonzero()[
+            :, 0
+        ]
+        if self.starts is not None:
+            position = (torch.searchsorted(self.starts, position, right=True) - 1).unique()
+        rows, blocks = self.take(position)
+        return replace(blocks, order=rows).to(wanted.device)
+
+
 def check_block_size(size: int) -> None:
     """Raise if a block would exceed ``settings.max_block_size``."""
     check_limit("max_block_size", size, "A block", "Use smaller blocks")
+
+
+def spread_rows(total: int, count: int, generator: torch.Generator) -> Tensor:
+    """Up to ``count`` distinct random rows of ``total``, in memory that does not grow with it."""
+    if total <= 100 * count:
+        return torch.randperm(total, generator=generator, device="cpu")[:count].clone()
+    rows = torch.randint(
+        total, (count + count // 10 + 8,), generator=generator, device="cpu"
+    ).unique()
+    return rows[torch.randperm(len(rows), generator=generator, device="cpu")[:count]]

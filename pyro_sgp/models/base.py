@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torch.distributions import constraints
 
 from ..approximations import Approximation, resolve
-from ..data.inputs import check_rows
+from ..data.inputs import check_count, check_rows
 from ..data.scaling import Scaling
 from ..geometry.metric import metric_of
 from ..prediction.posterior import Posterior, WithStoredValues
@@ -34,7 +34,7 @@ from .blocking import BlockState
 from .handlers import AtCentre, draw_hyperparameters
 
 #: The format of our ``state_dict``, kept in its metadata.
-STATE_VERSION = 1
+STATE_VERSION = 2
 # Attributes that have other names in models that were pickled by release 0.1.
 _RENAMED = {"_blocking": "block_state", "_world": "ranks"}
 
@@ -43,6 +43,9 @@ class StructuredGP(Parameterized):
     """A Pyro module with ``kernel``, ``Xu``, ``mean_function``, ``jitter`` and ``approx``."""
 
     scale: Any  #: the factor m on the covariance of q(f|u), if the approximation has one
+
+    #: How many nearest training rows a prediction also uses; ``None`` for global prediction.
+    neighbors: int | None = None
 
     _version = STATE_VERSION
     _collapsed: ClassVar[bool] = False
@@ -111,6 +114,9 @@ class StructuredGP(Parameterized):
 
     def __setattr__(self, name: str, value: Any) -> None:
         ready = "block_state" in vars(self)
+        if name == "neighbors" and value is not None:
+            check_count(value, "neighbors", least=0)
+            value = int(value) or None
         if ready and name == "approx":
             self._set_approx(resolve(value))
         super().__setattr__(name, value)
@@ -270,6 +276,8 @@ class StructuredGP(Parameterized):
         inputs = None if vars(self).get("y") is None else self.fixed_inputs()
         for name, value in self.block_state.state(inputs).items():
             destination[f"{prefix}blocks.{name}"] = value
+        if self.neighbors is not None:
+            destination[f"{prefix}neighbors"] = torch.tensor(self.neighbors, device="cpu")
 
     def _load_from_state_dict(
         self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
@@ -279,6 +287,8 @@ class StructuredGP(Parameterized):
                 f"This state_dict has format {metadata['version']}, but this release of pyro_sgp "
                 f"reads formats up to {STATE_VERSION}. Upgrade pyro_sgp."
             )
+        if f"{prefix}Xu" in state or f"{prefix}neighbors" in state:
+            self.neighbors = int(state.pop(f"{prefix}neighbors", 0))
         start = f"{prefix}blocks."
         self._saved_blocks = {
             key.removeprefix(start): state.pop(key) for key in list(state) if key.startswith(start)

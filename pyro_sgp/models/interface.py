@@ -3,6 +3,7 @@
 A test holds those folders to this list. It is for the package's own use, and may change.
 """
 
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
@@ -13,6 +14,8 @@ from ..approximations import Approximation
 from ..collapsed.statistics import GaussianRegression
 from ..geometry.partition import Partition
 from ..likelihoods.integrators import Integrator
+from ..prediction.leave_one_out import Influence
+from ..prediction.local import LocalPosterior
 from ..prediction.posterior import Posterior
 from ..prior.inducing import InducingPrior
 from ..runtime.ranks import Ranks
@@ -43,6 +46,8 @@ class TrainableGP(Protocol):
     # The model at its current parameters. Call these inside ``at_centre``.
     def inducing_prior(self) -> InducingPrior: ...
     def live_posterior(self) -> Posterior: ...
+    def localise(self, posterior: Posterior, neighbors: int) -> LocalPosterior: ...
+    def leave_one_out_parts(self, rows: Tensor | None) -> tuple[Posterior, Iterator[Influence]]: ...
     def gaussian_regression(
         self, inducing: InducingPrior, noise: Tensor, approx: Approximation, ranks: Ranks
     ) -> GaussianRegression: ...

@@ -1,7 +1,7 @@
 """Sparse GP regression with Gaussian noise, where the best q(u) is known in closed form."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import overload
 
 import pyro
@@ -15,8 +15,8 @@ from torch import Tensor
 from ..approximations import Approximation, BlockDiagonal
 from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data, as_tensor, check_positive
-from ..guide.gaussian import OptimalInducing, SparseNormal, prior_marginals
-from ..numerics.linalg import invert_tril
+from ..guide.gaussian import SparseNormal, prior_marginals
+from ..prediction.leave_one_out import Influence, influences
 from ..prediction.mixture import MixturePosterior
 from ..prediction.posterior import Posterior, gaussian
 from ..prior.mean import MeanFunction
@@ -149,9 +149,9 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
 
         To predict more than once, use :meth:`posterior`, which takes the same arguments.
         """
-        self._warn_if_trained_for_blocks()
         with self._predicting():
-            return self.live_posterior()(Xnew, full_cov, noiseless, noise=noise)
+            posterior = self._predictor(None, self.live_posterior())
+            return posterior(Xnew, full_cov, noiseless, noise=noise)
 
     @overload
     def posterior(self, neighbors: int | None = None) -> Posterior: ...
@@ -167,6 +167,7 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
         """A frozen predictor. Hyperparameters with priors are at the centres of their guides.
 
         :param neighbors: Also condition each test point on this many nearest training points.
+            By default ``model.neighbors``. With 0 the posterior is global, and holds no data.
         :param samples: Draws of the hyperparameters to average over, as from ``MCMC.get_samples``.
         """
         if samples is None:
@@ -193,6 +194,10 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
         """The unconstrained noise variance, or ``None`` if it is not a parameter."""
         return self._parameters.get("noise_unconstrained")
 
+    def leave_one_out_parts(self, rows: Tensor | None) -> tuple[Posterior, Iterator[Influence]]:
+        """The global posterior, and what each of these training rows, or of all, adds to it."""
+        return self.live_posterior(), influences(self._regression(), rows)
+
     def _regression(self) -> GaussianRegression:
         return self.gaussian_regression(
             self.inducing_prior(), self.noise, self.resolved_approx, self.ranks
@@ -202,8 +207,4 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
         """The differentiable posterior under the best q(u), from one pass over the data."""
         self.full_data()
         regression = self._regression()
-        best = OptimalInducing(regression.statistics())
-        root = invert_tril(best.tril).mT
-        return self._build_posterior(
-            regression.inducing, best.loc, root, gaussian(regression.noise), self.X
-        )
+        return self._optimal_posterior(regression, gaussian(regression.noise))

@@ -1,5 +1,6 @@
 """The sparse GP with an explicit q(u), for mini-batches and any likelihood."""
 
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from functools import partial
 
@@ -12,6 +13,7 @@ from pyro.nn import pyro_method
 from torch import Tensor
 
 from ..approximations import Approximation, BlockDiagonal, Spherical, Standard
+from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data
 from ..guide.coordinates import Laplace, laplace
 from ..guide.evidence import IntegratedLikelihood
@@ -19,6 +21,7 @@ from ..guide.gaussian import OptimalInducing
 from ..guide.process import same_value
 from ..likelihoods.integrators import integrator_of, is_gaussian, is_log_concave
 from ..numerics.linalg import add_diagonal
+from ..prediction.leave_one_out import Influence, influences
 from ..prediction.posterior import Posterior
 from ..prior.mean import MeanFunction
 from ..runtime.ranks import Ranks
@@ -178,14 +181,15 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
         noise: Data | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Predict at the current parameters, differentiably; see :meth:`Posterior.forward`."""
-        self._warn_if_trained_for_blocks()
         with self._predicting():
-            return self.live_posterior()(Xnew, full_cov, noiseless, noise=noise)
+            posterior = self._predictor(None, self.live_posterior())
+            return posterior(Xnew, full_cov, noiseless, noise=noise)
 
     def posterior(self, neighbors: int | None = None) -> Posterior:
         """A frozen predictor. Hyperparameters with priors are at the centres of their guides.
 
         :param neighbors: Also condition each test point on this many nearest training points.
+            By default ``model.neighbors``. With 0 the posterior is global, and holds no data.
             This needs a Gaussian likelihood, and a model that has held the full data.
         """
         with self.at_centre():
@@ -219,6 +223,19 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
     def live_posterior(self) -> Posterior:
         """The posterior under the current q(u), differentiable with respect to the parameters."""
         return self._explicit_posterior(self.likelihood, self.X)
+
+    def leave_one_out_parts(self, rows: Tensor | None) -> tuple[Posterior, Iterator[Influence]]:
+        """The global posterior at the best q(u), and what each of these rows adds to it."""
+        self.leave_batch()
+        regression = self._best_regression()
+        return self._optimal_posterior(regression, self.likelihood), influences(regression, rows)
+
+    def _best_regression(self) -> GaussianRegression:
+        """For a Gaussian likelihood, the pass over the data that gives the best q(u)."""
+        approx = self.resolved_approx if self.resolved_approx.inflates else Standard()
+        return self.gaussian_regression(
+            self.inducing_prior(), self.likelihood.variance, approx, self.ranks
+        )
 
     def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None]:
         X, y = super()._read_data(X, y)
@@ -261,10 +278,7 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
     def collapse_guide(self) -> None:
         """For a Gaussian likelihood, move q(u) to its optimum in one pass over the data."""
         with self.at_centre():
-            approx = self.resolved_approx if self.resolved_approx.inflates else Standard()
-            regression = self.gaussian_regression(
-                self.inducing_prior(), self.likelihood.variance, approx, self.ranks
-            )
+            regression = self._best_regression()
             statistics = regression.statistics()
             self.set_inducing_guide(
                 OptimalInducing(statistics).loc,

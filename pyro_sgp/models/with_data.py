@@ -1,18 +1,23 @@
 """The base class of the two models that hold data: ``set_data`` and prediction."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import reduce
 from typing import Any
 
 import torch
 from pyro.contrib.gp.kernels import Kernel
+from pyro.contrib.gp.likelihoods import Likelihood
 from torch import Tensor, nn
 
 from ..approximations import Approximation, check_labels
 from ..collapsed.statistics import GaussianRegression
-from ..data.inputs import Data, as_float, as_tensor, check_rows, check_targets
+from ..data.inputs import Data, as_float, as_tensor, check_count, check_rows, check_targets
 from ..data.scaling import Scaling
 from ..geometry.metric import metric_of
+from ..geometry.partition import spread_rows
+from ..guide.gaussian import OptimalInducing
+from ..numerics.linalg import invert_tril
+from ..prediction.leave_one_out import Influence, LeaveOneOut, leave_one_out
 from ..prediction.local import LocalPosterior
 from ..prediction.posterior import Posterior
 from ..prior.inducing import InducingPrior
@@ -21,9 +26,11 @@ from ..runtime.devices import precise
 from ..runtime.ranks import Ranks
 from .base import StructuredGP, check_parts, require_tensor
 from .blocking import BlockState
+from .summary import describe
 
 # Blocks are made again once some lengthscale has moved this much against the others.
 _METRIC_DRIFT = 0.15
+_SUMMARY_ROWS = 2000
 
 
 class BlockPredictionWarning(UserWarning):
@@ -179,15 +186,67 @@ class GPWithData(StructuredGP):
         """The posterior at the current parameters, differentiable with respect to them."""
         raise NotImplementedError
 
-    def _frozen_posterior(self, neighbors: int | None) -> Posterior:
-        posterior = self._freeze(self.live_posterior())
-        if neighbors is None:
-            self._warn_if_trained_for_blocks()
-            return posterior
+    def loo(self) -> LeaveOneOut:
+        """Predict each training target from all the other rows, without refitting.
+
+        The result equals a refit without that row at the current parameters and blocks, followed
+        by a prediction of y as this model makes it, locally if ``neighbors`` is set::
+
+            held = model.loo()
+            rmse = (held.loc - model.y).square().mean().sqrt()
+
+        :returns: ``loc``, ``var`` and ``log_predictive``, each shaped like ``y``.
+        """
+        with self.at_centre():
+            return self._leave_out(None)[2]
+
+    def summary(self) -> str:
+        """Describe the kernel, noise and method in the user's units, with a leave-one-out score."""
+        with self.at_centre():
+            X, y = self.full_data()
+            if self.ranks.size > 1:
+                posterior, score = self.live_posterior(), None
+            else:
+                rows = spread_rows(len(X), _SUMMARY_ROWS, torch.Generator().manual_seed(0))
+                posterior, rows, held = self._leave_out(rows.to(X.device))
+                score = y[..., rows], held
+            return describe(type(self).__name__, posterior, self.resolved_approx, X, score)
+
+    def leave_one_out_parts(self, rows: Tensor | None) -> tuple[Posterior, Iterator[Influence]]:
+        """The global posterior, and what each of these training rows, or of all, adds to it."""
+        raise NotImplementedError
+
+    def localise(self, posterior: Posterior, neighbors: int) -> LocalPosterior:
+        """Add the training data to a global posterior of this model."""
         if self.ranks.size > 1:
             raise ValueError("Local prediction needs all the data, but this rank holds one shard.")
-        X, y = self.full_data()
-        return LocalPosterior.around(posterior, X, y, neighbors)
+        return LocalPosterior.around(posterior, *self.full_data(), neighbors)
+
+    def _leave_out(self, rows: Tensor | None) -> tuple[Posterior, Tensor, LeaveOneOut]:
+        posterior, parts = self.leave_one_out_parts(rows)
+        posterior = self._predictor(None, posterior)
+        return posterior, *leave_one_out(posterior, *self.full_data(), parts)
+
+    def _optimal_posterior(
+        self, regression: GaussianRegression, likelihood: Likelihood
+    ) -> Posterior:
+        """The posterior under the best q(u), from one pass over the data."""
+        best = OptimalInducing(regression.statistics())
+        root = invert_tril(best.tril).mT
+        return self._build_posterior(regression.inducing, best.loc, root, likelihood, self.X)
+
+    def _predictor(self, neighbors: int | None, posterior: Posterior) -> Posterior:
+        """``posterior``, or a local one around it. ``None`` stands for the model's own setting."""
+        neighbors = self.neighbors if neighbors is None else neighbors
+        if neighbors is not None:
+            check_count(neighbors, "neighbors", least=0)
+        if not neighbors:
+            self._warn_if_trained_for_blocks()
+            return posterior
+        return self.localise(posterior, neighbors)
+
+    def _frozen_posterior(self, neighbors: int | None) -> Posterior:
+        return self._predictor(neighbors, self._freeze(self.live_posterior()))
 
     def full_data(self) -> tuple[Tensor, Tensor]:
         """The training inputs ``(N, ...)`` and targets ``(..., N)``, in the user's units."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..data.inputs import Data
+from .intervals import mixture_interval, tail_of
 from .posterior import Moments, Posterior
 
 
@@ -42,6 +43,19 @@ class MixturePosterior(nn.Module):
         spread = stacked - mean[..., None]
         between = spread @ spread.mT if full_cov else spread.square().sum(-1)
         return mean, (total + between) / len(locs)
+
+    def predict(self, Xnew: Data) -> Tensor:
+        """The mean of y, shape ``(..., n)``."""
+        return self(Xnew)[0]
+
+    def interval(
+        self, Xnew: Data, level: float = 0.95, noiseless: bool = False, *, noise: Data | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The mixture's central interval; see :meth:`Posterior.interval`."""
+        tail = tail_of(level)
+        each = [part(Xnew, noiseless=noiseless, noise=noise) for part in self.components]
+        locs, variances = map(torch.stack, zip(*each, strict=True))
+        return mixture_interval(locs, variances, tail)
 
     def log_predictive(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> Tensor:
         """``log (1/S) Σ_s p(ynew_n | data, θ_s)`` over the S draws, shape ``(..., n)``."""

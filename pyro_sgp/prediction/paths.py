@@ -16,6 +16,7 @@ from ..runtime.settings import chunk_rows
 from ..runtime.snapshot import snapshot
 
 if TYPE_CHECKING:
+    from .local import LocalPosterior
     from .posterior import Posterior
 
 
@@ -98,6 +99,54 @@ class Paths(nn.Module):
                 sums = weight[:, None] @ waves
                 values[first : first + paths, start : start + rows] = sums[:, 0]
         return values.unflatten(0, self.weights.shape[:-1])
+
+
+class LocalPaths(Paths):
+    """Draws of f from a local posterior.
+
+    With that posterior's weights w and e, a path is ``g(x) + e(x)ᵀ update + w(x)ᵀ (y − g(X) − ε)``
+    plus the prior mean. Here g is a draw from the prior, and ε a draw of the training noise.
+    """
+
+    posterior: "LocalPosterior"
+    keys: Tensor  # (num_paths, ..., 1); ε is a function of these and the row, and is not stored
+
+    def __init__(
+        self,
+        posterior: "LocalPosterior",
+        num_paths: int,
+        num_features: int,
+        generator: torch.Generator | None,
+    ) -> None:
+        super().__init__(posterior, num_paths, num_features, generator)
+        keys = torch.randint(2**62, (*self.update.shape[:-1], 1), generator=generator, device="cpu")
+        self.register_buffer("keys", keys.to(self.update.device))
+
+    def forward(self, Xnew: Data) -> Tensor:
+        """The paths at ``Xnew``, shape ``(num_paths, ..., n)``."""
+        posterior = self.posterior
+        X = posterior.read_inputs(Xnew)
+        x = posterior.standardise(X)
+        f = self._prior(x)
+        parts = [f[..., :0]]
+        for _, weights in posterior.weights(x):
+            rows, local = weights.compact()
+            noise = posterior.training_noise[..., rows].sqrt() * _normal_at(self.keys, rows)
+            misfit = posterior.residual[..., rows] - self._prior(precise(posterior.X[rows])) - noise
+            step = chunk_rows(misfit[0, ..., 0].numel() * local.near.numel() // 4 + 1, x.device)
+            through_rows = torch.cat([local.apply(part) for part in misfit.split(step)])
+            through_u = (precise(self.update)[..., None, :] @ weights.e.mT)[..., 0, :]
+            parts.append(through_u + through_rows)
+        f = posterior.add_mean(f + torch.cat(parts, -1), X)
+        return posterior.scaling.restore_f(f).to(posterior.like.dtype)
+
+
+def _normal_at(keys: Tensor, rows: Tensor) -> Tensor:
+    """Standard normal values that depend on key and row alone, from the SplitMix64 generator."""
+    bits = keys + rows * (0x9E3779B97F4A7C15 - 2**64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64)):
+        bits = (bits ^ ((bits >> shift) & (2 ** (64 - shift) - 1))) * factor
+    return torch.special.ndtri((((bits >> 12) & (2**52 - 1)).double() + 0.5) / 2**52)
 
 
 _Terms = list[tuple[float, Tensor]]

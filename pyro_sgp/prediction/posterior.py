@@ -1,5 +1,6 @@
 """The global posterior, which predicts from q(u) alone."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from os import PathLike
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 
 from ..data.inputs import Data, as_tensor, check_finite, check_positive, check_targets
 from ..data.scaling import Scaling
-from ..likelihoods.integrators import Integrator, integrator_of
+from ..likelihoods.integrators import Integrator, integrator_of, is_gaussian
 from ..likelihoods.units import in_units
 from ..numerics.linalg import add_diagonal, diagonal
 from ..numerics.quadrature import average
@@ -25,6 +26,7 @@ from ..runtime.devices import check_move, has_values, precise
 from ..runtime.settings import check_limit, chunk_rows
 from ..runtime.snapshot import blank
 from ..runtime.threads import HANDLERS
+from .intervals import normal_interval, sampled_interval, tail_of
 from .paths import Paths
 
 Moments = tuple[Tensor, Tensor]
@@ -36,6 +38,7 @@ class Posterior(nn.Module):
         posterior = model.posterior()
         loc, var = posterior(Xnew)                   # of f, each of shape (..., n)
         loc, var = posterior(Xnew, noiseless=False)  # of y
+        lower, upper = posterior.interval(Xnew)      # 95%, for y
 
     With ``q(u) = N(m, S)`` and ``A = k(x, Xu) Kuu⁻¹``, f(x) has mean ``mean(x) + A m`` and
     variance ``k(x, x) − A (Kuu − S) Aᵀ``.
@@ -112,6 +115,46 @@ class Posterior(nn.Module):
             loc, var = self.scaling.restore_f(loc), self.scaling.restore_f_var(var, full_cov)
         return loc.to(self.like.dtype), var.to(self.like.dtype)
 
+    def predict(self, Xnew: Data) -> Tensor:
+        """The mean of y, or for a classifier the most probable label. Shape ``(..., n)``."""
+        X = self.read_inputs(Xnew)
+        if is_gaussian(self.likelihood) or self.likelihood is None:
+            return self(X)[0]
+        integrator = self._integrator(len(X), None)
+        if _is_classifier(integrator, precise(self.loc)[..., :1]):
+            return self.class_probs(X).argmax(-1)
+        return self(X, noiseless=integrator.location_scale)[0]
+
+    def interval(
+        self, Xnew: Data, level: float = 0.95, noiseless: bool = False, *, noise: Data | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends of the central interval for y, or for f if ``noiseless``.
+
+        For y under a likelihood that is not Gaussian, the ends are quantiles of seeded draws.
+
+        :param level: The probability that the interval holds.
+        :param noise: The noise variance at ``Xnew``, if training had one per point.
+        """
+        tail, X = tail_of(level), self.read_inputs(Xnew)
+        if noiseless or is_gaussian(self.likelihood):
+            return normal_interval(*self(X, noiseless=noiseless, noise=noise), tail)
+        ends = sampled_interval(
+            self, self._integrator(len(X), noise), *self.latent_marginals(X), tail
+        )
+        lower, upper = (self.scaling.restore_loc(end).to(self.like.dtype) for end in ends)
+        return lower, upper
+
+    def score(self, loc: Tensor, var: Tensor, y: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
+        """The mean, variance and log density of the targets ``y`` of some training ``rows``.
+
+        :param loc: The standardised mean of f there, and ``var`` its variance.
+        """
+        noise = torch.atleast_1d(precise(self.likelihood.variance))  # type: ignore[union-attr]
+        var = var + (noise[..., rows] if noise.size(-1) > 1 else noise)
+        loc, var = self.scaling.restore_loc(loc), self.scaling.restore_var(var)
+        density = -((math.tau * var).log() + (y - loc).square() / var) / 2
+        return tuple(x.to(self.like.dtype) for x in (loc, var, density))
+
     def log_predictive(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> Tensor:
         """``log p(ynew_n | data)`` for each point, shape ``(..., n)``."""
         X = self.read_inputs(Xnew)
@@ -144,11 +187,9 @@ class Posterior(nn.Module):
         X = self.read_inputs(Xnew)
         integrator = self._integrator(len(X), None)
         loc, var = self.latent_marginals(X)
-        given = integrator.distribution(loc)
-        if not isinstance(given, torch.distributions.Bernoulli | torch.distributions.Categorical):
-            raise ValueError(
-                f"Expected a likelihood over classes, but y is {type(given).__name__}."
-            )
+        if not _is_classifier(integrator, loc):
+            kind = type(integrator.distribution(loc)).__name__
+            raise ValueError(f"Expected a likelihood over classes, but y is {kind}.")
         parts = []
         for piece in zip(
             *(x.split(chunk_rows(512, X.device), -1) for x in (loc, var)), strict=True
@@ -298,6 +339,11 @@ def gaussian(variance: Tensor) -> Likelihood:
     likelihood = blank(Gaussian)
     likelihood._buffers["variance"] = variance
     return likelihood
+
+
+def _is_classifier(integrator: Integrator, f: Tensor) -> bool:
+    kinds = torch.distributions.Bernoulli | torch.distributions.Categorical
+    return isinstance(integrator.distribution(f), kinds)
 
 
 def _observed_moments(integrator: Integrator, loc: Tensor, var: Tensor) -> Moments:

@@ -25,7 +25,7 @@ from .local import LocalPosterior
 from .mixture import MixturePosterior
 from .posterior import Posterior, WithStoredValues
 
-POSTERIOR_VERSION = 1
+POSTERIOR_VERSION = 2
 
 # The only classes that a file can name. They are rebuilt from their attributes.
 _CLASSES: dict[str, Any] = {

@@ -42,3 +42,7 @@ class PriorConditional:
     def residual(self, x: Tensor, a: Tensor) -> Tensor:
         """All of D, shape ``(n, n)``."""
         return self.covariance.amplitude * self.covariance.matrix(x) - a @ a.mT
+
+    def residual_between(self, x: Tensor, a: Tensor, z: Tensor, b: Tensor) -> Tensor:
+        """D between other rows ``x`` and ``z`` with projections a and b, shape ``(n, m)``."""
+        return self.covariance.amplitude * self.covariance.matrix(x, z) - a @ b.mT

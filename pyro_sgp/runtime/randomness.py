@@ -12,7 +12,7 @@ def _accelerators(model: nn.Module) -> dict[torch.device, Any]:
     """The model's devices that have a random state, each with its module, such as torch.cuda."""
     return {
         device: torch.get_device_module(device)
-        for device in dict.fromkeys(parameter.device for parameter in model.parameters())
+        for device in dict.fromkeys(x.device for x in (*model.parameters(), *model.buffers()))
         if hasattr(getattr(torch, device.type, None), "get_rng_state")
     }
 

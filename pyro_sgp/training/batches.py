@@ -5,11 +5,10 @@ from contextlib import AbstractContextManager
 import torch
 from torch import Tensor
 
-from ..geometry.partition import Partition
+from ..geometry.partition import Blocks, Partition
 from ..losses.elbo import BlackBoxAlpha, StructuredELBO
 from ..models.variational import VariationalSparseGP
 from .objective import Objective
-from .sampler import Blocks
 
 DEFAULT_BATCH = 1024
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..geometry.partition import spread_rows
 from ..models.with_data import GPWithData
 from ..runtime.devices import has_values
 
@@ -36,10 +37,7 @@ def sample_of(gp: GPWithData) -> RowSample | None:
         return None
     generator, total = torch.Generator().manual_seed(0), sum(ranks.gather(len(X)))
     wanted = -(-min(_ROWS, total) * len(X) // total)
-    if len(X) <= 100 * wanted:
-        rows = torch.randperm(len(X), generator=generator, device="cpu")[:wanted]
-    else:
-        rows = torch.randint(len(X), (wanted,), generator=generator, device="cpu")
+    rows = spread_rows(len(X), wanted, generator)
     rows, noise = rows.to(X.device), gp.per_point_noise()
     own = [X[rows].movedim(0, -1), gp.y.detach()[..., rows]]
     own += [] if noise is None else [noise.detach()[..., rows].exp()]

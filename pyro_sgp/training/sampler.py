@@ -3,40 +3,13 @@
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor
 from torch.utils.data import Sampler
 
 from ..data.inputs import Data, as_float, as_tensor, check_count, check_rows
-from ..geometry.partition import Partition
+from ..geometry.partition import Blocks, Partition
 from ..geometry.spatial import spatial_partition
 from ..models.blocking import FullInputs
 from ..models.variational import VariationalSparseGP
-
-
-class Blocks:
-    """Looks up the rows of a partition's blocks."""
-
-    def __init__(self, partition: Partition) -> None:
-        self.partition = partition
-        points = partition.largest == 1
-        self.sizes = None if points else partition.sizes()
-        self.starts = None if self.sizes is None else self.sizes.cumsum(0) - self.sizes
-
-    def take(self, chosen: Tensor) -> tuple[Tensor, Partition]:
-        """The row indices of the blocks at positions ``chosen``, and those rows' partition."""
-        whole = self.partition
-        # In stored order blocks of one size are adjacent, and the larger ones come first.
-        chosen = chosen.sort().values
-        if self.sizes is None or self.starts is None:
-            sizes, position = torch.ones_like(chosen), chosen
-        else:
-            sizes = self.sizes[chosen]
-            offsets = (self.starts[chosen] - (sizes.cumsum(0) - sizes)).repeat_interleave(sizes)
-            position = offsets + torch.arange(len(offsets), device="cpu")
-        rows = position if whole.order is None else whole.order[position]
-        return rows, Partition.from_sizes(
-            sizes.tolist(), ids=chosen if whole.ids is None else whole.ids[chosen]
-        )
 
 
 class BlockSampler(Sampler[list[int]]):

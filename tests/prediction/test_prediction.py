@@ -82,14 +82,10 @@ def test_both_searches_are_exact(width, tree):
 
 
 def test_local_refusals():
-    local = regression().posterior(neighbors=4)
-    for call in (lambda: local(torch.zeros(2, 2), full_cov=True), lambda: local.sample_paths(2)):
-        with pytest.raises(NotImplementedError, match="no joint distribution"):
-            call()
     with pytest.raises(ValueError, match="Gaussian likelihood"):
         variational(None, "logit").posterior(neighbors=4)
-    with pytest.raises(ValueError, match="neighbors to be an integer >= 1"):
-        regression().posterior(neighbors=0)
+    with pytest.raises(ValueError, match="neighbors to be an integer >= 0"):
+        regression().posterior(neighbors=-1)
 
 
 @pytest.mark.parametrize("build", [regression, variational])

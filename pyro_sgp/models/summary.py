@@ -1,0 +1,143 @@
+"""A fitted model in words, by column and in the user's units."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from pyro.contrib.gp import kernels
+from torch import Tensor
+
+from ..approximations import Approximation
+from ..data.scaling import Scaling
+from ..prediction.leave_one_out import LeaveOneOut
+from ..prediction.posterior import Posterior
+from ..runtime.snapshot import own_tensors
+
+# An input hardly matters if its lengthscale is this many times its own spread.
+_IDLE = 30.0
+
+
+class Summary(str):
+    """Text that a notebook shows as it is, without quotes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def describe(
+    title: str,
+    posterior: Posterior,
+    approx: Approximation,
+    X: Tensor,
+    score: tuple[Tensor, LeaveOneOut] | None,
+) -> Summary:
+    """Lay out what was chosen and learned.
+
+    :param X: The training inputs.
+    :param score: Some training targets, and their leave-one-out predictions.
+    """
+    scaling, neighbors = posterior.scaling, getattr(posterior, "neighbors", 0)
+    width = X[0].numel()
+    names = scaling.column_names() or [f"column {i}" for i in range(width)]
+    rows = [("Data", f"{len(X):,} rows, {width:,} input{'s' * (width > 1)}")]
+    rows += _kernel_rows(posterior.kernel, scaling, names, X, "Kernel")
+    rows += _likelihood_rows(posterior)
+    single_block = (
+        approx.inflates and getattr(approx, "alpha", 0) == 1 and approx.block_size >= len(X)
+    )
+    if single_block and neighbors >= len(X):
+        rows.append(("Method", "all rows in one block, and no approximation of the GP prior"))
+        rows.append(("Prediction", "the exact GP; the posterior holds the training data"))
+    else:
+        rows.append(("Method", f"{len(posterior.Xu):,} inducing points, {_in_words(approx)}"))
+        local = f"local, from the {neighbors:,} nearest rows; the posterior holds the training data"
+        rows.append(("Prediction", local if neighbors else "global, from the inducing points"))
+    if score is not None:
+        rows += _score_rows(*score, gaussian=type(posterior.likelihood).__name__ == "Gaussian")
+    pad = max(len(label) for label, _ in rows) + 2
+    return Summary("\n".join([title, *(f"  {label:{pad}}{text}" for label, text in rows)]))
+
+
+def _in_words(approx: Approximation) -> str:
+    text = type(approx).__name__.removeprefix("_")
+    if isinstance(alpha := getattr(approx, "alpha", None), float):
+        text += f" with α = {alpha:g}"
+    if not isinstance(approx.partition, str):
+        return f"{text}, given blocks"
+    return text + f", {approx.partition} blocks of {approx.block_size:,}" * (approx.block_size > 1)
+
+
+def _numbers(values: Tensor) -> str:
+    return ", ".join(f"{x:.4g}" for x in values.flatten().tolist())
+
+
+def _deviation(variance: Tensor, scaling: Scaling) -> str:
+    return _numbers(scaling.restore_f_var(variance).sqrt())
+
+
+def _kernel_rows(
+    kernel: Any, scaling: Scaling, names: list[str], X: Tensor | None, label: str, own: bool = True
+) -> Iterator[tuple[str, str]]:
+    """:param own: Whether this part's variance is in the units of f, as a factor's is not."""
+    if not isinstance(kernel, kernels.Kernel):
+        yield label, f"{kernel:.4g}"
+        return
+    indent, text = " " * (len(label) - len(label.lstrip()) + 2), type(kernel).__name__
+    values = {name: x for name, x in own_tensors(kernel).items() if x is not None}
+    if "variance" in values and isinstance(kernel, kernels.Isotropy | kernels.Periodic) and own:
+        text += f", standard deviation {_deviation(values.pop('variance'), scaling)}"
+    yield label, text
+    for name, value in values.items():
+        lengths = "period" if isinstance(kernel, kernels.Periodic) else "lengthscale"
+        if name != lengths or X is None or X.dim() > 2:
+            yield indent + name, _numbers(value) if value.numel() <= 16 else str(tuple(value.shape))
+            continue
+        sample = X[:: len(X) // 10_000 + 1].reshape(-1, len(names)).double()
+        columns = [int(column) for column in kernel.active_dims]
+        for column, length in zip(columns, value.expand(len(columns)).tolist(), strict=True):
+            length *= 1 if scaling.x_scale is None else scaling.x_scale.view(-1)[column].item()
+            idle = name == "lengthscale" and length > _IDLE * sample[:, column].std(correction=0)
+            yield (
+                f"{indent}{name} of {names[column]}",
+                f"{length:.4g}{' (hardly matters)' * bool(idle)}",
+            )
+    if isinstance(kernel, kernels.Combination):
+        product = isinstance(kernel, kernels.Product)
+        part = indent + ("factor" if product else "term")
+        yield from _kernel_rows(kernel.kern0, scaling, names, X, part, own)
+        yield from _kernel_rows(kernel.kern1, scaling, names, X, part, own and not product)
+    elif isinstance(kernel, kernels.Transforming):
+        warped = getattr(kernel, "iwarping_fn", None) is not None
+        yield from _kernel_rows(
+            kernel.kern, scaling, names, None if warped else X, indent + "of", own
+        )
+
+
+def _likelihood_rows(posterior: Posterior) -> Iterator[tuple[str, str]]:
+    likelihood: Any = posterior.likelihood
+    scaling, name = posterior.scaling, type(likelihood).__name__
+    if name == "Gaussian":
+        per_row = likelihood.variance.shape[-1:] not in ((), (1,))
+        text = "given for each row" if per_row else _deviation(likelihood.variance, scaling)
+        yield "Noise", f"standard deviation {text}"
+        return
+    yield "Likelihood", name
+    for key, value in own_tensors(likelihood).items():
+        if value is not None:
+            scaled = key == "scale" and scaling.y_scale is not None
+            yield f"  {key}", _deviation(value.square(), scaling) if scaled else _numbers(value)
+    if scaling.f_loc is not None:
+        yield "  prior mean of f", _numbers(scaling.restore_f(scaling.f_loc))
+
+
+def _score_rows(y: Tensor, held: LeaveOneOut, gaussian: bool) -> Iterator[tuple[str, str]]:
+    yield "Held-out score", f"leave-one-out on {y.size(-1):,} training rows, at these parameters"
+    if held.loc.shape == y.shape:
+        error = y - held.loc
+        constant = y.double().std(-1, correction=0)
+        rmse = _numbers(error.square().mean(-1).sqrt())
+        yield "  RMSE", f"{rmse} (a constant has {_numbers(constant)})"
+    yield "  log predictive density", f"{_numbers(held.log_predictive.mean(-1))} per row"
+    if gaussian:
+        covered = (error.square() < 1.96**2 * held.var).to(torch.float64).mean()
+        yield "  95% intervals cover", f"{covered:.1%}"

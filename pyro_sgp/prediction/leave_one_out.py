@@ -1,0 +1,116 @@
+"""Predicts each training row from all the others, at fixed parameters and without refitting.
+
+Leaving row n out changes q(u) = N(μ, S) by a term of rank one. With the effective noise V, let
+``z = A V⁻¹ e_n``, ``c = (V⁻¹)_nn`` and ``s = (V⁻¹ y)_n``. For any weights e on whitened u::
+
+    eᵀμ₋ₙ = eᵀμ − (eᵀSz) (s − zᵀμ) / (c − zᵀSz)        eᵀS₋ₙe = eᵀSe + (eᵀSz)² / (c − zᵀSz)
+
+A local posterior also leaves the row out of its neighbours.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..collapsed.statistics import GaussianRegression
+from ..geometry.partition import Blocks
+from ..numerics.linalg import block_product, diagonal
+from ..runtime.devices import precise
+from .local import LocalPosterior
+from .posterior import Moments, Posterior
+
+_ROWS_AT_ONCE = 2**13
+
+
+class LeaveOneOut(NamedTuple):
+    """What ``model.loo()`` returns. Each field has the shape of ``y``, and is in its units."""
+
+    loc: Tensor  #: the mean of each target, given all other rows
+    var: Tensor  #: its variance, noise included
+    log_predictive: Tensor  #: the log density of the target
+
+
+class Influence(NamedTuple):
+    """What n training rows each contribute to q(u)."""
+
+    rows: Tensor  #: (n,)
+    z: Tensor  #: (..., n, M)
+    c: Tensor  #: (..., n)
+    s: Tensor  #: (..., n)
+
+
+def influences(regression: GaussianRegression, rows: Tensor | None = None) -> Iterator[Influence]:
+    """The influence of these rows, or of all, in the order of their blocks."""
+    partition, device = regression.partition, regression.X.device
+    wanted = torch.full((len(regression.X),), rows is None, device=device)
+    if rows is not None:
+        wanted[rows] = True
+        partition = Blocks(partition).around(wanted)
+    inputs = replace(regression, partition=partition, dtype=torch.float64).pass_inputs()
+    # The pass divides each row by its noise's standard deviation.
+    root = precise(regression.noise).rsqrt().expand(len(regression.X))
+    pending: list[Influence] = []
+    for chunk in inputs.chunks():
+        index = chunk.span.rows
+        if isinstance(index, slice):
+            index = torch.arange(index.start, index.stop, device=device)
+        z, s = chunk.a, chunk.residual.mT / regression.level().sqrt()
+        c = torch.ones_like(z[:, 0])
+        if regression.approx.inflates and (noise := chunk.terms.noise) is not None:
+            z, s = (block_product(noise.inverse, chunk.stacked(x)).flatten(0, 1) for x in (z, s))
+            c = diagonal(noise.inverse).flatten()
+        keep = wanted[index]
+        scale = root[index[keep]]
+        s = (s[keep].mT * scale).reshape(*regression.y.shape[:-1], -1)
+        pending.append(Influence(index[keep], z[keep] * scale[:, None], c[keep] * scale**2, s))
+        if sum(len(part.rows) for part in pending) >= _ROWS_AT_ONCE:
+            yield join(pending)
+            pending = []
+    if pending:
+        yield join(pending)
+
+
+def join(parts: list[Influence]) -> Influence:
+    fields = zip(*parts, strict=True)
+    return Influence(*(torch.cat(x, dim) for x, dim in zip(fields, (0, -2, -1, -1), strict=True)))
+
+
+def held_out_moments(posterior: Posterior, X: Tensor, influence: Influence) -> Moments:
+    """The standardised mean and variance of f at each row, had the posterior not seen that row.
+
+    :param X: All training inputs, in the user's units.
+    """
+    X, loc, root = X[influence.rows], precise(posterior.loc), precise(posterior.root)
+    x = posterior.standardise(X)
+    if isinstance(posterior, LocalPosterior):
+        parts = [part for _, part in posterior.weights(x, influence.rows)]
+        e = torch.cat([part.e for part in parts], -2)
+        mean = torch.cat([part.apply(posterior.residual) for part in parts], -1)
+        var = torch.cat([part.unexplained for part in parts], -1)
+    else:
+        conditional = posterior.conditional(x)
+        e = conditional.project(x)
+        mean, var = e.new_zeros(()), conditional.residual_variance(x, e)
+    own, other = e @ root, influence.z @ root
+    overlap = (own * other).sum(-1)
+    gain = overlap / (influence.c - other.square().sum(-1)).clamp(min=1e-14 * influence.c)
+    surprise = influence.s - (influence.z * loc[..., None, :]).sum(-1)
+    mean = mean + (e * loc[..., None, :]).sum(-1) - gain * surprise
+    var = var + own.square().sum(-1) + gain * overlap
+    return posterior.add_mean(mean, X), var.expand_as(mean)
+
+
+def leave_one_out(
+    posterior: Posterior, X: Tensor, y: Tensor, parts: Iterator[Influence]
+) -> tuple[Tensor, LeaveOneOut]:
+    """The rows of ``parts`` in increasing order, and their predictions in the user's units."""
+    rows, results = [], []
+    for influence in parts:
+        moments = held_out_moments(posterior, X, influence)
+        rows.append(influence.rows)
+        results.append(posterior.score(*moments, y[..., influence.rows], influence.rows))
+    ordered, order = torch.cat(rows).sort()
+    return ordered, LeaveOneOut(*(torch.cat(x, -1)[..., order] for x in zip(*results, strict=True)))
