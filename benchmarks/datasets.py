@@ -10,7 +10,8 @@ from torch import Tensor
 
 MEDIUM = ("kin40k", "protein", "keggdirected", "pol", "elevators")
 SMALL = ("yacht", "concrete", "energy", "autompg", "wine")
-LABELLED = ("banana", "breast_cancer", "digits", "rand")
+LABELLED = ("banana", "breast_cancer", "digits", "cultivars", "rand")
+IN_OWN_UNITS = ("modis", "co2")  # °C and ppm
 
 
 class Rows(NamedTuple):
@@ -32,7 +33,9 @@ def load(folder: Path | None, name: str, split: int = 0, rows: int | None = None
     table = torch.tensor(_table(folder, name))
     generator = torch.Generator().manual_seed(split)
     order = torch.randperm(len(table), generator=generator)
-    if name in MEDIUM + SMALL:
+    if name == "modis":
+        held = torch.tensor(_read(folder, "modis.csv.gz", header=1)[:, 3] > 0)[order]
+    elif name in MEDIUM + SMALL:
         held = torch.tensor(_read(folder, f"uci/{name}/test_mask.csv.gz")[:, split] > 0)[order]
     else:
         held = torch.arange(len(table)) < min(len(table) // 5, 5000)
@@ -40,7 +43,7 @@ def load(folder: Path | None, name: str, split: int = 0, rows: int | None = None
     train, spare = rest[:rows], rest[len(rest) if rows is None else rows :]
     loc, scale = train.mean(0), train.std(0)
     scale[scale < 1e-12] = 1
-    if name in LABELLED:
+    if name in LABELLED + IN_OWN_UNITS:
         loc[-1], scale[-1] = 0, 1
     parts = ((part - loc) / scale for part in (train, spare, test))
     return Split(*(Rows(part[:, :-1].contiguous(), part[:, -1].contiguous()) for part in parts))
@@ -54,10 +57,10 @@ def elevation() -> np.ndarray:
 
 
 @cache
-def _read(folder: Path | None, name: str) -> np.ndarray:
+def _read(folder: Path | None, name: str, header: int = 0) -> np.ndarray:
     if folder is None:
         raise SystemExit(f"This benchmark reads {name}: pass --data FOLDER.")
-    return np.loadtxt(folder / name, delimiter=",")
+    return np.loadtxt(folder / name, delimiter=",", skiprows=header)
 
 
 def snelson(folder: Path) -> Rows:
@@ -71,10 +74,18 @@ def _table(folder: Path | None, name: str) -> np.ndarray:
     if name == "terrain":
         heights = elevation()
         return np.column_stack([*np.indices(heights.shape).reshape(2, -1), heights.ravel()])
-    if name in ("breast_cancer", "digits"):
+    if name == "modis":
+        return _read(folder, "modis.csv.gz", header=1)[:, :3]
+    if name == "co2":
+        from statsmodels.datasets import co2
+
+        ppm = co2.load_pandas().data["co2"].dropna()
+        return np.column_stack([(ppm.index - ppm.index[0]).days / 365.25, ppm])
+    if name in ("breast_cancer", "digits", "cultivars"):
         from sklearn import datasets
 
-        return np.column_stack(getattr(datasets, f"load_{name}")(return_X_y=True))
+        loader = getattr(datasets, "load_wine" if name == "cultivars" else f"load_{name}")
+        return np.column_stack(loader(return_X_y=True))
     if name == "rand":
         from statsmodels.datasets import randhie
 

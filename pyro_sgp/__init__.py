@@ -27,6 +27,7 @@ from .prediction.storage import load_posterior
 from .prior.selection import select_inducing
 from .runtime.notices import NumericalWarning
 from .runtime.settings import settings
+from .training.auto.entry import autofit
 from .training.fit import FitResult, FitWarning, fit
 from .training.natural import NaturalGradient
 from .training.power_ep import PowerEPResult, run_power_ep
@@ -59,6 +60,7 @@ __all__ = [
     "StructuredELBO",
     "UnitFactor",
     "VariationalSparseGP",
+    "autofit",
     "distribute",
     "fit",
     "from_pyro",

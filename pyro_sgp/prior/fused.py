@@ -54,34 +54,45 @@ PROFILES: dict[type, RadialProfile] = {
 _ROOT_OFFSET = 1e-12
 
 
+def evaluate_fused(
+    x: Tensor, z: Tensor, profile: RadialProfile, subtract: bool
+) -> tuple[Tensor, Tensor]:
+    """The kernel and its slope, as :class:`RadialProfile` defines them, without autograd.
+
+    :param subtract: Whether to subtract the inputs, which is slower than expanding the square.
+    """
+    stretch = profile.stretch
+    offset = stretch * _ROOT_OFFSET if stretch > 0 else 0.0
+    if subtract:
+        t = torch.cdist(x, z, compute_mode="donot_use_mm_for_euclid_dist")
+        t = t.square_().mul_(stretch).add_(offset)
+    else:
+        left = _augment(x)
+        right = left if x is z else _augment(z)
+        partner = torch.cat([-2 * z, right[..., -1:] + offset / stretch, right[..., -2:-1]], -1)
+        t = left @ partner.mul_(stretch).mT
+    if x is z:
+        diagonal(t).fill_(offset)
+    # Stopping the decay short of underflow keeps slow subnormal numbers out of BLAS.
+    far = 150.0 if t.dtype == torch.float64 else 30.0
+    return profile.evaluate(t.clamp_(*((offset, far**2) if offset else (-far, 0.0))))
+
+
 class FusedKernel(torch.autograd.Function):
     """``k(x, z)`` of shape ``(..., n, m)`` for centred inputs in units of the lengthscale."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, z: Tensor, profile: RadialProfile, subtract: bool) -> Tensor:
-        stretch = profile.stretch
-        offset = stretch * _ROOT_OFFSET if stretch > 0 else 0.0
-        left = _augment(x)
-        right = left if x is z else _augment(z)
-        if subtract:
-            t = torch.cdist(x, z, compute_mode="donot_use_mm_for_euclid_dist")
-            t = t.square_().mul_(stretch).add_(offset)
-        else:
-            partner = torch.cat([-2 * z, right[..., -1:] + offset / stretch, right[..., -2:-1]], -1)
-            t = left @ partner.mul_(stretch).mT
-        if x is z:
-            diagonal(t).fill_(offset)
-        # Stopping the decay short of underflow keeps slow subnormal numbers out of BLAS.
-        far = 150.0 if t.dtype == torch.float64 else 30.0
-        value, slope = profile.evaluate(t.clamp_(*((offset, far**2) if offset else (-far, 0.0))))
-        ctx.save_for_backward(x, z, left, right, slope)
+        value, slope = evaluate_fused(x, z, profile, subtract)
+        ctx.save_for_backward(x, z, slope)
         ctx.factor, ctx.square = 2 * profile.slope, x is z
         return value
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
         refuse_second_derivative()
-        x, z, left, right, slope = ctx.saved_tensors
+        x, z, slope = ctx.saved_tensors
+        left = _augment(x)
         weights = grad * slope
 
         def pull(own: Tensor, sums: Tensor) -> Tensor:
@@ -93,7 +104,7 @@ class FusedKernel(torch.autograd.Function):
             diagonal(weights).zero_()  # These cancel, but Exponential's are too large to do so.
             return pull(x, (weights @ left).add_((left.mT @ weights).mT)), None, None, None
         needs = ctx.needs_input_grad
-        x_bar = pull(x, weights @ right) if needs[0] else None
+        x_bar = pull(x, weights @ _augment(z)) if needs[0] else None
         return x_bar, pull(z, (left.mT @ weights).mT) if needs[1] else None, None, None
 
 

@@ -1,0 +1,121 @@
+"""autofit beside GPBoost, from_data with fit, and gradient boosting: error against time."""
+
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import pyro_sgp as sgp
+
+from .common import Record, Runs, evaluate, parser, save, score, table
+from .datasets import MEDIUM, Rows, load
+
+SETS = ("terrain", "modis", *MEDIUM, "co2")
+#: GPBoost's Matérn smoothness, for the sets on which it runs. On MODIS, 3/2 has far more error.
+SMOOTHNESS = {"terrain": 1.5, "modis": 0.5, "kin40k": 1.5}
+
+
+def with_autofit(train: Rows, test: Rows, name: str, limit: float) -> Record:
+    began = time.perf_counter()
+    model = sgp.autofit(*train, progress=False)
+    chosen = f"{type(model.kernel).__name__}, M = {len(model.Xu)}, k = {model.neighbors}"
+    fitted = time.perf_counter() - began
+    return {"fit s": fitted, "chosen": chosen, **evaluate(model.posterior(), test)}
+
+
+def with_fit(train: Rows, test: Rows, name: str, limit: float) -> Record:
+    began = time.perf_counter()
+    model = sgp.SparseGPRegression.from_data(*train)
+    steps = sgp.fit(model, progress=False, callback=lambda *_: time.perf_counter() - began > limit)
+    fitted, chosen = time.perf_counter() - began, f"{len(steps.losses)} steps"
+    return {"fit s": fitted, "chosen": chosen, **evaluate(model.posterior(), test)}
+
+
+def with_gpboost(train: Rows, test: Rows, name: str, limit: float) -> Record:
+    import gpboost
+
+    began, level = time.perf_counter(), train.y.mean()
+    model = gpboost.GPModel(
+        gp_coords=train.X.numpy(),
+        cov_function="matern",
+        cov_fct_shape=SMOOTHNESS[name],
+        gp_approx="vecchia",
+        likelihood="gaussian",
+        num_parallel_threads=torch.get_num_threads(),
+    )
+    model.fit(y=(train.y - level).numpy())
+    fitted = time.perf_counter() - began
+    found = model.predict(gp_coords_pred=test.X.numpy(), predict_var=True)
+    loc, var = torch.tensor(found["mu"]) + level, torch.tensor(found["var"])
+    return {"fit s": fitted, **score(loc, var, test.y)}
+
+
+def with_boosting(train: Rows, test: Rows, name: str, limit: float) -> Record:
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    began = time.perf_counter()
+    model = HistGradientBoostingRegressor(max_iter=1000, early_stopping=True, random_state=0)
+    model.fit(train.X.numpy(), train.y.numpy())
+    fitted = time.perf_counter() - began
+    error = model.predict(test.X.numpy()) - test.y.numpy()
+    return {"fit s": fitted, "rmse": float(np.sqrt(np.mean(error**2)))}
+
+
+METHODS: dict[str, Callable[[Rows, Rows, str, float], Record]] = {
+    "autofit": with_autofit,
+    "GPBoost": with_gpboost,
+    "fit": with_fit,
+    "boosting": with_boosting,
+}
+
+
+def run(folder: Path, name: str, method: str, split: int, limit: float) -> Record:
+    train, _, test = load(folder, name, split, 20_000 if name == "terrain" else None)
+    began = time.perf_counter()
+    result = METHODS[method](train, test, name, limit)
+    return {**result, "total s": time.perf_counter() - began}
+
+
+def draw(records: list[Record], folder: Path) -> None:
+    from matplotlib import pyplot
+
+    names = list(dict.fromkeys(record["name"] for record in records))
+    figure, axes = pyplot.subplots(2, -(-len(names) // 2), figsize=(12, 5.5), layout="constrained")
+    marks = {}
+    for ax, name in zip(axes.flat, names, strict=False):
+        for record in (x for x in records if x["name"] == name):
+            index = list(METHODS).index(record["method"])
+            style = f"C{index}{'os^D'[index]}"
+            (marks[record["method"]],) = ax.semilogx(record["total s"], record["rmse"], style)
+        ax.set(title=name, xlim=(0.05, 500), ylim=(0, 1.15 * ax.get_ylim()[1]))
+    figure.supxlabel("seconds to fit and predict")
+    figure.supylabel("test RMSE")
+    figure.legend(marks.values(), marks.keys(), loc="outside upper center", ncols=4)
+    save(figure, folder, "autofit")
+
+
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--sets", nargs="+", default=SETS)
+    options.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    options.add_argument("--split", type=int, default=0)
+    options.add_argument("--limit", type=float, default=30.0, help="seconds after which fit stops")
+    args = options.parse_args()
+    warnings.simplefilter("ignore", sgp.FitWarning)
+    runs, settings = Runs(args.runs, "autofit"), {"split": args.split, "limit": args.limit}
+    records = [
+        runs.get(partial(run, args.data), name=name, method=method, **settings)
+        for name in args.sets
+        for method in args.methods
+        if method != "GPBoost" or name in SMOOTHNESS
+    ]
+    table(records, "name", "method", "rmse", "log_lik", "coverage", "fit s", "total s", "chosen")
+    draw(records, args.figures)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,92 @@
+"""Samples blocks of nearby rows, whose exact evidences stand in for that of all the data."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...data.scaling import Scaling
+from ...geometry.partition import spread_rows
+
+_THINNED_SHARE = 0.25
+_LARGEST_SUBSET = 2**18
+_PIECE = 2**15
+
+
+class BlockSample(NamedTuple):
+    """B blocks of b rows each."""
+
+    rows: Tensor  #: (B, b)
+    x: Tensor  #: (B, b, ...), standardised
+    y: Tensor  #: (..., B, b), standardised
+    noise: Tensor | None  #: (B, b), if the noise variance is known
+
+
+@dataclass(frozen=True)
+class TrainingRows:
+    """The data in the user's units, which are standardised only as rows are taken."""
+
+    X: Tensor  #: (N, ...)
+    y: Tensor  #: (..., N)
+    scaling: Scaling
+    noise: Tensor | None  #: the known noise variance in standardised units, one or ``(N,)``
+    generator: torch.Generator
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def inputs(self, rows: Tensor | slice) -> Tensor:
+        return self.scaling.inputs(self.X[rows], torch.float64)
+
+    def random(self, count: int) -> Tensor:
+        return spread_rows(len(self), count, self.generator).to(self.X.device)
+
+    def take(self, rows: Tensor) -> BlockSample:
+        """The blocks with these row numbers, of shape ``(B, b)``."""
+        flat = rows.flatten()
+        y = self.scaling.targets(self.y[..., flat], torch.float64).unflatten(-1, rows.shape)
+        noise = None if self.noise is None else self.noise.double().expand(len(self))[rows]
+        return BlockSample(rows, self.inputs(flat).unflatten(0, rows.shape), y, noise)
+
+    def whole(self) -> BlockSample:
+        """All rows as one block."""
+        return self.take(torch.arange(len(self), device=self.X.device)[None])
+
+    def sample(self, metric: Tensor, count: int, size: int) -> BlockSample:
+        """Draw blocks that each hold a random row and the rows nearest to it.
+
+        A quarter of them take their neighbours from random subsets of the data, whose sizes fall
+        geometrically to one block. Those see the long range, which matters far from the data.
+
+        :param metric: A weight for each standardised column.
+        """
+        if len(self) <= size:
+            return self.whole()
+        count = min(count, -(-2 * len(self) // size))
+        thinned, reach = int(count * _THINNED_SHARE), min(len(self), _LARGEST_SUBSET) / size
+        blocks = [self._nearest(self.random(count - thinned), None, metric, size)]
+        for index in range(thinned):
+            subset = self.random(int(size * reach ** (index / thinned)))
+            blocks.append(self._nearest(subset[:1], subset, metric, size))
+        return self.take(torch.cat(blocks))
+
+    def _nearest(self, centres: Tensor, among: Tensor | None, metric: Tensor, size: int) -> Tensor:
+        """Search by one scan of the rows, which for a few centres is faster than a tree."""
+
+        def placed(rows: Tensor) -> Tensor:
+            x = self.inputs(rows).reshape(len(rows), -1)
+            return x * metric.to(x)
+
+        queries, total = placed(centres), len(self if among is None else among)
+        scores, found = queries.new_empty(len(queries), 0), centres.new_empty(len(queries), 0)
+        for start in range(0, total, _PIECE):
+            rows = torch.arange(start, min(start + _PIECE, total), device=centres.device)
+            rows = rows if among is None else among[rows]
+            points = placed(rows)
+            new = torch.addmm(points.square().sum(1), queries, points.mT, alpha=-2)
+            new, best = new.topk(min(size, len(rows)), largest=False, sorted=False)
+            scores, found = torch.cat([scores, new], 1), torch.cat([found, rows[best]], 1)
+            scores, best = scores.topk(min(size, scores.size(1)), largest=False, sorted=False)
+            found = found.gather(1, best)
+        return found
