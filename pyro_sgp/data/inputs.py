@@ -113,6 +113,14 @@ def check_positive(value: Tensor, name: str) -> None:
     check_values(value, name, "positive, finite values", lambda x: x.isfinite() & (x > 0))
 
 
+def is_count(x: Tensor) -> Tensor:
+    return (x >= 0) & (x.double() % 1 == 0)
+
+
+def check_counts(y: Tensor, name: str) -> None:
+    check_values(y, name, "counts 0, 1, 2, ...", is_count, dim=-1)
+
+
 def check_rows(X: Tensor, name: str) -> None:
     """Raise unless ``X`` has at least one row, and is finite."""
     if X.dim() == 0 or X.numel() == 0:

@@ -6,13 +6,14 @@ they are, and can be imported from here too.
 
 from pyro.contrib.gp.likelihoods import Binary, Gaussian, MultiClass, Poisson
 
-from .conditional import ConditionalLikelihood, Pointwise, StudentT
+from .conditional import ConditionalLikelihood, NegativeBinomial, Pointwise, StudentT
 
 __all__ = [
     "Binary",
     "ConditionalLikelihood",
     "Gaussian",
     "MultiClass",
+    "NegativeBinomial",
     "Pointwise",
     "Poisson",
     "StudentT",

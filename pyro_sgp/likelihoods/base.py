@@ -7,6 +7,8 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent
 
 from ..numerics import quadrature
+from ..numerics.softmax import WORK
+from ..runtime.settings import chunk_rows
 from ..runtime.snapshot import cast
 from ..runtime.threads import HANDLERS
 
@@ -76,6 +78,48 @@ class Integrator:
         return quadrature.tilted(
             log_likelihood, self.by_point(loc), self.by_point(var), alpha, random, samples
         )
+
+    def tilted_moments(
+        self, loc: Tensor, var: Tensor, y: Tensor, alpha: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """:meth:`tilted`, and each latent value's mean and variance under ``N(f) p(y|f)^α``."""
+        step = chunk_rows(WORK * loc[..., :1].numel(), loc.device)
+        pieces = zip(*(x.split(step, -1) for x in (loc, var, y)), strict=True)
+        parts = [self._tilted_moments(*piece, alpha) for piece in pieces]  # type: ignore[call-arg]
+        value, mean, variance = (torch.cat(part, -1) for part in zip(*parts, strict=True))
+        return value, mean, variance
+
+    def _tilted_moments(
+        self, loc: Tensor, var: Tensor, y: Tensor, alpha: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        if self.vector:
+            return self._moments_from_slopes(loc, var, y, alpha)
+        log_likelihood = self.log_likelihood(loc, y, None)
+        return quadrature.tilted_moments(
+            log_likelihood, self.by_point(loc), self.by_point(var), alpha
+        )
+
+    def _moments_from_slopes(
+        self, loc: Tensor, var: Tensor, y: Tensor, alpha: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The moments follow from the derivatives of the log normaliser in ``loc`` and ``var``."""
+        with torch.inference_mode(False), torch.enable_grad():
+            leaves = [x.detach().clone().requires_grad_() for x in (loc, var)]
+            value = self.tilted(leaves[0], leaves[1], y.clone(), alpha, random=False)
+            slope, widening = torch.autograd.grad(alpha * value.sum(), leaves)
+        return (
+            value.detach(),
+            loc + var * slope,
+            var - var.square() * (slope.square() - 2 * widening),
+        )
+
+    def class_probs(self, loc: Tensor, var: Tensor) -> Tensor:
+        """For a likelihood over classes, their probabilities, shape ``(..., N, classes)``."""
+        if self.vector:
+            weights, components = self.mixture(loc, var)
+            return quadrature.average(weights, components.probs)  # type: ignore[attr-defined]
+        each = [self.tilted(loc, var, torch.full_like(loc, label), 1.0) for label in (0, 1)]
+        return torch.stack(each, -1).exp()
 
     def mixture(self, loc: Tensor, var: Tensor) -> tuple[Tensor, Distribution]:
         """The predictive distribution of y, as weights and as components along a new first axis."""

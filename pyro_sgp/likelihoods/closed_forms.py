@@ -8,8 +8,9 @@ from pyro.contrib.gp.likelihoods import Likelihood
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..data.inputs import check_values
-from ..runtime.devices import precise
+from ..data.inputs import check_counts, check_values, is_count
+from ..numerics.softmax import log_expected_softmax
+from ..runtime.devices import has_values
 from ..runtime.snapshot import cast
 from .base import Integrator, weigh
 from .links import link_name
@@ -84,6 +85,14 @@ class BinaryIntegrator(Integrator):
             return _Probit(loc / (1 + var).sqrt()).log_prob(y.to(loc.dtype))
         return super().tilted(loc, var, y, alpha, weight, random)
 
+    def _tilted_moments(
+        self, loc: Tensor, var: Tensor, y: Tensor, alpha: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        closed = self.link == "probit" and alpha == 1
+        return (self._moments_from_slopes if closed else super()._tilted_moments)(
+            loc, var, y, alpha
+        )
+
 
 class _Probit(dist.Bernoulli):
     """Bernoulli(Φ(f)), accurate far into the tails."""
@@ -112,7 +121,7 @@ class PoissonIntegrator(Integrator):
         self.log_concave = self.link in ("log", "softplus")
 
     def check(self, y: Tensor, name: str) -> None:
-        check_values(y, name, "counts 0, 1, 2, ...", _is_count, dim=-1)
+        check_counts(y, name)
 
     def distribution(self, f: Tensor) -> Distribution:
         rate = cast(self.likelihood, f.dtype).response_function(f)
@@ -143,12 +152,31 @@ class MultiClassIntegrator(Integrator):
     def check(self, y: Tensor, name: str) -> None:
         count = self.likelihood.num_classes
         allowed = f"the classes 0 to {count - 1}"
-        check_values(y, name, allowed, lambda x: _is_count(x) & (x < count), dim=-1)
+        check_values(y, name, allowed, lambda x: is_count(x) & (x < count), dim=-1)
 
     def distribution(self, f: Tensor) -> Distribution:
         if self.log_concave:
             return _Softmax(f)
         return dist.Categorical(cast(self.likelihood, f.dtype).response_function(f.mT))
+
+    def tilted(
+        self,
+        loc: Tensor,
+        var: Tensor,
+        y: Tensor,
+        alpha: float,
+        weight: Tensor | None = None,
+        random: bool = True,
+    ) -> Tensor:
+        plain = weight is None and y.shape == loc[..., 0, :].shape and has_values(loc)
+        if random or alpha != 1 or not (self.log_concave and plain):
+            return super().tilted(loc, var, y, alpha, weight, random)
+        return log_expected_softmax(loc, var).gather(-2, y.long()[..., None, :])[..., 0, :]
+
+    def class_probs(self, loc: Tensor, var: Tensor) -> Tensor:
+        if not (self.log_concave and has_values(loc)):
+            return super().class_probs(loc, var)
+        return log_expected_softmax(loc, var).exp().mT
 
 
 class _Softmax(dist.Categorical):
@@ -166,7 +194,3 @@ class _Softmax(dist.Categorical):
     def log_prob(self, value: Tensor) -> Tensor:
         table, index = torch.broadcast_tensors(self._by_class, value.long()[..., None, :])
         return table.gather(-2, index[..., :1, :])[..., 0, :]
-
-
-def _is_count(x: Tensor) -> Tensor:
-    return (x >= 0) & (precise(x) % 1 == 0)

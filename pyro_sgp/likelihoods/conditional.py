@@ -10,7 +10,7 @@ from pyro.nn import PyroParam
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ..data.inputs import as_float, check_positive
+from ..data.inputs import as_float, check_counts, check_positive
 
 
 class ConditionalLikelihood(Likelihood):
@@ -74,6 +74,44 @@ class StudentT(ConditionalLikelihood):
 
     def distribution(self, f: Tensor) -> Distribution:
         return dist.StudentT(self.df.to(f.dtype), f, self.scale.to(f.dtype), validate_args=False)
+
+
+class NegativeBinomial(ConditionalLikelihood):
+    """Counts that vary more than a Poisson's do: mean ``μ = exp f``, variance ``μ + μ² / r``.
+
+    :param concentration: The start of r, which is learned. A large r gives the Poisson.
+    """
+
+    log_concave = True
+
+    def __init__(self, concentration: Tensor | float = 5.0) -> None:
+        super().__init__()
+        value = as_float(torch.as_tensor(concentration), torch.get_default_dtype())
+        check_positive(value, "concentration")
+        self.concentration = PyroParam(value, constraints.positive)
+
+    def distribution(self, f: Tensor) -> Distribution:
+        r = self.concentration.to(f.dtype)
+        return _NegativeBinomial(r, logits=f - r.log(), validate_args=False)
+
+    def check_targets(self, y: Tensor, name: str) -> None:
+        check_counts(y, name)
+
+
+class _NegativeBinomial(dist.NegativeBinomial):
+    """Takes its log-gamma terms once for each count, and not again for each value of f."""
+
+    def __init__(self, total_count: Tensor, logits: Tensor, validate_args: bool) -> None:
+        super().__init__(total_count, logits=logits, validate_args=validate_args)
+        self._r = total_count
+
+    def expand(self, batch_shape: torch.Size, _instance: None = None) -> "_NegativeBinomial":
+        return _NegativeBinomial(self._r, self.logits.expand(batch_shape), False)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        r, y = self._r, value.to(self.logits.dtype)
+        ways = (r + y).lgamma() - r.lgamma() - (y + 1).lgamma()
+        return ways + (r + y) * torch.nn.functional.logsigmoid(-self.logits) + y * self.logits
 
 
 class Pointwise(ConditionalLikelihood):

@@ -85,6 +85,12 @@ def find_level(integrator: Integrator, y: Tensor, shape: torch.Size, offset: Ten
     return LatentLevel(loc, pull, max(gain.mean().item() for gain in gains))
 
 
+def constant_log_density(integrator: Integrator, y: Tensor, shape: torch.Size) -> float:
+    """The mean of ``log p(y_n|f)`` at the best constant f, of latent shape ``shape``."""
+    level = find_level(integrator, y, shape, y.new_zeros(1)).loc
+    return log_density(integrator, level[..., None].expand(1, *shape, y.size(-1)), y).mean().item()
+
+
 def log_density(integrator: Integrator, f: Tensor, y: Tensor) -> Tensor:
     """``log p(y|f)`` for a stack of values of f, and very low where the likelihood refuses one."""
     evaluate = integrator.log_likelihood(f[0], y, None)

@@ -1,6 +1,7 @@
 """The base class of all three models: the approximation, its blocks, saving and loading."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, ClassVar
@@ -278,6 +279,12 @@ class StructuredGP(Parameterized):
             destination[f"{prefix}blocks.{name}"] = value
         if self.neighbors is not None:
             destination[f"{prefix}neighbors"] = torch.tensor(self.neighbors, device="cpu")
+        getattr(destination, "_metadata", {}).get(prefix[:-1], {}).update(self._form())
+
+    def _form(self) -> dict[str, str]:
+        """The choices that give a state its meaning, but are not part of it."""
+        residual = "Power EP" if self.resolved_approx.inflates else "a bound"
+        return {"kernel": type(self.kernel).__name__, "approx": residual}
 
     def _load_from_state_dict(
         self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
@@ -287,6 +294,14 @@ class StructuredGP(Parameterized):
                 f"This state_dict has format {metadata['version']}, but this release of pyro_sgp "
                 f"reads formats up to {STATE_VERSION}. Upgrade pyro_sgp."
             )
+        for name, own in self._form().items():
+            matters = name == "kernel" or f"{prefix}neighbors" in state
+            if matters and metadata.get(name, own) != own:
+                warnings.warn(
+                    f"This state_dict was saved from a model whose {name} is {metadata[name]}, but "
+                    f"here it is {own}, so predictions will differ. Pass the same `{name}=`.",
+                    stacklevel=2,
+                )
         if f"{prefix}Xu" in state or f"{prefix}neighbors" in state:
             self.neighbors = int(state.pop(f"{prefix}neighbors", 0))
         start = f"{prefix}blocks."

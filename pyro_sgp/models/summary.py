@@ -84,6 +84,10 @@ def _kernel_rows(
         return
     indent, text = " " * (len(label) - len(label.lstrip()) + 2), type(kernel).__name__
     values = {name: x for name, x in own_tensors(kernel).items() if x is not None}
+    # With a large variance, a long lengthscale is how a kernel draws a straight line.
+    reach = (
+        _IDLE * max(values["variance"].max().item(), 1) ** 0.5 if "variance" in values else _IDLE
+    )
     if "variance" in values and isinstance(kernel, kernels.Isotropy | kernels.Periodic) and own:
         text += f", standard deviation {_deviation(values.pop('variance'), scaling)}"
     yield label, text
@@ -96,7 +100,7 @@ def _kernel_rows(
         columns = [int(column) for column in kernel.active_dims]
         for column, length in zip(columns, value.expand(len(columns)).tolist(), strict=True):
             length *= 1 if scaling.x_scale is None else scaling.x_scale.view(-1)[column].item()
-            idle = name == "lengthscale" and length > _IDLE * sample[:, column].std(correction=0)
+            idle = name == "lengthscale" and length > reach * sample[:, column].std(correction=0)
             yield (
                 f"{indent}{name} of {names[column]}",
                 f"{length:.4g}{' (hardly matters)' * bool(idle)}",
@@ -133,7 +137,7 @@ def _likelihood_rows(posterior: Posterior) -> Iterator[tuple[str, str]]:
 def _score_rows(y: Tensor, held: LeaveOneOut, gaussian: bool) -> Iterator[tuple[str, str]]:
     yield "Held-out score", f"leave-one-out on {y.size(-1):,} training rows, at these parameters"
     if held.loc.shape == y.shape:
-        error = y - held.loc
+        error = y.to(held.loc) - held.loc
         constant = y.double().std(-1, correction=0)
         rmse = _numbers(error.square().mean(-1).sqrt())
         yield "  RMSE", f"{rmse} (a constant has {_numbers(constant)})"

@@ -1,6 +1,5 @@
 """The sparse GP with an explicit q(u), for mini-batches and any likelihood."""
 
-from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from functools import partial
 
@@ -9,11 +8,10 @@ from pyro import poutine
 from pyro.contrib import gp
 from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
-from pyro.nn import pyro_method
-from torch import Tensor
+from pyro.nn import PyroParam, pyro_method
+from torch import Tensor, nn
 
-from ..approximations import Approximation, BlockDiagonal, Spherical, Standard
-from ..collapsed.statistics import GaussianRegression
+from ..approximations import Approximation, BlockDiagonal, Spherical
 from ..data.inputs import Data
 from ..guide.coordinates import Laplace, laplace
 from ..guide.evidence import IntegratedLikelihood
@@ -21,7 +19,7 @@ from ..guide.gaussian import OptimalInducing
 from ..guide.process import same_value
 from ..likelihoods.integrators import integrator_of, is_gaussian, is_log_concave
 from ..numerics.linalg import add_diagonal
-from ..prediction.leave_one_out import Influence, influences
+from ..numerics.triangular import lower_cholesky
 from ..prediction.posterior import Posterior
 from ..prior.mean import MeanFunction
 from ..runtime.ranks import Ranks
@@ -86,7 +84,7 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
         self._check_targets(self.y)
         if approx is None:
             concave = self.likelihood is not None and is_log_concave(self.likelihood)
-            approx = BlockDiagonal() if concave else Spherical()
+            approx = self.default_approx = BlockDiagonal() if concave else Spherical()
         super()._setup(approx)
         if self.count_rows() >= self.num_data:
             self.block_state.check(self.count_rows())
@@ -190,7 +188,8 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
 
         :param neighbors: Also condition each test point on this many nearest training points.
             By default ``model.neighbors``. With 0 the posterior is global, and holds no data.
-            This needs a Gaussian likelihood, and a model that has held the full data.
+            Local prediction needs a model that has held the full data. For a likelihood that is
+            not Gaussian it uses the sites of block EP, and first runs that if need be.
         """
         with self.at_centre():
             return self._frozen_posterior(neighbors)
@@ -224,18 +223,12 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
         """The posterior under the current q(u), differentiable with respect to the parameters."""
         return self._explicit_posterior(self.likelihood, self.X)
 
-    def leave_one_out_parts(self, rows: Tensor | None) -> tuple[Posterior, Iterator[Influence]]:
-        """The global posterior at the best q(u), and what each of these rows adds to it."""
-        self.leave_batch()
-        regression = self._best_regression()
-        return self._optimal_posterior(regression, self.likelihood), influences(regression, rows)
-
-    def _best_regression(self) -> GaussianRegression:
-        """For a Gaussian likelihood, the pass over the data that gives the best q(u)."""
-        approx = self.resolved_approx if self.resolved_approx.inflates else Standard()
-        return self.gaussian_regression(
-            self.inducing_prior(), self.likelihood.variance, approx, self.ranks
-        )
+    def resize_inducing(self, Xu: Tensor) -> None:
+        """Replace the inducing inputs by any number of others, and q(u) by a standard normal."""
+        super().resize_inducing(Xu)
+        zeros = self.Xu.new_zeros(*self.latent_shape, len(Xu))
+        self.u_loc = nn.Parameter(zeros)
+        self.u_scale_tril = PyroParam((zeros + 1).diag_embed(), lower_cholesky)
 
     def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None]:
         X, y = super()._read_data(X, y)
@@ -278,7 +271,7 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
     def collapse_guide(self) -> None:
         """For a Gaussian likelihood, move q(u) to its optimum in one pass over the data."""
         with self.at_centre():
-            regression = self._best_regression()
+            regression = self.best_regression()
             statistics = regression.statistics()
             self.set_inducing_guide(
                 OptimalInducing(statistics).loc,

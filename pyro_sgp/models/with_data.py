@@ -88,6 +88,10 @@ class GPWithData(StructuredGP):
             mean = prior_mean(self._mean_function(), X, self.scaling, self._dtype(), outputs)
         return precise(X.new_zeros(1) if mean is None else mean)
 
+    def resize_inducing(self, Xu: Tensor) -> None:
+        """Replace the inducing inputs by any number of others. A q(u) goes back to its start."""
+        self.Xu = nn.Parameter(Xu.detach().to(self._held_inducing(), copy=True))
+
     def join(self, ranks: Ranks) -> None:
         """Make this model one of several processes, each of which holds a shard of the data."""
         self.ranks = ranks
@@ -204,7 +208,7 @@ class GPWithData(StructuredGP):
         """Describe the kernel, noise and method in the user's units, with a leave-one-out score."""
         with self.at_centre():
             X, y = self.full_data()
-            if self.ranks.size > 1:
+            if not self._can_leave_out():
                 posterior, score = self.live_posterior(), None
             else:
                 rows = spread_rows(len(X), _SUMMARY_ROWS, torch.Generator().manual_seed(0))
@@ -222,9 +226,12 @@ class GPWithData(StructuredGP):
             raise ValueError("Local prediction needs all the data, but this rank holds one shard.")
         return LocalPosterior.around(posterior, *self.full_data(), neighbors)
 
+    def _can_leave_out(self) -> bool:
+        return self.ranks.size == 1
+
     def _leave_out(self, rows: Tensor | None) -> tuple[Posterior, Tensor, LeaveOneOut]:
         posterior, parts = self.leave_one_out_parts(rows)
-        posterior = self._predictor(None, posterior)
+        posterior = self.localise(posterior, self.neighbors) if self.neighbors else posterior
         return posterior, *leave_one_out(posterior, *self.full_data(), parts)
 
     def _optimal_posterior(
@@ -254,10 +261,13 @@ class GPWithData(StructuredGP):
             raise ValueError("The model has no targets to predict from. Call set_data(X, y).")
         return self.X, self.y
 
-    def _warn_if_trained_for_blocks(self) -> None:
+    def _trained_for_blocks(self) -> bool:
         approx = self.resolved_approx
         spatial = isinstance(approx.partition, str) and approx.partition == "spatial"
-        if approx.inflates and spatial and approx.block_size > 1:
+        return approx.inflates and spatial and approx.block_size > 1
+
+    def _warn_if_trained_for_blocks(self) -> None:
+        if self._trained_for_blocks():
             self._notices.warn(
                 "global prediction",
                 "Power EP with spatial blocks leaves the detail to each block, which the global "

@@ -27,10 +27,10 @@ from .handlers import (
     predicting,
 )
 from .inducing_guide import GPWithInducingGuide, GuideWork
-from .minibatch import MinibatchGP
+from .with_sites import GPWithSites
 
 
-class GPWithLikelihood(MinibatchGP, GPWithInducingGuide):
+class GPWithLikelihood(GPWithSites, GPWithInducingGuide):
     """Adds ``likelihood``, and the sites that follow u: ``f``, ``trace_term`` and ``y``."""
 
     _total_rows: int | None = None

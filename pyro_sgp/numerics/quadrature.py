@@ -114,13 +114,7 @@ def tilted(
 
     point = loc[..., 0, :]
     if loc.size(-2) == 1:
-        # Most batches are smooth enough for the plain trapezoid rule, as its own values show.
-        z = _grid(-9, 9, 49, point)
-        values = at(z[..., None, :])
-        if has_values(values) and _is_resolved(values.detach(), z, alpha):
-            return reduce((-z.square() / 2).log_softmax(0), values)
-        z, log_weights = _adapted_nodes(lambda z: at(z[..., None, :]), point, alpha, 128)
-        return reduce(log_weights, at(z[..., None, :]))
+        return reduce(*_line_nodes(at, point, alpha)[1:])
     if loc.size(-2) > 2:
         nodes, _ = standard_nodes(loc, random, samples)
         return reduce(loc.new_full((), -math.log(len(nodes))), at(nodes))
@@ -142,6 +136,33 @@ def tilted(
 
     z, log_weights = _adapted_nodes(across, outer_z, alpha, 64)
     return reduce(outer_weights, reduce(log_weights, across(z)))
+
+
+def tilted_moments(
+    log_likelihood: LogLikelihood, loc: Tensor, var: Tensor, alpha: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For d = 1: :func:`tilted`, and the mean and variance of ``N(f; loc, var) p(y|f)^α``."""
+    scale = deviation(var)
+    z, log_weights, values = _line_nodes(
+        lambda z: log_likelihood(loc + scale * z), loc[..., 0, :], alpha
+    )
+    heights = log_weights + alpha * precise(values)
+    weights = heights.softmax(0)
+    mean = (weights * z).sum(0)
+    variance = (weights * (z - mean).square()).sum(0)
+    loc, scale = loc[..., 0, :], scale[..., 0, :]
+    return heights.logsumexp(0) / alpha, loc + scale * mean, scale.square() * variance
+
+
+def _line_nodes(at: LogLikelihood, like: Tensor, alpha: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Nodes for one standard normal value per point, their log weights, and ``at`` there."""
+    # Most batches are smooth enough for the plain trapezoid rule, as its own values show.
+    z = _grid(-9, 9, 49, like)
+    values = at(z[..., None, :])
+    if has_values(values) and _is_resolved(values.detach(), z, alpha):
+        return z, (-z.square() / 2).log_softmax(0), values
+    z, log_weights = _adapted_nodes(lambda z: at(z[..., None, :]), like, alpha, 128)
+    return z, log_weights, at(z[..., None, :])
 
 
 def _is_resolved(values: Tensor, z: Tensor, alpha: float) -> bool:

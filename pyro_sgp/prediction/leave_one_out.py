@@ -5,7 +5,8 @@ Leaving row n out changes q(u) = N(μ, S) by a term of rank one. With the effect
 
     eᵀμ₋ₙ = eᵀμ − (eᵀSz) (s − zᵀμ) / (c − zᵀSz)        eᵀS₋ₙe = eᵀSe + (eᵀSz)² / (c − zᵀSz)
 
-A local posterior also leaves the row out of its neighbours.
+A local posterior also leaves the row out of its neighbours. Under EP, y and V come from the sites,
+and a global posterior's result is the row's cavity.
 """
 
 from collections.abc import Iterator
@@ -78,13 +79,23 @@ def join(parts: list[Influence]) -> Influence:
     return Influence(*(torch.cat(x, dim) for x, dim in zip(fields, (0, -2, -1, -1), strict=True)))
 
 
-def held_out_moments(posterior: Posterior, X: Tensor, influence: Influence) -> Moments:
+def held_out_moments(
+    posterior: Posterior, X: Tensor, influence: Influence, cavities: bool = True
+) -> Moments:
     """The standardised mean and variance of f at each row, had the posterior not seen that row.
 
     :param X: All training inputs, in the user's units.
+    :param cavities: Whether a global posterior with sites lets a row's block help to predict it.
     """
     X, loc, root = X[influence.rows], precise(posterior.loc), precise(posterior.root)
     x = posterior.standardise(X)
+    other = influence.z @ root
+    precision = (influence.c - other.square().sum(-1)).clamp(min=1e-14 * influence.c)
+    surprise = influence.s - (influence.z * loc[..., None, :]).sum(-1)
+    if cavities and posterior.sites is not None and not isinstance(posterior, LocalPosterior):
+        site_loc, site_var = (part[..., influence.rows] for part in posterior.sites)
+        cavity = site_loc - surprise / precision, (1 / precision - site_var).clamp(min=0)
+        return posterior.add_mean(cavity[0], X), cavity[1]
     if isinstance(posterior, LocalPosterior):
         parts = [part for _, part in posterior.weights(x, influence.rows)]
         e = torch.cat([part.e for part in parts], -2)
@@ -94,10 +105,9 @@ def held_out_moments(posterior: Posterior, X: Tensor, influence: Influence) -> M
         conditional = posterior.conditional(x)
         e = conditional.project(x)
         mean, var = e.new_zeros(()), conditional.residual_variance(x, e)
-    own, other = e @ root, influence.z @ root
+    own = e @ root
     overlap = (own * other).sum(-1)
-    gain = overlap / (influence.c - other.square().sum(-1)).clamp(min=1e-14 * influence.c)
-    surprise = influence.s - (influence.z * loc[..., None, :]).sum(-1)
+    gain = overlap / precision
     mean = mean + (e * loc[..., None, :]).sum(-1) - gain * surprise
     var = var + own.square().sum(-1) + gain * overlap
     return posterior.add_mean(mean, X), var.expand_as(mean)

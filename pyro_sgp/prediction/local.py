@@ -11,7 +11,6 @@ from ..data.inputs import check_count
 from ..data.scaling import Scaling
 from ..geometry.metric import metric_of
 from ..geometry.neighbors import NeighborSearch
-from ..likelihoods.integrators import is_gaussian
 from ..numerics.cholesky import cholesky
 from ..numerics.linalg import add_diagonal, diagonal, solve_rows
 from ..prior.conditional import PriorConditional
@@ -57,6 +56,8 @@ class LocalPosterior(Posterior):
         w = (D_JJ + Σ_J)⁻¹ D_J*        e = a_* − A_J w
         mean = eᵀμ + wᵀ y_J            variance = D_** − D_*J w + eᵀ S e
 
+    For a likelihood that is not Gaussian, y and Σ are the means and variances of EP's sites.
+
     A point costs at most O(k M² + k³). If all rows are neighbours, one factorisation serves every
     point. Predictions jump slightly where the neighbours change, and are smooth in between.
     """
@@ -76,20 +77,7 @@ class LocalPosterior(Posterior):
         check_count(neighbors, "neighbors")
         neighbors = min(int(neighbors), len(X))
         check_limit("max_block_size", neighbors, "A neighbourhood", "Use fewer neighbors")
-        likelihood, outputs = posterior.likelihood, posterior.loc.shape[:-1]
-        if not is_gaussian(likelihood):
-            raise ValueError(
-                "Local prediction needs a Gaussian likelihood, but got "
-                f"{type(likelihood).__name__}. Use posterior() without neighbors."
-            )
-        if y.shape[:-1] != outputs:
-            raise ValueError(
-                f"Local prediction needs one latent process per output, but latent_shape is "
-                f"{tuple(outputs)} and y has shape {tuple(y.shape)}."
-            )
-        scaling = posterior.scaling
-        mean = prior_mean(posterior.mean_function, X, scaling, posterior.like.dtype, outputs)
-        residual = scaling.targets(y, torch.float64) - (0 if mean is None else mean)
+        residual = _residual(posterior, X, y) if posterior.sites is None else posterior.sites[0]
         x = posterior.standardise(X)
         return cls(
             X=x.clone() if x is X else x,
@@ -101,6 +89,8 @@ class LocalPosterior(Posterior):
     @property
     def training_noise(self) -> Tensor:
         """Σ, the standardised noise variance of each training row, shape ``(..., N)``."""
+        if self.sites is not None:
+            return precise(self.sites[1])
         noise = torch.atleast_1d(precise(self.likelihood.variance))  # type: ignore[union-attr]
         return noise.expand(*noise.shape[:-1], len(self.X))
 
@@ -246,6 +236,18 @@ class LocalPosterior(Posterior):
     def _load_from_state_dict(self, *args: Any) -> None:
         self._forget()
         super()._load_from_state_dict(*args)
+
+
+def _residual(posterior: Posterior, X: Tensor, y: Tensor) -> Tensor:
+    """The standardised targets less their prior mean."""
+    scaling, outputs = posterior.scaling, posterior.loc.shape[:-1]
+    if y.shape[:-1] != outputs:
+        raise ValueError(
+            f"Local prediction needs one latent process per output, but latent_shape is "
+            f"{tuple(outputs)} and y has shape {tuple(y.shape)}."
+        )
+    mean = prior_mean(posterior.mean_function, X, scaling, posterior.like.dtype, outputs)
+    return scaling.targets(y, torch.float64) - (0 if mean is None else mean)
 
 
 def _sparse_product(weights: Weights, matrix: Tensor) -> Tensor:

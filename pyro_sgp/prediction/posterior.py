@@ -66,12 +66,26 @@ class Posterior(nn.Module):
         loc: Tensor,
         root: Tensor,
         like: Tensor,
+        site_loc: Tensor | None = None,
+        site_var: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.kernel, self.mean_function, self.likelihood = kernel, mean_function, likelihood
         self.scaling = scaling
         for name, value in {"Xu": Xu, "Luu": Luu, "loc": loc, "root": root, "like": like}.items():
             self.register_buffer(name, value)
+        if site_loc is not None and site_var is not None:
+            self.use_sites(site_loc, site_var)
+
+    def use_sites(self, loc: Tensor, var: Tensor) -> None:
+        """Hold the Gaussian observations of f, less its prior mean, that stand in for the rows."""
+        self._buffers.update(site_loc=loc, site_var=var)
+
+    @property
+    def sites(self) -> tuple[Tensor, Tensor] | None:
+        """What :meth:`use_sites` was given, each of shape ``(..., N)``."""
+        held = self._buffers
+        return (held["site_loc"], held["site_var"]) if "site_loc" in held else None  # type: ignore[return-value]
 
     @property
     def inducing_inputs(self) -> Tensor:
@@ -149,6 +163,17 @@ class Posterior(nn.Module):
 
         :param loc: The standardised mean of f there, and ``var`` its variance.
         """
+        if not is_gaussian(self.likelihood):
+            integrator = self._integrator(len(rows), None)
+            density = _log_predictive(integrator, loc, var, self.scaling.targets(y, loc.dtype))
+            if integrator.vector and _is_classifier(integrator, loc):
+                loc = integrator.class_probs(loc, var).mT
+                var = loc * (1 - loc)
+            else:
+                loc, var = _observed_moments(integrator, loc, var)
+            loc, var = self.scaling.restore_loc(loc), self.scaling.restore_var(var)
+            density = density + self.scaling.log_jacobian()
+            return tuple(x.to(self.like.dtype) for x in (loc, var, density))
         noise = torch.atleast_1d(precise(self.likelihood.variance))  # type: ignore[union-attr]
         var = var + (noise[..., rows] if noise.size(-1) > 1 else noise)
         loc, var = self.scaling.restore_loc(loc), self.scaling.restore_var(var)
@@ -175,11 +200,7 @@ class Posterior(nn.Module):
             x.expand(*y.shape[: y.dim() - len(outputs) - 1], *x.shape)
             for x in self.latent_marginals(X)
         )
-        step = len(X) if integrator.noise is not None else chunk_rows(512, X.device)
-        pieces = zip(*(x.split(max(step, 1), -1) for x in (loc, var, y)), strict=True)
-        density = torch.cat(
-            [integrator.tilted(m, v, seen, 1.0, random=False) for m, v, seen in pieces], -1
-        )
+        density = _log_predictive(integrator, loc, var, y)
         return (density + self.scaling.log_jacobian()).to(self.like.dtype)
 
     def class_probs(self, Xnew: Data) -> Tensor:
@@ -190,18 +211,10 @@ class Posterior(nn.Module):
         if not _is_classifier(integrator, loc):
             kind = type(integrator.distribution(loc)).__name__
             raise ValueError(f"Expected a likelihood over classes, but y is {kind}.")
-        parts = []
-        for piece in zip(
-            *(x.split(chunk_rows(512, X.device), -1) for x in (loc, var)), strict=True
-        ):
-            if integrator.vector:
-                weights, components = integrator.mixture(*piece)
-                parts.append(average(weights, components.probs))  # type: ignore[attr-defined]
-            else:
-                labels = (torch.full_like(piece[0], label) for label in (0, 1))
-                each = [integrator.tilted(piece[0], piece[1], y, 1.0) for y in labels]
-                parts.append(torch.stack(each, -1).exp())
-        return torch.cat(parts, -2).to(self.like.dtype)
+        pieces = zip(*(x.split(chunk_rows(512, X.device), -1) for x in (loc, var)), strict=True)
+        return torch.cat([integrator.class_probs(*piece) for piece in pieces], -2).to(
+            self.like.dtype
+        )
 
     def sample_paths(
         self, num_paths: int, *, num_features: int = 1024, generator: torch.Generator | None = None
@@ -339,6 +352,14 @@ def gaussian(variance: Tensor) -> Likelihood:
     likelihood = blank(Gaussian)
     likelihood._buffers["variance"] = variance
     return likelihood
+
+
+def _log_predictive(integrator: Integrator, loc: Tensor, var: Tensor, y: Tensor) -> Tensor:
+    step = loc.size(-1) if integrator.noise is not None else chunk_rows(512, loc.device)
+    pieces = zip(*(x.split(max(step, 1), -1) for x in (loc, var, y)), strict=True)
+    return torch.cat(
+        [integrator.tilted(m, v, seen, 1.0, random=False) for m, v, seen in pieces], -1
+    )
 
 
 def _is_classifier(integrator: Integrator, f: Tensor) -> bool:

@@ -14,6 +14,7 @@ from ..approximations import PowerEP, scale_divergence
 from ..collapsed.chunks import Chunk
 from ..data.inputs import check_count
 from ..geometry.partition import Partition
+from ..guide.block_ep import DAMPING
 from ..models.variational import VariationalSparseGP
 from ..numerics.cholesky import UnitFactor, try_cholesky
 from ..numerics.ep_updates import Site, Tilted, update_sites
@@ -21,6 +22,9 @@ from ..numerics.linalg import add_diagonal, block_outer, block_product, diagonal
 from ..runtime.devices import precise
 from ..runtime.notices import NumericalWarning
 from ..runtime.ranks import Ranks
+
+# As α falls to 0 the blocks cease to matter, and block EP's formulas lose their digits.
+_LEAST_BLOCK_ALPHA = 1e-3
 
 
 @dataclass
@@ -51,9 +55,14 @@ def run_power_ep(
     Here ``q(u) ∝ p(u) Π_b t_b(u)``, with one Gaussian factor or "site" t_b for each likelihood
     term. An update removes ``t_b^α``, multiplies by ``p(y_b|f_b)^α``, and matches moments.
 
-    A sweep updates all sites in parallel, in O(N M²) time. With a Gaussian likelihood the sites
-    are the blocks of the model's approximation; with any other they are points. q(f|u) has
-    covariance ``m D``, where m is the model's ``scale`` if it has one and 1 if not.
+    A sweep updates all sites in parallel, in O(N M²) time. q(f|u) has covariance ``m D``, where m
+    is the model's ``scale`` if it has one and 1 if not, and D is kept within the blocks of the
+    model's approximation.
+
+    Given an ``approx`` with blocks and a likelihood that is not Gaussian, this is block EP, in
+    which each row has a site on its own f. The residual of a block then carries its labels too,
+    which only local prediction uses: call ``model.posterior(neighbors=64)``. Without an
+    ``approx``, such a likelihood gets blocks of one row, which suit global prediction.
 
     :param alpha: In [0, 1]; for a Gaussian likelihood it may hold one value per block.
     :param damping: The share of the old site that an update keeps. By default 0 for a Gaussian
@@ -72,12 +81,18 @@ def run_power_ep(
     model.leave_batch()
     model.full_data()
     with model.at_centre():
-        iteration = _PowerEPIteration(model, PowerEP(alpha))
-        rate = 1 - ((0.0 if iteration.noise is not None else 0.3) if damping is None else damping)
-        result, final = iteration.run(rate, max_sweeps, tolerance)
-        model.set_inducing_guide(
-            final.loc, final.tril @ final.tril.mT, iteration.regression.inducing.Luu
-        )
+        powers, integrator = PowerEP(alpha), model.integrator()
+        gaussian = integrator.noise is not None
+        rate = 1 - ((0.0 if gaussian else DAMPING) if damping is None else damping)
+        model.sites = None
+        positive = isinstance(powers.alpha, float) and powers.alpha >= _LEAST_BLOCK_ALPHA
+        if positive and not gaussian and (model.chose_blocks or integrator.vector):
+            result = _run_block_ep(model, powers.alpha, rate, max_sweeps, tolerance)  # type: ignore[arg-type]
+        else:
+            iteration = _PowerEPIteration(model, powers)
+            result, final = iteration.run(rate, max_sweeps, tolerance)
+            precision = final.tril @ final.tril.mT
+            model.set_inducing_guide(final.loc, precision, iteration.regression.inducing.Luu)
     if not result.converged:
         warnings.warn(
             f"Power EP did not converge: {result}. Raise damping or max_sweeps, or lower alpha.",
@@ -85,6 +100,18 @@ def run_power_ep(
             stacklevel=2,
         )
     return result
+
+
+def _run_block_ep(
+    model: VariationalSparseGP, alpha: float, rate: float, max_sweeps: int, tolerance: float
+) -> PowerEPResult:
+    single = None if model.chose_blocks else Partition.contiguous(len(model.X), 1)
+    iteration = model.block_ep(alpha, single)
+    sweeps = iteration.run(rate, max_sweeps, tolerance)
+    model.keep_sites(iteration)
+    last, improper = sweeps[-1], sum(sweep.failed for sweep in sweeps)
+    converged = last.largest < tolerance and not last.failed
+    return PowerEPResult(last.log_evidence, converged, len(sweeps), last.largest, improper)
 
 
 class _WhitenedGuide(NamedTuple):

@@ -6,6 +6,7 @@ ordinary step would jump away from the user's starting value.
 """
 
 import math
+from collections.abc import Iterable
 
 import torch
 from pyro.contrib.gp import kernels
@@ -78,6 +79,18 @@ class Ranges:
             return None
         # A step in a period should shift the phase across the data by a fraction of one cycle.
         return (0.25 * parameter.detach().exp() / self._extents[parameter]).clamp(max=1)
+
+    @torch.no_grad()
+    def step(
+        self, optimiser: torch.optim.Optimizer, paces: Iterable[tuple[Tensor, Tensor]] = ()
+    ) -> None:
+        """Take the optimiser's step, shortened by our paces and these, and stay within limits."""
+        own = ((x, self.pace(x)) for group in optimiser.param_groups for x in group["params"])
+        slowed = [(x, x.clone(), pace) for x, pace in (*own, *paces) if pace is not None]
+        optimiser.step()
+        for parameter, before, pace in slowed:
+            parameter.copy_(before.lerp(parameter, pace))
+        self.enforce()
 
     @torch.no_grad()
     def enforce(self) -> None:

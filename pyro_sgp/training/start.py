@@ -7,6 +7,7 @@ import torch
 from pyro.contrib.gp.likelihoods import MultiClass
 from torch import Tensor
 
+from ..likelihoods.conditional import NegativeBinomial
 from ..likelihoods.integrators import Integrator, integrator_of
 from ..likelihoods.level import LatentLevel, find_level
 from ..models.variational import VariationalSparseGP
@@ -74,17 +75,8 @@ def _scan_gaussian(gp: GPWithData, sample: RowSample) -> bool:
 
 def _start_latent(gp: VariationalSparseGP, sample: RowSample) -> None:
     """Start the level, scale and lengthscales of f for a likelihood that is not Gaussian."""
-    x, y = sample.standardised(gp)
-    scaling, shape, trained = gp.scaling, gp.latent_shape, bool(gp.u_loc.any())
-    with gp.at_centre():
-        integrator = integrator_of(snapshot(gp.likelihood))
-    # Only from_data lets us shift and scale f. A constructor's prior stays as it was given.
-    own_units = scaling.x_loc is not None and scaling.y_loc is None and not gp.has_mean_function
-    if own_units:
-        scaling.set_latent_units(None, None)
-    level = find_level(integrator, y, shape, gp.prior_mean(sample.X, shape))
-    if own_units:
-        _set_units(gp, integrator, level)
+    x, scaling, trained = sample.standardised(gp)[0], gp.scaling, bool(gp.u_loc.any())
+    level, own_units = start_units(gp, sample), _owns_units(gp)
     # Approximate the model by a Gaussian regression on the value of f that each row favours.
     favoured = level.pull if own_units else level.pull + level.loc[..., None]
     favoured = favoured if scaling.f_scale is None else favoured / scaling.f_scale
@@ -112,12 +104,31 @@ def _start_latent(gp: VariationalSparseGP, sample: RowSample) -> None:
         _start_inducing(gp, x, favoured, 0.0)
 
 
+def start_units(gp: VariationalSparseGP, sample: RowSample) -> LatentLevel:
+    """Find the constant f that suits the likelihood; with ``from_data``, centre and scale f."""
+    with gp.at_centre():
+        integrator = integrator_of(snapshot(gp.likelihood))
+    if _owns_units(gp):
+        gp.scaling.set_latent_units(None, None)
+    y, shape = sample.standardised(gp)[1], gp.latent_shape
+    level = find_level(integrator, y, shape, gp.prior_mean(sample.X, shape))
+    if _owns_units(gp):
+        _set_units(gp, integrator, level)
+    return level
+
+
+def _owns_units(gp: VariationalSparseGP) -> bool:
+    """Only from_data lets us shift and scale f. A constructor's prior stays as it was given."""
+    scaling = gp.scaling
+    return scaling.x_loc is not None and scaling.y_loc is None and not gp.has_mean_function
+
+
 def _set_units(gp: VariationalSparseGP, integrator: Integrator, level: LatentLevel) -> None:
     """Centre f on its best constant; rescale it too, unless the link has a natural scale."""
     spread, unit = level.spread, None
     unusual = (spread > _ORDINARY_SPREAD) | ((spread > 0) & (spread < 1 / _ORDINARY_SPREAD))
     natural = getattr(integrator, "link", None) in ("log", "logit", "probit")
-    if unusual.any() and not (natural or isinstance(gp.likelihood, MultiClass)):
+    if unusual.any() and not (natural or isinstance(gp.likelihood, MultiClass | NegativeBinomial)):
         unit = spread.where(unusual, 1.0)[..., None]
     gp.scaling.set_latent_units(level.loc[..., None], unit)
 

@@ -163,18 +163,14 @@ class StochasticStepper:
     @torch.no_grad()
     def _step_adam(self) -> None:
         """One Adam step, shortened for periods and inducing inputs, and clamped to the limits."""
-        paces = [(x, self.ranges.pace(x)) for x in self.objective.parameters]
+        paces = []
         # An inducing input should move by a fraction of a lengthscale, however short that is.
         for gp in self.objective.gps:
             Xu = gp._parameters.get("Xu")
             inverse = None if Xu is None else inverse_lengthscales(gp.kernel, Xu[0].numel())
             if inverse is not None and inverse.max() > 1:
                 paces.append((Xu, inverse.clamp(min=1).reciprocal().to(Xu).view(Xu.shape[1:])))
-        slowed = [(x, x.clone(), pace) for x, pace in paces if pace is not None]
-        self._adam.step()
-        for parameter, before, pace in slowed:
-            parameter.copy_(before.lerp(parameter, pace))
-        self.ranges.enforce()
+        self.ranges.step(self._adam, paces)
 
     def _slow_down_on_plateau(self, recent: list[float], count: int) -> None:
         window = self._window

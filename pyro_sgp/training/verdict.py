@@ -5,7 +5,7 @@ import math
 import torch
 
 from ..likelihoods.integrators import integrator_of
-from ..likelihoods.level import find_level, log_density
+from ..likelihoods.level import constant_log_density, log_density
 from ..likelihoods.units import in_units
 from ..models.with_data import GPWithData
 from ..runtime.devices import precise
@@ -48,11 +48,8 @@ def predicts_nothing(gp: GPWithData, sample: RowSample) -> bool:
                 or errors.abs().sum() < (1 - _LEAST_EXPLAINED) * spread.sum()
             )
         integrator = in_units(integrator, gp.scaling.f_scale)
-        level = find_level(integrator, y, loc.shape[:-1], loc.new_zeros(1)).loc
-        constant, own = (
-            log_density(integrator, f[None], y).mean().item()
-            for f in (level[..., None].expand_as(loc), loc)
-        )
+        constant = constant_log_density(integrator, y, loc.shape[:-1])
+        own = log_density(integrator, loc[None], y).mean().item()
     # With a rare class a constant already scores well, so ask for a smaller gain.
     at_stake = min(abs(constant), 1.0) if y.eq(y.round()).all() else 1.0
     return not own - constant > _LEAST_EXPLAINED / 2 * at_stake

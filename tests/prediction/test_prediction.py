@@ -82,8 +82,6 @@ def test_both_searches_are_exact(width, tree):
 
 
 def test_local_refusals():
-    with pytest.raises(ValueError, match="Gaussian likelihood"):
-        variational(None, "logit").posterior(neighbors=4)
     with pytest.raises(ValueError, match="neighbors to be an integer >= 0"):
         regression().posterior(neighbors=-1)
 

@@ -69,6 +69,7 @@ class Trial:
         rows, z, c, s = self._influence
         chosen = Influence(rows[:count], z[..., :count, :], c[..., :count], s[..., :count])
         posterior, y = self.predictor(neighbors), self.gp.y[..., chosen.rows]
-        loc, var = held_out_moments(posterior, self.gp.X, chosen)
+        loc, var = held_out_moments(posterior, self.gp.X, chosen, cavities=False)
         mean, total, density = posterior.score(loc, var, y, chosen.rows)
+        y = y.to(mean)
         return HeldOut(var, total, y - mean if mean.shape == y.shape else y * math.nan, density)

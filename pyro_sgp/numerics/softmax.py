@@ -1,0 +1,68 @@
+"""The expected softmax of independent Gaussians, by one-dimensional integrals.
+
+A softmax is the law of ``argmax_j (f_j + g_j)`` for standard Gumbel variables g. So with F_j the
+distribution function of ``f_j + g_j``::
+
+    E softmax(f)_c = ∫ F_c'(t) Π_{j≠c} F_j(t) dt
+
+Each F_j is itself an integral over one variable. Cost is linear in the number of classes, and
+small probabilities keep their relative accuracy, which sampling does not give them.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..runtime.settings import chunk_rows
+from .quadrature import deviation
+
+_GRID, _NODES = 48, 16
+_SPACING, _LOWEST = 0.75, -3.0  # of the nodes over a Gumbel variable
+#: How many numbers one class of one point needs at a time.
+WORK = _GRID * _NODES
+
+
+def log_expected_softmax(loc: Tensor, var: Tensor) -> Tensor:
+    """``log E softmax(f)`` for ``f ~ N(loc, var)``, all of shape ``(..., classes, n)``."""
+    step = chunk_rows(2 * WORK * loc[..., :1].numel() + 1, loc.device)
+    pieces = zip(loc.split(step, -1), deviation(var.expand_as(loc)).split(step, -1), strict=True)
+    return torch.cat([_log_probabilities(*piece) for piece in pieces], -1)
+
+
+def _log_probabilities(loc: Tensor, scale: Tensor) -> Tensor:
+    with torch.no_grad():  # Outside this range, the largest value is not to be found.
+        low = (loc - 5 * scale).amax(-2, keepdim=True) - 2.5
+        high = (loc + 5 * scale).amax(-2, keepdim=True) + 10
+    line = torch.linspace(0, 1, _GRID, dtype=loc.dtype, device=loc.device)
+    gap = ((low - loc)[..., None] + (high - low)[..., None] * line).reshape(-1, _GRID)
+    scale = scale.reshape(-1, 1)
+    # Integrate over the narrower of the two variables, so that the integrand is smooth.
+    order = (scale[:, 0] > 1).byte().argsort(stable=True)
+    narrow, wide = order.split([int((scale <= 1).sum()), int((scale > 1).sum())])
+    parts = [_over_gaussian(gap[narrow], scale[narrow]), _over_gumbel(gap[wide], scale[wide])]
+    values = torch.cat(parts, 1)[:, order.argsort()].clamp(min=torch.finfo(loc.dtype).tiny ** 0.9)
+    log_cdf, log_pdf = values.log().view(2, *loc.shape, _GRID)
+    return (log_pdf - log_cdf + log_cdf.sum(-3, keepdim=True)).logsumexp(-1).log_softmax(-2)
+
+
+def _over_gaussian(gap: Tensor, scale: Tensor) -> Tensor:
+    """F and F' at ``loc + gap``, stacked."""
+    z = torch.linspace(-5, 5.5, _NODES, dtype=gap.dtype, device=gap.device)
+    weights = (-z.square() / 2).softmax(0)
+    rate = (-gap).clamp(max=10).exp()[..., None] * (scale * z).exp()[:, None]
+    cdf = (-rate).clamp(min=-500).exp()
+    return torch.stack([cdf @ weights, (rate * cdf) @ weights])
+
+
+def _over_gumbel(gap: Tensor, scale: Tensor) -> Tensor:
+    g = _LOWEST + _SPACING * (torch.arange(_NODES, dtype=gap.dtype, device=gap.device) + 0.5)
+    weights = _SPACING * (-g - (-g).exp()).exp()
+    u = ((gap / scale)[..., None] - (g / scale)[:, None]).clamp(-30, 30) / math.sqrt(2)
+    cdf = torch.special.erfc(-u) @ weights / 2
+    pdf = (-u.square()).exp() @ weights / (scale * math.sqrt(math.tau))
+    # Beyond the nodes the Gumbel density is exp(−g), whose integral has a closed form.
+    edge = _LOWEST + _SPACING * _NODES
+    beyond = (gap - edge) / scale
+    tail = (scale.square() / 2 - gap + torch.special.log_ndtr(beyond - scale)).exp()
+    return torch.stack([cdf + math.exp(-edge) * torch.special.ndtr(beyond) - tail, pdf + tail])
