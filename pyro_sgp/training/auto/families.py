@@ -76,9 +76,10 @@ def rough_estimate(data: TrainingRows) -> Estimate:
     """A Matérn 3/2 kernel from a few small blocks, which are drawn again as it settles."""
     family, size = kernels.Matern32, BLOCK_SIZE // 2
     theta = _first_guess(data)
-    for _ in range(3):
-        blocks = data.sample((-theta[:-2]).exp(), BLOCKS // 2, size)
-        theta, before = maximise(family, theta, blocks, 12, 1.0).theta, theta
+    for attempt in range(3):
+        blocks, before = data.sample((-theta[:-2]).exp(), BLOCKS // 2, size), theta
+        starts = [theta] if attempt else [theta, *_short_starts(theta, blocks)]
+        theta = _best_of([maximise(family, x, blocks, 12, 1.0) for x in starts]).theta
         if not _metric_moved(before, theta):
             break
     return Estimate(family, theta)
@@ -117,10 +118,28 @@ def _compare_families(
 def _estimate_from_few(data: TrainingRows) -> list[Estimate]:
     """With few rows the exact evidence is cheap, and has more local optima, so try more starts."""
     blocks, family, theta = data.whole(), kernels.Matern32, _first_guess(data)
-    starts = (torch.cat([theta[:-2] - shorter, theta[-2:]]) for shorter in (0, 2))
-    best = min((maximise(family, x, blocks, 40, 1e-3) for x in starts), key=lambda x: x.loss)
+    starts = [theta, _shifted(theta, -2.0), *_short_starts(theta, blocks)]
+    best = _best_of([maximise(family, x, blocks, 40, 1e-3) for x in starts])
     family, best = next(iter(_compare_families(family, best, blocks, 1e-3).items()))
     return [Estimate(family, best.theta)]
+
+
+def _shifted(theta: Tensor, shift: float) -> Tensor:
+    return torch.cat([theta[:-2] + shift, theta[-2:]])
+
+
+def _short_starts(theta: Tensor, blocks: BlockSample) -> list[Tensor]:
+    """Starts near the spacing of dense rows. From θ alone, a short season looks like noise."""
+    x = blocks.x.reshape(*blocks.rows.shape, -1) / theta[:-2].exp().to(blocks.x)
+    distances = torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist")
+    spacing = distances.where(distances > 0, math.inf).amin(-1).median().log().item()
+    return [_shifted(theta, spacing + x) for x in (3.0, 1.5) if spacing + x < -1]
+
+
+def _best_of(fits: list[Evaluation]) -> Evaluation:
+    """The first, unless another is clearly better."""
+    best = min(fits, key=lambda fit: fit.loss)
+    return best if best.loss < fits[0].loss - 2 else fits[0]
 
 
 def _polish_exactly(estimates: Sequence[Estimate], whole: BlockSample) -> Estimate:

@@ -1,8 +1,10 @@
 """Learns the parameters of a kernel that the user gave, from sampled blocks."""
 
 import math
+from collections.abc import Callable
 
 import torch
+from pyro.contrib.gp.kernels import Isotropy
 from torch import Tensor
 
 from ...data.scaling import Scaling
@@ -11,6 +13,7 @@ from ...models.regression import SparseGPRegression
 from ...models.with_data import GPWithData
 from ...numerics.cholesky import cholesky
 from ...numerics.linalg import add_diagonal, diagonal, solve_rows
+from ...prior import parameters
 from ...prior.covariance import covariance_of
 from ...runtime.devices import precise
 from ...runtime.notices import WarnOnce
@@ -21,7 +24,7 @@ from ..ranges import Ranges
 from ..sample import sample_of
 from ..start import improve_start
 from .blocks import BlockSample, TrainingRows
-from .families import BLOCK_SIZE, BLOCKS, EXACT_ROWS
+from .families import BLOCK_SIZE, BLOCKS, EXACT_ROWS, rough_estimate
 
 _STEPS = 40
 
@@ -63,6 +66,7 @@ def learn_given_kernel(model: SparseGPRegression, data: TrainingRows) -> None:
             return (solve_rows(tril, y).square().sum() + log_det) / 2 - log_prior(model)
 
     improve_start(model, sample, lambda: loss().nan_to_num(math.inf).item())
+    _try_finer_start(model, data, lambda: loss().nan_to_num(math.inf).item())
     learned = [model.kernel, *([] if data.noise is not None else [model])]
     if not any(x.requires_grad for part in learned for x in part.parameters()):
         return
@@ -81,3 +85,27 @@ def learn_given_kernel(model: SparseGPRegression, data: TrainingRows) -> None:
             while len(losses) < steps and not (stepper.converged or stepper.stuck):
                 losses.append(stepper.step(losses))
         objective.restore()
+
+
+def _try_finer_start(
+    model: SparseGPRegression, data: TrainingRows, loss: Callable[[], float]
+) -> None:
+    """Start a plain stationary kernel at a scale that is too fine for inducing points to show."""
+    lengths = [x for _, x in parameters.lengthscales(model.kernel)]
+    if not isinstance(model.kernel, Isotropy) or not lengths:
+        return
+    theta = rough_estimate(data).theta
+    shift = theta[:-2].min().item() - lengths[0].min().item()
+    if shift > -1.5:
+        return
+    best, lowest = [x.clone() for x in model.parameters()], loss()
+    for variance in parameters.amplitudes(model.kernel):
+        variance.fill_(theta[-2].item())
+    if data.noise is None:
+        model.noise_unconstrained.fill_(theta[-1].item())
+    for step in (shift, -0.7, -0.7, -0.7):  # Smoother families need shorter lengthscales.
+        lengths[0] += step
+        if (value := loss()) < lowest:
+            best, lowest = [x.clone() for x in model.parameters()], value
+    for parameter, saved in zip(model.parameters(), best, strict=True):
+        parameter.copy_(saved)

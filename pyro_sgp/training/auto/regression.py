@@ -1,13 +1,12 @@
 """``autofit`` for Gaussian noise."""
 
 import copy
-import math
 import warnings
 from collections.abc import Callable
 
 import torch
 from pyro.contrib.gp.kernels import Kernel
-from torch import Tensor, nn
+from torch import Tensor
 
 from ...approximations import Diagonal, PowerEP
 from ...models.regression import SparseGPRegression
@@ -15,6 +14,7 @@ from ...prior.parameters import amplitudes
 from ...runtime.notices import NumericalWarning
 from ..fit import FitWarning, fit
 from .blocks import TrainingRows
+from .calibration import calibrate
 from .families import EXACT_ROWS, estimate_kernels
 from .given_kernel import learn_given_kernel
 from .inducing import place_inducing, unexplained_variance
@@ -34,7 +34,9 @@ _WITHIN_REACH = 1.2
 _BOUND_ROWS, _BOUND_STEPS = 8192, 25
 _LEAST_GAIN = 2e-3  # nats per row
 _HARMLESS = 3e-3
-_CALIBRATED_ROWS, _COVERAGE_SLACK = 200, 0.005
+#: A known noise below this share of the kernel's variance is lost in rounding.
+_LEAST_NOISE = 1e-11
+_CALIBRATED_ROWS = 200
 
 
 def fit_regression(
@@ -54,7 +56,7 @@ def fit_regression(
         # Targets that do not vary say nothing about the kernel, and one row nothing about noise.
         if data.noise is None and len(data) > 1:
             model.noise = model.Xu.new_tensor(1e-6)
-        _use_inducing(model, place_inducing(model, data, num_inducing or FEW_INDUCING))
+        model.resize_inducing(place_inducing(model, data, num_inducing or FEW_INDUCING))
         return False
     report("kernel")
     candidates = []
@@ -63,8 +65,12 @@ def fit_regression(
     else:
         candidates = [(x.kernel(), x.noise) for x in estimate_kernels(data)]
         _use(model, data, *candidates[0])
+    if data.noise is not None:
+        with model.at_centre():
+            least = _LEAST_NOISE * model.inducing_prior().variance.to(model.Xu)
+        model.noise_unconstrained.clamp_(min=least.log())
     if len(data) <= EXACT_ROWS:
-        _use_inducing(model, place_inducing(model, data, num_inducing or INDUCING))
+        model.resize_inducing(place_inducing(model, data, num_inducing or INDUCING))
         model.approx = PowerEP(1.0, len(data), "contiguous", learn_scale=False)
         model.neighbors, rows = len(data), data.random(len(data))
         held = Trial(model, rows).score(len(data))
@@ -72,10 +78,10 @@ def fit_regression(
         rows = data.random(_HELD_OUT_ROWS)
         held = _choose_approximation(model, data, rows, candidates, num_inducing, report)
     if data.noise is None and len(data) >= _CALIBRATED_ROWS:
-        _calibrate(model, held)
+        calibrate(model, held)
     y = data.y[..., rows[: held.error.size(-1)]].double()
     constant = y.var(-1, correction=0) * (len(data) / max(len(data) - 1, 1)) ** 2
-    luck = min(max(10 / y.size(-1), 0.01), 0.5)  # The kernel was fitted to these rows too.
+    luck = min(max(15 / y.size(-1), 0.01), 0.5)  # The kernel was fitted to these rows too.
     return bool((held.error.square().mean(-1) < (1 - luck) * constant).any())
 
 
@@ -96,9 +102,9 @@ def _choose_approximation(
             trial = _choose_family(trial, data, rows, candidates)
         report("neighbours")
         model.neighbors = choose_neighbors(trial)
-        if model.neighbors > NEIGHBORS and num_inducing is None:
+        if model.neighbors == MOST_NEIGHBORS and num_inducing is None:
             trial = _try_many_inducing(trial, data, rows)
-        if data.noise is None:
+        if data.noise is None and amplitudes(model.kernel):
             report("noise")
             _check_noise(trial, FEW_NEIGHBORS)
     neighbors = model.neighbors or 0
@@ -106,7 +112,8 @@ def _choose_approximation(
 
     count = min(held.var.size(-1), len(data) // 4)
     local = HeldOut(*(field[..., :count] for field in held))
-    if not trial.score(0, count).var.mean() < _WITHIN_REACH * local.var.mean():
+    within_reach = trial.score(0, count).var.mean() < _WITHIN_REACH * local.var.mean()
+    if not within_reach or len(model.Xu) > max(INDUCING, num_inducing or 0):
         return held
     report("bound")
     del trial
@@ -114,9 +121,11 @@ def _choose_approximation(
     rival = Trial(bound, rows).score(0)
     # A model that holds no data and has a bound for its loss wins a tie.
     unseen = HeldOut(*(field[..., :count] for field in rival))
-    if unseen.rescaled().gain_over(local.rescaled())[0] < -_LEAST_GAIN / 2:
+    if data.noise is None and amplitudes(model.kernel):  # Either would be calibrated.
+        unseen, local = unseen.rescaled(), local.rescaled()
+    if unseen.gain_over(local)[0] < -_LEAST_GAIN / 2:
         return held
-    _use_inducing(model, bound.Xu.detach())
+    model.resize_inducing(bound.Xu.detach())
     model.approx = bound.approx
     model.load_state_dict(bound.state_dict())
     return rival
@@ -126,10 +135,6 @@ def _use(model: SparseGPRegression, data: TrainingRows, kernel: Kernel, noise: T
     model.kernel = kernel.to(model.Xu)
     if data.noise is None:
         model.noise = noise.to(model.Xu)
-
-
-def _use_inducing(model: SparseGPRegression, Xu: Tensor) -> None:
-    model.Xu = nn.Parameter(Xu.to(model.Xu))
 
 
 def _choose_inducing(
@@ -144,20 +149,20 @@ def _choose_inducing(
         negligible = max(0.1 * noise * count / len(data), 3 * model.jitter)
         unexplained = unexplained_variance(model, data, placed[-1])
         if unexplained < negligible:
-            _use_inducing(model, placed[-1])
+            model.resize_inducing(placed[-1])
             model.approx = Diagonal()
             return Trial(model, rows)
         if count == LOCAL_INDUCING and unexplained > noise:
             break
     model.approx = PowerEP(1.0, _BLOCK_SIZE, learn_scale=False)
-    _use_inducing(model, placed[0])
+    model.resize_inducing(placed[0])
     trial = Trial(model, rows)
     # Where a few neighbours hide all other rows from a point, u has little to add.
     if len(placed) > 1 and is_worth(
         trial.score(FEW_NEIGHBORS, _PROBED_ROWS), trial.score(NEIGHBORS, _PROBED_ROWS)
     ):
         del trial
-        _use_inducing(model, placed[-1])
+        model.resize_inducing(placed[-1])
         trial = Trial(model, rows)
     return trial
 
@@ -210,7 +215,7 @@ def _try_many_inducing(trial: Trial, data: TrainingRows, rows: Tensor) -> Trial:
     before, after = (unexplained_variance(model, data, x) for x in (fewer, model.Xu.detach()))
     if after > before / 5:
         return trial
-    _use_inducing(model, place_inducing(model, data, _MANY_INDUCING))
+    model.resize_inducing(place_inducing(model, data, _MANY_INDUCING))
     trial = Trial(model, rows)
     model.neighbors = choose_neighbors(trial)
     return trial
@@ -248,7 +253,7 @@ def _fit_bound(
     rest = rows[~torch.isin(rows, held)][:_BOUND_ROWS]
     bound = copy.deepcopy(model, {id(x): x for x in (model.X, model.y)})
     if model.neighbors and num_inducing is None and len(model.Xu) < INDUCING:
-        _use_inducing(bound, place_inducing(model, data, INDUCING))
+        bound.resize_inducing(place_inducing(model, data, INDUCING))
     bound.neighbors, bound.approx = None, Diagonal()
     noise = bound.per_point_noise()
     whole = None if noise is None else noise.data
@@ -263,18 +268,3 @@ def _fit_bound(
         noise.data = whole
     bound.set_data(data.X, data.y)
     return bound
-
-
-@torch.no_grad()
-def _calibrate(model: SparseGPRegression, held: HeldOut) -> None:
-    """Scale kernel and noise together, which moves no mean, if the variances are clearly off."""
-    ratio, variances = held.overconfidence.flatten(), amplitudes(model.kernel)
-    factor, error = ratio.mean().item(), ratio.std().item() / math.sqrt(len(ratio))
-    factor = factor if abs(factor - 1) > 2 * error else 1.0
-    # Where errors have heavy tails, the factor with the best density leaves intervals too short.
-    slack = max(_COVERAGE_SLACK, 1.5 * math.sqrt(0.95 * 0.05 / len(ratio)))
-    least, most = ratio.quantile(ratio.new_tensor([0.95 - slack, 0.965 + slack]).clamp(max=1))
-    factor = min(max(factor, least.item() / 1.96**2), most.item() / 1.96**2)
-    if variances and 1e-3 < factor < 1e3:
-        for parameter in (*variances, model.noise_unconstrained):
-            parameter += math.log(factor)
