@@ -1,12 +1,14 @@
 """autofit with Gaussian noise."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from pyro.contrib.gp import kernels
+from pyro.contrib.gp import kernels, likelihoods
 from pyro.nn import PyroSample
 
 import pyro_sgp as sgp
@@ -298,3 +300,52 @@ def test_noise_alone_gets_a_warning_and_honest_intervals(rows):
         loc, var = sgp.autofit(X, y)(torch.randn(50, 3), noiseless=False)
     assert (loc - 5).square().mean().sqrt() < 0.4
     close(var.mean(), 4.0, 0.2)
+
+
+@pytest.mark.parametrize(
+    ("rows", "kernel"), [(380, None), (2500, None), (2500, lambda: kernels.RBF(1))]
+)
+def test_a_short_season_is_not_taken_for_noise(rows, kernel):
+    t = torch.arange(float(rows))
+    y = torch.sin(t * math.tau / 12) + t / 300 + 0.1 * torch.randn(rows)
+    between = t[::7] + 0.5
+    loc = sgp.autofit(t, y, kernel=kernel and kernel())(between)[0]
+    assert (loc - torch.sin(between * math.tau / 12) - between / 300).std() < 0.1
+
+
+def test_a_known_noise_may_be_tiny():
+    X = torch.rand(300, 2)
+    loc = sgp.autofit(X[:280], X[:280].sum(1).sin(), noise=1e-14)(X[280:])[0]
+    assert (loc - X[280:].sum(1).sin()).abs().max() < 1e-3
+
+
+def test_each_output_gets_honest_variances():
+    X = torch.rand(900, 1)
+    y = torch.sin(6 * X) + torch.tensor([0.03, 0.3]) * torch.randn(900, 2)
+    loc, var = sgp.autofit(X[:500], y[:500])(X[500:], noiseless=False)
+    close(((y[500:].mT - loc).square() / var).mean(-1), torch.ones(2), 0.3)
+
+
+def test_a_frozen_gaussian_likelihood_is_a_known_noise():
+    X, likelihood = torch.rand(60, 1), likelihoods.Gaussian(torch.tensor(0.5))
+    model = sgp.autofit(X, 9 * X[:, 0], likelihood.requires_grad_(False))
+    close(model(X, noiseless=False)[1] - model(X)[1], torch.full((60,), 0.5))
+    with pytest.raises(TypeError, match="kernel="):
+        sgp.autofit(X, X[:, 0], kernels.RBF(1))
+
+
+def test_a_linear_effect_is_not_said_to_be_idle():
+    X = torch.randn(200, 3)
+    text = sgp.autofit(X, X[:, 0] + 2 * X[:, 1] + 0.01 * torch.randn(200)).summary()
+    idle = [line.split()[3] for line in text.splitlines() if "hardly" in line]
+    assert set(idle) <= {"2"}
+
+
+def test_loading_a_state_into_another_form_of_model_warns():
+    X = torch.rand(50, 1)
+    y = (X[:, 0] - 0.5).abs() + 0.01 * torch.randn(50)
+    model = sgp.autofit(X, y, kernel=kernels.Matern32(1, lengthscale=torch.ones(1)))
+    other = sgp.SparseGPRegression.from_data(X, y, len(model.Xu))
+    with pytest.warns(UserWarning) as caught:
+        other.load_state_dict(model.state_dict())
+    assert ["Matern32" in str(x.message) for x in caught] == [True, False]

@@ -15,6 +15,7 @@ from ...approximations import Diagonal
 from ...data.inputs import Data, as_tensor, check_count, check_positive
 from ...likelihoods.integrators import is_gaussian
 from ...models.regression import SparseGPRegression
+from ...models.variational import VariationalSparseGP
 from ...models.with_data import check_noise_shape
 from ...runtime.param_store import borrowed
 from ...runtime.randomness import own_random_state
@@ -22,6 +23,7 @@ from ...runtime.threads import HANDLERS
 from ..fit import FitWarning
 from .blocks import TrainingRows
 from .inducing import place_inducing
+from .other_likelihoods import fit_other_likelihood
 from .regression import INDUCING, fit_regression
 
 
@@ -52,18 +54,30 @@ def autofit(
 
     :param X: Inputs in any units, shape ``(N,)`` or ``(N, D)``: a tensor, array or data frame.
     :param y: Targets, shape ``(N,)``, ``(N, outputs)`` or ``(outputs, N)``.
-    :param likelihood: ``None`` for Gaussian noise.
+    :param likelihood: ``None`` for Gaussian noise. Any other, such as ``Binary()``,
+        ``MultiClass(C)``, ``Poisson()`` or ``NegativeBinomial()``, is fitted by block EP.
     :param kernel: Acts on standardised inputs, as in ``from_data``. Its form is kept, and its
         trainable parameters are learned in place. By default the best of ``Exponential``,
         ``Matern32``, ``Matern52`` and ``RBF``, with a lengthscale for each column.
-    :param noise: The known noise variance in the units of ``y``, one or ``(N,)``. It stays fixed.
+    :param noise: The known noise variance in the units of ``y``, one or ``(N,)``. It stays fixed,
+        as does the frozen variance of a Gaussian ``likelihood``.
     :param progress: Whether to show the stages. By default they appear after two seconds.
-    :returns: A fitted :class:`SparseGPRegression`.
+    :returns: A fitted :class:`SparseGPRegression` for Gaussian noise, and otherwise a
+        :class:`VariationalSparseGP`.
     """
     if num_inducing is not None:
         check_count(num_inducing, "num_inducing")
-    if likelihood is not None and not is_gaussian(likelihood):
-        raise NotImplementedError("autofit needs Gaussian noise. Use from_data and fit.")
+    if isinstance(likelihood, Kernel):
+        raise TypeError("Expected a likelihood third, but got a kernel. Pass it as `kernel=`.")
+    gaussian = likelihood is None or is_gaussian(likelihood)
+    if gaussian and likelihood is not None and noise is None:
+        frozen = not any(x.requires_grad for x in likelihood.parameters())
+        noise = likelihood.variance.detach() if frozen else None
+    if noise is not None and not gaussian:
+        raise ValueError(
+            f"Expected noise only with Gaussian noise, but the likelihood is "
+            f"{type(likelihood).__name__}. Leave one of the two out."
+        )
     bar = tqdm(
         desc="autofit",
         bar_format="{desc}: {elapsed}{postfix}",
@@ -77,17 +91,20 @@ def autofit(
         bar.update()
 
     with bar, torch.inference_mode(False):
-        model = SparseGPRegression.from_data(
-            X, y, 1, kernel=kernel, approx=Diagonal(), seed=seed, inducing="random"
-        )
+        options: Any = {"kernel": kernel, "approx": Diagonal(), "seed": seed, "inducing": "random"}
+        model: Any
+        if gaussian:
+            model = SparseGPRegression.from_data(X, y, 1, **options)
+        else:
+            model = VariationalSparseGP.from_data(X, y, likelihood, 1, **options)
         generator = torch.Generator().manual_seed(int(seed))
         known = None if noise is None else _fix_noise(model, noise)
         data = TrainingRows(model.X.detach(), model.y.detach(), model.scaling, known, generator)
         with HANDLERS, own_random_state(model, seed), borrowed(model, adopt=False), torch.no_grad():
             if kernel is not None:
-                Xu = place_inducing(model, data, num_inducing or INDUCING)
-                model.Xu = torch.nn.Parameter(Xu.to(model.Xu))
-            learned = fit_regression(model, data, kernel is not None, num_inducing, report)
+                model.resize_inducing(place_inducing(model, data, num_inducing or INDUCING))
+            fit = fit_regression if gaussian else fit_other_likelihood
+            learned = fit(model, data, kernel is not None, num_inducing, report)
         report("done")
     if not learned:
         warnings.warn(
