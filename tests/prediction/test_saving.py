@@ -115,6 +115,22 @@ def test_files_of_every_released_format_open(folder, tmp_path):
         assert losses[5] < losses[3]
 
 
+def labelled():
+    X, y = table()
+    likelihood, approx = gp.likelihoods.Binary(), sgp.BlockDiagonal(8)
+    return sgp.VariationalSparseGP.from_data(X, y > y.mean(), likelihood, 5, approx=approx)
+
+
+def test_saved_sites_and_neighbours_open():
+    folder, model = FIXTURES / "format2", labelled()
+    saved = torch.load(folder / "sites.pt", weights_only=True)
+    model.load_state_dict(saved["state"])
+    assert model.neighbors == 4
+    assert torch.equal(model.sites.shift, saved["state"]["sites.shift"])
+    for posterior in (model.posterior(), sgp.load_posterior(folder / "sites.posterior")):
+        torch.testing.assert_close(posterior(table()[0]), saved["outcome"])
+
+
 def test_the_scaling_loads_into_a_constructed_model():
     model = trained("collapsed")
     plain = sgp.SparseGPRegression(model.X, model.y, ard(), torch.zeros(5, 2), approx=model.approx)
