@@ -82,7 +82,7 @@ def test_non_convergence_and_refusals():
     with pytest.warns(sgp.NumericalWarning, match="did not converge"):
         assert not sgp.run_power_ep(variational(None, "logit"), max_sweeps=2).converged
     with pytest.raises(ValueError, match="BlackBoxAlpha"):
-        sgp.run_power_ep(variational(None, "softmax"))
+        sgp.run_power_ep(variational(None, "softmax"), alpha=0.0)
     with pytest.raises(TypeError, match="approx=PowerEP"):
         sgp.run_power_ep(regression())
     with pytest.raises(ValueError, match="holds a batch"):
