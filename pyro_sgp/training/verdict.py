@@ -3,6 +3,7 @@
 import math
 
 import torch
+from pyro.contrib.gp.likelihoods import Binary, MultiClass
 
 from ..likelihoods.integrators import integrator_of
 from ..likelihoods.level import constant_log_density, log_density
@@ -50,6 +51,9 @@ def predicts_nothing(gp: GPWithData, sample: RowSample) -> bool:
         integrator = in_units(integrator, gp.scaling.f_scale)
         constant = constant_log_density(integrator, y, loc.shape[:-1])
         own = log_density(integrator, loc[None], y).mean().item()
+        if isinstance(getattr(gp, "likelihood", None), Binary | MultiClass):
+            # A large mean of f may be tempered by a large variance.
+            own = max(own, posterior.log_predictive(sample.X, sample.y).mean().item())
     # With a rare class a constant already scores well, so ask for a smaller gain.
     at_stake = min(abs(constant), 1.0) if y.eq(y.round()).all() else 1.0
     return not own - constant > _LEAST_EXPLAINED / 2 * at_stake

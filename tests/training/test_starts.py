@@ -8,6 +8,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro.contrib.gp import kernels, likelihoods
+from sklearn.datasets import load_breast_cancer
 from statsmodels.datasets import co2
 
 import pyro_sgp as sgp
@@ -241,3 +242,12 @@ def test_frozen_parameters_survive_the_search_for_a_start():
     assert rmse(model, X, (6 * X).sin()) < 0.1  # The noise alone is as large.
     assert model.noise == before.noise and model.kernel.variance == before.kernel.variance
     assert torch.equal(model.Xu, before.Xu)
+
+
+def test_a_classifier_with_a_large_latent_variance_is_not_called_constant():
+    X, y = load_breast_cancer(return_X_y=True)
+    probit = sgp.likelihoods.Binary(torch.special.ndtr)
+    model = sgp.VariationalSparseGP.from_data(X[:, :2], y, probit, 5)
+    sgp.fit(model, loss=sgp.BlackBoxAlpha(1.0), max_steps=100)
+    assert model.kernel.variance > 100
+    assert model.posterior().log_predictive(X[:, :2], y).mean() > -0.35
