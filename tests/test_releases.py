@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pyro
 import pytest
 import torch
@@ -23,6 +24,8 @@ def test_a_model_opens_and_trains_on(folder, name, way):
         model.load_state_dict(saved["state"])
     elif way == "param store":
         pyro.get_param_store().load(folder / f"{name}.store")
+    elif name == "prior" and torch.__version__ < "2.13":
+        pytest.skip("An older torch cannot use the transforms that torch 2.13 pickled.")
     else:
         model = torch.load(folder / f"{name}.pickle", weights_only=False)
     torch.testing.assert_close(outcome(model), saved["outcome"])
@@ -40,6 +43,7 @@ def test_a_posterior_file_opens(folder, name):
     torch.testing.assert_close(posterior(inputs(posterior)), expected)
 
 
+@pytest.mark.skipif(np.__version__.startswith("1."), reason="NumPy 2 pickled these arrays.")
 def test_pickled_posteriors_open(folder):
     saved = torch.load(folder / "posteriors.pickle", weights_only=False)
     assert len(saved) == 5
