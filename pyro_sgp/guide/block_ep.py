@@ -98,7 +98,8 @@ class BlockEP:
             sweeps.append(last := self.sweep(rate))
             if last.largest < largest or last.typical < typical:
                 break
-            if len(sweeps) > 3 and last.typical > sweeps[-2].typical:  # It oscillates.
+            # Slow progress with long steps, or none with short ones, means that sites oscillate.
+            if len(sweeps) > 3 and last.typical > (0.55 if rate > 0.5 else 1) * sweeps[-2].typical:
                 rate = max(0.7 * rate, min(rate, 0.1))
         return sweeps
 

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..data.inputs import check_counts, check_values, is_count
-from ..numerics.softmax import log_expected_softmax
+from ..numerics.logistic import log_expected_sigmoid
+from ..numerics.softmax import log_expected_softmax, softmax_moments
 from ..runtime.devices import has_values
 from ..runtime.snapshot import cast
 from .base import Integrator, weigh
@@ -81,14 +82,16 @@ class BinaryIntegrator(Integrator):
         weight: Tensor | None = None,
         random: bool = True,
     ) -> Tensor:
-        if self.link == "probit" and alpha == 1 and weight is None and y.shape == loc.shape:
+        if self.log_concave and alpha == 1 and weight is None and y.shape == loc.shape:
+            if self.link == "logit":
+                return log_expected_sigmoid((2 * y.to(loc.dtype) - 1) * loc, var)
             return _Probit(loc / (1 + var).sqrt()).log_prob(y.to(loc.dtype))
         return super().tilted(loc, var, y, alpha, weight, random)
 
     def _tilted_moments(
         self, loc: Tensor, var: Tensor, y: Tensor, alpha: float
     ) -> tuple[Tensor, Tensor, Tensor]:
-        closed = self.link == "probit" and alpha == 1
+        closed = self.log_concave and alpha == 1
         return (self._moments_from_slopes if closed else super()._tilted_moments)(
             loc, var, y, alpha
         )
@@ -172,6 +175,13 @@ class MultiClassIntegrator(Integrator):
         if random or alpha != 1 or not (self.log_concave and plain):
             return super().tilted(loc, var, y, alpha, weight, random)
         return log_expected_softmax(loc, var).gather(-2, y.long()[..., None, :])[..., 0, :]
+
+    def _tilted_moments(
+        self, loc: Tensor, var: Tensor, y: Tensor, alpha: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        if self.log_concave and alpha == 1:
+            return softmax_moments(loc, var, y)
+        return super()._tilted_moments(loc, var, y, alpha)
 
     def class_probs(self, loc: Tensor, var: Tensor) -> Tensor:
         if not (self.log_concave and has_values(loc)):

@@ -29,7 +29,7 @@ from ..runtime.ranks import Ranks
 from .minibatch import MinibatchGP
 
 #: Sites are good enough to predict from once a sweep changes them by this much, typically.
-SETTLED = 3e-3
+SETTLED = 1e-2
 MOST_SWEEPS = 60
 _PITC = PowerEP(1.0, learn_scale=False)
 
@@ -38,6 +38,8 @@ class GPWithSites(MinibatchGP):
     """Keeps the sites of the last run of block EP, from which the next one starts."""
 
     sites: Sites | None = None
+    #: A factor on what the sites say about the mean of f, which ``autofit`` calibrates.
+    sharpness: float = 1.0
     default_approx: Approximation | None = None  #: the approximation, if the user chose none
 
     @property
@@ -62,7 +64,7 @@ class GPWithSites(MinibatchGP):
 
     def keep_sites(self, iteration: BlockEP) -> None:
         """Store the result of block EP: its sites, and its q(u)."""
-        self.sites = iteration.sites
+        self.sites, self.sharpness = iteration.sites, 1.0
         self.set_inducing_guide(iteration.loc, iteration.precision, self.inducing_prior().Luu)
 
     def leave_one_out_parts(self, rows: Tensor | None) -> tuple[Posterior, Iterator[Influence]]:
@@ -123,6 +125,7 @@ class GPWithSites(MinibatchGP):
         base, scaling = self._unit_regression(partition), copy.copy(self.scaling)
         vars(scaling)["_buffers"] = {**scaling._buffers, "y_loc": None, "y_scale": None}
         targets = sites.shift / sites.precision - (0 if base.mean is None else base.mean)
+        targets = targets * (self.sharpness if self.sites is not None else 1.0)
         base = replace(base, mean=None, scaling=scaling, dtype=torch.float64, scale=base.noise)
         regressions = [
             replace(base, y=z, noise=1 / precision)
@@ -166,10 +169,14 @@ class GPWithSites(MinibatchGP):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         for name, value in zip(Sites._fields, self.sites or (), strict=False):
             destination[f"{prefix}sites.{name}"] = value
+        if self.sites is not None and self.sharpness != 1:
+            sharpness = torch.tensor(self.sharpness, dtype=torch.float64, device="cpu")
+            destination[f"{prefix}sites.sharpness"] = sharpness
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         saved = [state.pop(f"{prefix}sites.{name}", None) for name in Sites._fields]
         if saved[0] is not None:
+            self.sharpness = float(state.pop(f"{prefix}sites.sharpness", 1.0))
             self.sites = Sites(*(x.to(self._held_inducing().device, copy=True) for x in saved))
         elif f"{prefix}Xu" in state:
             self.sites = None

@@ -32,6 +32,10 @@ class Sites(NamedTuple):
         """The same sites, as functions of ``f − mean``."""
         return Sites(self.precision, self.shift - self.precision * mean)
 
+    def widened(self, factor: float) -> "Sites":
+        """The same sites, for an f whose variance is ``factor`` times as large."""
+        return Sites(self.precision / factor, self.shift / factor**0.5)
+
     def towards(self, other: "Sites", rate: float) -> "Sites":
         return Sites(self.precision.lerp(other.precision, rate), self.shift.lerp(other.shift, rate))
 

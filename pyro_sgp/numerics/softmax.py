@@ -21,6 +21,13 @@ _GRID, _NODES = 48, 16
 _SPACING, _LOWEST = 0.75, -3.0  # of the nodes over a Gumbel variable
 #: How many numbers one class of one point needs at a time.
 WORK = _GRID * _NODES
+# The weights, means and variances of the four Gaussians nearest to a Gumbel variable, in KL.
+_MIXTURE = (
+    (0.2702, 0.4556, 0.2354, 0.0387),
+    (-0.5206, 0.4273, 1.6694, 3.363),
+    (0.2889, 0.5447, 1.1779, 3.2018),
+)
+_MOMENT_GRID = 40
 
 
 def log_expected_softmax(loc: Tensor, var: Tensor) -> Tensor:
@@ -66,3 +73,43 @@ def _over_gumbel(gap: Tensor, scale: Tensor) -> Tensor:
     beyond = (gap - edge) / scale
     tail = (scale.square() / 2 - gap + torch.special.log_ndtr(beyond - scale)).exp()
     return torch.stack([cdf + math.exp(-edge) * torch.special.ndtr(beyond) - tail, pdf + tail])
+
+
+def softmax_moments(loc: Tensor, var: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The log normaliser of ``N(f; loc, var) softmax(f)_y``, and each class's mean and variance.
+
+    EP needs these at every sweep, so each Gumbel variable is taken as a mixture of four Gaussians,
+    and F has a closed form. Its distribution function is then off by at most 0.002.
+
+    :param loc: Shape ``(..., classes, n)``, as is ``var``.
+    :param y: Shape ``(..., n)``.
+    """
+    index = y.long()[..., None, :]
+    seen = torch.zeros_like(loc, dtype=torch.bool).scatter_(-2, index, True)[..., None]
+    total = var + max(_MIXTURE[2])
+    own_loc, own_var, own_total = (x.gather(-2, index) for x in (loc, var, total))
+    # The integrand peaks between the observed class and the one that most contradicts it.
+    peak = (own_loc + (loc - own_loc).relu() * own_total / (own_total + total)).amax(-2, True)
+    low = (loc.minimum(peak) - 5 * (var + 0.5).sqrt()).maximum(peak - 5 * (own_var + 0.5).sqrt())
+    low, high = low.amax(-2, True), peak + 3 + 5 * own_total.sqrt()
+    line = torch.linspace(0, 1, _MOMENT_GRID, dtype=loc.dtype, device=loc.device)
+    gap = (low - loc)[..., None] + (high - low)[..., None] * line
+
+    cdf, pdf, bend = (torch.zeros_like(gap) for _ in range(3))  # F, F' and F''
+    for weight, mean, variance in zip(*_MIXTURE, strict=True):
+        rate = (2 * (var + variance)).rsqrt()[..., None]
+        u = ((mean - gap) * rate).clamp_(-25, 25)
+        cdf.add_(torch.special.erfc(u), alpha=weight / 2)
+        density = u.square().neg_().exp_().mul_(rate * (weight / math.sqrt(math.pi)))
+        pdf += density
+        bend.addcmul_(density, u.mul_(2 * rate))
+    heights = pdf.where(seen, cdf).log_().sum(-3, keepdim=True)
+    weights = heights.softmax(-1)
+    first, second = (x.div_(cdf).masked_fill_(seen, 0) for x in (pdf, bend))
+    # Moving the observed class up is moving all the others down.
+    own_first = first.sum(-3, keepdim=True)
+    own_second = own_first.square() + (second - first.square()).sum(-3, keepdim=True)
+    slope = (own_first.where(seen, -first) * weights).sum(-1)
+    curvature = (own_second.where(seen, second) * weights).sum(-1) - slope.square()
+    value = heights.logsumexp(-1) + ((high - low) / (_MOMENT_GRID - 1)).log()
+    return value[..., 0, :], loc + var * slope, var + var.square() * curvature

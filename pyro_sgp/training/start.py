@@ -36,9 +36,9 @@ def improve_start(gp: GPWithData, sample: RowSample, loss: Callable[[], float]) 
         before = [x.clone() for x in gp.parameters()]
         if _scan_gaussian(gp, sample):
             new, after = loss(), [x.clone() for x in gp.parameters()]
-            _assign(gp, before)
+            assign(gp, before)
             if new < loss():
-                _assign(gp, after)
+                assign(gp, after)
         return
     learns_q = gp.u_loc.requires_grad and gp.u_scale_tril_unconstrained.requires_grad
     if not learns_q or (gp.u_loc.any() and not predicts_nothing(gp, sample)):
@@ -49,7 +49,8 @@ def improve_start(gp: GPWithData, sample: RowSample, loss: Callable[[], float]) 
         gp.collapse_guide()
 
 
-def _assign(gp: GPWithData, values: list[Tensor]) -> None:
+def assign(gp: GPWithData, values: list[Tensor]) -> None:
+    """Set all of the model's parameters, in place."""
     for parameter, value in zip(gp.parameters(), values, strict=True):
         parameter.copy_(value)
 

@@ -10,7 +10,8 @@ from pyro.contrib.gp import likelihoods
 
 import pyro_sgp as sgp
 from pyro_sgp.models import with_sites
-from pyro_sgp.numerics.softmax import log_expected_softmax
+from pyro_sgp.numerics.logistic import log_expected_sigmoid
+from pyro_sgp.numerics.softmax import log_expected_softmax, softmax_moments
 from pyro_sgp.training.auto.blocks import TrainingRows
 from pyro_sgp.training.auto.sampled_ep import SampledEP
 
@@ -107,12 +108,14 @@ def test_the_gradient_of_the_evidence_matches_finite_differences(likelihood):
 
     @torch.no_grad()
     def evidence():
-        return [blocks.sweep() for _ in range(40)][-1]
+        cavities = [blocks.sweep() for _ in range(40)][-1][1]
+        with model.at_centre():
+            return cavities.energy + blocks._held_out(model.integrator(), cavities)
 
     evidence()
     leaves = [*model.kernel.parameters(), *model.likelihood.parameters()]
     leaves.append(blocks.level.requires_grad_())
-    for leaf, grad in zip(leaves, torch.autograd.grad(blocks.sweep(), leaves), strict=True):
+    for leaf, grad in zip(leaves, torch.autograd.grad(blocks.surrogate(), leaves), strict=True):
         direction, values = torch.randn_like(leaf), []
         for step in (1e-4, -2e-4, 1e-4):
             leaf.data += step * direction
@@ -160,6 +163,28 @@ def test_ten_uncertain_classes(variance):
     uniform = torch.quasirandom.SobolEngine(10, True, 0).draw(2**19, dtype=torch.float64)
     z = torch.special.ndtri(uniform.clamp(1e-9, 1 - 1e-9))[..., None]
     close(log_expected_softmax(loc, var).exp(), (loc + var.sqrt() * z).softmax(1).mean(0), 0.01)
+
+
+@pytest.mark.parametrize("var", [1e-4, 1.0, 30.0, 1e4])
+def test_the_expected_sigmoid_matches_a_fine_grid_far_into_the_tails(var):
+    loc, z = torch.tensor([-200.0, -20, -3, 0, 0.5, 8]), torch.linspace(-40, 40, 400_001)[:, None]
+    terms = torch.nn.functional.logsigmoid(loc + var**0.5 * z) + (-z.square() / 2).log_softmax(0)
+    close(log_expected_sigmoid(loc, torch.full_like(loc, var)), terms.logsumexp(0), 1e-7, 1e-8)
+
+
+@pytest.mark.parametrize("spread", [0.3, 3.0, 100.0])
+def test_the_tilted_moments_of_a_softmax_match_sampling(spread):
+    loc, scale = spread * torch.randn(4, 6) / 2, spread * (0.5 + torch.rand(4, 6))
+    y = torch.randint(4, (6,))
+    uniform = torch.quasirandom.SobolEngine(4, True, 0).draw(2**17, dtype=torch.float64)
+    f = loc + scale * torch.special.ndtri(uniform.clamp(1e-9, 1 - 1e-9))[..., None]
+    weights = f.softmax(1)[:, y, range(6)][:, None]
+    mean = (weights * f).sum(0) / weights.sum(0)
+    variance = (weights * (f - mean).square()).sum(0) / weights.sum(0)
+    found = softmax_moments(loc, scale.square(), y)
+    close(found[0].exp(), weights.mean(0)[0], 0.02)
+    close(found[1] / scale, mean / scale, 0, 0.02)
+    close(found[2], variance, 0.03)
 
 
 def test_the_negative_binomial_has_the_stated_moments():

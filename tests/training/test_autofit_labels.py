@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 @pytest.fixture
 def small_is_large(monkeypatch):
-    monkeypatch.setattr(other_likelihoods, "_EXACT_ROWS", 64)
+    monkeypatch.setattr(other_likelihoods, "_EXACT_ROWS", 128)
 
 
 def test_fine_structure_is_classified_locally(small_is_large):
@@ -36,6 +36,25 @@ def test_a_variational_model_that_predicts_better_is_returned(small_is_large, mo
     model = sgp.autofit(X, X[:, 0] > 0, Binary(), kernel=kernel, num_inducing=12)
     assert model.neighbors is None and model.sites is None and model.kernel is kernel
     assert -model.posterior().log_predictive(X, X[:, 0] > 0).mean() < 0.2
+
+
+def test_labels_without_noise_get_a_sharp_link():
+    X = torch.rand(700, 2)
+    y = (X[:, 0] * 9).sin() > 2 * X[:, 1] - 1
+    model = sgp.autofit(X[:400], y[:400], Binary())
+    assert model.kernel.variance > 1000
+    assert -model.posterior().log_predictive(X[400:], y[400:]).mean() < 0.06
+
+
+def test_the_calibration_of_classes_helps_and_is_saved():
+    centres, y = 2.5 * torch.randn(5, 6), torch.randint(5, (400,))
+    X = centres[y] + torch.randn(400, 6)
+    model = sgp.autofit(X[:150], y[:150], MultiClass(5))
+    calibrated = model.posterior().log_predictive(X[150:], y[150:]).mean()
+    state, model.sharpness = model.state_dict(), 1.0
+    assert calibrated > model.posterior().log_predictive(X[150:], y[150:]).mean() + 0.005
+    model.load_state_dict(state)
+    assert model.posterior().log_predictive(X[150:], y[150:]).mean() == calibrated
 
 
 def test_separable_labels():

@@ -22,7 +22,7 @@ from ..lbfgs import LBFGSStepper
 from ..objective import Objective
 from ..ranges import Ranges
 from ..sample import sample_of
-from ..start import improve_start
+from ..start import assign, improve_start
 from .blocks import BlockSample, TrainingRows
 from .families import BLOCK_SIZE, BLOCKS, EXACT_ROWS, rough_estimate
 
@@ -107,5 +107,4 @@ def _try_finer_start(
         lengths[0] += step
         if (value := loss()) < lowest:
             best, lowest = [x.clone() for x in model.parameters()], value
-    for parameter, saved in zip(model.parameters(), best, strict=True):
-        parameter.copy_(saved)
+    assign(model, best)

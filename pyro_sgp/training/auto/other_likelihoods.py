@@ -8,34 +8,35 @@ from dataclasses import replace
 
 import torch
 from pyro.contrib.gp import kernels
+from pyro.contrib.gp.likelihoods import Binary, MultiClass
 from torch import Tensor, nn
 
 from ...approximations import BlockDiagonal, Diagonal, Spherical
-from ...guide.block_ep import DAMPING
+from ...guide.block_ep import DAMPING, Sweep
 from ...likelihoods.level import LatentLevel, constant_log_density
 from ...models.variational import VariationalSparseGP
 from ...models.with_sites import MOST_SWEEPS, SETTLED
 from ...prior import parameters
-from ...runtime.notices import NumericalWarning
 from ..fit import FitWarning, fit
 from ..ranges import Ranges
 from ..sample import RowSample, sample_of
 from ..start import improve_start, start_units
 from .blocks import TrainingRows
+from .calibration import calibrate_classes
 from .families import BLOCK_SIZE, BLOCKS, FAMILIES, Estimate, rough_estimate, walk_families
 from .given_kernel import standardised_metric
 from .inducing import place_inducing
 from .regression import INDUCING, LOCAL_INDUCING, NEIGHBORS, choose_neighbors
-from .sampled_ep import SampledEP
+from .rival import adopt, fit_quietly, rival_of
+from .sampled_ep import MOST_LOG_VARIANCE, SampledEP
 from .trial import Trial
 
-#: Up to this many latent values form one block, which makes the model an exact GP under EP.
-_EXACT_ROWS = 1024
+#: Up to this many rows form one block, or fewer with several latent processes: exact EP.
+_EXACT_ROWS = 2048
 _FIRST_STEPS, _MAIN_STEPS, _STEPS = 25, 30, 15
 _HELD_OUT_ROWS = 2048
+_SITE_BLOCK, _ROUGHLY_SETTLED = 256, 0.15
 _LEAST_NATS = 4.0
-#: Beyond this log variance, a link is as good as a step, and the evidence is flat.
-_NOISE_FREE = 6.5
 #: The variational model is tried if the global predictor loses fewer nats per row than this.
 _WITHIN_REACH = 0.02
 _VARIATIONAL_ROWS, _VARIATIONAL_STEPS = 2**18, 150
@@ -70,7 +71,7 @@ def fit_other_likelihood(
     if not own_kernel:
         model.kernel = start[1]
     model.resize_inducing(start[2])
-    model.approx = Diagonal()
+    model.approx = Diagonal()  # Undo whatever EP had learned before it failed.
     model.load_state_dict(start[0])
     model.approx = BlockDiagonal() if integrator.log_concave else Spherical()
     model.resize_inducing(place_inducing(model, data, num_inducing or INDUCING))
@@ -91,32 +92,44 @@ def _fit_by_ep(
     _learn(model, data, sample, own_kernel)
 
     report("sites")
-    exact = len(data) * model.latent_shape.numel() ** (1 / 3) <= 2 * _EXACT_ROWS
+    exact = len(data) * model.latent_shape.numel() ** (1 / 3) <= _EXACT_ROWS
     model.resize_inducing(place_inducing(model, data, num_inducing or LOCAL_INDUCING))
-    model.approx = BlockDiagonal(len(data), "contiguous") if exact else BlockDiagonal(BLOCK_SIZE)
-    with model.at_centre():
-        iteration = model.block_ep(1.0)
-        last = iteration.run(1 - DAMPING, MOST_SWEEPS, 0.0, SETTLED / 2)[-1]
-        if last.failed or not last.typical < SETTLED or not math.isfinite(last.log_evidence):
-            raise FloatingPointError("its sites did not converge")
-        model.keep_sites(iteration)
+    if len(data) > _SITE_BLOCK:  # Small blocks bring the sites most of the way, at less cost.
+        _run_ep(model, BlockDiagonal(BLOCK_SIZE // 2), _ROUGHLY_SETTLED)
+    approx = BlockDiagonal(len(data), "contiguous") if exact else BlockDiagonal(_SITE_BLOCK)
+    last = _run_ep(model, approx, 0.7 * SETTLED)
+    if last.failed or not last.typical < SETTLED or not math.isfinite(last.log_evidence):
+        raise FloatingPointError("its sites did not converge")
     model.neighbors = len(data) if exact else NEIGHBORS
     rows = data.random(len(data) if exact else _HELD_OUT_ROWS)
     trial = Trial(model, rows)
-    local = trial.score(model.neighbors)
-    learned = _beats_a_constant(model, data, rows, local.log_predictive)
-    # EP drops the correlation between classes, which often costs more than a bound's errors do.
-    worth_trying = model.integrator().vector
     if not exact:
         report("neighbours")
         model.neighbors = choose_neighbors(trial)
+    if isinstance(model.likelihood, MultiClass):
+        local = calibrate_classes(model, trial, len(rows))
+    else:
+        local = trial.score(model.neighbors)
+    learned = _beats_a_constant(model, data, rows, local.log_predictive)
+    # EP drops the correlation between classes, which can cost more than a bound's errors do.
+    worth_trying = model.integrator().vector and model.sharpness == 1
+    if not exact:
         worth_trying |= local.gain_over(trial.score(0))[0] < _WITHIN_REACH
     if worth_trying and learned and (count := min(len(rows), len(data) // 4)):
         report("variational model")
-        to_beat = trial.score(model.neighbors, count).log_predictive
         del trial
-        _try_variational(model, data, rows[:count], to_beat, num_inducing)
+        _try_variational(model, data, rows[:count], local.log_predictive[..., :count], num_inducing)
     return learned
+
+
+def _run_ep(model: VariationalSparseGP, approx: BlockDiagonal, tolerance: float) -> Sweep:
+    """Sweep over these blocks from the model's sites, and return the last sweep."""
+    model.approx = approx
+    with model.at_centre():
+        iteration = model.block_ep(1.0)
+        last = iteration.run(1 - DAMPING, MOST_SWEEPS, 0.0, tolerance)[-1]
+        model.keep_sites(iteration)
+    return last
 
 
 def _beats_a_constant(
@@ -144,14 +157,17 @@ def _learn(
     def climb(blocks: SampledEP, steps: int, first_step: float) -> float:
         ranges = Ranges()
         ranges.add(model, sample)
-        return blocks.learn(ranges, steps, first_step, _no_penalty if own_kernel else _penalty)
+        penalty = _no_penalty if own_kernel else _penalty
+        score = blocks.learn(ranges, steps, first_step, penalty)
+        labels = isinstance(model.likelihood, Binary | MultiClass)
+        return blocks.sharpen(score, penalty) if labels else score
 
     def draw(count: int, size: int) -> SampledEP:
         return SampledEP(model, data.sample(standardised_metric(model), count, size))
 
     # Each latent process has a factorisation of its own, so many classes get fewer blocks.
     count = max(round(BLOCKS / model.latent_shape.numel() ** 0.5), 12)
-    few = len(data) <= _EXACT_ROWS // 2
+    few = len(data) <= _EXACT_ROWS // 4
     climb(draw(count, BLOCK_SIZE // 2), _FIRST_STEPS, 0.3)
     blocks = draw(count, len(data) if few else BLOCK_SIZE)
     value = climb(blocks, _MAIN_STEPS, 0.15)
@@ -200,7 +216,7 @@ def _penalty(gp: VariationalSparseGP) -> Tensor:
         parameters.lengthscales(gp.kernel),
     )
     wide = (variance / 3).square() + ((lengths - math.log(lengths.numel()) / 2) / 2).square().sum()
-    return (wide / 2 + 20 * (variance - _NOISE_FREE).relu().square()).sum()
+    return (wide / 2 + 20 * (variance - MOST_LOG_VARIANCE).relu().square()).sum()
 
 
 def _no_penalty(gp: VariationalSparseGP) -> Tensor:
@@ -217,22 +233,15 @@ def _try_variational(
     """Train a copy by the bound without the held-out rows, and adopt it if it predicts better."""
     rows = data.random(_VARIATIONAL_ROWS)
     rest = rows[~torch.isin(rows, held)]
-    rival = copy.deepcopy(model, {id(x): x for x in (model.X, model.y)})
-    rival.sites = rival.neighbors = None
+    rival = rival_of(model)
+    rival.sites = None
     rival.approx = Diagonal() if model.integrator().log_concave else Spherical()
     rival.set_data(data.X[rest], data.y[..., rest], num_data=len(rest))
     rival.resize_inducing(place_inducing(model, data, num_inducing or INDUCING))
-    with warnings.catch_warnings():  # This is only a candidate, which is judged afterwards.
-        warnings.simplefilter("ignore", FitWarning)
-        warnings.simplefilter("ignore", NumericalWarning)
-        fit(rival, max_steps=_VARIATIONAL_STEPS, lr=0.05, progress=False)
-        found = rival.posterior().log_predictive(data.X[held], data.y[..., held])
-        gains = (found - to_beat).flatten()
-        # The score to beat is flattered: its kernel saw these rows. That tells when they are few.
-        doubt = 2 * gains.std(correction=0) / len(gains) ** 0.5 * (len(held) < _HELD_OUT_ROWS // 2)
-        if not gains.mean() + doubt > 0:
-            return
-        model.resize_inducing(rival.Xu.detach())
-        model.approx = rival.approx
-        model.load_state_dict(rival.state_dict())
-        fit(model, max_steps=_VARIATIONAL_STEPS // 2, lr=0.01, progress=False)
+    fit_quietly(rival, max_steps=_VARIATIONAL_STEPS, lr=0.05)
+    gains = (rival.posterior().log_predictive(data.X[held], data.y[..., held]) - to_beat).flatten()
+    # The score to beat is flattered: its kernel saw these rows. That tells when they are few.
+    doubt = 2 * gains.std(correction=0) / len(gains) ** 0.5 * (len(held) < _HELD_OUT_ROWS // 2)
+    if gains.mean() + doubt > 0:
+        adopt(model, rival)
+        fit_quietly(model, max_steps=_VARIATIONAL_STEPS // 2, lr=0.01)

@@ -1,7 +1,5 @@
 """``autofit`` for Gaussian noise."""
 
-import copy
-import warnings
 from collections.abc import Callable
 
 import torch
@@ -11,13 +9,12 @@ from torch import Tensor
 from ...approximations import Diagonal, PowerEP
 from ...models.regression import SparseGPRegression
 from ...prior.parameters import amplitudes
-from ...runtime.notices import NumericalWarning
-from ..fit import FitWarning, fit
 from .blocks import TrainingRows
 from .calibration import calibrate
 from .families import EXACT_ROWS, estimate_kernels
 from .given_kernel import learn_given_kernel
 from .inducing import place_inducing, unexplained_variance
+from .rival import adopt, fit_quietly, rival_of
 from .trial import HeldOut, Trial
 
 #: Beside neighbours, a modest number does best for its cost. A global model gets more.
@@ -125,9 +122,7 @@ def _choose_approximation(
         unseen, local = unseen.rescaled(), local.rescaled()
     if unseen.gain_over(local)[0] < -_LEAST_GAIN / 2:
         return held
-    model.resize_inducing(bound.Xu.detach())
-    model.approx = bound.approx
-    model.load_state_dict(bound.state_dict())
+    adopt(model, bound)
     return rival
 
 
@@ -251,19 +246,16 @@ def _fit_bound(
     """A copy whose inducing inputs and kernel the bound trains, without the held-out rows."""
     rows = data.random(_BOUND_ROWS + len(held))
     rest = rows[~torch.isin(rows, held)][:_BOUND_ROWS]
-    bound = copy.deepcopy(model, {id(x): x for x in (model.X, model.y)})
+    bound = rival_of(model)
     if model.neighbors and num_inducing is None and len(model.Xu) < INDUCING:
         bound.resize_inducing(place_inducing(model, data, INDUCING))
-    bound.neighbors, bound.approx = None, Diagonal()
+    bound.approx = Diagonal()
     noise = bound.per_point_noise()
     whole = None if noise is None else noise.data
     if noise is not None and whole is not None:
         noise.data = whole[rest]
     bound.set_data(data.X[rest], data.y[..., rest])
-    with warnings.catch_warnings():  # This is only a candidate, which is judged afterwards.
-        warnings.simplefilter("ignore", FitWarning)
-        warnings.simplefilter("ignore", NumericalWarning)
-        fit(bound, max_steps=_BOUND_STEPS, progress=False)
+    fit_quietly(bound, max_steps=_BOUND_STEPS)
     if noise is not None and whole is not None:
         noise.data = whole
     bound.set_data(data.X, data.y)

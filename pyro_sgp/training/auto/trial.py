@@ -9,7 +9,7 @@ from torch import Tensor
 from ...models.with_data import GPWithData
 from ...prediction.leave_one_out import Influence, held_out_moments, join
 from ...prediction.local import LocalPosterior
-from ...prediction.posterior import Posterior
+from ...prediction.posterior import Moments, Posterior
 
 
 class HeldOut(NamedTuple):
@@ -45,7 +45,7 @@ class Trial:
     """
 
     def __init__(self, gp: GPWithData, rows: Tensor) -> None:
-        self.gp = gp
+        self.gp, self.rows = gp, rows
         self._local: LocalPosterior | None = None
         with gp.at_centre():
             self.posterior, parts = gp.leave_one_out_parts(rows)
@@ -64,12 +64,21 @@ class Trial:
         return self._local
 
     @torch.no_grad()
-    def score(self, neighbors: int, count: int | None = None) -> HeldOut:
-        """Predict the first ``count`` rows, globally if ``neighbors`` is 0."""
+    def moments(self, neighbors: int, count: int | None = None) -> Moments:
+        """The mean and variance of f at the first ``count`` rows, globally for no ``neighbors``."""
         rows, z, c, s = self._influence
         chosen = Influence(rows[:count], z[..., :count, :], c[..., :count], s[..., :count])
-        posterior, y = self.predictor(neighbors), self.gp.y[..., chosen.rows]
-        loc, var = held_out_moments(posterior, self.gp.X, chosen, cavities=False)
-        mean, total, density = posterior.score(loc, var, y, chosen.rows)
+        return held_out_moments(self.predictor(neighbors), self.gp.X, chosen, cavities=False)
+
+    def score(self, neighbors: int, count: int | None = None) -> HeldOut:
+        """Predict the first ``count`` rows."""
+        return self.score_moments(*self.moments(neighbors, count))
+
+    @torch.no_grad()
+    def score_moments(self, loc: Tensor, var: Tensor) -> HeldOut:
+        """Score the first rows, given the mean and variance of f there."""
+        rows = self.rows[: loc.size(-1)]
+        y = self.gp.y[..., rows]
+        mean, total, density = self.posterior.score(loc, var, y, rows)
         y = y.to(mean)
         return HeldOut(var, total, y - mean if mean.shape == y.shape else y * math.nan, density)
