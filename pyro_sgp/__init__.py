@@ -18,6 +18,7 @@ from .likelihoods.integrators import is_log_concave
 from .losses.elbo import BlackBoxAlpha, StructuredELBO
 from .models.distributed import distribute
 from .models.latent import LatentGP
+from .models.noncentered import noncentered
 from .models.regression import SparseGPRegression
 from .models.variational import VariationalSparseGP
 from .models.with_data import BlockPredictionWarning
@@ -67,6 +68,7 @@ __all__ = [
     "is_log_concave",
     "likelihoods",
     "load_posterior",
+    "noncentered",
     "plot",
     "run_power_ep",
     "select_inducing",

@@ -107,6 +107,9 @@ class InducingNormal(_ProcessNormal):
         return (self.mean + (self._tril() @ z[..., None])[..., 0]).to(self.process.u_loc.dtype)
 
     def _log_density(self, value: Tensor) -> Tensor:
+        if self.prior and self.process.whiten:
+            squares = precise(value).flatten(-len(self.event_shape)).square().sum(-1)
+            return (squares + self.event_shape.numel() * math.log(math.tau)) / -2
         return self.as_multivariate_normal().log_prob(precise(value))
 
     def _log_normaliser(self) -> Tensor:

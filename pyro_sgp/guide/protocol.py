@@ -12,6 +12,10 @@ EXACT = "sgp_exact"
 UNDRAWN = "sgp_undrawn"
 #: On the guide site of a ``LatentGP``'s f: its :class:`DrawUsage`.
 USAGE = "sgp_usage"
+#: On the model site of a ``LatentGP``'s f: what ``noncentered`` needs to rewrite it.
+LATENT = "sgp_latent"
+#: On a site with one value for each data point in its last dimension, which ArviZ then names.
+POINTS = "sgp_points"
 
 _SHAPE_QUERIES = {"shape", "dtype", "device", "ndim", "requires_grad", "size", "dim", "__len__"}
 

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from ..guide.distributions import InducingNormal
 from ..guide.gaussian import LazyDistribution, SparseNormal
+from ..guide.protocol import POINTS
 from ..losses.traces import Site, batch_shape, elementwise_log_prob, sample_sites
 from ..models.minibatch import MinibatchGP
 from ..runtime.randomness import own_random_state
@@ -185,7 +186,7 @@ class _DimensionNames:
         for frame in site["cond_indep_stack"]:
             if frame.dim is not None and -len(shape) <= frame.dim - len(fn.event_shape):
                 wanted[frame.dim - len(fn.event_shape)] = frame.name
-        if isinstance(fn, LazyDistribution):
+        if isinstance(fn, LazyDistribution) or POINTS in site["infer"]:
             wanted[-1] = "inducing" if isinstance(fn, InducingNormal) else "point"
             if len(fn.event_shape) > 1:
                 wanted[-2] = "output"

@@ -35,7 +35,7 @@ from .blocking import BlockState
 from .handlers import AtCentre, draw_hyperparameters
 
 #: The format of our ``state_dict``, kept in its metadata.
-STATE_VERSION = 2
+STATE_VERSION = 3
 # Attributes that have other names in models that were pickled by release 0.1.
 _RENAMED = {"_blocking": "block_state", "_world": "ranks"}
 
@@ -47,6 +47,7 @@ class StructuredGP(Parameterized):
 
     #: How many nearest training rows a prediction also uses; ``None`` for global prediction.
     neighbors: int | None = None
+    default_approx: Approximation | None = None  #: the approximation, if the user chose none
 
     _version = STATE_VERSION
     _collapsed: ClassVar[bool] = False
@@ -190,6 +191,20 @@ class StructuredGP(Parameterized):
             self._pyro_context,
         ):
             self._begin("guide")
+            yield
+
+    @contextmanager
+    def at_draw(self, values: dict[str, Tensor]) -> Iterator[None]:
+        """Like :meth:`at_centre`, but the hyperparameters take these values, by site name."""
+        with (
+            HANDLERS,
+            torch.no_grad(),
+            borrowed(self, adopt=True),
+            poutine.block(),
+            poutine.condition(data=values),
+            self._pyro_context,
+        ):
+            self._begin("model")
             yield
 
     @contextmanager

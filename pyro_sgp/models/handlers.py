@@ -9,6 +9,7 @@ from pyro.contrib.gp.parameterized import Parameterized
 from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.do_messenger import DoMessenger
+from pyro.poutine.enum_messenger import EnumMessenger
 from pyro.poutine.guide import GuideMessenger
 from pyro.poutine.mask_messenger import MaskMessenger
 from pyro.poutine.messenger import Messenger, block_messengers
@@ -17,6 +18,7 @@ from pyro.poutine.replay_messenger import ReplayMessenger
 from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.scale_messenger import ScaleMessenger
 from pyro.poutine.trace_messenger import TraceMessenger
+from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Independent
 
@@ -104,6 +106,17 @@ class _SharedDraws(Messenger):
 def predicting() -> bool:
     """Whether sites are sampled and not scored, as under ``Predictive``."""
     return poutine.get_mask() is False
+
+
+def starting_a_sampler(first: bool) -> bool:
+    """Whether HMC or NUTS is making its first trace; with ``first``, before any latent site."""
+    kinds = [type(handler) for handler in _PYRO_STACK]
+    for index, handler in enumerate(_PYRO_STACK):
+        if isinstance(handler, TraceMessenger) and InitMessenger in kinds[index + 1 : index + 2]:
+            latent = (site for _, site in handler.trace.iter_stochastic_nodes())
+            alone = not first or all(map(site_is_subsample, latent))
+            return EnumMessenger in kinds[index:] and alone
+    return False
 
 
 def leaves_f_to_the_model(u: str, f: str) -> bool:

@@ -1,7 +1,8 @@
 """A sparse GP as one part of any Pyro model."""
 
-from collections.abc import Mapping
-from typing import Any
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any, overload
 
 import pyro
 import torch
@@ -12,25 +13,31 @@ from pyro.nn import PyroParam, pyro_method
 from torch import Tensor, nn
 from torch.distributions import constraints
 
-from ..approximations import Approximation, Spherical
+from ..approximations import Approximation, BlockDiagonal, Spherical
 from ..data.inputs import as_float, check_count, check_rows
 from ..geometry.partition import Partition
 from ..guide.distributions import ConditionalNormal, Stacked
 from ..guide.process import GPAtInputs
-from ..guide.protocol import USAGE, DrawUsage, GuideDraw
+from ..guide.protocol import LATENT, POINTS, USAGE, DrawUsage, GuideDraw
 from ..guide.structure import ScaledStructure, ShrunkStructure, Structure
+from ..prediction.mixture import MixturePosterior
 from ..prediction.posterior import Posterior
 from ..prior.mean import MeanFunction
+from ..runtime.devices import precise
+from ..runtime.snapshot import snapshot
 from .base import check_parts, require_tensor
 from .blocking import BlockState
 from .handlers import outside_point_handlers, predicting
 from .inducing_guide import GPWithInducingGuide, GuideWork, attach_guide_work
+from .noncentered import LatentSite
+from .sampled_rows import RESIDUAL, SampledRows
 
 _FOREIGN_GUIDE = (
-    "The sites of the GP {!r} come from an autoguide or a sampler, under which they barely move "
-    "and posterior() learns nothing. Call the GP's guide(X) in your guide, and hide its sites from "
-    "an autoguide with poutine.block(model, hide_fn=gp.owns)."
+    "The sites of the GP {!r} come from an autoguide or a sampler, under which they barely move. "
+    "Run it on pyro_sgp.noncentered(model). Or call the GP's guide(X) in your guide, and hide its "
+    "sites from an autoguide with poutine.block(model, hide_fn=gp.owns)."
 )
+_SAMPLED_BLOCK_SIZE = 64
 
 
 class LatentGP(GPWithInducingGuide):
@@ -44,6 +51,8 @@ class LatentGP(GPWithInducingGuide):
         def guide(X, y):
             latent.guide(X)
 
+    For NUTS or an autoguide in place of that guide, wrap the model in :func:`noncentered`.
+
     q(u) is whitened. The sites are ``<name>.u`` and ``<name>.f``; inside a ``PyroModule`` the
     attribute's path takes the place of the name, as for any submodule.
 
@@ -56,6 +65,8 @@ class LatentGP(GPWithInducingGuide):
     """
 
     whiten = True
+    #: The rows of the last fit under :func:`noncentered`.
+    sampled_rows: SampledRows | None = None
 
     def __init__(
         self,
@@ -84,7 +95,15 @@ class LatentGP(GPWithInducingGuide):
         self.u_loc = nn.Parameter(Xu.new_zeros(*self.latent_shape, len(Xu)))
         identity = Xu.new_ones(*self.latent_shape, len(Xu)).diag_embed()
         self.u_scale_tril = PyroParam(identity, constraints.lower_cholesky)
-        self._setup(Spherical() if approx is None else approx)
+        if approx is None:
+            approx = self.default_approx = Spherical()
+        self._setup(approx)
+
+    @property
+    def sampled_blocks(self) -> Approximation:
+        """The approximation whose blocks :func:`noncentered` uses."""
+        chosen = self.resolved_approx is not self.default_approx
+        return self.resolved_approx if chosen else BlockDiagonal(_SAMPLED_BLOCK_SIZE)
 
     @pyro_method
     def model(self, X: Tensor) -> Tensor:
@@ -113,10 +132,80 @@ class LatentGP(GPWithInducingGuide):
         with self._predicting():
             return self._explicit_posterior(None, self.Xu)(Xnew, full_cov)
 
-    def posterior(self, *, likelihood: Likelihood | None = None) -> Posterior:
-        """A frozen predictor of f; and of y too, if given a ``likelihood``."""
+    @overload
+    def posterior(self, *, likelihood: Likelihood | None = None) -> Posterior: ...
+
+    @overload
+    def posterior(
+        self,
+        *,
+        likelihood: Likelihood | None = None,
+        samples: Mapping[str, Tensor],
+        X: Tensor | None = None,
+    ) -> MixturePosterior: ...
+
+    def posterior(
+        self,
+        *,
+        likelihood: Likelihood | None = None,
+        samples: Mapping[str, Tensor] | None = None,
+        X: Tensor | None = None,
+    ) -> Posterior | MixturePosterior:
+        """A frozen predictor of f; and of y too, if given a ``likelihood``.
+
+        :param samples: Draws for a model from :func:`noncentered`, in place of the GP's own guide:
+            from ``MCMC.get_samples``, ``Predictive(guide, num_samples=...)`` or ``guide.median``.
+            The predictor averages over them, and uses the sampled residual of the nearest block.
+        :param X: The inputs at which the draws were made. By default those of the last fit.
+        """
+        if samples is not None:
+            return MixturePosterior(list(self._given_draws(samples, X, likelihood)))
+        if self.sampled_rows is not None and not self._parameters["u_loc"].any():
+            warnings.warn(
+                f"The GP {self._pyro_name!r} was fitted under noncentered, so its own guide is "
+                "still the prior. Pass the draws: posterior(samples=...).",
+                stacklevel=2,
+            )
         with self.at_centre():
             return self._freeze(self._explicit_posterior(likelihood, self.Xu))
+
+    def _given_draws(
+        self, samples: Mapping[str, Tensor], X: Tensor | None, likelihood: Likelihood | None
+    ) -> Iterator[Posterior]:
+        """The predictor of each draw."""
+        u_name, f_name = (f"{self._pyro_name}.{site}" for site in "uf")
+        names = [u_name, *sorted(self.prior_sites())]
+        if not samples.keys() >= set(names):
+            raise ValueError(f"Expected draws of {names}, but got {sorted(samples)}.")
+        names += [f_name + RESIDUAL] * (f_name + RESIDUAL in samples)
+        shape, rows = self._parameters["u_loc"].shape, self.sampled_rows
+        if X is not None:
+            with self.at_centre():
+                rows = SampledRows.of(self._split_particles(X)[0], self.sampled_blocks, self.kernel)
+        if rows is None:
+            raise ValueError("Expected the inputs at which the draws were made. Pass them as X=.")
+        single = samples[u_name].shape == shape
+        columns = (samples[name].detach()[None] if single else samples[name] for name in names)
+        for values in zip(*columns, strict=True):
+            draw = {name: x.detach() for name, x in zip(names, values, strict=True)}
+            u = draw.pop(u_name).to(self._held_inducing().device)
+            noise = draw.pop(f_name + RESIDUAL, None)
+            # Predictive pads each draw with dimensions for the plates that its site is not in.
+            u = u.reshape(*(size for size in u.shape[: -len(shape)] if size > 1), *shape)
+            with self.at_draw({name: _unpadded(x) for name, x in draw.items()}):
+                if noise is None or rows.latent:
+                    root = precise(u.new_zeros(shape[-1], 1))
+                    fixed = snapshot(likelihood)
+                    part = self._build_posterior(
+                        self.inducing_prior(), precise(u), root, fixed, rows.X
+                    )
+                else:
+                    rows.check(noise, f_name + RESIDUAL)
+                    noise = noise.reshape(*u.shape[:-1], -1).to(u.device)
+                    process = self._process(rows.X, None, len(rows.X))
+                    part = rows.posterior(process, u, noise, snapshot(likelihood))
+                part = self._freeze(part)
+            yield part
 
     def _run(self, X: Tensor, mode: str) -> Tensor:
         """Sample the sites u and f, from the prior or from the guide as ``mode`` says."""
@@ -131,24 +220,24 @@ class LatentGP(GPWithInducingGuide):
             self._begin(mode)
             num_data = self.num_data or points.num_data or rows
             processes = [self._process(x, self._partition(x), num_data) for x in inputs]
-            name, usage = self._pyro_get_fullname("f"), None
+            name, usage, site = self._pyro_get_fullname("f"), None, None
             if mode == "guide":
                 u = self._guide_u(processes[0], undrawn=False)
                 attach_guide_work(u, GuideWork(processes[0]))
                 usage = DrawUsage(name)
             else:
                 u, guide_work = self._model_u(processes[0])
-                if guide_work is None and u.requires_grad:  # A draw from the prior has no gradient.
-                    self._notices.warn("guide", _FOREIGN_GUIDE.format(self._pyro_name))
+                site = LatentSite(self, name, processes, u) if guide_work is None else None
             for process in processes[1:]:
                 process.u_scale_tril = processes[0].u_scale_tril
             structured = mode == "guide" and not predicting()
             structures = [self._structure(p) if structured else Structure(p) for p in processes]
             batch_shape = u.shape[: -self.u_loc.dim()]
+            infer = {USAGE: usage} if usage else {LATENT: site, POINTS: True} if site else {}
             with poutine.scale(scale=num_data / rows):
-                f = pyro.sample(
-                    name, self._given(structures, u), infer={USAGE: usage} if usage else None
-                )
+                f = pyro.sample(name, self._given(structures, u), infer=infer)
+        if site and not site.rewritten and u.requires_grad:  # A prior draw has no gradient.
+            self._notices.warn("guide", _FOREIGN_GUIDE.format(self._pyro_name))
         # Drop the size-1 dimensions that plates added, since f's own dimensions replace them.
         for _ in range(self.u_loc.dim()):
             if len(batch_shape) > 1 and batch_shape[-1] == 1:
@@ -223,3 +312,9 @@ class LatentGP(GPWithInducingGuide):
             )
         elif "precision" in self._pyro_params:
             del self.precision
+
+
+def _unpadded(value: Tensor) -> Tensor:
+    while value.dim() and len(value) == 1:
+        value = value[0]
+    return value

@@ -6,7 +6,6 @@ from typing import overload
 
 import pyro
 import torch
-from pyro import poutine
 from pyro.contrib import gp
 from pyro.contrib.gp.kernels import Kernel
 from pyro.nn import pyro_method
@@ -20,7 +19,6 @@ from ..prediction.leave_one_out import Influence, influences
 from ..prediction.mixture import MixturePosterior
 from ..prediction.posterior import Posterior, gaussian
 from ..prior.mean import MeanFunction
-from ..runtime.param_store import borrowed
 from .defaults import NOISE, starting_point
 from .handlers import outside_point_handlers
 from .with_data import GPWithData, check_arguments, check_noise_shape
@@ -180,14 +178,9 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
                 f"{sorted(samples)}."
             )
         components = []
-        with torch.no_grad(), borrowed(self, adopt=True), poutine.block():
-            for values in zip(*(samples[name] for name in sites), strict=True):
-                with (
-                    poutine.condition(data=dict(zip(sites, values, strict=True))),
-                    self._pyro_context,
-                ):
-                    self._begin("model")
-                    components.append(self._frozen_posterior(neighbors))
+        for values in zip(*(samples[name] for name in sites), strict=True):
+            with self.at_draw(dict(zip(sites, values, strict=True))):
+                components.append(self._frozen_posterior(neighbors))
         return MixturePosterior(components)
 
     def noise_parameter(self) -> Tensor | None:

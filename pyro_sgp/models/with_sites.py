@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..approximations import Approximation, PowerEP, Standard
+from ..approximations import PowerEP, Standard
 from ..collapsed.statistics import GaussianRegression
 from ..geometry.partition import Partition
 from ..guide.block_ep import DAMPING, BlockEP
@@ -40,7 +40,6 @@ class GPWithSites(MinibatchGP):
     sites: Sites | None = None
     #: A factor on what the sites say about the mean of f, which ``autofit`` calibrates.
     sharpness: float = 1.0
-    default_approx: Approximation | None = None  #: the approximation, if the user chose none
 
     @property
     def chose_blocks(self) -> bool:

@@ -1,5 +1,6 @@
 """Central intervals of predictive distributions."""
 
+from collections.abc import Sequence
 from numbers import Real
 from statistics import NormalDist
 
@@ -44,20 +45,30 @@ def mixture_interval(locs: Tensor, variances: Tensor, tail: float) -> tuple[Tens
 
 @torch.no_grad()
 def sampled_interval(
-    owner: nn.Module, integrator: Integrator, loc: Tensor, var: Tensor, tail: float
+    owner: nn.Module, parts: Sequence[tuple[Integrator, Tensor, Tensor]], tail: float
 ) -> tuple[Tensor, Tensor]:
-    """For any likelihood, from seeded draws of y at evenly spread values of ``f ~ N(loc, var)``."""
-    count, parts = max(_DRAWS, int(50 / tail)), []
-    step = chunk_rows(count * loc[..., :1].numel() // 4 + 1, loc.device)
-    grid = (torch.arange(count, dtype=loc.dtype, device=loc.device) + 0.5) / count
+    """For any likelihood, from seeded draws of y at evenly spread values of f.
+
+    :param parts: The components of an equal mixture: a likelihood, and the mean and variance of f.
+    """
+    integrator, like, _ = parts[0]
+    count, ends = len(parts) * -(-max(_DRAWS, int(50 / tail)) // len(parts)), []
+    step, rank = chunk_rows(count * like[..., :1].numel() // 4 + 1, like.device), int(tail * count)
+    grid = (torch.arange(count, dtype=like.dtype, device=like.device) + 0.5) / count
     with HANDLERS, own_random_state(owner, 0):
-        z = torch.special.ndtri(grid).view(-1, *[1] * loc.dim())
-        z = torch.randn(count, *loc.shape[:-1], 1).to(loc) if integrator.vector else z
-        for mean, spread in zip(loc.split(step, -1), deviation(var).split(step, -1), strict=True):
-            given = integrator.distribution(mean + spread * z)
-            if isinstance(given, torch.distributions.Categorical):
-                raise ValueError("Classes have no interval. Use class_probs, or noiseless=True.")
-            y, rank = given.sample().movedim(0, -1).contiguous(), int(tail * count) + 1
-            parts.append(torch.stack([y.kthvalue(i).values for i in (rank, count + 1 - rank)]))
-    lower, upper = torch.cat(parts, -1)
+        z = torch.special.ndtri(grid).view(-1, *[1] * like.dim())
+        z = torch.randn(count, *like.shape[:-1], 1).to(like) if integrator.vector else z
+        for start in range(0, max(like.size(-1), 1), step):
+            rows, draws = slice(start, start + step), []
+            for index, (integrator, loc, var) in enumerate(parts):
+                f = loc[..., rows] + deviation(var[..., rows]) * z[index :: len(parts)]
+                given = integrator.distribution(f)
+                if isinstance(given, torch.distributions.Categorical):
+                    raise ValueError(
+                        "Classes have no interval. Use class_probs, or noiseless=True."
+                    )
+                draws.append(given.sample().movedim(0, -1))
+            y = torch.cat(draws, -1).contiguous()
+            ends.append(torch.stack([y.kthvalue(i).values for i in (rank + 1, count - rank)]))
+    lower, upper = torch.cat(ends, -1)
     return lower, upper

@@ -212,7 +212,7 @@ class LocalPosterior(Posterior):
             K = torch.cat([K[:start], covariance.matrix(piece), K[stop:]])  # White noise included.
             weighted.append(_sparse_product(local, K) * covariance.amplitude)
         spread = w.new_zeros(*w.shape[:-1], len(rows))
-        spread = spread.scatter(-1, local.near.expand_as(w), w) * noise[..., None, :]
+        spread = spread.scatter_add(-1, local.near.expand_as(w), w) * noise[..., None, :]
         cross = covariance.matrix(x, inputs) * covariance.amplitude
         half = _sparse_product(local, ((torch.cat(weighted, -1) + spread) / 2 - cross).mT)
         total = covariance.amplitude * covariance.matrix(x) + half + half.mT - e @ e.mT

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from ..data.inputs import Data
+from ..likelihoods.integrators import is_gaussian
 from .intervals import mixture_interval, tail_of
-from .posterior import Moments, Posterior
+from .posterior import Moments, Posterior, intervals_by_sampling
 
 
 class MixturePosterior(nn.Module):
@@ -45,14 +46,22 @@ class MixturePosterior(nn.Module):
         return mean, (total + between) / len(locs)
 
     def predict(self, Xnew: Data) -> Tensor:
-        """The mean of y, shape ``(..., n)``."""
-        return self(Xnew)[0]
+        """The mean of y, or for a classifier the most probable label. Shape ``(..., n)``."""
+        if self.components[0].is_classifier:
+            return self.class_probs(Xnew).argmax(-1)
+        return torch.stack([part.predict(Xnew) for part in self.components]).mean(0)
+
+    def class_probs(self, Xnew: Data) -> Tensor:
+        """The probability of each class, shape ``(..., n, classes)``."""
+        return torch.stack([part.class_probs(Xnew) for part in self.components]).mean(0)
 
     def interval(
         self, Xnew: Data, level: float = 0.95, noiseless: bool = False, *, noise: Data | None = None
     ) -> tuple[Tensor, Tensor]:
         """The mixture's central interval; see :meth:`Posterior.interval`."""
-        tail = tail_of(level)
+        tail, first = tail_of(level), self.components[0]
+        if not (noiseless or is_gaussian(first.likelihood)):
+            return intervals_by_sampling(self.components, first.read_inputs(Xnew), noise, tail)
         each = [part(Xnew, noiseless=noiseless, noise=noise) for part in self.components]
         locs, variances = map(torch.stack, zip(*each, strict=True))
         return mixture_interval(locs, variances, tail)

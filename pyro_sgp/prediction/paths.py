@@ -64,7 +64,7 @@ class Paths(nn.Module):
         jitter = Luu.square().sum(-1) - covariance.amplitude * covariance.matrix(Xu).diagonal()
         noise, z = draw.normal((2, *shape, len(Xu))).to(Xu)
         prior = self._prior(Xu) + jitter.clamp(min=0).sqrt() * noise
-        whitened = loc + torch.einsum("...ij,p...j->p...i", root, z)
+        whitened = loc + torch.einsum("...ij,p...j->p...i", root, z[..., : root.size(-1)])
         self.register_buffer(
             "update", whitened - solve_rows(Luu, prior.flatten(0, -2)).view_as(prior)
         )

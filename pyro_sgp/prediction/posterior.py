@@ -1,7 +1,7 @@
 """The global posterior, which predicts from q(u) alone."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -113,7 +113,7 @@ class Posterior(nn.Module):
             )
         loc, var = self._joint(X) if full_cov else self.latent_marginals(X)
         if not noiseless:
-            integrator = self._integrator(len(X), noise)
+            integrator = self.integrator(len(X), noise)
             if integrator.noise is not None:
                 var = (
                     add_diagonal(var.contiguous(), integrator.noise)
@@ -134,10 +134,16 @@ class Posterior(nn.Module):
         X = self.read_inputs(Xnew)
         if is_gaussian(self.likelihood) or self.likelihood is None:
             return self(X)[0]
-        integrator = self._integrator(len(X), None)
-        if _is_classifier(integrator, precise(self.loc)[..., :1]):
+        if self.is_classifier:
             return self.class_probs(X).argmax(-1)
-        return self(X, noiseless=integrator.location_scale)[0]
+        return self(X, noiseless=self.integrator(len(X), None).location_scale)[0]
+
+    @property
+    def is_classifier(self) -> bool:
+        """Whether y is a class."""
+        if is_gaussian(self.likelihood) or self.likelihood is None:
+            return False
+        return _is_classifier(self.integrator(1, None), precise(self.loc)[..., :1])
 
     def interval(
         self, Xnew: Data, level: float = 0.95, noiseless: bool = False, *, noise: Data | None = None
@@ -152,11 +158,7 @@ class Posterior(nn.Module):
         tail, X = tail_of(level), self.read_inputs(Xnew)
         if noiseless or is_gaussian(self.likelihood):
             return normal_interval(*self(X, noiseless=noiseless, noise=noise), tail)
-        ends = sampled_interval(
-            self, self._integrator(len(X), noise), *self.latent_marginals(X), tail
-        )
-        lower, upper = (self.scaling.restore_loc(end).to(self.like.dtype) for end in ends)
-        return lower, upper
+        return intervals_by_sampling([self], X, noise, tail)
 
     def score(self, loc: Tensor, var: Tensor, y: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
         """The mean, variance and log density of the targets ``y`` of some training ``rows``.
@@ -164,7 +166,7 @@ class Posterior(nn.Module):
         :param loc: The standardised mean of f there, and ``var`` its variance.
         """
         if not is_gaussian(self.likelihood):
-            integrator = self._integrator(len(rows), None)
+            integrator = self.integrator(len(rows), None)
             density = _log_predictive(integrator, loc, var, self.scaling.targets(y, loc.dtype))
             if integrator.vector and _is_classifier(integrator, loc):
                 loc = integrator.class_probs(loc, var).mT
@@ -183,7 +185,7 @@ class Posterior(nn.Module):
     def log_predictive(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> Tensor:
         """``log p(ynew_n | data)`` for each point, shape ``(..., n)``."""
         X = self.read_inputs(Xnew)
-        integrator = self._integrator(len(X), noise)
+        integrator = self.integrator(len(X), noise)
         y = as_tensor(ynew, "ynew").to(X.device)
         outputs = self.loc.shape[: -2 if integrator.vector else -1]
         if y.shape != (*outputs, len(X)) or self.scaling.transposed is not None:
@@ -206,7 +208,7 @@ class Posterior(nn.Module):
     def class_probs(self, Xnew: Data) -> Tensor:
         """The probability of each class, shape ``(..., n, classes)``; two for ``Binary``."""
         X = self.read_inputs(Xnew)
-        integrator = self._integrator(len(X), None)
+        integrator = self.integrator(len(X), None)
         loc, var = self.latent_marginals(X)
         if not _is_classifier(integrator, loc):
             kind = type(integrator.distribution(loc)).__name__
@@ -300,7 +302,7 @@ class Posterior(nn.Module):
         loc = self.add_mean(precise(self.loc) @ a.mT, X)
         return loc, (residual + spread @ spread.mT).expand(*loc.shape, len(X))
 
-    def _integrator(self, rows: int, noise: Data | None) -> Integrator:
+    def integrator(self, rows: int, noise: Data | None) -> Integrator:
         """The likelihood's integrator for ``rows`` new points, with ``noise`` if it is given."""
         if self.likelihood is None:
             raise ValueError(
@@ -344,6 +346,17 @@ class WithStoredValues:
         values = {name: value.to(X.device) for name, value in self.values.items()}
         with HANDLERS, poutine.substitute(data=values):
             return self.function(X)
+
+
+def intervals_by_sampling(
+    mixture: Sequence[Posterior], X: Tensor, noise: Data | None, tail: float
+) -> tuple[Tensor, Tensor]:
+    """The central interval for y under an equal mixture of posteriors that share their units."""
+    first = mixture[0]
+    parts = [(part.integrator(len(X), noise), *part.latent_marginals(X)) for part in mixture]
+    ends = sampled_interval(first, parts, tail)
+    lower, upper = (first.scaling.restore_loc(end).to(first.like.dtype) for end in ends)
+    return lower, upper
 
 
 def gaussian(variance: Tensor) -> Likelihood:

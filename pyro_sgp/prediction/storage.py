@@ -21,11 +21,12 @@ from ..prior.mean import MeanFunction
 from ..runtime import files
 from ..runtime.snapshot import as_parameter, attach, blank, own_tensors, snapshot
 from ..runtime.threads import HANDLERS
+from .by_block import BlockPosterior
 from .local import LocalPosterior
 from .mixture import MixturePosterior
 from .posterior import Posterior, WithStoredValues
 
-POSTERIOR_VERSION = 2
+POSTERIOR_VERSION = 3
 
 # The only classes that a file can name. They are rebuilt from their attributes.
 _CLASSES: dict[str, Any] = {
@@ -84,7 +85,8 @@ def load_posterior(
         parts = {
             name: _rebuild(value, _template(given.get(name)), name) for name, value in saved.items()
         }
-        components.append((LocalPosterior if "neighbors" in parts else Posterior)(**parts))
+        local = BlockPosterior if "blocks" in parts else LocalPosterior
+        components.append((local if "neighbors" in parts else Posterior)(**parts))
     return MixturePosterior(components) if content["mixture"] else components[0]
 
 

@@ -1,0 +1,127 @@
+"""Rewrites the ``LatentGP`` sites of a model as standard normals, for NUTS and autoguides."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from pyro.infer.reparam.reparam import Reparam
+from torch import Tensor
+
+from ..guide.process import GPAtInputs
+from ..guide.protocol import LATENT, POINTS
+from .handlers import predicting, starting_a_sampler
+from .sampled_rows import RESIDUAL, SampledRows
+
+
+def noncentered(model: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a Pyro model that contains :class:`LatentGP` s, so that any inference can move::
+
+        wrapped = sgp.noncentered(model)
+        mcmc = MCMC(NUTS(wrapped), num_samples=500)
+        mcmc.run(X, y)
+        f_new = Predictive(wrapped, mcmc.get_samples())(Xnew)["trend.f"]
+
+    The latent sites of a GP become ``NAME.u`` and ``NAME.f_residual``, both standard normal. From
+    them ``f = mean + Kfu Luu⁻ᵀ u + blkdiag(L_b) residual``, where ``L_b L_bᵀ`` is one block of
+    ``Kff − Kfu Kuu⁻¹ Kuf``. That takes time linear in N, and is the exact GP if there is one block.
+    ``NAME.f`` stays in the trace as a deterministic site.
+
+    The blocks are those of the GP's ``approx``; or if it was given none, spatial blocks of 64 rows.
+    The inducing inputs are part of this prior, so they stay where they are.
+
+    The wrapper remembers the inputs of its last fit. At any others, ``Predictive`` draws f given u
+    and the sampled residual of the nearest block.
+    """
+    if not callable(model):
+        raise TypeError(f"Expected a Pyro model, which is a function, but got {model!r}.")
+    return poutine.reparam(model, config=_Strategy())
+
+
+@dataclass
+class LatentSite:
+    """What a ``LatentGP`` tells :func:`noncentered` about its site f, under the key ``LATENT``."""
+
+    gp: Any
+    name: str
+    processes: list[GPAtInputs]  #: one, or one for each particle that has its own inputs
+    u: Tensor
+    rewritten: bool = False
+
+
+@dataclass
+class _Strategy:
+    """Chooses the sites to rewrite, and remembers the rows of each."""
+
+    fitted: dict[str, SampledRows] = field(default_factory=dict)
+
+    def __call__(self, msg: Any) -> Reparam | None:
+        site: LatentSite | None = msg["infer"].get(LATENT)
+        if site is None or msg["is_observed"]:
+            return None
+        site.rewritten = msg["infer"]["_deterministic"] = True
+        return _FromNoise(site, self._rows(msg["name"], site))
+
+    def _rows(self, name: str, site: LatentSite) -> SampledRows:
+        """The rows that the residual belongs to: those of the last fit, or this run's own."""
+        process, known = site.processes[0], self.fitted.get(name) or site.gp.sampled_rows
+        X = process.X
+        assert X is not None
+        if known is not None and predicting():
+            return known
+        rows = known
+        if rows is None or not rows.describes(X) or (X.requires_grad and not rows.latent):
+            rows = SampledRows.of(X, site.gp.sampled_blocks, process.kernel)
+        if not predicting() and (known is None or site.u.requires_grad):
+            self.fitted[name] = site.gp.sampled_rows = rows
+        return rows
+
+
+class _FromNoise(Reparam):
+    """Replaces the site f by a standard normal residual and a deterministic value."""
+
+    def __init__(self, site: LatentSite, rows: SampledRows) -> None:
+        self.site, self.rows = site, rows
+
+    def apply(self, msg: Any) -> Any:
+        processes, u = self.site.processes, self.site.u
+        shape = processes[0].u_loc.shape
+        noise = self._residual()
+        if len(processes) == 1:
+            f = self._values(processes[0], u, noise)
+        else:
+            particles = processes, u.reshape(-1, *shape), noise.flatten(0, -len(shape) - 1)
+            f = torch.stack(list(map(self._values, *particles))).reshape(*u.shape[:-1], -1)
+        fn = dist.Delta(f, event_dim=len(shape), validate_args=False).mask(False)
+        return {"fn": fn, "value": f, "is_observed": True}
+
+    def _residual(self) -> Tensor:
+        """Sample ε at the remembered rows, with the leading dimensions of u."""
+        process, u, count = self.site.processes[0], self.site.u, len(self.rows.X)
+        assert process.X is not None
+        if len(process.X) < process.num_data and not predicting():
+            # A mini-batch has other rows each time, so no guide could learn its residual. Drawing
+            # it from the prior gives the standard bound.
+            if starting_a_sampler(first=False):
+                raise ValueError(
+                    f"Expected all {process.num_data} rows under HMC or NUTS, but {self.site.name} "
+                    f"has {len(process.X)}. Drop num_data, and do not subsample."
+                )
+            return torch.randn(*u.shape[:-1], count, dtype=u.dtype, device=u.device)
+        shape = (*process.u_loc.shape[:-1], count)
+        standard = dist.Normal(u.new_zeros(()), 1.0, validate_args=False).expand(shape)
+        name = self.site.name + RESIDUAL
+        noise = pyro.sample(name, standard.to_event(len(shape)), infer={POINTS: True})
+        self.rows.check(noise, name)
+        same = noise.shape[:-1].numel() == u.shape[:-1].numel()
+        return noise.reshape(*u.shape[:-1], count) if same else noise
+
+    def _values(self, process: GPAtInputs, u: Tensor, noise: Tensor) -> Tensor:
+        X = process.X
+        assert X is not None
+        if self.rows.describes(X):
+            return self.rows.values(process, u, noise).to(process.dtype)
+        return self.rows.values_elsewhere(process, u, noise).to(process.dtype)

@@ -1,0 +1,116 @@
+"""The rows and blocks that the sampled residual of a ``LatentGP`` belongs to."""
+
+from dataclasses import dataclass
+
+import torch
+from pyro.contrib.gp.kernels import Kernel
+from pyro.contrib.gp.likelihoods import Likelihood
+from torch import Tensor, nn
+
+from ..approximations import Approximation
+from ..geometry.metric import inverse_lengthscales
+from ..geometry.partition import Partition
+from ..guide.process import GPAtInputs
+from ..prediction.by_block import BlockPosterior
+from ..prior.independent_blocks import residual_floor, values_from_noise
+from ..prior.inducing import InducingPrior
+from ..prior.mean import prior_mean
+from ..runtime.devices import precise
+from .blocking import BlockState
+
+#: The name of the residual's site is that of f, followed by this.
+RESIDUAL = "_residual"
+
+
+@dataclass(frozen=True)
+class SampledRows:
+    """Turns draws of u and of the residual ε into values of f, here or at new inputs.
+
+    The blocks depend on the inputs alone, so that a draw means the same in every chain and process.
+    """
+
+    X: Tensor
+    partition: Partition
+    latent: bool  #: whether the inputs are themselves inferred, and so differ between draws
+
+    @classmethod
+    def of(cls, X: Tensor, approx: Approximation, kernel: Kernel) -> "SampledRows":
+        flat = X.detach().reshape(len(X), -1)
+        if X.requires_grad and isinstance(approx.partition, str):
+            partition = Partition.balanced(len(X), approx.block_size)
+        else:
+            read = inverse_lengthscales(kernel, flat.size(1))
+            metric = flat.double().std(0, correction=0).cpu().reciprocal().nan_to_num(0, 0, 0)
+            partition = BlockState(approx, metric if read is None else metric * (read > 0)).of(X)
+        return cls(X.detach().clone(), partition, X.requires_grad)
+
+    def describes(self, X: Tensor) -> bool:
+        """Whether ``X`` holds these rows."""
+        same_shape = X.shape == self.X.shape
+        return same_shape and (self.latent or torch.equal(X, self.X.to(X)))
+
+    def check(self, noise: Tensor, name: str) -> None:
+        if noise.size(-1) != len(self.X):
+            raise ValueError(
+                f"The draws of {name!r} are for {noise.size(-1)} rows, but the GP was last fitted "
+                f"to {len(self.X)}, or not at all. Make a new GP and wrapper, and call the wrapper "
+                "once with the arguments that gave these draws."
+            )
+
+    def values(self, process: GPAtInputs, u: Tensor, noise: Tensor) -> Tensor:
+        """f at the inputs of ``process``, which are these rows."""
+        X = process.X
+        assert X is not None
+        f = self._about_the_mean(process, _inducing(process), X, u, noise)
+        outputs = process.u_loc.shape[:-1]
+        mean = prior_mean(process.mean_function, X, process.scaling, process.dtype, outputs)
+        return f if mean is None else f + mean
+
+    def values_elsewhere(self, process: GPAtInputs, u: Tensor, noise: Tensor) -> Tensor:
+        """A draw of f at the inputs of ``process``, which are new."""
+        X = process.X
+        assert X is not None
+        if not self.latent:
+            return self.posterior(process, u, noise, None).draw(X)
+        # Where the rows lay in this draw is not known, so only u can inform the new points.
+        rows = SampledRows(X, Partition.balanced(len(X), self.partition.largest), True)
+        return rows.values(process, u, u.new_empty(*u.shape[:-1], len(X)).normal_())
+
+    def posterior(
+        self, process: GPAtInputs, u: Tensor, noise: Tensor, likelihood: Likelihood | None
+    ) -> BlockPosterior:
+        """The predictor of f given one draw."""
+        inducing, X = _inducing(process), self.X.to(u.device)
+        f = self._about_the_mean(process, inducing, X, u, noise)
+        return BlockPosterior(
+            kernel=process.kernel,
+            mean_function=process.mean_function,
+            likelihood=likelihood,
+            scaling=process.scaling,
+            Xu=inducing.Xu,
+            Luu=inducing.Luu,
+            loc=precise(u),
+            root=inducing.Luu.new_zeros(len(inducing.Xu), 1),
+            like=X.new_empty(0, *X.shape[1:], dtype=process.dtype),
+            site_loc=f,
+            site_var=residual_floor(inducing, process.jitter).expand(len(X)),
+            X=precise(X),
+            residual=f,
+            neighbors=self.partition.largest,
+            blocks=self.partition.labels().to(X.device),
+        )
+
+    def _about_the_mean(
+        self, process: GPAtInputs, inducing: InducingPrior, X: Tensor, u: Tensor, noise: Tensor
+    ) -> Tensor:
+        x, floor = precise(X), residual_floor(inducing, process.jitter)
+        partition = self.partition.to(X.device)
+        return values_from_noise(
+            inducing, x, partition, precise(u), precise(noise), floor, process.notices
+        )
+
+
+def _inducing(process: GPAtInputs) -> InducingPrior:
+    """p(u), with no gradient for learned inducing inputs: here they would overfit, as in FITC."""
+    Xu = process.Xu.detach() if isinstance(process.Xu, nn.Parameter) else process.Xu
+    return InducingPrior(process.kernel, Xu, process.jitter, process.notices)
