@@ -19,6 +19,7 @@ from .losses.elbo import BlackBoxAlpha, StructuredELBO
 from .models.distributed import distribute
 from .models.latent import LatentGP
 from .models.noncentered import noncentered
+from .models.outputs import IndependentGPs
 from .models.regression import SparseGPRegression
 from .models.variational import VariationalSparseGP
 from .models.with_data import BlockPredictionWarning
@@ -48,6 +49,7 @@ __all__ = [
     "Diagonal",
     "FitResult",
     "FitWarning",
+    "IndependentGPs",
     "LatentGP",
     "NaturalGradient",
     "NumericalWarning",

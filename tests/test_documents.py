@@ -25,6 +25,8 @@ PAGES = [
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_snippets(page, tmp_path, monkeypatch, float32):
+    if page.name == "adapters.md":
+        pytest.importorskip("botorch")
     monkeypatch.chdir(tmp_path)
     exec(
         compile("\n".join(SNIPPET.findall(page.read_text("utf-8"))), page, "exec"),

@@ -32,6 +32,8 @@ LAYERS = [
     "training",
     "interop",
     "compat",
+    "sklearn",
+    "botorch",
 ]
 MODULES = {
     path.relative_to(ROOT).with_suffix("").parts: ast.parse(path.read_text("utf-8"))

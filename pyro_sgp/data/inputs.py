@@ -1,6 +1,6 @@
 """Converts the user's arrays and data frames to tensors, and checks them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from numbers import Integral
 from types import SimpleNamespace
 from typing import Any, TypeAlias
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..runtime.devices import check_device, has_values
+from .tables import Table, read_table
 
 Data: TypeAlias = Tensor | ArrayLike
 """A tensor, an array, a data frame, a series or nested lists."""
@@ -19,37 +20,22 @@ Data: TypeAlias = Tensor | ArrayLike
 PIECE = 2**16
 
 
-def column_names(X: object) -> list[str] | None:
-    """The column names of a data frame, or ``None`` for other data."""
-    columns = getattr(X, "columns", None)
-    return None if columns is None else [str(name) for name in columns]
-
-
-def as_tensor(value: Data, name: str, columns: Sequence[str] | None = None) -> Tensor:
-    """Convert data to a tensor, sharing memory where possible.
+def as_tensor(value: Data | Table, name: str) -> Tensor:
+    """Convert real numbers to a tensor, sharing memory where possible.
 
     :param name: What to call the data in errors.
-    :param columns: The order in which to put the columns of a data frame.
     """
     if isinstance(value, Tensor):
         check_device(value.device, name)
+        if value.layout != torch.strided:
+            raise TypeError(f"Expected dense data as {name}, but it is sparse. Call .to_dense().")
         return value
-    if isinstance(value, str):
-        raise TypeError(f"Expected data as {name}, but got a name. Pass frame[{value!r}].")
-    found = column_names(value)
-    try:
-        array = _real_array(value, name)
-    except TypeError:
-        frame: Any = value
-        for label in () if found is None else frame.columns:
-            _real_array(frame[label], f"{name}'s column {label!r}")
-        raise
+    table = read_table(value, name)
+    array = _real_array(
+        value if table is None else table.stack([x.numbers() for x in table.columns]), name
+    )
     if np.ma.is_masked(value):
         array = np.ma.filled(np.ma.asarray(value, dtype=np.float64), np.nan)
-    if columns is not None and found is not None and found != list(columns):
-        if sorted(found) != sorted(columns) or len(set(found)) < len(found):
-            raise ValueError(f"Expected {name} to have the columns {columns}, but got {found}.")
-        array = array[:, [found.index(column) for column in columns]]
     if any(stride < 0 or stride % array.itemsize for stride in array.strides):
         array = array.copy()
     return torch.from_numpy(array if array.flags.writeable else _unflagged(array))
@@ -64,7 +50,7 @@ def _unflagged(array: np.ndarray) -> np.ndarray:
     return np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
 
 
-def _real_array(value: Data, name: str) -> np.ndarray:
+def _real_array(value: Any, name: str) -> np.ndarray:
     try:
         array = np.asarray(value)
         if array.dtype.kind in "mMc":
@@ -72,10 +58,7 @@ def _real_array(value: Data, name: str) -> np.ndarray:
         usable = array.dtype.kind in "fib" and array.dtype.isnative
         return array if usable else array.astype(np.float64)
     except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"Expected real numbers in {name}, but {error}. Encode text, dates and missing values "
-            "as numbers first."
-        ) from None
+        raise TypeError(f"Expected real numbers in {name}, but {error}.") from None
 
 
 def as_float(value: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
@@ -97,9 +80,10 @@ def check_values(
         bad = ~valid(piece)
         if bad.any():
             index = bad.nonzero()[0].tolist()
+            column = f" in column {index[1]}" if len(index) == 2 else ""
             raise ValueError(
                 f"Expected {name} to hold {allowed}, but row {start + index[0]} has "
-                f"{piece[tuple(index)].tolist()}."
+                f"{piece[tuple(index)].tolist()}{column}."
             )
 
 
@@ -140,6 +124,14 @@ def check_targets(y: Tensor, rows: int, name: str = "y") -> None:
             f"got shape {tuple(y.shape)}.{remedy}"
         )
     check_finite(y, name, dim=-1)
+
+
+def check_noise_shape(noise: Tensor, rows: int) -> None:
+    if noise.shape not in ((), (1,), (rows,)):
+        raise ValueError(
+            f"Expected one noise variance, or one for each of the {rows} points, but got shape "
+            f"{tuple(noise.shape)}. After set_data, assign a noise variance that matches."
+        )
 
 
 def targets_last(y: Tensor, rows: int) -> Tensor:

@@ -1,16 +1,24 @@
 """Converts between the user's units and the standardised units of a model's parameters."""
 
 import json
+import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..runtime.devices import precise
-from .inputs import PIECE, Data, as_float, as_tensor, targets_last
+from .encoding import ColumnType, encode, encoded_names
+from .inputs import PIECE, Data, as_float, as_tensor, check_positive, check_values, targets_last
+from .labels import read_labels
+from .tables import Column, Table, read_table
 
-_FIELDS = ("x_loc", "x_scale", "y_loc", "y_scale", "names", "transposed", "f_loc", "f_scale")
+_FIELDS = (
+    *("x_loc", "x_scale", "y_loc", "y_scale", "f_loc", "f_scale"),
+    *("names", "encoding", "transposed", "labels", "raw_mean", "exposure"),
+)
 
 
 class Scaling(nn.Module):
@@ -24,6 +32,10 @@ class Scaling(nn.Module):
     y_loc: Tensor | None
     y_scale: Tensor | None
     names: Tensor | None  #: the columns of a data frame, as JSON bytes
+    encoding: Tensor | None  #: their types, the outputs' names and the labels, as JSON bytes
+    labels: Tensor | None  #: the label of each class, if those are numbers other than 0, 1, ...
+    raw_mean: Tensor | None  #: present if the mean function works in the user's units
+    exposure: Tensor | None  #: the position of the input that multiplies the rate of counts
     transposed: Tensor | None  #: present if targets come as a table, one row per point
     #: Where targets cannot be standardised, as counts cannot, ``fit`` gives f the prior mean
     #: ``f_loc``, and the likelihood receives ``f_scale`` times f. Shape ``latent_shape + (1,)``.
@@ -38,22 +50,37 @@ class Scaling(nn.Module):
         # Files from earlier releases lack the fields that were added since.
         return self._buffers.get(name) if name in _FIELDS else super().__getattr__(name)
 
-    @classmethod
-    def from_data(cls, X: Tensor, y: Tensor | None, columns: list[str] | None) -> "Scaling":
-        """Standardise by the mean and standard deviation of the data.
+    def describe(
+        self,
+        names: list[str] | None,
+        types: list[ColumnType] | None,
+        outputs: list[str] | None,
+        labels: list[Any] | None,
+    ) -> None:
+        """Record the inputs' names and types, the outputs' names, and the classes' labels."""
+        assert self.x_loc is not None
+        device = self.x_loc.device
+        types = None if all(kind == ColumnType() for kind in types or ()) else types
+        given = {"types": types, "outputs": outputs, "labels": labels}
+        content = {key: value for key, value in given.items() if value}
+        for field, value in (("names", names), ("encoding", content)):
+            if value:
+                text = list(json.dumps(value).encode())
+                self._buffers[field] = torch.tensor(text, dtype=torch.uint8, device=device)
+        if labels and not isinstance(labels[0], str | bool):
+            self.labels = torch.from_numpy(np.array(labels)).to(device)
 
-        :param X: Shape ``(N, ...)``.
-        :param y: Shape ``(..., N)``, or ``None`` to leave targets unscaled.
-        :param columns: The column names, if ``X`` came from a data frame.
-        """
-        scaling = cls()
-        scaling.x_loc, scaling.x_scale = moments(X)
-        if y is not None:
-            scaling.y_loc, scaling.y_scale = (x[..., None] for x in moments(y.movedim(-1, 0)))
-        if columns is not None:
-            encoded = list(json.dumps(columns).encode())
-            scaling.names = torch.tensor(encoded, dtype=torch.uint8, device=X.device)
-        return scaling
+    def use_exposure(self, column: str | int, X: Tensor) -> None:
+        """Add the logarithm of this input to the prior mean of f, and hide it from the kernel."""
+        assert self.x_scale is not None
+        position = self.position(column, "exposure")
+        self.exposure = torch.tensor(position, device=X.device)
+        self.x_scale.view(-1)[position] = math.inf
+        check_positive(self.exposure_of(X), "the exposure")
+
+    def exposure_of(self, X: Tensor) -> Tensor:
+        assert self.exposure is not None
+        return X.flatten(1)[:, self.exposure] if X.dim() > 1 else X
 
     def set_latent_units(self, level: Tensor | None, unit: Tensor | None) -> None:
         """Set the prior mean (``level``) and the scale (``unit``) of the likelihood's input."""
@@ -62,12 +89,100 @@ class Scaling(nn.Module):
 
     def column_names(self) -> list[str] | None:
         """The training frame's columns, if the inputs came as one."""
-        return None if self.names is None else json.loads(bytes(self.names.tolist()))
+        return _parse(self.names)
+
+    def column_types(self) -> list[ColumnType] | None:
+        """The type of each of the training table's columns, unless all were numbers."""
+        return [ColumnType(*x) for x in self._recorded("types") or ()] or None
+
+    def input_names(self, width: int | None = None) -> list[str]:
+        """A name for each column of the encoded inputs, whose ``width`` a bare model must give."""
+        return encoded_names(self.column_names(), self._types(width))
+
+    def input_kinds(self, width: int | None = None) -> list[str]:
+        """The kind of each encoded column: that of its :class:`ColumnType`, or ``"exposure"``."""
+        kinds = [kind.kind for kind in self._types(width) for _ in range(kind.width)]
+        if self.exposure is not None:
+            kinds[int(self.exposure)] = "exposure"
+        return kinds
+
+    def position(self, column: str | int, argument: str) -> int:
+        """Where one of the user's columns, given by name or number, lies in the encoded inputs."""
+        names, types = self.column_names() or [], self._types(None)
+        index: Any = names.index(column) if isinstance(column, str) and column in names else column
+        if not isinstance(index, int) or not -len(types) <= index < len(types):
+            given = repr(column) if isinstance(column, str | int) else type(column).__name__
+            raise ValueError(
+                f"Expected {argument} to name a column of X, among {names or range(len(types))}, "
+                f"but got {given}."
+            )
+        if types[index].levels is not None:
+            raise ValueError(f"Expected a quantity for {argument}, but {column!r} is a category.")
+        return sum(kind.width for kind in types[:index])
+
+    def _types(self, width: int | None) -> list[ColumnType]:
+        width = width if self.x_loc is None else self.x_loc.numel()
+        return self.column_types() or [ColumnType()] * (width or 0)
+
+    def _recorded(self, key: str) -> Any:
+        return (_parse(self.encoding) or {}).get(key)
 
     def read_inputs(self, X: Data, name: str, dtype: torch.dtype) -> Tensor:
-        """The user's inputs as a float tensor, still in the user's units."""
-        X = as_tensor(X, name, None if isinstance(X, Tensor) else self.column_names())
-        return as_float(X, dtype if self.x_loc is None else self.x_loc.dtype)
+        """The user's inputs as a float tensor: encoded, but still in the user's units.
+
+        A tensor or an array of numbers counts as encoded already, if it has that many columns.
+        """
+        table = read_table(X, name)
+        types = None if isinstance(X, Tensor) else self.column_types()
+        if table is None and types and len(types) != sum(kind.width for kind in types):
+            array = np.asarray(X)
+            if array.shape[1:] == (len(types),) or (array.ndim == 1 == len(types)):
+                columns = enumerate(array.reshape(len(array), len(types)).T)
+                table = Table([Column(f"{name}'s column {i}", "number", x) for i, x in columns])
+        if table is None:
+            X = as_tensor(X, name)
+        else:
+            X = encode(table.select(self.column_names(), name), types, name)
+        X = as_float(X, dtype if self.x_loc is None else self.x_loc.dtype)
+        if self.exposure is not None and X.shape[1:].numel() == len(self.input_names()):
+            check_positive(self.exposure_of(X), "the exposure")
+        return X
+
+    def read_targets(self, y: Data, name: str) -> Tensor:
+        """The user's targets as a tensor, with a frame's columns in the order of training."""
+        if isinstance(y, Tensor):
+            return as_tensor(y, name)
+        return read_labels(y, self._recorded("labels"), name, self._recorded("outputs"))
+
+    def classes(self, y: Tensor, name: str = "y") -> Tensor:
+        """Class numbers in place of any other numbers that serve as labels."""
+        if (labels := self.labels) is None:
+            return y
+        allowed = f"the labels {labels.tolist()}"
+        check_values(y, name, allowed, lambda x: (x[..., None] == labels).any(-1), dim=-1)
+        return self.targets(y, torch.int64)
+
+    def restore_labels(self, classes: Tensor) -> Any:
+        """Class numbers as the user's labels: a tensor, or an array if those are text."""
+        if self.labels is not None:
+            return self.labels[classes]
+        if (labels := self._recorded("labels")) is None:
+            return classes
+        return (
+            classes.bool()
+            if labels[0] is False
+            else np.array(labels, object)[classes.cpu().numpy()]
+        )
+
+    def restore_targets(self, y: Tensor) -> Tensor:
+        """The inverse of :meth:`targets`."""
+        return self.restore_loc(y) if self.labels is None else self.labels[y.long()]
+
+    def mean_inputs(self, X: Tensor, dtype: torch.dtype) -> Tensor:
+        """What a mean function receives: the user's own numbers, or standardised ones."""
+        if self.raw_mean is None:
+            return self.inputs(X, dtype)
+        return X.to(torch.promote_types(X.dtype, dtype))
 
     def arrange_targets(self, y: Tensor, rows: int) -> Tensor:
         """``y`` with shape ``(..., rows)``. A square ``y`` is read like the training targets."""
@@ -82,12 +197,15 @@ class Scaling(nn.Module):
         return _standardise(X, self.x_loc, self.x_scale).to(dtype)
 
     def targets(self, y: Tensor, dtype: torch.dtype) -> Tensor:
-        """Standardised targets, ``(y − y_loc) / y_scale``."""
+        """Standardised targets, ``(y − y_loc) / y_scale``; for labels, class numbers."""
+        if self.labels is not None:
+            return torch.searchsorted(self.labels, y.to(self.labels.dtype).contiguous()).to(dtype)
         return _standardise(y, self.y_loc, self.y_scale).to(dtype)
 
     def restore_inputs(self, X: Tensor) -> Tensor:
         """Inputs, such as ``model.Xu``, in the user's units."""
-        return _restore(X, self.x_loc, self.x_scale)
+        scale = None if self.x_scale is None else self.x_scale.nan_to_num(posinf=0)
+        return _restore(X, self.x_loc, scale)
 
     def restore_loc(self, loc: Tensor) -> Tensor:
         """A standardised mean of y, shape ``(..., N)``, in the user's units."""
@@ -130,6 +248,10 @@ class Scaling(nn.Module):
                 saved = state.get(prefix + field)
                 self._buffers[field] = saved if saved is None else saved.clone()
         super()._load_from_state_dict(state, prefix, *args)
+
+
+def _parse(text: Tensor | None) -> Any:
+    return None if text is None else json.loads(bytes(text.tolist()))
 
 
 def _standardise(value: Tensor, loc: Tensor | None, scale: Tensor | None) -> Tensor:

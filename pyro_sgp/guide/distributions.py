@@ -246,7 +246,7 @@ class Observations(LazyDistribution):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         given = self.integrator.distribution(self._f).expand(self.shape())
         y = given.sample(torch.Size(sample_shape))
-        return self.scaling.restore_loc(y).to(y.dtype)
+        return self.scaling.restore_targets(y).to(y.dtype)
 
     def pointwise_log_prob(self, value: Tensor) -> Tensor:
         y = self.scaling.targets(value, self._f.dtype)

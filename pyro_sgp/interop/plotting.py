@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from ..data.inputs import Data, as_tensor
+from ..data.inputs import Data
 from ..prediction.mixture import MixturePosterior
+from ..prediction.outputs import OutputsPosterior
 from ..prediction.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 @torch.no_grad()
 def plot(
-    posterior: Posterior | MixturePosterior,
+    posterior: Posterior | MixturePosterior | OutputsPosterior,
     X: Data | None = None,
     y: Data | None = None,
     *,
@@ -39,6 +40,9 @@ def plot(
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("plot needs an optional package: pip install matplotlib") from error
+    if isinstance(posterior, OutputsPosterior):
+        y = None if X is None or y is None else posterior.split_targets(X, y)[output]
+        posterior, output = posterior.components[output], 0
     if not isinstance(posterior, Posterior | MixturePosterior):
         raise TypeError(f"Expected model.posterior(), but got {type(posterior).__name__}.")
     first = posterior.components[0] if isinstance(posterior, MixturePosterior) else posterior
@@ -56,11 +60,14 @@ def plot(
     loc, var = (x.reshape(-1, len(grid))[output].cpu() for x in posterior(grid))
     targets = None
     if X is not None and y is not None:
-        rows = first.scaling.arrange_targets(as_tensor(y, "y"), len(points))
+        rows = first.scaling.arrange_targets(first.scaling.read_targets(y, "y"), len(points))
         rows = rows.reshape(-1, len(points))
         targets = rows[min(output, len(rows) - 1)].cpu()
 
     ax = pyplot.subplots()[1] if ax is None else ax
+    for kind, axis in zip(first.scaling.input_kinds(width), (ax.xaxis, ax.yaxis), strict=False):
+        if kind == "time":  # Matplotlib counts days since 1970 too.
+            axis.axis_date()
     if width == 1:
         if targets is not None:
             ax.plot(points[:, 0], targets, ".", color="0.45", markersize=3)

@@ -63,7 +63,7 @@ class BinaryIntegrator(Integrator):
         self.log_concave = self.link in ("logit", "probit")
 
     def check(self, y: Tensor, name: str) -> None:
-        allowed = "the labels 0 and 1 (recode -1/+1 as `y > 0`)"
+        allowed = "the labels 0 and 1 (from_data and autofit take any two)"
         check_values(y, name, allowed, lambda x: (x == 0) | (x == 1), dim=-1)
 
     def distribution(self, f: Tensor) -> Distribution:

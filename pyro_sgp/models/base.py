@@ -271,7 +271,9 @@ class StructuredGP(Parameterized):
         """Copy a posterior so that further training does not change it."""
         posterior = frozen(posterior)
         if (function := posterior.mean_function) is not None:
-            probe = posterior.Xu[:2].reshape(-1, *posterior.like.shape[1:]).to(posterior.like.dtype)
+            raw = posterior.scaling.raw_mean is not None
+            probe = (posterior.inducing_inputs if raw else posterior.Xu)[:2]
+            probe = probe.reshape(-1, *posterior.like.shape[1:]).to(posterior.like.dtype)
             if stored := stored_values(cast(function, probe.dtype), probe):
                 del posterior.mean_function
                 posterior.mean_function = WithStoredValues(function, stored)

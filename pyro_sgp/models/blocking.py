@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..approximations import Approximation
-from ..data.fingerprints import fingerprint, row_keys, same_fingerprint
+from ..data.fingerprints import fingerprint, point_keys, row_keys, same_fingerprint
 from ..geometry.partition import Partition, check_block_size
 from ..geometry.spatial import spatial_partition
 from ..runtime.devices import has_values
@@ -178,6 +178,19 @@ class FullInputs:
             return None
         partition = Partition.from_labels(labels[position])
         return replace(partition, ids=blocks[partition.ids])
+
+    def find(self, X: Tensor, y: Tensor, whole_y: Tensor) -> tuple[Tensor, Tensor]:
+        """The first and the last row of the full data that equals each of a batch's."""
+        if "_points" not in vars(self):
+            self._points = point_keys(self.X, whole_y).sort(stable=True)
+        (keys, rows), found = self._points, point_keys(X.to(self.X.dtype), y.to(whole_y.dtype))
+        first, after = (torch.searchsorted(keys, found, right=x) for x in (False, True))
+        if (first == after).any():
+            raise ValueError(
+                "The model has a noise variance for each row, but this batch has rows that are "
+                "not among its data. For new data, assign a noise variance that matches."
+            )
+        return rows[first].to(X.device), rows[after - 1].to(X.device)
 
     @cached_property
     def _table(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,28 +1,34 @@
 """Good starting values from raw data, for both models' ``from_data``."""
 
 import warnings
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
-from pyro.contrib.gp.kernels import RBF, Kernel, Transforming
-from torch import Tensor
+from pyro.contrib.gp.kernels import RBF, Isotropy, Kernel, Transforming
+from torch import Tensor, nn
 
-from ..data.inputs import (
-    Data,
-    as_float,
-    as_tensor,
-    check_count,
-    check_rows,
-    check_targets,
-    column_names,
-    targets_last,
-)
+from ..data.inputs import Data, as_float, as_tensor, check_count, check_noise_shape, check_positive
+from ..data.reading import read_training_data
 from ..data.scaling import Scaling
+from ..prior.mean import MeanFunction, prior_mean
+from ..prior.seasons import Period, seasonal_kernel, set_periods, standardised_periods
 from ..prior.selection import median_distance, select_inducing, subsample
 from ..prior.standardising import keep_meaning
+from ..runtime.param_store import borrowed
 
 #: The paper's starting noise variance, for standardised targets.
 NOISE = 0.1
+
+
+@dataclass(frozen=True)
+class Known:
+    """What the user knows besides the data, in the data's own units."""
+
+    noise: Data | None = None
+    mean_function: MeanFunction | None = None
+    period: Period | None = None
+    exposure: str | int | None = None
 
 
 class StartingValues(NamedTuple):
@@ -33,6 +39,7 @@ class StartingValues(NamedTuple):
     kernel: Kernel
     Xu: Tensor
     scaling: Scaling
+    noise: Tensor | None  #: the known noise variance, standardised
 
 
 def starting_point(
@@ -43,55 +50,109 @@ def starting_point(
     seed: int,
     inducing: str,
     dtype: torch.dtype | None,
-    standardise_y: bool,
+    known: Known,
+    standardise_y: bool = True,
+    classes: int | None = None,
 ) -> StartingValues:
-    """Read raw data, and choose the scaling, the inducing inputs and a default kernel."""
+    """Read raw data, and choose the scaling, the inducing inputs and a default kernel.
+
+    :param classes: The number of classes, if ``y`` holds labels.
+    """
     check_count(num_inducing, "num_inducing")
-    columns = column_names(X)
-    X, y = as_tensor(X, "X"), as_tensor(y, "y")
-    if dtype is None:
-        floats = {as_float(x).dtype for x in (X, y) if x.is_floating_point()}
-        dtype = torch.float32 if floats == {torch.float32} else torch.float64
+    X, y, scaling, own_dtype = read_training_data(X, y, standardise_y, classes)
+    dtype = dtype or own_dtype
     if dtype not in (torch.float32, torch.float64):
         raise ValueError(f"Expected dtype torch.float32 or torch.float64, but got {dtype}.")
-    X = as_float(X, torch.float64)
-    check_rows(X, "X")
-    given, y = y.shape, targets_last(y.to(X.device), len(X))
-    check_targets(y, len(X))
-    scaling = Scaling.from_data(X, y if standardise_y else None, columns)
-    if y.dim() == 2 and y.shape != given:
-        scaling.transposed = torch.tensor(True, device=X.device)
-
     if kernel is not None:
         if not isinstance(kernel, Kernel):
             raise TypeError(f"Expected an instance of a Pyro GP kernel, but got {kernel!r}.")
-        _warn_of_unread_columns(kernel, X)
+        _cover_indicators(kernel, scaling)
         keep_meaning(scaling, kernel.to(X.device, dtype), X, y)
+    if known.exposure is not None:
+        scaling.use_exposure(known.exposure, X)
+    if known.mean_function is not None:
+        _use_mean(scaling, known.mean_function, X, y, dtype)
+    noise = None if known.noise is None else _standardise_noise(scaling, known.noise, X).to(dtype)
 
     generator = torch.Generator().manual_seed(int(seed))
     sample = scaling.inputs(subsample(X, num_inducing, generator), torch.float64)
+    periods = {} if known.period is None else standardised_periods(known.period, scaling)
     if kernel is None:
-        if X.dim() > 2:
-            raise ValueError(
-                f"Expected X of shape (N,) or (N, D), or a kernel, but got {tuple(X.shape)}."
-            )
-        width = X[0].numel()
-        kernel = RBF(width, sample.new_ones(()), sample.new_full((width,), median_distance(sample)))
-        kernel.to(X.device, dtype)
+        kernel = _default_kernel(sample, periods).to(X.device, dtype)
+    else:
+        _warn_of_unread_columns(kernel, X, scaling)
+        set_periods(kernel, periods, sample)
     Xu = select_inducing(sample, num_inducing, inducing, kernel=kernel, seed=seed)
     codes = (scaling.x_loc == 0) & (scaling.x_scale == 1) & (sample == sample.round()).all(0)
     if X.dim() == 2 and codes.any():  # Integer codes, such as tasks, must stay integers.
         Xu[:, codes] = sample[torch.cdist(Xu, sample).argmin(1)][:, codes]
-    return StartingValues(X, y, kernel, Xu.to(dtype), scaling)
+    return StartingValues(X, y, kernel, Xu.to(dtype), scaling, noise)
 
 
-def _warn_of_unread_columns(kernel: Kernel, X: Tensor) -> None:
+def _default_kernel(sample: Tensor, periods: dict[int, float]) -> Kernel:
+    if sample.dim() > 2:
+        raise ValueError(
+            f"Expected X of shape (N,) or (N, D), or a kernel, but its rows have shape "
+            f"{tuple(sample.shape[1:])}."
+        )
+    lengthscale = sample.new_full((sample[0].numel(),), median_distance(sample))
+    if periods:
+        return seasonal_kernel(periods, lengthscale)
+    return RBF(len(lengthscale), sample.new_ones(()), lengthscale)
+
+
+def _use_mean(
+    scaling: Scaling, function: MeanFunction, X: Tensor, y: Tensor, dtype: torch.dtype
+) -> None:
+    """Let the mean function work in the user's units, and scale y by what it leaves over."""
+    if not callable(function):
+        raise TypeError(f"Expected a function of the inputs as mean_function, got {function!r}.")
+    scaling.raw_mean = torch.tensor(True, device=X.device)
+    if isinstance(function, nn.Module):
+        function.to(X.device, dtype)
+    if scaling.y_scale is None:
+        return
+    with torch.no_grad(), borrowed(nn.Module(), adopt=True):
+        mean = prior_mean(function, X, scaling, dtype, y.shape[:-1])
+    assert mean is not None
+    left = (scaling.targets(y, torch.float64) - mean).square().mean(-1, keepdim=True).sqrt()
+    if not left.isfinite().all():
+        raise ValueError("Expected the mean function to be finite at every row of X.")
+    scaling.y_scale = scaling.y_scale * left.where(left > 1e-12, 1.0)
+
+
+def _standardise_noise(scaling: Scaling, noise: Data, X: Tensor) -> Tensor:
+    variance = as_float(as_tensor(noise, "noise")).to(X.device, torch.float64)
+    variance = variance[:, 0] if variance.shape == (len(X), 1) else variance
+    check_positive(variance, "noise")
+    check_noise_shape(variance, len(X))
+    assert scaling.y_scale is not None
+    # The outputs share one noise parameter, so they must share their unit too.
+    unit = scaling.y_scale.square().mean().sqrt()
+    scaling.y_scale = unit.expand_as(scaling.y_scale).clone()
+    return (variance.reshape(()) if variance.numel() == 1 else variance) / unit**2
+
+
+def _cover_indicators(kernel: Kernel, scaling: Scaling) -> None:
+    """Let a plain kernel that was made for all of a table's columns read their indicators too."""
+    widths = [kind.width for kind in scaling.column_types() or ()]
+    raw = kernel._parameters.get("lengthscale_unconstrained")
+    whole = list(kernel.active_dims) == [*range(len(widths))]
+    if isinstance(kernel, Isotropy) and whole and raw is not None:
+        kernel.input_dim, kernel.active_dims = sum(widths), [*range(sum(widths))]
+        if raw.numel() == len(widths) > 1:
+            raw.data = raw.data.repeat_interleave(torch.tensor(widths, device=raw.device))
+
+
+def _warn_of_unread_columns(kernel: Kernel, X: Tensor, scaling: Scaling) -> None:
     """Warn if ``X`` has more columns than ``input_dim``, since Pyro's kernels ignore the rest."""
     count = kernel.input_dim
     plain = not any(isinstance(part, Transforming) for part in kernel.modules())
-    if plain and X.dim() == 2 and count < X.size(1) and list(kernel.active_dims) == [*range(count)]:
+    if not (plain and X.dim() == 2 and list(kernel.active_dims) == [*range(count)]):
+        return
+    if set(scaling.input_kinds()[count:]) - {"exposure"}:
         warnings.warn(
-            f"The kernel reads only the first {count} of the {X.size(1)} columns of X. Give it "
-            f"input_dim={X.size(1)}, or drop the other columns.",
+            f"The kernel reads only the first {count} of the {X.size(1)} columns of X, and not "
+            f"{scaling.input_names()[count:][:6]}. Give it input_dim={X.size(1)}, or drop those.",
             stacklevel=4,
         )

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..data.fingerprints import is_subset
@@ -28,6 +29,7 @@ class MinibatchGP(GPWithData):
     _full: FullData | None = None
     _batch_scale: float | None = None
     _batch_share: Tensor | None = None
+    _batch_rows: Tensor | None = None
 
     def set_data(
         self,
@@ -112,11 +114,27 @@ class MinibatchGP(GPWithData):
             block_state=blocks,
             _batch_scale=scale,
             _batch_share=share,
+            _batch_rows=rows,
         )
         try:
             yield
         finally:
-            state.update(before, _batch_scale=None, _batch_share=None)
+            state.update(before, _batch_scale=None, _batch_share=None, _batch_rows=None)
+
+    def _noise_of_batch(self, noise: Tensor) -> Tensor:
+        """The current rows' entries of a noise variance that has one for each of the full data."""
+        if self._batch_rows is not None:
+            return noise[..., self._batch_rows]
+        full = self._full
+        if full is None or full.y is None or noise.size(-1) != len(full.whole.X):
+            return noise
+        first, last = full.whole.find(self.X, self.y, full.y)
+        if not torch.equal(noise[..., first], noise[..., last]):
+            raise ValueError(
+                "Some rows are equal in X and y but differ in noise, so set_data cannot tell which "
+                "the batch holds. Train with fit, which knows."
+            )
+        return noise[..., first]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         super()._apply(fn, recurse)

@@ -13,15 +13,16 @@ from torch import Tensor
 
 from ..approximations import Approximation, BlockDiagonal
 from ..collapsed.statistics import GaussianRegression
-from ..data.inputs import Data, as_tensor, check_positive
+from ..data.inputs import Data, as_tensor, check_noise_shape, check_positive
 from ..guide.gaussian import SparseNormal, prior_marginals
 from ..prediction.leave_one_out import Influence, influences
 from ..prediction.mixture import MixturePosterior
 from ..prediction.posterior import Posterior, gaussian
 from ..prior.mean import MeanFunction
-from .defaults import NOISE, starting_point
+from ..prior.seasons import Period
+from .defaults import NOISE, Known, starting_point
 from .handlers import outside_point_handlers
-from .with_data import GPWithData, check_arguments, check_noise_shape
+from .with_data import GPWithData, check_arguments
 
 
 class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
@@ -86,6 +87,9 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
         seed: int = 0,
         inducing: str = "kmeans",
         dtype: torch.dtype | None = None,
+        noise: Data | None = None,
+        mean_function: MeanFunction | None = None,
+        period: Period | None = None,
     ) -> "SparseGPRegression":
         """Build a model with good starting values, from tensors, arrays or data frames.
 
@@ -95,16 +99,24 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
             model = sgp.SparseGPRegression.from_data(X, y, num_inducing=128)
             sgp.fit(model)
 
+        :param X: Numbers, dates, durations and categories. ``model.X`` holds them as numbers.
         :param y: Shape ``(N,)``, ``(N, outputs)`` or ``(outputs, N)``.
         :param kernel: Acts on standardised inputs. The default is an ARD RBF whose lengthscales
             start at the median distance.
         :param inducing: A method of :func:`select_inducing`.
         :param dtype: Of the parameters: float32 if the data are, and float64 otherwise.
+        :param noise: The known noise variance in the units of ``y``, one or ``(N,)``. It is fixed.
+        :param mean_function: The prior mean in the units of ``y``, from rows of ``model.X``.
+        :param period: The length of a cycle, or ``{column: length}``; for dates, a ``timedelta``.
+            It sets the period of the kernel's ``Periodic`` part. Without a kernel, you get a
+            trend, short departures from it, and a cycle of just this length.
         """
-        start = starting_point(X, y, num_inducing, kernel, seed, inducing, dtype, True)
-        model = cls(
-            start.X, start.y, start.kernel, start.Xu, start.Xu.new_tensor(NOISE), approx=approx
-        )
+        known = Known(noise, mean_function, period)
+        start = starting_point(X, y, num_inducing, kernel, seed, inducing, dtype, known)
+        first = start.Xu.new_tensor(NOISE)
+        model = cls(start.X, start.y, start.kernel, start.Xu, first, mean_function, approx)
+        if start.noise is not None:
+            cls._fix(model, "noise", start.noise)
         model._standardise(start.scaling, seed)
         return model
 

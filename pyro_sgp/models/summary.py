@@ -38,7 +38,7 @@ def describe(
     """
     scaling, neighbors = posterior.scaling, getattr(posterior, "neighbors", 0)
     width = X[0].numel()
-    names = scaling.column_names() or [f"column {i}" for i in range(width)]
+    names = scaling.input_names(width)
     rows = [("Data", f"{len(X):,} rows, {width:,} input{'s' * (width > 1)}")]
     rows += _kernel_rows(posterior.kernel, scaling, names, X, "Kernel")
     rows += _likelihood_rows(posterior)
@@ -49,8 +49,9 @@ def describe(
         rows.append(("Method", "all rows in one block, and no approximation of the GP prior"))
         rows.append(("Prediction", "the exact GP; the posterior holds the training data"))
     else:
+        count = min(neighbors, len(X))
         rows.append(("Method", f"{len(posterior.Xu):,} inducing points, {_in_words(approx)}"))
-        local = f"local, from the {neighbors:,} nearest rows; the posterior holds the training data"
+        local = f"local, from the {count:,} nearest rows; the posterior holds the training data"
         rows.append(("Prediction", local if neighbors else "global, from the inducing points"))
     if score is not None:
         rows += _score_rows(*score, gaussian=type(posterior.likelihood).__name__ == "Gaussian")
@@ -69,6 +70,10 @@ def _in_words(approx: Approximation) -> str:
 
 def _numbers(values: Tensor) -> str:
     return ", ".join(f"{x:.4g}" for x in values.flatten().tolist())
+
+
+def _length(value: float) -> str:
+    return f"{value:.0f}" if 1e4 <= value < 1e7 else f"{value:.4g}"
 
 
 def _deviation(variance: Tensor, scaling: Scaling) -> str:
@@ -97,13 +102,16 @@ def _kernel_rows(
             yield indent + name, _numbers(value) if value.numel() <= 16 else str(tuple(value.shape))
             continue
         sample = X[:: len(X) // 10_000 + 1].reshape(-1, len(names)).double()
-        columns = [int(column) for column in kernel.active_dims]
+        columns, kinds = [int(x) for x in kernel.active_dims], scaling.input_kinds(len(names))
         for column, length in zip(columns, value.expand(len(columns)).tolist(), strict=True):
+            if kinds[column] == "exposure":
+                continue
             length *= 1 if scaling.x_scale is None else scaling.x_scale.view(-1)[column].item()
             idle = name == "lengthscale" and length > reach * sample[:, column].std(correction=0)
+            unit = " days" * (kinds[column] in ("time", "duration"))
             yield (
                 f"{indent}{name} of {names[column]}",
-                f"{length:.4g}{' (hardly matters)' * bool(idle)}",
+                f"{_length(length)}{unit}{' (hardly matters)' * bool(idle)}",
             )
     if isinstance(kernel, kernels.Combination):
         product = isinstance(kernel, kernels.Product)
@@ -130,6 +138,8 @@ def _likelihood_rows(posterior: Posterior) -> Iterator[tuple[str, str]]:
         if value is not None:
             scaled = key == "scale" and scaling.y_scale is not None
             yield f"  {key}", _deviation(value.square(), scaling) if scaled else _numbers(value)
+    if scaling.exposure is not None:
+        yield "  exposure", scaling.input_names()[int(scaling.exposure)]
     if scaling.f_loc is not None:
         yield "  prior mean of f", _numbers(scaling.restore_f(scaling.f_loc))
 

@@ -17,13 +17,15 @@ from ..guide.coordinates import Laplace, laplace
 from ..guide.evidence import IntegratedLikelihood
 from ..guide.gaussian import OptimalInducing
 from ..guide.process import same_value
+from ..likelihoods.conditional import NegativeBinomial
 from ..likelihoods.integrators import integrator_of, is_gaussian, is_log_concave
 from ..numerics.linalg import add_diagonal
 from ..numerics.triangular import lower_cholesky
 from ..prediction.posterior import Posterior
 from ..prior.mean import MeanFunction
+from ..prior.seasons import Period
 from ..runtime.ranks import Ranks
-from .defaults import starting_point
+from .defaults import Known, starting_point
 from .handlers import (
     PointHandlers,
     outside_point_handlers,
@@ -103,6 +105,10 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
         inducing: str = "kmeans",
         dtype: torch.dtype | None = None,
         latent_shape: tuple[int, ...] | None = None,
+        noise: Data | None = None,
+        mean_function: MeanFunction | None = None,
+        period: Period | None = None,
+        exposure: str | int | None = None,
     ) -> "VariationalSparseGP":
         """Build a whitened model with good starting values, from tensors, arrays or data frames.
 
@@ -111,19 +117,28 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
 
             model = sgp.VariationalSparseGP.from_data(X, labels, sgp.likelihoods.Binary())
             sgp.fit(model)
+
+        :param y: For ``Binary`` and ``MultiClass``, any labels. Classes follow their sorted order.
+        :param mean_function: The prior mean of f, from rows of ``model.X``.
+        :param exposure: For counts, the name or number of the column of ``X`` that multiplies
+            their rate, such as a population. The kernel sees zeros in its place.
         """
-        standardise = integrator_of(likelihood).location_scale
-        X, y, kernel, Xu, scaling = starting_point(
-            X, y, num_inducing, kernel, seed, inducing, dtype, standardise
+        known = Known(noise, mean_function, period, exposure)
+        _check_known(known, likelihood)
+        targets = integrator_of(likelihood).location_scale, _count_classes(likelihood)
+        X, y, kernel, Xu, scaling, variance = starting_point(
+            X, y, num_inducing, kernel, seed, inducing, dtype, known, *targets
         )
         if isinstance(likelihood, gp.likelihoods.MultiClass) and _is_one_hot(y, likelihood):
             raise ValueError(
                 "Expected one class number per row in y, but it is one-hot. Pass the argmax of "
                 "each row."
             )
-        model = cls(
-            X, y, kernel, Xu, likelihood.to(Xu), None, latent_shape, whiten=True, approx=approx
-        )
+        parts = kernel, Xu, likelihood.to(Xu), mean_function, latent_shape
+        model = cls(X, scaling.classes(y), *parts, whiten=True, approx=approx)
+        model.y = y
+        if variance is not None:
+            cls._fix(likelihood, "variance", variance)
         model._standardise(scaling, seed)
         return model
 
@@ -232,7 +247,7 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
 
     def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None]:
         X, y = super()._read_data(X, y)
-        self._check_targets(y)
+        self._check_targets(y if y is None else self.scaling.classes(y))
         return X, y
 
     def _check_targets(self, y: Tensor | None) -> None:
@@ -278,6 +293,30 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
                 add_diagonal(statistics.gram, 1.0),
                 regression.inducing.Luu,
             )
+
+
+def _count_classes(likelihood: Likelihood) -> int | None:
+    if isinstance(likelihood, gp.likelihoods.MultiClass):
+        return int(likelihood.num_classes)
+    return 2 if isinstance(likelihood, gp.likelihoods.Binary) else None
+
+
+def _check_known(known: Known, likelihood: Likelihood) -> None:
+    link, name = getattr(integrator_of(likelihood), "link", None), type(likelihood).__name__
+    if known.noise is not None and not is_gaussian(likelihood):
+        raise ValueError(
+            f"Expected noise only with Gaussian noise, but the likelihood is {name}. Leave one of "
+            "the two out."
+        )
+    if (
+        known.exposure is not None
+        and link != "log"
+        and not isinstance(likelihood, NegativeBinomial)
+    ):
+        raise ValueError(
+            f"Expected exposure only with Poisson() or NegativeBinomial(), whose rate is exp(f), "
+            f"but the likelihood is {name}."
+        )
 
 
 def _is_one_hot(y: Tensor, likelihood: Likelihood) -> bool:

@@ -4,14 +4,17 @@ from collections.abc import Callable, Iterator
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import torch
 from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
+from pyro.nn import PyroParam
 from torch import Tensor, nn
+from torch.distributions import constraints
 
 from ..approximations import Approximation, check_labels
 from ..collapsed.statistics import GaussianRegression
-from ..data.inputs import Data, as_float, as_tensor, check_count, check_rows, check_targets
+from ..data.inputs import Data, as_float, check_count, check_noise_shape, check_rows, check_targets
 from ..data.scaling import Scaling
 from ..geometry.metric import metric_of
 from ..geometry.partition import spread_rows
@@ -110,7 +113,7 @@ class GPWithData(StructuredGP):
             )
         if y is None:
             return X, None
-        y = _on_device(as_tensor(y, "y"), "y", Xu.device)
+        y = _on_device(self.scaling.read_targets(y, "y"), "y", Xu.device)
         if self.scaling.x_loc is not None:
             y = self.scaling.arrange_targets(y, len(X))
         check_targets(y, len(X))
@@ -133,6 +136,12 @@ class GPWithData(StructuredGP):
     def _standardise(self, scaling: Scaling, seed: int) -> None:
         self.scaling = scaling
         self._reset_blocks(seed)
+
+    @staticmethod
+    def _fix(module: nn.Module, name: str, variance: Tensor) -> None:
+        """Give ``module`` a noise variance that is known, and so not learned."""
+        setattr(module, name, PyroParam(variance, constraints.positive))
+        getattr(module, f"{name}_unconstrained").requires_grad_(False)
 
     def count_rows(self) -> int:
         """The number of rows, without sampling inputs that have a prior."""
@@ -160,7 +169,7 @@ class GPWithData(StructuredGP):
         with self.ranks.sharing_errors():
             check_noise_shape(noise, len(X))
             function = ranks.replicated_function(
-                self._mean_function(), self.scaling.inputs(X[:2], dtype)
+                self._mean_function(), self.scaling.mean_inputs(X[:2], dtype)
             )
             mean = prior_mean(function, X, self.scaling, dtype, None if y is None else y.shape[:-1])
         if y is None:
@@ -213,7 +222,7 @@ class GPWithData(StructuredGP):
             else:
                 rows = spread_rows(len(X), _SUMMARY_ROWS, torch.Generator().manual_seed(0))
                 posterior, rows, held = self._leave_out(rows.to(X.device))
-                score = y[..., rows], held
+                score = self.scaling.classes(y[..., rows]), held
             return describe(type(self).__name__, posterior, self.resolved_approx, X, score)
 
     def leave_one_out_parts(self, rows: Tensor | None) -> tuple[Posterior, Iterator[Influence]]:
@@ -233,6 +242,15 @@ class GPWithData(StructuredGP):
         posterior, parts = self.leave_one_out_parts(rows)
         posterior = self.localise(posterior, self.neighbors) if self.neighbors else posterior
         return posterior, *leave_one_out(posterior, *self.full_data(), parts)
+
+    def _build_posterior(self, inducing: InducingPrior, *parts: Any) -> Posterior:
+        posterior, approx = super()._build_posterior(inducing, *parts), self.resolved_approx
+        if approx.inflates:
+            alpha = float(np.mean(getattr(approx, "alpha", 1.0)))
+            given = self.block_state.partition if isinstance(approx.partition, Tensor) else None
+            size = approx.block_size if given is None else given.largest
+            posterior.use_blocks(alpha * precise(self._scale(inducing.Xu)), size)
+        return posterior
 
     def _optimal_posterior(
         self, regression: GaussianRegression, likelihood: Likelihood
@@ -323,11 +341,3 @@ def check_arguments(
     floats = [x.dtype for x in (X, Xu, y) if x is not None and x.is_floating_point()]
     dtype = reduce(torch.promote_types, floats or [torch.get_default_dtype()])
     return as_float(X, dtype), as_float(Xu, dtype).detach().clone()
-
-
-def check_noise_shape(noise: Tensor, rows: int) -> None:
-    if noise.shape not in ((), (1,), (rows,)):
-        raise ValueError(
-            f"Expected one noise variance, or one for each of the {rows} points, but got shape "
-            f"{tuple(noise.shape)}. After set_data, assign a noise variance that matches."
-        )

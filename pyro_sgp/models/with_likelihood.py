@@ -19,6 +19,7 @@ from ..guide.protocol import EXACT, UNDRAWN
 from ..guide.structure import ScaledStructure, Structure, fit_precision
 from ..likelihoods.integrators import Integrator, integrator_of, is_gaussian
 from ..likelihoods.units import in_units
+from ..prediction.posterior import gaussian
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import snapshot
 from .handlers import (
@@ -50,6 +51,9 @@ class GPWithLikelihood(GPWithSites, GPWithInducingGuide):
         X = self.X
         integrator = None if self.likelihood is None else self.integrator()
         noise = None if integrator is None else integrator.noise
+        if self.y is not None and noise is not None and noise.shape[-1:] not in ((), (1,)):
+            noise = self._noise_of_batch(noise)
+            integrator = integrator_of(gaussian(noise))
         if (
             self.y is not None
             and noise is not None
@@ -57,7 +61,7 @@ class GPWithLikelihood(GPWithSites, GPWithInducingGuide):
         ):
             raise ValueError(
                 f"Expected one noise variance, or one for each of the {len(X)} points, but got "
-                f"shape {tuple(noise.shape)}. Per-point noise needs the full data as the batch."
+                f"shape {tuple(noise.shape)}. For batches, build the model on the full data."
             )
         rows = max(self.num_data, points.num_data or 0)
         total = self._total_rows or rows

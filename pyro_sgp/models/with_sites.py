@@ -122,7 +122,7 @@ class GPWithSites(MinibatchGP):
             )
         sites = self.sites if self.sites is not None and len(sweeps) == 1 else iteration.sites
         base, scaling = self._unit_regression(partition), copy.copy(self.scaling)
-        vars(scaling)["_buffers"] = {**scaling._buffers, "y_loc": None, "y_scale": None}
+        vars(scaling)["_buffers"] = scaling._buffers | dict.fromkeys(["y_loc", "y_scale", "labels"])
         targets = sites.shift / sites.precision - (0 if base.mean is None else base.mean)
         targets = targets * (self.sharpness if self.sites is not None else 1.0)
         base = replace(base, mean=None, scaling=scaling, dtype=torch.float64, scale=base.noise)

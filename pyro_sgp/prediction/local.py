@@ -75,14 +75,17 @@ class LocalPosterior(Posterior):
     def around(cls, posterior: Posterior, X: Tensor, y: Tensor, neighbors: int) -> "LocalPosterior":
         """Add training data, in the user's units, to a global posterior."""
         check_count(neighbors, "neighbors")
-        neighbors = min(int(neighbors), len(X))
-        check_limit("max_block_size", neighbors, "A neighbourhood", "Use fewer neighbors")
-        residual = _residual(posterior, X, y) if posterior.sites is None else posterior.sites[0]
+        check_limit(
+            "max_block_size", min(neighbors, len(X)), "A neighbourhood", "Use fewer neighbors"
+        )
+        residual = (
+            centred_targets(posterior, X, y) if posterior.sites is None else posterior.sites[0]
+        )
         x = posterior.standardise(X)
         return cls(
             X=x.clone() if x is X else x,
             residual=residual,
-            neighbors=neighbors,
+            neighbors=int(neighbors),
             **posterior.constructor_arguments(),
         )
 
@@ -238,7 +241,7 @@ class LocalPosterior(Posterior):
         super()._load_from_state_dict(*args)
 
 
-def _residual(posterior: Posterior, X: Tensor, y: Tensor) -> Tensor:
+def centred_targets(posterior: Posterior, X: Tensor, y: Tensor) -> Tensor:
     """The standardised targets less their prior mean."""
     scaling, outputs = posterior.scaling, posterior.loc.shape[:-1]
     if y.shape[:-1] != outputs:

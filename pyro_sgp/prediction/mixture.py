@@ -45,7 +45,7 @@ class MixturePosterior(nn.Module):
         between = spread @ spread.mT if full_cov else spread.square().sum(-1)
         return mean, (total + between) / len(locs)
 
-    def predict(self, Xnew: Data) -> Tensor:
+    def predict(self, Xnew: Data) -> Any:
         """The mean of y, or for a classifier the most probable label. Shape ``(..., n)``."""
         if self.components[0].is_classifier:
             return self.class_probs(Xnew).argmax(-1)

@@ -53,6 +53,7 @@ class Posterior(nn.Module):
     loc: Tensor  # (..., M), the mean of Luu⁻¹ u
     root: Tensor  # (..., M, M); root rootᵀ is the covariance of Luu⁻¹ u
     like: Tensor  # (0, ...), with the shape of an input row and the dtype of the results
+    block_size: int = 1
 
     def __init__(
         self,
@@ -68,8 +69,12 @@ class Posterior(nn.Module):
         like: Tensor,
         site_loc: Tensor | None = None,
         site_var: Tensor | None = None,
+        inflation: Tensor | None = None,
+        block_size: int = 1,
     ) -> None:
         super().__init__()
+        if inflation is not None:
+            self.use_blocks(inflation, block_size)
         self.kernel, self.mean_function, self.likelihood = kernel, mean_function, likelihood
         self.scaling = scaling
         for name, value in {"Xu": Xu, "Luu": Luu, "loc": loc, "root": root, "like": like}.items():
@@ -80,6 +85,10 @@ class Posterior(nn.Module):
     def use_sites(self, loc: Tensor, var: Tensor) -> None:
         """Hold the Gaussian observations of f, less its prior mean, that stand in for the rows."""
         self._buffers.update(site_loc=loc, site_var=var)
+
+    def use_blocks(self, inflation: Tensor, size: int) -> None:
+        """Record that Power EP added ``inflation`` times these blocks of D to the noise."""
+        self._buffers["inflation"], self.block_size = inflation, size
 
     @property
     def sites(self) -> tuple[Tensor, Tensor] | None:
@@ -129,13 +138,16 @@ class Posterior(nn.Module):
             loc, var = self.scaling.restore_f(loc), self.scaling.restore_f_var(var, full_cov)
         return loc.to(self.like.dtype), var.to(self.like.dtype)
 
-    def predict(self, Xnew: Data) -> Tensor:
-        """The mean of y, or for a classifier the most probable label. Shape ``(..., n)``."""
+    def predict(self, Xnew: Data) -> Any:
+        """The mean of y, or for a classifier the most probable label. Shape ``(..., n)``.
+
+        Labels come back as they were written: in a tensor, or in a NumPy array if they are text.
+        """
         X = self.read_inputs(Xnew)
         if is_gaussian(self.likelihood) or self.likelihood is None:
             return self(X)[0]
         if self.is_classifier:
-            return self.class_probs(X).argmax(-1)
+            return self.scaling.restore_labels(self.class_probs(X).argmax(-1))
         return self(X, noiseless=self.integrator(len(X), None).location_scale)[0]
 
     @property
@@ -186,17 +198,9 @@ class Posterior(nn.Module):
         """``log p(ynew_n | data)`` for each point, shape ``(..., n)``."""
         X = self.read_inputs(Xnew)
         integrator = self.integrator(len(X), noise)
-        y = as_tensor(ynew, "ynew").to(X.device)
         outputs = self.loc.shape[: -2 if integrator.vector else -1]
-        if y.shape != (*outputs, len(X)) or self.scaling.transposed is not None:
-            y = self.scaling.arrange_targets(y, len(X))
-        if len(X):
-            check_targets(y, len(X), "ynew")
-        if outputs and y.shape[-len(outputs) - 1 : -1] != outputs:
-            raise ValueError(
-                f"Expected ynew of shape {(*outputs, len(X))}, but got {tuple(y.shape)}."
-            )
-        integrator.check(y, "ynew")
+        y = self.read_targets(ynew, len(X), outputs)
+        integrator.check(self.scaling.classes(y, "ynew"), "ynew")
         y = self.scaling.targets(y, torch.float64)
         loc, var = (
             x.expand(*y.shape[: y.dim() - len(outputs) - 1], *x.shape)
@@ -206,7 +210,7 @@ class Posterior(nn.Module):
         return (density + self.scaling.log_jacobian()).to(self.like.dtype)
 
     def class_probs(self, Xnew: Data) -> Tensor:
-        """The probability of each class, shape ``(..., n, classes)``; two for ``Binary``."""
+        """The probability of each class, in sorted order. Shape ``(..., n, classes)``."""
         X = self.read_inputs(Xnew)
         integrator = self.integrator(len(X), None)
         loc, var = self.latent_marginals(X)
@@ -230,6 +234,21 @@ class Posterior(nn.Module):
         """
         return Paths(self, num_paths, num_features, generator)
 
+    def update(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> "Posterior":
+        """A new posterior that has also seen these rows, at the same parameters::
+
+            posterior = posterior.update(Xnew, ynew)
+
+        The likelihood must be Gaussian. A global posterior takes O(n M² + M³) time, however many
+        rows it has seen. The result equals a posterior built from all the rows, except that under
+        Power EP with blocks a global one puts the new rows in blocks of their own.
+
+        :param noise: The noise variance of the new rows, if it is not that of the others.
+        """
+        from .update import updated
+
+        return updated(self, Xnew, ynew, noise)
+
     def save(self, path: str | PathLike) -> None:
         """Write a file that :func:`load_posterior` opens without executing pickled code."""
         from .storage import save_posterior
@@ -238,7 +257,7 @@ class Posterior(nn.Module):
 
     def constructor_arguments(self) -> dict[str, Any]:
         """The keyword arguments that rebuild this posterior, which is what a file stores."""
-        parts = ("kernel", "mean_function", "likelihood", "scaling")
+        parts = ("kernel", "mean_function", "likelihood", "scaling", "block_size")
         return {**{name: getattr(self, name) for name in parts}, **self._buffers}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
@@ -258,6 +277,19 @@ class Posterior(nn.Module):
             )
         check_finite(X, "Xnew")
         return X
+
+    def read_targets(self, ynew: Data, rows: int, outputs: torch.Size) -> Tensor:
+        """Check ``ynew``, and return it with shape ``(..., *outputs, rows)``."""
+        y = self.scaling.read_targets(ynew, "ynew").to(self.Xu.device)
+        if y.shape != (*outputs, rows) or self.scaling.transposed is not None:
+            y = self.scaling.arrange_targets(y, rows)
+        if rows:
+            check_targets(y, rows, "ynew")
+        if outputs and y.shape[-len(outputs) - 1 : -1] != outputs:
+            raise ValueError(
+                f"Expected ynew of shape {(*outputs, rows)}, but got {tuple(y.shape)}."
+            )
+        return y
 
     def conditional(self, X: Tensor) -> PriorConditional:
         """p(f|u), with a kernel that has second derivatives if ``X`` needs a gradient."""

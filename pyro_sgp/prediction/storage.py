@@ -24,6 +24,7 @@ from ..runtime.threads import HANDLERS
 from .by_block import BlockPosterior
 from .local import LocalPosterior
 from .mixture import MixturePosterior
+from .outputs import OutputsPosterior
 from .posterior import Posterior, WithStoredValues
 
 POSTERIOR_VERSION = 3
@@ -46,14 +47,15 @@ _NAMES = {cls: name for name, cls in _CLASSES.items()}
 _MODULE_INTERNALS = set(vars(Parameterized())) - {"training"}
 
 
-def save_posterior(posterior: Posterior | MixturePosterior, path: str | PathLike) -> None:
+def save_posterior(posterior: Any, path: str | PathLike) -> None:
     """Write each component's constructor arguments to ``path``, atomically."""
-    parts = posterior.components if isinstance(posterior, MixturePosterior) else [posterior]
     components = [
         {name: _serialise(value) for name, value in part.constructor_arguments().items()}
-        for part in parts
+        for part in getattr(posterior, "components", [posterior])
     ]
     content = {"components": components, "mixture": isinstance(posterior, MixturePosterior)}
+    if isinstance(posterior, OutputsPosterior):
+        content["outputs"] = [posterior.names, posterior.by_row]
     files.write(path, "posterior", POSTERIOR_VERSION, content)
 
 
@@ -87,6 +89,8 @@ def load_posterior(
         }
         local = BlockPosterior if "blocks" in parts else LocalPosterior
         components.append((local if "neighbors" in parts else Posterior)(**parts))
+    if "outputs" in content:
+        return OutputsPosterior(components, *content["outputs"])
     return MixturePosterior(components) if content["mixture"] else components[0]
 
 

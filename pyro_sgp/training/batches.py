@@ -94,14 +94,10 @@ class MixedBatches(Batches):
 def batches_for(objective: Objective, batch_size: int | None, seed: int) -> Batches | None:
     """The mini-batches for this model and loss, or ``None`` if each step should see all rows."""
     model = objective.module
-    if (
-        not isinstance(model, VariationalSparseGP)
-        or model.fixed_inputs() is None
-        or model.per_point_noise() is not None
-    ):
+    if not isinstance(model, VariationalSparseGP) or model.fixed_inputs() is None:
         if batch_size is not None and any(batch_size < gp.count_rows() for gp in objective.gps):
             raise ValueError(
-                "batch_size needs a VariationalSparseGP with fixed inputs and one noise variance. "
+                "batch_size needs a VariationalSparseGP with fixed inputs. "
                 "SparseGPRegression passes over all its data in chunks, in constant memory."
             )
         return None

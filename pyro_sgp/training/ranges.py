@@ -34,6 +34,8 @@ class Ranges:
     def add(self, gp: GPWithData, sample: RowSample) -> None:
         """Set the ranges of one model from its data, and bring its parameters inside them."""
         x, y = sample.standardised(gp)
+        if gp.scaling.raw_mean is not None and gp.scaling.y_loc is not None:
+            y = y - gp.prior_mean(sample.X, y.shape[:-1])
         likelihood = getattr(gp, "likelihood", None)
         additive = likelihood is None or integrator_of(likelihood).location_scale
         size, spread = (y.square().mean().item(), y.var(-1, correction=0).min().item())

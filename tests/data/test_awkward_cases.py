@@ -281,7 +281,7 @@ def test_arrays_frames_and_integer_columns(kind):
     with pytest.raises(ValueError, match=r"columns \['a', 'b', 'c'\]"):
         model(frame.rename(columns={"b": "z"}))
     with pytest.raises(TypeError, match="real numbers in X"):
-        from_data(kind, frame.assign(b="text"), y)
+        model(frame.assign(b="text"))
 
 
 @with_data

@@ -46,13 +46,6 @@ def test_a_kernel_that_leaves_columns_unread(recwarn):
         sgp.SparseGPRegression.from_data(X, y, 4, kernel=gp.kernels.RBF(1))
 
 
-@pytest.mark.parametrize("values", [["a", "b"], pd.to_datetime(["2020-01-01", "2020-01-02"])])
-def test_a_column_that_is_not_numbers(values):
-    frame = pd.DataFrame({"size": [1.0, 2.0], "when": values})
-    with pytest.raises(TypeError, match="X's column 'when'"):
-        sgp.SparseGPRegression.from_data(frame, [0.0, 1.0])
-
-
 def test_a_name_or_a_class_in_place_of_a_value():
     X, y, _ = data()
     with pytest.raises(TypeError, match=r"frame\['price'\]"):

@@ -18,20 +18,14 @@ _SHARPNESS_PRIOR = 0.25
 
 
 def calibrate(model: SparseGPRegression, held: HeldOut) -> None:
-    """Scale kernel and noise together; or with several outputs, the unit of each. No mean moves."""
-    variances, ratios = amplitudes(model.kernel), held.overconfidence
-    if not variances:
-        return
-    factors = [_factor(ratio) for ratio in ratios.reshape(-1, ratios.size(-1))]
-    if len(factors) == 1:
-        for parameter in (*variances, model.noise_unconstrained):
-            parameter += math.log(factors[0])
-    elif (unit := model.scaling.y_scale) is not None:
-        model.scaling.y_scale = unit * unit.new_tensor(factors).sqrt().view_as(unit)
+    """Scale kernel and noise together, which moves no mean."""
+    variances, factor = amplitudes(model.kernel), _factor(held.overconfidence)
+    for parameter in (*variances, model.noise_unconstrained) if variances else ():
+        parameter += math.log(factor)
 
 
 def _factor(ratio: Tensor) -> float:
-    """By how much one output's variances are clearly off, given its squared errors over them."""
+    """By how much the variances are clearly off, given the squared errors over them."""
     factor, error = ratio.mean().item(), ratio.std().item() / math.sqrt(len(ratio))
     factor = factor if abs(factor - 1) > 2 * error else 1.0
     # Where errors have heavy tails, the factor with the best density leaves intervals too short.

@@ -1,22 +1,23 @@
 """The ``autofit`` function."""
 
+import copy
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
-from pyro.nn import PyroParam
-from torch import Tensor
-from torch.distributions import constraints
 from tqdm import tqdm
 
 from ...approximations import Diagonal
-from ...data.inputs import Data, as_tensor, check_count, check_positive
-from ...likelihoods.integrators import is_gaussian
+from ...data.inputs import Data, check_count
+from ...data.outputs import split_outputs
+from ...likelihoods.integrators import integrator_of, is_gaussian
+from ...models.outputs import IndependentGPs
 from ...models.regression import SparseGPRegression
 from ...models.variational import VariationalSparseGP
-from ...models.with_data import check_noise_shape
+from ...prior.seasons import Period
 from ...runtime.param_store import borrowed
 from ...runtime.randomness import own_random_state
 from ...runtime.threads import HANDLERS
@@ -37,6 +38,8 @@ def autofit(
     noise: Data | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    period: Period | None = None,
+    exposure: str | int | None = None,
 ) -> Any:
     """Fit a GP to raw data, and choose whatever you leave out::
 
@@ -52,8 +55,10 @@ def autofit(
 
     Torch's random state and Pyro's param store are left as they were.
 
-    :param X: Inputs in any units, shape ``(N,)`` or ``(N, D)``: a tensor, array or data frame.
-    :param y: Targets, shape ``(N,)``, ``(N, outputs)`` or ``(outputs, N)``.
+    :param X: Inputs in any units, shape ``(N,)`` or ``(N, D)``: a tensor, an array, or a data
+        frame of numbers, dates, durations and categories.
+    :param y: Targets or labels, shape ``(N,)``, ``(N, outputs)`` or ``(outputs, N)``. Missing
+        ones are left out, with a warning that says how many.
     :param likelihood: ``None`` for Gaussian noise. Any other, such as ``Binary()``,
         ``MultiClass(C)``, ``Poisson()`` or ``NegativeBinomial()``, is fitted by block EP.
     :param kernel: Acts on standardised inputs, as in ``from_data``. Its form is kept, and its
@@ -62,22 +67,25 @@ def autofit(
     :param noise: The known noise variance in the units of ``y``, one or ``(N,)``. It stays fixed,
         as does the frozen variance of a Gaussian ``likelihood``.
     :param progress: Whether to show the stages. By default they appear after two seconds.
+    :param period: The length of a cycle, as in :meth:`SparseGPRegression.from_data`.
+    :param exposure: For counts, the column of ``X`` that multiplies their rate.
     :returns: A fitted :class:`SparseGPRegression` for Gaussian noise, and otherwise a
-        :class:`VariationalSparseGP`.
+        :class:`VariationalSparseGP`. Several outputs get one each, in an :class:`IndependentGPs`,
+        with copies of ``kernel`` and ``likelihood``.
     """
     if num_inducing is not None:
         check_count(num_inducing, "num_inducing")
     if isinstance(likelihood, Kernel):
         raise TypeError("Expected a likelihood third, but got a kernel. Pass it as `kernel=`.")
-    gaussian = likelihood is None or is_gaussian(likelihood)
-    if gaussian and likelihood is not None and noise is None:
+    if likelihood is not None and is_gaussian(likelihood):
         frozen = not any(x.requires_grad for x in likelihood.parameters())
-        noise = likelihood.variance.detach() if frozen else None
-    if noise is not None and not gaussian:
-        raise ValueError(
-            f"Expected noise only with Gaussian noise, but the likelihood is "
-            f"{type(likelihood).__name__}. Leave one of the two out."
-        )
+        noise = likelihood.variance.detach() if frozen and noise is None else noise
+        likelihood = None
+    if likelihood is None and exposure is not None:
+        raise ValueError("Expected a likelihood for counts with exposure. Pass Poisson().")
+    outputs = split_outputs(
+        X, y, noise, numbers=likelihood is None or integrator_of(likelihood).location_scale
+    )
     bar = tqdm(
         desc="autofit",
         bar_format="{desc}: {elapsed}{postfix}",
@@ -90,44 +98,56 @@ def autofit(
         bar.set_postfix_str(stage, refresh=False)
         bar.update()
 
+    models, options = [], {"seed": seed, "period": period}
+    options |= {} if likelihood is None else {"exposure": exposure}  # type: ignore[dict-item]
     with bar, torch.inference_mode(False):
-        options: Any = {"kernel": kernel, "approx": Diagonal(), "seed": seed, "inducing": "random"}
-        model: Any
-        if gaussian:
-            model = SparseGPRegression.from_data(X, y, 1, **options)
-        else:
-            model = VariationalSparseGP.from_data(X, y, likelihood, 1, **options)
-        generator = torch.Generator().manual_seed(int(seed))
-        known = None if noise is None else _fix_noise(model, noise)
-        data = TrainingRows(model.X.detach(), model.y.detach(), model.scaling, known, generator)
-        with HANDLERS, own_random_state(model, seed), borrowed(model, adopt=False), torch.no_grad():
-            if kernel is not None:
-                model.resize_inducing(place_inducing(model, data, num_inducing or INDUCING))
-            fit = fit_regression if gaussian else fit_other_likelihood
-            learned = fit(model, data, kernel is not None, num_inducing, report)
+        for output in outputs:
+            parts = (
+                copy.deepcopy((kernel, likelihood)) if len(outputs) > 1 else (kernel, likelihood)
+            )
+            model = _start(output.X, output.y, *parts, noise=output.noise, **options)
+            own_kernel, known = kernel is not None or period is not None, noise is not None
+            if not _fit(model, own_kernel, known, num_inducing, seed, report):
+                warnings.warn(
+                    "The model explains no more than a constant would: on training rows that were "
+                    f"left out, the inputs did not help to predict {output.title}.",
+                    FitWarning,
+                    stacklevel=2,
+                )
+            models.append(model)
         report("done")
-    if not learned:
-        warnings.warn(
-            "The model explains no more than a constant would: on training rows that were left "
-            "out, the inputs did not help to predict the targets.",
-            FitWarning,
-            stacklevel=2,
-        )
-    return model
+    if len(outputs) == 1:
+        return models[0]
+    return IndependentGPs(
+        models, [x.seen for x in outputs], [x.name for x in outputs], outputs[0].by_row
+    )
 
 
-def _fix_noise(model: SparseGPRegression, noise: Data) -> Tensor:
-    """Give the model a known noise variance, and return that in standardised units."""
-    variance = as_tensor(noise, "noise").to(model.X.device, torch.float64)
-    variance = variance[:, 0] if variance.shape == (len(model.X), 1) else variance
-    check_positive(variance, "noise")
-    check_noise_shape(variance, len(model.X))
-    scaling = model.scaling
-    assert scaling.y_scale is not None
-    # The outputs share one noise parameter, so they must share their unit too.
-    unit = scaling.y_scale.square().mean().sqrt()
-    scaling.y_scale = unit.expand_as(scaling.y_scale).clone()
-    variance = variance.reshape(()) if variance.numel() == 1 else variance
-    model.noise = PyroParam((variance / unit**2).to(model.Xu), constraints.positive)
-    model.noise_unconstrained.requires_grad_(False)
-    return variance / unit**2
+def _start(
+    X: Any, y: Any, kernel: Kernel | None, likelihood: Likelihood | None, **options: Any
+) -> Any:
+    """A model with the data and their scaling, and a placeholder for all that is yet to choose."""
+    options |= {"kernel": kernel, "approx": Diagonal(), "inducing": "random"}
+    with HANDLERS:
+        if likelihood is None:
+            return SparseGPRegression.from_data(X, y, 1, **options)
+        return VariationalSparseGP.from_data(X, y, likelihood, 1, **options)
+
+
+def _fit(
+    model: Any,
+    own_kernel: bool,
+    known_noise: bool,
+    num_inducing: int | None,
+    seed: int,
+    report: Callable[[str], None],
+) -> bool:
+    """Fit one model in place, and return whether it predicts better than a constant."""
+    noise = model.noise_unconstrained.detach().double().exp() if known_noise else None
+    generator = torch.Generator().manual_seed(int(seed))
+    data = TrainingRows(model.X.detach(), model.y.detach(), model.scaling, noise, generator)
+    with HANDLERS, own_random_state(model, seed), borrowed(model, adopt=False), torch.no_grad():
+        if own_kernel:
+            model.resize_inducing(place_inducing(model, data, num_inducing or INDUCING))
+        fit: Any = fit_regression if isinstance(model, SparseGPRegression) else fit_other_likelihood
+        return fit(model, data, own_kernel, num_inducing, report)

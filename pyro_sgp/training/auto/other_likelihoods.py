@@ -199,7 +199,7 @@ def _first_kernel(data: TrainingRows, sample: RowSample, level: LatentLevel) -> 
     z = level.pull.reshape(-1, len(sample.X))
     z = ((z - z.mean(-1, keepdim=True)) / z.std(-1, correction=0, keepdim=True)).nan_to_num(0, 0, 0)
     scaling = copy.deepcopy(data.scaling)
-    scaling.y_loc = scaling.y_scale = None
+    scaling.y_loc = scaling.y_scale = scaling.labels = None
     noise = z.new_tensor(0.25)  # Fixed, since runs of equal labels would drive it to zero.
     proxy = replace(data, X=sample.X, y=z.clamp(-5, 5), scaling=scaling, noise=noise)
     theta = rough_estimate(proxy).theta

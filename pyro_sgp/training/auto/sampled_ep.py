@@ -36,6 +36,9 @@ class SampledEP:
         self.sites: Sites | None = None
         #: The constant prior mean of f, if it is learned; shape ``latent_shape + (1,)``.
         self.level = None if gp.scaling.f_loc is None else gp.scaling.f_loc.detach()
+        self._offset: Tensor | float = 0.0
+        if gp.scaling.exposure is not None:
+            self._offset = gp.scaling.exposure_of(gp.X[blocks.rows.flatten()]).double().log()
         #: The last sweep's cavities, about the prior mean and in units of the prior's spread.
         self._cavities: tuple[Tensor, Tensor] | None = None
 
@@ -62,7 +65,7 @@ class SampledEP:
 
     @property
     def _mean(self) -> Tensor | float:
-        return 0.0 if self.level is None else self.level.detach()
+        return self._offset + (0.0 if self.level is None else self.level.detach())
 
     def _sweep(self, K: Tensor, integrator: Integrator) -> tuple[SiteBlocks, Cavities]:
         spread = diagonal(K).flatten().clamp(min=1e-8).sqrt()

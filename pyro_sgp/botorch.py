@@ -1,0 +1,92 @@
+"""Posteriors as BoTorch models. This needs the ``botorch`` extra."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .prediction.mixture import MixturePosterior
+from .prediction.outputs import OutputsPosterior
+from .prediction.posterior import Posterior
+
+try:
+    from botorch.models.model import Model
+    from botorch.posteriors import GPyTorchPosterior
+    from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+    from linear_operator.operators import DenseLinearOperator
+except ImportError as error:
+    raise ImportError("pyro_sgp.botorch needs an optional package: pip install botorch") from error
+
+__all__ = ["as_botorch"]
+
+# Several candidate sets share one joint prediction, of which only their own blocks are kept.
+_POINTS_AT_ONCE = 256
+
+
+def as_botorch(posterior: Posterior | MixturePosterior | OutputsPosterior) -> Model:
+    """A BoTorch model for ``model.posterior()``, with gradients in the inputs::
+
+        acquisition = LogExpectedImprovement(as_botorch(model.posterior()), best_f=y.max())
+        Xnew, _ = optimize_acqf(acquisition, bounds, q=1, num_restarts=8, raw_samples=256)
+
+    It takes inputs as numbers, like the rows of ``model.X``, and gives the Gaussian distribution of
+    f in the user's units. For a mixture, that is the Gaussian with the same mean and covariance.
+    """
+    if not isinstance(posterior, Posterior | MixturePosterior | OutputsPosterior):
+        raise TypeError(f"Expected model.posterior(), but got {type(posterior).__name__}.")
+    return _PosteriorModel(posterior)
+
+
+class _PosteriorModel(Model):
+    def __init__(self, predictor: Any) -> None:
+        super().__init__()
+        self.predictor = predictor
+        parts = getattr(predictor, "components", [predictor])
+        parts = parts if isinstance(predictor, OutputsPosterior) else parts[:1]
+        self._num_outputs = sum(part.loc.shape[:-1].numel() for part in parts)
+
+    @property
+    def num_outputs(self) -> int:
+        return self._num_outputs
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.Size()
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: Any = None,
+    ) -> Any:
+        """The joint distribution of each set of q points, for ``X`` of shape ``(..., q, d)``."""
+        if X.dim() < 2:
+            raise ValueError(f"Expected X of shape (..., q, d), but got {tuple(X.shape)}.")
+        loc, cov = self._moments(X, noiseless=observation_noise is not True)
+        if output_indices is not None:
+            loc, cov = loc[output_indices], cov[output_indices]
+        if isinstance(observation_noise, Tensor):
+            noise = observation_noise.expand(*X.shape[:-1], len(loc)).movedim(-1, 0)
+            cov = cov + noise.diag_embed()
+        pairs = zip(loc, cov, strict=True)
+        each = [MultivariateNormal(mean, DenseLinearOperator(matrix)) for mean, matrix in pairs]
+        joint = (
+            each[0] if len(each) == 1 else MultitaskMultivariateNormal.from_independent_mvns(each)
+        )
+        result = GPyTorchPosterior(joint)
+        return result if posterior_transform is None else posterior_transform(result, X=X)
+
+    def _moments(self, X: Tensor, noiseless: bool) -> tuple[Tensor, Tensor]:
+        """Shapes ``(outputs, ..., q)`` and ``(outputs, ..., q, q)``."""
+        q, locs, covs = X.size(-2), [], []
+        step = X.shape[:-1].numel() if q == 1 else q * max(_POINTS_AT_ONCE // q, 1)
+        for points in X.flatten(0, -2).split(step):
+            loc, var = self.predictor(points, q > 1, noiseless)
+            if q > 1:
+                sets = len(points) // q
+                var = var.reshape(-1, sets, q, sets, q).diagonal(0, 1, 3).movedim(-1, 1)
+            locs.append(loc.reshape(self.num_outputs, -1, q))
+            covs.append(var.reshape(self.num_outputs, -1, q, q))
+        shape = (self.num_outputs, *X.shape[:-1])
+        return torch.cat(locs, 1).reshape(shape).to(X), torch.cat(covs, 1).reshape(*shape, q).to(X)

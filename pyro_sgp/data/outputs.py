@@ -1,0 +1,127 @@
+"""Splits targets into their outputs, each with just the rows at which it was observed."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .inputs import Data, as_tensor, check_finite, check_noise_shape, check_positive, targets_last
+from .tables import Table, read_table
+
+
+class Output(NamedTuple):
+    """The training data of one output, ready for ``from_data``."""
+
+    X: Tensor | Table
+    y: Tensor | Table
+    noise: Tensor | None
+    seen: Tensor  #: (N,), whether each of the user's rows has a target
+    name: str | None  #: its column, if the targets came as a data frame
+    title: str  #: what messages call it
+    by_row: bool  #: whether the targets came with one row for each point
+
+
+def split_outputs(X: Data, y: Data, noise: Data | None, numbers: bool) -> list[Output]:
+    """The data of each output. A warning counts the missing targets that are left out.
+
+    :param noise: One variance, or one for each row; or, like ``y``, one for each target.
+    :param numbers: Whether the targets must be numbers, and not labels.
+    """
+    inputs = read_table(X, "X") or as_tensor(X, "X")
+    rows = count_rows(inputs)
+    targets, names, by_row = split_targets(y, rows, "y")
+    variances = split_noise(noise, rows, len(targets), names, by_row)
+    outputs = []
+    for index, (target, variance) in enumerate(zip(targets, variances, strict=True)):
+        name = None if names is None else names[index]
+        title = (
+            "the targets" if len(targets) == 1 else f"output {index if name is None else name!r}"
+        )
+        if numbers:
+            target = _as_numbers(target)
+        seen = observed(target)
+        own = inputs
+        if not seen.all() and len(seen) == rows:
+            if not seen.any():
+                raise ValueError(f"Expected some values in {title}, but all {rows:,} are missing.")
+            count = int((~seen).sum())
+            warnings.warn(
+                f"Left out {count:,} of {rows:,} rows with a missing value in {title}.",
+                stacklevel=3,
+            )
+            own, target = take_rows(inputs, seen, "X"), take_rows(target, seen, "y")
+            if variance is not None and variance.numel() > 1:
+                check_positive(variance.where(seen.to(variance.device), 1.0), "noise")
+                variance = variance[seen]
+        outputs.append(Output(own, target, variance, seen, name, title, by_row))
+    return outputs
+
+
+def count_rows(X: Tensor | Table) -> int:
+    return len(X.columns[0].values) if isinstance(X, Table) else len(torch.atleast_1d(X))
+
+
+def split_targets(
+    y: Data, rows: int, name: str, order: list[str] | None = None, by_row: bool = False
+) -> tuple[list[Any], list[str] | None, bool]:
+    """Each output's values, their names, and whether ``y`` has one row for each point.
+
+    :param order: The order in which to take a data frame's columns.
+    :param by_row: How to read a square ``y``.
+    """
+    if (table := read_table(y, name)) is not None:
+        table = table.select(order, name)
+        return [Table([column], flat=True) for column in table.columns], table.names, True
+    given = as_tensor(y, name)
+    values = given.mT if by_row and given.shape == (rows, rows) else targets_last(given, rows)
+    if values.dim() > 2:
+        raise ValueError(
+            f"Expected {name} of shape (N,), (N, outputs) or (outputs, N), but got "
+            f"{tuple(given.shape)}."
+        )
+    return list(values) if values.dim() == 2 else [values], None, values is not given
+
+
+def split_noise(
+    noise: Data | None, rows: int, count: int, order: list[str] | None, by_row: bool
+) -> list[Any]:
+    """The noise variance of each of ``count`` outputs: ``None``, one number, or ``(rows,)``."""
+    if noise is None:
+        return [None] * count
+    table = read_table(noise, "noise")
+    if count > 1 and table is not None and len(table.columns) > 1:
+        noise = table.select(order, "noise")  # type: ignore[assignment]
+    variance = as_tensor(noise, "noise").double()
+    if variance.shape in ((rows, count), (1, count)) and (by_row or rows != count):
+        variance = variance.mT
+    each = list(variance) if variance.dim() == 2 and len(variance) == count else [variance] * count
+    each = [x[:, 0] if x.shape == (rows, 1) else x for x in each]
+    check_noise_shape(each[0], rows)
+    return each
+
+
+def observed(target: Tensor | Table) -> Tensor:
+    """Which rows of one output have a value, on the CPU."""
+    if isinstance(target, Table):
+        return torch.from_numpy(~target.columns[0].missing())
+    return ~torch.atleast_1d(target).isnan().cpu()
+
+
+def take_rows(data: Any, seen: Tensor, name: str) -> Any:
+    """The rows in the mask ``seen``. An error about one of them gives its original number."""
+    if isinstance(data, Table):
+        return data.take(np.flatnonzero(seen.numpy()))
+    seen = seen.to(data.device)
+    check_finite(data.where(seen.view(-1, *[1] * (data.dim() - 1)), 0), name)
+    return data[seen]
+
+
+def _as_numbers(target: Tensor | Table) -> Tensor:
+    try:
+        return as_tensor(target, "y")
+    except TypeError as error:
+        raise TypeError(
+            f"{error} For labels, pass the likelihood Binary() or MultiClass(count)."
+        ) from None

@@ -1,0 +1,160 @@
+"""Estimators for scikit-learn, on top of ``autofit``. They need the ``sklearn`` extra."""
+
+import copy
+from numbers import Integral
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import torch
+from pyro.contrib.gp.kernels import Kernel
+from pyro.contrib.gp.likelihoods import Binary, Likelihood, MultiClass
+
+from .prior.seasons import Period
+from .runtime.threads import HANDLERS
+from .training.auto.entry import autofit
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
+    from sklearn.utils import check_array, check_consistent_length, check_random_state, column_or_1d
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "pyro_sgp.sklearn needs an optional package: pip install 'scikit-learn>=1.6'"
+    ) from error
+
+__all__ = ["GPClassifier", "GPRegressor"]
+
+
+class _GPEstimator(BaseEstimator):
+    """Fitting leaves the model in ``model_``, and its predictor in ``posterior_``."""
+
+    _reads_tables: bool
+
+    def _read_inputs(self, X: Any, reset: bool) -> Any:
+        """Check ``X`` as scikit-learn does, but leave a table of more than numbers as it is."""
+        frame = nw.from_native(X, eager_only=True, pass_through=True)
+        mixed = isinstance(frame, nw.DataFrame) and not all(
+            dtype.is_numeric() for dtype in frame.schema.values()
+        )
+        self._reads_tables = mixed if reset else self._reads_tables
+        if self._reads_tables or (isinstance(frame, nw.DataFrame) and reset):
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            return X if self._reads_tables else frame.select(nw.all().cast(nw.Float64)).to_native()
+        return validate_data(self, X, reset=reset, dtype=np.float64)
+
+    def _fit(self, X: Any, y: np.ndarray, likelihood: Likelihood | None, **options: Any) -> None:
+        check_consistent_length(X, y)
+        seed = self.random_state
+        if not isinstance(seed, Integral):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        options |= {"num_inducing": self.num_inducing, "period": self.period, "progress": False}
+        with HANDLERS:  # Pyro's state is global, so threads take turns.
+            kernel = copy.deepcopy(self.kernel)
+            self.model_ = autofit(X, y, likelihood, kernel=kernel, seed=int(seed), **options)
+            self.posterior_ = self.model_.posterior()
+
+    def _require_targets(self, y: Any) -> None:
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+
+
+class GPRegressor(MultiOutputMixin, RegressorMixin, _GPEstimator):
+    """Gaussian process regression that chooses its own kernel, noise and approximation::
+
+        mean, std = GPRegressor().fit(X, y).predict(Xnew, return_std=True)
+
+    ``X`` needs no scaling, and may be a data frame with dates and categories. The arguments are
+    those of :func:`~pyro_sgp.autofit`, with ``random_state`` as its seed. The kernel is copied.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        num_inducing: int | None = None,
+        noise: Any = None,
+        period: Period | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.kernel, self.num_inducing, self.noise = kernel, num_inducing, noise
+        self.period, self.random_state = period, random_state
+
+    def fit(self, X: Any, y: Any) -> "GPRegressor":
+        """Fit targets of shape ``(n,)`` or ``(n, outputs)``."""
+        self._require_targets(y)
+        X = self._read_inputs(X, reset=True)
+        y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+        self._fit(X, y.T if y.shape == (len(y),) * 2 else y, None, noise=self.noise)
+        return self
+
+    def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
+        """The mean, and with it the standard deviation or the covariance. Outputs come last.
+
+        As in ``GaussianProcessRegressor``, these include noise that was learned (its
+        ``WhiteKernel``), but not noise that was given (its ``alpha``).
+        """
+        check_is_fitted(self)
+        if return_std and return_cov:
+            raise RuntimeError("At most one of return_std or return_cov can be requested.")
+        X = self._read_inputs(X, reset=False)
+        moments = self.posterior_(X, return_cov, noiseless=self.noise is not None)
+        several = moments[0].dim() > 1
+        mean, var = ((x.movedim(0, -1) if several else x).numpy() for x in moments)
+        return (mean, var) if return_cov else (mean, np.sqrt(var)) if return_std else mean
+
+    def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
+        """Joint draws at ``X``, shape ``(n, n_samples)`` or ``(n, outputs, n_samples)``."""
+        mean, cov = self.predict(X, return_cov=True)
+        noise = check_random_state(random_state).standard_normal((*mean.T.shape, n_samples))
+        values, vectors = torch.linalg.eigh(torch.from_numpy(cov.T.copy()))
+        draws = (vectors * values.clamp(min=0).sqrt()[..., None, :]).numpy() @ noise
+        return mean[..., None] + (draws.swapaxes(0, 1) if mean.ndim > 1 else draws)
+
+
+class GPClassifier(ClassifierMixin, _GPEstimator):
+    """Gaussian process classification by expectation propagation, for any number of classes::
+
+        probs = GPClassifier().fit(X, labels).predict_proba(Xnew)
+
+    The inputs and arguments are those of :class:`GPRegressor`.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        num_inducing: int | None = None,
+        period: Period | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.kernel, self.num_inducing = kernel, num_inducing
+        self.period, self.random_state = period, random_state
+
+    def fit(self, X: Any, y: Any) -> "GPClassifier":
+        """Fit labels of shape ``(n,)``."""
+        self._require_targets(y)
+        X = self._read_inputs(X, reset=True)
+        y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if (count := len(self.classes_)) < 2:
+            raise ValueError(
+                f"Expected two or more classes, but got one class: {self.classes_[0]}."
+            )
+        self._fit(X, codes, Binary() if count == 2 else MultiClass(count))
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability of each of ``classes_``, shape ``(n, classes)``."""
+        check_is_fitted(self)
+        probs = self.posterior_.class_probs(self._read_inputs(X, reset=False)).numpy()
+        return probs / probs.sum(1, keepdims=True)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable label."""
+        most_probable = self.predict_proba(X).argmax(1)
+        return self.classes_[most_probable]

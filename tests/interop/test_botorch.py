@@ -1,0 +1,76 @@
+"""The BoTorch model, with BoTorch itself."""
+
+import pytest
+import torch
+
+import pyro_sgp as sgp
+
+from .. import dense
+from ..problems import close, regression
+
+pytest.importorskip("botorch")
+
+from botorch import acquisition
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.optim import optimize_acqf
+
+from pyro_sgp.botorch import as_botorch
+
+BOUNDS = torch.tensor([[-5.0, 0.0], [10.0, 15.0]], dtype=torch.float64)
+
+
+@pytest.mark.parametrize("neighbors", [0, 23])
+@pytest.mark.parametrize("q", [1, 3, 130])
+def test_each_batch_has_the_dense_joint_posterior(neighbors, q):
+    model = regression(sgp.PowerEP(1.0, 23, learn_scale=False) if neighbors else sgp.Standard())
+    X, adapter = torch.rand(2, 2, q, 2), as_botorch(model.posterior(neighbors))
+    found, noisy = adapter.posterior(X), adapter.posterior(X, observation_noise=True)
+    loc, cov = (dense.exact_predict if neighbors else dense.predict)(model, X[1, 0])
+    close(found.mean[1, 0, :, 0], loc)
+    close(found.distribution.covariance_matrix[1, 0], cov, atol=1e-8)
+    close(noisy.variance, found.variance + model.noise)
+    given = adapter.posterior(X, observation_noise=torch.full((q, 1), 0.3))
+    close(given.variance, found.variance + 0.3)
+
+
+@pytest.mark.parametrize("neighbors", [0, 6])
+def test_gradients_in_the_inputs(neighbors):
+    adapter = as_botorch(regression().posterior(neighbors))
+    for function, q in (
+        (acquisition.LogExpectedImprovement(adapter, 0.5), 1),
+        (acquisition.qLogExpectedImprovement(adapter, 0.5), 2),
+    ):
+        assert torch.autograd.gradcheck(function, torch.rand(3, q, 2, requires_grad=True))
+
+
+def test_several_outputs():
+    X = torch.rand(30, 2)
+    posterior = sgp.autofit(X, torch.stack([X[:, 0].sin(), X.prod(1)], 1)).posterior()
+    adapter, Xnew, weights = as_botorch(posterior), torch.rand(4, 3, 2), torch.tensor([1.0, -2.0])
+    loc, cov = posterior(Xnew[2], full_cov=True)
+    close(adapter.posterior(Xnew).mean[2], loc.T)
+    close(adapter.posterior(Xnew, [1]).mean[2, :, 0], loc[1])
+    total = adapter.posterior(Xnew, posterior_transform=ScalarizedPosteriorTransform(weights))
+    close(total.distribution.covariance_matrix[2], cov[0] + 4 * cov[1])
+    with pytest.raises(TypeError, match=r"model.posterior\(\)"):
+        as_botorch(regression())
+
+
+def branin(X):
+    a, b = X.unbind(-1)
+    valley = b - 5.1 * (a / (2 * torch.pi)) ** 2 + 5 * a / torch.pi - 6
+    return valley**2 + 10 * (1 - 1 / (8 * torch.pi)) * a.cos() + 10
+
+
+def test_bayesian_optimisation_finds_the_minimum_of_branin():
+    X = BOUNDS[0] + 15 * torch.quasirandom.SobolEngine(2, True, seed=0).draw(14)
+    for step in range(16):
+        adapter, y = as_botorch(sgp.autofit(X, -branin(X)).posterior()), -branin(X)
+        if step < 2:
+            function = acquisition.qLogNoisyExpectedImprovement(adapter, X)
+        else:
+            function = acquisition.LogExpectedImprovement(adapter, y.max())
+        new, _ = optimize_acqf(function, BOUNDS, 1 + (step < 2), 3, 128, {"maxiter": 30})
+        X = torch.cat([X, new])
+    assert branin(X[:14]).min() > 1
+    assert branin(X).min() < 0.397887 + 0.05
