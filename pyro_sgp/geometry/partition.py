@@ -118,6 +118,8 @@ class Partition:
     def to(self, device: torch.device | str) -> "Partition":
         """A copy with its indices on ``device``."""
         order, ids = (x if x is None else x.to(device) for x in (self.order, self.ids))
+        if order is self.order and ids is self.ids:
+            return self
         return replace(self, order=order, ids=ids)
 
 
