@@ -20,7 +20,7 @@ from torch import Tensor
 
 from .data.inputs import as_tensor, check_count
 from .numerics.cholesky import UnitFactor
-from .numerics.linalg import diagonal, log1p_over
+from .numerics.linalg import TINY, diagonal, log1p_over
 
 PARTITIONS = ("spatial", "random", "contiguous")
 
@@ -226,7 +226,8 @@ class BlockDiagonal(Approximation):
     shrinkage = "precision"
 
     def block_terms(self, H: Tensor, scale: Tensor, ids: Tensor | slice) -> BlockTerms:
-        return BlockTerms(UnitFactor(H).log_det().clamp(min=0).sum()[None] / 2)
+        each = H.log1p() if H.size(-1) == 1 else UnitFactor(H).log_det().clamp(min=0)
+        return BlockTerms(each.sum()[None] / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -331,6 +332,19 @@ class _Deterministic(Approximation):
 
     def penalty(self, summaries: list[Tensor], num_data: int, scale: Tensor) -> Tensor:
         return torch.zeros_like(scale)
+
+
+def default_blocks(rows: int, inducing: int, beside_pyro: bool) -> BlockDiagonal:
+    """The blocks of a model that was given no ``approx``: no larger than M, so that they are cheap.
+
+    :param beside_pyro: Whether the model stands in for one of Pyro's. A step on little data must
+        then take no longer than Pyro's, which leaves no time to factorise blocks.
+    """
+    if rows <= BlockDiagonal.block_size:
+        return BlockDiagonal()
+    if beside_pyro and rows * inducing <= TINY:
+        return BlockDiagonal(1)
+    return BlockDiagonal(min(max(2 ** (inducing.bit_length() - 1), 16), BlockDiagonal.block_size))
 
 
 def scale_divergence(scale: Tensor, alpha: Tensor | float) -> Tensor:

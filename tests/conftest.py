@@ -37,3 +37,11 @@ def clean_slate(monkeypatch):
 def float32():
     """Pyro's default dtype."""
     torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """The backward passes that are derived by hand, which tiny problems do not otherwise use."""
+    for module in ("collapsed.direct", "numerics.projection", "prior.whitening", "guide.process"):
+        monkeypatch.setattr(f"pyro_sgp.{module}.TINY", 0)
+    monkeypatch.setattr("pyro_sgp.numerics.linalg.TINY", 0)

@@ -20,6 +20,7 @@ from ..numerics.linalg import (
     add_lower_product_,
     block_outer,
     block_product,
+    mirror_lower_,
     solve_rows,
     unwhiten_form,
 )
@@ -57,9 +58,16 @@ class Adjoint:
     def add_penalty(self, chunk: Chunk) -> None:
         """Add the gradient of the chunk's penalty, which needs nothing from other chunks."""
         summary = chunk.terms.summary
-        H_bar, a_bar = self._through_blocks(chunk, [(summary, torch.ones_like(summary))])
-        cross_bar = solve_rows(self.pass_inputs.tril, a_bar, transpose=True)
+        late = self.pass_inputs.whitens_sums
+        rows = chunk.weights if late else chunk.a
+        H_bar, bar = self._through_blocks(chunk, rows, [(summary, torch.ones_like(summary))])
+        cross_bar = bar if late else self.pass_inputs.whitener.back(bar)
         self._pull(chunk, [(chunk.cross, cross_bar), (chunk.prior, H_bar)])
+
+    def whiten_outer(self) -> None:
+        """Turn a sum over the rows of ``a L⁻¹`` into the sum over those of a."""
+        tril = self.pass_inputs.tril
+        self.outer = tril.mT @ mirror_lower_(self.outer) @ tril
 
     def add_folded(
         self,
@@ -114,11 +122,11 @@ class Adjoint:
                     E_bar = block_outer(chunk.stacked(a_bar), chunk.stacked(Z))
                     E_bar += block_outer(chunk.stacked(r_bar), chunk.stacked(s))
                     pairs.append((noise.excess, det_bar * noise.inverse - 0.5 * E_bar))
-                prior_bar, through_H = self._through_blocks(chunk, pairs)
+                prior_bar, through_H = self._through_blocks(chunk, chunk.a, pairs)
                 a_bar += through_H
             else:
                 prior_bar = bars[1].to(dtype).expand_as(chunk.prior)
-            cross_bar = solve_rows(self.pass_inputs.tril, a_bar, transpose=True)
+            cross_bar = self.pass_inputs.whitener.back(a_bar)
             self._pull(
                 chunk,
                 [(chunk.cross, cross_bar), (chunk.prior, prior_bar), (chunk.residual, r_bar.mT)],
@@ -131,13 +139,13 @@ class Adjoint:
         return solve_rows(tril, self.outer.mT, transpose=True).mT.neg_()
 
     def _through_blocks(
-        self, chunk: Chunk, pairs: list[tuple[Tensor, Tensor]]
+        self, chunk: Chunk, a: Tensor, pairs: list[tuple[Tensor, Tensor]]
     ) -> tuple[Tensor, Tensor]:
         """``H̄``, and the part of ``ā`` that comes from it."""
         (H_bar,) = self._backpropagate(pairs, [chunk.H])
         H_bar = torch.zeros_like(chunk.H) if H_bar is None else H_bar
-        a_bar = block_product((H_bar + H_bar.mT).neg_(), chunk.stacked(chunk.a)).flatten(0, 1)
-        add_lower_product_(self.outer, a_bar, chunk.a)
+        a_bar = block_product((H_bar + H_bar.mT).neg_(), chunk.stacked(a)).flatten(0, 1)
+        add_lower_product_(self.outer, a_bar, a)
         return H_bar, a_bar
 
     def _pull(self, chunk: Chunk, pairs: list[tuple[Tensor, Tensor]]) -> None:

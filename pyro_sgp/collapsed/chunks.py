@@ -21,7 +21,8 @@ from torch import Tensor
 from ..approximations import Approximation, BlockTerms
 from ..data.scaling import Scaling
 from ..geometry.partition import Partition, Span
-from ..numerics.linalg import block_outer, block_product, solve_rows
+from ..numerics.linalg import block_outer, block_product
+from ..numerics.whitener import Whitener
 from ..prior.covariance import Covariance
 from ..runtime.settings import chunk_rows
 
@@ -41,6 +42,7 @@ class PassInputs:
     mean: Tensor | None  #: (..., N)
     weight: Tensor | None  #: (N,), the inverse standard deviation of per-point noise
     tril: Tensor  #: (M, M), with a = weight · covariance.matrix(X, Xu) · tril⁻ᵀ
+    whitener: Whitener  #: applies the inverse of ``tril``
     gain: Tensor  #: the amplitude over scalar noise
     scale: Tensor  #: m
     Xu: Tensor
@@ -48,6 +50,10 @@ class PassInputs:
     scaling: Scaling
     partition: Partition
     approx: Approximation
+    #: Whether to sum the rows of Kfu as they are, and whiten the sums. That saves a solve per
+    #: chunk, but its rounding error grows much faster with the condition number of Kuu.
+    whitens_sums: bool = False
+    precision: Tensor | None = None  #: (tril trilᵀ)⁻¹, which blocks then need
 
     def chunks(self, track: bool = False) -> Iterator["Chunk"]:
         """Iterate over the data in chunks of whole blocks. See :class:`Chunk` for ``track``."""
@@ -100,7 +106,13 @@ class Chunk:
     @cached_property
     def a(self) -> Tensor:
         """The scaled projection ``Σ^-½ Kfu Luu⁻ᵀ``, shape ``(n, M)``. It carries no gradient."""
-        return solve_rows(self.pass_inputs.tril, self.cross.detach())
+        return self.pass_inputs.whitener(self.cross.detach())
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """``a L⁻¹`` in one product, for a pass that whitens its sums. Shape ``(n, M)``."""
+        assert self.pass_inputs.precision is not None
+        return self.cross.detach() @ self.pass_inputs.precision
 
     @cached_property
     def prior(self) -> Tensor:
@@ -118,8 +130,10 @@ class Chunk:
     @cached_property
     def H(self) -> Tensor:
         """The blocks of the scaled residual ``Σ^-½ D Σ^-½``, shape ``(blocks, size, size)``."""
-        a = self.stacked(self.a)
-        H = block_outer(a, a).neg_().add_(self.prior.detach())
+        late = self.pass_inputs.whitens_sums
+        left, right = (self.cross.detach(), self.weights) if late else (self.a, self.a)
+        H = block_outer(self.stacked(left), self.stacked(right))
+        H = torch.sub(self.prior.detach(), H, out=H)
         return H.requires_grad_(self.track)
 
     @cached_property
@@ -127,10 +141,7 @@ class Chunk:
         """The approximation's summary of :attr:`H`, and its effective noise."""
         H = self.H
         with torch.set_grad_enabled(self.track):
-            # Rounding can leave a variance just below zero.
-            H = H.clamp(min=0) if self.span.size == 1 else H
-            approx = self.pass_inputs.approx
-            return _checked(approx.block_terms(H, self.pass_inputs.scale, self.span.ids), approx)
+            return checked_terms(H, self.pass_inputs, self.span)
 
     def decorrelate(self, rows: Tensor) -> Tensor:
         """``(I + E)^-½ rows`` for ``rows`` of shape ``(n, k)``."""
@@ -140,8 +151,11 @@ class Chunk:
         return block_product(noise.inverse_tril, self.stacked(rows)).flatten(0, 1)
 
 
-def _checked(terms: BlockTerms, approx: Approximation) -> BlockTerms:
-    """Refuse what would give a wrong loss, in an approximation that a user wrote."""
+def checked_terms(H: Tensor, inputs: PassInputs, span: Span) -> BlockTerms:
+    """The approximation's terms. It may be a user's, so refuse what would give a wrong loss."""
+    approx = inputs.approx
+    # Rounding can leave a variance just below zero.
+    terms = approx.block_terms(H.relu() if span.size == 1 else H, inputs.scale, span.ids)
     name = type(approx).__name__
     if not isinstance(terms, BlockTerms) or terms.summary.dim() != 1:
         raise TypeError(

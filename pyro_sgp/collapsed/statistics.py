@@ -10,13 +10,14 @@ from torch import Tensor
 from ..approximations import Approximation
 from ..data.scaling import Scaling
 from ..geometry.partition import Partition
-from ..numerics.linalg import add_lower_product_, mirror_lower_
+from ..numerics.linalg import add_lower_product_, invert_tril, mirror_lower_, tril_gram
 from ..prior.inducing import InducingPrior
 from ..runtime.autograd import refuse_second_derivative
 from ..runtime.devices import precise
 from ..runtime.ranks import Ranks
 from .adjoint import Adjoint
 from .chunks import PER_ROW, PassInputs
+from .direct import direct_sums, is_tiny
 
 
 class Statistics(NamedTuple):
@@ -59,6 +60,7 @@ class GaussianRegression:
             mean=self.mean,
             weight=None if noise.numel() == 1 else noise.rsqrt().to(dtype),
             tril=(inducing.unit_tril * gain.rsqrt()).to(dtype),
+            whitener=inducing.whitener(dtype, gain, noise),
             gain=gain.to(dtype),
             scale=precise(self.scale),
             Xu=inducing.Xu.to(dtype),
@@ -80,32 +82,9 @@ class GaussianRegression:
 
     def _statistics(self) -> Statistics:
         pass_inputs, approx, ranks = self.pass_inputs(), self.approx, self.ranks
-        covariance, level = pass_inputs.covariance, self.level()
-        captured = covariance.captured(pass_inputs.Xu[:2])
-        # The faster `add_folded` multiplies rounding error by the condition number of Kuu.
-        error = torch.finfo(pass_inputs.tril.dtype).eps * self.inducing.condition
-        fold = error < (1e-11 if pass_inputs.tril.dtype == torch.float64 else 1e-5)
-        plan = _Plan(
-            pass_inputs, fold and approx.additive and not approx.inflates, len(captured), self.peers
-        )
-        shared = ranks.replicated(
-            pass_inputs.tril,
-            pass_inputs.gain,
-            pass_inputs.scale,
-            pass_inputs.Xu,
-            *covariance.tensors(),
-        )
-        ranks.refuse_captured(captured)
-        sums = _Pass.apply(
-            plan,
-            torch.is_grad_enabled(),
-            self.X,
-            self.y,
-            self.mean,
-            pass_inputs.weight,
-            *shared,
-            *captured,
-        )
+        level = self.level()
+        direct = self.peers.size == 1 and is_tiny(pass_inputs)
+        sums = direct_sums(pass_inputs) if direct else self._stream(pass_inputs)
         gram, projection, square, log_det, *summaries = sums
         if pass_inputs.weight is not None:
             log_det = log_det + precise(self.noise).log().sum()
@@ -128,6 +107,38 @@ class GaussianRegression:
             projection.reshape(*outputs, -1) / level.sqrt(),
             log_density[..., 0],
             approx.penalty(summaries, rows, pass_inputs.scale),
+        )
+
+    def _stream(self, pass_inputs: PassInputs) -> tuple[Tensor, ...]:
+        covariance, approx, ranks = pass_inputs.covariance, self.approx, self.ranks
+        captured = covariance.captured(pass_inputs.Xu[:2])
+        # The faster `add_folded` multiplies rounding error by the condition number of Kuu.
+        error = torch.finfo(pass_inputs.tril.dtype).eps * self.inducing.condition
+        fold = error < (1e-11 if pass_inputs.tril.dtype == torch.float64 else 1e-5)
+        fold = fold and approx.additive and not approx.inflates
+        # Whitening the sums multiplies it by that again, and a small noise magnifies it.
+        if fold and error * self.inducing.condition * self.inducing.signal_to(self.noise) < 1e-8:
+            inverse = invert_tril(pass_inputs.whitener.tril) if approx.needs_blocks else None
+            precision = None if inverse is None else tril_gram(inverse)
+            pass_inputs = replace(pass_inputs, whitens_sums=True, precision=precision)
+        plan = _Plan(pass_inputs, fold, len(captured), self.peers)
+        shared = ranks.replicated(
+            pass_inputs.tril,
+            pass_inputs.gain,
+            pass_inputs.scale,
+            pass_inputs.Xu,
+            *covariance.tensors(),
+        )
+        ranks.refuse_captured(captured)
+        return _Pass.apply(
+            plan,
+            torch.is_grad_enabled(),
+            self.X,
+            self.y,
+            self.mean,
+            pass_inputs.weight,
+            *shared,
+            *captured,
         )
 
 
@@ -185,7 +196,8 @@ class _Pass(torch.autograd.Function):
         log_det = gram.new_zeros(())
         summaries: dict[int, Tensor] = {}
         for chunk in kept or pass_inputs.chunks(track=eager is not None):
-            a, r = chunk.decorrelate(chunk.a), chunk.decorrelate(chunk.residual.detach().mT)
+            a = chunk.cross.detach() if pass_inputs.whitens_sums else chunk.decorrelate(chunk.a)
+            r = chunk.decorrelate(chunk.residual.detach().mT)
             add_lower_product_(gram, a, a)
             projection += r.mT @ a
             square += precise(r).square().sum(0)
@@ -199,6 +211,11 @@ class _Pass(torch.autograd.Function):
             if eager is not None:
                 eager.add_penalty(chunk)
         gram = mirror_lower_(gram)
+        if pass_inputs.whitens_sums:
+            whiten = pass_inputs.whitener
+            gram, projection = mirror_lower_(whiten(whiten(gram).mT)), whiten(projection)
+            if eager is not None:
+                eager.whiten_outer()
         ctx.state = pass_inputs, shared, kept, eager, plan.fold, list(summaries)
         ctx.peers = plan.peers
         # The inputs are saved so that autograd notices if one is changed before backward.

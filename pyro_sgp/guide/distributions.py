@@ -160,6 +160,8 @@ class ConditionalNormal(_ProcessNormal):
 
     def _from_noise(self, z: Tensor) -> Tensor:
         process, loc, parts = self.process, self._loc, []
+        if process.pointwise:
+            return loc.addcmul(self._deviation, z).to(process.dtype)
         for (R, G), rows in zip(self._factors, process.split(z), strict=True):
             rows = rows[..., None, :]
             rows = rows if G is None else solve_rows(G, rows, transpose=True)
@@ -168,6 +170,9 @@ class ConditionalNormal(_ProcessNormal):
 
     def _log_density(self, value: Tensor) -> Tensor:
         squares = []
+        if self.process.pointwise:
+            total = ((value - self._loc) / self._deviation).square()
+            return -total.flatten(-len(self.event_shape)).sum(-1) / 2 - self._log_normaliser()
         for (R, G), rows in zip(self._factors, self.process.split(value - self._loc), strict=True):
             z = solve_rows(R, rows[..., None, :]).mT
             squares.append(
@@ -181,11 +186,19 @@ class ConditionalNormal(_ProcessNormal):
         return self.process.conditional_mean(self.process.whiten_value(self.u))
 
     @cached_property
+    def _deviation(self) -> Tensor:
+        """For blocks of one row, which need no factorisation."""
+        return (self.structure.variance() + self.process.residual_floor).sqrt()
+
+    @cached_property
     def _factors(self) -> list[tuple[Tensor, Tensor | None]]:
         roots = self.process.residual_trils
         return list(zip_longest(roots, self.structure.precision_trils() or ()))
 
     def _log_normaliser(self) -> Tensor:
+        if self.process.pointwise:
+            total = self._deviation.log().expand(self.event_shape).sum()
+            return total + self.event_shape.numel() * math.log(math.tau) / 2
         ratios = (diagonal(R) if G is None else diagonal(R) / diagonal(G) for R, G in self._factors)
         each = torch.stack([ratio.log().sum((-2, -1)) for ratio in ratios]).sum(0)
         return (

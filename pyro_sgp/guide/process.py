@@ -21,7 +21,7 @@ from ..data.scaling import Scaling
 from ..geometry.partition import Partition, Span
 from ..numerics.cavity import Cavity, tied_cavity
 from ..numerics.cholesky import residual_cholesky, try_cholesky
-from ..numerics.linalg import add_diagonal, diagonal, solve_rows
+from ..numerics.linalg import TINY, add_diagonal, diagonal, solve_rows
 from ..numerics.projection import Projection, project
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
 from ..prior.covariance import StationaryCovariance
@@ -165,12 +165,25 @@ class GPAtInputs:
         assert self.partition is not None
         return list(self.partition.spans())
 
+    @property
+    def pointwise(self) -> bool:
+        """Whether every block is a single row."""
+        return all(span.size == 1 for span in self.spans)
+
+    @property
+    def _in_one_run(self) -> bool:
+        return len(self.spans) == 1 and isinstance(self.spans[0].rows, slice)
+
     def split(self, values: Tensor) -> list[Tensor]:
         """Per-point values as ``(..., blocks, size)``, for each span."""
+        if self._in_one_run:
+            return [values.unflatten(-1, (-1, self.spans[0].size))]
         return [values[..., span.rows].unflatten(-1, (-1, span.size)) for span in self.spans]
 
     def join(self, parts: list[Tensor]) -> Tensor:
         """The inverse of :meth:`split`."""
+        if self._in_one_run:
+            return parts[0].flatten(-2)
         assert self.partition is not None
         return self.partition.restore(torch.cat([part.flatten(-2) for part in parts], -1))
 
@@ -179,7 +192,8 @@ class GPAtInputs:
         """The blocks of ``D = Kff − a aᵀ``, shape ``(blocks, size, size)`` for each span."""
         covariance, parts = self.inducing.covariance, []
         grams = self._projection.grams
-        inputs = self._inputs.split([math.prod(gram.shape[:2]) for gram in grams])
+        sizes = [math.prod(gram.shape[:2]) for gram in grams]
+        inputs = self._inputs.split(sizes) if len(sizes) > 1 else [self._inputs]
         for x, gram in zip(inputs, grams, strict=True):
             prior = covariance.blocks(x, gram.size(-1))
             D = precise(prior - gram) * covariance.amplitude
@@ -212,14 +226,19 @@ class GPAtInputs:
     def residual_variance(self) -> Tensor:
         return self.join([diagonal(D) for D in self.residual]).clamp(min=0)
 
-    @cached_property
-    def residual_trils(self) -> list[Tensor]:
-        """Factors of the blocks of D, for drawing and scoring f.
+    @property
+    def residual_floor(self) -> Tensor:
+        """What is added to the diagonal of D to draw and score f. The exact losses do without.
 
         D is singular wherever the inducing points explain f, so it gets a floor that is just
-        above the rounding error of the model's dtype. The exact losses never use these.
+        above the rounding error of the model's dtype.
         """
-        floor = torch.finfo(self.dtype).eps ** (2 / 3) * self.inducing.variance
+        return torch.finfo(self.dtype).eps ** (2 / 3) * self.inducing.variance
+
+    @cached_property
+    def residual_trils(self) -> list[Tensor]:
+        """Factors of the blocks of D, with that floor."""
+        floor = self.residual_floor
         return [residual_cholesky(D, floor, self.notices) for D in self.residual]
 
     @cached_property
@@ -245,6 +264,9 @@ class GPAtInputs:
     @cached_property
     def _kl(self) -> Tensor:
         loc, tril = (precise(self.u_loc), self.u_scale_tril) if self.whiten else self.whitened[:2]
+        if tril.numel() <= TINY:
+            squares = loc.square().sum() + precise(tril).square().sum()
+            return (squares - loc.numel()) / 2 - precise(diagonal(tril)).log().sum()
         return loc.square().sum() / 2 + _CovarianceKL.apply(precise(tril))
 
     def _cavity(self, alpha: float) -> Cavity:

@@ -101,7 +101,9 @@ class ShrunkStructure(Structure):
 
     @cached_property
     def _terms(self) -> tuple[Tensor, Tensor]:
-        return _shrink(self.process, self.precision, self._blocks)
+        return _shrink(
+            self.process, self.precision, None if self.process.pointwise else self._blocks
+        )
 
     @cached_property
     def _blocks(self) -> list[Shrinkage]:
@@ -231,6 +233,9 @@ def _shrink(
 
     :param blocks: The factorisations, if they are known for these values of ``precision``.
     """
+    if process.pointwise:
+        H = precision * process.residual_variance
+        return process.residual_variance / (1 + H), H.log1p()
     blocks = blocks or _factorise(process, precision)
     terms = map(Shrinkage.terms, blocks, process.residual, process.split(precision))
     variances, log_dets = zip(*terms, strict=True)

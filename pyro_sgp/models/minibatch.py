@@ -10,7 +10,7 @@ from torch import Tensor
 from ..data.fingerprints import is_subset
 from ..data.inputs import Data, check_count
 from ..geometry.partition import Partition
-from .blocking import BlockState, FullInputs
+from .blocking import FullInputs
 from .with_data import GPWithData, moved
 
 
@@ -106,20 +106,12 @@ class MinibatchGP(GPWithData):
         :param share: A further factor for each row, shape ``(n,)``, equal within a block.
         """
         state = self.__dict__
-        before = {name: state[name] for name in ("X", "y", "block_state")}
-        blocks = BlockState(self.resolved_approx, None, partition=partition)
-        state.update(
-            X=self.X[rows],
-            y=self.y[..., rows],
-            block_state=blocks,
-            _batch_scale=scale,
-            _batch_share=share,
-            _batch_rows=rows,
-        )
+        state.update(_batch_scale=scale, _batch_share=share, _batch_rows=rows)
         try:
-            yield
+            with self.on_rows(rows, partition):
+                yield
         finally:
-            state.update(before, _batch_scale=None, _batch_share=None, _batch_rows=None)
+            state.update(_batch_scale=None, _batch_share=None, _batch_rows=None)
 
     def _noise_of_batch(self, noise: Tensor) -> Tensor:
         """The current rows' entries of a noise variance that has one for each of the full data."""

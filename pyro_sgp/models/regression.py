@@ -11,7 +11,7 @@ from pyro.contrib.gp.kernels import Kernel
 from pyro.nn import pyro_method
 from torch import Tensor
 
-from ..approximations import Approximation, BlockDiagonal
+from ..approximations import Approximation
 from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data, as_tensor, check_noise_shape, check_positive
 from ..guide.gaussian import SparseNormal, prior_marginals
@@ -43,7 +43,7 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
     :param noise: One noise variance, or one per point.
     :param mean_function: Maps inputs to a prior mean that broadcasts with ``y``.
     :param approx: An approximation, or ``"VFE"``, ``"FITC"`` or ``"DTC"``. The default is
-        ``BlockDiagonal()``.
+        :class:`BlockDiagonal`, with a block size that follows M and N.
     :param jitter: Added to the diagonal of Kuu.
     """
 
@@ -71,7 +71,9 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
         self._setup(approx)
 
     def _setup(self, approx: Approximation | str | None) -> None:
-        super()._setup(BlockDiagonal() if approx is None else approx)
+        if approx is None:
+            approx = self.default_approx = self._default_blocks(beside_pyro=True)
+        super()._setup(approx)
         if self.count_rows() > 0:
             self.block_state.check(self.count_rows())
 

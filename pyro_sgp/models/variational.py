@@ -11,7 +11,7 @@ from pyro.contrib.gp.likelihoods import Likelihood
 from pyro.nn import PyroParam, pyro_method
 from torch import Tensor, nn
 
-from ..approximations import Approximation, BlockDiagonal, Spherical
+from ..approximations import Approximation, Spherical
 from ..data.inputs import Data
 from ..guide.coordinates import Laplace, laplace
 from ..guide.evidence import IntegratedLikelihood
@@ -43,8 +43,9 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
     The objective is ``Σ_n E log p(y_n|f_n) − Σ_b KL_b − KL[q(u) ‖ p(u)]``, with the first two
     terms scaled by ``num_data / len(X)``. A batch of n points takes O(n M² + M³) time.
 
-    The arguments are Pyro's, and ``approx``. Its default is ``BlockDiagonal()``, or
-    ``Spherical()`` if the likelihood is not known to be log-concave::
+    The arguments are Pyro's, and ``approx``. Its default is :class:`BlockDiagonal`, with a block
+    size that follows M and N, or ``Spherical()`` if the likelihood is not known to be
+    log-concave::
 
         kernel, likelihood = gp.kernels.RBF(X.size(1)), gp.likelihoods.Binary()
         model = sgp.VariationalSparseGP(X, y, kernel, X[:100], likelihood, whiten=True)
@@ -86,7 +87,7 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
         self._check_targets(self.y)
         if approx is None:
             concave = self.likelihood is not None and is_log_concave(self.likelihood)
-            approx = self.default_approx = BlockDiagonal() if concave else Spherical()
+            approx = self.default_approx = self._default_blocks(True) if concave else Spherical()
         super()._setup(approx)
         if self.count_rows() >= self.num_data:
             self.block_state.check(self.count_rows())

@@ -1,6 +1,7 @@
 """The base class of the two models that hold data: ``set_data`` and prediction."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import reduce
 from typing import Any
 
@@ -12,12 +13,12 @@ from pyro.nn import PyroParam
 from torch import Tensor, nn
 from torch.distributions import constraints
 
-from ..approximations import Approximation, check_labels
+from ..approximations import Approximation, BlockDiagonal, check_labels, default_blocks
 from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data, as_float, check_count, check_noise_shape, check_rows, check_targets
 from ..data.scaling import Scaling
 from ..geometry.metric import metric_of
-from ..geometry.partition import spread_rows
+from ..geometry.partition import Partition, spread_rows
 from ..guide.gaussian import OptimalInducing
 from ..numerics.linalg import invert_tril
 from ..prediction.leave_one_out import Influence, LeaveOneOut, leave_one_out
@@ -61,6 +62,8 @@ class GPWithData(StructuredGP):
         if partition is None:
             self._update_blocks(X)
         else:
+            if not self.block_state.has_blocks:
+                self._resize_default(BlockDiagonal())
             blocks = BlockState(
                 self.resolved_approx, self.block_state.metric, self.block_state.seed
             )
@@ -94,6 +97,18 @@ class GPWithData(StructuredGP):
     def resize_inducing(self, Xu: Tensor) -> None:
         """Replace the inducing inputs by any number of others. A q(u) goes back to its start."""
         self.Xu = nn.Parameter(Xu.detach().to(self._held_inducing(), copy=True))
+
+    @contextmanager
+    def on_rows(self, rows: Tensor, partition: Partition) -> Iterator[None]:
+        """A context in which the model holds only these of its rows, in these blocks."""
+        state = self.__dict__
+        before = {name: state[name] for name in ("X", "y", "block_state")}
+        blocks = BlockState(self.resolved_approx, None, partition=partition)
+        state.update(X=self.X[rows], y=self.y[..., rows], block_state=blocks)
+        try:
+            yield
+        finally:
+            state.update(before)
 
     def join(self, ranks: Ranks) -> None:
         """Make this model one of several processes, each of which holds a shard of the data."""
@@ -135,7 +150,28 @@ class GPWithData(StructuredGP):
 
     def _standardise(self, scaling: Scaling, seed: int) -> None:
         self.scaling = scaling
+        self._resize_default(self._default_blocks(beside_pyro=False))
         self._reset_blocks(seed)
+
+    def _default_blocks(self, beside_pyro: bool) -> BlockDiagonal:
+        rows = max(self.count_rows(), vars(self).get("num_data", 0))
+        return default_blocks(rows, len(self._held_inducing()), beside_pyro)
+
+    def _resize_default(self, approx: BlockDiagonal) -> None:
+        """Change the size of the blocks, unless the user chose them."""
+        current = self.resolved_approx
+        if (
+            current is self.default_approx
+            and isinstance(current, BlockDiagonal)
+            and current != approx
+        ):
+            self.approx = self.default_approx = approx
+
+    def finish_loading(self) -> None:
+        """Restore the blocks. A model that chose its own size takes the saved one."""
+        if "settings" in self._saved_blocks:
+            self._resize_default(BlockDiagonal(int(self._saved_blocks["settings"][0])))
+        super().finish_loading()
 
     @staticmethod
     def _fix(module: nn.Module, name: str, variance: Tensor) -> None:

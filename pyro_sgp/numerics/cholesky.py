@@ -134,6 +134,8 @@ def residual_cholesky(blocks: Tensor, floor: Tensor, notices: WarnOnce) -> Tenso
     D is often singular, so each block gets a jitter of ``floor``, or 30 or 900 times that if it
     needs it. If even that fails, the negative eigenvalues are set to zero.
     """
+    if blocks.size(-1) == 1:
+        return (blocks.relu() + floor).sqrt()
     factor = _with_jitter(blocks, (gain * floor for gain in (1, 30, 900)))
     if factor is None:
         _, factor = _with_repair(blocks, floor, "a block of p(f|u)", notices)

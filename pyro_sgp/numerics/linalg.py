@@ -7,6 +7,9 @@ from torch import Tensor
 
 # Skipping the tiles above the diagonal makes a product with 512 columns 1.3 times as fast.
 TILE = 128
+#: Up to this many entries in Kfu, a step's time goes into dispatch. Autograd's own backward passes
+#: are then faster than ours, which run in Python.
+TINY = 2**15
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -16,7 +19,7 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 def add_diagonal(matrix: Tensor, value: Tensor | float) -> Tensor:
     """``matrix + diag(value)`` as a new tensor. ``value`` broadcasts to ``(..., n)``."""
-    if torch.is_grad_enabled() and matrix.requires_grad:
+    if torch.is_grad_enabled() and matrix.requires_grad and matrix.numel() > TINY:
         return _AddDiagonal.apply(matrix, value)
     result = matrix.clone()
     diagonal(result).add_(value)
@@ -79,13 +82,13 @@ def block_outer(left: Tensor, right: Tensor) -> Tensor:
     return left @ right.mT
 
 
-def tiles(matrix: Tensor) -> list[tuple[int, int]]:
+def tiles(matrix: Tensor, width: int = TILE) -> list[tuple[int, int]]:
     """Split the columns into ``(start, stop)`` ranges, so that products can skip a triangle.
 
     Torch has no triangular or symmetric product (BLAS's ``trmm`` and ``syrk``).
     """
     size = matrix.size(-1)
-    step = TILE if matrix.device.type == "cpu" else size
+    step = width if matrix.device.type == "cpu" else size
     return [(start, min(start + step, size)) for start in range(0, size, step)]
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.autograd import refuse_second_derivative
-from .linalg import block_outer, lower_product, tiles
+from .linalg import TINY, block_outer, lower_product, tiles
 
 
 class Projection(NamedTuple):
@@ -31,6 +31,11 @@ def project(a: Tensor, loc: Tensor, tril: Tensor, runs: tuple[tuple[int, int], .
     :param tril: Shape ``(..., M, M)``.
     :param runs: ``(size, count)`` for each run of equal blocks.
     """
+    if a.numel() <= TINY:
+        spread, stacks = a @ tril, _stacks(a, runs)
+        return Projection(
+            loc @ a.mT, spread, spread.square().sum(-1), [block_outer(x, x) for x in stacks]
+        )
     (rows, size), batch = a.shape, tril.shape[:-2]
     mean, spread, variance, *grams = _Project.apply(
         a, loc.reshape(-1, size), tril.reshape(-1, size, size), runs
@@ -40,9 +45,8 @@ def project(a: Tensor, loc: Tensor, tril: Tensor, runs: tuple[tuple[int, int], .
 
 
 def _stacks(rows: Tensor, runs: tuple[tuple[int, int], ...]) -> Iterator[Tensor]:
-    for part, (size, count) in zip(
-        rows.split([size * count for size, count in runs]), runs, strict=True
-    ):
+    parts = rows.split([size * count for size, count in runs]) if len(runs) > 1 else [rows]
+    for part, (size, count) in zip(parts, runs, strict=True):
         yield part.view(count, size, -1)
 
 

@@ -139,10 +139,7 @@ class StationaryCovariance(Covariance):
     def _evaluate(self, X: Tensor, Z: Tensor | None) -> Tensor:
         lengthscale = self.lengthscale
         lengthscale = lengthscale if lengthscale.dtype is X.dtype else lengthscale.to(X.dtype)
-        centre = (X if Z is None else Z).detach().mean(-2, keepdim=True)
-        x = (X - centre) / lengthscale
-        z = x if Z is None else (Z - centre) / lengthscale
-        return FusedKernel.apply(x, z, self._profile, self._subtract)
+        return FusedKernel.apply(X, Z, lengthscale, self._profile, self._subtract)
 
 
 def covariance_of(kernel: Kernel, Xu: Tensor) -> Covariance:

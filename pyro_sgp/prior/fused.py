@@ -1,5 +1,6 @@
 """Fused evaluation of RBF and the Matérn family, with their derivatives."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ class RadialProfile(NamedTuple):
 
 
 def _rbf(t: Tensor) -> tuple[Tensor, Tensor]:
-    return t.exp_(), t
+    return t.exp2_(), t
 
 
 def _matern12(t: Tensor) -> tuple[Tensor, Tensor]:
@@ -44,7 +45,7 @@ def _matern52(t: Tensor) -> tuple[Tensor, Tensor]:
 
 
 PROFILES: dict[type, RadialProfile] = {
-    kernels.RBF: RadialProfile(-0.5, -0.5, _rbf),
+    kernels.RBF: RadialProfile(-0.5 / math.log(2), -0.5, _rbf),
     kernels.Exponential: RadialProfile(1.0, -0.5, _matern12),
     kernels.Matern32: RadialProfile(3.0, -1.5, _matern32),
     kernels.Matern52: RadialProfile(5.0, -5 / 6, _matern52),
@@ -61,51 +62,74 @@ def evaluate_fused(
 
     :param subtract: Whether to subtract the inputs, which is slower than expanding the square.
     """
+    left = _augment(x)
+    return _evaluate(left, left if x is z else _augment(z), profile, subtract)
+
+
+def _evaluate(
+    left: Tensor, right: Tensor, profile: RadialProfile, subtract: bool
+) -> tuple[Tensor, Tensor]:
     stretch = profile.stretch
     offset = stretch * _ROOT_OFFSET if stretch > 0 else 0.0
+    z, one, square = right.split([right.size(-1) - 2, 1, 1], -1)
     if subtract:
-        t = torch.cdist(x, z, compute_mode="donot_use_mm_for_euclid_dist")
+        t = torch.cdist(left[..., :-2], z, compute_mode="donot_use_mm_for_euclid_dist")
         t = t.square_().mul_(stretch).add_(offset)
     else:
-        left = _augment(x)
-        right = left if x is z else _augment(z)
-        partner = torch.cat([-2 * z, right[..., -1:] + offset / stretch, right[..., -2:-1]], -1)
+        partner = torch.cat([-2 * z, square + _ROOT_OFFSET if offset else square, one], -1)
         t = left @ partner.mul_(stretch).mT
-    if x is z:
+    if left is right:
         diagonal(t).fill_(offset)
     # Stopping the decay short of underflow keeps slow subnormal numbers out of BLAS.
     far = 150.0 if t.dtype == torch.float64 else 30.0
-    return profile.evaluate(t.clamp_(*((offset, far**2) if offset else (-far, 0.0))))
+    return profile.evaluate(t.clamp_(*((offset, far**2) if offset else (2 * far * stretch, 0.0))))
 
 
 class FusedKernel(torch.autograd.Function):
-    """``k(x, z)`` of shape ``(..., n, m)`` for centred inputs in units of the lengthscale."""
+    """``k(X, Z)`` of shape ``(..., n, m)``, or ``k(X, X)`` if ``Z`` is ``None``."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, z: Tensor, profile: RadialProfile, subtract: bool) -> Tensor:
-        value, slope = evaluate_fused(x, z, profile, subtract)
-        ctx.save_for_backward(x, z, slope)
-        ctx.factor, ctx.square = 2 * profile.slope, x is z
+    def forward(
+        ctx: Any,
+        X: Tensor,
+        Z: Tensor | None,
+        lengthscale: Tensor,
+        profile: RadialProfile,
+        subtract: bool,
+    ) -> Tensor:
+        centre = (X if Z is None else Z).mean(-2, keepdim=True)
+        left = _augment((X - centre).div_(lengthscale))
+        right = left if Z is None else _augment((Z - centre).div_(lengthscale))
+        value, slope = _evaluate(left, right, profile, subtract)
+        ctx.save_for_backward(left, right, slope, lengthscale)
+        ctx.factor, ctx.square = 2 * profile.slope, Z is None
         return value
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
-        x, z, slope = ctx.saved_tensors
-        left = _augment(x)
-        weights = grad * slope
+        left, right, slope, lengthscale = ctx.saved_tensors
+        weights, gain = grad * slope, ctx.factor / lengthscale
+        x, z = left[..., :-2], right[..., :-2]
 
         def pull(own: Tensor, sums: Tensor) -> Tensor:
             """Σ_j weights_ij (own_i − other_j), from the weighted sums of augmented rows."""
-            return (sums[..., -2:-1] * own).sub_(sums[..., :-2]).mul_(ctx.factor)
+            return (sums[..., -2:-1] * own).sub_(sums[..., :-2]).mul_(gain)
 
+        x_bar: Tensor | None
         # Thin products are twice as fast when the wide matrix is read along its rows.
         if ctx.square:
             diagonal(weights).zero_()  # These cancel, but Exponential's are too large to do so.
-            return pull(x, (weights @ left).add_((left.mT @ weights).mT)), None, None, None
-        needs = ctx.needs_input_grad
-        x_bar = pull(x, weights @ _augment(z)) if needs[0] else None
-        return x_bar, pull(z, (left.mT @ weights).mT) if needs[1] else None, None, None
+            x_bar, z_bar = pull(x, (weights @ left).add_((left.mT @ weights).mT)), None
+            stretch = (x_bar * x).sum_to_size(lengthscale.shape)
+        else:
+            # One pass gives all that Z and the lengthscale need, as (x − z)² = x² − 2xz + z².
+            sums = (torch.cat([left, x.square()], -1).mT @ weights).mT
+            z_bar = pull(z, sums[..., : left.size(-1)])
+            x_bar = pull(x, weights @ right) if ctx.needs_input_grad[0] else None
+            rest = (sums[..., left.size(-1) :] - sums[..., : x.size(-1)] * z).mul_(gain)
+            stretch = rest.addcmul_(z_bar, z).sum_to_size(lengthscale.shape)
+        return x_bar, z_bar, stretch.neg_(), None, None
 
 
 def _augment(x: Tensor) -> Tensor:

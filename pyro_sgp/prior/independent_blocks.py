@@ -39,6 +39,6 @@ def values_from_noise(
     )
     for (size, count), inputs, projected, z in pieces:
         D = conditional.residual_blocks(inputs, projected, size)
-        tril = (D.relu() + floor).sqrt() if size == 1 else residual_cholesky(D, floor, notices)
+        tril = residual_cholesky(D, floor, notices)
         parts.append(block_product(tril, z.unflatten(-1, (count, size, 1))).flatten(-3))
     return partition.restore(v @ a.mT + torch.cat(parts, -1))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..numerics.cholesky import cholesky
 from ..numerics.linalg import add_diagonal, diagonal, invert_tril
+from ..numerics.whitener import Whitener
 from ..runtime.devices import has_values, precise
 from ..runtime.notices import WarnOnce
 from ..runtime.settings import warm_heap
@@ -16,6 +17,8 @@ from .covariance import covariance_of
 
 # Below this many entries in Kfu, float32 saves no time.
 _FEW_ENTRIES = 2**16
+# Below this many inducing points, an inverse of Luu saves no time.
+_FEW_POINTS = 96
 # Largest rounding error, relative to the noise or to Kuu's least variance, left to float32.
 _TOLERABLE_ERROR = 2e-2
 
@@ -64,9 +67,25 @@ class InducingPrior:
         """
         if not has_values(self.Xu):
             return 1.0
-        with torch.no_grad():
-            precision = invert_tril(self.unit_tril.detach()).square_().sum(0)
-            return (diagonal(self.unit).max() * precision.max()).item()
+        precision = self._unit_inverse.square().sum(0)
+        return (diagonal(self.unit.detach()).max() * precision.max()).item()
+
+    @cached_property
+    def _unit_inverse(self) -> Tensor:
+        return invert_tril(self.unit_tril.detach())
+
+    def whitener(self, dtype: torch.dtype, gain: Tensor, noise: Tensor) -> Whitener:
+        """Applies the inverse of ``unit_tril / √gain``, by products where those are as good."""
+        root = gain.detach().sqrt()
+        tril = (self.unit_tril.detach() / root).to(dtype)
+        if dtype == torch.float64 or len(tril) < _FEW_POINTS or not has_values(tril):
+            return Whitener(tril)
+        error = torch.finfo(dtype).eps * self.condition**0.5 * self.signal_to(noise)
+        return Whitener(tril, (self._unit_inverse * root).to(dtype) if error < 1e-3 else None)
+
+    def signal_to(self, noise: Tensor) -> float:
+        """The prior variance over the least noise variance, or 1 if that is more."""
+        return max((self.variance / noise.detach().min()).item(), 1.0) if has_values(noise) else 1.0
 
     def working_dtype(self, dtype: torch.dtype, rows: int, noise: Tensor | None) -> torch.dtype:
         """The dtype for work on Kfu: ``dtype`` if that is accurate enough, and float64 if not."""
@@ -76,7 +95,7 @@ class InducingPrior:
             return self.Xu.dtype
         gain = self.condition
         if noise is not None:
-            gain = max(gain, (self.variance / noise.detach().min()).item())
+            gain = max(gain, self.signal_to(noise))
         error = gain * self.covariance.rounding(dtype)
         return dtype if error < _TOLERABLE_ERROR else self.Xu.dtype
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.linalg import (
+    TINY,
     diagonal,
     lower_product,
     solve_columns,
@@ -22,6 +23,8 @@ def whiten(inducing: InducingPrior, cross: Tensor) -> Tensor:
 
     The gradient goes straight to Kuu, in 3 M³ flops where autograd would take 7 M³.
     """
+    if _is_tiny(inducing, cross):
+        return solve_rows(inducing.unit_tril, cross)
     return _Whiten.apply(inducing.unit, inducing.unit_tril.detach(), cross)[0]
 
 
@@ -32,6 +35,9 @@ def whiten_with_q(
 
     ``loc`` has shape ``(..., M)``, and ``root`` is lower triangular, of shape ``(..., M, M)``.
     """
+    if _is_tiny(inducing, cross):
+        both = solve_columns(inducing.Luu, torch.cat([loc[..., None], root], -1))
+        return solve_rows(inducing.unit_tril, cross), both[..., 0], both[..., 1:]
     size, unit = loc.size(-1), inducing.unit
     gain = torch.as_tensor(
         inducing.covariance.amplitude**-0.5, dtype=unit.dtype, device=unit.device
@@ -39,6 +45,10 @@ def whiten_with_q(
     q = loc.reshape(-1, size), root.reshape(-1, size, size)
     a, locs, roots = _Whiten.apply(unit, inducing.unit_tril.detach(), cross, gain, *q)
     return a, locs.view(loc.shape), roots.view(root.shape)
+
+
+def _is_tiny(inducing: InducingPrior, cross: Tensor) -> bool:
+    return max(cross.numel(), inducing.unit.numel()) <= TINY and cross.dtype == torch.float64
 
 
 class _Whiten(torch.autograd.Function):

@@ -29,6 +29,7 @@ from .sample import RowSample, sample_of
 from .start import improve_start
 from .stochastic import StochasticStepper
 from .verdict import explains_nothing
+from .warm import WarmStepper, can_warm_up
 
 
 class FitWarning(UserWarning):
@@ -64,9 +65,10 @@ def fit(
         result = sgp.fit(model)
         print(result.message, result.losses[-1])
 
-    ``SparseGPRegression`` uses L-BFGS, or Adam if its loss is random. ``VariationalSparseGP`` uses
-    natural gradients for q(u) and Adam for the rest, or Adam throughout for α > 0. Spatial blocks
-    are rebuilt now and then as the lengthscales move. Per-point noise is held fixed.
+    ``SparseGPRegression`` uses L-BFGS, which on large data follows Adam on samples of the rows; or
+    Adam if its loss is random. ``VariationalSparseGP`` uses natural gradients for q(u) and Adam for
+    the rest, or Adam throughout for α > 0. Spatial blocks are rebuilt now and then as the
+    lengthscales move. Per-point noise is held fixed.
 
     It first tries a few other lengthscales, and starts from them if they are clearly better. A
     :class:`FitWarning` says if the result explains no more than a constant. After Ctrl-C or a step
@@ -100,7 +102,7 @@ def fit(
         stepper = (
             StochasticStepper(objective, ranges, batches, max_steps, lr)
             if random or variational
-            else LBFGSStepper(objective, ranges)
+            else (WarmStepper if can_warm_up(objective) else LBFGSStepper)(objective, ranges)
         )
         result = FitResult(file.load_run(stepper))
         initial = [x.detach().clone() for x in objective.parameters]

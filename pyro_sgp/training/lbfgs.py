@@ -22,8 +22,6 @@ from .ranges import Ranges
 
 _FIRST_ROUND = 10
 _WINDOW = 10
-#: Converged once a window of steps gains less than this many nats per observation.
-_TOLERANCE = 1e-5
 _STEEP = 0.1  # a gradient above this many nats per observation is far from zero
 
 
@@ -37,6 +35,8 @@ class LBFGSStepper:
 
     kind = "QuasiNewton"  # as checkpoints name it
     default_steps = 500
+    #: Converged once a window of steps gains less than this many nats per observation.
+    tolerance = 1e-5
 
     def __init__(self, objective: Objective, ranges: Ranges) -> None:
         self.objective = objective
@@ -83,7 +83,7 @@ class LBFGSStepper:
         self._copy_to_model()
         self._return_to_range()
         objective.keep()
-        plateau = count >= _WINDOW and losses[-_WINDOW] - after < _TOLERANCE * objective.rows
+        plateau = count >= _WINDOW and losses[-_WINDOW] - after < self.tolerance * objective.rows
         if plateau or self._stalls > 1:
             if objective.failures > failures and self._stalls:
                 self.stuck = True
@@ -98,6 +98,11 @@ class LBFGSStepper:
         """Whether the gradient is far from zero, so that stopping here is no convergence."""
         self._closure()
         return bool(self._point_and_gradient()[1].abs().max() > _STEEP * self.objective.rows)
+
+    def start_from_model(self) -> None:
+        """Go on from the model's parameters, which something else has moved."""
+        self._flat.data.copy_(_flatten(self.objective.parameters) / self._units)
+        self._evaluated = []
 
     def finish(self) -> None:
         """Nothing is left to do: every step ends at its best point."""
@@ -190,7 +195,7 @@ class LBFGSStepper:
         self._record_evaluation(after)
         self._stalls = 0
         self._restart()
-        return before - after > _TOLERANCE * self.objective.rows
+        return before - after > self.tolerance * self.objective.rows
 
     @torch.no_grad()
     def _copy_to_model(self) -> None:

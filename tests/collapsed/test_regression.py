@@ -27,6 +27,8 @@ from ..problems import (
     same_with_gradients,
 )
 
+pytestmark = pytest.mark.usefixtures("as_if_large")
+
 every_approximation = pytest.mark.parametrize("approx", APPROXIMATIONS, ids=name)
 
 

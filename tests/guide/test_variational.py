@@ -36,6 +36,8 @@ from ..problems import (
     with_prior,
 )
 
+pytestmark = pytest.mark.usefixtures("as_if_large")
+
 SCALAR = ["logit", "probit", "poisson", "student"]
 
 

@@ -30,6 +30,8 @@ from ..problems import (
     with_prior,
 )
 
+pytestmark = pytest.mark.usefixtures("as_if_large")
+
 
 @pytest.mark.parametrize(("likelihood", "value"), [("gaussian", -37.631152), ("logit", -18.520274)])
 def test_known_values(likelihood, value):

@@ -121,8 +121,10 @@ def test_deep_gp_recovers_a_step_better_than_one_layer():
         return output.guide(hidden.guide(X))
 
     hidden.u_scale_tril = 0.1 * torch.eye(10)
-    adam = pyro.optim.Adam({"lr": 0.03})
-    train(model, guide, steps=250, optim=sgp.NaturalGradient(output, 0.05, adam))
+    # The gradients are noisy, so the steps must shrink for the fit to settle.
+    for steps, slower in ((200, 1), (60, 5)):
+        adam = pyro.optim.Adam({"lr": 0.03 / slower})
+        train(model, guide, steps=steps, optim=sgp.NaturalGradient(output, 0.05 / slower, adam))
     deep = pyro.infer.Predictive(guide, num_samples=200, parallel=True)(X)["output.f"].mean(0)
     shallow = sgp.SparseGPRegression.from_data(X, y, 18)
     sgp.fit(shallow, max_steps=50)

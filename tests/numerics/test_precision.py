@@ -10,6 +10,8 @@ import pyro_sgp as sgp
 
 from ..problems import close, name, objective
 
+pytestmark = pytest.mark.usefixtures("as_if_large")
+
 
 def gradients(model):
     return torch.autograd.grad(objective(model), [model.kernel.lengthscale_unconstrained, model.Xu])

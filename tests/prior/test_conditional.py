@@ -8,6 +8,8 @@ import pyro_sgp as sgp
 from .. import dense
 from ..problems import KERNELS, close, regression, variational
 
+pytestmark = pytest.mark.usefixtures("as_if_large")
+
 every_kernel = pytest.mark.parametrize("kernel", ["rbf", "matern12", "white", "warped"])
 
 

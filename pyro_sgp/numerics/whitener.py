@@ -1,0 +1,40 @@
+"""Applies the inverse of a triangular factor to many rows, by solves or by products."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .linalg import solve_rows, tiles
+
+_TILE = 64
+
+
+@dataclass(frozen=True)
+class Whitener:
+    """Multiplies by ``L⁻¹``, with no gradient.
+
+    :param inverse: ``L⁻¹``, if its rounding error, which grows with the condition number of L,
+        does no harm. In float32, products that skip its zeros take half the time of solves.
+    """
+
+    tril: Tensor
+    inverse: Tensor | None = None
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        """``rows L⁻ᵀ``, for shape ``(n, M)``."""
+        if self.inverse is None:
+            return solve_rows(self.tril, rows)
+        result = rows.new_empty(rows.shape)
+        for start, stop in tiles(rows, _TILE):
+            result[:, start:stop].addmm_(rows[:, :stop], self.inverse[start:stop, :stop].mT, beta=0)
+        return result
+
+    def back(self, rows: Tensor) -> Tensor:
+        """``rows L⁻¹``. It may overwrite ``rows``."""
+        if self.inverse is None:
+            return torch.linalg.solve_triangular(self.tril.mT, rows.mT, upper=True, out=rows.mT).mT
+        result = rows.new_empty(rows.shape)
+        for start, stop in tiles(rows, _TILE):
+            result[:, start:stop].addmm_(rows[:, start:], self.inverse[start:, start:stop], beta=0)
+        return result

@@ -1,0 +1,123 @@
+"""Starts the fit of a large collapsed model with Adam on samples of its blocks.
+
+Far from the optimum, a tenth of the rows point the way about as well as all of them do. L-BFGS
+then takes over, since only exact gradients find the end of the long valleys.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..geometry.metric import inverse_lengthscales
+from ..geometry.partition import Blocks
+from ..models.regression import SparseGPRegression
+from .lbfgs import LBFGSStepper
+from .objective import Objective
+from .ranges import Ranges
+
+_ROWS, _ROWS_PER_POINT = 4096, 16
+_STEPS, _MOST_BATCHES = 16, 25
+_RATE, _LONGEST_PACE = 0.05, 10.0
+
+
+def can_warm_up(objective: Objective) -> bool:
+    """Whether the objective is a bound on so many rows that samples of them can stand in."""
+    gp = objective.module
+    if not isinstance(gp, SparseGPRegression) or gp.fixed_inputs() is None or gp.ranks.size > 1:
+        return False
+    bound = gp.resolved_approx.shrinkage is not None and gp.per_point_noise() is None
+    rows, sample = gp.count_rows(), _sample_size(gp)
+    return bound and rows >= 2.5 * sample and 4 * gp.block_state.of(gp.X).largest <= sample
+
+
+def _sample_size(gp: SparseGPRegression) -> int:
+    with gp.at_centre():
+        return max(_ROWS, _ROWS_PER_POINT * len(gp.Xu))
+
+
+def _paces(gp: Any) -> list[tuple[Tensor, Tensor]]:
+    """An inducing input should move by a fraction of a lengthscale."""
+    Xu = gp._parameters.get("Xu")
+    inverse = None if Xu is None else inverse_lengthscales(gp.kernel, Xu[0].numel())
+    if inverse is None:
+        return []
+    return [(Xu, inverse.reciprocal().clamp(max=_LONGEST_PACE).to(Xu).view(Xu.shape[1:]))]
+
+
+class WarmStepper(LBFGSStepper):
+    """Its first steps are each a run of Adam. After every step the model holds the best so far."""
+
+    #: With this many rows a step is dear, and smaller gains do not show in predictions.
+    tolerance = 5e-4
+
+    def __init__(self, objective: Objective, ranges: Ranges) -> None:
+        super().__init__(objective, ranges)
+        self._ranges = ranges
+        self._adam = torch.optim.Adam(objective.parameters, betas=(0.9, 0.99))
+        self._iterate = [x.detach().clone() for x in objective.parameters]
+        self._warm_steps = _STEPS
+
+    def step(self, losses: list[float]) -> float:
+        objective, count = self.objective, len(losses)
+        if count >= self._warm_steps:
+            return super().step(losses[self._warm_steps :])
+        best = losses[-1] if losses else self._full_loss()
+        gp: Any = objective.module
+        blocks = gp.block_state
+        with torch.no_grad():
+            for parameter, value in zip(objective.parameters, self._iterate, strict=True):
+                parameter.copy_(value)
+        try:
+            finite = self._descend(gp, count)
+            self._iterate = [x.detach().clone() for x in objective.parameters]
+            if finite and gp.blocks_are_stale():
+                gp.repartition()
+            loss = self._full_loss() if finite else math.inf
+            if loss < best:
+                objective.keep()
+                blocks = gp.block_state
+        finally:
+            objective.restore()
+            gp.block_state = blocks
+        trained_already = count == 0 and loss >= best
+        if trained_already or not finite:
+            self._warm_steps = count + 1
+        self.start_from_model()
+        return min(loss, best)
+
+    def state(self) -> dict[str, Any]:
+        return {
+            **super().state(),
+            "warm": [self._adam.state_dict(), self._iterate, self._warm_steps],
+        }
+
+    def load(self, state: dict[str, Any]) -> None:
+        super().load(state)
+        self._warm_steps = 0
+        if "warm" in state:
+            adam, self._iterate, self._warm_steps = state["warm"]
+            self._adam.load_state_dict(adam)
+
+    def _descend(self, gp: Any, count: int) -> bool:
+        """Take Adam through about three epochs. Returns whether all its losses were finite."""
+        partition, size = gp.block_state.of(gp.X).to("cpu"), _sample_size(gp)
+        blocks, batches = Blocks(partition), min(3 * partition.num_rows // size, _MOST_BATCHES)
+        for batch in range(batches):
+            order = torch.randperm(partition.num_blocks, device="cpu")
+            rows, own = blocks.take(order[: size * partition.num_blocks // partition.num_rows])
+            with gp.on_rows(rows.to(gp.X.device), own.to(gp.X.device)):
+                if self.objective.evaluate() is None:
+                    return False
+            left = 1 - (count + batch / batches) / _STEPS
+            self._adam.param_groups[0]["lr"] = _RATE * min(1.0, 2.5 * left + 0.02)
+            self._ranges.step(self._adam, _paces(gp))
+        return True
+
+    @torch.no_grad()
+    def _full_loss(self) -> float:
+        try:
+            return self.objective.value().nan_to_num(math.inf).item()
+        except torch.linalg.LinAlgError:
+            return math.inf
