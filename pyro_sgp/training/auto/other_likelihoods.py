@@ -237,7 +237,8 @@ def _try_variational(
     rival.sites = None
     rival.approx = Diagonal() if model.integrator().log_concave else Spherical()
     rival.set_data(data.X[rest], data.y[..., rest], num_data=len(rest))
-    rival.resize_inducing(place_inducing(model, data, num_inducing or INDUCING))
+    count = num_inducing or min(INDUCING, max(len(data) // 3, 64))
+    rival.resize_inducing(place_inducing(model, data, count))
     fit_quietly(rival, max_steps=_VARIATIONAL_STEPS, lr=0.05)
     gains = (rival.posterior().log_predictive(data.X[held], data.y[..., held]) - to_beat).flatten()
     # The score to beat is flattered: its kernel saw these rows. That tells when they are few.
