@@ -1,4 +1,4 @@
-"""Short operations, timed in turn in one process: SVI steps, tiny problems and prediction."""
+"""Short operations, timed in turn in one process: SVI steps and prediction."""
 
 from collections.abc import Callable
 from itertools import cycle
@@ -145,17 +145,6 @@ def main() -> None:
             *data.take(slice(rows)), kernel(), data.X[-M:].clone(), torch.tensor(0.1), approx=approx
         )
 
-    def gradient(family: Any, approx: Any, loss: Any) -> Callable[[], None]:
-        model = collapsed(family, 200, 10, approx)
-        return scoped(lambda: loss.differentiable_loss(model.model, model.guide).backward())
-
-    tiny = {
-        "Pyro": gradient(gp.models, "VFE", TraceMeanField_ELBO()),
-        "Standard": gradient(sgp, "VFE", sgp.StructuredELBO()),
-        "Standard, stock loss": gradient(sgp, "VFE", TraceMeanField_ELBO()),
-        "BlockDiagonal": gradient(sgp, None, sgp.StructuredELBO()),
-    }
-    report("N = 200, M = 10", tiny, 200)
     with torch.no_grad():
         posterior, stock = (
             collapsed(sgp, 36_000, 512, "VFE").posterior(),
