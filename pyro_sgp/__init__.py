@@ -37,7 +37,7 @@ from .training.sampler import BlockSampler
 
 compat.register_old_paths()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Approximation",
