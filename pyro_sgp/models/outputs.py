@@ -13,11 +13,13 @@ from .summary import Summary
 
 
 class IndependentGPs(nn.Module):
-    """A fitted model for each output, with its own kernel, noise and rows::
+    """A fitted model for each output, with its own kernel, noise and rows.
 
-    model = sgp.autofit(X, frame[["height", "weight"]])
-    mean = model.posterior().predict(Xnew)  # shape (2, n)
-    kernel = model["weight"].kernel         # or model[1]
+    ``autofit`` returns one for targets of several columns::
+
+        model = sgp.autofit(X, frame[["height", "weight"]])
+        mean = model.posterior().predict(Xnew)  # shape (2, n)
+        kernel = model["weight"].kernel         # or model[1]
     """
 
     models: Any  #: a list of the outputs' models
