@@ -23,7 +23,7 @@ from .local import LocalPosterior, centred_targets
 from .posterior import Posterior
 
 #: An exact GP stays exact up to this many rows, and then gets blocks and neighbours of this size.
-_EXACT_ROWS, _LOCAL_ROWS = 4096, 128
+MOST_EXACT_ROWS, _LOCAL_ROWS = 6144, 128
 
 
 @torch.no_grad()
@@ -56,7 +56,7 @@ def updated(posterior: Posterior, Xnew: Data, ynew: Data, noise: Data | None) ->
         elif posterior.likelihood.variance.shape[-1:] not in ((), (1,)):  # type: ignore[union-attr]
             parts["likelihood"].variance = whole[2][..., :1]
         if min(size, posterior.neighbors) >= len(posterior.X) and size > 1:
-            size = len(whole[0]) if len(whole[0]) <= _EXACT_ROWS else _LOCAL_ROWS
+            size = len(whole[0]) if len(whole[0]) <= MOST_EXACT_ROWS else _LOCAL_ROWS
             parts |= {"block_size": size, "neighbors": size}
         count = min(parts["neighbors"], len(whole[0]))
         check_limit("max_block_size", count, "A neighbourhood", "Use fewer neighbors")

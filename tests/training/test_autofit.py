@@ -124,6 +124,18 @@ def test_small_data_get_the_exact_gp_at_its_best_evidence():
     assert "exact GP" in model.summary()
 
 
+@pytest.mark.parametrize("limit", [8192, 1024])
+def test_the_exact_gp_replaces_neighbourhoods_that_are_too_small(limit):
+    sgp.settings.max_block_size = limit
+    X, Xnew = torch.randn(2100, 6), torch.randn(20, 6)
+    y = (X @ torch.randn(6, 30) / 2).sin().sum(1) + 0.01 * torch.randn(2100)
+    X, y = (X - X.mean(0)) / X.std(0, correction=0), (y - y.mean()) / y.std(correction=0)
+    model = sgp.autofit(X, y)
+    assert model.neighbors == (2100 if limit > 2100 else regression.MOST_NEIGHBORS)
+    if limit > 2100:
+        torch.testing.assert_close(model(Xnew, full_cov=True), dense.exact_predict(model, Xnew))
+
+
 def test_a_smooth_function_in_noise_gets_a_global_model():
     X = 6 * torch.rand(3000)
     model = sgp.autofit(X, X.sin() + 0.5 * torch.randn(3000))

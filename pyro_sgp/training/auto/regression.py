@@ -8,7 +8,9 @@ from torch import Tensor
 
 from ...approximations import Diagonal, PowerEP
 from ...models.regression import SparseGPRegression
+from ...prediction.update import MOST_EXACT_ROWS
 from ...prior.parameters import amplitudes
+from ...runtime.settings import settings
 from .blocks import TrainingRows
 from .calibration import calibrate
 from .families import EXACT_ROWS, estimate_kernels
@@ -68,12 +70,14 @@ def fit_regression(
         model.noise_unconstrained.clamp_(min=least.log())
     if len(data) <= EXACT_ROWS:
         model.resize_inducing(place_inducing(model, data, num_inducing or INDUCING))
-        model.approx = PowerEP(1.0, len(data), "contiguous", learn_scale=False)
-        model.neighbors, rows = len(data), data.random(len(data))
+        _make_exact(model)
+        rows = data.random(len(data))
         held = Trial(model, rows).score(len(data))
     else:
         rows = data.random(_HELD_OUT_ROWS)
         held = _choose_approximation(model, data, rows, candidates, num_inducing, report)
+        if model.neighbors == MOST_NEIGHBORS and _can_be_exact(data):
+            _make_exact(model)
     if data.noise is None and len(data) >= _CALIBRATED_ROWS:
         calibrate(model, held)
     y = data.y[..., rows[: held.error.size(-1)]].double()
@@ -124,6 +128,16 @@ def _choose_approximation(
         return held
     adopt(model, bound)
     return rival
+
+
+def _can_be_exact(data: TrainingRows) -> bool:
+    return len(data) <= min(MOST_EXACT_ROWS, settings.max_block_size)
+
+
+def _make_exact(model: SparseGPRegression) -> None:
+    """One block, with every row as a neighbour."""
+    model.approx = PowerEP(1.0, model.count_rows(), "contiguous", learn_scale=False)
+    model.neighbors = model.count_rows()
 
 
 def _use(model: SparseGPRegression, data: TrainingRows, kernel: Kernel, noise: Tensor) -> None:
@@ -203,7 +217,7 @@ def _choose_family(
 def _try_many_inducing(trial: Trial, data: TrainingRows, rows: Tensor) -> Trial:
     """If neighbours do not suffice, use more inducing points where those explain far more."""
     model = trial.gp
-    if len(data) > 4 * _CHEAP_PASS or len(data) < 4 * _MANY_INDUCING:
+    if len(data) > 4 * _CHEAP_PASS or len(data) < 4 * _MANY_INDUCING or _can_be_exact(data):
         return trial
     # What the last fourfold increase gained foretells what the next one would.
     fewer = place_inducing(model, data, len(model.Xu) // 4 + 1)
