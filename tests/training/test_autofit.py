@@ -134,6 +134,11 @@ def test_the_exact_gp_replaces_neighbourhoods_that_are_too_small(limit):
     assert model.neighbors == (2100 if limit > 2100 else regression.MOST_NEIGHBORS)
     if limit > 2100:
         torch.testing.assert_close(model(Xnew, full_cov=True), dense.exact_predict(model, Xnew))
+        best, lengths = dense.exact_evidence(model), model.kernel.lengthscale_unconstrained.data
+        for step in 0.02 * torch.cat([torch.eye(6), -torch.eye(6)]):
+            lengths += step
+            assert dense.exact_evidence(model) < best + 2  # The climb stops within two nats.
+            lengths -= step
 
 
 def test_a_smooth_function_in_noise_gets_a_global_model():

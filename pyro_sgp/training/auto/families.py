@@ -104,6 +104,13 @@ def estimate_kernels(data: TrainingRows) -> list[Estimate]:
     return close if len(data) > EXACT_ROWS else [_polish_exactly(close[:2], data.whole())]
 
 
+def refine_exactly(kernel: Kernel, noise: Tensor, data: TrainingRows) -> Estimate:
+    """Let a kernel from :func:`estimate_kernels` climb the evidence of all rows."""
+    theta = torch.hstack([kernel.lengthscale, kernel.variance, noise.median()])
+    theta = theta.detach().cpu().double().log()
+    return Estimate(type(kernel), maximise(type(kernel), theta, data.whole(), 6, 2.0).theta)
+
+
 def _compare_families(
     family: type, best: Evaluation, blocks: BlockSample, tolerance: float
 ) -> dict[type, Evaluation]:

@@ -13,7 +13,7 @@ from ...prior.parameters import amplitudes
 from ...runtime.settings import settings
 from .blocks import TrainingRows
 from .calibration import calibrate
-from .families import EXACT_ROWS, estimate_kernels
+from .families import EXACT_ROWS, estimate_kernels, refine_exactly
 from .given_kernel import learn_given_kernel
 from .inducing import place_inducing, unexplained_variance
 from .rival import adopt, fit_quietly, rival_of
@@ -68,6 +68,7 @@ def fit_regression(
         with model.at_centre():
             least = _LEAST_NOISE * model.inducing_prior().variance.to(model.Xu)
         model.noise_unconstrained.clamp_(min=least.log())
+    calibrated = data.noise is None and len(data) >= _CALIBRATED_ROWS
     if len(data) <= EXACT_ROWS:
         model.resize_inducing(place_inducing(model, data, num_inducing or INDUCING))
         _make_exact(model)
@@ -78,7 +79,12 @@ def fit_regression(
         held = _choose_approximation(model, data, rows, candidates, num_inducing, report)
         if model.neighbors == MOST_NEIGHBORS and _can_be_exact(data):
             _make_exact(model)
-    if data.noise is None and len(data) >= _CALIBRATED_ROWS:
+            if not own_kernel:  # Where that many neighbours matter, small blocks see too little.
+                report("exact GP")
+                refined = refine_exactly(model.kernel, model.noise, data)
+                _use(model, data, refined.kernel(), refined.noise)
+                calibrated = False  # The scores are those of the local model.
+    if calibrated:
         calibrate(model, held)
     y = data.y[..., rows[: held.error.size(-1)]].double()
     constant = y.var(-1, correction=0) * (len(data) / max(len(data) - 1, 1)) ** 2
