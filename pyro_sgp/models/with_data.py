@@ -326,7 +326,7 @@ class GPWithData(StructuredGP):
                 "global prediction",
                 "Power EP with spatial blocks leaves the detail to each block, which the global "
                 "predictor drops: it is often worse than Standard's. Predict with "
-                "model.posterior(neighbors=64).",
+                f"model.posterior(neighbors={self.neighbors or 64}).",
                 BlockPredictionWarning,
             )
 

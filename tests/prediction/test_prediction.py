@@ -97,6 +97,13 @@ def test_global_prediction_after_spatial_power_ep_warns_once(build, recwarn):
     assert [w.category for w in recwarn] == [sgp.BlockPredictionWarning]
 
 
+def test_the_warning_about_global_prediction_advises_the_models_own_neighbours():
+    model = regression(sgp.PowerEP(0.5, 5))
+    model.neighbors = 7
+    with pytest.warns(sgp.BlockPredictionWarning, match=r"neighbors=7\)"):
+        model.posterior(neighbors=0)
+
+
 STATIONARY = {
     **{
         key: KERNELS[key]
