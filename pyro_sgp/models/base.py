@@ -135,9 +135,15 @@ class StructuredGP(Parameterized):
     def _set_approx(self, approx: Approximation) -> None:
         """Switch to ``approx``: replace its parameter ``scale``, and make new blocks."""
         self._check_approx(approx)
+        initial = approx.initial_scale(self._collapsed)
+        if initial is None and approx.shrinkage == "scale" and not self._collapsed:
+            raise ValueError(
+                f'Expected {type(approx).__name__}, whose shrinkage is "scale", to say where m '
+                "starts, but its initial_scale gave None. Return (1.0, True) to learn m from 1."
+            )
         if "scale" in self._pyro_params or "scale" in self._buffers:
             del self.scale
-        if (initial := approx.initial_scale(self._collapsed)) is not None:
+        if initial is not None:
             start = self._held_inducing().new_full((), initial[0])
             if initial[1]:
                 self.scale = PyroParam(start, constraints.positive)

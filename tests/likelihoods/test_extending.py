@@ -143,6 +143,20 @@ def test_incomplete_approximations_are_explained():
         objective(regression(sgp.Approximation()))
 
 
+def test_a_scale_without_a_start_is_explained():
+    class Scaled(sgp.Standard):
+        shrinkage = "scale"
+
+    X, y, Xu = data()
+    model = sgp.VariationalSparseGP(X, y, ard(), Xu, Gaussian(), approx=sgp.Spherical())
+    before = objective(model)
+    with pytest.raises(ValueError, match="initial_scale gave None"):
+        model.approx = Scaled()
+    close(objective(model), before)
+    with pytest.raises(ValueError, match="initial_scale gave None"):
+        sgp.LatentGP("f", ard(), Xu, approx=Scaled())
+
+
 def test_a_scalar_tensor_can_be_a_field():
     @dataclass(frozen=True, eq=False)
     class Weighted(sgp.Approximation):
