@@ -16,7 +16,6 @@ from ...guide.block_ep import DAMPING, Sweep
 from ...likelihoods.level import LatentLevel, constant_log_density
 from ...models.variational import VariationalSparseGP
 from ...models.with_sites import MOST_SWEEPS, SETTLED
-from ...prior import parameters
 from ..fit import FitWarning, fit
 from ..ranges import Ranges
 from ..sample import RowSample, sample_of
@@ -29,6 +28,7 @@ from .inducing import place_inducing
 from .regression import INDUCING, LOCAL_INDUCING, NEIGHBORS, choose_neighbors
 from .rival import adopt, fit_quietly, rival_of
 from .sampled_ep import MOST_LOG_VARIANCE, SampledEP
+from .shared_lengthscale import better_shared_lengthscales
 from .trial import Trial
 
 #: Up to this many rows form one block, or fewer with several latent processes: exact EP.
@@ -167,9 +167,9 @@ def _learn(
 
     # Each latent process has a factorisation of its own, so many classes get fewer blocks.
     count = max(round(BLOCKS / model.latent_shape.numel() ** 0.5), 12)
-    few = len(data) <= _EXACT_ROWS // 4
+    size = len(data) if len(data) <= _EXACT_ROWS // 4 else BLOCK_SIZE
     climb(draw(count, BLOCK_SIZE // 2), _FIRST_STEPS, 0.3)
-    blocks = draw(count, len(data) if few else BLOCK_SIZE)
+    blocks = draw(count, size)
     value = climb(blocks, _MAIN_STEPS, 0.15)
     if own_kernel:
         return
@@ -192,6 +192,14 @@ def _learn(
     found = walk_families(kernels.Matern32, (-value, state()), fit_family, lambda x: x[0])
     family, (_, saved) = next(iter(found.items()))
     use(family, saved)
+    if isinstance(model.likelihood, MultiClass):
+        shared = better_shared_lengthscales(model.kernel, data)
+        if shared is not None:
+            use(kernels.RBF, saved)
+            lengths = model.kernel.lengthscale_unconstrained
+            lengths.copy_(shared.log()).requires_grad_(False)
+            climb(draw(count, size), _STEPS, 0.15)
+            lengths.requires_grad_()
 
 
 def _first_kernel(data: TrainingRows, sample: RowSample, level: LatentLevel) -> kernels.Kernel:
@@ -211,10 +219,7 @@ def _first_kernel(data: TrainingRows, sample: RowSample, level: LatentLevel) -> 
 
 def _penalty(gp: VariationalSparseGP) -> Tensor:
     """Wide priors, which keep a default kernel finite where the labels are perfectly separable."""
-    (variance,), ((_, lengths),) = (
-        parameters.amplitudes(gp.kernel),
-        parameters.lengthscales(gp.kernel),
-    )
+    variance, lengths = gp.kernel.variance_unconstrained, gp.kernel.lengthscale_unconstrained
     wide = (variance / 3).square() + ((lengths - math.log(lengths.numel()) / 2) / 2).square().sum()
     return (wide / 2 + 20 * (variance - MOST_LOG_VARIANCE).relu().square()).sum()
 
