@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .data.inputs import Data
+from .likelihoods.integrators import is_gaussian
 from .prediction.mixture import MixturePosterior
 from .prediction.outputs import OutputsPosterior
 from .prediction.posterior import Posterior
@@ -29,8 +31,8 @@ def as_botorch(posterior: Posterior | MixturePosterior | OutputsPosterior) -> Mo
         acquisition = LogExpectedImprovement(as_botorch(model.posterior()), best_f=y.max())
         Xnew, _ = optimize_acqf(acquisition, bounds, q=1, num_restarts=8, raw_samples=256)
 
-    It takes inputs as numbers, like the rows of ``model.X``, and gives the Gaussian distribution of
-    f in the user's units. For a mixture, that is the Gaussian with the same mean and covariance.
+    It takes inputs as numbers, like the rows of ``model.X``, or as a table. It gives the Gaussian
+    distribution of f in the user's units; for a mixture, the one with the same mean and covariance.
     """
     if not isinstance(posterior, Posterior | MixturePosterior | OutputsPosterior):
         raise TypeError(f"Expected model.posterior(), but got {type(posterior).__name__}.")
@@ -44,6 +46,17 @@ class _PosteriorModel(Model):
         parts = getattr(predictor, "components", [predictor])
         parts = parts if isinstance(predictor, OutputsPosterior) else parts[:1]
         self._num_outputs = sum(part.loc.shape[:-1].numel() for part in parts)
+        self._read = parts[0].read_inputs
+        # As in BoTorch's own models, noise that is known for each row is averaged for new ones.
+        self._noise = None
+        if any(is_gaussian(x.likelihood) and x.likelihood.variance.numel() > 1 for x in parts):
+            each = (
+                x.scaling.restore_var(torch.atleast_1d(x.likelihood.variance))
+                .mean(-1)
+                .expand(x.loc.shape[:-1])
+                for x in parts
+            )
+            self._noise = torch.cat([x.flatten() for x in each])
 
     @property
     def num_outputs(self) -> int:
@@ -55,14 +68,19 @@ class _PosteriorModel(Model):
 
     def posterior(
         self,
-        X: Tensor,
+        X: Data,
         output_indices: list[int] | None = None,
         observation_noise: bool | Tensor = False,
         posterior_transform: Any = None,
     ) -> Any:
         """The joint distribution of each set of q points, for ``X`` of shape ``(..., q, d)``."""
+        if not isinstance(X, Tensor):
+            X = self._read(X)
+            X = X.reshape(len(X), X.shape[1:].numel())
         if X.dim() < 2:
             raise ValueError(f"Expected X of shape (..., q, d), but got {tuple(X.shape)}.")
+        if observation_noise is True and self._noise is not None:
+            observation_noise = self._noise.to(X)[output_indices or slice(None)]
         loc, cov = self._moments(X, noiseless=observation_noise is not True)
         if output_indices is not None:
             loc, cov = loc[output_indices], cov[output_indices]
@@ -80,6 +98,9 @@ class _PosteriorModel(Model):
     def _moments(self, X: Tensor, noiseless: bool) -> tuple[Tensor, Tensor]:
         """Shapes ``(outputs, ..., q)`` and ``(outputs, ..., q, q)``."""
         q, locs, covs = X.size(-2), [], []
+        shape = (self.num_outputs, *X.shape[:-1])
+        if not X.shape[:-1].numel():
+            return X.new_empty(shape), X.new_empty(*shape, q)
         step = X.shape[:-1].numel() if q == 1 else q * max(_POINTS_AT_ONCE // q, 1)
         for points in X.flatten(0, -2).split(step):
             loc, var = self.predictor(points, q > 1, noiseless)
@@ -88,5 +109,4 @@ class _PosteriorModel(Model):
                 var = var.reshape(-1, sets, q, sets, q).diagonal(0, 1, 3).movedim(-1, 1)
             locs.append(loc.reshape(self.num_outputs, -1, q))
             covs.append(var.reshape(self.num_outputs, -1, q, q))
-        shape = (self.num_outputs, *X.shape[:-1])
         return torch.cat(locs, 1).reshape(shape).to(X), torch.cat(covs, 1).reshape(*shape, q).to(X)

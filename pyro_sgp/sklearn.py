@@ -1,15 +1,20 @@
 """Estimators for scikit-learn, on top of ``autofit``. They need the ``sklearn`` extra."""
 
 import copy
+from contextlib import nullcontext, suppress
 from numbers import Integral
 from typing import Any
 
-import narwhals as nw
 import numpy as np
 import torch
 from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Binary, Likelihood, MultiClass
+from scipy.sparse import issparse
 
+from .data.encoding import warn_of_case
+from .data.inputs import as_tensor
+from .data.spelling import tidy
+from .data.tables import Table, check_index, read_table
 from .prior.seasons import Period
 from .runtime.threads import HANDLERS
 from .training.auto.entry import autofit
@@ -30,36 +35,63 @@ __all__ = ["GPClassifier", "GPRegressor"]
 class _GPEstimator(BaseEstimator):
     """Fitting leaves the model in ``model_``, and its predictor in ``posterior_``."""
 
-    _reads_tables: bool
+    #: Release 0.2 set this to False where it had cast the inputs to numbers, even dates.
+    _reads_tables = True
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "posterior_")
 
     def _read_inputs(self, X: Any, reset: bool) -> Any:
-        """Check ``X`` as scikit-learn does, but leave a table of more than numbers as it is."""
-        frame = nw.from_native(X, eager_only=True, pass_through=True)
-        mixed = isinstance(frame, nw.DataFrame) and not all(
-            dtype.is_numeric() for dtype in frame.schema.values()
+        """Tables go to the one reader. Arrays of numbers get scikit-learn's own checks."""
+        if reset:
+            for name in ("model_", "posterior_", "_reads_tables"):
+                self.__dict__.pop(name, None)
+        scaling = (
+            None if reset else getattr(self.posterior_, "components", [self.posterior_])[0].scaling
         )
-        self._reads_tables = mixed if reset else self._reads_tables
-        if self._reads_tables or (isinstance(frame, nw.DataFrame) and reset):
-            validate_data(self, X, reset=reset, skip_check_array=True)
-            return X if self._reads_tables else frame.select(nw.all().cast(nw.Float64)).to_native()
-        return validate_data(self, X, reset=reset, dtype=np.float64)
+        table = None
+        if self._reads_tables and len(getattr(X, "shape", np.zeros(2))) == 2:
+            with (
+                suppress(TypeError)
+                if isinstance(X, np.ndarray | list) or issparse(X)
+                else nullcontext()
+            ):
+                table = read_table(X, "X", scaling and scaling.column_names())
+        if table is None or table.flat or not (table.names or _has_more_than_numbers(table)):
+            return validate_data(self, X, reset=reset, dtype=np.float64)
+        if reset:
+            validate_data(self, X, skip_check_array=True)
+        columns = [
+            x._replace(values=x.values.astype(np.float64)) if x.kind == "number" else x
+            for x in table.columns
+        ]
+        return table._replace(columns=columns)
 
-    def _fit(self, X: Any, y: np.ndarray, likelihood: Likelihood | None, **options: Any) -> None:
-        check_consistent_length(X, y)
+    def _fit(self, X: Any, y: Any, likelihood: Likelihood | None, **options: Any) -> None:
         seed = self.random_state
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
         options |= {"num_inducing": self.num_inducing, "period": self.period, "progress": False}
         with HANDLERS:  # Pyro's state is global, so threads take turns.
             kernel = copy.deepcopy(self.kernel)
-            self.model_ = autofit(X, y, likelihood, kernel=kernel, seed=int(seed), **options)
-            self.posterior_ = self.model_.posterior()
+            model = autofit(X, y, likelihood, kernel=kernel, seed=int(seed), **options)
+            self.model_, self.posterior_ = model, model.posterior()
 
-    def _require_targets(self, y: Any) -> None:
+    def _read_training_inputs(self, X: Any, y: Any) -> Any:
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
+        inputs = self._read_inputs(X, reset=True)
+        check_consistent_length(
+            inputs.columns[0].values if isinstance(inputs, Table) else inputs, y
+        )
+        check_index(X=X, y=y)
+        return inputs
+
+
+def _has_more_than_numbers(table: Table) -> bool:
+    return any(column.kind != "number" for column in table.columns)
 
 
 class GPRegressor(MultiOutputMixin, RegressorMixin, _GPEstimator):
@@ -85,9 +117,20 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, _GPEstimator):
 
     def fit(self, X: Any, y: Any) -> "GPRegressor":
         """Fit targets of shape ``(n,)`` or ``(n, outputs)``."""
-        self._require_targets(y)
-        X = self._read_inputs(X, reset=True)
+        X = self._read_training_inputs(X, y)
+        targets = read_table(y, "y")
+        y = y if targets is None else as_tensor(targets, "y").numpy()
         y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+        if (
+            np.size(self.noise) > 1
+            and len(y) not in np.shape(self.noise)
+            and np.shape(self.noise) != (1, *y.shape[1:])
+        ):
+            raise ValueError(
+                f"Expected noise for the {len(y)} rows that fit was given, but it has shape "
+                f"{np.shape(self.noise)}. Cross-validation splits X and y, but not an estimator's "
+                "parameters: pass one variance, or fit each fold with its own rows' noise."
+            )
         self._fit(X, y.T if y.shape == (len(y),) * 2 else y, None, noise=self.noise)
         return self
 
@@ -136,11 +179,10 @@ class GPClassifier(ClassifierMixin, _GPEstimator):
 
     def fit(self, X: Any, y: Any) -> "GPClassifier":
         """Fit labels of shape ``(n,)``."""
-        self._require_targets(y)
-        X = self._read_inputs(X, reset=True)
+        X = self._read_training_inputs(X, y)
         y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
         check_classification_targets(y)
-        self.classes_, codes = np.unique(y, return_inverse=True)
+        self.classes_, codes = np.unique(_without_spaces(y), return_inverse=True)
         if (count := len(self.classes_)) < 2:
             raise ValueError(
                 f"Expected two or more classes, but got one class: {self.classes_[0]}."
@@ -158,3 +200,13 @@ class GPClassifier(ClassifierMixin, _GPEstimator):
         """The most probable label."""
         most_probable = self.predict_proba(X).argmax(1)
         return self.classes_[most_probable]
+
+
+def _without_spaces(labels: np.ndarray) -> np.ndarray:
+    """Text labels that differ only in spaces, each in the spelling that came first."""
+    if not isinstance(labels[0], str):
+        return labels
+    first: dict[str, str] = {}
+    spelling = {x: first.setdefault(tidy(x), x) for x in dict.fromkeys(labels.tolist())}
+    warn_of_case(list(first), "y")
+    return np.array([spelling[x] for x in labels.tolist()], labels.dtype)

@@ -24,7 +24,7 @@ hypothesis_settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def clean_slate(monkeypatch):
     """float64, a fixed seed, an empty param store and default settings."""
-    for name in ("chunk_size", "max_block_size", "max_full_cov"):
+    for name in ("chunk_size", "max_block_size", "max_full_cov", "max_path_bytes"):
         monkeypatch.setattr(sgp.settings, name, getattr(sgp.settings, name))
     torch.set_default_dtype(torch.float64)
     pyro.clear_param_store()

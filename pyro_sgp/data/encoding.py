@@ -4,47 +4,80 @@ A number stays as it is, and a date or duration is counted in days. A category b
 indicator column for each of its values, in sorted order.
 """
 
-import re
 import warnings
-from numbers import Real
-from typing import Any, NamedTuple
+from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from .inputs import PIECE, as_tensor
-from .tables import Column, Table
+from .spelling import folded, tidy, verbatim
+from .tables import PLURALS, Column, Kind, Table
+from .text import FEW_LEVELS, interpret, parse
 
-#: A column may have this many categories; and above the second, at most one for every two rows.
-_MOST_LEVELS, _FEW_LEVELS = 256, 10
-_DATE = re.compile(r"\d{4}[-/]\d\d?([-/]\d\d?)?([ T]\d.*)?|\d\d?[-/.]\d\d?[-/.]\d{4}( \d.*)?")
-_DECIMAL = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
+#: A column may have this many categories; and above a few, at most one for every two rows.
+_MOST_LEVELS = 256
 
 
 class ColumnType(NamedTuple):
     """What a column was in training."""
 
-    kind: str = "number"  #: or ``"time"``, ``"duration"`` or ``"category"``
+    kind: Kind = "number"  #: never ``"text"``
     levels: list[str] | None = None  #: a category's values, as text
     zone: str | None = None
+    #: If it was parsed from text: how that was written, or "" if that made no difference.
+    convention: str | None = None
+    unit: str = ""
 
     @property
     def width(self) -> int:
         return 1 if self.levels is None else len(self.levels)
 
+    def in_words(self) -> str:
+        if self.levels is not None:
+            shown = ", ".join(self.levels[:4]) + ", …" * (len(self.levels) > 4)
+            return f"{len(self.levels):,} categories: {shown}"
+        words = [PLURALS[self.kind].removeprefix("real ")]
+        words += [f"in {self.unit or self.zone}"] * bool(self.unit or self.zone)
+        words += ["from text"] * (self.convention is not None)
+        return " ".join(words) + f", {self.convention}" * bool(self.convention)
+
 
 def learn_types(table: Table) -> list[ColumnType]:
     """The type of each column of the training inputs."""
     types = []
-    for column in table.columns:
+    for column in map(interpret, table.columns):
         _refuse_missing(column, table)
         if column.kind in ("category", "text"):
             types.append(_learn_category(column))
         else:
-            types.append(ColumnType(column.kind, zone=column.zone))
+            convention = None if column.written is None else column.convention
+            types.append(ColumnType(column.kind, None, column.zone, convention, column.unit))
         if column.values.dtype == np.float32:
             warn_if_rounded(column.values, column.title)
     return types
+
+
+def verbatim_types(table: Table) -> list[ColumnType]:
+    """The types that release 0.2 gave: each spelling is a category, unless all are decimals."""
+    types = []
+    for column in table.columns:
+        if column.kind not in ("category", "text"):
+            types.append(ColumnType(column.kind, zone=column.zone))
+            continue
+        levels = sorted(set(map(verbatim, column.distinct())))
+        decimals = all(map(_is_float, levels)) and not all(map(str.isdigit, levels))
+        plain = decimals and column.kind == "text"
+        types.append(ColumnType() if plain else ColumnType("category", levels))
+    return types
+
+
+def _is_float(text: str) -> bool:
+    try:
+        return bool(np.isfinite(float(text)))
+    except ValueError:
+        return False
 
 
 def encode(table: Table, types: list[ColumnType] | None, name: str) -> Tensor:
@@ -57,11 +90,14 @@ def encode(table: Table, types: list[ColumnType] | None, name: str) -> Tensor:
         )
     arrays = []
     for column, wanted in zip(table.columns, types, strict=True):
+        if wanted.levels is None:
+            column = parse(column, wanted.kind, wanted.convention or "", wanted.unit)
         _refuse_missing(column, table)
         if wanted.levels is not None:
             arrays += _indicators(column, wanted.levels)
         else:
-            arrays.append(column.numbers() if wanted.kind == "number" else _days(column, wanted))
+            _warn_of_zone(column, wanted)
+            arrays.append(column.values)
     return as_tensor(table.stack(arrays), name)
 
 
@@ -93,65 +129,75 @@ def _refuse_missing(column: Column, table: Table) -> None:
     bad = column.missing() if column.values.dtype == object else ~np.isfinite(column.values)
     if bad.any():
         row = int(bad.argmax())
+        value = column.values[row] if column.written is None else repr(column.written[row])
         raise ValueError(
             f"Expected {column.title} to hold finite values (no gaps, NaN or infinity), but row "
-            f"{row if table.rows is None else table.rows[row]} has {column.values[row]}. Fill it "
-            "in, or drop the row."
+            f"{row if table.rows is None else table.rows[row]} has {value}. Fill it in, or drop "
+            "the row."
         )
 
 
-def _key(value: Any) -> str:
-    """A category as text, so that 7, 7.0 and "7" are one category in every library."""
-    whole = isinstance(value, Real) and not isinstance(value, bool) and value == int(value)  # type: ignore[call-overload]
-    return str(int(value)) if whole else str(value)
-
-
 def _learn_category(column: Column) -> ColumnType:
-    levels, rows = sorted({_key(value) for value in set(column.values)}), len(column.values)
-    if column.kind == "text":
-        if all(map(_DATE.fullmatch, levels)):
-            raise ValueError(
-                f"{column.title} holds dates as text, such as {levels[0]!r}. Parse them, or cast "
-                "the column to a categorical type if each is a category."
-            )
-        # Digits alone may be a code, such as a postcode. A sign or a point makes a quantity.
-        if all(map(_DECIMAL.fullmatch, levels)) and not all(map(str.isdigit, levels)):
-            return ColumnType()
-    if len(levels) > min(_MOST_LEVELS, max(_FEW_LEVELS, rows / 2)):
+    levels, rows = sorted(set(map(tidy, column.distinct()))), len(column.values)
+    if len(levels) > min(_MOST_LEVELS, max(FEW_LEVELS, rows / 2)):
         raise ValueError(
             f"{column.title} has {len(levels):,} distinct values in {rows:,} rows, such as "
             f"{levels[0][:40]!r}, which looks like a key or free text. Drop it, convert it to "
             f"numbers, or group it into at most {_MOST_LEVELS} categories that recur."
         )
+    warn_of_case(levels, column.title)
     return ColumnType("category", levels)
+
+
+def warn_of_case(levels: list[str], title: str) -> None:
+    first: dict[str, str] = {}
+    for level in levels:
+        if (other := first.setdefault(level.casefold(), level)) != level:
+            warnings.warn(
+                f"{title} has both {other!r} and {level!r}, which differ only in case and count as "
+                "two values. If they are one, spell them alike, as with .str.lower().",
+                stacklevel=2,
+            )
+            return
+
+
+def match_levels(column: Column, levels: list[str]) -> np.ndarray:
+    """Each row's position among ``levels``, or −1. A new spelling of just one level is that one."""
+    lookups: list[dict[str, list[int]]] = []
+    spellings = verbatim, tidy, folded
+    for spell in spellings:
+        lookups.append(defaultdict(list))
+        for code, level in enumerate(levels):
+            lookups[-1][spell(level)].append(code)
+
+    def position(value: object) -> int:
+        found = (x.get(spell(value), ()) for x, spell in zip(lookups, spellings, strict=True))
+        return next((codes[0] for codes in found if len(codes) == 1), -1)
+
+    known = {value: position(value) for value in column.distinct()}
+    return np.array([known.get(value, -1) for value in column.values.tolist()], dtype=np.int64)
 
 
 def _indicators(column: Column, levels: list[str]) -> list[np.ndarray]:
     """One boolean array for each level. An unseen value is true in none."""
     if column.kind in ("time", "duration"):
-        raise TypeError(f"Expected categories in {column.title}, but it holds {column.in_words()}.")
-    values, position = column.values.tolist(), {level: i for i, level in enumerate(levels)}
-    known = {value: position.get(_key(value), -1) for value in dict.fromkeys(values)}
-    if unseen := [value for value, code in known.items() if code < 0]:
+        raise TypeError(
+            f"Expected categories in {column.title}, but it holds {PLURALS[column.kind]}."
+        )
+    codes = match_levels(column, levels)
+    if (codes < 0).any():
         warnings.warn(
-            f"{column.title} has categories that training did not, such as {unseen[0]!r}. They "
-            "count as none of the known ones.",
+            f"{column.title} has categories that training did not, such as "
+            f"{column.values.tolist()[codes.argmin()]!r}. They count as none of the known ones.",
             stacklevel=2,
         )
-    codes = np.fromiter(map(known.get, values), np.int64, len(values))
     return [codes == code for code in range(len(levels))]
 
 
-def _days(column: Column, wanted: ColumnType) -> np.ndarray:
-    if column.kind != wanted.kind and len(column.values):
-        raise TypeError(
-            f"Expected {'dates' if wanted.kind == 'time' else 'durations'} in {column.title}, as "
-            f"in training, but it holds {column.in_words()}."
-        )
+def _warn_of_zone(column: Column, wanted: ColumnType) -> None:
     if None in (column.zone, wanted.zone) and (column.zone or wanted.zone or "UTC") != "UTC":
         warnings.warn(
             f"{column.title} has the time zone {column.zone}, but in training it had "
             f"{wanted.zone}. Times without a zone are taken to be in UTC.",
             stacklevel=2,
         )
-    return column.values.astype(np.float64)

@@ -43,7 +43,7 @@ def fingerprint(X: Tensor) -> Tensor | None:
     origin = precise(flat[0])
     signed, squares = torch.zeros_like(origin), torch.zeros_like(origin)
     for start in range(0, len(flat), PIECE):
-        piece = flat[start : start + PIECE] - origin
+        piece = precise(flat[start : start + PIECE]) - origin
         position = torch.arange(start, start + len(piece), dtype=origin.dtype, device=X.device)
         signed += position.pow(1.5).cos() @ piece
         squares += piece.square().sum(0)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..runtime.devices import check_device, has_values
 from .tables import Table, read_table
+from .text import parse
 
 Data: TypeAlias = Tensor | ArrayLike
 """A tensor, an array, a data frame, a series or nested lists."""
@@ -31,9 +32,9 @@ def as_tensor(value: Data | Table, name: str) -> Tensor:
             raise TypeError(f"Expected dense data as {name}, but it is sparse. Call .to_dense().")
         return value
     table = read_table(value, name)
-    array = _real_array(
-        value if table is None else table.stack([x.numbers() for x in table.columns]), name
-    )
+    if table is not None:
+        value = table.stack([parse(column, "number").values for column in table.columns])
+    array = _real_array(value, name)
     if np.ma.is_masked(value):
         array = np.ma.filled(np.ma.asarray(value, dtype=np.float64), np.nan)
     if any(stride < 0 or stride % array.itemsize for stride in array.strides):
@@ -97,6 +98,11 @@ def check_positive(value: Tensor, name: str) -> None:
     check_values(value, name, "positive, finite values", lambda x: x.isfinite() & (x > 0))
 
 
+def check_variance(noise: Tensor) -> None:
+    """Raise unless this is a known noise variance, which for exact values is zero."""
+    check_values(noise, "noise", "finite variances >= 0", lambda x: x.isfinite() & (x >= 0))
+
+
 def is_count(x: Tensor) -> Tensor:
     return (x >= 0) & (x.double() % 1 == 0)
 
@@ -130,7 +136,7 @@ def check_noise_shape(noise: Tensor, rows: int) -> None:
     if noise.shape not in ((), (1,), (rows,)):
         raise ValueError(
             f"Expected one noise variance, or one for each of the {rows} points, but got shape "
-            f"{tuple(noise.shape)}. After set_data, assign a noise variance that matches."
+            f"{tuple(noise.shape)}. Noise for each row must follow the rows when they change."
         )
 
 

@@ -7,16 +7,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .encoding import match_levels, warn_of_case
 from .inputs import as_tensor, check_finite, is_count
-from .tables import Table, read_table
+from .spelling import as_number, is_gap, tidy
+from .tables import Column, Table, read_table
+from .text import parse
+
+
+def without_gap_words(column: Column, classes: int) -> Column:
+    """Labels in which "n/a" and the like are missing, unless they are needed as a class."""
+    if column.kind != "text":
+        return column
+    words = set(map(tidy, column.distinct()))
+    labels = {word for word in words if not is_gap(word)}
+    if len(words) == classes or len(labels) > classes or labels == words:
+        return column
+    if all((found := as_number(word)) and not found.unit for word in labels):
+        return parse(column, "number")
+    kept = [x if x is not None and tidy(x) in labels else None for x in column.values]
+    return column._replace(values=np.array(kept, object))
 
 
 def learn_labels(y: Any, classes: int) -> list[Any] | None:
     """The label of each class; or ``None`` if ``y`` holds the numbers 0 to ``classes − 1``."""
     table = read_table(y, "y")
     if table is not None and _has_text(table):
-        found = {value for column in table.columns for value in column.values} - {None}
-        labels: list[Any] = sorted(map(str, found))
+        spellings: dict[str, str] = {}
+        for label in dict.fromkeys(str(x) for column in table.columns for x in column.distinct()):
+            spellings[tidy(label)] = tidy(label) if tidy(label) in spellings else label
+        warn_of_case(list(spellings), "y")
+        labels: list[Any] = sorted(spellings.values())
     else:
         values = read_labels(table or y, None, "y")
         check_finite(values, "y", -1 if table is None else 0)
@@ -37,29 +57,22 @@ def learn_labels(y: Any, classes: int) -> list[Any] | None:
     return labels
 
 
-def read_labels(
-    y: Any, labels: list[Any] | None, name: str, order: list[str] | None = None
-) -> Tensor:
-    """Targets as a tensor. Text becomes class numbers, and all other labels stay as they are.
-
-    :param order: The order in which to put the columns of a data frame.
-    """
+def read_labels(y: Any, labels: list[Any] | None, name: str) -> Tensor:
+    """Targets as a tensor. Text becomes class numbers, and all other labels stay as they are."""
     table = read_table(y, name)
     if table is None:
         return as_tensor(y, name)
-    table = table.select(order, name)
     if not (labels and isinstance(labels[0], str) and _has_text(table)):
         return as_tensor(table, name)
-    codes, arrays = {label: code for code, label in enumerate(labels)}, []
-    for column in table.columns:
-        arrays.append(np.array([-1 if x is None else codes.get(str(x), -1) for x in column.values]))
-        if (arrays[-1] < 0).any():
-            row = int(arrays[-1].argmin())
+    arrays = [match_levels(column, labels) for column in table.columns]
+    for column, codes in zip(table.columns, arrays, strict=True):
+        if (codes < 0).any():
+            row = int(codes.argmin())
             raise ValueError(
                 f"Expected {column.title} to hold the labels {labels}, but row {row} has "
                 f"{column.values[row]!r}."
             )
-    return torch.from_numpy(table.stack(arrays).astype(np.int64))
+    return torch.from_numpy(table.stack(arrays))
 
 
 def _has_text(table: Table) -> bool:

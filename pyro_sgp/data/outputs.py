@@ -7,8 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .inputs import Data, as_tensor, check_finite, check_noise_shape, check_positive, targets_last
-from .tables import Table, read_table
+from .inputs import Data, as_tensor, check_finite, check_noise_shape, check_variance, targets_last
+from .labels import without_gap_words
+from .tables import Table, check_index, read_table
+from .text import parse
 
 
 class Output(NamedTuple):
@@ -23,12 +25,13 @@ class Output(NamedTuple):
     by_row: bool  #: whether the targets came with one row for each point
 
 
-def split_outputs(X: Data, y: Data, noise: Data | None, numbers: bool) -> list[Output]:
+def split_outputs(X: Data, y: Data, noise: Data | None, classes: int | None) -> list[Output]:
     """The data of each output. A warning counts the missing targets that are left out.
 
     :param noise: One variance, or one for each row; or, like ``y``, one for each target.
-    :param numbers: Whether the targets must be numbers, and not labels.
+    :param classes: The number of classes, if ``y`` holds labels.
     """
+    check_index(X=X, y=y, noise=noise)
     inputs = read_table(X, "X") or as_tensor(X, "X")
     rows = count_rows(inputs)
     targets, names, by_row = split_targets(y, rows, "y")
@@ -39,8 +42,8 @@ def split_outputs(X: Data, y: Data, noise: Data | None, numbers: bool) -> list[O
         title = (
             "the targets" if len(targets) == 1 else f"output {index if name is None else name!r}"
         )
-        if numbers:
-            target = _as_numbers(target)
+        if isinstance(target, Table):
+            target = _with_gaps_found(target, classes)
         seen = observed(target)
         own = inputs
         if not seen.all() and len(seen) == rows:
@@ -53,7 +56,7 @@ def split_outputs(X: Data, y: Data, noise: Data | None, numbers: bool) -> list[O
             )
             own, target = take_rows(inputs, seen, "X"), take_rows(target, seen, "y")
             if variance is not None and variance.numel() > 1:
-                check_positive(variance.where(seen.to(variance.device), 1.0), "noise")
+                check_variance(variance.where(seen.to(variance.device), 1.0))
                 variance = variance[seen]
         outputs.append(Output(own, target, variance, seen, name, title, by_row))
     return outputs
@@ -71,8 +74,7 @@ def split_targets(
     :param order: The order in which to take a data frame's columns.
     :param by_row: How to read a square ``y``.
     """
-    if (table := read_table(y, name)) is not None:
-        table = table.select(order, name)
+    if (table := read_table(y, name, order)) is not None:
         return [Table([column], flat=True) for column in table.columns], table.names, True
     given = as_tensor(y, name)
     values = given.mT if by_row and given.shape == (rows, rows) else targets_last(given, rows)
@@ -92,7 +94,7 @@ def split_noise(
         return [None] * count
     table = read_table(noise, "noise")
     if count > 1 and table is not None and len(table.columns) > 1:
-        noise = table.select(order, "noise")  # type: ignore[assignment]
+        noise = as_tensor(read_table(table, "noise", order) or noise, "noise")
     variance = as_tensor(noise, "noise").double()
     if variance.shape in ((rows, count), (1, count)) and (by_row or rows != count):
         variance = variance.mT
@@ -118,10 +120,13 @@ def take_rows(data: Any, seen: Tensor, name: str) -> Any:
     return data[seen]
 
 
-def _as_numbers(target: Tensor | Table) -> Tensor:
+def _with_gaps_found(target: Table, classes: int | None) -> Table:
+    """One output, in which words such as "n/a" are missing values."""
+    (column,) = target.columns
+    if classes is not None:
+        return target._replace(columns=[without_gap_words(column, classes)])
     try:
-        return as_tensor(target, "y")
+        return target._replace(columns=[parse(column, "number")._replace(dtype=None)])
     except TypeError as error:
-        raise TypeError(
-            f"{error} For labels, pass the likelihood Binary() or MultiClass(count)."
-        ) from None
+        advice = " For labels, pass the likelihood Binary() or MultiClass(count)."
+        raise TypeError(f"{error}{advice * (column.values.dtype == object)}") from None

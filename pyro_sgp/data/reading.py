@@ -1,19 +1,36 @@
 """Reads training data, and learns the encoding and the units that all later data will get."""
 
+import warnings
+from contextlib import suppress
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..runtime.devices import has_values
-from .encoding import encode, learn_types, warn_if_rounded
+from .encoding import ColumnType, encode, learn_types, verbatim_types, warn_if_rounded
 from .inputs import PIECE, Data, as_float, as_tensor, check_rows, check_targets, targets_last
 from .labels import learn_labels, read_labels
 from .scaling import Scaling, moments
-from .tables import read_table
+from .spelling import tidy
+from .tables import Table, read_table
 
 # The unit of an indicator. Its own standard deviation would put a rare category very far away.
 _INDICATOR_SCALE = 0.5
+# Outliers lie this many times as far from the median as three rows in four do. They decide the
+# units only while they raise the standard deviation by less than the second factor.
+_OUTLYING, _SWAMPED = 8.0, 2.0
+# The target is compared with each column on this many rows. With fewer, they may agree by chance.
+_COMPARED_LEAST, _COMPARED_MOST = 12, 2048
+
+
+class Targets(NamedTuple):
+    """What the likelihood says about y."""
+
+    standardised: bool = True  #: whether y is f plus noise, and so may be shifted and scaled
+    heavy_tailed: bool = False  #: whether that noise allows outliers
+    classes: int | None = None  #: the number of classes, if y holds labels
 
 
 class TrainingData(NamedTuple):
@@ -21,16 +38,20 @@ class TrainingData(NamedTuple):
     y: Tensor  #: (..., N), in the user's units
     scaling: Scaling
     dtype: torch.dtype  #: float32 if the data are, and float64 otherwise
+    source: Table | None  #: see :func:`worth_keeping`
 
 
-def read_training_data(X: Data, y: Data, standardise_y: bool, classes: int | None) -> TrainingData:
+def read_training_data(
+    X: Data, y: Data, targets_are: Targets, width: int | None = None
+) -> TrainingData:
     """Check and encode the data, and standardise by their means and standard deviations.
 
-    :param classes: The number of classes, if ``y`` holds labels.
+    :param width: The number of inputs of the user's kernel, if there is one.
     """
     inputs, targets = read_table(X, "X"), read_table(y, "y")
-    types = None if inputs is None else learn_types(inputs)
+    types = None if inputs is None else _types_for(inputs, width)
     X = as_tensor(X, "X") if inputs is None else encode(inputs, types, "X")
+    classes = targets_are.classes
     labels = None if classes is None else learn_labels(targets or y, classes)
     y = read_labels(targets or y, labels, "y")
     floats = {as_float(x).dtype for x in (X, y) if x.is_floating_point()}
@@ -45,12 +66,17 @@ def read_training_data(X: Data, y: Data, standardise_y: bool, classes: int | Non
 
     scaling = Scaling()
     scaling.x_loc, scaling.x_scale = moments(X)
-    if standardise_y:
+    if targets_are.standardised:
         scaling.y_loc, scaling.y_scale = (x[..., None] for x in moments(y.movedim(-1, 0)))
+        if targets_are.heavy_tailed and has_values(y):
+            _scale_by_bulk(scaling, y)
     if by_row or (y.dim() == 2 and y.shape != given):
         scaling.transposed = torch.tensor(True, device=X.device)
-    outputs = targets.names if targets is not None and by_row else None
-    scaling.describe(inputs and inputs.names, types, outputs, labels)
+    named = targets is not None and (by_row or len(targets.columns) == 1)
+    scaling.describe(
+        inputs and inputs.names, types, targets.names if targets and named else None, labels
+    )
+    _warn_of_leak(X, y, scaling, inputs, targets)
     if types is not None:
         indicators = [i for i, kind in enumerate(scaling.input_kinds()) if kind == "category"]
         scaling.x_scale.view(-1)[indicators] = _INDICATOR_SCALE
@@ -59,6 +85,82 @@ def read_training_data(X: Data, y: Data, standardise_y: bool, classes: int | Non
             X.detach()[:PIECE].reshape(-1, X[0].numel()).cpu().numpy().T
         ):
             warn_if_rounded(column, f"X's column {index}")
-    return TrainingData(
-        X, y, scaling, torch.float32 if floats == {torch.float32} else torch.float64
-    )
+    dtype = torch.float32 if floats == {torch.float32} else torch.float64
+    return TrainingData(X, y, scaling, dtype, worth_keeping(inputs))
+
+
+def worth_keeping(inputs: Table | None) -> Table | None:
+    """A table with text, which must be read again if a state dict brings another encoding."""
+    texts = inputs is not None and any(x.values.dtype == object for x in inputs.columns)
+    return inputs if texts else None
+
+
+def _scale_by_bulk(scaling: Scaling, y: Tensor) -> None:
+    """If a few outliers make up the targets' variance, take the units from the other rows."""
+    assert scaling.y_loc is not None and scaling.y_scale is not None
+    y = y.detach()[..., :: y.size(-1) // PIECE + 1].double()
+    away = (y - y.median(-1, keepdim=True).values).abs()
+    bulk = y.where(away <= _OUTLYING * away.quantile(0.75, -1, keepdim=True), torch.nan)
+    loc = bulk.nanmean(-1, keepdim=True)
+    scale = (bulk - loc).square().nanmean(-1, keepdim=True).sqrt()
+    swamped = (scale > 0) & (scaling.y_scale > _SWAMPED * scale)
+    if swamped.any():
+        scaling.y_plain = torch.stack([scaling.y_loc, scaling.y_scale])
+        scaling.y_loc = loc.where(swamped, scaling.y_loc)
+        scaling.y_scale = scale.where(swamped, scaling.y_scale)
+
+
+def _types_for(inputs: Table, width: int | None) -> list[ColumnType]:
+    """The columns' types; or those of release 0.2, if the kernel was made for that encoding."""
+    older = verbatim_types(inputs) if width and width > len(inputs.columns) else []
+    if not older or sum(kind.width for kind in older) != width:
+        return learn_types(inputs)
+    with warnings.catch_warnings(), suppress(ValueError):
+        warnings.simplefilter("ignore")
+        if sum(kind.width for kind in learn_types(inputs)) == width:
+            older = []
+    if older:
+        warnings.warn(
+            f"The kernel has {width} inputs, one for each spelling in X's columns of text, so "
+            "each spelling is a category, as in release 0.2. To read the text for what it means, "
+            f"give the kernel {len(inputs.columns)} inputs, and fit again.",
+            stacklevel=2,
+        )
+    return older or learn_types(inputs)
+
+
+def _warn_of_leak(
+    X: Tensor, y: Tensor, scaling: Scaling, inputs: Table | None, targets: Table | None
+) -> None:
+    """Warn if a column of X is the target, or has its name and rises or falls with it."""
+    if X.dim() > 2 or len(X) < _COMPARED_LEAST or not has_values(X):
+        return
+    rows = slice(None, None, len(X) // _COMPARED_MOST + 1)
+    x = X.detach()[rows].reshape(-1, X[0].numel()).double()
+    names, found = scaling.input_names(), []
+    for index, target in enumerate(y.detach()[..., rows].reshape(-1, len(x)).double()):
+        column = targets.columns[index] if targets and index < len(targets.columns) else None
+        if target.min() == target.max():
+            continue
+        same = (x - target[:, None]).abs().amax(0) <= 1e-7 * target.std()
+        found += [names[i] for i in same.nonzero()[:, 0].tolist() if "=" not in names[i]]
+        if column is not None and column.name in names:
+            steps = target[x[:, names.index(column.name)].argsort()].diff()
+            found += [column.name] * bool((steps >= 0).all() or (steps <= 0).all())
+        if column is not None and column.values.dtype == object and inputs is not None:
+            texts = (own for own in inputs.columns if own.values.dtype == object)
+            found += [
+                own.name or own.title
+                for own in texts
+                if _same_text(own.values[rows], column.values[rows])
+            ]
+    if found:
+        warnings.warn(
+            f"The target is also a column of X: {found[0]!r}. The model will learn to copy it. "
+            "Drop that column from X.",
+            stacklevel=2,
+        )
+
+
+def _same_text(first: np.ndarray, second: np.ndarray) -> bool:
+    return all(tidy(a) == tidy(b) for a, b in zip(first, second, strict=True))

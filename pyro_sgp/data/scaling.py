@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,11 @@ from .inputs import PIECE, Data, as_float, as_tensor, check_positive, check_valu
 from .labels import read_labels
 from .tables import Column, Table, read_table
 
+#: What a known noise of zero becomes, for standardised targets. Much less is lost in rounding.
+EXACT_NOISE = 1e-10
 _FIELDS = (
     *("x_loc", "x_scale", "y_loc", "y_scale", "f_loc", "f_scale"),
-    *("names", "encoding", "transposed", "labels", "raw_mean", "exposure"),
+    *("names", "encoding", "transposed", "labels", "raw_mean", "exposure", "y_plain"),
 )
 
 
@@ -31,6 +33,9 @@ class Scaling(nn.Module):
     x_scale: Tensor | None
     y_loc: Tensor | None
     y_scale: Tensor | None
+    #: If the units of y leave outliers out: the mean and deviation of all rows, which a param
+    #: store from release 0.2 takes for granted.
+    y_plain: Tensor | None
     names: Tensor | None  #: the columns of a data frame, as JSON bytes
     encoding: Tensor | None  #: their types, the outputs' names and the labels, as JSON bytes
     labels: Tensor | None  #: the label of each class, if those are numbers other than 0, 1, ...
@@ -97,18 +102,18 @@ class Scaling(nn.Module):
 
     def input_names(self, width: int | None = None) -> list[str]:
         """A name for each column of the encoded inputs, whose ``width`` a bare model must give."""
-        return encoded_names(self.column_names(), self._types(width))
+        return encoded_names(self.column_names(), self.types(width))
 
     def input_kinds(self, width: int | None = None) -> list[str]:
         """The kind of each encoded column: that of its :class:`ColumnType`, or ``"exposure"``."""
-        kinds = [kind.kind for kind in self._types(width) for _ in range(kind.width)]
+        kinds: list[str] = [kind.kind for kind in self.types(width) for _ in range(kind.width)]
         if self.exposure is not None:
             kinds[int(self.exposure)] = "exposure"
         return kinds
 
     def position(self, column: str | int, argument: str) -> int:
         """Where one of the user's columns, given by name or number, lies in the encoded inputs."""
-        names, types = self.column_names() or [], self._types(None)
+        names, types = self.column_names() or [], self.types()
         index: Any = names.index(column) if isinstance(column, str) and column in names else column
         if not isinstance(index, int) or not -len(types) <= index < len(types):
             given = repr(column) if isinstance(column, str | int) else type(column).__name__
@@ -120,39 +125,44 @@ class Scaling(nn.Module):
             raise ValueError(f"Expected a quantity for {argument}, but {column!r} is a category.")
         return sum(kind.width for kind in types[:index])
 
-    def _types(self, width: int | None) -> list[ColumnType]:
+    def types(self, width: int | None = None) -> list[ColumnType]:
+        """The type of each of the user's columns, whose ``width`` a bare model must give."""
         width = width if self.x_loc is None else self.x_loc.numel()
         return self.column_types() or [ColumnType()] * (width or 0)
 
     def _recorded(self, key: str) -> Any:
         return (_parse(self.encoding) or {}).get(key)
 
-    def read_inputs(self, X: Data, name: str, dtype: torch.dtype) -> Tensor:
+    def read_inputs(self, X: Data | Table, name: str, dtype: torch.dtype) -> Tensor:
         """The user's inputs as a float tensor: encoded, but still in the user's units.
 
         A tensor or an array of numbers counts as encoded already, if it has that many columns.
         """
-        table = read_table(X, name)
+        table = None if isinstance(X, Tensor) else read_table(X, name, self.column_names())
         types = None if isinstance(X, Tensor) else self.column_types()
         if table is None and types and len(types) != sum(kind.width for kind in types):
             array = np.asarray(X)
             if array.shape[1:] == (len(types),) or (array.ndim == 1 == len(types)):
                 columns = enumerate(array.reshape(len(array), len(types)).T)
                 table = Table([Column(f"{name}'s column {i}", "number", x) for i, x in columns])
-        if table is None:
-            X = as_tensor(X, name)
-        else:
-            X = encode(table.select(self.column_names(), name), types, name)
+        X = as_tensor(X, name) if table is None else encode(table, types, name)
         X = as_float(X, dtype if self.x_loc is None else self.x_loc.dtype)
         if self.exposure is not None and X.shape[1:].numel() == len(self.input_names()):
             check_positive(self.exposure_of(X), "the exposure")
         return X
 
-    def read_targets(self, y: Data, name: str) -> Tensor:
-        """The user's targets as a tensor, with a frame's columns in the order of training."""
-        if isinstance(y, Tensor):
-            return as_tensor(y, name)
-        return read_labels(y, self._recorded("labels"), name, self._recorded("outputs"))
+    def read_targets(self, y: Data, name: str, single: bool = False) -> Tensor:
+        """The user's targets as a tensor. A frame's columns are taken by their names in training.
+
+        :param single: Whether the model has one output, so that it cannot take a wider frame.
+        """
+        table = None if isinstance(y, Tensor) else read_table(y, name, self._recorded("outputs"))
+        if single and table is not None and table.names and len(table.names) > 1:
+            raise ValueError(
+                f"Expected one column as {name}, but got {table.names}, and the training targets "
+                "had no name to choose by. Pass that column alone."
+            )
+        return read_labels(table or y, self._recorded("labels"), name)
 
     def classes(self, y: Tensor, name: str = "y") -> Tensor:
         """Class numbers in place of any other numbers that serve as labels."""
@@ -239,6 +249,13 @@ class Scaling(nn.Module):
                 dtype = torch.float64 if value.is_floating_point() else value.dtype
                 self._buffers[name] = value.to(device, dtype)
         return self
+
+    @classmethod
+    def saved_in(cls, state: Mapping[str, Tensor], prefix: str) -> "Scaling":
+        """The scaling in a state dict, whose keys for it begin with ``prefix``."""
+        scaling = cls()
+        scaling._buffers.update({field: state.get(prefix + field) for field in _FIELDS})
+        return scaling
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         # The saved parameters mean something only under the saved scaling, or under none.

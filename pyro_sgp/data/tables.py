@@ -1,6 +1,7 @@
 """Reads a data frame of any library, or an array of dates or text, as typed columns."""
 
 import datetime
+import warnings
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
@@ -11,7 +12,11 @@ import numpy as np
 from torch import Tensor
 
 Kind = Literal["number", "time", "duration", "category", "text"]
+PLURALS = {"number": "real numbers", "time": "dates", "duration": "durations"}
 _DAY = np.timedelta64(1, "D")
+_SCALARS = (
+    str | Real | Decimal | np.bool_ | datetime.date | datetime.time | datetime.timedelta
+) | (np.datetime64 | np.timedelta64)
 
 
 class Column(NamedTuple):
@@ -21,83 +26,132 @@ class Column(NamedTuple):
     kind: Kind
     values: np.ndarray  #: numbers, with NaN where missing; or objects, with ``None``
     zone: str | None = None
+    name: str | None = None
+    dtype: type | None = None  #: ``bool`` or ``int``, if only gaps or text made the values floats
+    #: If the values were parsed from text: that text, how it was written, and a unit such as "%".
+    written: np.ndarray | None = None
+    convention: str = ""
+    unit: str = ""
 
     def missing(self) -> np.ndarray:
         if self.values.dtype == object:
             return np.array([value is None for value in self.values], dtype=bool)
         return np.isnan(self.values)
 
-    def numbers(self) -> np.ndarray:
-        """The values, if they are real numbers or can be read as such."""
-        if self.kind == "number":
-            return self.values
-        if self.kind in ("category", "text"):
-            try:
-                return np.where(self.missing(), np.nan, self.values).astype(np.float64)
-            except ValueError:
-                pass
-        raise TypeError(f"Expected real numbers in {self.title}, but it holds {self.in_words()}.")
+    def distinct(self) -> list[object]:
+        """The values of a column of objects, each once."""
+        return [value for value in dict.fromkeys(self.values.tolist()) if value is not None]
 
-    def in_words(self) -> str:
-        plural = {"number": "numbers", "time": "dates", "duration": "durations"}
-        if self.kind in plural:
-            return plural[self.kind]
-        return f"text or categories, such as {next((x for x in self.values if x), None)!r}"
+    def take(self, rows: np.ndarray) -> "Column":
+        written = None if self.written is None else self.written[rows]
+        taken = self._replace(values=self.values[rows], written=written)
+        if self.dtype is None or taken.missing().any():
+            return taken
+        return taken._replace(values=taken.values.astype(self.dtype))
 
 
 class Table(NamedTuple):
     """Columns of equal length."""
 
     columns: list[Column]
-    names: list[str] | None = None  #: if they came from a data frame
     flat: bool = False  #: whether the one column came without a dimension of its own
     rows: np.ndarray | None = None  #: the user's row numbers, if only some were taken
 
-    def take(self, rows: np.ndarray) -> "Table":
-        columns = [column._replace(values=column.values[rows]) for column in self.columns]
-        return self._replace(columns=columns, rows=rows)
+    @property
+    def names(self) -> list[str] | None:
+        """The columns' names, if they came from a data frame or a named series."""
+        names = [column.name for column in self.columns if column.name is not None]
+        return names if len(names) == len(self.columns) else None
 
-    def select(self, names: Sequence[str] | None, name: str) -> "Table":
-        """The columns with these names, in this order. Without names, it is all of them."""
-        if names is None or self.names is None or self.names == list(names):
-            return self
-        if any(self.names.count(wanted) != 1 for wanted in names):
-            raise ValueError(f"Expected {name} to have the columns {names}, but got {self.names}.")
-        columns = [self.columns[self.names.index(wanted)] for wanted in names]
-        return self._replace(columns=columns, names=list(names))
+    def take(self, rows: np.ndarray) -> "Table":
+        return self._replace(columns=[column.take(rows) for column in self.columns], rows=rows)
 
     def stack(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """Arrays side by side; or the only one as it is, if the table is flat."""
         return arrays[0] if self.flat and len(arrays) == 1 else np.column_stack(arrays)
 
 
-def read_table(data: Any, name: str) -> Table | None:
+def read_table(data: Any, name: str, wanted: Sequence[str] | None = None) -> Table | None:
     """``data`` by column; or ``None`` for a tensor or an array of numbers, which need no reading.
 
     :param name: What to call the data in errors.
+    :param wanted: The columns to take, in this order. A frame's other columns are never read.
     """
-    if isinstance(data, Tensor | Table):
-        return data if isinstance(data, Table) else None
+    if isinstance(data, Tensor):
+        return None
+    if isinstance(data, Table):
+        picked = _positions(data.names, wanted, name, data.flat)
+        return data if picked is None else data._replace(columns=[data.columns[i] for i in picked])
     if isinstance(data, str):
         raise TypeError(f"Expected data as {name}, but got a name. Pass frame[{data!r}].")
     if hasattr(data, "tocsr"):
         raise TypeError(f"Expected dense data as {name}, but got a sparse matrix. Call .toarray().")
     if nw.dependencies.is_pandas_like_index(data):
         data = data.to_frame() if data.nlevels > 1 else data.to_series()
-    try:
-        frame: Any = nw.from_native(data, allow_series=True, pass_through=True)
-    except nw.exceptions.DuplicateError:
-        table = read_table(data.set_axis(range(data.shape[1]), axis=1), name)
-        return table and table._replace(names=[str(label) for label in data.columns])
+    labels = None
+    if nw.dependencies.is_pandas_like_dataframe(data):  # Its labels may repeat, or be tuples.
+        labels, data = list(data.columns), data.set_axis(range(data.shape[1]), axis=1)
+    frame: Any = nw.from_native(data, allow_series=True, pass_through=True)
     if isinstance(frame, nw.Series):
-        return Table([_read_series(frame, name)], flat=True)
+        label = None if frame.name in (None, "") else str(frame.name)
+        table = Table([_read_series(frame, name)._replace(name=label)], flat=True)
+        return read_table(table, name, wanted)
     if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
         return _read_array(data, name)
     frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-    if not frame.columns:
+    keys = frame.columns
+    if not keys:
         raise ValueError(f"Expected {name} to have columns, but it has none.")
-    columns = [_read_series(x, f"{name}'s column {x.name!r}") for x in frame.iter_columns()]
-    return Table(columns, [str(label) for label in frame.columns])
+    labels = labels or keys
+    picked = _positions([str(label) for label in labels], wanted, name, False)
+    columns = [
+        _read_series(frame.get_column(keys[i]), f"{name}'s column {labels[i]!r}")._replace(
+            name=str(labels[i])
+        )
+        for i in picked or range(len(keys))
+    ]
+    return Table(columns)
+
+
+def check_index(**data: Any) -> None:
+    """Warn if pandas would pair the rows of these arguments otherwise than by position."""
+    pandas = nw.dependencies.is_pandas_like_dataframe, nw.dependencies.is_pandas_like_series
+    indexed: list[tuple[str, Any]] = [
+        (name, value.index) for name, value in data.items() if any(f(value) for f in pandas)
+    ]
+    for name, index in indexed[1:]:
+        first, reference = indexed[0]
+        if len(index) != len(reference) or index.equals(reference):
+            continue
+        shared = index.isin(reference) if index.nlevels == reference.nlevels else np.zeros(1, bool)
+        # An index that just counts the rows was reset, or never set, and so says nothing.
+        counts = any(x.tolist() == list(range(len(x))) for x in (index, reference))
+        if shared.all() or (shared.any() and not counts):
+            warnings.warn(
+                f"The index of {name} differs from the index of {first}, but rows are paired by "
+                f"position. To pair them by index, pass {name}.loc[{first}.index]; to confirm the "
+                f"order as it is, pass {name}.to_numpy().",
+                stacklevel=3,
+            )
+
+
+def _positions(
+    names: list[str] | None, wanted: Sequence[str] | None, name: str, flat: bool
+) -> list[int] | None:
+    """Where each wanted column lies; ``None`` to take the columns as they are."""
+    if wanted is None or names is None or names == list(wanted):
+        return None
+    if len(wanted) == 1 and (flat or "0" in (wanted[0], *names)) and len(names) == 1:
+        if "0" not in (wanted[0], *names):  # That is what pandas calls a column with no name.
+            warnings.warn(
+                f"{name} is named {names[0]!r}, but in training it was {wanted[0]!r}. It is taken "
+                "to be the same quantity; rename it to confirm that.",
+                stacklevel=2,
+            )
+        return None
+    if any(names.count(one) != 1 for one in wanted):
+        raise ValueError(f"Expected {name} to have the columns {list(wanted)}, but got {names}.")
+    return [names.index(one) for one in wanted]
 
 
 def _read_array(data: Any, name: str) -> Table | None:
@@ -117,8 +171,10 @@ def _read_array(data: Any, name: str) -> Table | None:
 def _read_series(series: Any, title: str) -> Column:
     dtype, native = series.dtype, series.to_native()
     if dtype.is_numeric() or dtype == nw.Boolean:
-        plain = not (dtype.is_decimal() or (not dtype.is_float() and series.null_count()))
-        return _read_values((series if plain else series.cast(nw.Float64)).to_numpy(), title)
+        if not (dtype.is_decimal() or (not dtype.is_float() and series.null_count())):
+            return _read_values(series.to_numpy(), title)
+        own = bool if dtype == nw.Boolean else int if dtype.is_integer() else None
+        return _read_values(series.cast(nw.Float64).to_numpy(), title)._replace(dtype=own)
     if dtype == nw.Datetime and dtype.time_zone is not None:
         naive = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
         return _read_values(naive.to_numpy(), title)._replace(zone=dtype.time_zone)
@@ -144,7 +200,7 @@ def _read_values(array: np.ndarray, title: str) -> Column:
 
 
 def _read_objects(items: list[Any], title: str, categorical: bool = False) -> Column:
-    """Find the kind of a column from its Python values."""
+    """Find the kind of a column from its Python values. A mixture of kinds counts as text."""
     items = [None if _is_missing(x) else x for x in items]
     present = [x for x in items if x is not None]
     types = {type(x): x for x in present}
@@ -152,22 +208,24 @@ def _read_objects(items: list[Any], title: str, categorical: bool = False) -> Co
     def all_are(kind: Any) -> bool:
         return all(issubclass(found, kind) for found in types)
 
-    if categorical or (present and all_are(str)):
-        values = np.fromiter(items, object, len(items))
-        return Column(title, "category" if categorical else "text", values)
+    if categorical:
+        return Column(title, "category", np.fromiter(items, object, len(items)))
+    if types and all_are(datetime.timedelta | np.timedelta64):
+        return _read_values(np.array(items, "timedelta64[us]"), title)
     if all_are(Real | Decimal | np.bool_):
         whole = len(present) == len(items) and not any(issubclass(x, Decimal) for x in types)
-        return Column(title, "number", np.array(items, None if whole else np.float64))
-    if all_are(datetime.timedelta | np.timedelta64):
-        return _read_values(np.array(items, "timedelta64[us]"), title)
+        own = bool if types and all_are(bool | np.bool_) else None
+        return Column(title, "number", np.array(items, None if whole else np.float64), dtype=own)
     if all_are(datetime.date | np.datetime64):
         zone = getattr(present[0], "tzinfo", None)
         times = np.array([_in_utc(x) for x in items], "datetime64[us]")
         return _read_values(times, title)._replace(zone=zone and str(zone))
-    examples = " and ".join(repr(x)[:40] for x in list(types.values())[:2])
+    if all_are(_SCALARS):
+        return Column(title, "text", np.fromiter(items, object, len(items)))
+    odd = next(x for x in types.values() if not isinstance(x, _SCALARS))
     raise TypeError(
         f"Expected {title} to hold either numbers, dates, durations or categories, but it has "
-        f"{examples}. Convert the column, or drop it."
+        f"{repr(odd)[:40]}. Convert the column, or drop it."
     )
 
 

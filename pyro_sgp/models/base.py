@@ -293,6 +293,15 @@ class StructuredGP(Parameterized):
             for name in vars(part).get("_pyro_samples", ())
         }
 
+    def prior_shapes(self) -> dict[str, torch.Size]:
+        """The shape of each of those sites."""
+        with self.at_centre():
+            return {
+                f"{part._pyro_name}.{name}".removeprefix("."): getattr(part, name).shape
+                for part in self.modules()
+                for name in vars(part).get("_pyro_samples", ())
+            }
+
     def _save_to_state_dict(
         self, destination: dict[str, Any], prefix: str, keep_vars: bool
     ) -> None:

@@ -8,9 +8,11 @@ import torch
 from pyro.contrib.gp.kernels import RBF, Isotropy, Kernel, Transforming
 from torch import Tensor, nn
 
-from ..data.inputs import Data, as_float, as_tensor, check_count, check_noise_shape, check_positive
-from ..data.reading import read_training_data
-from ..data.scaling import Scaling
+from ..data.inputs import Data, as_float, as_tensor, check_count, check_noise_shape, check_variance
+from ..data.reading import Targets, read_training_data
+from ..data.scaling import EXACT_NOISE, Scaling
+from ..data.tables import Table, check_index
+from ..prior.columns import spread_over_columns
 from ..prior.mean import MeanFunction, prior_mean
 from ..prior.seasons import Period, seasonal_kernel, set_periods, standardised_periods
 from ..prior.selection import median_distance, select_inducing, subsample
@@ -40,6 +42,7 @@ class StartingValues(NamedTuple):
     Xu: Tensor
     scaling: Scaling
     noise: Tensor | None  #: the known noise variance, standardised
+    source: Table | None
 
 
 def starting_point(
@@ -51,22 +54,22 @@ def starting_point(
     inducing: str,
     dtype: torch.dtype | None,
     known: Known,
-    standardise_y: bool = True,
-    classes: int | None = None,
+    targets: Targets,
 ) -> StartingValues:
-    """Read raw data, and choose the scaling, the inducing inputs and a default kernel.
-
-    :param classes: The number of classes, if ``y`` holds labels.
-    """
+    """Read raw data, and choose the scaling, the inducing inputs and a default kernel."""
     check_count(num_inducing, "num_inducing")
-    X, y, scaling, own_dtype = read_training_data(X, y, standardise_y, classes)
+    if kernel is not None and not isinstance(kernel, Kernel):
+        raise TypeError(f"Expected an instance of a Pyro GP kernel, but got {kernel!r}.")
+    check_index(X=X, y=y, noise=known.noise)
+    width = None if kernel is None else kernel.input_dim
+    X, y, scaling, own_dtype, source = read_training_data(X, y, targets, width)
     dtype = dtype or own_dtype
     if dtype not in (torch.float32, torch.float64):
         raise ValueError(f"Expected dtype torch.float32 or torch.float64, but got {dtype}.")
     if kernel is not None:
-        if not isinstance(kernel, Kernel):
-            raise TypeError(f"Expected an instance of a Pyro GP kernel, but got {kernel!r}.")
-        _cover_indicators(kernel, scaling)
+        widths = [kind.width for kind in scaling.column_types() or ()]
+        if isinstance(kernel, Isotropy) and list(kernel.active_dims) == [*range(len(widths))]:
+            spread_over_columns(kernel, [1] * len(widths), widths)
         keep_meaning(scaling, kernel.to(X.device, dtype), X, y)
     if known.exposure is not None:
         scaling.use_exposure(known.exposure, X)
@@ -86,7 +89,7 @@ def starting_point(
     codes = (scaling.x_loc == 0) & (scaling.x_scale == 1) & (sample == sample.round()).all(0)
     if X.dim() == 2 and codes.any():  # Integer codes, such as tasks, must stay integers.
         Xu[:, codes] = sample[torch.cdist(Xu, sample).argmin(1)][:, codes]
-    return StartingValues(X, y, kernel, Xu.to(dtype), scaling, noise)
+    return StartingValues(X, y, kernel, Xu.to(dtype), scaling, noise, source)
 
 
 def _default_kernel(sample: Tensor, periods: dict[int, float]) -> Kernel:
@@ -124,24 +127,14 @@ def _use_mean(
 def _standardise_noise(scaling: Scaling, noise: Data, X: Tensor) -> Tensor:
     variance = as_float(as_tensor(noise, "noise")).to(X.device, torch.float64)
     variance = variance[:, 0] if variance.shape == (len(X), 1) else variance
-    check_positive(variance, "noise")
+    check_variance(variance)
     check_noise_shape(variance, len(X))
     assert scaling.y_scale is not None
     # The outputs share one noise parameter, so they must share their unit too.
     unit = scaling.y_scale.square().mean().sqrt()
     scaling.y_scale = unit.expand_as(scaling.y_scale).clone()
-    return (variance.reshape(()) if variance.numel() == 1 else variance) / unit**2
-
-
-def _cover_indicators(kernel: Kernel, scaling: Scaling) -> None:
-    """Let a plain kernel that was made for all of a table's columns read their indicators too."""
-    widths = [kind.width for kind in scaling.column_types() or ()]
-    raw = kernel._parameters.get("lengthscale_unconstrained")
-    whole = list(kernel.active_dims) == [*range(len(widths))]
-    if isinstance(kernel, Isotropy) and whole and raw is not None:
-        kernel.input_dim, kernel.active_dims = sum(widths), [*range(sum(widths))]
-        if raw.numel() == len(widths) > 1:
-            raw.data = raw.data.repeat_interleave(torch.tensor(widths, device=raw.device))
+    variance = (variance.reshape(()) if variance.numel() == 1 else variance) / unit**2
+    return variance.where(variance > 0, EXACT_NOISE)
 
 
 def _warn_of_unread_columns(kernel: Kernel, X: Tensor, scaling: Scaling) -> None:

@@ -125,7 +125,7 @@ def leaves_f_to_the_model(u: str, f: str) -> bool:
     It may if a sampler, an autoguide or a handler supplies u, unless a handler also supplies f or a
     larger model traces this one and could read f.
     """
-    if any(_fixes_site(handler, f) for handler in _PYRO_STACK):
+    if is_supplied(f):
         return False
     for handler in reversed(_PYRO_STACK):
         if isinstance(handler, InitMessenger | GuideMessenger) or _fixes_site(handler, u):
@@ -133,6 +133,11 @@ def leaves_f_to_the_model(u: str, f: str) -> bool:
         if isinstance(handler, TraceMessenger) and not handler.param_only:
             return False
     return False
+
+
+def is_supplied(name: str) -> bool:
+    """Whether some handler gives the sample site ``name`` its value."""
+    return any(_fixes_site(handler, name) for handler in _PYRO_STACK)
 
 
 def _fixes_site(handler: Messenger, name: str) -> bool:

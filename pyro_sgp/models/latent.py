@@ -27,10 +27,11 @@ from ..runtime.devices import precise
 from ..runtime.snapshot import snapshot
 from .base import check_parts, require_tensor
 from .blocking import BlockState
+from .draws import single_draws
 from .handlers import outside_point_handlers, predicting
 from .inducing_guide import GPWithInducingGuide, GuideWork, attach_guide_work
 from .noncentered import LatentSite
-from .sampled_rows import RESIDUAL, SampledRows
+from .sampled_rows import RESIDUAL, DrawLog, SampledRows
 
 _FOREIGN_GUIDE = (
     "The sites of the GP {!r} come from an autoguide or a sampler, under which they barely move. "
@@ -100,6 +101,11 @@ class LatentGP(GPWithInducingGuide):
         self._setup(approx)
 
     @property
+    def draw_log(self) -> DrawLog:
+        """The rows that earlier draws under :func:`noncentered` were made at."""
+        return self.__dict__.setdefault("_draw_log", DrawLog())
+
+    @property
     def sampled_blocks(self) -> Approximation:
         """The approximation whose blocks :func:`noncentered` uses."""
         chosen = self.resolved_approx is not self.default_approx
@@ -156,8 +162,13 @@ class LatentGP(GPWithInducingGuide):
         :param samples: Draws for a model from :func:`noncentered`, in place of the GP's own guide:
             from ``MCMC.get_samples``, ``Predictive(guide, num_samples=...)`` or ``guide.median``.
             The predictor averages over them, and uses the sampled residual of the nearest block.
-        :param X: The inputs at which the draws were made. By default those of the last fit.
+        :param X: The inputs at which the draws were made. By default the GP recognises them.
         """
+        if samples is None and X is not None:
+            raise ValueError(
+                "X says where draws were made, so it needs samples=. To predict at X, call the "
+                "posterior."
+            )
         if samples is not None:
             return MixturePosterior(list(self._given_draws(samples, X, likelihood)))
         if self.sampled_rows is not None and not self._parameters["u_loc"].any():
@@ -173,26 +184,23 @@ class LatentGP(GPWithInducingGuide):
         self, samples: Mapping[str, Tensor], X: Tensor | None, likelihood: Likelihood | None
     ) -> Iterator[Posterior]:
         """The predictor of each draw."""
-        u_name, f_name = (f"{self._pyro_name}.{site}" for site in "uf")
-        names = [u_name, *sorted(self.prior_sites())]
-        if not samples.keys() >= set(names):
-            raise ValueError(f"Expected draws of {names}, but got {sorted(samples)}.")
-        names += [f_name + RESIDUAL] * (f_name + RESIDUAL in samples)
+        u_name, residual = f"{self._pyro_name}.u", f"{self._pyro_name}.f{RESIDUAL}"
         shape, rows = self._parameters["u_loc"].shape, self.sampled_rows
+        plates = () if rows is None else rows.plates
         if X is not None:
             with self.at_centre():
                 rows = SampledRows.of(self._split_particles(X)[0], self.sampled_blocks, self.kernel)
+        elif rows is not None and residual in samples:
+            rows = self.draw_log.rows_of(samples[residual], rows, "Pass their inputs as X=.")
+        shapes = {u_name: torch.Size([*plates, *shape]), **self.prior_shapes()}
+        if residual in samples:
+            shapes[residual] = shapes[u_name][:-1] + samples[residual].shape[-1:]
+        draws = single_draws(samples, shapes)
         if rows is None:
             raise ValueError("Expected the inputs at which the draws were made. Pass them as X=.")
-        single = samples[u_name].shape == shape
-        columns = (samples[name].detach()[None] if single else samples[name] for name in names)
-        for values in zip(*columns, strict=True):
-            draw = {name: x.detach() for name, x in zip(names, values, strict=True)}
-            u = draw.pop(u_name).to(self._held_inducing().device)
-            noise = draw.pop(f_name + RESIDUAL, None)
-            # Predictive pads each draw with dimensions for the plates that its site is not in.
-            u = u.reshape(*(size for size in u.shape[: -len(shape)] if size > 1), *shape)
-            with self.at_draw({name: _unpadded(x) for name, x in draw.items()}):
+        for draw in draws:
+            u, noise = draw.pop(u_name).to(self._held_inducing().device), draw.pop(residual, None)
+            with self.at_draw(draw):
                 if noise is None or rows.latent:
                     root = precise(u.new_zeros(shape[-1], 1))
                     fixed = snapshot(likelihood)
@@ -200,8 +208,8 @@ class LatentGP(GPWithInducingGuide):
                         self.inducing_prior(), precise(u), root, fixed, rows.X
                     )
                 else:
-                    rows.check(noise, f_name + RESIDUAL)
-                    noise = noise.reshape(*u.shape[:-1], -1).to(u.device)
+                    rows.check(noise, residual)
+                    noise = noise.to(u.device)
                     process = self._process(rows.X, None, len(rows.X))
                     part = rows.posterior(process, u, noise, snapshot(likelihood))
                 part = self._freeze(part)
@@ -312,9 +320,3 @@ class LatentGP(GPWithInducingGuide):
             )
         elif "precision" in self._pyro_params:
             del self.precision
-
-
-def _unpadded(value: Tensor) -> Tensor:
-    while value.dim() and len(value) == 1:
-        value = value[0]
-    return value

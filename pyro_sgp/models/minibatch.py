@@ -95,6 +95,21 @@ class MinibatchGP(GPWithData):
             self.set_data(*self.full_data())
 
     @contextmanager
+    def on_full_data(self) -> Iterator[None]:
+        """A context in which the model holds its full data, and after which it holds its batch."""
+        state = self.__dict__
+        if self._full is None:
+            yield
+            return
+        before = {name: state[name] for name in ("X", "y", "block_state", "_full")}
+        X, y = self.full_data()
+        state.update(X=X, y=y, block_state=self._full.whole.blocking, _full=None)
+        try:
+            yield
+        finally:
+            state.update(before)
+
+    @contextmanager
     def on_batch(
         self, rows: Tensor, partition: Partition, scale: float, share: Tensor | None
     ) -> Iterator[None]:

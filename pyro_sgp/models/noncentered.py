@@ -1,7 +1,7 @@
 """Rewrites the ``LatentGP`` sites of a model as standard normals, for NUTS and autoguides."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pyro
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..guide.process import GPAtInputs
 from ..guide.protocol import LATENT, POINTS
-from .handlers import predicting, starting_a_sampler
+from .handlers import is_supplied, predicting, starting_a_sampler
 from .sampled_rows import RESIDUAL, SampledRows
 
 
@@ -33,8 +33,8 @@ def noncentered(model: Callable[..., Any]) -> Callable[..., Any]:
     The blocks are those of the GP's ``approx``; or if it was given none, spatial blocks of 64 rows.
     The inducing inputs are part of this prior, so they stay where they are.
 
-    The wrapper remembers the inputs of its last fit. At any others, ``Predictive`` draws f given u
-    and the sampled residual of the nearest block.
+    The GP remembers the inputs at which draws were made. At any others, ``Predictive`` draws f
+    given u and the sampled residual of the nearest block.
     """
     if not callable(model):
         raise TypeError(f"Expected a Pyro model, which is a function, but got {model!r}.")
@@ -57,15 +57,18 @@ class _Strategy:
     """Chooses the sites to rewrite, and remembers the rows of each."""
 
     fitted: dict[str, SampledRows] = field(default_factory=dict)
+    refitted: bool = False  #: whether this wrapper has been fitted to more than one set of rows
 
     def __call__(self, msg: Any) -> Reparam | None:
         site: LatentSite | None = msg["infer"].get(LATENT)
         if site is None or msg["is_observed"]:
             return None
         site.rewritten = msg["infer"]["_deterministic"] = True
-        return _FromNoise(site, self._rows(msg["name"], site))
+        frames = sorted((x for x in msg["cond_indep_stack"] if x.dim), key=lambda x: x.dim)
+        rows = self._rows(msg["name"], site, tuple(x.size for x in frames if x.size > 1))
+        return _FromNoise(site, rows, self.refitted)
 
-    def _rows(self, name: str, site: LatentSite) -> SampledRows:
+    def _rows(self, name: str, site: LatentSite, plates: tuple[int, ...]) -> SampledRows:
         """The rows that the residual belongs to: those of the last fit, or this run's own."""
         process, known = site.processes[0], self.fitted.get(name) or site.gp.sampled_rows
         X = process.X
@@ -74,8 +77,9 @@ class _Strategy:
             return known
         rows = known
         if rows is None or not rows.describes(X) or (X.requires_grad and not rows.latent):
-            rows = SampledRows.of(X, site.gp.sampled_blocks, process.kernel)
+            rows = replace(SampledRows.of(X, site.gp.sampled_blocks, process.kernel), plates=plates)
         if not predicting() and (known is None or site.u.requires_grad):
+            self.refitted |= self.fitted.get(name, rows) is not rows
             self.fitted[name] = site.gp.sampled_rows = rows
         return rows
 
@@ -83,8 +87,8 @@ class _Strategy:
 class _FromNoise(Reparam):
     """Replaces the site f by a standard normal residual and a deterministic value."""
 
-    def __init__(self, site: LatentSite, rows: SampledRows) -> None:
-        self.site, self.rows = site, rows
+    def __init__(self, site: LatentSite, rows: SampledRows, refitted: bool) -> None:
+        self.site, self.rows, self.refitted = site, rows, refitted
 
     def apply(self, msg: Any) -> Any:
         processes, u = self.site.processes, self.site.u
@@ -115,7 +119,15 @@ class _FromNoise(Reparam):
         standard = dist.Normal(u.new_zeros(()), 1.0, validate_args=False).expand(shape)
         name = self.site.name + RESIDUAL
         noise = pyro.sample(name, standard.to_event(len(shape)), infer={POINTS: True})
+        log = self.site.gp.draw_log
+        given = predicting() and is_supplied(name)
+        if given:
+            remedy = "Wrap the model anew for each fit." if self.refitted else None
+            self.rows = log.rows_of(noise, self.rows, remedy)
+            count = len(self.rows.X)
         self.rows.check(noise, name)
+        if noise.requires_grad or given:
+            log.note(noise, self.rows)
         same = noise.shape[:-1].numel() == u.shape[:-1].numel()
         return noise.reshape(*u.shape[:-1], count) if same else noise
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..approximations import Approximation
 from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data, as_tensor, check_noise_shape, check_positive
+from ..data.reading import Targets
 from ..guide.gaussian import SparseNormal, prior_marginals
 from ..prediction.leave_one_out import Influence, influences
 from ..prediction.mixture import MixturePosterior
@@ -21,6 +22,7 @@ from ..prediction.posterior import Posterior, gaussian
 from ..prior.mean import MeanFunction
 from ..prior.seasons import Period
 from .defaults import NOISE, Known, starting_point
+from .draws import single_draws
 from .handlers import outside_point_handlers
 from .with_data import GPWithData, check_arguments
 
@@ -114,12 +116,12 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
             trend, short departures from it, and a cycle of just this length.
         """
         known = Known(noise, mean_function, period)
-        start = starting_point(X, y, num_inducing, kernel, seed, inducing, dtype, known)
+        start = starting_point(X, y, num_inducing, kernel, seed, inducing, dtype, known, Targets())
         first = start.Xu.new_tensor(NOISE)
         model = cls(start.X, start.y, start.kernel, start.Xu, first, mean_function, approx)
         if start.noise is not None:
             cls._fix(model, "noise", start.noise)
-        model._standardise(start.scaling, seed)
+        model._standardise(start.scaling, seed, start.source)
         return model
 
     @pyro_method
@@ -180,20 +182,15 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
 
         :param neighbors: Also condition each test point on this many nearest training points.
             By default ``model.neighbors``. With 0 the posterior is global, and holds no data.
-        :param samples: Draws of the hyperparameters to average over, as from ``MCMC.get_samples``.
+        :param samples: Draws of the hyperparameters to average over, as from ``MCMC.get_samples``,
+            grouped by chain or not.
         """
         if samples is None:
             with self.at_centre():
                 return self._frozen_posterior(neighbors)
-        sites = self.prior_sites()
-        if not sites or not sites <= samples.keys():
-            raise ValueError(
-                f"Expected draws of the hyperparameters that have priors, {sorted(sites)}, but got "
-                f"{sorted(samples)}."
-            )
         components = []
-        for values in zip(*(samples[name] for name in sites), strict=True):
-            with self.at_draw(dict(zip(sites, values, strict=True))):
+        for draw in single_draws(samples, self.prior_shapes()):
+            with self.at_draw(draw):
                 components.append(self._frozen_posterior(neighbors))
         return MixturePosterior(components)
 

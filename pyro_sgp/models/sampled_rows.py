@@ -1,5 +1,7 @@
 """The rows and blocks that the sampled residual of a ``LatentGP`` belongs to."""
 
+import warnings
+from collections import Counter
 from dataclasses import dataclass
 
 import torch
@@ -15,14 +17,15 @@ from ..prediction.by_block import BlockPosterior
 from ..prior.independent_blocks import residual_floor, values_from_noise
 from ..prior.inducing import InducingPrior
 from ..prior.mean import prior_mean
-from ..runtime.devices import precise
+from ..runtime.devices import has_values, precise
 from .blocking import BlockState
 
 #: The name of the residual's site is that of f, followed by this.
 RESIDUAL = "_residual"
+_MOST_FITS, _MOST_DRAWS = 32, 2**19
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SampledRows:
     """Turns draws of u and of the residual ε into values of f, here or at new inputs.
 
@@ -32,6 +35,7 @@ class SampledRows:
     X: Tensor
     partition: Partition
     latent: bool  #: whether the inputs are themselves inferred, and so differ between draws
+    plates: tuple[int, ...] = ()  #: the sizes of the model's plates around the GP
 
     @classmethod
     def of(cls, X: Tensor, approx: Approximation, kernel: Kernel) -> "SampledRows":
@@ -108,6 +112,46 @@ class SampledRows:
         return values_from_noise(
             inducing, x, partition, precise(u), precise(noise), floor, process.notices
         )
+
+
+class DrawLog:
+    """Remembers the rows at which each value of the residual was seen.
+
+    A draw of the residual means something only at its own rows, and does not name them. One GP may
+    be fitted to several sets of rows, as in cross-validation.
+    """
+
+    def __init__(self) -> None:
+        self._rows: dict[tuple[float, ...], SampledRows] = {}
+        self._fits: list[SampledRows] = []
+
+    def note(self, noise: Tensor, rows: SampledRows) -> None:
+        if not any(rows is fit for fit in self._fits):
+            self._fits = [*self._fits[-_MOST_FITS:], rows]
+        for key in _keys(noise):
+            self._rows[key] = rows
+        if len(self._rows) > _MOST_DRAWS:
+            self._rows = dict(list(self._rows.items())[_MOST_DRAWS // 2 :])
+
+    def rows_of(self, noise: Tensor, last: SampledRows, remedy: str | None) -> SampledRows:
+        """The rows of these draws; or the ``last`` ones, with a warning if that is a guess."""
+        if votes := Counter(self._rows[key] for key in _keys(noise) if key in self._rows):
+            return votes.most_common(1)[0][0]
+        alike = (fit for fit in self._fits if len(fit.X) == noise.size(-1))
+        if remedy and not all(fit.describes(last.X) for fit in alike):
+            warnings.warn(
+                "The GP has been fitted to several sets of inputs, and cannot tell which these "
+                f"draws are for. It takes the last. {remedy}",
+                stacklevel=2,
+            )
+        return last
+
+
+def _keys(noise: Tensor) -> list[tuple[float, ...]]:
+    """A few entries of each vector of draws, which are enough to know it again."""
+    if not has_values(noise):
+        return []
+    return list(map(tuple, noise.detach().reshape(-1, noise.size(-1))[:, :3].float().tolist()))
 
 
 def _inducing(process: GPAtInputs) -> InducingPrior:

@@ -40,6 +40,11 @@ def describe(
     width = X[0].numel()
     names = scaling.input_names(width)
     rows = [("Data", f"{len(X):,} rows, {width:,} input{'s' * (width > 1)}")]
+    if (types := scaling.column_types()) is not None:
+        columns = scaling.column_names() or [f"column {i}" for i in range(len(types))]
+        rows += [(f"  {name}", kind.in_words()) for name, kind in zip(columns, types, strict=True)]
+    elif scaling.column_names() is not None:
+        rows.append(("  all columns", "numbers"))
     rows += _kernel_rows(posterior.kernel, scaling, names, X, "Kernel")
     rows += _likelihood_rows(posterior)
     single_block = (

@@ -13,6 +13,8 @@ from torch import Tensor, nn
 
 from ..approximations import Approximation, Spherical
 from ..data.inputs import Data
+from ..data.reading import Targets
+from ..data.tables import Table
 from ..guide.coordinates import Laplace, laplace
 from ..guide.evidence import IntegratedLikelihood
 from ..guide.gaussian import OptimalInducing
@@ -126,9 +128,8 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
         """
         known = Known(noise, mean_function, period, exposure)
         _check_known(known, likelihood)
-        targets = integrator_of(likelihood).location_scale, _count_classes(likelihood)
-        X, y, kernel, Xu, scaling, variance = starting_point(
-            X, y, num_inducing, kernel, seed, inducing, dtype, known, *targets
+        X, y, kernel, Xu, scaling, variance, source = starting_point(
+            X, y, num_inducing, kernel, seed, inducing, dtype, known, targets_of(likelihood)
         )
         if isinstance(likelihood, gp.likelihoods.MultiClass) and _is_one_hot(y, likelihood):
             raise ValueError(
@@ -140,7 +141,7 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
         model.y = y
         if variance is not None:
             cls._fix(likelihood, "variance", variance)
-        model._standardise(scaling, seed)
+        model._standardise(scaling, seed, source)
         return model
 
     @pyro_method
@@ -246,10 +247,10 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
         self.u_loc = nn.Parameter(zeros)
         self.u_scale_tril = PyroParam((zeros + 1).diag_embed(), lower_cholesky)
 
-    def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None]:
-        X, y = super()._read_data(X, y)
+    def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None, Table | None]:
+        X, y, source = super()._read_data(X, y)
         self._check_targets(y if y is None else self.scaling.classes(y))
-        return X, y
+        return X, y, source
 
     def _check_targets(self, y: Tensor | None) -> None:
         """Raise an error unless ``y`` suits the likelihood and ``latent_shape``."""
@@ -296,10 +297,14 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
             )
 
 
-def _count_classes(likelihood: Likelihood) -> int | None:
-    if isinstance(likelihood, gp.likelihoods.MultiClass):
-        return int(likelihood.num_classes)
-    return 2 if isinstance(likelihood, gp.likelihoods.Binary) else None
+def targets_of(likelihood: Likelihood | None) -> Targets:
+    """How to read y for this likelihood. ``None`` is Gaussian noise."""
+    if likelihood is None or is_gaussian(likelihood):
+        return Targets()
+    if isinstance(likelihood, gp.likelihoods.MultiClass | gp.likelihoods.Binary):
+        return Targets(False, classes=int(getattr(likelihood, "num_classes", 2)))
+    additive = integrator_of(likelihood).location_scale
+    return Targets(additive, heavy_tailed=additive)
 
 
 def _check_known(known: Known, likelihood: Likelihood) -> None:

@@ -1,8 +1,8 @@
 """The base class of the two models that hold data: ``set_data`` and prediction."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import reduce
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -16,14 +16,23 @@ from torch.distributions import constraints
 from ..approximations import Approximation, BlockDiagonal, check_labels, default_blocks
 from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data, as_float, check_count, check_noise_shape, check_rows, check_targets
+from ..data.reading import worth_keeping
 from ..data.scaling import Scaling
+from ..data.tables import Table, check_index, read_table
 from ..geometry.metric import metric_of
 from ..geometry.partition import Partition, spread_rows
 from ..guide.gaussian import OptimalInducing
 from ..numerics.linalg import invert_tril
-from ..prediction.leave_one_out import Influence, LeaveOneOut, leave_one_out
+from ..prediction.leave_one_out import (
+    Influence,
+    LeaveOneOut,
+    cavities,
+    held_out_moments,
+    leave_one_out,
+)
 from ..prediction.local import LocalPosterior
-from ..prediction.posterior import Posterior
+from ..prediction.posterior import Moments, Posterior
+from ..prior.columns import spread_over_columns
 from ..prior.inducing import InducingPrior
 from ..prior.mean import prior_mean
 from ..runtime.devices import precise
@@ -45,6 +54,7 @@ class GPWithData(StructuredGP):
     """Adds ``X`` and ``y``, which are always in the user's units."""
 
     _latent_inputs = False
+    _source: Table | None = None
 
     def set_data(self, X: Data, y: Data | None = None, *, partition: Data | None = None) -> None:
         """Replace the data. New inputs get new blocks; the same or latent inputs keep theirs.
@@ -58,7 +68,7 @@ class GPWithData(StructuredGP):
         if "block_state" not in vars(self):  # Pyro's constructor; `check_arguments` has run.
             super().set_data(X, y)
             return
-        X, y = self._read_data(X, y)
+        X, y, source = self._read_data(X, y)
         if partition is None:
             self._update_blocks(X)
         else:
@@ -70,6 +80,7 @@ class GPWithData(StructuredGP):
             blocks.use_labels(check_labels(partition), X)
             self.block_state = blocks
         super().set_data(X, y)
+        self._source = source
 
     @property
     def block_labels(self) -> Tensor:
@@ -110,16 +121,23 @@ class GPWithData(StructuredGP):
         finally:
             state.update(before)
 
+    def on_full_data(self) -> AbstractContextManager[None]:
+        """A context in which the model holds all of its rows."""
+        return nullcontext()
+
     def join(self, ranks: Ranks) -> None:
         """Make this model one of several processes, each of which holds a shard of the data."""
         self.ranks = ranks
         if self.block_state.movable:
             self.repartition(self.block_state.seed)
 
-    def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None]:
+    def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None, Table | None]:
         """Check new data, and return them as tensors on the model's device."""
-        Xu = self._held_inducing()
-        X = _on_device(self.scaling.read_inputs(X, "X", Xu.dtype), "X", Xu.device)
+        Xu, source = self._held_inducing(), None
+        if not (isinstance(X, Tensor) and isinstance(y, Tensor | None)):
+            check_index(X=X, y=y)
+            source = worth_keeping(read_table(X, "X", self.scaling.column_names()))
+        X = _on_device(self.scaling.read_inputs(source or X, "X", Xu.dtype), "X", Xu.device)
         check_rows(X, "X")
         if X[0].numel() != self._num_columns():
             raise ValueError(
@@ -127,12 +145,13 @@ class GPWithData(StructuredGP):
                 f"{tuple(X.shape)}."
             )
         if y is None:
-            return X, None
-        y = _on_device(self.scaling.read_targets(y, "y"), "y", Xu.device)
+            return X, None, source
+        single = self.y is not None and self.y.dim() == 1 and self.scaling.x_loc is not None
+        y = _on_device(self.scaling.read_targets(y, "y", single), "y", Xu.device)
         if self.scaling.x_loc is not None:
             y = self.scaling.arrange_targets(y, len(X))
         check_targets(y, len(X))
-        return X, y
+        return X, y, source
 
     def _update_blocks(self, X: Tensor) -> None:
         """Keep the blocks if they still suit the new inputs ``X``, and otherwise reset them."""
@@ -148,8 +167,8 @@ class GPWithData(StructuredGP):
         X = vars(self).get("X")
         return None if X is None or X.requires_grad or self._latent_inputs else X
 
-    def _standardise(self, scaling: Scaling, seed: int) -> None:
-        self.scaling = scaling
+    def _standardise(self, scaling: Scaling, seed: int, source: Table | None) -> None:
+        self.scaling, self._source = scaling, source
         self._resize_default(self._default_blocks(beside_pyro=False))
         self._reset_blocks(seed)
 
@@ -166,6 +185,27 @@ class GPWithData(StructuredGP):
             and current != approx
         ):
             self.approx = self.default_approx = approx
+
+    def inputs_under(self, state: dict[str, Any], prefix: str) -> Tensor | None:
+        """The fixed inputs, as the encoding in a state dict would have them."""
+        X, saved = self.fixed_inputs(), Scaling.saved_in(state, f"{prefix}scaling.")
+        if X is None or self._source is None or saved.x_loc is None:
+            return X
+        if saved.input_names() == self.scaling.input_names():
+            return X
+        return saved.read_inputs(self._source, "X", X.dtype).to(X.device)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        """The saved parameters are for the saved encoding, so read the model's table by that."""
+        X = self.inputs_under(state, prefix)
+        if X is not None and X is not self.X:
+            scalings = self.scaling, Scaling.saved_in(state, f"{prefix}scaling.")
+            old, new = ([kind.width for kind in x.types()] for x in scalings)
+            if len(old) == len(new) and old != new:
+                spread_over_columns(self.kernel, old, new)
+                self.Xu = nn.Parameter(self.Xu.new_zeros(len(self.Xu), sum(new)))
+            self.__dict__["X"] = X
+        super()._load_from_state_dict(state, prefix, *args)
 
     def finish_loading(self) -> None:
         """Restore the blocks. A model that chose its own size takes the saved one."""
@@ -244,14 +284,17 @@ class GPWithData(StructuredGP):
             held = model.loo()
             rmse = (held.loc - model.y).square().mean().sqrt()
 
+        A q(u) that is not at its optimum has learned only a share of each row, and loses that
+        share. So an untrained model scores what its own posterior does.
+
         :returns: ``loc``, ``var`` and ``log_predictive``, each shaped like ``y``.
         """
-        with self.at_centre():
+        with self.at_centre(), self.on_full_data():
             return self._leave_out(None)[2]
 
     def summary(self) -> str:
         """Describe the kernel, noise and method in the user's units, with a leave-one-out score."""
-        with self.at_centre():
+        with self.at_centre(), self.on_full_data():
             X, y = self.full_data()
             if not self._can_leave_out():
                 posterior, score = self.live_posterior(), None
@@ -277,7 +320,12 @@ class GPWithData(StructuredGP):
     def _leave_out(self, rows: Tensor | None) -> tuple[Posterior, Tensor, LeaveOneOut]:
         posterior, parts = self.leave_one_out_parts(rows)
         posterior = self.localise(posterior, self.neighbors) if self.neighbors else posterior
-        return posterior, *leave_one_out(posterior, *self.full_data(), parts)
+        predict: Callable[[Posterior, Tensor, Influence], Moments] = held_out_moments
+        if not self.neighbors and getattr(self, "sites", None) and posterior.sites is not None:
+            predict = cavities
+        elif not (self._collapsed or (self.neighbors and posterior.sites is not None)):
+            predict = partial(held_out_moments, actual=self.live_posterior())
+        return posterior, *leave_one_out(posterior, *self.full_data(), parts, predict)
 
     def _build_posterior(self, inducing: InducingPrior, *parts: Any) -> Posterior:
         posterior, approx = super()._build_posterior(inducing, *parts), self.resolved_approx

@@ -68,7 +68,6 @@ class GPWithSites(MinibatchGP):
 
     def leave_one_out_parts(self, rows: Tensor | None) -> tuple[Posterior, Iterator[Influence]]:
         """The global posterior at the best q(u), and what each of these rows adds to it."""
-        self.leave_batch()
         if is_gaussian(self.likelihood):
             regression = self.best_regression()
             return self._optimal_posterior(regression, self.likelihood), influences(

@@ -5,11 +5,13 @@ Leaving row n out changes q(u) = N(μ, S) by a term of rank one. With the effect
 
     eᵀμ₋ₙ = eᵀμ − (eᵀSz) (s − zᵀμ) / (c − zᵀSz)        eᵀS₋ₙe = eᵀSe + (eᵀSz)² / (c − zᵀSz)
 
-A local posterior also leaves the row out of its neighbours. Under EP, y and V come from the sites,
-and a global posterior's result is the row's cavity.
+A local posterior also leaves the row out of its neighbours. Under EP, y and V come from the sites.
+
+A model's own q(u) may fall short of that best one. Its predictions then get only a share of the two
+corrections above: the share of the best mean that its own mean has reached.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -80,22 +82,17 @@ def join(parts: list[Influence]) -> Influence:
 
 
 def held_out_moments(
-    posterior: Posterior, X: Tensor, influence: Influence, cavities: bool = True
+    posterior: Posterior, X: Tensor, influence: Influence, actual: Posterior | None = None
 ) -> Moments:
     """The standardised mean and variance of f at each row, had the posterior not seen that row.
 
     :param X: All training inputs, in the user's units.
-    :param cavities: Whether a global posterior with sites lets a row's block help to predict it.
+    :param actual: The model's own q(u), if that is not the best one, which ``posterior`` holds.
     """
     X, loc, root = X[influence.rows], precise(posterior.loc), precise(posterior.root)
     x = posterior.standardise(X)
     other = influence.z @ root
-    precision = (influence.c - other.square().sum(-1)).clamp(min=1e-14 * influence.c)
-    surprise = influence.s - (influence.z * loc[..., None, :]).sum(-1)
-    if cavities and posterior.sites is not None and not isinstance(posterior, LocalPosterior):
-        site_loc, site_var = (part[..., influence.rows] for part in posterior.sites)
-        cavity = site_loc - surprise / precision, (1 / precision - site_var).clamp(min=0)
-        return posterior.add_mean(cavity[0], X), cavity[1]
+    precision, surprise = _left_over(posterior, influence)
     if isinstance(posterior, LocalPosterior):
         parts = [part for _, part in posterior.weights(x, influence.rows)]
         e = torch.cat([part.e for part in parts], -2)
@@ -105,21 +102,46 @@ def held_out_moments(
         conditional = posterior.conditional(x)
         e = conditional.project(x)
         mean, var = e.new_zeros(()), conditional.residual_variance(x, e)
-    own = e @ root
-    overlap = (own * other).sum(-1)
+    spread = e @ root
+    overlap = (spread * other).sum(-1)
     gain = overlap / precision
+    if actual is not None:
+        best, loc = (torch.linalg.solve(root, x[..., None]) for x in (loc, precise(actual.loc)))
+        share = (best * loc).sum(-2) / best.square().sum(-2)
+        gain = gain * share.nan_to_num(1.0).clamp(0, 1)
+        loc, spread = precise(actual.loc), e @ precise(actual.root)
     mean = mean + (e * loc[..., None, :]).sum(-1) - gain * surprise
-    var = var + own.square().sum(-1) + gain * overlap
+    var = var + spread.square().sum(-1) + gain * overlap
     return posterior.add_mean(mean, X), var.expand_as(mean)
 
 
+def cavities(posterior: Posterior, X: Tensor, influence: Influence) -> Moments:
+    """The same under block EP, in which a row's block helps to predict it."""
+    assert posterior.sites is not None
+    precision, surprise = _left_over(posterior, influence)
+    site_loc, site_var = (part[..., influence.rows] for part in posterior.sites)
+    loc, var = site_loc - surprise / precision, (1 / precision - site_var).clamp(min=0)
+    return posterior.add_mean(loc, X[influence.rows]), var
+
+
+def _left_over(posterior: Posterior, influence: Influence) -> tuple[Tensor, Tensor]:
+    """``c − zᵀSz`` and ``s − zᵀμ``."""
+    precision = influence.c - (influence.z @ precise(posterior.root)).square().sum(-1)
+    surprise = influence.s - (influence.z * precise(posterior.loc)[..., None, :]).sum(-1)
+    return precision.clamp(min=1e-14 * influence.c), surprise
+
+
 def leave_one_out(
-    posterior: Posterior, X: Tensor, y: Tensor, parts: Iterator[Influence]
+    posterior: Posterior,
+    X: Tensor,
+    y: Tensor,
+    parts: Iterator[Influence],
+    predict: Callable[[Posterior, Tensor, Influence], Moments],
 ) -> tuple[Tensor, LeaveOneOut]:
     """The rows of ``parts`` in increasing order, and their predictions in the user's units."""
     rows, results = [], []
     for influence in parts:
-        moments = held_out_moments(posterior, X, influence)
+        moments = predict(posterior, X, influence)
         rows.append(influence.rows)
         results.append(posterior.score(*moments, y[..., influence.rows], influence.rows))
     ordered, order = torch.cat(rows).sort()

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..data.inputs import Data
+from ..data.inputs import Data, check_count
 from ..likelihoods.integrators import is_gaussian
 from .intervals import mixture_interval, tail_of
+from .paths import check_path_memory
 from .posterior import Moments, Posterior, intervals_by_sampling
 
 
@@ -48,7 +49,7 @@ class MixturePosterior(nn.Module):
     def predict(self, Xnew: Data) -> Any:
         """The mean of y, or for a classifier the most probable label. Shape ``(..., n)``."""
         if self.components[0].is_classifier:
-            return self.class_probs(Xnew).argmax(-1)
+            return self.components[0].scaling.restore_labels(self.class_probs(Xnew).argmax(-1))
         return torch.stack([part.predict(Xnew) for part in self.components]).mean(0)
 
     def class_probs(self, Xnew: Data) -> Tensor:
@@ -76,6 +77,8 @@ class MixturePosterior(nn.Module):
     ) -> nn.Module:
         """Function draws, each from a random component; see :meth:`Posterior.sample_paths`."""
         parts = self.components
+        check_count(num_paths, "num_paths")
+        check_path_memory(parts[0], num_paths, num_features)
         picks = torch.randint(len(parts), (num_paths,), generator=generator, device="cpu").tolist()
         return _Joined(
             parts[i].sample_paths(1, num_features=num_features, generator=generator) for i in picks

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..data.inputs import Data, as_tensor
 from ..data.outputs import count_rows, observed, split_noise, split_targets, take_rows
-from ..data.tables import read_table
+from ..data.tables import Table, check_index, read_table
 from .posterior import Moments, Posterior
 
 
@@ -39,13 +39,13 @@ class OutputsPosterior(nn.Module):
         noise: Data | None = None,
     ) -> Moments:
         """The mean and variance of f, or of y if not ``noiseless``."""
-        X = _read(Xnew)
+        X = self._read(Xnew)
         pairs = zip(self.components, self._split_noise(X, noise), strict=True)
         return stack_pairs(part(X, full_cov, noiseless, noise=own) for part, own in pairs)
 
     def predict(self, Xnew: Data) -> Any:
         """The mean of y, or the most probable label."""
-        X = _read(Xnew)
+        X = self._read(Xnew)
         each = [part.predict(X) for part in self.components]
         if all(isinstance(x, Tensor) for x in each):
             return torch.stack(each)
@@ -55,13 +55,13 @@ class OutputsPosterior(nn.Module):
         self, Xnew: Data, level: float = 0.95, noiseless: bool = False, *, noise: Data | None = None
     ) -> tuple[Tensor, Tensor]:
         """The ends of the central interval for y, or for f if ``noiseless``."""
-        X = _read(Xnew)
+        X = self._read(Xnew)
         pairs = zip(self.components, self._split_noise(X, noise), strict=True)
         return stack_pairs(part.interval(X, level, noiseless, noise=own) for part, own in pairs)
 
     def class_probs(self, Xnew: Data) -> Tensor:
         """The probability of each class, shape ``(outputs, n, classes)``."""
-        X = _read(Xnew)
+        X = self._read(Xnew)
         return torch.stack([part.class_probs(X) for part in self.components])
 
     def log_predictive(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> Tensor:
@@ -92,7 +92,7 @@ class OutputsPosterior(nn.Module):
 
     def split_targets(self, Xnew: Data, ynew: Data) -> list[Any]:
         """The targets of each output."""
-        rows = count_rows(_read(Xnew))
+        rows = count_rows(self._read(Xnew))
         targets = split_targets(ynew, rows, "ynew", self.names, self.by_row)[0]
         if len(targets) != len(self.components) or count_rows(targets[0]) != rows:
             raise ValueError(
@@ -101,16 +101,23 @@ class OutputsPosterior(nn.Module):
             )
         return targets
 
+    def _read(self, Xnew: Data) -> Any:
+        names = self.components[0].scaling.column_names()
+        return read_table(Xnew, "Xnew", names) or as_tensor(Xnew, "Xnew")
+
     def _split_noise(self, X: Any, noise: Data | None) -> list[Any]:
         return split_noise(noise, count_rows(X), len(self.components), self.names, self.by_row)
 
     def _observed(self, Xnew: Data, ynew: Data, noise: Data | None) -> Iterable[tuple[Any, ...]]:
         """Each posterior, with its inputs, targets and noise where it has a target, and a mask."""
-        X = _read(Xnew)
+        check_index(Xnew=Xnew, ynew=ynew, noise=noise)
+        X = self._read(Xnew)
         each = zip(
             self.components, self.split_targets(X, ynew), self._split_noise(X, noise), strict=True
         )
         for part, y, own in each:
+            if isinstance(y, Table) and not part.is_classifier:
+                y = as_tensor(y, "ynew")
             seen = observed(y)
             own = own[seen] if own is not None and own.numel() > 1 else own
             yield part, take_rows(X, seen, "Xnew"), take_rows(y, seen, "ynew"), own, seen
@@ -131,7 +138,3 @@ def with_gaps(values: Tensor, seen: Tensor) -> Tensor:
     result = values.new_full((*values.shape[:-1], len(seen)), torch.nan)
     result[..., seen] = values
     return result
-
-
-def _read(Xnew: Data) -> Any:
-    return read_table(Xnew, "Xnew") or as_tensor(Xnew, "Xnew")

@@ -12,12 +12,14 @@ from ..data.inputs import Data, check_count
 from ..numerics.linalg import solve_rows
 from ..prior.covariance import covariance_of
 from ..runtime.devices import precise
-from ..runtime.settings import chunk_rows
+from ..runtime.settings import chunk_rows, settings
 from ..runtime.snapshot import snapshot
 
 if TYPE_CHECKING:
     from .local import LocalPosterior
     from .posterior import Posterior
+
+_PATHS_AT_ONCE = 4096
 
 
 class Paths(nn.Module):
@@ -51,13 +53,20 @@ class Paths(nn.Module):
             precise(x) for x in (posterior.Xu, posterior.Luu, posterior.loc, posterior.root)
         )
         shape = (num_paths, *loc.shape[:-1])
-        draw = _Spectrum((*shape, num_features), Xu[0].numel(), generator)
-        terms = draw.terms(snapshot(posterior.kernel, lambda x: x.cpu().double()))
-        amplitudes = [math.sqrt(2 * variance / num_features) for variance, _ in terms]
-        weights = torch.cat([size * draw.normal(draw.shape) for size in amplitudes], -1)
-        self.register_buffer("weights", weights.to(Xu))
-        self.register_buffer("frequencies", torch.cat([omega for _, omega in terms], -2).to(Xu))
-        self.register_buffer("phases", (math.tau * draw.uniform(weights.shape)).to(Xu))
+        check_path_memory(posterior, num_paths, num_features)
+        kernel, pieces = snapshot(posterior.kernel, lambda x: x.cpu().double()), []
+        for start in range(0, num_paths, _PATHS_AT_ONCE):
+            count = min(num_paths - start, _PATHS_AT_ONCE)
+            draw = _Spectrum((count, *shape[1:], num_features), Xu[0].numel(), generator)
+            terms = draw.terms(kernel)
+            amplitudes = [math.sqrt(2 * variance / num_features) for variance, _ in terms]
+            weights = torch.cat([size * draw.normal(draw.shape) for size in amplitudes], -1)
+            pieces.append((weights, torch.cat([omega for _, omega in terms], -2)))
+        weights, frequencies = (torch.cat(x).to(Xu) for x in zip(*pieces, strict=True))
+        del pieces
+        self.register_buffer("weights", weights)
+        self.register_buffer("frequencies", frequencies)
+        self.register_buffer("phases", draw.uniform(weights.shape).mul_(math.tau).to(Xu))
 
         # The jitter on Kuu is noise on u, which the prior draw at Xu must have too.
         covariance = covariance_of(posterior.kernel, Xu)
@@ -139,6 +148,19 @@ class LocalPaths(Paths):
             parts.append(through_u + through_rows)
         f = posterior.add_mean(f + torch.cat(parts, -1), X)
         return posterior.scaling.restore_f(f).to(posterior.like.dtype)
+
+
+def check_path_memory(posterior: "Posterior", num_paths: int, num_features: int) -> None:
+    """Refuse paths that would keep more than ``settings.max_path_bytes``."""
+    width, kernel = posterior.Xu[0].numel(), snapshot(posterior.kernel, lambda x: x.cpu().double())
+    terms = len(_Spectrum((1,), width, torch.Generator()).terms(kernel))
+    each = 8 * posterior.loc[..., 0].numel() * terms * num_features * (width + 2)
+    if num_paths * each > settings.max_path_bytes:
+        raise ValueError(
+            f"{num_paths:,} paths need {num_paths * each / 2**30:.1f} GiB; the limit is "
+            f"{settings.max_path_bytes // each:,} paths of {num_features:,} features. Draw them in "
+            "batches, lower num_features, or raise pyro_sgp.settings.max_path_bytes."
+        )
 
 
 def _normal_at(keys: Tensor, rows: Tensor) -> Tensor:

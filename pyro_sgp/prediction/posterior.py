@@ -1,6 +1,7 @@
 """The global posterior, which predicts from q(u) alone."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from os import PathLike
@@ -12,8 +13,9 @@ from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Gaussian, Likelihood
 from torch import Tensor, nn
 
-from ..data.inputs import Data, as_tensor, check_finite, check_positive, check_targets
-from ..data.scaling import Scaling
+from ..data.inputs import Data, as_tensor, check_finite, check_targets, check_variance
+from ..data.scaling import EXACT_NOISE, Scaling
+from ..data.tables import check_index
 from ..likelihoods.integrators import Integrator, integrator_of, is_gaussian
 from ..likelihoods.units import in_units
 from ..numerics.linalg import add_diagonal, diagonal
@@ -116,6 +118,9 @@ class Posterior(nn.Module):
         :returns: Shapes ``(..., n)`` and ``(..., n)``, or ``(..., n, n)`` with ``full_cov``.
         """
         X = self.read_inputs(Xnew)
+        if noise is not None:
+            check_index(Xnew=Xnew, noise=noise)
+            _warn_if_unused(noiseless)
         if full_cov:
             check_limit(
                 "max_full_cov", len(X), "A full covariance", "Use sample_paths or fewer points"
@@ -167,6 +172,7 @@ class Posterior(nn.Module):
         :param level: The probability that the interval holds.
         :param noise: The noise variance at ``Xnew``, if training had one per point.
         """
+        check_index(Xnew=Xnew, noise=noise)
         tail, X = tail_of(level), self.read_inputs(Xnew)
         if noiseless or is_gaussian(self.likelihood):
             return normal_interval(*self(X, noiseless=noiseless, noise=noise), tail)
@@ -196,6 +202,7 @@ class Posterior(nn.Module):
 
     def log_predictive(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> Tensor:
         """``log p(ynew_n | data)`` for each point, shape ``(..., n)``."""
+        check_index(Xnew=Xnew, ynew=ynew, noise=noise)
         X = self.read_inputs(Xnew)
         integrator = self.integrator(len(X), noise)
         outputs = self.loc.shape[: -2 if integrator.vector else -1]
@@ -247,6 +254,7 @@ class Posterior(nn.Module):
         """
         from .update import updated
 
+        check_index(Xnew=Xnew, ynew=ynew, noise=noise)
         return updated(self, Xnew, ynew, noise)
 
     def save(self, path: str | PathLike) -> None:
@@ -280,7 +288,7 @@ class Posterior(nn.Module):
 
     def read_targets(self, ynew: Data, rows: int, outputs: torch.Size) -> Tensor:
         """Check ``ynew``, and return it with shape ``(..., *outputs, rows)``."""
-        y = self.scaling.read_targets(ynew, "ynew").to(self.Xu.device)
+        y = self.scaling.read_targets(ynew, "ynew", single=not outputs).to(self.Xu.device)
         if y.shape != (*outputs, rows) or self.scaling.transposed is not None:
             y = self.scaling.arrange_targets(y, rows)
         if rows:
@@ -350,10 +358,9 @@ class Posterior(nn.Module):
                     f"`noise` is for a Gaussian likelihood, and holds one variance or {rows}; got "
                     f"shape {tuple(variance.shape)} and {type(self.likelihood).__name__}."
                 )
-            check_positive(variance, "noise")
-            return integrator_of(
-                gaussian(variance / self.scaling.restore_var(variance.new_ones(())))
-            )
+            check_variance(variance)
+            variance = variance / self.scaling.restore_var(variance.new_ones(()))
+            return integrator_of(gaussian(variance.where(variance > 0, EXACT_NOISE)))
         if own is not None and own.dim() and own.size(-1) > 1:
             if has_values(own) and not (own == own[..., :1]).all():
                 raise ValueError(
@@ -397,6 +404,14 @@ def gaussian(variance: Tensor) -> Likelihood:
     likelihood = blank(Gaussian)
     likelihood._buffers["variance"] = variance
     return likelihood
+
+
+def _warn_if_unused(noiseless: bool) -> None:
+    if noiseless:
+        warnings.warn(
+            "`noise` has no effect on a prediction of f. To predict y, pass noiseless=False.",
+            stacklevel=3,
+        )
 
 
 def _log_predictive(integrator: Integrator, loc: Tensor, var: Tensor, y: Tensor) -> Tensor:

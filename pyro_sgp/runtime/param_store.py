@@ -196,7 +196,9 @@ def _unit_names(module: Any) -> dict[str, str]:
     if "u_loc" not in module._parameters:
         return {}
     prefix = f"{module._pyro_name}." if module._pyro_name else ""
-    return {field: f"{prefix}scaling.{field}" for field in ("f_loc", "f_scale")}
+    robust = module._modules["scaling"].y_plain is not None
+    fields = ("f_loc", "f_scale", *("y_loc", "y_scale") * robust)
+    return {field: f"{prefix}scaling.{field}" for field in fields}
 
 
 def _share_units(module: Any) -> None:
@@ -211,9 +213,12 @@ def _share_units(module: Any) -> None:
 def _adopt_units(module: Any) -> None:
     """Read the mean and scale of f from the store, along with a loaded q(u)."""
     held, device = pyro.get_param_store()._params, module._parameters["u_loc"].device
+    scaling = module._modules["scaling"]
+    plain = () if scaling.y_plain is None else scaling.y_plain
+    absent = dict(zip(("y_loc", "y_scale"), plain, strict=False))
     for field, name in _unit_names(module).items():
-        value = held[name].detach().to(device, copy=True) if name in held else None
-        module._modules["scaling"]._buffers[field] = value
+        value = held[name].detach().to(device, copy=True) if name in held else absent.get(field)
+        scaling._buffers[field] = value
 
 
 def _was_handed_in(held: Tensor, copied: bool) -> bool:

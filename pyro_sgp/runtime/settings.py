@@ -12,6 +12,7 @@ class Settings:
 
     :param max_block_size: Most rows in one block, and most neighbours in local prediction.
     :param max_full_cov: Most test points in one ``full_cov=True`` request.
+    :param max_path_bytes: Most memory that the paths of one ``sample_paths`` call may keep.
     :param chunk_size: Rows handled at a time in a pass over the data. ``None`` suits it to the
         device. It changes speed and memory, never results.
     """
@@ -19,6 +20,10 @@ class Settings:
     max_block_size: int = 8192
     max_full_cov: int = 16384
     chunk_size: int | None = None
+    max_path_bytes: int = 2**31
+
+    def __setstate__(self, state: tuple[None, dict[str, int]]) -> None:
+        Settings.__init__(self, **state[1])  # An older pickle lacks the newer limits.
 
 
 settings = Settings()

@@ -36,11 +36,17 @@ class Checkpoint:
 
     def __init__(self, path: str | PathLike | None, objective: Objective) -> None:
         self.path, self.objective = path, objective
-        self._data = [x for gp in objective.gps for x in _data_signature(gp)] if path else []
         self._saved = None
         self._marked: dict[str, Any] | None = None
         if path is not None and Path(path).exists():
             self._saved = files.read(path, "checkpoint", CHECKPOINT_VERSION)
+        state = {} if self._saved is None else self._saved["model"]
+        self._data = [
+            signature
+            for name, gp in objective.module.named_modules()
+            if path is not None and isinstance(gp, GPWithData)
+            for signature in _data_signature(gp.inputs_under(state, name and f"{name}."), gp.y)
+        ]
 
     @property
     def resumes(self) -> bool:
@@ -106,13 +112,13 @@ class Checkpoint:
             files.write(self.path, "checkpoint", CHECKPOINT_VERSION, self._marked)
 
 
-def _data_signature(gp: GPWithData) -> list[Tensor]:
+def _data_signature(X: Tensor | None, y: Tensor | None) -> list[Tensor]:
     """Small summaries of X and y, by which a checkpoint recognises its data.
 
     A fingerprint misses a constant that is added to the data, so the first row is kept too.
     """
     signature = []
-    for rows in (gp.fixed_inputs(), None if gp.y is None else gp.y.movedim(-1, 0)):
+    for rows in (X, None if y is None else y.movedim(-1, 0)):
         if rows is not None and (found := fingerprint(rows)) is not None:
             signature.append(torch.cat([precise(rows[0].detach()).reshape(1, -1).cpu(), found]))
     return signature

@@ -1,7 +1,5 @@
 """Data frames of every library, with dates, categories, labels and gaps."""
 
-import datetime
-
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -158,10 +156,7 @@ def test_a_missing_input_is_refused_with_its_column_and_row(library, column):
     ("values", "message"),
     [
         ([f"order {i}" for i in range(60)], "a key or free text"),
-        ([f"2024-01-0{i % 3 + 1}" for i in range(60)], "dates as text"),
         ([[1, 2]] * 60, "Convert the column"),
-        ([1, "two"] * 30, "Convert the column"),
-        ([datetime.time(1)] * 60, "Convert the column"),
     ],
 )
 def test_a_column_that_cannot_be_an_input_is_named(values, message):

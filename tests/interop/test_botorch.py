@@ -1,12 +1,13 @@
 """The BoTorch model, with BoTorch itself."""
 
+import pandas as pd
 import pytest
 import torch
 
 import pyro_sgp as sgp
 
 from .. import dense
-from ..problems import close, regression
+from ..problems import close, data, regression
 
 pytest.importorskip("botorch")
 
@@ -74,3 +75,22 @@ def test_bayesian_optimisation_finds_the_minimum_of_branin():
         X = torch.cat([X, new])
     assert branin(X[:14]).min() > 1
     assert branin(X).min() < 0.397887 + 0.05
+
+
+@pytest.mark.parametrize("outputs", [(), (2,)])
+def test_noise_known_for_each_row_is_averaged_for_new_ones(outputs):
+    (X, y, _), noise = data(outputs=outputs), torch.linspace(0.01, 0.2, 23)
+    adapter = as_botorch(sgp.autofit(X, 5 * y, noise=noise).posterior())
+    noisy, plain = (adapter.posterior(X[:3], observation_noise=x) for x in (True, False))
+    close(noisy.variance, plain.variance + noise.mean())
+    if not outputs:
+        assert acquisition.qMaxValueEntropy(adapter, X)(X[:3, None]).isfinite().all()
+
+
+def test_empty_batches_and_tables():
+    X, y, _ = data()
+    frame = pd.DataFrame(X.numpy(), columns=["a", "b"])
+    adapter = as_botorch(sgp.autofit(frame, y).posterior())
+    for q in (1, 3):
+        assert adapter.posterior(torch.zeros(0, q, 2)).mean.shape == (0, q, 1)
+    close(adapter.posterior(frame[["b", "a"]]).mean, adapter.posterior(X).mean)

@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from datetime import timedelta
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import torch
 from pyro.contrib.gp.kernels import RBF
 from sklearn import gaussian_process
 from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -102,3 +104,21 @@ for name in ("sklearn", "botorch"):
     printed = subprocess.check_output([sys.executable, "-c", script], text=True)
     assert "pip install 'scikit-learn" in printed
     assert "pip install botorch" in printed
+
+
+@pytest.mark.parametrize("form", ["datetime64[ns]", "datetime64[D]", str, object])
+def test_dates_mean_the_same_in_any_unit(form):
+    steps = np.arange(40)
+    days = (np.datetime64("2025-01-01") + steps).astype("datetime64[us]")[:, None]
+    y = np.sin(steps * 2 * np.pi / 7)
+    estimator = GPRegressor(period=timedelta(weeks=1)).fit(days[:33], y[:33])
+    close(estimator.predict(days[33:].astype(form)), y[33:], atol=0.02)
+
+
+def test_errors_give_the_true_cause():
+    X, y = wave()
+    estimator = GPRegressor(noise=np.full(60, 0.01))
+    with pytest.raises(ValueError, match="Cross-validation splits X and y, but not"):
+        estimator.fit(X[:40], y[:40])
+    with pytest.raises(NotFittedError):
+        estimator.predict(X)

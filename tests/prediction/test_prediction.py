@@ -232,3 +232,8 @@ def test_input_hessians_from_torch_func(neighbors):
 
     found = torch.func.hessian(variance)(model.X[0])
     close(found, torch.autograd.functional.hessian(variance, model.X[0]))
+
+
+def test_too_many_paths_are_refused_with_the_limit():
+    with pytest.raises(ValueError, match=r"the limit is 65,536 paths.*max_path_bytes"):
+        regression().posterior().sample_paths(100_000)

@@ -301,7 +301,7 @@ def test_bad_input():
         ((X, y[:5]), {}, r"y of shape \(\.\.\., 23\)"),
         ((X[:0], y[:0]), {}, "X to have rows"),
         ((X, y), {"num_inducing": 0}, "num_inducing to be an integer >= 1"),
-        ((X, y), {"noise": -1.0}, "noise to hold positive"),
+        ((X, y), {"noise": -1.0}, "noise to hold finite variances"),
         ((X, y), {"noise": torch.ones(4)}, "each of the 23 points"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -260,3 +260,12 @@ def test_ctrl_c_writes_the_last_whole_step(kind, tmp_path):
     resumed, result = fitted(kind, max_steps=14, checkpoint=path, resume=True)
     assert result.losses == expected.losses
     same_state(resumed, whole)
+
+
+@pytest.mark.filterwarnings("ignore::pyro_sgp.FitWarning")
+def test_boolean_labels_have_checkpoints(tmp_path):
+    X = torch.linspace(0, 1, 20)
+    for steps in (2, 4):
+        model = sgp.VariationalSparseGP.from_data(X, X > 0.5, sgp.likelihoods.Binary(), 4)
+        result = sgp.fit(model, max_steps=steps, checkpoint=tmp_path / "run.pt", resume=True)
+    assert len(result.losses) == 4

@@ -13,10 +13,10 @@ from tqdm import tqdm
 from ...approximations import Diagonal
 from ...data.inputs import Data, check_count
 from ...data.outputs import split_outputs
-from ...likelihoods.integrators import integrator_of, is_gaussian
+from ...likelihoods.integrators import is_gaussian
 from ...models.outputs import IndependentGPs
 from ...models.regression import SparseGPRegression
-from ...models.variational import VariationalSparseGP
+from ...models.variational import VariationalSparseGP, targets_of
 from ...prior.seasons import Period
 from ...runtime.param_store import borrowed
 from ...runtime.randomness import own_random_state
@@ -83,9 +83,7 @@ def autofit(
         likelihood = None
     if likelihood is None and exposure is not None:
         raise ValueError("Expected a likelihood for counts with exposure. Pass Poisson().")
-    outputs = split_outputs(
-        X, y, noise, numbers=likelihood is None or integrator_of(likelihood).location_scale
-    )
+    outputs = split_outputs(X, y, noise, targets_of(likelihood).classes)
     bar = tqdm(
         desc="autofit",
         bar_format="{desc}: {elapsed}{postfix}",

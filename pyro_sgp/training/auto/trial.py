@@ -68,7 +68,7 @@ class Trial:
         """The mean and variance of f at the first ``count`` rows, globally for no ``neighbors``."""
         rows, z, c, s = self._influence
         chosen = Influence(rows[:count], z[..., :count, :], c[..., :count], s[..., :count])
-        return held_out_moments(self.predictor(neighbors), self.gp.X, chosen, cavities=False)
+        return held_out_moments(self.predictor(neighbors), self.gp.X, chosen)
 
     def score(self, neighbors: int, count: int | None = None) -> HeldOut:
         """Predict the first ``count`` rows."""
