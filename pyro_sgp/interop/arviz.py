@@ -4,6 +4,7 @@ import importlib
 import importlib.util
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -13,12 +14,16 @@ from pyro import poutine
 from pyro.infer import MCMC
 from torch import Tensor, nn
 
+from ..data.inputs import check_count
 from ..guide.distributions import InducingNormal
 from ..guide.gaussian import LazyDistribution, SparseNormal
 from ..guide.protocol import POINTS
 from ..losses.traces import Site, batch_shape, elementwise_log_prob, sample_sites
-from ..models.minibatch import MinibatchGP
+from ..models.outputs import IndependentGPs
+from ..models.with_data import GPWithData
+from ..runtime.param_store import borrowed
 from ..runtime.randomness import own_random_state
+from ..runtime.threads import HANDLERS
 
 LAYOUTS = ("inferencedata", "datatree")
 
@@ -43,7 +48,8 @@ def to_arviz(
 
     The collapsed model's likelihood is joint, so its pointwise term is ``log p(y_n | other y)``,
     which is what ``az.loo`` needs. A site that has no pointwise terms is left out of that group,
-    and a masked point's term is zero. A model that was left on a batch goes back to its full data.
+    and a masked point's term is zero. A model that holds a batch is described on its full data.
+    The sites of an :class:`IndependentGPs` begin with the name or number of their output.
 
     :param source: An ``MCMC`` that has run; or a fitted ``SVI``, one of our models, or anything
         else with a ``model`` and a ``guide``.
@@ -54,16 +60,19 @@ def to_arviz(
     :param layout: ``"inferencedata"`` for ArviZ 0.23 or ``"datatree"`` for 1.x. By default, that
         of the installed ArviZ.
     """
+    check_count(num_samples, "num_samples")
     build = _arviz_constructor(layout)
     traces, shape, stats = _traces(source, args, kwargs, num_samples)
     draws: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
     observed, names = {}, _DimensionNames()
-    owner = getattr(getattr(source, "model", None), "__self__", None)
+    owner = getattr(source.kernel if isinstance(source, MCMC) else source, "model", None)
+    owner = getattr(owner, "__self__", source if isinstance(source, nn.Module) else owner)
     owner = owner if isinstance(owner, nn.Module) else nn.Module()
-    for part in owner.modules():
-        if isinstance(part, MinibatchGP):
-            part.leave_batch()
-    with torch.no_grad(), own_random_state(owner, seed):
+    with HANDLERS, torch.no_grad(), own_random_state(owner, seed), ExitStack() as stack:
+        stack.enter_context(borrowed(owner, adopt=True))
+        for part in owner.modules():
+            if isinstance(part, GPWithData):
+                stack.enter_context(part.on_full_data())
         for sites in traces:
             for name, site in sites.items():
                 if site["infer"].get("is_auxiliary"):
@@ -118,6 +127,18 @@ def _traces(
             for i in range(diverging.size)
         )
         return (run() for run in conditioned), shape, {"diverging": diverging}
+    if isinstance(source, IndependentGPs):
+        each = [_traces(model, args, kwargs, num_samples)[0] for model in source.models]
+        outputs = source.names or range(len(source))
+        merged = (
+            {
+                f"{output}.{name}": {**site, "name": f"{output}.{name}"}
+                for output, sites in zip(outputs, draw, strict=True)
+                for name, site in sites.items()
+            }
+            for draw in zip(*each, strict=True)
+        )
+        return merged, (1, num_samples), {}
     if not (callable(getattr(source, "model", None)) and callable(getattr(source, "guide", None))):
         raise TypeError(
             f"Expected an MCMC, an SVI or a model with a guide, but got {type(source).__name__}."
@@ -126,7 +147,11 @@ def _traces(
     def replayed() -> dict[str, Site]:
         guide = poutine.trace(source.guide).get_trace(*args, **kwargs)
         model = poutine.replay(source.model, trace=guide)
-        return _refuse_subsampling(sample_sites(poutine.trace(model).get_trace(*args, **kwargs)))
+        sites = sample_sites(poutine.trace(model).get_trace(*args, **kwargs))
+        _refuse_enumerated(
+            [x for name, x in sites.items() if name not in guide and x["infer"].get("enumerate")]
+        )
+        return _refuse_subsampling(sites)
 
     return (replayed() for _ in range(num_samples)), (1, num_samples), {}
 
@@ -134,6 +159,7 @@ def _traces(
 def _sites_given(model: Callable[[], Any], values: dict[str, Tensor]) -> dict[str, Site]:
     """Run the model with its latent sites set to one MCMC draw, and return its sample sites."""
     sites = sample_sites(poutine.trace(poutine.condition(model, data=values)).get_trace())
+    _refuse_enumerated([site for site in sites.values() if site["fn"].has_enumerate_support])
     if missing := [name for name, site in sites.items() if not site["is_observed"]]:
         raise ValueError(
             f"The MCMC kept no draws of {missing}, so the model cannot be run at the others. Run "
@@ -143,6 +169,15 @@ def _sites_given(model: Callable[[], Any], values: dict[str, Tensor]) -> dict[st
         name: {**site, "is_observed": site["is_observed"] and name not in values}
         for name, site in sites.items()
     }
+
+
+def _refuse_enumerated(sites: list[Site]) -> None:
+    if names := [site["name"] for site in sites if not site["is_observed"]]:
+        raise ValueError(
+            f"The discrete sites {names} were summed out by enumeration, so there are no draws of "
+            "them, and no log-likelihood for each point. Sum them out in the model, as "
+            "MixtureSameFamily does, and run the inference again."
+        )
 
 
 def _refuse_subsampling(sites: dict[str, Site]) -> dict[str, Site]:
@@ -157,14 +192,17 @@ def _refuse_subsampling(sites: dict[str, Site]) -> dict[str, Site]:
 
 
 def _pointwise_log_likelihood(site: Site) -> Tensor | None:
-    """One unscaled term for each observed value, or ``None`` if the site has only a joint one."""
+    """One unscaled term for each observation, or ``None`` if the site has only a joint one."""
     fn = site["fn"]
     if hasattr(fn, "pointwise_log_prob"):
         terms, weight = fn.pointwise_log_prob(site["value"]), getattr(fn, "weight", None)
         return terms if weight is None else terms.where(weight > 0, 0.0)
     terms = elementwise_log_prob({**site, "scale": 1.0})
     shape = site["value"].shape
-    return terms.reshape(shape) if terms.shape == (shape or (1,)) else None
+    if terms.numel() == shape.numel():
+        return terms.reshape(shape)
+    # An observation may be a vector, as counts over classes are.
+    return terms if terms.numel() > 1 and terms.shape == shape[: terms.dim()] else None
 
 
 def _array(value: Tensor) -> np.ndarray:

@@ -165,3 +165,41 @@ def test_an_mcmc_that_kept_only_some_sites_is_refused(chain):
     mcmc.run()
     with pytest.raises(ValueError, match=r"no draws of \['kernel.lengthscale'\]"):
         sgp.to_arviz(mcmc)
+
+
+@pytest.mark.parametrize("layout", ["inferencedata", "datatree"])
+def test_a_vector_observation_has_one_term(layout):
+    pytest.importorskip("arviz_base" if layout == "datatree" else "arviz")
+    counts = dist.Multinomial(5, torch.ones(3)).sample((20,))
+
+    def model():
+        logits = pyro.sample("logits", dist.Normal(torch.zeros(3), 1.0).to_event(1))
+        with pyro.plate("data", 20):
+            pyro.sample("y", dist.Multinomial(5, logits=logits), obs=counts)
+
+    mcmc = MCMC(NUTS(model), 4, 2, disable_progbar=True)
+    mcmc.run()
+    expected = dist.Multinomial(5, logits=mcmc.get_samples()["logits"][:, None]).log_prob(counts)
+    close(sgp.to_arviz(mcmc, layout=layout).log_likelihood["y"].values[0], expected)
+
+
+def test_an_enumerated_site_is_named_as_the_cause():
+    def model():
+        loc = pyro.sample("loc", dist.Normal(0.0, 1.0))
+        with pyro.plate("data", 3):
+            z = pyro.sample("z", dist.Bernoulli(0.5), infer={"enumerate": "parallel"})
+            pyro.sample("y", dist.Normal(loc * z, 1.0), obs=torch.ones(3))
+
+    mcmc = MCMC(NUTS(model), 2, 2, disable_progbar=True)
+    mcmc.run()
+    guide = pyro.infer.autoguide.AutoNormal(poutine.block(model, hide=["z"]))
+    for source in (mcmc, SVI(model, guide, pyro.optim.Adam({}), pyro.infer.TraceEnum_ELBO())):
+        with pytest.raises(ValueError, match=r"\['z'\] were summed out by enumeration"):
+            sgp.to_arviz(source)
+
+
+def test_each_output_of_autofit_has_its_own_sites():
+    X = torch.linspace(0, 5, 14)
+    model = sgp.autofit(X, torch.stack([X.sin(), X.cos()]) + 0.1 * torch.randn(2, 14))
+    terms = sgp.to_arviz(model, num_samples=2).log_likelihood
+    close(np.stack([terms[f"{i}.y"].values[0, 0] for i in (0, 1)]), model.loo().log_predictive)
