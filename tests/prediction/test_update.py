@@ -7,6 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pyro_sgp as sgp
+from pyro_sgp.geometry.metric import metric_of
+from pyro_sgp.geometry.spatial import spatial_partition
+from pyro_sgp.prediction import update
 
 from .. import dense
 from ..problems import Trend, ard, close, data, name, variational
@@ -62,6 +65,33 @@ def test_an_exact_gp_stays_exact():
     gain = kernel(XNEW, X) @ (kernel(X) + whole.noise.diag()).inverse()
     expected = mean(XNEW) + gain @ (whole.y - mean(X)), kernel(XNEW) - gain @ kernel(X, XNEW)
     same(posterior.update(X[20:], whole.y[20:], noise=0.05), expected)
+
+
+@torch.no_grad()
+def test_an_exact_gp_that_grows_too_large_gets_blocks_and_neighbours(monkeypatch):
+    monkeypatch.setattr(update, "MOST_EXACT_ROWS", 20)
+    monkeypatch.setattr(update, "_LOCAL_ROWS", 8)
+    posterior = on_rows(12, sgp.PowerEP(1.0, 12, learn_scale=False)).posterior(12)
+    whole = on_rows(30, sgp.Standard())
+    posterior = posterior.update(whole.X[12:20], whole.y[12:20])
+    assert posterior.neighbors == posterior.block_size == 20
+    posterior = posterior.update(whole.X[20:], whole.y[20:])
+    assert posterior.neighbors == posterior.block_size == 8
+
+    X, kernel, mean = whole.X, whole.kernel, whole.mean_function
+    labels = spatial_partition(X, 8, metric_of(kernel, whole.scaling, X.size(1))).labels()
+    both, y = torch.cat([X, XNEW]), whole.y - mean(X)
+    A = kernel(both, whole.Xu) @ posterior.Luu.inverse().T
+    D = kernel(both) - A @ A.T
+    noisy = D[:30, :30] + whole.noise * torch.eye(30).double()
+    precision = (noisy * (labels[:, None] == labels)).inverse()
+    S = (torch.eye(A.size(1)) + A[:30].T @ precision @ A[:30]).inverse()
+    nearest = torch.cdist(XNEW / kernel.lengthscale, X / kernel.lengthscale).argsort()[:, :8]
+    for i, (near, loc, var) in enumerate(zip(nearest, *posterior(XNEW), strict=True), 30):
+        w = noisy[near][:, near].inverse() @ D[near, i]
+        e = A[i] - w @ A[near]
+        close(loc, mean(both)[i] + e @ S @ A[:30].T @ precision @ y + w @ y[near], atol=1e-8)
+        close(var, D[i, i] - w @ D[near, i] + e @ S @ e, atol=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore::pyro_sgp.BlockPredictionWarning")
