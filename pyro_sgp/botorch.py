@@ -1,17 +1,14 @@
 """Posteriors as BoTorch models. This needs the ``botorch`` extra."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from .data.inputs import Data
 from .likelihoods.integrators import is_gaussian
-from .prediction.mixture import MixturePosterior
-from .prediction.outputs import OutputsPosterior
-from .prediction.posterior import Posterior
+from .prediction.interface import Predictor
 
 try:
+    from botorch.acquisition.objective import PosteriorTransform
     from botorch.models.model import Model
     from botorch.posteriors import GPyTorchPosterior
     from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
@@ -25,7 +22,7 @@ __all__ = ["as_botorch"]
 _POINTS_AT_ONCE = 256
 
 
-def as_botorch(posterior: Posterior | MixturePosterior | OutputsPosterior) -> Model:
+def as_botorch(posterior: Predictor) -> Model:
     """A BoTorch model for ``model.posterior()``, with gradients in the inputs::
 
         acquisition = LogExpectedImprovement(as_botorch(model.posterior()), best_f=y.max())
@@ -34,28 +31,20 @@ def as_botorch(posterior: Posterior | MixturePosterior | OutputsPosterior) -> Mo
     It takes inputs as numbers, like the rows of ``model.X``, or as a table. It gives the Gaussian
     distribution of f in the user's units; for a mixture, the one with the same mean and covariance.
     """
-    if not isinstance(posterior, Posterior | MixturePosterior | OutputsPosterior):
+    if not isinstance(posterior, Predictor):
         raise TypeError(f"Expected model.posterior(), but got {type(posterior).__name__}.")
     return _PosteriorModel(posterior)
 
 
 class _PosteriorModel(Model):
-    def __init__(self, predictor: Any) -> None:
+    def __init__(self, predictor: Predictor) -> None:
         super().__init__()
-        self.predictor = predictor
-        parts = getattr(predictor, "components", [predictor])
-        parts = parts if isinstance(predictor, OutputsPosterior) else parts[:1]
+        self.predictor, parts = predictor, predictor.gps
         self._num_outputs = sum(part.loc.shape[:-1].numel() for part in parts)
-        self._read = parts[0].read_inputs
         # As in BoTorch's own models, noise that is known for each row is averaged for new ones.
         self._noise = None
-        if any(is_gaussian(x.likelihood) and x.likelihood.variance.numel() > 1 for x in parts):
-            each = (
-                x.scaling.restore_var(torch.atleast_1d(x.likelihood.variance))
-                .mean(-1)
-                .expand(x.loc.shape[:-1])
-                for x in parts
-            )
+        if any(is_gaussian(x.likelihood) and x.noise.numel() > 1 for x in parts):
+            each = (x.scaling.restore_var(x.noise).mean(-1).expand(x.loc.shape[:-1]) for x in parts)
             self._noise = torch.cat([x.flatten() for x in each])
 
     @property
@@ -71,11 +60,11 @@ class _PosteriorModel(Model):
         X: Data,
         output_indices: list[int] | None = None,
         observation_noise: bool | Tensor = False,
-        posterior_transform: Any = None,
-    ) -> Any:
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> GPyTorchPosterior:
         """The joint distribution of each set of q points, for ``X`` of shape ``(..., q, d)``."""
         if not isinstance(X, Tensor):
-            X = self._read(X)
+            X = self.predictor.read_inputs(X)
             X = X.reshape(len(X), X.shape[1:].numel())
         if X.dim() < 2:
             raise ValueError(f"Expected X of shape (..., q, d), but got {tuple(X.shape)}.")

@@ -5,9 +5,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from ..data.inputs import Data
-from ..prediction.mixture import MixturePosterior
-from ..prediction.outputs import OutputsPosterior
-from ..prediction.posterior import Posterior
+from ..prediction.interface import Predictor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,7 +13,7 @@ if TYPE_CHECKING:
 
 @torch.no_grad()
 def plot(
-    posterior: Posterior | MixturePosterior | OutputsPosterior,
+    posterior: Predictor,
     X: Data | None = None,
     y: Data | None = None,
     *,
@@ -40,12 +38,10 @@ def plot(
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("plot needs an optional package: pip install matplotlib") from error
-    if isinstance(posterior, OutputsPosterior):
-        y = None if X is None or y is None else posterior.split_targets(X, y)[output]
-        posterior, output = posterior.components[output], 0
-    if not isinstance(posterior, Posterior | MixturePosterior):
+    if not isinstance(posterior, Predictor):
         raise TypeError(f"Expected model.posterior(), but got {type(posterior).__name__}.")
-    first = posterior.components[0] if isinstance(posterior, MixturePosterior) else posterior
+    posterior, output, y = posterior.isolate(output, X, y)
+    (first,) = posterior.gps
     inducing = first.inducing_inputs.reshape(len(first.Xu), -1).cpu()
     width = inducing.size(1)
     if width > 2:

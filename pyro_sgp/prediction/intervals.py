@@ -5,13 +5,14 @@ from numbers import Real
 from statistics import NormalDist
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..likelihoods.integrators import Integrator
 from ..numerics.quadrature import deviation
 from ..runtime.randomness import own_random_state
 from ..runtime.settings import chunk_rows
 from ..runtime.threads import HANDLERS
+from .latent import LatentPosterior
 
 _DRAWS = 8192
 _BISECTIONS = 50
@@ -24,15 +25,12 @@ def tail_of(level: float) -> float:
     return (1 - float(level)) / 2
 
 
-def normal_interval(loc: Tensor, var: Tensor, tail: float) -> tuple[Tensor, Tensor]:
-    reach = -NormalDist().inv_cdf(tail) * var.sqrt()
-    return loc - reach, loc + reach
-
-
-def mixture_interval(locs: Tensor, variances: Tensor, tail: float) -> tuple[Tensor, Tensor]:
-    """For an equal mixture of normals along the first dimension, by bisection."""
-    bounds = []
-    ends = normal_interval(locs, variances, tail)
+def normal_interval(locs: Tensor, variances: Tensor, tail: float) -> tuple[Tensor, Tensor]:
+    """For an equal mixture of normals along the first dimension; by bisection, if of several."""
+    reach = -NormalDist().inv_cdf(tail) * variances.sqrt()
+    ends, bounds = (locs - reach, locs + reach), []
+    if len(locs) == 1:
+        return ends[0][0], ends[1][0]
     for each, probability in zip(ends, (tail, 1 - tail), strict=True):
         low, high = each.amin(0), each.amax(0)
         for _ in range(_BISECTIONS):
@@ -45,10 +43,11 @@ def mixture_interval(locs: Tensor, variances: Tensor, tail: float) -> tuple[Tens
 
 @torch.no_grad()
 def sampled_interval(
-    owner: nn.Module, parts: Sequence[tuple[Integrator, Tensor, Tensor]], tail: float
+    owner: LatentPosterior, parts: Sequence[tuple[Integrator, Tensor, Tensor]], tail: float
 ) -> tuple[Tensor, Tensor]:
     """For any likelihood, from seeded draws of y at evenly spread values of f.
 
+    :param owner: Gives the units of the result.
     :param parts: The components of an equal mixture: a likelihood, and the mean and variance of f.
     """
     integrator, like, _ = parts[0]
@@ -70,5 +69,5 @@ def sampled_interval(
                 draws.append(given.sample().movedim(0, -1))
             y = torch.cat(draws, -1).contiguous()
             ends.append(torch.stack([y.kthvalue(i).values for i in (rank + 1, count - rank)]))
-    lower, upper = torch.cat(ends, -1)
+    lower, upper = (owner.restore(end, noiseless=False) for end in torch.cat(ends, -1))
     return lower, upper

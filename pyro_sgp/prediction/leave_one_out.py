@@ -22,7 +22,6 @@ from ..collapsed.statistics import GaussianRegression
 from ..geometry.partition import Blocks
 from ..numerics.linalg import block_product, diagonal
 from ..runtime.devices import precise
-from .local import LocalPosterior
 from .posterior import Moments, Posterior
 
 _ROWS_AT_ONCE = 2**13
@@ -90,18 +89,12 @@ def held_out_moments(
     :param actual: The model's own q(u), if that is not the best one, which ``posterior`` holds.
     """
     X, loc, root = X[influence.rows], precise(posterior.loc), precise(posterior.root)
-    x = posterior.standardise(X)
     other = influence.z @ root
     precision, surprise = _left_over(posterior, influence)
-    if isinstance(posterior, LocalPosterior):
-        parts = [part for _, part in posterior.weights(x, influence.rows)]
-        e = torch.cat([part.e for part in parts], -2)
-        mean = torch.cat([part.apply(posterior.residual) for part in parts], -1)
-        var = torch.cat([part.unexplained for part in parts], -1)
-    else:
-        conditional = posterior.conditional(x)
-        e = conditional.project(x)
-        mean, var = e.new_zeros(()), conditional.residual_variance(x, e)
+    parts = [part for _, part in posterior.weights(X, influence.rows)]
+    e = torch.cat([part.e for part in parts], -2)
+    mean = torch.cat([part.through_rows(posterior.rows.residual) for part in parts], -1)
+    var = torch.cat([part.unexplained for part in parts], -1)
     spread = e @ root
     overlap = (spread * other).sum(-1)
     gain = overlap / precision

@@ -1,8 +1,7 @@
 """Prediction of several outputs that each have a GP of their own."""
 
 from collections.abc import Iterable, Sequence
-from os import PathLike
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -11,24 +10,26 @@ from torch import Tensor, nn
 from ..data.inputs import Data, as_tensor
 from ..data.outputs import count_rows, observed, split_noise, split_targets, take_rows
 from ..data.tables import Table, check_index, read_table
+from .interface import Predictor, stack_pairs
 from .posterior import Moments, Posterior
 
 
-class OutputsPosterior(nn.Module):
-    """One posterior for each output. The methods are those of :class:`Posterior`.
+class OutputsPosterior(Predictor):
+    """One posterior for each output. Their results are stacked, where a mixture's are averaged.
 
     Results have the outputs first, in the order of training: a mean has shape ``(outputs, n)``.
-    ``noise`` may be shaped like the targets. Targets may have gaps.
+    ``noise`` may be shaped like the targets. Targets may have gaps, whose log density is NaN.
     """
 
-    components: Any  #: an ``nn.ModuleList`` of posteriors
+    components: Sequence[Posterior]
     names: list[str] | None  #: of the outputs, if they came as a data frame
 
     def __init__(
         self, components: Sequence[Posterior], names: list[str] | None, by_row: bool
     ) -> None:
         super().__init__()
-        self.components, self.names, self.by_row = nn.ModuleList(components), names, by_row
+        self.components = cast(Sequence[Posterior], nn.ModuleList(components))
+        self.names, self.by_row = names, by_row
 
     def forward(
         self,
@@ -38,34 +39,29 @@ class OutputsPosterior(nn.Module):
         *,
         noise: Data | None = None,
     ) -> Moments:
-        """The mean and variance of f, or of y if not ``noiseless``."""
-        X = self._read(Xnew)
+        X = self._table(Xnew)
         pairs = zip(self.components, self._split_noise(X, noise), strict=True)
         return stack_pairs(part(X, full_cov, noiseless, noise=own) for part, own in pairs)
 
-    def predict(self, Xnew: Data) -> Any:
-        """The mean of y, or the most probable label."""
-        X = self._read(Xnew)
+    def predict(self, Xnew: Data) -> Tensor | np.ndarray:
+        X = self._table(Xnew)
         each = [part.predict(X) for part in self.components]
         if all(isinstance(x, Tensor) for x in each):
-            return torch.stack(each)
+            return torch.stack(cast(list[Tensor], each))
         return np.array([x.tolist() for x in each], object)
 
     def interval(
         self, Xnew: Data, level: float = 0.95, noiseless: bool = False, *, noise: Data | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The ends of the central interval for y, or for f if ``noiseless``."""
-        X = self._read(Xnew)
+        X = self._table(Xnew)
         pairs = zip(self.components, self._split_noise(X, noise), strict=True)
         return stack_pairs(part.interval(X, level, noiseless, noise=own) for part, own in pairs)
 
     def class_probs(self, Xnew: Data) -> Tensor:
-        """The probability of each class, shape ``(outputs, n, classes)``."""
-        X = self._read(Xnew)
+        X = self._table(Xnew)
         return torch.stack([part.class_probs(X) for part in self.components])
 
     def log_predictive(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> Tensor:
-        """The log density of each target, and NaN for a missing one."""
         each = self._observed(Xnew, ynew, noise)
         return torch.stack(
             [
@@ -75,24 +71,34 @@ class OutputsPosterior(nn.Module):
         )
 
     def update(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> "OutputsPosterior":
-        """A new posterior that has also seen these rows."""
         each = self._observed(Xnew, ynew, noise)
         parts = [part.update(X, y, noise=own) for part, X, y, own, _ in each]
         return OutputsPosterior(parts, self.names, self.by_row)
 
-    def sample_paths(self, num_paths: int, **options: Any) -> nn.Module:
-        """Function draws. ``paths(Xnew)`` has shape ``(num_paths, outputs, n)``."""
-        return _Stacked(part.sample_paths(num_paths, **options) for part in self.components)
+    def sample_paths(
+        self, num_paths: int, *, num_features: int = 1024, generator: torch.Generator | None = None
+    ) -> nn.Module:
+        return _Stacked(
+            part.sample_paths(num_paths, num_features=num_features, generator=generator)
+            for part in self.components
+        )
 
-    def save(self, path: str | PathLike) -> None:
-        """Write a file that :func:`load_posterior` opens."""
-        from .storage import save_posterior
+    def description(self) -> dict[str, object]:
+        return {**super().description(), "outputs": [self.names, self.by_row]}
 
-        save_posterior(self, path)
+    @property
+    def gps(self) -> Sequence[Posterior]:
+        return self.components
+
+    def isolate(
+        self, output: int, X: Data | None, y: Data | None
+    ) -> tuple[Predictor, int, Data | None]:
+        y = None if X is None or y is None else self.split_targets(X, y)[output]
+        return self.components[output], 0, y
 
     def split_targets(self, Xnew: Data, ynew: Data) -> list[Any]:
         """The targets of each output."""
-        rows = count_rows(self._read(Xnew))
+        rows = count_rows(self._table(Xnew))
         targets = split_targets(ynew, rows, "ynew", self.names, self.by_row)[0]
         if len(targets) != len(self.components) or count_rows(targets[0]) != rows:
             raise ValueError(
@@ -101,17 +107,20 @@ class OutputsPosterior(nn.Module):
             )
         return targets
 
-    def _read(self, Xnew: Data) -> Any:
+    def _table(self, Xnew: Data) -> Any:
+        """A tensor or a table, which each output encodes with the categories that it has seen."""
         names = self.components[0].scaling.column_names()
         return read_table(Xnew, "Xnew", names) or as_tensor(Xnew, "Xnew")
 
-    def _split_noise(self, X: Any, noise: Data | None) -> list[Any]:
+    def _split_noise(self, X: Tensor | Table, noise: Data | None) -> list[Tensor | None]:
         return split_noise(noise, count_rows(X), len(self.components), self.names, self.by_row)
 
-    def _observed(self, Xnew: Data, ynew: Data, noise: Data | None) -> Iterable[tuple[Any, ...]]:
+    def _observed(
+        self, Xnew: Data, ynew: Data, noise: Data | None
+    ) -> Iterable[tuple[Posterior, Data, Data, Tensor | None, Tensor]]:
         """Each posterior, with its inputs, targets and noise where it has a target, and a mask."""
         check_index(Xnew=Xnew, ynew=ynew, noise=noise)
-        X = self._read(Xnew)
+        X = self._table(Xnew)
         each = zip(
             self.components, self.split_targets(X, ynew), self._split_noise(X, noise), strict=True
         )
@@ -126,11 +135,6 @@ class OutputsPosterior(nn.Module):
 class _Stacked(nn.ModuleList):
     def forward(self, Xnew: Data) -> Tensor:
         return torch.stack([paths(Xnew) for paths in self], 1)
-
-
-def stack_pairs(pairs: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-    first, second = map(torch.stack, zip(*pairs, strict=True))
-    return first, second
 
 
 def with_gaps(values: Tensor, seen: Tensor) -> Tensor:

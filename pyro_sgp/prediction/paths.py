@@ -2,10 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
 
 import torch
-from pyro.contrib.gp import kernels
 from torch import Tensor, nn
 
 from ..data.inputs import Data, check_count
@@ -14,10 +12,9 @@ from ..prior.covariance import covariance_of
 from ..runtime.devices import precise
 from ..runtime.settings import chunk_rows, settings
 from ..runtime.snapshot import snapshot
-
-if TYPE_CHECKING:
-    from .local import LocalPosterior
-    from .posterior import Posterior
+from .latent import LatentPosterior
+from .spectra import Spectrum
+from .weights import Weights
 
 _PATHS_AT_ONCE = 4096
 
@@ -25,8 +22,9 @@ _PATHS_AT_ONCE = 4096
 class Paths(nn.Module):
     """Draws of f from a posterior, each of which can be evaluated anywhere, again and again.
 
-    A path is ``f(x) = g(x) + k(x, Xu) Kuu⁻¹ (u − g(Xu))`` plus the prior mean, where u is drawn
-    from q(u), and ``g(x) = Σ_i w_i cos(ω_iᵀ x + φ_i)`` is a draw from the prior.
+    With the posterior's weights w and e, a path is ``g(x) + e(x)ᵀ update + w(x)ᵀ (y − g(X) − ε)``
+    plus the prior mean. Here ``g(x) = Σ_i c_i cos(ω_iᵀ x + φ_i)`` is a draw from the prior,
+    ``update`` moves g(Xu) to a draw from q(u), and ε is a draw of the training noise.
 
     Every path has its own frequencies, so that the mean and covariance over paths are the
     posterior's for any number of features. More features make each path more nearly Gaussian.
@@ -34,13 +32,15 @@ class Paths(nn.Module):
 
     frequencies: Tensor  # ω, (num_paths, ..., features, columns)
     phases: Tensor  # φ, (num_paths, ..., features)
-    weights: Tensor  # w, (num_paths, ..., features)
+    weights: Tensor  # c, (num_paths, ..., features)
     update: Tensor  # Luu⁻¹ (u − g(Xu)), (num_paths, ..., M)
+    keys: Tensor  # (num_paths, ..., 1); ε is a function of these and the row, and is not stored
+    __call__: Callable[[Data], Tensor]
 
     @torch.no_grad()
     def __init__(
         self,
-        posterior: "Posterior",
+        posterior: LatentPosterior,
         num_paths: int,
         num_features: int,
         generator: torch.Generator | None,
@@ -57,7 +57,7 @@ class Paths(nn.Module):
         kernel, pieces = snapshot(posterior.kernel, lambda x: x.cpu().double()), []
         for start in range(0, num_paths, _PATHS_AT_ONCE):
             count = min(num_paths - start, _PATHS_AT_ONCE)
-            draw = _Spectrum((count, *shape[1:], num_features), Xu[0].numel(), generator)
+            draw = Spectrum((count, *shape[1:], num_features), Xu[0].numel(), generator)
             terms = draw.terms(kernel)
             amplitudes = [math.sqrt(2 * variance / num_features) for variance, _ in terms]
             weights = torch.cat([size * draw.normal(draw.shape) for size in amplitudes], -1)
@@ -77,17 +77,26 @@ class Paths(nn.Module):
         self.register_buffer(
             "update", whitened - solve_rows(Luu, prior.flatten(0, -2)).view_as(prior)
         )
+        if posterior.neighbors:
+            keys = torch.randint(2**62, (*shape, 1), generator=generator, device="cpu")
+            self.register_buffer("keys", keys.to(Xu.device))
 
     def forward(self, Xnew: Data) -> Tensor:
         """The paths at ``Xnew``, shape ``(num_paths, ..., n)``."""
-        posterior = self.posterior
-        X = posterior.read_inputs(Xnew)
-        conditional, parts = posterior.conditional(X), []
-        for rows in X.split(chunk_rows(len(posterior.Xu), X.device)):
-            x = posterior.standardise(rows)
-            parts.append(self._prior(x) + precise(self.update) @ conditional.project(x).mT)
-        f = posterior.add_mean(torch.cat(parts, -1), X)
-        return posterior.scaling.restore_f(f).to(posterior.like.dtype)
+        posterior, update = self.posterior, precise(self.update)
+        X, parts = posterior.read_inputs(Xnew), [update[..., :0]]
+        for span, weights in posterior.weights(X):
+            f = self._prior(posterior.standardise(X[span])) + weights.through_u(update)
+            parts.append(f + self._through_rows(weights) if weights.near.numel() else f)
+        return posterior.restore(posterior.add_mean(torch.cat(parts, -1), X), noiseless=True)
+
+    def _through_rows(self, weights: Weights) -> Tensor:
+        """``wᵀ (y − g(X) − ε)``, shape ``(num_paths, ..., n)``."""
+        (rows, local), held = weights.compact(), self.posterior.rows
+        noise = held.noise[..., rows].sqrt() * _normal_at(self.keys, rows)
+        misfit = held.residual[..., rows] - self._prior(precise(held.x[rows])) - noise
+        step = chunk_rows(misfit[0, ..., 0].numel() * local.near.numel() // 4 + 1, rows.device)
+        return torch.cat([local.through_rows(part) for part in misfit.split(step)])
 
     def _prior(self, x: Tensor) -> Tensor:
         """The prior draws g at standardised inputs, shape ``(num_paths, ..., n)``, in chunks."""
@@ -110,50 +119,13 @@ class Paths(nn.Module):
         return values.unflatten(0, self.weights.shape[:-1])
 
 
-class LocalPaths(Paths):
-    """Draws of f from a local posterior.
-
-    With that posterior's weights w and e, a path is ``g(x) + e(x)ᵀ update + w(x)ᵀ (y − g(X) − ε)``
-    plus the prior mean. Here g is a draw from the prior, and ε a draw of the training noise.
-    """
-
-    posterior: "LocalPosterior"
-    keys: Tensor  # (num_paths, ..., 1); ε is a function of these and the row, and is not stored
-
-    def __init__(
-        self,
-        posterior: "LocalPosterior",
-        num_paths: int,
-        num_features: int,
-        generator: torch.Generator | None,
-    ) -> None:
-        super().__init__(posterior, num_paths, num_features, generator)
-        keys = torch.randint(2**62, (*self.update.shape[:-1], 1), generator=generator, device="cpu")
-        self.register_buffer("keys", keys.to(self.update.device))
-
-    def forward(self, Xnew: Data) -> Tensor:
-        """The paths at ``Xnew``, shape ``(num_paths, ..., n)``."""
-        posterior = self.posterior
-        X = posterior.read_inputs(Xnew)
-        x = posterior.standardise(X)
-        f = self._prior(x)
-        parts = [f[..., :0]]
-        for _, weights in posterior.weights(x):
-            rows, local = weights.compact()
-            noise = posterior.training_noise[..., rows].sqrt() * _normal_at(self.keys, rows)
-            misfit = posterior.residual[..., rows] - self._prior(precise(posterior.X[rows])) - noise
-            step = chunk_rows(misfit[0, ..., 0].numel() * local.near.numel() // 4 + 1, x.device)
-            through_rows = torch.cat([local.apply(part) for part in misfit.split(step)])
-            through_u = (precise(self.update)[..., None, :] @ weights.e.mT)[..., 0, :]
-            parts.append(through_u + through_rows)
-        f = posterior.add_mean(f + torch.cat(parts, -1), X)
-        return posterior.scaling.restore_f(f).to(posterior.like.dtype)
+LocalPaths = Paths  # Pickles use this name.
 
 
-def check_path_memory(posterior: "Posterior", num_paths: int, num_features: int) -> None:
+def check_path_memory(posterior: LatentPosterior, num_paths: int, num_features: int) -> None:
     """Refuse paths that would keep more than ``settings.max_path_bytes``."""
     width, kernel = posterior.Xu[0].numel(), snapshot(posterior.kernel, lambda x: x.cpu().double())
-    terms = len(_Spectrum((1,), width, torch.Generator()).terms(kernel))
+    terms = len(Spectrum((1,), width, torch.Generator()).terms(kernel))
     each = 8 * posterior.loc[..., 0].numel() * terms * num_features * (width + 2)
     if num_paths * each > settings.max_path_bytes:
         raise ValueError(
@@ -169,81 +141,3 @@ def _normal_at(keys: Tensor, rows: Tensor) -> Tensor:
     for shift, factor in ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64)):
         bits = (bits ^ ((bits >> shift) & (2 ** (64 - shift) - 1))) * factor
     return torch.special.ndtri((((bits >> 12) & (2**52 - 1)).double() + 0.5) / 2**52)
-
-
-_Terms = list[tuple[float, Tensor]]
-
-
-class _Spectrum:
-    """Draws frequencies from kernels' spectral densities, on the CPU in float64."""
-
-    def __init__(
-        self, shape: tuple[int, ...], width: int, generator: torch.Generator | None
-    ) -> None:
-        self.shape, self.width = shape, width
-        self.options: dict[str, Any] = {
-            "dtype": torch.float64,
-            "device": "cpu",
-            "generator": generator,
-        }
-
-    def normal(self, shape: tuple[int, ...]) -> Tensor:
-        return torch.randn(shape, **self.options)
-
-    def uniform(self, shape: tuple[int, ...]) -> Tensor:
-        return torch.rand(shape, **self.options)
-
-    def terms(self, kernel: Any) -> _Terms:
-        """A variance and frequencies of shape ``(*shape, width)`` for each summand."""
-        omega = torch.zeros(*self.shape, self.width, dtype=torch.float64, device="cpu")
-        if isinstance(kernel, int | float):
-            return [(float(kernel), omega)]
-        if type(kernel) is kernels.Sum:
-            return self.terms(kernel.kern0) + self.terms(kernel.kern1)
-        if type(kernel) is kernels.Product:
-            left, right = self.terms(kernel.kern0), self.terms(kernel.kern1)
-            return [(v * w, first + second) for v, first in left for w, second in right]
-        if type(kernel) not in _FREQUENCIES or (
-            type(kernel) is kernels.Cosine and kernel.input_dim > 1
-        ):
-            names = ", ".join(cls.__name__ for cls in _FREQUENCIES)
-            raise NotImplementedError(
-                f"sample_paths needs the spectrum of a continuous stationary kernel ({names}, or "
-                f"their sums and products), but got {type(kernel).__name__}. Draw at fixed inputs "
-                "from posterior(Xnew, full_cov=True) instead."
-            )
-        active = [int(dim) for dim in kernel.active_dims]
-        omega[..., active] = _FREQUENCIES[type(kernel)](self, kernel)
-        return [(float(kernel.variance), omega)]
-
-    def gaussian(self, kernel: Any) -> Tensor:
-        return self.normal((*self.shape, kernel.input_dim)) / kernel.lengthscale
-
-    def student(self, kernel: Any, df: int) -> Tensor:
-        """Student-t frequencies, for the Matérn kernel of smoothness ``df / 2``."""
-        return self.gaussian(kernel) / self.normal((*self.shape, df)).square().mean(-1, True).sqrt()
-
-    def gamma_mixture(self, kernel: Any) -> Tensor:
-        """For the rational quadratic kernel: RBFs whose ``1/ℓ²`` is Gamma distributed."""
-        shape = kernel.scale_mixture.expand(*self.shape, 1)
-        gamma = torch._standard_gamma(shape, self.options["generator"])
-        return self.gaussian(kernel) * (gamma / shape).sqrt()
-
-    def harmonics(self, kernel: Any) -> Tensor:
-        """For the periodic kernel: integer multiples of its base frequency."""
-        # exp((cos θ − 1)/ℓ²) is the characteristic function of a difference of two Poissons.
-        rate = (0.5 / kernel.lengthscale.square()).expand(2, *self.shape, kernel.input_dim)
-        up, down = torch.poisson(rate, self.options["generator"])
-        return math.tau * (up - down) / kernel.period
-
-
-_FREQUENCIES: dict[type, Callable[[_Spectrum, Any], Any]] = {
-    kernels.RBF: _Spectrum.gaussian,
-    kernels.Exponential: lambda draw, kernel: draw.student(kernel, 1),
-    kernels.Matern32: lambda draw, kernel: draw.student(kernel, 3),
-    kernels.Matern52: lambda draw, kernel: draw.student(kernel, 5),
-    kernels.RationalQuadratic: _Spectrum.gamma_mixture,
-    kernels.Periodic: _Spectrum.harmonics,
-    kernels.Cosine: lambda draw, kernel: 1 / kernel.lengthscale,
-    kernels.Constant: lambda draw, kernel: 0.0,
-}

@@ -1,62 +1,27 @@
-"""Saving and loading posteriors, in files that hold only tensors and plain values."""
+"""Rebuilds a posterior from the description in its file."""
 
-import inspect
 from os import PathLike
 from typing import Any
 
-import numpy as np
 import pyro
 import torch
 from pyro import poutine
-from pyro.contrib import gp
 from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
-from pyro.contrib.gp.parameterized import Parameterized
-from torch import Tensor, nn
+from torch import nn
 
-from .. import likelihoods
-from ..data.scaling import Scaling
-from ..likelihoods.links import link_name, response_named
+from ..likelihoods.links import response_named
 from ..prior.mean import MeanFunction
 from ..runtime import files
-from ..runtime.snapshot import as_parameter, attach, blank, own_tensors, snapshot
+from ..runtime.snapshot import as_parameter, attach, blank, snapshot
 from ..runtime.threads import HANDLERS
 from .by_block import BlockPosterior
+from .description import CLASSES, POSTERIOR_VERSION, WithStoredValues
+from .interface import Predictor
 from .local import LocalPosterior
 from .mixture import MixturePosterior
 from .outputs import OutputsPosterior
-from .posterior import Posterior, WithStoredValues
-
-POSTERIOR_VERSION = 3
-
-# The only classes that a file can name. They are rebuilt from their attributes.
-_CLASSES: dict[str, Any] = {
-    **{
-        f"kernel.{name}": cls
-        for name, cls in vars(gp.kernels).items()
-        if inspect.isclass(cls) and issubclass(cls, Kernel)
-    },
-    **{f"likelihood.{name}": getattr(likelihoods, name) for name in likelihoods.__all__},
-    **{
-        f"nn.{cls.__name__}": cls
-        for cls in (nn.Sequential, nn.Linear, nn.Flatten, nn.Tanh, nn.ReLU)
-    },
-    "scaling": Scaling,
-}
-_NAMES = {cls: name for name, cls in _CLASSES.items()}
-_MODULE_INTERNALS = set(vars(Parameterized())) - {"training"}
-
-
-def save_posterior(posterior: Any, path: str | PathLike) -> None:
-    """Write each component's constructor arguments to ``path``, atomically."""
-    components = [
-        {name: _serialise(value) for name, value in part.constructor_arguments().items()}
-        for part in getattr(posterior, "components", [posterior])
-    ]
-    content = {"components": components, "mixture": isinstance(posterior, MixturePosterior)}
-    if isinstance(posterior, OutputsPosterior):
-        content["outputs"] = [posterior.names, posterior.by_row]
-    files.write(path, "posterior", POSTERIOR_VERSION, content)
+from .posterior import Posterior
 
 
 def load_posterior(
@@ -65,8 +30,8 @@ def load_posterior(
     kernel: Kernel | None = None,
     mean_function: MeanFunction | None = None,
     likelihood: Likelihood | None = None,
-) -> Any:
-    """Open a file from :meth:`Posterior.save`, on the CPU::
+) -> Predictor:
+    """Open a file from :meth:`Predictor.save`, on the CPU::
 
         model.posterior().save("gp.pt")
         loc, var = sgp.load_posterior("gp.pt")(Xnew)
@@ -94,7 +59,7 @@ def load_posterior(
     return MixturePosterior(components) if content["mixture"] else components[0]
 
 
-def _template(part: Any) -> Any:
+def _template(part: object) -> object:
     """A snapshot of a module that the user passed, taken without touching the param store."""
     if not isinstance(part, nn.Module):
         return part
@@ -108,43 +73,8 @@ def _template(part: Any) -> Any:
         return snapshot(part)
 
 
-def _is_plain(value: Any) -> bool:
-    if type(value) in (list, tuple):
-        return all(map(_is_plain, value))
-    return value is None or type(value) in (bool, int, float, str)
-
-
-def _serialise(value: Any, name: str = "") -> Any:
-    """``value`` as nested dicts of tensors and plain values. Of code, only the name is kept."""
-    if isinstance(value, Tensor):
-        return value.detach().cpu().clone()
-    if isinstance(value, np.number | np.bool_):
-        return value.item()
-    if isinstance(value, WithStoredValues):
-        stored = {key: _serialise(x) for key, x in value.values.items()}
-        return {"function": _serialise(value.function), "stored": stored}
-    if name == "active_dims":
-        return [int(dim) for dim in value]
-    if _is_plain(value):
-        return value
-    if name == "response_function" and (link := link_name(value)):
-        return {"link": link}
-    if not isinstance(value, nn.Module):
-        return {"code": getattr(value, "__qualname__", type(value).__qualname__)}
-    known = _NAMES.get(type(value))
-    elsewhere = _MODULE_INTERNALS.union(value._buffers, value._modules)
-    own = {key: x for key, x in vars(value).items() if key not in elsewhere}
-    return {
-        "class": known,
-        "code": type(value).__qualname__,
-        "attributes": {key: _serialise(x, key) for key, x in own.items()},
-        "tensors": {key: _serialise(x) for key, x in own_tensors(value).items()},
-        "modules": {key: _serialise(x, key) for key, x in value._modules.items()},
-    }
-
-
-def _rebuild(saved: Any, template: Any, argument: str) -> Any:
-    """Undo :func:`_serialise`, taking any code from the matching part of ``template``.
+def _rebuild(saved: object, template: object, argument: str) -> Any:
+    """Undo :func:`describe`, taking any code from the matching part of ``template``.
 
     :param argument: The keyword of ``load_posterior`` that an error should name.
     """
@@ -154,7 +84,7 @@ def _rebuild(saved: Any, template: Any, argument: str) -> Any:
         return response_named(saved["link"])
     if "stored" in saved:
         return WithStoredValues(_rebuild(saved["function"], template, argument), saved["stored"])
-    cls = _CLASSES.get(saved.get("class") or "")
+    cls = CLASSES.get(saved.get("class") or "")
     if cls is not None:
         module = blank(cls)
     elif template is None or ("tensors" in saved and type(template).__qualname__ != saved["code"]):

@@ -7,85 +7,66 @@ Power EP, a multiple of the blocks of the residual covariance.
 import torch
 from torch import Tensor
 
-from ..data.inputs import Data
 from ..data.scaling import Scaling
 from ..geometry.metric import metric_of
 from ..geometry.partition import Partition
 from ..geometry.spatial import spatial_partition
-from ..likelihoods.integrators import is_gaussian
 from ..numerics.cholesky import UnitFactor, cholesky
 from ..numerics.linalg import add_diagonal, block_product, solve_rows
 from ..runtime.devices import precise
 from ..runtime.settings import check_limit, chunk_rows
 from ..runtime.snapshot import snapshot
-from .by_block import BlockPosterior
-from .local import LocalPosterior, centred_targets
-from .posterior import Posterior
+from .latent import LatentPosterior
+from .weights import Rows
 
 #: An exact GP stays exact up to this many rows, and then gets blocks and neighbours of this size.
 MOST_EXACT_ROWS, _LOCAL_ROWS = 6144, 128
 
 
-@torch.no_grad()
-def updated(posterior: Posterior, Xnew: Data, ynew: Data, noise: Data | None) -> Posterior:
-    """See :meth:`Posterior.update`."""
-    if not is_gaussian(posterior.likelihood) or isinstance(posterior, BlockPosterior):
-        raise ValueError(
-            "Expected the posterior of a regression with Gaussian noise, but it is for "
-            f"{type(posterior.likelihood).__name__} or from draws of f. Fit again to all rows."
-        )
-    X, outputs = posterior.read_inputs(Xnew), posterior.loc.shape[:-1]
-    y = posterior.read_targets(ynew, len(X), outputs)
-    parts = snapshot(posterior).constructor_arguments()
-    if not len(X):
-        return type(posterior)(**parts)
-    variance = posterior.integrator(len(X), noise).noise
-    assert variance is not None
-    variance = torch.atleast_1d(precise(variance))
-    rows = [
-        posterior.standardise(X),
-        centred_targets(posterior, X, y),
-        variance.expand(*variance.shape[:-1], len(X)),
-    ]
+def changes_from(posterior: LatentPosterior, new: Rows) -> dict[str, object]:
+    """The constructor arguments that differ once the posterior has seen the ``new`` rows."""
     loc, root, size = precise(posterior.loc), precise(posterior.root), posterior.block_size
-    if isinstance(posterior, LocalPosterior):
-        whole = _append(posterior, *rows)
-        parts |= {"X": whole[0], "residual": whole[1]}
-        if (whole[2] != posterior.training_noise[..., :1]).any() or posterior.sites is not None:
-            parts |= {"site_loc": whole[1], "site_var": whole[2]}
-        elif posterior.likelihood.variance.shape[-1:] not in ((), (1,)):  # type: ignore[union-attr]
-            parts["likelihood"].variance = whole[2][..., :1]
-        if min(size, posterior.neighbors) >= len(posterior.X) and size > 1:
-            size = len(whole[0]) if len(whole[0]) <= MOST_EXACT_ROWS else _LOCAL_ROWS
-            parts |= {"block_size": size, "neighbors": size}
-        count = min(parts["neighbors"], len(whole[0]))
+    changes: dict[str, object] = {}
+    if neighbors := posterior.neighbors:
+        old = posterior.rows
+        whole = _append(old, new)
+        if min(size, neighbors) >= len(old.x) and size > 1:
+            size = neighbors = len(whole.x) if len(whole.x) <= MOST_EXACT_ROWS else _LOCAL_ROWS
+        count = min(neighbors, len(whole.x))
         check_limit("max_block_size", count, "A neighbourhood", "Use fewer neighbors")
+        changes = {**_holding(posterior, whole), "block_size": size, "neighbors": neighbors}
         if size > 1:  # New rows belong in the blocks of old ones, so start again from the prior.
-            rows, loc, root = whole, torch.zeros_like(loc), torch.eye(loc.size(-1)).to(loc)
-    parts["loc"], parts["root"] = _condition(posterior, loc, root, size, *rows)
-    return type(posterior)(**parts)
+            new, loc, root = whole, torch.zeros_like(loc), torch.eye(loc.size(-1)).to(loc)
+    changes["loc"], changes["root"] = _condition(posterior, loc, root, size, new)
+    return changes
 
 
-def _append(posterior: LocalPosterior, x: Tensor, residual: Tensor, noise: Tensor) -> list[Tensor]:
-    old = posterior.training_noise
-    batch = torch.broadcast_shapes(old.shape[:-1], noise.shape[:-1])
-    return [
-        torch.cat([precise(posterior.X), x]),
-        torch.cat([precise(posterior.residual), residual], -1),
-        torch.cat([old.expand(*batch, -1), noise.expand(*batch, -1)], -1),
-    ]
+def _append(old: Rows, new: Rows) -> Rows:
+    batch = torch.broadcast_shapes(old.noise.shape[:-1], new.noise.shape[:-1])
+    return Rows(
+        torch.cat([precise(old.x), new.x]),
+        torch.cat([precise(old.residual), new.residual], -1),
+        torch.cat([old.noise.expand(*batch, -1), new.noise.expand(*batch, -1)], -1),
+    )
+
+
+def _holding(posterior: LatentPosterior, rows: Rows) -> dict[str, object]:
+    """The arguments that hold these rows. Noise that differs between them is held as sites."""
+    held: dict[str, object] = {"X": rows.x, "residual": rows.residual}
+    if (rows.noise != rows.noise[..., :1]).any() or posterior.sites is not None:
+        held |= {"site_loc": rows.residual, "site_var": rows.noise}
+    elif posterior.noise.size(-1) > 1:
+        held["likelihood"] = likelihood = snapshot(posterior.likelihood)
+        assert likelihood is not None
+        likelihood.variance = rows.noise[..., :1]
+    return held
 
 
 def _condition(
-    posterior: Posterior,
-    loc: Tensor,
-    root: Tensor,
-    size: int,
-    x: Tensor,
-    residual: Tensor,
-    noise: Tensor,
+    posterior: LatentPosterior, loc: Tensor, root: Tensor, size: int, rows: Rows
 ) -> tuple[Tensor, Tensor]:
     """Condition ``N(loc, root rootᵀ)`` on standardised rows, in blocks of ``size``."""
+    x, residual, noise = rows
     conditional, inflation = posterior.conditional(x), posterior._buffers.get("inflation")
     partition = Partition.contiguous(len(x), 1)
     if size > 1:

@@ -1,0 +1,86 @@
+"""The parts of a posterior as tensors and plain values, which is all that a file holds."""
+
+import inspect
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from pyro import poutine
+from pyro.contrib import gp
+from pyro.contrib.gp.kernels import Kernel
+from pyro.contrib.gp.parameterized import Parameterized
+from torch import Tensor, nn
+
+from .. import likelihoods
+from ..data.scaling import Scaling
+from ..likelihoods.links import link_name
+from ..prior.mean import MeanFunction
+from ..runtime.snapshot import own_tensors
+from ..runtime.threads import HANDLERS
+
+POSTERIOR_VERSION = 3
+
+# The only classes that a file can name. They are rebuilt from their attributes.
+CLASSES: dict[str, type] = {
+    **{
+        f"kernel.{name}": cls
+        for name, cls in vars(gp.kernels).items()
+        if inspect.isclass(cls) and issubclass(cls, Kernel)
+    },
+    **{f"likelihood.{name}": getattr(likelihoods, name) for name in likelihoods.__all__},
+    **{
+        f"nn.{cls.__name__}": cls
+        for cls in (nn.Sequential, nn.Linear, nn.Flatten, nn.Tanh, nn.ReLU)
+    },
+    "scaling": Scaling,
+}
+_NAMES = {cls: name for name, cls in CLASSES.items()}
+_MODULE_INTERNALS = set(vars(Parameterized())) - {"training"}
+
+
+@dataclass(frozen=True, eq=False)
+class WithStoredValues:
+    """A mean function whose ``pyro.param`` calls return fixed values, not the param store's."""
+
+    function: MeanFunction
+    values: dict[str, Tensor]
+
+    def __call__(self, X: Tensor) -> object:
+        values = {name: value.to(X.device) for name, value in self.values.items()}
+        with HANDLERS, poutine.substitute(data=values):
+            return self.function(X)
+
+
+def _is_plain(value: object) -> bool:
+    if type(value) is list or type(value) is tuple:
+        return all(map(_is_plain, value))
+    return value is None or type(value) in (bool, int, float, str)
+
+
+def describe(value: object, name: str = "") -> object:
+    """``value`` as nested dicts of tensors and plain values. Of code, only the name is kept."""
+    if isinstance(value, Tensor):
+        return value.detach().cpu().clone()
+    if isinstance(value, np.number | np.bool_):
+        return value.item()
+    if isinstance(value, WithStoredValues):
+        stored = {key: describe(x) for key, x in value.values.items()}
+        return {"function": describe(value.function), "stored": stored}
+    if name == "active_dims" and isinstance(value, Iterable):
+        return [int(dim) for dim in value]
+    if _is_plain(value):
+        return value
+    if name == "response_function" and callable(value) and (link := link_name(value)):
+        return {"link": link}
+    if not isinstance(value, nn.Module):
+        return {"code": getattr(value, "__qualname__", type(value).__qualname__)}
+    known = _NAMES.get(type(value))
+    elsewhere = _MODULE_INTERNALS.union(value._buffers, value._modules)
+    own = {key: x for key, x in vars(value).items() if key not in elsewhere}
+    return {
+        "class": known,
+        "code": type(value).__qualname__,
+        "attributes": {key: describe(x, key) for key, x in own.items()},
+        "tensors": {key: describe(x) for key, x in own_tensors(value).items()},
+        "modules": {key: describe(x, key) for key, x in value._modules.items()},
+    }

@@ -1,0 +1,248 @@
+"""The posterior of f in one GP: q(u), a rule for the weights, and the units."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from pyro.contrib.gp.kernels import Kernel
+from pyro.contrib.gp.likelihoods import Likelihood
+from torch import Tensor, nn
+
+from ..data.inputs import Data, check_finite, check_targets
+from ..data.scaling import Scaling
+from ..numerics.linalg import add_diagonal, diagonal
+from ..prior.conditional import PriorConditional
+from ..prior.covariance import Covariance, covariance_of
+from ..prior.mean import MeanFunction, prior_mean
+from ..prior.smoothness import with_smooth_distances
+from ..runtime.devices import check_move, precise
+from ..runtime.settings import chunk_rows
+from .weights import Rows, Weights
+
+Moments = tuple[Tensor, Tensor]
+
+
+class LatentPosterior(nn.Module):
+    """With q(u) = N(μ, S) in whitened coordinates, and the :class:`Weights` at a point::
+
+        mean = eᵀμ + wᵀ y_J            variance = unexplained + eᵀ S e
+
+    The rule here is the global one, which has no neighbours. Another way to predict overrides
+    :meth:`weigh`, :meth:`points_at_once` and :attr:`rows`, from which all else follows.
+
+    :param held: Further tensors to keep: those of :meth:`use_sites` and :meth:`use_blocks`, and
+        whatever a subclass declares.
+    """
+
+    Xu: Tensor  # (M, ...), in the kernel's units
+    Luu: Tensor  # (M, M), the Cholesky factor of Kuu
+    loc: Tensor  # (..., M), the mean of Luu⁻¹ u
+    root: Tensor  # (..., M, M); root rootᵀ is the covariance of Luu⁻¹ u
+    like: Tensor  # (0, ...), with the shape of an input row and the dtype of the results
+    block_size: int = 1
+    neighbors: int = 0
+
+    def __init__(
+        self,
+        *,
+        kernel: Kernel,
+        mean_function: MeanFunction | None,
+        likelihood: Likelihood | None,
+        scaling: Scaling,
+        Xu: Tensor,
+        Luu: Tensor,
+        loc: Tensor,
+        root: Tensor,
+        like: Tensor,
+        block_size: int = 1,
+        neighbors: int = 0,
+        **held: Tensor,
+    ) -> None:
+        super().__init__()
+        self.kernel, self.mean_function, self.likelihood = kernel, mean_function, likelihood
+        self.scaling, self.block_size, self.neighbors = scaling, block_size, neighbors
+        self._buffers.update(Xu=Xu, Luu=Luu, loc=loc, root=root, like=like, **held)
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        """The keyword arguments that rebuild this posterior, which is what a file stores."""
+        names = ["kernel", "mean_function", "likelihood", "scaling", "block_size"]
+        if self.neighbors:
+            names.append("neighbors")
+        return {**{name: getattr(self, name) for name in names}, **self._buffers}
+
+    def use_sites(self, loc: Tensor, var: Tensor) -> None:
+        """Hold the Gaussian observations of f, less its prior mean, that stand in for the rows."""
+        self._buffers.update(site_loc=loc, site_var=var)
+
+    def use_blocks(self, inflation: Tensor, size: int) -> None:
+        """Record that Power EP added ``inflation`` times these blocks of D to the noise."""
+        self._buffers["inflation"], self.block_size = inflation, size
+
+    @property
+    def sites(self) -> tuple[Tensor, Tensor] | None:
+        """What :meth:`use_sites` was given, each of shape ``(..., N)``."""
+        loc, var = self._buffers.get("site_loc"), self._buffers.get("site_var")
+        return None if loc is None or var is None else (loc, var)
+
+    @property
+    def inducing_inputs(self) -> Tensor:
+        """``Xu`` in the units of the data."""
+        return self.scaling.restore_inputs(self.Xu)
+
+    @property
+    def noise(self) -> Tensor:
+        """A Gaussian likelihood's standardised variance, shape ``(..., 1)`` or ``(..., N)``."""
+        assert self.likelihood is not None
+        return torch.atleast_1d(precise(self.likelihood.variance))
+
+    @property
+    def rows(self) -> Rows:
+        """The training rows that may be neighbours."""
+        nothing = self.loc[..., :0]
+        return Rows(self.Xu[:0], nothing, nothing)
+
+    def weigh(self, conditional: PriorConditional, x: Tensor, own: Tensor | None) -> Weights:
+        """The weights at a chunk of standardised inputs; see :meth:`weights`."""
+        a = conditional.project(x)
+        w = a.new_empty(len(x), 0)
+        return Weights(w.long(), w, a, conditional.residual_variance(x, a))
+
+    def points_at_once(self, leave_out: bool) -> int:
+        """The size of such a chunk."""
+        return chunk_rows(max(self.root.numel() // len(self.Xu), len(self.Xu)), self.Xu.device)
+
+    def weights(self, X: Tensor, own: Tensor | None = None) -> Iterator[tuple[slice, Weights]]:
+        """The weights at inputs from :meth:`read_inputs`, a chunk at a time.
+
+        :param own: For leave-one-out, the training row of each point, which is no neighbour of it.
+        """
+        conditional, step = self.conditional(X), self.points_at_once(own is not None)
+        for start in range(0, len(X), step):
+            span = slice(start, start + step)
+            skipped = None if own is None else own[span]
+            yield span, self.weigh(conditional, self.standardise(X[span]), skipped)
+
+    def latent_marginals(self, X: Tensor) -> Moments:
+        """The standardised mean and variance of f, each of shape ``(..., n)``."""
+        root = precise(self.root)
+        loc = root.new_empty(*self.loc.shape[:-1], len(X))
+        var = torch.empty_like(loc)
+        for span, weights in self.weights(X):
+            loc[..., span] = self._mean(weights)
+            var[..., span] = weights.unexplained + (weights.e @ root).square().sum(-1)
+        return self.add_mean(loc, X), var
+
+    def latent_joint(self, X: Tensor) -> Moments:
+        """The standardised mean ``(..., n)`` and covariance ``(..., n, n)`` of f.
+
+        That is the covariance of the errors ``f_i − w_iᵀ y_J``, given u, plus ``e_iᵀ S e_j``.
+        """
+        parts = [part for _, part in self.weights(X)]
+        if not parts:
+            loc, var = self.latent_marginals(X)
+            return loc, var.diag_embed()
+        conditional, x = self.conditional(X), self.standardise(X)
+        near, w, e = (torch.cat([part[i] for part in parts], -2) for i in range(3))
+        errors = conditional.residual(x, e)
+        if near.numel():
+            weights = Weights(near, w, e, w.new_zeros(()))
+            errors = errors + _from_neighbours(conditional.covariance, x, weights, self.rows)
+        errors = add_diagonal(errors, (-diagonal(errors.detach())).clamp(min=0))
+        spread = e @ precise(self.root)
+        loc = self.add_mean(torch.cat([self._mean(part) for part in parts], -1), X)
+        return loc, (errors + spread @ spread.mT).expand(*loc.shape, len(X))
+
+    def _mean(self, weights: Weights) -> Tensor:
+        mean = weights.through_u(precise(self.loc))
+        return mean + weights.through_rows(self.rows.residual) if weights.near.numel() else mean
+
+    def conditional(self, X: Tensor) -> PriorConditional:
+        """p(f|u), with a kernel that has second derivatives if ``X`` needs a gradient."""
+        if X.requires_grad:  # The fused kernels have first derivatives only.
+            covariance = Covariance(with_smooth_distances(self.kernel))
+        else:
+            covariance = covariance_of(self.kernel, self.Xu)
+        return PriorConditional(covariance, precise(self.Xu), precise(self.Luu))
+
+    def standardise(self, X: Tensor) -> Tensor:
+        """Inputs from :meth:`read_inputs`, in the units of the kernel."""
+        return self.scaling.inputs(X, torch.float64)
+
+    def add_mean(self, f: Tensor, X: Tensor) -> Tensor:
+        """Add the standardised prior mean at ``X`` to values of shape ``(..., n)``."""
+        mean = prior_mean(self.mean_function, X, self.scaling, self.like.dtype, self.loc.shape[:-1])
+        return f if mean is None else f + mean
+
+    def centred_targets(self, X: Tensor, y: Tensor) -> Tensor:
+        """The standardised targets less their prior mean."""
+        if y.shape[:-1] != self.loc.shape[:-1]:
+            raise ValueError(
+                f"Local prediction needs one latent process per output, but latent_shape is "
+                f"{tuple(self.loc.shape[:-1])} and y has shape {tuple(y.shape)}."
+            )
+        y = self.scaling.targets(y, torch.float64)
+        return y - self.add_mean(y.new_zeros(()), X)
+
+    def read_inputs(self, Xnew: Data) -> Tensor:
+        """Check ``Xnew``, and return it as an ``(n, ...)`` tensor on the posterior's device."""
+        X = self.scaling.read_inputs(Xnew, "Xnew", self.like.dtype).to(self.Xu.device)
+        if X.dim() and {X.shape[1:], self.like.shape[1:]} == {(), (1,)}:
+            X = X.reshape(-1, *self.like.shape[1:])  # One column, with or without its dimension.
+        if X.dim() == 0 or X.shape[1:] != self.like.shape[1:]:
+            wanted = ", ".join(["n", *map(str, self.like.shape[1:])])
+            raise ValueError(
+                f"Expected Xnew of shape ({wanted}), like the training inputs, but got "
+                f"{tuple(X.shape)}."
+            )
+        check_finite(X, "Xnew")
+        return X
+
+    def read_targets(self, ynew: Data, rows: int, outputs: torch.Size) -> Tensor:
+        """Check ``ynew``, and return it with shape ``(..., *outputs, rows)``."""
+        y = self.scaling.read_targets(ynew, "ynew", single=not outputs).to(self.Xu.device)
+        if y.shape != (*outputs, rows) or self.scaling.transposed is not None:
+            y = self.scaling.arrange_targets(y, rows)
+        if rows:
+            check_targets(y, rows, "ynew")
+        if outputs and y.shape[-len(outputs) - 1 : -1] != outputs:
+            raise ValueError(
+                f"Expected ynew of shape {(*outputs, rows)}, but got {tuple(y.shape)}."
+            )
+        return y
+
+    def restore(self, values: Tensor, noiseless: bool) -> Tensor:
+        """Standardised values of f, or of y if not ``noiseless``, in the user's units."""
+        restore = self.scaling.restore_f if noiseless else self.scaling.restore_loc
+        return restore(values).to(self.like.dtype)
+
+    def restore_moments(
+        self, loc: Tensor, var: Tensor, noiseless: bool, full_cov: bool = False
+    ) -> Moments:
+        """The same for a mean and a variance."""
+        restore = self.scaling.restore_f_var if noiseless else self.scaling.restore_var
+        return self.restore(loc, noiseless), restore(var, full_cov).to(self.like.dtype)
+
+    def restore_density(self, log_density: Tensor) -> Tensor:
+        """The same for a log density of y."""
+        return (log_density + self.scaling.log_jacobian()).to(self.like.dtype)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> nn.Module:
+        check_move(fn, self.Xu.device, "the posterior")
+        return super()._apply(fn, recurse)
+
+
+def _from_neighbours(covariance: Covariance, x: Tensor, weights: Weights, held: Rows) -> Tensor:
+    """``W (K + Σ) Wᵀ − W K_J* − K_*J Wᵀ``, which neighbours add to the errors' covariance."""
+    rows, local = weights.compact()
+    inputs, noise, w = precise(held.x[rows]), held.noise[..., rows], weights.w
+    weighted, step = [], chunk_rows(len(rows) // 4 + 1, x.device)
+    for start in range(0, len(rows), step):
+        piece, stop = inputs[start : start + step], start + step
+        K = covariance.matrix(inputs, piece)
+        K = torch.cat([K[:start], covariance.matrix(piece), K[stop:]])  # White noise included.
+        weighted.append(local.times(K) * covariance.amplitude)
+    spread = w.new_zeros(*w.shape[:-1], len(rows))
+    spread = spread.scatter_add(-1, local.near.expand_as(w), w) * noise[..., None, :]
+    cross = covariance.matrix(x, inputs) * covariance.amplitude
+    half = local.times(((torch.cat(weighted, -1) + spread) / 2 - cross).mT)
+    return half + half.mT

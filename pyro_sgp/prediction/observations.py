@@ -1,0 +1,102 @@
+"""From the standardised mean and variance of f to statements about y."""
+
+from collections.abc import Iterator
+
+import torch
+from pyro.contrib.gp.likelihoods import Gaussian, Likelihood
+from torch import Tensor
+
+from ..data.inputs import Data, as_tensor, check_variance
+from ..data.scaling import EXACT_NOISE
+from ..likelihoods.integrators import Integrator, integrator_of
+from ..likelihoods.units import in_units
+from ..numerics.linalg import add_diagonal
+from ..numerics.quadrature import average
+from ..runtime.devices import has_values, precise
+from ..runtime.settings import chunk_rows
+from ..runtime.snapshot import blank
+from .latent import LatentPosterior, Moments
+
+
+def integrator_for(gp: LatentPosterior, rows: int, noise: Data | None) -> Integrator:
+    """The likelihood's integrator for ``rows`` new points, with ``noise`` if it is given."""
+    if gp.likelihood is None:
+        raise ValueError(
+            "A LatentGP does not know its likelihood. Pass one, as in "
+            "latent.posterior(likelihood=...), or use pyro.infer.Predictive on your model."
+        )
+    integrator = in_units(integrator_of(gp.likelihood), gp.scaling.f_scale)
+    own = integrator.noise
+    if noise is not None:
+        variance = precise(as_tensor(noise, "noise").to(gp.Xu.device))
+        if own is None or variance.shape[-1:] not in ((), (1,), (rows,)):
+            raise ValueError(
+                f"`noise` is for a Gaussian likelihood, and holds one variance or {rows}; got "
+                f"shape {tuple(variance.shape)} and {type(gp.likelihood).__name__}."
+            )
+        check_variance(variance)
+        variance = variance / gp.scaling.restore_var(variance.new_ones(()))
+        return integrator_of(gaussian(variance.where(variance > 0, EXACT_NOISE)))
+    if own is not None and own.dim() and own.size(-1) > 1:
+        if has_values(own) and not (own == own[..., :1]).all():
+            raise ValueError(
+                "The model has one noise variance per training point, so it does not know the "
+                "noise at new points. Pass noise=..., or predict with noiseless=True."
+            )
+        return integrator_of(gaussian(own[..., :1]))
+    return integrator
+
+
+def gaussian(variance: Tensor) -> Likelihood:
+    """A Gaussian likelihood that uses ``variance`` itself, so that gradients reach it."""
+    # Gaussian's constructor makes a parameter, and reading that would write to the param store.
+    likelihood = blank(Gaussian)
+    likelihood._buffers["variance"] = variance
+    return likelihood
+
+
+def has_classes(integrator: Integrator, f: Tensor) -> bool:
+    kinds = torch.distributions.Bernoulli | torch.distributions.Categorical
+    return isinstance(integrator.distribution(f), kinds)
+
+
+def log_density(integrator: Integrator, loc: Tensor, var: Tensor, y: Tensor) -> Tensor:
+    """``log ∫ p(y|f) N(f; loc, var) df``, shape ``(..., n)``."""
+    if integrator.noise is not None:
+        loc, var, y = torch.broadcast_tensors(loc, var, y)
+        return integrator.tilted(loc, var, y, 1.0, random=False)
+    each = [integrator.tilted(m, v, seen, 1.0, random=False) for m, v, seen in _chunks(loc, var, y)]
+    return torch.cat(each, -1)
+
+
+def probabilities(integrator: Integrator, loc: Tensor, var: Tensor) -> Tensor:
+    """The probability of each class, shape ``(..., n, classes)``."""
+    if not has_classes(integrator, loc):
+        kind = type(integrator.distribution(loc)).__name__
+        raise ValueError(f"Expected a likelihood over classes, but y is {kind}.")
+    return torch.cat([integrator.class_probs(*piece) for piece in _chunks(loc, var)], -2)
+
+
+def observed_moments(
+    integrator: Integrator, loc: Tensor, var: Tensor, full_cov: bool = False
+) -> Moments:
+    """The mean and variance of y when ``f ~ N(loc, var)``, in the same shapes."""
+    if (noise := integrator.noise) is not None:
+        return loc, add_diagonal(var.contiguous(), noise) if full_cov else var + noise
+    if full_cov:
+        raise ValueError("full_cov with noiseless=False needs a Gaussian likelihood.")
+    means, variances = [], []
+    for piece in _chunks(loc, var):
+        weights, components = integrator.mixture(*piece)
+        if isinstance(components, torch.distributions.Categorical):
+            raise ValueError("Classes have no mean or variance. Use class_probs.")
+        means.append(average(weights, components.mean))
+        variances.append(
+            average(weights, components.variance + (components.mean - means[-1]).square())
+        )
+    return torch.cat(means, -1), torch.cat(variances, -1)
+
+
+def _chunks(*values: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """A few points at a time, since quadrature holds many numbers for each."""
+    return zip(*(x.split(chunk_rows(512, x.device), -1) for x in values), strict=True)
