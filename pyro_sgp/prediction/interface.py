@@ -52,7 +52,8 @@ class Predictor(nn.Module, ABC):
         :param noise: The noise variance at ``Xnew``, if training had one per point.
         :returns: Shapes ``(..., n)`` and ``(..., n)``, or ``(..., n, n)`` with ``full_cov``.
         """
-        check_index(Xnew=Xnew, noise=noise)
+        if noise is not None:
+            check_index(Xnew=Xnew, noise=noise)
         X, noise = self._read(Xnew, noise, noiseless)
         if full_cov:
             check_limit(
