@@ -11,9 +11,6 @@ from pathlib import Path
 import pytest
 
 import pyro_sgp as sgp
-from pyro_sgp.models.interface import TrainableGP, TrainableVariationalGP
-
-from .problems import regression, variational
 
 ROOT = Path(sgp.__file__).parent
 LAYERS = [
@@ -65,28 +62,13 @@ def test_numerics_know_nothing_of_pyro():
     assert [x.name for x in ROOT.glob("numerics/*.py") if uses.search(x.read_text("utf-8"))] == []
 
 
-def members(protocol):
-    names = {*dir(protocol), *TrainableGP.__annotations__}
-    return {name for name in names if not name.startswith("_")}
+def test_each_model_inherits_from_one_short_chain_of_ours():
+    def chain(model):
+        return [cls.__name__ for cls in model.__mro__[1:] if cls.__module__.startswith("pyro_sgp")]
 
-
-def test_training_and_interop_use_only_the_declared_interface():
-    model = variational()
-    assert all(hasattr(regression(), name) for name in members(TrainableGP))
-    assert all(hasattr(model, name) for name in members(TrainableVariationalGP))
-    ours = [cls for cls in type(model).__mro__ if cls.__module__.startswith("pyro_sgp")]
-    reference = (ROOT.parent / "docs" / "api.rst").read_text("utf-8")
-    documented = re.findall(r"\w+", " ".join(re.findall(r"GP\w*\n +:members:(.*)", reference)))
-    internal = {name for cls in ours for name, x in vars(cls).items() if hasattr(x, "__get__")}
-    used = {
-        node.attr
-        for parts, tree in MODULES.items()
-        for node in ast.walk(tree)
-        if parts[0] in ("training", "interop")
-        and isinstance(node, ast.Attribute)
-        and re.search(r"\b(gp|model|part)$", ast.unparse(node.value))
-    }
-    assert used & internal - set(documented) - members(TrainableVariationalGP) == set()
+    assert chain(sgp.SparseGPRegression) == ["GPWithData", "StructuredGP"]
+    assert chain(sgp.VariationalSparseGP) == ["GPWithData", "StructuredGP"]
+    assert chain(sgp.LatentGP) == ["StructuredGP"]
 
 
 @pytest.mark.parametrize(

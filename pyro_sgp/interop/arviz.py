@@ -18,7 +18,7 @@ from ..data.inputs import check_count
 from ..guide.distributions import InducingNormal
 from ..guide.gaussian import LazyDistribution, SparseNormal
 from ..guide.protocol import POINTS
-from ..losses.traces import Site, batch_shape, elementwise_log_prob, sample_sites
+from ..losses.traces import Statement, batch_shape, elementwise_log_prob, sample_statements
 from ..models.outputs import IndependentGPs
 from ..models.with_data import GPWithData
 from ..runtime.param_store import borrowed
@@ -47,15 +47,15 @@ def to_arviz(
     log-likelihood. Draws have shape ``(chain, draw, *site_shape)``.
 
     The collapsed model's likelihood is joint, so its pointwise term is ``log p(y_n | other y)``,
-    which is what ``az.loo`` needs. A site that has no pointwise terms is left out of that group,
+    which is what ``az.loo`` needs. A sample site with no pointwise terms is left out there,
     and a masked point's term is zero. A model that holds a batch is described on its full data.
-    The sites of an :class:`IndependentGPs` begin with the name or number of their output.
+    The sample sites of an :class:`IndependentGPs` begin with the name or number of their output.
 
     :param source: An ``MCMC`` that has run; or a fitted ``SVI``, one of our models, or anything
         else with a ``model`` and a ``guide``.
     :param args: The model's arguments, as are ``kwargs``. An ``MCMC`` knows them already.
     :param num_samples: Draws from a guide, which form one chain.
-    :param dims: Dimension names by site. By default they are ``point``, ``inducing``, ``output``
+    :param dims: Dimension names by sample site. By default ``point``, ``inducing``, ``output``
         and the names of plates.
     :param layout: ``"inferencedata"`` for ArviZ 0.23 or ``"datatree"`` for 1.x. By default, that
         of the installed ArviZ.
@@ -73,26 +73,28 @@ def to_arviz(
         for part in owner.modules():
             if isinstance(part, GPWithData):
                 stack.enter_context(part.on_full_data())
-        for sites in traces:
-            for name, site in sites.items():
-                if site["infer"].get("is_auxiliary"):
+        for statements in traces:
+            for name, statement in statements.items():
+                if statement["infer"].get("is_auxiliary"):
                     continue
-                names.add(site)
-                if not site["is_observed"] or site["infer"].get("_deterministic"):
-                    draws["posterior"][name].append(site["value"].detach())
+                names.add(statement)
+                if not statement["is_observed"] or statement["infer"].get("_deterministic"):
+                    draws["posterior"][name].append(statement["value"].detach())
                     continue
-                observed[name] = _array(site["value"])
-                fn = site["fn"]
+                observed[name] = _array(statement["value"])
+                fn = statement["fn"]
                 if isinstance(fn, SparseNormal) and fn.whitened is None:
-                    fn = fn.given_data(site["value"])
+                    fn = fn.given_data(statement["value"])
                     # With no priors there is no other posterior, and ArviZ needs one.
-                    if all(x["is_observed"] for x in sites.values()):
+                    if all(x["is_observed"] for x in statements.values()):
                         assert fn.whitened is not None
                         u = name.removesuffix("y") + "u"
                         draws["posterior"][u].append(fn.whitened @ fn.problem.inducing.Luu.mT)
-                        names.by_site[u] = [*names.by_site[name][:-1], "inducing"]
-                draws["posterior_predictive"][name].append(fn.expand(batch_shape(site)).sample())
-                if (terms := _pointwise_log_likelihood(site)) is not None:
+                        names.by_name[u] = [*names.by_name[name][:-1], "inducing"]
+                draws["posterior_predictive"][name].append(
+                    fn.expand(batch_shape(statement)).sample()
+                )
+                if (terms := _pointwise_log_likelihood(statement)) is not None:
                     draws["log_likelihood"][name].append(terms)
     groups = {
         group: {
@@ -101,14 +103,14 @@ def to_arviz(
         for group, values in draws.items()
     }
     groups.update(observed_data=observed, sample_stats=stats)
-    names.by_site.update({name: list(x) for name, x in (dims or {}).items()})
-    return build({name: group for name, group in groups.items() if group}, names.by_site, coords)
+    names.by_name.update({name: list(x) for name, x in (dims or {}).items()})
+    return build({name: group for name, group in groups.items() if group}, names.by_name, coords)
 
 
 def _traces(
     source: Any, args: tuple, kwargs: dict, num_samples: int
-) -> tuple[Iterator[dict[str, Site]], tuple[int, int], dict]:
-    """The model's sites at each draw, ``(chains, draws)``, and the sampler's statistics."""
+) -> tuple[Iterator[dict[str, Statement]], tuple[int, int], dict]:
+    """The model's statements at each draw, ``(chains, draws)``, and the sampler's statistics."""
     if isinstance(source, MCMC):
         if getattr(source.kernel, "model", None) is None:
             raise ValueError("to_arviz needs the MCMC kernel's model, not only its potential_fn.")
@@ -123,7 +125,7 @@ def _traces(
         for chain, report in enumerate(source._diagnostics):
             diverging[chain, (report or {}).get("divergences", [])] = True
         conditioned = (
-            partial(_sites_given, model, {name: x[i] for name, x in samples.items()})
+            partial(_statements_given, model, {name: x[i] for name, x in samples.items()})
             for i in range(diverging.size)
         )
         return (run() for run in conditioned), shape, {"diverging": diverging}
@@ -132,9 +134,9 @@ def _traces(
         outputs = source.names or range(len(source))
         merged = (
             {
-                f"{output}.{name}": {**site, "name": f"{output}.{name}"}
-                for output, sites in zip(outputs, draw, strict=True)
-                for name, site in sites.items()
+                f"{output}.{name}": {**statement, "name": f"{output}.{name}"}
+                for output, statements in zip(outputs, draw, strict=True)
+                for name, statement in statements.items()
             }
             for draw in zip(*each, strict=True)
         )
@@ -144,35 +146,41 @@ def _traces(
             f"Expected an MCMC, an SVI or a model with a guide, but got {type(source).__name__}."
         )
 
-    def replayed() -> dict[str, Site]:
+    def replayed() -> dict[str, Statement]:
         guide = poutine.trace(source.guide).get_trace(*args, **kwargs)
         model = poutine.replay(source.model, trace=guide)
-        sites = sample_sites(poutine.trace(model).get_trace(*args, **kwargs))
+        statements = sample_statements(poutine.trace(model).get_trace(*args, **kwargs))
         _refuse_enumerated(
-            [x for name, x in sites.items() if name not in guide and x["infer"].get("enumerate")]
+            [
+                x
+                for name, x in statements.items()
+                if name not in guide and x["infer"].get("enumerate")
+            ]
         )
-        return _refuse_subsampling(sites)
+        return _refuse_subsampling(statements)
 
     return (replayed() for _ in range(num_samples)), (1, num_samples), {}
 
 
-def _sites_given(model: Callable[[], Any], values: dict[str, Tensor]) -> dict[str, Site]:
-    """Run the model with its latent sites set to one MCMC draw, and return its sample sites."""
-    sites = sample_sites(poutine.trace(poutine.condition(model, data=values)).get_trace())
-    _refuse_enumerated([site for site in sites.values() if site["fn"].has_enumerate_support])
-    if missing := [name for name, site in sites.items() if not site["is_observed"]]:
+def _statements_given(model: Callable[[], Any], values: dict[str, Tensor]) -> dict[str, Statement]:
+    """Run the model with its latent values set to one MCMC draw, and return its statements."""
+    statements = sample_statements(poutine.trace(poutine.condition(model, data=values)).get_trace())
+    _refuse_enumerated(
+        [statement for statement in statements.values() if statement["fn"].has_enumerate_support]
+    )
+    if missing := [name for name, statement in statements.items() if not statement["is_observed"]]:
         raise ValueError(
             f"The MCMC kept no draws of {missing}, so the model cannot be run at the others. Run "
             "it without save_params, and sample or condition every latent site."
         )
     return {
-        name: {**site, "is_observed": site["is_observed"] and name not in values}
-        for name, site in sites.items()
+        name: {**statement, "is_observed": statement["is_observed"] and name not in values}
+        for name, statement in statements.items()
     }
 
 
-def _refuse_enumerated(sites: list[Site]) -> None:
-    if names := [site["name"] for site in sites if not site["is_observed"]]:
+def _refuse_enumerated(statements: list[Statement]) -> None:
+    if names := [statement["name"] for statement in statements if not statement["is_observed"]]:
         raise ValueError(
             f"The discrete sites {names} were summed out by enumeration, so there are no draws of "
             "them, and no log-likelihood for each point. Sum them out in the model, as "
@@ -180,25 +188,25 @@ def _refuse_enumerated(sites: list[Site]) -> None:
         )
 
 
-def _refuse_subsampling(sites: dict[str, Site]) -> dict[str, Site]:
-    for site in sites.values():
-        for frame in site["cond_indep_stack"]:
+def _refuse_subsampling(statements: dict[str, Statement]) -> dict[str, Statement]:
+    for statement in statements.values():
+        for frame in statement["cond_indep_stack"]:
             if frame.full_size not in (None, frame.size):
                 raise ValueError(
                     f"The plate {frame.name!r} subsamples, so each draw would be of other points. "
                     "Call to_arviz with arguments under which the model sees all its data."
                 )
-    return sites
+    return statements
 
 
-def _pointwise_log_likelihood(site: Site) -> Tensor | None:
-    """One unscaled term for each observation, or ``None`` if the site has only a joint one."""
-    fn = site["fn"]
+def _pointwise_log_likelihood(statement: Statement) -> Tensor | None:
+    """One unscaled term for each observation, or ``None`` if the statement has only a joint one."""
+    fn = statement["fn"]
     if hasattr(fn, "pointwise_log_prob"):
-        terms, weight = fn.pointwise_log_prob(site["value"]), getattr(fn, "weight", None)
+        terms, weight = fn.pointwise_log_prob(statement["value"]), getattr(fn, "weight", None)
         return terms if weight is None else terms.where(weight > 0, 0.0)
-    terms = elementwise_log_prob({**site, "scale": 1.0})
-    shape = site["value"].shape
+    terms = elementwise_log_prob({**statement, "scale": 1.0})
+    shape = statement["value"].shape
     if terms.numel() == shape.numel():
         return terms.reshape(shape)
     # An observation may be a vector, as counts over classes are.
@@ -210,25 +218,25 @@ def _array(value: Tensor) -> np.ndarray:
 
 
 class _DimensionNames:
-    """Names each site's dimensions. A name is reused only for dimensions of one size."""
+    """Names each statement's dimensions. A name is reused only for dimensions of one size."""
 
     def __init__(self) -> None:
-        self.by_site: dict[str, list[str]] = {}
+        self.by_name: dict[str, list[str]] = {}
         self._sizes: dict[str, int] = {}
 
-    def add(self, site: Site) -> None:
-        name, fn, shape = site["name"], site["fn"], site["value"].shape
-        if name in self.by_site:
+    def add(self, statement: Statement) -> None:
+        name, fn, shape = statement["name"], statement["fn"], statement["value"].shape
+        if name in self.by_name:
             return
         wanted = [f"{name}_dim_{i}" for i in range(len(shape))]
-        for frame in site["cond_indep_stack"]:
+        for frame in statement["cond_indep_stack"]:
             if frame.dim is not None and -len(shape) <= frame.dim - len(fn.event_shape):
                 wanted[frame.dim - len(fn.event_shape)] = frame.name
-        if isinstance(fn, LazyDistribution) or POINTS in site["infer"]:
+        if isinstance(fn, LazyDistribution) or POINTS in statement["infer"]:
             wanted[-1] = "inducing" if isinstance(fn, InducingNormal) else "point"
             if len(fn.event_shape) > 1:
                 wanted[-2] = "output"
-        self.by_site[name] = [
+        self.by_name[name] = [
             dim if self._sizes.setdefault(dim, size) == size else f"{name}_{dim}"
             for dim, size in zip(wanted, shape, strict=True)
         ]

@@ -5,12 +5,11 @@ import copy
 from pyro.contrib import gp
 
 from ..approximations import Approximation
-from ..models.base import StructuredGP
+from ..models.checks import check_arguments
 from ..models.regression import SparseGPRegression
 from ..models.variational import VariationalSparseGP
-from ..models.with_data import check_arguments
 
-_OURS: dict[type, type[StructuredGP]] = {
+_OURS = {
     gp.models.SparseGPRegression: SparseGPRegression,
     gp.models.VariationalSparseGP: VariationalSparseGP,
 }
@@ -39,4 +38,7 @@ def from_pyro(
     model = copy.deepcopy(stock_model, {id(x): x for x in data if x is not None})
     if data[0] is not None and "Xu" in model._parameters:
         check_arguments(data[0], data[1], model.kernel, model.Xu, model.jitter)
-    return ours.take_over(model, approx)
+    # Changing the class keeps every prior, guide and name exactly as it was.
+    model.__class__ = ours
+    model.finish_construction(approx)
+    return model

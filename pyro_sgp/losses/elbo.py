@@ -55,7 +55,7 @@ class _StructuredLoss(ELBO):
 
     @torch.no_grad()
     def terms(self, model: Program, guide: Program, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
-        """The parts of the loss, by site name. They sum to the loss.
+        """The parts of the loss, by the name of their sample site. They sum to the loss.
 
         A latent site gives its divergence from its prior, such as the KL of ``"u"``. An observed
         site gives minus its expected log-likelihood.
@@ -104,8 +104,8 @@ class BlackBoxAlpha(_StructuredLoss):
     """Minus the Power EP energy with tied sites, also known as black-box α.
 
     With the cavity ``q'(u) ∝ q(u)^(1 − α/N) p(u)^(α/N)``, each point contributes
-    ``(1/α) log E_q' p(y_n|f_n)^α`` in place of its expected log-likelihood. Latent sites that are
-    not a GP's keep their KL. It is not a bound, except at α = 0, where it is
+    ``(1/α) log E_q' p(y_n|f_n)^α`` in place of its expected log-likelihood. Latent sample sites
+    that are not a GP's keep their KL. It is not a bound, except at α = 0, where it is
     :class:`StructuredELBO`. Use it in place of ``Trace_ELBO``::
 
         svi = SVI(model.model, model.guide, pyro.optim.Adam({"lr": 0.01}), sgp.BlackBoxAlpha(0.5))

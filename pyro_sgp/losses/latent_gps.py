@@ -1,4 +1,4 @@
-"""Integrates out the ``LatentGP`` sites of a trace, where the model allows it."""
+"""Integrates out the ``LatentGP`` statements of a trace, where the model allows it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,30 +11,30 @@ from ..guide.distributions import ConditionalNormal, InducingNormal
 from ..guide.protocol import EXACT, USAGE
 from ..runtime.notices import WarnOnce
 from .marginalise import CannotIntegrate, Marginal, Marginaliser
-from .traces import Site, batch_shape, check_shape, same_weight
+from .traces import Statement, batch_shape, check_shape, same_weight
 
 
 @dataclass
 class LatentGPs:
-    """The ``LatentGP`` sites in one run of guide and model.
+    """The ``LatentGP`` statements in one run of guide and model.
 
     A GP stays sampled if the guide has used its draw, as for a hidden layer of a deep GP.
     """
 
     _run: Callable[[], Any]
     _trace: Trace
-    _model: dict[str, Site]
-    _guide: dict[str, Site]
+    _model: dict[str, Statement]
+    _guide: dict[str, Statement]
     _alpha: float
     _nesting: float
     _notices: WarnOnce
 
     def integrate(self) -> tuple[set[str], dict[str, Tensor]]:
-        """Return the names of the sites integrated out, and the likelihood's terms by site name."""
+        """Return the names of the statements integrated out, and the likelihood's terms by name."""
         free = [
             name
-            for name, site in self._guide.items()
-            if USAGE in site["infer"] and not site["infer"][USAGE].used
+            for name, statement in self._guide.items()
+            if USAGE in statement["infer"] and not statement["infer"][USAGE].used
         ]
         if not free:
             return set(), {}
@@ -63,8 +63,8 @@ class LatentGPs:
                 )
         unguided = [
             name
-            for name, site in self._model.items()
-            if not site["is_observed"] and name not in self._guide
+            for name, statement in self._model.items()
+            if not statement["is_observed"] and name not in self._guide
         ]
         if unguided:
             raise CannotIntegrate(f"the guide has no site {unguided[0]!r}")
@@ -99,16 +99,20 @@ class LatentGPs:
             )
         }
 
-    def _check_likelihood(self, sites: list[str], gps: list[str]) -> None:
-        """Check that the sites which depend on f are shaped and scaled to match the GPs."""
-        for name in sites:
-            site = self._model[name]
-            if self._alpha and not site["is_observed"]:
+    def _check_likelihood(self, statements: list[str], gps: list[str]) -> None:
+        """Check that the statements which depend on f are shaped and scaled to match the GPs."""
+        for name in statements:
+            statement = self._model[name]
+            if self._alpha and not statement["is_observed"]:
                 raise CannotIntegrate(f"the latent site {name!r} depends on f")
-            check_shape(site, site["value"].new_empty(()).expand(batch_shape(site)), self._nesting)
+            check_shape(
+                statement,
+                statement["value"].new_empty(()).expand(batch_shape(statement)),
+                self._nesting,
+            )
             for gp in gps:
                 process = self._guide[gp]["fn"].process
-                for frame in site["cond_indep_stack"]:
+                for frame in statement["cond_indep_stack"]:
                     if frame.size == len(process.X) and frame.full_size not in (
                         frame.size,
                         process.num_data,

@@ -1,7 +1,7 @@
 """Integrates the f of a ``LatentGP`` out of a user's own pointwise likelihood.
 
 The user's model is run again with f set to each quadrature node, under ``torch.vmap``, so their
-code needs no batch dimensions. A probe first checks that each site's terms are pointwise.
+code needs no batch dimensions. A probe first checks that each statement's terms are pointwise.
 """
 
 import math
@@ -27,7 +27,7 @@ class CannotIntegrate(Exception):
 
 
 class Marginal(NamedTuple):
-    """The marginals of the site ``name``, each of shape ``latent_shape + (n,)``."""
+    """The marginals of the statement ``name``, each of shape ``latent_shape + (n,)``."""
 
     name: str
     loc: Tensor
@@ -35,7 +35,7 @@ class Marginal(NamedTuple):
 
 
 class Marginaliser:
-    """Finds which of the ``candidates`` sites depend on f, and integrates those.
+    """Finds which of the ``candidates`` statements depend on f, and integrates those.
 
     :param run: Runs the user's model.
     :param trace: A run of it, whose other latent values are kept.
@@ -54,11 +54,11 @@ class Marginaliser:
         rows = marginals[0].loc.size(-1)
         self.loc = torch.cat([x.loc.reshape(-1, rows) for x in marginals])
         self.var = torch.cat([x.var.expand_as(x.loc).reshape(-1, rows) for x in marginals])
-        #: For each site that depends on f, the axis of its terms that runs over the points.
+        #: For each statement that depends on f, the axis of its terms that runs over the points.
         self.axes = self._probe(candidates) if candidates else {}
 
     def expected(self) -> dict[str, Tensor]:
-        """``E log p`` for each site, scaled and masked."""
+        """``E log p`` for each statement, scaled and masked."""
         return dict(
             zip(
                 self.axes,
@@ -81,13 +81,13 @@ class Marginaliser:
         return total
 
     def _per_point(self, f: Tensor) -> Tensor:
-        """Shape ``(K, sites, n)`` for f of shape ``(K, d, n)``."""
+        """Shape ``(K, statements, n)`` for f of shape ``(K, d, n)``."""
         terms = self._evaluate(f, list(self.axes))
         return torch.stack([_by_point(terms[name], axis) for name, axis in self.axes.items()], 1)
 
     @torch.no_grad()
     def _probe(self, candidates: list[str]) -> dict[str, int]:
-        """Find the sites that depend on f, and the axis of each that runs over the points.
+        """Find the statements that depend on f, and the axis of each that runs over the points.
 
         Quadrature is valid only if each term depends on f at its own point alone. To check that,
         set all points to each of a few levels, then give each point a random one of them: a
@@ -122,7 +122,7 @@ class Marginaliser:
         return axes
 
     def _evaluate(self, f: Tensor, names: list[str]) -> dict[str, Tensor]:
-        """The named sites' log densities for each of K values of f, shape ``(K, d, n)``."""
+        """The named statements' log densities for each of K values of f, shape ``(K, d, n)``."""
         if self._vectorised:
             try:
                 return torch.vmap(lambda one: self._terms(one, names), randomness="same")(f)
@@ -144,14 +144,14 @@ class Marginaliser:
         return {name: torch.stack([terms[name] for terms in each]) for name in names}
 
     def _terms(self, f: Tensor, names: list[str]) -> dict[str, Tensor]:
-        """Replay the model at one f, shape ``(d, n)``, and score the named sites."""
+        """Replay the model at one f, shape ``(d, n)``, and score the named statements."""
         replayed = self._trace.copy()
         sizes = [math.prod(x.loc.shape[:-1]) for x in self._marginals]
         for marginal, value in zip(self._marginals, f.split(sizes), strict=True):
-            site = replayed.nodes[marginal.name]
+            statement = replayed.nodes[marginal.name]
             replayed.nodes[marginal.name] = {
-                **site,
-                "value": value.reshape(marginal.loc.shape).to(site["value"].dtype),
+                **statement,
+                "value": value.reshape(marginal.loc.shape).to(statement["value"].dtype),
             }
         with poutine.block(hide_types=["param"]):
             trace = poutine.trace(poutine.replay(self._run, trace=replayed)).get_trace()

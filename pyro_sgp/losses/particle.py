@@ -1,4 +1,4 @@
-"""Computes the objective from one run of guide and model, site by site."""
+"""Computes the objective from one run of guide and model, statement by statement."""
 
 from collections.abc import Callable
 from functools import partial, reduce
@@ -22,13 +22,13 @@ from ..guide.protocol import EXACT, UNDRAWN
 from ..runtime.notices import WarnOnce
 from ..runtime.ranks import Ranks
 from .latent_gps import LatentGPs
-from .traces import Site, check_shape, same_weight, sample_sites, weigh
+from .traces import Statement, check_shape, same_weight, sample_statements, weigh
 
 
 class _SkipDraws(Messenger):
-    """Gives a placeholder to each guide site that will be integrated out."""
+    """Gives a placeholder to each guide statement that will be integrated out."""
 
-    def _pyro_sample(self, msg: Site) -> None:
+    def _pyro_sample(self, msg: Statement) -> None:
         if msg["infer"].get(UNDRAWN) and msg["value"] is None:
             msg["value"] = msg["fn"].process.u_loc.new_zeros(msg["fn"].shape())
             msg["done"] = True
@@ -46,7 +46,7 @@ def _traces(model: Callable[[], Any], guide: partial) -> tuple[Trace, Trace]:
 
 
 class Particle:
-    """Traces guide and model once. ``terms`` then holds the objective's parts, by site name.
+    """Traces guide and model once. ``terms`` then holds the objective's parts, by statement name.
 
     Whatever can be integrated is; the rest is scored at the guide's draws, as ``Trace_ELBO`` does.
     """
@@ -64,14 +64,14 @@ class Particle:
         if is_validation_enabled():
             check_model_guide_match(trace, guide_trace, nesting)
             check_if_enumerated(guide_trace)
-        self._model, self._guide = sample_sites(trace), sample_sites(guide_trace)
+        self._model, self._guide = sample_statements(trace), sample_statements(guide_trace)
         self._latent_gps = LatentGPs(
             model, trace, self._model, self._guide, alpha, nesting, notices
         )
         self.terms: dict[str, Tensor] = {}
         self._scores: list[Tensor] = []
         with self.ranks.sharing_errors():
-            self._score_sites()
+            self._score()
         # Exact terms are summed in float64, and reported in the model's.
         if dtypes := [process.dtype for process in self._processes()]:
             dtype = reduce(torch.promote_types, dtypes)
@@ -84,29 +84,31 @@ class Particle:
 
     def _processes(self) -> list[GPAtInputs]:
         return [
-            site["fn"].process
-            for site in self._guide.values()
-            if isinstance(site["fn"], InducingNormal)
+            statement["fn"].process
+            for statement in self._guide.values()
+            if isinstance(statement["fn"], InducingNormal)
         ]
 
     def surrogate(self) -> Tensor:
-        """The objective, with an unbiased gradient even if some site has no ``rsample``."""
+        """The objective, with an unbiased gradient even if some statement has no ``rsample``."""
         total = reduce(torch.add, self.terms.values()) if self.terms else torch.zeros(())
         for score in self._scores:
             total = total + total.detach() * (score - score.detach())
         return total
 
-    def _score_sites(self) -> None:
+    def _score(self) -> None:
         """Fill ``terms``, exactly where possible and otherwise from the guide's draws."""
         # These go first, since a model that has no α objective says so here.
         exact = {
-            name: site["infer"][EXACT](site["value"], self._alpha)
-            for name, site in self._model.items()
-            if EXACT in site["infer"]
+            name: statement["infer"][EXACT](statement["value"], self._alpha)
+            for name, statement in self._model.items()
+            if EXACT in statement["infer"]
         }
         integrated, likelihood = self._latent_gps.integrate()
         if self._alpha and not (exact or integrated):
-            collapsed = any(isinstance(site["fn"], SparseNormal) for site in self._model.values())
+            collapsed = any(
+                isinstance(statement["fn"], SparseNormal) for statement in self._model.values()
+            )
             raise ValueError(
                 "BlackBoxAlpha needs an explicit q(u) and observations: a VariationalSparseGP or a "
                 "LatentGP, with its own guide, whose f feeds a pointwise likelihood."
@@ -114,25 +116,25 @@ class Particle:
                 * collapsed
             )
         handled = {name for key in likelihood for name in key.split("+")}
-        for name, site in self._model.items():
+        for name, statement in self._model.items():
             guide = self._guide.get(name)
             if name in exact:
-                self.terms[name] = weigh(exact[name], site)
+                self.terms[name] = weigh(exact[name], statement)
             elif name in handled:
                 if guide is not None:
                     likelihood[name] = likelihood[name] - self._guide_log_prob(guide)
             elif guide is not None:
                 own_alpha = name in integrated or guide["infer"].get(UNDRAWN)
                 self.terms[name] = self._latent_term(name, self._alpha if own_alpha else 0.0)
-            elif not site["infer"].get("_deterministic"):
-                self.terms[name] = self._log_prob(site)
+            elif not statement["infer"].get("_deterministic"):
+                self.terms[name] = self._log_prob(statement)
         self.terms.update(likelihood)
-        for name, site in self._guide.items():
-            if name not in self._model and not site["infer"].get("_deterministic"):
-                self.terms[name] = -self._guide_log_prob(site)
+        for name, statement in self._guide.items():
+            if name not in self._model and not statement["infer"].get("_deterministic"):
+                self.terms[name] = -self._guide_log_prob(statement)
 
     def _latent_term(self, name: str, alpha: float) -> Tensor:
-        """``E_q[log p − log q]`` for one site."""
+        """``E_q[log p − log q]`` for one statement."""
         model, guide = self._model[name], self._guide[name]
         divergence = exact_divergence(guide["fn"], model["fn"], alpha)
         if divergence is None and self._has_analytic_kl(name):
@@ -155,9 +157,9 @@ class Particle:
         return weigh(entropy, guide) - weigh(entropy + divergence, model)
 
     def _has_analytic_kl(self, name: str) -> bool:
-        """Whether the site's analytic KL can replace its sampled estimate without bias.
+        """Whether the statement's analytic KL can replace its sampled estimate without bias.
 
-        The guide must already have drawn every site that the prior might depend on.
+        The guide must already have drawn every statement that the prior might depend on.
         """
         model, guide = self._model[name], self._guide[name]
         earlier = set(list(self._guide)[: list(self._guide).index(name)])
@@ -169,21 +171,25 @@ class Particle:
         usable = guide["fn"].has_rsample and not point and not model["is_observed"]
         return usable and same_weight(model, guide) and earlier.issuperset(parents)
 
-    def _log_prob(self, site: Site) -> Tensor:
-        log_prob = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
-        check_shape(site, log_prob, self._nesting)
-        return scale_and_mask(log_prob, site["scale"], site["mask"]).sum()
+    def _log_prob(self, statement: Statement) -> Tensor:
+        log_prob = statement["fn"].log_prob(
+            statement["value"], *statement["args"], **statement["kwargs"]
+        )
+        check_shape(statement, log_prob, self._nesting)
+        return scale_and_mask(log_prob, statement["scale"], statement["mask"]).sum()
 
-    def _guide_log_prob(self, site: Site) -> Tensor:
-        """``log q`` at the site's draw. Any score-function term is kept for ``surrogate``."""
-        if site["infer"].get(UNDRAWN):
+    def _guide_log_prob(self, statement: Statement) -> Tensor:
+        """``log q`` at the statement's draw. Any score-function term is kept for ``surrogate``."""
+        if statement["infer"].get(UNDRAWN):
             raise ValueError(
-                f"The model does not use the guide's site {site['name']!r} as its GP defines it, "
-                "so it cannot be integrated out. Use Trace_ELBO."
+                f"The model does not use the guide's site {statement['name']!r} as its GP "
+                "defines it, so it cannot be integrated out. Use Trace_ELBO."
             )
-        parts = site["fn"].score_parts(site["value"], *site["args"], **site["kwargs"])
-        check_shape(site, parts.log_prob, self._nesting)
-        log_prob, score, entropy = parts.scale_and_mask(site["scale"], site["mask"])
+        parts = statement["fn"].score_parts(
+            statement["value"], *statement["args"], **statement["kwargs"]
+        )
+        check_shape(statement, parts.log_prob, self._nesting)
+        log_prob, score, entropy = parts.scale_and_mask(statement["scale"], statement["mask"])
         if not is_identically_zero(score):
             self._scores.append(score.sum())
         if is_identically_zero(entropy):

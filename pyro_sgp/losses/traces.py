@@ -1,4 +1,4 @@
-"""Small operations on the sites of a Pyro trace."""
+"""Small operations on the statements of a Pyro trace."""
 
 from typing import Any
 
@@ -11,31 +11,33 @@ from pyro.util import check_site_shape
 from torch import Tensor
 from torch.distributions import Independent
 
-Site = Any
+Statement = Any
 
 
-def sample_sites(trace: Trace) -> dict[str, Site]:
+def sample_statements(trace: Trace) -> dict[str, Statement]:
     return {
-        name: site
-        for name, site in trace.nodes.items()
-        if site["type"] == "sample" and not site_is_subsample(site)
+        name: statement
+        for name, statement in trace.nodes.items()
+        if statement["type"] == "sample" and not site_is_subsample(statement)
     }
 
 
-def batch_shape(site: Site) -> torch.Size:
-    shape = site["value"].shape
+def batch_shape(statement: Statement) -> torch.Size:
+    shape = statement["value"].shape
     return torch.broadcast_shapes(
-        site["fn"].batch_shape, shape[: len(shape) - len(site["fn"].event_shape)]
+        statement["fn"].batch_shape, shape[: len(shape) - len(statement["fn"].event_shape)]
     )
 
 
-def weigh(value: Tensor, site: Site) -> Tensor:
-    """Sum ``value`` over the site's batch, under its scale and mask."""
-    return scale_and_mask(value.expand(site["fn"].batch_shape), site["scale"], site["mask"]).sum()
+def weigh(value: Tensor, statement: Statement) -> Tensor:
+    """Sum ``value`` over the statement's batch, under its scale and mask."""
+    return scale_and_mask(
+        value.expand(statement["fn"].batch_shape), statement["scale"], statement["mask"]
+    ).sum()
 
 
-def same_weight(left: Site, right: Site) -> bool:
-    """Whether two sites have the same batch shape, scale and mask."""
+def same_weight(left: Statement, right: Statement) -> bool:
+    """Whether two statements have the same batch shape, scale and mask."""
 
     def same(a: Any, b: Any) -> bool:
         if isinstance(a, Tensor) and isinstance(b, Tensor):
@@ -46,18 +48,18 @@ def same_weight(left: Site, right: Site) -> bool:
     return shapes and same(left["scale"], right["scale"]) and same(left["mask"], right["mask"])
 
 
-def check_shape(site: Site, log_prob: Tensor, nesting: float) -> None:
+def check_shape(statement: Statement, log_prob: Tensor, nesting: float) -> None:
     if is_validation_enabled():
-        check_site_shape({**site, "log_prob": log_prob}, nesting)
+        check_site_shape({**statement, "log_prob": log_prob}, nesting)
 
 
-def elementwise_log_prob(site: Site) -> Tensor:
-    """A site's scaled and masked log density, before ``to_event`` sums it. At least 1-D."""
-    fn, unwrapped = site["fn"], 0
+def elementwise_log_prob(statement: Statement) -> Tensor:
+    """A statement's scaled and masked log density, before ``to_event`` sums it. At least 1-D."""
+    fn, unwrapped = statement["fn"], 0
     while isinstance(fn, Independent):
         fn, unwrapped = fn.base_dist, unwrapped + fn.reinterpreted_batch_ndims
     scale, mask = (
         x.reshape(*x.shape, *[1] * unwrapped) if isinstance(x, Tensor) and unwrapped else x
-        for x in (site["scale"], site["mask"])
+        for x in (statement["scale"], statement["mask"])
     )
-    return torch.atleast_1d(scale_and_mask(fn.log_prob(site["value"]), scale, mask))
+    return torch.atleast_1d(scale_and_mask(fn.log_prob(statement["value"]), scale, mask))

@@ -1,1 +1,1 @@
-"""The models. They hold state and create Pyro sites; the algebra lives below them."""
+"""The models. They hold state and create Pyro statements; the algebra lives below them."""

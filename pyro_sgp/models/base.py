@@ -3,28 +3,28 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, ClassVar
 
 import torch
 from pyro import poutine
-from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
 from pyro.contrib.gp.models.model import _zero_mean_function
 from pyro.contrib.gp.parameterized import Parameterized
 from pyro.nn import PyroModule, PyroParam
+from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor, nn
 from torch.distributions import constraints
 
 from ..approximations import Approximation, resolve
-from ..data.inputs import check_count, check_rows
+from ..data.inputs import check_count
 from ..data.scaling import Scaling
 from ..geometry.metric import metric_of
 from ..prediction.posterior import Posterior, WithStoredValues
 from ..prior.inducing import InducingPrior
 from ..prior.mean import MeanFunction
-from ..runtime.devices import check_device, check_move, check_together, strays
+from ..runtime.devices import check_move, check_together, strays
 from ..runtime.notices import WarnOnce
 from ..runtime.param_store import borrowed, claim, guard, release, stored_values
 from ..runtime.randomness import own_random_state
@@ -36,14 +36,22 @@ from .handlers import AtCentre, draw_hyperparameters
 
 #: The format of our ``state_dict``, kept in its metadata.
 STATE_VERSION = 3
-# Attributes that have other names in models that were pickled by release 0.1.
-_RENAMED = {"_blocking": "block_state", "_world": "ranks"}
+# Attributes that have other names in models that earlier releases pickled.
+_RENAMED = {
+    "_blocking": "block_state",
+    "_draw_log": "draw_log",
+    "_full": "kept_data",
+    "_guide_sees_data": "guide_sees_data",
+    "_notices": "notices",
+    "_total_rows": "total_rows",
+    "_world": "ranks",
+}
 
 
 class StructuredGP(Parameterized):
     """A Pyro module with ``kernel``, ``Xu``, ``mean_function``, ``jitter`` and ``approx``."""
 
-    scale: Any  #: the factor m on the covariance of q(f|u), if the approximation has one
+    scale: Tensor  #: the factor m on the covariance of q(f|u), if the approximation has one
 
     #: How many nearest training rows a prediction also uses; ``None`` for global prediction.
     neighbors: int | None = None
@@ -52,24 +60,16 @@ class StructuredGP(Parameterized):
     _version = STATE_VERSION
     _collapsed: ClassVar[bool] = False
 
-    def _setup(self, approx: Approximation | str) -> None:
-        """Finish construction, once ``kernel``, ``Xu`` and the other parts are set."""
+    def finish_construction(self, approx: Approximation | str) -> None:
+        """Add what Pyro's models lack, once ``kernel``, ``Xu`` and the other parts are set."""
         self.scaling = Scaling()
         self.register_load_state_dict_post_hook(after_load)
-        self._notices, self.ranks = WarnOnce(), Ranks()
+        self.notices, self.ranks = WarnOnce(), Ranks()
         self._saved_blocks: dict[str, Tensor] = {}
         self.block_state = BlockState(resolve(approx), None)
         self._move_parts_to_device()
         self.approx = approx
         guard(self)
-
-    @classmethod
-    def take_over(cls, stock: Any, approx: Approximation | str | None) -> Any:
-        """Convert one of Pyro's own GP models to this class, in place, and return it."""
-        # Changing the class keeps every prior, guide and name exactly as it was.
-        stock.__class__ = cls
-        cls._setup(stock, approx)  # type: ignore[arg-type]
-        return stock
 
     def repartition(self, seed: int | None = None) -> None:
         """Make new blocks: spatial ones from the current lengthscales, random ones from ``seed``.
@@ -92,7 +92,7 @@ class StructuredGP(Parameterized):
             blocks.metric = metric_of(self.kernel, self.scaling, self._num_columns())
         self.block_state = blocks
 
-    def _held_inducing(self) -> Tensor:
+    def held_inducing(self) -> Tensor:
         """A tensor with the shape, dtype and device of ``Xu``. Reading it never samples a prior."""
         held = (x for name, x in self._parameters.items() if name.partition("_")[0] == "Xu")
         like = next(held, None)
@@ -100,12 +100,12 @@ class StructuredGP(Parameterized):
 
     def _move_parts_to_device(self) -> None:
         """Move parts that were built elsewhere to the device of ``Xu``."""
-        device = self._held_inducing().device
+        device = self.held_inducing().device
         if strays(self, device):
             self.to(device)
 
     def _num_columns(self) -> int:
-        return math.prod(self._held_inducing().shape[1:])
+        return math.prod(self.held_inducing().shape[1:])
 
     def _check_approx(self, approx: Approximation) -> None:
         """Refuse an approximation that has no meaning for this model."""
@@ -115,7 +115,7 @@ class StructuredGP(Parameterized):
         return None
 
     def __setattr__(self, name: str, value: Any) -> None:
-        ready = "block_state" in vars(self)
+        ready = hasattr(self, "block_state")
         if name == "neighbors" and value is not None:
             check_count(value, "neighbors", least=0)
             value = int(value) or None
@@ -129,7 +129,7 @@ class StructuredGP(Parameterized):
         if ready and name == "kernel":
             self.repartition(self.block_state.seed)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__({_RENAMED.get(name, name): value for name, value in state.items()})
 
     def _set_approx(self, approx: Approximation) -> None:
@@ -144,7 +144,7 @@ class StructuredGP(Parameterized):
         if "scale" in self._pyro_params or "scale" in self._buffers:
             del self.scale
         if initial is not None:
-            start = self._held_inducing().new_full((), initial[0])
+            start = self.held_inducing().new_full((), initial[0])
             if initial[1]:
                 self.scale = PyroParam(start, constraints.positive)
             else:
@@ -152,15 +152,12 @@ class StructuredGP(Parameterized):
         self.block_state = BlockState(approx, None)
         self._reset_blocks(0)
 
-    def _scale(self, like: Tensor) -> Tensor:
+    def residual_scale(self, like: Tensor) -> Tensor:
         """The factor m in ``q(f|u) = N(E[f|u], m D)``; 1 if the approximation has none."""
-        return (
-            like.new_ones(())
-            if self.resolved_approx.initial_scale(self._collapsed) is None
-            else self.scale
-        )
+        fixed = self.resolved_approx.initial_scale(self._collapsed) is None
+        return like.new_ones(()) if fixed else self.scale
 
-    def _begin(self, mode: str) -> None:
+    def begin_run(self, mode: str) -> None:
         """Start a run of ``model`` or ``guide``: set the mode and sample the hyperparameters.
 
         Call it inside this module's Pyro context.
@@ -179,38 +176,31 @@ class StructuredGP(Parameterized):
     def _predicting(self) -> Iterator[None]:
         """A context for ``forward``, which changes the param store only under Pyro's handlers."""
         with nullcontext() if am_i_wrapped() else borrowed(self, adopt=True), self._pyro_context:
-            self._begin("guide")
+            self.begin_run("guide")
             yield
 
-    @contextmanager
-    def at_centre(self) -> Iterator[None]:
+    def at_centre(self) -> AbstractContextManager[None]:
         """A context in which each hyperparameter with a prior takes the mean of its guide.
 
-        Nothing is sampled, no handler sees a site, and no gradient is recorded.
+        Nothing is sampled, no handler sees a statement, and no gradient is recorded.
         """
-        with (
-            HANDLERS,
-            torch.no_grad(),
-            borrowed(self, adopt=True),
-            poutine.block(),
-            AtCentre(),
-            self._pyro_context,
-        ):
-            self._begin("guide")
-            yield
+        return self._unseen(AtCentre(), "guide")
+
+    def at_draw(self, values: dict[str, Tensor]) -> AbstractContextManager[None]:
+        """Like :meth:`at_centre`, but the hyperparameters take these values, by name."""
+        return self._unseen(poutine.condition(data=values), "model")
 
     @contextmanager
-    def at_draw(self, values: dict[str, Tensor]) -> Iterator[None]:
-        """Like :meth:`at_centre`, but the hyperparameters take these values, by site name."""
+    def _unseen(self, values: Messenger, mode: str) -> Iterator[None]:
         with (
             HANDLERS,
             torch.no_grad(),
             borrowed(self, adopt=True),
             poutine.block(),
-            poutine.condition(data=values),
+            values,
             self._pyro_context,
         ):
-            self._begin("model")
+            self.begin_run(mode)
             yield
 
     @contextmanager
@@ -233,13 +223,14 @@ class StructuredGP(Parameterized):
     def inducing_prior(self) -> InducingPrior:
         """``p(u) = N(0, Kuu)`` at the current kernel and inducing inputs."""
         kernel, Xu = snapshot(self.kernel), self.Xu
-        if self.prior_sites():  # Draws from MCMC may have been kept on another device.
+        if self.prior_statements():  # Draws from MCMC may have been kept on another device.
             kernel = snapshot(kernel, lambda x: x.to(Xu.device))
         # Only the collapsed model predicts on all ranks at once, so only it can share an error.
         with self.ranks.sharing_errors() if self._collapsed else nullcontext():
-            return InducingPrior(kernel, Xu, self.jitter, self._notices)
+            return InducingPrior(kernel, Xu, self.jitter, self.notices)
 
-    def _mean_function(self) -> MeanFunction | None:
+    def mean_snapshot(self) -> MeanFunction | None:
+        """The prior mean at its current parameters, if there is one."""
         return snapshot(self.mean_function) if self.has_mean_function else None
 
     @property
@@ -248,11 +239,11 @@ class StructuredGP(Parameterized):
         function = vars(self).get("mean_function", self._modules.get("mean_function"))
         return function is not None and function is not _zero_mean_function
 
-    def _dtype(self) -> torch.dtype:
+    def result_dtype(self) -> torch.dtype:
         """The dtype of losses and predictions."""
-        return self._held_inducing().dtype
+        return self.held_inducing().dtype
 
-    def _build_posterior(
+    def build_posterior(
         self,
         inducing: InducingPrior,
         loc: Tensor,
@@ -263,50 +254,44 @@ class StructuredGP(Parameterized):
         """The posterior for whitened q(u) = N(loc, root rootᵀ), on inputs shaped like ``X``."""
         return Posterior(
             kernel=inducing.covariance.kernel,
-            mean_function=self._mean_function(),
+            mean_function=self.mean_snapshot(),
             likelihood=snapshot(likelihood, lambda x: x.to(loc.device)),
             scaling=self.scaling,
             Xu=inducing.Xu,
             Luu=inducing.Luu,
             loc=loc,
             root=root,
-            like=X.new_empty(0, *X.shape[1:], dtype=self._dtype()),
+            like=X.new_empty(0, *X.shape[1:], dtype=self.result_dtype()),
         )
 
-    def _freeze(self, posterior: Posterior) -> Posterior:
-        """Copy a posterior so that further training does not change it."""
-        posterior = frozen(posterior)
-        if (function := posterior.mean_function) is not None:
-            raw = posterior.scaling.raw_mean is not None
-            probe = (posterior.inducing_inputs if raw else posterior.Xu)[:2]
-            probe = probe.reshape(-1, *posterior.like.shape[1:]).to(posterior.like.dtype)
-            if stored := stored_values(cast(function, probe.dtype), probe):
-                del posterior.mean_function
-                posterior.mean_function = WithStoredValues(function, stored)
-        return posterior
+    def statement_name(self, name: str) -> str:
+        """The full name of one of this GP's sample statements, while its model or guide runs."""
+        return self._pyro_get_fullname(name)
 
-    def prior_sites(self) -> set[str]:
-        """The site names of the hyperparameters that have priors."""
+    def prior_statements(self) -> dict[str, tuple[PyroModule, str]]:
+        """The module and attribute of each hyperparameter that has a prior, by its full name."""
         return {
-            f"{part._pyro_name}.{name}".removeprefix(".")
+            f"{part._pyro_name}.{name}".removeprefix("."): (part, name)
             for part in self.modules()
             for name in vars(part).get("_pyro_samples", ())
         }
 
+    prior_sites = prior_statements
+
     def prior_shapes(self) -> dict[str, torch.Size]:
-        """The shape of each of those sites."""
+        """The shape of each of those hyperparameters."""
         with self.at_centre():
-            return {
-                f"{part._pyro_name}.{name}".removeprefix("."): getattr(part, name).shape
-                for part in self.modules()
-                for name in vars(part).get("_pyro_samples", ())
-            }
+            return {name: getattr(*place).shape for name, place in self.prior_statements().items()}
+
+    def _plain(self, name: str) -> Tensor | None:
+        """A tensor attribute, or ``None`` if it is absent, a parameter or has a prior."""
+        return vars(self).get(name)
 
     def _save_to_state_dict(
-        self, destination: dict[str, Any], prefix: str, keep_vars: bool
+        self, destination: dict[str, Tensor], prefix: str, keep_vars: bool
     ) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        inputs = None if vars(self).get("y") is None else self.fixed_inputs()
+        inputs = None if self._plain("y") is None else self.fixed_inputs()
         for name, value in self.block_state.state(inputs).items():
             destination[f"{prefix}blocks.{name}"] = value
         if self.neighbors is not None:
@@ -319,7 +304,7 @@ class StructuredGP(Parameterized):
         return {"kernel": type(self.kernel).__name__, "approx": residual}
 
     def _load_from_state_dict(
-        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
+        self, state: dict[str, Tensor], prefix: str, metadata: dict[str, Any], *args: object
     ) -> None:
         if metadata.get("version", 1) > STATE_VERSION:
             raise ValueError(
@@ -341,61 +326,43 @@ class StructuredGP(Parameterized):
             key.removeprefix(start): state.pop(key) for key in list(state) if key.startswith(start)
         }
         # The state of one of Pyro's own models has no `scale`, so keep the current one.
-        held = {**self._buffers, **self._parameters}
-        if not any(prefix + name in state for name in ("scale", "scale_unconstrained")):
-            state.update(
-                {
-                    prefix + name: held[name]
-                    for name in ("scale", "scale_unconstrained")
-                    if name in held
-                }
-            )
+        held, names = {**self._buffers, **self._parameters}, ("scale", "scale_unconstrained")
+        if not any(prefix + name in state for name in names):
+            state.update({prefix + name: held[name] for name in names if name in held})
         super()._load_from_state_dict(state, prefix, metadata, *args)
 
     def finish_loading(self) -> None:
         """Restore the blocks. They depend on the lengthscales, so the kernel must load first."""
-        self.scaling.to(self._held_inducing().device)
+        self.scaling.to(self.held_inducing().device)
         self.repartition(0)
         self.block_state = self.block_state.restored(self._saved_blocks, self.fixed_inputs())
         self._saved_blocks = {}
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        check_move(fn, self._held_inducing().device, "the model")
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "StructuredGP":
+        check_move(fn, self.held_inducing().device, "the model")
         # Pyro leaves a weak reference on its parameters, which stops torch from swapping them.
         for parameter in self.parameters():
             vars(parameter).pop("unconstrained", None)
             release(parameter)
         super()._apply(fn, recurse)
         if self.block_state.partition is not None:
-            self.block_state.partition = self.block_state.partition.to(self._held_inducing().device)
+            self.block_state.partition = self.block_state.partition.to(self.held_inducing().device)
         return self
 
 
-def after_load(module: StructuredGP, incompatible_keys: Any) -> None:
+def after_load(module: StructuredGP, incompatible_keys: object) -> None:
     """The hook that torch calls at the end of ``load_state_dict``."""
     module.finish_loading()
 
 
-def check_parts(kernel: Kernel, Xu: Tensor, jitter: float) -> None:
-    """Raise an error unless the kernel, the inducing inputs and the jitter can be used together."""
-    if not isinstance(kernel, Kernel):
-        raise TypeError(f"Expected an instance of a Pyro GP kernel, but got {kernel!r}.")
-    require_tensor(Xu, "Xu")
-    check_rows(Xu, "Xu")
-    if not 0 <= jitter < float("inf"):
-        raise ValueError(f"Expected jitter >= 0, but got {jitter!r}.")
-    warped = any(getattr(part, "iwarping_fn", None) is not None for part in kernel.modules())
-    if not warped and Xu.dim() == 2 and max(kernel.active_dims) >= Xu.size(1):
-        raise ValueError(
-            f"The kernel reads column {max(kernel.active_dims)}, but the inputs have "
-            f"{Xu.size(1)} columns. Check its input_dim and active_dims."
-        )
-
-
-def require_tensor(value: object, name: str, alternative: str = "") -> None:
-    if not isinstance(value, Tensor):
-        raise TypeError(
-            f"Expected {name} to be a torch.Tensor, but got {type(value).__name__}. Use "
-            f"torch.as_tensor{alternative}."
-        )
-    check_device(value.device, name)
+def freeze(posterior: Posterior) -> Posterior:
+    """Copy a posterior so that further training does not change it."""
+    posterior = frozen(posterior)
+    if (function := posterior.mean_function) is not None:
+        raw = posterior.scaling.raw_mean is not None
+        probe = (posterior.inducing_inputs if raw else posterior.Xu)[:2]
+        probe = probe.reshape(-1, *posterior.like.shape[1:]).to(posterior.like.dtype)
+        if stored := stored_values(cast(function, probe.dtype), probe):
+            del posterior.mean_function
+            posterior.mean_function = WithStoredValues(function, stored)
+    return posterior

@@ -1,6 +1,6 @@
 """Training on several processes or machines, with ``torch.distributed``."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
@@ -11,7 +11,7 @@ from .with_data import GPWithData
 Model = TypeVar("Model", bound=GPWithData)
 
 
-def distribute(model: Model, group: Any = None) -> Model:
+def distribute(model: Model, group: "dist.ProcessGroup | None" = None) -> Model:
     """Train one model on several processes, each of which holds a shard of the data.
 
     Run this on every process (rank), for example with ``torchrun``::

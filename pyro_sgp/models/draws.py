@@ -9,9 +9,9 @@ from torch import Tensor
 def single_draws(
     samples: Mapping[str, Tensor], shapes: Mapping[str, torch.Size]
 ) -> list[dict[str, Tensor]]:
-    """Each draw of the sites in ``shapes``, whatever dimensions of chains or padding lead them.
+    """Each draw of the values in ``shapes``, whatever dimensions of chains or padding lead them.
 
-    :param shapes: The shape of one draw of each site.
+    :param shapes: The shape of one draw of each statement.
     """
     if not shapes or not samples.keys() >= shapes.keys():
         raise ValueError(

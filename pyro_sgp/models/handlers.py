@@ -1,4 +1,4 @@
-"""How the models' sites respond to the Pyro handlers around them, such as plates and masks."""
+"""How the models' statements respond to the Pyro handlers around them, such as plates and masks."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -104,23 +104,23 @@ class _SharedDraws(Messenger):
 
 
 def predicting() -> bool:
-    """Whether sites are sampled and not scored, as under ``Predictive``."""
+    """Whether statements are sampled and not scored, as under ``Predictive``."""
     return poutine.get_mask() is False
 
 
 def starting_a_sampler(first: bool) -> bool:
-    """Whether HMC or NUTS is making its first trace; with ``first``, before any latent site."""
+    """Whether HMC or NUTS is making its first trace; with ``first``, before any latent draw."""
     kinds = [type(handler) for handler in _PYRO_STACK]
     for index, handler in enumerate(_PYRO_STACK):
         if isinstance(handler, TraceMessenger) and InitMessenger in kinds[index + 1 : index + 2]:
-            latent = (site for _, site in handler.trace.iter_stochastic_nodes())
+            latent = (statement for _, statement in handler.trace.iter_stochastic_nodes())
             alone = not first or all(map(site_is_subsample, latent))
             return EnumMessenger in kinds[index:] and alone
     return False
 
 
 def leaves_f_to_the_model(u: str, f: str) -> bool:
-    """Whether the model may integrate out the site ``f``, given the site ``u``.
+    """Whether the model may integrate out the statement ``f``, given the statement ``u``.
 
     It may if a sampler, an autoguide or a handler supplies u, unless a handler also supplies f or a
     larger model traces this one and could read f.
@@ -128,7 +128,7 @@ def leaves_f_to_the_model(u: str, f: str) -> bool:
     if is_supplied(f):
         return False
     for handler in reversed(_PYRO_STACK):
-        if isinstance(handler, InitMessenger | GuideMessenger) or _fixes_site(handler, u):
+        if isinstance(handler, InitMessenger | GuideMessenger) or _supplies(handler, u):
             return True
         if isinstance(handler, TraceMessenger) and not handler.param_only:
             return False
@@ -136,12 +136,12 @@ def leaves_f_to_the_model(u: str, f: str) -> bool:
 
 
 def is_supplied(name: str) -> bool:
-    """Whether some handler gives the sample site ``name`` its value."""
-    return any(_fixes_site(handler, name) for handler in _PYRO_STACK)
+    """Whether some handler gives the sample statement ``name`` its value."""
+    return any(_supplies(handler, name) for handler in _PYRO_STACK)
 
 
-def _fixes_site(handler: Messenger, name: str) -> bool:
-    """Whether the handler supplies the value of the site ``name``."""
+def _supplies(handler: Messenger, name: str) -> bool:
+    """Whether the handler supplies the value of the statement ``name``."""
     names: Iterable[str] = ()
     if isinstance(handler, ConditionMessenger | DoMessenger):
         names = handler.data

@@ -19,18 +19,29 @@ from ..geometry.partition import Partition
 from ..guide.distributions import ConditionalNormal, Stacked
 from ..guide.process import GPAtInputs
 from ..guide.protocol import LATENT, POINTS, USAGE, DrawUsage, GuideDraw
-from ..guide.structure import ScaledStructure, ShrunkStructure, Structure
+from ..guide.structure import ShrunkStructure, Structure
 from ..prediction.mixture import MixturePosterior
 from ..prediction.posterior import Posterior
 from ..prior.mean import MeanFunction
 from ..runtime.devices import precise
 from ..runtime.snapshot import snapshot
-from .base import check_parts, require_tensor
+from .base import StructuredGP, freeze
 from .blocking import BlockState
+from .checks import check_parts, require_tensor
 from .draws import single_draws
 from .handlers import outside_point_handlers, predicting
-from .inducing_guide import GPWithInducingGuide, GuideWork, attach_guide_work
-from .noncentered import LatentSite
+from .inducing_guide import (
+    GuideWork,
+    attach_guide_work,
+    explicit_posterior,
+    guide_u,
+    model_u,
+    process_at,
+    reset_inducing_guide,
+    set_inducing_guide,
+    unshrunk_structure,
+)
+from .noncentered import LatentStatement
 from .sampled_rows import RESIDUAL, DrawLog, SampledRows
 
 _FOREIGN_GUIDE = (
@@ -41,7 +52,7 @@ _FOREIGN_GUIDE = (
 _SAMPLED_BLOCK_SIZE = 64
 
 
-class LatentGP(GPWithInducingGuide):
+class LatentGP(StructuredGP):
     """A GP whose values f you feed to your own Pyro code::
 
         def model(X, y):
@@ -54,8 +65,8 @@ class LatentGP(GPWithInducingGuide):
 
     For NUTS or an autoguide in place of that guide, wrap the model in :func:`noncentered`.
 
-    q(u) is whitened. The sites are ``<name>.u`` and ``<name>.f``; inside a ``PyroModule`` the
-    attribute's path takes the place of the name, as for any submodule.
+    q(u) is whitened. The sample sites are ``<name>.u`` and ``<name>.f``; inside a ``PyroModule``
+    the attribute's path takes the place of the name, as for any submodule.
 
     :param Xu: The start of the inducing inputs, shape ``(M, ...)``. It is copied.
     :param latent_shape: The shape of a batch of processes that share the kernel.
@@ -68,6 +79,8 @@ class LatentGP(GPWithInducingGuide):
     whiten = True
     #: The rows of the last fit under :func:`noncentered`.
     sampled_rows: SampledRows | None = None
+
+    set_inducing_guide = set_inducing_guide
 
     def __init__(
         self,
@@ -82,7 +95,7 @@ class LatentGP(GPWithInducingGuide):
         jitter: float = 1e-6,
     ) -> None:
         if not isinstance(name, str) or not name:
-            raise ValueError(f"Expected a name for the GP's sites, but got {name!r}.")
+            raise ValueError(f"Expected a name for the GP's sample sites, but got {name!r}.")
         check_parts(kernel, Xu, jitter)
         if num_data is not None:
             check_count(num_data, "num_data")
@@ -91,19 +104,16 @@ class LatentGP(GPWithInducingGuide):
         self.kernel, self.mean_function = kernel, mean_function
         self.latent_shape = torch.Size(latent_shape or ())
         self.num_data, self.jitter = num_data, jitter
-        Xu = as_float(Xu, torch.get_default_dtype()).detach().clone()
-        self.Xu = nn.Parameter(Xu)
-        self.u_loc = nn.Parameter(Xu.new_zeros(*self.latent_shape, len(Xu)))
-        identity = Xu.new_ones(*self.latent_shape, len(Xu)).diag_embed()
-        self.u_scale_tril = PyroParam(identity, constraints.lower_cholesky)
+        self.Xu = nn.Parameter(as_float(Xu, torch.get_default_dtype()).detach().clone())
+        reset_inducing_guide(self)
+        #: The rows that earlier draws under :func:`noncentered` were made at.
+        self.draw_log = DrawLog()
         if approx is None:
             approx = self.default_approx = Spherical()
-        self._setup(approx)
+        self.finish_construction(approx)
 
-    @property
-    def draw_log(self) -> DrawLog:
-        """The rows that earlier draws under :func:`noncentered` were made at."""
-        return self.__dict__.setdefault("_draw_log", DrawLog())
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__({"draw_log": DrawLog(), **state})
 
     @property
     def sampled_blocks(self) -> Approximation:
@@ -130,13 +140,13 @@ class LatentGP(GPWithInducingGuide):
         return self._run(X, "guide")
 
     def owns(self, site: Mapping[str, Any]) -> bool:
-        """Whether a site is this GP's, for ``poutine.block(model, hide_fn=latent.owns)``."""
+        """Whether a sample site is this GP's, for ``poutine.block(model, hide_fn=latent.owns)``."""
         return site["type"] == "sample" and site["name"].startswith(f"{self._pyro_name}.")
 
     def forward(self, Xnew: Tensor, full_cov: bool = False) -> tuple[Tensor, Tensor]:
         """The mean and variance of f at the current parameters, differentiably."""
         with self._predicting():
-            return self._explicit_posterior(None, self.Xu)(Xnew, full_cov)
+            return explicit_posterior(self, None, self.Xu)(Xnew, full_cov)
 
     @overload
     def posterior(self, *, likelihood: Likelihood | None = None) -> Posterior: ...
@@ -178,7 +188,7 @@ class LatentGP(GPWithInducingGuide):
                 stacklevel=2,
             )
         with self.at_centre():
-            return self._freeze(self._explicit_posterior(likelihood, self.Xu))
+            return freeze(explicit_posterior(self, likelihood, self.Xu))
 
     def _given_draws(
         self, samples: Mapping[str, Tensor], X: Tensor | None, likelihood: Likelihood | None
@@ -199,12 +209,12 @@ class LatentGP(GPWithInducingGuide):
         if rows is None:
             raise ValueError("Expected the inputs at which the draws were made. Pass them as X=.")
         for draw in draws:
-            u, noise = draw.pop(u_name).to(self._held_inducing().device), draw.pop(residual, None)
+            u, noise = draw.pop(u_name).to(self.held_inducing().device), draw.pop(residual, None)
             with self.at_draw(draw):
                 if noise is None or rows.latent:
                     root = precise(u.new_zeros(shape[-1], 1))
                     fixed = snapshot(likelihood)
-                    part = self._build_posterior(
+                    part = self.build_posterior(
                         self.inducing_prior(), precise(u), root, fixed, rows.X
                     )
                 else:
@@ -212,40 +222,46 @@ class LatentGP(GPWithInducingGuide):
                     noise = noise.to(u.device)
                     process = self._process(rows.X, None, len(rows.X))
                     part = rows.posterior(process, u, noise, snapshot(likelihood))
-                part = self._freeze(part)
+                part = freeze(part)
             yield part
 
     def _run(self, X: Tensor, mode: str) -> Tensor:
-        """Sample the sites u and f, from the prior or from the guide as ``mode`` says."""
+        """Sample the statements u and f, from the prior or from the guide as ``mode`` says."""
         inputs = self._split_particles(X)
         rows = len(inputs[0])
-        if self.kernel._pyro_context is not self._pyro_context and self.prior_sites():
+        if self.kernel._pyro_context is not self._pyro_context and self.prior_statements():
             raise ValueError(
                 f"The GP {self._pyro_name!r} shares a kernel that has priors with another GP. "
                 "Make both attributes of one PyroModule, or use one GP with latent_shape."
             )
         with outside_point_handlers(rows) as points:
-            self._begin(mode)
+            self.begin_run(mode)
             num_data = self.num_data or points.num_data or rows
             processes = [self._process(x, self._partition(x), num_data) for x in inputs]
-            name, usage, site = self._pyro_get_fullname("f"), None, None
+            name, usage, statement = self.statement_name("f"), None, None
             if mode == "guide":
-                u = self._guide_u(processes[0], undrawn=False)
+                u = guide_u(self, processes[0], undrawn=False)
                 attach_guide_work(u, GuideWork(processes[0]))
                 usage = DrawUsage(name)
             else:
-                u, guide_work = self._model_u(processes[0])
-                site = LatentSite(self, name, processes, u) if guide_work is None else None
+                u, guide_work = model_u(self, processes[0])
+                statement = (
+                    LatentStatement(self, name, processes, u) if guide_work is None else None
+                )
             for process in processes[1:]:
                 process.u_scale_tril = processes[0].u_scale_tril
             structured = mode == "guide" and not predicting()
             structures = [self._structure(p) if structured else Structure(p) for p in processes]
             batch_shape = u.shape[: -self.u_loc.dim()]
-            infer = {USAGE: usage} if usage else {LATENT: site, POINTS: True} if site else {}
+            infer = (
+                {USAGE: usage} if usage else {LATENT: statement, POINTS: True} if statement else {}
+            )
             with poutine.scale(scale=num_data / rows):
                 f = pyro.sample(name, self._given(structures, u), infer=infer)
-        if site and not site.rewritten and u.requires_grad:  # A prior draw has no gradient.
-            self._notices.warn("guide", _FOREIGN_GUIDE.format(self._pyro_name))
+        if (
+            statement and not statement.rewritten and u.requires_grad
+        ):  # A prior draw has no gradient.
+            self.notices.warn("guide", _FOREIGN_GUIDE.format(self._pyro_name))
         # Drop the size-1 dimensions that plates added, since f's own dimensions replace them.
         for _ in range(self.u_loc.dim()):
             if len(batch_shape) > 1 and batch_shape[-1] == 1:
@@ -256,7 +272,7 @@ class LatentGP(GPWithInducingGuide):
     def _split_particles(self, X: Tensor) -> list[Tensor]:
         """Check ``X``, and return one tensor of shape ``(n, ...)`` for each vectorised particle."""
         require_tensor(X, "X")
-        Xu = self._held_inducing()
+        Xu = self.held_inducing()
         # If X is another GP's draw, taking a view marks it as used and gives a plain tensor.
         X = as_float(X.view_as(X) if isinstance(X, GuideDraw) else X, Xu.dtype).to(Xu.device)
         features = Xu.shape[1:]
@@ -295,14 +311,11 @@ class LatentGP(GPWithInducingGuide):
     def _structure(self, process: GPAtInputs) -> Structure:
         if self.resolved_approx.shrinkage == "precision":
             return ShrunkStructure(process, self.precision[..., None])
-        return (
-            ScaledStructure(process, self.scale)
-            if self.resolved_approx.shrinkage == "scale"
-            else Structure(process)
-        )
+        return unshrunk_structure(self, process)
 
-    def _dtype_for(self, X: Tensor) -> torch.dtype:
-        return torch.promote_types(X.dtype, self._dtype())
+    def _process(self, X: Tensor, partition: Partition | None, num_data: int) -> GPAtInputs:
+        dtype = torch.promote_types(X.dtype, self.result_dtype())
+        return process_at(self, X, partition, num_data, dtype=dtype)
 
     def _check_approx(self, approx: Approximation) -> None:
         if approx.shrinkage is None:
@@ -316,7 +329,7 @@ class LatentGP(GPWithInducingGuide):
         super()._set_approx(approx)
         if approx.shrinkage == "precision":
             self.precision = PyroParam(
-                self._held_inducing().new_ones(self.latent_shape), constraints.positive
+                self.held_inducing().new_ones(self.latent_shape), constraints.positive
             )
         elif "precision" in self._pyro_params:
             del self.precision

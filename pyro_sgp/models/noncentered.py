@@ -1,8 +1,8 @@
-"""Rewrites the ``LatentGP`` sites of a model as standard normals, for NUTS and autoguides."""
+"""Rewrites the ``LatentGP`` statements of a model as standard normals, for NUTS and autoguides."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyro
 import pyro.distributions as dist
@@ -16,6 +16,9 @@ from ..guide.protocol import LATENT, POINTS
 from .handlers import is_supplied, predicting, starting_a_sampler
 from .sampled_rows import RESIDUAL, SampledRows
 
+if TYPE_CHECKING:
+    from .latent import LatentGP
+
 
 def noncentered(model: Callable[..., Any]) -> Callable[..., Any]:
     """Wrap a Pyro model that contains :class:`LatentGP` s, so that any inference can move::
@@ -25,10 +28,10 @@ def noncentered(model: Callable[..., Any]) -> Callable[..., Any]:
         mcmc.run(X, y)
         f_new = Predictive(wrapped, mcmc.get_samples())(Xnew)["trend.f"]
 
-    The latent sites of a GP become ``NAME.u`` and ``NAME.f_residual``, both standard normal. From
+    The sample sites of a GP become ``NAME.u`` and ``NAME.f_residual``, both standard normal. From
     them ``f = mean + Kfu Luu⁻ᵀ u + blkdiag(L_b) residual``, where ``L_b L_bᵀ`` is one block of
     ``Kff − Kfu Kuu⁻¹ Kuf``. That takes time linear in N, and is the exact GP if there is one block.
-    ``NAME.f`` stays in the trace as a deterministic site.
+    ``NAME.f`` stays in the trace as a deterministic sample site.
 
     The blocks are those of the GP's ``approx``; or if it was given none, spatial blocks of 64 rows.
     The inducing inputs are part of this prior, so they stay where they are.
@@ -42,10 +45,10 @@ def noncentered(model: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @dataclass
-class LatentSite:
-    """What a ``LatentGP`` tells :func:`noncentered` about its site f, under the key ``LATENT``."""
+class LatentStatement:
+    """What a ``LatentGP`` tells :func:`noncentered` about its statement f, under ``LATENT``."""
 
-    gp: Any
+    gp: "LatentGP"
     name: str
     processes: list[GPAtInputs]  #: one, or one for each particle that has its own inputs
     u: Tensor
@@ -54,44 +57,46 @@ class LatentSite:
 
 @dataclass
 class _Strategy:
-    """Chooses the sites to rewrite, and remembers the rows of each."""
+    """Chooses the statements to rewrite, and remembers the rows of each."""
 
     fitted: dict[str, SampledRows] = field(default_factory=dict)
     refitted: bool = False  #: whether this wrapper has been fitted to more than one set of rows
 
     def __call__(self, msg: Any) -> Reparam | None:
-        site: LatentSite | None = msg["infer"].get(LATENT)
-        if site is None or msg["is_observed"]:
+        statement: LatentStatement | None = msg["infer"].get(LATENT)
+        if statement is None or msg["is_observed"]:
             return None
-        site.rewritten = msg["infer"]["_deterministic"] = True
+        statement.rewritten = msg["infer"]["_deterministic"] = True
         frames = sorted((x for x in msg["cond_indep_stack"] if x.dim), key=lambda x: x.dim)
-        rows = self._rows(msg["name"], site, tuple(x.size for x in frames if x.size > 1))
-        return _FromNoise(site, rows, self.refitted)
+        rows = self._rows(msg["name"], statement, tuple(x.size for x in frames if x.size > 1))
+        return _FromNoise(statement, rows, self.refitted)
 
-    def _rows(self, name: str, site: LatentSite, plates: tuple[int, ...]) -> SampledRows:
+    def _rows(self, name: str, statement: LatentStatement, plates: tuple[int, ...]) -> SampledRows:
         """The rows that the residual belongs to: those of the last fit, or this run's own."""
-        process, known = site.processes[0], self.fitted.get(name) or site.gp.sampled_rows
+        process, known = statement.processes[0], self.fitted.get(name) or statement.gp.sampled_rows
         X = process.X
         assert X is not None
         if known is not None and predicting():
             return known
         rows = known
         if rows is None or not rows.describes(X) or (X.requires_grad and not rows.latent):
-            rows = replace(SampledRows.of(X, site.gp.sampled_blocks, process.kernel), plates=plates)
-        if not predicting() and (known is None or site.u.requires_grad):
+            rows = replace(
+                SampledRows.of(X, statement.gp.sampled_blocks, process.kernel), plates=plates
+            )
+        if not predicting() and (known is None or statement.u.requires_grad):
             self.refitted |= self.fitted.get(name, rows) is not rows
-            self.fitted[name] = site.gp.sampled_rows = rows
+            self.fitted[name] = statement.gp.sampled_rows = rows
         return rows
 
 
 class _FromNoise(Reparam):
-    """Replaces the site f by a standard normal residual and a deterministic value."""
+    """Replaces the statement f by a standard normal residual and a deterministic value."""
 
-    def __init__(self, site: LatentSite, rows: SampledRows, refitted: bool) -> None:
-        self.site, self.rows, self.refitted = site, rows, refitted
+    def __init__(self, statement: LatentStatement, rows: SampledRows, refitted: bool) -> None:
+        self.statement, self.rows, self.refitted = statement, rows, refitted
 
     def apply(self, msg: Any) -> Any:
-        processes, u = self.site.processes, self.site.u
+        processes, u = self.statement.processes, self.statement.u
         shape = processes[0].u_loc.shape
         noise = self._residual()
         if len(processes) == 1:
@@ -104,7 +109,7 @@ class _FromNoise(Reparam):
 
     def _residual(self) -> Tensor:
         """Sample ε at the remembered rows, with the leading dimensions of u."""
-        process, u, count = self.site.processes[0], self.site.u, len(self.rows.X)
+        process, u, count = self.statement.processes[0], self.statement.u, len(self.rows.X)
         assert process.X is not None
         if len(process.X) < process.num_data and not predicting():
             # A mini-batch has other rows each time, so no guide could learn its residual. Drawing
@@ -117,9 +122,9 @@ class _FromNoise(Reparam):
             return torch.randn(*u.shape[:-1], count, dtype=u.dtype, device=u.device)
         shape = (*process.u_loc.shape[:-1], count)
         standard = dist.Normal(u.new_zeros(()), 1.0, validate_args=False).expand(shape)
-        name = self.site.name + RESIDUAL
+        name = self.statement.name + RESIDUAL
         noise = pyro.sample(name, standard.to_event(len(shape)), infer={POINTS: True})
-        log = self.site.gp.draw_log
+        log = self.statement.gp.draw_log
         given = predicting() and is_supplied(name)
         if given:
             remedy = "Wrap the model anew for each fit." if self.refitted else None

@@ -21,10 +21,11 @@ from ..prediction.mixture import MixturePosterior
 from ..prediction.posterior import Posterior, gaussian
 from ..prior.mean import MeanFunction
 from ..prior.seasons import Period
+from .checks import check_arguments
 from .defaults import NOISE, Known, starting_point
 from .draws import single_draws
 from .handlers import outside_point_handlers
-from .with_data import GPWithData, check_arguments
+from .with_data import GPWithData
 
 
 class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
@@ -70,12 +71,13 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
             check_positive(noise, "noise")
             check_noise_shape(noise, len(X))
         super().__init__(X, y, kernel, Xu, noise, mean_function, None, jitter)
-        self._setup(approx)
+        self.finish_construction(approx)
 
-    def _setup(self, approx: Approximation | str | None) -> None:
+    def finish_construction(self, approx: Approximation | str | None) -> None:
+        """Choose the approximation if the user has not."""
         if approx is None:
             approx = self.default_approx = self._default_blocks(beside_pyro=True)
-        super()._setup(approx)
+        super().finish_construction(approx)
         if self.count_rows() > 0:
             self.block_state.check(self.count_rows())
 
@@ -128,7 +130,7 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
     def model(self) -> Tensor | tuple[Tensor, Tensor]:
         """Observe ``y``; or, if it is ``None``, return its prior mean and variance."""
         with outside_point_handlers(self.count_rows()) as points:
-            self._begin("model")
+            self.begin_run("model")
             if self.y is None:
                 return prior_marginals(self._regression())
             if points.weight is not None:
@@ -140,32 +142,14 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
             marginal = SparseNormal(self._regression())
             penalty = marginal.statistics.penalty * math.prod(self.y.shape[:-1])
             if self.approx not in ("FITC", "DTC"):
-                pyro.factor(
-                    self._pyro_get_fullname("trace_term"), -penalty.to(marginal.problem.dtype)
-                )
-            return pyro.sample(self._pyro_get_fullname("y"), marginal, obs=self.y)
+                pyro.factor(self.statement_name("trace_term"), -penalty.to(marginal.problem.dtype))
+            return pyro.sample(self.statement_name("y"), marginal, obs=self.y)
 
     @pyro_method
     def guide(self) -> None:
         """Sample the hyperparameters that have priors."""
         with outside_point_handlers(self.count_rows()):
-            self._begin("guide")
-
-    def forward(
-        self,
-        Xnew: Data,
-        full_cov: bool = False,
-        noiseless: bool = True,
-        *,
-        noise: Data | None = None,
-    ) -> tuple[Tensor, Tensor]:
-        """Predict at the current parameters, differentiably. This passes over the training data.
-
-        To predict more than once, use :meth:`posterior`, which takes the same arguments.
-        """
-        with self._predicting():
-            posterior = self._predictor(None, self.live_posterior())
-            return posterior(Xnew, full_cov, noiseless, noise=noise)
+            self.begin_run("guide")
 
     @overload
     def posterior(self, neighbors: int | None = None) -> Posterior: ...
@@ -211,4 +195,4 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
         """The differentiable posterior under the best q(u), from one pass over the data."""
         self.full_data()
         regression = self._regression()
-        return self._optimal_posterior(regression, gaussian(regression.noise))
+        return self.optimal_posterior(regression, gaussian(regression.noise))

@@ -20,7 +20,7 @@ from ..prior.mean import prior_mean
 from ..runtime.devices import has_values, precise
 from .blocking import BlockState
 
-#: The name of the residual's site is that of f, followed by this.
+#: The name of the residual's statement is that of f, followed by this.
 RESIDUAL = "_residual"
 _MOST_FITS, _MOST_DRAWS = 32, 2**19
 

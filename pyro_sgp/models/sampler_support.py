@@ -1,4 +1,4 @@
-"""Chooses the coordinates in which HMC and NUTS sample the site ``u``."""
+"""Chooses the coordinates in which HMC and NUTS sample the statement ``u``."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -6,15 +6,13 @@ from contextlib import suppress
 import torch
 
 from ..guide.coordinates import Laplace, Preconditioned, pooled_support
+from .base import StructuredGP
 from .handlers import starting_a_sampler
-from .inducing_guide import GPWithInducingGuide
 
 _PRIOR_DRAWS = 32
 
 
-def sampler_support(
-    model: GPWithInducingGuide, fit: Callable[[], Laplace]
-) -> Preconditioned | None:
+def sampler_support(model: StructuredGP, fit: Callable[[], Laplace]) -> Preconditioned | None:
     """A support for u that makes its posterior nearly standard normal, or ``None`` for the default.
 
     It is computed only when a sampler starts, over seeded draws of the hyperparameters. Tested by
@@ -26,8 +24,8 @@ def sampler_support(
     # So those must not depend on an earlier draw.
     if not starting_a_sampler(first=True):
         return None
-    fits, priors = [], model.prior_sites()
-    if model.whiten and any("likelihood." not in site for site in priors):
+    fits, priors = [], model.prior_statements()
+    if model.whiten and any("likelihood." not in statement for statement in priors):
         return None  # Whitened values move with the kernel, so no fixed map suits them.
     for seed in range(_PRIOR_DRAWS if priors else 1):
         with model.separate_run(seed), suppress(torch.linalg.LinAlgError):

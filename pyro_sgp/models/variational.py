@@ -1,45 +1,49 @@
 """The sparse GP with an explicit q(u), for mini-batches and any likelihood."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
+from typing import Any
 
 import torch
-from pyro import poutine
 from pyro.contrib import gp
 from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
-from pyro.nn import PyroParam, pyro_method
-from torch import Tensor, nn
+from pyro.nn import pyro_method
+from torch import Tensor
 
-from ..approximations import Approximation, Spherical
+from ..approximations import Approximation, Spherical, Standard
+from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data
 from ..data.reading import Targets
 from ..data.tables import Table
-from ..guide.coordinates import Laplace, laplace
-from ..guide.evidence import IntegratedLikelihood
+from ..geometry.partition import Partition
 from ..guide.gaussian import OptimalInducing
-from ..guide.process import same_value
 from ..likelihoods.conditional import NegativeBinomial
-from ..likelihoods.integrators import integrator_of, is_gaussian, is_log_concave
+from ..likelihoods.integrators import Integrator, integrator_of, is_gaussian, is_log_concave
+from ..likelihoods.units import in_units
 from ..numerics.linalg import add_diagonal
+from ..numerics.row_sites import Sites
 from ..numerics.triangular import lower_cholesky
+from ..prediction.local import LocalPosterior
 from ..prediction.posterior import Posterior
 from ..prior.mean import MeanFunction
 from ..prior.seasons import Period
 from ..runtime.ranks import Ranks
+from ..runtime.snapshot import snapshot
+from . import with_sites
+from .blocking import FullInputs
+from .checks import check_arguments, check_likelihood, read_num_data
 from .defaults import Known, starting_point
-from .handlers import (
-    PointHandlers,
-    outside_point_handlers,
-)
-from .inducing_guide import GuideWork, attach_guide_work
-from .minibatch import read_num_data
+from .handlers import outside_point_handlers
+from .inducing_guide import explicit_posterior, reset_inducing_guide, set_inducing_guide
+from .minibatch import Batch, FullData
 from .sampler_support import sampler_support
-from .with_data import check_arguments
-from .with_likelihood import GPWithLikelihood
+from .statements import Statements
+from .with_data import GPWithData, moved
 
 
-class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
+class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
     """Pyro's ``VariationalSparseGP`` with the structured guide ``q(u) Π_b q(f_b|u)``.
 
     The objective is ``Σ_n E log p(y_n|f_n) − Σ_b KL_b − KL[q(u) ‖ p(u)]``, with the first two
@@ -59,6 +63,20 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
     :param num_data: The size of the full data, of which ``X`` may be a batch.
     :param whiten: Whether ``u_loc`` and ``u_scale_tril`` describe ``Luu⁻¹ u``. It trains better.
     """
+
+    num_data: int
+    kept_data: FullData | None = None  #: the full data, after ``set_data`` with a batch
+    fit_batch: Batch | None = None  #: the batch of the step that ``fit`` is taking
+    total_rows: int | None = None  #: ``num_data`` summed over the ranks, if there are several
+    guide_sees_data = True  #: false once a script has changed the data between guide and model
+    sites: Sites | None = None  #: from the last run of block EP
+    #: A factor on what the sites say about the mean of f, which ``autofit`` calibrates.
+    sharpness: float = 1.0
+
+    set_inducing_guide = set_inducing_guide
+    block_ep = with_sites.block_ep
+    keep_sites = with_sites.keep_sites
+    leave_one_out_parts = with_sites.leave_one_out_parts
 
     def __init__(
         self,
@@ -83,14 +101,18 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
         super().__init__(
             X, y, kernel, Xu, likelihood, mean_function, shape, num_data, whiten, jitter
         )
-        self._setup(approx)
+        self.finish_construction(approx)
 
-    def _setup(self, approx: Approximation | str | None) -> None:
-        self._check_targets(self.y)
+    def finish_construction(self, approx: Approximation | str | None) -> None:
+        """Check the targets, and choose the approximation if the user has not."""
+        if self.y is not None:
+            check_likelihood(self.likelihood, self.latent_shape, self.y)
+        if "u_scale_tril" in self._pyro_params:
+            self._pyro_params["u_scale_tril"] = (lower_cholesky, None)
         if approx is None:
             concave = self.likelihood is not None and is_log_concave(self.likelihood)
             approx = self.default_approx = self._default_blocks(True) if concave else Spherical()
-        super()._setup(approx)
+        super().finish_construction(approx)
         if self.count_rows() >= self.num_data:
             self.block_state.check(self.count_rows())
 
@@ -148,57 +170,15 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
     def model(self) -> Tensor | tuple[Tensor, Tensor]:
         """Sample u and f, and observe ``y``. If it is ``None``, return the marginals of q(f)."""
         with outside_point_handlers(self.count_rows()) as points, self._sharing_errors():
-            support = (
-                None if self.y is None else sampler_support(self, partial(self._laplace, points))
-            )
-            self._begin("model")
-            process, integrator, scale = self._prepare(points)
-            u, guide_work = self._model_u(process, True, support)
-            current = (
-                guide_work is not None
-                and process.matches(guide_work.process)
-                and same_value(guide_work.y, self.y)
-            )
-            if guide_work is not None and guide_work.structure is not None and not current:
-                self._cancel_stale_guide(guide_work, guide_work.structure, u)
-            with poutine.scale(scale=scale):
-                if self.y is None or integrator is None:
-                    return self._unobserved(process, integrator, u)
-                if self.resolved_approx.shrinkage is None:
-                    return self._observe_in_closed_form(process, integrator, u, guide_work, points)
-                return self._observe(process, integrator, u, guide_work, current, points)
+            run = partial(Statements, self, "model", points)
+            support = None if self.y is None else sampler_support(self, lambda: run().laplace())
+            return run().model(support)
 
     @pyro_method
     def guide(self) -> None:
         """Sample the hyperparameters that have priors, then u, then f given u."""
         with outside_point_handlers(self.count_rows()) as points, self._sharing_errors():
-            self._begin("guide")
-            process, integrator, scale = self._prepare(points)
-            u = self._guide_u(process, undrawn=True)
-            structure = None
-            if (
-                self.y is not None
-                and integrator
-                and self.resolved_approx.shrinkage
-                and self._guide_sees_data
-            ):
-                structure = self._structure(process, integrator, points)
-                with poutine.scale(scale=scale):
-                    self._sample_f(structure, u, guide=True)
-            attach_guide_work(u, GuideWork(process, structure, self.y, scale))
-
-    def forward(
-        self,
-        Xnew: Data,
-        full_cov: bool = False,
-        noiseless: bool = True,
-        *,
-        noise: Data | None = None,
-    ) -> tuple[Tensor, Tensor]:
-        """Predict at the current parameters, differentiably; see :meth:`Posterior.forward`."""
-        with self._predicting():
-            posterior = self._predictor(None, self.live_posterior())
-            return posterior(Xnew, full_cov, noiseless, noise=noise)
+            Statements(self, "guide", points).guide()
 
     def posterior(self, neighbors: int | None = None) -> Posterior:
         """A frozen predictor. Hyperparameters with priors are at the centres of their guides.
@@ -211,13 +191,81 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
         with self.at_centre():
             return self._frozen_posterior(neighbors)
 
+    def set_data(
+        self,
+        X: Data,
+        y: Data | None = None,
+        *,
+        num_data: int | None = None,
+        partition: Data | None = None,
+    ) -> None:
+        """Replace the data, usually by a mini-batch.
+
+        A batch of whole blocks, as from :class:`BlockSampler`, keeps them. Any other batch is
+        split into blocks of its own, which is a valid bound too.
+
+        :param num_data: The size of the full data, if it has changed.
+        :param partition: One integer block label per row, in place of the approximation's own.
+        """
+        if not hasattr(self, "block_state"):
+            super().set_data(X, y)
+            return
+        size = self.num_data if num_data is None else read_num_data(num_data)
+        full, held = self.kept_data, self.fixed_inputs()
+        if full is None and held is not None and len(held) == self.num_data:
+            full = FullData(FullInputs(held, self.block_state), self.y)
+        super().set_data(X, y, partition=partition)
+        if num_data is None and full is not None and self.y is not None:
+            # Data with more rows than the full data replace them.
+            size = max(size, self.count_rows())
+        if self._latent_inputs and self.count_rows() < size and partition is None:
+            # Latent inputs usually keep their blocks, but a new batch has different rows.
+            self._reset_blocks(self.block_state.seed)
+        self.kept_data = full if self.count_rows() < size == self.num_data else None
+        self.num_data = size
+        self.block_state.batch = self.count_rows() < size
+        self.block_state.whole = None if self.kept_data is None else self.kept_data.whole
+
+    def full_data(self) -> tuple[Tensor, Tensor]:
+        """All training inputs ``(N, ...)`` and targets ``(..., N)``, even during a mini-batch."""
+        if self.kept_data is not None and self.kept_data.y is not None:
+            if self.y is not None:
+                self.kept_data.check_batch(self.X, self.y)
+            return self.kept_data.whole.X, self.kept_data.y
+        X, y = super().full_data()
+        if len(X) < self.num_data:
+            raise ValueError(
+                f"This needs all {self.num_data} training points, but the model holds a batch of "
+                f"{len(X)}. Call set_data(X, y) with the full data first."
+            )
+        return X, y
+
+    def leave_batch(self) -> None:
+        """Go back to the full data, if a loop has left the model on a batch of them."""
+        if self.kept_data is not None:
+            self.set_data(*self.full_data())
+
+    def on_full_data(self) -> AbstractContextManager[None]:
+        """A context in which the model holds its full data, and after which it holds its batch."""
+        if self.kept_data is None:
+            return super().on_full_data()
+        X, y = self.full_data()
+        return self._holding(X=X, y=y, block_state=self.kept_data.whole.blocking, kept_data=None)
+
+    @contextmanager
+    def on_batch(self, batch: Batch, partition: Partition) -> Iterator[None]:
+        """A context in which the model holds only this batch, in these blocks."""
+        with self._holding(fit_batch=batch), self.on_rows(batch.rows, partition):
+            yield
+
     def join(self, ranks: Ranks) -> None:
         """Make this model one of several processes, and count the rows of all their shards."""
         super().join(ranks)
-        self._total_rows = sum(ranks.gather(self.num_data))
+        self.total_rows = sum(ranks.gather(self.num_data))
 
-    def _begin(self, mode: str) -> None:
-        super()._begin(mode)
+    def begin_run(self, mode: str) -> None:
+        """Start a run of ``model`` or ``guide``, and have the ranks average its gradients."""
+        super().begin_run(mode)
         if self.ranks.size > 1:  # At every run, since parameters are added, thawed and copied.
             own = self.per_point_noise()
             self.ranks.average_gradients(x for x in self.parameters() if x is not own)
@@ -226,55 +274,29 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
         """Raise one rank's error on all ranks, except in prediction, which a rank does alone."""
         return (Ranks() if self.y is None else self.ranks).sharing_errors()
 
-    def _laplace(self, points: PointHandlers) -> Laplace:
-        """Fit a Gaussian to p(u|y), at one draw of the hyperparameters that have priors."""
-        self._begin("model")
-        process, integrator, scale = self._prepare(points)
-        assert integrator is not None
-        if process.X is None:
-            process = self._process(self.X, self.block_state.of(self.X), self.num_data)
-        process.u_scale_tril = self.u_scale_tril
-        return laplace(IntegratedLikelihood(process, integrator, points.weight), self.y, scale)
+    def noise_parameter(self) -> Tensor | None:
+        """The unconstrained variance of a Gaussian likelihood, if it is a parameter."""
+        held = self.likelihood._parameters if is_gaussian(self.likelihood) else {}
+        return held.get("variance_unconstrained")
+
+    def integrator(self) -> Integrator:
+        """The integrals of the likelihood at its current parameters."""
+        return in_units(integrator_of(snapshot(self.likelihood)), self.scaling.f_scale)
 
     def live_posterior(self) -> Posterior:
         """The posterior under the current q(u), differentiable with respect to the parameters."""
-        return self._explicit_posterior(self.likelihood, self.X)
+        return explicit_posterior(self, self.likelihood, self.X)
 
     def resize_inducing(self, Xu: Tensor) -> None:
         """Replace the inducing inputs by any number of others, and q(u) by a standard normal."""
         super().resize_inducing(Xu)
-        zeros = self.Xu.new_zeros(*self.latent_shape, len(Xu))
-        self.u_loc = nn.Parameter(zeros)
-        self.u_scale_tril = PyroParam((zeros + 1).diag_embed(), lower_cholesky)
+        reset_inducing_guide(self)
 
     def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None, Table | None]:
         X, y, source = super()._read_data(X, y)
-        self._check_targets(y if y is None else self.scaling.classes(y))
+        if y is not None:
+            check_likelihood(self.likelihood, self.latent_shape, self.scaling.classes(y))
         return X, y, source
-
-    def _check_targets(self, y: Tensor | None) -> None:
-        """Raise an error unless ``y`` suits the likelihood and ``latent_shape``."""
-        if y is None:
-            return
-        integrator = integrator_of(self.likelihood)
-        implied, own = integrator.latent_shape(y), self.latent_shape
-        if isinstance(self.likelihood, gp.likelihoods.MultiClass) and own[-1:] != implied[-1:]:
-            raise ValueError(
-                f"Expected latent_shape to end in num_classes = {implied[-1]}, but got "
-                f"{tuple(own)}."
-            )
-        if integrator.vector and not own:
-            raise ValueError(
-                "A likelihood with vector=True needs latent_shape=(values per point,)."
-            )
-        processes, outputs = own[:-1] if integrator.vector else own, y.shape[:-1]
-        pairs = zip(processes[::-1], outputs[::-1], strict=False)
-        if len(processes) > len(outputs) or any(size not in (1, output) for size, output in pairs):
-            raise ValueError(
-                f"Expected y of shape {(*processes, y.size(-1))} for latent_shape {tuple(own)}, "
-                f"but got {tuple(y.shape)}."
-            )
-        integrator.check(y, "y")
 
     def _check_approx(self, approx: Approximation) -> None:
         likelihood = self.likelihood
@@ -284,6 +306,12 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
                 f"{type(likelihood).__name__}. Use approx=BlockDiagonal() or Spherical(); for "
                 "Power EP, train those with the loss BlackBoxAlpha(alpha) or with run_power_ep."
             )
+
+    def best_regression(self) -> GaussianRegression:
+        """For a Gaussian likelihood, the pass over the data that gives the best q(u)."""
+        approx = self.resolved_approx if self.resolved_approx.inflates else Standard()
+        noise = self.likelihood.variance
+        return self.gaussian_regression(self.inducing_prior(), noise, approx, self.ranks)
 
     def collapse_guide(self) -> None:
         """For a Gaussian likelihood, move q(u) to its optimum in one pass over the data."""
@@ -295,6 +323,41 @@ class VariationalSparseGP(GPWithLikelihood, gp.models.VariationalSparseGP):
                 add_diagonal(statistics.gram, 1.0),
                 regression.inducing.Luu,
             )
+
+    @property
+    def chose_blocks(self) -> bool:
+        """Whether the model has blocks because they were asked for, and not just by default."""
+        return self.block_state.has_blocks and self.resolved_approx is not self.default_approx
+
+    def localise(self, posterior: Posterior, neighbors: int) -> LocalPosterior:
+        """Add the training data, or for a likelihood that is not Gaussian their sites."""
+        return super().localise(with_sites.with_settled_sites(self, posterior), neighbors)
+
+    def _can_leave_out(self) -> bool:
+        return super()._can_leave_out() and with_sites.has_sites_to_leave_out(self)
+
+    def _trained_for_blocks(self) -> bool:
+        several = self.block_state.movable and self.num_data > self.resolved_approx.block_size
+        return super()._trained_for_blocks() or (
+            self.sites is not None and self.chose_blocks and several
+        )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "VariationalSparseGP":
+        super()._apply(fn, recurse)
+        if self.kept_data is not None:
+            self.kept_data = self.kept_data.converted(lambda data: moved(data, fn, self.scaling))
+        with_sites.move_sites(self)
+        return self
+
+    def _save_to_state_dict(
+        self, destination: dict[str, Tensor], prefix: str, keep_vars: bool
+    ) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        with_sites.save_sites(self, destination, prefix)
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        with_sites.load_sites(self, state, prefix)
+        super()._load_from_state_dict(state, prefix, *args)
 
 
 def targets_of(likelihood: Likelihood | None) -> Targets:

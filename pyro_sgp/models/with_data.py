@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
 from pyro.nn import PyroParam
 from torch import Tensor, nn
@@ -15,7 +14,7 @@ from torch.distributions import constraints
 
 from ..approximations import Approximation, BlockDiagonal, check_labels, default_blocks
 from ..collapsed.statistics import GaussianRegression
-from ..data.inputs import Data, as_float, check_count, check_noise_shape, check_rows, check_targets
+from ..data.inputs import Data, check_count, check_noise_shape, check_rows, check_targets
 from ..data.reading import worth_keeping
 from ..data.scaling import Scaling
 from ..data.tables import Table, check_index, read_table
@@ -37,7 +36,7 @@ from ..prior.inducing import InducingPrior
 from ..prior.mean import prior_mean
 from ..runtime.devices import precise
 from ..runtime.ranks import Ranks
-from .base import StructuredGP, check_parts, require_tensor
+from .base import StructuredGP, freeze
 from .blocking import BlockState
 from .summary import describe
 
@@ -53,6 +52,7 @@ class BlockPredictionWarning(UserWarning):
 class GPWithData(StructuredGP):
     """Adds ``X`` and ``y``, which are always in the user's units."""
 
+    X: Tensor
     _latent_inputs = False
     _source: Table | None = None
 
@@ -65,7 +65,7 @@ class GPWithData(StructuredGP):
         :param y: Shape ``(..., N)``.
         :param partition: One integer block label per row, in place of the approximation's own.
         """
-        if "block_state" not in vars(self):  # Pyro's constructor; `check_arguments` has run.
+        if not hasattr(self, "block_state"):  # Pyro's constructor; `check_arguments` has run.
             super().set_data(X, y)
             return
         X, y, source = self._read_data(X, y)
@@ -81,6 +81,23 @@ class GPWithData(StructuredGP):
             self.block_state = blocks
         super().set_data(X, y)
         self._source = source
+
+    def forward(
+        self,
+        Xnew: Data,
+        full_cov: bool = False,
+        noiseless: bool = True,
+        *,
+        noise: Data | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """Predict at the current parameters, differentiably; see :meth:`Posterior.forward`.
+
+        The collapsed model passes over its training data for this. To predict more than once, use
+        :meth:`posterior`.
+        """
+        with self._predicting():
+            posterior = self._predictor(None, self.live_posterior())
+            return posterior(Xnew, full_cov, noiseless, noise=noise)
 
     @property
     def block_labels(self) -> Tensor:
@@ -102,23 +119,29 @@ class GPWithData(StructuredGP):
     def prior_mean(self, X: Tensor, outputs: torch.Size) -> Tensor:
         """The standardised prior mean at ``X``, which broadcasts to ``outputs + (n,)``."""
         with self.at_centre():
-            mean = prior_mean(self._mean_function(), X, self.scaling, self._dtype(), outputs)
+            mean = prior_mean(self.mean_snapshot(), X, self.scaling, self.result_dtype(), outputs)
         return precise(X.new_zeros(1) if mean is None else mean)
 
     def resize_inducing(self, Xu: Tensor) -> None:
         """Replace the inducing inputs by any number of others. A q(u) goes back to its start."""
-        self.Xu = nn.Parameter(Xu.detach().to(self._held_inducing(), copy=True))
+        self.Xu = nn.Parameter(Xu.detach().to(self.held_inducing(), copy=True))
+
+    def on_rows(self, rows: Tensor, partition: Partition) -> AbstractContextManager[None]:
+        """A context in which the model holds only these of its rows, in these blocks."""
+        blocks = BlockState(self.resolved_approx, None, partition=partition)
+        return self._holding(X=self.X[rows], y=self.y[..., rows], block_state=blocks)
 
     @contextmanager
-    def on_rows(self, rows: Tensor, partition: Partition) -> Iterator[None]:
-        """A context in which the model holds only these of its rows, in these blocks."""
+    def _holding(self, **attributes: object) -> Iterator[None]:
+        """Replace attributes for a while, without the checks and the cost of assigning them."""
         state = self.__dict__
-        before = {name: state[name] for name in ("X", "y", "block_state")}
-        blocks = BlockState(self.resolved_approx, None, partition=partition)
-        state.update(X=self.X[rows], y=self.y[..., rows], block_state=blocks)
+        before = {name: state[name] for name in attributes if name in state}
+        state.update(attributes)
         try:
             yield
         finally:
+            for name in attributes:
+                del state[name]
             state.update(before)
 
     def on_full_data(self) -> AbstractContextManager[None]:
@@ -133,7 +156,7 @@ class GPWithData(StructuredGP):
 
     def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None, Table | None]:
         """Check new data, and return them as tensors on the model's device."""
-        Xu, source = self._held_inducing(), None
+        Xu, source = self.held_inducing(), None
         if not (isinstance(X, Tensor) and isinstance(y, Tensor | None)):
             check_index(X=X, y=y)
             source = worth_keeping(read_table(X, "X", self.scaling.column_names()))
@@ -164,7 +187,7 @@ class GPWithData(StructuredGP):
 
     def fixed_inputs(self) -> Tensor | None:
         """The current inputs, shape ``(N, ...)``, or ``None`` if they are latent."""
-        X = vars(self).get("X")
+        X = self._plain("X")
         return None if X is None or X.requires_grad or self._latent_inputs else X
 
     def _standardise(self, scaling: Scaling, seed: int, source: Table | None) -> None:
@@ -173,8 +196,8 @@ class GPWithData(StructuredGP):
         self._reset_blocks(seed)
 
     def _default_blocks(self, beside_pyro: bool) -> BlockDiagonal:
-        rows = max(self.count_rows(), vars(self).get("num_data", 0))
-        return default_blocks(rows, len(self._held_inducing()), beside_pyro)
+        rows = max(self.count_rows(), getattr(self, "num_data", 0))
+        return default_blocks(rows, len(self.held_inducing()), beside_pyro)
 
     def _resize_default(self, approx: BlockDiagonal) -> None:
         """Change the size of the blocks, unless the user chose them."""
@@ -186,7 +209,7 @@ class GPWithData(StructuredGP):
         ):
             self.approx = self.default_approx = approx
 
-    def inputs_under(self, state: dict[str, Any], prefix: str) -> Tensor | None:
+    def inputs_under(self, state: dict[str, Tensor], prefix: str) -> Tensor | None:
         """The fixed inputs, as the encoding in a state dict would have them."""
         X, saved = self.fixed_inputs(), Scaling.saved_in(state, f"{prefix}scaling.")
         if X is None or self._source is None or saved.x_loc is None:
@@ -195,7 +218,7 @@ class GPWithData(StructuredGP):
             return X
         return saved.read_inputs(self._source, "X", X.dtype).to(X.device)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
         """The saved parameters are for the saved encoding, so read the model's table by that."""
         X = self.inputs_under(state, prefix)
         if X is not None and X is not self.X:
@@ -204,7 +227,7 @@ class GPWithData(StructuredGP):
             if len(old) == len(new) and old != new:
                 spread_over_columns(self.kernel, old, new)
                 self.Xu = nn.Parameter(self.Xu.new_zeros(len(self.Xu), sum(new)))
-            self.__dict__["X"] = X
+            self.X = X
         super()._load_from_state_dict(state, prefix, *args)
 
     def finish_loading(self) -> None:
@@ -221,7 +244,7 @@ class GPWithData(StructuredGP):
 
     def count_rows(self) -> int:
         """The number of rows, without sampling inputs that have a prior."""
-        y, X = self.y, vars(self).get("X")
+        y, X = self.y, self._plain("X")
         return y.size(-1) if y is not None else -1 if X is None else len(X)
 
     def noise_parameter(self) -> Tensor | None:
@@ -241,16 +264,16 @@ class GPWithData(StructuredGP):
         :param noise: The noise variance, shape ``()``, ``(1,)`` or ``(N,)``.
         :param ranks: The processes over which the pass sums its statistics.
         """
-        X, y, dtype = self.X, self.y, self._dtype()
+        X, y, dtype = self.X, self.y, self.result_dtype()
         with self.ranks.sharing_errors():
             check_noise_shape(noise, len(X))
             function = ranks.replicated_function(
-                self._mean_function(), self.scaling.mean_inputs(X[:2], dtype)
+                self.mean_snapshot(), self.scaling.mean_inputs(X[:2], dtype)
             )
             mean = prior_mean(function, X, self.scaling, dtype, None if y is None else y.shape[:-1])
         if y is None:
             y = X.new_zeros(()).expand(len(X)) if mean is None else torch.zeros_like(mean)
-        partition, scale = self.block_state.of(X), self._scale(inducing.Xu)
+        partition, scale = self.block_state.of(X), self.residual_scale(inducing.Xu)
         return GaussianRegression(
             inducing,
             X,
@@ -266,10 +289,10 @@ class GPWithData(StructuredGP):
             self.ranks,
         )
 
-    def _dtype(self) -> torch.dtype:
+    def result_dtype(self) -> torch.dtype:
         if self.scaling.x_loc is not None:
-            return super()._dtype()
-        return torch.promote_types(self.X.dtype, super()._dtype())
+            return super().result_dtype()
+        return torch.promote_types(self.X.dtype, super().result_dtype())
 
     def live_posterior(self) -> Posterior:
         """The posterior at the current parameters, differentiable with respect to them."""
@@ -327,22 +350,22 @@ class GPWithData(StructuredGP):
             predict = partial(held_out_moments, actual=self.live_posterior())
         return posterior, *leave_one_out(posterior, *self.full_data(), parts, predict)
 
-    def _build_posterior(self, inducing: InducingPrior, *parts: Any) -> Posterior:
-        posterior, approx = super()._build_posterior(inducing, *parts), self.resolved_approx
+    def build_posterior(self, inducing: InducingPrior, *parts: Any) -> Posterior:
+        posterior, approx = super().build_posterior(inducing, *parts), self.resolved_approx
         if approx.inflates:
             alpha = float(np.mean(getattr(approx, "alpha", 1.0)))
             given = self.block_state.partition if isinstance(approx.partition, Tensor) else None
             size = approx.block_size if given is None else given.largest
-            posterior.use_blocks(alpha * precise(self._scale(inducing.Xu)), size)
+            posterior.use_blocks(alpha * precise(self.residual_scale(inducing.Xu)), size)
         return posterior
 
-    def _optimal_posterior(
+    def optimal_posterior(
         self, regression: GaussianRegression, likelihood: Likelihood
     ) -> Posterior:
         """The posterior under the best q(u), from one pass over the data."""
         best = OptimalInducing(regression.statistics())
         root = invert_tril(best.tril).mT
-        return self._build_posterior(regression.inducing, best.loc, root, likelihood, self.X)
+        return self.build_posterior(regression.inducing, best.loc, root, likelihood, self.X)
 
     def _predictor(self, neighbors: int | None, posterior: Posterior) -> Posterior:
         """``posterior``, or a local one around it. ``None`` stands for the model's own setting."""
@@ -355,7 +378,7 @@ class GPWithData(StructuredGP):
         return self.localise(posterior, neighbors)
 
     def _frozen_posterior(self, neighbors: int | None) -> Posterior:
-        return self._predictor(neighbors, self._freeze(self.live_posterior()))
+        return self._predictor(neighbors, freeze(self.live_posterior()))
 
     def full_data(self) -> tuple[Tensor, Tensor]:
         """The training inputs ``(N, ...)`` and targets ``(..., N)``, in the user's units."""
@@ -370,7 +393,7 @@ class GPWithData(StructuredGP):
 
     def _warn_if_trained_for_blocks(self) -> None:
         if self._trained_for_blocks():
-            self._notices.warn(
+            self.notices.warn(
                 "global prediction",
                 "Power EP with spatial blocks leaves the detail to each block, which the global "
                 "predictor drops: it is often worse than Standard's. Predict with "
@@ -378,11 +401,11 @@ class GPWithData(StructuredGP):
                 BlockPredictionWarning,
             )
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "GPWithData":
         super()._apply(fn, recurse)
         for name in ("X", "y"):
-            if isinstance(value := vars(self).get(name), Tensor):
-                self.__dict__[name] = moved(value, fn, self.scaling)
+            if (value := self._plain(name)) is not None:
+                setattr(self, name, moved(value, fn, self.scaling))
         return self
 
 
@@ -400,28 +423,3 @@ def moved(data: Tensor, fn: Callable[[Tensor], Tensor], scaling: Scaling) -> Ten
     if scaling.x_loc is None:
         return fn(data)
     return data.to(scaling.x_loc.device)
-
-
-def check_arguments(
-    X: Tensor, y: Tensor | None, kernel: Kernel, Xu: Tensor, jitter: float
-) -> tuple[Tensor, Tensor]:
-    """Check a constructor's arguments. Returns float ``X``, and a copy of ``Xu`` to train."""
-    alternative = ", or from_data, which takes arrays and data frames"
-    require_tensor(X, "X", alternative)
-    check_rows(X, "X")
-    if y is not None:
-        require_tensor(y, "y", alternative)
-        check_targets(y, len(X))
-    check_parts(kernel, Xu, jitter)
-    if X[0].numel() != Xu[0].numel():
-        raise ValueError(
-            f"Expected Xu to have the columns of X, but their shapes are {tuple(Xu.shape)} and "
-            f"{tuple(X.shape)}."
-        )
-    devices = {name: x.device for name, x in (("X", X), ("y", y), ("Xu", Xu)) if x is not None}
-    if len(set(devices.values())) > 1:
-        places = ", ".join(f"{name} is on {device}" for name, device in devices.items())
-        raise ValueError(f"Expected X, y and Xu on one device, but {places}. Move them with .to.")
-    floats = [x.dtype for x in (X, Xu, y) if x is not None and x.is_floating_point()]
-    dtype = reduce(torch.promote_types, floats or [torch.get_default_dtype()])
-    return as_float(X, dtype), as_float(Xu, dtype).detach().clone()

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..geometry.partition import Blocks, Partition
 from ..losses.elbo import BlackBoxAlpha, StructuredELBO
+from ..models.minibatch import Batch
 from ..models.variational import VariationalSparseGP
 from .objective import Objective
 
@@ -41,7 +42,7 @@ class Batches:
         scale = self._units / (stop - start) * model.num_data / len(model.X)
         device = model.X.device
         share = share if share is None else share.to(device, torch.float64)
-        return model.on_batch(rows.to(device), blocks.to(device), scale, share)
+        return model.on_batch(Batch(rows.to(device), scale, share), blocks.to(device))
 
     def _plan(self, batch_size: int) -> tuple[int, int]:
         """The number of units (here blocks) in an epoch, and in a batch."""

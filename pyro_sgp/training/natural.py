@@ -9,7 +9,8 @@ from pyro.optim import PyroOptim
 from torch import Tensor
 
 from ..losses.elbo import StructuredELBO
-from ..models.inducing_guide import GPWithInducingGuide
+from ..models.latent import LatentGP
+from ..models.variational import VariationalSparseGP
 from ..numerics.cholesky import try_cholesky
 from ..numerics.linalg import add_diagonal, diagonal, mirror_lower_, solve_rows
 from ..runtime.devices import has_values, precise
@@ -38,13 +39,13 @@ class NaturalGradient(PyroOptim):
 
     def __init__(
         self,
-        model: GPWithInducingGuide,
+        model: VariationalSparseGP | LatentGP,
         lr: float = 0.1,
         optim: PyroOptim | None = None,
         *,
         max_move: float | None = None,
     ) -> None:
-        if not isinstance(model, GPWithInducingGuide):
+        if not isinstance(model, VariationalSparseGP | LatentGP):
             raise TypeError(
                 f"Expected a VariationalSparseGP or a LatentGP, but got {type(model).__name__}."
             )

@@ -39,9 +39,9 @@ class Objective:
         before = random_state(self.module)
         with HANDLERS, torch.no_grad(), poutine.trace(param_only=True) as tracer:
             loss = self.value()
-        sites = tracer.trace.nodes.values()
+        statements = tracer.trace.nodes.values()
         stored = dict(pyro.get_param_store().named_parameters())
-        names = (x["name"] for x in sites if x["type"] == "param" and x["name"] in stored)
+        names = (x["name"] for x in statements if x["type"] == "param" and x["name"] in stored)
         own = {id(parameter) for parameter in self.module.parameters()}
         self.outside = {name: stored[name] for name in names if id(stored[name]) not in own}
         found = [*self.module.parameters(), *self.outside.values()]

@@ -24,7 +24,7 @@ def explains_nothing(gp: GPWithData, sample: RowSample, loss: float | None) -> b
     :param loss: The loss at which a collapsed model converged, if it did. It exposes a kernel that
         reproduces each training target from that row alone, which is noise by another name.
     """
-    if loss is not None and not gp.prior_sites() and _gains_nothing(gp, loss):
+    if loss is not None and not gp.prior_statements() and _gains_nothing(gp, loss):
         return True
     # Power EP with blocks models fine detail within them, which global predictions do not show.
     local = gp.resolved_approx.inflates and gp.block_state.has_blocks

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import pyro_sgp as sgp
+from pyro_sgp.models.inducing_guide import process_at
 
 from .. import dense
 from ..problems import KERNELS, close, regression, variational
@@ -49,7 +50,7 @@ def test_the_streaming_pass_matches_the_plain_form(kernel):
 @pytest.mark.parametrize("whiten", [False, True])
 def test_the_mini_batch_step_matches_the_plain_form(kernel, whiten):
     model = variational(sgp.BlockDiagonal(5), kernel=KERNELS[kernel](), whiten=whiten)
-    process = model._process(model.X, model.block_state.of(model.X), 23)
+    process = process_at(model, model.X, model.block_state.of(model.X), 23)
     process.u_scale_tril = model.u_scale_tril
     close(process.conditional_rows(), plain(model, slice(None), 1)[0])
     for span, D in zip(process.spans, process.residual, strict=True):
