@@ -25,7 +25,7 @@ _RENAMED_MODULES = {
     "models.supervised": "models.with_data",
     "numerics.collective": "runtime.ranks",
     "numerics.profiles": "prior.fused",
-    "numerics.sites": "numerics.ep_updates",
+    "numerics.sites": "guide.power_ep",
     "training.export": "interop.arviz",
 }
 #: Classes and functions that pickles or the docs name, and that have a new name or home.

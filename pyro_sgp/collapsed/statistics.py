@@ -11,7 +11,9 @@ from ..approximations import Approximation
 from ..data.scaling import Scaling
 from ..geometry.partition import Partition
 from ..numerics.linalg import add_lower_product_, invert_tril, mirror_lower_, tril_gram
+from ..prior.block_prior import KeptBlocks, block_prior
 from ..prior.inducing import InducingPrior
+from ..prior.mean import MeanFunction
 from ..runtime.autograd import refuse_second_derivative
 from ..runtime.devices import precise
 from ..runtime.ranks import Ranks
@@ -48,6 +50,7 @@ class GaussianRegression:
     dtype: torch.dtype  #: of the model
     ranks: Ranks = field(default_factory=Ranks)  #: the ranks whose rows are summed
     peers: Ranks = field(default_factory=Ranks)  #: the ranks that must hear of a failure
+    mean_function: MeanFunction | None = None  #: what gave ``mean``, for a posterior to keep
 
     def pass_inputs(self) -> PassInputs:
         """Prepare a pass over the data: choose its dtype, and fold scalar noise into Luu."""
@@ -68,6 +71,17 @@ class GaussianRegression:
             scaling=self.scaling,
             partition=self.partition,
             approx=self.approx,
+        )
+
+    def block_prior(self, latent_shape: torch.Size, share: float = 1.0) -> KeptBlocks:
+        """The prior of f at these rows, with this ``share`` of its residual, to fit sites to."""
+        mean = self.inducing.Luu.new_zeros(()) if self.mean is None else precise(self.mean)
+        return block_prior(
+            self.inducing,
+            lambda rows: self.scaling.inputs(self.X[rows], torch.float64),
+            self.partition,
+            mean.expand(*latent_shape, len(self.X)),
+            share * precise(self.scale),
         )
 
     def level(self) -> Tensor:

@@ -41,23 +41,33 @@ class TrainingData(NamedTuple):
     source: Table | None  #: see :func:`worth_keeping`
 
 
-def read_training_data(
-    X: Data, y: Data, targets_are: Targets, width: int | None = None
-) -> TrainingData:
-    """Check and encode the data, and standardise by their means and standard deviations.
+class Inputs(NamedTuple):
+    X: Tensor  #: (N, ...), encoded, in the user's units
+    table: Table | None  #: what it was encoded from
+    types: list[ColumnType] | None
+
+
+def read_inputs(X: Data | Table, width: int | None = None) -> Inputs:
+    """Learn how to encode the training inputs, and encode them.
 
     :param width: The number of inputs of the user's kernel, if there is one.
     """
-    inputs, targets = read_table(X, "X"), read_table(y, "y")
-    types = None if inputs is None else _types_for(inputs, width)
-    X = as_tensor(X, "X") if inputs is None else encode(inputs, types, "X")
+    table = read_table(X, "X")
+    types = None if table is None else _types_for(table, width)
+    encoded = as_tensor(X, "X") if table is None else encode(table, types, "X")
+    check_rows(encoded, "X")
+    return Inputs(encoded, table, types)
+
+
+def read_training_data(given: Inputs, y: Data | Table, targets_are: Targets) -> TrainingData:
+    """Check the targets, and standardise by the means and standard deviations."""
+    (X, inputs, types), targets = given, read_table(y, "y")
     classes = targets_are.classes
     labels = None if classes is None else learn_labels(targets or y, classes)
     y = read_labels(targets or y, labels, "y")
     floats = {as_float(x).dtype for x in (X, y) if x.is_floating_point()}
     X = as_float(X, torch.float64)
-    check_rows(X, "X")
-    given, by_row = (
+    shape, by_row = (
         y.shape,
         targets is not None and y.dim() == 2 and y.size(1) > 1 and len(y) == len(X),
     )
@@ -70,7 +80,7 @@ def read_training_data(
         scaling.y_loc, scaling.y_scale = (x[..., None] for x in moments(y.movedim(-1, 0)))
         if targets_are.heavy_tailed and has_values(y):
             _scale_by_bulk(scaling, y)
-    if by_row or (y.dim() == 2 and y.shape != given):
+    if by_row or (y.dim() == 2 and y.shape != shape):
         scaling.transposed = torch.tensor(True, device=X.device)
     named = targets is not None and (by_row or len(targets.columns) == 1)
     scaling.describe(

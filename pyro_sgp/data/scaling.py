@@ -87,10 +87,11 @@ class Scaling(nn.Module):
         assert self.exposure is not None
         return X.flatten(1)[:, self.exposure] if X.dim() > 1 else X
 
-    def set_latent_units(self, level: Tensor | None, unit: Tensor | None) -> None:
-        """Set the prior mean (``level``) and the scale (``unit``) of the likelihood's input."""
-        loc = level if level is None or unit is None else level / unit
-        self._buffers.update(f_loc=loc, f_scale=unit)
+    def with_fields(self, **fields: Tensor | None) -> "Scaling":
+        """A copy in which these fields have other values."""
+        other = Scaling()
+        other._buffers.update(self._buffers | fields)
+        return other
 
     def column_names(self) -> list[str] | None:
         """The training frame's columns, if the inputs came as one."""

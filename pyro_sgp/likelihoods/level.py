@@ -12,6 +12,7 @@ import torch
 from pyro.contrib.gp.likelihoods import MultiClass
 from torch import Tensor
 
+from .conditional import NegativeBinomial
 from .integrators import Integrator
 
 _SWEEPS = 5
@@ -19,6 +20,7 @@ _ZOOMS = 6
 # Values of f within this many nats of the best count as equally good, and the nearest is taken.
 # That keeps the answer finite where the best is not, as for counts that are all zero.
 _SLACK = 0.5
+_ORDINARY_SPREAD = 10.0  # f is rescaled if its spread differs from 1 by more than this factor
 
 
 class LatentLevel(NamedTuple):
@@ -117,3 +119,18 @@ def _class_level(shape: torch.Size, y: Tensor, offset: Tensor) -> LatentLevel:
     loc = (chosen.sum(-1) + _SLACK).log()
     pull = 2 * (chosen - chosen.mean(-1, keepdim=True))
     return LatentLevel(loc - loc.mean(-1, keepdim=True), pull, math.log(shape[-1]) / shape[-1])
+
+
+def latent_units(integrator: Integrator, level: LatentLevel) -> dict[str, Tensor | None]:
+    """The fields of a ``Scaling`` that centre f; and rescale it, unless its link has a scale."""
+    spread, loc = level.spread, level.loc[..., None]
+    unusual = (spread > _ORDINARY_SPREAD) | ((spread > 0) & (spread < 1 / _ORDINARY_SPREAD))
+    natural = getattr(integrator, "link", None) in ("log", "logit", "probit")
+    if (
+        natural
+        or isinstance(integrator.likelihood, MultiClass | NegativeBinomial)
+        or not unusual.any()
+    ):
+        return {"f_loc": loc, "f_scale": None}
+    unit = spread.where(unusual, 1.0)[..., None]
+    return {"f_loc": loc / unit, "f_scale": unit}

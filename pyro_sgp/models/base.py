@@ -276,8 +276,6 @@ class StructuredGP(Parameterized):
             for name in vars(part).get("_pyro_samples", ())
         }
 
-    prior_sites = prior_statements
-
     def prior_shapes(self) -> dict[str, torch.Size]:
         """The shape of each of those hyperparameters."""
         with self.at_centre():

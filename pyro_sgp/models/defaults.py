@@ -9,7 +9,7 @@ from pyro.contrib.gp.kernels import RBF, Isotropy, Kernel, Transforming
 from torch import Tensor, nn
 
 from ..data.inputs import Data, as_float, as_tensor, check_count, check_noise_shape, check_variance
-from ..data.reading import Targets, read_training_data
+from ..data.reading import Inputs, Targets, read_inputs, read_training_data
 from ..data.scaling import EXACT_NOISE, Scaling
 from ..data.tables import Table, check_index
 from ..prior.columns import spread_over_columns
@@ -43,11 +43,12 @@ class StartingValues(NamedTuple):
     scaling: Scaling
     noise: Tensor | None  #: the known noise variance, standardised
     source: Table | None
+    mean_function: MeanFunction | None
 
 
 def starting_point(
-    X: Data,
-    y: Data,
+    X: Data | Inputs,
+    y: Data | Table,
     num_inducing: int,
     kernel: Kernel | None,
     seed: int,
@@ -61,8 +62,8 @@ def starting_point(
     if kernel is not None and not isinstance(kernel, Kernel):
         raise TypeError(f"Expected an instance of a Pyro GP kernel, but got {kernel!r}.")
     check_index(X=X, y=y, noise=known.noise)
-    width = None if kernel is None else kernel.input_dim
-    X, y, scaling, own_dtype, source = read_training_data(X, y, targets, width)
+    inputs = X if isinstance(X, Inputs) else read_inputs(X, getattr(kernel, "input_dim", None))
+    X, y, scaling, own_dtype, source = read_training_data(inputs, y, targets)
     dtype = dtype or own_dtype
     if dtype not in (torch.float32, torch.float64):
         raise ValueError(f"Expected dtype torch.float32 or torch.float64, but got {dtype}.")
@@ -89,7 +90,7 @@ def starting_point(
     codes = (scaling.x_loc == 0) & (scaling.x_scale == 1) & (sample == sample.round()).all(0)
     if X.dim() == 2 and codes.any():  # Integer codes, such as tasks, must stay integers.
         Xu[:, codes] = sample[torch.cdist(Xu, sample).argmin(1)][:, codes]
-    return StartingValues(X, y, kernel, Xu.to(dtype), scaling, noise, source)
+    return StartingValues(X, y, kernel, Xu.to(dtype), scaling, noise, source, known.mean_function)
 
 
 def _default_kernel(sample: Tensor, periods: dict[int, float]) -> Kernel:

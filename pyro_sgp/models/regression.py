@@ -22,7 +22,7 @@ from ..prediction.posterior import Posterior, gaussian
 from ..prior.mean import MeanFunction
 from ..prior.seasons import Period
 from .checks import check_arguments
-from .defaults import NOISE, Known, starting_point
+from .defaults import NOISE, Known, StartingValues, starting_point
 from .draws import single_draws
 from .handlers import outside_point_handlers
 from .with_data import GPWithData
@@ -119,8 +119,15 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
         """
         known = Known(noise, mean_function, period)
         start = starting_point(X, y, num_inducing, kernel, seed, inducing, dtype, known, Targets())
+        return cls.from_start(start, approx, seed)
+
+    @classmethod
+    def from_start(
+        cls, start: StartingValues, approx: Approximation | str | None, seed: int
+    ) -> "SparseGPRegression":
+        """The model of data that have been read already."""
         first = start.Xu.new_tensor(NOISE)
-        model = cls(start.X, start.y, start.kernel, start.Xu, first, mean_function, approx)
+        model = cls(start.X, start.y, start.kernel, start.Xu, first, start.mean_function, approx)
         if start.noise is not None:
             cls._fix(model, "noise", start.noise)
         model._standardise(start.scaling, seed, start.source)

@@ -34,7 +34,7 @@ from ..runtime.snapshot import snapshot
 from . import with_sites
 from .blocking import FullInputs
 from .checks import check_arguments, check_likelihood, read_num_data
-from .defaults import Known, starting_point
+from .defaults import Known, StartingValues, starting_point
 from .handlers import outside_point_handlers
 from .inducing_guide import explicit_posterior, reset_inducing_guide, set_inducing_guide
 from .minibatch import Batch, FullData
@@ -75,7 +75,6 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
 
     set_inducing_guide = set_inducing_guide
     block_ep = with_sites.block_ep
-    keep_sites = with_sites.keep_sites
     leave_one_out_parts = with_sites.leave_one_out_parts
 
     def __init__(
@@ -149,10 +148,22 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
             their rate, such as a population. The kernel sees zeros in its place.
         """
         known = Known(noise, mean_function, period, exposure)
-        _check_known(known, likelihood)
-        X, y, kernel, Xu, scaling, variance, source = starting_point(
-            X, y, num_inducing, kernel, seed, inducing, dtype, known, targets_of(likelihood)
-        )
+        check_known(known, likelihood)
+        targets = targets_of(likelihood)
+        start = starting_point(X, y, num_inducing, kernel, seed, inducing, dtype, known, targets)
+        return cls.from_start(start, likelihood, approx, seed, latent_shape)
+
+    @classmethod
+    def from_start(
+        cls,
+        start: StartingValues,
+        likelihood: Likelihood,
+        approx: Approximation | str | None,
+        seed: int,
+        latent_shape: tuple[int, ...] | None = None,
+    ) -> "VariationalSparseGP":
+        """The model of data that have been read already."""
+        X, y, kernel, Xu, scaling, variance, source, mean_function = start
         if isinstance(likelihood, gp.likelihoods.MultiClass) and _is_one_hot(y, likelihood):
             raise ValueError(
                 "Expected one class number per row in y, but it is one-hot. Pass the argmax of "
@@ -370,9 +381,14 @@ def targets_of(likelihood: Likelihood | None) -> Targets:
     return Targets(additive, heavy_tailed=additive)
 
 
-def _check_known(known: Known, likelihood: Likelihood) -> None:
-    link, name = getattr(integrator_of(likelihood), "link", None), type(likelihood).__name__
-    if known.noise is not None and not is_gaussian(likelihood):
+def check_known(known: Known, likelihood: Likelihood | None) -> None:
+    """Refuse knowledge that does not suit the likelihood. ``None`` is Gaussian noise."""
+    integrator = None if likelihood is None else integrator_of(likelihood)
+    link, name = (
+        getattr(integrator, "link", None),
+        type(likelihood).__name__ if integrator else "Gaussian",
+    )
+    if known.noise is not None and likelihood is not None and not is_gaussian(likelihood):
         raise ValueError(
             f"Expected noise only with Gaussian noise, but the likelihood is {name}. Leave one of "
             "the two out."

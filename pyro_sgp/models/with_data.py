@@ -20,8 +20,6 @@ from ..data.scaling import Scaling
 from ..data.tables import Table, check_index, read_table
 from ..geometry.metric import metric_of
 from ..geometry.partition import Partition, spread_rows
-from ..guide.gaussian import OptimalInducing
-from ..numerics.linalg import invert_tril
 from ..prediction.leave_one_out import (
     Influence,
     LeaveOneOut,
@@ -30,6 +28,7 @@ from ..prediction.leave_one_out import (
     leave_one_out,
 )
 from ..prediction.local import LocalPosterior
+from ..prediction.passes import best_inducing
 from ..prediction.posterior import Moments, Posterior
 from ..prior.columns import spread_over_columns
 from ..prior.inducing import InducingPrior
@@ -90,7 +89,7 @@ class GPWithData(StructuredGP):
         *,
         noise: Data | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """Predict at the current parameters, differentiably; see :meth:`Posterior.forward`.
+        """Predict at the current parameters, differentiably; see :meth:`Predictor.forward`.
 
         The collapsed model passes over its training data for this. To predict more than once, use
         :meth:`posterior`.
@@ -363,9 +362,8 @@ class GPWithData(StructuredGP):
         self, regression: GaussianRegression, likelihood: Likelihood
     ) -> Posterior:
         """The posterior under the best q(u), from one pass over the data."""
-        best = OptimalInducing(regression.statistics())
-        root = invert_tril(best.tril).mT
-        return self.build_posterior(regression.inducing, best.loc, root, likelihood, self.X)
+        loc, root = best_inducing(regression)
+        return self.build_posterior(regression.inducing, loc, root, likelihood, self.X)
 
     def _predictor(self, neighbors: int | None, posterior: Posterior) -> Posterior:
         """``posterior``, or a local one around it. ``None`` stands for the model's own setting."""

@@ -5,44 +5,37 @@ regression with a noise variance for each row, and the Gaussian code applies. Th
 sites of the last run, from which the next one starts.
 """
 
-import copy
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from ..approximations import PowerEP
 from ..collapsed.statistics import GaussianRegression
 from ..geometry.partition import Partition
-from ..guide.block_ep import DAMPING, BlockEP
-from ..guide.gaussian import OptimalInducing
+from ..guide.block_ep import SETTLING, MomentMatching, run_block_ep
 from ..likelihoods.integrators import is_gaussian
-from ..numerics.linalg import invert_tril
 from ..numerics.row_sites import Sites
+from ..numerics.site_fitting import Schedule, SiteFit
 from ..prediction.leave_one_out import Influence, influences
+from ..prediction.passes import Influences, posterior_from_sites
 from ..prediction.posterior import Posterior
 from ..prior.mean import prior_mean
 from ..runtime.notices import NumericalWarning
-from ..runtime.ranks import Ranks
+from ..runtime.snapshot import snapshot
 from .base import freeze
 from .checks import output_shape
 
 if TYPE_CHECKING:
     from .variational import VariationalSparseGP
 
-#: Sites are good enough to predict from once a sweep changes them by this much, typically.
-SETTLED = 1e-2
-MOST_SWEEPS = 60
-_PITC = PowerEP(1.0, learn_scale=False)
 
-
+@torch.no_grad()
 def block_ep(
-    gp: "VariationalSparseGP", alpha: float, partition: Partition | None = None
-) -> BlockEP:
-    """Block EP at the current parameters, on the model's blocks unless given others."""
-    X, y = gp.full_data()
+    gp: "VariationalSparseGP", alpha: float, schedule: Schedule, partition: Partition | None = None
+) -> SiteFit:
+    """Run block EP from the model's sites, on its blocks unless given others."""
+    y = gp.full_data()[1]
     if gp.ranks.size > 1:
         raise ValueError("Block EP needs all the data, but this rank holds one shard.")
     shape, integrator = gp.latent_shape, gp.integrator()
@@ -51,15 +44,9 @@ def block_ep(
             f"Block EP needs one latent process per output, but latent_shape is "
             f"{tuple(shape)} and y has shape {tuple(y.shape)}."
         )
-    regression = _unit_regression(gp, partition)
-    fits = gp.sites is not None and gp.sites.shift.shape == (*shape, len(X))
-    return BlockEP(regression, integrator, shape, alpha, gp.sites if fits else None)
-
-
-def keep_sites(gp: "VariationalSparseGP", iteration: BlockEP) -> None:
-    """Store the result of block EP: its sites, and its q(u)."""
-    gp.sites, gp.sharpness = iteration.sites, 1.0
-    gp.set_inducing_guide(iteration.loc, iteration.precision, gp.inducing_prior().Luu)
+    prior = _all_rows(gp, partition).block_prior(shape, alpha)
+    rule = MomentMatching(integrator, gp.scaling.targets(y, torch.float64), alpha)
+    return run_block_ep(prior, rule, gp.sites, schedule, alpha)
 
 
 def leave_one_out_parts(
@@ -70,10 +57,8 @@ def leave_one_out_parts(
         regression = gp.best_regression()
         return gp.optimal_posterior(regression, gp.likelihood), influences(regression, rows)
     # A model that has only ever predicted globally gets sites that say what it would.
-    pointwise = gp.sites is None and gp.neighbors is None
-    posterior, regressions = _site_posterior(gp, pointwise)
-    each = zip(*(influences(regression, rows) for regression in regressions), strict=True)
-    return posterior, (_stack(gp, parts) for parts in each)
+    posterior, of_rows = _site_posterior(gp, pointwise=gp.sites is None and gp.neighbors is None)
+    return posterior, of_rows(rows)
 
 
 def with_settled_sites(gp: "VariationalSparseGP", posterior: Posterior) -> Posterior:
@@ -84,58 +69,32 @@ def with_settled_sites(gp: "VariationalSparseGP", posterior: Posterior) -> Poste
     return settled if torch.is_grad_enabled() else freeze(settled)
 
 
-def _unit_regression(gp: "VariationalSparseGP", partition: Partition | None) -> GaussianRegression:
-    """All the rows, even if the model is on a batch, with unit noise."""
-    (X, y), inducing = gp.full_data(), gp.inducing_prior()
+def _all_rows(gp: "VariationalSparseGP", partition: Partition | None) -> GaussianRegression:
+    """A pass over the full data, even if the model is on a batch. It has no noise yet."""
+    (X, y), inducing, function = gp.full_data(), gp.inducing_prior(), gp.mean_snapshot()
     whole, dtype = gp.block_state.whole, gp.result_dtype()
     partition = partition or (gp.block_state if whole is None else whole.blocking).of(X)
-    mean = prior_mean(gp.mean_snapshot(), X, gp.scaling, dtype, gp.latent_shape)
+    mean = prior_mean(function, X, gp.scaling, dtype, gp.latent_shape)
     one, scale = inducing.Luu.new_ones(()), gp.residual_scale(inducing.Xu)
-    return GaussianRegression(
-        inducing, X, y, mean, one, gp.scaling, partition, _PITC, scale, dtype, Ranks()
-    )
+    parts = gp.scaling, partition, gp.resolved_approx, scale, dtype
+    return GaussianRegression(inducing, X, y, mean, one, *parts, mean_function=function)
 
 
-def _site_posterior(
-    gp: "VariationalSparseGP", pointwise: bool
-) -> tuple[Posterior, list[GaussianRegression]]:
-    """The posterior at settled sites, and each latent process's regression on them."""
-    rows = len(gp.full_data()[0])
-    partition = Partition.contiguous(rows, 1) if pointwise else None
-    with torch.no_grad():
-        iteration = gp.block_ep(1.0, partition)
-        sweeps = iteration.run(1 - DAMPING, MOST_SWEEPS, 0.0, SETTLED)
-    if sweeps[-1].typical >= SETTLED or sweeps[-1].failed:
+def _site_posterior(gp: "VariationalSparseGP", pointwise: bool) -> tuple[Posterior, Influences]:
+    """The posterior at settled sites."""
+    partition = Partition.contiguous(len(gp.full_data()[0]), 1) if pointwise else None
+    found = block_ep(gp, 1.0, SETTLING, partition)
+    if not found.converged:
         gp.notices.warn(
             "sites",
-            f"Block EP did not converge in {len(sweeps)} sweeps, so local and leave-one-out "
+            f"Block EP did not converge in {found.sweeps} sweeps, so local and leave-one-out "
             "predictions may be poor. Try run_power_ep with more damping, or neighbors=0.",
             NumericalWarning,
         )
-    sites = gp.sites if gp.sites is not None and len(sweeps) == 1 else iteration.sites
-    base, scaling = _unit_regression(gp, partition), copy.copy(gp.scaling)
-    vars(scaling)["_buffers"] = scaling._buffers | dict.fromkeys(["y_loc", "y_scale", "labels"])
-    targets = sites.shift / sites.precision - (0 if base.mean is None else base.mean)
-    targets = targets * (gp.sharpness if gp.sites is not None else 1.0)
-    base = replace(base, mean=None, scaling=scaling, dtype=torch.float64, scale=base.noise)
-    regressions = [
-        replace(base, y=z, noise=1 / precision)
-        for z, precision in zip(
-            targets.reshape(-1, rows), sites.precision.reshape(-1, rows), strict=True
-        )
-    ]
-    best = [OptimalInducing(regression.statistics()) for regression in regressions]
-    loc = torch.stack([q.loc for q in best]).reshape(*gp.latent_shape, -1)
-    root = torch.stack([invert_tril(q.tril).mT for q in best]).reshape(*loc.shape, -1)
-    posterior = gp.build_posterior(base.inducing, loc, root, gp.likelihood, base.X)
-    posterior.use_sites(targets, 1 / sites.precision)
-    return posterior, regressions
-
-
-def _stack(gp: "VariationalSparseGP", parts: tuple[Influence, ...]) -> Influence:
-    rows, *fields = zip(*parts, strict=True)
-    stacked = (torch.stack(x).reshape(*gp.latent_shape, *x[0].shape) for x in fields)
-    return Influence(rows[0], *stacked)
+    sharpness = 1.0 if gp.sites is None else gp.sharpness
+    return posterior_from_sites(
+        _all_rows(gp, partition), snapshot(gp.likelihood), found.q.sites.flat(), sharpness
+    )
 
 
 def has_sites_to_leave_out(gp: "VariationalSparseGP") -> bool:

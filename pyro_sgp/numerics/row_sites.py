@@ -1,105 +1,214 @@
-"""Expectation propagation with one Gaussian site per row, on stacks of blocks.
+"""A Gaussian prior times one Gaussian site on each row.
 
-The site of row n is ``exp(ν_n f_n − ½ τ_n f_n²)``: an observation ``z_n = ν_n / τ_n`` of f with
-noise variance ``1 / τ_n``. Within a block, ``f = a v + ε`` with ``ε ~ N(0, D)``, and the whitened
-inducing values have q(v) = N(μ, R Rᵀ). With the power α and ``s = √τ``, let::
+A row has d latent values f, and its site is ``exp(νᵀf − ½ fᵀΛf)``. Within a block of rows the prior
+is ``f = mean + a v + L ε``, where v is shared by all blocks and ε is the block's own. Both are
+standard normal. With ``H = L (I + LᵀΛL)^-ᵀᐟ²`` and ν taken about the mean::
 
-    B = I + α s D s        Y = B⁻¹ s a        r = B⁻¹ s z − Y μ        κ = diag(B⁻¹ − α Y R Rᵀ Yᵀ)
+    f | v ~ N(mean + H Hᵀν + e v, H Hᵀ)        e = a − H HᵀΛa
 
-Removing α of site n then leaves the cavity ``N(z_n − r_n / (s_n κ_n), (1/κ_n − 1) / (α τ_n))``.
-No τ is negative, so every cavity is proper.
+and the block adds ``aᵀΛe`` to the precision of v, and ``eᵀν`` to its shift. Λ is never inverted, so
+it may be singular or negative, as long as the product is a distribution.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from .cholesky import UnitFactor
-from .linalg import block_product, diagonal, solve_columns
+from .cholesky import try_cholesky
+from .linalg import add_diagonal, block_outer, block_product, diagonal, solve_rows, tiles
 
-#: A site's precision is at least this share of its cavity's.
-LEAST_PRECISION = 1e-8
+#: A pass keeps this many numbers of its blocks for the next pass, and computes the rest again.
+KEPT = 2**25
 
 
 class Sites(NamedTuple):
-    """Natural parameters, with the rows last."""
+    """Natural parameters, of shapes ``(..., N, d, d)`` and ``(..., N, d, 1)``.
 
-    precision: Tensor  #: τ
+    A model stores its sites :meth:`flat`, as two tensors of shape ``(..., N)``.
+    """
+
+    precision: Tensor  #: Λ
     shift: Tensor  #: ν
 
-    def about(self, mean: Tensor | float) -> "Sites":
-        """The same sites, as functions of ``f − mean``."""
-        return Sites(self.precision, self.shift - self.precision * mean)
+    def flat(self) -> "Sites":
+        return Sites(self.precision[..., 0, 0], self.shift[..., 0, 0])
 
-    def widened(self, factor: float) -> "Sites":
-        """The same sites, for an f whose variance is ``factor`` times as large."""
-        return Sites(self.precision / factor, self.shift / factor**0.5)
+    def as_matrices(self) -> "Sites":
+        """The inverse of :meth:`flat`."""
+        return Sites(self.precision[..., None, None], self.shift[..., None, None])
 
     def towards(self, other: "Sites", rate: float) -> "Sites":
         return Sites(self.precision.lerp(other.precision, rate), self.shift.lerp(other.shift, rate))
 
+    def slope(self, f: Tensor) -> Tensor:
+        """The gradient of each site's logarithm at ``f``, of shape ``(..., N, d, 1)``."""
+        return self.shift - block_product(self.precision, f)
 
-class Cavities(NamedTuple):
-    loc: Tensor  #: (..., blocks, b)
-    var: Tensor  #: (..., blocks, b)
-    pull: Tensor  #: s r, the gradient of the log evidence in the prior mean
-    energy: Tensor  #: the blocks' share of the log evidence, but for the tilted normalisers
+    def log_value(self, f: Tensor) -> Tensor:
+        """The logarithm of each site at ``f``, shape ``(..., N)``."""
+        return (f * (self.shift + self.slope(f))).sum((-2, -1)) / 2
 
 
-class SiteBlocks:
-    """Blocks of the prior times their sites.
+class PriorBlocks(NamedTuple):
+    """B blocks of b rows each."""
 
-    :param D: Shape ``(blocks, b, b)``.
-    :param sites: About the prior mean, shape ``(..., blocks, b)``.
+    rows: Tensor  #: (B, b); the number N marks padding
+    a: Tensor  #: (B, b · d, m)
+    root: Tensor  #: L, (B, b · d, r); lower triangular if it is square
+    columns: Tensor | None = None  #: the m entries of v that ``a`` reads, if not all
+
+
+class BlockPrior(Protocol):
+    mean: Tensor  #: broadcasts to (..., N, d, 1)
+    size: int  #: of v
+
+    def blocks(self) -> Iterable[PriorBlocks]:
+        """All the rows, in the same pieces each time."""
+
+
+class Improper(ArithmeticError):
+    """The sites are so negative that their product with the prior is no distribution."""
+
+    def __init__(self) -> None:
+        super().__init__("the sites give no proper distribution")
+
+
+class _GivenV:
+    """Some blocks times their sites, given v."""
+
+    def __init__(self, blocks: PriorBlocks, sites: Sites) -> None:
+        self.blocks, self.width = blocks, sites.shift.size(-2)
+        self.precision = sites.precision[..., blocks.rows, :, :]
+        shift = sites.shift[..., blocks.rows, :, :].flatten(-3, -2)
+        tril = _factor(_inner(blocks.root, self.weighted(blocks.root)))
+        self.half = solve_rows(tril, blocks.root)  #: H
+        weighted = self.weighted(blocks.a)
+        self.e = blocks.a - block_product(self.half, self.half.mT @ weighted)
+        own = self.half.mT @ shift
+        self.offset = block_product(self.half, own)
+        e = self.e.flatten(-3, -2)
+        self.message = weighted.flatten(-3, -2).mT @ e, e.mT @ shift.flatten(-3, -2)
+        self.log_det, self.square = 2 * diagonal(tril).log().sum(), own.square().sum()
+
+    def by_row(self, x: Tensor) -> Tensor:
+        return x.unflatten(-2, (-1, self.width))
+
+    def weighted(self, x: Tensor) -> Tensor:
+        """``Λ x``, for x of shape ``(..., B, b · d, k)``."""
+        return block_product(self.precision, self.by_row(x)).flatten(-3, -2)
+
+
+class Conditioned:
+    """The distribution q that is proportional to the prior times the sites.
+
+    :param power: The paper's Power EP gives the sites only this share of the residual covariance.
+        The prior's L is for that share, and the variances and the normaliser are for the whole.
+    :param keep: Whether to keep all the blocks, however many numbers they hold.
     """
 
-    def __init__(self, D: Tensor, sites: Sites, alpha: float) -> None:
-        self.sites, self.alpha, self.root = sites, alpha, sites.precision.sqrt()
-        scaled = (alpha**0.5 * self.root)[..., None]
-        self.factor = UnitFactor(scaled * D * scaled.mT)
-        self._targets = (sites.shift / self.root)[..., None]
+    def __init__(
+        self, prior: BlockPrior, sites: Sites, power: float = 1.0, keep: bool = False
+    ) -> None:
+        self.prior, self.sites = prior, sites
+        self._centred = Sites(*map(_padded, (sites.precision, sites.slope(prior.mean))))
+        batch, size = sites.shift.shape[:-3], prior.size
+        gram, shift = (sites.shift.new_zeros(*batch, size, width) for width in (size, 1))
+        total, kept = sites.log_value(prior.mean).sum(), 0
+        self._kept: list[_GivenV] = []
+        self._complete = True
+        for blocks in prior.blocks():
+            given = _GivenV(blocks, self._centred)
+            if (columns := blocks.columns) is None:
+                gram += given.message[0]
+                shift += given.message[1]
+            else:
+                gram[..., columns[:, None], columns] += given.message[0]
+                shift[..., columns, :] += given.message[1]
+            del given.message
+            total = total + (given.square - given.log_det / power) / 2
+            kept += given.half.numel() + given.e.numel()
+            self._complete = keep or kept <= KEPT
+            self._kept += [given] * self._complete
+        self.v_precision = add_diagonal(gram, 1.0)  #: (..., M, M)
+        self._tril = _factor(gram)
+        self.v_cov = torch.cholesky_inverse(self._tril) if size else gram
+        self.v_loc = torch.cholesky_solve(shift, self._tril)  #: (..., M, 1)
+        #: The logarithm of the integral of the prior times the sites.
+        self.log_normaliser = total + (shift * self.v_loc).sum() / 2
+        self.log_normaliser -= diagonal(self._tril).log().sum()
 
-    @property
-    def noise_precision(self) -> Tensor:
-        """``(α D + 1/τ)⁻¹``, shape ``(..., blocks, b, b)``."""
-        return self.root[..., None] * self.factor.inverse * self.root[..., None, :]
+        loc, cov = (torch.empty_like(x) for x in self._centred[::-1])
+        for given, v_loc, v_cov in self._pieces():
+            e, rows, half = given.e.flatten(-3, -2), given.blocks.rows, given.by_row(given.half)
+            spread = given.by_row((e @ v_cov).view_as(given.e))
+            loc[..., rows, :, :] = given.by_row(given.offset + (e @ v_loc).view_as(given.offset))
+            through_v = block_outer(spread, given.by_row(given.e))
+            cov[..., rows, :, :] = block_outer(half, half) / power + through_v
+        self.loc = loc[..., :-1, :, :] + prior.mean  #: of each row, (..., N, d, 1)
+        self.cov = cov[..., :-1, :, :]  #: (..., N, d, d)
 
-    def message(self, a: Tensor) -> tuple[Tensor, Tensor]:
-        """What the blocks add to the precision of v and to its shift. ``a`` is (blocks, b, M)."""
-        rows = torch.cat([self.root[..., None] * a, self._targets], -1)
-        tril = self.factor.tril
-        rows = (rows / tril if tril.size(-1) == 1 else solve_columns(tril, rows)).flatten(-3, -2)
-        both = rows[..., :-1].mT @ rows
-        return both[..., :-1], both[..., -1]
+    def gradients(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each piece of the prior, the gradients of the log normaliser in a and in L Lᵀ.
 
-    def cavities(self, through_u: tuple[Tensor, Tensor, Tensor] | None = None) -> Cavities:
-        """:param through_u: a, μ and R. Without them, D is the blocks' whole prior covariance."""
-        inverse, alpha, root = self.factor.inverse, self.alpha, self.root
-        r, kappa = block_product(inverse, self._targets)[..., 0], diagonal(inverse)
-        energy = -(self.factor.log_det().sum() / alpha + (self._targets[..., 0] * r).sum()) / 2
-        if through_u is not None:
-            a, loc, spread = through_u
-            Y = block_product(inverse, root[..., None] * a).flatten(-3, -2)
-            r = r - (Y @ loc[..., None]).view_as(r)
-            kappa = kappa - alpha * (Y @ spread).square_().sum(-1).view_as(r)
-        kappa = kappa.clamp(1e-14, 1 - 1e-15)
-        energy = energy + (r.square() / kappa - kappa.log() / alpha).sum() / 2
-        loc = (self._targets[..., 0] - r / kappa) / root
-        return Cavities(loc, (1 / kappa - 1) / (alpha * self.sites.precision), root * r, energy)
+        Its gradient in the mean is ``sites.slope(loc)``.
+        """
+        slopes = _padded(self.sites.slope(self.loc))
+        for given, v_loc, v_cov in self._pieces():
+            slope = slopes[..., given.blocks.rows, :, :].flatten(-3, -2)
+            Y, half = given.weighted(given.e), given.weighted(given.half)
+            spread = (Y.flatten(-3, -2) @ v_cov).view_as(Y)
+            outer = torch.cat([slope, half, spread], -1) @ torch.cat([slope, half, Y], -1).mT
+            own = outer.unflatten(-1, (-1, given.width)).unflatten(-3, (-1, given.width))
+            own.diagonal(0, -4, -2).sub_(given.precision.movedim(-3, -1))
+            by_a = slope * v_loc.mT[..., None, :, :] - spread
+            yield by_a.sum_to_size(given.blocks.a.shape), outer.sum_to_size(outer.shape[-3:]) / 2
+
+    def draw(self, count: int) -> tuple[Tensor, Tensor]:
+        """Joint draws of v and of f, of shapes ``(M, count)`` and ``(N, d, count)``."""
+        noise = self.v_loc.new_empty(count, self.prior.size).normal_()
+        v = self.v_loc + solve_rows(self._tril, noise, transpose=True).mT
+        f = v.new_empty(*self._centred.shift.shape[:-1], count)
+        for given, _, _ in self._pieces():
+            own = v.new_empty(len(given.half), given.half.size(-1), count).normal_()
+            shared = v if given.blocks.columns is None else v[given.blocks.columns]
+            f[given.blocks.rows] = given.by_row(given.offset + given.e @ shared + given.half @ own)
+        return v, f[:-1] + self.prior.mean
+
+    def _pieces(self) -> Iterator[tuple[_GivenV, Tensor, Tensor]]:
+        """Each piece, with the mean and covariance of the entries of v that it reads."""
+        for given in self._kept if self._complete else self._again():
+            if (columns := given.blocks.columns) is None:
+                yield given, self.v_loc, self.v_cov
+            else:
+                yield given, self.v_loc[..., columns, :], self.v_cov[..., columns[:, None], columns]
+
+    def _again(self) -> Iterator[_GivenV]:
+        for index, blocks in enumerate(self.prior.blocks()):
+            yield self._kept[index] if index < len(self._kept) else _GivenV(blocks, self._centred)
 
 
-def matching_sites(loc: Tensor, var: Tensor, mean: Tensor, variance: Tensor, alpha: float) -> Sites:
-    """The sites of which α turns the cavity N(loc, var) into N(mean, variance).
-
-    Where that would take a negative precision, the site matches the mean alone.
-    """
-    precision = ((1 / variance - 1 / var) / alpha).maximum(LEAST_PRECISION / var)
-    return Sites(precision, precision * mean + (mean - loc) / (alpha * var))
+def _padded(x: Tensor) -> Tensor:
+    """With a further row of zeros, which is the site of the padding."""
+    return torch.nn.functional.pad(x, (0, 0, 0, 0, 0, 1))
 
 
-def site_change(old: Sites, new: Sites, mean: Tensor, variance: Tensor) -> Tensor:
-    """How far each update would move its row's marginal N(mean, variance), relative to it."""
-    precision = new.precision - old.precision
-    shift = new.shift - old.shift - precision * mean
-    return torch.maximum(precision.abs() * variance, shift.abs() * variance.sqrt())
+def _inner(root: Tensor, weighted: Tensor) -> Tensor:
+    """The lower triangle of ``LᵀΛL``. Skipping the zeros of a large L saves most of the work."""
+    if root.size(-1) != root.size(-2) or len(spans := tiles(root)) == 1:
+        return root.mT @ weighted
+    total = torch.zeros_like(weighted)
+    for start, stop in spans:
+        part = root[..., start:, start:stop].mT @ weighted[..., start:, :stop]
+        total[..., start:stop, :stop] = part
+    return total
+
+
+def _factor(excess: Tensor) -> Tensor:
+    """The Cholesky factor of ``I + excess``."""
+    shifted = add_diagonal(excess, 1.0)
+    tril, failed = (shifted.sqrt(), shifted <= 0) if excess.size(-1) == 1 else try_cholesky(shifted)
+    if failed.any() or not diagonal(tril).isfinite().all():
+        raise Improper
+    return tril

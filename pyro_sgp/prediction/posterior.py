@@ -74,5 +74,6 @@ class Posterior(LatentPosterior, Predictor):
             loc = integrator.class_probs(loc, var).mT
             var = loc * (1 - loc)
         else:
-            loc, var = observed_moments(integrator, loc, var)
+            mean, var = observed_moments(integrator, loc, var)
+            loc = loc if integrator.location_scale else mean  # Heavy tails may have no mean.
         return *self.restore_moments(loc, var, noiseless=False), self.restore_density(density)

@@ -1,25 +1,18 @@
 """The Power EP iteration, with one site per point or per block."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..approximations import PowerEP, scale_divergence
-from ..collapsed.chunks import Chunk
 from ..data.inputs import check_count
 from ..geometry.partition import Partition
 from ..guide.block_ep import DAMPING
+from ..guide.power_ep import InducingSites
 from ..models.variational import VariationalSparseGP
-from ..numerics.cholesky import UnitFactor, try_cholesky
-from ..numerics.ep_updates import Site, Tilted, update_sites
-from ..numerics.linalg import add_diagonal, block_outer, block_product, diagonal, solve_rows
-from ..runtime.devices import precise
+from ..numerics.site_fitting import Schedule, SiteFit
 from ..runtime.notices import NumericalWarning
 from ..runtime.ranks import Ranks
 
@@ -84,15 +77,21 @@ def run_power_ep(
         powers, integrator = PowerEP(alpha), model.integrator()
         gaussian = integrator.noise is not None
         rate = 1 - ((0.0 if gaussian else DAMPING) if damping is None else damping)
-        model.sites = None
-        positive = isinstance(powers.alpha, float) and powers.alpha >= _LEAST_BLOCK_ALPHA
-        if positive and not gaussian and (model.chose_blocks or integrator.vector):
-            result = _run_block_ep(model, powers.alpha, rate, max_sweeps, tolerance)  # type: ignore[arg-type]
+        schedule, model.sites = Schedule(rate, max_sweeps, tolerance), None
+        power = powers.alpha if isinstance(powers.alpha, float) else 0.0
+        on_f = power >= _LEAST_BLOCK_ALPHA and (model.chose_blocks or integrator.vector)
+        jacobian = (model.y.new_ones(model.y.shape) * model.scaling.log_jacobian()).sum().item()
+        if on_f and not gaussian:
+            single = None if model.chose_blocks else Partition.contiguous(len(model.X), 1)
+            found = model.block_ep(power, schedule, single)
+            model.sites, model.sharpness = found.q.sites.flat(), 1.0
+            divergence = scale_divergence(model.residual_scale(found.q.loc), power).item()
+            found = found._replace(value=found.value - found.q.loc.numel() * divergence)
         else:
-            iteration = _PowerEPIteration(model, powers)
-            result, final = iteration.run(rate, max_sweeps, tolerance)
-            precision = final.tril @ final.tril.mT
-            model.set_inducing_guide(final.loc, precision, iteration.regression.inducing.Luu)
+            found = _sites_on_u(model, powers, schedule)
+        Luu = model.inducing_prior().Luu
+        model.set_inducing_guide(found.q.v_loc[..., 0], found.q.v_precision, Luu)
+    result = PowerEPResult(found.value + jacobian, *found[2:])
     if not result.converged:
         warnings.warn(
             f"Power EP did not converge: {result}. Raise damping or max_sweeps, or lower alpha.",
@@ -102,159 +101,21 @@ def run_power_ep(
     return result
 
 
-def _run_block_ep(
-    model: VariationalSparseGP, alpha: float, rate: float, max_sweeps: int, tolerance: float
-) -> PowerEPResult:
-    single = None if model.chose_blocks else Partition.contiguous(len(model.X), 1)
-    iteration = model.block_ep(alpha, single)
-    sweeps = iteration.run(rate, max_sweeps, tolerance)
-    model.keep_sites(iteration)
-    last, improper = sweeps[-1], sum(sweep.failed for sweep in sweeps)
-    converged = last.largest < tolerance and not last.failed
-    return PowerEPResult(last.log_evidence, converged, len(sweeps), last.largest, improper)
-
-
-class _WhitenedGuide(NamedTuple):
-    """q(v) for ``v = Luu⁻¹ u``: the prior N(0, I) times all sites."""
-
-    loc: Tensor  #: (..., M)
-    tril: Tensor  #: (..., M, M), the Cholesky factor of the precision
-    log_normaliser: Tensor
-
-
-class _PowerEPIteration:
-    """Parallel, damped site updates for one model, a chunk of rows at a time."""
-
-    def __init__(self, model: VariationalSparseGP, powers: PowerEP) -> None:
-        self.integrator = model.integrator()
-        self.noise, self.powers = self.integrator.noise, powers
-        self.latent_shape = model.latent_shape
-        if self.integrator.vector or model.y.shape[:-1] != model.latent_shape:
-            raise ValueError(
-                "run_power_ep needs a likelihood with one latent value per observation, but got "
-                f"{type(model.likelihood).__name__} with latent_shape "
-                f"{tuple(model.latent_shape)}. Use BlackBoxAlpha."
-            )
-        inducing = model.inducing_prior()
-        # With unit noise, a chunk's `a` and `H` are the rows of Kfu Luu⁻ᵀ and the blocks of D.
-        regression = model.gaussian_regression(inducing, inducing.Luu.new_ones(()), powers, Ranks())
-        partition = (
-            regression.partition
-            if self.noise is not None
-            else Partition.contiguous(len(model.X), 1)
+def _sites_on_u(model: VariationalSparseGP, powers: PowerEP, schedule: Schedule) -> SiteFit:
+    integrator, inducing = model.integrator(), model.inducing_prior()
+    if integrator.vector or model.y.shape[:-1] != model.latent_shape:
+        raise ValueError(
+            "run_power_ep needs a likelihood with one latent value per observation, but got "
+            f"{type(model.likelihood).__name__} with latent_shape {tuple(model.latent_shape)}. Use "
+            "BlackBoxAlpha."
         )
-        if powers.num_blocks is not None and (
-            self.noise is None or powers.num_blocks != partition.num_blocks
-        ):
-            raise ValueError(
-                "Expected one alpha, or for a Gaussian likelihood one for each of the "
-                f"{partition.num_blocks} blocks, but got {powers.num_blocks}."
-            )
-        self.regression = replace(regression, partition=partition, dtype=inducing.Luu.dtype)
-        self.inputs = self.regression.pass_inputs()
-
-    def run(
-        self, rate: float, max_sweeps: int, tolerance: float
-    ) -> tuple[PowerEPResult, _WhitenedGuide]:
-        """Sweep until the sites stop changing. Each moves ``rate`` of the way to its update."""
-        size = len(self.inputs.Xu)
-        gram = self.inputs.tril.new_zeros(*self.latent_shape, size, size)
-        shift = gram.new_zeros(*self.latent_shape, size)
-        q = _combine(gram, shift)
-        assert q is not None
-        sites: list[Site] = []
-        result = PowerEPResult(math.nan, False, 0, math.inf, 0)
-        while True:
-            previous = result.residual
-            targets, target_gram, target_shift, improper = self._sweep(q, sites, result)
-            result.sweeps += 1
-            result.improper += improper
-            result.converged = result.residual < tolerance and not improper
-            if result.converged or result.sweeps == max_sweeps:
-                return result, q
-            if result.residual > previous and result.sweeps > 3:
-                rate = max(0.8 * rate, min(rate, 0.1))
-            step = rate
-            while (
-                moved := _combine(gram.lerp(target_gram, step), shift.lerp(target_shift, step))
-            ) is None:
-                step, result.improper = step / 2, result.improper + 1
-                if step < 1e-12:
-                    return result, q
-            q, gram, shift = moved, gram.lerp(target_gram, step), shift.lerp(target_shift, step)
-            sites[:] = [
-                Site(old.precision.lerp(new.precision, step), old.shift.lerp(new.shift, step))
-                for old, new in zip(sites, targets, strict=True)
-            ]
-
-    def _sweep(
-        self, q: _WhitenedGuide, sites: list[Site], result: PowerEPResult
-    ) -> tuple[list[Site], Tensor, Tensor, int]:
-        """Compute every site's undamped update, and record the energy and residual in ``result``.
-
-        :returns: The new sites; their summed precision ``(..., M, M)`` and shift ``(..., M)``;
-            and the number of updates that were cut short.
-        """
-        gram, shift, updates = torch.zeros_like(q.tril), torch.zeros_like(q.loc), []
-        jacobian = self.regression.scaling.log_jacobian() + q.loc.new_zeros(*self.latent_shape, 1)
-        energy = q.log_normaliser + jacobian.sum() * len(self.inputs.X)
-        for index, chunk in enumerate(self.inputs.chunks()):
-            a, size = chunk.stacked(chunk.a), chunk.span.size
-            half = solve_rows(q.tril, chunk.a).unflatten(-2, (-1, size))
-            loc, cov = (q.loc @ chunk.a.mT).unflatten(-1, (-1, size, 1)), block_outer(half, half)
-            if index == len(sites):
-                sites.append(Site(torch.zeros_like(cov), torch.zeros_like(loc)))
-            alpha = self.powers.block_alphas(chunk.span.ids, cov)[:, None, None]
-            tilted = self._tilted_gaussian if self.noise is not None else self._tilted_general
-            update = update_sites(sites[index], loc, cov, alpha, partial(tilted, chunk, alpha))
-            updates.append(update)
-            gram += chunk.a.mT @ block_product(update.site.precision, a).flatten(-3, -2)
-            shift += update.site.shift.flatten(-3) @ chunk.a
-            divergence = scale_divergence(self.inputs.scale, alpha).expand_as(loc).sum()
-            energy = energy + update.energy - divergence
-        result.log_evidence = energy.item()
-        result.residual = torch.stack([update.residual for update in updates]).max().item()
-        improper = int(sum(update.improper for update in updates))
-        return [update.site for update in updates], gram, shift, improper
-
-    def _tilted_gaussian(self, chunk: Chunk, alpha: Tensor, loc: Tensor, cov: Tensor) -> Tilted:
-        """``(1/α) log E p(y|f)^α`` under the cavity, and its derivatives, in closed form."""
-        assert self.noise is not None
-        noise = (
-            precise(self.noise).expand(self.inputs.y.shape)[..., chunk.span.rows].reshape(loc.shape)
+    problem = model.gaussian_regression(inducing, inducing.Luu.new_ones(()), powers, Ranks())
+    if integrator.noise is None:
+        problem = replace(problem, partition=Partition.contiguous(len(model.X), 1))
+    count = problem.partition.num_blocks
+    if powers.num_blocks is not None and (integrator.noise is None or powers.num_blocks != count):
+        raise ValueError(
+            f"Expected one alpha, or for a Gaussian likelihood one for each of the {count} blocks, "
+            f"but got {powers.num_blocks}."
         )
-        outer = noise.sqrt() * noise.sqrt().mT
-        H = (cov + self.inputs.scale * chunk.H) / outer
-        factor = UnitFactor(alpha * (H + H.mT) / 2)
-        error, curvature = chunk.residual.reshape(loc.shape) - loc, factor.inverse / outer
-        slope = block_product(curvature, error)
-        power = alpha[:, 0, 0]
-        log_det = torch.where(
-            power > 0, factor.log_det() / power.where(power > 0, 1.0), diagonal(H).sum(-1)
-        )
-        value = -(log_det + ((math.tau * noise).log() + error * slope).sum((-2, -1))) / 2
-        return Tilted(value, slope, curvature)
-
-    def _tilted_general(self, chunk: Chunk, alpha: Tensor, loc: Tensor, cov: Tensor) -> Tilted:
-        """The same for any pointwise likelihood, by its integrator and autograd."""
-        y = self.regression.scaling.targets(chunk.local["y"], loc.dtype)
-        mean = (loc[..., 0, 0] + chunk.local.get("mean", 0)).requires_grad_()
-        var = (cov + self.inputs.scale * chunk.H.clamp(min=0))[..., 0, 0].requires_grad_()
-        assert isinstance(self.powers.alpha, float)
-        with torch.enable_grad():
-            value = self.integrator.tilted(mean, var, y, self.powers.alpha)
-            slope, var_slope = (
-                x[..., None, None] for x in torch.autograd.grad(value.sum(), (mean, var))
-            )
-        # A Gaussian integral obeys the heat equation: ∂T/∂var = (T'' + α T'²) / 2.
-        return Tilted(value.detach(), slope, alpha * slope.square() - 2 * var_slope)
-
-
-def _combine(gram: Tensor, shift: Tensor) -> _WhitenedGuide | None:
-    """N(0, I) times sites of total precision ``gram``, or ``None`` if that is improper."""
-    tril, info = try_cholesky(add_diagonal(gram, 1.0))
-    half = solve_rows(tril, shift[..., None, :])
-    if info.any() or not half.isfinite().all():
-        return None
-    loc = solve_rows(tril, half, transpose=True)[..., 0, :]
-    return _WhitenedGuide(loc, tril, half.square().sum() / 2 - diagonal(tril).log().sum())
+    return InducingSites(problem, integrator, powers).fit(schedule)

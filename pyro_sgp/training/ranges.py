@@ -10,6 +10,8 @@ from collections.abc import Iterable
 
 import torch
 from pyro.contrib.gp import kernels
+from pyro.contrib.gp.kernels import Kernel
+from pyro.contrib.gp.likelihoods import Likelihood
 from torch import Tensor
 
 from ..likelihoods.conditional import StudentT
@@ -22,6 +24,7 @@ from .sample import RowSample
 _LEAST_NOISE = 1e-8
 _LEAST_VARIANCE = 1e-8
 _MOST = 1e10
+_BULK = 8.0
 
 
 class Ranges:
@@ -36,33 +39,47 @@ class Ranges:
         x, y = sample.standardised(gp)
         if gp.scaling.raw_mean is not None and gp.scaling.y_loc is not None:
             y = y - gp.prior_mean(sample.X, y.shape[:-1])
-        likelihood = getattr(gp, "likelihood", None)
-        additive = likelihood is None or integrator_of(likelihood).location_scale
+        self.cover(gp.kernel, getattr(gp, "likelihood", None), noise_parameter(gp), x, y)
+        if not y.any() and _is_additive(getattr(gp, "likelihood", None)):
+            # Targets that all equal the prior mean say nothing about the kernel, so hold it fixed.
+            held = [
+                *gp.kernel.parameters(),
+                *(x for name, x in gp.named_parameters() if name == "Xu"),
+            ]
+            held += (
+                [noise] if (noise := noise_parameter(gp)) is not None and sample.total == 1 else []
+            )
+            self._limits.update({p: (p.detach().clone(),) * 2 for p in held})
+
+    def cover(
+        self,
+        kernel: Kernel,
+        likelihood: Likelihood | None,
+        noise: Tensor | None,
+        x: Tensor,
+        y: Tensor,
+    ) -> None:
+        """Set the ranges of these parts from standardised rows. ``noise`` is a log variance."""
+        additive = _is_additive(likelihood)
         size, spread = (y.square().mean().item(), y.var(-1, correction=0).min().item())
+        if likelihood is not None:  # Outliers must not raise the least scale of the noise.
+            away = (y - y.median(-1, keepdim=True).values).abs()
+            spread = min(spread, (_BULK * away.quantile(0.75, -1).min().item()) ** 2 or spread)
         low = math.log((spread if spread > 1e-20 * size else size or 1.0) if additive else 1.0)
         high = math.log(_MOST * (max(size, math.exp(low)) if additive else 1.0))
-        noise = noise_parameter(gp)
         if noise is not None:
             self._limits[noise] = (low + math.log(_LEAST_NOISE), high)
         if isinstance(likelihood, StudentT):
             scale = parameters.log_parameter(likelihood, "scale")
             if scale is not None:
                 self._limits[scale] = ((low + math.log(_LEAST_NOISE)) / 2, high / 2)
-        if isinstance(gp.kernel, kernels.Isotropy | kernels.Periodic):
-            for variance in parameters.amplitudes(gp.kernel):
+        if isinstance(kernel, kernels.Isotropy | kernels.Periodic):
+            for variance in parameters.amplitudes(kernel):
                 self._limits[variance] = (low + math.log(_LEAST_VARIANCE), high)
-        if additive and size == 0:
-            # Targets that all equal the prior mean say nothing about the kernel, so hold it fixed.
-            held = [
-                *gp.kernel.parameters(),
-                *(x for name, x in gp.named_parameters() if name == "Xu"),
-            ]
-            held += [noise] if noise is not None and sample.total == 1 else []
-            self._limits.update({p: (p.detach().clone(),) * 2 for p in held})
 
         flat = x.reshape(len(x), -1)
         extent = flat.amax(0) - flat.amin(0)
-        for part, raw in parameters.periods(gp.kernel):
+        for part, raw in parameters.periods(kernel):
             reach = extent[[int(column) for column in part.active_dims]]
             reach = reach if raw.numel() == len(reach) else reach.max()
             reach = reach / (math.tau if type(part) is kernels.Cosine else 1)
@@ -99,6 +116,10 @@ class Ranges:
         """Clamp every parameter to its limits, in place."""
         for parameter, (low, high) in self._limits.items():
             parameter.clamp_(low, high)  # type: ignore[arg-type]
+
+
+def _is_additive(likelihood: Likelihood | None) -> bool:
+    return likelihood is None or integrator_of(likelihood).location_scale
 
 
 def noise_parameter(gp: GPWithData) -> Tensor | None:

@@ -4,12 +4,10 @@ import math
 from collections.abc import Callable
 
 import torch
-from pyro.contrib.gp.likelihoods import MultiClass
 from torch import Tensor
 
-from ..likelihoods.conditional import NegativeBinomial
-from ..likelihoods.integrators import Integrator, integrator_of
-from ..likelihoods.level import LatentLevel, find_level
+from ..likelihoods.integrators import integrator_of
+from ..likelihoods.level import LatentLevel, find_level, latent_units
 from ..models.variational import VariationalSparseGP
 from ..models.with_data import GPWithData
 from ..numerics.linalg import add_diagonal
@@ -22,7 +20,6 @@ from .verdict import predicts_nothing
 
 _LEVEL_ROWS = 2048
 _FAR_LEVEL = 3.0  # a mean of f beyond this is unlikely under a prior of unit variance
-_ORDINARY_SPREAD = 10.0  # f is rescaled if its spread differs from 1 by more than this factor
 _SHARP = 3.0  # a likelihood is sharp if a constant f loses this many nats per row
 
 
@@ -77,7 +74,7 @@ def _scan_gaussian(gp: GPWithData, sample: RowSample) -> bool:
 def _start_latent(gp: VariationalSparseGP, sample: RowSample) -> None:
     """Start the level, scale and lengthscales of f for a likelihood that is not Gaussian."""
     x, scaling, trained = sample.standardised(gp)[0], gp.scaling, bool(gp.u_loc.any())
-    level, own_units = start_units(gp, sample), _owns_units(gp)
+    level, own_units = _start_units(gp, sample), _owns_units(gp)
     # Approximate the model by a Gaussian regression on the value of f that each row favours.
     favoured = level.pull if own_units else level.pull + level.loc[..., None]
     favoured = favoured if scaling.f_scale is None else favoured / scaling.f_scale
@@ -105,16 +102,16 @@ def _start_latent(gp: VariationalSparseGP, sample: RowSample) -> None:
         _start_inducing(gp, x, favoured, 0.0)
 
 
-def start_units(gp: VariationalSparseGP, sample: RowSample) -> LatentLevel:
+def _start_units(gp: VariationalSparseGP, sample: RowSample) -> LatentLevel:
     """Find the constant f that suits the likelihood; with ``from_data``, centre and scale f."""
     with gp.at_centre():
         integrator = integrator_of(snapshot(gp.likelihood))
     if _owns_units(gp):
-        gp.scaling.set_latent_units(None, None)
+        gp.scaling.f_loc = gp.scaling.f_scale = None
     y, shape = sample.standardised(gp)[1], gp.latent_shape
     level = find_level(integrator, y, shape, gp.prior_mean(sample.X, shape))
     if _owns_units(gp):
-        _set_units(gp, integrator, level)
+        gp.scaling._buffers.update(latent_units(integrator, level))
     return level
 
 
@@ -122,16 +119,6 @@ def _owns_units(gp: VariationalSparseGP) -> bool:
     """Only from_data lets us shift and scale f. A constructor's prior stays as it was given."""
     scaling = gp.scaling
     return scaling.x_loc is not None and scaling.y_loc is None and not gp.has_mean_function
-
-
-def _set_units(gp: VariationalSparseGP, integrator: Integrator, level: LatentLevel) -> None:
-    """Centre f on its best constant; rescale it too, unless the link has a natural scale."""
-    spread, unit = level.spread, None
-    unusual = (spread > _ORDINARY_SPREAD) | ((spread > 0) & (spread < 1 / _ORDINARY_SPREAD))
-    natural = getattr(integrator, "link", None) in ("log", "logit", "probit")
-    if unusual.any() and not (natural or isinstance(gp.likelihood, MultiClass | NegativeBinomial)):
-        unit = spread.where(unusual, 1.0)[..., None]
-    gp.scaling.set_latent_units(level.loc[..., None], unit)
 
 
 def _start_inducing(gp: VariationalSparseGP, x: Tensor, f: Tensor, weight: float) -> None:

@@ -9,10 +9,14 @@ import torch
 from pyro.contrib.gp import likelihoods
 
 import pyro_sgp as sgp
+from pyro_sgp.data.scaling import Scaling
 from pyro_sgp.models import with_sites
+from pyro_sgp.numerics import row_sites
 from pyro_sgp.numerics.logistic import log_expected_sigmoid
+from pyro_sgp.numerics.site_fitting import Schedule
 from pyro_sgp.numerics.softmax import log_expected_softmax, softmax_moments
 from pyro_sgp.training.auto.blocks import TrainingRows
+from pyro_sgp.training.auto.candidate import Candidate, Parts
 from pyro_sgp.training.auto.sampled_ep import SampledEP
 
 from .. import dense
@@ -85,9 +89,16 @@ def test_blocks_of_one_give_the_pointwise_iteration(likelihood, alpha):
     model = variational(sgp.Standard(), likelihood)
     expected = sgp.run_power_ep(model, alpha, tolerance=1e-10).log_evidence
     with model.at_centre():
-        iteration = model.block_ep(alpha)
-        close(iteration.run(0.7, 200, 1e-10)[-1].log_evidence, expected, 1e-6)
-    close(iteration.loc, model.u_loc.detach(), 1e-5, 1e-6)
+        found = model.block_ep(alpha, Schedule(0.7, 200, 1e-10))
+    close(found.value, expected, 1e-6)
+    close(found.q.v_loc[:, 0], model.u_loc.detach(), 1e-5, 1e-6)
+
+
+def test_blocks_that_are_not_kept_are_computed_again(monkeypatch):
+    expected = settled(6)[1].log_evidence
+    sgp.settings.chunk_size = 6
+    monkeypatch.setattr(row_sites, "KEPT", 100)
+    close(settled(6)[1].log_evidence, expected)
 
 
 def test_without_an_approximation_the_iteration_stays_pointwise():
@@ -101,21 +112,23 @@ def test_without_an_approximation_the_iteration_stays_pointwise():
 def test_the_gradient_of_the_evidence_matches_finite_differences(likelihood):
     X, y, _ = data()
     y = (y > 0).double() if likelihood is likelihoods.Binary else y.exp().mul(2).round()
-    model = sgp.VariationalSparseGP.from_data(X, y, likelihood(), 5, kernel=ard())
-    model.scaling.set_latent_units(torch.tensor([0.3]), None)
-    rows = TrainingRows(model.X, model.y, model.scaling, None, torch.Generator())
-    blocks = SampledEP(model, rows.take(torch.arange(22).view(2, 11)))
+    rows = TrainingRows(X, y, Scaling(), None, torch.Generator())
+    blocks = SampledEP(rows, rows.take(torch.arange(22).view(2, 11)), torch.Size())
+    start, level = Candidate(ard(), Scaling(), likelihood=likelihood()), torch.tensor([0.3])
+    parts = Parts(start)
 
     @torch.no_grad()
     def evidence():
-        cavities = [blocks.sweep() for _ in range(40)][-1][1]
-        with model.at_centre():
-            return cavities.energy + blocks._held_out(model.integrator(), cavities)
+        kernel, own = parts.learned()
+        moved = Candidate(kernel, Scaling().with_fields(f_loc=level), likelihood=own)
+        q, cavities = blocks._settle(moved, 40)
+        tilted = blocks.held_out(moved.integrator, cavities)
+        return q.log_normaliser + cavities.log_mass.sum() + tilted
 
     evidence()
-    leaves = [*model.kernel.parameters(), *model.likelihood.parameters()]
-    leaves.append(blocks.level.requires_grad_())
-    for leaf, grad in zip(leaves, torch.autograd.grad(blocks.surrogate(), leaves), strict=True):
+    leaves = [*parts.parameters(), level.requires_grad_()]
+    grads = torch.autograd.grad(blocks.surrogate(parts, level, start), leaves)
+    for leaf, grad in zip(leaves, grads, strict=True):
         direction, values = torch.randn_like(leaf), []
         for step in (1e-4, -2e-4, 1e-4):
             leaf.data += step * direction
@@ -143,7 +156,7 @@ def test_a_local_posterior_samples_and_saves(likelihood, tmp_path):
 
 
 def test_sites_follow_a_kernel_that_changes(monkeypatch):
-    monkeypatch.setattr(with_sites, "SETTLED", 1e-9)
+    monkeypatch.setattr(with_sites, "SETTLING", Schedule(0.7, 200, 1e-9))
     stale, fresh = settled(6)[0], variational(sgp.BlockDiagonal(6), "probit")
     for model in (stale, fresh):
         model.kernel.variance = torch.tensor(9.0)

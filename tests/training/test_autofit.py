@@ -1,6 +1,7 @@
 """autofit with Gaussian noise."""
 
 import math
+import re
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,11 @@ from pyro.nn import PyroSample
 
 import pyro_sgp as sgp
 from pyro_sgp.data.scaling import Scaling
-from pyro_sgp.training.auto import evidence, regression
+from pyro_sgp.training.auto import evidence, thresholds
 from pyro_sgp.training.auto.blocks import TrainingRows
-from pyro_sgp.training.auto.families import FAMILIES, Estimate
+from pyro_sgp.training.auto.calibration import raised_noise
+from pyro_sgp.training.auto.candidate import Candidate, KernelPrior
+from pyro_sgp.training.auto.families import FAMILIES
 from pyro_sgp.training.auto.trial import Trial
 
 from .. import dense
@@ -34,14 +37,16 @@ def rmse(model, X, truth):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("known", [False, True])
-def test_the_sampled_evidence_and_its_derivatives_match_dense(family, known):
+@pytest.mark.parametrize("groups", [[0, 1], [0, 0]])
+def test_the_sampled_evidence_and_its_derivatives_match_dense(family, known, groups):
     X, y, _ = data(60, outputs=(2,))
     noise = torch.linspace(0.1, 0.3, 60) if known else None
     blocks = rows_of(X, y, noise).sample(torch.ones(2), 4, 10)
-    theta = torch.tensor([-0.2, 0.4, 0.3, -1.5])
+    theta = torch.tensor([-0.2, 0.4, 0.3, -1.5])[1 - max(groups) :]
+    wide = KernelPrior.over(torch.tensor(groups), (3.0, 5.0, 10.0))
 
     def covariance(theta, rows):
-        x = X[rows] / theta[:2].exp()
+        x = X[rows] / theta[groups].exp()
         r = ((x[:, None] - x).square().sum(-1) + 1e-12).sqrt()
         unit = {
             kernels.Exponential: (-r).exp(),
@@ -49,13 +54,15 @@ def test_the_sampled_evidence_and_its_derivatives_match_dense(family, known):
             kernels.Matern52: (1 + 5**0.5 * r + 5 * r**2 / 3) * (-(5**0.5) * r).exp(),
             kernels.RBF: (-(r**2) / 2).exp(),
         }[family]
-        return theta[2].exp() * unit + (noise[rows] if known else theta[3].exp().expand(10)).diag()
+        return (
+            theta[-2].exp() * unit + (noise[rows] if known else theta[-1].exp().expand(10)).diag()
+        )
 
-    deviation = torch.tensor([3.0, 3, 5, 10])
+    deviation = torch.tensor([3.0, 3, 5, 10])[-len(theta) :]
 
     def loss(theta):
         total = sum(dense.log_normal(y[:, r], 0, covariance(theta, r)) for r in blocks.rows)
-        prior = ((theta - evidence.default_theta(2)) / deviation).square().sum() / 2
+        prior = ((theta - wide.mean) / deviation).square().sum() / 2
         return prior - total - 40 * np.log(2 * np.pi)
 
     curvature = deviation.pow(-2).diag()
@@ -64,7 +71,7 @@ def test_the_sampled_evidence_and_its_derivatives_match_dense(family, known):
         slopes = torch.autograd.functional.jacobian(lambda x, rows=rows: covariance(x, rows), theta)
         u = torch.einsum("ijp,oj->oip", slopes, y[:, rows] @ inverse)
         curvature = curvature + (u.mT @ inverse @ u).sum(0) / 2
-    found = evidence.evaluate(family, theta, blocks)
+    found = evidence.evaluate(family, theta, blocks, wide)
     close(found.loss, loss(theta).item())
     close(found.gradient, torch.autograd.functional.jacobian(loss, theta), 1e-6)
     close(found.curvature, curvature, 1e-6)
@@ -84,7 +91,7 @@ def test_blocks_hold_nearest_rows_and_some_see_far():
 
 def draw(family, rows, lengthscale, noise):
     X = torch.rand(rows, 2)
-    K = Estimate(family, torch.tensor([*lengthscale, 1.0, 1.0]).log()).kernel()(X).detach()
+    K = family(2, lengthscale=torch.tensor(lengthscale))(X).detach()
     pyro.clear_param_store()
     L = torch.linalg.cholesky(K + 1e-8 * torch.eye(rows))
     f = L @ torch.randn(rows)
@@ -131,7 +138,7 @@ def test_the_exact_gp_replaces_neighbourhoods_that_are_too_small(limit):
     y = (X @ torch.randn(6, 30) / 2).sin().sum(1) + 0.01 * torch.randn(2100)
     X, y = (X - X.mean(0)) / X.std(0, correction=0), (y - y.mean()) / y.std(correction=0)
     model = sgp.autofit(X, y)
-    assert model.neighbors == (2100 if limit > 2100 else regression.MOST_NEIGHBORS)
+    assert model.neighbors == (2100 if limit > 2100 else thresholds.MOST_NEIGHBORS)
     if limit > 2100:
         torch.testing.assert_close(model(Xnew, full_cov=True), dense.exact_predict(model, Xnew))
         best, lengths = dense.exact_evidence(model), model.kernel.lengthscale_unconstrained.data
@@ -149,28 +156,20 @@ def test_a_smooth_function_in_noise_gets_a_global_model():
     assert all(3000 not in x.shape for x in model.posterior().buffers())
 
 
-def test_the_bound_is_used_where_it_predicts_better(monkeypatch):
-    """A kernel from the blocks that is far off stands for a sample that was too small."""
-    poor = Estimate(kernels.Matern32, torch.tensor([30.0, 30.0, 1.0, 0.5]).log())
-    monkeypatch.setattr(regression, "estimate_kernels", lambda _: [poor])
-    X = torch.randn(2500, 2)
-    truth = X[:, 0].sin() * X[:, 1].cos()
-    model = sgp.autofit(X, truth + 0.2 * torch.randn(2500), num_inducing=30)
-    assert model.neighbors is None
-    assert rmse(model, X, truth) < 0.06
-
-
 def test_noise_that_the_blocks_missed_is_found():
     X = torch.rand(3000, 2)
     y = (30 * X).sin().prod(1)
     X, y = torch.cat([X, X[:40] + 1e-7]), torch.cat([y, y[:40] + 0.3 * torch.randn(40)])
     kernel = kernels.Exponential(2, lengthscale=torch.ones(2))
-    model = sgp.SparseGPRegression(X, y, kernel, X[:16], 1e-7, approx=sgp.PowerEP(1.0, 64))
-    model.neighbors, before = 32, model.noise.item()
-    worst = model.loo().log_predictive.min()
-    regression._check_noise(Trial(model, torch.randperm(len(X))), 32)
-    assert model.noise > 1e3 * before
-    assert worst < -1e4 and model.loo().log_predictive.min() > -100
+    rows = rows_of(X, y)
+    rows.scaling.x_loc, rows.scaling.x_scale = torch.zeros(2), torch.ones(2)
+    pitc = sgp.PowerEP(1.0, 64, learn_scale=False)
+    candidate = Candidate(kernel, rows.scaling, torch.tensor(1e-7), Xu=X[:16], approx=pitc)
+    trial = Trial(candidate, rows, torch.randperm(len(X)))
+    noise = raised_noise(trial)
+    assert noise > 1e-4
+    worst = [x.score(32).log_predictive.min() for x in (trial, trial.of(noise=noise))]
+    assert worst[0] < -1e4 and worst[1] > -100
 
 
 def test_intervals_cover_under_heavy_tails():
@@ -366,3 +365,53 @@ def test_loading_a_state_into_another_form_of_model_warns():
     with pytest.warns(UserWarning) as caught:
         other.load_state_dict(model.state_dict())
     assert ["Matern32" in str(x.message) for x in caught] == [True, False]
+
+
+@pytest.mark.filterwarnings("error")
+def test_gross_outliers_do_not_set_the_units():
+    X = torch.linspace(0, 10, 200)
+    y = X.sin() + 0.1 * torch.randn(200) + 1e5 * (torch.arange(200) % 20 == 7)
+    posterior = sgp.autofit(X, y, sgp.likelihoods.StudentT()).posterior()
+    close(posterior.predict(X), X.sin(), atol=0.15)
+    lower, upper = posterior.interval(X, 0.5)
+    assert 0.1 < (upper - lower).median() < 0.2
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rows", [12, 300])
+def test_a_noise_of_zero_interpolates(rows):
+    X = torch.rand(rows, 2)
+    y = 100 * (3 * X[:, 0]).sin() + X[:, 1]
+    posterior = sgp.autofit(X, y, noise=0.0).posterior()
+    close(posterior.predict(X), y, atol=5e-3)
+    assert posterior(X, noiseless=False, noise=0.0)[1].max() < 1e-4
+
+
+@pytest.mark.parametrize("rows", [60, 2200])
+def test_a_prior_on_the_noise_counts(rows):
+    X, likelihood = torch.rand(rows), likelihoods.Gaussian()
+    likelihood.variance = PyroSample(dist.LogNormal(math.log(0.5), 1e-3))
+    model = sgp.autofit(X, (6 * X).sin() + 0.01 * torch.randn(rows), likelihood)
+    close(model.posterior().likelihood.variance, 0.5, 0.02)
+    assert model.prior_shapes() == {"noise": ()}
+    with pytest.raises(ValueError, match="a known noise or a prior on it"):
+        sgp.autofit(X, X.cos(), likelihood, noise=0.1)
+
+
+def test_thousands_of_columns_share_a_lengthscale_and_limits_are_stated():
+    X = torch.randn(250, 2000)
+    y = X[:, 7].sin() + 0.1 * torch.randn(250)
+    model = sgp.autofit(X[:200], y[:200])
+    assert len(model.kernel.lengthscale.unique()) < 5 and rmse(model, X[200:], y[200:]) < 0.2
+    with pytest.raises(ValueError, match="up to 10,000 inputs, but got 10,001"):
+        sgp.autofit(torch.randn(3, 10_001), y[:3])
+    with pytest.raises(ValueError, match="up to 256 classes"):
+        sgp.autofit(X, torch.arange(250), likelihoods.MultiClass(300))
+
+
+def test_progress_tells_the_time_left(capsys):
+    X = torch.rand(30)
+    sgp.autofit(X, torch.stack([X.sin(), X.cos(), X.exp()]), progress=True)
+    shown = re.findall(r"(\d+)%, \S+ so far, about \d\d:\d\d left", capsys.readouterr().err)
+    shares = [int(x) for x in shown]
+    assert shares == sorted(shares) and {33, 67, 100} <= set(shares)

@@ -7,7 +7,7 @@ from pyro.contrib.gp import kernels
 
 import pyro_sgp as sgp
 from pyro_sgp.likelihoods import Binary, MultiClass, NegativeBinomial, Poisson
-from pyro_sgp.training.auto import other_likelihoods
+from pyro_sgp.training.auto import approximation, thresholds
 
 pytestmark = pytest.mark.filterwarnings(
     "error::pyro_sgp.FitWarning", "error::pyro_sgp.NumericalWarning"
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 @pytest.fixture
 def small_is_large(monkeypatch):
-    monkeypatch.setattr(other_likelihoods, "_EXACT_ROWS", 128)
+    monkeypatch.setattr(thresholds, "EXACT_ROWS", 128)
 
 
 def test_fine_structure_is_classified_locally(small_is_large):
@@ -29,13 +29,13 @@ def test_fine_structure_is_classified_locally(small_is_large):
     assert "local" in model.summary()
 
 
-def test_a_variational_model_that_predicts_better_is_returned(small_is_large, monkeypatch):
-    monkeypatch.setattr(other_likelihoods, "_learn", lambda *_: None)
-    X = torch.randn(400, 2)
-    kernel = kernels.RBF(2, torch.tensor(0.05), torch.full((2,), 3.0))  # far too cautious
-    model = sgp.autofit(X, X[:, 0] > 0, Binary(), kernel=kernel, num_inducing=12)
-    assert model.neighbors is None and model.sites is None and model.kernel is kernel
-    assert -model.posterior().log_predictive(X, X[:, 0] > 0).mean() < 0.2
+def test_the_users_kernel_and_likelihood_are_learned_in_place():
+    X, likelihood = torch.rand(120, 2), NegativeBinomial(50.0)
+    kernel = kernels.RBF(2, torch.tensor(0.05), torch.full((2,), 3.0))
+    y = torch.poisson((3 + (6 * X[:, 0]).sin()).exp() * dist.Gamma(4.0, 4.0).sample((120,)))
+    model = sgp.autofit(X, y, likelihood, kernel=kernel)
+    assert model.kernel is kernel and model.likelihood is likelihood
+    assert kernel.lengthscale[0] < 1.5 < kernel.lengthscale[1] and likelihood.concentration < 7
 
 
 def test_labels_without_noise_get_a_sharp_link():
@@ -102,7 +102,7 @@ def test_a_likelihood_of_the_users_own():
 
 
 def test_ep_that_fails_falls_back_with_a_warning(monkeypatch):
-    monkeypatch.setattr(other_likelihoods, "MOST_SWEEPS", 1)
+    monkeypatch.setattr(approximation, "SETTLING", approximation.SETTLING._replace(max_sweeps=1))
     X = torch.randn(60, 1)
     y = X[:, 0] + 0.5 * torch.randn(60) > 0
     with pytest.warns(sgp.FitWarning, match="Block EP failed for Binary .*fell back"):

@@ -1,15 +1,18 @@
 """Samples blocks of nearby rows, whose exact evidences stand in for that of all the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ...data.scaling import Scaling
 from ...geometry.partition import spread_rows
+from ...prior.mean import prior_mean
+from . import thresholds
+from .progress import Progress
 
-_THINNED_SHARE = 0.25
 _LARGEST_SUBSET = 2**18
 _PIECE = 2**15
 
@@ -32,6 +35,9 @@ class TrainingRows:
     scaling: Scaling
     noise: Tensor | None  #: the known noise variance in standardised units, one or ``(N,)``
     generator: torch.Generator
+    dtype: torch.dtype = torch.float64  #: of the model
+    noise_prior: Distribution | None = None  #: the user's, on the standardised noise variance
+    progress: Progress = field(default_factory=Progress)
 
     def __len__(self) -> int:
         return len(self.X)
@@ -39,13 +45,34 @@ class TrainingRows:
     def inputs(self, rows: Tensor | slice) -> Tensor:
         return self.scaling.inputs(self.X[rows], torch.float64)
 
+    def targets(self, rows: Tensor | slice) -> Tensor:
+        return self.scaling.targets(self.y[..., rows], torch.float64)
+
+    def offset(self, rows: Tensor) -> Tensor:
+        """The part of the prior mean that is known, shape ``(n,)``."""
+        mean = prior_mean(None, self.X[rows], self.scaling, torch.float64, None)
+        return (
+            torch.zeros(len(rows), dtype=torch.float64, device=rows.device)
+            if mean is None
+            else mean
+        )
+
+    @property
+    def is_constant(self) -> bool:
+        return torch.equal(self.y.amin(-1), self.y.amax(-1))
+
+    def standardised_sample(self) -> tuple[Tensor, Tensor]:
+        """The inputs and targets of some evenly spaced rows."""
+        rows = slice(None, None, len(self) // _PIECE + 1)
+        return self.inputs(rows), self.targets(rows)
+
     def random(self, count: int) -> Tensor:
         return spread_rows(len(self), count, self.generator).to(self.X.device)
 
     def take(self, rows: Tensor) -> BlockSample:
         """The blocks with these row numbers, of shape ``(B, b)``."""
         flat = rows.flatten()
-        y = self.scaling.targets(self.y[..., flat], torch.float64).unflatten(-1, rows.shape)
+        y = self.targets(flat).unflatten(-1, rows.shape)
         noise = None if self.noise is None else self.noise.double().expand(len(self))[rows]
         return BlockSample(rows, self.inputs(flat).unflatten(0, rows.shape), y, noise)
 
@@ -64,7 +91,10 @@ class TrainingRows:
         if len(self) <= size:
             return self.whole()
         count = min(count, -(-2 * len(self) // size))
-        thinned, reach = int(count * _THINNED_SHARE), min(len(self), _LARGEST_SUBSET) / size
+        thinned, reach = (
+            int(count * thresholds.THINNED_SHARE),
+            min(len(self), _LARGEST_SUBSET) / size,
+        )
         blocks = [self._nearest(self.random(count - thinned), None, metric, size)]
         for index in range(thinned):
             subset = self.random(int(size * reach ** (index / thinned)))

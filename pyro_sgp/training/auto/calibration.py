@@ -1,27 +1,45 @@
-"""Makes a model as confident as its leave-one-out errors say it should be."""
+"""Makes a candidate as confident as its leave-one-out errors say it should be."""
 
 import math
+from dataclasses import replace
 
 from torch import Tensor
 
-from ...models.regression import SparseGPRegression
-from ...models.variational import VariationalSparseGP
-from ...prior.parameters import amplitudes
+from . import thresholds
+from .candidate import Candidate
 from .trial import HeldOut, Trial
 
 _COVERAGE_SLACK = 0.005
-#: Rows left out singly are easier to predict than rows in a gap, so mild caution is kept.
-_MILD = 0.75
-_SHARPER, _MOST_SHARPNESS = 1.1, 4.0
-#: The deviation of a normal prior on the log sharpness, which keeps it near 1 on few rows.
-_SHARPNESS_PRIOR = 0.25
 
 
-def calibrate(model: SparseGPRegression, held: HeldOut) -> None:
-    """Scale kernel and noise together, which moves no mean."""
-    variances, factor = amplitudes(model.kernel), _factor(held.overconfidence)
-    for parameter in (*variances, model.noise_unconstrained) if variances else ():
-        parameter += math.log(factor)
+def raised_noise(trial: Trial) -> Tensor:
+    """The noise, raised for as long as that predicts clearly better.
+
+    Sampled blocks can miss rows that nearly coincide but differ in y, and then find too little.
+    """
+    noise, neighbors = trial.candidate.noise, thresholds.FEW_NEIGHBORS
+    assert noise is not None
+    best, factors = trial.score(neighbors).rescaled(), [3.0]
+    if best.overconfidence.max() > 0.02 * best.overconfidence.sum():
+        factors = [3.0, 30.0, 1e3, 1e5]  # A small noise may have to grow a lot before it shows.
+    while factors:
+        more = noise * factors.pop(0)
+        held = trial.score(neighbors, noise=more).rescaled()
+        gain, error = held.gain_over(best)
+        if gain > max(error, thresholds.LEAST_GAIN):
+            best, noise, factors = held, more, [3.0]
+        elif gain < -max(3 * error, 0.05):
+            break
+    return noise.clamp(min=thresholds.HARMLESS_NOISE * best.latent_var.median().item())
+
+
+def calibrated(candidate: Candidate, held: HeldOut) -> Candidate:
+    """With kernel and noise scaled together, which moves no mean."""
+    assert candidate.noise is not None
+    factor = _factor(held.overconfidence)
+    return replace(
+        candidate, kernel=candidate.scaled_kernel(factor), noise=candidate.noise * factor
+    )
 
 
 def _factor(ratio: Tensor) -> float:
@@ -32,28 +50,23 @@ def _factor(ratio: Tensor) -> float:
     slack = max(_COVERAGE_SLACK, 1.5 * math.sqrt(0.95 * 0.05 / len(ratio)))
     least, most = ratio.quantile(ratio.new_tensor([0.95 - slack, 0.965 + slack]).clamp(max=1))
     factor = min(max(factor, least.item() / 1.96**2), most.item() / 1.96**2)
-    return factor if 1e-3 < factor < _MILD or 1 < factor < 1e3 else 1.0
+    return factor if 1e-3 < factor < thresholds.MILD_CAUTION or 1 < factor < 1e3 else 1.0
 
 
-def calibrate_classes(model: VariationalSparseGP, trial: Trial, count: int) -> HeldOut:
-    """Set the model's ``sharpness`` by temperature scaling, and score ``count`` rows with it.
+def class_sharpness(trial: Trial, neighbors: int | None) -> tuple[float, HeldOut]:
+    """The best factor on what the sites say about f, and the scores with it.
 
     EP with several classes drops the correlation between them, which leaves it too cautious.
     """
-    assert model.neighbors is not None
-    loc, var = trial.moments(model.neighbors, count)
-    mean = model.prior_mean(model.X[trial.rows[:count]], model.latent_shape)
+    (loc, var), mean = trial.moments(neighbors), trial.candidate.scaling.f_loc
 
     def scored(factor: float) -> tuple[float, float, HeldOut]:
-        held = trial.score_moments(mean + factor * (loc - mean), var)
-        prior = (math.log(factor) / _SHARPNESS_PRIOR) ** 2 / 2
+        held = trial.score_moments(mean + factor * (loc - mean), var)  # type: ignore[operator]
+        prior = (math.log(factor) / thresholds.SHARPNESS_DEVIATION) ** 2 / 2
         return held.log_predictive.sum().item() - prior, factor, held
 
-    best = scored(1.0)
-    for step in (_SHARPER, 1 / _SHARPER):
-        while 1 / _MOST_SHARPNESS < best[1] * step < _MOST_SHARPNESS:
-            if not (other := scored(best[1] * step))[0] > best[0]:
-                break
+    best, most = scored(1.0), thresholds.MOST_SHARPNESS
+    for step in (thresholds.SHARPER, 1 / thresholds.SHARPER):
+        while 1 / most < best[1] * step < most and (other := scored(best[1] * step))[0] > best[0]:
             best = other
-    _, model.sharpness, held = best
-    return held
+    return best[1:]

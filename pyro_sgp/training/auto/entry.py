@@ -2,30 +2,39 @@
 
 import copy
 import warnings
-from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
 import torch
 from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
-from tqdm import tqdm
+from torch import Tensor
+from torch.distributions import Distribution
 
-from ...approximations import Diagonal
+from ...approximations import BlockDiagonal, Spherical
 from ...data.inputs import Data, check_count
 from ...data.outputs import split_outputs
-from ...likelihoods.integrators import is_gaussian
+from ...data.reading import read_inputs
+from ...likelihoods.integrators import integrator_of, is_gaussian
+from ...models.defaults import NOISE, Known, StartingValues, starting_point
 from ...models.outputs import IndependentGPs
 from ...models.regression import SparseGPRegression
-from ...models.variational import VariationalSparseGP, targets_of
+from ...models.variational import VariationalSparseGP, check_known, targets_of
+from ...numerics.row_sites import Improper
 from ...prior.seasons import Period
 from ...runtime.param_store import borrowed
 from ...runtime.randomness import own_random_state
 from ...runtime.threads import HANDLERS
-from ..fit import FitWarning
+from ..fit import FitWarning, fit
+from . import thresholds
+from .approximation import with_inducing
 from .blocks import TrainingRows
-from .inducing import place_inducing
-from .other_likelihoods import fit_other_likelihood
-from .regression import INDUCING, fit_regression
+from .build import build_model
+from .candidate import Candidate
+from .families import kernel_prior
+from .progress import Progress
+from .search import search
+
+Fitted = SparseGPRegression | VariationalSparseGP
 
 
 def autofit(
@@ -40,7 +49,7 @@ def autofit(
     progress: bool | None = None,
     period: Period | None = None,
     exposure: str | int | None = None,
-) -> Any:
+) -> Fitted | IndependentGPs:
     """Fit a GP to raw data, and choose whatever you leave out::
 
         model = sgp.autofit(X, y)
@@ -65,8 +74,9 @@ def autofit(
         trainable parameters are learned in place. By default the best of ``Exponential``,
         ``Matern32``, ``Matern52`` and ``RBF``, with a lengthscale for each column.
     :param noise: The known noise variance in the units of ``y``, one or ``(N,)``. It stays fixed,
-        as does the frozen variance of a Gaussian ``likelihood``.
-    :param progress: Whether to show the stages. By default they appear after two seconds.
+        as does the frozen variance of a Gaussian ``likelihood``. With 0 the GP interpolates.
+        A prior on that likelihood's variance counts, for standardised targets as in ``fit``.
+    :param progress: Whether to show the stage and the time left. By default, after two seconds.
     :param period: The length of a cycle, as in :meth:`SparseGPRegression.from_data`.
     :param exposure: For counts, the column of ``X`` that multiplies their rate.
     :returns: A fitted :class:`SparseGPRegression` for Gaussian noise, and otherwise a
@@ -77,43 +87,33 @@ def autofit(
         check_count(num_inducing, "num_inducing")
     if isinstance(likelihood, Kernel):
         raise TypeError("Expected a likelihood third, but got a kernel. Pass it as `kernel=`.")
-    if likelihood is not None and is_gaussian(likelihood):
-        frozen = not any(x.requires_grad for x in likelihood.parameters())
-        noise = likelihood.variance.detach() if frozen and noise is None else noise
-        likelihood = None
-    if likelihood is None and exposure is not None:
-        raise ValueError("Expected a likelihood for counts with exposure. Pass Poisson().")
-    outputs = split_outputs(X, y, noise, targets_of(likelihood).classes)
-    bar = tqdm(
-        desc="autofit",
-        bar_format="{desc}: {elapsed}{postfix}",
-        disable=progress is False,
-        delay=0 if progress else 2,
-        mininterval=0,
-    )
-
-    def report(stage: str) -> None:
-        bar.set_postfix_str(stage, refresh=False)
-        bar.update()
-
-    models, options = [], {"seed": seed, "period": period}
-    options |= {} if likelihood is None else {"exposure": exposure}  # type: ignore[dict-item]
-    with bar, torch.inference_mode(False):
+    known = Known(_known_noise(likelihood, noise), None, period, exposure)
+    check_known(known, likelihood)
+    targets = targets_of(likelihood)
+    _check_limit(targets.classes or 0, thresholds.MOST_CLASSES, "classes", "Merge the rare ones")
+    outputs = split_outputs(X, y, known.noise, targets.classes)
+    bar, models, complete = Progress(len(outputs), progress), [], None
+    with bar.bar, HANDLERS, torch.inference_mode(False), torch.no_grad():
         for output in outputs:
-            parts = (
+            own_kernel, own_likelihood = (
                 copy.deepcopy((kernel, likelihood)) if len(outputs) > 1 else (kernel, likelihood)
             )
-            model = _start(output.X, output.y, *parts, noise=output.noise, **options)
-            own_kernel, known = kernel is not None or period is not None, noise is not None
-            if not _fit(model, own_kernel, known, num_inducing, seed, report):
-                warnings.warn(
-                    "The model explains no more than a constant would: on training rows that were "
-                    f"left out, the inputs did not help to predict {output.title}.",
-                    FitWarning,
-                    stacklevel=2,
+            inputs = complete if output.seen.all() else None
+            inputs = inputs or read_inputs(output.X, getattr(kernel, "input_dim", None))
+            complete = inputs if output.seen.all() else complete
+            _check_limit(
+                inputs.X[0].numel(), thresholds.MOST_INPUTS, "inputs", "Reduce them, as by PCA"
+            )
+            own = replace(known, noise=output.noise)
+            start = starting_point(
+                inputs, output.y, 1, own_kernel, seed, "random", None, own, targets
+            )
+            ours = kernel is None and period is None
+            with own_random_state(start.kernel, seed):
+                models.append(
+                    _fit(start, own_likelihood, ours, num_inducing, seed, bar, output.title)
                 )
-            models.append(model)
-        report("done")
+            bar.finish_output()
     if len(outputs) == 1:
         return models[0]
     return IndependentGPs(
@@ -121,31 +121,87 @@ def autofit(
     )
 
 
-def _start(
-    X: Any, y: Any, kernel: Kernel | None, likelihood: Likelihood | None, **options: Any
-) -> Any:
-    """A model with the data and their scaling, and a placeholder for all that is yet to choose."""
-    options |= {"kernel": kernel, "approx": Diagonal(), "inducing": "random"}
-    with HANDLERS:
-        if likelihood is None:
-            return SparseGPRegression.from_data(X, y, 1, **options)
-        return VariationalSparseGP.from_data(X, y, likelihood, 1, **options)
-
-
 def _fit(
-    model: Any,
-    own_kernel: bool,
-    known_noise: bool,
-    num_inducing: int | None,
+    start: StartingValues,
+    likelihood: Likelihood | None,
+    our_kernel: bool,
+    inducing: int | None,
     seed: int,
-    report: Callable[[str], None],
-) -> bool:
-    """Fit one model in place, and return whether it predicts better than a constant."""
-    noise = model.noise_unconstrained.detach().double().exp() if known_noise else None
+    progress: Progress,
+    title: str,
+) -> Fitted:
+    """Search for one output, and build its model."""
+    X, y, noise = (
+        start.X.detach(),
+        start.y.detach(),
+        None if start.noise is None else start.noise.double(),
+    )
     generator = torch.Generator().manual_seed(int(seed))
-    data = TrainingRows(model.X.detach(), model.y.detach(), model.scaling, noise, generator)
-    with HANDLERS, own_random_state(model, seed), borrowed(model, adopt=False), torch.no_grad():
-        if own_kernel:
-            model.resize_inducing(place_inducing(model, data, num_inducing or INDUCING))
-        fit: Any = fit_regression if isinstance(model, SparseGPRegression) else fit_other_likelihood
-        return fit(model, data, own_kernel, num_inducing, report)
+    data = TrainingRows(
+        X, y, start.scaling, noise, generator, start.Xu.dtype, _noise_prior(likelihood), progress
+    )
+    first = Candidate(copy.deepcopy(start.kernel).double(), start.scaling)
+    if likelihood is None or is_gaussian(likelihood):
+        first = replace(
+            first, noise=X.new_tensor(NOISE, dtype=torch.float64) if noise is None else noise
+        )
+    else:
+        integrator_of(likelihood).check(start.scaling.classes(y), "y")
+        first = replace(first, likelihood=copy.deepcopy(likelihood).to(X.device, torch.float64))
+    if our_kernel:
+        first = replace(first, prior=kernel_prior(data, labels=first.noise is None))
+    try:
+        if first.integrator.vector and not first.integrator.log_concave:
+            raise FloatingPointError("it has several latent values per row")
+        best, useful = search(first, data, inducing)
+    except (FloatingPointError, Improper, torch.linalg.LinAlgError) as error:
+        if first.noise is not None:
+            raise
+        warnings.warn(
+            f"Block EP failed for {type(likelihood).__name__} ({str(error).rstrip('.')}), so "
+            "autofit fell back to the variational model, which predicts globally.",
+            FitWarning,
+            stacklevel=3,
+        )
+        plain = replace(
+            first, approx=BlockDiagonal() if first.integrator.log_concave else Spherical()
+        )
+        plain = with_inducing(plain, data, inducing or thresholds.INDUCING_COUNTS[-1])
+        model = build_model(plain, start, data, likelihood, seed)
+        fit(model, progress=False)
+        return model
+    if not useful:
+        warnings.warn(
+            "The model explains no more than a constant would: on training rows that were left "
+            f"out, the inputs did not help to predict {title}.",
+            FitWarning,
+            stacklevel=3,
+        )
+    model = build_model(best, start, data, likelihood, seed)
+    with borrowed(model, adopt=False):  # What the param store holds now is not meant for it.
+        return model
+
+
+def _known_noise(likelihood: Likelihood | None, noise: Data | None) -> Data | None:
+    """The noise that the user gave, as an argument or as a frozen Gaussian likelihood."""
+    if likelihood is None or not is_gaussian(likelihood):
+        return noise
+    frozen = not any(x.requires_grad for x in likelihood.parameters())
+    if noise is not None and _noise_prior(likelihood) is not None:
+        raise ValueError("Expected a known noise or a prior on it, but got both. Leave one out.")
+    if noise is not None and frozen:
+        warnings.warn("`noise` takes the place of the likelihood's frozen variance.", stacklevel=3)
+    variance: Tensor | None = likelihood.variance.detach() if frozen else None
+    return variance if noise is None else noise
+
+
+def _noise_prior(likelihood: Likelihood | None) -> Distribution | None:
+    return getattr(likelihood, "_priors", {}).get("variance") if is_gaussian(likelihood) else None
+
+
+def _check_limit(count: int, most: int, what: str, remedy: str) -> None:
+    if count > most:
+        raise ValueError(
+            f"autofit takes up to {most:,} {what}, but got {count:,}. {remedy}, or use from_data "
+            "and fit."
+        )

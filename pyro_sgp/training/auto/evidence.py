@@ -10,6 +10,7 @@ Cullis, 1995). It costs no further product of two blocks, and a few steps are en
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -18,60 +19,64 @@ from torch import Tensor
 from ...numerics.cholesky import try_cholesky
 from ...numerics.linalg import diagonal
 from ...prior.fused import PROFILES, evaluate_fused
+from . import thresholds
 from .blocks import BlockSample
+from .candidate import KernelPrior
+from .progress import Progress
 
 _ENTRIES_AT_ONCE = 2**17
 _LONGEST_STEP = 2.0
-# The noise stays above this share of the targets' variance, and of the kernel's.
-_LEAST_NOISE, _LEAST_NOISE_RATIO = math.log(1e-7), math.log(1e-9)
-# Wide normal priors on θ keep a parameter finite where the data say nothing about it.
-_PRIOR_DEVIATIONS = 3.0, 5.0, 10.0
 
 
 class Evaluation(NamedTuple):
-    theta: Tensor  #: (D + 2,)
+    theta: Tensor  #: (G + 2,)
     loss: float  #: minus the log evidence and the log prior, up to a constant
-    gradients: Tensor  #: (B, D + 2), of each block's loss
+    gradients: Tensor  #: (B, G + 2), of each block's loss
     gradient: Tensor
-    curvature: Tensor  #: (D + 2, D + 2)
+    curvature: Tensor  #: (G + 2, G + 2)
 
 
-def default_theta(width: int) -> Tensor:
-    """Lengthscales near the typical distance between standardised rows, and a tenth as noise."""
-    return torch.tensor(
-        [math.log(width) / 2] * width + [0, -2.3], dtype=torch.float64, device="cpu"
-    )
+@dataclass(frozen=True)
+class Newton:
+    """Climbs the evidence of these blocks under this prior."""
+
+    blocks: BlockSample
+    prior: KernelPrior
+    progress: Progress
+
+    def maximise(self, family: type, theta: Tensor, steps: int, tolerance: float) -> Evaluation:
+        """Take damped Newton steps until one would gain fewer than ``tolerance`` nats."""
+        blocks, prior = self.blocks, self.prior
+        best, radius = evaluate(family, theta, blocks, prior), _LONGEST_STEP
+        while not math.isfinite(best.loss) and blocks.noise is None and best.theta[-1] < 10:
+            best = evaluate(family, torch.cat([theta[:-1], best.theta[-1:] + 3]), blocks, prior)
+        for _ in range(steps):
+            step = _bounded_step(best, radius)
+            expected = -(best.gradient @ step + step @ best.curvature @ step / 2).item()
+            if not expected >= tolerance:
+                break
+            theta = best.theta + step
+            theta[-1] = max(theta[-1].item(), _least_noise(theta))
+            trial = evaluate(family, theta, blocks, prior)
+            self.progress.step()
+            if not trial.loss < best.loss:
+                radius = step.abs().max().item() / 3
+                continue
+            if best.loss - trial.loss > 0.7 * expected:
+                radius = min(2 * radius, _LONGEST_STEP)
+            best = trial
+        return best
 
 
-def maximise(
-    family: type, theta: Tensor, blocks: BlockSample, steps: int, tolerance: float
-) -> Evaluation:
-    """Take damped Newton steps until one would gain fewer than ``tolerance`` nats."""
-    best, radius = evaluate(family, theta, blocks), _LONGEST_STEP
-    while not math.isfinite(best.loss) and blocks.noise is None and best.theta[-1] < 10:
-        best = evaluate(family, torch.cat([best.theta[:-1], best.theta[-1:] + 3]), blocks)
-    for _ in range(steps):
-        step = _bounded_step(best, radius)
-        expected = -(best.gradient @ step + step @ best.curvature @ step / 2).item()
-        if not expected >= tolerance:
-            break
-        theta = best.theta + step
-        theta[-1] = max(theta[-1].item(), theta[-2].item() + _LEAST_NOISE_RATIO, _LEAST_NOISE)
-        trial = evaluate(family, theta, blocks)
-        if not trial.loss < best.loss:
-            radius = step.abs().max().item() / 3
-            continue
-        if best.loss - trial.loss > 0.7 * expected:
-            radius = min(2 * radius, _LONGEST_STEP)
-        best = trial
-    return best
+def _least_noise(theta: Tensor) -> float:
+    relative = thresholds.LEAST_NOISE_RATIO * theta[-2].exp().item()
+    return math.log(max(relative, thresholds.LEAST_NOISE))
 
 
 def _bounded_step(at: Evaluation, radius: float) -> Tensor:
     """The Newton step, damped until no entry exceeds ``radius``."""
     curvature, gradient = at.curvature.clone(), at.gradient.clone()
-    floor = max(at.theta[-2].item() + _LEAST_NOISE_RATIO, _LEAST_NOISE)
-    if at.theta[-1] <= floor + 1e-9 and gradient[-1] > 0:
+    if at.theta[-1] <= _least_noise(at.theta) + 1e-9 and gradient[-1] > 0:
         gradient[-1] = curvature[-1, :-1] = curvature[:-1, -1] = 0
     values, vectors = torch.linalg.eigh(curvature)
     damping = torch.cat([values.new_zeros(1), 2 ** torch.arange(-3.0, 60).to(values)])
@@ -79,25 +84,24 @@ def _bounded_step(at: Evaluation, radius: float) -> Tensor:
     return steps[(steps.abs().amax(1) <= radius).byte().argmax()]
 
 
-def evaluate(family: type, theta: Tensor, blocks: BlockSample) -> Evaluation:
+def evaluate(family: type, theta: Tensor, blocks: BlockSample, prior: KernelPrior) -> Evaluation:
     """The loss at θ with its derivatives, on the CPU. It is infinite if a block is singular."""
     count, size = blocks.rows.shape
     x = blocks.x.reshape(count, size, -1)
-    x = (x - x.mean(1, keepdim=True)) / theta[:-2].exp().to(x)
+    x = (x - x.mean(1, keepdim=True)) / theta[prior.groups].exp().to(x)
     y = blocks.y.reshape(-1, count, size).permute(1, 2, 0)
     learned = blocks.noise is None
     noise = theta[-1].exp().to(x).expand(count, size) if blocks.noise is None else blocks.noise
     pieces = (part.split(max(_ENTRIES_AT_ONCE // size**2, 1)) for part in (x, y, noise))
     variance = theta[-2].exp().item()
-    terms = [_terms(family, variance, *piece) for piece in zip(*pieces, strict=True)]
+    terms = [_terms(family, variance, prior, *piece) for piece in zip(*pieces, strict=True)]
     losses, gradients, curvatures = (torch.cat(part).cpu() for part in zip(*terms, strict=True))
     curvature = curvatures.sum(0)
     if not learned:
         gradients[:, -1] = curvature[-1] = curvature[:, -1] = 0
 
-    deviation = theta.new_full(theta.shape, _PRIOR_DEVIATIONS[0])
-    deviation[-2:] = theta.new_tensor(_PRIOR_DEVIATIONS[1:])
-    offset = (theta - default_theta(len(theta) - 2)) / deviation
+    deviation = prior.deviation
+    offset = (theta - prior.mean) / deviation
     loss = (losses.sum() + offset.square().sum() / 2).nan_to_num(math.inf, math.inf).item()
     if not math.isfinite(loss):
         gradients, curvature = torch.zeros_like(gradients), torch.zeros_like(curvature)
@@ -106,7 +110,7 @@ def evaluate(family: type, theta: Tensor, blocks: BlockSample) -> Evaluation:
 
 
 def _terms(
-    family: type, variance: float, x: Tensor, y: Tensor, noise: Tensor
+    family: type, variance: float, prior: KernelPrior, x: Tensor, y: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each block's loss and gradient, and their summed curvature with a leading 1.
 
@@ -116,7 +120,7 @@ def _terms(
     profile, outputs = PROFILES[family], y.size(-1)
     value, slope = evaluate_fused(x, x, profile, subtract=False)
     covariance = value * variance
-    diagonal(covariance).add_(noise)
+    diagonal(covariance).add_(noise + thresholds.LEAST_KNOWN_RATIO * variance)
     tril, failed = try_cholesky(covariance)
     diagonal(tril).masked_fill_(failed[:, None] != 0, math.inf)
     inverse = torch.cholesky_inverse(tril.mT, upper=True).mT
@@ -131,11 +135,11 @@ def _terms(
     plain, first, second = sums.split([1, width, width], -1)
     by_length = factor * (squares[:, :, None] * plain - 2 * x[:, :, None] * first + second)
     by_noise = noise[..., None] * alpha
-    u = torch.cat([by_length, (y - by_noise)[..., None], by_noise[..., None]], -1)
-    curvature = u.flatten(0, 2).mT @ (inverse @ u.flatten(2)).view(-1, width + 2) / 2
+    u = torch.cat([prior.pooled(by_length), (y - by_noise)[..., None], by_noise[..., None]], -1)
+    curvature = u.flatten(0, 2).mT @ (inverse @ u.flatten(2)).view(-1, u.size(-1)) / 2
 
     noise_trace = (diagonal(inverse) * noise).sum(-1, keepdim=True)
     plain, first = (inverse.mul_(slope) @ powers[..., : width + 1]).split([1, width], -1)
     length_trace = 2 * factor * (squares * plain - x * first).sum(1)
-    traces = torch.cat([length_trace, x.size(1) - noise_trace, noise_trace], -1)
+    traces = torch.cat([prior.pooled(length_trace), x.size(1) - noise_trace, noise_trace], -1)
     return loss, (outputs * traces - (u * alpha[..., None]).sum((1, 2))) / 2, curvature[None]

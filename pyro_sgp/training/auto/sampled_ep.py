@@ -5,167 +5,171 @@ the sites. So sweeps and gradient steps can take turns.
 """
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
 
 import torch
+from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
 
-from ...guide.block_ep import update_rows
-from ...likelihoods.integrators import Integrator
-from ...models.variational import VariationalSparseGP
+from ...guide.block_ep import Cavities, MomentMatching, cavities_of, weak_sites
+from ...likelihoods.integrators import Integrator, integrator_of
+from ...likelihoods.units import in_units
 from ...numerics.linalg import diagonal
-from ...numerics.row_sites import LEAST_PRECISION, Cavities, SiteBlocks, Sites
+from ...numerics.row_sites import Conditioned, PriorBlocks, Sites
+from ...prior.block_prior import KeptBlocks, block_root
 from ...prior.parameters import amplitudes
+from ...runtime.snapshot import snapshot
 from ..ranges import Ranges
-from .blocks import BlockSample
-from .given_kernel import block_covariances, log_prior
+from . import thresholds
+from .any_kernel import block_covariances
+from .blocks import BlockSample, TrainingRows
+from .candidate import Candidate, Parts
 
 _RATE = 0.8
 _FIRST_SWEEPS, _LAST_SWEEPS = 3, 2
 _LONGEST_STEP = 0.5
-_SHARPENING, _CLEAR_GAIN = 1.5, 1.0  # in the log variance, and in nats
-#: Beyond this, a link is as good as a step.
-MOST_LOG_VARIANCE = 11.0
 
 
 class SampledEP:
-    """Exact EP within each block, with the blocks taken as independent."""
+    """Exact EP within each block, with the blocks taken as independent.
 
-    def __init__(self, gp: VariationalSparseGP, blocks: BlockSample) -> None:
-        self.gp, self.blocks = gp, blocks
+    It keeps its sites from one candidate to the next.
+    """
+
+    def __init__(self, data: TrainingRows, blocks: BlockSample, latent_shape: torch.Size) -> None:
+        self.data, self.blocks, self.latent_shape = data, blocks, latent_shape
         self.sites: Sites | None = None
-        #: The constant prior mean of f, if it is learned; shape ``latent_shape + (1,)``.
-        self.level = None if gp.scaling.f_loc is None else gp.scaling.f_loc.detach()
-        self._offset: Tensor | float = 0.0
-        if gp.scaling.exposure is not None:
-            self._offset = gp.scaling.exposure_of(gp.X[blocks.rows.flatten()]).double().log()
+        self._offset = data.offset(blocks.rows.flatten())
         #: The last sweep's cavities, about the prior mean and in units of the prior's spread.
         self._cavities: tuple[Tensor, Tensor] | None = None
 
-    def sweep(self) -> tuple[SiteBlocks, Cavities]:
-        """Update the sites, and find their cavities."""
-        with self.gp.at_centre():
-            return self._sweep(block_covariances(self.gp, self.blocks), self.gp.integrator())
-
-    def surrogate(self) -> Tensor:
-        """Sweep, and return a term that has the gradient of the log evidence."""
-        gp = self.gp
-        with gp.at_centre(), torch.enable_grad():
-            K, integrator = block_covariances(gp, self.blocks), gp.integrator()
-            with torch.no_grad():
-                blocks, cavities = self._sweep(K.detach(), integrator)
-            pull = cavities.pull[..., None]
-            weight = (pull * pull.mT - blocks.noise_precision).sum_to_size(K.shape)
-            value = log_prior(gp) + (weight * K).sum() / 2
-            if any(x.requires_grad for x in gp.likelihood.parameters()):
-                value = value + self._held_out(integrator, cavities)
-            if self.level is not None:
-                value = value + (cavities.pull.flatten(-2) * self.level).sum()
-        return value
-
-    @property
-    def _mean(self) -> Tensor | float:
-        return self._offset + (0.0 if self.level is None else self.level.detach())
-
-    def _sweep(self, K: Tensor, integrator: Integrator) -> tuple[SiteBlocks, Cavities]:
-        spread = diagonal(K).flatten().clamp(min=1e-8).sqrt()
-        centred = self._update_sites(integrator, self._mean, spread).about(self._mean)
-        shape = self.blocks.rows.shape
-        blocks = SiteBlocks(K, Sites(*(x.unflatten(-1, shape) for x in centred)), 1.0)
-        cavities = blocks.cavities()
-        self._cavities = cavities.loc.flatten(-2) / spread, cavities.var.flatten(-2) / spread**2
-        return blocks, cavities
-
-    def _held_out(self, integrator: Integrator, cavities: Cavities) -> Tensor:
-        """The leave-one-out log density of all the rows."""
-        loc, var = cavities.loc.flatten(-2) + self._mean, cavities.var.flatten(-2)
-        return integrator.tilted(loc, var, self.blocks.y.flatten(-2), 1.0, random=False).sum()
-
-    def _update_sites(self, integrator: Integrator, mean: Tensor | float, spread: Tensor) -> Sites:
+    def sweep(
+        self, K: Tensor, integrator: Integrator, level: Tensor | None
+    ) -> tuple[Conditioned, Cavities]:
         """Match the sites to the last cavities, which are taken to have grown with the prior.
 
         Sites that lagged behind the kernel's variance would hold it back, most of all where the
         labels are nearly free of noise.
+
+        :param K: The kernel on each block.
+        :param level: The constant prior mean of f, shape ``latent_shape + (1,)``.
         """
+        self.data.progress.step()
+        spread = diagonal(K).flatten().clamp(min=1e-8).sqrt()
+        mean = (self._offset + (0 if level is None else level)).expand(*self.latent_shape, -1)
         if self.sites is None or self._cavities is None:
-            precision = (LEAST_PRECISION / spread.square()).expand(*self.gp.latent_shape, -1)
-            self.sites = Sites(precision, precision * mean)
+            self.sites = weak_sites(mean, spread.square())
         else:
             loc, var = self._cavities[0] * spread + mean, self._cavities[1] * spread.square()
-            new = update_rows(integrator, self.blocks.y.flatten(-2), self.sites, loc, var, 1.0)[0]
-            self.sites = self.sites.towards(new, _RATE)
-        return self.sites
+            rule = MomentMatching(integrator, self.blocks.y.flatten())
+            proposal = rule.propose(self.sites, Cavities(loc, var, loc.new_zeros(())))
+            self.sites = self.sites.towards(proposal.sites, _RATE)
+        rows = torch.arange(len(spread), device=K.device).view_as(self.blocks.rows)
+        blocks = PriorBlocks(rows, K[..., :0], block_root(K, spread.max().square()))
+        q = Conditioned(
+            KeptBlocks(mean[..., None, None], 0, [lambda: blocks]), self.sites, keep=True
+        )
+        cavities = cavities_of(q)
+        self._cavities = (cavities.loc - mean) / spread, cavities.var / spread.square()
+        return q, cavities
 
-    def learn(
-        self,
-        ranges: Ranges,
-        steps: int,
-        first_step: float,
-        penalty: Callable[[VariationalSparseGP], Tensor],
-    ) -> float:
-        """Climb the evidence. Returns a score: the evidence plus the leave-one-out log density.
+    def surrogate(self, parts: Parts, level: Tensor | None, candidate: Candidate) -> Tensor:
+        """Sweep, and return a term that has the gradient of the log evidence and the log prior."""
+        with parts.at_centre():
+            kernel = snapshot(parts.kernel)
+            integrator = in_units(
+                integrator_of(snapshot(parts.likelihood)), candidate.scaling.f_scale
+            )
+            K = block_covariances(kernel, self.blocks)
+            with torch.no_grad():
+                q, cavities = self.sweep(K, integrator, level)
+                ((_, weight),) = q.gradients()
+            value = (weight * K).sum() + parts.log_prior() - _penalty(candidate, kernel)
+            if parts.likelihood and any(x.requires_grad for x in parts.likelihood.parameters()):
+                value = value + self.held_out(integrator, cavities)
+        return value if level is None else value + (q.sites.slope(q.loc)[..., 0, 0] * level).sum()
+
+    def held_out(self, integrator: Integrator, cavities: Cavities) -> Tensor:
+        """The leave-one-out log density of all the rows."""
+        y = self.blocks.y.flatten()
+        return integrator.tilted(cavities.loc, cavities.var, y, 1.0, random=False).sum()
+
+    def learn(self, start: Candidate, steps: int, first_step: float) -> tuple[float, Candidate]:
+        """Climb the evidence, and return the result with its :meth:`score`.
 
         Rprop uses only the gradient's signs, so it needs no scale and forgives sites that lag.
         """
-        gp = self.gp
-        parameters = [x for part in (gp.kernel, gp.likelihood) for x in part.parameters()]
-        parameters = [x for x in parameters if x.requires_grad]
-        if self.level is not None:
-            self.level = self.level.clone().requires_grad_()
-            parameters.append(self.level)
-        for _ in range(_FIRST_SWEEPS if self.sites is None else 1):
-            self.sweep()
-        if parameters:
-            optimiser = torch.optim.Rprop(parameters, first_step, (0.5, 1.3), (1e-4, _LONGEST_STEP))
-        for _ in range(steps if parameters else 0):
+        parts, ranges, level = Parts(start), Ranges(), start.scaling.f_loc
+        ranges.cover(parts.kernel, parts.likelihood, None, *self.data.standardised_sample())
+        tensors = [x for x in parts.parameters() if x.requires_grad]
+        if level is not None:
+            tensors.append(level := level.clone().requires_grad_())
+        self._settle(start, _FIRST_SWEEPS if self.sites is None else 1)
+        if tensors:
+            optimiser = torch.optim.Rprop(tensors, first_step, (0.5, 1.3), (1e-4, _LONGEST_STEP))
+        for _ in range(steps if tensors else 0):
             with torch.enable_grad():
-                loss = penalty(gp) - self.surrogate()
-                grads = torch.autograd.grad(loss, parameters, materialize_grads=True)
+                loss = -self.surrogate(parts, level, start)
+                grads = torch.autograd.grad(loss, tensors, materialize_grads=True)
             if not all(grad.isfinite().all() for grad in grads):
                 raise FloatingPointError("The gradient of the sampled evidence is not finite.")
-            for parameter, grad in zip(parameters, grads, strict=True):
-                parameter.grad = grad
+            for tensor, grad in zip(tensors, grads, strict=True):
+                tensor.grad = grad
+            if (
+                start.prior is not None
+                and (lengths := parts.kernel.lengthscale_unconstrained).requires_grad
+            ):
+                lengths.grad = start.prior.pooled(lengths.grad)[start.prior.groups]
             ranges.step(optimiser)
-        for parameter in parameters:
-            parameter.grad = None
-        if self.level is not None:
-            self.level = self.level.detach()
-            gp.scaling.f_loc = self.level
-        return self._score(_LAST_SWEEPS, penalty)
+        kernel, likelihood = parts.learned()
+        scaling = start.scaling.with_fields(f_loc=None if level is None else level.detach())
+        found = replace(start, kernel=kernel, likelihood=likelihood, scaling=scaling)
+        return self.score(found, _LAST_SWEEPS), found
 
-    def sharpen(self, score: float, penalty: Callable[[VariationalSparseGP], Tensor]) -> float:
-        """Raise the kernel's variance for as long as the score clearly rises, and return that.
+    def sharpen(self, score: float, best: Candidate) -> tuple[float, Candidate]:
+        """Raise the kernel's variance for as long as the score clearly rises.
 
         Where labels are nearly free of noise, the evidence is flat in the variance long before
         predictions stop improving, so a climb ends too low.
         """
-        variances = amplitudes(self.gp.kernel)
-        while variances and max(x.max() for x in variances) < MOST_LOG_VARIANCE - _SHARPENING:
-            before = self.sites, self._cavities
-            self._scale_prior(variances, _SHARPENING)
-            # The sites scale with the prior, so that they start near their new fixed point.
-            self.sites = None if self.sites is None else self.sites.widened(math.exp(_SHARPENING))
-            found = self._score(_FIRST_SWEEPS, penalty)
-            if not found > score + _CLEAR_GAIN:
-                self._scale_prior(variances, -_SHARPENING)
+        factor = math.exp(thresholds.SHARPENING)
+        top = thresholds.MOST_LOG_VARIANCE - thresholds.SHARPENING
+        while (variances := amplitudes(best.kernel)) and max(x.max() for x in variances) < top:
+            level, before = best.scaling.f_loc, (self.sites, self._cavities)
+            scaling = best.scaling.with_fields(f_loc=None if level is None else level * factor**0.5)
+            sharper = replace(best, kernel=best.scaled_kernel(factor), scaling=scaling)
+            assert self.sites is not None  # Scaled with the prior, they start near their new place.
+            self.sites = Sites(self.sites.precision / factor, self.sites.shift / factor**0.5)
+            if (
+                not (found := self.score(sharper, _FIRST_SWEEPS))
+                > score + thresholds.CLEAR_SHARPENING
+            ):
                 self.sites, self._cavities = before
                 break
-            score = found
-        return score
+            score, best = found, sharper
+        return score, best
 
-    def _scale_prior(self, variances: list[Tensor], log_factor: float) -> None:
-        for variance in variances:
-            variance += log_factor
-        if self.level is not None:
-            self.gp.scaling.f_loc = self.level = self.level * math.exp(log_factor / 2)
-
-    def _score(self, sweeps: int, penalty: Callable[[VariationalSparseGP], Tensor]) -> float:
+    def score(self, candidate: Candidate, sweeps: int) -> float:
         """The log evidence, which holds the leave-one-out log density once, plus that density."""
-        for _ in range(sweeps):
-            _, cavities = self.sweep()
-        with self.gp.at_centre():
-            held_out = self._held_out(self.gp.integrator(), cavities)
-            score = cavities.energy + 2 * held_out + log_prior(self.gp)
+        q, cavities = self._settle(candidate, sweeps)
+        with Parts(candidate).at_centre() as parts:
+            prior = parts.log_prior() - _penalty(candidate, candidate.values[0])
+        held_out = self.held_out(candidate.integrator, cavities)
+        score = q.log_normaliser + cavities.log_mass.sum() + 2 * held_out + prior
         if not score.isfinite():
             raise FloatingPointError("The evidence of the sampled blocks is not finite.")
-        return (score - penalty(self.gp)).item()
+        return score.item()
+
+    def _settle(self, candidate: Candidate, sweeps: int) -> tuple[Conditioned, Cavities]:
+        K = block_covariances(candidate.values[0], self.blocks)
+        for _ in range(sweeps):
+            found = self.sweep(K, candidate.integrator, candidate.scaling.f_loc)
+        return found
+
+
+def _penalty(candidate: Candidate, kernel: Kernel) -> Tensor | float:
+    """What keeps a kernel of our choosing finite where the labels are perfectly separable."""
+    if candidate.prior is None:
+        return 0.0
+    excess = (kernel.variance.log() - thresholds.MOST_LOG_VARIANCE).relu()
+    return candidate.prior.penalty(kernel) + 20 * excess.square()

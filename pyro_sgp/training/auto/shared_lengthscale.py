@@ -14,10 +14,9 @@ from torch import Tensor
 from ...numerics.cholesky import cholesky
 from ...numerics.linalg import add_diagonal, diagonal
 from ...prior.fused import PROFILES, evaluate_fused
+from . import thresholds
 from .blocks import TrainingRows
-from .families import EXACT_ROWS
 
-_MANY_COLUMNS = 16
 #: Multiples of the rows' distance from their centre, and of the learned lengthscales.
 _SHARED_SCALES, _LEARNED_SCALES = (0.5, 0.7, 1.0, 1.4, 2.0), (0.5, 1.0)
 _NOISES = (0.01, 0.3)
@@ -26,7 +25,7 @@ _LEAST_RANGE = 2.0  # of a standardised column, unless it is constant
 
 def better_shared_lengthscales(learned: kernels.Isotropy, data: TrainingRows) -> Tensor | None:
     """Lengthscales for ``RBF``, shape ``(D,)``, if they predict the classes clearly better."""
-    if data.X[0].numel() < _MANY_COLUMNS or len(data) > EXACT_ROWS:
+    if data.X[0].numel() < thresholds.SHARED_WIDTH or len(data) > thresholds.EXACT_ROWS:
         return None
     x, labels = data.inputs(slice(None)).flatten(1), data.whole().y.flatten().long()
 
@@ -39,7 +38,7 @@ def better_shared_lengthscales(learned: kernels.Isotropy, data: TrainingRows) ->
     if not radius > 0:
         return None
     shared, losses = best(kernels.RBF, radius * ranges, _SHARED_SCALES)
-    lengths = learned.lengthscale_unconstrained.to(x).exp()
+    lengths = learned.lengthscale.to(x)
     gains = best(type(learned), lengths, _LEARNED_SCALES)[1] - losses
     return shared if gains.mean() > gains.std() / math.sqrt(len(gains)) else None
 

@@ -1,15 +1,26 @@
-"""Scores a candidate model by leaving out some of its training rows, one at a time."""
+"""Scores a candidate by leaving out some of the training rows, one at a time."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...models.with_data import GPWithData
+from ...collapsed.statistics import GaussianRegression
+from ...geometry.metric import metric_of
+from ...models.blocking import BlockState
 from ...prediction.leave_one_out import Influence, held_out_moments, join
 from ...prediction.local import LocalPosterior
-from ...prediction.posterior import Moments, Posterior
+from ...prediction.passes import posterior_from_pass, posterior_from_sites
+from ...prediction.posterior import Moments, Posterior, gaussian
+from ...prior.inducing import InducingPrior
+from ...prior.mean import prior_mean
+from ...runtime.notices import WarnOnce
+from .blocks import TrainingRows
+from .candidate import Candidate
+
+JITTER = 1e-6
 
 
 class HeldOut(NamedTuple):
@@ -38,47 +49,82 @@ class HeldOut(NamedTuple):
         return self._replace(log_predictive=self.log_predictive + change)
 
 
+def inducing_prior(candidate: Candidate) -> InducingPrior:
+    assert candidate.Xu is not None
+    return InducingPrior(candidate.values[0], candidate.Xu, JITTER, WarnOnce(silent=True))
+
+
+def problem_of(candidate: Candidate, data: TrainingRows) -> GaussianRegression:
+    """A pass over all rows, in the blocks that a model of this candidate will have."""
+    inducing, scaling, X = inducing_prior(candidate), candidate.scaling, data.X
+    one = inducing.Luu.new_ones(())
+    partition = BlockState(candidate.approx, metric_of(candidate.kernel, scaling, X[0].numel())).of(
+        X
+    )
+    mean = prior_mean(None, X, scaling, torch.float64, None)
+    noise = one if candidate.noise is None else candidate.noise
+    return GaussianRegression(
+        inducing, X, data.y, mean, noise, scaling, partition, candidate.approx, one, data.dtype
+    )
+
+
 class Trial:
     """One pass over the data, after which any number of neighbours can be scored.
 
     :param rows: The training rows to leave out, in a random order.
     """
 
-    def __init__(self, gp: GPWithData, rows: Tensor) -> None:
-        self.gp, self.rows = gp, rows
+    def __init__(self, candidate: Candidate, data: TrainingRows, rows: Tensor) -> None:
+        self.candidate, self.data, self.rows = candidate, data, rows
         self._local: LocalPosterior | None = None
-        with gp.at_centre():
-            self.posterior, parts = gp.leave_one_out_parts(rows)
-            found = join(list(parts))
+        problem, likelihood = problem_of(candidate, data), candidate.values[1]
+        if candidate.sites is None:
+            self.posterior, influences = posterior_from_pass(problem, likelihood)
+        else:
+            self.posterior, influences = posterior_from_sites(problem, likelihood, candidate.sites)
+        found = join(list(influences(rows)))
         order = found.rows.argsort()[rows.argsort().argsort()]
         self._influence = Influence(
             found.rows[order], found.z[..., order, :], found.c[..., order], found.s[..., order]
         )
+        data.progress.step()
 
-    def predictor(self, neighbors: int) -> Posterior:
-        if not neighbors:
-            return self.posterior
-        if self._local is None:  # Its search tree serves every number of neighbours.
-            self._local = self.gp.localise(self.posterior, neighbors)
-        self._local.neighbors = neighbors
-        return self._local
+    def of(self, **changes: object) -> "Trial":
+        """A trial, on the same rows, of a candidate that differs in these fields."""
+        return Trial(replace(self.candidate, **changes), self.data, self.rows)  # type: ignore[arg-type]
 
-    @torch.no_grad()
-    def moments(self, neighbors: int, count: int | None = None) -> Moments:
+    def moments(
+        self, neighbors: int | None, count: int | None = None, noise: Tensor | None = None
+    ) -> Moments:
         """The mean and variance of f at the first ``count`` rows, globally for no ``neighbors``."""
         rows, z, c, s = self._influence
         chosen = Influence(rows[:count], z[..., :count, :], c[..., :count], s[..., :count])
-        return held_out_moments(self.predictor(neighbors), self.gp.X, chosen)
+        self.data.progress.step()
+        return held_out_moments(self._predictor(neighbors, noise), self.data.X, chosen)
 
-    def score(self, neighbors: int, count: int | None = None) -> HeldOut:
-        """Predict the first ``count`` rows."""
-        return self.score_moments(*self.moments(neighbors, count))
+    def score(
+        self, neighbors: int | None, count: int | None = None, noise: Tensor | None = None
+    ) -> HeldOut:
+        """Predict the first ``count`` rows.
 
-    @torch.no_grad()
-    def score_moments(self, loc: Tensor, var: Tensor) -> HeldOut:
+        :param noise: Another noise variance for the neighbours and for y. q(u) keeps its own.
+        """
+        return self.score_moments(*self.moments(neighbors, count, noise), noise)
+
+    def score_moments(self, loc: Tensor, var: Tensor, noise: Tensor | None = None) -> HeldOut:
         """Score the first rows, given the mean and variance of f there."""
         rows = self.rows[: loc.size(-1)]
-        y = self.gp.y[..., rows]
-        mean, total, density = self.posterior.score(loc, var, y, rows)
+        y = self.data.y[..., rows]
+        scorer = self.posterior if noise is None else self._predictor(1, noise)
+        mean, total, density = scorer.score(loc, var, y, rows)
         y = y.to(mean)
         return HeldOut(var, total, y - mean if mean.shape == y.shape else y * math.nan, density)
+
+    def _predictor(self, neighbors: int | None, noise: Tensor | None) -> Posterior:
+        if not neighbors:
+            return self.posterior
+        if self._local is None:  # Its search tree serves every number of neighbours.
+            self._local = LocalPosterior.around(self.posterior, self.data.X, self.data.y, neighbors)
+        self._local.neighbors = neighbors
+        self._local.likelihood = self.posterior.likelihood if noise is None else gaussian(noise)
+        return self._local

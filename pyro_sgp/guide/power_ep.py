@@ -1,0 +1,155 @@
+"""The paper's Power EP, whose sites act on ``g = E[f|u]``: one for each point, or for each block.
+
+A block is one row of b latent values to the engine, and smaller blocks are padded with zeros.
+Tensors have shape ``(..., blocks, b, 1)`` or ``(..., blocks, b, b)``.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..approximations import PowerEP, scale_divergence
+from ..collapsed.statistics import GaussianRegression
+from ..likelihoods.integrators import Integrator
+from ..numerics.cholesky import UnitFactor
+from ..numerics.linalg import add_diagonal, block_product, diagonal
+from ..numerics.row_sites import Conditioned, PriorBlocks, Sites
+from ..numerics.site_fitting import Proposal, Schedule, SiteFit, fit_sites
+from ..prior.block_prior import KeptBlocks
+from ..runtime.devices import precise
+from ..runtime.settings import chunk_rows
+
+
+class _Tilted(NamedTuple):
+    """``T = (1/α) log E_cavity p(y|f)^α``, and its derivatives in the cavity's mean."""
+
+    value: Tensor
+    slope: Tensor
+    curvature: Tensor  #: minus the second derivative
+
+
+class InducingSites:
+    """The prior of g, and the rule that deletes, projects and updates its sites.
+
+    :param problem: The data and blocks. Its noise is not used.
+    """
+
+    def __init__(
+        self, problem: GaussianRegression, integrator: Integrator, powers: PowerEP
+    ) -> None:
+        self.problem, self.integrator, self.powers = problem, integrator, powers
+        partition, conditional = problem.partition, problem.inducing.conditional
+        like, rows, size = conditional.Luu, len(problem.X), partition.largest
+        every = torch.arange(rows, device=like.device)
+        members, residuals, alphas, pieces, count = [], [], [], [], 0
+        for span in partition.spans(chunk_rows(max(len(like), size), like.device)):
+            own, extra = every[span.rows].view(-1, span.size), size - span.size
+            x = problem.scaling.inputs(problem.X[own.flatten()], like.dtype)
+            D = conditional.residual_blocks(x, conditional.project(x), span.size)
+            numbers = torch.arange(count, count := count + len(own), device=like.device)
+            members.append(pad(own, (0, extra), value=rows))
+            residuals.append(pad(D.relu() if span.size == 1 else D, (0, extra, 0, extra)))
+            alphas.append(powers.block_alphas(span.ids, like).expand(len(own)))
+            pieces.append(partial(self._piece, own, numbers))
+        self.members, self.alpha = torch.cat(members), torch.cat(alphas)[:, None, None]
+        self.residual = precise(problem.scale) * torch.cat(residuals)
+        self.y = self._by_block(problem.scaling.targets(problem.y, like.dtype))
+        mean = like.new_zeros(()) if problem.mean is None else problem.mean
+        self.prior = KeptBlocks(self._by_block(mean), len(like), pieces)
+
+    def fit(self, schedule: Schedule) -> SiteFit:
+        shift = torch.zeros_like(self.y)
+        return fit_sites(self.prior, self._propose, Sites(shift @ shift.mT, shift), schedule)
+
+    def _by_block(self, values: Tensor, padding: float = 0.0) -> Tensor:
+        values = precise(values).expand(self.problem.y.shape)
+        return pad(values, (0, 1), value=padding)[..., self.members, None]
+
+    def _piece(self, rows: Tensor, numbers: Tensor) -> PriorBlocks:
+        problem = self.problem
+        x = problem.scaling.inputs(problem.X[rows.flatten()], torch.float64)
+        a = problem.inducing.conditional.project(x).unflatten(0, rows.shape)
+        a = pad(a, (0, 0, 0, self.members.size(1) - rows.size(1)))
+        return PriorBlocks(numbers[:, None], a, a[..., :0])
+
+    def _propose(self, q: Conditioned) -> Proposal:
+        (precision, shift), loc, cov, alpha = q.sites, q.loc, q.cov, self.alpha
+        # Delete: remove α of the site. Where that is improper, stay at q and halve the site.
+        overlap = block_product(cov, precision)
+        proper = _determinant(add_diagonal(-alpha * overlap, 1.0))[0]
+        removed = torch.where(proper, alpha, 0.0)
+        deletion = add_diagonal(-removed * overlap, 1.0)
+        cavity_cov = _solve(deletion, cov)
+        cavity_loc = _solve(deletion, loc - removed * block_product(cov, shift))
+
+        # Project: the tilted distribution's moments follow from the derivatives of its normaliser.
+        project = self._general if self.integrator.noise is None else self._gaussian
+        tilted = project(cavity_loc, cavity_cov + self.residual)
+
+        # Update: the site of which α turns the cavity into that Gaussian.
+        insertion = add_diagonal(-alpha * block_product(tilted.curvature, cavity_cov), 1.0)
+        new_precision = _solve(insertion, tilted.curvature)
+        new_shift = _solve(insertion, tilted.slope + block_product(tilted.curvature, cavity_loc))
+        proper = proper & _determinant(insertion)[0] & new_shift.isfinite().all(-2, keepdim=True)
+        new_precision = torch.where(proper, (new_precision + new_precision.mT) / 2, precision / 2)
+        new = Sites(new_precision, torch.where(proper, new_shift, shift / 2))
+
+        # (1/α) log E_q site^−α, in a form that holds at α = 0.
+        slope = q.sites.slope(loc)
+        log_det = torch.where(
+            removed > 1e-7,
+            _determinant(deletion)[1] / removed.clamp(min=1e-7),
+            -diagonal(overlap).sum(-1)[..., None, None],
+        )
+        quadratic = (removed * slope * block_product(cavity_cov, slope)).sum()
+        log_mass = (quadratic - log_det.sum()) / 2 - q.sites.log_value(loc).sum()
+        divergence = self._by_block(loc.new_ones(())) * scale_divergence(self.problem.scale, alpha)
+        return Proposal(new, tilted.value.sum() + log_mass - divergence.sum(), int((~proper).sum()))
+
+    def _gaussian(self, loc: Tensor, cov: Tensor) -> _Tilted:
+        """The closed form. Padding has the noise at which its log density is zero."""
+        assert self.integrator.noise is not None
+        noise = self._by_block(self.integrator.noise, padding=1 / math.tau)
+        outer = noise.sqrt() * noise.sqrt().mT
+        H, power = cov / outer, self.alpha[:, 0, 0]
+        factor = UnitFactor(self.alpha * (H + H.mT) / 2)
+        error, curvature = self.y - loc, factor.inverse / outer
+        slope = block_product(curvature, error)
+        log_det = torch.where(
+            power > 0, factor.log_det() / power.where(power > 0, 1.0), diagonal(H).sum(-1)
+        )
+        value = -(log_det + ((math.tau * noise).log() + error * slope).sum((-2, -1))) / 2
+        return _Tilted(value, slope, curvature)
+
+    def _general(self, loc: Tensor, cov: Tensor) -> _Tilted:
+        """For any pointwise likelihood, by its integrator and autograd."""
+        assert isinstance(self.powers.alpha, float)
+        parts, step = [], chunk_rows(128 * loc[..., :1, :, :].numel(), loc.device)
+        for mean, var, y in zip(
+            *(x[..., 0, 0].split(step, -1) for x in (loc, cov, self.y)), strict=True
+        ):
+            with torch.enable_grad():
+                leaves = mean.detach().requires_grad_(), var.detach().requires_grad_()
+                value = self.integrator.tilted(*leaves, y, self.powers.alpha)
+                parts.append((value.detach(), *torch.autograd.grad(value.sum(), leaves)))
+        value, slope, widening = (
+            torch.cat(x, -1)[..., None, None] for x in zip(*parts, strict=True)
+        )
+        # A Gaussian integral obeys the heat equation: ∂T/∂var = (T'' + α T'²) / 2.
+        return _Tilted(value, slope, self.alpha * slope.square() - 2 * widening)
+
+
+def _solve(system: Tensor, right: Tensor) -> Tensor:
+    return right / system if system.size(-1) == 1 else torch.linalg.solve_ex(system, right).result
+
+
+def _determinant(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Whether the determinant is positive, and its logarithm. Both have shape ``(..., 1, 1)``."""
+    if matrix.size(-1) == 1:
+        return matrix > 0, matrix.log()
+    sign, log_det = torch.linalg.slogdet(matrix)
+    return (sign > 0)[..., None, None], log_det[..., None, None]

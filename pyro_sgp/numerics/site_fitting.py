@@ -1,0 +1,107 @@
+"""The one loop that fits Gaussian sites on rows. It knows a prior, and a rule that proposes sites.
+
+Expectation propagation, Power EP and the variational bound differ only in their rule.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .linalg import diagonal
+from .row_sites import BlockPrior, Conditioned, Improper, Sites
+
+_LEAST_RATE, _HALVINGS = 0.05, 40
+
+
+class Proposal(NamedTuple):
+    """What a rule makes of the current q."""
+
+    sites: Sites  #: each row's site after a full update
+    #: ``Σ (1/α) log E_q (likelihood / site)^α``. With q's log normaliser, it is the objective.
+    value: Tensor
+    failed: int = 0  #: rows that could not be updated
+
+
+Rule = Callable[[Conditioned], Proposal]
+
+
+class Schedule(NamedTuple):
+    """How to sweep, and when to stop. A change is relative to the spread of its row under q."""
+
+    rate: float = 1.0  #: the largest share of a full update that a sweep takes
+    max_sweeps: int = 200
+    largest: float = 0.0  #: stop once no site would change by this much
+    typical: float = 0.0  #: or once the root mean square change is below this
+    ascends: bool = False  #: whether the objective is a bound, which no step may lower
+
+
+class SiteFit(NamedTuple):
+    q: Conditioned
+    value: float  #: the objective at ``q.sites``
+    converged: bool
+    sweeps: int
+    change: float  #: the most that a full update would still change a site
+    improper: int  #: updates that failed, or were cut short to keep q proper
+
+
+class _State(NamedTuple):
+    q: Conditioned
+    proposal: Proposal
+    value: float
+    change: Tensor  #: of every natural parameter, flattened
+
+
+@torch.no_grad()
+def fit_sites(
+    prior: BlockPrior, rule: Rule, sites: Sites, schedule: Schedule, power: float = 1.0
+) -> SiteFit:
+    """Update all sites in parallel, from these, until they stop changing.
+
+    :param power: See :class:`Conditioned`.
+    """
+
+    def at(sites: Sites) -> _State:
+        q = Conditioned(prior, sites, power)
+        proposal = rule(q)
+        return _State(q, proposal, (q.log_normaliser + proposal.value).item(), _change(q, proposal))
+
+    state, rate, sweeps, improper = at(sites), schedule.rate, 1, 0
+    while True:
+        improper += state.proposal.failed
+        largest = state.change.abs().max().item()
+        typical = math.sqrt(2 * state.change.square().mean().item())
+        settled = largest < schedule.largest or typical < schedule.typical
+        converged = settled and not state.proposal.failed and math.isfinite(state.value)
+        if converged or sweeps >= schedule.max_sweeps or not math.isfinite(largest):
+            return SiteFit(state.q, state.value, converged, sweeps, largest, improper)
+        for _ in range(_HALVINGS):
+            try:
+                new = at(state.q.sites.towards(state.proposal.sites, rate))
+                if not schedule.ascends or _is_progress(state, new):
+                    break
+            except Improper:
+                improper += 1
+            rate /= 2
+        else:
+            return SiteFit(state.q, state.value, False, sweeps, largest, improper)
+        # Aitken's rule: the rate that would have removed the last change, had it been linear.
+        before = state.change.square().sum().item()
+        removed = 1 - (state.change * new.change).sum().item() / max(before, 1e-300)
+        wanted = rate / removed if removed > 0.25 else 4 * rate
+        state, rate, sweeps = new, min(max(wanted, _LEAST_RATE), schedule.rate), sweeps + 1
+
+
+def _is_progress(old: _State, new: _State) -> bool:
+    """Near the top, quadrature blurs the objective, and shrinking changes are the better sign."""
+    closer = bool(new.change.norm() < old.change.norm())
+    return new.value >= old.value - (1e-2 if closer else 1e-12 * abs(old.value))
+
+
+def _change(q: Conditioned, proposal: Proposal) -> Tensor:
+    step = Sites(*(new - old for new, old in zip(proposal.sites, q.sites, strict=True)))
+    spread = diagonal(q.cov).clamp(min=0).sqrt()[..., None]
+    parts = step.precision * spread * spread.mT, step.slope(q.loc) * spread
+    return torch.cat([part.flatten() for part in parts])

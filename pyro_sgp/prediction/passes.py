@@ -1,0 +1,84 @@
+"""Global posteriors from one pass over the data: with Gaussian noise, or with sites for targets."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import torch
+from pyro.contrib.gp.likelihoods import Likelihood
+from torch import Tensor
+
+from ..approximations import PowerEP
+from ..collapsed.statistics import GaussianRegression
+from ..guide.gaussian import OptimalInducing
+from ..numerics.linalg import invert_tril
+from ..numerics.row_sites import Sites
+from .leave_one_out import Influence, influences
+from .posterior import Posterior
+
+#: Gives what some training rows, or all, each add to q(u).
+Influences = Callable[[Tensor | None], Iterator[Influence]]
+_PITC = PowerEP(1.0, learn_scale=False)
+
+
+def best_inducing(problem: GaussianRegression) -> tuple[Tensor, Tensor]:
+    """The mean of the best whitened q(u), and a root of its covariance."""
+    best = OptimalInducing(problem.statistics())
+    return best.loc, invert_tril(best.tril).mT
+
+
+def posterior_from_pass(
+    problem: GaussianRegression, likelihood: Likelihood
+) -> tuple[Posterior, Influences]:
+    return _posterior(problem, likelihood, *best_inducing(problem)), partial(influences, problem)
+
+
+def posterior_from_sites(
+    problem: GaussianRegression, likelihood: Likelihood | None, sites: Sites, sharpness: float = 1.0
+) -> tuple[Posterior, Influences]:
+    """Each latent process is a regression on its flat sites, under the prior of block EP.
+
+    :param sharpness: A factor on what the sites say about the mean of f.
+    """
+    shape, rows = sites.shift.shape[:-1], len(problem.X)
+    targets = sites.shift / sites.precision - (0 if problem.mean is None else problem.mean)
+    targets, noise = sharpness * targets, 1 / sites.precision
+    plain = problem.scaling.with_fields(y_loc=None, y_scale=None, labels=None)
+    base = replace(problem, mean=None, scaling=plain, approx=_PITC, dtype=torch.float64)
+    each = [
+        replace(base, y=z, noise=own, scale=own.new_ones(()))
+        for z, own in zip(targets.reshape(-1, rows), noise.reshape(-1, rows), strict=True)
+    ]
+
+    def stacked(parts: tuple[Tensor, ...]) -> Tensor:
+        return torch.stack(parts).reshape(*shape, *parts[0].shape)
+
+    def of_all(rows: Tensor | None) -> Iterator[Influence]:
+        for parts in zip(*(influences(one, rows) for one in each), strict=True):
+            chosen, *fields = zip(*parts, strict=True)
+            yield Influence(chosen[0], *map(stacked, fields))
+
+    loc, root = map(stacked, zip(*map(best_inducing, each), strict=True))
+    return _posterior(problem, likelihood, loc, root, site_loc=targets, site_var=noise), of_all
+
+
+def _posterior(
+    problem: GaussianRegression,
+    likelihood: Likelihood | None,
+    loc: Tensor,
+    root: Tensor,
+    **sites: Tensor,
+) -> Posterior:
+    inducing, X = problem.inducing, problem.X
+    return Posterior(
+        kernel=inducing.covariance.kernel,
+        mean_function=problem.mean_function,
+        likelihood=likelihood,
+        scaling=problem.scaling,
+        Xu=inducing.Xu,
+        Luu=inducing.Luu,
+        loc=loc,
+        root=root,
+        like=X.new_empty(0, *X.shape[1:], dtype=problem.dtype),
+        **sites,  # type: ignore[arg-type]
+    )

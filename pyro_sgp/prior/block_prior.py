@@ -1,0 +1,75 @@
+"""The prior ``Q + blkdiag(D_b)`` of one GP, in the form in which sites are fitted to it."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+import torch
+from torch import Tensor
+
+from ..geometry.partition import Partition
+from ..numerics import row_sites
+from ..numerics.cholesky import residual_cholesky
+from ..numerics.row_sites import PriorBlocks
+from ..runtime.notices import WarnOnce
+from ..runtime.settings import chunk_rows
+from .inducing import InducingPrior
+
+#: This share of the prior variance is added to a block's diagonal, so that it has a factor.
+RESIDUAL_FLOOR = 1e-10
+
+
+class KeptBlocks:
+    """A prior whose pieces are computed once, as far as memory allows.
+
+    :param pieces: For each piece, a function that computes it.
+    """
+
+    def __init__(
+        self, mean: Tensor, size: int, pieces: Iterable[Callable[[], PriorBlocks]]
+    ) -> None:
+        self.mean, self.size, self._pieces = mean, size, list(pieces)
+        self._kept: list[PriorBlocks] = []
+        self._numbers = 0
+
+    def blocks(self) -> Iterator[PriorBlocks]:
+        yield from self._kept
+        for compute in self._pieces[len(self._kept) :]:
+            blocks = compute()
+            self._numbers += blocks.a.numel() + blocks.root.numel()
+            self._kept += [blocks] * (self._numbers <= row_sites.KEPT)
+            yield blocks
+
+
+def block_root(covariance: Tensor, variance: Tensor) -> Tensor:
+    """The lower factors of blocks that may be singular, for a prior of this variance."""
+    return residual_cholesky(covariance, RESIDUAL_FLOOR * variance, WarnOnce(silent=True))
+
+
+def block_prior(
+    inducing: InducingPrior,
+    inputs: Callable[[Tensor], Tensor],
+    partition: Partition,
+    mean: Tensor,
+    scale: Tensor | float = 1.0,
+) -> KeptBlocks:
+    """The prior of f at N rows.
+
+    :param inputs: Gives the standardised inputs of some rows.
+    :param mean: Shape ``latent_shape + (N,)``.
+    :param scale: A factor on the residual covariance.
+    """
+    conditional, size = inducing.conditional, len(inducing.Xu)
+    every = torch.arange(mean.size(-1), device=mean.device)
+
+    def piece(rows: Tensor) -> Callable[[], PriorBlocks]:
+        def compute() -> PriorBlocks:
+            x = inputs(rows.flatten())
+            a = conditional.project(x)
+            residual = scale * conditional.residual_blocks(x, a, rows.size(1))
+            root = block_root(residual, inducing.variance)
+            return PriorBlocks(rows, a.unflatten(0, rows.shape), root)
+
+        return compute
+
+    step = chunk_rows(2 * max(size, partition.largest) * mean[..., 0].numel(), mean.device)
+    pieces = (piece(every[span.rows].view(-1, span.size)) for span in partition.spans(step))
+    return KeptBlocks(mean[..., None, None], size, pieces)

@@ -1,0 +1,154 @@
+"""Learns any kernel and a Gaussian noise from sampled blocks, by L-BFGS."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from pyro.contrib.gp.kernels import Kernel
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector
+
+from ...numerics.cholesky import cholesky
+from ...numerics.linalg import add_diagonal, diagonal, solve_rows
+from ...prior import parameters
+from ...prior.covariance import covariance_of
+from ...runtime.notices import WarnOnce
+from ...runtime.snapshot import snapshot
+from ..ranges import Ranges
+from . import thresholds
+from .blocks import BlockSample, TrainingRows
+from .candidate import Candidate, Parts
+
+# Shifts of a log lengthscale, and of the log noise, from which a climb may start.
+_SHIFTS, _NOISE_SHIFTS = (2, -1, -2, -3, -4, -5, -6, -7), (0.0, -2.5)
+
+
+def block_covariances(kernel: Kernel, blocks: BlockSample) -> Tensor:
+    """A snapshot of a kernel on each block, shape ``(B, b, b)``."""
+    x = blocks.x.flatten(0, 1)
+    covariance = covariance_of(kernel, x)
+    return covariance.amplitude * covariance.blocks(x, blocks.rows.size(1))
+
+
+class _Evidence:
+    """Minus the log evidence of blocks and the log prior, as a function of trainable tensors."""
+
+    def __init__(self, start: Candidate, data: TrainingRows) -> None:
+        assert start.noise is not None
+        self.start, self.data, self.parts = start, data, Parts(start)
+        self.log_noise = start.noise.double().log().requires_grad_(data.noise is None)
+        self.tensors = [x for x in (*self.parts.parameters(), self.log_noise) if x.requires_grad]
+
+    def __call__(self, blocks: BlockSample) -> Tensor:
+        self.data.progress.step()
+        noise = self.log_noise.exp() if blocks.noise is None else blocks.noise
+        with self.parts.at_centre() as parts:
+            covariance, prior = block_covariances(snapshot(parts.kernel), blocks), parts.log_prior()
+        if self.data.noise_prior is not None:
+            prior = prior + self.data.noise_prior.log_prob(noise).sum()
+        try:
+            tril = cholesky(add_diagonal(covariance, noise), "a block", WarnOnce(silent=True))
+        except torch.linalg.LinAlgError:
+            return torch.tensor(math.inf)
+        y = blocks.y.reshape(-1, *blocks.rows.shape).transpose(0, 1)
+        loss = y.size(1) * diagonal(tril).log().sum() + solve_rows(tril, y).square().sum() / 2
+        return (loss - prior).nan_to_num(math.inf, math.inf)
+
+    def result(self) -> Candidate:
+        noise = self.log_noise.detach().exp()
+        return replace(self.start, kernel=self.parts.learned()[0], noise=noise)
+
+
+def better_start(start: Candidate, data: TrainingRows) -> Candidate:
+    """Try each part's lengthscales at other scales. From long ones, detail looks like noise."""
+    evidence = _Evidence(start, data)
+    blocks = data.sample(start.metric, thresholds.BLOCKS // 2, thresholds.BLOCK_SIZE)
+    lowest, noise = evidence(blocks).item(), evidence.log_noise
+    for _, lengths in parameters.lengthscales(evidence.parts.kernel):
+        origin = best = lengths.clone(), noise.clone()
+        for noise_shift in _NOISE_SHIFTS if data.noise is None else (0.0,):
+            for shift in _SHIFTS:
+                lengths.copy_(origin[0] + shift)
+                noise.copy_(origin[1] + noise_shift)
+                if (loss := evidence(blocks).item()) < lowest - thresholds.CLEAR_START:
+                    lowest, best = loss, (lengths.clone(), noise.clone())
+        lengths.copy_(best[0])
+        noise.copy_(best[1])
+    return evidence.result()
+
+
+def learn_any_kernel(start: Candidate, data: TrainingRows) -> Candidate:
+    """Climb the evidence of some blocks, and then that of new ones in the learned metric."""
+    size, steps = thresholds.BLOCK_SIZE, thresholds.GRADIENT_STEPS
+    first = _climb(start, data, data.sample(start.metric, thresholds.BLOCKS, size), steps)
+    if len(data) > thresholds.EXACT_ROWS:
+        return _climb(first, data, data.sample(first.metric, 2 * thresholds.BLOCKS, size), steps)
+    return _climb(first, data, data.whole(), steps // 4 if len(data) > 4 * size else steps)
+
+
+def _climb(start: Candidate, data: TrainingRows, blocks: BlockSample, steps: int) -> Candidate:
+    evidence, ranges = _Evidence(start, data), Ranges()
+    noise = evidence.log_noise if data.noise is None else None
+    ranges.cover(evidence.parts.kernel, None, noise, *data.standardised_sample())
+    if evidence.tensors:
+        minimise(lambda: evidence(blocks), evidence.tensors, ranges, steps, 1e-4 * blocks.y.numel())
+    return evidence.result()
+
+
+def minimise(
+    loss: Callable[[], Tensor], tensors: list[Tensor], ranges: Ranges, steps: int, tolerance: float
+) -> float:
+    """Leave the tensors at a minimum within their ranges, and return the loss there.
+
+    :param tolerance: It stops when five steps gain less than this.
+    """
+    from scipy.optimize import minimize
+
+    def flat(values: list[Tensor]) -> np.ndarray:
+        return parameters_to_vector([x.double() for x in values]).detach().cpu().numpy()
+
+    def assign(point: np.ndarray) -> None:
+        pieces = torch.from_numpy(point * units).split([x.numel() for x in tensors])
+        for tensor, piece in zip(tensors, pieces, strict=True):
+            tensor.data.copy_(piece.view_as(tensor))
+
+    def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
+        assign(point)
+        with torch.enable_grad():
+            value = loss()
+            if value.isfinite():
+                slope = flat(list(torch.autograd.grad(value, tensors, materialize_grads=True)))
+                if np.isfinite(slope).all():
+                    seen.append((value.item(), point.copy()))
+                    return value.item(), slope * units
+        worst = max((x for x, _ in seen), default=0.0)  # A high, flat loss ends the line search.
+        return worst + abs(worst) + 1, np.zeros_like(point)
+
+    def stop_on_plateau(_: np.ndarray) -> None:
+        history.append(min(x for x, _ in seen))
+        if len(history) > 5 and history[-6] - history[-1] < tolerance:
+            raise StopIteration
+
+    units = flat(
+        [torch.ones_like(x) if (pace := ranges.pace(x)) is None else pace for x in tensors]
+    )
+    low, high = (flat(list(x)) / units for x in zip(*map(ranges.limits, tensors), strict=True))
+    seen: list[tuple[float, np.ndarray]] = []
+    history: list[float] = []
+    first, bounds = flat(tensors) / units, np.column_stack([low, high])
+    options = {"maxiter": steps, "maxcor": 30}
+    minimize(
+        evaluate,
+        first,
+        (),
+        "L-BFGS-B",
+        True,
+        bounds=bounds,
+        callback=stop_on_plateau,
+        options=options,
+    )
+    lowest, best = min(seen, key=lambda entry: entry[0], default=(math.inf, first))
+    assign(best)
+    return lowest

@@ -1,0 +1,135 @@
+"""Chooses how a learned kernel is applied to all the rows: inducing points, blocks, neighbours."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...approximations import BlockDiagonal, Diagonal, PowerEP
+from ...guide.block_ep import SETTLING, MomentMatching, run_block_ep
+from ...numerics.row_sites import Conditioned
+from ...numerics.site_fitting import Proposal
+from ...prior.selection import select_inducing
+from . import thresholds
+from .blocks import TrainingRows
+from .candidate import Candidate
+from .trial import JITTER, HeldOut, Trial, inducing_prior, problem_of
+
+_ROWS_PER_POINT = 16
+_CHECKED_ROWS = 1024
+_ROUGHLY_SETTLED = 0.15
+
+
+def with_inducing(candidate: Candidate, data: TrainingRows, count: int) -> Candidate:
+    """With cluster centres in the kernel's metric, or rows if some column may not be averaged."""
+    x = data.inputs(data.random(_ROWS_PER_POINT * count))
+    seed = int(torch.randint(2**31, (), generator=data.generator, device="cpu"))
+    if torch.as_tensor((data.scaling.x_loc == 0) & (data.scaling.x_scale == 1)).any():
+        return replace(candidate, Xu=select_inducing(x, count, "random", seed=seed))
+    weight = candidate.metric.clamp(min=1e-6).to(x).view(x.shape[1:])
+    return replace(candidate, Xu=select_inducing(x * weight, count, seed=seed) / weight)
+
+
+def made_exact(candidate: Candidate, rows: int) -> Candidate:
+    """With one block, and every row as a neighbour."""
+    if candidate.noise is None:
+        return replace(candidate, approx=BlockDiagonal(rows, "contiguous"), neighbors=rows)
+    exact = PowerEP(1.0, rows, "contiguous", learn_scale=False)
+    return replace(candidate, approx=exact, neighbors=rows)
+
+
+def with_sites(candidate: Candidate, data: TrainingRows) -> Candidate:
+    """With the settled sites of block EP, if the likelihood needs them."""
+    if candidate.noise is not None:
+        return candidate
+    matching = MomentMatching(candidate.integrator, data.targets(slice(None)))
+    shape = candidate.integrator.latent_shape(data.y)
+
+    def rule(q: Conditioned) -> Proposal:
+        data.progress.step()
+        return matching(q)
+
+    stages = [(candidate, 0.7 * SETTLING.typical)]
+    if len(data) > thresholds.SITE_BLOCK_SIZE and candidate.sites is None:
+        # Small blocks bring the sites most of the way, at less cost.
+        stages.insert(0, (replace(candidate, approx=BlockDiagonal(64)), _ROUGHLY_SETTLED))
+    sites = candidate.sites
+    for stage, tolerance in stages:
+        prior = problem_of(stage, data).block_prior(shape)
+        found = run_block_ep(prior, rule, sites, SETTLING._replace(typical=tolerance))
+        sites = found.q.sites.flat()
+    if not found.converged:
+        raise FloatingPointError("its sites did not converge")
+    return replace(candidate, sites=sites)
+
+
+def choose_inducing(
+    candidate: Candidate, data: TrainingRows, rows: Tensor, count: int | None
+) -> Trial:
+    """Use as few inducing points as do the job, and blocks if they leave anything unexplained."""
+    if candidate.noise is None:
+        placed = with_inducing(candidate, data, count or thresholds.LOCAL_INDUCING)
+        blocks = BlockDiagonal(thresholds.SITE_BLOCK_SIZE)
+        local = replace(placed, approx=blocks, neighbors=thresholds.NEIGHBORS)
+        return Trial(with_sites(local, data), data, rows)
+    noise, tried = candidate.noise.median().item(), []
+    for size in [count] if count else thresholds.INDUCING_COUNTS:
+        tried.append(with_inducing(candidate, data, size))
+        # Given all the data, f has a variance near noise · M / N. A residual below that is idle.
+        unexplained = _unexplained_variance(tried[-1], data)
+        if unexplained < max(0.1 * noise * size / len(data), 3 * JITTER):
+            return Trial(replace(tried[-1], approx=Diagonal(), neighbors=None), data, rows)
+        if size == thresholds.LOCAL_INDUCING and unexplained > noise:
+            break
+    pitc = PowerEP(1.0, thresholds.BLOCK_SIZE, learn_scale=False)
+    trial = Trial(replace(tried[0], approx=pitc, neighbors=thresholds.NEIGHBORS), data, rows)
+    # Where a few neighbours hide all other rows from a point, u has little to add.
+    fewer, more = _probes(trial, thresholds.FEW_NEIGHBORS, thresholds.NEIGHBORS)
+    if len(tried) > 1 and _is_worth(fewer, more):
+        return trial.of(Xu=tried[-1].Xu)
+    return trial
+
+
+def choose_family(trial: Trial, others: list[Candidate]) -> Trial:
+    """Among families that fit the blocks about equally well, take the one that predicts best."""
+    if not others or len(trial.data) > thresholds.CHEAP_PASS:
+        return trial
+    best = trial.score(thresholds.FEW_NEIGHBORS).rescaled()
+    for candidate in others:
+        other = trial.of(kernel=candidate.kernel, noise=candidate.noise)
+        held = other.score(thresholds.FEW_NEIGHBORS).rescaled()
+        gain, error = held.gain_over(best)
+        if gain > error:
+            best, trial = held, other
+    return trial
+
+
+def choose_neighbors(trial: Trial) -> int:
+    """Add neighbours for as long as that brings the predictor closer to the exact GP."""
+    count = thresholds.NEIGHBORS
+    fewer, current = _probes(trial, count // 2, count)
+    if not _is_worth(fewer, current) or not _is_worth(
+        current, more := _probes(trial, 2 * count)[0]
+    ):
+        return count
+    # The next step costs as much again, and gains about half of what this one did.
+    return thresholds.MOST_NEIGHBORS if _is_worth(current, more, 3.0) else 2 * count
+
+
+def _probes(trial: Trial, *counts: int) -> list[HeldOut]:
+    return [trial.score(count, thresholds.PROBED_ROWS) for count in counts]
+
+
+def _is_worth(less: HeldOut, more: HeldOut, times: float = 1.0) -> bool:
+    """Judge by the variances that the model states, which have none of the noise of its errors."""
+    of_y, of_f = (
+        (a.double() / b).log().nan_to_num(0, 0, 0).mean().item()
+        for a, b in ((less.var, more.var), (less.latent_var, more.latent_var))
+    )
+    return of_y > times * thresholds.WORTH_Y or of_f > times * thresholds.WORTH_F
+
+
+def _unexplained_variance(candidate: Candidate, data: TrainingRows) -> float:
+    """The mean prior variance of f given u, over some training rows."""
+    x, conditional = data.inputs(data.random(_CHECKED_ROWS)), inducing_prior(candidate).conditional
+    return conditional.residual_variance(x, conditional.project(x)).mean().item()

@@ -1,0 +1,94 @@
+"""Every number by which ``autofit`` decides, each with its reason.
+
+``python -m benchmarks.ablations`` measures what the optional steps buy.
+"""
+
+import math
+
+# Limits.
+
+#: Each class is a GP with factorisations of its own, and this many take some 4 GB.
+MOST_CLASSES = 256
+#: A step of the kernel's search holds several copies of 6,144 rows of this many numbers.
+MOST_INPUTS = 10_000
+
+# Learning the kernel from sampled blocks.
+
+#: Up to this many rows form one block, whose factorisation takes a tenth of a second.
+EXACT_ROWS = 2048
+#: Up to this many, the exact evidence is so cheap that every start and family can use it.
+FEW_ROWS = 400
+#: Some 6,000 rows pin a few parameters down, and blocks of this size run near the matrix rate.
+BLOCKS, BLOCK_SIZE = 48, 128
+#: More blocks are drawn, up to the second figure, while their luck costs more nats a row than this.
+SAMPLING_LOSS, MOST_BLOCKS = 2e-3, 384
+#: This share of the blocks is drawn from thinned data, to see the long range.
+THINNED_SHARE = 0.25
+#: Blocks are drawn again once the columns' shares of the squared distance move by this much.
+METRIC_MOVE = 0.3
+#: From this many inputs on, a wiggly function of a few looks like noise from equal lengthscales,
+#: so the inputs are first screened, on so many rows.
+SCREENED_WIDTH, SCREENED_ROWS = 5, 8192
+#: Newton's method is cubic in the number of lengthscales. Beyond this, idle inputs share one.
+MOST_LENGTHSCALES = 256
+#: Another start must gain this many nats: a smaller gain is within a climb's own tolerance.
+CLEAR_START = 2.0
+#: Families within this many nats a row of the best evidence are told apart by prediction.
+CLOSE_FAMILY = 0.015
+#: The standard deviations of normal priors on the log lengthscales, variance and noise, which keep
+#: them finite where the data say nothing. Labels say less than real values do.
+PRIOR_DEVIATIONS, LABEL_PRIOR_DEVIATIONS = (3.0, 5.0, 10.0), (2.0, 3.0, 10.0)
+#: A learned noise stays above these shares of the targets' variance and of the kernel's, and a
+#: known one above the third. Less is lost in rounding.
+LEAST_NOISE, LEAST_NOISE_RATIO, LEAST_KNOWN_RATIO = 1e-7, 1e-9, 1e-11
+#: Iterations of L-BFGS for any other kernel; a quarter as many on one large block.
+GRADIENT_STEPS = 40
+
+# The same for other likelihoods, by EP.
+
+#: Rprop's steps on small blocks, on full ones, and for each further family. By then its step
+#: sizes have shrunk below the sampling error.
+FIRST_STEPS, MAIN_STEPS, FAMILY_STEPS = 25, 30, 15
+#: For labels, the log variance rises by the first figure while that gains the second in nats.
+SHARPENING, CLEAR_SHARPENING = 1.5, 1.0
+#: Beyond this log variance, a link is as good as a step.
+MOST_LOG_VARIANCE = 11.0
+#: From this many inputs on, class labels can overfit a lengthscale for each.
+SHARED_WIDTH = 16
+
+# Inducing points, blocks and neighbours.
+
+#: The counts that are tried. Beside neighbours, a modest one does best for its cost.
+INDUCING_COUNTS = 32, 64, 128, 256
+LOCAL_INDUCING = 128
+#: Sites gain from larger blocks than Gaussian noise does, since each says less about f.
+SITE_BLOCK_SIZE = 256
+#: Each step costs about three times the last. Where even the most are too few, the exact GP is
+#: used if it fits in memory.
+FEW_NEIGHBORS, NEIGHBORS, MOST_NEIGHBORS = 32, 64, 192
+#: More neighbours or inducing points must lower the stated variance of y, or of f, by this share.
+WORTH_Y, WORTH_F = 0.015, 0.1
+#: Rows left out to compare errors; and to compare stated variances, which have no noise.
+HELD_OUT_ROWS, PROBED_ROWS = 4096, 256
+#: Beyond this many rows, no choice is worth a pass over the data for each option.
+CHEAP_PASS = 2**18
+
+# Calibration.
+
+#: A gain of fewer nats a row than this would not show on a test set.
+LEAST_GAIN = 2e-3
+#: Noise below this share of the variance of f costs nothing, and a new row may yet need it.
+HARMLESS_NOISE = 3e-3
+#: Fewer rows cannot show that their variances are off.
+CALIBRATED_ROWS = 200
+#: Rows left out singly are easier to predict than rows in a gap, so variances are lowered only by
+#: a factor below this.
+MILD_CAUTION = 0.75
+#: Class probabilities are sharpened in steps of the first factor, up to the second, under a normal
+#: prior on its logarithm that keeps it near 1 on few rows.
+SHARPER, MOST_SHARPNESS, SHARPNESS_DEVIATION = 1.1, 4.0, 0.25
+#: A model must beat a constant by this many nats in all, as the kernel has seen the rows too.
+LEAST_NATS = 4.0
+
+#: The start of the log noise variance: a tenth of the targets' variance.
+START_NOISE = math.log(0.1)
