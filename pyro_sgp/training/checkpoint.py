@@ -17,7 +17,7 @@ from .lbfgs import LBFGSStepper
 from .objective import Objective
 from .stochastic import StochasticStepper
 
-CHECKPOINT_VERSION = 3
+CHECKPOINT_VERSION = 4
 
 
 def check_path(path: str | PathLike | None, resume: bool) -> None:

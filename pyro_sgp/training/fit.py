@@ -1,6 +1,5 @@
 """``fit``: choose an optimiser for a model, run it, and report how it went."""
 
-import math
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -167,10 +166,7 @@ def _prepare(objective: Objective, improve: bool) -> tuple[Ranges, RowSample | N
 def _repeatable_loss(objective: Objective) -> float:
     """The loss under a fixed seed, so that two starts can be compared; infinite if it fails."""
     with own_random_state(objective.module, 0):
-        try:
-            return objective.value().nan_to_num(math.inf).item()
-        except torch.linalg.LinAlgError:
-            return math.inf
+        return objective.trial()
 
 
 def _report(

@@ -96,6 +96,14 @@ class Objective:
         with HANDLERS, self.ranks.together():
             return self._loss_fn(self.module.model, self.module.guide)
 
+    @torch.no_grad()
+    def trial(self) -> float:
+        """The loss at parameters that may be poor, for a comparison; infinite if it fails."""
+        try:
+            return self.value().nan_to_num(math.inf).item()
+        except torch.linalg.LinAlgError:
+            return math.inf
+
 
 def _count_observations(gp: GPWithData) -> int:
     return max(gp.count_rows(), 1) * (1 if gp.y is None else math.prod(gp.y.shape[:-1]))

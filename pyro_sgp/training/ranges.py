@@ -14,6 +14,7 @@ from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
 from torch import Tensor
 
+from ..geometry.metric import inverse_lengthscales
 from ..likelihoods.conditional import StudentT
 from ..likelihoods.integrators import integrator_of
 from ..models.with_data import GPWithData
@@ -101,11 +102,20 @@ class Ranges:
 
     @torch.no_grad()
     def step(
-        self, optimiser: torch.optim.Optimizer, paces: Iterable[tuple[Tensor, Tensor]] = ()
+        self, optimiser: torch.optim.Optimizer, gps: Iterable[GPWithData] = (), longest: float = 1.0
     ) -> None:
-        """Take the optimiser's step, shortened by our paces and these, and stay within limits."""
-        own = ((x, self.pace(x)) for group in optimiser.param_groups for x in group["params"])
-        slowed = [(x, x.clone(), pace) for x, pace in (*own, *paces) if pace is not None]
+        """Take the optimiser's step, at the pace of each parameter, and stay within limits.
+
+        An inducing input of ``gps`` moves by a fraction of a lengthscale: its pace is that, or
+        ``longest`` if that is less.
+        """
+        paces = [(x, self.pace(x)) for group in optimiser.param_groups for x in group["params"]]
+        for gp in gps:
+            Xu = gp._parameters.get("Xu")
+            inverse = None if Xu is None else inverse_lengthscales(gp.kernel, Xu[0].numel())
+            if inverse is not None:
+                paces.append((Xu, (1 / inverse).clamp(max=longest).to(Xu).view(Xu.shape[1:])))
+        slowed = [(x, x.clone(), pace) for x, pace in paces if pace is not None]
         optimiser.step()
         for parameter, before, pace in slowed:
             parameter.copy_(before.lerp(parameter, pace))

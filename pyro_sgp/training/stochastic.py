@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
-from ..geometry.metric import inverse_lengthscales
 from ..likelihoods.integrators import is_gaussian
 from ..losses.elbo import StructuredELBO
+from ..models.latent import LatentGP
 from ..models.variational import VariationalSparseGP
 from .batches import Batches
 from .natural import NaturalGradient
@@ -110,7 +110,7 @@ class StochasticStepper:
         self._adam.load_state_dict(state["adam"])
         self._pace, self._slowdowns, self._batches_drawn = state["schedule"]
 
-    def _is_conjugate(self, gp: Any) -> bool:
+    def _is_conjugate(self, gp: VariationalSparseGP | LatentGP) -> bool:
         """Whether the best q(u) has a closed form: the ELBO, Gaussian noise and all the data."""
         noise = gp.noise_parameter()
         return (
@@ -157,20 +157,8 @@ class StochasticStepper:
         if count > 0 or not self._naturals:
             for group in self._adam.param_groups:
                 group["lr"] = self.lr * pace * group["share"]
-            self._step_adam()
+            self.ranges.step(self._adam, self.objective.gps)
         return loss
-
-    @torch.no_grad()
-    def _step_adam(self) -> None:
-        """One Adam step, shortened for periods and inducing inputs, and clamped to the limits."""
-        paces = []
-        # An inducing input should move by a fraction of a lengthscale, however short that is.
-        for gp in self.objective.gps:
-            Xu = gp._parameters.get("Xu")
-            inverse = None if Xu is None else inverse_lengthscales(gp.kernel, Xu[0].numel())
-            if inverse is not None and inverse.max() > 1:
-                paces.append((Xu, inverse.clamp(min=1).reciprocal().to(Xu).view(Xu.shape[1:])))
-        self.ranges.step(self._adam, paces)
 
     def _slow_down_on_plateau(self, recent: list[float], count: int) -> None:
         window = self._window

@@ -8,11 +8,10 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from ..geometry.metric import inverse_lengthscales
 from ..geometry.partition import Blocks
 from ..models.regression import SparseGPRegression
+from ..models.with_data import GPWithData
 from .lbfgs import LBFGSStepper
 from .objective import Objective
 from .ranges import Ranges
@@ -32,18 +31,9 @@ def can_warm_up(objective: Objective) -> bool:
     return bound and rows >= 2.5 * sample and 4 * gp.block_state.of(gp.X).largest <= sample
 
 
-def _sample_size(gp: SparseGPRegression) -> int:
+def _sample_size(gp: GPWithData) -> int:
     with gp.at_centre():
         return max(_ROWS, _ROWS_PER_POINT * len(gp.Xu))
-
-
-def _paces(gp: Any) -> list[tuple[Tensor, Tensor]]:
-    """An inducing input should move by a fraction of a lengthscale."""
-    Xu = gp._parameters.get("Xu")
-    inverse = None if Xu is None else inverse_lengthscales(gp.kernel, Xu[0].numel())
-    if inverse is None:
-        return []
-    return [(Xu, inverse.reciprocal().clamp(max=_LONGEST_PACE).to(Xu).view(Xu.shape[1:]))]
 
 
 class WarmStepper(LBFGSStepper):
@@ -63,8 +53,8 @@ class WarmStepper(LBFGSStepper):
         objective, count = self.objective, len(losses)
         if count >= self._warm_steps:
             return super().step(losses[self._warm_steps :])
-        best = losses[-1] if losses else self._full_loss()
-        gp: Any = objective.module
+        best = losses[-1] if losses else objective.trial()
+        gp = objective.gps[0]
         blocks = gp.block_state
         with torch.no_grad():
             for parameter, value in zip(objective.parameters, self._iterate, strict=True):
@@ -74,7 +64,7 @@ class WarmStepper(LBFGSStepper):
             self._iterate = [x.detach().clone() for x in objective.parameters]
             if finite and gp.blocks_are_stale():
                 gp.repartition()
-            loss = self._full_loss() if finite else math.inf
+            loss = objective.trial() if finite else math.inf
             if loss < best:
                 objective.keep()
                 blocks = gp.block_state
@@ -100,7 +90,7 @@ class WarmStepper(LBFGSStepper):
             adam, self._iterate, self._warm_steps = state["warm"]
             self._adam.load_state_dict(adam)
 
-    def _descend(self, gp: Any, count: int) -> bool:
+    def _descend(self, gp: GPWithData, count: int) -> bool:
         """Take Adam through about three epochs. Returns whether all its losses were finite."""
         partition, size = gp.block_state.of(gp.X).to("cpu"), _sample_size(gp)
         blocks, batches = Blocks(partition), min(3 * partition.num_rows // size, _MOST_BATCHES)
@@ -112,12 +102,5 @@ class WarmStepper(LBFGSStepper):
                     return False
             left = 1 - (count + batch / batches) / _STEPS
             self._adam.param_groups[0]["lr"] = _RATE * min(1.0, 2.5 * left + 0.02)
-            self._ranges.step(self._adam, _paces(gp))
+            self._ranges.step(self._adam, [gp], _LONGEST_PACE)
         return True
-
-    @torch.no_grad()
-    def _full_loss(self) -> float:
-        try:
-            return self.objective.value().nan_to_num(math.inf).item()
-        except torch.linalg.LinAlgError:
-            return math.inf
