@@ -116,8 +116,9 @@ class _FromNoise(Reparam):
             # it from the prior gives the standard bound.
             if starting_a_sampler(first=False):
                 raise ValueError(
-                    f"Expected all {process.num_data} rows under HMC or NUTS, but {self.site.name} "
-                    f"has {len(process.X)}. Drop num_data, and do not subsample."
+                    f"Expected all {process.num_data} rows under HMC or NUTS, but "
+                    f"{self.statement.name} has {len(process.X)}. Drop num_data, and do not "
+                    "subsample."
                 )
             return torch.randn(*u.shape[:-1], count, dtype=u.dtype, device=u.device)
         shape = (*process.u_loc.shape[:-1], count)
