@@ -11,11 +11,14 @@ from .approximations import (
     Spherical,
     Standard,
 )
+from .inference.entry import infer
+from .inference.result import Inference, InferenceWarning
 from .interop.arviz import to_arviz
 from .interop.plotting import plot
 from .interop.stock import from_pyro
 from .likelihoods.integrators import is_log_concave
 from .losses.elbo import BlackBoxAlpha, StructuredELBO
+from .marginal.wrapper import marginalized
 from .models.distributed import distribute
 from .models.latent import LatentGP
 from .models.noncentered import noncentered
@@ -50,6 +53,8 @@ __all__ = [
     "FitResult",
     "FitWarning",
     "IndependentGPs",
+    "Inference",
+    "InferenceWarning",
     "LatentGP",
     "NaturalGradient",
     "NumericalWarning",
@@ -67,9 +72,11 @@ __all__ = [
     "distribute",
     "fit",
     "from_pyro",
+    "infer",
     "is_log_concave",
     "likelihoods",
     "load_posterior",
+    "marginalized",
     "noncentered",
     "plot",
     "run_power_ep",

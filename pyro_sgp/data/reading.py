@@ -59,9 +59,26 @@ def read_inputs(X: Data | Table, width: int | None = None) -> Inputs:
     return Inputs(encoded, table, types)
 
 
+def input_scaling(
+    given: Inputs, outputs: list[str] | None = None, labels: list[object] | None = None
+) -> Scaling:
+    """The units and the encoding of the inputs, with the names of the outputs and the classes."""
+    (X, table, types), scaling = given, Scaling()
+    scaling.x_loc, scaling.x_scale = moments(as_float(X))
+    scaling.describe(table and table.names, types, outputs, labels)
+    if types is not None:
+        indicators = [i for i, kind in enumerate(scaling.input_kinds()) if kind == "category"]
+        scaling.x_scale.view(-1)[indicators] = _INDICATOR_SCALE
+    elif X.dtype == torch.float32 and X.dim() <= 2 and has_values(X):
+        sample = X.detach()[:PIECE].reshape(-1, X[0].numel()).cpu().numpy()
+        for index, column in enumerate(sample.T):
+            warn_if_rounded(column, f"X's column {index}")
+    return scaling
+
+
 def read_training_data(given: Inputs, y: Data | Table, targets_are: Targets) -> TrainingData:
     """Check the targets, and standardise by the means and standard deviations."""
-    (X, inputs, types), targets = given, read_table(y, "y")
+    (X, inputs, _), targets = given, read_table(y, "y")
     classes = targets_are.classes
     labels = None if classes is None else learn_labels(targets or y, classes)
     y = read_labels(targets or y, labels, "y")
@@ -74,27 +91,15 @@ def read_training_data(given: Inputs, y: Data | Table, targets_are: Targets) -> 
     y = y.to(X.device).mT if by_row else targets_last(y.to(X.device), len(X))
     check_targets(y, len(X))
 
-    scaling = Scaling()
-    scaling.x_loc, scaling.x_scale = moments(X)
+    named = targets is not None and (by_row or len(targets.columns) == 1)
+    scaling = input_scaling(given, targets.names if targets and named else None, labels)
     if targets_are.standardised:
         scaling.y_loc, scaling.y_scale = (x[..., None] for x in moments(y.movedim(-1, 0)))
         if targets_are.heavy_tailed and has_values(y):
             _scale_by_bulk(scaling, y)
     if by_row or (y.dim() == 2 and y.shape != shape):
         scaling.transposed = torch.tensor(True, device=X.device)
-    named = targets is not None and (by_row or len(targets.columns) == 1)
-    scaling.describe(
-        inputs and inputs.names, types, targets.names if targets and named else None, labels
-    )
     _warn_of_leak(X, y, scaling, inputs, targets)
-    if types is not None:
-        indicators = [i for i, kind in enumerate(scaling.input_kinds()) if kind == "category"]
-        scaling.x_scale.view(-1)[indicators] = _INDICATOR_SCALE
-    elif X.dtype == torch.float32 and X.dim() <= 2 and has_values(X):
-        for index, column in enumerate(
-            X.detach()[:PIECE].reshape(-1, X[0].numel()).cpu().numpy().T
-        ):
-            warn_if_rounded(column, f"X's column {index}")
     dtype = torch.float32 if floats == {torch.float32} else torch.float64
     return TrainingData(X, y, scaling, dtype, worth_keeping(inputs))
 

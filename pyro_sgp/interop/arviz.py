@@ -18,6 +18,7 @@ from ..data.inputs import check_count
 from ..guide.distributions import InducingNormal
 from ..guide.gaussian import LazyDistribution, SparseNormal
 from ..guide.protocol import POINTS
+from ..inference.result import Inference
 from ..losses.traces import Statement, batch_shape, elementwise_log_prob, sample_statements
 from ..models.outputs import IndependentGPs
 from ..models.with_data import GPWithData
@@ -51,8 +52,8 @@ def to_arviz(
     and a masked point's term is zero. A model that holds a batch is described on its full data.
     The sample sites of an :class:`IndependentGPs` begin with the name or number of their output.
 
-    :param source: An ``MCMC`` that has run; or a fitted ``SVI``, one of our models, or anything
-        else with a ``model`` and a ``guide``.
+    :param source: The result of :func:`infer`; an ``MCMC`` that has run; or a fitted ``SVI``, one
+        of our models, or anything else with a ``model`` and a ``guide``.
     :param args: The model's arguments, as are ``kwargs``. An ``MCMC`` knows them already.
     :param num_samples: Draws from a guide, which form one chain.
     :param dims: Dimension names by sample site. By default ``point``, ``inducing``, ``output``
@@ -102,6 +103,8 @@ def to_arviz(
         }
         for group, values in draws.items()
     }
+    if isinstance(source, Inference):  # The kernels' parameters are not among its statements.
+        groups["posterior"] = {name: _array(x)[None] for name, x in source.samples.items()}
     groups.update(observed_data=observed, sample_stats=stats)
     names.by_name.update({name: list(x) for name, x in (dims or {}).items()})
     return build({name: group for name, group in groups.items() if group}, names.by_name, coords)
@@ -129,6 +132,13 @@ def _traces(
             for i in range(diverging.size)
         )
         return (run() for run in conditioned), shape, {"diverging": diverging}
+    if isinstance(source, Inference):
+        if args or kwargs:
+            raise ValueError(
+                "Expected no arguments for the model, since the result of infer has them."
+            )
+        stats = {} if source.diverging is None else {"diverging": _array(source.diverging)[None]}
+        return source.traces(), (1, source.num_samples), stats
     if isinstance(source, IndependentGPs):
         each = [_traces(model, args, kwargs, num_samples)[0] for model in source.models]
         outputs = source.names or range(len(source))

@@ -68,10 +68,7 @@ def starting_point(
     if dtype not in (torch.float32, torch.float64):
         raise ValueError(f"Expected dtype torch.float32 or torch.float64, but got {dtype}.")
     if kernel is not None:
-        widths = [kind.width for kind in scaling.column_types() or ()]
-        if isinstance(kernel, Isotropy) and list(kernel.active_dims) == [*range(len(widths))]:
-            spread_over_columns(kernel, [1] * len(widths), widths)
-        keep_meaning(scaling, kernel.to(X.device, dtype), X, y)
+        fit_to_columns(kernel.to(X.device, dtype), scaling, X, y)
     if known.exposure is not None:
         scaling.use_exposure(known.exposure, X)
     if known.mean_function is not None:
@@ -84,7 +81,7 @@ def starting_point(
     if kernel is None:
         kernel = _default_kernel(sample, periods).to(X.device, dtype)
     else:
-        _warn_of_unread_columns(kernel, X, scaling)
+        warn_of_unread_columns(kernel, X, scaling)
         set_periods(kernel, periods, sample)
     Xu = select_inducing(sample, num_inducing, inducing, kernel=kernel, seed=seed)
     codes = (scaling.x_loc == 0) & (scaling.x_scale == 1) & (sample == sample.round()).all(0)
@@ -138,7 +135,15 @@ def _standardise_noise(scaling: Scaling, noise: Data, X: Tensor) -> Tensor:
     return variance.where(variance > 0, EXACT_NOISE)
 
 
-def _warn_of_unread_columns(kernel: Kernel, X: Tensor, scaling: Scaling) -> None:
+def fit_to_columns(kernel: Kernel, scaling: Scaling, X: Tensor, y: Tensor) -> None:
+    """Let a user's kernel read a category's indicators, and standardise only as it allows."""
+    widths = [kind.width for kind in scaling.column_types() or ()]
+    if isinstance(kernel, Isotropy) and list(kernel.active_dims) == [*range(len(widths))]:
+        spread_over_columns(kernel, [1] * len(widths), widths)
+    keep_meaning(scaling, kernel, X, y)
+
+
+def warn_of_unread_columns(kernel: Kernel, X: Tensor, scaling: Scaling) -> None:
     """Warn if ``X`` has more columns than ``input_dim``, since Pyro's kernels ignore the rest."""
     count = kernel.input_dim
     plain = not any(isinstance(part, Transforming) for part in kernel.modules())

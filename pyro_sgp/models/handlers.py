@@ -150,6 +150,17 @@ def _supplies(handler: Messenger, name: str) -> bool:
     return any(x == name or x.endswith("/" + name) for x in names)  # A scope adds a prefix.
 
 
+class Supplier(Messenger):
+    """A handler that gives each ``LatentGP`` its f, in place of the GP's sample statements."""
+
+    def supply(self, gp: Any, X: Any) -> Tensor:
+        raise NotImplementedError
+
+
+def active_supplier() -> Supplier | None:
+    return next((x for x in reversed(_PYRO_STACK) if isinstance(x, Supplier)), None)
+
+
 class AtCentre(Messenger):
     """Gives each hyperparameter the centre of its guide instead of a draw."""
 

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.distributions import constraints
 
 from ..approximations import Approximation, BlockDiagonal, Spherical
-from ..data.inputs import as_float, check_count, check_rows
+from ..data.inputs import Data, as_float, check_count, check_rows
 from ..geometry.partition import Partition
 from ..guide.distributions import ConditionalNormal, Stacked
 from ..guide.process import GPAtInputs
@@ -23,13 +23,14 @@ from ..guide.structure import ShrunkStructure, Structure
 from ..prediction.mixture import MixturePosterior
 from ..prediction.posterior import Posterior
 from ..prior.mean import MeanFunction
+from ..prior.seasons import Period
 from ..runtime.devices import precise
 from ..runtime.snapshot import snapshot
 from .base import StructuredGP, freeze
 from .blocking import BlockState
 from .checks import check_parts, require_tensor
 from .draws import single_draws
-from .handlers import outside_point_handlers, predicting
+from .handlers import active_supplier, outside_point_handlers, predicting
 from .inducing_guide import (
     GuideWork,
     attach_guide_work,
@@ -41,6 +42,7 @@ from .inducing_guide import (
     set_inducing_guide,
     unshrunk_structure,
 )
+from .latent_defaults import latent_start
 from .noncentered import LatentStatement
 from .sampled_rows import RESIDUAL, DrawLog, SampledRows
 
@@ -49,7 +51,6 @@ _FOREIGN_GUIDE = (
     "Run it on pyro_sgp.noncentered(model). Or call the GP's guide(X) in your guide, and hide its "
     "sites from an autoguide with poutine.block(model, hide_fn=gp.owns)."
 )
-_SAMPLED_BLOCK_SIZE = 64
 
 
 class LatentGP(StructuredGP):
@@ -63,7 +64,8 @@ class LatentGP(StructuredGP):
         def guide(X, y):
             latent.guide(X)
 
-    For NUTS or an autoguide in place of that guide, wrap the model in :func:`noncentered`.
+    :func:`infer` needs no guide. For your own NUTS or autoguide, wrap the model in
+    :func:`marginalized`; or if it couples rows of f, in :func:`noncentered`.
 
     q(u) is whitened. The sample sites are ``<name>.u`` and ``<name>.f``; inside a ``PyroModule``
     the attribute's path takes the place of the name, as for any submodule.
@@ -77,6 +79,10 @@ class LatentGP(StructuredGP):
     """
 
     whiten = True
+    #: The size of the blocks for integrating or sampling f, if the GP was given no ``approx``.
+    sampled_block_size = 64
+    #: Whether ``from_data`` chose the inducing points and blocks, which ``infer`` may then refine.
+    chose_sizes = False
     #: The rows of the last fit under :func:`noncentered`.
     sampled_rows: SampledRows | None = None
 
@@ -112,26 +118,64 @@ class LatentGP(StructuredGP):
             approx = self.default_approx = Spherical()
         self.finish_construction(approx)
 
+    @classmethod
+    def from_data(
+        cls,
+        name: str,
+        X: Data,
+        kernel: Kernel | None = None,
+        num_inducing: int | None = None,
+        *,
+        scale: float = 1.0,
+        period: Period | None = None,
+        latent_shape: tuple[int, ...] | None = None,
+    ) -> "LatentGP":
+        """Build a GP from raw inputs: a data frame, an array or a tensor, in any units::
+
+            field = sgp.LatentGP.from_data("field", table[["east", "north"]])
+
+        ``model``, ``guide`` and the posterior then take inputs in the same raw form.
+
+        :param kernel: Acts on standardised inputs, and keeps its own parameters and priors. The
+            default is a Matérn 3/2 with weak priors on its variance and on each lengthscale.
+        :param num_inducing: By default it is doubled, as is the size of the blocks, for as long as
+            that brings the prior clearly closer to the exact GP's.
+        :param scale: The standard deviation that f is expected to have.
+        :param period: The length of a cycle, as in :meth:`SparseGPRegression.from_data`.
+        """
+        start = latent_start(X, kernel, num_inducing, scale, period)
+        gp = cls(name, start.kernel, start.Xu, latent_shape=latent_shape, jitter=1e-6 * scale**2)
+        gp.scaling, gp.sampled_block_size = start.scaling, start.block_size
+        gp.chose_sizes = num_inducing is None
+        return gp
+
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__({"draw_log": DrawLog(), **state})
 
     @property
     def sampled_blocks(self) -> Approximation:
-        """The approximation whose blocks :func:`noncentered` uses."""
+        """The approximation whose blocks :func:`marginalized` and :func:`noncentered` use."""
         chosen = self.resolved_approx is not self.default_approx
-        return self.resolved_approx if chosen else BlockDiagonal(_SAMPLED_BLOCK_SIZE)
+        return self.resolved_approx if chosen else BlockDiagonal(self.sampled_block_size)
+
+    @property
+    def name(self) -> str:
+        """What the names of the GP's sample sites begin with."""
+        return str(self._pyro_name)
 
     @pyro_method
-    def model(self, X: Tensor) -> Tensor:
+    def model(self, X: Data) -> Tensor:
         """Sample f at ``X``, of shape ``(n, ...)``. Returns shape ``latent_shape + (n,)``.
 
         Call it inside or outside your plate over the data. Vectorised particles come first in
         the result, and may come first in a latent ``X``.
         """
+        if (supplier := active_supplier()) is not None:
+            return supplier.supply(self, X)
         return self._run(X, "model")
 
     @pyro_method
-    def guide(self, X: Tensor) -> Tensor:
+    def guide(self, X: Data) -> Tensor:
         """Sample f from q(u) q(f|u), at the same ``X`` as the model.
 
         Under ``Predictive`` it uses q(u) p(f|u), which is the predictive distribution at new
@@ -143,7 +187,7 @@ class LatentGP(StructuredGP):
         """Whether a sample site is this GP's, for ``poutine.block(model, hide_fn=latent.owns)``."""
         return site["type"] == "sample" and site["name"].startswith(f"{self._pyro_name}.")
 
-    def forward(self, Xnew: Tensor, full_cov: bool = False) -> tuple[Tensor, Tensor]:
+    def forward(self, Xnew: Data, full_cov: bool = False) -> tuple[Tensor, Tensor]:
         """The mean and variance of f at the current parameters, differentiably."""
         with self._predicting():
             return explicit_posterior(self, None, self.Xu)(Xnew, full_cov)
@@ -157,7 +201,7 @@ class LatentGP(StructuredGP):
         *,
         likelihood: Likelihood | None = None,
         samples: Mapping[str, Tensor],
-        X: Tensor | None = None,
+        X: Data | None = None,
     ) -> MixturePosterior: ...
 
     def posterior(
@@ -165,7 +209,7 @@ class LatentGP(StructuredGP):
         *,
         likelihood: Likelihood | None = None,
         samples: Mapping[str, Tensor] | None = None,
-        X: Tensor | None = None,
+        X: Data | None = None,
     ) -> Posterior | MixturePosterior:
         """A frozen predictor of f; and of y too, if given a ``likelihood``.
 
@@ -191,7 +235,7 @@ class LatentGP(StructuredGP):
             return freeze(explicit_posterior(self, likelihood, self.Xu))
 
     def _given_draws(
-        self, samples: Mapping[str, Tensor], X: Tensor | None, likelihood: Likelihood | None
+        self, samples: Mapping[str, Tensor], X: Data | None, likelihood: Likelihood | None
     ) -> Iterator[Posterior]:
         """The predictor of each draw."""
         u_name, residual = f"{self._pyro_name}.u", f"{self._pyro_name}.f{RESIDUAL}"
@@ -225,15 +269,10 @@ class LatentGP(StructuredGP):
                 part = freeze(part)
             yield part
 
-    def _run(self, X: Tensor, mode: str) -> Tensor:
+    def _run(self, X: Data, mode: str) -> Tensor:
         """Sample the statements u and f, from the prior or from the guide as ``mode`` says."""
         inputs = self._split_particles(X)
         rows = len(inputs[0])
-        if self.kernel._pyro_context is not self._pyro_context and self.prior_statements():
-            raise ValueError(
-                f"The GP {self._pyro_name!r} shares a kernel that has priors with another GP. "
-                "Make both attributes of one PyroModule, or use one GP with latent_shape."
-            )
         with outside_point_handlers(rows) as points:
             self.begin_run(mode)
             num_data = self.num_data or points.num_data or rows
@@ -269,12 +308,35 @@ class LatentGP(StructuredGP):
         f = f.reshape(*batch_shape, *self.latent_shape, rows)
         return f if usage is None else GuideDraw.of(f, usage)
 
-    def _split_particles(self, X: Tensor) -> list[Tensor]:
-        """Check ``X``, and return one tensor of shape ``(n, ...)`` for each vectorised particle."""
-        require_tensor(X, "X")
+    def begin_run(self, mode: str) -> None:
+        """Start a run of ``model`` or ``guide``, unless the kernel's priors would come twice."""
+        if self.kernel._pyro_context is not self._pyro_context and self.prior_statements():
+            raise ValueError(
+                f"The GP {self.name!r} shares a kernel that has priors with another GP. Make both "
+                "attributes of one PyroModule, or use one GP with latent_shape."
+            )
+        super().begin_run(mode)
+
+    def read_inputs(self, X: Data) -> Tensor:
+        """Check ``X``, and return it encoded, with shape ``(n, ...)``."""
+        inputs, *others = self._split_particles(X)
+        if others:
+            raise ValueError(
+                f"Expected one set of inputs for the GP {self.name!r}, but got several."
+            )
+        return inputs
+
+    def _split_particles(self, given: Data) -> list[Tensor]:
+        """Check the inputs, and return a tensor of shape ``(n, ...)`` for each particle."""
         Xu = self.held_inducing()
+        if self.scaling.x_loc is None:
+            require_tensor(
+                given, "X", ", or LatentGP.from_data, which takes arrays and data frames"
+            )
+        X = given if isinstance(given, Tensor) else self.scaling.read_inputs(given, "X", Xu.dtype)
         # If X is another GP's draw, taking a view marks it as used and gives a plain tensor.
-        X = as_float(X.view_as(X) if isinstance(X, GuideDraw) else X, Xu.dtype).to(Xu.device)
+        dtype = Xu.dtype if self.scaling.x_loc is None else torch.float64
+        X = as_float(X.view_as(X) if isinstance(X, GuideDraw) else X, dtype).to(Xu.device)
         features = Xu.shape[1:]
         if features.numel() == 1 and X.shape[1:] in ((), (1,)):
             features = X.shape[1:]
@@ -314,8 +376,12 @@ class LatentGP(StructuredGP):
         return unshrunk_structure(self, process)
 
     def _process(self, X: Tensor, partition: Partition | None, num_data: int) -> GPAtInputs:
-        dtype = torch.promote_types(X.dtype, self.result_dtype())
-        return process_at(self, X, partition, num_data, dtype=dtype)
+        return process_at(self, X, partition, num_data, dtype=self.dtype_at(X))
+
+    def dtype_at(self, X: Tensor) -> torch.dtype:
+        """The dtype of f. After ``from_data`` it does not follow that of the raw inputs."""
+        own = self.result_dtype()
+        return torch.promote_types(X.dtype, own) if self.scaling.x_loc is None else own
 
     def _check_approx(self, approx: Approximation) -> None:
         if approx.shrinkage is None:

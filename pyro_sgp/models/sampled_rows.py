@@ -98,7 +98,7 @@ class SampledRows:
             like=X.new_empty(0, *X.shape[1:], dtype=process.dtype),
             site_loc=f,
             site_var=residual_floor(inducing, process.jitter).expand(len(X)),
-            X=precise(X),
+            X=process.scaling.inputs(X, torch.float64),
             residual=f,
             neighbors=self.partition.largest,
             blocks=self.partition.labels().to(X.device),
@@ -107,7 +107,10 @@ class SampledRows:
     def _about_the_mean(
         self, process: GPAtInputs, inducing: InducingPrior, X: Tensor, u: Tensor, noise: Tensor
     ) -> Tensor:
-        x, floor = precise(X), residual_floor(inducing, process.jitter)
+        x, floor = (
+            process.scaling.inputs(X, torch.float64),
+            residual_floor(inducing, process.jitter),
+        )
         partition = self.partition.to(X.device)
         return values_from_noise(
             inducing, x, partition, precise(u), precise(noise), floor, process.notices

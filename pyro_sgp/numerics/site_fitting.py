@@ -13,7 +13,9 @@ from torch import Tensor
 from .linalg import diagonal
 from .row_sites import BlockPrior, Conditioned, Improper, Sites
 
-_LEAST_RATE, _HALVINGS = 0.05, 40
+_LEAST_RATE = 0.05
+#: A bound always rises along a short enough step. Other rules are lost long before.
+_HALVINGS = {True: 40, False: 8}
 
 
 class Proposal(NamedTuple):
@@ -77,7 +79,7 @@ def fit_sites(
         converged = settled and not state.proposal.failed and math.isfinite(state.value)
         if converged or sweeps >= schedule.max_sweeps or not math.isfinite(largest):
             return SiteFit(state.q, state.value, converged, sweeps, largest, improper)
-        for _ in range(_HALVINGS):
+        for _ in range(_HALVINGS[schedule.ascends]):
             try:
                 new = at(state.q.sites.towards(state.proposal.sites, rate))
                 if not schedule.ascends or _is_progress(state, new):

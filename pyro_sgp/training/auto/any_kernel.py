@@ -1,14 +1,11 @@
 """Learns any kernel and a Gaussian noise from sampled blocks, by L-BFGS."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
 import torch
 from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
-from torch.nn.utils import parameters_to_vector
 
 from ...numerics.cholesky import cholesky
 from ...numerics.linalg import add_diagonal, diagonal, solve_rows
@@ -16,6 +13,7 @@ from ...prior import parameters
 from ...prior.covariance import covariance_of
 from ...runtime.notices import WarnOnce
 from ...runtime.snapshot import snapshot
+from ..minimise import minimise
 from ..ranges import Ranges
 from . import thresholds
 from .blocks import BlockSample, TrainingRows
@@ -95,60 +93,3 @@ def _climb(start: Candidate, data: TrainingRows, blocks: BlockSample, steps: int
     if evidence.tensors:
         minimise(lambda: evidence(blocks), evidence.tensors, ranges, steps, 1e-4 * blocks.y.numel())
     return evidence.result()
-
-
-def minimise(
-    loss: Callable[[], Tensor], tensors: list[Tensor], ranges: Ranges, steps: int, tolerance: float
-) -> float:
-    """Leave the tensors at a minimum within their ranges, and return the loss there.
-
-    :param tolerance: It stops when five steps gain less than this.
-    """
-    from scipy.optimize import minimize
-
-    def flat(values: list[Tensor]) -> np.ndarray:
-        return parameters_to_vector([x.double() for x in values]).detach().cpu().numpy()
-
-    def assign(point: np.ndarray) -> None:
-        pieces = torch.from_numpy(point * units).split([x.numel() for x in tensors])
-        for tensor, piece in zip(tensors, pieces, strict=True):
-            tensor.data.copy_(piece.view_as(tensor))
-
-    def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
-        assign(point)
-        with torch.enable_grad():
-            value = loss()
-            if value.isfinite():
-                slope = flat(list(torch.autograd.grad(value, tensors, materialize_grads=True)))
-                if np.isfinite(slope).all():
-                    seen.append((value.item(), point.copy()))
-                    return value.item(), slope * units
-        worst = max((x for x, _ in seen), default=0.0)  # A high, flat loss ends the line search.
-        return worst + abs(worst) + 1, np.zeros_like(point)
-
-    def stop_on_plateau(_: np.ndarray) -> None:
-        history.append(min(x for x, _ in seen))
-        if len(history) > 5 and history[-6] - history[-1] < tolerance:
-            raise StopIteration
-
-    units = flat(
-        [torch.ones_like(x) if (pace := ranges.pace(x)) is None else pace for x in tensors]
-    )
-    low, high = (flat(list(x)) / units for x in zip(*map(ranges.limits, tensors), strict=True))
-    seen: list[tuple[float, np.ndarray]] = []
-    history: list[float] = []
-    first, bounds = flat(tensors) / units, np.column_stack([low, high])
-    options = {"maxiter": steps, "maxcor": 30}
-    minimize(
-        evaluate,
-        first,
-        (),
-        "L-BFGS-B",
-        True,
-        bounds=bounds,
-        callback=stop_on_plateau,
-        options=options,
-    )
-    lowest, best = min(seen, key=lambda entry: entry[0], default=(math.inf, first))
-    assign(best)
-    return lowest

@@ -10,8 +10,8 @@ from torch.distributions import Distribution
 from ...data.scaling import Scaling
 from ...geometry.partition import spread_rows
 from ...prior.mean import prior_mean
+from ...runtime.progress import Progress
 from . import thresholds
-from .progress import Progress
 
 _LARGEST_SUBSET = 2**18
 _PIECE = 2**15

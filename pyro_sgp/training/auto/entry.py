@@ -22,6 +22,7 @@ from ...models.variational import VariationalSparseGP, check_known, targets_of
 from ...numerics.row_sites import Improper
 from ...prior.seasons import Period
 from ...runtime.param_store import borrowed
+from ...runtime.progress import Progress
 from ...runtime.randomness import own_random_state
 from ...runtime.threads import HANDLERS
 from ..fit import FitWarning, fit
@@ -31,7 +32,6 @@ from .blocks import TrainingRows
 from .build import build_model
 from .candidate import Candidate
 from .families import kernel_prior
-from .progress import Progress
 from .search import search
 
 Fitted = SparseGPRegression | VariationalSparseGP
@@ -92,7 +92,7 @@ def autofit(
     targets = targets_of(likelihood)
     _check_limit(targets.classes or 0, thresholds.MOST_CLASSES, "classes", "Merge the rare ones")
     outputs = split_outputs(X, y, known.noise, targets.classes)
-    bar, models, complete = Progress(len(outputs), progress), [], None
+    bar, models, complete = Progress("autofit", len(outputs), progress), [], None
     with bar.bar, HANDLERS, torch.inference_mode(False), torch.no_grad():
         for output in outputs:
             own_kernel, own_likelihood = (

@@ -19,10 +19,10 @@ from torch import Tensor
 from ...numerics.cholesky import try_cholesky
 from ...numerics.linalg import diagonal
 from ...prior.fused import PROFILES, evaluate_fused
+from ...runtime.progress import Progress
 from . import thresholds
 from .blocks import BlockSample
 from .candidate import KernelPrior
-from .progress import Progress
 
 _ENTRIES_AT_ONCE = 2**17
 _LONGEST_STEP = 2.0

@@ -12,10 +12,10 @@ class Progress:
     :param show: ``None`` shows the bar after two seconds.
     """
 
-    def __init__(self, outputs: int = 1, show: bool | None = False) -> None:
+    def __init__(self, title: str = "", outputs: int = 1, show: bool | None = False) -> None:
         self.bar = tqdm(
             total=outputs,
-            desc="autofit",
+            desc=title,
             bar_format=_FORMAT,
             disable=show is False,
             delay=0 if show else 2,
@@ -32,6 +32,12 @@ class Progress:
         self._move(self._end)
         self._end = max(self._finished + until, self._done)
         self._step = (self._end - self._done) / steps
+
+    def restart(self, name: str, steps: int) -> None:
+        """Begin the bar again, for a long stage that was not foreseen."""
+        self.bar.reset()
+        self._done = self._end = 0.0
+        self.stage(name, 1.0, steps)
 
     def step(self) -> None:
         """A stage that outlasts its usual steps creeps towards its end."""

@@ -1,0 +1,1 @@
+"""``infer``: the whole posterior of a Pyro model that holds GPs."""

@@ -1,0 +1,135 @@
+"""The ``infer`` function."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..data.inputs import check_count
+from ..marginal.integral import is_out_of_range
+from ..runtime.progress import Progress
+from ..runtime.randomness import own_random_state
+from ..runtime.threads import HANDLERS
+from .forecast import SiteForecast
+from .laplace import MOST_VALUES, Gaussian, check_proper, find_mode, given_parameters
+from .preparation import choose_effects, choose_power, refine_resolutions
+from .report import doubt, weights_fail
+from .result import Inference, InferenceWarning
+from .sampling import WARMUP, Draws, importance_sample, nuts_sample
+from .target import Target
+
+METHODS = ("auto", "laplace", "nuts")
+#: The effective number of draws that importance sampling aims for, up to so many rows.
+_EFFECTIVE = (400, 300), (2500, 128), (torch.inf, 80)
+#: On the sites. It leaves the log density exact to far less than a hundredth of a nat.
+_TOLERANCE, _TOLERANCE_OF_DRAWS = 2e-3, 2e-2
+
+
+def infer(
+    model: Callable[..., Any],
+    *args: Any,
+    num_samples: int = 1000,
+    method: Literal["auto", "laplace", "nuts"] = "auto",
+    seed: int = 0,
+    progress: bool | None = None,
+    model_kwargs: Mapping[str, Any] | None = None,
+) -> Inference:
+    """Find the whole posterior of a Pyro model that holds :class:`LatentGP` s::
+
+        result = sgp.infer(model, places, depth, y)
+        print(result.summary())
+        mean, var = result.posterior("field")(new_places)
+
+    The GPs are integrated out as by :func:`marginalized`, and with them any vector of normal group
+    effects. ``pyro.param`` sites are optimised. An :class:`InferenceWarning` says if the draws
+    fail their checks. Torch's random state and Pyro's param store are left as they were.
+
+    :param args: The model's arguments, and ``model_kwargs`` its keywords.
+    :param method: ``"laplace"`` draws around the mode, and corrects by importance weights.
+        ``"nuts"`` runs Pyro's NUTS in the coordinates of that mode's curvature. ``"auto"`` runs
+        the first, and then the second if the weights fail their check.
+    :param progress: Whether to show a bar. By default one appears after two seconds.
+    """
+    if not callable(model):
+        raise TypeError(f"Expected a Pyro model, which is a function, but got {model!r}.")
+    if method not in METHODS:
+        raise ValueError(f"Expected a method among {METHODS}, but got {method!r}.")
+    check_count(num_samples, "num_samples")
+    keywords, bar = dict(model_kwargs or {}), Progress("infer", show=progress)
+    target = Target(partial(model, *args, **keywords))
+    with bar.bar, HANDLERS, torch.inference_mode(False), torch.no_grad():
+        with own_random_state(nn.Module(), seed), target.isolated():
+            _prepare(target, {**{f"argument {i + 1}": x for i, x in enumerate(args)}, **keywords})
+            draws = _draw(target, method, int(num_samples), bar)
+        result = Inference(model, target, draws, int(seed))
+        bar.finish_output()
+    if (problem := doubt(draws)) is not None:
+        warnings.warn(problem, InferenceWarning, stacklevel=2)
+    return result
+
+
+def _prepare(target: Target, arguments: Mapping[str, object]) -> None:
+    """Learn the model's structure, and check that it has a density at the start."""
+    try:
+        target.using(tolerance=_TOLERANCE)
+        choose_effects(target, target.survey())
+        finite, cause = bool(target(target.start).log_density.isfinite()), None
+    except ValueError as error:
+        if not (is_out_of_range(error) or "Expected value argument" in str(error)):
+            raise
+        finite, cause = False, error
+    if not finite:
+        gaps = [name for name, value in arguments.items() if _has_nan(value)]
+        advice = (
+            f"Its {gaps[0]} holds NaN: drop those rows, or fill them in and mask them."
+            if gaps
+            else "Check that the data are finite and lie in the support of their distributions, "
+            "and standardise large covariates."
+        )
+        raise ValueError(
+            f"The model's log density is not finite at the priors' centres. {advice}"
+        ) from cause
+    target.find_parameters()
+
+
+def _has_nan(value: object) -> bool:
+    if isinstance(value, Tensor):
+        return bool(value.isnan().any())
+    return isinstance(value, np.ndarray) and value.dtype.kind == "f" and bool(np.isnan(value).any())
+
+
+def _draw(target: Target, method: str, count: int, bar: Progress) -> Draws:
+    size = len(target.start)
+    if size > MOST_VALUES and method == "laplace":
+        raise ValueError(
+            f'method="laplace" takes up to {MOST_VALUES} values, but {size:,} are left. Use "nuts".'
+        )
+    start = torch.cat(
+        [target.start, *(x.detach().flatten().to(target.start) for x in target.parameters.values())]
+    )
+    fields = target.first_run(target.start)[1].fields.values()
+    rows = max((own.shape.numel() for own in fields), default=0)
+    wanted = min(next(x for most, x in _EFFECTIVE if rows <= most), max(count, 64))
+    climbs = 3 * len(start) + 30  # The work, in evaluations. One with a gradient costs two.
+    bar.stage("mode", 0.9 * 2 * climbs / (2 * climbs + 1.5 * wanted), climbs)
+    found = find_mode(target, Gaussian(start, torch.eye(len(start)).to(start)), bar.step)
+    refine_resolutions(target, found.loc[:size])
+    choose_power(target, found.loc[:size])
+    mode = given_parameters(find_mode(target, found, bar.step, near=True), size)
+    check_proper(target, mode)
+    target.forecast = SiteForecast(*mode) if 0 < size <= MOST_VALUES else None
+
+    if size <= MOST_VALUES and (method != "nuts" or not size):
+        bar.stage("draws", 0.9, int(1.5 * wanted))
+        target.marginal.tolerance = _TOLERANCE_OF_DRAWS
+        draws, moments = importance_sample(target, mode, count, wanted, bar.step)
+        if method == "laplace" or not size or not weights_fail(draws):
+            return draws
+        target.marginal.tolerance = _TOLERANCE
+        mode = moments if target.attempt(moments.loc) is not None else mode
+    bar.restart("NUTS", count + WARMUP)
+    return nuts_sample(target, mode, count, bar.step)

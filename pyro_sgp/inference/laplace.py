@@ -1,0 +1,130 @@
+"""The mode of the posterior and its curvature, from gradients alone."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..training.minimise import minimise
+from ..training.ranges import Ranges
+from .target import Target
+
+#: The curvature takes one gradient for each value, so beyond this many only NUTS is of use.
+MOST_VALUES = 300
+_ROUNDS, _STEPS = 6, 40
+#: The mode is found once a Newton step would gain fewer nats than this.
+_CLOSE = 0.1
+#: The curvature is measured again this many standard deviations away.
+_FAR = 3.0
+_LARGEST_SPREAD = 1e8
+
+Energy = Callable[[Tensor], tuple[float, Tensor]]
+
+
+class Gaussian(NamedTuple):
+    loc: Tensor  #: (n,)
+    root: Tensor  #: (n, n), with ``root rootᵀ`` the covariance
+
+    def at(self, standard: Tensor) -> Tensor:
+        return self.loc + standard @ self.root.mT
+
+
+def find_mode(
+    target: Target, start: Gaussian, tick: Callable[[], None], near: bool = False
+) -> Gaussian:
+    """Climb in coordinates that the curvature makes round, over the vector and the parameters.
+
+    The parameters are left at their optimum.
+
+    :param start: Over both, end to end.
+    :param near: Whether it is the result for a similar target, whose curvature may then serve.
+    """
+    size, parameters = len(target.start), list(target.parameters.values())
+
+    def energy(point: Tensor) -> tuple[float, Tensor]:
+        tick()
+        assign(point)
+        with torch.enable_grad():
+            value = target.energy(vector := point[:size].clone().requires_grad_())
+            grads = torch.autograd.grad(value, [vector, *parameters], materialize_grads=True)
+        slope = torch.cat([x.flatten().to(point) for x in grads])
+        return (value.item(), slope) if (value + slope.sum()).isfinite() else (math.inf, 0 * point)
+
+    def assign(point: Tensor) -> None:
+        pieces = point[size:].split([x.numel() for x in parameters]) if parameters else ()
+        for parameter, piece in zip(parameters, pieces, strict=True):
+            parameter.data.copy_(piece.view_as(parameter))
+
+    found = start
+    if not len(start.loc):
+        return found
+    small = len(start.loc) <= MOST_VALUES
+    if near or not small:
+        found = _climb(energy, found, _STEPS if small else 10 * _STEPS)
+    moved = torch.linalg.solve(start.root, found.loc - start.loc).norm() if small else 0.0
+    for attempt in range(_ROUNDS if small and (not near or moved > _FAR) else 0):
+        found, gain = _measure(energy, found, at_mode=near or attempt > 0)
+        if (near or attempt) and gain < _CLOSE:
+            break
+        found = _climb(energy, found, _STEPS)
+    assign(found.loc)
+    return found
+
+
+def _climb(energy: Energy, around: Gaussian, steps: int) -> Gaussian:
+    standard = torch.zeros_like(around.loc).requires_grad_()
+
+    def loss() -> Tensor:
+        value, slope = energy(around.at(standard.detach()))
+        return value + slope @ around.root @ (standard - standard.detach())
+
+    minimise(loss, [standard], Ranges(), steps, _CLOSE / 2, flat_slope=0.05)
+    return around._replace(loc=around.at(standard.detach()))
+
+
+def _measure(energy: Energy, around: Gaussian, at_mode: bool) -> tuple[Gaussian, float]:
+    """The Gaussian with the curvature here, by differences; and what a Newton step would gain."""
+    slope, steps, changes = energy(around.loc)[1], [], []
+    for direction in around.root.mT:
+        step = direction * (0.4 if at_mode else 0.1)
+        for _ in range(8):  # Look for a step that changes the energy neither too much nor little.
+            value, other = energy(around.loc + step)
+            bend = abs((other - slope) @ step).item() if math.isfinite(value) else math.inf
+            if 1e-3 < bend < (2 if at_mode else 100) or step.abs().max() > _LARGEST_SPREAD:
+                break
+            step = step * min(max((0.16 / max(bend, 1e-30)) ** 0.5, 0.03), 30 if at_mode else 3)
+            if not at_mode and bend <= 1e-3:
+                value, other = energy(around.loc + step)
+                break
+        steps.append(step)
+        changes.append(other - slope if math.isfinite(value) else 0 * slope)
+    basis = torch.stack(steps, 1)
+    curvature = basis.mT @ torch.stack(changes, 1)
+    values, vectors = torch.linalg.eigh((curvature + curvature.mT) / 2)
+    # Far from the mode the curvature may be negative, or say nothing yet.
+    root = basis @ vectors / values.abs().clamp(min=1e-6 if at_mode else 1e-2).sqrt()
+    return Gaussian(around.loc, root), (slope @ root).square().sum().item() / 2
+
+
+def given_parameters(found: Gaussian, size: int) -> Gaussian:
+    """The Gaussian of the first ``size`` values, with the others held at their optimum."""
+    if size == len(found.loc):
+        return found
+    inverse = torch.linalg.inv(found.root)[:, :size]
+    return Gaussian(found.loc[:size], torch.linalg.inv(torch.linalg.qr(inverse).R))
+
+
+def check_proper(target: Target, found: Gaussian) -> None:
+    """With a flat prior, refuse a density that does not fall off in some direction."""
+    if not any(own.flat_prior for own in target.free.values()) or len(found.loc) > MOST_VALUES:
+        return
+    top = target.energy(found.loc)
+    for direction in (*found.root.mT, *-found.root.mT):
+        if target.energy(found.loc + 100 * direction) - top < math.log(100):
+            raise ValueError(
+                f"The posterior seems to be improper: it does not fall off along the site "
+                f"{target.name_at(int(direction.abs().argmax()))!r}, which the data do not pin "
+                "down. Give it a proper prior."
+            )

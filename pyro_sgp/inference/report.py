@@ -1,0 +1,109 @@
+"""The result of ``infer`` in words."""
+
+from collections.abc import Iterator, Mapping
+
+import torch
+from torch import Tensor
+
+from ..marginal.fields import Field, GPField
+from ..models.summary import Summary
+from .sampling import MOST_K, Draws
+
+_MOST_ENTRIES = 10
+_LEAST_EFFECTIVE, _MOST_R_HAT, _MOST_DIVERGING = 50, 1.05, 0.02
+
+
+def weights_fail(draws: Draws) -> bool:
+    return draws.pareto_k is not None and (draws.pareto_k >= MOST_K or _too_few(draws))
+
+
+def _too_few(draws: Draws) -> bool:
+    return draws.effective_size < min(_LEAST_EFFECTIVE, len(draws.state_of) / 4)
+
+
+def doubt(draws: Draws) -> str | None:
+    """Why the draws cannot be trusted, and what to do; or ``None`` if they can."""
+    failed = sum(not draws.states[i].converged for i in draws.state_of.tolist()) / len(
+        draws.state_of
+    )
+    if weights_fail(draws):
+        return (
+            f"The posterior is too far from normal for importance sampling (Pareto k "
+            f'{draws.pareto_k:.2f}, {draws.effective_size:.0f} effective draws). Use method="nuts".'
+        )
+    diverging = torch.zeros(1) if draws.diverging is None else draws.diverging.double()
+    if draws.r_hat is not None and (
+        _too_few(draws) or draws.r_hat > _MOST_R_HAT or diverging.mean() > _MOST_DIVERGING
+    ):
+        return (
+            f"NUTS has not explored the posterior well (split R-hat {draws.r_hat:.2f}, "
+            f"{draws.effective_size:.0f} effective draws, {int(diverging.sum())} divergences). "
+            "Raise num_samples, tighten vague priors, or remove parameters that the data cannot "
+            "tell apart."
+        )
+    if failed > 0.1:
+        return (
+            f"The integral over f did not converge at {failed:.0%} of the draws. Check the result "
+            "against NUTS on pyro_sgp.noncentered(model)."
+        )
+    return None
+
+
+def describe(
+    samples: Mapping[str, Tensor],
+    params: Mapping[str, Tensor],
+    fields: Mapping[str, Field],
+    draws: Draws,
+    alpha: float,
+) -> Summary:
+    rows: list[tuple[str, ...]] = [("", "mean", "s.d.", "5%", "95%")]
+    for name, values in samples.items():
+        rows += _site_rows(name, values, fields)
+    for name, value in params.items():
+        shown = f"{value.item():.4g}" if value.numel() == 1 else str(tuple(value.shape))
+        rows.append((f"{name} (optimised)", shown, "", "", ""))
+    pad = max(len(row[0]) for row in rows)
+    lines = [f"{row[0]:{pad}}" + "".join(f"{cell:>11}" for cell in row[1:]) for row in rows]
+    if draws.pareto_k is not None:
+        method = f"Laplace with importance sampling, Pareto k {draws.pareto_k:.2f}"
+    else:
+        assert draws.diverging is not None
+        method = f"NUTS, split R-hat {draws.r_hat:.2f}, {int(draws.diverging.sum())} divergences"
+    lines += [
+        "",
+        f"Method: {method}; {len(draws.state_of):,} draws, {draws.effective_size:.0f} effective",
+    ]
+    how = {0: "the variational bound", 1: "EP"}.get(alpha, f"Power EP with α = {alpha:g}")  # type: ignore[call-overload]
+    lines += [f"Integrated out by {how}: {name}, {_size(own)}" for name, own in fields.items()]
+    lines.append(f"Log evidence: {draws.log_evidence:.2f}")
+    lines += [] if (problem := doubt(draws)) is None else [f"Warning: {problem}"]
+    return Summary("\n".join(line.rstrip() for line in lines))
+
+
+def _size(own: Field) -> str:
+    if not isinstance(own, GPField):
+        return f"{own.shape.numel():,} normal effects"
+    rows, size = len(own.X), own.resolution.blocks.block_size
+    if size >= rows:
+        return f"the exact GP at {rows:,} rows"
+    return (
+        f"a GP at {rows:,} rows with {len(own.resolution.Xu)} inducing points and blocks of {size}"
+    )
+
+
+def _site_rows(name: str, values: Tensor, fields: Mapping[str, Field]) -> Iterator[tuple[str, ...]]:
+    flat = values.reshape(len(values), -1).double()
+    if flat.size(1) > _MOST_ENTRIES:
+        yield f"{name} ({flat.size(1):,} values)", "", "", "", ""
+        return
+    labels = [f"{name}[{i}]" if values.dim() > 1 else name for i in range(flat.size(1))]
+    own = fields.get(name.removesuffix(".kernel.lengthscale"))
+    scale = own.gp.scaling.x_scale if isinstance(own, GPField) else None
+    if isinstance(own, GPField) and scale is not None and scale.numel() == flat.size(1):
+        # The samples are in standard deviations of each input.
+        flat, inputs = flat * scale.flatten(), own.gp.scaling.input_names()
+        labels = [f"{own.name}: lengthscale in {column}" for column in inputs]
+    ends = flat.quantile(flat.new_tensor([0.05, 0.95]), 0)
+    table = torch.cat([flat.mean(0)[None], flat.std(0, correction=0)[None], ends])
+    for label, numbers in zip(labels, table.mT.tolist(), strict=True):
+        yield label, *(f"{x:.4g}" for x in numbers)

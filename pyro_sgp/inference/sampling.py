@@ -1,0 +1,223 @@
+"""Draws from the posterior: by importance sampling around the mode, or by Pyro's NUTS."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from pyro.infer import MCMC, NUTS
+from pyro.ops import stats
+from torch import Tensor
+
+from ..numerics.linalg import diagonal
+from ..numerics.row_sites import Sites
+from .laplace import MOST_VALUES, Gaussian
+from .target import Target
+
+#: Above this Pareto k, importance weights cannot be trusted (Vehtari et al., 2024).
+MOST_K = 0.7
+#: The degrees of freedom of the proposals, whose tails must be heavier than the posterior's.
+_FREEDOM = 12
+_PROBED_ENTRIES = 48
+#: The coordinates are nearly round already, so NUTS has little to adapt.
+WARMUP = 100
+
+
+class State(NamedTuple):
+    """One value of the vector, with what it takes to find q again."""
+
+    vector: Tensor
+    log_density: float
+    latent: dict[str, Tensor]
+    sites: list[Sites]
+    probes: Tensor  #: (2, P): the means and variances of some entries of the fields
+    converged: bool
+
+
+class Draws(NamedTuple):
+    states: list[State]  #: the distinct ones
+    state_of: Tensor  #: the state of each draw
+    log_evidence: float
+    effective_size: float
+    pareto_k: float | None = None
+    r_hat: float | None = None
+    diverging: Tensor | None = None
+
+
+def state_at(target: Target, vector: Tensor) -> State | None:
+    point = target.attempt(vector)
+    if point is None:
+        return None
+    parts = [] if point.integral is None else point.integral.parts
+    probes = [vector.new_zeros(2, 0)]
+    for _, q in parts:
+        rows = slice(None, None, len(q.loc) // _PROBED_ENTRIES + 1)
+        probes.append(torch.stack([q.loc[rows].flatten(), diagonal(q.cov[rows]).flatten()]))
+    converged = point.integral is None or point.integral.converged
+    sites = [q.sites for _, q in parts]
+    return State(
+        vector, point.log_density.item(), point.latent, sites, torch.cat(probes, 1), converged
+    )
+
+
+class _Proposals:
+    """Student-t distributions, and the evenly spread draws that were made from each."""
+
+    def __init__(self, target: Target, tick: Callable[[], None]) -> None:
+        self.target, self.tick = target, tick
+        self.used: list[tuple[Gaussian, int]] = []
+        self.vectors: list[Tensor] = []
+        self.states: list[State | None] = []
+        seed = int(torch.randint(2**31, ()))
+        self._sobol = torch.quasirandom.SobolEngine(len(target.start) + 1, True, seed)
+
+    def draw(self, around: Gaussian, pairs: int) -> None:
+        from scipy.stats import chi2
+
+        uniform = self._sobol.draw(pairs, dtype=torch.float64).clamp(1e-9, 1 - 1e-9)
+        stretch = torch.from_numpy(_FREEDOM / chi2.ppf(uniform[:, :1].numpy(), _FREEDOM)).sqrt()
+        half = (torch.special.ndtri(uniform[:, 1:]) * stretch).to(around.loc)
+        self.used.append((around, 2 * pairs))
+        for vector in around.at(_short_path(torch.cat([half, -half]))):
+            self.tick()
+            self.vectors.append(vector)
+            self.states.append(state_at(self.target, vector))
+
+    def log_density(self, vectors: Tensor) -> Tensor:
+        """Of the mixture of all the proposals, in the shares in which they were drawn from."""
+        size, each = vectors.size(1), []
+        constant = math.lgamma((_FREEDOM + size) / 2) - math.lgamma(_FREEDOM / 2)
+        constant -= size / 2 * math.log(_FREEDOM * math.pi)
+        for (loc, root), count in self.used:
+            distance = torch.linalg.solve(root, (vectors - loc).mT).square().sum(0)
+            own = -(_FREEDOM + size) / 2 * (distance / _FREEDOM).log1p() - root.slogdet().logabsdet
+            each.append(own + constant + math.log(count / len(self.vectors)))
+        return torch.stack(each).logsumexp(0)
+
+    def log_weights(self) -> Tensor:
+        vectors = torch.stack(self.vectors)
+        densities = [-math.inf if x is None else x.log_density for x in self.states]
+        return vectors.new_tensor(densities) - self.log_density(vectors)
+
+
+def _short_path(points: Tensor) -> Tensor:
+    """The points in an order in which each is near the last, so that sites start warmer."""
+    distances, order = torch.cdist(points, points), [int(points.norm(dim=1).argmin())]
+    for _ in range(len(points) - 1):
+        distances[:, order[-1]] = math.inf
+        order.append(int(distances[order[-1]].argmin()))
+    return points[order]
+
+
+def smoothed(log_weights: Tensor) -> tuple[Tensor, float]:
+    """Normalised weights whose largest follow a fitted Pareto tail, and that tail's shape k."""
+    if not log_weights.max().isfinite():
+        return torch.full_like(log_weights, 1 / len(log_weights)), math.inf
+    weights, order = (log_weights - log_weights.max()).exp().sort()
+    count = int(min(len(weights) / 5, 3 * len(weights) ** 0.5))
+    cut = weights[-count - 1]
+    # If no weight stands out, the shape of their tail is noise, and of no consequence.
+    if weights[-1] < 3 * weights.mean():
+        k = 0.0
+    else:
+        k, sigma = map(float, stats.fit_generalized_pareto(weights[-count:] - cut))
+        k, shares = (
+            (k if math.isfinite(k) else math.inf),
+            (torch.arange(count).to(cut) + 0.5) / count,
+        )
+        if math.isfinite(k):
+            weights[-count:] = (cut + sigma * (-k * (-shares).log1p()).expm1() / k).clamp(max=1)
+    return (weights / weights.sum())[order.argsort()], k
+
+
+def importance_sample(
+    target: Target, mode: Gaussian, count: int, wanted: int, tick: Callable[[], None]
+) -> tuple[Draws, Gaussian]:
+    """Draw in rounds, each from the moments so far, until the effective size is ``wanted``.
+
+    :returns: ``count`` draws, and the Gaussian with their moments.
+    """
+    size = len(mode.loc)
+    if not size:
+        state = state_at(target, mode.loc)
+        assert state is not None
+        return Draws(
+            [state], torch.zeros(count, dtype=torch.long), state.log_density, count, 0.0
+        ), mode
+    proposals, around, pairs = _Proposals(target, tick), mode, max(wanted // 4, 32)
+    while True:
+        proposals.draw(around, pairs)
+        weights, k = smoothed(log_weights := proposals.log_weights())
+        effective, drawn = 1 / weights.square().sum().item(), len(weights)
+        around = _refitted(mode, torch.stack(proposals.vectors), weights, effective)
+        hopeless = drawn >= 2 * wanted and effective < wanted / 16
+        if (effective >= wanted and k < MOST_K) or drawn >= max(6 * wanted, 800) or hopeless:
+            break
+        pairs = min(max(int((wanted - effective) * 0.7), 16), 2 * wanted // 4 + 16)
+    spots = (torch.arange(count).to(weights) + torch.rand(()).item()) / count
+    chosen = (
+        torch.searchsorted(weights.cumsum(0), spots).clamp(max=int(weights.nonzero().max())).cpu()
+    )
+    distinct, index = chosen[torch.randperm(count)].unique(return_inverse=True)
+    states = [state for i in distinct.tolist() if (state := proposals.states[i]) is not None]
+    if len(states) < len(distinct):
+        raise FloatingPointError("The posterior's density is not finite anywhere near its mode.")
+    evidence = log_weights.logsumexp(0).item() - math.log(drawn)
+    return Draws(states, index, evidence, min(effective, count), k), around
+
+
+def _refitted(mode: Gaussian, vectors: Tensor, weights: Tensor, effective: float) -> Gaussian:
+    """The weighted moments, shrunk towards the mode's as far as they are noise."""
+    size, standard = len(mode.loc), torch.linalg.solve(mode.root, (vectors - mode.loc).mT).mT
+    mean = weights @ standard
+    cov = (standard - mean).mT @ (weights[:, None] * (standard - mean))
+    cov = torch.eye(size).to(cov).lerp(cov, effective / (effective + 3 * size))
+    loc = mode.at(mean * effective / (effective + size / 2))
+    return Gaussian(loc, mode.root @ torch.linalg.cholesky(cov))
+
+
+def nuts_sample(target: Target, around: Gaussian, count: int, tick: Callable[[], None]) -> Draws:
+    """One chain, in the coordinates in which ``around`` is standard normal."""
+    size, total = len(around.loc), max(count, 8)
+    kernel = NUTS(
+        potential_fn=lambda given: target.energy(around.at(given["standard"])),
+        step_size=0.5,
+        full_mass=size <= 20,
+        max_tree_depth=7,
+    )
+    start = {"standard": torch.zeros_like(around.loc)}
+    mcmc = MCMC(kernel, total, WARMUP, start, hook_fn=lambda *_: tick(), disable_progbar=True)
+    with torch.enable_grad():
+        mcmc.run()
+    chain = mcmc.get_samples()["standard"]
+    diverging = torch.zeros(total, dtype=torch.bool)
+    diverging[mcmc.diagnostics()["divergences"]["chain 0"]] = True
+    distinct, index = around.at(chain).unique_consecutive(dim=0, return_inverse=True)
+    states = [state for vector in distinct if (state := state_at(target, vector)) is not None]
+    if len(states) < len(distinct):
+        raise FloatingPointError("NUTS drew a value at which the density cannot be computed again.")
+    effective = stats.effective_sample_size(chain[None]).nan_to_num(1.0).min().item()
+    r_hat = stats.split_gelman_rubin(chain[None]).nan_to_num(math.inf).max().item()
+    evidence = (
+        _bridge(target, around, [states[i] for i in index.tolist()])
+        if size <= MOST_VALUES
+        else math.nan
+    )
+    return Draws(
+        states, index[:count].cpu(), evidence, min(effective, count), None, r_hat, diverging[:count]
+    )
+
+
+def _bridge(target: Target, around: Gaussian, states: list[State]) -> float:
+    """The log evidence by bridge sampling (Meng and Wong, 1996), from a proposal like the draws."""
+    vectors, proposals = torch.stack([x.vector for x in states]), _Proposals(target, lambda: None)
+    fitted, held = vectors[::2], vectors[1::2]  # A proposal fits its own draws too well.
+    even = fitted.new_full((len(fitted),), 1 / len(fitted))
+    proposals.draw(_refitted(around, fitted, even, len(fitted)), max(len(held) // 4, 16))
+    proposed = proposals.log_weights()
+    drawn = held.new_tensor([x.log_density for x in states[1::2]]) - proposals.log_density(held)
+    odds, evidence = math.log(len(drawn) / len(proposed)), drawn.median().item()
+    for _ in range(100):
+        above = (proposed - evidence + odds).sigmoid().sum().clamp(min=1e-300)
+        evidence += (above / (evidence - drawn - odds).sigmoid().sum()).log().item()
+    return evidence

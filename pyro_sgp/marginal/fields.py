@@ -1,0 +1,173 @@
+"""What is integrated out: a GP at its inputs, or a vector of normal effects.
+
+Either has entries in C channels of n rows. An entry is ``mean + a v + residual``, where the entries
+with one *key* share a standard normal v.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from pyro.contrib.gp.kernels import Kernel
+from torch import Tensor
+
+from ..approximations import Approximation
+from ..geometry.partition import Partition
+from ..models.latent import LatentGP
+from ..models.sampled_rows import SampledRows
+from ..prior.block_prior import RESIDUAL_FLOOR
+from ..prior.conditional import PriorConditional
+from ..prior.covariance import Covariance
+from ..prior.inducing import InducingPrior
+from ..prior.mean import MeanFunction, prior_mean
+from ..runtime.devices import precise
+from ..runtime.notices import WarnOnce
+from ..runtime.snapshot import snapshot
+
+
+class Resolution(NamedTuple):
+    """How finely a GP's prior is approximated."""
+
+    Xu: Tensor
+    blocks: Approximation
+
+
+@dataclass(frozen=True, eq=False)
+class GPField:
+    """A GP at its inputs, and at one value of its hyperparameters."""
+
+    name: str
+    gp: LatentGP
+    X: Tensor  #: (n, ...), encoded, in the user's units
+    kernel: Kernel  #: a snapshot
+    mean_function: MeanFunction | None
+    resolution: Resolution
+    exact: bool = False  #: whether every row is an inducing point
+
+    @classmethod
+    def of(cls, gp: LatentGP, X: Tensor, resolution: Resolution | None) -> "GPField":
+        """Sample the GP's hyperparameters. Call it inside the GP's Pyro context."""
+        gp.begin_run("model")
+        if resolution is None:  # Learned inducing inputs would overfit, as in FITC.
+            held = gp._parameters.get("Xu")
+            resolution = Resolution(gp.Xu if held is None else held.detach(), gp.sampled_blocks)
+        return cls(gp.name, gp, X, snapshot(gp.kernel), gp.mean_snapshot(), resolution)
+
+    @property
+    def shape(self) -> torch.Size:
+        """Channels and rows."""
+        return torch.Size([self.gp.latent_shape.numel(), len(self.X)])
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.gp.dtype_at(self.X)
+
+    def to_model(self, values: Tensor) -> Tensor:
+        """``(..., C, n)`` in the shape that the model expects."""
+        return values.reshape(*values.shape[:-2], *self.gp.latent_shape, len(self.X))
+
+    @cached_property
+    def x(self) -> Tensor:
+        return self.gp.scaling.inputs(self.X, torch.float64)
+
+    @cached_property
+    def mean(self) -> Tensor:
+        shape = self.gp.latent_shape
+        mean = prior_mean(self.mean_function, self.X, self.gp.scaling, self.dtype, shape)
+        mean = self.x.new_zeros(()) if mean is None else precise(mean)
+        return mean.expand(*shape, len(self.X)).reshape(self.shape)
+
+    @cached_property
+    def spread(self) -> Tensor:
+        """The largest prior standard deviation, without a gradient."""
+        with torch.no_grad():
+            return Covariance(self.kernel).diag(self.x[:: len(self.x) // 256 + 1]).max().sqrt()
+
+    @cached_property
+    def inducing(self) -> InducingPrior:
+        Xu = self.x if self.exact else self.resolution.Xu
+        jitter = RESIDUAL_FLOOR * self.spread.item() ** 2 if self.exact else self.gp.jitter
+        return InducingPrior(self.kernel, Xu, jitter, WarnOnce(silent=True))
+
+    @cached_property
+    def conditional(self) -> PriorConditional:
+        return self.inducing.conditional
+
+    @property
+    def keys(self) -> tuple[int, int]:
+        """The number of keys, and the size of the v of each."""
+        return self.shape[0], len(self.X if self.exact else self.resolution.Xu)
+
+    def key_of(self, entries: Tensor) -> Tensor:
+        return entries // len(self.X)
+
+    def partition(self) -> Partition:
+        return SampledRows.of(self.X, self.resolution.blocks, self.kernel).partition
+
+    def covariances(self, entries: Tensor, residual: bool) -> tuple[Tensor, Tensor | None]:
+        """For entries of shape ``(B, b)``: a, and if asked for the blocks of the residual."""
+        x = self.x[entries.flatten() % len(self.X)]
+        a, blocks = self.conditional.project(x), None
+        if residual:
+            blocks = self.conditional.residual_blocks(x, a, entries.size(1))
+            if self.shape[0] > 1:
+                blocks = blocks * (self.key_of(entries)[:, None] == self.key_of(entries)[..., None])
+        return a.unflatten(0, entries.shape), blocks
+
+    def frozen(self) -> "GPField":
+        """A copy with no gradient, and with nothing cached."""
+        kernel, function = (
+            snapshot(x, lambda x: x.detach().clone()) for x in (self.kernel, self.mean_function)
+        )
+        return replace(self, X=self.X.detach(), kernel=kernel, mean_function=function)
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """Independent normal values, such as an intercept for each group. Each is its own key."""
+
+    name: str
+    loc: Tensor  #: in the model's shape, whose longest dimension holds the rows
+    scale: Tensor
+
+    @property
+    def shape(self) -> torch.Size:
+        rows = max(self.loc.shape)
+        return torch.Size([self.loc.numel() // rows, rows])
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.loc.dtype
+
+    def to_model(self, values: Tensor) -> Tensor:
+        moved = self.loc.movedim(self._dim, -1).shape
+        return values.reshape(*values.shape[:-2], *moved).movedim(-1, self._dim)
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return precise(self.loc).movedim(self._dim, -1).reshape(self.shape)
+
+    @property
+    def spread(self) -> Tensor:
+        return precise(self.scale.detach().max())
+
+    @property
+    def keys(self) -> tuple[int, int]:
+        return self.loc.numel(), 1
+
+    def key_of(self, entries: Tensor) -> Tensor:
+        return entries
+
+    def covariances(self, entries: Tensor, residual: bool) -> tuple[Tensor, None]:
+        return precise(self.scale).movedim(self._dim, -1).flatten()[entries, None], None
+
+    def frozen(self) -> "Effects":
+        return Effects(self.name, self.loc.detach(), self.scale.detach())
+
+    @property
+    def _dim(self) -> int:
+        return self.loc.shape.index(max(self.loc.shape)) - self.loc.dim()
+
+
+Field = GPField | Effects

@@ -1,0 +1,262 @@
+"""Runs the user's model: once under Pyro's handlers, and then unseen at other values of f."""
+
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from pyro import poutine
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import Independent, Normal
+
+from ..data.inputs import Data
+from ..losses.traces import elementwise_log_prob
+from ..models.handlers import Supplier, outside_point_handlers
+from ..models.latent import LatentGP
+from .fields import Effects, Field, GPField, Resolution
+
+Message = Any
+#: Names of what is watched, and not scored, begin with this.
+WATCHED = "?"
+_TERMS_AT_ONCE = 2**21
+_RAY_NODES = 6
+
+
+class Unsupported(ValueError):
+    """The model cannot be marginalized."""
+
+    def __init__(self, name: str, problem: str) -> None:
+        super().__init__(
+            f"The site {name!r} {problem}, so the GP cannot be integrated out row by row. Use "
+            "pyro_sgp.noncentered(model), which samples f."
+        )
+
+
+class FirstRun(Supplier):
+    """Lets outer handlers see the latent statements, and records all that a rerun needs.
+
+    Observations after the first field are hidden, since the integral takes their place.
+
+    :param absorbed: Latent statements that are known to depend on f, and so are left unscored.
+    :param effects: Normal statements to integrate out too.
+    """
+
+    def __init__(
+        self,
+        absorbed: Collection[str],
+        effects: Collection[str],
+        resolutions: Mapping[str, Resolution],
+    ) -> None:
+        super().__init__()
+        self.absorbed, self.effects, self.resolutions = absorbed, effects, resolutions
+        self.fields: dict[str, Field] = {}
+        self.values: dict[tuple[str, str], Tensor] = {}  #: by the type and name of the statement
+        self.earlier: set[str] = set()  #: statements that cannot depend on any field
+        self.latent: dict[str, Tensor] = {}  #: what outer handlers score for each later one
+        self.deterministic: dict[str, Message] = {}
+        self.observed: set[str] = set()
+        self._own: dict[str, Message] = {}
+        self._in_gp = False
+
+    def supply(self, gp: LatentGP, X: Data) -> Tensor:
+        if gp.name in self.fields:
+            raise Unsupported(f"{gp.name}.f", "is sampled twice (sample it once, and index it)")
+        inputs = gp.read_inputs(X)
+        if len(inputs) < (gp.num_data or 0):
+            raise Unsupported(f"{gp.name}.f", f"subsamples {len(inputs)} of {gp.num_data} rows")
+        self._in_gp = True
+        with outside_point_handlers(len(inputs)):
+            self.fields[gp.name] = own = GPField.of(gp, inputs, self.resolutions.get(gp.name))
+        self._in_gp = False
+        return _placeholder(own)
+
+    def _pyro_sample(self, msg: Message) -> None:
+        name = msg["name"]
+        if site_is_subsample(msg):
+            if (msg["fn"].subsample_size or msg["fn"].size) < msg["fn"].size:
+                raise Unsupported(name, "subsamples")
+        elif name in self.effects:
+            normal = base_normal(msg["fn"])
+            assert normal is not None
+            loc, scale = (x.expand(msg["fn"].shape()) for x in (normal.loc, normal.scale))
+            self.fields[name] = own = Effects(name, loc, scale)
+            msg["value"], msg["done"], msg["stop"] = _placeholder(own), True, True
+        elif self._in_gp or not self.fields:
+            self.earlier.add(name)
+        elif msg["is_observed"]:
+            msg["stop"] = True
+            if msg["infer"].get("_deterministic"):
+                self.deterministic[name] = msg
+        elif name in self.absorbed:
+            msg["fn"] = msg["fn"].mask(False)
+        else:
+            self._own[name] = dict(msg)
+
+    def _pyro_post_sample(self, msg: Message) -> None:
+        name = msg["name"]
+        if msg["infer"].get("_enumerate_dim") is not None and not msg["is_observed"]:
+            raise Unsupported(name, "is a discrete latent variable that is enumerated")
+        self.values["sample", name] = msg["value"]
+        self.observed |= {name} if msg["stop"] and msg["is_observed"] else set()
+        if name in self._own:
+            self.latent[name] = elementwise_log_prob(
+                {**self._own[name], "value": msg["value"]}
+            ).sum()
+
+    def _pyro_post_param(self, msg: Message) -> None:
+        self.values["param", msg["name"]] = msg["value"]
+
+
+def _placeholder(own: Field) -> Tensor:
+    """A value that no scale or rate is likely to refuse, as it might zero."""
+    return own.to_model(own.mean.detach() + 0.1).to(own.dtype)
+
+
+def base_normal(fn: object) -> Normal | None:
+    while isinstance(fn, Independent):
+        fn = fn.base_dist
+    return fn if isinstance(fn, Normal) and type(fn).__name__ == "Normal" else None
+
+
+class Rerun(Supplier):
+    """Gives every statement its first value and each field a new one, and scores what follows."""
+
+    def __init__(
+        self, first: FirstRun, values: Mapping[str, Tensor], scored: Collection[str] | None
+    ) -> None:
+        super().__init__()
+        self.first, self.given, self.scored = first, values, scored
+        self.terms: dict[str, Tensor] = {}
+
+    def supply(self, gp: LatentGP, X: Data) -> Tensor:
+        if isinstance(X, Tensor):
+            self._watch(f"{gp.name}.f", X)
+        return self.given[gp.name]
+
+    def _pyro_sample(self, msg: Message) -> None:
+        name = msg["name"]
+        if name in self.first.effects:
+            normal = base_normal(msg["fn"])
+            assert normal is not None
+            self._watch(name, normal.loc + normal.scale)
+            msg["value"] = self.given[name]
+        elif not msg["is_observed"]:
+            if ("sample", name) not in self.first.values:
+                raise Unsupported(name, "exists only for some values of f")
+            msg["value"] = self.first.values["sample", name]
+
+    def _pyro_param(self, msg: Message) -> None:
+        if (value := self.first.values.get(("param", msg["name"]))) is not None:
+            msg["value"], msg["done"] = value, True
+
+    def _pyro_post_sample(self, msg: Message) -> None:
+        name, first = msg["name"], self.first
+        if name in first.deterministic:
+            self._watch(name, msg["value"])
+        elif name in first.earlier or name in first.effects or site_is_subsample(msg):
+            return
+        elif self.scored is None or name in self.scored:
+            self.terms[name] = elementwise_log_prob(msg).flatten()
+
+    def _watch(self, name: str, value: Tensor) -> None:
+        if self.scored is None:
+            flat = value.detach().flatten().double()
+            self.terms[WATCHED + name] = (flat * torch.arange(len(flat)).to(flat).cos()).sum()[None]
+
+
+@dataclass
+class Habits:
+    """What testing has shown about a model, which stays the same from call to call."""
+
+    batched: bool | None = None  #: whether it runs under ``vmap``
+    precise: bool | None = None  #: whether it takes f in float64
+    summed: set[str] = field(default_factory=set)  #: statements whose rows come as one sum
+    absorbed: set[str] = field(default_factory=set)  #: see :class:`FirstRun`
+
+
+@dataclass
+class BlackBox:
+    """The model's log density, term by term, as a function of the fields alone."""
+
+    model: Callable[[], object]
+    first: FirstRun
+    habits: Habits
+    scored: Collection[str] | None = None  #: the statements to score; ``None`` for all
+    width: int = 1  #: about how many terms there are
+
+    def __call__(self, values: Sequence[Tensor], centre: Sequence[Tensor]) -> dict[str, Tensor]:
+        """Each statement's terms, ``(K, terms)``, at K values of each field, ``(K, C, n)``.
+
+        A statement that sums its rows is split again, by integrating its gradient along the line
+        from ``centre``. It then has a term for each entry of each field, and one for what is left.
+        """
+        terms = self._batch(values)
+        for name in self.habits.summed & terms.keys():
+            steps = [x - origin for x, origin in zip(values, centre, strict=True)]
+            shares = [torch.zeros_like(step) for step in steps]
+            wants_grad = torch.is_grad_enabled()
+            for node, weight in zip(*np.polynomial.legendre.leggauss(_RAY_NODES), strict=True):
+                with torch.enable_grad():
+                    points = [
+                        (x + (node + 1) / 2 * step).requires_grad_()
+                        for x, step in zip(centre, steps, strict=True)
+                    ]
+                    total = self._batch(points)[name].sum()
+                    if not total.requires_grad:
+                        raise Unsupported(name, "joins rows of f in a term that has no gradient")
+                    slopes = torch.autograd.grad(
+                        total, points, create_graph=wants_grad, materialize_grads=True
+                    )
+                shares = [x + weight / 2 * slope for x, slope in zip(shares, slopes, strict=True)]
+            parts = torch.cat(
+                [(x * step).flatten(1) for x, step in zip(shares, steps, strict=True)], 1
+            )
+            left = terms[name].sum(1, keepdim=True) - parts.sum(1, keepdim=True)
+            terms[name] = torch.cat([parts, left], 1)
+        return terms
+
+    def learn_habits(self, values: Sequence[Tensor]) -> None:
+        """Find out, at two values, whether the model takes float64 and runs under ``vmap``."""
+        habits, rows = self.habits, list(zip(*values, strict=True))
+        try:
+            habits.precise = True
+            expected = self._once(*rows[0])
+        except RuntimeError:
+            habits.precise = False
+            expected = self._once(*rows[0])
+        try:
+            found = self._vmapped(values)
+            habits.batched = all(
+                torch.allclose(found[name][0], x, 1e-4, 1e-6, equal_nan=True)
+                for name, x in expected.items()
+            )
+        except Exception:  # Whatever it is, a loop can do what vmap cannot.
+            habits.batched = False
+
+    def _batch(self, values: Sequence[Tensor]) -> dict[str, Tensor]:
+        if not self.habits.batched:
+            each = [self._once(*row) for row in zip(*values, strict=True)]
+            if odd := {name for terms in each for name in terms.keys() ^ each[0].keys()}:
+                raise Unsupported(odd.pop(), "exists only for some values of f")
+            return {name: torch.stack([terms[name] for terms in each]) for name in each[0]}
+        return self._vmapped(values)
+
+    def _vmapped(self, values: Sequence[Tensor]) -> dict[str, Tensor]:
+        step = max(_TERMS_AT_ONCE // self.width, 1)
+        with warnings.catch_warnings():  # Torch's loop over an operation is still faster than ours.
+            warnings.filterwarnings("ignore", "There is a performance drop")
+            return torch.vmap(self._once, chunk_size=step if step < len(values[0]) else None)(
+                *values
+            )
+
+    def _once(self, *values: Tensor) -> dict[str, Tensor]:
+        given = {
+            name: own.to_model(x if self.habits.precise else x.to(own.dtype))
+            for (name, own), x in zip(self.first.fields.items(), values, strict=True)
+        }
+        with poutine.block(), Rerun(self.first, given, self.scored) as run:
+            self.model()
+        return run.terms

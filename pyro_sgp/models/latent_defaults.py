@@ -1,0 +1,154 @@
+"""The kernel, priors, inducing points and blocks that ``LatentGP.from_data`` chooses."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from numbers import Real
+from typing import NamedTuple
+
+import pyro.distributions as dist
+import torch
+from pyro.contrib.gp.kernels import Kernel, Matern32
+from pyro.nn import PyroSample
+from torch import Tensor
+
+from ..approximations import PowerEP
+from ..collapsed.statistics import GaussianRegression
+from ..data.inputs import Data, as_float, check_count
+from ..data.reading import input_scaling, read_inputs
+from ..data.scaling import Scaling
+from ..geometry.spatial import spatial_partition
+from ..guide.gaussian import OptimalInducing
+from ..prior import parameters
+from ..prior.inducing import InducingPrior
+from ..prior.seasons import Period, seasonal_kernel, set_periods, standardised_periods
+from ..prior.selection import current_values, select_inducing, subsample
+from ..runtime.notices import WarnOnce
+from .defaults import fit_to_columns, warn_of_unread_columns
+
+#: The prior's median lengthscale, in standard deviations of an input; and the standard deviations
+#: of the normal priors on the logarithms of lengthscales and variances.
+_LENGTHSCALE, _DEVIATIONS = 0.5, {"lengthscale": 1.25, "variance": 1.75}
+#: Up to this many rows form one block, which is the exact GP.
+EXACT_ROWS = 300
+FIRST_SIZES, MOST_INDUCING, MOST_BLOCK_SIZE = (32, 32), 512, 256
+#: Before any data are seen, a doubling to 64 must gain this many nats a row.
+_LEAST_GAIN = 1e-3
+
+
+class LatentStart(NamedTuple):
+    kernel: Kernel
+    Xu: Tensor
+    scaling: Scaling
+    block_size: int
+
+
+def latent_start(
+    given: Data,
+    kernel: Kernel | None,
+    num_inducing: int | None,
+    scale: float,
+    period: Period | None,
+) -> LatentStart:
+    """See :meth:`LatentGP.from_data`."""
+    if isinstance(scale, bool) or not isinstance(scale, Real | Tensor) or not 0 < scale < math.inf:
+        raise ValueError(f"Expected scale to be a positive number, but got {scale!r}.")
+    if num_inducing is not None:
+        check_count(num_inducing, "num_inducing")
+    if kernel is not None and not isinstance(kernel, Kernel):
+        raise TypeError(f"Expected an instance of a Pyro GP kernel, but got {kernel!r}.")
+    inputs = read_inputs(given)
+    X, scaling = as_float(inputs.X).detach(), input_scaling(inputs)
+    if kernel is not None:
+        fit_to_columns(kernel.to(X.device, X.dtype), scaling, X, X.new_zeros(len(X)))
+        warn_of_unread_columns(kernel, X, scaling)
+    elif X.dim() > 2:
+        raise ValueError(
+            f"Expected X of shape (N,) or (N, D), or a kernel, but got {tuple(X.shape)}."
+        )
+    x = scaling.inputs(subsample(X, 1, torch.Generator().manual_seed(0)), torch.float64)
+    periods = {} if period is None else standardised_periods(period, scaling)
+    ours, width = kernel is None, x[0].numel()
+    if kernel is None:
+        lengths = X.new_full((width,), _LENGTHSCALE * math.sqrt(max(width / 2, 1)))
+        kernel = (
+            seasonal_kernel(periods, lengths)
+            if periods
+            else Matern32(width, X.new_ones(()), lengths)
+        )
+    else:
+        set_periods(kernel, periods, x)
+    if scale != 1 and not parameters.amplitudes(kernel):
+        raise ValueError("Expected no scale, since this kernel's variance is fixed or has a prior.")
+    for variance in parameters.amplitudes(kernel):
+        variance.data += 2 * math.log(scale)
+    with torch.random.fork_rng(devices=[]), torch.no_grad():  # Reading a prior draws from it.
+        torch.default_generator.manual_seed(0)
+        Xu, block_size = _choose_sizes(
+            current_values(kernel), x, len(X), num_inducing, float(scale)
+        )
+    if ours:
+        _add_priors(kernel)
+    return LatentStart(kernel, Xu.to(X.dtype), scaling, block_size)
+
+
+def _add_priors(kernel: Kernel) -> None:
+    """Log-normal priors, centred on the values that the kernel's parts have."""
+    for part in parameters.parts_on_inputs(kernel):
+        for name, deviation in _DEVIATIONS.items():
+            if (raw := parameters.log_parameter(part, name)) is not None:
+                centre = raw.detach().clone()
+                setattr(
+                    part, name, PyroSample(dist.LogNormal(centre, deviation).to_event(raw.dim()))
+                )
+                getattr(part, f"{name}_map_unconstrained").data.copy_(centre)
+
+
+def grow_sizes(
+    value: Callable[[int, int], float],
+    sizes: tuple[int, int],
+    most: tuple[int, int],
+    least_gain: float,
+) -> tuple[int, int]:
+    """Double the inducing points or the block size, for as long as either gains more than it costs.
+
+    :param least_gain: What a doubling to 64 must gain. It grows as the work does, with the square.
+    """
+
+    def net(sizes: tuple[int, int]) -> tuple[float, tuple[int, int]]:
+        return value(*sizes) - least_gain * (sizes[0] ** 2 + sizes[1] ** 2) / (64**2 - 32**2), sizes
+
+    best = net(sizes)
+    while True:
+        count, size = best[1]
+        options = [(2 * count, size), (count, 2 * size)]
+        tried = [net(x) for x in options if x[0] <= most[0] and x[1] <= most[1]]
+        if not tried or not max(tried) > best:
+            return best[1]
+        best = max(tried)
+
+
+def _choose_sizes(
+    kernel: Kernel, x: Tensor, rows: int, given: int | None, scale: float
+) -> tuple[Tensor, int]:
+    """Judge by the expected evidence of data from the prior, with noise as large as f.
+
+    Up to a constant, that is minus half the log determinant of their covariance.
+    """
+
+    @cache
+    def inducing(count: int) -> Tensor:
+        return select_inducing(x[: 32 * count], count)
+
+    def value(count: int, size: int) -> float:
+        prior = InducingPrior(kernel, inducing(count), 1e-6 * scale**2, WarnOnce(silent=True))
+        one, pitc = x.new_ones(()), PowerEP(1.0, size, learn_scale=False)
+        parts = Scaling(), spatial_partition(x, size), pitc, one, x.dtype
+        problem = GaussianRegression(prior, x, x.new_zeros(len(x)), None, scale**2 * one, *parts)
+        return OptimalInducing(problem.statistics()).log_evidence().item() / len(x)
+
+    if rows <= EXACT_ROWS:
+        return inducing(given or FIRST_SIZES[0]), rows
+    first = (given or FIRST_SIZES[0], FIRST_SIZES[1])
+    count, size = grow_sizes(value, first, (given or MOST_INDUCING, MOST_BLOCK_SIZE), _LEAST_GAIN)
+    return inducing(count), size

@@ -1,0 +1,247 @@
+"""``infer`` against closed forms and quadrature over the remaining parameters."""
+
+import math
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.contrib.gp import kernels
+from torch.distributions import MultivariateNormal, constraints
+
+import pyro_sgp as sgp
+from pyro_sgp.inference import sampling
+
+from ..problems import close
+
+N, GROUPS = 24, 8
+
+
+def table():
+    generator = torch.Generator().manual_seed(0)
+    X, group = torch.linspace(0, 5, N), torch.arange(N) % GROUPS
+    effects, noise = (torch.randn(n, generator=generator) for n in (GROUPS, N))
+    return X, group, 1 + X.sin() + 0.6 * effects[group] + 0.3 * noise
+
+
+def fixed_gp():
+    kernel = kernels.RBF(1, torch.tensor(0.8), torch.tensor(1.2))
+    gp = sgp.LatentGP("field", kernel, torch.linspace(0, 5, 6), approx=sgp.BlockDiagonal(N))
+    return gp.requires_grad_(False)
+
+
+def rbf(a, b):
+    return 0.8 * (-((a[:, None] - b) ** 2) / (2 * 1.2**2)).exp()
+
+
+def with_level(gp):
+    def model(X, y=None):
+        level = pyro.sample("level", dist.Normal(0.0, 2.0))
+        scale = pyro.sample("scale", dist.LogNormal(-1.0, 0.7))
+        pyro.deterministic("twice", 2 * level)
+        mean = pyro.deterministic("mean", level + gp.model(X))
+        with pyro.plate("data", len(X)):
+            pyro.sample("y", dist.Normal(mean, scale), obs=y)
+
+    return model
+
+
+def over_a_grid(y, prior, covariance, grid):
+    """The log evidence, and each grid value's weight and covariance of y."""
+    covs = torch.stack([covariance(x) for x in grid])
+    joint = MultivariateNormal(torch.zeros(N), covs).log_prob(y) + prior.log_prob(grid)
+    return joint.logsumexp(0) + (grid[1] - grid[0]).log(), joint.softmax(0), covs
+
+
+def assert_moments(draws, weights, means, variances=0.0):
+    mean = weights @ means
+    spread = (weights @ ((means - mean) ** 2 + variances)).sqrt()
+    assert ((draws.mean(0) - mean).abs() < 0.25 * spread).all()
+    assert ((draws.std(0) / spread - 1).abs() < 0.2).all()
+
+
+def linear_moments(cross, own, covs, y):
+    """Of values that have these covariances with y, and these variances."""
+    solved = torch.linalg.solve(covs, cross.mT.expand(len(covs), -1, -1))
+    return y @ solved, own - (cross.mT * solved).sum(-2)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    torch.set_default_dtype(torch.float64)
+    X, _, y = table()
+    reference = over_a_grid(
+        y,
+        dist.LogNormal(-1.0, 0.7),
+        lambda s: 4 + rbf(X, X) + s**2 * torch.eye(N),
+        grid := torch.linspace(0.02, 3, 300),
+    )
+    return sgp.infer(with_level(fixed_gp()), X, y, num_samples=400), grid, *reference
+
+
+def test_the_draws_and_the_evidence_are_those_of_quadrature(fitted):
+    (result, grid, evidence, weights, covs), y = fitted, table()[2]
+    assert result.method == "laplace"
+    assert abs(result.log_evidence - evidence) < 0.05
+    assert_moments(result.samples["scale"], weights, grid)
+    level = linear_moments(torch.full((1, N), 4.0), 4.0, covs, y)
+    assert_moments(result.samples["level"][:, None], weights, *level)
+    shapes = {name: tuple(x.shape) for name, x in result.samples.items()}
+    assert shapes == {"level": (400,), "scale": (400,), "twice": (400,), "mean": (400, N)}
+    close(result.samples["twice"], 2 * result.samples["level"])
+    assert "Laplace with importance sampling" in result.summary()
+
+
+def test_the_posterior_of_f_covers_all_that_is_uncertain_and_is_saved(fitted, tmp_path):
+    (result, _, _, weights, covs), (X, _, y) = fitted, table()
+    new = torch.tensor([-1.0, 1.1, 3.3, 6.0])
+    means, variances = linear_moments(rbf(new, X), 0.8, covs, y)
+    mean, var = result.posterior("field")(new)
+    close(mean, weights @ means, 0, 0.05)
+    close(var, weights @ ((means - weights @ means) ** 2 + variances), 0.12)
+    result.posterior().save(tmp_path / "f.pt")
+    close(sgp.load_posterior(tmp_path / "f.pt")(new)[1], var)
+    assert result.posterior().sample_paths(3)(new).shape == (3, 4)
+    with pytest.raises(ValueError, match=r"\['field'\], but got 'other'"):
+        result.posterior("other")
+
+
+def test_in_predictions_the_level_and_the_field_cancel(fitted):
+    (result, _, _, weights, covs), (X, _, y) = fitted, table()
+    new = torch.tensor([0.4, 2.5, 7.0])
+    drawn = result.predict(new)
+    assert_moments(drawn["mean"], weights, *linear_moments(4 + rbf(new, X), 4.8, covs, y))
+    close(drawn["mean"], drawn["level"][:, None] + drawn["field.f"])
+    assert torch.equal(drawn["level"], result.samples["level"])
+    assert drawn["y"].shape == (400, 3)
+
+
+def test_arviz_gets_the_leave_one_out_density(fitted):
+    arviz = pytest.importorskip("arviz")
+    (result, _, _, weights, covs), y = fitted, table()[2]
+    precision = covs.inverse()
+    var = 1 / precision.diagonal(0, 1, 2)
+    given = dist.Normal(precision @ y * var, var.sqrt()).log_prob(0 * y)
+    exact = -(weights.log()[:, None] - given).logsumexp(0)
+    data = sgp.to_arviz(result)
+    assert set(data.posterior.data_vars) == set(result.samples)
+    assert data.log_likelihood["y"].shape == (1, 400, N)
+    loo = arviz.loo(data)
+    assert abs((loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) - exact.sum()) < 1
+
+
+def test_nuts_agrees(fitted, monkeypatch):
+    monkeypatch.setattr(sampling, "WARMUP", 30)
+    (_, grid, evidence, weights, _), (X, _, y) = fitted, table()
+    result = sgp.infer(with_level(fixed_gp()), X, y, num_samples=120, method="nuts")
+    assert result.method == "nuts" and "NUTS" in result.summary()
+    assert_moments(result.samples["scale"], weights, grid)
+    assert abs(result.log_evidence - evidence) < 0.3
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_small_groups_give_one_answer_in_either_form(centred):
+    (X, group, y), gp = table(), fixed_gp()
+
+    def model():
+        spread = pyro.sample("spread", dist.HalfNormal(1.0))
+        with pyro.plate("groups", GROUPS):
+            z = pyro.sample("z", dist.Normal(0.0, spread if centred else 1.0))
+        a = pyro.deterministic("a", z if centred else spread * z)
+        pyro.sample("y", dist.Normal(1 + gp.model(X) + a[group], 0.3).to_event(1), obs=y)
+
+    member, grid = (group == torch.arange(GROUPS)[:, None]).double(), torch.linspace(0.01, 4, 400)
+    evidence, weights, covs = over_a_grid(
+        y - 1,
+        dist.HalfNormal(1.0),
+        lambda s: rbf(X, X) + s**2 * member.mT @ member + 0.09 * torch.eye(N),
+        grid,
+    )
+    result = sgp.infer(model, num_samples=300)
+    assert "8 normal effects" in result.summary()
+    assert abs(result.log_evidence - evidence) < 0.05
+    assert_moments(result.samples["spread"], weights, grid)
+    square = grid[:, None] ** 2
+    assert_moments(
+        result.samples["a"],
+        weights,
+        *linear_moments(square[..., None] * member, square, covs, y - 1),
+    )
+
+
+def test_it_repeats_itself_and_leaves_no_trace(float32):
+    X, _, y = table()
+    gp = sgp.LatentGP.from_data("field", X.numpy())
+
+    def model(y):
+        level = pyro.param("level", torch.tensor(0.0))
+        pyro.sample("y", dist.Poisson((level + gp.model(X.numpy())).exp()).to_event(1), obs=y)
+
+    pyro.param("mine", torch.ones(()))
+    state, own = torch.get_rng_state(), {k: x.clone() for k, x in gp.state_dict().items()}
+    runs = [sgp.infer(model, y.exp().round(), num_samples=64, seed=seed) for seed in (0, 0, 1)]
+    first, again, other = (run.samples["field.kernel.lengthscale"] for run in runs)
+    assert first.dtype == torch.float32
+    assert torch.equal(first, again) and not torch.equal(first, other)
+    assert torch.equal(state, torch.get_rng_state())
+    assert list(pyro.get_param_store().keys()) == ["mine"]
+    assert all(torch.equal(x, own[name]) for name, x in gp.state_dict().items())
+
+
+def test_parameters_are_optimised():
+    (X, _, y), gp = table(), fixed_gp()
+
+    def model():
+        scale = pyro.param("scale", torch.tensor(1.0), constraint=constraints.positive)
+        pyro.sample("y", dist.Normal(gp.model(X), scale).to_event(1), obs=y)
+
+    grid = torch.linspace(0.05, 2, 2000)
+    covs = rbf(X, X) + grid[:, None, None] ** 2 * torch.eye(N)
+    best = MultivariateNormal(torch.zeros(N), covs).log_prob(y).max(0)
+    result = sgp.infer(model, num_samples=10)
+    close(result.params["scale"], grid[best.indices], 0.02)
+    assert abs(result.log_evidence - best.values) < 0.01
+
+
+def test_a_model_without_a_gp_gets_its_posterior():
+    def model(y):
+        rate = pyro.sample("rate", dist.Gamma(2.0, 1.0))
+        pyro.sample("y", dist.Poisson(rate).expand([3]).to_event(1), obs=y)
+
+    result = sgp.infer(model, torch.tensor([1.0, 0.0, 4.0]))
+    assert_moments(result.samples["rate"], torch.ones(1), torch.tensor([7 / 4]), 7 / 16)
+    assert abs(result.log_evidence - math.log(720 / 4**7 / 24)) < 0.02
+
+
+def test_a_failed_check_leads_to_nuts_or_to_a_warning(monkeypatch):
+    monkeypatch.setattr(sampling, "WARMUP", 10)
+
+    def funnel():
+        width = pyro.sample("width", dist.Normal(0.0, 1.5))
+        pyro.sample("x", dist.Laplace(torch.zeros(12), width.exp()).to_event(1))
+
+    with pytest.warns(sgp.InferenceWarning, match='method="nuts"'):
+        sgp.infer(funnel, num_samples=200, method="laplace")
+    with pytest.warns(sgp.InferenceWarning, match="NUTS has not explored"):
+        assert sgp.infer(funnel, num_samples=20).method == "nuts"
+
+
+def test_what_it_cannot_do_is_refused_by_name():
+    X, _, y = table()
+
+    def discrete():
+        pyro.sample("switch", dist.Bernoulli(0.5))
+
+    def improper():
+        pyro.sample("free", dist.ImproperUniform(constraints.real, (), ()))
+        pyro.sample("bound", dist.Normal(0.0, 1.0))
+
+    with pytest.raises(ValueError, match="'switch' is discrete"):
+        sgp.infer(discrete)
+    with pytest.raises(ValueError, match=r"improper.*'free'"):
+        sgp.infer(improper)
+    with pytest.raises(ValueError, match="argument 2 holds NaN"):
+        sgp.infer(with_level(fixed_gp()), X, y.where(X < 4, np.nan))
+    with pytest.raises(ValueError, match="method among"):
+        sgp.infer(discrete, method="vi")
