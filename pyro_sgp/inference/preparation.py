@@ -20,10 +20,10 @@ from .target import Target
 _MANY_EFFECTS, _FEW_ROWS_EACH = 16, 64
 #: Each further slot multiplies the work of quadrature, and v has a dense covariance.
 _MOST_SLOTS, _MOST_EFFECTS = 4, 5000
-#: Doubling the inducing points or the blocks to 64 must gain this many nats. Large problems, where
-#: it costs the most time, must gain the square of their rows over the second figure.
+#: Each 32 further inducing points or rows in a block must gain this many nats. In a large problem,
+#: where they cost the most time, they must gain the square of its rows over the second figure.
 _LEAST_GAIN, _ROWS_FOR_A_NAT = 0.5, 900
-_TIGHT = 0.005  # nats
+_TIGHT = 1e-6  # nats
 
 
 def choose_effects(target: Target, first: FirstRun) -> None:
@@ -106,11 +106,10 @@ def _refine(target: Target, vector: Tensor, own: GPField) -> None:
                 }
             )
 
-    def value(count: int, size: int) -> float:
+    def worth(count: int, size: int) -> float:
         use(count, size)
         point = target.attempt(vector)
-        return -math.inf if point is None else point.log_density.item()
+        return -math.inf if point is None else point.log_density.item() - least * (count + size) / 32
 
-    with torch.no_grad():
-        least = max(_LEAST_GAIN, (own.shape.numel() / _ROWS_FOR_A_NAT) ** 2)
-        use(*grow_sizes(value, first, (MOST_INDUCING, MOST_BLOCK_SIZE), least))
+    least = max(_LEAST_GAIN, (own.shape.numel() / _ROWS_FOR_A_NAT) ** 2)
+    use(*grow_sizes(worth, first, (MOST_INDUCING, MOST_BLOCK_SIZE)))

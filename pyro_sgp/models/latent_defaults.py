@@ -32,7 +32,8 @@ _LENGTHSCALE, _DEVIATIONS = 0.5, {"lengthscale": 1.25, "variance": 1.75}
 #: Up to this many rows form one block, which is the exact GP.
 EXACT_ROWS = 300
 FIRST_SIZES, MOST_INDUCING, MOST_BLOCK_SIZE = (32, 32), 512, 256
-#: Before any data are seen, a doubling to 64 must gain this many nats a row.
+#: Before any data are seen, a doubling to 64 must gain this many nats a row. What later ones must
+#: gain grows as the work does, with the square.
 _LEAST_GAIN = 1e-3
 
 
@@ -105,24 +106,14 @@ def _add_priors(kernel: Kernel) -> None:
 
 
 def grow_sizes(
-    value: Callable[[int, int], float],
-    sizes: tuple[int, int],
-    most: tuple[int, int],
-    least_gain: float,
+    worth: Callable[[int, int], float], sizes: tuple[int, int], most: tuple[int, int]
 ) -> tuple[int, int]:
-    """Double the inducing points or the block size, for as long as either gains more than it costs.
-
-    :param least_gain: What a doubling to 64 must gain. It grows as the work does, with the square.
-    """
-
-    def net(sizes: tuple[int, int]) -> tuple[float, tuple[int, int]]:
-        return value(*sizes) - least_gain * (sizes[0] ** 2 + sizes[1] ** 2) / (64**2 - 32**2), sizes
-
-    best = net(sizes)
+    """Double the inducing points or the block size, for as long as that raises their worth."""
+    best = worth(*sizes), sizes
     while True:
         count, size = best[1]
         options = [(2 * count, size), (count, 2 * size)]
-        tried = [net(x) for x in options if x[0] <= most[0] and x[1] <= most[1]]
+        tried = [(worth(*x), x) for x in options if x[0] <= most[0] and x[1] <= most[1]]
         if not tried or not max(tried) > best:
             return best[1]
         best = max(tried)
@@ -140,15 +131,16 @@ def _choose_sizes(
     def inducing(count: int) -> Tensor:
         return select_inducing(x[: 32 * count], count)
 
-    def value(count: int, size: int) -> float:
+    def worth(count: int, size: int) -> float:
         prior = InducingPrior(kernel, inducing(count), 1e-6 * scale**2, WarnOnce(silent=True))
         one, pitc = x.new_ones(()), PowerEP(1.0, size, learn_scale=False)
         parts = Scaling(), spatial_partition(x, size), pitc, one, x.dtype
         problem = GaussianRegression(prior, x, x.new_zeros(len(x)), None, scale**2 * one, *parts)
-        return OptimalInducing(problem.statistics()).log_evidence().item() / len(x)
+        evidence = OptimalInducing(problem.statistics()).log_evidence().item() / len(x)
+        return evidence - _LEAST_GAIN * (count**2 + size**2) / (64**2 - 32**2)
 
     if rows <= EXACT_ROWS:
         return inducing(given or FIRST_SIZES[0]), rows
     first = (given or FIRST_SIZES[0], FIRST_SIZES[1])
-    count, size = grow_sizes(value, first, (given or MOST_INDUCING, MOST_BLOCK_SIZE), _LEAST_GAIN)
+    count, size = grow_sizes(worth, first, (given or MOST_INDUCING, MOST_BLOCK_SIZE))
     return inducing(count), size

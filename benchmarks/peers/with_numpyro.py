@@ -1,0 +1,152 @@
+"""The models of ``benchmarks.models`` in NumPyro, on dense GPs or on its Hilbert-space ones.
+
+They have the priors of ``LatentGP.from_data``, and share no code with it.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.contrib.hsgp.approximation import hsgp_matern, hsgp_periodic_non_centered
+from numpyro.infer import MCMC, NUTS, init_to_median
+
+numpyro.enable_x64()
+sample = numpyro.sample
+GP = Callable[..., Any]
+
+
+def standardised(X: Any) -> np.ndarray:
+    x = np.asarray(X, float).reshape(len(X), -1)
+    return (x - x.mean(0)) / x.std(0)
+
+
+def _hyperparameters(name: str, width: int, scale: float) -> tuple[Any, Any]:
+    lengths = dist.LogNormal(np.log(0.5), 1.25).expand([width]).to_event(1)
+    variance = sample(f"{name}.kernel.variance", dist.LogNormal(2 * np.log(scale), 1.75))
+    return variance, sample(f"{name}.kernel.lengthscale", lengths)
+
+
+def dense_gp(inputs: dict, name: str, scale: float = 1.0, shape: tuple = ()) -> Any:
+    x, rows = np.unique(standardised(inputs[name]), axis=0, return_inverse=True)
+    variance, lengths = _hyperparameters(name, x.shape[1], scale)
+    r = jnp.sqrt(3 * (np.square(x[:, None] - x) / lengths**2).sum(-1) + 1e-30)
+    tril = jnp.linalg.cholesky(variance * ((1 + r) * jnp.exp(-r) + 1e-8 * np.eye(len(x))))
+    white = sample(f"{name}.white", dist.Normal().expand([*shape, len(x)]))
+    return numpyro.deterministic(f"{name}.f", (white @ tril.T)[..., rows.ravel()])
+
+
+def _normal(name: str, size: int, scale: Any) -> Any:
+    return sample(name, dist.Normal(0.0, scale).expand([size]))
+
+
+def _effects(name: str, size: int, spread: Any) -> Any:
+    return numpyro.deterministic(name, spread * _normal("z", size, 1.0))
+
+
+def cod(gp: GP, depth: Any, catch: Any) -> None:
+    b = _normal("b", 3, 10.0)
+    logits = b[0] + b[1] * depth + b[2] * depth**2 + gp("field")
+    sample("y", dist.Bernoulli(logits=logits), obs=catch > 0)
+
+
+def hurdle(gp: GP, depth: Any, catch: Any) -> None:
+    b, shape, seen = _normal("b", 4, 5.0), sample("shape", dist.LogNormal()), catch > 0
+    sample("any", dist.Bernoulli(logits=b[0] + b[1] * depth + gp("present")), obs=seen)
+    mean = jnp.exp(b[2] + b[3] * depth + gp("size"))[seen]
+    sample("catch", dist.Gamma(shape, shape / mean), obs=catch[seen])
+
+
+def counts(gp: GP, Z: Any, group: Any, y: Any) -> None:
+    level, beta = sample("level", dist.Normal(0.0, 5.0)), _normal("beta", 3, 2.0)
+    effects = _effects("effects", 8, sample("spread", dist.HalfNormal(1.0)))
+    sample("y", dist.Poisson(jnp.exp(level + gp("field") + Z @ beta + effects[group])), obs=y)
+
+
+def motorcycle(gp: GP, y: Any) -> None:
+    level = sample("level", dist.Normal(2.5, 2.0))
+    sample("y", dist.Normal(gp("mean", 50.0), jnp.exp(level + gp("noise"))), obs=y)
+
+
+def visits(gp: GP, index: Any, y: Any) -> None:
+    level = sample("level", dist.Normal(0.0, 2.0))
+    sample("y", dist.Bernoulli(logits=level + gp("field")[index]), obs=y)
+
+
+def groups(gp: GP, group: Any, y: Any) -> None:
+    level, spread = sample("level", dist.Normal(0.0, 2.0)), sample("spread", dist.HalfNormal(1.0))
+    effects = _effects("a", int(group.max()) + 1, spread)
+    sample("y", dist.Poisson(jnp.exp(level + gp("field") + effects[group])), obs=y)
+
+
+centred_groups = groups
+
+
+def _scale() -> Any:
+    return sample("scale", dist.LogNormal(-1.0, 1.0))
+
+
+def outliers(gp: GP, y: Any) -> None:
+    level = sample("level", dist.Normal(0.0, 2.0))
+    sample("y", dist.StudentT(3.0, level + gp("field"), _scale()), obs=y)
+
+
+def varying(gp: GP, z: Any, y: Any) -> None:
+    sample("y", dist.Normal(gp("slope") * z + gp("trend"), _scale()), obs=y)
+
+
+def curves(gp: GP, y: Any) -> None:
+    sample("y", dist.Normal(gp("population") + gp("each", 0.5, (5,)), _scale()), obs=y)
+
+
+def births(gp: GP, weekday: Any, y: Any) -> None:
+    mean = gp("trend") + gp("cycle") + _normal("day", 7, 1.0)[weekday]
+    sample("y", dist.Normal(mean, _scale()), obs=y)
+
+
+def nuts(model: Callable[[], None], warmup: int, draws: int, accept: float = 0.8) -> dict:
+    kernel = NUTS(model, target_accept_prob=accept, init_strategy=init_to_median)
+    mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=False)
+    mcmc.run(jax.random.PRNGKey(0))
+    return {name: np.array(x) for name, x in mcmc.get_samples().items()}
+
+
+def dense_draws(name: str, inputs: dict, data: tuple, draws: int) -> dict:
+    model = partial(globals()[name], partial(dense_gp, inputs), *map(np.asarray, data))
+    return nuts(model, 400, draws, 0.9)
+
+
+def _hilbert(name: str, x: np.ndarray, size: int) -> Any:
+    variance, lengths = _hyperparameters(name, x.shape[1], 1.0)
+    with numpyro.handlers.scope(prefix=name):
+        return hsgp_matern(x, 1.5, variance, lengths, 1.3 * float(np.abs(x).max()), size)
+
+
+def hilbert_births(years: Any, weekday: Any, y: Any, draws: int) -> dict:
+    """The rows beyond those of ``y`` are predicted."""
+    years, weekday, y = map(np.asarray, (years, weekday, y))
+
+    def model() -> None:
+        variance, length = _hyperparameters("cycle", 1, 1.0)
+        cycle = hsgp_periodic_non_centered(years, variance, length[0], 2 * np.pi, 20)
+        mean = _hilbert("trend", standardised(years), 40) + cycle + _normal("day", 7, 1.0)[weekday]
+        numpyro.deterministic("mean", mean[len(y) :])
+        sample("y", dist.Normal(mean[: len(y)], _scale()), obs=y)
+
+    return nuts(model, draws // 2, draws)
+
+
+def hilbert_cod(places: Any, depth: Any, y: Any, draws: int) -> dict:
+    depth, y = np.asarray(depth), np.asarray(y)
+
+    def model() -> None:
+        b = _normal("b", 3, 10.0)
+        logits = b[0] + b[1] * depth + b[2] * depth**2 + _hilbert("field", standardised(places), 25)
+        numpyro.deterministic("logits", logits[len(y) :])
+        sample("y", dist.Bernoulli(logits=logits[: len(y)]), obs=y)
+
+    return nuts(model, draws // 2, draws)
