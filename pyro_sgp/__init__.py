@@ -14,6 +14,7 @@ from .approximations import (
 from .inference.entry import infer
 from .inference.result import Inference, InferenceWarning
 from .interop.arviz import to_arviz
+from .interop.effects import plot_effects
 from .interop.plotting import plot
 from .interop.stock import from_pyro
 from .likelihoods.integrators import is_log_concave
@@ -79,6 +80,7 @@ __all__ = [
     "marginalized",
     "noncentered",
     "plot",
+    "plot_effects",
     "run_power_ep",
     "select_inducing",
     "settings",

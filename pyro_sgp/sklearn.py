@@ -1,6 +1,7 @@
 """Estimators for scikit-learn, on top of ``autofit``. They need the ``sklearn`` extra."""
 
 import copy
+from collections.abc import Mapping
 from contextlib import nullcontext, suppress
 from numbers import Integral
 from typing import Any
@@ -11,13 +12,14 @@ from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Binary, Likelihood, MultiClass
 from scipy.sparse import issparse
 
-from .data.encoding import warn_of_case
+from .data.categories import warn_of_case
 from .data.inputs import as_tensor
 from .data.spelling import tidy
 from .data.tables import Table, check_index, read_table
-from .prior.seasons import Period
+from .prior.seasons import Length, Period
 from .runtime.threads import HANDLERS
 from .training.auto.entry import autofit
+from .training.auto.transform import Transform
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
@@ -37,6 +39,14 @@ class _GPEstimator(BaseEstimator):
 
     #: Release 0.2 set this to False where it had cast the inputs to numbers, even dates.
     _reads_tables = True
+    #: The defaults also serve pickles from before these parameters.
+    circular: Mapping[str | int, Length] | None = None
+    target_transform: Transform = "auto"
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "posterior_")
@@ -58,7 +68,9 @@ class _GPEstimator(BaseEstimator):
             ):
                 table = read_table(X, "X", scaling and scaling.column_names())
         if table is None or table.flat or not (table.names or _has_more_than_numbers(table)):
-            return validate_data(self, X, reset=reset, dtype=np.float64)
+            return validate_data(
+                self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan"
+            )
         if reset:
             validate_data(self, X, skip_check_array=True)
         columns = [
@@ -72,6 +84,7 @@ class _GPEstimator(BaseEstimator):
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
         options |= {"num_inducing": self.num_inducing, "period": self.period, "progress": False}
+        options |= {"circular": self.circular}
         with HANDLERS:  # Pyro's state is global, so threads take turns.
             kernel = copy.deepcopy(self.kernel)
             model = autofit(X, y, likelihood, kernel=kernel, seed=int(seed), **options)
@@ -100,7 +113,8 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, _GPEstimator):
         mean, std = GPRegressor().fit(X, y).predict(Xnew, return_std=True)
 
     ``X`` needs no scaling, and may be a data frame with dates and categories. The arguments are
-    those of :func:`~pyro_sgp.autofit`, with ``random_state`` as its seed. The kernel is copied.
+    those of :func:`~pyro_sgp.autofit`, with ``random_state`` as its seed and
+    ``target_transform`` as its ``transform``. The kernel is copied.
     """
 
     def __init__(
@@ -109,11 +123,14 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, _GPEstimator):
         *,
         num_inducing: int | None = None,
         noise: Any = None,
+        target_transform: Transform = "auto",
         period: Period | None = None,
+        circular: Mapping[str | int, Length] | None = None,
         random_state: Any = 0,
     ) -> None:
         self.kernel, self.num_inducing, self.noise = kernel, num_inducing, noise
-        self.period, self.random_state = period, random_state
+        self.target_transform = target_transform
+        self.period, self.circular, self.random_state = period, circular, random_state
 
     def fit(self, X: Any, y: Any) -> "GPRegressor":
         """Fit targets of shape ``(n,)`` or ``(n, outputs)``."""
@@ -131,7 +148,13 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, _GPEstimator):
                 f"{np.shape(self.noise)}. Cross-validation splits X and y, but not an estimator's "
                 "parameters: pass one variance, or fit each fold with its own rows' noise."
             )
-        self._fit(X, y.T if y.shape == (len(y),) * 2 else y, None, noise=self.noise)
+        self._fit(
+            X,
+            y.T if y.shape == (len(y),) * 2 else y,
+            None,
+            noise=self.noise,
+            transform=self.target_transform,
+        )
         return self
 
     def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
@@ -172,10 +195,11 @@ class GPClassifier(ClassifierMixin, _GPEstimator):
         *,
         num_inducing: int | None = None,
         period: Period | None = None,
+        circular: Mapping[str | int, Length] | None = None,
         random_state: Any = 0,
     ) -> None:
         self.kernel, self.num_inducing = kernel, num_inducing
-        self.period, self.random_state = period, random_state
+        self.period, self.circular, self.random_state = period, circular, random_state
 
     def fit(self, X: Any, y: Any) -> "GPClassifier":
         """Fit labels of shape ``(n,)``."""

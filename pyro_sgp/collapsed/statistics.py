@@ -116,6 +116,9 @@ class GaussianRegression:
         log_density = -0.5 * constant.addcdiv(square.reshape(*outputs, 1), level)
         if self.scaling.y_scale is not None:
             log_density = log_density + rows * self.scaling.log_jacobian()
+        if self.scaling.y_floor is not None:
+            change = self.scaling.log_jacobian(self.y) - self.scaling.log_jacobian()
+            log_density = log_density + torch.as_tensor(change).sum(-1, keepdim=True)
         return Statistics(
             gram,
             projection.reshape(*outputs, -1) / level.sqrt(),

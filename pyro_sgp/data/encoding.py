@@ -1,61 +1,96 @@
 """Turns a table's columns into the numbers that a kernel reads, the same way every time.
 
-A number stays as it is, and a date or duration is counted in days. A category becomes one
-indicator column for each of its values, in sorted order.
+A number stays as it is, and a date or duration is counted in days. An angle becomes its cosine and
+sine. If training had gaps, they take the column's mean, and a further column marks them. A category
+becomes one indicator column for each of its values, in sorted order; or among very many, a code.
 """
 
+import math
 import warnings
-from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from .categories import levels_of, match_levels
 from .inputs import PIECE, as_tensor
-from .spelling import folded, tidy, verbatim
+from .spelling import verbatim
 from .tables import PLURALS, Column, Kind, Table
 from .text import FEW_LEVELS, interpret, parse
 
-#: A column may have this many categories; and above a few, at most one for every two rows.
-_MOST_LEVELS = 256
+#: Up to this many values that recur get indicators. From the second figure on, they also get random
+#: intercepts, which are all that more values get.
+_MOST_LEVELS, MANY_LEVELS = 256, 16
+#: With more distinct values than this share of the rows, a column is a key or free text.
+_MOST_DISTINCT = 0.9
+#: A new one among many values is told from other new ones by its code, which the first indicator
+#: holds in units so small that to a kernel it is zero.
+FAINT = 2.0**-60
 
 
 class ColumnType(NamedTuple):
     """What a column was in training."""
 
     kind: Kind = "number"  #: never ``"text"``
-    levels: list[str] | None = None  #: a category's values, as text
+    levels: list[str] | None = None  #: the values of a category or an id, as text
     zone: str | None = None
     #: If it was parsed from text: how that was written, or "" if that made no difference.
     convention: str | None = None
     unit: str = ""
+    fill: float | None = None  #: what takes the place of a gap, if it had any
+    turn: float | None = None  #: the length of a full turn, if it is circular
+
+    def parts(self) -> list[tuple[str, str]]:
+        """For each of its encoded columns, the end of its name and its kind."""
+        if self.kind == "category":
+            return [(f"={level}", "category") for level in self.levels or ()]
+        own = [(" (cos)", "angle"), (" (sin)", "angle")] if self.turn else [("", self.kind)]
+        return own + [(" (missing)", "gap")] * (self.fill is not None)
 
     @property
     def width(self) -> int:
-        return 1 if self.levels is None else len(self.levels)
+        return len(self.parts())
 
     def in_words(self) -> str:
         if self.levels is not None:
-            shown = ", ".join(self.levels[:4]) + ", …" * (len(self.levels) > 4)
-            return f"{len(self.levels):,} categories: {shown}"
+            shown = ", ".join(x or "(gap)" for x in self.levels[:4]) + ", …" * (
+                len(self.levels) > 4
+            )
+            return f"{len(self.levels):,} {'ids' if self.kind == 'id' else 'categories'}: {shown}"
         words = [PLURALS[self.kind].removeprefix("real ")]
         words += [f"in {self.unit or self.zone}"] * bool(self.unit or self.zone)
         words += ["from text"] * (self.convention is not None)
-        return " ".join(words) + f", {self.convention}" * bool(self.convention)
+        notes = [self.convention, self.turn and f"circular over {self.turn:g}"]
+        notes.append("with gaps" * (self.fill is not None))
+        return ", ".join([" ".join(words), *(note for note in notes if note)])
+
+    def expanded(self, values: Tensor) -> list[Tensor]:
+        """The encoded columns of a quantity. Gaps stay NaN if training had none."""
+        missing = values.isnan()
+        own = [values if self.fill is None else values.where(~missing, self.fill)]
+        if self.turn:
+            angle = own[0].double() % self.turn * (math.tau / self.turn)
+            own = [angle.cos().to(values), angle.sin().to(values)]
+        return own + [missing.to(values)] * (self.fill is not None)
 
 
 def learn_types(table: Table) -> list[ColumnType]:
     """The type of each column of the training inputs."""
     types = []
     for column in map(interpret, table.columns):
-        _refuse_missing(column, table)
+        if (missing := column.missing()).all() and len(missing):
+            raise ValueError(
+                f"Expected some values in {column.title}, but all are missing. Drop it."
+            )
         if column.kind in ("category", "text"):
             types.append(_learn_category(column))
-        else:
-            convention = None if column.written is None else column.convention
-            types.append(ColumnType(column.kind, None, column.zone, convention, column.unit))
+            continue
+        convention = None if column.written is None else column.convention
+        fill = float(column.values[~missing].mean(dtype=float)) if missing.any() else None
+        types.append(ColumnType(column.kind, None, column.zone, convention, column.unit, fill))
         if column.values.dtype == np.float32:
-            warn_if_rounded(column.values, column.title)
+            warn_if_rounded(column.values[~missing], column.title)
     return types
 
 
@@ -80,8 +115,13 @@ def _is_float(text: str) -> bool:
         return False
 
 
-def encode(table: Table, types: list[ColumnType] | None, name: str) -> Tensor:
-    """The table as numbers, shape ``(N, D)`` or ``(N,)``. Without ``types``, all are numbers."""
+def encode(
+    table: Table, types: list[ColumnType] | None, name: str, new_gaps: bool = False
+) -> Tensor:
+    """The table as numbers, shape ``(N, D)`` or ``(N,)``. Without ``types``, all are numbers.
+
+    :param new_gaps: Whether a quantity that had no gaps in training may have some, as NaN.
+    """
     types = types or [ColumnType()] * len(table.columns)
     if len(types) != len(table.columns):
         raise ValueError(
@@ -90,23 +130,20 @@ def encode(table: Table, types: list[ColumnType] | None, name: str) -> Tensor:
         )
     arrays = []
     for column, wanted in zip(table.columns, types, strict=True):
-        if wanted.levels is None:
-            column = parse(column, wanted.kind, wanted.convention or "", wanted.unit)
-        _refuse_missing(column, table)
         if wanted.levels is not None:
-            arrays += _indicators(column, wanted.levels)
-        else:
-            _warn_of_zone(column, wanted)
+            arrays += _codes(column, wanted)
+            continue
+        column = parse(column, wanted.kind, wanted.convention or "", wanted.unit)
+        refuse_rows(column, table, np.isinf(column.values))
+        if not new_gaps and wanted.fill is None:
+            refuse_rows(column, table, column.missing())
+        _warn_of_zone(column, wanted)
+        if wanted.width == 1:
             arrays.append(column.values)
+        else:
+            values = torch.tensor(column.values.astype(np.result_type(column.values, np.float32)))
+            arrays += [x.numpy() for x in wanted.expanded(values)]
     return as_tensor(table.stack(arrays), name)
-
-
-def encoded_names(names: list[str] | None, types: list[ColumnType]) -> list[str]:
-    """A name for each encoded column, such as ``"city=Oslo"``."""
-    found = []
-    for name, kind in zip(names or [f"column {i}" for i in range(len(types))], types, strict=True):
-        found += [name] if kind.levels is None else [f"{name}={level}" for level in kind.levels]
-    return found
 
 
 def warn_if_rounded(values: np.ndarray, title: str) -> None:
@@ -125,73 +162,51 @@ def warn_if_rounded(values: np.ndarray, title: str) -> None:
         )
 
 
-def _refuse_missing(column: Column, table: Table) -> None:
-    bad = column.missing() if column.values.dtype == object else ~np.isfinite(column.values)
+def refuse_rows(column: Column, table: Table, bad: np.ndarray, reason: str = "") -> None:
+    """Raise if any of these rows is marked, for holding a gap or an infinity."""
     if bad.any():
         row = int(bad.argmax())
         value = column.values[row] if column.written is None else repr(column.written[row])
         raise ValueError(
-            f"Expected {column.title} to hold finite values (no gaps, NaN or infinity), but row "
+            f"Expected {column.title} to hold finite values{reason}, but row "
             f"{row if table.rows is None else table.rows[row]} has {value}. Fill it in, or drop "
             "the row."
         )
 
 
 def _learn_category(column: Column) -> ColumnType:
-    levels, rows = sorted(set(map(tidy, column.distinct()))), len(column.values)
-    if len(levels) > min(_MOST_LEVELS, max(FEW_LEVELS, rows / 2)):
+    levels, rows = levels_of(column), len(column.values)
+    if len(levels) <= min(_MOST_LEVELS, max(FEW_LEVELS, rows / 2)):
+        return ColumnType("category", levels)
+    if len(levels) > _MOST_DISTINCT * rows:
         raise ValueError(
             f"{column.title} has {len(levels):,} distinct values in {rows:,} rows, such as "
-            f"{levels[0][:40]!r}, which looks like a key or free text. Drop it, convert it to "
-            f"numbers, or group it into at most {_MOST_LEVELS} categories that recur."
+            f"{levels[-1][:40]!r}, which looks like a key or free text. Drop it, convert it to "
+            "numbers, or group it into values that recur."
         )
-    warn_of_case(levels, column.title)
-    return ColumnType("category", levels)
+    return ColumnType("id", levels)
 
 
-def warn_of_case(levels: list[str], title: str) -> None:
-    first: dict[str, str] = {}
-    for level in levels:
-        if (other := first.setdefault(level.casefold(), level)) != level:
-            warnings.warn(
-                f"{title} has both {other!r} and {level!r}, which differ only in case and count as "
-                "two values. If they are one, spell them alike, as with .str.lower().",
-                stacklevel=2,
-            )
-            return
-
-
-def match_levels(column: Column, levels: list[str]) -> np.ndarray:
-    """Each row's position among ``levels``, or −1. A new spelling of just one level is that one."""
-    lookups: list[dict[str, list[int]]] = []
-    spellings = verbatim, tidy, folded
-    for spell in spellings:
-        lookups.append(defaultdict(list))
-        for code, level in enumerate(levels):
-            lookups[-1][spell(level)].append(code)
-
-    def position(value: object) -> int:
-        found = (x.get(spell(value), ()) for x, spell in zip(lookups, spellings, strict=True))
-        return next((codes[0] for codes in found if len(codes) == 1), -1)
-
-    known = {value: position(value) for value in column.distinct()}
-    return np.array([known.get(value, -1) for value in column.values.tolist()], dtype=np.int64)
-
-
-def _indicators(column: Column, levels: list[str]) -> list[np.ndarray]:
-    """One boolean array for each level. An unseen value is true in none."""
+def _codes(column: Column, wanted: ColumnType) -> list[np.ndarray]:
+    """An id's code; or an indicator for each category, of which an unseen one has none."""
     if column.kind in ("time", "duration"):
         raise TypeError(
             f"Expected categories in {column.title}, but it holds {PLURALS[column.kind]}."
         )
-    codes = match_levels(column, levels)
-    if (codes < 0).any():
+    count = len(wanted.levels or ())
+    codes = match_levels(column, wanted.levels or [])
+    if wanted.kind == "id":
+        return [codes.astype(np.float32)]
+    indicators, new = [codes == code for code in range(count)], codes >= count
+    if new.any():
         warnings.warn(
             f"{column.title} has categories that training did not, such as "
-            f"{column.values.tolist()[codes.argmin()]!r}. They count as none of the known ones.",
+            f"{column.values.tolist()[new.argmax()]!r}. They count as none of the known ones.",
             stacklevel=2,
         )
-    return [codes == code for code in range(len(levels))]
+        if count >= MANY_LEVELS:
+            indicators[0] = np.where(new, codes * FAINT, indicators[0]).astype(np.float32)
+    return indicators
 
 
 def _warn_of_zone(column: Column, wanted: ColumnType) -> None:

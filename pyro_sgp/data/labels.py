@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .encoding import match_levels, warn_of_case
+from .categories import match_levels, warn_of_case
 from .inputs import as_tensor, check_finite, is_count
 from .spelling import as_number, is_gap, tidy
 from .tables import Column, Table, read_table
@@ -66,8 +66,8 @@ def read_labels(y: Any, labels: list[Any] | None, name: str) -> Tensor:
         return as_tensor(table, name)
     arrays = [match_levels(column, labels) for column in table.columns]
     for column, codes in zip(table.columns, arrays, strict=True):
-        if (codes < 0).any():
-            row = int(codes.argmin())
+        if (other := codes >= len(labels)).any():
+            row = int(other.argmax())
             raise ValueError(
                 f"Expected {column.title} to hold the labels {labels}, but row {row} has "
                 f"{column.values[row]!r}."

@@ -116,7 +116,7 @@ def take_rows(data: Any, seen: Tensor, name: str) -> Any:
     if isinstance(data, Table):
         return data.take(np.flatnonzero(seen.numpy()))
     seen = seen.to(data.device)
-    check_finite(data.where(seen.view(-1, *[1] * (data.dim() - 1)), 0), name)
+    check_finite(data.where(seen.view(-1, *[1] * (data.dim() - 1)) & ~data.isnan(), 0), name)
     return data[seen]
 
 

@@ -1,6 +1,8 @@
 """Reads training data, and learns the encoding and the units that all later data will get."""
 
+import math
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -9,15 +11,16 @@ import torch
 from torch import Tensor
 
 from ..runtime.devices import has_values
-from .encoding import ColumnType, encode, learn_types, verbatim_types, warn_if_rounded
+from .encoding import ColumnType, encode, learn_types, refuse_rows, verbatim_types, warn_if_rounded
 from .inputs import PIECE, Data, as_float, as_tensor, check_rows, check_targets, targets_last
 from .labels import learn_labels, read_labels
-from .scaling import Scaling, moments
+from .scaling import Scaling, find_column, moments
 from .spelling import tidy
-from .tables import Table, read_table
+from .tables import PLURALS, Table, days_or_number, read_table, table_of_numbers
+from .text import parse
 
-# The unit of an indicator. Its own standard deviation would put a rare category very far away.
-_INDICATOR_SCALE = 0.5
+# An indicator's own standard deviation would put a rare value very far away. Kernels see no ids.
+_UNITS = {"category": 0.5, "gap": 0.5, "id": math.inf}
 # Outliers lie this many times as far from the median as three rows in four do. They decide the
 # units only while they raise the standard deviation by less than the second factor.
 _OUTLYING, _SWAMPED = 8.0, 2.0
@@ -47,16 +50,44 @@ class Inputs(NamedTuple):
     types: list[ColumnType] | None
 
 
-def read_inputs(X: Data | Table, width: int | None = None) -> Inputs:
+def read_inputs(
+    X: Data | Table, width: int | None = None, circular: Mapping[str | int, object] | None = None
+) -> Inputs:
     """Learn how to encode the training inputs, and encode them.
 
     :param width: The number of inputs of the user's kernel, if there is one.
+    :param circular: The length of a full turn, by column.
     """
-    table = read_table(X, "X")
-    types = None if table is None else _types_for(table, width)
-    encoded = as_tensor(X, "X") if table is None else encode(table, types, "X")
+    table, device = read_table(X, "X"), getattr(X, "device", None)
+    if table is None:
+        X = as_tensor(X, "X")
+        if X.dim() not in (1, 2) or not (circular or (has_values(X) and X.isnan().any())):
+            check_rows(X, "X")
+            return Inputs(X, None, None)
+        table = table_of_numbers(X, "X")
+    types = _types_for(table, width)
+    if not isinstance(circular, Mapping | None):
+        raise TypeError(f"Expected circular={{column: full turn}}, but got {circular!r}.")
+    for column, turn in (circular or {}).items():
+        own = types[index := find_column(column, table.names, types, "circular")]
+        turn = days_or_number(turn, own.kind != "number", f"the full turn of {column!r}")
+        if own.fill is not None:
+            values = parse(table.columns[index], own.kind, own.convention or "").values
+            mean = np.angle(np.nanmean(np.exp(1j * values * (math.tau / turn))))
+            own = own._replace(fill=float(mean) * turn / math.tau)
+        types[index] = own._replace(turn=turn)
+    encoded = encode(table, types, "X")
     check_rows(encoded, "X")
-    return Inputs(encoded, table, types)
+    return Inputs(encoded.to(device) if isinstance(device, torch.device) else encoded, table, types)
+
+
+def refuse_gaps(inputs: Inputs, reason: str) -> None:
+    """Raise if some quantity has gaps."""
+    if inputs.table is not None:
+        for column, own in zip(inputs.table.columns, inputs.types or (), strict=True):
+            if own.fill is not None:
+                column = parse(column, own.kind, own.convention or "")
+                refuse_rows(column, inputs.table, column.missing(), f" (no gaps or NaN) {reason}")
 
 
 def input_scaling(
@@ -67,8 +98,13 @@ def input_scaling(
     scaling.x_loc, scaling.x_scale = moments(as_float(X))
     scaling.describe(table and table.names, types, outputs, labels)
     if types is not None:
-        indicators = [i for i, kind in enumerate(scaling.input_kinds()) if kind == "category"]
-        scaling.x_scale.view(-1)[indicators] = _INDICATOR_SCALE
+        scale, kinds = scaling.x_scale.view(-1), scaling.input_kinds()
+        for kind, unit in _UNITS.items():
+            scale[[i for i, own in enumerate(kinds) if own == kind]] = unit
+        for own, (start, _) in zip(types, scaling.spans(), strict=True):
+            if own.turn:  # One unit for both keeps the circle round.
+                spread = as_float(X)[:, start : start + 2].var(0, correction=0).sum().sqrt()
+                scale[start : start + 2] = spread.where(spread > 1e-12, 1.0)
     elif X.dtype == torch.float32 and X.dim() <= 2 and has_values(X):
         sample = X.detach()[:PIECE].reshape(-1, X[0].numel()).cpu().numpy()
         for index, column in enumerate(sample.T):
@@ -105,9 +141,9 @@ def read_training_data(given: Inputs, y: Data | Table, targets_are: Targets) -> 
 
 
 def worth_keeping(inputs: Table | None) -> Table | None:
-    """A table with text, which must be read again if a state dict brings another encoding."""
-    texts = inputs is not None and any(x.values.dtype == object for x in inputs.columns)
-    return inputs if texts else None
+    """A table with text or gaps, which is read again if a state dict brings another encoding."""
+    columns = () if inputs is None else inputs.columns
+    return inputs if any(x.values.dtype == object or x.missing().any() for x in columns) else None
 
 
 def _scale_by_bulk(scaling: Scaling, y: Tensor) -> None:
@@ -152,13 +188,13 @@ def _warn_of_leak(
         return
     rows = slice(None, None, len(X) // _COMPARED_MOST + 1)
     x = X.detach()[rows].reshape(-1, X[0].numel()).double()
-    names, found = scaling.input_names(), []
+    names, kinds, found = scaling.input_names(), scaling.input_kinds(), []
     for index, target in enumerate(y.detach()[..., rows].reshape(-1, len(x)).double()):
         column = targets.columns[index] if targets and index < len(targets.columns) else None
         if target.min() == target.max():
             continue
         same = (x - target[:, None]).abs().amax(0) <= 1e-7 * target.std()
-        found += [names[i] for i in same.nonzero()[:, 0].tolist() if "=" not in names[i]]
+        found += [names[i] for i in same.nonzero()[:, 0].tolist() if kinds[i] in PLURALS]
         if column is not None and column.name in names:
             steps = target[x[:, names.index(column.name)].argsort()].diff()
             found += [column.name] * bool((steps >= 0).all() or (steps <= 0).all())

@@ -2,7 +2,9 @@
 
 import json
 import math
+import warnings
 from collections.abc import Callable, Mapping
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -10,16 +12,18 @@ import torch
 from torch import Tensor, nn
 
 from ..runtime.devices import precise
-from .encoding import ColumnType, encode, encoded_names
+from .encoding import MANY_LEVELS, ColumnType, encode
 from .inputs import PIECE, Data, as_float, as_tensor, check_positive, check_values, targets_last
+from .intercepts import Intercepts
 from .labels import read_labels
-from .tables import Column, Table, read_table
+from .tables import Table, read_table, table_of_numbers
 
 #: What a known noise of zero becomes, for standardised targets. Much less is lost in rounding.
 EXACT_NOISE = 1e-10
 _FIELDS = (
     *("x_loc", "x_scale", "y_loc", "y_scale", "f_loc", "f_scale"),
-    *("names", "encoding", "transposed", "labels", "raw_mean", "exposure", "y_plain"),
+    *("names", "encoding", "transposed", "labels", "raw_mean", "exposure", "y_plain", "y_floor"),
+    *(f"id_{name}" for name in Intercepts._fields),
 )
 
 
@@ -36,6 +40,8 @@ class Scaling(nn.Module):
     #: If the units of y leave outliers out: the mean and deviation of all rows, which a param
     #: store from release 0.2 takes for granted.
     y_plain: Tensor | None
+    #: Present if the logarithm of y is what is standardised. A later y ≤ 0 counts as below this.
+    y_floor: Tensor | None
     names: Tensor | None  #: the columns of a data frame, as JSON bytes
     encoding: Tensor | None  #: their types, the outputs' names and the labels, as JSON bytes
     labels: Tensor | None  #: the label of each class, if those are numbers other than 0, 1, ...
@@ -93,6 +99,28 @@ class Scaling(nn.Module):
         other._buffers.update(self._buffers | fields)
         return other
 
+    @property
+    def intercepts(self) -> Intercepts | None:
+        """The random intercepts, which are part of the prior mean."""
+        fields: list[Any] = [self._buffers.get(f"id_{name}") for name in Intercepts._fields]
+        return None if fields[0] is None else Intercepts(*fields)
+
+    def with_intercepts(self, intercepts: Intercepts) -> "Scaling":
+        return self.with_fields(**{f"id_{name}": x for name, x in intercepts._asdict().items()})
+
+    def many_valued(self) -> list[tuple[int, int]]:
+        """The spans of the columns that call for random intercepts."""
+        pairs = zip(self.types(), self.spans(), strict=True)
+        return [x for own, x in pairs if own.kind == "id" or len(own.levels or ()) >= MANY_LEVELS]
+
+    def spans(self, width: int | None = None) -> list[tuple[int, int]]:
+        """Where each of the user's columns begins and ends among the encoded inputs."""
+        return list(pairwise(accumulate((own.width for own in self.types(width)), initial=0)))
+
+    def titles(self, width: int | None = None) -> list[str]:
+        """The name or the number of each of the user's columns."""
+        return self.column_names() or [f"column {i}" for i in range(len(self.types(width)))]
+
     def column_names(self) -> list[str] | None:
         """The training frame's columns, if the inputs came as one."""
         return _parse(self.names)
@@ -103,28 +131,26 @@ class Scaling(nn.Module):
 
     def input_names(self, width: int | None = None) -> list[str]:
         """A name for each column of the encoded inputs, whose ``width`` a bare model must give."""
-        return encoded_names(self.column_names(), self.types(width))
+        pairs = zip(self.titles(width), self.types(width), strict=True)
+        return [title + ending for title, own in pairs for ending, _ in own.parts()]
 
     def input_kinds(self, width: int | None = None) -> list[str]:
-        """The kind of each encoded column: that of its :class:`ColumnType`, or ``"exposure"``."""
-        kinds: list[str] = [kind.kind for kind in self.types(width) for _ in range(kind.width)]
+        """The kind of each encoded column: as in :meth:`ColumnType.parts`, or ``"exposure"``."""
+        kinds = [kind for own in self.types(width) for _, kind in own.parts()]
         if self.exposure is not None:
             kinds[int(self.exposure)] = "exposure"
         return kinds
 
     def position(self, column: str | int, argument: str) -> int:
         """Where one of the user's columns, given by name or number, lies in the encoded inputs."""
-        names, types = self.column_names() or [], self.types()
-        index: Any = names.index(column) if isinstance(column, str) and column in names else column
-        if not isinstance(index, int) or not -len(types) <= index < len(types):
-            given = repr(column) if isinstance(column, str | int) else type(column).__name__
+        types = self.types()
+        index = find_column(column, self.column_names(), types, argument)
+        if types[index].width > 1:
             raise ValueError(
-                f"Expected {argument} to name a column of X, among {names or range(len(types))}, "
-                f"but got {given}."
+                f"Expected a plain quantity for {argument}, but {column!r} holds "
+                f"{types[index].in_words()}."
             )
-        if types[index].levels is not None:
-            raise ValueError(f"Expected a quantity for {argument}, but {column!r} is a category.")
-        return sum(kind.width for kind in types[:index])
+        return self.spans()[index][0]
 
     def types(self, width: int | None = None) -> list[ColumnType]:
         """The type of each of the user's columns, whose ``width`` a bare model must give."""
@@ -134,23 +160,42 @@ class Scaling(nn.Module):
     def _recorded(self, key: str) -> Any:
         return (_parse(self.encoding) or {}).get(key)
 
-    def read_inputs(self, X: Data | Table, name: str, dtype: torch.dtype) -> Tensor:
+    def read_inputs(
+        self, X: Data | Table, name: str, dtype: torch.dtype, new_gaps: bool = False
+    ) -> Tensor:
         """The user's inputs as a float tensor: encoded, but still in the user's units.
 
         A tensor or an array of numbers counts as encoded already, if it has that many columns.
+
+        :param new_gaps: See :func:`encode`.
         """
         table = None if isinstance(X, Tensor) else read_table(X, name, self.column_names())
-        types = None if isinstance(X, Tensor) else self.column_types()
-        if table is None and types and len(types) != sum(kind.width for kind in types):
-            array = np.asarray(X)
-            if array.shape[1:] == (len(types),) or (array.ndim == 1 == len(types)):
-                columns = enumerate(array.reshape(len(array), len(types)).T)
-                table = Table([Column(f"{name}'s column {i}", "number", x) for i, x in columns])
-        X = as_tensor(X, name) if table is None else encode(table, types, name)
-        X = as_float(X, dtype if self.x_loc is None else self.x_loc.dtype)
+        dtype = dtype if self.x_loc is None else self.x_loc.dtype
+        if table is not None:
+            X = encode(table, self.column_types(), name, new_gaps)
+        elif self.encoding is not None:
+            X = self._encode_numbers(X, name, new_gaps)
+        X = as_float(as_tensor(X, name), dtype)
         if self.exposure is not None and X.shape[1:].numel() == len(self.input_names()):
             check_positive(self.exposure_of(X), "the exposure")
         return X
+
+    def _encode_numbers(self, given: Data, name: str, new_gaps: bool) -> Tensor:
+        """Encode a tensor or an array that has the user's own columns."""
+        X = as_tensor(given, name)
+        if X.dim() not in (1, 2) or (isinstance(given, Tensor) and X.shape[1:] == self._row_shape):
+            return X
+        types = self.types()
+        if X.shape[1:].numel() != len(types):
+            return X
+        if any(own.levels for own in types):
+            return encode(table_of_numbers(X, name), types, name, new_gaps).to(X.device)
+        pairs = zip(types, as_float(X).reshape(len(X), len(types)).unbind(1), strict=True)
+        return torch.stack([part for own, values in pairs for part in own.expanded(values)], 1)
+
+    @property
+    def _row_shape(self) -> torch.Size | None:
+        return None if self.x_loc is None else self.x_loc.shape
 
     def read_targets(self, y: Data, name: str, single: bool = False) -> Tensor:
         """The user's targets as a tensor. A frame's columns are taken by their names in training.
@@ -163,7 +208,15 @@ class Scaling(nn.Module):
                 f"Expected one column as {name}, but got {table.names}, and the training targets "
                 "had no name to choose by. Pass that column alone."
             )
-        return read_labels(table or y, self._recorded("labels"), name)
+        y = read_labels(table or y, self._recorded("labels"), name)
+        if self.y_floor is not None and (y <= 0).any():
+            warnings.warn(
+                f"The model is for the logarithm of y, but {name} has {y.min():.4g}. Such values "
+                f"count as {self.y_floor.item():.4g} or less. If they are not rare, fit again with "
+                "transform=None.",
+                stacklevel=4,
+            )
+        return y
 
     def classes(self, y: Tensor, name: str = "y") -> Tensor:
         """Class numbers in place of any other numbers that serve as labels."""
@@ -187,7 +240,9 @@ class Scaling(nn.Module):
 
     def restore_targets(self, y: Tensor) -> Tensor:
         """The inverse of :meth:`targets`."""
-        return self.restore_loc(y) if self.labels is None else self.labels[y.long()]
+        if self.labels is not None:
+            return self.labels[y.long()]
+        return self.restore_loc(y) if self.y_floor is None else self.restore_loc(y).exp()
 
     def mean_inputs(self, X: Tensor, dtype: torch.dtype) -> Tensor:
         """What a mean function receives: the user's own numbers, or standardised ones."""
@@ -211,6 +266,8 @@ class Scaling(nn.Module):
         """Standardised targets, ``(y − y_loc) / y_scale``; for labels, class numbers."""
         if self.labels is not None:
             return torch.searchsorted(self.labels, y.to(self.labels.dtype).contiguous()).to(dtype)
+        if (floor := self.y_floor) is not None:
+            y = torch.where(y > 0, y.to(floor), floor**2 / (floor - y)).log()
         return _standardise(y, self.y_loc, self.y_scale).to(dtype)
 
     def restore_inputs(self, X: Tensor) -> Tensor:
@@ -219,7 +276,7 @@ class Scaling(nn.Module):
         return _restore(X, self.x_loc, scale)
 
     def restore_loc(self, loc: Tensor) -> Tensor:
-        """A standardised mean of y, shape ``(..., N)``, in the user's units."""
+        """A standardised mean of y or log y, shape ``(..., N)``, in the user's units."""
         return _restore(loc, self.y_loc, self.y_scale)
 
     def restore_var(self, var: Tensor, full_cov: bool = False) -> Tensor:
@@ -238,9 +295,15 @@ class Scaling(nn.Module):
             var = var * (self.f_scale[..., None] if full_cov else self.f_scale).square()
         return self.restore_var(var, full_cov)
 
-    def log_jacobian(self) -> Tensor | float:
-        """Added to a standardised log density, per point, to put it in the user's units."""
-        return 0.0 if self.y_scale is None else -self.y_scale.log()
+    def log_jacobian(self, y: Tensor | None = None) -> Tensor | float:
+        """Added to a standardised log density, per point, to put it in the user's units.
+
+        :param y: The targets in those units. Without them, the units of a log scale are its own.
+        """
+        linear = 0.0 if self.y_scale is None else -self.y_scale.log()
+        if (floor := self.y_floor) is None or y is None:
+            return linear
+        return linear - torch.where(y > 0, y.to(floor), floor - y).log()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Scaling":
         # Follow the device but not the dtype: float32 cannot hold an offset near 1e9.
@@ -266,6 +329,23 @@ class Scaling(nn.Module):
                 saved = state.get(prefix + field)
                 self._buffers[field] = saved if saved is None else saved.clone()
         super()._load_from_state_dict(state, prefix, *args)
+
+
+def find_column(
+    column: str | int, names: list[str] | None, types: list[ColumnType], argument: str
+) -> int:
+    """The number of a quantity that an argument gives by name or number."""
+    names = names or []
+    index: Any = names.index(column) if isinstance(column, str) and column in names else column
+    if not isinstance(index, int) or not -len(types) <= index < len(types):
+        given = repr(column) if isinstance(column, str | int) else type(column).__name__
+        raise ValueError(
+            f"Expected {argument} to name a column of X, among {names or range(len(types))}, "
+            f"but got {given}."
+        )
+    if types[index].levels is not None:
+        raise ValueError(f"Expected a quantity for {argument}, but {column!r} is a category.")
+    return index
 
 
 def _parse(text: Tensor | None) -> Any:

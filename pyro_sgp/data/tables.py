@@ -11,7 +11,7 @@ import narwhals as nw
 import numpy as np
 from torch import Tensor
 
-Kind = Literal["number", "time", "duration", "category", "text"]
+Kind = Literal["number", "time", "duration", "category", "id", "text"]
 PLURALS = {"number": "real numbers", "time": "dates", "duration": "durations"}
 _DAY = np.timedelta64(1, "D")
 _SCALARS = (
@@ -111,6 +111,25 @@ def read_table(data: Any, name: str, wanted: Sequence[str] | None = None) -> Tab
         for i in picked or range(len(keys))
     ]
     return Table(columns)
+
+
+def table_of_numbers(X: Tensor, name: str) -> Table:
+    """The columns of a tensor of shape ``(N,)`` or ``(N, D)``."""
+    array = X.detach().cpu().numpy().reshape(len(X), X.shape[1:].numel())
+    columns = [Column(f"{name}'s column {i}", "number", x) for i, x in enumerate(array.T)]
+    return Table(columns, flat=X.dim() == 1)
+
+
+def days_or_number(length: object, timed: bool, what: str) -> float:
+    """A positive length in the units of an encoded column, which are days if it is ``timed``."""
+    value: Any = length
+    if isinstance(length, datetime.timedelta | np.timedelta64):
+        value = np.timedelta64(length) / _DAY if timed else None
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise ValueError(
+            f"Expected a positive number, or for dates a timedelta, as {what}, but got {length!r}."
+        )
+    return float(value)
 
 
 def check_index(**data: Any) -> None:

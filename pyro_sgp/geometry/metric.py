@@ -20,7 +20,7 @@ def metric_of(kernel: Kernel, scaling: Scaling, width: int) -> Tensor:
         weights = torch.ones(width, dtype=torch.float64, device="cpu")
     if scaling.x_scale is not None and has_values(scaling.x_scale):
         weights = weights / scaling.x_scale.reshape(-1).cpu()
-    return weights / weights.max()
+    return (weights / weights.max()).nan_to_num(1.0)  # If all columns are hidden, any will do.
 
 
 def inverse_lengthscales(kernel: object, width: int) -> Tensor | None:

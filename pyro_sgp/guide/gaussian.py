@@ -137,7 +137,7 @@ class SparseNormal(LazyDistribution):
                 z = block_product(noise.tril, columns).flatten(0, 1).mT.reshape(z.shape)
             y[..., chunk.span.rows] = v @ chunk.a.mT + z
         y = y * regression.noise.sqrt() + (0 if regression.mean is None else regression.mean)
-        return regression.scaling.restore_loc(y).to(regression.dtype)
+        return regression.scaling.restore_targets(y).to(regression.dtype)
 
     @torch.no_grad()
     def given_data(self, value: Tensor) -> "SparseNormal":
@@ -175,7 +175,7 @@ class SparseNormal(LazyDistribution):
             misfit = error.mT.square() / precision
             result[:, chunk.span.rows] = (precision / (2 * torch.pi)).log() - misfit
         result = (result.reshape(regression.y.shape) - precise(regression.noise).log()) / 2
-        return (result + regression.scaling.log_jacobian()).to(regression.dtype)
+        return (result + regression.scaling.log_jacobian(value)).to(regression.dtype)
 
 
 def prior_marginals(regression: GaussianRegression) -> tuple[Tensor, Tensor]:

@@ -3,7 +3,6 @@
 import math
 from functools import cache
 
-import torch
 from torch import Tensor
 
 from ..approximations import BlockDiagonal
@@ -109,7 +108,9 @@ def _refine(target: Target, vector: Tensor, own: GPField) -> None:
     def worth(count: int, size: int) -> float:
         use(count, size)
         point = target.attempt(vector)
-        return -math.inf if point is None else point.log_density.item() - least * (count + size) / 32
+        return (
+            -math.inf if point is None else point.log_density.item() - least * (count + size) / 32
+        )
 
     least = max(_LEAST_GAIN, (own.shape.numel() / _ROWS_FOR_A_NAT) ** 2)
     use(*grow_sizes(worth, first, (MOST_INDUCING, MOST_BLOCK_SIZE)))

@@ -16,8 +16,6 @@ from .target import Target
 
 #: Above this Pareto k, importance weights cannot be trusted (Vehtari et al., 2024).
 MOST_K = 0.7
-#: The degrees of freedom of the proposals, whose tails must be heavier than the posterior's.
-_FREEDOM = 12
 _PROBED_ENTRIES = 48
 #: The coordinates are nearly round already, so NUTS has little to adapt.
 WARMUP = 100
@@ -68,6 +66,8 @@ class _Proposals:
         self.used: list[tuple[Gaussian, int]] = []
         self.vectors: list[Tensor] = []
         self.states: list[State | None] = []
+        # Its tails must be heavier than the posterior's, which costs more draws in more dimensions.
+        self.freedom = min(4 + len(target.start) // 3, 12)
         seed = int(torch.randint(2**31, ()))
         self._sobol = torch.quasirandom.SobolEngine(len(target.start) + 1, True, seed)
 
@@ -75,7 +75,9 @@ class _Proposals:
         from scipy.stats import chi2
 
         uniform = self._sobol.draw(pairs, dtype=torch.float64).clamp(1e-9, 1 - 1e-9)
-        stretch = torch.from_numpy(_FREEDOM / chi2.ppf(uniform[:, :1].numpy(), _FREEDOM)).sqrt()
+        stretch = torch.from_numpy(
+            self.freedom / chi2.ppf(uniform[:, :1].numpy(), self.freedom)
+        ).sqrt()
         half = (torch.special.ndtri(uniform[:, 1:]) * stretch).to(around.loc)
         self.used.append((around, 2 * pairs))
         for vector in around.at(_short_path(torch.cat([half, -half]))):
@@ -86,11 +88,14 @@ class _Proposals:
     def log_density(self, vectors: Tensor) -> Tensor:
         """Of the mixture of all the proposals, in the shares in which they were drawn from."""
         size, each = vectors.size(1), []
-        constant = math.lgamma((_FREEDOM + size) / 2) - math.lgamma(_FREEDOM / 2)
-        constant -= size / 2 * math.log(_FREEDOM * math.pi)
+        constant = math.lgamma((self.freedom + size) / 2) - math.lgamma(self.freedom / 2)
+        constant -= size / 2 * math.log(self.freedom * math.pi)
         for (loc, root), count in self.used:
             distance = torch.linalg.solve(root, (vectors - loc).mT).square().sum(0)
-            own = -(_FREEDOM + size) / 2 * (distance / _FREEDOM).log1p() - root.slogdet().logabsdet
+            own = (
+                -(self.freedom + size) / 2 * (distance / self.freedom).log1p()
+                - root.slogdet().logabsdet
+            )
             each.append(own + constant + math.log(count / len(self.vectors)))
         return torch.stack(each).logsumexp(0)
 

@@ -1,5 +1,7 @@
 """A quick look at a fit with one or two inputs."""
 
+import importlib
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -9,6 +11,13 @@ from ..prediction.interface import Predictor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+def pyplot() -> ModuleType:
+    try:
+        return importlib.import_module("matplotlib.pyplot")
+    except ImportError as error:
+        raise ImportError("Plots need an optional package: pip install matplotlib") from error
 
 
 @torch.no_grad()
@@ -34,10 +43,6 @@ def plot(
     :param resolution: Grid points per axis in 2-D; four times as many in 1-D.
     :param style: Passed to Matplotlib for the mean's line or image.
     """
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("plot needs an optional package: pip install matplotlib") from error
     if not isinstance(posterior, Predictor):
         raise TypeError(f"Expected model.posterior(), but got {type(posterior).__name__}.")
     posterior, output, y = posterior.isolate(output, X, y)
@@ -53,14 +58,14 @@ def plot(
         torch.linspace(a, b, count, dtype=torch.float64) for a, b in zip(low, high, strict=True)
     ]
     grid = torch.cartesian_prod(*lines).reshape(-1, *first.like.shape[1:])
-    loc, var = (x.reshape(-1, len(grid))[output].cpu() for x in posterior(grid))
+    loc = posterior(grid)[0].reshape(-1, len(grid))[output].cpu()
     targets = None
     if X is not None and y is not None:
         rows = first.scaling.arrange_targets(first.scaling.read_targets(y, "y"), len(points))
         rows = rows.reshape(-1, len(points))
         targets = rows[min(output, len(rows) - 1)].cpu()
 
-    ax = pyplot.subplots()[1] if ax is None else ax
+    ax = pyplot().subplots()[1] if ax is None else ax
     for kind, axis in zip(first.scaling.input_kinds(width), (ax.xaxis, ax.yaxis), strict=False):
         if kind == "time":  # Matplotlib counts days since 1970 too.
             axis.axis_date()
@@ -68,10 +73,10 @@ def plot(
         if targets is not None:
             ax.plot(points[:, 0], targets, ".", color="0.45", markersize=3)
         (line,) = ax.plot(lines[0], loc, **style)
-        band = 1.96 * var.sqrt()
-        ax.fill_between(
-            lines[0], loc - band, loc + band, color=line.get_color(), alpha=0.25, linewidth=0
+        band = (
+            x.reshape(-1, len(grid))[output].cpu() for x in posterior.interval(grid, 0.95, True)
         )
+        ax.fill_between(lines[0], *band, color=line.get_color(), alpha=0.25, linewidth=0)
         shown = inducing[(inducing >= low[0]) & (inducing <= high[0])]
         ax.plot(shown, torch.full_like(shown, 0.03), "k|", transform=ax.get_xaxis_transform())
     else:

@@ -35,7 +35,7 @@ from .blocking import BlockState
 from .handlers import AtCentre, draw_hyperparameters
 
 #: The format of our ``state_dict``, kept in its metadata.
-STATE_VERSION = 3
+STATE_VERSION = 4
 # Attributes that have other names in models that earlier releases pickled.
 _RENAMED = {
     "_blocking": "block_state",

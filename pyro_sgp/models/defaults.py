@@ -9,7 +9,7 @@ from pyro.contrib.gp.kernels import RBF, Isotropy, Kernel, Transforming
 from torch import Tensor, nn
 
 from ..data.inputs import Data, as_float, as_tensor, check_count, check_noise_shape, check_variance
-from ..data.reading import Inputs, Targets, read_inputs, read_training_data
+from ..data.reading import Inputs, Targets, read_inputs, read_training_data, refuse_gaps
 from ..data.scaling import EXACT_NOISE, Scaling
 from ..data.tables import Table, check_index
 from ..prior.columns import spread_over_columns
@@ -63,6 +63,10 @@ def starting_point(
         raise TypeError(f"Expected an instance of a Pyro GP kernel, but got {kernel!r}.")
     check_index(X=X, y=y, noise=known.noise)
     inputs = X if isinstance(X, Inputs) else read_inputs(X, getattr(kernel, "input_dim", None))
+    if known.mean_function is not None:
+        refuse_gaps(inputs, "for a mean function")
+    if kernel is not None and not _reads_all_columns(kernel, inputs):
+        refuse_gaps(inputs, "for a kernel that reads them by position")
     X, y, scaling, own_dtype, source = read_training_data(inputs, y, targets)
     dtype = dtype or own_dtype
     if dtype not in (torch.float32, torch.float64):
@@ -88,6 +92,12 @@ def starting_point(
     if X.dim() == 2 and codes.any():  # Integer codes, such as tasks, must stay integers.
         Xu[:, codes] = sample[torch.cdist(Xu, sample).argmin(1)][:, codes]
     return StartingValues(X, y, kernel, Xu.to(dtype), scaling, noise, source, known.mean_function)
+
+
+def _reads_all_columns(kernel: Kernel, inputs: Inputs) -> bool:
+    """Whether the kernel is for the encoded columns, or is one that can be widened to them."""
+    whole = list(kernel.active_dims) == [*range(len(inputs.types or ()))]
+    return (isinstance(kernel, Isotropy) and whole) or kernel.input_dim >= inputs.X[0].numel()
 
 
 def _default_kernel(sample: Tensor, periods: dict[int, float]) -> Kernel:
@@ -138,8 +148,17 @@ def _standardise_noise(scaling: Scaling, noise: Data, X: Tensor) -> Tensor:
 def fit_to_columns(kernel: Kernel, scaling: Scaling, X: Tensor, y: Tensor) -> None:
     """Let a user's kernel read a category's indicators, and standardise only as it allows."""
     widths = [kind.width for kind in scaling.column_types() or ()]
-    if isinstance(kernel, Isotropy) and list(kernel.active_dims) == [*range(len(widths))]:
+    whole = isinstance(kernel, Isotropy) and list(kernel.active_dims) == [*range(kernel.input_dim)]
+    if whole and kernel.input_dim == len(widths):
         spread_over_columns(kernel, [1] * len(widths), widths)
+    raw, width = kernel._parameters.get("lengthscale_unconstrained"), X[0].numel()
+    if whole and raw is not None and width < raw.numel() == kernel.input_dim <= 2 * width:
+        warnings.warn(
+            f"The kernel has {kernel.input_dim} inputs, but X has {width}, so it loses the last. "
+            "A state dict of a model with circular columns brings them back; otherwise check X.",
+            stacklevel=4,
+        )
+        raw.data, kernel.input_dim, kernel.active_dims = raw.data[:width], width, [*range(width)]
     keep_meaning(scaling, kernel, X, y)
 
 
@@ -149,7 +168,7 @@ def warn_of_unread_columns(kernel: Kernel, X: Tensor, scaling: Scaling) -> None:
     plain = not any(isinstance(part, Transforming) for part in kernel.modules())
     if not (plain and X.dim() == 2 and list(kernel.active_dims) == [*range(count)]):
         return
-    if set(scaling.input_kinds()[count:]) - {"exposure"}:
+    if set(scaling.input_kinds()[count:]) - {"exposure", "id"}:
         warnings.warn(
             f"The kernel reads only the first {count} of the {X.size(1)} columns of X, and not "
             f"{scaling.input_names()[count:][:6]}. Give it input_dim={X.size(1)}, or drop those.",

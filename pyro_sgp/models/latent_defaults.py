@@ -15,7 +15,7 @@ from torch import Tensor
 from ..approximations import PowerEP
 from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data, as_float, check_count
-from ..data.reading import input_scaling, read_inputs
+from ..data.reading import input_scaling, read_inputs, refuse_gaps
 from ..data.scaling import Scaling
 from ..geometry.spatial import spatial_partition
 from ..guide.gaussian import OptimalInducing
@@ -59,7 +59,13 @@ def latent_start(
     if kernel is not None and not isinstance(kernel, Kernel):
         raise TypeError(f"Expected an instance of a Pyro GP kernel, but got {kernel!r}.")
     inputs = read_inputs(given)
+    refuse_gaps(inputs, "for a LatentGP")
     X, scaling = as_float(inputs.X).detach(), input_scaling(inputs)
+    if "id" in (kinds := scaling.input_kinds()):
+        raise ValueError(
+            f"{scaling.input_names()[kinds.index('id')]!r} has too many values to be a category of "
+            "a LatentGP. Leave it out, and give its values normal effects in your model."
+        )
     if kernel is not None:
         fit_to_columns(kernel.to(X.device, X.dtype), scaling, X, X.new_zeros(len(X)))
         warn_of_unread_columns(kernel, X, scaling)

@@ -9,12 +9,16 @@ from torch import Tensor
 
 from ..approximations import Approximation
 from ..data.scaling import Scaling
+from ..prediction.influence import column_influences
 from ..prediction.leave_one_out import LeaveOneOut
 from ..prediction.posterior import Posterior
 from ..runtime.snapshot import own_tensors
+from .advice import better_likelihood
 
 # An input hardly matters if its lengthscale is this many times its own spread.
 _IDLE = 30.0
+_RANKED = 15
+_UNITS = {"time": " days", "duration": " days", "angle": " radians"}
 
 
 class Summary(str):
@@ -38,14 +42,22 @@ def describe(
     """
     scaling, neighbors = posterior.scaling, getattr(posterior, "neighbors", 0)
     width = X[0].numel()
-    names = scaling.input_names(width)
-    rows = [("Data", f"{len(X):,} rows, {width:,} input{'s' * (width > 1)}")]
+    titles = scaling.titles(width)
+    rows = [("Data", f"{len(X):,} rows, {len(titles):,} input{'s' * (len(titles) > 1)}")]
     if (types := scaling.column_types()) is not None:
-        columns = scaling.column_names() or [f"column {i}" for i in range(len(types))]
-        rows += [(f"  {name}", kind.in_words()) for name, kind in zip(columns, types, strict=True)]
+        rows += [(f"  {name}", kind.in_words()) for name, kind in zip(titles, types, strict=True)]
     elif scaling.column_names() is not None:
         rows.append(("  all columns", "numbers"))
-    rows += _kernel_rows(posterior.kernel, scaling, names, X, "Kernel")
+    if scaling.y_floor is not None:
+        rows.append(("Transform", "log; the standard deviations below are of log y"))
+    rows += _kernel_rows(posterior.kernel, scaling, scaling.input_names(width), X, "Kernel")
+    if (intercepts := scaling.intercepts) is not None:
+        starts = [start for start, _ in scaling.spans()]
+        for start, variance in zip(
+            intercepts.columns[:, 0].tolist(), intercepts.prior, strict=True
+        ):
+            label = f"Intercepts by {titles[starts.index(start)]}"
+            rows.append((label, f"standard deviation {_deviation(variance, scaling)}"))
     rows += _likelihood_rows(posterior)
     single_block = (
         approx.inflates and getattr(approx, "alpha", 0) == 1 and approx.block_size >= len(X)
@@ -59,7 +71,11 @@ def describe(
         local = f"local, from the {count:,} nearest rows; the posterior holds the training data"
         rows.append(("Prediction", local if neighbors else "global, from the inducing points"))
     if score is not None:
-        rows += _score_rows(*score, gaussian=type(posterior.likelihood).__name__ == "Gaussian")
+        if len(titles) > 1 and X.dim() == 2:
+            rows.append(("Columns by influence", "how far shuffling one moves the prediction"))
+            ranked = list(column_influences(posterior, X).items())[:_RANKED]
+            rows += [(f"  {titles[column]}", f"{share:.0%}") for column, share in ranked]
+        rows += _score_rows(*score, type(posterior.likelihood).__name__, scaling)
     pad = max(len(label) for label, _ in rows) + 2
     return Summary("\n".join([title, *(f"  {label:{pad}}{text}" for label, text in rows)]))
 
@@ -108,16 +124,16 @@ def _kernel_rows(
             continue
         sample = X[:: len(X) // 10_000 + 1].reshape(-1, len(names)).double()
         columns, kinds = [int(x) for x in kernel.active_dims], scaling.input_kinds(len(names))
-        for column, length in zip(columns, value.expand(len(columns)).tolist(), strict=True):
-            if kinds[column] == "exposure":
+        given = dict(zip(columns, value.expand(len(columns)).tolist(), strict=True))
+        for column, title in _distinct_lengths(given, scaling, names).items():
+            if kinds[column] in ("exposure", "id"):
                 continue
+            length = given[column]
             length *= 1 if scaling.x_scale is None else scaling.x_scale.view(-1)[column].item()
-            idle = name == "lengthscale" and length > reach * sample[:, column].std(correction=0)
-            unit = " days" * (kinds[column] in ("time", "duration"))
-            yield (
-                f"{indent}{name} of {names[column]}",
-                f"{_length(length)}{unit}{' (hardly matters)' * bool(idle)}",
-            )
+            spread = 0.5 if kinds[column] == "category" else sample[:, column].std(correction=0)
+            idle = name == "lengthscale" and length > reach * spread
+            unit = _UNITS.get(kinds[column], "") + " (hardly matters)" * bool(idle)
+            yield f"{indent}{name} of {title}", _length(length) + unit
     if isinstance(kernel, kernels.Combination):
         product = isinstance(kernel, kernels.Product)
         part = indent + ("factor" if product else "term")
@@ -128,6 +144,18 @@ def _kernel_rows(
         yield from _kernel_rows(
             kernel.kern, scaling, names, None if warped else X, indent + "of", own
         )
+
+
+def _distinct_lengths(
+    lengths: dict[int, float], scaling: Scaling, names: list[str]
+) -> dict[int, str]:
+    """The inputs to show, with their names. One stands for all that share a column's lengthscale."""
+    shown, kinds = {column: names[column] for column in lengths}, scaling.input_kinds(len(names))
+    for title, span in zip(scaling.titles(len(names)), scaling.spans(len(names)), strict=True):
+        own = [column for column in range(*span) if kinds[column] != "gap"]
+        if own[0] in lengths and all(lengths.get(x) == lengths[own[0]] for x in own):
+            shown = {x: name for x, name in shown.items() if x not in own[1:]} | {own[0]: title}
+    return shown
 
 
 def _likelihood_rows(posterior: Posterior) -> Iterator[tuple[str, str]]:
@@ -149,7 +177,9 @@ def _likelihood_rows(posterior: Posterior) -> Iterator[tuple[str, str]]:
         yield "  prior mean of f", _numbers(scaling.restore_f(scaling.f_loc))
 
 
-def _score_rows(y: Tensor, held: LeaveOneOut, gaussian: bool) -> Iterator[tuple[str, str]]:
+def _score_rows(
+    y: Tensor, held: LeaveOneOut, likelihood: str, scaling: Scaling
+) -> Iterator[tuple[str, str]]:
     yield "Held-out score", f"leave-one-out on {y.size(-1):,} training rows, at these parameters"
     if held.loc.shape == y.shape:
         error = y.to(held.loc) - held.loc
@@ -157,6 +187,13 @@ def _score_rows(y: Tensor, held: LeaveOneOut, gaussian: bool) -> Iterator[tuple[
         rmse = _numbers(error.square().mean(-1).sqrt())
         yield "  RMSE", f"{rmse} (a constant has {_numbers(constant)})"
     yield "  log predictive density", f"{_numbers(held.log_predictive.mean(-1))} per row"
-    if gaussian:
-        covered = (error.square() < 1.96**2 * held.var).to(torch.float64).mean()
-        yield "  95% intervals cover", f"{covered:.1%}"
+    if held.loc.shape != y.shape:
+        return
+    z = error / held.var.sqrt()
+    if scaling.y_floor is not None:  # From the moments of a log-normal to those of its logarithm.
+        var = (held.var / held.loc.square()).log1p()
+        z = ((y.clamp(min=0) / held.loc).log() + var / 2) / var.sqrt()
+    if likelihood == "Gaussian":
+        yield "  95% intervals cover", f"{(z.abs() < 1.96).to(torch.float64).mean():.1%}"
+    if advice := better_likelihood(likelihood, y, held, z):
+        yield "Advice", advice

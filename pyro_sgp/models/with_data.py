@@ -1,6 +1,6 @@
 """The base class of the two models that hold data: ``set_data`` and prediction."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
@@ -54,6 +54,7 @@ class GPWithData(StructuredGP):
     X: Tensor
     _latent_inputs = False
     _source: Table | None = None
+    _unfitted_ids: Sequence[str] = ()
 
     def set_data(self, X: Data, y: Data | None = None, *, partition: Data | None = None) -> None:
         """Replace the data. New inputs get new blocks; the same or latent inputs keep theirs.
@@ -80,6 +81,16 @@ class GPWithData(StructuredGP):
             self.block_state = blocks
         super().set_data(X, y)
         self._source = source
+
+    def begin_run(self, mode: str) -> None:
+        """Also warn if the model would ignore a column."""
+        super().begin_run(mode)
+        if self._unfitted_ids and self.scaling.intercepts is None:
+            self.notices.warn(
+                "ids",
+                f"The columns {self._unfitted_ids} have too many values to be categories, so this "
+                "model does not use them. autofit gives them random intercepts.",
+            )
 
     def forward(
         self,
@@ -191,6 +202,8 @@ class GPWithData(StructuredGP):
 
     def _standardise(self, scaling: Scaling, seed: int, source: Table | None) -> None:
         self.scaling, self._source = scaling, source
+        pairs = zip(scaling.titles(), scaling.types(), strict=True)
+        self._unfitted_ids = [title for title, own in pairs if own.kind == "id"]
         self._resize_default(self._default_blocks(beside_pyro=False))
         self._reset_blocks(seed)
 
@@ -211,11 +224,12 @@ class GPWithData(StructuredGP):
     def inputs_under(self, state: dict[str, Tensor], prefix: str) -> Tensor | None:
         """The fixed inputs, as the encoding in a state dict would have them."""
         X, saved = self.fixed_inputs(), Scaling.saved_in(state, f"{prefix}scaling.")
-        if X is None or self._source is None or saved.x_loc is None:
+        if X is None or saved.x_loc is None or self.scaling.x_loc is None:
             return X
-        if saved.input_names() == self.scaling.input_names():
+        plain = all(own.width == 1 and not own.levels for own in self.scaling.types())
+        if saved.types() == self.scaling.types() or not (plain or self._source):
             return X
-        return saved.read_inputs(self._source, "X", X.dtype).to(X.device)
+        return saved.read_inputs(self._source or X, "X", X.dtype).to(X.device)
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
         """The saved parameters are for the saved encoding, so read the model's table by that."""

@@ -165,6 +165,26 @@ class Conditioned:
             by_a = slope * v_loc.mT[..., None, :, :] - spread
             yield by_a.sum_to_size(given.blocks.a.shape), outer.sum_to_size(outer.shape[-3:]) / 2
 
+    def times(self, x: Tensor) -> Tensor:
+        """The covariance of all rows under q times ``x``, of shape ``(..., N, d, 1)``."""
+        x, pull = _padded(x), torch.zeros_like(self.v_loc)
+        result = torch.empty_like(x)
+
+        def of(given: _GivenV) -> tuple[Tensor, Tensor | slice]:
+            columns = given.blocks.columns
+            own = x[..., given.blocks.rows, :, :].flatten(-3, -2)
+            return own, slice(None) if columns is None else columns
+
+        for given, _, _ in self._pieces():
+            own, columns = of(given)
+            pull[..., columns, :] += (given.e.mT @ own).sum(-3)
+        v = self.v_cov @ pull
+        for given, _, _ in self._pieces():
+            own, columns = of(given)
+            product = given.half @ (given.half.mT @ own) + given.e @ v[..., None, columns, :]
+            result[..., given.blocks.rows, :, :] = given.by_row(product)
+        return result[..., :-1, :, :]
+
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
         """Joint draws of v and of f, of shapes ``(M, count)`` and ``(N, d, count)``."""
         noise = self.v_loc.new_empty(count, self.prior.size).normal_()

@@ -18,7 +18,7 @@ from ..prior.mean import MeanFunction
 from ..runtime.snapshot import own_tensors
 from ..runtime.threads import HANDLERS
 
-POSTERIOR_VERSION = 3
+POSTERIOR_VERSION = 4
 
 # The only classes that a file can name. They are rebuilt from their attributes.
 CLASSES: dict[str, type] = {

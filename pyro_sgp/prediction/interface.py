@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..data.inputs import Data, as_tensor
+from ..data.inputs import Data
 from ..data.tables import check_index
 from ..likelihoods.integrators import is_gaussian
 from ..runtime import files
@@ -59,7 +59,8 @@ class Predictor(nn.Module, ABC):
             check_limit(
                 "max_full_cov", len(X), "A full covariance", "Use sample_paths or fewer points"
             )
-        each = self._moments(X, full_cov, noiseless, noise)
+        pairs = zip(self.components, self._moments(X, full_cov, noiseless, noise), strict=True)
+        each = (gp.restore_moments(*moments, noiseless, full_cov) for gp, moments in pairs)
         loc, total = next(each)
         if len(self.components) == 1:
             return loc, total
@@ -102,7 +103,10 @@ class Predictor(nn.Module, ABC):
         tail, parts = tail_of(level), self.components
         X, noise = self._read(Xnew, noise, noiseless)
         if noiseless or is_gaussian(parts[0].likelihood):
-            return normal_interval(*stack_pairs(self._moments(X, False, noiseless, noise)), tail)
+            lower, upper = normal_interval(
+                *stack_pairs(self._moments(X, False, noiseless, noise)), tail
+            )
+            return parts[0].restore(lower, noiseless), parts[0].restore(upper, noiseless)
         latent = [(integrator_for(gp, len(X), noise), *gp.latent_marginals(X)) for gp in parts]
         return sampled_interval(parts[0], latent, tail)
 
@@ -114,13 +118,13 @@ class Predictor(nn.Module, ABC):
         outputs = first.loc.shape[: -2 if integrator.vector else -1]
         y = first.read_targets(ynew, len(X), outputs)
         integrator.check(first.scaling.classes(y, "ynew"), "ynew")
-        y, each = first.scaling.targets(y, torch.float64), []
+        given, y, each = y, first.scaling.targets(y, torch.float64), []
         for gp in self.components:
             loc, var = (
                 x.expand(*y.shape[: -len(outputs) - 1], *x.shape) for x in gp.latent_marginals(X)
             )
             each.append(log_density(integrator_for(gp, len(X), noise), loc, var, y))
-        return first.restore_density(torch.stack(each).logsumexp(0) - math.log(len(each)))
+        return first.restore_density(torch.stack(each).logsumexp(0) - math.log(len(each)), given)
 
     def class_probs(self, Xnew: Data) -> Tensor:
         """The probability of each class, in sorted order. Shape ``(..., n, classes)``."""
@@ -199,17 +203,18 @@ class Predictor(nn.Module, ABC):
                 "`noise` has no effect on a prediction of f. To predict y, pass noiseless=False.",
                 stacklevel=3,
             )
-        return self.read_inputs(Xnew), None if noise is None else as_tensor(noise, "noise")
+        X = self.read_inputs(Xnew)
+        return X, self.components[0].read_noise(noise, X)
 
     def _moments(
         self, X: Tensor, full_cov: bool, noiseless: bool, noise: Tensor | None
     ) -> Iterator[Moments]:
-        """The mean and variance under each component, in the user's units."""
+        """The mean and variance under each component, standardised."""
         for gp in self.components:
             loc, var = gp.latent_joint(X) if full_cov else gp.latent_marginals(X)
             if not noiseless:
                 loc, var = observed_moments(integrator_for(gp, len(X), noise), loc, var, full_cov)
-            yield gp.restore_moments(loc, var, noiseless, full_cov)
+            yield loc, var
 
 
 def stack_pairs(pairs: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:

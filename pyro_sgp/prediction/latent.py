@@ -1,5 +1,6 @@
 """The posterior of f in one GP: q(u), a rule for the weights, and the units."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,14 +9,21 @@ from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
 from torch import Tensor, nn
 
-from ..data.inputs import Data, check_finite, check_targets
+from ..data.inputs import (
+    Data,
+    as_tensor,
+    check_finite,
+    check_noise_shape,
+    check_targets,
+    check_variance,
+)
 from ..data.scaling import Scaling
 from ..numerics.linalg import add_diagonal, diagonal
 from ..prior.conditional import PriorConditional
 from ..prior.covariance import Covariance, covariance_of
 from ..prior.mean import MeanFunction, prior_mean
 from ..prior.smoothness import with_smooth_distances
-from ..runtime.devices import check_move, precise
+from ..runtime.devices import check_move, has_values, precise
 from ..runtime.settings import chunk_rows
 from .weights import Rows, Weights
 
@@ -130,7 +138,9 @@ class LatentPosterior(nn.Module):
         for span, weights in self.weights(X):
             loc[..., span] = self._mean(weights)
             var[..., span] = weights.unexplained + (weights.e @ root).square().sum(-1)
-        return self.add_mean(loc, X), var
+        if (intercepts := self.scaling.intercepts) is not None:
+            var = var + intercepts.at(X)[1].sum(-2)
+        return self.add_mean(loc, X), var + self._from_gaps(X)
 
     def latent_joint(self, X: Tensor) -> Moments:
         """The standardised mean ``(..., n)`` and covariance ``(..., n, n)`` of f.
@@ -148,9 +158,27 @@ class LatentPosterior(nn.Module):
             weights = Weights(near, w, e, w.new_zeros(()))
             errors = errors + _from_neighbours(conditional.covariance, x, weights, self.rows)
         errors = add_diagonal(errors, (-diagonal(errors.detach())).clamp(min=0))
+        if (intercepts := self.scaling.intercepts) is not None:
+            errors = errors + intercepts.covariance(X)
         spread = e @ precise(self.root)
         loc = self.add_mean(torch.cat([self._mean(part) for part in parts], -1), X)
+        if isinstance(unknown := self._from_gaps(X), Tensor):
+            errors = errors + unknown.diag_embed()
         return loc, (errors + spread @ spread.mT).expand(*loc.shape, len(X))
+
+    def _from_gaps(self, X: Tensor) -> Tensor | float:
+        """For each gap that training did not have: how the mean varies over that column's spread."""
+        loc, scale = self.scaling.x_loc, self.scaling.x_scale
+        if loc is None or scale is None or not has_values(X) or not X.isnan().any():
+            return 0.0
+        flat = X.detach().reshape(len(X), -1)
+        rows, columns = flat.isnan().nonzero().unbind(1)
+        filled = flat.where(~flat.isnan(), loc.view(-1))[rows]
+        step = nn.functional.one_hot(columns, flat.size(1)) * scale.view(-1)[columns, None]
+        tried = torch.cat([filled, filled - step, filled + step]).view(-1, *X.shape[1:])
+        middle, *ends = self.latent_marginals(tried)[0].chunk(3, -1)
+        change = ((ends[0] - middle).square() + (ends[1] - middle).square()) / 2
+        return change.new_zeros(*change.shape[:-1], len(X)).index_add(-1, rows, change)
 
     def _mean(self, weights: Weights) -> Tensor:
         mean = weights.through_u(precise(self.loc))
@@ -166,7 +194,12 @@ class LatentPosterior(nn.Module):
 
     def standardise(self, X: Tensor) -> Tensor:
         """Inputs from :meth:`read_inputs`, in the units of the kernel."""
-        return self.scaling.inputs(X, torch.float64)
+        x = self.scaling.inputs(X, torch.float64)
+        return x.masked_fill(x.isnan(), 0.0) if self._takes_gaps else x
+
+    @property
+    def _takes_gaps(self) -> bool:
+        return self.scaling.x_loc is not None and self.mean_function is None
 
     def add_mean(self, f: Tensor, X: Tensor) -> Tensor:
         """Add the standardised prior mean at ``X`` to values of shape ``(..., n)``."""
@@ -185,7 +218,8 @@ class LatentPosterior(nn.Module):
 
     def read_inputs(self, Xnew: Data) -> Tensor:
         """Check ``Xnew``, and return it as an ``(n, ...)`` tensor on the posterior's device."""
-        X = self.scaling.read_inputs(Xnew, "Xnew", self.like.dtype).to(self.Xu.device)
+        X = self.scaling.read_inputs(Xnew, "Xnew", self.like.dtype, self._takes_gaps)
+        X = X.to(self.Xu.device)
         if X.dim() and {X.shape[1:], self.like.shape[1:]} == {(), (1,)}:
             X = X.reshape(-1, *self.like.shape[1:])  # One column, with or without its dimension.
         if X.dim() == 0 or X.shape[1:] != self.like.shape[1:]:
@@ -194,7 +228,16 @@ class LatentPosterior(nn.Module):
                 f"Expected Xnew of shape ({wanted}), like the training inputs, but got "
                 f"{tuple(X.shape)}."
             )
-        check_finite(X, "Xnew")
+        if not (self._takes_gaps and has_values(X) and (missing := X.isnan()).any()):
+            check_finite(X, "Xnew")
+            return X
+        check_finite(X.masked_fill(missing, 0.0), "Xnew")
+        column = int(missing.reshape(len(X), -1).any(0).byte().argmax())
+        warnings.warn(
+            f"Xnew has gaps in {self.scaling.input_names()[column]!r}, which had none in training. "
+            "They take the column's mean, and the predictions there are less certain.",
+            stacklevel=1,
+        )
         return X
 
     def read_targets(self, ynew: Data, rows: int, outputs: torch.Size) -> Tensor:
@@ -211,20 +254,43 @@ class LatentPosterior(nn.Module):
         return y
 
     def restore(self, values: Tensor, noiseless: bool) -> Tensor:
-        """Standardised values of f, or of y if not ``noiseless``, in the user's units."""
-        restore = self.scaling.restore_f if noiseless else self.scaling.restore_loc
-        return restore(values).to(self.like.dtype)
+        """Standardised values of f, or of y if not ``noiseless``, in the user's units.
+
+        If y is on a log scale, f stands for the mean of y that it gives.
+        """
+        return self._restore(values, noiseless).to(self.like.dtype)
+
+    def _restore(self, values: Tensor, noiseless: bool) -> Tensor:
+        scaling = self.scaling
+        values = (scaling.restore_f if noiseless else scaling.restore_loc)(values)
+        if scaling.y_floor is None:
+            return values
+        return (values + noiseless * scaling.restore_var(self.noise[..., :1]) / 2).exp()
 
     def restore_moments(
         self, loc: Tensor, var: Tensor, noiseless: bool, full_cov: bool = False
     ) -> Moments:
         """The same for a mean and a variance."""
         restore = self.scaling.restore_f_var if noiseless else self.scaling.restore_var
-        return self.restore(loc, noiseless), restore(var, full_cov).to(self.like.dtype)
+        loc, var = self._restore(loc, noiseless), restore(var, full_cov)
+        if self.scaling.y_floor is not None:  # Those of a log-normal distribution.
+            loc = loc * ((diagonal(var) if full_cov else var) / 2).exp()
+            var = var.expm1() * (loc[..., None] * loc[..., None, :] if full_cov else loc.square())
+        return loc.to(self.like.dtype), var.to(self.like.dtype)
 
-    def restore_density(self, log_density: Tensor) -> Tensor:
-        """The same for a log density of y."""
-        return (log_density + self.scaling.log_jacobian()).to(self.like.dtype)
+    def restore_density(self, log_density: Tensor, y: Tensor) -> Tensor:
+        """The same for the log density of these targets."""
+        return (log_density + self.scaling.log_jacobian(y)).to(self.like.dtype)
+
+    def read_noise(self, noise: Data | None, X: Tensor) -> Tensor | None:
+        """A variance of y at ``X``; or on a log scale, the variance there that amounts to it."""
+        variance = None if noise is None else as_tensor(noise, "noise")
+        if variance is None or self.scaling.y_floor is None:
+            return variance
+        check_variance(variance)
+        check_noise_shape(variance, len(X))
+        mean = self._restore(self.latent_marginals(X)[0], noiseless=True)
+        return (variance.to(mean) / mean.square()).log1p()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> nn.Module:
         check_move(fn, self.Xu.device, "the posterior")

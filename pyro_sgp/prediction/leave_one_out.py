@@ -105,7 +105,7 @@ def held_out_moments(
         loc, spread = precise(actual.loc), e @ precise(actual.root)
     mean = mean + (e * loc[..., None, :]).sum(-1) - gain * surprise
     var = var + spread.square().sum(-1) + gain * overlap
-    return posterior.add_mean(mean, X), var.expand_as(mean)
+    return _with_mean(posterior, X, mean, var.expand_as(mean), precision, surprise)
 
 
 def cavities(posterior: Posterior, X: Tensor, influence: Influence) -> Moments:
@@ -114,7 +114,20 @@ def cavities(posterior: Posterior, X: Tensor, influence: Influence) -> Moments:
     precision, surprise = _left_over(posterior, influence)
     site_loc, site_var = (part[..., influence.rows] for part in posterior.sites)
     loc, var = site_loc - surprise / precision, (1 / precision - site_var).clamp(min=0)
-    return posterior.add_mean(loc, X[influence.rows]), var
+    return _with_mean(posterior, X[influence.rows], loc, var, precision, surprise)
+
+
+def _with_mean(
+    posterior: Posterior, X: Tensor, loc: Tensor, var: Tensor, precision: Tensor, surprise: Tensor
+) -> Moments:
+    """Add the prior mean, and take each row's own pull out of its random intercepts."""
+    if (intercepts := posterior.scaling.intercepts) is not None:
+        own = intercepts.at(X)[1]
+        # The intercepts saw the row through the noise and through each other.
+        seen = 1 / (1 / precision[..., None, :] + own.sum(-2, keepdim=True) - own)
+        without = (1 / (1 / own - seen).maximum(1 / intercepts.prior[:, None])).sum(-2)
+        loc, var = loc - without * surprise, var + without
+    return posterior.add_mean(loc, X), var
 
 
 def _left_over(posterior: Posterior, influence: Influence) -> tuple[Tensor, Tensor]:

@@ -43,7 +43,7 @@ def posterior_from_sites(
     shape, rows = sites.shift.shape[:-1], len(problem.X)
     targets = sites.shift / sites.precision - (0 if problem.mean is None else problem.mean)
     targets, noise = sharpness * targets, 1 / sites.precision
-    plain = problem.scaling.with_fields(y_loc=None, y_scale=None, labels=None)
+    plain = problem.scaling.with_fields(y_loc=None, y_scale=None, y_floor=None, labels=None)
     base = replace(problem, mean=None, scaling=plain, approx=_PITC, dtype=torch.float64)
     each = [
         replace(base, y=z, noise=own, scale=own.new_ones(()))

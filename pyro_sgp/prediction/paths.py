@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..data.inputs import Data, check_count
+from ..data.intercepts import keys_of
 from ..numerics.linalg import solve_rows
 from ..prior.covariance import covariance_of
 from ..runtime.devices import precise
@@ -77,7 +78,7 @@ class Paths(nn.Module):
         self.register_buffer(
             "update", whitened - solve_rows(Luu, prior.flatten(0, -2)).view_as(prior)
         )
-        if posterior.neighbors:
+        if posterior.neighbors or posterior.scaling.intercepts is not None:
             keys = torch.randint(2**62, (*shape, 1), generator=generator, device="cpu")
             self.register_buffer("keys", keys.to(Xu.device))
 
@@ -88,7 +89,11 @@ class Paths(nn.Module):
         for span, weights in posterior.weights(X):
             f = self._prior(posterior.standardise(X[span])) + weights.through_u(update)
             parts.append(f + self._through_rows(weights) if weights.near.numel() else f)
-        return posterior.restore(posterior.add_mean(torch.cat(parts, -1), X), noiseless=True)
+        f = posterior.add_mean(torch.cat(parts, -1), X)
+        if (intercepts := posterior.scaling.intercepts) is not None:
+            for keys in keys_of(intercepts.columns, X):
+                f = f + intercepts.of(keys)[1].sqrt() * _normal_at(self.keys, -1 - keys)
+        return posterior.restore(f, noiseless=True)
 
     def _through_rows(self, weights: Weights) -> Tensor:
         """``wᵀ (y − g(X) − ε)``, shape ``(num_paths, ..., n)``."""

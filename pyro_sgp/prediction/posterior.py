@@ -52,12 +52,24 @@ class Posterior(LatentPosterior, Predictor):
         y = self.read_targets(ynew, len(X), self.loc.shape[:-1])
         parts = snapshot(self).constructor_arguments()
         if len(X):
-            variance = integrator_for(self, len(X), noise).noise
+            variance = integrator_for(self, len(X), self.read_noise(noise, X)).noise
             assert variance is not None
             variance = precise(variance).expand(*variance.shape[:-1], len(X))
-            new = Rows(self.standardise(X), self.centred_targets(X, y), variance)
-            parts |= changes_from(self, new)
+            shifted = self._with_intercepts_of(X, y, variance)
+            new = Rows(self.standardise(X), shifted.centred_targets(X, y), variance)
+            parts |= {**changes_from(self, new), "scaling": snapshot(shifted.scaling)}
         return type(self)(**parts)
+
+    def _with_intercepts_of(self, X: Tensor, y: Tensor, noise: Tensor) -> "Posterior":
+        """This posterior, with random intercepts that have seen these rows."""
+        if (intercepts := self.scaling.intercepts) is None:
+            return self
+        loc, var = self.latent_marginals(X)
+        rest = (var - intercepts.at(X)[1].sum(-2)).clamp(min=0) + noise
+        moved = intercepts.given(X, self.scaling.targets(y, loc.dtype) - loc, rest)
+        return type(self)(
+            **{**self.constructor_arguments(), "scaling": self.scaling.with_intercepts(moved)}
+        )
 
     def score(self, loc: Tensor, var: Tensor, y: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
         """The mean, variance and log density of the targets ``y`` of some training ``rows``.
@@ -76,4 +88,4 @@ class Posterior(LatentPosterior, Predictor):
         else:
             mean, var = observed_moments(integrator, loc, var)
             loc = loc if integrator.location_scale else mean  # Heavy tails may have no mean.
-        return *self.restore_moments(loc, var, noiseless=False), self.restore_density(density)
+        return *self.restore_moments(loc, var, noiseless=False), self.restore_density(density, y)

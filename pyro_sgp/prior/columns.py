@@ -21,7 +21,7 @@ def spread_over_columns(kernel: Kernel, old: Sequence[int], new: Sequence[int]) 
         columns = list(dict.fromkeys(read))
         sources = [read.index(column) for column in columns for _ in range(new[column])]
         for name, raw in part._parameters.items():
-            if name.startswith("lengthscale") and raw.shape == (len(read),) and len(read) > 1:
+            if name.startswith("lengthscale") and raw.shape == (len(read),):
                 raw.data = raw.data[sources]
         part.active_dims = [starts[column] + i for column in columns for i in range(new[column])]
         part.input_dim = len(part.active_dims)

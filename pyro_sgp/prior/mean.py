@@ -28,6 +28,9 @@ def prior_mean(
         if scaling.raw_mean is not None and scaling.y_loc is not None:
             mean = scaling.targets(mean, dtype)
         mean = mean.to(dtype)
+    if (intercepts := scaling.intercepts) is not None:
+        shift = intercepts.at(X)[0].sum(-2).to(dtype)
+        mean = shift if mean is None else mean + shift
     if scaling.exposure is None:
         return mean
     offset = scaling.exposure_of(X).log().to(dtype)

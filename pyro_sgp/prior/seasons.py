@@ -16,8 +16,8 @@ from torch import Tensor
 from ..data.scaling import Scaling
 from .parameters import parts_on_inputs
 
-_Length: TypeAlias = float | datetime.timedelta | np.timedelta64
-Period: TypeAlias = _Length | Mapping[str | int, _Length]
+Length: TypeAlias = float | datetime.timedelta | np.timedelta64
+Period: TypeAlias = Length | Mapping[str | int, Length]
 """The length of a cycle of the only input or the only date; or one for each of some columns."""
 
 

@@ -23,11 +23,14 @@ from .candidate import Candidate, Parts
 _SHIFTS, _NOISE_SHIFTS = (2, -1, -2, -3, -4, -5, -6, -7), (0.0, -2.5)
 
 
-def block_covariances(kernel: Kernel, blocks: BlockSample) -> Tensor:
-    """A snapshot of a kernel on each block, shape ``(B, b, b)``."""
+def block_covariances(kernel: Kernel, blocks: BlockSample, id_variances: Tensor | None) -> Tensor:
+    """A snapshot of a kernel on each block, with the random intercepts. Shape ``(B, b, b)``."""
     x = blocks.x.flatten(0, 1)
     covariance = covariance_of(kernel, x)
-    return covariance.amplitude * covariance.blocks(x, blocks.rows.size(1))
+    K = covariance.amplitude * covariance.blocks(x, blocks.rows.size(1))
+    return (
+        K if id_variances is None else K + torch.tensordot(id_variances, blocks.same_id().to(K), 1)
+    )
 
 
 class _Evidence:
@@ -43,7 +46,8 @@ class _Evidence:
         self.data.progress.step()
         noise = self.log_noise.exp() if blocks.noise is None else blocks.noise
         with self.parts.at_centre() as parts:
-            covariance, prior = block_covariances(snapshot(parts.kernel), blocks), parts.log_prior()
+            covariance = block_covariances(snapshot(parts.kernel), blocks, parts.id_variances)
+            prior = parts.log_prior()
         if self.data.noise_prior is not None:
             prior = prior + self.data.noise_prior.log_prob(noise).sum()
         try:
@@ -56,7 +60,7 @@ class _Evidence:
 
     def result(self) -> Candidate:
         noise = self.log_noise.detach().exp()
-        return replace(self.start, kernel=self.parts.learned()[0], noise=noise)
+        return replace(self.parts.learned(self.start), noise=noise)
 
 
 def better_start(start: Candidate, data: TrainingRows) -> Candidate:

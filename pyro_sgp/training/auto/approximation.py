@@ -13,11 +13,13 @@ from ...prior.selection import select_inducing
 from . import thresholds
 from .blocks import TrainingRows
 from .candidate import Candidate
+from .random_intercepts import with_intercepts
 from .trial import JITTER, HeldOut, Trial, inducing_prior, problem_of
 
 _ROWS_PER_POINT = 16
 _CHECKED_ROWS = 1024
 _ROUGHLY_SETTLED = 0.15
+_ROUNDS_WITH_IDS = 2
 
 
 def with_inducing(candidate: Candidate, data: TrainingRows, count: int) -> Candidate:
@@ -38,10 +40,17 @@ def made_exact(candidate: Candidate, rows: int) -> Candidate:
     return replace(candidate, approx=exact, neighbors=rows)
 
 
-def with_sites(candidate: Candidate, data: TrainingRows) -> Candidate:
-    """With the settled sites of block EP, if the likelihood needs them."""
-    if candidate.noise is not None:
-        return candidate
+def settled(candidate: Candidate, data: TrainingRows) -> Candidate:
+    """With the sites of block EP and the random intercepts, as far as it needs them."""
+    has_ids, gaussian = candidate.id_variances is not None, candidate.noise is not None
+    if gaussian:
+        return with_intercepts(candidate, data) if has_ids else candidate
+    for _ in range(_ROUNDS_WITH_IDS * has_ids):
+        candidate = with_intercepts(_with_sites(candidate, data), data)
+    return _with_sites(candidate, data)
+
+
+def _with_sites(candidate: Candidate, data: TrainingRows) -> Candidate:
     matching = MomentMatching(candidate.integrator, data.targets(slice(None)))
     shape = candidate.integrator.latent_shape(data.y)
 
@@ -71,8 +80,12 @@ def choose_inducing(
         placed = with_inducing(candidate, data, count or thresholds.LOCAL_INDUCING)
         blocks = BlockDiagonal(thresholds.SITE_BLOCK_SIZE)
         local = replace(placed, approx=blocks, neighbors=thresholds.NEIGHBORS)
-        return Trial(with_sites(local, data), data, rows)
+        return Trial(settled(local, data), data, rows)
     noise, tried = candidate.noise.median().item(), []
+    pitc = PowerEP(1.0, thresholds.BLOCK_SIZE, learn_scale=False)
+    if candidate.id_variances is not None:
+        placed = with_inducing(candidate, data, thresholds.INDUCING_COUNTS[-1])
+        candidate = settled(replace(placed, approx=pitc), data)
     for size in [count] if count else thresholds.INDUCING_COUNTS:
         tried.append(with_inducing(candidate, data, size))
         # Given all the data, f has a variance near noise · M / N. A residual below that is idle.
@@ -81,7 +94,6 @@ def choose_inducing(
             return Trial(replace(tried[-1], approx=Diagonal(), neighbors=None), data, rows)
         if size == thresholds.LOCAL_INDUCING and unexplained > noise:
             break
-    pitc = PowerEP(1.0, thresholds.BLOCK_SIZE, learn_scale=False)
     trial = Trial(replace(tried[0], approx=pitc, neighbors=thresholds.NEIGHBORS), data, rows)
     # Where a few neighbours hide all other rows from a point, u has little to add.
     fewer, more = _probes(trial, thresholds.FEW_NEIGHBORS, thresholds.NEIGHBORS)

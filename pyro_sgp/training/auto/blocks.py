@@ -1,12 +1,14 @@
 """Samples blocks of nearby rows, whose exact evidences stand in for that of all the data."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ...data.intercepts import keys_of
 from ...data.scaling import Scaling
 from ...geometry.partition import spread_rows
 from ...prior.mean import prior_mean
@@ -24,6 +26,12 @@ class BlockSample(NamedTuple):
     x: Tensor  #: (B, b, ...), standardised
     y: Tensor  #: (..., B, b), standardised
     noise: Tensor | None  #: (B, b), if the noise variance is known
+    ids: Tensor  #: (B, b, J), in the columns that get random intercepts
+
+    def same_id(self) -> Tensor:
+        """Whether two rows have the same id, shape ``(J, B, b, b)``."""
+        ids = self.ids.movedim(-1, 0)
+        return ids[..., None] == ids[..., None, :]
 
 
 @dataclass(frozen=True)
@@ -57,6 +65,16 @@ class TrainingRows:
             else mean
         )
 
+    @cached_property
+    def id_columns(self) -> Tensor:
+        return torch.tensor(self.scaling.many_valued(), device=self.X.device).long().view(-1, 2)
+
+    @cached_property
+    def ids(self) -> Tensor:
+        """The rows' keys in the J columns that get random intercepts, shape ``(J, N)``."""
+        none = self.id_columns.new_empty(0, len(self))
+        return keys_of(self.id_columns, self.X) if len(self.id_columns) else none
+
     @property
     def is_constant(self) -> bool:
         return torch.equal(self.y.amin(-1), self.y.amax(-1))
@@ -74,7 +92,8 @@ class TrainingRows:
         flat = rows.flatten()
         y = self.targets(flat).unflatten(-1, rows.shape)
         noise = None if self.noise is None else self.noise.double().expand(len(self))[rows]
-        return BlockSample(rows, self.inputs(flat).unflatten(0, rows.shape), y, noise)
+        x = self.inputs(flat).unflatten(0, rows.shape)
+        return BlockSample(rows, x, y, noise, self.ids.mT[rows])
 
     def whole(self) -> BlockSample:
         """All rows as one block."""
@@ -95,11 +114,27 @@ class TrainingRows:
             int(count * thresholds.THINNED_SHARE),
             min(len(self), _LARGEST_SUBSET) / size,
         )
-        blocks = [self._nearest(self.random(count - thinned), None, metric, size)]
+        each = int(count * thresholds.GROUPED_SHARE) // max(len(self.ids), 1)
+        blocks = [self._grouped(ids, max(each, 1), size) for ids in self.ids]
+        near = max(count - thinned - each * len(self.ids), 1)
+        blocks.append(self._nearest(self.random(near), None, metric, size))
         for index in range(thinned):
             subset = self.random(int(size * reach ** (index / thinned)))
             blocks.append(self._nearest(subset[:1], subset, metric, size))
         return self.take(torch.cat(blocks))
+
+    def _grouped(self, ids: Tensor, count: int, size: int) -> Tensor:
+        """Blocks in which ids recur, which tells their intercepts from noise."""
+        shuffled = torch.randperm(len(self), generator=self.generator, device="cpu").to(ids.device)
+        _, group, sizes = ids[shuffled].unique(return_inverse=True, return_counts=True)
+        ordered, order = group.sort(stable=True)
+        rank = torch.arange(len(self), device=ids.device) - (sizes.cumsum(0) - sizes)[ordered]
+        runs = (ordered * len(self) + rank // thresholds.ROWS_PER_GROUP).unique(
+            return_inverse=True
+        )[1]
+        places = torch.randperm(int(runs.max()) + 1, generator=self.generator, device="cpu")
+        rows = shuffled[order[places.to(ids.device)[runs].argsort(stable=True)]]
+        return rows[: min(count, len(self) // size) * size].view(-1, size)
 
     def _nearest(self, centres: Tensor, among: Tensor | None, metric: Tensor, size: int) -> Tensor:
         """Search by one scan of the rows, which for a few centres is faster than a tree."""

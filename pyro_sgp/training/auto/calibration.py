@@ -37,9 +37,12 @@ def calibrated(candidate: Candidate, held: HeldOut) -> Candidate:
     """With kernel and noise scaled together, which moves no mean."""
     assert candidate.noise is not None
     factor = _factor(held.overconfidence)
-    return replace(
-        candidate, kernel=candidate.scaled_kernel(factor), noise=candidate.noise * factor
-    )
+    scaling = candidate.scaling
+    if (own := scaling.intercepts) is not None:
+        scaling = scaling.with_intercepts(
+            own._replace(prior=own.prior * factor, var=own.var * factor)
+        )
+    return replace(candidate.scaled(factor), noise=candidate.noise * factor, scaling=scaling)
 
 
 def _factor(ratio: Tensor) -> float:

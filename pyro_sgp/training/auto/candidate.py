@@ -4,17 +4,15 @@ import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import pyro
-import torch
 from pyro import poutine
 from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
 from pyro.contrib.gp.parameterized import Parameterized
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...approximations import Approximation, Diagonal
 from ...data.scaling import Scaling
@@ -26,38 +24,7 @@ from ...numerics.row_sites import Sites
 from ...prediction.posterior import gaussian
 from ...prior.parameters import amplitudes
 from ...runtime.snapshot import frozen
-from . import thresholds
-
-
-class KernelPrior(NamedTuple):
-    """Normal priors on θ: the logarithms of G lengthscales, the variance and the noise."""
-
-    groups: Tensor  #: (D,), which lengthscale each input has
-    mean: Tensor  #: (G + 2,)
-    deviation: Tensor  #: (G + 2,)
-
-    @classmethod
-    def over(cls, groups: Tensor, deviations: tuple[float, float, float]) -> "KernelPrior":
-        """Lengthscales are near the typical distance between standardised rows."""
-        count, options = int(groups.max()) + 1, {"dtype": torch.float64, "device": "cpu"}
-        mean = [math.log(len(groups)) / 2] * count + [0.0, thresholds.START_NOISE]
-        deviation = [deviations[0]] * count + [*deviations[1:]]
-        return cls(groups, *(torch.tensor(x, **options) for x in (mean, deviation)))  # type: ignore[arg-type]
-
-    def pooled(self, values: Tensor) -> Tensor:
-        """The sums over each group of the last dimension, which has an entry for each input."""
-        total = values.new_zeros(*values.shape[:-1], len(self.mean) - 2)
-        return total.index_add(-1, self.groups.to(values.device), values)
-
-    def averaged(self, values: Tensor) -> Tensor:
-        return self.pooled(values) / self.groups.bincount().to(values)
-
-    def penalty(self, kernel: Kernel) -> Tensor:
-        """Minus the log density of a stationary kernel's parameters."""
-        theta = torch.cat([self.averaged(kernel.lengthscale.log()), kernel.variance.log()[None]])
-        return (
-            (theta - self.mean[:-1].to(theta)) / self.deviation[:-1].to(theta)
-        ).square().sum() / 2
+from .priors import KernelPrior
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +41,7 @@ class Candidate:
     neighbors: int | None = None
     sites: Sites | None = None
     sharpness: float = 1.0
+    id_variances: Tensor | None = None  #: (J,), of the random intercepts of each column
 
     @cached_property
     def values(self) -> tuple[Kernel, Likelihood]:
@@ -92,12 +60,13 @@ class Candidate:
         assert self.scaling.x_loc is not None
         return metric_of(self.kernel, Scaling(), self.scaling.x_loc.numel())
 
-    def scaled_kernel(self, factor: float) -> Kernel:
-        """A copy of the kernel with this factor on its variance."""
+    def scaled(self, factor: float) -> "Candidate":
+        """With this factor on the prior variance of f."""
         kernel = copy.deepcopy(self.kernel)
         for variance in amplitudes(kernel):
             variance.data += math.log(factor)
-        return kernel
+        variances = None if self.id_variances is None else self.id_variances * factor
+        return replace(self, kernel=kernel, id_variances=variances)
 
 
 class Parts(Parameterized):
@@ -107,6 +76,8 @@ class Parts(Parameterized):
         super().__init__()
         self._originals = candidate.kernel, candidate.likelihood
         self.kernel, self.likelihood = copy.deepcopy(self._originals)
+        variances = candidate.id_variances
+        self.log_id_variances = None if variances is None else nn.Parameter(variances.log())
 
     @contextmanager
     def at_centre(self) -> Iterator["Parts"]:
@@ -124,10 +95,16 @@ class Parts(Parameterized):
         )
         return sum(prior.log_prob(getattr(part, name)).sum() for part, name, prior in priors)
 
-    def learned(self) -> tuple[Kernel, Likelihood | None]:
-        """New modules with the current values. One that has been read cannot join a model."""
+    @property
+    def id_variances(self) -> Tensor | None:
+        return None if self.log_id_variances is None else self.log_id_variances.exp()
+
+    def learned(self, start: Candidate) -> Candidate:
+        """With new modules that have the current values. One that was read cannot join a model."""
         kernel, likelihood = copy.deepcopy(self._originals)
         kernel.load_state_dict(self.kernel.state_dict())
         if likelihood is not None and self.likelihood is not None:
             likelihood.load_state_dict(self.likelihood.state_dict())
-        return kernel, likelihood
+        with self.at_centre():
+            variances = self.id_variances
+        return replace(start, kernel=kernel, likelihood=likelihood, id_variances=variances)

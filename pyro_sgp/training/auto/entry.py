@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 
 import torch
@@ -20,7 +21,7 @@ from ...models.outputs import IndependentGPs
 from ...models.regression import SparseGPRegression
 from ...models.variational import VariationalSparseGP, check_known, targets_of
 from ...numerics.row_sites import Improper
-from ...prior.seasons import Period
+from ...prior.seasons import Length, Period
 from ...runtime.param_store import borrowed
 from ...runtime.progress import Progress
 from ...runtime.randomness import own_random_state
@@ -33,6 +34,7 @@ from .build import build_model
 from .candidate import Candidate
 from .families import kernel_prior
 from .search import search
+from .transform import Transform, for_raw_targets, is_skewed, logs_predict_better, on_log_scale
 
 Fitted = SparseGPRegression | VariationalSparseGP
 
@@ -49,6 +51,8 @@ def autofit(
     progress: bool | None = None,
     period: Period | None = None,
     exposure: str | int | None = None,
+    transform: Transform = "auto",
+    circular: Mapping[str | int, Length] | None = None,
 ) -> Fitted | IndependentGPs:
     """Fit a GP to raw data, and choose whatever you leave out::
 
@@ -65,7 +69,7 @@ def autofit(
     Torch's random state and Pyro's param store are left as they were.
 
     :param X: Inputs in any units, shape ``(N,)`` or ``(N, D)``: a tensor, an array, or a data
-        frame of numbers, dates, durations and categories.
+        frame of numbers, dates, durations, categories and ids. They may have gaps.
     :param y: Targets or labels, shape ``(N,)``, ``(N, outputs)`` or ``(outputs, N)``. Missing
         ones are left out, with a warning that says how many.
     :param likelihood: ``None`` for Gaussian noise. Any other, such as ``Binary()``,
@@ -79,6 +83,10 @@ def autofit(
     :param progress: Whether to show the stage and the time left. By default, after two seconds.
     :param period: The length of a cycle, as in :meth:`SparseGPRegression.from_data`.
     :param exposure: For counts, the column of ``X`` that multiplies their rate.
+    :param transform: ``"log"`` fits the logarithm of positive targets, and ``None`` the targets.
+        ``"auto"`` takes the first if it clearly predicts better, unless you gave the kernel or the
+        noise. Predictions are in the units of ``y`` either way.
+    :param circular: For columns of angles, the length of a full turn: ``{"longitude": 360}``.
     :returns: A fitted :class:`SparseGPRegression` for Gaussian noise, and otherwise a
         :class:`VariationalSparseGP`. Several outputs get one each, in an :class:`IndependentGPs`,
         with copies of ``kernel`` and ``likelihood``.
@@ -90,6 +98,7 @@ def autofit(
     known = Known(_known_noise(likelihood, noise), None, period, exposure)
     check_known(known, likelihood)
     targets = targets_of(likelihood)
+    transform = _usable_transform(transform, likelihood, known, kernel)
     _check_limit(targets.classes or 0, thresholds.MOST_CLASSES, "classes", "Merge the rare ones")
     outputs = split_outputs(X, y, known.noise, targets.classes)
     bar, models, complete = Progress("autofit", len(outputs), progress), [], None
@@ -99,7 +108,7 @@ def autofit(
                 copy.deepcopy((kernel, likelihood)) if len(outputs) > 1 else (kernel, likelihood)
             )
             inputs = complete if output.seen.all() else None
-            inputs = inputs or read_inputs(output.X, getattr(kernel, "input_dim", None))
+            inputs = inputs or read_inputs(output.X, getattr(kernel, "input_dim", None), circular)
             complete = inputs if output.seen.all() else complete
             _check_limit(
                 inputs.X[0].numel(), thresholds.MOST_INPUTS, "inputs", "Reduce them, as by PCA"
@@ -111,7 +120,16 @@ def autofit(
             ours = kernel is None and period is None
             with own_random_state(start.kernel, seed):
                 models.append(
-                    _fit(start, own_likelihood, ours, num_inducing, seed, bar, output.title)
+                    _fit(
+                        start,
+                        own_likelihood,
+                        ours,
+                        transform,
+                        num_inducing,
+                        seed,
+                        bar,
+                        output.title,
+                    )
                 )
             bar.finish_output()
     if len(outputs) == 1:
@@ -125,6 +143,7 @@ def _fit(
     start: StartingValues,
     likelihood: Likelihood | None,
     our_kernel: bool,
+    transform: Transform,
     inducing: int | None,
     seed: int,
     progress: Progress,
@@ -150,6 +169,14 @@ def _fit(
         first = replace(first, likelihood=copy.deepcopy(likelihood).to(X.device, torch.float64))
     if our_kernel:
         first = replace(first, prior=kernel_prior(data, labels=first.noise is None))
+    if ids := len(data.id_columns):
+        first = replace(first, id_variances=X.new_full((ids,), 0.1, dtype=torch.float64))
+    logs = transform == "log" or (
+        transform == "auto" and our_kernel and is_skewed(data) and logs_predict_better(first, data)
+    )
+    if logs:
+        data = on_log_scale(data)
+        first = replace(first, scaling=data.scaling)
     try:
         if first.integrator.vector and not first.integrator.log_concave:
             raise FloatingPointError("it has several latent values per row")
@@ -177,9 +204,26 @@ def _fit(
             FitWarning,
             stacklevel=3,
         )
+    best = replace(best, scaling=for_raw_targets(best.scaling, y)) if logs else best
     model = build_model(best, start, data, likelihood, seed)
     with borrowed(model, adopt=False):  # What the param store holds now is not meant for it.
         return model
+
+
+def _usable_transform(
+    transform: Transform, likelihood: Likelihood | None, known: Known, kernel: Kernel | None
+) -> Transform:
+    """``None`` in place of ``"auto"``, if the user has said something about y on its own scale."""
+    if transform not in ("auto", "log", None):
+        raise ValueError(f'Expected transform="auto", "log" or None, but got {transform!r}.')
+    learned = known.noise is None and (likelihood is None or is_gaussian(likelihood))
+    if transform == "log" and not learned:
+        raise ValueError(
+            'transform="log" needs Gaussian noise that is learned. Take the logarithm of y '
+            "yourself, or leave out `likelihood` and `noise`."
+        )
+    free = learned and kernel is None and _noise_prior(likelihood) is None
+    return transform if free or transform == "log" else None
 
 
 def _known_noise(likelihood: Likelihood | None, noise: Data | None) -> Data | None:

@@ -1,6 +1,6 @@
 """Maximises the summed evidence of sampled blocks, for a stationary kernel, by Newton's method.
 
-The parameters θ are the logarithms of the lengthscales, the kernel's variance and the noise. With
+The parameters θ are those of :class:`KernelPrior`. With
 ``C = K + Σ``, ``α = C⁻¹y`` and ``u_i = (∂C/∂θ_i) α``, the loss of a block has::
 
     gradient_i = ½ [tr(C⁻¹ ∂C/∂θ_i) − αᵀu_i]        curvature_ij ≈ ½ u_iᵀ C⁻¹ u_j
@@ -22,18 +22,18 @@ from ...prior.fused import PROFILES, evaluate_fused
 from ...runtime.progress import Progress
 from . import thresholds
 from .blocks import BlockSample
-from .candidate import KernelPrior
+from .priors import KernelPrior
 
 _ENTRIES_AT_ONCE = 2**17
 _LONGEST_STEP = 2.0
 
 
 class Evaluation(NamedTuple):
-    theta: Tensor  #: (G + 2,)
+    theta: Tensor  #: (P,)
     loss: float  #: minus the log evidence and the log prior, up to a constant
-    gradients: Tensor  #: (B, G + 2), of each block's loss
+    gradients: Tensor  #: (B, P), of each block's loss
     gradient: Tensor
-    curvature: Tensor  #: (G + 2, G + 2)
+    curvature: Tensor  #: (P, P)
 
 
 @dataclass(frozen=True)
@@ -92,9 +92,10 @@ def evaluate(family: type, theta: Tensor, blocks: BlockSample, prior: KernelPrio
     y = blocks.y.reshape(-1, count, size).permute(1, 2, 0)
     learned = blocks.noise is None
     noise = theta[-1].exp().to(x).expand(count, size) if blocks.noise is None else blocks.noise
-    pieces = (part.split(max(_ENTRIES_AT_ONCE // size**2, 1)) for part in (x, y, noise))
-    variance = theta[-2].exp().item()
-    terms = [_terms(family, variance, prior, *piece) for piece in zip(*pieces, strict=True)]
+    variance, step, terms = theta[-2].exp().item(), max(_ENTRIES_AT_ONCE // size**2, 1), []
+    for piece in (slice(start, start + step) for start in range(0, count, step)):
+        further = _further_terms(theta, prior, blocks.x[piece], blocks.ids[piece])
+        terms.append(_terms(family, variance, prior, x[piece], y[piece], noise[piece], *further))
     losses, gradients, curvatures = (torch.cat(part).cpu() for part in zip(*terms, strict=True))
     curvature = curvatures.sum(0)
     if not learned:
@@ -109,8 +110,26 @@ def evaluate(family: type, theta: Tensor, blocks: BlockSample, prior: KernelPrio
     return Evaluation(theta, loss, gradients, gradient, curvature + deviation.pow(-2).diag())
 
 
+def _further_terms(
+    theta: Tensor, prior: KernelPrior, x: Tensor, ids: Tensor
+) -> tuple[list[Tensor], list[Tensor]]:
+    """What is added to the stationary kernel, and its derivative in each further parameter."""
+    parts = [
+        (own[..., None] == own[:, None]).to(x).mul_(variance)
+        for own, variance in zip(ids.unbind(-1), theta[prior.ids].exp().tolist(), strict=True)
+    ]
+    return parts, parts
+
+
 def _terms(
-    family: type, variance: float, prior: KernelPrior, x: Tensor, y: Tensor, noise: Tensor
+    family: type,
+    variance: float,
+    prior: KernelPrior,
+    x: Tensor,
+    y: Tensor,
+    noise: Tensor,
+    added: list[Tensor],
+    derivatives: list[Tensor],
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each block's loss and gradient, and their summed curvature with a leading 1.
 
@@ -119,7 +138,10 @@ def _terms(
     """
     profile, outputs = PROFILES[family], y.size(-1)
     value, slope = evaluate_fused(x, x, profile, subtract=False)
+    value = value.clone() if value is slope and added else value
     covariance = value * variance
+    for part in added:
+        covariance += part
     diagonal(covariance).add_(noise + thresholds.LEAST_KNOWN_RATIO * variance)
     tril, failed = try_cholesky(covariance)
     diagonal(tril).masked_fill_(failed[:, None] != 0, math.inf)
@@ -135,11 +157,15 @@ def _terms(
     plain, first, second = sums.split([1, width, width], -1)
     by_length = factor * (squares[:, :, None] * plain - 2 * x[:, :, None] * first + second)
     by_noise = noise[..., None] * alpha
-    u = torch.cat([prior.pooled(by_length), (y - by_noise)[..., None], by_noise[..., None]], -1)
+    by_variance = variance * (value @ alpha) if added else y - by_noise
+    columns = [*(part @ alpha for part in derivatives), by_variance, by_noise]
+    u = torch.cat([prior.pooled(by_length), torch.stack(columns, -1)], -1)
     curvature = u.flatten(0, 2).mT @ (inverse @ u.flatten(2)).view(-1, u.size(-1)) / 2
 
-    noise_trace = (diagonal(inverse) * noise).sum(-1, keepdim=True)
+    noise_trace = (diagonal(inverse) * noise).sum(-1)
+    rest = [torch.linalg.vecdot(inverse.mT.flatten(1), part.flatten(1)) for part in derivatives]
+    rest.append(variance * (inverse * value).sum((1, 2)) if added else x.size(1) - noise_trace)
     plain, first = (inverse.mul_(slope) @ powers[..., : width + 1]).split([1, width], -1)
     length_trace = 2 * factor * (squares * plain - x * first).sum(1)
-    traces = torch.cat([prior.pooled(length_trace), x.size(1) - noise_trace, noise_trace], -1)
+    traces = torch.cat([prior.pooled(length_trace), torch.stack([*rest, noise_trace], -1)], -1)
     return loss, (outputs * traces - (u * alpha[..., None]).sum((1, 2))) / 2, curvature[None]

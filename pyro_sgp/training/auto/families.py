@@ -13,8 +13,9 @@ from torch import Tensor
 from ...geometry.relevance import relevant_columns
 from . import thresholds
 from .blocks import BlockSample, TrainingRows
-from .candidate import Candidate, KernelPrior
+from .candidate import Candidate
 from .evidence import Evaluation, Newton
+from .priors import KernelPrior, column_groups
 
 #: From rough to smooth, each with the logarithm of the lengthscale that makes it like the others.
 FAMILIES = {
@@ -31,7 +32,7 @@ class Estimate(NamedTuple):
     """A stationary kernel and a noise variance, in standardised units."""
 
     family: type
-    theta: Tensor  #: the logarithms of the lengthscales, the variance and the noise
+    theta: Tensor  #: see :class:`KernelPrior`
 
     def kernel(self, prior: KernelPrior) -> Kernel:
         values = self.theta.exp()
@@ -39,19 +40,21 @@ class Estimate(NamedTuple):
 
     def candidate(self, start: Candidate, data: TrainingRows) -> Candidate:
         assert start.prior is not None
-        noise = self.theta[-1].exp().to(data.X.device) if data.noise is None else start.noise
-        return replace(start, kernel=self.kernel(start.prior).to(data.X.device), noise=noise)
+        learned = data.noise is None and start.noise is not None
+        noise = self.theta[-1].exp().to(data.X.device) if learned else start.noise
+        kernel, ids = self.kernel(start.prior).to(data.X.device), self.theta[start.prior.ids].exp()
+        variances = ids.to(data.X.device) if len(ids) else None
+        return replace(start, kernel=kernel, noise=noise, id_variances=variances)
 
 
 def kernel_prior(data: TrainingRows, labels: bool) -> KernelPrior:
-    """A lengthscale for each input; or among very many, one for all that show no effect."""
-    groups = torch.arange(data.X[0].numel(), device="cpu")
-    if len(groups) > thresholds.MOST_LENGTHSCALES:
-        own = _relevant(data)
+    """A lengthscale for each column; or among very many, one for all that show no effect."""
+    groups = column_groups(data.scaling)
+    if (count := int(groups.max()) + 1) > thresholds.MOST_LENGTHSCALES:
+        own = groups[_relevant(data)].bincount(minlength=count) > 0
         own &= own.cumsum(0) < thresholds.MOST_LENGTHSCALES
-        groups = own.cumsum(0) * own
-    deviations = thresholds.LABEL_PRIOR_DEVIATIONS if labels else thresholds.PRIOR_DEVIATIONS
-    return KernelPrior.over(groups, deviations)
+        groups = (own.cumsum(0) * own)[groups]
+    return KernelPrior.over(data.scaling, groups, labels)
 
 
 def walk_families(
@@ -84,7 +87,7 @@ def rough_estimate(data: TrainingRows, prior: KernelPrior) -> Estimate:
         newton = _sampled(data, prior, theta, thresholds.BLOCKS // 2, thresholds.BLOCK_SIZE // 2)
         starts = [theta] if attempt else [theta, *_short_starts(theta, newton)]
         theta = _best_of([newton.maximise(family, x, 12, 1.0) for x in starts]).theta
-        if not _metric_moved(before, theta):
+        if not _metric_moved(prior, before, theta):
             break
     return Estimate(family, theta)
 
@@ -101,7 +104,7 @@ def estimate_kernels(start: Candidate, data: TrainingRows) -> list[Candidate]:
     # Blocks differ more than the model expects where noise or roughness vary across the data.
     wanted = count * _sampling_loss(best, newton.blocks) / thresholds.SAMPLING_LOSS
     wanted, exact = min(wanted, thresholds.MOST_BLOCKS), len(data) <= thresholds.EXACT_ROWS
-    if not exact and (wanted > 1.5 * count or _metric_moved(theta, best.theta)):
+    if not exact and (wanted > 1.5 * count or _metric_moved(prior, theta, best.theta)):
         newton = _sampled(data, prior, best.theta, max(int(wanted), count), size)
         best = newton.maximise(family, best.theta, 15, 1.0)
     found = _compare_families(family, best, newton, 1.0)
@@ -119,8 +122,8 @@ def refine_exactly(start: Candidate, data: TrainingRows) -> Candidate:
     """Let a kernel from :func:`estimate_kernels` climb the evidence of all rows."""
     assert start.prior is not None and start.noise is not None
     kernel, family = start.values[0], type(start.kernel)
-    rest = torch.stack([kernel.variance, start.noise.median()]).log()
-    theta = torch.cat([start.prior.averaged(kernel.lengthscale.log()), rest]).cpu()
+    theta = start.prior.theta_of(kernel, start.id_variances)
+    theta = torch.cat([theta, start.noise.median().log()[None]]).cpu()
     best = Newton(data.whole(), start.prior, data.progress).maximise(family, theta, 6, 2.0)
     return Estimate(family, best.theta).candidate(start, data)
 
@@ -135,7 +138,7 @@ def _compare_families(
     family: type, best: Evaluation, newton: Newton, tolerance: float
 ) -> dict[type, Evaluation]:
     def fit(other: type, known: type, result: Evaluation) -> Evaluation:
-        theta = _shifted(result.theta, FAMILIES[other] - FAMILIES[known])
+        theta = _shifted(newton.prior, result.theta, FAMILIES[other] - FAMILIES[known])
         return newton.maximise(other, theta, 30 if tolerance < 1 else 15, tolerance)
 
     return walk_families(family, best, fit, lambda result: result.loss)
@@ -144,14 +147,14 @@ def _compare_families(
 def _estimate_from_few(data: TrainingRows, prior: KernelPrior) -> Estimate:
     """With few rows the exact evidence is cheap, and has more local optima, so try more starts."""
     newton, theta = Newton(data.whole(), prior, data.progress), _first_guess(data, prior)
-    starts = [theta, _shifted(theta, -2.0), *_short_starts(theta, newton)]
+    starts = [theta, _shifted(prior, theta, -2.0), *_short_starts(theta, newton)]
     best = _best_of([newton.maximise(kernels.Matern32, x, 40, 1e-3) for x in starts])
     family, best = next(iter(_compare_families(kernels.Matern32, best, newton, 1e-3).items()))
     return Estimate(family, best.theta)
 
 
-def _shifted(theta: Tensor, shift: float) -> Tensor:
-    return torch.cat([theta[:-2] + shift, theta[-2:]])
+def _shifted(prior: KernelPrior, theta: Tensor, shift: float) -> Tensor:
+    return torch.cat([theta[prior.lengths] + shift, theta[prior.lengths.stop :]])
 
 
 def _short_starts(theta: Tensor, newton: Newton) -> list[Tensor]:
@@ -160,7 +163,7 @@ def _short_starts(theta: Tensor, newton: Newton) -> list[Tensor]:
     x = blocks.x.reshape(*blocks.rows.shape, -1) / theta[newton.prior.groups].exp().to(blocks.x)
     distances = torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist")
     spacing = distances.where(distances > 0, math.inf).amin(-1).median().log().item()
-    return [_shifted(theta, spacing + x) for x in (3.0, 1.5) if spacing + x < -1]
+    return [_shifted(newton.prior, theta, spacing + x) for x in (3.0, 1.5) if spacing + x < -1]
 
 
 def _best_of(fits: list[Evaluation]) -> Evaluation:
@@ -171,11 +174,11 @@ def _best_of(fits: list[Evaluation]) -> Evaluation:
 
 def _first_guess(data: TrainingRows, prior: KernelPrior) -> Tensor:
     """Equal lengthscales; or shorter ones for a few columns, if only those show an effect."""
-    theta = prior.mean.clone()
-    if len(prior.groups) >= thresholds.SCREENED_WIDTH:
+    theta = _shifted(prior, prior.mean, -thresholds.LOG_LENGTHSCALE)
+    if (count := prior.lengths.stop) >= thresholds.SCREENED_WIDTH:
         matters = prior.pooled(_relevant(data).long()) > 0
-        if 0 < matters.sum() <= len(prior.groups) / 2:
-            theta[:-2] = torch.where(matters, math.log(matters.sum()) / 2, theta[:-2] + 1.5)
+        if 0 < matters.sum() <= count / 2:
+            theta[:count] += torch.where(matters, math.log(matters.sum() / count) / 2, 1.5)
     return theta
 
 
@@ -184,9 +187,9 @@ def _relevant(data: TrainingRows) -> Tensor:
     return relevant_columns(rows.x[0], rows.y.reshape(-1, rows.y.size(-1)))
 
 
-def _metric_moved(before: Tensor, after: Tensor) -> bool:
+def _metric_moved(prior: KernelPrior, before: Tensor, after: Tensor) -> bool:
     """Whether the columns' shares of the squared distance have changed by much."""
-    old, new = ((-2 * theta[:-2]).softmax(0) for theta in (before, after))
+    old, new = ((-2 * theta[prior.lengths]).softmax(0) for theta in (before, after))
     return bool((old - new).abs().sum() > thresholds.METRIC_MOVE)
 
 

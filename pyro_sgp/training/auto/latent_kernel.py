@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import torch
 from pyro.contrib.gp import kernels
 from pyro.contrib.gp.likelihoods import Binary, MultiClass
 from torch import Tensor
@@ -93,4 +92,4 @@ def _first_kernel(
     estimate.theta[-2] = (
         2 * spread.max().clamp(min=0.1).log() if start.scaling.f_scale is None else 0
     )
-    return replace(start, kernel=estimate.kernel(start.prior).to(data.X.device, torch.float64))
+    return estimate.candidate(start, proxy)

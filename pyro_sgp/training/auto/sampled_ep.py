@@ -80,11 +80,11 @@ class SampledEP:
             integrator = in_units(
                 integrator_of(snapshot(parts.likelihood)), candidate.scaling.f_scale
             )
-            K = block_covariances(kernel, self.blocks)
+            K = block_covariances(kernel, self.blocks, parts.id_variances)
             with torch.no_grad():
                 q, cavities = self.sweep(K, integrator, level)
                 ((_, weight),) = q.gradients()
-            value = (weight * K).sum() + parts.log_prior() - _penalty(candidate, kernel)
+            value = (weight * K).sum() + parts.log_prior() - _penalty(candidate, kernel, parts)
             if parts.likelihood and any(x.requires_grad for x in parts.likelihood.parameters()):
                 value = value + self.held_out(integrator, cavities)
         return value if level is None else value + (q.sites.slope(q.loc)[..., 0, 0] * level).sum()
@@ -121,9 +121,8 @@ class SampledEP:
             ):
                 lengths.grad = start.prior.pooled(lengths.grad)[start.prior.groups]
             ranges.step(optimiser)
-        kernel, likelihood = parts.learned()
         scaling = start.scaling.with_fields(f_loc=None if level is None else level.detach())
-        found = replace(start, kernel=kernel, likelihood=likelihood, scaling=scaling)
+        found = replace(parts.learned(start), scaling=scaling)
         return self.score(found, _LAST_SWEEPS), found
 
     def sharpen(self, score: float, best: Candidate) -> tuple[float, Candidate]:
@@ -137,7 +136,7 @@ class SampledEP:
         while (variances := amplitudes(best.kernel)) and max(x.max() for x in variances) < top:
             level, before = best.scaling.f_loc, (self.sites, self._cavities)
             scaling = best.scaling.with_fields(f_loc=None if level is None else level * factor**0.5)
-            sharper = replace(best, kernel=best.scaled_kernel(factor), scaling=scaling)
+            sharper = replace(best.scaled(factor), scaling=scaling)
             assert self.sites is not None  # Scaled with the prior, they start near their new place.
             self.sites = Sites(self.sites.precision / factor, self.sites.shift / factor**0.5)
             if (
@@ -153,7 +152,7 @@ class SampledEP:
         """The log evidence, which holds the leave-one-out log density once, plus that density."""
         q, cavities = self._settle(candidate, sweeps)
         with Parts(candidate).at_centre() as parts:
-            prior = parts.log_prior() - _penalty(candidate, candidate.values[0])
+            prior = parts.log_prior() - _penalty(candidate, candidate.values[0], parts)
         held_out = self.held_out(candidate.integrator, cavities)
         score = q.log_normaliser + cavities.log_mass.sum() + 2 * held_out + prior
         if not score.isfinite():
@@ -161,15 +160,16 @@ class SampledEP:
         return score.item()
 
     def _settle(self, candidate: Candidate, sweeps: int) -> tuple[Conditioned, Cavities]:
-        K = block_covariances(candidate.values[0], self.blocks)
+        K = block_covariances(candidate.values[0], self.blocks, candidate.id_variances)
         for _ in range(sweeps):
             found = self.sweep(K, candidate.integrator, candidate.scaling.f_loc)
         return found
 
 
-def _penalty(candidate: Candidate, kernel: Kernel) -> Tensor | float:
+def _penalty(candidate: Candidate, kernel: Kernel, parts: Parts) -> Tensor | float:
     """What keeps a kernel of our choosing finite where the labels are perfectly separable."""
     if candidate.prior is None:
         return 0.0
     excess = (kernel.variance.log() - thresholds.MOST_LOG_VARIANCE).relu()
-    return candidate.prior.penalty(kernel) + 20 * excess.square()
+    theta = candidate.prior.theta_of(kernel, parts.id_variances)
+    return candidate.prior.penalty(theta) + 20 * excess.square()

@@ -16,8 +16,8 @@ from .approximation import (
     choose_inducing,
     choose_neighbors,
     made_exact,
+    settled,
     with_inducing,
-    with_sites,
 )
 from .blocks import TrainingRows
 from .calibration import calibrated, class_sharpness, raised_noise
@@ -49,7 +49,7 @@ def search(start: Candidate, data: TrainingRows, inducing: int | None) -> tuple[
     if len(data) * processes ** (1 / 3) <= thresholds.EXACT_ROWS:
         count = thresholds.INDUCING_COUNTS[-1] if gaussian else thresholds.LOCAL_INDUCING
         best = made_exact(with_inducing(best, data, inducing or count), len(data))
-        trial = Trial(with_sites(best, data), data, data.random(len(data)))
+        trial = Trial(settled(best, data), data, data.random(len(data)))
         best = trial.candidate
     else:
         rows = data.random(thresholds.HELD_OUT_ROWS // (1 if gaussian else 2))
@@ -64,10 +64,8 @@ def search(start: Candidate, data: TrainingRows, inducing: int | None) -> tuple[
     best, held = _calibrate(best, trial)
     if gaussian and best.neighbors == thresholds.MOST_NEIGHBORS and _can_be_exact(data):
         # Where that many neighbours matter, small blocks see too little.
-        best = made_exact(
-            best if best.prior is None or data.noise_prior else refine_exactly(best, data),
-            len(data),
-        )
+        best = best if best.prior is None or data.noise_prior else refine_exactly(best, data)
+        best = settled(made_exact(best, len(data)), data)
     return best, _beats_a_constant(best, trial, held)
 
 

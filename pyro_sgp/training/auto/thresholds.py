@@ -3,8 +3,6 @@
 ``python -m benchmarks.ablations`` measures what the optional steps buy.
 """
 
-import math
-
 # Limits.
 
 #: Each class is a GP with factorisations of its own, and this many take some 4 GB.
@@ -35,9 +33,18 @@ MOST_LENGTHSCALES = 256
 CLEAR_START = 2.0
 #: Families within this many nats a row of the best evidence are told apart by prediction.
 CLOSE_FAMILY = 0.015
-#: The standard deviations of normal priors on the log lengthscales, variance and noise, which keep
-#: them finite where the data say nothing. Labels say less than real values do.
-PRIOR_DEVIATIONS, LABEL_PRIOR_DEVIATIONS = (3.0, 5.0, 10.0), (2.0, 3.0, 10.0)
+#: The normal prior on a log lengthscale: how far its mean lies above half the log of the number of
+#: columns (after Hvarfner et al., 2024), and its standard deviation. It keeps few rows or rare
+#: labels from making idle columns matter, and a few hundred informative rows outweigh it.
+LOG_LENGTHSCALE, LENGTHSCALE_DEVIATION = 0.7, 1.0
+#: The means and standard deviations of such priors on the log variances: of the kernel, of the
+#: noise and of random intercepts. They keep a dozen rows from being fitted without noise.
+VARIANCE_PRIOR, LABEL_VARIANCE_PRIOR = (0.0, 2.0), (0.0, 3.0)
+NOISE_PRIOR, ID_PRIOR = (-2.3, 2.0), (-2.5, 2.0)
+#: If there are ids, this share of the blocks holds whole groups, with up to so many rows of each.
+GROUPED_SHARE, ROWS_PER_GROUP = 0.4, 12
+#: Positive targets this skewed are tried on a log scale. It must gain so many nats a row.
+LEAST_SKEW, CLEAR_TRANSFORM = 0.4, 0.02
 #: A learned noise stays above these shares of the targets' variance and of the kernel's, and a
 #: known one above the third. Less is lost in rounding.
 LEAST_NOISE, LEAST_NOISE_RATIO, LEAST_KNOWN_RATIO = 1e-7, 1e-9, 1e-11
@@ -89,6 +96,3 @@ MILD_CAUTION = 0.75
 SHARPER, MOST_SHARPNESS, SHARPNESS_DEVIATION = 1.1, 4.0, 0.25
 #: A model must beat a constant by this many nats in all, as the kernel has seen the rows too.
 LEAST_NATS = 4.0
-
-#: The start of the log noise variance: a tenth of the targets' variance.
-START_NOISE = math.log(0.1)

@@ -1,0 +1,74 @@
+"""The priors on the parameters of a kernel that ``autofit`` chooses."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from pyro.contrib.gp.kernels import Kernel
+from torch import Tensor
+
+from ...data.scaling import Scaling
+from . import thresholds
+
+
+class KernelPrior(NamedTuple):
+    """Normal priors on θ.
+
+    That holds the logarithms of G lengthscales, of the variances of J columns' random intercepts,
+    of the kernel's variance and of the noise.
+    """
+
+    groups: Tensor  #: (D,), which lengthscale each input has
+    mean: Tensor  #: (G + J + 2,)
+    deviation: Tensor  #: (G + J + 2,)
+
+    @classmethod
+    def over(cls, scaling: Scaling, groups: Tensor, labels: bool) -> "KernelPrior":
+        """Lengthscales are somewhat beyond the typical distance between standardised rows."""
+        count, kinds = int(groups.max()) + 1, scaling.input_kinds()
+        lengths = [math.log(len(scaling.types())) / 2 + thresholds.LOG_LENGTHSCALE] * count
+        for group in {int(g) for g, kind in zip(groups, kinds, strict=True) if kind == "category"}:
+            lengths[group] += math.log(2)  # Two categories lie twice as far apart as two numbers.
+        pairs = [(x, thresholds.LENGTHSCALE_DEVIATION) for x in lengths]
+        pairs += [thresholds.ID_PRIOR] * len(scaling.many_valued())
+        pairs += [thresholds.LABEL_VARIANCE_PRIOR if labels else thresholds.VARIANCE_PRIOR]
+        table = torch.tensor([*pairs, thresholds.NOISE_PRIOR], dtype=torch.float64, device="cpu")
+        return cls(groups, *table.unbind(1))
+
+    @property
+    def lengths(self) -> slice:
+        """Where the lengthscales lie in θ."""
+        return slice(0, int(self.groups.max()) + 1)
+
+    @property
+    def ids(self) -> slice:
+        return slice(self.lengths.stop, -2)
+
+    def pooled(self, values: Tensor) -> Tensor:
+        """The sums over each group of the last dimension, which has an entry for each input."""
+        total = values.new_zeros(*values.shape[:-1], self.lengths.stop)
+        return total.index_add(-1, self.groups.to(values.device), values)
+
+    def averaged(self, values: Tensor) -> Tensor:
+        return self.pooled(values) / self.groups.bincount().to(values)
+
+    def theta_of(self, kernel: Kernel, id_variances: Tensor | None) -> Tensor:
+        """θ without the noise."""
+        parts = (
+            [kernel.variance[None]]
+            if id_variances is None
+            else [id_variances, kernel.variance[None]]
+        )
+        return torch.cat([self.averaged(kernel.lengthscale.log()), *(x.log() for x in parts)])
+
+    def penalty(self, theta: Tensor) -> Tensor:
+        """Minus the log density of the first entries of θ, up to a constant."""
+        mean, deviation = (x[: len(theta)].to(theta) for x in (self.mean, self.deviation))
+        return ((theta - mean) / deviation).square().sum() / 2
+
+
+def column_groups(scaling: Scaling) -> Tensor:
+    """A lengthscale for each of the user's columns, and one for the mark of its gaps."""
+    starts = {start for start, _ in scaling.spans()}
+    fresh = [i in starts or kind == "gap" for i, kind in enumerate(scaling.input_kinds())]
+    return torch.tensor(fresh, device="cpu").cumsum(0) - 1
