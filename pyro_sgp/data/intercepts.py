@@ -10,7 +10,7 @@ from .encoding import FAINT
 
 
 class Intercepts(NamedTuple):
-    """The posterior of K intercepts in J columns, in standardised units. Any other has its prior."""
+    """The posterior of K standardised intercepts in J columns. Any other has its prior."""
 
     columns: Tensor  #: (J, 2), where each column begins and ends among the encoded inputs
     prior: Tensor  #: (J,), the variance of its intercepts

@@ -180,7 +180,7 @@ class Scaling(nn.Module):
             check_positive(self.exposure_of(X), "the exposure")
         return X
 
-    def _encode_numbers(self, given: Data, name: str, new_gaps: bool) -> Tensor:
+    def _encode_numbers(self, given: Data | Table, name: str, new_gaps: bool) -> Tensor:
         """Encode a tensor or an array that has the user's own columns."""
         X = as_tensor(given, name)
         if X.dim() not in (1, 2) or (isinstance(given, Tensor) and X.shape[1:] == self._row_shape):

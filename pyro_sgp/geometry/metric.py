@@ -41,6 +41,8 @@ def inverse_lengthscales(kernel: object, width: int) -> Tensor | None:
         return None
     weights = torch.zeros(width, dtype=torch.float64, device="cpu")
     weights[[int(dim) for dim in kernel.active_dims]] = 1 / lengthscale.reshape(-1).cpu().double()
+    if (memory := _central_value(kernel, "memory")) is not None:  # That of a series.
+        weights[int(kernel.column)].clamp_(min=1 / memory.item())
     return weights
 
 

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from ..data.inputs import Data
+from ..likelihoods.integrators import is_gaussian
 from ..prediction.interface import Predictor
+from ..prior.series import Series
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +37,9 @@ def plot(
 
         ax = sgp.plot(model.posterior(), X, y)
 
-    It shows the mean of f and the inducing inputs, and in 1-D a 95% band for f.
+    It shows the mean of f and the inducing inputs, and in 1-D a 95% band for f. For a series
+    from ``autofit`` it goes on for a quarter of the record, and under Gaussian noise the band is
+    for y.
 
     :param X: Inputs to draw with ``y``, shape ``(N,)``, ``(N, 1)`` or ``(N, 2)``. They set the
         range; without them the inducing inputs do.
@@ -54,11 +58,14 @@ def plot(
     points = inducing if X is None else first.read_inputs(X).reshape(-1, width).cpu().double()
     low, high = points.amin(0).tolist(), points.amax(0).tolist()
     count = resolution * (4 if width == 1 else 1)
+    if series := width == 1 and isinstance(first.kernel, Series):
+        high, count = [high[0] + (high[0] - low[0]) / 4], 4 * count
     lines = [
         torch.linspace(a, b, count, dtype=torch.float64) for a, b in zip(low, high, strict=True)
     ]
     grid = torch.cartesian_prod(*lines).reshape(-1, *first.like.shape[1:])
     loc = posterior(grid)[0].reshape(-1, len(grid))[output].cpu()
+    of_y = series and is_gaussian(first.likelihood) and first.noise.numel() == 1
     targets = None
     if X is not None and y is not None:
         rows = first.scaling.arrange_targets(first.scaling.read_targets(y, "y"), len(points))
@@ -73,10 +80,10 @@ def plot(
         if targets is not None:
             ax.plot(points[:, 0], targets, ".", color="0.45", markersize=3)
         (line,) = ax.plot(lines[0], loc, **style)
-        band = (
-            x.reshape(-1, len(grid))[output].cpu() for x in posterior.interval(grid, 0.95, True)
+        lower, upper = (
+            x.reshape(-1, len(grid))[output].cpu() for x in posterior.interval(grid, 0.95, not of_y)
         )
-        ax.fill_between(lines[0], *band, color=line.get_color(), alpha=0.25, linewidth=0)
+        ax.fill_between(lines[0], lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
         shown = inducing[(inducing >= low[0]) & (inducing <= high[0])]
         ax.plot(shown, torch.full_like(shown, 0.03), "k|", transform=ax.get_xaxis_transform())
     else:

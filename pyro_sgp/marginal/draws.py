@@ -17,6 +17,7 @@ from ..models.handlers import Supplier, outside_point_handlers
 from ..models.latent import LatentGP
 from ..numerics.row_sites import Sites
 from ..prediction.by_block import BlockPosterior
+from ..prediction.by_leaf import LeafPosterior
 from ..prediction.local import LocalPosterior
 from ..prediction.passes import posterior_from_sites
 from ..prior.block_prior import RESIDUAL_FLOOR
@@ -91,9 +92,10 @@ def local_posterior(draws: FieldDraws, neighbors: int) -> LocalPosterior:
     problem = GaussianRegression(
         own.inducing, X, mean, mean, one, *parts, mean_function=own.mean_function
     )
-    return LocalPosterior.around(
+    local = LocalPosterior.around(
         freeze(posterior_from_sites(problem, None, sites)[0]), X, mean, neighbors
     )
+    return LeafPosterior.of(local) if X[0].numel() == 2 else local
 
 
 def draws_at(draws: FieldDraws, X: Tensor) -> Tensor:

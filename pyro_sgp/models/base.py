@@ -55,6 +55,9 @@ class StructuredGP(Parameterized):
 
     #: How many nearest training rows a prediction also uses; ``None`` for global prediction.
     neighbors: int | None = None
+    #: Whether those neighbours belong to leaves of the training rows, as suits a map. ``autofit``
+    #: sets it, and assigning ``neighbors`` clears it.
+    by_leaf = False
     default_approx: Approximation | None = None  #: the approximation, if the user chose none
 
     _version = STATE_VERSION
@@ -118,7 +121,7 @@ class StructuredGP(Parameterized):
         ready = hasattr(self, "block_state")
         if name == "neighbors" and value is not None:
             check_count(value, "neighbors", least=0)
-            value = int(value) or None
+            value, self.by_leaf = int(value) or None, False
         if ready and name == "approx":
             self._set_approx(resolve(value))
         super().__setattr__(name, value)
@@ -294,6 +297,8 @@ class StructuredGP(Parameterized):
             destination[f"{prefix}blocks.{name}"] = value
         if self.neighbors is not None:
             destination[f"{prefix}neighbors"] = torch.tensor(self.neighbors, device="cpu")
+            if self.by_leaf:
+                destination[f"{prefix}by_leaf"] = torch.tensor(True, device="cpu")
         getattr(destination, "_metadata", {}).get(prefix[:-1], {}).update(self._form())
 
     def _form(self) -> dict[str, str]:
@@ -319,6 +324,7 @@ class StructuredGP(Parameterized):
                 )
         if f"{prefix}Xu" in state or f"{prefix}neighbors" in state:
             self.neighbors = int(state.pop(f"{prefix}neighbors", 0))
+            self.by_leaf = bool(state.pop(f"{prefix}by_leaf", False))
         start = f"{prefix}blocks."
         self._saved_blocks = {
             key.removeprefix(start): state.pop(key) for key in list(state) if key.startswith(start)

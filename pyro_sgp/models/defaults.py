@@ -8,13 +8,21 @@ import torch
 from pyro.contrib.gp.kernels import RBF, Isotropy, Kernel, Transforming
 from torch import Tensor, nn
 
-from ..data.inputs import Data, as_float, as_tensor, check_count, check_noise_shape, check_variance
+from ..data.inputs import (
+    Data,
+    as_float,
+    as_tensor,
+    check_count,
+    check_noise_shape,
+    check_rows,
+    check_variance,
+)
 from ..data.reading import Inputs, Targets, read_inputs, read_training_data, refuse_gaps
 from ..data.scaling import EXACT_NOISE, Scaling
-from ..data.tables import Table, check_index
+from ..data.tables import Table, check_index, read_table
 from ..prior.columns import spread_over_columns
 from ..prior.mean import MeanFunction, prior_mean
-from ..prior.seasons import Period, seasonal_kernel, set_periods, standardised_periods
+from ..prior.seasons import Period, Periods, seasonal_kernel, set_periods, standardised_periods
 from ..prior.selection import median_distance, select_inducing, subsample
 from ..prior.standardising import keep_meaning
 from ..runtime.param_store import borrowed
@@ -63,6 +71,14 @@ def starting_point(
         raise TypeError(f"Expected an instance of a Pyro GP kernel, but got {kernel!r}.")
     check_index(X=X, y=y, noise=known.noise)
     inputs = X if isinstance(X, Inputs) else read_inputs(X, getattr(kernel, "input_dim", None))
+    if (
+        kernel is None
+        and not isinstance(X, Inputs)
+        and inputs.table
+        and not inputs.table.names
+        and read_table(X, "X") is None
+    ):
+        check_rows(as_tensor(X, "X"), "X")  # Among bare numbers, NaN is more often a mistake.
     if known.mean_function is not None:
         refuse_gaps(inputs, "for a mean function")
     if kernel is not None and not _reads_all_columns(kernel, inputs):
@@ -81,7 +97,7 @@ def starting_point(
 
     generator = torch.Generator().manual_seed(int(seed))
     sample = scaling.inputs(subsample(X, num_inducing, generator), torch.float64)
-    periods = {} if known.period is None else standardised_periods(known.period, scaling)
+    periods = standardised_periods(known.period, scaling)
     if kernel is None:
         kernel = _default_kernel(sample, periods).to(X.device, dtype)
     else:
@@ -100,7 +116,7 @@ def _reads_all_columns(kernel: Kernel, inputs: Inputs) -> bool:
     return (isinstance(kernel, Isotropy) and whole) or kernel.input_dim >= inputs.X[0].numel()
 
 
-def _default_kernel(sample: Tensor, periods: dict[int, float]) -> Kernel:
+def _default_kernel(sample: Tensor, periods: Periods) -> Kernel:
     if sample.dim() > 2:
         raise ValueError(
             f"Expected X of shape (N,) or (N, D), or a kernel, but its rows have shape "

@@ -74,7 +74,7 @@ def latent_start(
             f"Expected X of shape (N,) or (N, D), or a kernel, but got {tuple(X.shape)}."
         )
     x = scaling.inputs(subsample(X, 1, torch.Generator().manual_seed(0)), torch.float64)
-    periods = {} if period is None else standardised_periods(period, scaling)
+    periods = standardised_periods(period, scaling)
     ours, width = kernel is None, x[0].numel()
     if kernel is None:
         lengths = X.new_full((width,), _LENGTHSCALE * math.sqrt(max(width / 2, 1)))

@@ -113,9 +113,9 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
         :param dtype: Of the parameters: float32 if the data are, and float64 otherwise.
         :param noise: The known noise variance in the units of ``y``, one or ``(N,)``. It is fixed.
         :param mean_function: The prior mean in the units of ``y``, from rows of ``model.X``.
-        :param period: The length of a cycle, or ``{column: length}``; for dates, a ``timedelta``.
-            It sets the period of the kernel's ``Periodic`` part. Without a kernel, you get a
-            trend, short departures from it, and a cycle of just this length.
+        :param period: The length of a cycle, a list of them, or ``{column: length}``; for dates, a
+            ``timedelta``. It sets the period of the kernel's ``Periodic`` part. Without a kernel,
+            you get a trend, short departures from it, and a cycle of just this length.
         """
         known = Known(noise, mean_function, period)
         start = starting_point(X, y, num_inducing, kernel, seed, inducing, dtype, known, Targets())

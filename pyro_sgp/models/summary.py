@@ -9,15 +9,18 @@ from torch import Tensor
 
 from ..approximations import Approximation
 from ..data.scaling import Scaling
+from ..prediction.by_leaf import WIDENING, LeafPosterior
 from ..prediction.influence import column_influences
 from ..prediction.leave_one_out import LeaveOneOut
 from ..prediction.posterior import Posterior
+from ..prior.series import TREND_LENGTH, Series
 from ..runtime.snapshot import own_tensors
 from .advice import better_likelihood
 
 # An input hardly matters if its lengthscale is this many times its own spread.
 _IDLE = 30.0
 _RANKED = 15
+_SPANS = (365.2425, "year"), (1.0, "day"), (1 / 24, "hour"), (1 / 1440, "minute")
 _UNITS = {"time": " days", "duration": " days", "angle": " radians"}
 
 
@@ -68,7 +71,10 @@ def describe(
     else:
         count = min(neighbors, len(X))
         rows.append(("Method", f"{len(posterior.Xu):,} inducing points, {_in_words(approx)}"))
-        local = f"local, from the {count:,} nearest rows; the posterior holds the training data"
+        source = f"the {count:,} nearest rows"
+        if isinstance(posterior, LeafPosterior):
+            source = f"blended neighbourhoods of {WIDENING * count:,} rows"
+        local = f"local, from {source}; the posterior holds the training data"
         rows.append(("Prediction", local if neighbors else "global, from the inducing points"))
     if score is not None:
         if len(titles) > 1 and X.dim() == 2:
@@ -110,6 +116,11 @@ def _kernel_rows(
         return
     indent, text = " " * (len(label) - len(label.lstrip()) + 2), type(kernel).__name__
     values = {name: x for name, x in own_tensors(kernel).items() if x is not None}
+    if isinstance(kernel, Series) and X is not None:
+        yield label, "a series, which is the sum of"
+        yield from _series_rows(kernel, scaling, names)
+        values = {name: values[name] for name in ("variance", "lengthscale")}
+        label, indent, text = f"{indent}slow change", indent + "  ", kernel.family.__name__
     # With a large variance, a long lengthscale is how a kernel draws a straight line.
     reach = (
         _IDLE * max(values["variance"].max().item(), 1) ** 0.5 if "variance" in values else _IDLE
@@ -146,10 +157,35 @@ def _kernel_rows(
         )
 
 
+def _series_rows(kernel: Series, scaling: Scaling, names: list[str]) -> Iterator[tuple[str, str]]:
+    column, variances = int(kernel.column), kernel.variance * kernel.shares
+    unit = 1.0 if scaling.x_scale is None else scaling.x_scale.view(-1)[column].item()
+    timed = scaling.input_kinds(len(names))[column] in ("time", "duration")
+
+    def span(length: Tensor) -> str:
+        value = length.item() * unit
+        if not timed:
+            return _length(value)
+        days, name = next((x for x in _SPANS if value >= 0.999 * x[0]), _SPANS[-1])
+        return f"{(shown := f'{value / days:.3g}')} {name}{'s' * (shown != '1')}"
+
+    slope = _deviation(variances[0] / (TREND_LENGTH * unit) ** 2, scaling)
+    yield (
+        f"  a trend in {names[column]}",
+        f"slope of about ±{slope} per {'day' if timed else 'unit'}",
+    )
+    for period, variance in zip(kernel.periods, variances[2:], strict=True):
+        yield f"  a cycle of {span(period)}", f"standard deviation {_deviation(variance, scaling)}"
+    yield (
+        f"  a memory of {span(kernel.memory)}",
+        f"standard deviation {_deviation(variances[1], scaling)}",
+    )
+
+
 def _distinct_lengths(
     lengths: dict[int, float], scaling: Scaling, names: list[str]
 ) -> dict[int, str]:
-    """The inputs to show, with their names. One stands for all that share a column's lengthscale."""
+    """The inputs to show, by name. One stands for all that share a column's lengthscale."""
     shown, kinds = {column: names[column] for column in lengths}, scaling.input_kinds(len(names))
     for title, span in zip(scaling.titles(len(names)), scaling.spans(len(names)), strict=True):
         own = [column for column in range(*span) if kinds[column] != "gap"]

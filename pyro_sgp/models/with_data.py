@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
 from pyro.nn import PyroParam
 from torch import Tensor, nn
@@ -20,6 +21,7 @@ from ..data.scaling import Scaling
 from ..data.tables import Table, check_index, read_table
 from ..geometry.metric import metric_of
 from ..geometry.partition import Partition, spread_rows
+from ..prediction.by_leaf import LeafPosterior
 from ..prediction.leave_one_out import (
     Influence,
     LeaveOneOut,
@@ -33,6 +35,7 @@ from ..prediction.posterior import Moments, Posterior
 from ..prior.columns import spread_over_columns
 from ..prior.inducing import InducingPrior
 from ..prior.mean import prior_mean
+from ..prior.series import Series
 from ..runtime.devices import precise
 from ..runtime.ranks import Ranks
 from .base import StructuredGP, freeze
@@ -52,6 +55,7 @@ class GPWithData(StructuredGP):
     """Adds ``X`` and ``y``, which are always in the user's units."""
 
     X: Tensor
+    kernel: Kernel
     _latent_inputs = False
     _source: Table | None = None
     _unfitted_ids: Sequence[str] = ()
@@ -233,6 +237,8 @@ class GPWithData(StructuredGP):
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
         """The saved parameters are for the saved encoding, so read the model's table by that."""
+        if f"{prefix}kernel.periods" in state and not isinstance(self.kernel, Series):
+            self.kernel = Series(1).to(self.held_inducing())  # Which no one can know to pass.
         X = self.inputs_under(state, prefix)
         if X is not None and X is not self.X:
             scalings = self.scaling, Scaling.saved_in(state, f"{prefix}scaling.")
@@ -348,7 +354,8 @@ class GPWithData(StructuredGP):
         """Add the training data to a global posterior of this model."""
         if self.ranks.size > 1:
             raise ValueError("Local prediction needs all the data, but this rank holds one shard.")
-        return LocalPosterior.around(posterior, *self.full_data(), neighbors)
+        local = LocalPosterior.around(posterior, *self.full_data(), neighbors)
+        return LeafPosterior.of(local) if self.by_leaf and neighbors == self.neighbors else local
 
     def _can_leave_out(self) -> bool:
         return self.ranks.size == 1

@@ -47,6 +47,7 @@ class SiteFit(NamedTuple):
     sweeps: int
     change: float  #: the most that a full update would still change a site
     improper: int  #: updates that failed, or were cut short to keep q proper
+    proposed: Sites  #: where a further full update would go
 
 
 class _State(NamedTuple):
@@ -78,7 +79,9 @@ def fit_sites(
         settled = largest < schedule.largest or typical < schedule.typical
         converged = settled and not state.proposal.failed and math.isfinite(state.value)
         if converged or sweeps >= schedule.max_sweeps or not math.isfinite(largest):
-            return SiteFit(state.q, state.value, converged, sweeps, largest, improper)
+            return SiteFit(
+                state.q, state.value, converged, sweeps, largest, improper, state.proposal.sites
+            )
         for _ in range(_HALVINGS[schedule.ascends]):
             try:
                 new = at(state.q.sites.towards(state.proposal.sites, rate))
@@ -88,7 +91,9 @@ def fit_sites(
                 improper += 1
             rate /= 2
         else:
-            return SiteFit(state.q, state.value, False, sweeps, largest, improper)
+            return SiteFit(
+                state.q, state.value, False, sweeps, largest, improper, state.proposal.sites
+            )
         # Aitken's rule: the rate that would have removed the last change, had it been linear.
         before = state.change.square().sum().item()
         removed = 1 - (state.change * new.change).sum().item() / max(before, 1e-300)

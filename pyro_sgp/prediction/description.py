@@ -15,6 +15,7 @@ from .. import likelihoods
 from ..data.scaling import Scaling
 from ..likelihoods.links import link_name
 from ..prior.mean import MeanFunction
+from ..prior.series import Series
 from ..runtime.snapshot import own_tensors
 from ..runtime.threads import HANDLERS
 
@@ -32,6 +33,7 @@ CLASSES: dict[str, type] = {
         f"nn.{cls.__name__}": cls
         for cls in (nn.Sequential, nn.Linear, nn.Flatten, nn.Tanh, nn.ReLU)
     },
+    "kernel.Series": Series,
     "scaling": Scaling,
 }
 _NAMES = {cls: name for name, cls in CLASSES.items()}

@@ -28,7 +28,7 @@ def column_influences(posterior: LatentPosterior, X: Tensor) -> dict[int, float]
     trials = sample.repeat(len(columns) + 1, 1, 1)
     for trial, column in zip(trials, columns, strict=False):
         trial[:, slice(*spans[column])] = sample.roll(1, 0)[:, slice(*spans[column])]
-    f = posterior.latent_marginals(trials.view(-1, *X.shape[1:]))[0].view(-1, *trials.shape[:2])
+    f = posterior.latent_mean(trials.view(-1, *X.shape[1:])).view(-1, *trials.shape[:2])
     whole = 2 * f[:, -1].var(-1, correction=0).sum().clamp(min=1e-300)
     shares = ((f[:, :-1] - f[:, -1:]).square().mean(-1).sum(0) / whole).sqrt().tolist()
     return dict(sorted(zip(columns, shares, strict=True), key=lambda item: -item[1]))

@@ -86,7 +86,10 @@ class Predictor(nn.Module, ABC):
         if self.is_classifier:
             return first.scaling.restore_labels(self.class_probs(X).argmax(-1))
         if first.likelihood is None or is_gaussian(first.likelihood):
-            return self(X)[0]
+            if first.scaling.y_floor is not None:
+                return self(X)[0]
+            means = [gp.restore(gp.latent_mean(X), noiseless=True) for gp in self.components]
+            return torch.stack(means).mean(0)
         return self(X, noiseless=integrator_for(first, len(X), None).location_scale)[0]
 
     def interval(

@@ -132,15 +132,29 @@ class LatentPosterior(nn.Module):
 
     def latent_marginals(self, X: Tensor) -> Moments:
         """The standardised mean and variance of f, each of shape ``(..., n)``."""
-        root = precise(self.root)
-        loc = root.new_empty(*self.loc.shape[:-1], len(X))
-        var = torch.empty_like(loc)
-        for span, weights in self.weights(X):
-            loc[..., span] = self._mean(weights)
-            var[..., span] = weights.unexplained + (weights.e @ root).square().sum(-1)
+        loc, var = self._in_chunks(X, variance=True)
         if (intercepts := self.scaling.intercepts) is not None:
             var = var + intercepts.at(X)[1].sum(-2)
         return self.add_mean(loc, X), var + self._from_gaps(X)
+
+    def latent_mean(self, X: Tensor) -> Tensor:
+        """The standardised mean of f alone, which saves a product with q(u)'s covariance."""
+        return self.add_mean(self._in_chunks(X, variance=False)[0], X)
+
+    def moments_at(self, conditional: PriorConditional, x: Tensor, variance: bool) -> Moments:
+        """Of f less its prior mean, at a chunk. Without ``variance``, the second means nothing."""
+        weights = self.weigh(conditional, x, None)
+        through_u = (weights.e @ precise(self.root)).square().sum(-1) if variance else 0
+        return self._mean(weights), weights.unexplained + through_u
+
+    def _in_chunks(self, X: Tensor, variance: bool) -> Moments:
+        conditional, step = self.conditional(X), self.points_at_once(False)
+        loc = precise(self.root).new_empty(*self.loc.shape[:-1], len(X))
+        var = torch.empty_like(loc)
+        for span in (slice(start, start + step) for start in range(0, len(X), step)):
+            x = self.standardise(X[span])
+            loc[..., span], var[..., span] = self.moments_at(conditional, x, variance)
+        return loc, var
 
     def latent_joint(self, X: Tensor) -> Moments:
         """The standardised mean ``(..., n)`` and covariance ``(..., n, n)`` of f.
@@ -157,7 +171,9 @@ class LatentPosterior(nn.Module):
         if near.numel():
             weights = Weights(near, w, e, w.new_zeros(()))
             errors = errors + _from_neighbours(conditional.covariance, x, weights, self.rows)
-        errors = add_diagonal(errors, (-diagonal(errors.detach())).clamp(min=0))
+        # Rounding, or a blend of neighbourhoods, can leave the diagonal below the stated variance.
+        stated = torch.cat([part.unexplained for part in parts], -1)
+        errors = add_diagonal(errors, (stated - diagonal(errors)).detach().clamp(min=0))
         if (intercepts := self.scaling.intercepts) is not None:
             errors = errors + intercepts.covariance(X)
         spread = e @ precise(self.root)
@@ -167,7 +183,7 @@ class LatentPosterior(nn.Module):
         return loc, (errors + spread @ spread.mT).expand(*loc.shape, len(X))
 
     def _from_gaps(self, X: Tensor) -> Tensor | float:
-        """For each gap that training did not have: how the mean varies over that column's spread."""
+        """For gaps that training did not have: how the mean varies over their columns' spread."""
         loc, scale = self.scaling.x_loc, self.scaling.x_scale
         if loc is None or scale is None or not has_values(X) or not X.isnan().any():
             return 0.0
@@ -176,7 +192,7 @@ class LatentPosterior(nn.Module):
         filled = flat.where(~flat.isnan(), loc.view(-1))[rows]
         step = nn.functional.one_hot(columns, flat.size(1)) * scale.view(-1)[columns, None]
         tried = torch.cat([filled, filled - step, filled + step]).view(-1, *X.shape[1:])
-        middle, *ends = self.latent_marginals(tried)[0].chunk(3, -1)
+        middle, *ends = self.latent_mean(tried).chunk(3, -1)
         change = ((ends[0] - middle).square() + (ends[1] - middle).square()) / 2
         return change.new_zeros(*change.shape[:-1], len(X)).index_add(-1, rows, change)
 
@@ -289,7 +305,7 @@ class LatentPosterior(nn.Module):
             return variance
         check_variance(variance)
         check_noise_shape(variance, len(X))
-        mean = self._restore(self.latent_marginals(X)[0], noiseless=True)
+        mean = self._restore(self.latent_mean(X), noiseless=True)
         return (variance.to(mean) / mean.square()).log1p()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> nn.Module:

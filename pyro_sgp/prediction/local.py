@@ -79,9 +79,7 @@ class LocalPosterior(Posterior):
         return min(_MOST_POINTS, max(_MOST_PROJECTED // width, 1))
 
     def _nearest(self, x: Tensor, k: int, own: Tensor | None) -> Tensor:
-        near = _Nearest.apply(
-            x.detach(), lambda points: self._search(points, k + (own is not None))
-        )
+        near = Nearest.apply(x.detach(), lambda points: self._search(points, k + (own is not None)))
         if own is None:
             return near
         keep = near != own[:, None]
@@ -155,7 +153,7 @@ class LocalPosterior(Posterior):
         super()._load_from_state_dict(*args)
 
 
-class _Nearest(torch.autograd.Function):
+class Nearest(torch.autograd.Function):
     """The neighbours' rows. ``torch.func`` gives a Function plain tensors, which the tree needs."""
 
     generate_vmap_rule = True

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..data.inputs import Data
+from ..data.scaling import Scaling
 from ..data.tables import check_index
 from ..likelihoods.integrators import integrator_of, is_gaussian
 from ..runtime.devices import precise
@@ -50,26 +51,28 @@ class Posterior(LatentPosterior, Predictor):
             )
         X = self.read_inputs(Xnew)
         y = self.read_targets(ynew, len(X), self.loc.shape[:-1])
-        parts = snapshot(self).constructor_arguments()
-        if len(X):
-            variance = integrator_for(self, len(X), self.read_noise(noise, X)).noise
-            assert variance is not None
-            variance = precise(variance).expand(*variance.shape[:-1], len(X))
-            shifted = self._with_intercepts_of(X, y, variance)
-            new = Rows(self.standardise(X), shifted.centred_targets(X, y), variance)
-            parts |= {**changes_from(self, new), "scaling": snapshot(shifted.scaling)}
-        return type(self)(**parts)
+        if not len(X):
+            return snapshot(self).changed()
+        variance = integrator_for(self, len(X), self.read_noise(noise, X)).noise
+        assert variance is not None
+        variance = precise(variance).expand(*variance.shape[:-1], len(X))
+        own = snapshot(self)
+        own.scaling = self._scaling_after(X, y, variance)
+        new = Rows(self.standardise(X), own.centred_targets(X, y), variance)
+        return own.changed(**changes_from(self, new))
 
-    def _with_intercepts_of(self, X: Tensor, y: Tensor, noise: Tensor) -> "Posterior":
-        """This posterior, with random intercepts that have seen these rows."""
+    def changed(self, **arguments: object) -> "Posterior":
+        """A posterior of this kind, with these constructor arguments in place of its own."""
+        return type(self)(**{**self.constructor_arguments(), **arguments})
+
+    def _scaling_after(self, X: Tensor, y: Tensor, noise: Tensor) -> Scaling:
+        """A copy of the scaling, whose random intercepts have seen these rows."""
         if (intercepts := self.scaling.intercepts) is None:
-            return self
+            return snapshot(self.scaling)
         loc, var = self.latent_marginals(X)
         rest = (var - intercepts.at(X)[1].sum(-2)).clamp(min=0) + noise
         moved = intercepts.given(X, self.scaling.targets(y, loc.dtype) - loc, rest)
-        return type(self)(
-            **{**self.constructor_arguments(), "scaling": self.scaling.with_intercepts(moved)}
-        )
+        return self.scaling.with_intercepts(moved)
 
     def score(self, loc: Tensor, var: Tensor, y: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
         """The mean, variance and log density of the targets ``y`` of some training ``rows``.

@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable
+from types import SimpleNamespace
 
 import torch
 from pyro.contrib.gp import kernels
 from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
+
+from ..prior.series import TREND_LENGTH, Series
 
 
 class Spectrum:
@@ -28,6 +31,8 @@ class Spectrum:
         omega = torch.zeros(*self.shape, self.width, dtype=torch.float64, device="cpu")
         if isinstance(kernel, int | float):
             return [(float(kernel), omega)]
+        if type(kernel) is Series:
+            return self._series(kernel)
         if type(kernel) is kernels.Sum:
             return self.terms(kernel.kern0) + self.terms(kernel.kern1)
         if type(kernel) is kernels.Product:
@@ -45,6 +50,18 @@ class Spectrum:
         active = [int(dim) for dim in kernel.active_dims]
         omega[..., active] = _FREQUENCIES[type(kernel)](self, kernel)
         return [(float(kernel.variance), omega)]
+
+    def _series(self, kernel: Series) -> list[tuple[float, Tensor]]:
+        def part(lengthscale: Tensor | float, period: Tensor | None = None) -> SimpleNamespace:
+            return SimpleNamespace(input_dim=1, lengthscale=lengthscale, period=period)
+
+        in_time = [self.gaussian(part(TREND_LENGTH)), self.student(part(kernel.memory), 1)]
+        for period, shape, drift in zip(kernel.periods, kernel.shapes, kernel.drifts, strict=True):
+            in_time.append(self.harmonics(part(shape, period)) + self.student(part(drift), 1))
+        axis = torch.arange(self.width, device="cpu") == kernel.column
+        pairs = zip(kernel.variance * kernel.shares, in_time, strict=True)
+        slow = torch.as_tensor(_FREQUENCIES[kernel.family](self, kernel))
+        return [(float(kernel.variance), slow), *((float(v), omega * axis) for v, omega in pairs)]
 
     def gaussian(self, kernel: Kernel) -> Tensor:
         return self.normal((*self.shape, kernel.input_dim)) / kernel.lengthscale

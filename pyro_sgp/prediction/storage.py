@@ -16,12 +16,16 @@ from ..runtime import files
 from ..runtime.snapshot import as_parameter, attach, blank, snapshot
 from ..runtime.threads import HANDLERS
 from .by_block import BlockPosterior
+from .by_leaf import LeafPosterior
 from .description import CLASSES, POSTERIOR_VERSION, WithStoredValues
 from .interface import Predictor
 from .local import LocalPosterior
 from .mixture import MixturePosterior
 from .outputs import OutputsPosterior
 from .posterior import Posterior
+
+#: Each way to predict, by an argument that only it and those before it have.
+_KINDS = {"blocks": BlockPosterior, "centres": LeafPosterior, "neighbors": LocalPosterior}
 
 
 def load_posterior(
@@ -52,8 +56,9 @@ def load_posterior(
         parts = {
             name: _rebuild(value, _template(given.get(name)), name) for name, value in saved.items()
         }
-        local = BlockPosterior if "blocks" in parts else LocalPosterior
-        components.append((local if "neighbors" in parts else Posterior)(**parts))
+        components.append(
+            next((x for key, x in _KINDS.items() if key in parts), Posterior)(**parts)
+        )
     if "outputs" in content:
         return OutputsPosterior(components, *content["outputs"])
     return MixturePosterior(components) if content["mixture"] else components[0]

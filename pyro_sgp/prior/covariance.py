@@ -11,6 +11,7 @@ from ..runtime.autograd import leaves_behind
 from ..runtime.devices import has_values
 from ..runtime.snapshot import cast, snapshot, tensors_of
 from .fused import PROFILES, FusedKernel
+from .series import Series
 
 _GROUP_ROWS = 128
 
@@ -142,8 +143,21 @@ class StationaryCovariance(Covariance):
         return FusedKernel.apply(X, Z, lengthscale, self._profile, self._subtract)
 
 
+class SeriesCovariance(Covariance):
+    """A :class:`Series` kernel on many blocks at once. First derivatives only."""
+
+    def blocks(self, X: Tensor, size: int) -> Tensor:
+        kernel = cast(self.kernel, X.dtype)
+        x = X.reshape(-1, size, kernel.input_dim)
+        t = x[..., kernel.column]
+        slow = FusedKernel.apply(x, None, kernel.lengthscale, PROFILES[kernel.family], False)
+        return kernel.variance * (slow + kernel.in_time(t[..., None] - t[:, None]))
+
+
 def covariance_of(kernel: Kernel, Xu: Tensor) -> Covariance:
     """Choose the fastest :class:`Covariance` for a kernel's snapshot, accurate near ``Xu``."""
+    if type(kernel) is Series:
+        return SeriesCovariance(kernel)
     fused = (
         type(kernel) in PROFILES
         and kernel.variance.numel() == 1

@@ -11,6 +11,8 @@ from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
 from torch.distributions import constraints
 
+from .series import Series
+
 
 def log_parameter(module: Any, name: str) -> Tensor | None:
     """The logarithm of a positive parameter; ``None`` if it is frozen, missing or has a prior."""
@@ -33,7 +35,8 @@ def amplitudes(kernel: Any) -> list[Tensor]:
     if type(kernel) in (kernels.VerticalScaling, kernels.Warping):
         return [] if getattr(kernel, "owarping_coef", None) else amplitudes(kernel.kern)
     variance = log_parameter(kernel, "variance")
-    return [variance] if variance is not None and type(kernel) in vars(kernels).values() else []
+    known = type(kernel) in (*vars(kernels).values(), Series)
+    return [variance] if variance is not None and known else []
 
 
 def parts_on_inputs(kernel: Any) -> Iterator[Kernel]:

@@ -3,9 +3,8 @@
 import datetime
 import math
 import warnings
-from collections.abc import Mapping
-from numbers import Real
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Literal, TypeAlias
 
 import numpy as np
 import torch
@@ -14,53 +13,56 @@ from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
 
 from ..data.scaling import Scaling
+from ..data.tables import days_or_number
 from .parameters import parts_on_inputs
+from .series import Series
 
 Length: TypeAlias = float | datetime.timedelta | np.timedelta64
-Period: TypeAlias = Length | Mapping[str | int, Length]
-"""The length of a cycle of the only input or the only date; or one for each of some columns."""
+_Lengths: TypeAlias = Length | Sequence[Length]
+Period: TypeAlias = _Lengths | Mapping[str | int, _Lengths] | Literal[False]
+"""The lengths of cycles of the only input or the only date; or those of each of some columns."""
+Periods: TypeAlias = list[tuple[int, float]]
 
 
-def standardised_periods(period: Period, scaling: Scaling) -> dict[int, float]:
-    """Each period in standard deviations, by the position of its encoded column."""
+def standardised_periods(period: Period | None, scaling: Scaling) -> Periods:
+    """The position of each cycle's encoded column, and its length in standard deviations."""
+    if period is None or period is False:
+        return []
     assert scaling.x_scale is not None
-    scale, kinds = scaling.x_scale.view(-1), scaling.input_kinds()
+    scale, kinds, names = scaling.x_scale.view(-1), scaling.input_kinds(), scaling.input_names()
     if not isinstance(period, Mapping):
         found = [i for i, kind in enumerate(kinds) if kind == "time"]
         found = found or [i for i, kind in enumerate(kinds) if kind in ("number", "duration")]
         if len(found) != 1:
             raise ValueError(
-                f"Expected period={{column: {period!r}}}, since it could belong to any of "
-                f"{scaling.input_names()}."
+                f"Expected period={{column: {period!r}}}, since it could belong to any of {names}."
             )
         columns = {found[0]: period}
     else:
         columns = {scaling.position(key, "period"): value for key, value in period.items()}
-    periods = {}
-    for column, value in columns.items():
-        length: Any = value
-        if isinstance(value, datetime.timedelta | np.timedelta64):
-            timed = kinds[column] in ("time", "duration")
-            length = np.timedelta64(value) / np.timedelta64(1, "D") if timed else None
-        if not isinstance(length, Real) or not 0 < float(length) < math.inf:
-            raise ValueError(
-                f"Expected a positive number, or for dates a timedelta, as the period of "
-                f"{scaling.input_names()[column]}, but got {value!r}."
+    periods = []
+    for column, given in columns.items():
+        if "gap" in kinds[column + 1 : column + 2]:
+            raise ValueError(f"Expected no gaps in {names[column]!r}, which has a period.")
+        several = isinstance(given, list | tuple | np.ndarray)
+        for value in given if several else [given]:  # type: ignore[union-attr]
+            length = days_or_number(
+                value, kinds[column] != "number", f"the period of {names[column]}"
             )
-        periods[column] = float(length) / scale[column].item()
+            periods.append((column, length / scale[column].item()))
     return periods
 
 
-def seasonal_kernel(periods: Mapping[int, float], lengthscale: Tensor) -> Kernel:
+def seasonal_kernel(periods: Periods, lengthscale: Tensor) -> Kernel:
     """A smooth trend, short departures from it, and for each period a cycle that may drift."""
     width, one = len(lengthscale), lengthscale.new_ones(())
     short = lengthscale.clone()
-    for column, period in periods.items():
+    for column, period in periods:
         short[column] = short[column].clamp(max=period)
     kernel = kernels.Sum(
         kernels.RBF(width, one.clone(), 2 * lengthscale), kernels.Matern32(width, one / 30, short)
     )
-    for column, period in periods.items():
+    for column, period in periods:
         cycle = kernels.Periodic(1, one / 5, one.clone(), one * period, [column])
         drift = kernels.RBF(width, one.clone(), 4 * lengthscale)
         cycle.period_unconstrained.requires_grad_(False)
@@ -70,24 +72,24 @@ def seasonal_kernel(periods: Mapping[int, float], lengthscale: Tensor) -> Kernel
 
 
 @torch.no_grad()
-def set_periods(kernel: Kernel, periods: Mapping[int, float], x: Tensor) -> None:
+def set_periods(kernel: Kernel, periods: Periods, x: Tensor) -> None:
     """Give the kernel's ``Periodic`` parts these periods, and warn of one that looks raw.
 
     :param x: Some standardised inputs.
     """
-    left, flat = set(periods), x.reshape(len(x), -1)
+    left, flat = [] if isinstance(kernel, Series) else list(periods), x.reshape(len(x), -1)
     for part in parts_on_inputs(kernel):
         raw = part._parameters.get("period_unconstrained")
         columns = [int(column) for column in part.active_dims]
         if raw is None or max(columns) >= flat.size(1):
             continue
-        given = [column for column in columns if column in periods]
-        if given and raw.numel() == len(columns) and left.issuperset(given):
+        given = [column for column in columns if column in dict(periods)]
+        if given and raw.numel() == len(columns) and dict(left).keys() >= set(given):
             for column in given:
-                raw.view(-1)[columns.index(column)] = math.log(periods[column])
-            left -= set(given)
+                _, length = left.pop([own for own, _ in left].index(column))
+                raw.view(-1)[columns.index(column)] = math.log(length)
         elif given:
-            left.add(-1)
+            left.append((-1, math.nan))
         elif (raw.exp() > 2 * (flat.amax(0) - flat.amin(0))[columns]).all():
             warnings.warn(
                 f"The kernel's period of {raw.exp().min():.4g} counts standard deviations of the "
@@ -97,5 +99,5 @@ def set_periods(kernel: Kernel, periods: Mapping[int, float], x: Tensor) -> None
     if left:
         raise ValueError(
             "Expected the kernel to have exactly one Periodic part, with a period of its own, for "
-            "each column in `period`. Leave the kernel out to get one that has."
+            "each length in `period`. Leave the kernel out to get one that has."
         )

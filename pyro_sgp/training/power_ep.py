@@ -91,7 +91,7 @@ def run_power_ep(
             found = _sites_on_u(model, powers, schedule)
         Luu = model.inducing_prior().Luu
         model.set_inducing_guide(found.q.v_loc[..., 0], found.q.v_precision, Luu)
-    result = PowerEPResult(found.value + jacobian, *found[2:])
+    result = PowerEPResult(found.value + jacobian, *found[2:-1])
     if not result.converged:
         warnings.warn(
             f"Power EP did not converge: {result}. Raise damping or max_sweeps, or lower alpha.",

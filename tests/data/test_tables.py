@@ -142,14 +142,13 @@ def test_decimals_written_as_text_are_still_numbers():
 
 @pytest.mark.parametrize("library", LIBRARIES)
 @pytest.mark.parametrize("column", ["when", "wait", "city", "price"])
-def test_a_missing_input_is_refused_with_its_column_and_row(library, column):
+def test_a_gap_is_read_alike_from_every_library(library, column):
     frame, y = sales()
-    model, y[[2, 9]] = R.from_data(frame, y.copy(), 4), np.nan
-    frame.loc[[2, 17], column] = None
-    with pytest.raises(ValueError, match=f"column '{column}'.*row 2 "):
-        model(LIBRARIES[library](frame))
-    with pytest.warns(UserWarning), pytest.raises(ValueError, match=f"'{column}'.*row 17 "):
-        sgp.autofit(LIBRARIES[library](frame), y)
+    model, gaps = R.from_data(frame, y.copy(), 4), frame.copy()
+    gaps.loc[[2, 17], column] = None
+    with pytest.warns(UserWarning, match=f"'{column}'"):
+        close(model(LIBRARIES[library](gaps))[1], model(gaps)[1])
+    close(R.from_data(LIBRARIES[library](gaps), y, 4).X, R.from_data(gaps, y, 4).X)
 
 
 @pytest.mark.parametrize(

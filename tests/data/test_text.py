@@ -119,9 +119,9 @@ def test_a_stray_value_is_quoted(file, read, column, stray):
 def test_a_word_for_a_gap_is_a_gap(column, gap):
     table = CLEAN.assign(count=np.arange(40) % 7).astype({column: str})
     table.loc[3, column] = gap
-    with pytest.raises(ValueError, match=f"column '{column}'.*row 3 has") as error:
-        R.from_data(pl.from_pandas(table), Y, 4)
-    assert repr(gap) in str(error.value)
+    model = R.from_data(pl.from_pandas(table), Y, 4)
+    marks = model.X[:, model.scaling.input_names().index(f"{column} (missing)")]
+    assert marks.nonzero().flatten().tolist() == [3]
 
 
 def encoded(values, name="x"):

@@ -43,7 +43,8 @@ def test_the_sampled_evidence_and_its_derivatives_match_dense(family, known, gro
     noise = torch.linspace(0.1, 0.3, 60) if known else None
     blocks = rows_of(X, y, noise).sample(torch.ones(2), 4, 10)
     theta = torch.tensor([-0.2, 0.4, 0.3, -1.5])[1 - max(groups) :]
-    wide = KernelPrior.over(torch.tensor(groups), (3.0, 5.0, 10.0))
+    deviation = torch.tensor([3.0, 3, 5, 10])[-len(theta) :]
+    wide = KernelPrior(torch.tensor(groups), torch.linspace(-1, 1, len(theta)), deviation)
 
     def covariance(theta, rows):
         x = X[rows] / theta[groups].exp()
@@ -57,8 +58,6 @@ def test_the_sampled_evidence_and_its_derivatives_match_dense(family, known, gro
         return (
             theta[-2].exp() * unit + (noise[rows] if known else theta[-1].exp().expand(10)).diag()
         )
-
-    deviation = torch.tensor([3.0, 3, 5, 10])[-len(theta) :]
 
     def loss(theta):
         total = sum(dense.log_normal(y[:, r], 0, covariance(theta, r)) for r in blocks.rows)
@@ -126,7 +125,10 @@ def test_small_data_get_the_exact_gp_at_its_best_evidence():
     torch.testing.assert_close(model(Xnew, full_cov=True), dense.exact_predict(model, Xnew))
     value = dense.exact_evidence(model)
     close(objective(model), value)
-    grads = torch.autograd.grad(value, [*model.kernel.parameters(), model.noise_unconstrained])
+    raw = [model.kernel.lengthscale_unconstrained, model.kernel.variance_unconstrained]
+    raw.append(model.noise_unconstrained)
+    prior = KernelPrior.over(model.scaling, torch.arange(2), labels=False)
+    grads = torch.autograd.grad(value - prior.penalty(torch.hstack(raw)), raw)
     assert max(grad.abs().max() for grad in grads) < 0.5
     assert "exact GP" in model.summary()
 
@@ -296,7 +298,7 @@ def test_several_outputs_and_float32(float32):
 def test_bad_input():
     X, y, _ = data()
     for arguments, options, message in [
-        ((X.index_fill(0, torch.tensor([7]), torch.nan), y), {}, "X to hold finite.*row 7"),
+        ((X.index_fill(0, torch.tensor([7]), torch.inf), y), {}, "X to hold finite.*row 7"),
         ((X, y[:5]), {}, r"y of shape \(\.\.\., 23\)"),
         ((X[:0], y[:0]), {}, "X to have rows"),
         ((X, y), {"num_inducing": 0}, "num_inducing to be an integer >= 1"),

@@ -7,7 +7,7 @@ from pyro.contrib.gp import kernels
 
 import pyro_sgp as sgp
 from pyro_sgp.data.scaling import Scaling
-from pyro_sgp.training.auto import other_likelihoods
+from pyro_sgp.training.auto import latent_kernel
 from pyro_sgp.training.auto.blocks import TrainingRows
 from pyro_sgp.training.auto.shared_lengthscale import better_shared_lengthscales, held_out_means
 
@@ -63,5 +63,5 @@ def test_autofit_gains_where_all_of_many_columns_matter(monkeypatch):
         return -model.posterior().log_predictive(X[800:], y[800:]).mean()
 
     shared = fitted()
-    monkeypatch.setattr(other_likelihoods, "better_shared_lengthscales", lambda *_: None)
+    monkeypatch.setattr(latent_kernel, "better_shared_lengthscales", lambda *_: None)
     assert shared < 0.9 * fitted()

@@ -1,5 +1,7 @@
 """Chooses how a learned kernel is applied to all the rows: inducing points, blocks, neighbours."""
 
+import copy
+import math
 from dataclasses import replace
 
 import torch
@@ -10,6 +12,7 @@ from ...guide.block_ep import SETTLING, MomentMatching, run_block_ep
 from ...numerics.row_sites import Conditioned
 from ...numerics.site_fitting import Proposal
 from ...prior.selection import select_inducing
+from ...prior.series import Series
 from . import thresholds
 from .blocks import TrainingRows
 from .candidate import Candidate
@@ -26,6 +29,10 @@ def with_inducing(candidate: Candidate, data: TrainingRows, count: int) -> Candi
     """With cluster centres in the kernel's metric, or rows if some column may not be averaged."""
     x = data.inputs(data.random(_ROWS_PER_POINT * count))
     seed = int(torch.randint(2**31, (), generator=data.generator, device="cpu"))
+    if isinstance(candidate.kernel, Series):  # They must cover every phase of every cycle.
+        lasting = copy.deepcopy(candidate.kernel)
+        lasting.shares_unconstrained.data[1] = -math.inf
+        return replace(candidate, Xu=select_inducing(x, count, "greedy", kernel=lasting, seed=seed))
     if torch.as_tensor((data.scaling.x_loc == 0) & (data.scaling.x_scale == 1)).any():
         return replace(candidate, Xu=select_inducing(x, count, "random", seed=seed))
     weight = candidate.metric.clamp(min=1e-6).to(x).view(x.shape[1:])
@@ -37,7 +44,7 @@ def made_exact(candidate: Candidate, rows: int) -> Candidate:
     if candidate.noise is None:
         return replace(candidate, approx=BlockDiagonal(rows, "contiguous"), neighbors=rows)
     exact = PowerEP(1.0, rows, "contiguous", learn_scale=False)
-    return replace(candidate, approx=exact, neighbors=rows)
+    return replace(candidate, approx=exact, neighbors=rows, by_leaf=False)
 
 
 def settled(candidate: Candidate, data: TrainingRows) -> Candidate:
@@ -76,6 +83,8 @@ def choose_inducing(
     candidate: Candidate, data: TrainingRows, rows: Tensor, count: int | None
 ) -> Trial:
     """Use as few inducing points as do the job, and blocks if they leave anything unexplained."""
+    if isinstance(candidate.kernel, Series):
+        count = count or 64 + thresholds.INDUCING_PER_CYCLE * len(candidate.kernel.periods)
     if candidate.noise is None:
         placed = with_inducing(candidate, data, count or thresholds.LOCAL_INDUCING)
         blocks = BlockDiagonal(thresholds.SITE_BLOCK_SIZE)
@@ -126,6 +135,15 @@ def choose_neighbors(trial: Trial) -> int:
         return count
     # The next step costs as much again, and gains about half of what this one did.
     return thresholds.MOST_NEIGHBORS if _is_worth(current, more, 3.0) else 2 * count
+
+
+def suits_leaves(trial: Trial, neighbors: int | None) -> bool:
+    """Whether the rows are a map, on which leaves state about the variances of the nearest rows."""
+    data, plain = trial.data, not isinstance(trial.candidate.kernel, Series)
+    if not (neighbors and plain and data.X[0].numel() == 2 and len(data) <= thresholds.LEAF_ROWS):
+        return False
+    count = thresholds.PROBED_ROWS // 2
+    return not _is_worth(trial.score_by_leaf(neighbors, count), trial.score(neighbors, count), 0.5)
 
 
 def _probes(trial: Trial, *counts: int) -> list[HeldOut]:

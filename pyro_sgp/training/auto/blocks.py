@@ -46,6 +46,7 @@ class TrainingRows:
     dtype: torch.dtype = torch.float64  #: of the model
     noise_prior: Distribution | None = None  #: the user's, on the standardised noise variance
     progress: Progress = field(default_factory=Progress)
+    logs: bool = False  #: whether ``y`` holds the logarithms of the user's targets
 
     def __len__(self) -> int:
         return len(self.X)

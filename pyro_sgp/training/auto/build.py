@@ -33,7 +33,7 @@ def build_model(
         regression = SparseGPRegression.from_start(start, best.approx, seed)
         if data.noise is None:
             _set_noise(regression, likelihood, best.noise.to(Xu), data)
-        regression.neighbors = best.neighbors
+        regression.neighbors, regression.by_leaf = best.neighbors, best.by_leaf
         return regression
     assert likelihood is not None and best.likelihood is not None
     likelihood.load_state_dict(best.likelihood.state_dict())
@@ -43,6 +43,7 @@ def build_model(
         found, _ = posterior_from_sites(problem, best.values[1], best.sites)
         model.set_inducing_guide(found.loc, torch.linalg.inv(found.root @ found.root.mT), found.Luu)
         model.sites, model.sharpness, model.neighbors = best.sites, best.sharpness, best.neighbors
+        model.by_leaf = best.by_leaf
     return model
 
 

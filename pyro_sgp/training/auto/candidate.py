@@ -39,6 +39,7 @@ class Candidate:
     Xu: Tensor | None = None
     approx: Approximation = Diagonal()  # noqa: RUF009
     neighbors: int | None = None
+    by_leaf: bool = False  #: see :class:`LeafPosterior`
     sites: Sites | None = None
     sharpness: float = 1.0
     id_variances: Tensor | None = None  #: (J,), of the random intercepts of each column

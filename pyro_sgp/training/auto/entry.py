@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from pyro.contrib.gp.kernels import Kernel
@@ -21,7 +22,7 @@ from ...models.outputs import IndependentGPs
 from ...models.regression import SparseGPRegression
 from ...models.variational import VariationalSparseGP, check_known, targets_of
 from ...numerics.row_sites import Improper
-from ...prior.seasons import Length, Period
+from ...prior.seasons import Length, Period, standardised_periods
 from ...runtime.param_store import borrowed
 from ...runtime.progress import Progress
 from ...runtime.randomness import own_random_state
@@ -32,11 +33,23 @@ from .approximation import with_inducing
 from .blocks import TrainingRows
 from .build import build_model
 from .candidate import Candidate
+from .cycles import find_clock
 from .families import kernel_prior
+from .request import Request, Transform
 from .search import search
-from .transform import Transform, for_raw_targets, is_skewed, logs_predict_better, on_log_scale
 
 Fitted = SparseGPRegression | VariationalSparseGP
+
+
+class _Asked(NamedTuple):
+    """The arguments for one output, once its table has been read."""
+
+    likelihood: Likelihood | None
+    our_kernel: bool
+    period: Period | None
+    transform: Transform
+    inducing: int | None
+    seed: int
 
 
 def autofit(
@@ -76,12 +89,15 @@ def autofit(
         ``MultiClass(C)``, ``Poisson()`` or ``NegativeBinomial()``, is fitted by block EP.
     :param kernel: Acts on standardised inputs, as in ``from_data``. Its form is kept, and its
         trainable parameters are learned in place. By default the best of ``Exponential``,
-        ``Matern32``, ``Matern52`` and ``RBF``, with a lengthscale for each column.
+        ``Matern32``, ``Matern52`` and ``RBF``, with a lengthscale for each column; or for a
+        series, a sum of trend, slow change, short memory and cycles.
     :param noise: The known noise variance in the units of ``y``, one or ``(N,)``. It stays fixed,
         as does the frozen variance of a Gaussian ``likelihood``. With 0 the GP interpolates.
         A prior on that likelihood's variance counts, for standardised targets as in ``fit``.
     :param progress: Whether to show the stage and the time left. By default, after two seconds.
-    :param period: The length of a cycle, as in :meth:`SparseGPRegression.from_data`.
+    :param period: The length of a cycle or a list of them, as in
+        :meth:`SparseGPRegression.from_data`. By default cycles are looked for, and with ``False``
+        they are not.
     :param exposure: For counts, the column of ``X`` that multiplies their rate.
     :param transform: ``"log"`` fits the logarithm of positive targets, and ``None`` the targets.
         ``"auto"`` takes the first if it clearly predicts better, unless you gave the kernel or the
@@ -117,20 +133,9 @@ def autofit(
             start = starting_point(
                 inputs, output.y, 1, own_kernel, seed, "random", None, own, targets
             )
-            ours = kernel is None and period is None
+            asked = _Asked(own_likelihood, kernel is None, period, transform, num_inducing, seed)
             with own_random_state(start.kernel, seed):
-                models.append(
-                    _fit(
-                        start,
-                        own_likelihood,
-                        ours,
-                        transform,
-                        num_inducing,
-                        seed,
-                        bar,
-                        output.title,
-                    )
-                )
+                models.append(_fit(start, asked, bar, output.title))
             bar.finish_output()
     if len(outputs) == 1:
         return models[0]
@@ -139,17 +144,9 @@ def autofit(
     )
 
 
-def _fit(
-    start: StartingValues,
-    likelihood: Likelihood | None,
-    our_kernel: bool,
-    transform: Transform,
-    inducing: int | None,
-    seed: int,
-    progress: Progress,
-    title: str,
-) -> Fitted:
+def _fit(start: StartingValues, asked: _Asked, progress: Progress, title: str) -> Fitted:
     """Search for one output, and build its model."""
+    likelihood, inducing, seed = asked.likelihood, asked.inducing, asked.seed
     X, y, noise = (
         start.X.detach(),
         start.y.detach(),
@@ -167,20 +164,18 @@ def _fit(
     else:
         integrator_of(likelihood).check(start.scaling.classes(y), "y")
         first = replace(first, likelihood=copy.deepcopy(likelihood).to(X.device, torch.float64))
-    if our_kernel:
+    request, period = Request(inducing, asked.transform), asked.period
+    cycles = standardised_periods(period, start.scaling)
+    if asked.our_kernel and len(columns := {column for column, _ in cycles}) <= 1:
         first = replace(first, prior=kernel_prior(data, labels=first.noise is None))
+        periods = None if period is None else [length for _, length in cycles]
+        request = request._replace(clock=find_clock(data, *columns), periods=periods)
     if ids := len(data.id_columns):
         first = replace(first, id_variances=X.new_full((ids,), 0.1, dtype=torch.float64))
-    logs = transform == "log" or (
-        transform == "auto" and our_kernel and is_skewed(data) and logs_predict_better(first, data)
-    )
-    if logs:
-        data = on_log_scale(data)
-        first = replace(first, scaling=data.scaling)
     try:
         if first.integrator.vector and not first.integrator.log_concave:
             raise FloatingPointError("it has several latent values per row")
-        best, useful = search(first, data, inducing)
+        best, useful = search(first, data, request)
     except (FloatingPointError, Improper, torch.linalg.LinAlgError) as error:
         if first.noise is not None:
             raise
@@ -204,7 +199,6 @@ def _fit(
             FitWarning,
             stacklevel=3,
         )
-    best = replace(best, scaling=for_raw_targets(best.scaling, y)) if logs else best
     model = build_model(best, start, data, likelihood, seed)
     with borrowed(model, adopt=False):  # What the param store holds now is not meant for it.
         return model

@@ -118,7 +118,8 @@ def _further_terms(
         (own[..., None] == own[:, None]).to(x).mul_(variance)
         for own, variance in zip(ids.unbind(-1), theta[prior.ids].exp().tolist(), strict=True)
     ]
-    return parts, parts
+    timed = [] if prior.time is None else list(prior.time.evaluate(theta[prior.in_time], x))
+    return parts + [x for is_term, x in timed if is_term], parts + [x for _, x in timed]
 
 
 def _terms(

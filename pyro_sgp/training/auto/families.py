@@ -36,6 +36,9 @@ class Estimate(NamedTuple):
 
     def kernel(self, prior: KernelPrior) -> Kernel:
         values = self.theta.exp()
+        if prior.time is not None:
+            own = self.theta[prior.in_time]
+            return prior.time.kernel(own, values[-2].clone(), values[prior.groups])
         return self.family(len(prior.groups), values[-2].clone(), values[prior.groups])
 
     def candidate(self, start: Candidate, data: TrainingRows) -> Candidate:

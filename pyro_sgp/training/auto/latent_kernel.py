@@ -1,6 +1,8 @@
 """Chooses the kernel for labels, counts and any other likelihood that is not Gaussian."""
 
+import math
 from dataclasses import replace
+from typing import NamedTuple
 
 from pyro.contrib.gp import kernels
 from pyro.contrib.gp.likelihoods import Binary, MultiClass
@@ -11,15 +13,25 @@ from . import thresholds
 from .any_kernel import better_start
 from .blocks import TrainingRows
 from .candidate import Candidate
+from .cycles import Clock
 from .families import FAMILIES, rough_estimate, walk_families
+from .request import Request
 from .sampled_ep import SampledEP
+from .series import SeriesFit, learn_series, series_rows
 from .shared_lengthscale import better_shared_lengthscales
 
 _LEVEL_ROWS = 8192
 Scored = tuple[float, Candidate]
 
 
-def learn_latent_kernel(start: Candidate, data: TrainingRows) -> Candidate:
+class _Proxy(NamedTuple):
+    """A regression on the value of f that each row favours, from which the kernel starts."""
+
+    data: TrainingRows
+    variance: float  #: of those values, before they were standardised
+
+
+def learn_latent_kernel(start: Candidate, data: TrainingRows, request: Request) -> Candidate:
     """Learn the parameters of kernel and likelihood, and the prior mean, from sampled blocks."""
     shape, rows = start.integrator.latent_shape(data.y), data.random(_LEVEL_ROWS)
     level = find_level(start.integrator, data.targets(rows), shape, data.offset(rows))
@@ -30,11 +42,30 @@ def learn_latent_kernel(start: Candidate, data: TrainingRows) -> Candidate:
     if data.is_constant:
         return start  # One class or one count says nothing about the kernel.
 
-    def climb(blocks: SampledEP, start: Candidate, steps: int, first_step: float = 0.15) -> Scored:
-        found = blocks.learn(start, steps, first_step)
-        return (
-            blocks.sharpen(*found) if isinstance(start.likelihood, Binary | MultiClass) else found
-        )
+    clock, proxy = request.clock, _proxy(start, data, rows, level)
+    if clock is None or start.prior is None:
+        return _learn_plain(start, data, proxy)
+    first = _first_series(start, proxy, clock, request.periods)
+    cycles = len(first.kernel.periods)
+    alone = clock.kind == "time" and len(data.scaling.types()) == 1
+    if not cycles and clock.kind != "time":
+        return _learn_plain(start, data, proxy)
+    blocks = data.take(series_rows(clock, data, thresholds.BLOCK_SIZE))
+    score, series = _climb(SampledEP(data, blocks, shape), first, thresholds.MAIN_STEPS)
+    if request.periods or (cycles and alone):
+        return series
+    plain = _learn_plain(start, data, proxy)
+    doubt = thresholds.LEAST_NATS * (1 if alone else -1)  # A time alone is taken for a series.
+    return series if score + doubt > SampledEP(data, blocks, shape).score(plain, 6) else plain
+
+
+def _climb(blocks: SampledEP, start: Candidate, steps: int, first_step: float = 0.15) -> Scored:
+    found = blocks.learn(start, steps, first_step)
+    return blocks.sharpen(*found) if isinstance(start.likelihood, Binary | MultiClass) else found
+
+
+def _learn_plain(start: Candidate, data: TrainingRows, proxy: _Proxy) -> Candidate:
+    shape = start.integrator.latent_shape(data.y)
 
     def draw(around: Candidate, size: int) -> SampledEP:
         # Each latent process has a factorisation of its own, so many classes get fewer blocks.
@@ -43,15 +74,15 @@ def learn_latent_kernel(start: Candidate, data: TrainingRows) -> Candidate:
 
     def fit_family(family: type, known: type, result: Scored) -> Scored:
         lengths = result[1].values[0].lengthscale.log() + FAMILIES[family] - FAMILIES[known]
-        return climb(
+        return _climb(
             blocks, _with_kernel(result[1], family, lengths.exp()), thresholds.FAMILY_STEPS
         )
 
-    best = _first_kernel(start, data, rows, level)
-    _, best = climb(draw(best, thresholds.BLOCK_SIZE // 2), best, thresholds.FIRST_STEPS, 0.3)
+    best = _first_kernel(start, proxy)
+    _, best = _climb(draw(best, thresholds.BLOCK_SIZE // 2), best, thresholds.FIRST_STEPS, 0.3)
     size = len(data) if len(data) <= thresholds.EXACT_ROWS // 4 else thresholds.BLOCK_SIZE
     blocks = draw(best, size)
-    found = climb(blocks, best, thresholds.MAIN_STEPS)
+    found = _climb(blocks, best, thresholds.MAIN_STEPS)
     if start.prior is None:
         return found[1]
     _, best = next(
@@ -62,7 +93,7 @@ def learn_latent_kernel(start: Candidate, data: TrainingRows) -> Candidate:
         if shared is not None:
             best = _with_kernel(best, kernels.RBF, shared)
             best.kernel.lengthscale_unconstrained.requires_grad_(False)
-            _, best = climb(draw(best, size), best, thresholds.FAMILY_STEPS)
+            _, best = _climb(draw(best, size), best, thresholds.FAMILY_STEPS)
             best = _with_kernel(best, kernels.RBF, shared)
     return best
 
@@ -74,22 +105,37 @@ def _with_kernel(candidate: Candidate, family: type, lengths: Tensor) -> Candida
     )
 
 
-def _first_kernel(
-    start: Candidate, data: TrainingRows, rows: Tensor, level: LatentLevel
-) -> Candidate:
-    """Lengthscales from a regression on the value of f that each row favours."""
+def _proxy(start: Candidate, data: TrainingRows, rows: Tensor, level: LatentLevel) -> _Proxy:
     z = level.pull.reshape(-1, len(rows))
     if start.scaling.y_loc is not None:  # Outliers would have all of the variance.
         z = z.clamp(-4, 4)
     spread = z.abs().minimum(z.abs().quantile(0.98, -1, keepdim=True)).square().mean(-1).sqrt()
     z = ((z - z.mean(-1, keepdim=True)) / z.std(-1, correction=0, keepdim=True)).nan_to_num(0, 0, 0)
     scaling = data.scaling.with_fields(y_loc=None, y_scale=None, labels=None)
-    noise = z.new_tensor(0.25)  # Fixed, since runs of equal labels would drive it to zero.
-    proxy = replace(data, X=data.X[rows], y=z.clamp(-5, 5), scaling=scaling, noise=noise)
+    variance = spread.max().clamp(min=0.1).item() ** 2 if start.scaling.f_scale is None else 1.0
+    return _Proxy(replace(data, X=data.X[rows], y=z.clamp(-5, 5), scaling=scaling), variance)
+
+
+def _first_kernel(start: Candidate, proxy: _Proxy) -> Candidate:
+    noise = proxy.data.y.new_tensor(
+        0.25
+    )  # Fixed, since runs of equal labels would drive it to zero.
+    data = replace(proxy.data, noise=noise)
     if start.prior is None:
-        return replace(start, kernel=better_start(replace(start, noise=noise), proxy).kernel)
-    estimate = rough_estimate(proxy, start.prior)
-    estimate.theta[-2] = (
-        2 * spread.max().clamp(min=0.1).log() if start.scaling.f_scale is None else 0
+        return replace(start, kernel=better_start(replace(start, noise=noise), data).kernel)
+    estimate = rough_estimate(data, start.prior)
+    estimate.theta[-2] = math.log(proxy.variance)
+    return estimate.candidate(start, data)
+
+
+def _first_series(
+    start: Candidate, proxy: _Proxy, clock: Clock, periods: list[float] | None
+) -> Candidate:
+    assert start.prior is not None
+    data = proxy.data
+    prior, best = learn_series(start.prior, clock, data, series_rows(clock, data), periods)
+    scaled = SeriesFit(
+        prior._replace(mean=prior.variances_times(proxy.variance, prior.mean)),
+        best._replace(theta=prior.variances_times(proxy.variance, best.theta)),
     )
-    return estimate.candidate(start, proxy)
+    return replace(scaled.candidate(start, data), scaling=start.scaling)

@@ -9,18 +9,20 @@ from torch import Tensor
 
 from ...data.scaling import Scaling
 from . import thresholds
+from .time_terms import TimeTerms
 
 
 class KernelPrior(NamedTuple):
     """Normal priors on θ.
 
     That holds the logarithms of G lengthscales, of the variances of J columns' random intercepts,
-    of the kernel's variance and of the noise.
+    then a series' :class:`TimeTerms`, and last those of the kernel's variance and of the noise.
     """
 
     groups: Tensor  #: (D,), which lengthscale each input has
-    mean: Tensor  #: (G + J + 2,)
-    deviation: Tensor  #: (G + J + 2,)
+    mean: Tensor
+    deviation: Tensor
+    time: TimeTerms | None = None
 
     @classmethod
     def over(cls, scaling: Scaling, groups: Tensor, labels: bool) -> "KernelPrior":
@@ -33,7 +35,26 @@ class KernelPrior(NamedTuple):
         pairs += [thresholds.ID_PRIOR] * len(scaling.many_valued())
         pairs += [thresholds.LABEL_VARIANCE_PRIOR if labels else thresholds.VARIANCE_PRIOR]
         table = torch.tensor([*pairs, thresholds.NOISE_PRIOR], dtype=torch.float64, device="cpu")
-        return cls(groups, *table.unbind(1))
+        return cls(groups, table[:, 0], table[:, 1])
+
+    def over_time(self, terms: TimeTerms) -> "KernelPrior":
+        """For a series, in which the stationary kernel is the slow change."""
+        own = [*terms.priors(), thresholds.TERM_PRIOR, thresholds.SERIES_NOISE_PRIOR]
+        table = torch.stack([self.mean, self.deviation], 1)[: self.ids.stop]
+        table = torch.cat([table, table.new_tensor(own)])
+        slow = math.log(thresholds.SLOW_RECORDS * terms.record), thresholds.SERIES_LENGTH_DEVIATION
+        table[self.groups[terms.column]] = table.new_tensor(slow)
+        length = terms.record / terms.step / thresholds.SHORT_RECORD
+        table[self.ids.stop :, 1] *= min(max(length, 1) ** 0.5, thresholds.MOST_LOOSENING)
+        return KernelPrior(self.groups, table[:, 0], table[:, 1], terms)
+
+    def variances_times(self, factor: float, theta: Tensor) -> Tensor:
+        """θ, or a part that begins like it, with this factor on a series' variances."""
+        start = self.in_time.start
+        own = [start, start + 1, *range(start + 3, self.in_time.stop, 4), self.in_time.stop]
+        return theta.index_add(
+            0, torch.tensor(own, device="cpu"), theta.new_full((len(own),), math.log(factor))
+        )
 
     @property
     def lengths(self) -> slice:
@@ -42,7 +63,12 @@ class KernelPrior(NamedTuple):
 
     @property
     def ids(self) -> slice:
-        return slice(self.lengths.stop, -2)
+        return slice(self.lengths.stop, self.in_time.start)
+
+    @property
+    def in_time(self) -> slice:
+        stop = len(self.mean) - 2
+        return slice(stop - (0 if self.time is None else len(self.time.priors())), stop)
 
     def pooled(self, values: Tensor) -> Tensor:
         """The sums over each group of the last dimension, which has an entry for each input."""
@@ -54,12 +80,10 @@ class KernelPrior(NamedTuple):
 
     def theta_of(self, kernel: Kernel, id_variances: Tensor | None) -> Tensor:
         """θ without the noise."""
-        parts = (
-            [kernel.variance[None]]
-            if id_variances is None
-            else [id_variances, kernel.variance[None]]
-        )
-        return torch.cat([self.averaged(kernel.lengthscale.log()), *(x.log() for x in parts)])
+        parts = [self.averaged(kernel.lengthscale.log())]
+        parts += [] if id_variances is None else [id_variances.log()]
+        parts += [] if self.time is None else [self.time.theta_of(kernel)]
+        return torch.cat([*parts, kernel.variance.log()[None]])
 
     def penalty(self, theta: Tensor) -> Tensor:
         """Minus the log density of the first entries of θ, up to a constant."""

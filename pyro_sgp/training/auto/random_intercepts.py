@@ -1,8 +1,8 @@
 """The joint posterior mean of the random intercepts and the GP, at learned variances.
 
 With Z the rows' ids, Λ the intercepts' prior precision and C the covariance of the targets under
-the GP, the intercepts solve ``(ZᵀC⁻¹Z + Λ) a = ZᵀC⁻¹y``. Conjugate gradients need only products with
-C⁻¹, so the cost is linear in rows and in ids. The GP is then fitted to ``y − Z a``.
+the GP, the intercepts solve ``(ZᵀC⁻¹Z + Λ) a = ZᵀC⁻¹y``. Conjugate gradients need only products
+with C⁻¹, so the cost is linear in rows and in ids. The GP is then fitted to ``y − Z a``.
 """
 
 from collections.abc import Callable

@@ -3,35 +3,39 @@
 from dataclasses import replace
 
 from pyro.contrib.gp.likelihoods import MultiClass
+from torch import Tensor
 
+from ...geometry.partition import spread_rows
 from ...likelihoods.level import constant_log_density
 from ...prediction.update import MOST_EXACT_ROWS
 from ...prior.covariance import Covariance
 from ...prior.parameters import amplitudes
+from ...prior.series import Series
 from ...runtime.settings import settings
 from . import thresholds
-from .any_kernel import better_start, learn_any_kernel
 from .approximation import (
     choose_family,
     choose_inducing,
     choose_neighbors,
     made_exact,
     settled,
+    suits_leaves,
     with_inducing,
 )
 from .blocks import TrainingRows
 from .calibration import calibrated, class_sharpness, raised_noise
 from .candidate import Candidate
-from .families import estimate_kernels, refine_exactly
+from .families import refine_exactly
+from .form import learn_regression
 from .latent_kernel import learn_latent_kernel
+from .request import Request
+from .transform import for_raw_targets
 from .trial import HeldOut, Trial
 
 
-def search(start: Candidate, data: TrainingRows, inducing: int | None) -> tuple[Candidate, bool]:
-    """The best candidate, and whether it predicts better than a constant.
-
-    :param inducing: The number of inducing points, if the user gave it.
-    """
+def search(start: Candidate, data: TrainingRows, request: Request) -> tuple[Candidate, bool]:
+    """The best candidate, and whether it predicts better than a constant."""
+    inducing, targets = request.inducing, data.y
     gaussian, processes = start.noise is not None, start.integrator.latent_shape(data.y).numel()
     if gaussian and data.is_constant:
         # Targets that do not vary say nothing about the kernel, and one row nothing about noise.
@@ -43,7 +47,7 @@ def search(start: Candidate, data: TrainingRows, inducing: int | None) -> tuple[
         return with_inducing(flat, data, inducing or thresholds.INDUCING_COUNTS[0]), False
 
     data.progress.stage("kernel", 0.6, 60 if gaussian else 150)
-    best, *others = _learn_kernels(start, data)
+    (best, *others), data = _learn_kernels(start, data, request)
 
     data.progress.stage("all rows", 0.85, 4 if gaussian else 15)
     if len(data) * processes ** (1 / 3) <= thresholds.EXACT_ROWS:
@@ -52,37 +56,48 @@ def search(start: Candidate, data: TrainingRows, inducing: int | None) -> tuple[
         trial = Trial(settled(best, data), data, data.random(len(data)))
         best = trial.candidate
     else:
-        rows = data.random(thresholds.HELD_OUT_ROWS // (1 if gaussian else 2))
+        rows = _rows_to_hold_out(best, data, thresholds.HELD_OUT_ROWS // (1 if gaussian else 2))
         trial = choose_inducing(best, data, rows, inducing)
         if trial.candidate.neighbors:
             trial = choose_family(trial, others)
         best = replace(
             trial.candidate, neighbors=trial.candidate.neighbors and choose_neighbors(trial)
         )
+        best = replace(best, by_leaf=suits_leaves(trial, best.neighbors))
 
     data.progress.stage("calibration", 1.0, 4)
     best, held = _calibrate(best, trial)
     if gaussian and best.neighbors == thresholds.MOST_NEIGHBORS and _can_be_exact(data):
         # Where that many neighbours matter, small blocks see too little.
-        best = best if best.prior is None or data.noise_prior else refine_exactly(best, data)
+        plain = best.prior is not None and best.prior.time is None and not data.noise_prior
+        best = refine_exactly(best, data) if plain else best
         best = settled(made_exact(best, len(data)), data)
-    return best, _beats_a_constant(best, trial, held)
+    scaling = for_raw_targets(best.scaling, targets) if data.logs else best.scaling
+    return replace(best, scaling=scaling), _beats_a_constant(best, trial, held)
 
 
-def _learn_kernels(start: Candidate, data: TrainingRows) -> list[Candidate]:
-    """The best kernel and noise, followed by others that are about as good."""
+def _learn_kernels(
+    start: Candidate, data: TrainingRows, request: Request
+) -> tuple[list[Candidate], TrainingRows]:
+    """The best kernel and noise, with others that are about as good; and the rows they are for."""
     if start.noise is None:
-        return [learn_latent_kernel(start, data)]
-    found = [better_start(start, data)] if start.prior is None else estimate_kernels(start, data)
-    if start.prior is None or data.noise_prior is not None:
-        found = [learn_any_kernel(found[0], data)]
+        return [learn_latent_kernel(start, data, request)], data
+    found, data = learn_regression(start, data, request)
     if data.noise is None:
-        return found
+        return found, data
     x = data.inputs(data.random(thresholds.PROBED_ROWS))
     floors = (thresholds.LEAST_KNOWN_RATIO * Covariance(c.values[0]).diag(x).max() for c in found)
     return [
         replace(c, noise=data.noise.maximum(floor)) for c, floor in zip(found, floors, strict=True)
-    ]
+    ], data
+
+
+def _rows_to_hold_out(best: Candidate, data: TrainingRows, count: int) -> Tensor:
+    """Random rows; or of a series, half as many from its end, which a forecast continues."""
+    if not isinstance(best.kernel, Series):
+        return data.random(count)
+    latest = data.X.reshape(len(data), -1)[:, best.kernel.column].argsort()[-count // 2 :]
+    return latest[spread_rows(len(latest), len(latest), data.generator).to(latest.device)]
 
 
 def _calibrate(best: Candidate, trial: Trial) -> tuple[Candidate, HeldOut]:

@@ -51,6 +51,30 @@ LEAST_NOISE, LEAST_NOISE_RATIO, LEAST_KNOWN_RATIO = 1e-7, 1e-9, 1e-11
 #: Iterations of L-BFGS for any other kernel; a quarter as many on one large block.
 GRADIENT_STEPS = 40
 
+# Series. The priors follow Corani et al. (2021), restated for any unit of time.
+
+#: Fewer distinct times cannot tell a trend from a memory.
+LEAST_TIMES = 12
+#: A block must hold a few cycles, at any thinning; and there are this many rows in all blocks.
+SERIES_BLOCK_SIZE, SERIES_ROWS = 224, 4032
+#: Normal priors on logarithms: of the squared slope per standard deviation of time, of each other
+#: term's variance, of the noise, and of the lengthscale of a cycle's shape.
+SLOPE_PRIOR, TERM_PRIOR, SERIES_NOISE_PRIOR = (-1.0, 1.0), (-1.5, 1.0), (-2.0, 1.0)
+SHAPE_PRIOR = 0.2, 1.0
+#: Slow change takes a share of the record, a cycle drifts over several, memory lasts some steps.
+SLOW_RECORDS, DRIFT_RECORDS, MEMORY_STEPS, SERIES_LENGTH_DEVIATION = 0.37, 3.5, 12, 1.0
+#: These priors steady a record of up to so many steps. For a longer one their deviations grow with
+#: the root of its length, up to the second figure, so that a term that it lacks can vanish.
+SHORT_RECORD, MOST_LOOSENING = 150, 3.0
+#: The record must hold so many repeats of a calendar's cycle, and of one from the periodogram.
+LEAST_KNOWN_CYCLES, LEAST_FOUND_CYCLES, MOST_CYCLES = 1.9, 2.8, 4
+#: A cycle must gain this many nats, plus the logarithm of the number of periods that were tried.
+CLEAR_CYCLE = 2.0
+#: A forecast is clearly better or worse by this many nats a row.
+CLEAR_FORECAST = 0.1
+#: Neighbours carry only the memory, so each cycle of a long series gets so many inducing points.
+INDUCING_PER_CYCLE = 128
+
 # The same for other likelihoods, by EP.
 
 #: Rprop's steps on small blocks, on full ones, and for each further family. By then its step
@@ -77,6 +101,8 @@ FEW_NEIGHBORS, NEIGHBORS, MOST_NEIGHBORS = 32, 64, 192
 WORTH_Y, WORTH_F = 0.015, 0.1
 #: Rows left out to compare errors; and to compare stated variances, which have no noise.
 HELD_OUT_ROWS, PROBED_ROWS = 4096, 256
+#: Leaves pay where several points share each. Beyond this many rows, most maps are too coarse.
+LEAF_ROWS = 2**19
 #: Beyond this many rows, no choice is worth a pass over the data for each option.
 CHEAP_PASS = 2**18
 

@@ -1,7 +1,7 @@
-"""Chooses between y and its logarithm."""
+"""Targets on a log scale, and how fits on different scales are compared."""
 
 from dataclasses import replace
-from typing import Literal, TypeAlias
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,11 +13,36 @@ from ...numerics.linalg import add_diagonal, diagonal
 from ...runtime.notices import WarnOnce
 from . import thresholds
 from .any_kernel import block_covariances
-from .blocks import BlockSample, TrainingRows
+from .blocks import TrainingRows
 from .candidate import Candidate
-from .families import rough_estimate
 
-Transform: TypeAlias = Literal["auto", "log"] | None
+
+class Fit(NamedTuple):
+    """A regression, with the rows that it is for."""
+
+    candidate: Candidate
+    data: TrainingRows
+
+    def log_jacobian(self, rows: Tensor) -> Tensor:
+        """What puts the log densities of these rows in the user's units."""
+        return self.data.scaling.log_jacobian() - self.data.logs * self.data.y[rows]
+
+    def held_out_densities(self, rows: Tensor) -> Tensor:
+        """The log density of each target given the rest of its block, up to a constant."""
+        fit, blocks = self.candidate, self.data.take(rows)
+        noise = fit.noise if blocks.noise is None else blocks.noise
+        assert noise is not None
+        covariance = add_diagonal(block_covariances(fit.values[0], blocks, fit.id_variances), noise)
+        inverse = torch.cholesky_inverse(cholesky(covariance, "a block", WarnOnce(silent=True)))
+        precision, pull = diagonal(inverse), (inverse @ blocks.y[..., None])[..., 0]
+        return (precision.log() - pull.square() / precision) / 2 + self.log_jacobian(rows)
+
+
+def held_out_gain(one: Fit, other: Fit, rows: Tensor) -> tuple[float, float]:
+    """The nats a row by which one predicts better within blocks of rows, and its standard error."""
+    # The wrong scale fails badly at a few rows, whose spread must not hide the gain at all others.
+    gains = (one.held_out_densities(rows) - other.held_out_densities(rows)).clamp(-3, 3)
+    return gains.mean().item(), gains.std(correction=0).item() / len(rows.unique()) ** 0.5
 
 
 def on_log_scale(data: TrainingRows) -> TrainingRows:
@@ -25,7 +50,7 @@ def on_log_scale(data: TrainingRows) -> TrainingRows:
     check_values(data.y, "y", 'positive values, for transform="log"', lambda y: y > 0, dim=-1)
     y = data.y.double().log()
     loc, scale = (x[None] for x in moments(y))
-    return replace(data, y=y, scaling=data.scaling.with_fields(y_loc=loc, y_scale=scale))
+    return replace(data, y=y, scaling=data.scaling.with_fields(y_loc=loc, y_scale=scale), logs=True)
 
 
 def for_raw_targets(scaling: Scaling, y: Tensor) -> Scaling:
@@ -34,32 +59,5 @@ def for_raw_targets(scaling: Scaling, y: Tensor) -> Scaling:
 
 
 def is_skewed(data: TrainingRows) -> bool:
-    """Whether the targets are positive, and have a long upper tail."""
-    skew = data.targets(slice(None)).pow(3).mean()
-    return bool(data.y.min() > 0 and skew > thresholds.LEAST_SKEW)
-
-
-def logs_predict_better(start: Candidate, data: TrainingRows) -> bool:
-    """Compare rough fits by their leave-one-out densities within the same blocks."""
-    assert start.prior is not None
-    both = data, on_log_scale(data)
-    fits = [rough_estimate(own, start.prior).candidate(start, own) for own in both]
-    rows = data.sample(fits[1].metric, thresholds.BLOCKS // 2, thresholds.BLOCK_SIZE).rows
-    plain, logs = (
-        held_out_densities(fit, own.take(rows)) + own.scaling.log_jacobian()
-        for fit, own in zip(fits, both, strict=True)
-    )
-    gains = (logs - both[1].y[rows] - plain).flatten()
-    # The wrong scale fails badly at a few rows, whose spread must not hide the gain at all others.
-    gains = gains.clamp(-3, 3)
-    error = gains.std(correction=0).item() / len(rows.unique()) ** 0.5
-    return gains.mean().item() > max(1.5 * error, thresholds.CLEAR_TRANSFORM)
-
-
-def held_out_densities(fit: Candidate, blocks: BlockSample) -> Tensor:
-    """The log density of each standardised target given the rest of its block, up to a constant."""
-    assert fit.noise is not None
-    covariance = add_diagonal(block_covariances(fit.values[0], blocks, fit.id_variances), fit.noise)
-    inverse = torch.cholesky_inverse(cholesky(covariance, "a block", WarnOnce(silent=True)))
-    precision = diagonal(inverse)
-    return (precision.log() - (inverse @ blocks.y[..., None])[..., 0].square() / precision) / 2
+    """Whether the targets have a long upper tail."""
+    return bool(data.targets(slice(None)).pow(3).mean() > thresholds.LEAST_SKEW)

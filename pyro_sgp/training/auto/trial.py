@@ -10,6 +10,7 @@ from torch import Tensor
 from ...collapsed.statistics import GaussianRegression
 from ...geometry.metric import metric_of
 from ...models.blocking import BlockState
+from ...prediction.by_leaf import LeafPosterior
 from ...prediction.leave_one_out import Influence, held_out_moments, join
 from ...prediction.local import LocalPosterior
 from ...prediction.passes import posterior_from_pass, posterior_from_sites
@@ -97,10 +98,8 @@ class Trial:
         self, neighbors: int | None, count: int | None = None, noise: Tensor | None = None
     ) -> Moments:
         """The mean and variance of f at the first ``count`` rows, globally for no ``neighbors``."""
-        rows, z, c, s = self._influence
-        chosen = Influence(rows[:count], z[..., :count, :], c[..., :count], s[..., :count])
         self.data.progress.step()
-        return held_out_moments(self._predictor(neighbors, noise), self.data.X, chosen)
+        return held_out_moments(self._predictor(neighbors, noise), self.data.X, self._first(count))
 
     def score(
         self, neighbors: int | None, count: int | None = None, noise: Tensor | None = None
@@ -110,6 +109,17 @@ class Trial:
         :param noise: Another noise variance for the neighbours and for y. q(u) keeps its own.
         """
         return self.score_moments(*self.moments(neighbors, count, noise), noise)
+
+    def score_by_leaf(self, neighbors: int, count: int) -> HeldOut:
+        """The same as :meth:`score`, with neighbourhoods that belong to leaves."""
+        self._predictor(neighbors, None)
+        assert self._local is not None
+        leaves = LeafPosterior.of(self._local)
+        return self.score_moments(*held_out_moments(leaves, self.data.X, self._first(count)))
+
+    def _first(self, count: int | None) -> Influence:
+        rows, z, c, s = self._influence
+        return Influence(rows[:count], z[..., :count, :], c[..., :count], s[..., :count])
 
     def score_moments(self, loc: Tensor, var: Tensor, noise: Tensor | None = None) -> HeldOut:
         """Score the first rows, given the mean and variance of f there."""

@@ -1,0 +1,204 @@
+"""Prediction for maps: neighbourhoods belong to the training rows, and serve many points each."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..data.scaling import Scaling
+from ..geometry.metric import metric_of
+from ..geometry.neighbors import NeighborSearch
+from ..geometry.spatial import spatial_partition
+from ..numerics.cholesky import cholesky
+from ..numerics.linalg import add_diagonal, invert_tril
+from ..prior.conditional import PriorConditional
+from ..prior.smoothness import not_negative
+from ..runtime.devices import precise
+from .latent import Moments
+from .local import LocalPosterior, Nearest
+from .weights import Weights
+
+_LEAF_ROWS, _BLENDED = 40, 3
+_LEAVES_AT_ONCE = 16
+#: This much is taken off every share, so that most points need only two leaves.
+_IDLE_SHARE = 0.1
+#: Between these shares of the leaves' reach from their centres, the nearest rows take over.
+_GAP = 0.75, 1.0
+#: Each leaf holds this many times the posterior's ``neighbors``, since points lie off its centre.
+WIDENING = 2
+
+
+class _Leaf(NamedTuple):
+    """One leaf with K neighbours, and the p points that have a share in it."""
+
+    places: Tensor  #: (p,), among all points' three leaves
+    points: Tensor  #: (p,)
+    shares: Tensor  #: (p,)
+    rows: Tensor  #: (K,)
+    A: Tensor  #: (K, M), the rows' projection
+    inverse: Tensor  #: (..., K, K), of the factor of their D + Σ
+    cross: Tensor  #: (p, K), D between the points and the rows
+
+    def subtract(self, half: Tensor, e: Tensor, left: Tensor) -> Tensor:
+        """Take the leaf's part from all points' e and variance, given ``cross inverseᵀ``.
+
+        :returns: That, times the shares.
+        """
+        scaled = half * self.shares[:, None]
+        left.index_add_(-1, self.points, torch.linalg.vecdot(scaled, half), alpha=-1)
+        e.index_add_(-2, self.points, scaled @ (self.inverse @ self.A), alpha=-1)
+        return scaled
+
+
+class LeafPosterior(LocalPosterior):
+    """A local posterior that is continuous, and fast where many points are asked for.
+
+    The training rows fall into leaves of 40, and each leaf has the 2k rows nearest its centre as
+    neighbours. A point blends the weights and variances of its three nearest leaves, in the shares
+    ``(1/d_i − 1/d_4)²`` of its distances to their centres. The blended variance is slightly above
+    that of the blended mean's error. A leaf sees a gap in the data from one side only, so there a
+    point takes its own k nearest rows instead.
+    """
+
+    centres: Tensor  # (L, ...), standardised
+
+    @classmethod
+    def of(cls, local: LocalPosterior) -> LocalPosterior:
+        """With the same rows and q(u); or ``local`` itself, if those make too few leaves."""
+        x = local.X.detach()
+        if len(x) < max(8 * _LEAF_ROWS, 2 * WIDENING * local.neighbors):
+            return local
+        metric = metric_of(local.kernel, Scaling(), x[0].numel())
+        labels = spatial_partition(x, _LEAF_ROWS, metric).labels().to(x.device)
+        centres = x.new_zeros(int(labels.max()) + 1, *x.shape[1:]).index_add(0, labels, x)
+        centres = centres / labels.bincount().view(-1, *[1] * (x.dim() - 1))
+        return cls(**{**local.constructor_arguments(), "centres": centres})
+
+    def points_at_once(self, leave_out: bool) -> int:
+        return max(2 * super().points_at_once(leave_out) // self.loc[..., 0].numel(), 1)
+
+    def weigh(self, conditional: PriorConditional, x: Tensor, own: Tensor | None) -> Weights:
+        (leaves, shares, in_gap), a = self._blend(x), conditional.project(x)
+        e, left, far, rest = self._without_leaves(conditional, x, a, in_gap, own)
+        w = a.new_zeros(*e.shape[:-2], leaves.numel(), self._lists.size(1))
+        for leaf in self._leaves(conditional, x, a, leaves, shares):
+            half = leaf.cross @ leaf.inverse.mT
+            if own is not None:  # Project out the direction that only the point's own row gives.
+                alone = (leaf.rows == own[leaf.points, None]).to(half) @ leaf.inverse.mT
+                size = alone.square().sum(-1, keepdim=True).clamp(min=1e-300)
+                half = half - alone * (alone * half).sum(-1, keepdim=True) / size
+            w.index_copy_(-2, leaf.places, leaf.subtract(half, e, left) @ leaf.inverse)
+        near, w = self._lists[leaves].flatten(1), w.view(*e.shape[:-1], -1)
+        if rest is not None:
+            more = near.new_zeros(len(x), self.neighbors).index_copy(0, far, rest.near)
+            own_w = w.new_zeros(*e.shape[:-1], self.neighbors).index_copy(-2, far, rest.w)
+            near, w = torch.cat([near, more], 1), torch.cat([w, own_w], -1)
+        return Weights(near, w, e, not_negative(left))
+
+    def moments_at(self, conditional: PriorConditional, x: Tensor, variance: bool) -> Moments:
+        """Without forming w, which would take most of the time."""
+        (leaves, shares, in_gap), a = self._blend(x), conditional.project(x)
+        e, left, far, rest = self._without_leaves(conditional, x, a, in_gap, None)
+        loc, residual = precise(self.loc)[..., None], self.rows.residual
+        mean = (e @ loc)[..., 0]
+        if rest is not None:
+            mean = mean.index_add(-1, far, rest.through_rows(residual))
+        for leaf in self._leaves(conditional, x, a, leaves, shares):
+            pull = leaf.inverse.mT @ (
+                leaf.inverse @ (residual[..., leaf.rows, None] - leaf.A @ loc)
+            )
+            mean.index_add_(-1, leaf.points, (leaf.cross @ pull)[..., 0] * leaf.shares)
+            if variance:
+                leaf.subtract(leaf.cross @ leaf.inverse.mT, e, left)
+        return mean, not_negative(left) + (e @ precise(self.root)).square().sum(
+            -1
+        ) if variance else left
+
+    def _without_leaves(
+        self,
+        conditional: PriorConditional,
+        x: Tensor,
+        a: Tensor,
+        in_gap: Tensor,
+        own: Tensor | None,
+    ) -> tuple[Tensor, Tensor, Tensor, Weights | None]:
+        """e and the variance given u, before the leaves take their parts away; then the points in
+        gaps, and their nearest rows' share of w.
+        """
+        batch, far = self.rows.noise.shape[:-1], in_gap.nonzero()[:, 0]
+        e = (a * (1 - in_gap[:, None])).expand(*batch, -1, -1).clone()
+        left = (conditional.residual_variance(x, a) * (1 - in_gap)).expand(*batch, -1).clone()
+        if not len(far):
+            return e, left, far, None
+        rest, share = (
+            super().weigh(conditional, x[far], own if own is None else own[far]),
+            in_gap[far],
+        )
+        e.index_add_(-2, far, share[:, None] * rest.e)
+        left.index_add_(-1, far, share * rest.unexplained)
+        return e, left, far, rest._replace(w=share[:, None] * rest.w)
+
+    def _blend(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each point's leaves and their shares, ``(n, 3)``; and the share of its nearest rows."""
+        search, centres = self._leaf_search, precise(self.centres).flatten(1)
+        leaves = Nearest.apply(x.detach(), lambda points: search(points, _BLENDED + 1))
+        steps = (x.reshape(len(x), 1, -1) - centres[leaves]) * search.metric
+        distances = (steps.square().sum(-1) + 1e-24).sqrt()
+        shares = (distances[:, -1:] / distances[:, :-1] - 1).square() + 1e-24
+        shares = (shares / shares.sum(1, keepdim=True) - _IDLE_SHARE).relu()
+        shares, leaves = shares / shares.sum(1, keepdim=True), leaves[:, :-1]
+        away = (shares * distances[:, :-1] / self._reach[leaves]).sum(1)
+        in_gap = ((away - _GAP[0]) / (_GAP[1] - _GAP[0])).clamp(0, 1)
+        return leaves, shares * (1 - in_gap[:, None]), in_gap
+
+    def _leaves(
+        self, conditional: PriorConditional, x: Tensor, a: Tensor, leaves: Tensor, shares: Tensor
+    ) -> Iterator[_Leaf]:
+        """Each leaf in which some of these points have a share."""
+        wanted = shares.flatten().nonzero()[:, 0]
+        ordered, order = leaves.flatten()[wanted].sort()
+        used, counts = ordered.unique_consecutive(return_counts=True)
+        places = iter(wanted[order].split(counts.tolist()))
+        for start in range(0, len(used), _LEAVES_AT_ONCE):
+            lists = self._lists[used[start : start + _LEAVES_AT_ONCE]]
+            z, size, noise = (
+                precise(self.X[lists.flatten()]),
+                lists.size(1),
+                self.rows.noise[..., lists],
+            )
+            projected = conditional.project(z)
+            D = conditional.residual_blocks(z, projected, size).expand(*noise.shape, -1)
+            tril = cholesky(add_diagonal(D, noise), "the covariance of a neighbourhood")
+            each = lists, z.split(size), projected.split(size), invert_tril(tril).unbind(-3)
+            for rows, inputs, A, inverse in zip(*each, strict=True):
+                points = (mine := next(places)) // _BLENDED
+                cross = conditional.residual_between(x[points], a[points], inputs, A)
+                yield _Leaf(mine, points, shares.flatten()[mine], rows, A, inverse, cross)
+
+    def changed(self, **arguments: object) -> LocalPosterior:
+        parts = {**self.constructor_arguments(), **arguments}
+        del parts["centres"]
+        return self.of(LocalPosterior(**parts))
+
+    @cached_property
+    def _leaf_search(self) -> NeighborSearch:
+        return NeighborSearch(self.centres, self._search.metric)
+
+    @cached_property
+    def _lists(self) -> Tensor:
+        """The neighbours of each leaf, nearest first, shape ``(L, 2k)``."""
+        with torch.inference_mode(False):
+            return self._search(self.centres, WIDENING * self.neighbors)
+
+    @property
+    def _reach(self) -> Tensor:
+        """The distance from each centre to its farthest neighbour."""
+        steps = precise(self.X[self._lists[:, -1]] - self.centres).detach().flatten(1)
+        return (steps * self._search.metric).norm(dim=1).clamp(min=1e-9)
+
+    def _forget(self) -> None:
+        super()._forget()
+        for name in ("_leaf_search", "_lists"):
+            vars(self).pop(name, None)
