@@ -174,7 +174,8 @@ def _series_rows(kernel: Series, scaling: Scaling, names: list[str]) -> Iterator
         f"  a trend in {names[column]}",
         f"slope of about ±{slope} per {'day' if timed else 'unit'}",
     )
-    for period, variance in zip(kernel.periods, variances[2:], strict=True):
+    swings = variances[2:] * (1 - torch.special.i0e(kernel.shapes**-2))  # The rest is a level.
+    for period, variance in zip(kernel.periods, swings, strict=True):
         yield f"  a cycle of {span(period)}", f"standard deviation {_deviation(variance, scaling)}"
     yield (
         f"  a memory of {span(kernel.memory)}",

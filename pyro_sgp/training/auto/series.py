@@ -68,7 +68,9 @@ def learn_series(
         theta[plain.lengths] = rough.where(others, theta[plain.lengths])
     found = climbed(prior, theta, blocks, data)
     found = found if given is not None else _with_cycles(found, clock, blocks, data)
-    if clock.terms.record <= thresholds.SHORT_RECORD * clock.terms.step:
+    t = blocks.x.reshape(rows.numel(), -1)[:, clock.terms.column]
+    slopes = (blocks.y.flatten(-2) * t).mean(-1).abs().max() > thresholds.SLIGHT_TREND
+    if slopes or clock.terms.record <= thresholds.SHORT_RECORD * clock.terms.step:
         return found
     # A long record can show that it has no trend, whose slope would only add to the errors.
     mean, theta, spot = found.prior.mean.clone(), found.best.theta.clone(), prior.in_time.start

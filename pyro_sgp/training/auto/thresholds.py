@@ -70,6 +70,8 @@ SHORT_RECORD, MOST_LOOSENING = 150, 3.0
 LEAST_KNOWN_CYCLES, LEAST_FOUND_CYCLES, MOST_CYCLES = 1.9, 2.8, 4
 #: A cycle must gain this many nats, plus the logarithm of the number of periods that were tried.
 CLEAR_CYCLE = 2.0
+#: Above this correlation with time the trend stays, or slow change would stand in for it and bend.
+SLIGHT_TREND = 0.15
 #: A forecast is clearly better or worse by this many nats a row.
 CLEAR_FORECAST = 0.1
 #: Neighbours carry only the memory, so each cycle of a long series gets so many inducing points.
