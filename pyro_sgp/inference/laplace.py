@@ -15,7 +15,7 @@ from .target import Target
 MOST_VALUES = 300
 _ROUNDS, _STEPS = 6, 40
 #: The mode is found once a Newton step would gain fewer nats than this.
-_CLOSE = 0.1
+_CLOSE = 0.3
 #: The curvature is measured again this many standard deviations away.
 _FAR = 3.0
 _LARGEST_SPREAD = 1e8
@@ -60,27 +60,30 @@ def find_mode(
     found = start
     if not len(start.loc):
         return found
-    small = len(start.loc) <= MOST_VALUES
+    # Draws make up for a mode that is a little off, but nothing does for a parameter.
+    small, flat = len(start.loc) <= MOST_VALUES, 0.05 if parameters else 0.25
     if near or not small:
-        found = _climb(energy, found, _STEPS if small else 10 * _STEPS)
+        found = _climb(energy, found, _STEPS if small else 10 * _STEPS, flat)
     moved = torch.linalg.solve(start.root, found.loc - start.loc).norm() if small else 0.0
     for attempt in range(_ROUNDS if small and (not near or moved > _FAR) else 0):
         found, gain = _measure(energy, found, at_mode=near or attempt > 0)
         if (near or attempt) and gain < _CLOSE:
             break
-        found = _climb(energy, found, _STEPS)
+        # The first curvature soon goes stale.
+        found = _climb(energy, found, _STEPS if near or attempt else _STEPS // 4, flat)
     assign(found.loc)
     return found
 
 
-def _climb(energy: Energy, around: Gaussian, steps: int) -> Gaussian:
+def _climb(energy: Energy, around: Gaussian, steps: int, flat: float) -> Gaussian:
+    """:param flat: It stops at this slope, in nats for each standard deviation."""
     standard = torch.zeros_like(around.loc).requires_grad_()
 
     def loss() -> Tensor:
         value, slope = energy(around.at(standard.detach()))
         return value + slope @ around.root @ (standard - standard.detach())
 
-    minimise(loss, [standard], Ranges(), steps, _CLOSE / 2, flat_slope=0.05)
+    minimise(loss, [standard], Ranges(), steps, _CLOSE / 3, flat)
     return around._replace(loc=around.at(standard.detach()))
 
 

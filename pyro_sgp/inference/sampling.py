@@ -67,7 +67,7 @@ class _Proposals:
         self.vectors: list[Tensor] = []
         self.states: list[State | None] = []
         # Its tails must be heavier than the posterior's, which costs more draws in more dimensions.
-        self.freedom = min(4 + len(target.start) // 3, 12)
+        self.freedom = min(4 + len(target.start) ** 2 // 10, 30)
         seed = int(torch.randint(2**31, ()))
         self._sobol = torch.quasirandom.SobolEngine(len(target.start) + 1, True, seed)
 
@@ -158,7 +158,7 @@ def importance_sample(
         hopeless = drawn >= 2 * wanted and effective < wanted / 16
         if (effective >= wanted and k < MOST_K) or drawn >= max(6 * wanted, 800) or hopeless:
             break
-        pairs = min(max(int((wanted - effective) * 0.7), 16), 2 * wanted // 4 + 16)
+        pairs = min(max(int((wanted - effective) * 0.7), 8), wanted // 2)
     spots = (torch.arange(count).to(weights) + torch.rand(()).item()) / count
     chosen = (
         torch.searchsorted(weights.cumsum(0), spots).clamp(max=int(weights.nonzero().max())).cpu()

@@ -5,6 +5,7 @@ from typing import NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from ..data.inputs import Data
 from ..numerics.cholesky import residual_cholesky
@@ -13,6 +14,7 @@ from ..prior.conditional import PriorConditional
 from ..prior.smoothness import not_negative
 from ..runtime.devices import precise
 from ..runtime.notices import WarnOnce
+from ..runtime.settings import chunk_rows
 from .local import LocalPosterior
 from .weights import Weights
 
@@ -65,26 +67,58 @@ class BlockPosterior(LocalPosterior):
         """One draw of f, shape ``(..., n)``. It is joint among the points that join one block."""
         x, v = self.standardise(X), precise(self.loc)
         conditional, f = self.conditional(x), v.new_empty(*v.shape[:-1], len(x))
-        for points, rows, a, half, w, e in self._groups(conditional, x):
-            left = conditional.residual(x[points], a) - half @ half.mT
-            tril = residual_cholesky(left, self.rows.noise[0], WarnOnce(silent=True))
-            mean = v @ e.mT + self.residual[..., rows] @ w.mT
-            f[..., points] = mean + torch.randn_like(mean) @ tril.mT
+        inputs = torch.cat([precise(self.X), x.reshape(len(x), *self.X.shape[1:])])
+        for rows, points in self._stacks(x):
+            # A block's rows come first, so that one factor conditions its points on them.
+            index, size = (
+                torch.cat([rows, points.where(points < 0, points + len(self.X))], 1),
+                rows.size(1),
+            )
+            z, real = inputs[index.flatten()], index >= 0
+            a = conditional.project(z)
+            D = conditional.residual_blocks(z, a, index.size(1)) * (real[:, None] & real[..., None])
+            tril = residual_cholesky(
+                D + (~real).diag_embed(), self.rows.noise[0], WarnOnce(silent=True)
+            )
+            through_u = (v @ a.mT).unflatten(-1, index.shape)
+            left = (self.residual[..., rows] - through_u[..., :size]) * real[:, :size]
+            left = left.reshape(-1, *rows.shape).transpose(0, 1)
+            fresh = left.new_empty(*left.shape[:2], points.size(1)).normal_()
+            standard = torch.cat([solve_rows(tril[:, :size, :size], left), fresh], -1)
+            drawn = (
+                (standard @ tril[:, size:].mT).transpose(0, 1).reshape(*v.shape[:-1], *points.shape)
+            )
+            f[..., points[points >= 0]] = (through_u[..., size:] + drawn)[..., points >= 0]
         return self.add_mean(f, X)
 
-    def _groups(self, conditional: PriorConditional, x: Tensor) -> Iterator[_Group]:
-        inputs = precise(self.X)
+    def _stacks(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Blocks that are joined by similar numbers of points: their rows and points, padded by −1."""
+        pairs = sorted(self._members(x), key=lambda pair: -len(pair[1]))
+        while pairs:
+            most = len(pairs[0][1])
+            room = chunk_rows(max(self.neighbors + most, len(self.Xu)), x.device)
+            count = sum(2 * len(points) + 8 > most for _, points in pairs)
+            count = max(min(count, room // (self.neighbors + most)), 1)
+            rows, points = (
+                pad_sequence(list(part), True, -1) for part in zip(*pairs[:count], strict=True)
+            )
+            yield rows, points
+            pairs = pairs[count:]
+
+    def _members(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """The rows of each block that is joined, with its points."""
         joined, order = self.blocks[self._nearest(x, 1, None)[:, 0]].sort(stable=True)
         labels, counts = joined.unique_consecutive(return_counts=True)
-        by_block, sizes = self.blocks.argsort(stable=True), self.blocks.bincount()
-        ends, projected = sizes.cumsum(0).tolist(), conditional.project(x)
+        rows = self.blocks.argsort(stable=True).split(self.blocks.bincount().tolist())
         for label, members in zip(labels.tolist(), order.split(counts.tolist()), strict=True):
-            rows = by_block[ends[label] - int(sizes[label]) : ends[label]]
-            A = conditional.project(inputs[rows])
+            yield from ((rows[label], points) for points in members.split(_JOINT_POINTS))
+
+    def _groups(self, conditional: PriorConditional, x: Tensor) -> Iterator[_Group]:
+        inputs, projected = precise(self.X), conditional.project(x)
+        for rows, points in self._members(x):
+            A, a = conditional.project(inputs[rows]), projected[points]
             D = conditional.residual(inputs[rows], A)
             tril = residual_cholesky(D, self.rows.noise[0], WarnOnce(silent=True))
-            for points in members.split(_JOINT_POINTS):
-                a = projected[points]
-                half = solve_rows(tril, conditional.residual_between(x[points], a, inputs[rows], A))
-                w = solve_rows(tril, half, transpose=True)
-                yield _Group(points, rows, a, half, w, a - w @ A)
+            half = solve_rows(tril, conditional.residual_between(x[points], a, inputs[rows], A))
+            w = solve_rows(tril, half, transpose=True)
+            yield _Group(points, rows, a, half, w, a - w @ A)

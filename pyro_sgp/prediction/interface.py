@@ -126,6 +126,7 @@ class Predictor(nn.Module, ABC):
             loc, var = (
                 x.expand(*y.shape[: -len(outputs) - 1], *x.shape) for x in gp.latent_marginals(X)
             )
+            loc = gp.keep_mean(loc, noise)
             each.append(log_density(integrator_for(gp, len(X), noise), loc, var, y))
         return first.restore_density(torch.stack(each).logsumexp(0) - math.log(len(each)), given)
 
@@ -216,6 +217,7 @@ class Predictor(nn.Module, ABC):
         for gp in self.components:
             loc, var = gp.latent_joint(X) if full_cov else gp.latent_marginals(X)
             if not noiseless:
+                loc = gp.keep_mean(loc, noise)
                 loc, var = observed_moments(integrator_for(gp, len(X), noise), loc, var, full_cov)
             yield loc, var
 

@@ -308,6 +308,14 @@ class LatentPosterior(nn.Module):
         mean = self._restore(self.latent_mean(X), noiseless=True)
         return (variance.to(mean) / mean.square()).log1p()
 
+    def keep_mean(self, loc: Tensor, noise: Tensor | None) -> Tensor:
+        """On a log scale, shift f so that this :meth:`read_noise` leaves the mean of y as it is."""
+        if noise is None or self.scaling.y_floor is None or self.scaling.y_scale is None:
+            return loc
+        return (
+            loc + (self.scaling.restore_var(self.noise[..., :1]) - noise) / 2 / self.scaling.y_scale
+        )
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> nn.Module:
         check_move(fn, self.Xu.device, "the posterior")
         return super()._apply(fn, recurse)

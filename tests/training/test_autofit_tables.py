@@ -159,6 +159,9 @@ def test_a_log_scale_is_found_and_is_the_log_normal_of_a_fit_to_logarithms(skewe
         torch.stack(posterior.interval(new)), expected.icdf(torch.tensor([[0.025], [0.975]])), 1e-3
     )
     close(posterior.log_predictive(new, seen), expected.log_prob(seen), 1e-2)
+    mean, var = posterior(new[:2], noiseless=False, noise=100.0)
+    close(mean, expected.mean[:2], 1e-3)
+    close(var - posterior(new[:2])[1], torch.full((2,), 100.0), 0.05)
     close(model.loo().log_predictive, plain.loo().log_predictive - y.log(), 1e-3)
     paths = posterior.sample_paths(1000, num_features=128)(new)
     close(paths.mean(0), expected.mean, 0.05)

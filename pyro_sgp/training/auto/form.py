@@ -49,7 +49,8 @@ def _plain(
             for own in (data, on_log_scale(data))
         )
         blocks = data.sample(logs.candidate.metric, thresholds.BLOCKS // 2, thresholds.BLOCK_SIZE)
-        data = _better_scale(raw, logs, blocks.rows).data
+        gain, error = held_out_gain(logs, raw, blocks.rows)
+        data = logs.data if gain > max(1.5 * error, thresholds.CLEAR_TRANSFORM) else data
     return estimate_kernels(replace(start, scaling=data.scaling), data), data
 
 
@@ -70,15 +71,14 @@ def _series(
         found if own is first else climbed(found.prior, found.best.theta, own.take(rows), own)
         for own in scales
     ]
+    each = [Fit(fit.candidate(start, own), own) for fit, own in zip(fits, scales, strict=True)]
+    # The evidence is the density of each row given the earlier ones. Given both sides, a drifting
+    # cycle does nearly as well on the wrong scale.
     raw, *logs = (
-        Fit(fit.candidate(start, own), own) for fit, own in zip(fits, scales, strict=True)
+        x.log_jacobian(rows).sum() - fit.best.loss for x, fit in zip(each, fits, strict=True)
     )
-    return _better_scale(raw, logs[0], rows) if logs else raw
-
-
-def _better_scale(raw: Fit, logs: Fit, rows: Tensor) -> Fit:
-    gain, error = held_out_gain(logs, raw, rows)
-    return logs if gain > max(1.5 * error, thresholds.CLEAR_TRANSFORM) else raw
+    clear = max(thresholds.LEAST_NATS, thresholds.CLEAR_TRANSFORM * rows.numel())
+    return each[-1] if logs and logs[0] - raw > clear else each[0]
 
 
 def _is_a_series(series: Fit, plain: Fit, clock: Clock, rows: Tensor) -> bool:
