@@ -91,8 +91,9 @@ def _site_posterior(gp: "VariationalSparseGP", pointwise: bool) -> tuple[Posteri
             "predictions may be poor. Try run_power_ep with more damping, or neighbors=0.",
             NumericalWarning,
         )
-    # The last update is free, and a saved model's predictions include it.
-    sites = found.q.sites.towards(found.proposed, SETTLING.rate * found.converged)
+    # Sites that were settled stay as they are. Others take the last update too, which is free.
+    moved = found.converged and (gp.sites is None or found.sweeps > 1)
+    sites = found.q.sites.towards(found.proposed, SETTLING.rate) if moved else found.q.sites
     sharpness = 1.0 if gp.sites is None else gp.sharpness
     return posterior_from_sites(
         _all_rows(gp, partition), snapshot(gp.likelihood), sites.flat(), sharpness

@@ -63,6 +63,7 @@ class LeafPosterior(LocalPosterior):
     """
 
     centres: Tensor  # (L, ...), standardised
+    blends = True
 
     @classmethod
     def of(cls, local: LocalPosterior) -> LocalPosterior:

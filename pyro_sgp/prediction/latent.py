@@ -49,6 +49,7 @@ class LatentPosterior(nn.Module):
     like: Tensor  # (0, ...), with the shape of an input row and the dtype of the results
     block_size: int = 1
     neighbors: int = 0
+    blends = False  #: whether its variances are averages, and so above those of its errors
 
     def __init__(
         self,
@@ -172,7 +173,7 @@ class LatentPosterior(nn.Module):
             weights = Weights(near, w, e, w.new_zeros(()))
             errors = errors + _from_neighbours(conditional.covariance, x, weights, self.rows)
         # Rounding, or a blend of neighbourhoods, can leave the diagonal below the stated variance.
-        stated = torch.cat([part.unexplained for part in parts], -1)
+        stated = torch.cat([part.unexplained for part in parts], -1) if self.blends else 0
         errors = add_diagonal(errors, (stated - diagonal(errors)).detach().clamp(min=0))
         if (intercepts := self.scaling.intercepts) is not None:
             errors = errors + intercepts.covariance(X)

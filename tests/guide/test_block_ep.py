@@ -119,8 +119,7 @@ def test_the_gradient_of_the_evidence_matches_finite_differences(likelihood):
 
     @torch.no_grad()
     def evidence():
-        kernel, own = parts.learned()
-        moved = Candidate(kernel, Scaling().with_fields(f_loc=level), likelihood=own)
+        moved = parts.learned(Candidate(parts.kernel, Scaling().with_fields(f_loc=level)))
         q, cavities = blocks._settle(moved, 40)
         tilted = blocks.held_out(moved.integrator, cavities)
         return q.log_normaliser + cavities.log_mass.sum() + tilted

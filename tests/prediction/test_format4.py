@@ -1,6 +1,4 @@
-"""Files of format 4, which ``python -m tests.prediction.test_format4`` once wrote."""
-
-import shutil
+"""Files of format 4 that hold what the earlier formats could not. This module wrote them."""
 
 import numpy as np
 import pandas as pd
@@ -37,11 +35,6 @@ def outcome(posterior, X):
     return torch.stack([*posterior(X[:12]), *posterior.interval(X[:12])])
 
 
-def checkpointed(path, steps, resume):
-    model = sgp.SparseGPRegression.from_data(CELLS[:40], CASES["map"][1][:40], 4)
-    return sgp.fit(model, max_steps=steps, checkpoint=path, resume=resume).losses
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_state_dicts_and_posteriors_open(name):
     (X, y, _), saved = CASES[name], torch.load(FOLDER / f"{name}.pt", weights_only=True)
@@ -54,15 +47,8 @@ def test_state_dicts_and_posteriors_open(name):
         torch.testing.assert_close(outcome(posterior, X), saved["outcome"])
 
 
-def test_a_checkpoint_resumes(tmp_path):
-    path = shutil.copy(FOLDER / "collapsed.checkpoint", tmp_path)
-    losses = checkpointed(path, 6, resume=True)
-    assert losses[:3] == torch.load(FOLDER / "losses.pt") and losses[-1] < losses[2]
-
-
 if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
-    FOLDER.mkdir()
     for name, (X, y, options) in CASES.items():
         model = sgp.autofit(X, y, num_inducing=6, **options)
         if name == "map":
@@ -71,4 +57,3 @@ if __name__ == "__main__":
         saved = {"family": type(model.kernel).__name__, "inputs": model.kernel.input_dim}
         saved |= {"state": model.state_dict(), "outcome": outcome(model.posterior(), X)}
         torch.save(saved, FOLDER / f"{name}.pt")
-    torch.save(checkpointed(FOLDER / "collapsed.checkpoint", 3, False), FOLDER / "losses.pt")

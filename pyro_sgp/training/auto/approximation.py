@@ -129,9 +129,11 @@ def choose_neighbors(trial: Trial) -> int:
     """Add neighbours for as long as that brings the predictor closer to the exact GP."""
     count = thresholds.NEIGHBORS
     fewer, current = _probes(trial, count // 2, count)
-    if not _is_worth(fewer, current) or not _is_worth(
-        current, more := _probes(trial, 2 * count)[0]
-    ):
+    if not _is_worth(fewer, current):
+        return count
+    (more,) = _probes(trial, 2 * count)
+    # Just beyond the exact GP's reach, a doubling is cheap, and keeps the accuracy from dropping.
+    if not _is_worth(current, more) and len(trial.data) > 2 * thresholds.EXACT_ROWS:
         return count
     # The next step costs as much again, and gains about half of what this one did.
     return thresholds.MOST_NEIGHBORS if _is_worth(current, more, 3.0) else 2 * count
