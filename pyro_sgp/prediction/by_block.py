@@ -92,7 +92,7 @@ class BlockPosterior(LocalPosterior):
         return self.add_mean(f, X)
 
     def _stacks(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Blocks that are joined by similar numbers of points: their rows and points, padded by −1."""
+        """The rows and points of blocks that have similar numbers of points, padded by −1."""
         pairs = sorted(self._members(x), key=lambda pair: -len(pair[1]))
         while pairs:
             most = len(pairs[0][1])

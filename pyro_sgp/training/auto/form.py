@@ -50,7 +50,7 @@ def _plain(
         )
         blocks = data.sample(logs.candidate.metric, thresholds.BLOCKS // 2, thresholds.BLOCK_SIZE)
         gain, error = held_out_gain(logs, raw, blocks.rows)
-        data = logs.data if gain > max(1.5 * error, thresholds.CLEAR_TRANSFORM) else data
+        data = logs.data if gain > max(error / 2, thresholds.CLEAR_TRANSFORM) else data
     return estimate_kernels(replace(start, scaling=data.scaling), data), data
 
 

@@ -84,7 +84,7 @@ class SampledEP:
             with torch.no_grad():
                 q, cavities = self.sweep(K, integrator, level)
                 ((_, weight),) = q.gradients()
-            value = (weight * K).sum() + parts.log_prior() - _penalty(candidate, kernel, parts)
+            value = (weight * K).sum() + parts.log_prior() - self._penalty(candidate, kernel, parts)
             if parts.likelihood and any(x.requires_grad for x in parts.likelihood.parameters()):
                 value = value + self.held_out(integrator, cavities)
         return value if level is None else value + (q.sites.slope(q.loc)[..., 0, 0] * level).sum()
@@ -131,6 +131,9 @@ class SampledEP:
         Where labels are nearly free of noise, the evidence is flat in the variance long before
         predictions stop improving, so a climb ends too low.
         """
+        loss = -self.held_out(best.integrator, self._settle(best, 1)[1]) / self.blocks.rows.numel()
+        if loss > thresholds.CLEAN_LABELS:
+            return score, best
         factor = math.exp(thresholds.SHARPENING)
         top = thresholds.MOST_LOG_VARIANCE - thresholds.SHARPENING
         while (variances := amplitudes(best.kernel)) and max(x.max() for x in variances) < top:
@@ -152,7 +155,7 @@ class SampledEP:
         """The log evidence, which holds the leave-one-out log density once, plus that density."""
         q, cavities = self._settle(candidate, sweeps)
         with Parts(candidate).at_centre() as parts:
-            prior = parts.log_prior() - _penalty(candidate, candidate.values[0], parts)
+            prior = parts.log_prior() - self._penalty(candidate, candidate.values[0], parts)
         held_out = self.held_out(candidate.integrator, cavities)
         score = q.log_normaliser + cavities.log_mass.sum() + 2 * held_out + prior
         if not score.isfinite():
@@ -165,11 +168,11 @@ class SampledEP:
             found = self.sweep(K, candidate.integrator, candidate.scaling.f_loc)
         return found
 
-
-def _penalty(candidate: Candidate, kernel: Kernel, parts: Parts) -> Tensor | float:
-    """What keeps a kernel of our choosing finite where the labels are perfectly separable."""
-    if candidate.prior is None:
-        return 0.0
-    excess = (kernel.variance.log() - thresholds.MOST_LOG_VARIANCE).relu()
-    theta = candidate.prior.theta_of(kernel, parts.id_variances)
-    return candidate.prior.penalty(theta) + 20 * excess.square()
+    def _penalty(self, candidate: Candidate, kernel: Kernel, parts: Parts) -> Tensor | float:
+        """The prior on a kernel of our choosing. It counts as often as the blocks repeat rows."""
+        if candidate.prior is None:
+            return 0.0
+        excess = (kernel.variance.log() - thresholds.MOST_LOG_VARIANCE).relu()
+        theta = candidate.prior.theta_of(kernel, parts.id_variances)
+        repeats = self.blocks.rows.numel() / min(len(self.data), self.blocks.rows.numel())
+        return repeats * candidate.prior.penalty(theta) + 20 * excess.square()

@@ -84,6 +84,8 @@ INDUCING_PER_CYCLE = 128
 FIRST_STEPS, MAIN_STEPS, FAMILY_STEPS = 25, 30, 15
 #: For labels, the log variance rises by the first figure while that gains the second in nats.
 SHARPENING, CLEAR_SHARPENING = 1.5, 1.0
+#: With a higher log loss, labels are noisy, and a sharper kernel only overfits them.
+CLEAN_LABELS = 0.2
 #: Beyond this log variance, a link is as good as a step.
 MOST_LOG_VARIANCE = 11.0
 #: From this many inputs on, class labels can overfit a lengthscale for each.
