@@ -13,7 +13,7 @@ from ..data.inputs import check_count
 from ..marginal.integral import is_out_of_range
 from ..runtime.progress import Progress
 from ..runtime.randomness import own_random_state
-from ..runtime.threads import HANDLERS
+from ..runtime.threads import HANDLERS, sharing_cores
 from .forecast import SiteForecast
 from .laplace import MOST_VALUES, Gaussian, check_proper, find_mode, given_parameters
 from .preparation import choose_effects, choose_power, refine_resolutions
@@ -61,7 +61,7 @@ def infer(
     check_count(num_samples, "num_samples")
     keywords, bar = dict(model_kwargs or {}), Progress("infer", show=progress)
     target = Target(partial(model, *args, **keywords))
-    with bar.bar, HANDLERS, torch.inference_mode(False), torch.no_grad():
+    with bar.bar, HANDLERS, sharing_cores(), torch.inference_mode(False), torch.no_grad():
         with own_random_state(nn.Module(), seed), target.isolated():
             _prepare(target, {**{f"argument {i + 1}": x for i, x in enumerate(args)}, **keywords})
             draws = _draw(target, method, int(num_samples), bar)

@@ -18,7 +18,7 @@ from ..models.base import StructuredGP
 from ..models.variational import VariationalSparseGP
 from ..runtime.param_store import borrowed
 from ..runtime.randomness import own_random_state
-from ..runtime.threads import HANDLERS
+from ..runtime.threads import HANDLERS, sharing_cores
 from .batches import batches_for
 from .checkpoint import Checkpoint, check_path
 from .lbfgs import LBFGSStepper
@@ -89,7 +89,12 @@ def fit(
     check_path(checkpoint, resume)
     if isinstance(model, VariationalSparseGP):
         model.leave_batch()
-    with own_random_state(model, seed), borrowed(model, adopt=False), torch.enable_grad():
+    with (
+        sharing_cores(),
+        own_random_state(model, seed),
+        borrowed(model, adopt=False),
+        torch.enable_grad(),
+    ):
         objective = Objective(model, StructuredELBO() if loss is None else loss)
         file = Checkpoint(checkpoint, objective)
         file.load_model()

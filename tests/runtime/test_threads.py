@@ -3,6 +3,7 @@
 import os
 import sys
 import threading
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -16,6 +17,7 @@ from pyro.contrib.gp import kernels
 from pyro.contrib.gp.likelihoods import Likelihood
 
 import pyro_sgp as sgp
+from pyro_sgp.runtime.threads import sharing_cores
 
 from ..problems import KERNELS, Trend, ard, close, data, regression, train, variational, with_prior
 
@@ -140,3 +142,15 @@ def test_two_threads_save_to_one_path(tmp_path, monkeypatch):
     assert [path.name for path in tmp_path.iterdir()] == ["shared"]
     loc = sgp.load_posterior(tmp_path / "shared")(X)[0]
     assert any(torch.allclose(loc, posterior(X)[0]) for posterior in posteriors)
+
+
+@pytest.mark.skipif(not hasattr(time, "pthread_getcpuclockid"), reason="needs thread clocks")
+def test_a_second_team_is_held_while_the_work_is_kept_waiting_and_leaves_nothing(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    before = threading.active_count()
+    with pytest.raises(KeyError), sharing_cores():
+        for _ in range(500):
+            time.sleep(0.01)
+            if threading.active_count() == before + 2:
+                raise KeyError
+    assert threading.active_count() == before

@@ -26,7 +26,7 @@ from ...prior.seasons import Length, Period, standardised_periods
 from ...runtime.param_store import borrowed
 from ...runtime.progress import Progress
 from ...runtime.randomness import own_random_state
-from ...runtime.threads import HANDLERS
+from ...runtime.threads import HANDLERS, sharing_cores
 from ..fit import FitWarning, fit
 from . import thresholds
 from .approximation import with_inducing
@@ -118,7 +118,7 @@ def autofit(
     _check_limit(targets.classes or 0, thresholds.MOST_CLASSES, "classes", "Merge the rare ones")
     outputs = split_outputs(X, y, known.noise, targets.classes)
     bar, models, complete = Progress("autofit", len(outputs), progress), [], None
-    with bar.bar, HANDLERS, torch.inference_mode(False), torch.no_grad():
+    with bar.bar, HANDLERS, sharing_cores(), torch.inference_mode(False), torch.no_grad():
         for output in outputs:
             own_kernel, own_likelihood = (
                 copy.deepcopy((kernel, likelihood)) if len(outputs) > 1 else (kernel, likelihood)
