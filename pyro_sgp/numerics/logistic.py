@@ -13,7 +13,10 @@ import math
 import torch
 from torch import Tensor
 
+from ..runtime.devices import has_values
+
 _NODES, _LEAST, _MOST = 18, 0.5, 9.0
+_NO_UNDERFLOW = 30.0
 
 
 def _scale_rule() -> tuple[list[float], list[float]]:
@@ -35,5 +38,10 @@ def log_expected_sigmoid(loc: Tensor, var: Tensor) -> Tensor:
     # Since σ(f) = exp(f) σ(−f), the far tail is a reflection of the near one.
     far = loc < -var / 2
     near = torch.where(far, -loc - var, loc)
-    terms = torch.special.log_ndtr(near[..., None] * (var[..., None] + squares).rsqrt())
-    return (terms + log_weights).logsumexp(-1) + torch.where(far, loc + var / 2, 0.0)
+    z = near[..., None] * (var[..., None] + squares).rsqrt()
+    if z.dtype == torch.float64 and has_values(z) and (z[..., -1] > -_NO_UNDERFLOW).all():
+        # This is five times as fast. The widest scale's term cannot underflow, so nor can the sum.
+        total = (torch.special.erfc(z * -math.sqrt(0.5)) @ log_weights.exp() / 2).log()
+    else:
+        total = (torch.special.log_ndtr(z) + log_weights).logsumexp(-1)
+    return total + torch.where(far, loc + var / 2, 0.0)

@@ -101,7 +101,8 @@ class LocalPosterior(Posterior):
             A = projected.index_select(0, block.flatten())
             D = conditional.residual_blocks(points[block.flatten()], A, k + 1)
             A, noise = A.view(len(block), k + 1, -1), self.rows.noise[..., rows]
-            tril = cholesky(D[:, :k, :k] + noise.diag_embed(), "the covariance of a neighbourhood")
+            noisy = add_diagonal(D[:, :k, :k].expand(*noise.shape, k), noise)
+            tril = cholesky(noisy, "the covariance of a neighbourhood")
             half = solve_rows(tril, D[:, k:, :k])
             w = solve_rows(tril, half, transpose=True)
             parts.append((w, A[:, k:] - w @ A[:, :k], half))

@@ -120,9 +120,9 @@ def test_the_gradient_of_the_evidence_matches_finite_differences(likelihood):
     @torch.no_grad()
     def evidence():
         moved = parts.learned(Candidate(parts.kernel, Scaling().with_fields(f_loc=level)))
-        q, cavities = blocks._settle(moved, 40)
+        sites, cavities = blocks._settle(moved, 40)
         tilted = blocks.held_out(moved.integrator, cavities)
-        return q.log_normaliser + cavities.log_mass.sum() + tilted
+        return cavities.log_mass.sum() - sites.loss.sum() + tilted
 
     evidence()
     leaves = [*parts.parameters(), level.requires_grad_()]
@@ -205,3 +205,24 @@ def test_the_negative_binomial_has_the_stated_moments():
     model = sgp.VariationalSparseGP(X, torch.ones(23), ard(), Xu, likelihood)
     y = model.integrator().distribution(torch.tensor([4.0]).log())
     close(torch.cat([y.mean, y.variance]), torch.tensor([4.0, 4 + 16 / 2.5]))
+
+
+def test_sampled_blocks_have_the_evidence_of_block_ep_on_one_block():
+    model = variational(sgp.BlockDiagonal(100, "contiguous"), "logit")
+    expected = sgp.run_power_ep(model, 1.0, tolerance=1e-9).log_evidence
+    rows = TrainingRows(model.X, model.y, Scaling(), None, torch.Generator())
+    blocks = SampledEP(rows, rows.whole(), torch.Size())
+    candidate = Candidate(model.kernel, Scaling(), likelihood=model.likelihood)
+    with torch.no_grad():
+        sites, cavities = blocks._settle(candidate, 40)
+        tilted = blocks.held_out(candidate.integrator, cavities)
+    close(cavities.log_mass.sum() - sites.loss.sum() + tilted, expected, 1e-6, 1e-6)
+
+
+def test_tiles_hold_nearly_every_row_once_and_keep_near_rows_together():
+    X = torch.rand(1003, 2)
+    rows = TrainingRows(X, X[:, 0], Scaling(), None, torch.Generator())
+    tiles = rows.tiled(torch.tensor([1.0, 0.0]), 128)
+    assert tiles.rows.shape == (8, 125)
+    assert len(tiles.rows.unique()) == 1000
+    assert tiles.x[..., 0].std(1).max() < 0.06 < tiles.x[..., 1].std(1).min()

@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 from ...data.intercepts import keys_of
 from ...data.scaling import Scaling
 from ...geometry.partition import spread_rows
+from ...geometry.spatial import spatial_partition
 from ...prior.mean import prior_mean
 from ...runtime.progress import Progress
 from . import thresholds
@@ -123,6 +124,13 @@ class TrainingRows:
             subset = self.random(int(size * reach ** (index / thinned)))
             blocks.append(self._nearest(subset[:1], subset, metric, size))
         return self.take(torch.cat(blocks))
+
+    def tiled(self, metric: Tensor, size: int) -> BlockSample:
+        """Nearly every row once, in spatial blocks of about this size."""
+        count = round(len(self) / size)
+        rows = self.random(len(self) // count * count)
+        order = spatial_partition(self.inputs(rows), len(self) // count, metric).order
+        return self.take((rows if order is None else rows[order]).view(count, -1))
 
     def _grouped(self, ids: Tensor, count: int, size: int) -> Tensor:
         """Blocks in which ids recur, which tells their intercepts from noise."""

@@ -69,7 +69,7 @@ def class_sharpness(trial: Trial, neighbors: int | None) -> tuple[float, HeldOut
         return held.log_predictive.sum().item() - prior, factor, held
 
     best, most = scored(1.0), thresholds.MOST_SHARPNESS
-    for step in (thresholds.SHARPER, 1 / thresholds.SHARPER):
+    for step in (thresholds.SHARPER**power for power in (3, 1, -1)):
         while 1 / most < best[1] * step < most and (other := scored(best[1] * step))[0] > best[0]:
             best = other
     return best[1:]

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from ...numerics.cholesky import try_cholesky
 from ...numerics.linalg import diagonal
+from ...numerics.observed import Observed
 from ...prior.fused import PROFILES, evaluate_fused
 from ...runtime.progress import Progress
 from . import thresholds
@@ -146,9 +147,8 @@ def _terms(
     diagonal(covariance).add_(noise + thresholds.LEAST_KNOWN_RATIO * variance)
     tril, failed = try_cholesky(covariance)
     diagonal(tril).masked_fill_(failed[:, None] != 0, math.inf)
-    inverse = torch.cholesky_inverse(tril.mT, upper=True).mT
-    alpha = inverse @ y
-    loss = outputs * diagonal(tril).log().sum(-1) + (alpha * y).sum((1, 2)) / 2
+    observed = Observed(tril, y)
+    inverse, alpha, loss = observed.inverse, observed.alpha, observed.loss
 
     # ∂K_ij/∂log ℓ_d = factor · slope_ij · (x_id − x_jd)², and the square expands into products.
     diagonal(slope).zero_()

@@ -51,7 +51,7 @@ def learn_latent_kernel(start: Candidate, data: TrainingRows, request: Request) 
     if not cycles and clock.kind != "time":
         return _learn_plain(start, data, proxy)
     blocks = data.take(series_rows(clock, data, thresholds.BLOCK_SIZE))
-    score, series = _climb(SampledEP(data, blocks, shape), first, thresholds.MAIN_STEPS)
+    score, series = _climb(SampledEP(data, blocks, shape), first, 2 * thresholds.MAIN_STEPS)
     if request.periods or (cycles and alone):
         return series
     plain = _learn_plain(start, data, proxy)
@@ -67,9 +67,11 @@ def _climb(blocks: SampledEP, start: Candidate, steps: int, first_step: float = 
 def _learn_plain(start: Candidate, data: TrainingRows, proxy: _Proxy) -> Candidate:
     shape = start.integrator.latent_shape(data.y)
 
-    def draw(around: Candidate, size: int) -> SampledEP:
-        # Each latent process has a factorisation of its own, so many classes get fewer blocks.
-        count = max(round(thresholds.BLOCKS / shape.numel() ** 0.5), 12)
+    def draw(around: Candidate, size: int, rows: int = thresholds.SITE_ROWS) -> SampledEP:
+        # Each latent process has a factorisation of its own, so many classes get fewer rows.
+        count = round(rows / size / min(shape.numel() ** 0.5, 4))
+        if size < len(data) <= count * size and not len(data.ids):
+            return SampledEP(data, data.tiled(around.metric, size), shape)
         return SampledEP(data, data.sample(around.metric, count, size), shape)
 
     def fit_family(family: type, known: type, result: Scored) -> Scored:
@@ -79,23 +81,23 @@ def _learn_plain(start: Candidate, data: TrainingRows, proxy: _Proxy) -> Candida
         )
 
     best = _first_kernel(start, proxy)
-    _, best = _climb(draw(best, thresholds.BLOCK_SIZE // 2), best, thresholds.FIRST_STEPS, 0.3)
-    size = len(data) if len(data) <= thresholds.EXACT_ROWS // 4 else thresholds.BLOCK_SIZE
-    blocks = draw(best, size)
-    found = _climb(blocks, best, thresholds.MAIN_STEPS)
-    if start.prior is None:
-        return found[1]
-    _, best = next(
-        iter(walk_families(kernels.Matern32, found, fit_family, lambda x: -x[0]).values())
-    )
-    if isinstance(best.likelihood, MultiClass):
+    size = thresholds.SITE_BLOCK_SIZE if shape.numel() == 1 else thresholds.BLOCK_SIZE
+    size = len(data) if len(data) <= thresholds.EXACT_ROWS // 4 else size
+    if start.prior is not None and isinstance(best.likelihood, MultiClass):
         shared = better_shared_lengthscales(best.values[0], data)
         if shared is not None:
             best = _with_kernel(best, kernels.RBF, shared)
             best.kernel.lengthscale_unconstrained.requires_grad_(False)
-            _, best = _climb(draw(best, size), best, thresholds.FAMILY_STEPS)
-            best = _with_kernel(best, kernels.RBF, shared)
-    return best
+            _, best = _climb(draw(best, size), best, thresholds.FAMILY_STEPS, 0.5)
+            return _with_kernel(best, kernels.RBF, shared)
+    small = draw(best, thresholds.BLOCK_SIZE // 2, thresholds.SITE_ROWS // 2)
+    _, best = _climb(small, best, thresholds.MAIN_STEPS, 0.3)
+    blocks = draw(best, size)
+    if start.prior is None:
+        return _climb(blocks, best, 2 * thresholds.MAIN_STEPS)[1]
+    found = _climb(blocks, best, thresholds.MAIN_STEPS)
+    by_family = walk_families(kernels.Matern32, found, fit_family, lambda x: -x[0])
+    return next(iter(by_family.values()))[1]
 
 
 def _with_kernel(candidate: Candidate, family: type, lengths: Tensor) -> Candidate:
@@ -117,9 +119,7 @@ def _proxy(start: Candidate, data: TrainingRows, rows: Tensor, level: LatentLeve
 
 
 def _first_kernel(start: Candidate, proxy: _Proxy) -> Candidate:
-    noise = proxy.data.y.new_tensor(
-        0.25
-    )  # Fixed, since runs of equal labels would drive it to zero.
+    noise = proxy.data.y.new_tensor(thresholds.PROXY_NOISE)
     data = replace(proxy.data, noise=noise)
     if start.prior is None:
         return replace(start, kernel=better_start(replace(start, noise=noise), data).kernel)

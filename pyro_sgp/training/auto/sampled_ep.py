@@ -11,13 +11,15 @@ import torch
 from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
 
-from ...guide.block_ep import Cavities, MomentMatching, cavities_of, weak_sites
+from ...guide.block_ep import Cavities, MomentMatching, weak_sites
 from ...likelihoods.integrators import Integrator, integrator_of
 from ...likelihoods.units import in_units
-from ...numerics.linalg import diagonal
-from ...numerics.row_sites import Conditioned, PriorBlocks, Sites
-from ...prior.block_prior import KeptBlocks, block_root
+from ...numerics.cholesky import cholesky
+from ...numerics.linalg import add_diagonal, diagonal
+from ...numerics.observed import Observed
+from ...numerics.row_sites import Sites
 from ...prior.parameters import amplitudes
+from ...runtime.notices import WarnOnce
 from ...runtime.snapshot import snapshot
 from ..ranges import Ranges
 from . import thresholds
@@ -26,6 +28,7 @@ from .blocks import BlockSample, TrainingRows
 from .candidate import Candidate, Parts
 
 _RATE = 0.8
+_LEAST_SHARE = 1e-14  # of a site's variance, below which its cavity's is lost in rounding
 _FIRST_SWEEPS, _LAST_SWEEPS = 3, 2
 _LONGEST_STEP = 0.5
 
@@ -45,7 +48,7 @@ class SampledEP:
 
     def sweep(
         self, K: Tensor, integrator: Integrator, level: Tensor | None
-    ) -> tuple[Conditioned, Cavities]:
+    ) -> tuple[Observed, Cavities]:
         """Match the sites to the last cavities, which are taken to have grown with the prior.
 
         Sites that lagged behind the kernel's variance would hold it back, most of all where the
@@ -64,14 +67,15 @@ class SampledEP:
             rule = MomentMatching(integrator, self.blocks.y.flatten())
             proposal = rule.propose(self.sites, Cavities(loc, var, loc.new_zeros(())))
             self.sites = self.sites.towards(proposal.sites, _RATE)
-        rows = torch.arange(len(spread), device=K.device).view_as(self.blocks.rows)
-        blocks = PriorBlocks(rows, K[..., :0], block_root(K, spread.max().square()))
-        q = Conditioned(
-            KeptBlocks(mean[..., None, None], 0, [lambda: blocks]), self.sites, keep=True
-        )
-        cavities = cavities_of(q)
+        (precision, shift), shape = self.sites.flat(), self.blocks.rows.shape
+        seen, noise = shift / precision, 1 / precision
+        covariance = add_diagonal(K.expand(*mean.shape[:-1], *K.shape), noise.unflatten(-1, shape))
+        tril = cholesky(covariance, "a block", WarnOnce(silent=True))
+        sites = Observed(tril, (seen - mean).unflatten(-1, (*shape, 1)))
+        error, var, density = (x.flatten(-3) for x in (*sites.held_out(), sites.held_out_density()))
+        cavities = Cavities(seen - error, (var - noise).maximum(_LEAST_SHARE * noise), -density)
         self._cavities = (cavities.loc - mean) / spread, cavities.var / spread.square()
-        return q, cavities
+        return sites, cavities
 
     def surrogate(self, parts: Parts, level: Tensor | None, candidate: Candidate) -> Tensor:
         """Sweep, and return a term that has the gradient of the log evidence and the log prior."""
@@ -82,12 +86,13 @@ class SampledEP:
             )
             K = block_covariances(kernel, self.blocks, parts.id_variances)
             with torch.no_grad():
-                q, cavities = self.sweep(K, integrator, level)
-                ((_, weight),) = q.gradients()
+                sites, cavities = self.sweep(K, integrator, level)
+                weight = sites.inverse.addcmul_(sites.alpha, sites.alpha.mT, value=-1)
+                weight = weight.sum_to_size(K.shape) / -2
             value = (weight * K).sum() + parts.log_prior() - self._penalty(candidate, kernel, parts)
             if parts.likelihood and any(x.requires_grad for x in parts.likelihood.parameters()):
                 value = value + self.held_out(integrator, cavities)
-        return value if level is None else value + (q.sites.slope(q.loc)[..., 0, 0] * level).sum()
+        return value if level is None else value + (sites.alpha.flatten(-3) * level).sum()
 
     def held_out(self, integrator: Integrator, cavities: Cavities) -> Tensor:
         """The leave-one-out log density of all the rows."""
@@ -132,7 +137,8 @@ class SampledEP:
         predictions stop improving, so a climb ends too low.
         """
         loss = -self.held_out(best.integrator, self._settle(best, 1)[1]) / self.blocks.rows.numel()
-        if loss > thresholds.CLEAN_LABELS:
+        shares = self.blocks.y.unique(return_counts=True)[1] / self.blocks.y.numel()
+        if loss > thresholds.CLEAN_LABELS * torch.special.entr(shares).sum():
             return score, best
         factor = math.exp(thresholds.SHARPENING)
         top = thresholds.MOST_LOG_VARIANCE - thresholds.SHARPENING
@@ -153,16 +159,16 @@ class SampledEP:
 
     def score(self, candidate: Candidate, sweeps: int) -> float:
         """The log evidence, which holds the leave-one-out log density once, plus that density."""
-        q, cavities = self._settle(candidate, sweeps)
+        sites, cavities = self._settle(candidate, sweeps)
         with Parts(candidate).at_centre() as parts:
             prior = parts.log_prior() - self._penalty(candidate, candidate.values[0], parts)
         held_out = self.held_out(candidate.integrator, cavities)
-        score = q.log_normaliser + cavities.log_mass.sum() + 2 * held_out + prior
+        score = cavities.log_mass.sum() - sites.loss.sum() + 2 * held_out + prior
         if not score.isfinite():
             raise FloatingPointError("The evidence of the sampled blocks is not finite.")
         return score.item()
 
-    def _settle(self, candidate: Candidate, sweeps: int) -> tuple[Conditioned, Cavities]:
+    def _settle(self, candidate: Candidate, sweeps: int) -> tuple[Observed, Cavities]:
         K = block_covariances(candidate.values[0], self.blocks, candidate.id_variances)
         for _ in range(sweeps):
             found = self.sweep(K, candidate.integrator, candidate.scaling.f_loc)

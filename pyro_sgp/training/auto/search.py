@@ -103,13 +103,13 @@ def _rows_to_hold_out(best: Candidate, data: TrainingRows, count: int) -> Tensor
 def _calibrate(best: Candidate, trial: Trial) -> tuple[Candidate, HeldOut]:
     """The candidate with honest variances, and its scores before any change to them."""
     data, neighbors = trial.data, best.neighbors
+    local = neighbors is not None and neighbors < len(data)
     if isinstance(best.likelihood, MultiClass):
-        sharpness, held = class_sharpness(trial, neighbors)
+        sharpness, held = class_sharpness(trial, thresholds.NEIGHBORS if local else neighbors)
         return replace(best, sharpness=sharpness), held
     if best.noise is None:
-        return best, trial.score(neighbors)
+        return best, trial.score(thresholds.FEW_NEIGHBORS if local else neighbors)
     free = data.noise is None and data.noise_prior is None and bool(amplitudes(best.kernel))
-    local = neighbors is not None and neighbors < len(data)
     if free and local:
         best = replace(best, noise=raised_noise(trial))
     count = (

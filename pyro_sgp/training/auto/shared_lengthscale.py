@@ -12,7 +12,8 @@ from pyro.contrib.gp import kernels
 from torch import Tensor
 
 from ...numerics.cholesky import cholesky
-from ...numerics.linalg import add_diagonal, diagonal
+from ...numerics.linalg import add_diagonal
+from ...numerics.observed import Observed
 from ...prior.fused import PROFILES, evaluate_fused
 from . import thresholds
 from .blocks import TrainingRows
@@ -46,8 +47,7 @@ def better_shared_lengthscales(learned: kernels.Isotropy, data: TrainingRows) ->
 def held_out_means(covariance: Tensor, noise: float, targets: Tensor) -> Tensor:
     """What a GP regression predicts at each row from the others; ``targets`` is ``(N, C)``."""
     tril = cholesky(add_diagonal(covariance, noise), "the covariance of the labels")
-    precision = torch.cholesky_inverse(tril)
-    return targets - precision @ targets / diagonal(precision)[:, None]
+    return targets - Observed(tril, targets).held_out()[0]
 
 
 def _losses(family: type, x: Tensor, labels: Tensor) -> Tensor:

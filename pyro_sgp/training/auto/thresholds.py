@@ -79,13 +79,17 @@ INDUCING_PER_CYCLE = 128
 
 # The same for other likelihoods, by EP.
 
-#: Rprop's steps on small blocks, on full ones, and for each further family. By then its step
-#: sizes have shrunk below the sampling error.
-FIRST_STEPS, MAIN_STEPS, FAMILY_STEPS = 25, 30, 15
+#: Rprop's steps on each size of block, and for each further family. Twice as many predict no
+#: better; a kernel that has no regression to start from gets them all the same.
+MAIN_STEPS, FAMILY_STEPS = 15, 8
+#: The rows in all blocks. Fewer rows than this are each taken once, which beats any sample.
+SITE_ROWS = 6144
+#: The regression that gives a first kernel has this much noise, or runs of equal labels fit none.
+PROXY_NOISE = 0.25
 #: For labels, the log variance rises by the first figure while that gains the second in nats.
 SHARPENING, CLEAR_SHARPENING = 1.5, 1.0
-#: With a higher log loss, labels are noisy, and a sharper kernel only overfits them.
-CLEAN_LABELS = 0.2
+#: Above this share of a constant's log loss, labels are noisy, and sharpening overfits them.
+CLEAN_LABELS = 0.3
 #: Beyond this log variance, a link is as good as a step.
 MOST_LOG_VARIANCE = 11.0
 #: From this many inputs on, class labels can overfit a lengthscale for each.

@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ...data.inputs import check_values
 from ...data.scaling import Scaling, moments
 from ...numerics.cholesky import cholesky
-from ...numerics.linalg import add_diagonal, diagonal
+from ...numerics.linalg import add_diagonal
+from ...numerics.observed import Observed
 from ...runtime.notices import WarnOnce
 from . import thresholds
 from .any_kernel import block_covariances
@@ -33,9 +33,9 @@ class Fit(NamedTuple):
         noise = fit.noise if blocks.noise is None else blocks.noise
         assert noise is not None
         covariance = add_diagonal(block_covariances(fit.values[0], blocks, fit.id_variances), noise)
-        inverse = torch.cholesky_inverse(cholesky(covariance, "a block", WarnOnce(silent=True)))
-        precision, pull = diagonal(inverse), (inverse @ blocks.y[..., None])[..., 0]
-        return (precision.log() - pull.square() / precision) / 2 + self.log_jacobian(rows)
+        tril = cholesky(covariance, "a block", WarnOnce(silent=True))
+        densities = Observed(tril, blocks.y[..., None]).held_out_density()
+        return densities[..., 0] + self.log_jacobian(rows)
 
 
 def held_out_gain(one: Fit, other: Fit, rows: Tensor) -> tuple[float, float]:
