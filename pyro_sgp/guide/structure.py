@@ -163,14 +163,8 @@ class FittedStructure(ShrunkStructure):
     def _blocks(self) -> list[Shrinkage]:
         return _factorise(self.process, self._fixed_point)
 
-    def _curvature(self, loc: Tensor, var: Tensor, attached: bool = False) -> Tensor:
-        """``−2 ∂E/∂var``, which is minus the mean second derivative even if there is a kink."""
-        with torch.enable_grad():
-            expected = self.integrator.expected(loc, var, self.y, self.weight, random=False)
-            (slope,) = torch.autograd.grad(
-                expected.sum(), var, create_graph=attached, retain_graph=True
-            )
-        return (-2 * slope).clamp(min=0)
+    def _curvature(self, loc: Tensor, var: Tensor) -> Tensor:
+        return self.integrator.curvature(loc, var, self.y, self.weight).clamp(min=0)
 
     @cached_property
     def _fixed_point(self) -> Tensor:
@@ -179,12 +173,12 @@ class FittedStructure(ShrunkStructure):
         loc, spread = (x.detach() for x in process.marginals())
         start = process.residual_variance
         with torch.no_grad():
-            precision = self._curvature(loc, (spread + start).requires_grad_())
+            precision = self._curvature(loc, spread + start)
             rate, last = torch.ones_like(precision), torch.zeros_like(precision)
             few = self._sampled or not has_values(loc)
             for _ in range(_FEW_STEPS if few else _MAX_STEPS):
                 variance, _ = _shrink(process, precision)
-                change = self._curvature(loc, (spread + variance).requires_grad_()) - precision
+                change = self._curvature(loc, spread + variance) - precision
                 # Halve the step of any point that overshoots by more than half.
                 rate = torch.where(change * last < -0.5 * last.square(), rate / 2, rate)
                 precision, last = precision + rate * change, change
@@ -201,7 +195,7 @@ class FittedStructure(ShrunkStructure):
             return precision
         var = spread + _shrink(process, precision, self._blocks)[0]
         var = var if var.requires_grad else var.requires_grad_()
-        curvature = self._curvature(loc, var, attached=True)
+        curvature = self._curvature(loc, var)
         if not curvature.requires_grad:
             return precision
         # g_n depends on λ only through its variance, and ∂C_nn/∂λ_m = −C_nm².

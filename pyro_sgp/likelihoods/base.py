@@ -61,6 +61,18 @@ class Integrator:
         log_likelihood = self.log_likelihood(loc, y, weight)
         return quadrature.expected(log_likelihood, self.by_point(loc), self.by_point(var), random)
 
+    def curvature(self, loc: Tensor, var: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
+        """``−2 ∂E/∂var``, which is minus the mean second derivative even if there is a kink.
+
+        It is differentiable if ``var`` requires a gradient.
+        """
+        attached = var.requires_grad
+        with torch.enable_grad():
+            var = var if attached else var.clone().requires_grad_()
+            expected = self.expected(loc, var, y, weight, random=False).sum()
+            (slope,) = torch.autograd.grad(expected, var, create_graph=attached, retain_graph=True)
+        return -2 * slope
+
     def tilted(
         self,
         loc: Tensor,

@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 
 from ..data.inputs import check_counts, check_values, is_count
 from ..numerics.logistic import log_expected_sigmoid
+from ..numerics.quadrature import average, deviation, standard_nodes
 from ..numerics.softmax import log_expected_softmax, softmax_moments
 from ..runtime.devices import has_values
 from ..runtime.snapshot import cast
@@ -72,6 +73,14 @@ class BinaryIntegrator(Integrator):
         if self.link == "logit":
             return dist.Bernoulli(logits=f, validate_args=False)
         return dist.Bernoulli(cast(self.likelihood, f.dtype).response_function(f))
+
+    def curvature(self, loc: Tensor, var: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
+        if self.link != "logit" or weight is not None or not y.shape == loc.shape == var.shape:
+            return super().curvature(loc, var, y, weight)
+        # The slope in f is y − σ(f), and y averages out. This is five times as fast as autograd.
+        (nodes, weights), scale = standard_nodes(self.by_point(loc)), deviation(var)
+        chances = torch.addcmul(loc, scale, nodes[..., 0, :]).sigmoid()
+        return average(weights * nodes.flatten(), chances) / scale
 
     def tilted(
         self,
