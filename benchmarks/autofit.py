@@ -15,8 +15,13 @@ from .common import Record, Runs, evaluate, parser, save, score, table
 from .datasets import MEDIUM, Rows, load
 
 SETS = ("terrain", "modis", *MEDIUM, "co2")
-#: GPBoost's Matérn smoothness, for the sets on which it runs. On MODIS, 3/2 has far more error.
-SMOOTHNESS = {"terrain": 1.5, "modis": 0.5, "kin40k": 1.5}
+#: GPBoost's kernel, its smoothness and its approximation, for the sets on which it runs. On MODIS,
+#: 3/2 has far more error. With eight inputs, neighbours alone see too little.
+GPBOOST = {
+    "terrain": ("matern_ard", 1.5, "vecchia"),
+    "modis": ("matern_ard", 0.5, "vecchia"),
+    "kin40k": ("gaussian_ard", 0.0, "full_scale_vecchia"),
+}
 
 
 def with_autofit(train: Rows, test: Rows, name: str, limit: float) -> Record:
@@ -39,11 +44,12 @@ def with_gpboost(train: Rows, test: Rows, name: str, limit: float) -> Record:
     import gpboost
 
     began, level = time.perf_counter(), train.y.mean()
+    kernel, smoothness, approximation = GPBOOST[name]
     model = gpboost.GPModel(
         gp_coords=train.X.numpy(),
-        cov_function="matern",
-        cov_fct_shape=SMOOTHNESS[name],
-        gp_approx="vecchia",
+        cov_function=kernel,
+        cov_fct_shape=smoothness,
+        gp_approx=approximation,
         likelihood="gaussian",
         num_parallel_threads=torch.get_num_threads(),
     )
@@ -111,7 +117,7 @@ def main() -> None:
         runs.get(partial(run, args.data), name=name, method=method, **settings)
         for name in args.sets
         for method in args.methods
-        if method != "GPBoost" or name in SMOOTHNESS
+        if method != "GPBoost" or name in GPBOOST
     ]
     table(records, "name", "method", "rmse", "log_lik", "coverage", "fit s", "total s", "chosen")
     draw(records, args.figures)

@@ -41,7 +41,7 @@ from .training.sampler import BlockSampler
 
 compat.register_old_paths()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Approximation",

@@ -25,7 +25,7 @@ from ..prior.mean import MeanFunction, prior_mean
 from ..prior.smoothness import with_smooth_distances
 from ..runtime.devices import check_move, has_values, precise
 from ..runtime.settings import chunk_rows
-from .weights import Rows, Weights
+from .weights import Rows, WeightMatrix, Weights
 
 Moments = tuple[Tensor, Tensor]
 
@@ -323,17 +323,18 @@ class LatentPosterior(nn.Module):
 
 
 def _from_neighbours(covariance: Covariance, x: Tensor, weights: Weights, held: Rows) -> Tensor:
-    """``W (K + Σ) Wᵀ − W K_J* − K_*J Wᵀ``, which neighbours add to the errors' covariance."""
+    """``W (K + Σ) Wᵀ − W K_J* − K_*J Wᵀ``, which neighbours add to the errors' covariance.
+
+    That is ``H + Hᵀ``, where H needs only the lower half of K.
+    """
     rows, local = weights.compact()
-    inputs, noise, w = precise(held.x[rows]), held.noise[..., rows], weights.w
+    inputs, W = precise(held.x[rows]), WeightMatrix(local, len(rows))
     weighted, step = [], chunk_rows(len(rows) // 4 + 1, x.device)
     for start in range(0, len(rows), step):
-        piece, stop = inputs[start : start + step], start + step
-        K = covariance.matrix(inputs, piece)
-        K = torch.cat([K[:start], covariance.matrix(piece), K[stop:]])  # White noise included.
-        weighted.append(local.times(K) * covariance.amplitude)
-    spread = w.new_zeros(*w.shape[:-1], len(rows))
-    spread = spread.scatter_add(-1, local.near.expand_as(w), w) * noise[..., None, :]
-    cross = covariance.matrix(x, inputs) * covariance.amplitude
-    half = local.times(((torch.cat(weighted, -1) + spread) / 2 - cross).mT)
+        piece, below = inputs[start : start + step], inputs[start + step :]
+        K = covariance.matrix(piece) / 2  # White noise included.
+        K = torch.cat([K, covariance.matrix(below, piece)]) if len(below) else K
+        weighted.append(W.times(K, start))
+    half = (torch.cat(weighted, -1) - covariance.matrix(x, inputs)) * covariance.amplitude
+    half = W.times((half + W.dense * held.noise[..., None, rows] / 2).mT)
     return half + half.mT

@@ -5,6 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..runtime.devices import has_values
+
+#: A dense product is faster, unless the rows outnumber a point's neighbours this many times.
+_SPARSE = 8
+
 
 class Weights(NamedTuple):
     """How the predictions at n points depend on the data: ``mean = e μ + w y_J``.
@@ -34,17 +39,37 @@ class Weights(NamedTuple):
         rows, position = self.near.unique(return_inverse=True)
         return rows, self._replace(near=position)
 
-    def times(self, matrix: Tensor) -> Tensor:
-        """``W @ matrix``, where row i of W holds ``w[i]`` in the columns ``near[i]``."""
-        batch = torch.broadcast_shapes(self.w.shape[:-2], matrix.shape[:-2])
-        ws, matrices = (
-            x.expand(*batch, *x.shape[-2:]).reshape(-1, *x.shape[-2:]) for x in (self.w, matrix)
+
+class WeightMatrix:
+    """W, whose row i holds ``w[i]`` in the columns ``near[i]``, of which there are ``count``."""
+
+    def __init__(self, weights: Weights, count: int) -> None:
+        w = weights.w
+        self.dense = w.new_zeros(*w.shape[:-1], count).scatter_add(-1, weights.near.expand_as(w), w)
+        self._entries: Tensor | None = None
+        if count > _SPARSE * weights.near.size(1) and has_values(w):
+            self._entries = (
+                self.dense.detach().ne(0).view(-1, *self.dense.shape[-2:]).any(0).nonzero()
+            )
+
+    def times(self, matrix: Tensor, start: int = 0) -> Tensor:
+        """The product of the columns from ``start`` on, and ``matrix``."""
+        if self._entries is None:
+            return self.dense[..., start:] @ matrix
+        points, columns = self._entries[self._entries[:, 1] >= start].unbind(1)
+        offsets = torch.searchsorted(
+            points.contiguous(), torch.arange(self.dense.size(-2), device=points.device)
         )
+        batch = torch.broadcast_shapes(self.dense.shape[:-2], matrix.shape[:-2])
+        values = self.dense[..., points, columns].expand(*batch, -1).reshape(batch.numel(), -1)
+        matrices = matrix.expand(*batch, -1, -1).reshape(-1, *matrix.shape[-2:])
         products = [
-            nn.functional.embedding_bag(self.near, m.contiguous(), mode="sum", per_sample_weights=w)
-            for w, m in zip(ws, matrices, strict=True)
+            nn.functional.embedding_bag(
+                columns - start, m.contiguous(), offsets, mode="sum", per_sample_weights=w
+            )
+            for w, m in zip(values, matrices, strict=True)
         ]
-        return torch.stack(products).reshape(*batch, len(self.near), -1)
+        return torch.stack(products).reshape(*batch, len(offsets), -1)
 
 
 class Rows(NamedTuple):

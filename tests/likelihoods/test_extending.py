@@ -9,6 +9,7 @@ from pyro.contrib.gp.likelihoods import Gaussian
 from pyro.nn import PyroParam
 
 import pyro_sgp as sgp
+from pyro_sgp.likelihoods.integrators import Integrator, integrator_of
 
 from .. import dense
 from ..problems import ard, close, data, objective, regression, same_with_gradients, scramble
@@ -180,3 +181,14 @@ def test_malformed_block_terms_are_named(terms, message):
 
     with pytest.raises((TypeError, ValueError), match=message):
         objective(regression(Careless()))
+
+
+def test_the_logit_has_the_curvature_that_any_likelihood_gets_from_autograd():
+    logit = integrator_of(sgp.likelihoods.Binary())
+    loc, y = 3 * torch.randn(2, 9), torch.rand(2, 9).round()
+    var = torch.logspace(-4, 2, 9).repeat(2, 1).requires_grad_()
+    found, expected = (
+        kind.curvature(logit, loc, var, y, None) for kind in (type(logit), Integrator)
+    )
+    close(found, expected)
+    close(*(torch.autograd.grad(x.sum(), var)[0] for x in (found, expected)), 1e-6, 1e-6)

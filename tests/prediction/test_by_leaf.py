@@ -6,6 +6,7 @@ from pyro.contrib.gp import kernels
 
 import pyro_sgp as sgp
 from pyro_sgp.prediction.by_leaf import LeafPosterior
+from pyro_sgp.prediction.weights import WeightMatrix, Weights
 
 from ..problems import close
 
@@ -89,3 +90,15 @@ def test_covariances_paths_updates_and_files_agree(model, tmp_path):
     close(other.posterior()(new)[0], mean)
     after = posterior.update(new, torch.full((4,), 3.0))
     assert isinstance(after, LeafPosterior) and (after(new)[0] > mean + 0.5).all()
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
+@pytest.mark.parametrize("count", [10, 60])
+def test_products_with_the_weights_equal_dense_ones_with_their_gradients(batch, count):
+    near, w = torch.randint(count, (5, 4)), torch.randn(*batch, 5, 4, requires_grad=True)
+    matrix = torch.randn(count - 3, 6, requires_grad=True)
+    found = WeightMatrix(Weights(near, w, w, w), count).times(matrix, 3)
+    expected = (w[..., None] * torch.eye(count)[near]).sum(-2)[..., 3:] @ matrix
+    torch.testing.assert_close(found, expected)
+    slopes = (torch.autograd.grad(x.square().sum(), [w, matrix]) for x in (found, expected))
+    torch.testing.assert_close(*slopes)
