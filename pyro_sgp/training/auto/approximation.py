@@ -103,10 +103,6 @@ def choose_inducing(
             return Trial(replace(tried[-1], approx=Diagonal(), neighbors=None), data, rows)
         if size == thresholds.LOCAL_INDUCING and unexplained > noise:
             break
-    if data.is_large_map and len(data) <= thresholds.CHEAP_PASS:
-        tried = [
-            x for x in tried if x.Xu is not None and len(x.Xu) >= thresholds.MAP_INDUCING
-        ] or tried
     trial = Trial(replace(tried[0], approx=pitc, neighbors=thresholds.NEIGHBORS), data, rows)
     # Where a few neighbours hide all other rows from a point, u has little to add.
     fewer, more = _probes(trial, thresholds.FEW_NEIGHBORS, thresholds.NEIGHBORS)

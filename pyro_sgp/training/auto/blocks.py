@@ -81,11 +81,6 @@ class TrainingRows:
     def is_constant(self) -> bool:
         return torch.equal(self.y.amin(-1), self.y.amax(-1))
 
-    @property
-    def is_large_map(self) -> bool:
-        """Such rows often have gaps, whose prediction rests on the long range."""
-        return self.X[0].numel() == 2 and len(self) >= thresholds.LARGE_MAP
-
     def standardised_sample(self) -> tuple[Tensor, Tensor]:
         """The inputs and targets of some evenly spaced rows."""
         rows = slice(None, None, len(self) // _PIECE + 1)
@@ -106,26 +101,27 @@ class TrainingRows:
         """All rows as one block."""
         return self.take(torch.arange(len(self), device=self.X.device)[None])
 
-    def sample(self, metric: Tensor, count: int, size: int, far: int = 1) -> BlockSample:
+    def sample(self, metric: Tensor, count: int, size: int) -> BlockSample:
         """Draw blocks that each hold a random row and the rows nearest to it.
 
         A quarter of them take their neighbours from random subsets of the data, whose sizes fall
         geometrically to one block. Those see the long range, which matters far from the data.
 
         :param metric: A weight for each standardised column.
-        :param far: A factor on the number of those, on top of ``count``.
         """
         if len(self) <= size:
             return self.whole()
         count = min(count, -(-2 * len(self) // size))
-        thinned = int(count * thresholds.THINNED_SHARE)
-        reach = min(len(self), _LARGEST_SUBSET) / size
+        thinned, reach = (
+            int(count * thresholds.THINNED_SHARE),
+            min(len(self), _LARGEST_SUBSET) / size,
+        )
         each = int(count * thresholds.GROUPED_SHARE) // max(len(self.ids), 1)
         blocks = [self._grouped(ids, max(each, 1), size) for ids in self.ids]
         near = max(count - thinned - each * len(self.ids), 1)
         blocks.append(self._nearest(self.random(near), None, metric, size))
-        for index in range(far * thinned):
-            subset = self.random(int(size * reach ** (index / (far * thinned))))
+        for index in range(thinned):
+            subset = self.random(int(size * reach ** (index / thinned)))
             blocks.append(self._nearest(subset[:1], subset, metric, size))
         return self.take(torch.cat(blocks))
 

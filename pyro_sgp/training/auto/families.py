@@ -134,8 +134,7 @@ def refine_exactly(start: Candidate, data: TrainingRows) -> Candidate:
 def _sampled(
     data: TrainingRows, prior: KernelPrior, theta: Tensor, count: int, size: int
 ) -> Newton:
-    far = thresholds.FAR_BLOCKS if data.is_large_map and count == thresholds.BLOCKS else 1
-    return Newton(data.sample((-theta[prior.groups]).exp(), count, size, far), prior, data.progress)
+    return Newton(data.sample((-theta[prior.groups]).exp(), count, size), prior, data.progress)
 
 
 def _compare_families(

@@ -22,9 +22,6 @@ BLOCKS, BLOCK_SIZE = 48, 128
 SAMPLING_LOSS, MOST_BLOCKS = 2e-3, 384
 #: This share of the blocks is drawn from thinned data, to see the long range.
 THINNED_SHARE = 0.25
-#: A map of this many rows gets so many times as many of those, and so many inducing points. In gaps
-#: cut from training rows, that lowers the error and its spread over seeds.
-LARGE_MAP, FAR_BLOCKS, MAP_INDUCING = 2**15, 5, 128
 #: Blocks are drawn again once the columns' shares of the squared distance move by this much.
 METRIC_MOVE = 0.3
 #: From this many inputs on, a wiggly function of a few looks like noise from equal lengthscales,
