@@ -20,7 +20,7 @@ from .cholesky import try_cholesky
 from .linalg import add_diagonal, block_outer, block_product, diagonal, solve_rows, tiles
 
 #: A pass keeps this many numbers of its blocks for the next pass, and computes the rest again.
-KEPT = 2**25
+KEPT = 2**23
 
 
 class Sites(NamedTuple):
