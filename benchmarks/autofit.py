@@ -11,7 +11,7 @@ import torch
 
 import pyro_sgp as sgp
 
-from .common import Record, Runs, evaluate, parser, save, score, table
+from .common import Record, Runs, evaluate, parser, score, table
 from .datasets import MEDIUM, Rows, load
 
 SETS = ("terrain", "modis", *MEDIUM, "co2")
@@ -19,7 +19,7 @@ SETS = ("terrain", "modis", *MEDIUM, "co2")
 #: 3/2 has far more error. With eight inputs, neighbours alone see too little.
 GPBOOST = {
     "terrain": ("matern_ard", 1.5, "vecchia"),
-    "modis": ("matern_ard", 0.5, "vecchia"),
+    "modis": ("matern", 0.5, "vecchia"),
     "kin40k": ("gaussian_ard", 0.0, "full_scale_vecchia"),
 }
 
@@ -86,24 +86,6 @@ def run(folder: Path, name: str, method: str, split: int, limit: float) -> Recor
     return {**result, "total s": time.perf_counter() - began}
 
 
-def draw(records: list[Record], folder: Path) -> None:
-    from matplotlib import pyplot
-
-    names = list(dict.fromkeys(record["name"] for record in records))
-    figure, axes = pyplot.subplots(2, -(-len(names) // 2), figsize=(12, 5.5), layout="constrained")
-    marks = {}
-    for ax, name in zip(axes.flat, names, strict=False):
-        for record in (x for x in records if x["name"] == name):
-            index = list(METHODS).index(record["method"])
-            style = f"C{index}{'os^D'[index]}"
-            (marks[record["method"]],) = ax.semilogx(record["total s"], record["rmse"], style)
-        ax.set(title=name, xlim=(0.05, 500), ylim=(0, 1.15 * ax.get_ylim()[1]))
-    figure.supxlabel("seconds to fit and predict")
-    figure.supylabel("test RMSE")
-    figure.legend(marks.values(), marks.keys(), loc="outside upper center", ncols=4)
-    save(figure, folder, "autofit")
-
-
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--sets", nargs="+", default=SETS)
@@ -120,7 +102,6 @@ def main() -> None:
         if method != "GPBoost" or name in GPBOOST
     ]
     table(records, "name", "method", "rmse", "log_lik", "coverage", "fit s", "total s", "chosen")
-    draw(records, args.figures)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.contrib.hsgp.approximation import hsgp_matern, hsgp_periodic_non_centered
+from numpyro.contrib.hsgp.approximation import hsgp_matern
 from numpyro.infer import MCMC, NUTS, init_to_median
 
 numpyro.enable_x64()
@@ -129,10 +129,15 @@ def _hilbert(name: str, x: np.ndarray, size: int) -> Any:
 def hilbert_births(years: Any, weekday: Any, y: Any, draws: int) -> dict:
     """The rows beyond those of ``y`` are predicted."""
     years, weekday, y = map(np.asarray, (years, weekday, y))
+    angles, circle = 2 * np.pi * np.outer(years, np.arange(1, 21)), np.arange(256) * np.pi / 128
+    waves = np.hstack([np.cos(angles), np.sin(angles)])
 
     def model() -> None:
         variance, length = _hyperparameters("cycle", 1, 1.0)
-        cycle = hsgp_periodic_non_centered(years, variance, length[0], 2 * np.pi, 20)
+        # NumPyro's own periodic basis needs TensorFlow Probability for these Fourier weights.
+        shape = jnp.exp((np.cos(circle) - 1) / length[0] ** 2)
+        weights = (2 * variance * jnp.fft.rfft(shape).real[1:21] / len(circle)).clip(1e-12) ** 0.5
+        cycle = waves @ (jnp.tile(weights, 2) * _normal("cycle.beta", 40, 1.0))
         mean = _hilbert("trend", standardised(years), 40) + cycle + _normal("day", 7, 1.0)[weekday]
         numpyro.deterministic("mean", mean[len(y) :])
         sample("y", dist.Normal(mean[: len(y)], _scale()), obs=y)
