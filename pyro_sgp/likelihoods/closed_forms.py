@@ -77,7 +77,7 @@ class BinaryIntegrator(Integrator):
     def curvature(self, loc: Tensor, var: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         if self.link != "logit" or weight is not None or not y.shape == loc.shape == var.shape:
             return super().curvature(loc, var, y, weight)
-        # The slope in f is y − σ(f), and y averages out. This is five times as fast as autograd.
+        # The slope in f is y − σ(f), and y averages out. So no backward pass is needed.
         (nodes, weights), scale = standard_nodes(self.by_point(loc)), deviation(var)
         chances = torch.addcmul(loc, scale, nodes[..., 0, :]).sigmoid()
         return average(weights * nodes.flatten(), chances) / scale

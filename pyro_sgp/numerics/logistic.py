@@ -40,7 +40,7 @@ def log_expected_sigmoid(loc: Tensor, var: Tensor) -> Tensor:
     near = torch.where(far, -loc - var, loc)
     z = near[..., None] * (var[..., None] + squares).rsqrt()
     if z.dtype == torch.float64 and has_values(z) and (z[..., -1] > -_NO_UNDERFLOW).all():
-        # This is five times as fast. The widest scale's term cannot underflow, so nor can the sum.
+        # erfc is cheaper. The widest scale's term cannot underflow, so nor can the sum.
         total = (torch.special.erfc(z * -math.sqrt(0.5)) @ log_weights.exp() / 2).log()
     else:
         total = (torch.special.log_ndtr(z) + log_weights).logsumexp(-1)

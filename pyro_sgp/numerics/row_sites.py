@@ -105,12 +105,9 @@ class Conditioned:
 
     :param power: The paper's Power EP gives the sites only this share of the residual covariance.
         The prior's L is for that share, and the variances and the normaliser are for the whole.
-    :param keep: Whether to keep all the blocks, however many numbers they hold.
     """
 
-    def __init__(
-        self, prior: BlockPrior, sites: Sites, power: float = 1.0, keep: bool = False
-    ) -> None:
+    def __init__(self, prior: BlockPrior, sites: Sites, power: float = 1.0) -> None:
         self.prior, self.sites = prior, sites
         self._centred = Sites(*map(_padded, (sites.precision, sites.slope(prior.mean))))
         batch, size = sites.shift.shape[:-3], prior.size
@@ -129,7 +126,7 @@ class Conditioned:
             del given.message
             total = total + (given.square - given.log_det / power) / 2
             kept += given.half.numel() + given.e.numel()
-            self._complete = keep or kept <= KEPT
+            self._complete = kept <= KEPT
             self._kept += [given] * self._complete
         self.v_precision = add_diagonal(gram, 1.0)  #: (..., M, M)
         self._tril = _factor(gram)

@@ -79,10 +79,10 @@ INDUCING_PER_CYCLE = 128
 
 # The same for other likelihoods, by EP.
 
-#: Rprop's steps on each size of block, and for each further family. Twice as many predict no
-#: better; a kernel that has no regression to start from gets them all the same.
+#: Rprop's steps on each size of block, and for each further family. Larger blocks gain more than
+#: further steps do. A series, or a kernel of the user's, gets twice as many on the last blocks.
 MAIN_STEPS, FAMILY_STEPS = 15, 8
-#: The rows in all blocks. Fewer rows than this are each taken once, which beats any sample.
+#: The rows in all blocks. Fewer rows than this are each taken once, which predicts better.
 SITE_ROWS = 6144
 #: The regression that gives a first kernel has this much noise, or runs of equal labels fit none.
 PROXY_NOISE = 0.25
