@@ -107,12 +107,7 @@ class Adjoint:
         approx, dtype = self.pass_inputs.approx, self.pass_inputs.tril.dtype
         G, t_bar, q_bar, det_bar = (x.to(dtype) for x in (G, t_bar, q_bar, det_bar))
         for chunk in chunks:
-            Z, s = chunk.a, chunk.residual.detach().mT
-            noise = chunk.terms.noise if approx.inflates else None
-            if noise is not None:
-                Z, s = (
-                    block_product(noise.inverse, chunk.stacked(x)).flatten(0, 1) for x in (Z, s)
-                )
+            Z, s, noise = chunk.solve(chunk.a), chunk.solve(chunk.residual.detach().mT), chunk.noise
             a_bar = (Z @ G).addmm_(s, t_bar)
             r_bar = Z @ t_bar.mT + 2 * q_bar * s
             if approx.needs_blocks:

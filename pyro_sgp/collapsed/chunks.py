@@ -21,6 +21,7 @@ from torch import Tensor
 from ..approximations import Approximation, BlockTerms
 from ..data.scaling import Scaling
 from ..geometry.partition import Partition, Span
+from ..numerics.cholesky import UnitFactor
 from ..numerics.linalg import block_outer, block_product
 from ..numerics.whitener import Whitener
 from ..prior.covariance import Covariance
@@ -143,12 +144,17 @@ class Chunk:
         with torch.set_grad_enabled(self.track):
             return checked_terms(H, self.pass_inputs, self.span)
 
-    def decorrelate(self, rows: Tensor) -> Tensor:
-        """``(I + E)^-½ rows`` for ``rows`` of shape ``(n, k)``."""
-        noise = self.terms.noise if self.pass_inputs.approx.inflates else None
-        if noise is None:
+    @property
+    def noise(self) -> UnitFactor | None:
+        """The blocks of ``I + E``, unless E is zero."""
+        return self.terms.noise if self.pass_inputs.approx.inflates else None
+
+    def solve(self, rows: Tensor, half: bool = False) -> Tensor:
+        """``(I + E)⁻¹ rows``, or ``(I + E)^-½ rows``, for ``rows`` of shape ``(n, k)``."""
+        if (noise := self.noise) is None:
             return rows
-        return block_product(noise.inverse_tril, self.stacked(rows)).flatten(0, 1)
+        inverse = noise.inverse_tril if half else noise.inverse
+        return block_product(inverse, self.stacked(rows)).flatten(0, 1)
 
 
 def checked_terms(H: Tensor, inputs: PassInputs, span: Span) -> BlockTerms:

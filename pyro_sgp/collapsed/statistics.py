@@ -213,8 +213,8 @@ class _Pass(torch.autograd.Function):
         log_det = gram.new_zeros(())
         summaries: dict[int, Tensor] = {}
         for chunk in kept or pass_inputs.chunks(track=eager is not None):
-            a = chunk.cross.detach() if pass_inputs.whitens_sums else chunk.decorrelate(chunk.a)
-            r = chunk.decorrelate(chunk.residual.detach().mT)
+            a = chunk.cross.detach() if pass_inputs.whitens_sums else chunk.solve(chunk.a, True)
+            r = chunk.solve(chunk.residual.detach().mT, True)
             add_lower_product_(gram, a, a)
             projection += r.mT @ a
             square += precise(r).square().sum(0)

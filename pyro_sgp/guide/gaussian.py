@@ -4,6 +4,7 @@ Here ``A = Luu⁻¹ Kuf``, ``r = y − mean``, and V is the approximation's nois
 """
 
 import copy
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -14,6 +15,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ..approximations import resolve
+from ..collapsed.influence import influences
 from ..collapsed.statistics import GaussianRegression, Statistics
 from ..geometry.partition import Partition, Span
 from ..numerics.cholesky import cholesky
@@ -132,7 +134,7 @@ class SparseNormal(LazyDistribution):
         )
         for chunk in inputs.chunks():
             z = y[..., chunk.span.rows]
-            if regression.approx.inflates and (noise := chunk.terms.noise) is not None:
+            if (noise := chunk.noise) is not None:
                 columns = chunk.stacked(z.reshape(-1, z.size(-1)).mT)
                 z = block_product(noise.tril, columns).flatten(0, 1).mT.reshape(z.shape)
             y[..., chunk.span.rows] = v @ chunk.a.mT + z
@@ -154,27 +156,15 @@ class SparseNormal(LazyDistribution):
     @torch.no_grad()
     def pointwise_log_prob(self, value: Tensor) -> Tensor:
         """``log p(y_n | all other y)`` for each point: the terms that cross-validation needs."""
-        regression = replace(self.problem, y=value)
-        collapsed, loc = None, self.whitened
+        regression, best, loc = replace(self.problem, y=value), None, self.whitened
         if loc is None:
-            collapsed = OptimalInducing(self._statistics_of(value))
-            loc = collapsed.loc
-        loc = precise(loc).reshape(-1, loc.size(-1))
-        result = loc.new_empty(len(loc), len(regression.X))
-        for chunk in replace(regression, dtype=loc.dtype).pass_inputs().chunks():
-            Z, own = chunk.a, torch.ones_like(chunk.a[:, 0])
-            error = chunk.residual.mT / regression.level().sqrt() - chunk.a @ loc.mT
-            if regression.approx.inflates and (noise := chunk.terms.noise) is not None:
-                Z, error = (
-                    block_product(noise.inverse, chunk.stacked(x)).flatten(0, 1) for x in (Z, error)
-                )
-                own = diagonal(noise.inverse).flatten()
-            if collapsed is not None:
-                own = own - solve_rows(collapsed.tril, Z).square().sum(-1)
-            precision = own.clamp(min=torch.finfo(loc.dtype).eps)
-            misfit = error.mT.square() / precision
-            result[:, chunk.span.rows] = (precision / (2 * torch.pi)).log() - misfit
-        result = (result.reshape(regression.y.shape) - precise(regression.noise).log()) / 2
+            loc = (best := OptimalInducing(self._statistics_of(value))).loc
+        result = torch.empty_like(precise(value))
+        for rows, z, c, s in influences(regression):
+            left = c if best is None else c - solve_rows(best.tril, z).square().sum(-1)
+            precision = left.maximum(torch.finfo(c.dtype).eps * c)
+            misfit = (s - precise(loc) @ z.mT).square() / precision
+            result[..., rows] = ((precision / math.tau).log() - misfit) / 2
         return (result + regression.scaling.log_jacobian(value)).to(regression.dtype)
 
 

@@ -105,24 +105,18 @@ def draws_at(draws: FieldDraws, X: Tensor) -> Tensor:
     if X.shape == own.X.shape and torch.equal(X, own.X):
         return own.to_model(draws.f).to(own.dtype)
     own = own.frozen()
-    inducing, shape = own.inducing, own.gp.latent_shape
     labels = own.partition().labels() if draws.blocks is None else draws.blocks[0]
     labels = labels.to(X.device).unique(return_inverse=True)[1]
-    residual = own.to_model(draws.f - own.mean)
-    posterior = BlockPosterior(
-        kernel=own.kernel,
+    posterior = BlockPosterior.given(
+        own.inducing,
+        draws.v.reshape(len(draws.v), *own.gp.latent_shape, -1),
+        own.to_model(draws.f - own.mean),
+        100 * RESIDUAL_FLOOR * own.spread**2,
         mean_function=None,
         likelihood=None,
         scaling=own.gp.scaling,
-        Xu=inducing.Xu,
-        Luu=inducing.Luu,
-        loc=draws.v.reshape(len(draws.v), *shape, -1),
-        root=inducing.Luu[:, :1] * 0,
         like=own.x[:0],
-        site_loc=residual,
-        site_var=(100 * RESIDUAL_FLOOR * own.spread**2).expand(len(own.X)),
         X=own.x,
-        residual=residual,
         neighbors=int(labels.bincount().max()),
         blocks=labels,
     )

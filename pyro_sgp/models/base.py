@@ -255,13 +255,11 @@ class StructuredGP(Parameterized):
         X: Tensor,
     ) -> Posterior:
         """The posterior for whitened q(u) = N(loc, root rootᵀ), on inputs shaped like ``X``."""
-        return Posterior(
-            kernel=inducing.covariance.kernel,
+        return Posterior.under(
+            inducing,
             mean_function=self.mean_snapshot(),
             likelihood=snapshot(likelihood, lambda x: x.to(loc.device)),
             scaling=self.scaling,
-            Xu=inducing.Xu,
-            Luu=inducing.Luu,
             loc=loc,
             root=root,
             like=X.new_empty(0, *X.shape[1:], dtype=self.result_dtype()),

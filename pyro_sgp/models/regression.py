@@ -12,11 +12,11 @@ from pyro.nn import pyro_method
 from torch import Tensor
 
 from ..approximations import Approximation
+from ..collapsed.influence import Influence, influences
 from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data, as_tensor, check_noise_shape, check_positive
 from ..data.reading import Targets
 from ..guide.gaussian import SparseNormal, prior_marginals
-from ..prediction.leave_one_out import Influence, influences
 from ..prediction.mixture import MixturePosterior
 from ..prediction.posterior import Posterior, gaussian
 from ..prior.mean import MeanFunction

@@ -13,8 +13,10 @@ from ..approximations import Approximation
 from ..geometry.metric import inverse_lengthscales
 from ..geometry.partition import Partition
 from ..guide.process import GPAtInputs
+from ..numerics.cholesky import residual_cholesky
+from ..numerics.linalg import block_product
 from ..prediction.by_block import BlockPosterior
-from ..prior.independent_blocks import residual_floor, values_from_noise
+from ..prior.block_prior import RESIDUAL_FLOOR
 from ..prior.inducing import InducingPrior
 from ..prior.mean import prior_mean
 from ..runtime.devices import has_values, precise
@@ -85,21 +87,16 @@ class SampledRows:
     ) -> BlockPosterior:
         """The predictor of f given one draw."""
         inducing, X = _inducing(process), self.X.to(u.device)
-        f = self._about_the_mean(process, inducing, X, u, noise)
-        return BlockPosterior(
-            kernel=process.kernel,
+        return BlockPosterior.given(
+            inducing,
+            precise(u),
+            self._about_the_mean(process, inducing, X, u, noise),
+            _floor(process, inducing),
             mean_function=process.mean_function,
             likelihood=likelihood,
             scaling=process.scaling,
-            Xu=inducing.Xu,
-            Luu=inducing.Luu,
-            loc=precise(u),
-            root=inducing.Luu.new_zeros(len(inducing.Xu), 1),
             like=X.new_empty(0, *X.shape[1:], dtype=process.dtype),
-            site_loc=f,
-            site_var=residual_floor(inducing, process.jitter).expand(len(X)),
             X=process.scaling.inputs(X, torch.float64),
-            residual=f,
             neighbors=self.partition.largest,
             blocks=self.partition.labels().to(X.device),
         )
@@ -107,14 +104,15 @@ class SampledRows:
     def _about_the_mean(
         self, process: GPAtInputs, inducing: InducingPrior, X: Tensor, u: Tensor, noise: Tensor
     ) -> Tensor:
-        x, floor = (
-            process.scaling.inputs(X, torch.float64),
-            residual_floor(inducing, process.jitter),
-        )
-        partition = self.partition.to(X.device)
-        return values_from_noise(
-            inducing, x, partition, precise(u), precise(noise), floor, process.notices
-        )
+        """``a v + blkdiag(L_b) ε``, where ``L_b L_bᵀ`` is a block of the residual covariance."""
+        x, conditional = process.scaling.inputs(X, torch.float64), inducing.conditional
+        a, partition, parts = conditional.project(x), self.partition.to(X.device), []
+        for rows, size, _ in partition.spans():
+            D = conditional.residual_blocks(x[rows], a[rows], size)
+            tril = residual_cholesky(D, _floor(process, inducing), process.notices)
+            z = precise(noise)[..., rows].unflatten(-1, (-1, size, 1))
+            parts.append(block_product(tril, z).flatten(-3))
+        return precise(u) @ a.mT + partition.restore(torch.cat(parts, -1))
 
 
 class DrawLog:
@@ -161,3 +159,8 @@ def _inducing(process: GPAtInputs) -> InducingPrior:
     """p(u), with no gradient for learned inducing inputs: here they would overfit, as in FITC."""
     Xu = process.Xu.detach() if isinstance(process.Xu, nn.Parameter) else process.Xu
     return InducingPrior(process.kernel, Xu, process.jitter, process.notices)
+
+
+def _floor(process: GPAtInputs, inducing: InducingPrior) -> Tensor:
+    """What is added to the diagonal of D, so that its factor has a finite gradient."""
+    return (RESIDUAL_FLOOR * inducing.variance).clamp(min=process.jitter)

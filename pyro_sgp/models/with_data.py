@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.distributions import constraints
 
 from ..approximations import Approximation, BlockDiagonal, check_labels, default_blocks
+from ..collapsed.influence import Influence
 from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data, check_count, check_noise_shape, check_rows, check_targets
 from ..data.reading import worth_keeping
@@ -22,13 +23,7 @@ from ..data.tables import Table, check_index, read_table
 from ..geometry.metric import metric_of
 from ..geometry.partition import Partition, spread_rows
 from ..prediction.by_leaf import LeafPosterior
-from ..prediction.leave_one_out import (
-    Influence,
-    LeaveOneOut,
-    cavities,
-    held_out_moments,
-    leave_one_out,
-)
+from ..prediction.leave_one_out import LeaveOneOut, cavities, held_out_moments, leave_one_out
 from ..prediction.local import LocalPosterior
 from ..prediction.passes import best_inducing
 from ..prediction.posterior import Moments, Posterior

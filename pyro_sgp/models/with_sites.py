@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ..collapsed.influence import Influence, influences
 from ..collapsed.statistics import GaussianRegression
 from ..geometry.partition import Partition
 from ..guide.block_ep import SETTLING, MomentMatching, run_block_ep
 from ..likelihoods.integrators import is_gaussian
 from ..numerics.row_sites import Sites
 from ..numerics.site_fitting import Schedule, SiteFit
-from ..prediction.leave_one_out import Influence, influences
 from ..prediction.passes import Influences, posterior_from_sites
 from ..prediction.posterior import Posterior
 from ..prior.mean import prior_mean

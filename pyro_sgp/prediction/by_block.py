@@ -1,16 +1,18 @@
 """Prediction from one draw of u and f, as MCMC or an autoguide gives it."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from ..data.inputs import Data
 from ..numerics.cholesky import residual_cholesky
 from ..numerics.linalg import solve_rows
 from ..prior.conditional import PriorConditional
+from ..prior.inducing import InducingPrior
 from ..prior.smoothness import not_negative
 from ..runtime.devices import precise
 from ..runtime.notices import WarnOnce
@@ -19,17 +21,6 @@ from .local import LocalPosterior
 from .weights import Weights
 
 _POINTS_AT_ONCE, _JOINT_POINTS = 2**13, 1024
-
-
-class _Group(NamedTuple):
-    """The new points that join one block."""
-
-    points: Tensor  #: (n,)
-    rows: Tensor  #: the block's training rows, (b,)
-    a: Tensor  #: the points' projection, (n, M)
-    half: Tensor  #: ``L_b⁻¹ D_b*``, transposed: (n, b)
-    w: Tensor  #: (n, b)
-    e: Tensor  #: (n, M)
 
 
 class BlockPosterior(LocalPosterior):
@@ -41,16 +32,28 @@ class BlockPosterior(LocalPosterior):
 
     blocks: Tensor  # (N,), the block of each training row
 
+    @classmethod
+    def given(
+        cls, inducing: InducingPrior, v: Tensor, f: Tensor, floor: Tensor, **parts: object
+    ) -> "BlockPosterior":
+        """:param f: Less its prior mean. It is taken to have the variance ``floor``."""
+        root, floor = inducing.Luu.new_zeros(len(inducing.Xu), 1), floor.expand(f.size(-1))
+        return cls.under(
+            inducing, loc=v, root=root, site_loc=f, site_var=floor, residual=f, **parts
+        )
+
     def weigh(self, conditional: PriorConditional, x: Tensor, own: Tensor | None) -> Weights:
-        parts = []
-        for points, rows, a, half, w, e in self._groups(conditional, x):
+        inputs, projected, parts = precise(self.X), conditional.project(x), []
+        for rows, points in self._members(x):
+            A, a = conditional.project(inputs[rows]), projected[points]
+            D = conditional.residual(inputs[rows], A)
+            tril = residual_cholesky(D, self.rows.noise[0], WarnOnce(silent=True))
+            half = solve_rows(tril, conditional.residual_between(x[points], a, inputs[rows], A))
+            w = solve_rows(tril, half, transpose=True)
             left = conditional.residual_variance(x[points], a) - half.square().sum(-1)
             # A smaller block is filled up with row 0, at no weight.
-            near, w = (
-                torch.nn.functional.pad(part, (0, self.neighbors - len(rows)))
-                for part in (rows.expand(len(points), -1), w)
-            )
-            parts.append((points, near, w, e, not_negative(left)))
+            filled = (pad(z, (0, self.neighbors - len(rows))) for z in (rows.expand_as(w), w))
+            parts.append((points, *filled, a - w @ A, not_negative(left)))
         points, *fields = map(torch.cat, zip(*parts, strict=True))
         return Weights(*(field[points.argsort()] for field in fields))
 
@@ -112,13 +115,3 @@ class BlockPosterior(LocalPosterior):
         rows = self.blocks.argsort(stable=True).split(self.blocks.bincount().tolist())
         for label, members in zip(labels.tolist(), order.split(counts.tolist()), strict=True):
             yield from ((rows[label], points) for points in members.split(_JOINT_POINTS))
-
-    def _groups(self, conditional: PriorConditional, x: Tensor) -> Iterator[_Group]:
-        inputs, projected = precise(self.X), conditional.project(x)
-        for rows, points in self._members(x):
-            A, a = conditional.project(inputs[rows]), projected[points]
-            D = conditional.residual(inputs[rows], A)
-            tril = residual_cholesky(D, self.rows.noise[0], WarnOnce(silent=True))
-            half = solve_rows(tril, conditional.residual_between(x[points], a, inputs[rows], A))
-            w = solve_rows(tril, half, transpose=True)
-            yield _Group(points, rows, a, half, w, a - w @ A)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from pyro.contrib.gp.kernels import Kernel
@@ -21,6 +21,7 @@ from ..data.scaling import Scaling
 from ..numerics.linalg import add_diagonal, diagonal
 from ..prior.conditional import PriorConditional
 from ..prior.covariance import Covariance, covariance_of
+from ..prior.inducing import InducingPrior
 from ..prior.mean import MeanFunction, prior_mean
 from ..prior.smoothness import with_smooth_distances
 from ..runtime.devices import check_move, has_values, precise
@@ -28,6 +29,7 @@ from ..runtime.settings import chunk_rows
 from .weights import Rows, WeightMatrix, Weights
 
 Moments = tuple[Tensor, Tensor]
+_Self = TypeVar("_Self", bound="LatentPosterior")
 
 
 class LatentPosterior(nn.Module):
@@ -38,7 +40,7 @@ class LatentPosterior(nn.Module):
     The rule here is the global one, which has no neighbours. Another way to predict overrides
     :meth:`weigh`, :meth:`points_at_once` and :attr:`rows`, from which all else follows.
 
-    :param held: Further tensors to keep: those of :meth:`use_sites` and :meth:`use_blocks`, and
+    :param held: Further tensors to keep: those of :attr:`sites` and :meth:`use_blocks`, and
         whatever a subclass declares.
     """
 
@@ -72,6 +74,11 @@ class LatentPosterior(nn.Module):
         self.scaling, self.block_size, self.neighbors = scaling, block_size, neighbors
         self._buffers.update(Xu=Xu, Luu=Luu, loc=loc, root=root, like=like, **held)
 
+    @classmethod
+    def under(cls: type[_Self], inducing: InducingPrior, **parts: Any) -> _Self:
+        """With the kernel and the inducing points of this prior."""
+        return cls(kernel=inducing.covariance.kernel, Xu=inducing.Xu, Luu=inducing.Luu, **parts)
+
     def constructor_arguments(self) -> dict[str, Any]:
         """The keyword arguments that rebuild this posterior, which is what a file stores."""
         names = ["kernel", "mean_function", "likelihood", "scaling", "block_size"]
@@ -79,17 +86,13 @@ class LatentPosterior(nn.Module):
             names.append("neighbors")
         return {**{name: getattr(self, name) for name in names}, **self._buffers}
 
-    def use_sites(self, loc: Tensor, var: Tensor) -> None:
-        """Hold the Gaussian observations of f, less its prior mean, that stand in for the rows."""
-        self._buffers.update(site_loc=loc, site_var=var)
-
     def use_blocks(self, inflation: Tensor, size: int) -> None:
         """Record that Power EP added ``inflation`` times these blocks of D to the noise."""
         self._buffers["inflation"], self.block_size = inflation, size
 
     @property
     def sites(self) -> tuple[Tensor, Tensor] | None:
-        """What :meth:`use_sites` was given, each of shape ``(..., N)``."""
+        """Observations of f less its prior mean that stand in for the rows, and their variances."""
         loc, var = self._buffers.get("site_loc"), self._buffers.get("site_var")
         return None if loc is None or var is None else (loc, var)
 

@@ -1,7 +1,7 @@
 """Predicts each training row from all the others, at fixed parameters and without refitting.
 
-Leaving row n out changes q(u) = N(μ, S) by a term of rank one. With the effective noise V, let
-``z = A V⁻¹ e_n``, ``c = (V⁻¹)_nn`` and ``s = (V⁻¹ y)_n``. For any weights e on whitened u::
+Leaving row n out changes q(u) = N(μ, S) by a term of rank one. With the row's :class:`Influence`,
+and any weights e on whitened u::
 
     eᵀμ₋ₙ = eᵀμ − (eᵀSz) (s − zᵀμ) / (c − zᵀSz)        eᵀS₋ₙe = eᵀSe + (eᵀSz)² / (c − zᵀSz)
 
@@ -12,19 +12,14 @@ corrections above: the share of the best mean that its own mean has reached.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..collapsed.statistics import GaussianRegression
-from ..geometry.partition import Blocks
-from ..numerics.linalg import block_product, diagonal
+from ..collapsed.influence import Influence
 from ..runtime.devices import precise
 from .posterior import Moments, Posterior
-
-_ROWS_AT_ONCE = 2**13
 
 
 class LeaveOneOut(NamedTuple):
@@ -33,51 +28,6 @@ class LeaveOneOut(NamedTuple):
     loc: Tensor  #: the mean of each target, given all other rows
     var: Tensor  #: its variance, noise included
     log_predictive: Tensor  #: the log density of the target
-
-
-class Influence(NamedTuple):
-    """What n training rows each contribute to q(u)."""
-
-    rows: Tensor  #: (n,)
-    z: Tensor  #: (..., n, M)
-    c: Tensor  #: (..., n)
-    s: Tensor  #: (..., n)
-
-
-def influences(regression: GaussianRegression, rows: Tensor | None = None) -> Iterator[Influence]:
-    """The influence of these rows, or of all, in the order of their blocks."""
-    partition, device = regression.partition, regression.X.device
-    wanted = torch.full((len(regression.X),), rows is None, device=device)
-    if rows is not None:
-        wanted[rows] = True
-        partition = Blocks(partition).around(wanted)
-    inputs = replace(regression, partition=partition, dtype=torch.float64).pass_inputs()
-    # The pass divides each row by its noise's standard deviation.
-    root = precise(regression.noise).rsqrt().expand(len(regression.X))
-    pending: list[Influence] = []
-    for chunk in inputs.chunks():
-        index = chunk.span.rows
-        if isinstance(index, slice):
-            index = torch.arange(index.start, index.stop, device=device)
-        z, s = chunk.a, chunk.residual.mT / regression.level().sqrt()
-        c = torch.ones_like(z[:, 0])
-        if regression.approx.inflates and (noise := chunk.terms.noise) is not None:
-            z, s = (block_product(noise.inverse, chunk.stacked(x)).flatten(0, 1) for x in (z, s))
-            c = diagonal(noise.inverse).flatten()
-        keep = wanted[index]
-        scale = root[index[keep]]
-        s = (s[keep].mT * scale).reshape(*regression.y.shape[:-1], -1)
-        pending.append(Influence(index[keep], z[keep] * scale[:, None], c[keep] * scale**2, s))
-        if sum(len(part.rows) for part in pending) >= _ROWS_AT_ONCE:
-            yield join(pending)
-            pending = []
-    if pending:
-        yield join(pending)
-
-
-def join(parts: list[Influence]) -> Influence:
-    fields = zip(*parts, strict=True)
-    return Influence(*(torch.cat(x, dim) for x, dim in zip(fields, (0, -2, -1, -1), strict=True)))
 
 
 def held_out_moments(

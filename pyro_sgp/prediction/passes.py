@@ -9,11 +9,11 @@ from pyro.contrib.gp.likelihoods import Likelihood
 from torch import Tensor
 
 from ..approximations import PowerEP
+from ..collapsed.influence import Influence, influences
 from ..collapsed.statistics import GaussianRegression
 from ..guide.gaussian import OptimalInducing
 from ..numerics.linalg import invert_tril
 from ..numerics.row_sites import Sites
-from .leave_one_out import Influence, influences
 from .posterior import Posterior
 
 #: Gives what some training rows, or all, each add to q(u).
@@ -69,16 +69,13 @@ def _posterior(
     root: Tensor,
     **sites: Tensor,
 ) -> Posterior:
-    inducing, X = problem.inducing, problem.X
-    return Posterior(
-        kernel=inducing.covariance.kernel,
+    return Posterior.under(
+        problem.inducing,
         mean_function=problem.mean_function,
         likelihood=likelihood,
         scaling=problem.scaling,
-        Xu=inducing.Xu,
-        Luu=inducing.Luu,
         loc=loc,
         root=root,
-        like=X.new_empty(0, *X.shape[1:], dtype=problem.dtype),
-        **sites,  # type: ignore[arg-type]
+        like=problem.X.new_empty(0, *problem.X.shape[1:], dtype=problem.dtype),
+        **sites,
     )

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...collapsed.influence import Influence, join
 from ...collapsed.statistics import GaussianRegression
 from ...geometry.metric import metric_of
 from ...models.blocking import BlockState
 from ...prediction.by_leaf import LeafPosterior
-from ...prediction.leave_one_out import Influence, held_out_moments, join
+from ...prediction.leave_one_out import held_out_moments
 from ...prediction.local import LocalPosterior
 from ...prediction.passes import posterior_from_pass, posterior_from_sites
 from ...prediction.posterior import Moments, Posterior, gaussian
