@@ -19,15 +19,10 @@ from .candidate import Candidate
 from .random_intercepts import with_intercepts
 from .trial import JITTER, HeldOut, Trial, inducing_prior, problem_of
 
-_ROWS_PER_POINT = 16
-_CHECKED_ROWS = 1024
-_ROUGHLY_SETTLED = 0.15
-_ROUNDS_WITH_IDS = 2
-
 
 def with_inducing(candidate: Candidate, data: TrainingRows, count: int) -> Candidate:
     """With cluster centres in the kernel's metric, or rows if some column may not be averaged."""
-    x = data.inputs(data.random(_ROWS_PER_POINT * count))
+    x = data.inputs(data.random(thresholds.ROWS_PER_POINT * count))
     seed = int(torch.randint(2**31, (), generator=data.generator, device="cpu"))
     if isinstance(candidate.kernel, Series):  # They must cover every phase of every cycle.
         lasting = copy.deepcopy(candidate.kernel)
@@ -52,7 +47,7 @@ def settled(candidate: Candidate, data: TrainingRows) -> Candidate:
     has_ids, gaussian = candidate.id_variances is not None, candidate.noise is not None
     if gaussian:
         return with_intercepts(candidate, data) if has_ids else candidate
-    for _ in range(_ROUNDS_WITH_IDS * has_ids):
+    for _ in range(thresholds.ROUNDS_WITH_IDS * has_ids):
         candidate = with_intercepts(_with_sites(candidate, data), data)
     return _with_sites(candidate, data)
 
@@ -67,8 +62,7 @@ def _with_sites(candidate: Candidate, data: TrainingRows) -> Candidate:
 
     stages = [(candidate, 0.7 * SETTLING.typical)]
     if len(data) > thresholds.SITE_BLOCK_SIZE and candidate.sites is None:
-        # Small blocks bring the sites most of the way, at less cost.
-        stages.insert(0, (replace(candidate, approx=BlockDiagonal(64)), _ROUGHLY_SETTLED))
+        stages.insert(0, (replace(candidate, approx=BlockDiagonal(64)), thresholds.ROUGHLY_SETTLED))
     sites = candidate.sites
     for stage, tolerance in stages:
         prior = problem_of(stage, data).block_prior(shape)
@@ -97,9 +91,8 @@ def choose_inducing(
         candidate = settled(replace(placed, approx=pitc), data)
     for size in [count] if count else thresholds.INDUCING_COUNTS:
         tried.append(with_inducing(candidate, data, size))
-        # Given all the data, f has a variance near noise · M / N. A residual below that is idle.
         unexplained = _unexplained_variance(tried[-1], data)
-        if unexplained < max(0.1 * noise * size / len(data), 3 * JITTER):
+        if unexplained < max(thresholds.IDLE_RESIDUAL * noise * size / len(data), 3 * JITTER):
             return Trial(replace(tried[-1], approx=Diagonal(), neighbors=None), data, rows)
         if size == thresholds.LOCAL_INDUCING and unexplained > noise:
             break
@@ -163,5 +156,8 @@ def _is_worth(less: HeldOut, more: HeldOut, times: float = 1.0) -> bool:
 
 def _unexplained_variance(candidate: Candidate, data: TrainingRows) -> float:
     """The mean prior variance of f given u, over some training rows."""
-    x, conditional = data.inputs(data.random(_CHECKED_ROWS)), inducing_prior(candidate).conditional
+    x, conditional = (
+        data.inputs(data.random(thresholds.CHECKED_ROWS)),
+        inducing_prior(candidate).conditional,
+    )
     return conditional.residual_variance(x, conditional.project(x)).mean().item()

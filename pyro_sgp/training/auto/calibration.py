@@ -9,8 +9,6 @@ from . import thresholds
 from .candidate import Candidate
 from .trial import HeldOut, Trial
 
-_COVERAGE_SLACK = 0.005
-
 
 def raised_noise(trial: Trial) -> Tensor:
     """The noise, raised for as long as that predicts clearly better.
@@ -20,7 +18,7 @@ def raised_noise(trial: Trial) -> Tensor:
     noise, neighbors = trial.candidate.noise, thresholds.FEW_NEIGHBORS
     assert noise is not None
     best, factors = trial.score(neighbors).rescaled(), [3.0]
-    if best.overconfidence.max() > 0.02 * best.overconfidence.sum():
+    if best.overconfidence.max() > thresholds.SURPRISE * best.overconfidence.sum():
         factors = [3.0, 30.0, 1e3, 1e5]  # A small noise may have to grow a lot before it shows.
     while factors:
         more = noise * factors.pop(0)
@@ -50,7 +48,7 @@ def _factor(ratio: Tensor) -> float:
     factor, error = ratio.mean().item(), ratio.std().item() / math.sqrt(len(ratio))
     factor = factor if abs(factor - 1) > 2 * error else 1.0
     # Where errors have heavy tails, the factor with the best density leaves intervals too short.
-    slack = max(_COVERAGE_SLACK, 1.5 * math.sqrt(0.95 * 0.05 / len(ratio)))
+    slack = max(thresholds.COVERAGE_SLACK, 1.5 * math.sqrt(0.95 * 0.05 / len(ratio)))
     least, most = ratio.quantile(ratio.new_tensor([0.95 - slack, 0.965 + slack]).clamp(max=1))
     factor = min(max(factor, least.item() / 1.96**2), most.item() / 1.96**2)
     return factor if 1e-3 < factor < thresholds.MILD_CAUTION or 1 < factor < 1e3 else 1.0

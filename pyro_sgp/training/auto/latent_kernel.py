@@ -20,7 +20,6 @@ from .sampled_ep import SampledEP
 from .series import SeriesFit, learn_series, series_rows
 from .shared_lengthscale import better_shared_lengthscales
 
-_LEVEL_ROWS = 8192
 Scored = tuple[float, Candidate]
 
 
@@ -33,7 +32,7 @@ class _Proxy(NamedTuple):
 
 def learn_latent_kernel(start: Candidate, data: TrainingRows, request: Request) -> Candidate:
     """Learn the parameters of kernel and likelihood, and the prior mean, from sampled blocks."""
-    shape, rows = start.integrator.latent_shape(data.y), data.random(_LEVEL_ROWS)
+    shape, rows = start.integrator.latent_shape(data.y), data.random(thresholds.LEVEL_ROWS)
     level = find_level(start.integrator, data.targets(rows), shape, data.offset(rows))
     if start.scaling.y_loc is None:
         start = replace(
@@ -111,7 +110,7 @@ def _proxy(start: Candidate, data: TrainingRows, rows: Tensor, level: LatentLeve
     z = level.pull.reshape(-1, len(rows))
     if start.scaling.y_loc is not None:  # Outliers would have all of the variance.
         z = z.clamp(-4, 4)
-    spread = z.abs().minimum(z.abs().quantile(0.98, -1, keepdim=True)).square().mean(-1).sqrt()
+    spread = level._replace(pull=z).spread
     z = ((z - z.mean(-1, keepdim=True)) / z.std(-1, correction=0, keepdim=True)).nan_to_num(0, 0, 0)
     scaling = data.scaling.with_fields(y_loc=None, y_scale=None, labels=None)
     variance = spread.max().clamp(min=0.1).item() ** 2 if start.scaling.f_scale is None else 1.0

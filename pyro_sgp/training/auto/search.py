@@ -132,7 +132,7 @@ def _beats_a_constant(best: Candidate, trial: Trial, held: HeldOut) -> bool:
     if best.noise is not None:
         constant = data.y[trial.rows[:count]].double().var(correction=0)
         constant = constant * (len(data) / max(len(data) - 1, 1)) ** 2
-        luck = min(max(15 / count, 0.01), 0.5)  # The kernel was fitted to these rows too.
+        luck = min(max(thresholds.LUCKY_ROWS / count, 0.01), 0.5)
         return bool(held.error.square().mean() < (1 - luck) * constant)
     shape = best.integrator.latent_shape(data.y)
     level = constant_log_density(best.integrator, data.targets(trial.rows[:count]), shape)

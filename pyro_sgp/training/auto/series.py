@@ -21,8 +21,6 @@ from .families import Estimate, rough_estimate
 from .priors import KernelPrior
 from .time_terms import Cycle
 
-_NO_TREND = -8.0  # its log variance
-
 
 class SeriesFit(NamedTuple):
     prior: KernelPrior
@@ -74,7 +72,7 @@ def learn_series(
         return found
     # A long record can show that it has no trend, whose slope would only add to the errors.
     mean, theta, spot = found.prior.mean.clone(), found.best.theta.clone(), prior.in_time.start
-    mean[spot] = theta[spot] = _NO_TREND
+    mean[spot] = theta[spot] = thresholds.NO_TREND
     level = climbed(found.prior._replace(mean=mean), theta, blocks, data, 3)
     return level if level.best.loss < found.best.loss - thresholds.CLEAR_START else found
 
@@ -82,8 +80,7 @@ def learn_series(
 def _with_cycles(
     found: SeriesFit, clock: Clock, blocks: BlockSample, data: TrainingRows
 ) -> SeriesFit:
-    # Sampled blocks share the record's slow swings, and so overstate what those show.
-    caution = 1.0 if len(blocks.rows) == 1 else 3.0
+    caution = 1.0 if len(blocks.rows) == 1 else thresholds.SAMPLED_CAUTION
     known = known_cycles(clock)
     for options in [[x] for x in known] if clock.day else [known] * bool(known):
         bar = thresholds.CLEAR_CYCLE + math.log(len(options))

@@ -70,6 +70,10 @@ SHORT_RECORD, MOST_LOOSENING = 150, 3.0
 LEAST_KNOWN_CYCLES, LEAST_FOUND_CYCLES, MOST_CYCLES = 1.9, 2.8, 4
 #: A cycle must gain this many nats, plus the logarithm of the number of periods that were tried.
 CLEAR_CYCLE = 2.0
+#: And this many times as much on sampled blocks, which share the record's slow swings.
+SAMPLED_CAUTION = 3.0
+#: A trend with this log variance is as good as none.
+NO_TREND = -8.0
 #: Above this correlation with time the trend stays, or slow change would stand in for it and bend.
 SLIGHT_TREND = 0.15
 #: A forecast is clearly better or worse by this many nats a row.
@@ -84,7 +88,9 @@ INDUCING_PER_CYCLE = 128
 MAIN_STEPS, FAMILY_STEPS = 15, 8
 #: The rows in all blocks. Fewer rows than this are each taken once, which predicts better.
 SITE_ROWS = 6144
-#: The regression that gives a first kernel has this much noise, or runs of equal labels fit none.
+#: So many rows pin down the mean of f, and feed the regression that gives a first kernel.
+LEVEL_ROWS = 8192
+#: That regression has this much noise, or runs of equal labels fit none.
 PROXY_NOISE = 0.25
 #: For labels, the log variance rises by the first figure while that gains the second in nats.
 SHARPENING, CLEAR_SHARPENING = 1.5, 1.0
@@ -100,6 +106,14 @@ SHARED_WIDTH = 16
 #: The counts that are tried. Beside neighbours, a modest one does best for its cost.
 INDUCING_COUNTS = 32, 64, 128, 256
 LOCAL_INDUCING = 128
+#: Each is the centre of so many rows, and what they leave unexplained is measured on the second.
+ROWS_PER_POINT, CHECKED_ROWS = 16, 1024
+#: Given all the data, f has a variance near noise · M / N. This share of that needs no blocks.
+IDLE_RESIDUAL = 0.1
+#: Small blocks bring the sites to within this change a sweep, at less cost than large ones.
+ROUGHLY_SETTLED = 0.15
+#: Sites and random intercepts depend on each other, and take so many turns.
+ROUNDS_WITH_IDS = 2
 #: Sites gain from larger blocks than Gaussian noise does, since each says less about f.
 SITE_BLOCK_SIZE = 256
 #: Each step costs about three times the last. Where even the most are too few, the exact GP is
@@ -120,6 +134,10 @@ CHEAP_PASS = 2**18
 LEAST_GAIN = 2e-3
 #: Noise below this share of the variance of f costs nothing, and a new row may yet need it.
 HARMLESS_NOISE = 3e-3
+#: If one row has this share of the squared errors, far larger noises are tried too.
+SURPRISE = 0.02
+#: Intervals may cover this much less than they state, which a test set would hardly show.
+COVERAGE_SLACK = 0.005
 #: Fewer rows cannot show that their variances are off.
 CALIBRATED_ROWS = 200
 #: Rows left out singly are easier to predict than rows in a gap, so variances are lowered only by
@@ -128,5 +146,6 @@ MILD_CAUTION = 0.75
 #: Class probabilities are sharpened in steps of the first factor, up to the second, under a normal
 #: prior on its logarithm that keeps it near 1 on few rows.
 SHARPER, MOST_SHARPNESS, SHARPNESS_DEVIATION = 1.1, 4.0, 0.25
-#: A model must beat a constant by this many nats in all, as the kernel has seen the rows too.
-LEAST_NATS = 4.0
+#: A model must beat a constant by this many nats in all, or by the squared errors of so many
+#: rows, as the kernel has seen the rows too.
+LEAST_NATS, LUCKY_ROWS = 4.0, 15
