@@ -17,7 +17,6 @@ from numpyro.infer import MCMC, NUTS, init_to_median
 
 numpyro.enable_x64()
 sample = numpyro.sample
-GP = Callable[..., Any]
 
 
 def standardised(X: Any) -> np.ndarray:
@@ -31,13 +30,40 @@ def _hyperparameters(name: str, width: int, scale: float) -> tuple[Any, Any]:
     return variance, sample(f"{name}.kernel.lengthscale", lengths)
 
 
-def dense_gp(inputs: dict, name: str, scale: float = 1.0, shape: tuple = ()) -> Any:
+def _covariance(inputs: dict, name: str, scale: float) -> tuple[Any, np.ndarray]:
+    """At the distinct inputs; and which of those each row has."""
     x, rows = np.unique(standardised(inputs[name]), axis=0, return_inverse=True)
     variance, lengths = _hyperparameters(name, x.shape[1], scale)
     r = jnp.sqrt(3 * (np.square(x[:, None] - x) / lengths**2).sum(-1) + 1e-30)
-    tril = jnp.linalg.cholesky(variance * ((1 + r) * jnp.exp(-r) + 1e-8 * np.eye(len(x))))
-    white = sample(f"{name}.white", dist.Normal().expand([*shape, len(x)]))
-    return numpyro.deterministic(f"{name}.f", (white @ tril.T)[..., rows.ravel()])
+    return variance * ((1 + r) * jnp.exp(-r) + 1e-8 * np.eye(len(x))), rows.ravel()
+
+
+class DenseGPs:
+    def __init__(self, inputs: dict) -> None:
+        self.inputs = inputs
+
+    def __call__(self, name: str, scale: float = 1.0, shape: tuple = ()) -> Any:
+        K, rows = _covariance(self.inputs, name, scale)
+        white = sample(f"{name}.white", dist.Normal().expand([*shape, len(K)]))
+        return numpyro.deterministic(f"{name}.f", (white @ jnp.linalg.cholesky(K).T)[..., rows])
+
+    def term(self, name: str, scale: float = 1.0) -> tuple[str, Any, np.ndarray]:
+        return f"{name}.f", *_covariance(self.inputs, name, scale)
+
+
+def _observe_sum(terms: list[tuple[str, Any, np.ndarray]], noise: Any, y: Any) -> None:
+    """Normal terms under little noise would stall NUTS, so they are drawn given y in closed form.
+
+    :param terms: Each has a name, a covariance, and the entry that each row reads.
+    """
+    total = sum(K[rows][:, rows] for _, K, rows in terms) + noise**2 * jnp.eye(len(y))
+    sample("y", dist.MultivariateNormal(covariance_matrix=total), obs=y)
+    prior = [jnp.linalg.cholesky(K) @ _normal(f"{x}.white", len(K), 1.0) for x, K, _ in terms]
+    drawn = sum(f[rows] for f, (*_, rows) in zip(prior, terms, strict=True))
+    pull = jnp.linalg.solve(total, y - drawn - noise * _normal("y.white", len(y), 1.0))
+    for f, (name, K, rows) in zip(prior, terms, strict=True):
+        f = f + K[:, rows] @ pull
+        numpyro.deterministic(name, f[rows] if name.endswith(".f") else f)
 
 
 def _normal(name: str, size: int, scale: Any) -> Any:
@@ -48,36 +74,36 @@ def _effects(name: str, size: int, spread: Any) -> Any:
     return numpyro.deterministic(name, spread * _normal("z", size, 1.0))
 
 
-def cod(gp: GP, depth: Any, catch: Any) -> None:
+def cod(gp: DenseGPs, depth: Any, catch: Any) -> None:
     b = _normal("b", 3, 10.0)
     logits = b[0] + b[1] * depth + b[2] * depth**2 + gp("field")
     sample("y", dist.Bernoulli(logits=logits), obs=catch > 0)
 
 
-def hurdle(gp: GP, depth: Any, catch: Any) -> None:
+def hurdle(gp: DenseGPs, depth: Any, catch: Any) -> None:
     b, shape, seen = _normal("b", 4, 5.0), sample("shape", dist.LogNormal()), catch > 0
     sample("any", dist.Bernoulli(logits=b[0] + b[1] * depth + gp("present")), obs=seen)
     mean = jnp.exp(b[2] + b[3] * depth + gp("size"))[seen]
     sample("catch", dist.Gamma(shape, shape / mean), obs=catch[seen])
 
 
-def counts(gp: GP, Z: Any, group: Any, y: Any) -> None:
+def counts(gp: DenseGPs, Z: Any, group: Any, y: Any) -> None:
     level, beta = sample("level", dist.Normal(0.0, 5.0)), _normal("beta", 3, 2.0)
     effects = _effects("effects", 8, sample("spread", dist.HalfNormal(1.0)))
     sample("y", dist.Poisson(jnp.exp(level + gp("field") + Z @ beta + effects[group])), obs=y)
 
 
-def motorcycle(gp: GP, y: Any) -> None:
+def motorcycle(gp: DenseGPs, y: Any) -> None:
     level = sample("level", dist.Normal(2.5, 2.0))
-    sample("y", dist.Normal(gp("mean", 50.0), jnp.exp(level + gp("noise"))), obs=y)
+    _observe_sum([gp.term("mean", 50.0)], jnp.exp(level + gp("noise")), y)
 
 
-def visits(gp: GP, index: Any, y: Any) -> None:
+def visits(gp: DenseGPs, index: Any, y: Any) -> None:
     level = sample("level", dist.Normal(0.0, 2.0))
     sample("y", dist.Bernoulli(logits=level + gp("field")[index]), obs=y)
 
 
-def groups(gp: GP, group: Any, y: Any) -> None:
+def groups(gp: DenseGPs, group: Any, y: Any) -> None:
     level, spread = sample("level", dist.Normal(0.0, 2.0)), sample("spread", dist.HalfNormal(1.0))
     effects = _effects("a", int(group.max()) + 1, spread)
     sample("y", dist.Poisson(jnp.exp(level + gp("field") + effects[group])), obs=y)
@@ -90,22 +116,21 @@ def _scale() -> Any:
     return sample("scale", dist.LogNormal(-1.0, 1.0))
 
 
-def outliers(gp: GP, y: Any) -> None:
+def outliers(gp: DenseGPs, y: Any) -> None:
     level = sample("level", dist.Normal(0.0, 2.0))
     sample("y", dist.StudentT(3.0, level + gp("field"), _scale()), obs=y)
 
 
-def varying(gp: GP, z: Any, y: Any) -> None:
+def varying(gp: DenseGPs, z: Any, y: Any) -> None:
     sample("y", dist.Normal(gp("slope") * z + gp("trend"), _scale()), obs=y)
 
 
-def curves(gp: GP, y: Any) -> None:
+def curves(gp: DenseGPs, y: Any) -> None:
     sample("y", dist.Normal(gp("population") + gp("each", 0.5, (5,)), _scale()), obs=y)
 
 
-def births(gp: GP, weekday: Any, y: Any) -> None:
-    mean = gp("trend") + gp("cycle") + _normal("day", 7, 1.0)[weekday]
-    sample("y", dist.Normal(mean, _scale()), obs=y)
+def births(gp: DenseGPs, weekday: Any, y: Any) -> None:
+    _observe_sum([gp.term("trend"), gp.term("cycle"), ("day", np.eye(7), weekday)], _scale(), y)
 
 
 def nuts(model: Callable[[], None], warmup: int, draws: int, accept: float = 0.8) -> dict:
@@ -116,8 +141,8 @@ def nuts(model: Callable[[], None], warmup: int, draws: int, accept: float = 0.8
 
 
 def dense_draws(name: str, inputs: dict, data: tuple, draws: int) -> dict:
-    model = partial(globals()[name], partial(dense_gp, inputs), *map(np.asarray, data))
-    return nuts(model, 400, draws, 0.9)
+    model = partial(globals()[name], DenseGPs(inputs), *map(np.asarray, data))
+    return nuts(model, 600, draws, 0.95)
 
 
 def _hilbert(name: str, x: np.ndarray, size: int) -> Any:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..data.inputs import check_count
-from ..marginal.integral import is_out_of_range
+from ..marginal.runs import Unsupported, is_out_of_range
 from ..runtime.progress import Progress
 from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS, sharing_cores
@@ -24,7 +24,7 @@ from .target import Target
 
 METHODS = ("auto", "laplace", "nuts")
 #: The effective number of draws that importance sampling aims for, up to so many rows.
-_EFFECTIVE = (400, 300), (2500, 128), (torch.inf, 64)
+_EFFECTIVE = (400, 256), (1200, 128), (2500, 80), (torch.inf, 52)
 #: On the sites. It leaves the log density exact to far less than a hundredth of a nat.
 _TOLERANCE, _TOLERANCE_OF_DRAWS = 2e-3, 2e-2
 
@@ -60,11 +60,18 @@ def infer(
         raise ValueError(f"Expected a method among {METHODS}, but got {method!r}.")
     check_count(num_samples, "num_samples")
     keywords, bar = dict(model_kwargs or {}), Progress("infer", show=progress)
-    target = Target(partial(model, *args, **keywords))
+    named = {**{f"argument {i + 1}": x for i, x in enumerate(args)}, **keywords}
     with bar.bar, HANDLERS, sharing_cores(), torch.inference_mode(False), torch.no_grad():
-        with own_random_state(nn.Module(), seed), target.isolated():
-            _prepare(target, {**{f"argument {i + 1}": x for i, x in enumerate(args)}, **keywords})
-            draws = _draw(target, method, int(num_samples), bar)
+        for coefficients in (True, False):  # What seemed to be a sum may turn out not to be.
+            target = Target(partial(model, *args, **keywords))
+            try:
+                with own_random_state(nn.Module(), seed), target.isolated():
+                    _prepare(target, named, coefficients)
+                    draws = _draw(target, method, int(num_samples), bar)
+                break
+            except Unsupported:
+                if not any(target.marginal.effects.values()):
+                    raise
         result = Inference(model, target, draws, int(seed))
         bar.finish_output()
     if (problem := doubt(draws)) is not None:
@@ -72,11 +79,11 @@ def infer(
     return result
 
 
-def _prepare(target: Target, arguments: Mapping[str, object]) -> None:
+def _prepare(target: Target, arguments: Mapping[str, object], coefficients: bool) -> None:
     """Learn the model's structure, and check that it has a density at the start."""
     try:
         target.using(tolerance=_TOLERANCE)
-        choose_effects(target, target.survey())
+        choose_effects(target, target.survey(), coefficients)
         finite, cause = bool(target(target.start).log_density.isfinite()), None
     except ValueError as error:
         if not (is_out_of_range(error) or "Expected value argument" in str(error)):
@@ -117,6 +124,7 @@ def _draw(target: Target, method: str, count: int, bar: Progress) -> Draws:
     climbs = 3 * len(start) + 30  # The work, in evaluations. One with a gradient costs two.
     bar.stage("mode", 0.9 * 2 * climbs / (2 * climbs + 1.5 * wanted), climbs)
     found = find_mode(target, Gaussian(start, torch.eye(len(start)).to(start)), bar.step)
+    target.using(steady=True)  # This also tests the sums again, at the mode.
     refine_resolutions(target, found.loc[:size])
     choose_power(target, found.loc[:size])
     mode = given_parameters(find_mode(target, found, bar.step, near=True), size)

@@ -17,7 +17,7 @@ _ROUNDS, _STEPS = 6, 40
 #: The mode is found once a Newton step would gain fewer nats than this.
 _CLOSE = 0.3
 #: The curvature is measured again this many standard deviations away.
-_FAR = 3.0
+_FAR = 2.0
 _LARGEST_SPREAD = 1e8
 
 Energy = Callable[[Tensor], tuple[float, Tensor]]
@@ -64,13 +64,16 @@ def find_mode(
     small, flat = len(start.loc) <= MOST_VALUES, 0.05 if parameters else 0.25
     if near or not small:
         found = _climb(energy, found, _STEPS if small else 10 * _STEPS, flat)
-    moved = torch.linalg.solve(start.root, found.loc - start.loc).norm() if small else 0.0
-    for attempt in range(_ROUNDS if small and (not near or moved > _FAR) else 0):
-        found, gain = _measure(energy, found, at_mode=near or attempt > 0)
-        if (near or attempt) and gain < _CLOSE:
+    for attempt in range(_ROUNDS * small):
+        # The first curvature soon goes stale. A later one serves if the climb stays near it.
+        rough = not (near or attempt)
+        if (near or attempt > 1) and torch.linalg.solve(
+            start.root, found.loc - start.loc
+        ).norm() < _FAR:
             break
-        # The first curvature soon goes stale.
-        found = _climb(energy, found, _STEPS if near or attempt else _STEPS // 4, flat)
+        start, gain = _measure(energy, found, at_mode=not rough)
+        close = not rough and gain < _CLOSE
+        found = start if close else _climb(energy, start, _STEPS // 4 if rough else _STEPS, flat)
     assign(found.loc)
     return found
 

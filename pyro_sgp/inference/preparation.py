@@ -3,56 +3,92 @@
 import math
 from functools import cache
 
+import torch
 from torch import Tensor
 
 from ..approximations import BlockDiagonal
 from ..geometry.metric import inverse_lengthscales
 from ..marginal.fields import GPField, Resolution
 from ..marginal.integral import is_concave
-from ..marginal.runs import FirstRun, Habits, Unsupported
+from ..marginal.runs import FirstRun, Habits
 from ..models.latent_defaults import EXACT_ROWS, MOST_BLOCK_SIZE, MOST_INDUCING, grow_sizes
+from ..numerics.row_sites import Improper
+from ..prior.covariance import Covariance
 from ..prior.selection import select_inducing
 from .target import Target
 
-#: Normal effects are integrated out if there are more than this many, or if each has fewer rows
-#: than the second figure. Otherwise the data pin them down, and their posterior is near normal.
+#: Normal effects that are added to a GP cost little to integrate out. Others get a predictor of
+#: their own if there are more than this many, or if each has fewer rows than the second figure.
+#: Otherwise the data pin them down, and their posterior is near normal.
 _MANY_EFFECTS, _FEW_ROWS_EACH = 16, 64
+#: Each coefficient takes four runs of the model for its weights.
+_MOST_COEFFICIENTS = 64
 #: Each further slot multiplies the work of quadrature, and v has a dense covariance.
 _MOST_SLOTS, _MOST_EFFECTS = 4, 5000
 #: Each 32 further inducing points or rows in a block must gain this many nats. In a large problem,
 #: where they cost the most time, they must gain the square of its rows over the second figure.
 _LEAST_GAIN, _ROWS_FOR_A_NAT = 0.5, 900
 _TIGHT = 1e-6  # nats
+#: The model is examined this far from the start, where a factor of zero could hide its structure.
+_ASIDE = 0.1
 
 
-def choose_effects(target: Target, first: FirstRun) -> None:
-    """Integrate out those vectors of normal values that each term reads only one row of.
+def choose_effects(target: Target, first: FirstRun, coefficients: bool) -> None:
+    """Integrate out the normal values that are added to a GP, and any many small groups.
 
-    Their joint mode with their spread is useless, and NUTS on thousands of them is slow.
+    Their joint posterior with the variances is a funnel, whose mode is useless.
+
+    :param coefficients: Whether to try those that all rows share.
     """
     sizes = [own.shape[1] for own in first.fields.values()]
     rows = max(
         [*sizes, *(first.values["sample", name].numel() for name in first.observed)], default=0
     )
-    lengths = {
-        name: max(own.start.shape, default=1)
-        for name, own in target.coordinates.items()
-        if own.normal and not name.startswith(tuple(f"{gp}." for gp in first.fields))
-    }
-    for name in sorted(lengths, key=lambda name: -lengths[name]):
-        hard = lengths[name] > _MANY_EFFECTS or lengths[name] * _FEW_ROWS_EACH > rows
-        kept = target.marginal.effects
-        count = sum(target.coordinates[x].start.numel() for x in (*kept, name))
-        if lengths[name] < 3 or not hard or count > _MOST_EFFECTS:
-            continue
-        target.using(effects=(*kept, name), habits=Habits())
-        # At zero, a spread that multiplies the effects would hide them.
-        try:
-            slots = target.marginal.slots(target.model, target.first_run(target.start + 0.1)[1])
-        except Unsupported:
-            slots = _MOST_SLOTS + 1
-        if slots > _MOST_SLOTS:
-            target.using(effects=kept, habits=Habits())
+    inside = _inside_gps(target)
+    normal = {k: x.start for k, x in target.coordinates.items() if x.normal and k not in inside}
+    for name in sorted(normal, key=lambda name: -normal[name].numel()):
+        kept, length = target.marginal.effects, max(normal[name].shape, default=1)
+        hard = length > 2 and (length > _MANY_EFFECTS or length * _FEW_ROWS_EACH > rows)
+        for dense in [False] * (length > 1) + [True] * (coefficients and bool(first.fields)):
+            count = sum(normal[x].numel() for x in (*kept, name) if kept.get(x, dense) == dense)
+            if count <= (_MOST_COEFFICIENTS if dense else _MOST_EFFECTS):
+                target.using(effects={**kept, name: dense}, habits=Habits())
+                if _can_integrate(target, name, hard and not dense):
+                    break
+                target.using(effects=kept, habits=Habits())
+
+
+def _inside_gps(target: Target) -> set[str]:
+    """The statements on which some GP's kernel, mean or inputs depend."""
+    with torch.enable_grad():
+        vector = (target.start + _ASIDE).requires_grad_()
+        fields = target.first_run(vector)[1].fields.values()
+        parts = [
+            (x * torch.rand_like(x)).sum()
+            for own in fields
+            if isinstance(own, GPField)
+            for x in (
+                own.mean,
+                Covariance(own.kernel).matrix(own.x[:16], own.resolution.Xu.double()),
+            )
+            if x.requires_grad
+        ]
+        if not parts:
+            return set()
+        (slope,) = torch.autograd.grad(parts, vector, materialize_grads=True)
+    return {target.name_at(index) for index in slope.nonzero()[:, 0].tolist()}
+
+
+def _can_integrate(target: Target, name: str, alone: bool) -> bool:
+    """:param alone: Whether these effects may have a predictor of their own."""
+    try:
+        first = target.first_run(target.start + _ASIDE)[1]
+        layouts = target.marginal.layouts(target.model, first)
+    except (ValueError, Improper):
+        return False
+    carriers = {x.slots[c].field for x in layouts for c in x.members}
+    added = list(first.fields).index(name) not in carriers
+    return added or (alone and max(len(x.members) for x in layouts) <= _MOST_SLOTS)
 
 
 def choose_power(target: Target, vector: Tensor) -> None:

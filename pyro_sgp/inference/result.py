@@ -12,19 +12,23 @@ from pyro import poutine
 from torch import Tensor, nn
 
 from ..losses.traces import sample_statements
-from ..marginal.draws import FieldDraws, GivenDraws, draw_fields, local_posterior
-from ..marginal.fields import GPField
+from ..marginal.draws import FieldDraws, GivenDraws, PartDraws, draw_fields, posteriors_given
+from ..marginal.fields import Field, GPField
 from ..marginal.runs import Message
+from ..prediction.local import LocalPosterior
 from ..prediction.mixture import MixturePosterior
 from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS
 from .report import describe
-from .sampling import Draws, State
+from .sampling import Draws
+from .states import State, representatives
 from .target import Target
 
 #: The posterior of f is a mixture over draws that are chosen to have the moments of them all. For
-#: up to so many rows: that many draws, and that many nearest rows.
-_COMPONENTS = (512, 48, 512), (3000, 24, 64), (torch.inf, 10, 64)
+#: up to so many rows: that many components, and that many nearest rows.
+_COMPONENTS = (512, 64, 512), (3000, 24, 64), (torch.inf, 6, 64)
+#: Up to this many values of the fields are kept for the next prediction.
+_KEPT_DRAWS = 2**25
 
 
 class InferenceWarning(UserWarning):
@@ -47,18 +51,24 @@ class Inference:
         self.log_evidence = draws.log_evidence
         self.method = "nuts" if draws.pareto_k is None else "laplace"
         self._posteriors: dict[str, MixturePosterior] = {}
-        with self._own_state():
-            self.params = {name: pyro.param(name).detach().clone() for name in target.parameters}
-            first = target.first_run(draws.states[0].vector)[1]
-            self._fields = {name: own.frozen() for name, own in first.fields.items()}
-            plain = GivenDraws(self._field_draws(0, 1), draws.states[0].latent, hide=False)
-            statements = self._trace(plain, target.model)
-        self._drawn = {f"{name}.f" for name in self._fields}
-        wanted = {name for name, x in statements.items() if _is_unknown(x)} - self._drawn
-        self.samples = {
+        self._kept: dict[int, dict[str, FieldDraws]] = {}
+        #: The draws of each state, in the order of the state's own.
+        self._rows = draws.state_of.argsort(stable=True).split(
+            draws.state_of.bincount(minlength=len(draws.states)).tolist()
+        )
+        latent = {
             name: torch.stack([state.latent[name] for state in draws.states])[draws.state_of]
             for name in draws.states[0].latent
         }
+        with self._own_state():
+            self.params = {name: pyro.param(name).detach().clone() for name in target.parameters}
+            self._fields = {own.name: own.frozen() for own in self._fields_at(draws.states[0])}
+            found = latent | self._effects()
+            self.samples = {name: found[name] for name in target.coordinates}
+            plain = GivenDraws(self._field_draws(0), draws.states[0].latent, hide=False)
+            statements = self._trace(plain, target.model)
+        self._drawn = {f"{name}.f" for name in self._fields}
+        wanted = {name for name, x in statements.items() if _is_unknown(x)} - self._drawn
         if wanted := wanted - self.samples.keys():
             self.samples |= self._collect(target.model, wanted.__contains__)
 
@@ -77,18 +87,8 @@ class Inference:
                 f"Expected the name of one of the model's GPs, {gps}, but got {name!r}."
             )
         if name not in self._posteriors:
-            rows = self._fields[name].shape[1]
-            count, neighbors = next((a, b) for most, a, b in _COMPONENTS if rows <= most)
-            # Where sites join several fields, each component is given a draw of the others.
-            joined = any(x.shift.size(-2) > 1 for x in self._draws.states[0].sites)
             with self._own_state():
-                components = [
-                    local_posterior(draws.take(slice(i, i + 1)), neighbors)
-                    for turn, state in enumerate(_representatives(self._draws, count, joined))
-                    for draws in [self._field_draws(state, 2, mirrored=turn + 1)[name]]
-                    for i in range(2 if joined else 1)
-                ]
-            self._posteriors[name] = MixturePosterior(components)
+                self._posteriors[name] = MixturePosterior(list(self._components(name)))
         return self._posteriors[name]
 
     def predict(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
@@ -124,25 +124,62 @@ class Inference:
         ):
             yield
 
-    def _field_draws(self, state: int, count: int, mirrored: int = 0) -> dict[str, FieldDraws]:
-        """The same draws whenever they are asked for. ``mirrored`` numbers a set of other ones."""
-        own: State = self._draws.states[state]
-        if not own.sites:
-            return {}
-        parts = self._target.marginal.parts_at(self._target.first_run(own.vector)[1], own.sites)
-        with own_random_state(nn.Module(), hash((self._seed, state, mirrored)) % 2**62):
-            return draw_fields(parts, count, bool(mirrored))
+    def _fields_at(self, state: State) -> list[Field]:
+        return list(self._target.first_run(state.vector)[1].fields.values())
+
+    def _own_draws(self, number: int, values: Tensor, dim: int) -> Tensor:
+        """One for each of a state's draws. If it has more than were foreseen, some repeat."""
+        places = torch.arange(max(len(self._rows[number]), 1), device=values.device)
+        return values.index_select(dim, places % values.size(dim))
+
+    def _parts(self, number: int) -> list[PartDraws]:
+        parts = self._draws.states[number].parts
+        return [part._replace(v=self._own_draws(number, part.v, 1)) for part in parts]
+
+    def _effects(self) -> dict[str, Tensor]:
+        """The samples of the normal statements that were integrated out."""
+        values, order = defaultdict(list), torch.cat(self._rows).argsort()
+        for number, state in enumerate(self._draws.states if self._target.marginal.effects else ()):
+            found = draw_fields(self._parts(number), self._fields_at(state), gps=False)
+            for name, (own, f, *_) in found.items():
+                values[name].append(own.to_model(f[: len(self._rows[number])]).to(own.dtype))
+        return {name: torch.cat(x)[order] for name, x in values.items()}
+
+    def _field_draws(self, number: int) -> dict[str, FieldDraws]:
+        """The same draws whenever they are asked for."""
+        if number in self._kept:
+            return self._kept[number]
+        with own_random_state(nn.Module(), hash((self._seed, number)) % 2**62):
+            found = draw_fields(self._parts(number), self._fields_at(self._draws.states[number]))
+        if self.num_samples * sum(x.f[0].numel() for x in found.values()) <= _KEPT_DRAWS:
+            self._kept[number] = found
+        return found
+
+    def _components(self, name: str) -> Iterator[LocalPosterior]:
+        states, index = self._draws.states, list(self._fields).index(name)
+        rows, places = self._fields[name].shape[1], self._draws.state_of.sort().values
+        count, neighbors = next((a, b) for most, a, b in _COMPONENTS if rows <= most)
+        probes = [state.probes[name] for state in states]
+        squares = [
+            self._own_draws(i, x.square, 0)[: len(self._rows[i])] for i, x in enumerate(probes)
+        ]
+        means = torch.stack([x.mean for x in probes])[places]
+        position = next(i for i, x in enumerate(states[0].parts) if index in x.layout.fields)
+        joined = len(states[0].parts[position].layout.slots) > 1
+        count = count // 2 if joined else count if len(states) > 1 else 1
+        for draw in representatives(means.cpu(), torch.cat(squares).cpu(), count):
+            number = int(places[draw])
+            part, own = self._parts(number)[position], draw - int((places < number).sum())
+            part = part._replace(v=part.v[:, own, None])
+            yield from posteriors_given(part, self._fields_at(states[number]), index, neighbors)
 
     def _runs(self, model: Callable[[], Any]) -> list[tuple[int, dict[str, Message]]]:
         """Each draw's number, and the model's sample statements there."""
         runs = []
         with self._own_state():
             for number, state in enumerate(self._draws.states):
-                rows = (self._draws.state_of == number).nonzero()[:, 0].tolist()
-                given = GivenDraws(
-                    self._field_draws(number, len(rows)) if rows else {}, state.latent, False
-                )
-                for given.index, row in enumerate(rows):
+                given = GivenDraws(self._field_draws(number), state.latent, False)
+                for given.index, row in enumerate(self._rows[number].tolist()):
                     runs.append((row, self._trace(given, model)))
         return runs
 
@@ -165,20 +202,3 @@ class Inference:
 
 def _is_unknown(statement: Message) -> bool:
     return not statement["is_observed"] or bool(statement["infer"].get("_deterministic"))
-
-
-def _representatives(draws: Draws, count: int, repeat: bool) -> list[int]:
-    """States whose equal mixture has nearly the mean and variance of f that all the draws give."""
-    if len(draws.states) == 1:
-        return [0] * (count if repeat else 1)
-    means, variances = torch.stack([state.probes for state in draws.states]).cpu().unbind(1)
-    shares = draws.state_of.bincount(minlength=len(means)).to(means) / len(draws.state_of)
-    away = means - shares @ means
-    total = (shares @ (away.square() + variances)).clamp(min=1e-300)
-    features = torch.cat([away / total.sqrt(), ((away.square() + variances) / total - 1) / 2], 1)
-    features[:, total.repeat(2) <= 1e-300] = 0
-    chosen = draws.state_of[:count].tolist()
-    for place in [*range(len(chosen))] * 3:  # Swap each for the state that best fills its place.
-        rest = features[chosen].sum(0) - features[chosen[place]]
-        chosen[place] = int((rest + features).square().sum(1).argmin())
-    return chosen

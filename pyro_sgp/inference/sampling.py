@@ -9,27 +9,16 @@ from pyro.infer import MCMC, NUTS
 from pyro.ops import stats
 from torch import Tensor
 
-from ..numerics.linalg import diagonal
-from ..numerics.row_sites import Sites
 from .laplace import MOST_VALUES, Gaussian
+from .states import State, state_at
 from .target import Target
 
 #: Above this Pareto k, importance weights cannot be trusted (Vehtari et al., 2024).
 MOST_K = 0.7
-_PROBED_ENTRIES = 48
+#: A state draws its fields for this many times the copies that it would get at an even weight.
+_SPARE_DRAWS = 4
 #: The coordinates are nearly round already, so NUTS has little to adapt.
 WARMUP = 100
-
-
-class State(NamedTuple):
-    """One value of the vector, with what it takes to find q again."""
-
-    vector: Tensor
-    log_density: float
-    latent: dict[str, Tensor]
-    sites: list[Sites]
-    probes: Tensor  #: (2, P): the means and variances of some entries of the fields
-    converged: bool
 
 
 class Draws(NamedTuple):
@@ -42,27 +31,11 @@ class Draws(NamedTuple):
     diverging: Tensor | None = None
 
 
-def state_at(target: Target, vector: Tensor) -> State | None:
-    point = target.attempt(vector)
-    if point is None:
-        return None
-    parts = [] if point.integral is None else point.integral.parts
-    probes = [vector.new_zeros(2, 0)]
-    for _, q in parts:
-        rows = slice(None, None, len(q.loc) // _PROBED_ENTRIES + 1)
-        probes.append(torch.stack([q.loc[rows].flatten(), diagonal(q.cov[rows]).flatten()]))
-    converged = point.integral is None or point.integral.converged
-    sites = [q.sites for _, q in parts]
-    return State(
-        vector, point.log_density.item(), point.latent, sites, torch.cat(probes, 1), converged
-    )
-
-
 class _Proposals:
     """Student-t distributions, and the evenly spread draws that were made from each."""
 
-    def __init__(self, target: Target, tick: Callable[[], None]) -> None:
-        self.target, self.tick = target, tick
+    def __init__(self, target: Target, tick: Callable[[], None], copies: int) -> None:
+        self.target, self.tick, self.copies = target, tick, copies
         self.used: list[tuple[Gaussian, int]] = []
         self.vectors: list[Tensor] = []
         self.states: list[State | None] = []
@@ -83,7 +56,7 @@ class _Proposals:
         for vector in around.at(_short_path(torch.cat([half, -half]))):
             self.tick()
             self.vectors.append(vector)
-            self.states.append(state_at(self.target, vector))
+            self.states.append(state_at(self.target, vector, self.copies))
 
     def log_density(self, vectors: Tensor) -> Tensor:
         """Of the mixture of all the proposals, in the shares in which they were drawn from."""
@@ -144,12 +117,13 @@ def importance_sample(
     """
     size = len(mode.loc)
     if not size:
-        state = state_at(target, mode.loc)
+        state = state_at(target, mode.loc, count)
         assert state is not None
         return Draws(
             [state], torch.zeros(count, dtype=torch.long), state.log_density, count, 0.0
         ), mode
-    proposals, around, pairs = _Proposals(target, tick), mode, max(wanted // 4, 32)
+    proposals = _Proposals(target, tick, min(-(-_SPARE_DRAWS * count // wanted), count))
+    around, pairs = mode, max(wanted // 4, 24)
     while True:
         proposals.draw(around, pairs)
         weights, k = smoothed(log_weights := proposals.log_weights())
@@ -158,7 +132,7 @@ def importance_sample(
         hopeless = drawn >= 2 * wanted and effective < wanted / 16
         if (effective >= wanted and k < MOST_K) or drawn >= max(6 * wanted, 800) or hopeless:
             break
-        pairs = min(max(int((wanted - effective) * 0.7), 8), wanted // 2)
+        pairs = min(max(int((wanted - effective) * 0.7), 4), wanted // 2)
     spots = (torch.arange(count).to(weights) + torch.rand(()).item()) / count
     chosen = (
         torch.searchsorted(weights.cumsum(0), spots).clamp(max=int(weights.nonzero().max())).cpu()
@@ -198,7 +172,8 @@ def nuts_sample(target: Target, around: Gaussian, count: int, tick: Callable[[],
     diverging = torch.zeros(total, dtype=torch.bool)
     diverging[mcmc.diagnostics()["divergences"]["chain 0"]] = True
     distinct, index = around.at(chain).unique_consecutive(dim=0, return_inverse=True)
-    states = [state for vector in distinct if (state := state_at(target, vector)) is not None]
+    each = zip(distinct, index.bincount().tolist(), strict=True)
+    states = [state for pair in each if (state := state_at(target, *pair)) is not None]
     if len(states) < len(distinct):
         raise FloatingPointError("NUTS drew a value at which the density cannot be computed again.")
     effective = stats.effective_sample_size(chain[None]).nan_to_num(1.0).min().item()
@@ -215,7 +190,10 @@ def nuts_sample(target: Target, around: Gaussian, count: int, tick: Callable[[],
 
 def _bridge(target: Target, around: Gaussian, states: list[State]) -> float:
     """The log evidence by bridge sampling (Meng and Wong, 1996), from a proposal like the draws."""
-    vectors, proposals = torch.stack([x.vector for x in states]), _Proposals(target, lambda: None)
+    vectors, proposals = (
+        torch.stack([x.vector for x in states]),
+        _Proposals(target, lambda: None, 0),
+    )
     fitted, held = vectors[::2], vectors[1::2]  # A proposal fits its own draws too well.
     even = fitted.new_full((len(fitted),), 1 / len(fitted))
     proposals.draw(_refitted(around, fitted, even, len(fitted)), max(len(held) // 4, 16))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import NamedTuple
 
 import pyro
@@ -16,8 +15,8 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, biject_to
 
 from ..losses.traces import elementwise_log_prob
-from ..marginal.integral import Integral, Marginal, is_out_of_range
-from ..marginal.runs import FirstRun, Message, base_normal
+from ..marginal.integral import Integral, Marginal
+from ..marginal.runs import FirstRun, Message, base_normal, is_out_of_range
 from ..runtime.autograd import leaves_behind
 from .forecast import SiteForecast
 
@@ -104,7 +103,7 @@ class Target:
     """
 
     def __init__(self, model: Callable[[], object]) -> None:
-        self.model, self.marginal = model, Marginal(always_warm=True)
+        self.model, self.marginal = model, Marginal(finds_sums=True, always_warm=True)
         self.coordinates: dict[str, Coordinate] = {}  #: of every latent statement
         self.parameters: dict[str, Tensor] = {}  #: the unconstrained ``pyro.param`` values
         self.forecast: SiteForecast | None = None
@@ -142,8 +141,8 @@ class Target:
         self._before = {name: x.detach().clone() for name, x in self.parameters.items()}
 
     def using(self, **options: object) -> None:
-        """Change how the fields are integrated. What was learned about the sites is dropped."""
-        self.marginal = replace(self.marginal, _known=None, _starts=[], **options)  # type: ignore[arg-type]
+        """Change how the fields are integrated."""
+        self.marginal = self.marginal.changed(**options)
 
     @property
     def free(self) -> dict[str, Coordinate]:

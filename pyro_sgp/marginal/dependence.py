@@ -42,7 +42,12 @@ def find_dependence(box: BlackBox, fields: Sequence[Field], reach: float) -> Dep
     centre, low, high = [own.mean.detach() for own in fields], [], []
     for own, mean in zip(fields, centre, strict=True):
         steps = torch.rand(2, *own.shape, generator=generator, dtype=mean.dtype, device="cpu")
-        steps = (1 + steps.to(mean)) / 2 * reach * own.spread.clamp(1e-2, max(1.0, reach))
+        steps = (
+            (1 + steps.to(mean))
+            / 2
+            * reach
+            * (own.spread.clamp(1e-2, reach) if reach > 1 else own.step)
+        )
         low.append(mean - 0.7 * steps[0])
         high.append(mean + steps[1])
     patterns = [_patterns(own.shape, mean.device) for own, mean in zip(fields, centre, strict=True)]

@@ -1,6 +1,6 @@
 """Draws of the fields at their own rows, and what follows from them at new ones."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import pyro
@@ -23,10 +23,30 @@ from ..prediction.passes import posterior_from_sites
 from ..prior.block_prior import RESIDUAL_FLOOR
 from .fields import Effects, Field, GPField
 from .integral import Part
+from .joint_prior import JointPrior
+from .layout import Layout
 from .runs import Message
 
 #: A site that predicts has at least this share of the prior's precision.
 _LEAST_PRECISION = 1e-6
+
+
+class PartDraws(NamedTuple):
+    """K draws of a part's v, with what it takes to draw the rest. It holds no covariance."""
+
+    layout: Layout
+    weights: Mapping[int, Tensor]
+    sites: Sites
+    v_loc: Tensor  #: (M, 1)
+    v: Tensor  #: (M, K)
+
+    @classmethod
+    def of(cls, part: Part, count: int) -> "PartDraws":
+        prior, q = part
+        return cls(prior.layout, prior.weights, q.sites, q.v_loc, q.draw_v(count))
+
+    def prior(self, fields: Sequence[Field]) -> JointPrior:
+        return JointPrior(self.layout, fields, self.weights)
 
 
 class FieldDraws(NamedTuple):
@@ -35,58 +55,75 @@ class FieldDraws(NamedTuple):
     field: Field
     f: Tensor  #: (draws, C, n)
     v: Tensor  #: (draws, keys, size)
-    #: The field's flat sites, given each draw of all else that shares them; each (draws, C, n).
-    sites: Sites
-    blocks: Tensor | None  #: the block of each entry, (C or 1, n), if it has a residual
-
-    def take(self, index: Tensor | slice) -> "FieldDraws":
-        return self._replace(
-            f=self.f[index], v=self.v[index], sites=Sites(*(x[index] for x in self.sites))
-        )
+    blocks: Tensor | None = None  #: the block of each entry, (C or 1, n), if it has a residual
 
 
 @torch.no_grad()
-def draw_fields(parts: list[Part], count: int, mirrored: bool = False) -> dict[str, FieldDraws]:
-    """Draws from q, by the name of the field.
-
-    :param mirrored: Whether the second half are the first, reflected in the mean.
-    """
-    found = {}
-    for prior, q in parts:
-        (v, f), layout = q.draw(count), prior.layout
-        for x, mean in ((v, q.v_loc), (f, q.loc)) if mirrored else ():
-            x[..., count // 2 :] = 2 * mean - x[..., : count // 2]
-        own_precision = q.sites.precision.diagonal(0, -2, -1)[..., None]
-        shift = q.sites.shift - q.sites.precision @ f + own_precision * f
-        for index, field in prior.fields.items():
-            size = field.shape.numel()
-            values, precisions, shifts, means = (
-                f.new_zeros(size + 1, n) for n in (count, 1, count, 1)
-            )
-            for position, slot in enumerate(layout.slots):
-                if slot.field == index:
-                    entries = slot.entries % (size + 1)
-                    values[entries], means[entries] = f[:, position], q.loc[:, position]
-                    precisions.index_add_(0, entries, own_precision[:, position])
-                    shifts.index_add_(0, entries, shift[:, position])
-            # Raising a precision must not move the mean.
-            raised = precisions.clamp(min=_LEAST_PRECISION / field.spread**2)
-            columns = values, raised.expand_as(shifts), shifts + (raised - precisions) * means
-            values, *sites = (x[:-1].mT.reshape(count, *field.shape) for x in columns)
-            start = prior.starts[index]
-            own_v = v[start : start + field.keys[0] * field.keys[1]].mT.reshape(count, *field.keys)
-            found[field.name] = FieldDraws(
-                field.frozen(), values, own_v, Sites(*sites), layout.residuals.get(index)
-            )
+def draw_fields(
+    parts: Sequence[PartDraws], fields: Sequence[Field], gps: bool = True
+) -> dict[str, FieldDraws]:
+    """Complete the draws, by the name of the field. Without ``gps``, only those of effects."""
+    found: dict[str, FieldDraws] = {}
+    for part in parts:
+        prior, layout = part.prior(fields), part.layout
+        slots = prior.draw(part.sites, part.v, torch.randn_like)[1] if gps else {}
+        for index, own in prior.fields.items():
+            v = part.v[prior.spans[index]].mT.reshape(-1, *own.keys)
+            if isinstance(own, Effects):
+                if own.name in found:  # Its other coefficients belong to another part.
+                    read = torch.cat([x.entries for x in layout.slots if x.field == index])
+                    read = read[read >= 0].unique()
+                    v = found[own.name].v.index_copy(1, read, v[:, read])
+                f = own.mean + own.scales * v.view(-1, *own.shape)
+                found[own.name] = FieldDraws(own.frozen(), f, v)
+            elif gps:
+                f = _by_entry(prior, index, slots)
+                found[own.name] = FieldDraws(own.frozen(), f, v, layout.residuals.get(index))
     return found
 
 
-def local_posterior(draws: FieldDraws, neighbors: int) -> LocalPosterior:
-    """The posterior of a GP given its first draw's sites."""
-    own = draws.field
+def _by_entry(
+    prior: JointPrior, index: int, slots: Mapping[int, Tensor], add: bool = False
+) -> Tensor:
+    """From ``(S, K)`` for each slot to ``(K, C, n)`` for a field, with its sites added or not."""
+    shape, some = prior.fields[index].shape, next(iter(slots.values()))
+    total = some.new_zeros(shape.numel() + 1, some.size(1))
+    for j, slot in enumerate(prior.layout.slots):
+        if slot.field == index:
+            total.index_put_((slot.entries,), slots[j], accumulate=add)
+    return total[:-1].mT.reshape(-1, *shape)
+
+
+@torch.no_grad()
+def posteriors_given(
+    part: PartDraws, fields: Sequence[Field], index: int, neighbors: int
+) -> list[LocalPosterior]:
+    """A GP's posterior given the first draw of all that shares its sites, and given that draw
+    reflected in the mean. If nothing does, there is only one.
+    """
+    prior, layout, v = part.prior(fields), part.layout, part.v[:, :1]
+
+    def mirrored(like: Tensor) -> Tensor:
+        return torch.randn_like(like[..., :1]) * like.new_tensor([1, -1])
+
+    sums, slots = prior.draw(part.sites, torch.cat([v, 2 * part.v_loc - v], 1), mirrored)
+    slopes, precisions, shifts = part.sites.shift - part.sites.precision @ sums, {}, {}
+    for position, members in enumerate(layout.members.values()):
+        for j in set(members) & slots.keys():
+            weight = part.weights[j][:, None] if j in part.weights else 1.0
+            precisions[j] = weight**2 * part.sites.precision[:, position, position, None]
+            shifts[j] = weight * slopes[:, position] + precisions[j] * slots[j]
+    own, mean = prior.fields[index], _by_entry(prior, index, slots).mean(0)
     assert isinstance(own, GPField)
-    own, one = own.frozen(), draws.f.new_ones(())
-    sites = Sites(*(own.to_model(x[0]) for x in draws.sites))
+    (precision,), shift = (_by_entry(prior, index, x, add=True) for x in (precisions, shifts))
+    raised = precision.clamp(min=_LEAST_PRECISION / own.spread**2)
+    shift = shift + (raised - precision) * mean  # Raising a precision must not move the mean.
+    each = shift[: min(len(layout.slots), 2)]
+    return [_local(own, Sites(own.to_model(raised), own.to_model(x)), neighbors) for x in each]
+
+
+def _local(own: GPField, sites: Sites, neighbors: int) -> LocalPosterior:
+    own, one = own.frozen(), sites.shift.new_ones(())
     mean, X = own.to_model(own.mean), own.X
     parts = own.gp.scaling, own.partition(), Standard(), one, own.dtype
     problem = GaussianRegression(
@@ -140,16 +177,18 @@ class GivenDraws(Supplier):
         super().__init__()
         self.draws, self.latent, self.hide = draws, latent, hide
         self.index = 0  #: the draw to use
-        self._made: dict[str, tuple[Tensor, Tensor]] = {}
+        self._made: dict[str, tuple[Data, Tensor, Tensor]] = {}
 
     def supply(self, gp: LatentGP, X: Data) -> Tensor:
         if gp.name not in self.draws:
             raise ValueError(f"The GP {gp.name!r} was not part of the model when that was fitted.")
-        inputs, made = gp.read_inputs(X).detach(), self._made.get(gp.name)
-        if made is None or not torch.equal(made[0], inputs):
-            made = self._made[gp.name] = inputs, draws_at(self.draws[gp.name], inputs)
-        f = made[1][self.index]
-        with outside_point_handlers(len(inputs)):
+        made = self._made.get(gp.name)
+        if made is None or isinstance(X, Tensor) or X is not made[0]:  # A table is slow to read.
+            inputs = gp.read_inputs(X).detach()
+            if made is None or not torch.equal(made[1], inputs):
+                made = self._made[gp.name] = X, inputs, draws_at(self.draws[gp.name], inputs)
+        f = made[2][self.index]
+        with outside_point_handlers(f.size(-1)):
             pyro.sample(
                 f"{gp.name}.f",
                 dist.Delta(f, event_dim=f.dim()).mask(False),

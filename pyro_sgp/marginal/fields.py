@@ -84,6 +84,11 @@ class GPField:
         with torch.no_grad():
             return Covariance(self.kernel).diag(self.x[:: len(self.x) // 256 + 1]).max().sqrt()
 
+    @property
+    def step(self) -> Tensor:
+        """A move that shows in the likelihood, and that the model is unlikely to refuse."""
+        return self.spread.clamp(1e-2, 1.0)
+
     @cached_property
     def inducing(self) -> InducingPrior:
         Xu = self.x if self.exact else self.resolution.Xu
@@ -125,15 +130,18 @@ class GPField:
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """Independent normal values, such as an intercept for each group. Each is its own key."""
+    """Independent normal values, such as coefficients or groups' intercepts. Each is a key."""
 
     name: str
-    loc: Tensor  #: in the model's shape, whose longest dimension holds the rows
+    loc: Tensor  #: in the model's shape
     scale: Tensor
+    #: Whether they are coefficients, which a term may read all of: then each is a channel of one
+    #: row. Otherwise the longest dimension holds the rows.
+    dense: bool
 
     @property
     def shape(self) -> torch.Size:
-        rows = max(self.loc.shape)
+        rows = 1 if self.dense else max(self.loc.shape)
         return torch.Size([self.loc.numel() // rows, rows])
 
     @property
@@ -141,16 +149,27 @@ class Effects:
         return self.loc.dtype
 
     def to_model(self, values: Tensor) -> Tensor:
+        if self.dense:
+            return values.reshape((*values.shape[:-2], *self.loc.shape))
         moved = self.loc.movedim(self._dim, -1).shape
         return values.reshape(*values.shape[:-2], *moved).movedim(-1, self._dim)
 
     @cached_property
     def mean(self) -> Tensor:
-        return precise(self.loc).movedim(self._dim, -1).reshape(self.shape)
+        return self._from_model(self.loc)
+
+    @cached_property
+    def scales(self) -> Tensor:
+        return self._from_model(self.scale)
 
     @property
     def spread(self) -> Tensor:
-        return precise(self.scale.detach().max())
+        return self.scales.detach().max()
+
+    @property
+    def step(self) -> Tensor:
+        """As a GP's. A coefficient's is small, since its covariate may be in any units."""
+        return self.spread * 1e-4 if self.dense else self.spread.clamp(1e-2, 1.0)
 
     @property
     def keys(self) -> tuple[int, int]:
@@ -160,10 +179,13 @@ class Effects:
         return entries
 
     def covariances(self, entries: Tensor, residual: bool) -> tuple[Tensor, None]:
-        return precise(self.scale).movedim(self._dim, -1).flatten()[entries, None], None
+        return self.scales.flatten()[entries, None], None
 
     def frozen(self) -> "Effects":
-        return Effects(self.name, self.loc.detach(), self.scale.detach())
+        return replace(self, loc=self.loc.detach(), scale=self.scale.detach())
+
+    def _from_model(self, values: Tensor) -> Tensor:
+        return precise(values if self.dense else values.movedim(self._dim, -1)).reshape(self.shape)
 
     @property
     def _dim(self) -> int:

@@ -1,8 +1,8 @@
 """The integral over the fields at one value of everything else, and its gradient."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,23 +10,25 @@ import torch
 from torch import Tensor
 
 from ..numerics.linalg import diagonal
-from ..numerics.row_sites import Conditioned, Improper, Sites
+from ..numerics.row_sites import Conditioned, Improper, Marginals, Sites
 from ..numerics.site_fitting import Schedule, SiteFit, fit_sites
 from ..runtime.autograd import refuse_second_derivative
 from .dependence import Dependence, find_dependence
-from .fields import Field, GPField, Resolution
+from .fields import Effects, GPField, Resolution
 from .joint_prior import JointPrior
 from .layout import Layout, lay_out
 from .projection import Projection, finest_level
-from .runs import BlackBox, FirstRun, Habits, Unsupported
+from .runs import BlackBox, FirstRun, Habits, Unsupported, is_out_of_range
+from .sums import Sums, find_sums, weigh_again
+from .terms import QUADRATURE_ERROR, Missed, Terms
 
 #: Sweeps stop when no site would move its row by this share of its spread. Large problems, whose
 #: sweeps are dear, stop at the second figure. The value's error is about the square of it, per row.
 _SETTLED, _SETTLED_IF_LARGE, _LARGE = 1e-6, 1e-3, 2048
 _MOST_SWEEPS = 300
-#: Quadrature is refined until a coarser rule would change the value by less than these nats, in
-#: all and for each site.
-_QUADRATURE_ERROR, _QUADRATURE_ERROR_PER_SITE = 1e-3, 1e-5
+#: Quadrature is refined until a coarser rule would change the value by less than
+#: ``QUADRATURE_ERROR``, plus these nats for each site.
+_QUADRATURE_ERROR_PER_SITE = 1e-5
 _REACHES = 1.0, 6.0
 
 
@@ -49,20 +51,22 @@ class _Start:
     """What the last call found for one layout."""
 
     layout: Layout
-    sites: Sites | None = None
+    sums: Sums
+    last: Marginals | None = None
+    guess: Sites | None = None  #: for the next call
     level: int = 2
     concave: bool = True
-
-
-class _Missed(Exception):
-    """A term that seemed not to depend on the fields does."""
 
 
 @dataclass
 class Marginal:
     """Integrates the fields out of a model, again and again, with warm starts.
 
-    :param effects: Normal statements to integrate out along with the GPs.
+    :param effects: Normal statements to integrate out too, each with whether it is dense.
+    :param finds_sums: Whether slots that add up share a predictor. That is tested only when the
+        sites are laid out, so it must hold at all parameters.
+    :param steady: Whether the calls so far have shown all that changes with the parameters. What
+        has not changed is then not looked for again.
     :param resolutions: By GP, what to use in place of its own inducing points and blocks.
     :param tolerance: On the sites, in place of the default.
     :param always_warm: Whether to start warm even where the likelihood is not log-concave. Sites
@@ -70,7 +74,9 @@ class Marginal:
     """
 
     alpha: float = 0.0
-    effects: Collection[str] = ()
+    effects: Mapping[str, bool] = field(default_factory=dict)
+    finds_sums: bool = False
+    steady: bool = False
     resolutions: Mapping[str, Resolution] = field(default_factory=dict)
     tolerance: float | None = None
     always_warm: bool = False
@@ -87,16 +93,12 @@ class Marginal:
     def __call__(self, model: Callable[[], object], first: FirstRun) -> Integral:
         """The log of the integral of all that the first run did not score."""
         fields = list(first.fields.values())
-        width = max(own.shape.numel() for own in fields)
         for reach in _REACHES:
-            box = BlackBox(model, first, self.habits, width=width)
             try:
                 if not all(own.spread.isfinite() and own.mean.isfinite().all() for own in fields):
                     break
-                dependence = self._dependence(box, fields, reach)
-                box.scored, box.width = dependence.sizes, max(width, sum(dependence.sizes.values()))
-                return self._integrate(box, fields, dependence)
-            except _Missed as missed:
+                return self._integrate(self._lay_out(model, first, reach))
+            except Missed as missed:
                 if reach == _REACHES[-1]:
                     raise Unsupported(
                         str(missed), "depends on f in a way that was not found"
@@ -109,26 +111,27 @@ class Marginal:
                 break
         return Integral(fields[0].mean.new_tensor(-math.inf), [], False, set())
 
-    def slots(self, model: Callable[[], object], first: FirstRun) -> int:
-        """The most slots that a site would have. It raises if the model is unsupported."""
-        self._dependence(BlackBox(model, first, self.habits), list(first.fields.values()), 1.0)
-        return max(len(start.layout.slots) for start in self._starts)
+    def layouts(self, model: Callable[[], object], first: FirstRun) -> list[Layout]:
+        """The sites that the model would have. It raises if the model is unsupported."""
+        self._lay_out(model, first, _REACHES[0])
+        return [start.layout for start in self._starts]
+
+    def changed(self, **options: Any) -> "Marginal":
+        """With other options. It lays the sites out anew, and starts from these if they fit."""
+        return replace(self, _known=None, _starts=list(self._starts), **options)
 
     def start_from(self, sites: Sequence[Sites]) -> None:
         """Offer the next call these sites, by layout, in place of the last call's."""
         for start, own in zip(self._starts, sites, strict=False):
-            if start.sites is not None and start.sites.shift.shape == own.shift.shape:
-                start.sites = own
+            if start.last is not None and start.last.loc.shape == own.shift.shape:
+                start.guess = own
 
-    def parts_at(self, first: FirstRun, sites: Sequence[Sites]) -> list[Part]:
-        """q again, from the sites that an earlier call found for these very values."""
-        priors = (JointPrior(start.layout, list(first.fields.values())) for start in self._starts)
-        return [
-            Part(prior, Conditioned(prior, own)) for prior, own in zip(priors, sites, strict=True)
-        ]
-
-    def _dependence(self, box: BlackBox, fields: list[Field], reach: float) -> Dependence:
-        dependence = find_dependence(box, fields, reach)
+    def _lay_out(self, model: Callable[[], object], first: FirstRun, reach: float) -> Terms:
+        fields = list(first.fields.values())
+        box = BlackBox(model, first, self.habits, width=max(own.shape.numel() for own in fields))
+        if self._known is not None and self.steady and not self.habits.moves and reach == 1:
+            return Terms(box, fields, self._known[0])
+        terms = Terms(box, fields, dependence := find_dependence(box, fields, reach))
         inputs = [
             own.X.detach() for own in fields if isinstance(own, GPField) and not own.X.requires_grad
         ]
@@ -140,22 +143,37 @@ class Marginal:
             and dependence.same_as(known[0])
         )
         if known is None or not same or not all(map(torch.equal, known[1], inputs + shapes)):
-            self._starts = [_Start(layout) for layout in lay_out(dependence, fields)]
+            self.habits.moves |= known is not None
+            self._starts = [self._begin(x, terms) for x in lay_out(dependence, fields)]
             self._known = dependence, [x.clone() for x in inputs + shapes]
-        return dependence
+        return terms
 
-    def _integrate(self, box: BlackBox, fields: list[Field], dependence: Dependence) -> Integral:
-        centre = [own.mean.detach() for own in fields]
-        loose = torch.ones_like(dependence.rows[0], dtype=torch.bool)
+    def _begin(self, layout: Layout, terms: Terms) -> _Start:
+        sums = Sums({}, [])
+        if self.finds_sums and self.habits.precise:
+            layout, sums = find_sums(layout, terms.fields, partial(terms.by_site, layout))
+        for own in (terms.fields[layout.slots[c].field] for c in layout.members):
+            if isinstance(own, Effects) and own.dense:
+                raise Unsupported(own.name, "is not added to a GP")
+        # Only a change of options leaves the sites as they were.
+        same = (x for x in self._starts if self._known is None and x.layout.has_sites_of(layout))
+        return replace(next(same, _Start(layout, sums)), layout=layout, sums=sums)
+
+    def _integrate(self, terms: Terms) -> Integral:
+        box, fields, dependence = terms.box, terms.fields, terms.dependence
+        parts, total, slope, converged = (
+            [],
+            0.0,
+            terms.at_centre.new_zeros(()),
+            True,
+        )  # With its graph.
         for start in self._starts:
-            loose[start.layout.terms] = False
-        terms = _Terms(box, fields, dependence, loose.nonzero()[:, 0], centre)
-        parts, total, slope, converged = [], 0.0, centre[0].new_zeros(()), True
-        for start in self._starts:
-            prior, evaluate = (
-                JointPrior(start.layout, fields),
-                partial(terms.of_sites, start.layout),
-            )
+            layout, weights = start.layout, start.sums.weights
+            if self.habits.reweighs or not self.steady:
+                density = partial(terms.by_site, layout)
+                weights, changed = weigh_again(layout, fields, density, start.sums)
+                self.habits.reweighs |= changed
+            prior, evaluate = JointPrior(layout, fields, weights), partial(terms.at_nodes, layout)
             found, rule = self._fit(start, prior, evaluate)
             parts.append(Part(prior, found.q))
             total, converged = total + found.value, converged and found.converged
@@ -180,8 +198,8 @@ class Marginal:
         tolerance = self.tolerance or (
             _SETTLED if count <= _LARGE and self.habits.precise else _SETTLED_IF_LARGE
         )
-        allowed = _QUADRATURE_ERROR + _QUADRATURE_ERROR_PER_SITE * count
-        finest = finest_level(len(layout.slots))
+        allowed = QUADRATURE_ERROR + _QUADRATURE_ERROR_PER_SITE * count
+        finest = finest_level(len(layout.members))
 
         def sweep(sites: Sites, alpha: float, level: int, tolerance: float) -> SiteFit:
             schedule = Schedule(
@@ -201,9 +219,12 @@ class Marginal:
 
         found, warm = None, start.concave or self.always_warm
         level = min(start.level if warm else 2, finest)
-        if start.sites is not None and warm:
+        if start.last is not None and warm:
             try:
-                found = sweep(start.sites, self.alpha, level, tolerance)
+                with torch.no_grad():  # A sweep at the last marginals needs no factorisation.
+                    rule = Projection(layout, evaluate, self.alpha, level)
+                    sites = start.guess or rule(start.last).sites
+                found = sweep(sites, self.alpha, level, tolerance)
             except Improper:
                 found = None
         if found is None or not found.converged or not (self.always_warm or is_concave(found.q)):
@@ -216,72 +237,10 @@ class Marginal:
                 break
             level += 1
             found = sweep(found.q.sites, self.alpha, level, tolerance)
-        start.sites, start.concave = found.q.sites, is_concave(found.q)
+        start.last, start.guess = Marginals(found.q.sites, found.q.loc, found.q.cov), None
+        start.concave = is_concave(found.q)
         start.level = max(level - (error < 1e-6 * allowed), 1)
         return found, Projection(layout, evaluate, self.alpha, level)
-
-
-@dataclass
-class _Terms:
-    """Evaluates the model's terms for a layout's sites, with all other fields at their centre."""
-
-    box: BlackBox
-    fields: Sequence[Field]
-    dependence: Dependence
-    loose: Tensor  #: the terms that have no site
-    centre: list[Tensor]
-
-    def of_sites(
-        self, layout: Layout, values: Tensor, means: Tensor, weights: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """See :class:`Projection`."""
-        count, centre = len(means), self._entries(layout, means[None])
-        density = values.new_zeros(len(values), count)
-        if not len(layout.terms) and not len(self.loose):
-            return density.mT, density.new_zeros(())
-        points = self._entries(layout, values)
-        try:
-            terms = self._joined(points, [x[0] for x in centre])
-        except ValueError as error:
-            if is_out_of_range(error):
-                raise Improper from None
-            raise
-        density = density.index_add(1, layout.sites, terms[:, layout.terms])
-        moves = terms[:, self.loose] - self.at_centre
-        self._check_constant(moves.detach(), weights)
-        return density.mT, (weights @ moves).sum()
-
-    def __post_init__(self) -> None:
-        self.at_centre = self.centre[0].new_zeros(0)  #: the terms that have no site
-        if len(self.loose):
-            self.at_centre = self._joined([x[None] for x in self.centre], self.centre)[
-                0, self.loose
-            ]
-
-    def _joined(self, values: list[Tensor], centre: list[Tensor]) -> Tensor:
-        terms = self.box(values, centre)
-        return torch.cat([terms[name].double() for name in self.dependence.sizes], 1)
-
-    def _entries(self, layout: Layout, values: Tensor) -> list[Tensor]:
-        """From the slots' values ``(K, S, d)`` to each field's, ``(K, C, n)``."""
-        each = [x.expand(len(values), *x.shape) for x in self.centre]
-        for index in layout.fields:
-            flat = values.new_empty(len(values), self.centre[index].numel() + 1)
-            for slot, column in zip(layout.slots, values.unbind(-1), strict=True):
-                if slot.field == index:
-                    flat[:, slot.entries] = column  # Absent entries land in the spare last place.
-            each[index] = flat[:, :-1].view_as(each[index])
-        return each
-
-    def _check_constant(self, moves: Tensor, weights: Tensor) -> None:
-        start, change = 0, weights @ moves.abs()
-        for name, size in self.dependence.sizes.items():
-            inside = (self.loose >= start) & (
-                self.loose < start + size - (name in self.box.habits.summed)
-            )
-            if change[inside].sum() > _QUADRATURE_ERROR:
-                raise _Missed(name)
-            start += size
 
 
 def _narrow_sites(prior: JointPrior) -> Sites:
@@ -290,7 +249,8 @@ def _narrow_sites(prior: JointPrior) -> Sites:
     It is a little to one side, since a product of two fields is flat where both are zero.
     """
     layout = prior.layout
-    spread = torch.stack([prior.fields[slot.field].spread for slot in layout.slots]).clamp(1e-8, 1)
+    carriers = (prior.fields[layout.slots[c].field] for c in layout.members)
+    spread = torch.stack([own.spread for own in carriers]).clamp(1e-8, 1)
     precision = (layout.present * 4 / spread**2).diag_embed()
     return Sites(precision, precision @ (prior.mean + 0.1 * spread[:, None]))
 
@@ -300,11 +260,6 @@ def is_concave(q: Conditioned) -> bool:
     relative = q.sites.precision * spread * spread.mT
     least = relative if relative.size(-1) == 1 else torch.linalg.eigvalsh(relative)
     return bool(least.min() > -1e-2)
-
-
-def is_out_of_range(error: ValueError) -> bool:
-    """Whether a distribution has refused its parameters, such as a scale that has underflowed."""
-    return str(error).startswith("Expected parameter")
 
 
 class _SlopeOnly(torch.autograd.Function):

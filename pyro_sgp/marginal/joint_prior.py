@@ -1,6 +1,6 @@
-"""The joint prior of the fields of a layout, in the form in which sites are fitted to it."""
+"""The joint prior of the predictors of a layout, in the form in which sites are fitted to it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot, pad
 from torch.utils.checkpoint import checkpoint
 
-from ..numerics.row_sites import Conditioned, PriorBlocks
+from ..numerics.row_sites import Conditioned, PriorBlocks, Sites, draw_rows
 from ..prior.block_prior import KeptBlocks, block_root
 from .fields import Field, GPField
 from .layout import Layout
@@ -20,17 +19,35 @@ from .layout import Layout
 _KEPT_WITH_GRAPH = 2**22
 
 
+class _SlotPrior(NamedTuple):
+    """One slot at a piece's B blocks of b sites."""
+
+    keys: Tensor  #: (B, b)
+    a: Tensor  #: (B, b, size), on the v of each site's key
+    residual: Tensor | None  #: (B, b, b)
+    weight: Tensor | None  #: (B, b, 1), unless it is 1 throughout
+
+    def weighted(self, x: Tensor) -> Tensor:
+        return x if self.weight is None else x * self.weight
+
+
 class _Covariances(NamedTuple):
     a: Tensor  #: (B, b · d, m)
-    residuals: dict[int, Tensor]  #: by slot, each (B, b, b)
+    residuals: dict[int, Tensor]  #: by predictor, each (B, b, b)
     columns: Tensor | None
 
 
 class JointPrior(KeptBlocks):
-    """Its v is the fields' own, end to end. Their residuals are independent of each other."""
+    """Its v is the fields' own, end to end. Their residuals are independent of each other.
 
-    def __init__(self, layout: Layout, fields: Sequence[Field]) -> None:
-        self.layout = layout
+    :param weights: Of each slot that another carries, shape ``(S,)``. A predictor is its carrier
+        plus these weights times those slots' distances from their means.
+    """
+
+    def __init__(
+        self, layout: Layout, fields: Sequence[Field], weights: Mapping[int, Tensor]
+    ) -> None:
+        self.layout, self.weights = layout, weights
         self.fields = {
             index: replace(own, exact=True)
             if isinstance(own, GPField) and index in layout.exact
@@ -39,12 +56,19 @@ class JointPrior(KeptBlocks):
             if index in layout.fields
         }
         sizes = [own.keys[0] * own.keys[1] for own in self.fields.values()]
-        self.starts = dict(zip(self.fields, accumulate(sizes, initial=0), strict=False))
+        ends = list(accumulate(sizes, initial=0))
+        #: Where each field's v lies.
+        self.spans = dict(zip(self.fields, map(slice, ends, ends[1:]), strict=True))
         means = [self.fields[slot.field].mean.flatten()[slot.entries] for slot in layout.slots]
-        self._mean = (torch.stack(means, 1) * layout.present)[..., None]
+        for j, weight in weights.items():
+            c = layout.carriers[j]
+            means[c] = means[c] + weight * (means[j] - means[j].detach())
+        self._mean = (torch.stack([means[c] for c in layout.members], 1) * layout.present)[
+            ..., None
+        ]
         for own in self.fields.values():  # Its factor of Kuu is cached, and must have a gradient.
             _ = isinstance(own, GPField) and own.conditional
-        width = sum(own.keys[1] for own in self.fields.values()) + layout.pieces[0].size(1)
+        width = layout.width + layout.pieces[0].size(1)
         small = torch.is_grad_enabled() and self._mean.numel() * width <= _KEPT_WITH_GRAPH
         self._with_graph = [self._covariances(piece) for piece in layout.pieces] if small else None
         pieces = (partial(self._blocks, index) for index in range(len(layout.pieces)))
@@ -61,60 +85,124 @@ class JointPrior(KeptBlocks):
                 total = total + checkpoint(term, use_reentrant=False, preserve_rng_state=False)
         return total
 
+    @torch.no_grad()
+    def draw(
+        self, sites: Sites, v: Tensor, noise: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, dict[int, Tensor]]:
+        """Given K draws of v: the predictors, ``(S, d, K)``, and each GP's slots, ``(S, K)``.
+
+        :param noise: Gives standard normal values in the shape of its argument.
+        """
+        layout, count = self.layout, len(self.mean)
+        gps = [j for j, x in enumerate(layout.slots) if isinstance(self.fields[x.field], GPField)]
+        sums = v.new_empty(count + 1, len(layout.members), v.size(1))
+        values = {j: torch.empty_like(sums[:, 0]) for j in gps}
+        for piece in layout.pieces:
+            slots = self._slots(piece)
+            parts = {j: self._through_v(j, own, v) for j, own in enumerate(slots)}
+            smooth = [sum(slots[j].weighted(parts[j]) for j in x) for x in layout.members.values()]
+            root = self._root(piece, residuals := self._residuals(slots))
+            blocks = PriorBlocks(piece, torch.stack(smooth, 2).flatten(1, 2), root)  # type: ignore[arg-type]
+            sums[piece] = draw_rows(blocks, sites, self.mean, noise)
+            for position, (carrier, members) in enumerate(layout.members.items()):
+                left = sums[piece, position] - smooth[position]
+                rough = {j: D for j in members if (D := slots[j].residual) is not None}
+                if rough.keys() - {carrier}:  # Matheron's rule shares the sum's residual out.
+                    own = {j: self._factor(D, [j]) @ noise(left) for j, D in rough.items()}
+                    misfit = left - sum(slots[j].weighted(x) for j, x in own.items())
+                    pull = torch.cholesky_solve(misfit, self._factor(residuals[position], members))
+                    for j in rough.keys() - {carrier}:
+                        share = own[j] + rough[j] @ slots[j].weighted(pull)
+                        parts[j], left = parts[j] + share, left - slots[j].weighted(share)
+                parts[carrier] = parts[carrier] + left
+            for j, x in values.items():
+                x[piece] = parts[j]
+        for j, slot in ((j, layout.slots[j]) for j in gps):
+            values[j] = values[j][:-1] + self.fields[slot.field].mean.flatten()[slot.entries, None]
+        return sums[:-1] + self.mean, values
+
+    def _through_v(self, slot: int, own: _SlotPrior, v: Tensor) -> Tensor:
+        index = self.layout.slots[slot].field
+        by_key = v[self.spans[index]].unflatten(0, self.fields[index].keys)
+        if by_key.size(1) == 1:
+            return own.a * by_key[own.keys, 0]
+        return sum(
+            (own.a @ by_key[key]) * (own.keys == key)[..., None] for key in own.keys.unique()
+        )  # type: ignore[return-value]
+
     def _recomputed(self, piece: Tensor, by_a: Tensor, by_residual: Tensor) -> Tensor:
         return self._paired(self._covariances(piece), by_a, by_residual)
 
     def _paired(self, own: _Covariances, by_a: Tensor, by_residual: Tensor) -> Tensor:
-        total, width = own.a.flatten() @ by_a.flatten(), len(self.layout.slots)
-        for slot, blocks in own.residuals.items():
-            total = total + (blocks * by_residual[:, slot::width, slot::width]).sum()
+        total, width = own.a.flatten() @ by_a.flatten(), len(self.layout.members)
+        for position, blocks in own.residuals.items():
+            total = total + (blocks * by_residual[:, position::width, position::width]).sum()
         return total
 
     @torch.no_grad()
     def _blocks(self, index: int) -> PriorBlocks:
-        piece, slots = self.layout.pieces[index], self.layout.slots
+        piece = self.layout.pieces[index]
         own = self._covariances(piece) if self._with_graph is None else self._with_graph[index]
-        root = own.a.new_zeros(*piece.shape, len(slots), piece.size(1), len(own.residuals))
-        for position, (slot, blocks) in enumerate(own.residuals.items()):
-            variance = self.fields[slots[slot].field].spread.square()
-            root[:, :, slot, :, position] = block_root(blocks, variance)
-        return PriorBlocks(piece, own.a.detach(), root.flatten(3).flatten(1, 2), own.columns)
+        return PriorBlocks(piece, own.a.detach(), self._root(piece, own.residuals), own.columns)
 
-    def _covariances(self, piece: Tensor) -> _Covariances:
-        slots, count = self.layout.slots, len(self._mean)
-        entries = [
-            slot.entries[piece.clamp(max=count - 1)].where(piece < count, -1) for slot in slots
-        ]
-        keys, places = {}, {}
-        columns: list[Tensor] = []
-        for index, own in self.fields.items():
-            read = torch.cat(
-                [x[x >= 0] for x, slot in zip(entries, slots, strict=True) if slot.field == index]
-            )
-            keys[index], size = own.key_of(read).unique(), own.keys[1]
-            within = torch.arange(size, device=piece.device)
-            places[index] = sum(len(x) for x in columns)
-            columns.append(self.starts[index] + (size * keys[index][:, None] + within).flatten())
-        read = torch.cat(columns)
-        rows: list[Tensor] = []
-        residuals: dict[int, Tensor] = {}
-        for position, (slot, wanted) in enumerate(zip(slots, entries, strict=True)):
-            own, present, known = self.fields[slot.field], wanted >= 0, keys[slot.field]
-            a, blocks = own.covariances(wanted.clamp(min=0), slot.field in self.layout.residuals)
+    def _root(self, piece: Tensor, residuals: dict[int, Tensor]) -> Tensor:
+        members = list(self.layout.members.values())
+        if len(members) == len(residuals) == 1:
+            return self._factor(residuals[0], members[0])
+        root = self.mean.new_zeros(*piece.shape, len(members), piece.size(1), len(residuals))
+        for column, (position, blocks) in enumerate(residuals.items()):
+            root[:, :, position, :, column] = self._factor(blocks, members[position])
+        return root.flatten(3).flatten(1, 2)
+
+    def _factor(self, blocks: Tensor, slots: list[int]) -> Tensor:
+        fields = (self.fields[self.layout.slots[j].field] for j in slots)
+        spread = max(own.spread for own in fields if isinstance(own, GPField))
+        return block_root(blocks, spread.square())
+
+    def _slots(self, piece: Tensor) -> list[_SlotPrior]:
+        sites, real, found = piece.clamp(max=len(self._mean) - 1), piece < len(self._mean), []
+        for j, slot in enumerate(self.layout.slots):
+            own, entries = self.fields[slot.field], slot.entries[sites]
+            present = real & (entries >= 0)
+            entries = entries.where(present, entries.max().clamp(min=0))
+            a, D = own.covariances(entries, slot.field in self.layout.residuals)
             if not present.all():
                 a = a * present[..., None]
-                blocks = (
-                    None if blocks is None else blocks * (present[:, None] & present[..., None])
-                )
-            if len(known) != 1:
-                spot = torch.searchsorted(known, own.key_of(wanted.clamp(min=0)))
-                chosen = one_hot(spot, len(known) + 1)[..., :-1, None]
-                a = (chosen * a[..., None, :]).flatten(-2)
-            left = places[slot.field]
-            rows.append(
-                a if a.size(-1) == len(read) else pad(a, (left, len(read) - left - a.size(-1)))
-            )
-            residuals |= {} if blocks is None else {position: blocks}
-        every = len(read) == sum(own.keys[0] * own.keys[1] for own in self.fields.values())
-        a = rows[0] if len(rows) == 1 else torch.stack(rows, 2).flatten(1, 2)
-        return _Covariances(a, residuals, None if every else read)
+                D = None if D is None else D * (present[:, None] & present[..., None])
+            weight = self.weights[j][sites, None] if j in self.weights else None
+            found.append(_SlotPrior(own.key_of(entries), a, D, weight))
+        return found
+
+    def _residuals(self, slots: list[_SlotPrior]) -> dict[int, Tensor]:
+        found: dict[int, Tensor] = {}
+        for position, members in enumerate(self.layout.members.values()):
+            for own in (slots[j] for j in members):
+                if own.residual is not None:
+                    D = own.weighted(own.weighted(own.residual).mT).mT
+                    found[position] = found[position] + D if position in found else D
+        return found
+
+    def _covariances(self, piece: Tensor) -> _Covariances:
+        """The predictors' a has columns only for the keys that this piece reads."""
+        slots, layout, columns = self._slots(piece), self.layout, []
+        rows: list[list[Tensor]] = [[] for _ in layout.members]
+        for index, field in self.fields.items():
+            own = {j: x for j, x in enumerate(slots) if layout.slots[j].field == index}
+            keys = torch.cat([x.keys for x in own.values()]).unique()
+            within = torch.arange(size := field.keys[1], device=piece.device)
+            columns.append(self.spans[index].start + (size * keys[:, None] + within).flatten())
+            for row, members in zip(rows, layout.members.values(), strict=True):
+                parts = [own[j] for j in members if j in own]
+                if len(keys) == len(parts) == 1:
+                    row.append(parts[0].weighted(parts[0].a))
+                    continue
+                row.append(self._mean.new_zeros(*piece.shape, len(columns[-1])))
+                if parts:
+                    spots = [size * torch.searchsorted(keys, x.keys)[..., None] for x in parts]
+                    values = torch.cat([x.weighted(x.a) for x in parts], -1)
+                    places = torch.cat([x + within for x in spots], -1)
+                    row[-1] = row[-1].scatter_add(-1, places, values)
+        each, read = [x[0] if len(x) == 1 else torch.cat(x, -1) for x in rows], torch.cat(columns)
+        a = each[0] if len(each) == 1 else torch.stack(each, 2).flatten(1, 2)
+        every = len(read) == max(span.stop for span in self.spans.values())
+        return _Covariances(a, self._residuals(slots), None if every else read)

@@ -1,14 +1,16 @@
 """Groups the terms of the log density into sites, and the sites into blocks.
 
-Terms that read the same entries share a site. Each site has d *slots*: one for each field, or one
+Terms that read the same entries share a site. Each site has *slots*: one for each field, or one
 for each channel where a term reads several. Fields that no term joins are laid out apart.
 """
 
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
@@ -19,8 +21,9 @@ from .fields import Effects, Field, GPField
 
 #: A GP whose rows do not fit the blocks has them all as inducing points, up to this many.
 _MOST_EXACT_ROWS = 1536
-#: With many keys, the work on a piece grows with the square of its rows.
-_ROWS_WITH_MANY_KEYS = 192
+#: Where keys have more entries of v than the first figure, the work on a piece grows with the
+#: square of its rows.
+_FEW_COLUMNS, _ROWS_WITH_MANY_KEYS = 96, 256
 
 
 class Slot(NamedTuple):
@@ -34,62 +37,107 @@ class Layout:
     """S sites on some of the fields."""
 
     slots: list[Slot]  #: the shared ones first
+    carriers: tuple[int, ...]  #: for each slot, the one that carries it; see ``sums.py``
     terms: Tensor  #: the terms that belong here
     sites: Tensor  #: the site of each of them
-    pieces: list[Tensor]  #: site numbers of shape (B, b), in which S marks padding
+    labels: Tensor  #: the block of each site
     #: The fields that have a residual, each with the block of each of its rows.
     residuals: dict[int, Tensor]
     exact: set[int]  #: the GPs that have all their rows as inducing points
+    width: int  #: about how many entries of v a site reads
+    many_keys: bool
 
     @property
     def fields(self) -> list[int]:
         return sorted({slot.field for slot in self.slots})
 
-    @property
+    def has_sites_of(self, other: "Layout") -> bool:
+        pairs = (self.terms, other.terms), (self.sites, other.sites), (self.present, other.present)
+        return self.carriers == other.carriers and all(torch.equal(*x) for x in pairs)
+
+    @cached_property
+    def members(self) -> dict[int, list[int]]:
+        """The d predictors: each carrier, with all the slots in its sum."""
+        pairs = list(enumerate(self.carriers))
+        return {c: [j for j, own in pairs if own == c] for c in sorted(set(self.carriers))}
+
+    @cached_property
     def present(self) -> Tensor:
-        """Which slots each site has, shape ``(S, d)``."""
-        return torch.stack([slot.entries >= 0 for slot in self.slots], 1)
+        """Which predictors each site has, shape ``(S, d)``."""
+        return torch.stack([self.slots[c].entries >= 0 for c in self.members], 1)
+
+    @cached_property
+    def pieces(self) -> list[Tensor]:
+        """Blocks of like size, as many as suit one batch: site numbers, of which S is padding."""
+        labels, depth = self.labels, len(self.members)
+        sizes = labels.unique(return_counts=True)[1].tolist()
+        check_limit("max_block_size", max(sizes) * depth, "A block", "Use smaller blocks")
+        blocks = sorted(labels.argsort(stable=True).split(sizes), key=len, reverse=True)
+        step = chunk_rows(2 * depth * max(self.width, depth * max(sizes)), labels.device)
+        step = min(step, _ROWS_WITH_MANY_KEYS) if self.many_keys else step
+        pieces, start = [], 0
+        while start < len(blocks):
+            size = len(blocks[start])
+            taken = [x for x in blocks[start : start + max(step // size, 1)] if 2 * len(x) > size]
+            pieces.append(pad_sequence(taken, True, len(labels)))
+            start += len(taken)
+        return pieces
+
+
+class _Column(NamedTuple):
+    """A slot before there are sites."""
+
+    field: int
+    read: Tensor  #: (T,): the entry that each term reads, or −1
+    entries: Tensor  #: all that it stands for
 
 
 def lay_out(dependence: Dependence, fields: Sequence[Field]) -> list[Layout]:
-    """One layout for each set of fields that the terms join."""
-    reads = torch.stack([rows >= 0 for rows in dependence.rows]).double()
-    joined = (reads @ reads.mT).cpu() + torch.eye(len(fields)) > 0
-    for _ in fields:
-        joined = joined.double() @ joined.double() > 0
-    groups = dict.fromkeys(tuple(row.nonzero()[:, 0].tolist()) for row in joined)
-    return [_layout(dependence, fields, group) for group in groups]
+    """One layout for each set of slots that terms or a GP's prior join."""
+    columns = [x for index, own in enumerate(fields) for x in _columns(dependence, index, own)]
+    reads = torch.stack([x.read >= 0 for x in columns]).double()
+    owners = [-1 - j if _is_dense(fields[x.field]) else x.field for j, x in enumerate(columns)]
+    joined = ((reads @ reads.mT).cpu().numpy() > 0) | np.equal.outer(owners, owners)
+    for _ in range(len(columns).bit_length()):
+        joined = joined @ joined
+    groups = dict.fromkeys(tuple(row.nonzero()[0]) for row in joined)
+    return [_layout([columns[j] for j in group], fields) for group in groups]
 
 
-def _layout(dependence: Dependence, fields: Sequence[Field], group: Sequence[int]) -> Layout:
-    owners, columns, entries_of = [], [], []
-    for index in group:
-        rows, channels = dependence.rows[index], dependence.channels[index]
-        every = torch.arange(fields[index].shape.numel(), device=rows.device).view(
-            fields[index].shape
-        )
-        read = (every[:, :1] + rows).where(channels, -1)
-        apart = bool((channels.sum(0) > 1).any())
-        columns += list(read) if apart else [read.amax(0)]
-        entries_of += list(every) if apart else [every.flatten()]
-        owners += [index] * (len(every) if apart else 1)
-    table = torch.stack(columns, 1)
+def _is_dense(own: Field) -> bool:
+    return isinstance(own, Effects) and own.dense
+
+
+def _columns(dependence: Dependence, index: int, own: Field) -> list[_Column]:
+    rows, channels = dependence.rows[index], dependence.channels[index]
+    every = torch.arange(own.shape.numel(), device=rows.device).view(own.shape)
+    read = (every[:, :1] + rows).where(channels, -1)
+    if _is_dense(own) or (channels.sum(0) > 1).any():
+        return [_Column(index, *pair) for pair in zip(read, every, strict=True)]
+    return [_Column(index, read.amax(0), every.flatten())]
+
+
+def _layout(columns: list[_Column], fields: Sequence[Field]) -> Layout:
+    table = torch.stack([x.read for x in columns], 1)
     terms = (table >= 0).any(1).nonzero()[:, 0]
     tables = [table[terms]]
-    for slot, entries in enumerate(entries_of):  # An entry that nothing reads gets an empty site.
-        unread = entries[~torch.isin(entries, table[:, slot])]
-        tables.append(table.new_full((len(unread), len(owners)), -1))
+    for slot, x in enumerate(columns):  # An entry that nothing reads gets an empty site.
+        unread = x.entries[~torch.isin(x.entries, x.read)]
+        tables.append(table.new_full((len(unread), len(columns)), -1))
         tables[-1][:, slot] = unread
     distinct, sites = _distinct_rows(torch.cat(tables))
     slots = [
-        Slot(owner, entries, int((entries >= 0).sum()) > len(own))
-        for owner, entries, own in zip(owners, distinct.unbind(1), entries_of, strict=True)
+        Slot(x.field, entries, int((entries >= 0).sum()) > len(x.entries))
+        for x, entries in zip(columns, distinct.unbind(1), strict=True)
     ]
     slots.sort(key=lambda slot: not slot.shared)
     labels, residuals, exact = _blocks(slots, fields)
-    return Layout(
-        slots, terms, sites[: len(terms)], _pieces(labels, slots, fields, exact), residuals, exact
-    )
+    sizes = {x.field: fields[x.field].keys for x in slots}
+    sizes |= {index: (sizes[index][0], fields[index].shape[1]) for index in exact}
+    many = any(keys > len(slots) and keys * size > _FEW_COLUMNS for keys, size in sizes.values())
+    width, carriers = sum(size for _, size in sizes.values()), tuple(range(len(slots)))
+    own = sites[: len(terms)]
+    return Layout(slots, carriers, terms, own, labels, residuals, exact, width, many)
 
 
 def _distinct_rows(table: Tensor) -> tuple[Tensor, Tensor]:
@@ -137,24 +185,3 @@ def _blocks(
             )
     alone = labels.max() + 1 + torch.arange(len(labels), device=labels.device)
     return labels.where(labels >= 0, alone), residuals, exact
-
-
-def _pieces(
-    labels: Tensor, slots: list[Slot], fields: Sequence[Field], exact: set[int]
-) -> list[Tensor]:
-    """Stack blocks of like size, as many as suit one batch."""
-    sizes = labels.unique(return_counts=True)[1].tolist()
-    check_limit("max_block_size", max(sizes) * len(slots), "A block", "Use smaller blocks")
-    blocks = sorted(labels.argsort(stable=True).split(sizes), key=len, reverse=True)
-    own = {slot.field: fields[slot.field] for slot in slots}
-    width = sum(x.shape[1] if index in exact else x.keys[1] for index, x in own.items())
-    step = chunk_rows(2 * len(slots) * max(width, len(slots) * max(sizes)), labels.device)
-    if any(isinstance(x, Effects) or x.keys[0] > len(slots) for x in own.values()):
-        step = min(step, _ROWS_WITH_MANY_KEYS)
-    pieces, start = [], 0
-    while start < len(blocks):
-        size = len(blocks[start])
-        taken = [x for x in blocks[start : start + max(step // size, 1)] if 2 * len(x) > size]
-        pieces.append(pad_sequence(taken, True, len(labels)))
-        start += len(taken)
-    return pieces

@@ -18,7 +18,7 @@ from torch import Tensor
 from ..numerics.cholesky import try_cholesky
 from ..numerics.linalg import add_diagonal, block_product, diagonal, invert_tril
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
-from ..numerics.row_sites import Conditioned, Improper, Sites
+from ..numerics.row_sites import Conditioned, Improper, Marginals, Sites
 from ..numerics.site_fitting import Proposal
 from .layout import Layout
 
@@ -76,14 +76,14 @@ class Projection:
         level: int,
     ) -> None:
         self.evaluate, self.alpha, self.present = evaluate, alpha, layout.present
-        self.shared = sum(slot.shared for slot in layout.slots)
-        nodes, weights, self.degree = _standard_nodes(len(layout.slots), level)
+        self.shared = sum(layout.slots[c].shared for c in layout.members)
+        nodes, weights, self.degree = _standard_nodes(len(layout.members), level)
         self.nodes, self.weights = (
             torch.tensor(x, device=self.present.device) for x in (nodes, weights)
         )
         self.squares = (self.nodes[:, :, None] * self.nodes[:, None]).flatten(1)
 
-    def __call__(self, q: Conditioned) -> Proposal:
+    def __call__(self, q: Conditioned | Marginals) -> Proposal:
         found = self.at_nodes(q)
         value, tilted = self.tilt(found)
         if self.alpha < NEGLIGIBLE_ALPHA:
@@ -116,7 +116,7 @@ class Projection:
         total = tilted.sum(1, keepdim=True)
         return (total.log() / self.alpha + top)[:, 0], tilted / total
 
-    def at_nodes(self, q: Conditioned) -> Evaluated:
+    def at_nodes(self, q: Conditioned | Marginals) -> Evaluated:
         """Evaluate the log density. Only ``density`` and ``rest`` can have a gradient."""
         cov = (
             q.cov * (self.present[:, None] & self.present[..., None]) + (~self.present).diag_embed()

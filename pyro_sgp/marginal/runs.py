@@ -10,7 +10,7 @@ import torch
 from pyro import poutine
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Independent, Normal
+from torch.distributions import Distribution, Independent, Normal
 
 from ..data.inputs import Data
 from ..losses.traces import elementwise_log_prob
@@ -35,19 +35,24 @@ class Unsupported(ValueError):
         )
 
 
+def is_out_of_range(error: ValueError) -> bool:
+    """Whether a distribution has refused its parameters, such as a scale that has underflowed."""
+    return str(error).startswith("Expected parameter")
+
+
 class FirstRun(Supplier):
     """Lets outer handlers see the latent statements, and records all that a rerun needs.
 
     Observations after the first field are hidden, since the integral takes their place.
 
     :param absorbed: Latent statements that are known to depend on f, and so are left unscored.
-    :param effects: Normal statements to integrate out too.
+    :param effects: Normal statements to integrate out too, each with whether it is dense.
     """
 
     def __init__(
         self,
         absorbed: Collection[str],
-        effects: Collection[str],
+        effects: Mapping[str, bool],
         resolutions: Mapping[str, Resolution],
     ) -> None:
         super().__init__()
@@ -82,7 +87,7 @@ class FirstRun(Supplier):
             normal = base_normal(msg["fn"])
             assert normal is not None
             loc, scale = (x.expand(msg["fn"].shape()) for x in (normal.loc, normal.scale))
-            self.fields[name] = own = Effects(name, loc, scale)
+            self.fields[name] = own = Effects(name, loc, scale, self.effects[name])
             msg["value"], msg["done"], msg["stop"] = _placeholder(own), True, True
         elif self._in_gp or not self.fields:
             self.earlier.add(name)
@@ -112,7 +117,9 @@ class FirstRun(Supplier):
 
 def _placeholder(own: Field) -> Tensor:
     """A value that no scale or rate is likely to refuse, as it might zero."""
-    return own.to_model(own.mean.detach() + 0.1).to(own.dtype)
+    return own.to_model(own.mean.detach() + 0.1 * (1 if isinstance(own, GPField) else own.step)).to(
+        own.dtype
+    )
 
 
 def base_normal(fn: object) -> Normal | None:
@@ -159,7 +166,9 @@ class Rerun(Supplier):
         elif name in first.earlier or name in first.effects or site_is_subsample(msg):
             return
         elif self.scored is None or name in self.scored:
-            self.terms[name] = elementwise_log_prob(msg).flatten()
+            value = msg["value"]  # A Bernoulli, for one, would round to the dtype of its labels.
+            value = value.double() if _is_single(value) and _holds_double(msg["fn"]) else value
+            self.terms[name] = elementwise_log_prob({**msg, "value": value}).flatten()
 
     def _watch(self, name: str, value: Tensor) -> None:
         if self.scored is None:
@@ -167,12 +176,24 @@ class Rerun(Supplier):
             self.terms[WATCHED + name] = (flat * torch.arange(len(flat)).to(flat).cos()).sum()[None]
 
 
+def _is_single(value: object) -> bool:
+    return isinstance(value, Tensor) and value.dtype == torch.float32
+
+
+def _holds_double(part: object) -> bool:
+    if isinstance(part, Distribution):
+        return any(map(_holds_double, vars(part).values()))
+    return isinstance(part, Tensor) and part.dtype == torch.float64
+
+
 @dataclass
 class Habits:
     """What testing has shown about a model, which stays the same from call to call."""
 
     batched: bool | None = None  #: whether it runs under ``vmap``
-    precise: bool | None = None  #: whether it takes f in float64
+    precise: tuple[type, ...] = ()  #: the kinds of field that it takes in float64
+    moves: bool = False  #: whether the rows that a term reads have changed between calls
+    reweighs: bool = False  #: whether the weights in a sum have
     summed: set[str] = field(default_factory=set)  #: statements whose rows come as one sum
     absorbed: set[str] = field(default_factory=set)  #: see :class:`FirstRun`
 
@@ -221,12 +242,13 @@ class BlackBox:
     def learn_habits(self, values: Sequence[Tensor]) -> None:
         """Find out, at two values, whether the model takes float64 and runs under ``vmap``."""
         habits, rows = self.habits, list(zip(*values, strict=True))
-        try:
-            habits.precise = True
-            expected = self._once(*rows[0])
-        except RuntimeError:
-            habits.precise = False
-            expected = self._once(*rows[0])
+        for habits.precise in (GPField, Effects), (GPField,), ():
+            try:
+                expected = self._once(*rows[0])
+                break
+            except RuntimeError:
+                if not habits.precise:
+                    raise
         try:
             found = self._vmapped(values)
             habits.batched = all(
@@ -254,7 +276,7 @@ class BlackBox:
 
     def _once(self, *values: Tensor) -> dict[str, Tensor]:
         given = {
-            name: own.to_model(x if self.habits.precise else x.to(own.dtype))
+            name: own.to_model(x if isinstance(own, self.habits.precise) else x.to(own.dtype))
             for (name, own), x in zip(self.first.fields.items(), values, strict=True)
         }
         with poutine.block(), Rerun(self.first, given, self.scored) as run:

@@ -17,7 +17,7 @@ from torch import Tensor
 from ..approximations import check_alpha
 from ..models.handlers import is_supplied, predicting
 from ..runtime.notices import NumericalWarning, WarnOnce
-from .draws import GivenDraws, draw_fields
+from .draws import GivenDraws, PartDraws, draw_fields
 from .integral import Marginal
 from .runs import WATCHED
 
@@ -109,7 +109,8 @@ class _Marginalized:
             for (kind, name), x in first.values.items()
             if kind == "sample" and name not in first.observed
         }
-        with GivenDraws(draw_fields(integral.parts, 1), latent, hide=True):
+        parts = [PartDraws.of(part, 1) for part in integral.parts]
+        with GivenDraws(draw_fields(parts, list(first.fields.values())), latent, hide=True):
             return run()
 
 

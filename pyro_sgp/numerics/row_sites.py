@@ -10,14 +10,23 @@ and the block adds ``aᵀΛe`` to the precision of v, and ``eᵀν`` to its shif
 it may be singular or negative, as long as the product is a distribution.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from .cholesky import try_cholesky
-from .linalg import add_diagonal, block_outer, block_product, diagonal, solve_rows, tiles
+from .linalg import (
+    add_diagonal,
+    block_outer,
+    block_product,
+    diagonal,
+    invert_tril,
+    solve_rows,
+    tiles,
+    tril_gram,
+)
 
 #: A pass keeps this many numbers of its blocks for the next pass, and computes the rest again.
 KEPT = 2**23
@@ -49,6 +58,14 @@ class Sites(NamedTuple):
     def log_value(self, f: Tensor) -> Tensor:
         """The logarithm of each site at ``f``, shape ``(..., N)``."""
         return (f * (self.shift + self.slope(f))).sum((-2, -1)) / 2
+
+
+class Marginals(NamedTuple):
+    """Of each row under q, which is all that a rule needs to propose sites."""
+
+    sites: Sites
+    loc: Tensor  #: (..., N, d, 1)
+    cov: Tensor  #: (..., N, d, d)
 
 
 class PriorBlocks(NamedTuple):
@@ -88,9 +105,13 @@ class _GivenV:
         self.e = blocks.a - block_product(self.half, self.half.mT @ weighted)
         own = self.half.mT @ shift
         self.offset = block_product(self.half, own)
-        e = self.e.flatten(-3, -2)
-        self.message = weighted.flatten(-3, -2).mT @ e, e.mT @ shift.flatten(-3, -2)
+        self._weighted, self._shift = weighted, shift
         self.log_det, self.square = 2 * diagonal(tril).log().sum(), own.square().sum()
+
+    def message(self) -> tuple[Tensor, Tensor]:
+        """What these blocks add to the precision and the shift of v. It can be taken once."""
+        e, weighted = self.e.flatten(-3, -2), self.__dict__.pop("_weighted").flatten(-3, -2)
+        return weighted.mT @ e, e.mT @ self._shift.flatten(-3, -2)
 
     def by_row(self, x: Tensor) -> Tensor:
         return x.unflatten(-2, (-1, self.width))
@@ -109,7 +130,7 @@ class Conditioned:
 
     def __init__(self, prior: BlockPrior, sites: Sites, power: float = 1.0) -> None:
         self.prior, self.sites = prior, sites
-        self._centred = Sites(*map(_padded, (sites.precision, sites.slope(prior.mean))))
+        self._centred = _centred(sites, prior.mean)
         batch, size = sites.shift.shape[:-3], prior.size
         gram, shift = (sites.shift.new_zeros(*batch, size, width) for width in (size, 1))
         total, kept = sites.log_value(prior.mean).sum(), 0
@@ -117,20 +138,21 @@ class Conditioned:
         self._complete = True
         for blocks in prior.blocks():
             given = _GivenV(blocks, self._centred)
+            more, pull = given.message()
             if (columns := blocks.columns) is None:
-                gram += given.message[0]
-                shift += given.message[1]
+                gram += more
+                shift += pull
             else:
-                gram[..., columns[:, None], columns] += given.message[0]
-                shift[..., columns, :] += given.message[1]
-            del given.message
+                places = (size * columns[:, None] + columns).flatten()
+                gram.flatten(-2).index_add_(-1, places, more.flatten(-2))
+                shift[..., columns, :] += pull
             total = total + (given.square - given.log_det / power) / 2
             kept += given.half.numel() + given.e.numel()
             self._complete = kept <= KEPT
             self._kept += [given] * self._complete
         self.v_precision = add_diagonal(gram, 1.0)  #: (..., M, M)
         self._tril = _factor(gram)
-        self.v_cov = torch.cholesky_inverse(self._tril) if size else gram
+        self.v_cov = tril_gram(invert_tril(self._tril)) if size else gram
         self.v_loc = torch.cholesky_solve(shift, self._tril)  #: (..., M, 1)
         #: The logarithm of the integral of the prior times the sites.
         self.log_normaliser = total + (shift * self.v_loc).sum() / 2
@@ -182,16 +204,10 @@ class Conditioned:
             result[..., given.blocks.rows, :, :] = given.by_row(product)
         return result[..., :-1, :, :]
 
-    def draw(self, count: int) -> tuple[Tensor, Tensor]:
-        """Joint draws of v and of f, of shapes ``(M, count)`` and ``(N, d, count)``."""
+    def draw_v(self, count: int) -> Tensor:
+        """Shape ``(M, count)``."""
         noise = self.v_loc.new_empty(count, self.prior.size).normal_()
-        v = self.v_loc + solve_rows(self._tril, noise, transpose=True).mT
-        f = v.new_empty(*self._centred.shift.shape[:-1], count)
-        for given, _, _ in self._pieces():
-            own = v.new_empty(len(given.half), given.half.size(-1), count).normal_()
-            shared = v if given.blocks.columns is None else v[given.blocks.columns]
-            f[given.blocks.rows] = given.by_row(given.offset + given.e @ shared + given.half @ own)
-        return v, f[:-1] + self.prior.mean
+        return self.v_loc + solve_rows(self._tril, noise, transpose=True).mT
 
     def _pieces(self) -> Iterator[tuple[_GivenV, Tensor, Tensor]]:
         """Each piece, with the mean and covariance of the entries of v that it reads."""
@@ -199,11 +215,29 @@ class Conditioned:
             if (columns := given.blocks.columns) is None:
                 yield given, self.v_loc, self.v_cov
             else:
-                yield given, self.v_loc[..., columns, :], self.v_cov[..., columns[:, None], columns]
+                v_cov = self.v_cov.index_select(-2, columns).index_select(-1, columns)
+                yield given, self.v_loc[..., columns, :], v_cov
 
     def _again(self) -> Iterator[_GivenV]:
         for index, blocks in enumerate(self.prior.blocks()):
             yield self._kept[index] if index < len(self._kept) else _GivenV(blocks, self._centred)
+
+
+def draw_rows(
+    blocks: PriorBlocks, sites: Sites, mean: Tensor, noise: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """Draws of ``f − mean`` under q, shape ``(B, b, d, K)``, given K draws of v.
+
+    :param blocks: With ``a v`` in place of a.
+    :param noise: Gives standard normal values in the shape of its argument.
+    """
+    given = _GivenV(blocks, _centred(sites, mean))
+    own = noise(given.half.new_empty(len(given.half), given.half.size(-1), given.e.size(-1)))
+    return given.by_row(given.offset + given.e + given.half @ own)
+
+
+def _centred(sites: Sites, mean: Tensor) -> Sites:
+    return Sites(_padded(sites.precision), _padded(sites.slope(mean)))
 
 
 def _padded(x: Tensor) -> Tensor:

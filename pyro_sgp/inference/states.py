@@ -1,0 +1,79 @@
+"""What is kept of the integral at each value of the vector, and how a few can stand for all."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..marginal.draws import PartDraws
+from ..marginal.fields import GPField
+from ..marginal.integral import Part
+from ..numerics.linalg import diagonal, solve_rows
+from .target import Target
+
+_PROBED_ROWS = 48
+
+
+class Probes(NamedTuple):
+    """Some values that follow a GP, given all else in each of a state's K draws."""
+
+    mean: Tensor  #: (P,), over the draws
+    square: Tensor  #: (K, P), the variance plus the squared distance from that mean
+
+
+class State(NamedTuple):
+    """One value of the vector, with draws of what was integrated out."""
+
+    vector: Tensor
+    log_density: float
+    latent: dict[str, Tensor]
+    parts: list[PartDraws]
+    probes: dict[str, Probes]  #: by the name of the GP
+    converged: bool
+
+
+def state_at(target: Target, vector: Tensor, count: int) -> State | None:
+    """With ``count`` draws; or ``None`` where the density is zero."""
+    if (point := target.attempt(vector)) is None:
+        return None
+    parts = [] if point.integral is None else point.integral.parts
+    drawn = [PartDraws.of(part, count) for part in parts]
+    probes = {
+        own.name: _probes(part, draws.v, own, part.prior.spans[index])
+        for part, draws in zip(parts, drawn, strict=True)
+        for index, own in part.prior.fields.items()
+        if isinstance(own, GPField)
+    }
+    converged = point.integral is None or point.integral.converged
+    return State(vector, point.log_density.item(), point.latent, drawn, probes, converged)
+
+
+def _probes(part: Part, v: Tensor, own: GPField, span: slice) -> Probes:
+    """The predictors at some sites; and at some rows, the part of the GP that u explains."""
+    q = part.q
+    sites = slice(None, None, len(q.loc) // _PROBED_ROWS + 1)
+    a = own.conditional.project(own.x[:: own.shape.numel() // _PROBED_ROWS + 1])
+    a = torch.block_diag(*[a] * own.keys[0])
+    tril, away = torch.linalg.cholesky(q.v_precision[span, span]), v - q.v_loc
+    moved = a @ (away[span] - torch.cholesky_solve(q.v_precision[span] @ away, tril))
+    square = moved.mT.square() + solve_rows(tril, a).square().sum(1)
+    return Probes(
+        torch.cat([q.loc[sites].flatten(), (a @ q.v_loc[span])[:, 0]]),
+        torch.cat([diagonal(q.cov[sites]).flatten().expand(len(square), -1), square], 1),
+    )
+
+
+def representatives(means: Tensor, squares: Tensor, count: int) -> list[int]:
+    """Draws whose equal mixture has nearly the mean and variance that all of them give.
+
+    :param means: The :class:`Probes` of each draw, shape ``(draws, P)``, as are ``squares``.
+    """
+    away = means - means.mean(0)
+    total = (away.square() + squares).mean(0).clamp(min=1e-300)
+    features = torch.cat([away / total.sqrt(), ((away.square() + squares) / total - 1) / 2], 1)
+    features[:, total.repeat(2) <= 1e-300] = 0
+    chosen = list(range(min(count, len(means))))
+    for place in chosen * 3:  # Swap each for the draw that best fills its place.
+        rest = features[chosen].sum(0) - features[chosen[place]]
+        chosen[place] = int((rest + features).square().sum(1).argmin())
+    return chosen

@@ -1,0 +1,136 @@
+"""Coefficients and GPs that add up are integrated out as one predictor."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.contrib.gp import kernels
+from torch.distributions import MultivariateNormal
+
+import pyro_sgp as sgp
+from pyro_sgp.inference.preparation import choose_effects
+from pyro_sgp.inference.target import Target
+
+from ..problems import close
+from .test_infer import GROUPS, N, assert_moments, fixed_gp, rbf, table
+
+ONE = torch.ones(1, dtype=torch.float64)
+
+
+def prepared(model):
+    target = Target(model)
+    choose_effects(target, target.survey(), True)
+    return target
+
+
+def predictors(target):
+    return [len(part.prior.layout.members) for part in target(target.start).integral.parts]
+
+
+def given(cross, own, cov, y):
+    solved = torch.linalg.solve(cov, cross.mT)
+    return (y @ solved)[None], (own - (cross.mT * solved).sum(0))[None]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_coefficients_in_any_units_have_the_closed_form(seed):
+    (X, _, y), gp, generator = table(), fixed_gp(), torch.Generator().manual_seed(seed)
+    units = 10 ** (3 * torch.randn(3, generator=generator).tanh())
+    Z, loc = torch.randn(N, 3, generator=generator) * units, torch.randn(3, generator=generator)
+    Z[::3, 0], loc, scale = 0, loc / units, 2 / units
+
+    def model():
+        beta = pyro.sample("beta", dist.Normal(loc, scale).to_event(1))
+        pyro.sample("y", dist.Normal(Z @ beta - 2 * gp.model(X), 0.3).to_event(1), obs=y)
+
+    cov = Z * scale**2 @ Z.mT + 4 * rbf(X, X) + 0.09 * torch.eye(N)
+    result = sgp.infer(model)
+    assert "beta, 3 normal effects" in result.summary()
+    assert abs(result.log_evidence - MultivariateNormal(Z @ loc, cov).log_prob(y)) < 1e-3
+    expected = given(scale[:, None] ** 2 * Z.mT, scale**2, cov, y - Z @ loc)
+    assert_moments(result.samples["beta"] - loc, ONE, *expected)
+    assert_moments(result.predict()["field.f"], ONE, *given(-2 * rbf(X, X), 0.8, cov, y - Z @ loc))
+
+
+def test_two_gps_in_one_sum_each_get_their_share():
+    (X, _, y), first = table(), fixed_gp()
+    t, z, new = (3 * X).cos(), 1 + X.cos(), torch.tensor([-0.3, 1.5])
+    kernel = kernels.RBF(1, torch.tensor(0.8), torch.tensor(1.2))
+    second = sgp.LatentGP("other", kernel, t[:1], approx=sgp.BlockDiagonal(N)).requires_grad_(False)
+
+    def model():
+        mean = pyro.deterministic("mean", first.model(X) + z * second.model(t))
+        pyro.sample("y", dist.Normal(mean, 0.3).to_event(1), obs=y)
+
+    K = rbf(X, X) + z[:, None] * rbf(t, t) * z
+    cov = K + 0.09 * torch.eye(N)
+    assert predictors(prepared(model)) == [1]
+    result = sgp.infer(model)
+    drawn = result.predict()
+    assert abs(result.log_evidence - MultivariateNormal(0 * y, cov).log_prob(y)) < 1e-3
+    assert_moments(drawn["field.f"], ONE, *given(rbf(X, X), 0.8, cov, y))
+    assert_moments(drawn["other.f"], ONE, *given(rbf(t, t) * z, 0.8, cov, y))
+    assert_moments(drawn["mean"], ONE, *given(K, K.diagonal(), cov, y))
+    (mean,), (var,) = given(rbf(new, t) * z, 0.8, cov, y)
+    close(result.posterior("other")(new)[0], mean, 0, 0.1 * var.min().sqrt().item())
+    close(result.posterior("other")(new)[1], var, 0.25)
+
+
+def test_weights_that_are_sampled_have_the_dense_gradient():
+    (X, group, y), gp = table(), fixed_gp()
+    same = (group == group[:, None]).double()
+
+    def model():
+        spread = pyro.sample("spread", dist.LogNormal(0.0, 1.0))
+        size = pyro.sample("size", dist.LogNormal(0.0, 1.0))
+        z = pyro.sample("z", dist.Normal(torch.ones(GROUPS), 1.0).to_event(1))
+        mean = spread * z[group] + size * gp.model(X)
+        pyro.sample("y", dist.Normal(mean, 0.3).to_event(1), obs=y)
+
+    def dense(x):
+        spread, size = x.exp()
+        cov = spread**2 * same + size**2 * rbf(X, X) + 0.09 * torch.eye(N)
+        prior = dist.Normal(0.0, 1.0).log_prob(x).sum()
+        return MultivariateNormal(spread.expand(N), cov).log_prob(y) + prior
+
+    target = prepared(model)
+    assert predictors(target) == [1]
+    for x in torch.tensor([[0.3, -0.4], [-1.2, 0.8]]):
+        ours, expected = target(x.requires_grad_()).log_density, dense(x)
+        close(ours, expected, 1e-5)
+        close(*(torch.autograd.grad(value, x)[0] for value in (ours, expected)), 1e-3)
+
+
+@pytest.mark.parametrize(
+    "mean",
+    [
+        lambda b, f: b.exp() + f,
+        lambda b, f: b * f,
+        lambda b, f: b.clamp(max=1.0) + f,
+        lambda b, f: b + f.tanh(),
+    ],
+    ids=["curved", "product", "clamped far out", "added to a function of f"],
+)
+def test_what_is_not_a_sum_is_sampled(mean):
+    (X, _, y), gp = table(), fixed_gp()
+
+    def model():
+        b = pyro.sample("b", dist.Normal(0.0, 2.0))
+        pyro.sample("y", dist.Normal(mean(b, gp.model(X)), 0.3).to_event(1), obs=y)
+
+    assert list(prepared(model).free) == ["b"]
+
+
+@pytest.mark.parametrize("form", ["logits", "probs"])
+def test_labels_in_float32_share_a_predictor(float32, form):
+    (X, _, y), gp = table(), fixed_gp()
+
+    def model():
+        a, b = (pyro.sample(name, dist.Normal(0.5, 2.0)) for name in "ab")
+        logits = a + b * X.cos() + gp.model(X)
+        chance = {form: logits if form == "logits" else logits.sigmoid()}
+        pyro.sample("y", dist.Bernoulli(**chance).to_event(1), obs=(y > 1).float())
+
+    target = prepared(model)
+    assert not target.free and predictors(target) == [1]
+    assert target.marginal.habits.batched
