@@ -30,10 +30,11 @@ ROWS = {
     "hurdle": 100,
     "births": 60,
 }
+SCALES = "variance", "scale", "shape"
 
 
 def beside_dense_nuts(folder: Path, model: str, rows: int, draws: int) -> Record:
-    """The worst entry of any site, a kernel's on the log scale; and of f, at the rows."""
+    """The worst entry of any site, a scale's on the log scale; and of f, at the rows."""
     from .peers.with_numpyro import dense_draws
 
     pyro.clear_param_store()
@@ -43,7 +44,7 @@ def beside_dense_nuts(folder: Path, model: str, rows: int, draws: int) -> Record
     for name, values in dense_draws(model, problem.inputs, problem.data, draws).items():
         if name in ours:
             a, b = (x.reshape(len(x), -1) for x in (ours[name], torch.tensor(values)))
-            a, b = (a.log(), b.log()) if ".kernel." in name else (a, b)
+            a, b = (a.log(), b.log()) if name.endswith(SCALES) else (a, b)
             errors = (a.mean(0) - b.mean(0)) / b.std(0), a.std(0) / b.std(0) - 1
             for kind, error in zip(("mean", "sd"), errors, strict=True):
                 key = f"{'f' if name.endswith('.f') else 'sites'}_{kind}"

@@ -126,7 +126,7 @@ def _draw(target: Target, method: str, count: int, bar: Progress) -> Draws:
     found = find_mode(target, Gaussian(start, torch.eye(len(start)).to(start)), bar.step)
     target.using(steady=True)  # This also tests the sums again, at the mode.
     refine_resolutions(target, found.loc[:size])
-    choose_power(target, found.loc[:size])
+    choose_power(target, given_parameters(found, size))
     mode = given_parameters(find_mode(target, found, bar.step, near=True), size)
     check_proper(target, mode)
     target.forecast = SiteForecast(*mode) if 0 < size <= MOST_VALUES else None

@@ -15,6 +15,7 @@ from ..models.latent_defaults import EXACT_ROWS, MOST_BLOCK_SIZE, MOST_INDUCING,
 from ..numerics.row_sites import Improper
 from ..prior.covariance import Covariance
 from ..prior.selection import select_inducing
+from .laplace import Gaussian
 from .target import Target
 
 #: Normal effects that are added to a GP cost little to integrate out. Others get a predictor of
@@ -29,6 +30,8 @@ _MOST_SLOTS, _MOST_EFFECTS = 4, 5000
 #: where they cost the most time, they must gain the square of its rows over the second figure.
 _LEAST_GAIN, _ROWS_FOR_A_NAT = 0.5, 900
 _TIGHT = 1e-6  # nats
+#: Full EP is tried this many standard deviations from the mode, along up to so many axes.
+_AROUND, _MOST_AXES = 2.5, 8
 #: The model is examined this far from the start, where a factor of zero could hide its structure.
 _ASIDE = 0.1
 
@@ -91,21 +94,31 @@ def _can_integrate(target: Target, name: str, alone: bool) -> bool:
     return added or (alone and max(len(x.members) for x in layouts) <= _MOST_SLOTS)
 
 
-def choose_power(target: Target, vector: Tensor) -> None:
+def choose_power(target: Target, mode: Gaussian) -> None:
     """Use as much of EP as converges. The bound understates spreads, most of all for labels.
 
     It is kept where EP adds nothing to it, as for Gaussian noise.
     """
-    bound = target(vector).integral
+    bound = target(mode.loc).integral
     if bound is None:
         return
-    for alpha in (1.0, 0.5) if all(is_concave(part.q) for part in bound.parts) else (0.5,):
-        target.marginal.alpha = alpha
+    # Unless the likelihood is log-concave, EP may converge at the mode and not around it.
+    concave = all(is_concave(part.q) for part in bound.parts)
+    axes = _AROUND * mode.root.mT[: 0 if concave else _MOST_AXES]
+
+    def value_at(vector: Tensor) -> float | None:
         point = target.attempt(vector)
-        if point is not None and point.integral is not None and point.integral.converged:
-            if abs(point.integral.value - bound.value) > _TIGHT:
-                return
+        integral = None if point is None else point.integral
+        return integral.value.item() if integral is not None and integral.converged else None
+
+    for alpha in (1.0, 0.5):
+        target.marginal.alpha = alpha
+        if (value := value_at(mode.loc)) is None:
+            continue
+        if abs(value - bound.value) <= _TIGHT:
             break
+        if alpha < 1 or None not in map(value_at, mode.loc + torch.cat([axes, -axes])):
+            return
     target.marginal.alpha = 0.0
 
 

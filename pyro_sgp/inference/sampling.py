@@ -97,6 +97,10 @@ def smoothed(log_weights: Tensor) -> tuple[Tensor, float]:
     # If no weight stands out, the shape of their tail is noise, and of no consequence.
     if weights[-1] < 3 * weights.mean():
         k = 0.0
+    elif (
+        weights[int(count / 4 - 0.5) - count] <= cut
+    ):  # A few hold all, and there is no tail to fit.
+        k = math.inf
     else:
         k, sigma = map(float, stats.fit_generalized_pareto(weights[-count:] - cut))
         k, shares = (

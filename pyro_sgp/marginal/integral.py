@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -26,6 +27,8 @@ from .terms import QUADRATURE_ERROR, Missed, Terms
 #: sweeps are dear, stop at the second figure. The value's error is about the square of it, per row.
 _SETTLED, _SETTLED_IF_LARGE, _LARGE = 1e-6, 1e-3, 2048
 _MOST_SWEEPS = 300
+#: If EP's sites still move by this much, its estimate may be anything, and the bound stands in.
+_LOST = 0.1
 #: Quadrature is refined until a coarser rule would change the value by less than
 #: ``QUADRATURE_ERROR``, plus these nats for each site.
 _QUADRATURE_ERROR_PER_SITE = 1e-5
@@ -213,34 +216,40 @@ class Marginal:
                 raise Improper
             return found
 
-        def from_scratch(level: int) -> SiteFit:
-            found = sweep(_narrow_sites(prior), 0.0, level, 1e-2 if self.alpha else tolerance)
-            return sweep(found.q.sites, self.alpha, level, tolerance) if self.alpha else found
+        def from_scratch(level: int) -> tuple[SiteFit, float]:
+            bound = sweep(_narrow_sites(prior), 0.0, level, 1e-2 if self.alpha else tolerance)
+            if not self.alpha:
+                return bound, 0.0
+            with suppress(Improper):
+                if (found := sweep(bound.q.sites, self.alpha, level, tolerance)).change < _LOST:
+                    return found, self.alpha
+            return bound._replace(converged=False), 0.0
 
-        found, warm = None, start.concave or self.always_warm
+        found, alpha, warm = None, self.alpha, start.concave or self.always_warm
         level = min(start.level if warm else 2, finest)
         if start.last is not None and warm:
-            try:
+            with suppress(Improper):
                 with torch.no_grad():  # A sweep at the last marginals needs no factorisation.
-                    rule = Projection(layout, evaluate, self.alpha, level)
-                    sites = start.guess or rule(start.last).sites
-                found = sweep(sites, self.alpha, level, tolerance)
-            except Improper:
-                found = None
+                    sites = (
+                        start.guess or Projection(layout, evaluate, alpha, level)(start.last).sites
+                    )
+                found = sweep(sites, alpha, level, tolerance)
         if found is None or not found.converged or not (self.always_warm or is_concave(found.q)):
-            found = from_scratch(level)
-        while True:
+            found, alpha = from_scratch(level)
+        while alpha == self.alpha:
             with torch.no_grad():
-                coarser = Projection(layout, evaluate, self.alpha, level - 1)(found.q).value
+                coarser = Projection(layout, evaluate, alpha, level - 1)(found.q).value
             error = abs(found.value - (coarser + found.q.log_normaliser).item())
+            start.level = max(level - (error < 1e-6 * allowed), 1)
             if error < allowed or level == finest:
                 break
             level += 1
-            found = sweep(found.q.sites, self.alpha, level, tolerance)
+            found = sweep(found.q.sites, alpha, level, tolerance)
+            if alpha and not found.change < _LOST:
+                found, alpha = from_scratch(level)
         start.last, start.guess = Marginals(found.q.sites, found.q.loc, found.q.cov), None
         start.concave = is_concave(found.q)
-        start.level = max(level - (error < 1e-6 * allowed), 1)
-        return found, Projection(layout, evaluate, self.alpha, level)
+        return found, Projection(layout, evaluate, alpha, level)
 
 
 def _narrow_sites(prior: JointPrior) -> Sites:

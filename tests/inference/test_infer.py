@@ -227,6 +227,20 @@ def test_a_failed_check_leads_to_nuts_or_to_a_warning(monkeypatch):
         assert sgp.infer(funnel, num_samples=20).method == "nuts"
 
 
+@pytest.mark.parametrize("shape", [0.4, 1.0])
+def test_the_tail_of_the_weights_is_measured(shape):
+    shares = (torch.arange(2000.0) + 0.5) / 2000
+    weights, k = sampling.smoothed(-shape * shares.log())
+    assert abs(k - shape) < 0.1
+    close(weights.sum(), torch.tensor(1.0))
+    assert (weights.diff() <= 0).all()
+
+
+def test_a_weight_that_holds_all_fails_the_check():
+    weights, k = sampling.smoothed(-1000 * torch.arange(100.0))
+    assert k == math.inf and weights[0] == 1
+
+
 def test_what_it_cannot_do_is_refused_by_name():
     X, _, y = table()
 

@@ -79,6 +79,13 @@ def test_the_value_and_q_are_those_of_the_best_dense_gaussian(likelihood, size):
     close(q.cov.flatten(), cov.diagonal(), 2e-3)
 
 
+def test_where_ep_is_lost_the_bound_stands_in_with_a_warning():
+    (X, y, _), model = data(N), one_gp(gp(), lambda f: dist.Cauchy(f, 0.02))
+    bound = log_joint(sgp.marginalized(model), X, y)
+    with pytest.warns(sgp.NumericalWarning, match="did not converge"):
+        close(log_joint(sgp.marginalized(model, 1.0), X, y), bound, 0, 0.05)
+
+
 def check_gradient(wrapped, args, leaves):
     grads = torch.autograd.grad(log_joint(wrapped, *args), leaves)
     for leaf, grad in zip(leaves, grads, strict=True):
