@@ -26,7 +26,7 @@ SWITCHES: dict[str, tuple[bool, Callable[[], Any]]] = {
     "screening": (False, partial(patch.object, thresholds, "SCREENED_WIDTH", 10**9)),
     "other starts": (False, partial(patch.object, thresholds, "CLEAR_START", 1e9)),
     "thinned blocks": (False, partial(patch.object, thresholds, "THINNED_SHARE", 0.0)),
-    "more blocks": (False, partial(patch.object, thresholds, "SAMPLING_LOSS", 1e9)),
+    "more blocks": (False, partial(patch.object, thresholds, "MOST_BLOCKS", thresholds.BLOCKS)),
     "family by prediction": (False, partial(patch.object, thresholds, "CHEAP_PASS", 0)),
     "noise check": (
         False,

@@ -19,7 +19,7 @@ SETS = ("terrain", "modis", *MEDIUM, "co2")
 #: 3/2 has far more error. With eight inputs, neighbours alone see too little.
 GPBOOST = {
     "terrain": ("matern_ard", 1.5, "vecchia"),
-    "modis": ("matern", 0.5, "vecchia"),
+    "modis": ("matern_ard", 0.5, "vecchia"),
     "kin40k": ("gaussian_ard", 0.0, "full_scale_vecchia"),
 }
 

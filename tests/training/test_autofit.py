@@ -16,7 +16,7 @@ import pyro_sgp as sgp
 from pyro_sgp.data.scaling import Scaling
 from pyro_sgp.training.auto import evidence, thresholds
 from pyro_sgp.training.auto.blocks import TrainingRows
-from pyro_sgp.training.auto.calibration import raised_noise
+from pyro_sgp.training.auto.calibration import _factor, raised_noise
 from pyro_sgp.training.auto.candidate import Candidate, KernelPrior
 from pyro_sgp.training.auto.families import FAMILIES
 from pyro_sgp.training.auto.trial import Trial
@@ -417,3 +417,12 @@ def test_progress_tells_the_time_left(capsys):
     shown = re.findall(r"(\d+)%, \S+ so far, about \d\d:\d\d left", capsys.readouterr().err)
     shares = [int(x) for x in shown]
     assert shares == sorted(shares) and {33, 67, 100} <= set(shares)
+
+
+def test_variances_are_lowered_without_a_step():
+    squares = torch.special.ndtri((torch.arange(4000.0) + 0.5) / 4000).square()
+    true = torch.linspace(0.3, 0.95, 66)
+    found = torch.tensor([_factor(x * squares) for x in true])
+    assert torch.allclose(found[true < 0.5], true[true < 0.5], rtol=0.01)
+    assert (found[true > 0.76] == 1).all()
+    assert ((found.diff() >= 0) & (found.diff() < 0.025)).all()

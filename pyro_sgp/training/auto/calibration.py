@@ -51,7 +51,10 @@ def _factor(ratio: Tensor) -> float:
     slack = max(thresholds.COVERAGE_SLACK, 1.5 * math.sqrt(0.95 * 0.05 / len(ratio)))
     least, most = ratio.quantile(ratio.new_tensor([0.95 - slack, 0.965 + slack]).clamp(max=1))
     factor = min(max(factor, least.item() / 1.96**2), most.item() / 1.96**2)
-    return factor if 1e-3 < factor < thresholds.MILD_CAUTION or 1 < factor < 1e3 else 1.0
+    strong, mild = thresholds.CAUTION
+    if strong < factor < 1:
+        return min(strong + (1 - strong) * (factor - strong) / (mild - strong), 1.0)
+    return factor if 1e-3 < factor < 1e3 else 1.0
 
 
 def class_sharpness(trial: Trial, neighbors: int | None) -> tuple[float, HeldOut]:

@@ -20,6 +20,9 @@ FEW_ROWS = 400
 BLOCKS, BLOCK_SIZE = 48, 128
 #: More blocks are drawn, up to the second figure, while their luck costs more nats a row than this.
 SAMPLING_LOSS, MOST_BLOCKS = 2e-3, 384
+#: They also hold this share of large data, which costs little beside a pass over all of it. Luck
+#: hardly changes the fit of near rows, but it moves the long range, which fills the gaps.
+SAMPLED_SHARE = 0.25
 #: This share of the blocks is drawn from thinned data, to see the long range.
 THINNED_SHARE = 0.25
 #: Blocks are drawn again once the columns' shares of the squared distance move by this much.
@@ -140,9 +143,10 @@ SURPRISE = 0.02
 COVERAGE_SLACK = 0.005
 #: Fewer rows cannot show that their variances are off.
 CALIBRATED_ROWS = 200
-#: Rows left out singly are easier to predict than rows in a gap, so variances are lowered only by
-#: a factor below this.
-MILD_CAUTION = 0.75
+#: Rows left out singly are easier to predict than rows in a gap, so variances are lowered in
+#: full only by a factor below the first figure, and not at all by one above the second. Between
+#: them the change fades, since a step would let the order of the rows decide.
+CAUTION = 0.5, 0.75
 #: Class probabilities are sharpened in steps of the first factor, up to the second, under a normal
 #: prior on its logarithm that keeps it near 1 on few rows.
 SHARPER, MOST_SHARPNESS, SHARPNESS_DEVIATION = 1.1, 4.0, 0.25
