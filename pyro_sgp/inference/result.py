@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ..losses.traces import sample_statements
 from ..marginal.draws import FieldDraws, GivenDraws, PartDraws, draw_fields, posteriors_given
 from ..marginal.fields import Field, GPField
-from ..marginal.runs import Message
+from ..marginal.runs import Message, Tables
 from ..prediction.local import LocalPosterior
 from ..prediction.mixture import MixturePosterior
 from ..runtime.randomness import own_random_state
@@ -65,7 +65,7 @@ class Inference:
             self._fields = {own.name: own.frozen() for own in self._fields_at(draws.states[0])}
             found = latent | self._effects()
             self.samples = {name: found[name] for name in target.coordinates}
-            plain = GivenDraws(self._field_draws(0), draws.states[0].latent, hide=False)
+            plain = GivenDraws(self._field_draws(0), draws.states[0].latent, False, Tables())
             statements = self._trace(plain, target.model)
         self._drawn = {f"{name}.f" for name in self._fields}
         wanted = {name for name, x in statements.items() if _is_unknown(x)} - self._drawn
@@ -175,10 +175,10 @@ class Inference:
 
     def _runs(self, model: Callable[[], Any]) -> list[tuple[int, dict[str, Message]]]:
         """Each draw's number, and the model's sample statements there."""
-        runs = []
+        runs, tables = [], Tables()
         with self._own_state():
             for number, state in enumerate(self._draws.states):
-                given = GivenDraws(self._field_draws(number), state.latent, False)
+                given = GivenDraws(self._field_draws(number), state.latent, False, tables)
                 for given.index, row in enumerate(self._rows[number].tolist()):
                     runs.append((row, self._trace(given, model)))
         return runs

@@ -45,13 +45,11 @@ class _Proposals:
         self._sobol = torch.quasirandom.SobolEngine(len(target.start) + 1, True, seed)
 
     def draw(self, around: Gaussian, pairs: int) -> None:
-        from scipy.stats import chi2
+        from scipy.special import chdtri
 
         uniform = self._sobol.draw(pairs, dtype=torch.float64).clamp(1e-9, 1 - 1e-9)
-        stretch = torch.from_numpy(
-            self.freedom / chi2.ppf(uniform[:, :1].numpy(), self.freedom)
-        ).sqrt()
-        half = (torch.special.ndtri(uniform[:, 1:]) * stretch).to(around.loc)
+        stretch = (self.freedom / chdtri(self.freedom, 1 - uniform[:, :1].numpy())) ** 0.5
+        half = (torch.special.ndtri(uniform[:, 1:]) * torch.from_numpy(stretch)).to(around.loc)
         self.used.append((around, 2 * pairs))
         for vector in around.at(_short_path(torch.cat([half, -half]))):
             self.tick()

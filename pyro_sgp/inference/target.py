@@ -16,7 +16,7 @@ from torch.distributions import Distribution, Independent, biject_to
 
 from ..losses.traces import elementwise_log_prob
 from ..marginal.integral import Integral, Marginal
-from ..marginal.runs import FirstRun, Message, base_normal, is_out_of_range
+from ..marginal.runs import FirstRun, Message, Tables, base_normal, is_out_of_range
 from ..runtime.autograd import leaves_behind
 from .forecast import SiteForecast
 
@@ -103,7 +103,8 @@ class Target:
     """
 
     def __init__(self, model: Callable[[], object]) -> None:
-        self.model, self.marginal = model, Marginal(finds_sums=True, always_warm=True)
+        self.model = model
+        self.marginal = Marginal(finds_sums=True, always_warm=True, tables=Tables())
         self.coordinates: dict[str, Coordinate] = {}  #: of every latent statement
         self.parameters: dict[str, Tensor] = {}  #: the unconstrained ``pyro.param`` values
         self.forecast: SiteForecast | None = None

@@ -25,7 +25,7 @@ from .fields import Effects, Field, GPField
 from .integral import Part
 from .joint_prior import JointPrior
 from .layout import Layout
-from .runs import Message
+from .runs import Message, Tables
 
 #: A site that predicts has at least this share of the prior's precision.
 _LEAST_PRECISION = 1e-6
@@ -172,22 +172,24 @@ class GivenDraws(Supplier):
     """
 
     def __init__(
-        self, draws: Mapping[str, FieldDraws], latent: Mapping[str, Tensor], hide: bool
+        self,
+        draws: Mapping[str, FieldDraws],
+        latent: Mapping[str, Tensor],
+        hide: bool,
+        tables: Tables,
     ) -> None:
         super().__init__()
-        self.draws, self.latent, self.hide = draws, latent, hide
+        self.draws, self.latent, self.hide, self.tables = draws, latent, hide, tables
         self.index = 0  #: the draw to use
-        self._made: dict[str, tuple[Data, Tensor, Tensor]] = {}
+        self._made: dict[str, tuple[Tensor, Tensor]] = {}
 
     def supply(self, gp: LatentGP, X: Data) -> Tensor:
         if gp.name not in self.draws:
             raise ValueError(f"The GP {gp.name!r} was not part of the model when that was fitted.")
-        made = self._made.get(gp.name)
-        if made is None or isinstance(X, Tensor) or X is not made[0]:  # A table is slow to read.
-            inputs = gp.read_inputs(X).detach()
-            if made is None or not torch.equal(made[1], inputs):
-                made = self._made[gp.name] = X, inputs, draws_at(self.draws[gp.name], inputs)
-        f = made[2][self.index]
+        made, inputs = self._made.get(gp.name), self.tables.read(gp, X).detach()
+        if made is None or not torch.equal(made[0], inputs):
+            made = self._made[gp.name] = inputs, draws_at(self.draws[gp.name], inputs)
+        f = made[1][self.index]
         with outside_point_handlers(f.size(-1)):
             pyro.sample(
                 f"{gp.name}.f",

@@ -19,7 +19,7 @@ from .fields import Effects, GPField, Resolution
 from .joint_prior import JointPrior
 from .layout import Layout, lay_out
 from .projection import Projection, finest_level
-from .runs import BlackBox, FirstRun, Habits, Unsupported, is_out_of_range
+from .runs import BlackBox, FirstRun, Habits, Tables, Unsupported, is_out_of_range
 from .sums import Sums, find_sums, weigh_again
 from .terms import QUADRATURE_ERROR, Missed, Terms
 
@@ -74,6 +74,7 @@ class Marginal:
     :param tolerance: On the sites, in place of the default.
     :param always_warm: Whether to start warm even where the likelihood is not log-concave. Sites
         then have several optima, and the one that is found may depend on earlier calls.
+    :param tables: Given if no table changes in place between calls, so that each is read once.
     """
 
     alpha: float = 0.0
@@ -83,13 +84,15 @@ class Marginal:
     resolutions: Mapping[str, Resolution] = field(default_factory=dict)
     tolerance: float | None = None
     always_warm: bool = False
+    tables: Tables | None = None
     habits: Habits = field(default_factory=Habits)
     _known: tuple[Dependence, list[Tensor]] | None = None
     _starts: list[_Start] = field(default_factory=list)
 
     def first_run(self, model: Callable[[], object]) -> FirstRun:
         """Run the model under the handlers that are active."""
-        with FirstRun(self.habits.absorbed, self.effects, self.resolutions) as first:
+        tables = Tables() if self.tables is None else self.tables
+        with FirstRun(self.habits.absorbed, self.effects, self.resolutions, tables) as first:
             model()
         return first
 

@@ -40,6 +40,17 @@ def is_out_of_range(error: ValueError) -> bool:
     return str(error).startswith("Expected parameter")
 
 
+class Tables(dict[str, tuple[Data, Tensor]]):
+    """The last table that each GP was given, and its encoding, since reading one is slow."""
+
+    def read(self, gp: LatentGP, X: Data) -> Tensor:
+        if isinstance(X, Tensor):
+            return gp.read_inputs(X)
+        if gp.name not in self or self[gp.name][0] is not X:
+            self[gp.name] = X, gp.read_inputs(X)
+        return self[gp.name][1]
+
+
 class FirstRun(Supplier):
     """Lets outer handlers see the latent statements, and records all that a rerun needs.
 
@@ -54,8 +65,10 @@ class FirstRun(Supplier):
         absorbed: Collection[str],
         effects: Mapping[str, bool],
         resolutions: Mapping[str, Resolution],
+        tables: Tables,
     ) -> None:
         super().__init__()
+        self._tables = tables
         self.absorbed, self.effects, self.resolutions = absorbed, effects, resolutions
         self.fields: dict[str, Field] = {}
         self.values: dict[tuple[str, str], Tensor] = {}  #: by the type and name of the statement
@@ -69,7 +82,7 @@ class FirstRun(Supplier):
     def supply(self, gp: LatentGP, X: Data) -> Tensor:
         if gp.name in self.fields:
             raise Unsupported(f"{gp.name}.f", "is sampled twice (sample it once, and index it)")
-        inputs = gp.read_inputs(X)
+        inputs = self._tables.read(gp, X)
         if len(inputs) < (gp.num_data or 0):
             raise Unsupported(f"{gp.name}.f", f"subsamples {len(inputs)} of {gp.num_data} rows")
         self._in_gp = True

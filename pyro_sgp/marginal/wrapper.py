@@ -19,7 +19,7 @@ from ..models.handlers import is_supplied, predicting
 from ..runtime.notices import NumericalWarning, WarnOnce
 from .draws import GivenDraws, PartDraws, draw_fields
 from .integral import Marginal
-from .runs import WATCHED
+from .runs import WATCHED, Tables
 
 #: The name of the factor that stands for the GPs and for all that depends on them.
 EVIDENCE = "marginalized"
@@ -110,7 +110,8 @@ class _Marginalized:
             if kind == "sample" and name not in first.observed
         }
         parts = [PartDraws.of(part, 1) for part in integral.parts]
-        with GivenDraws(draw_fields(parts, list(first.fields.values())), latent, hide=True):
+        drawn = draw_fields(parts, list(first.fields.values()))
+        with GivenDraws(drawn, latent, hide=True, tables=Tables()):
             return run()
 
 

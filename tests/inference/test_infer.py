@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -187,6 +188,16 @@ def test_it_repeats_itself_and_leaves_no_trace(float32):
     assert torch.equal(state, torch.get_rng_state())
     assert list(pyro.get_param_store().keys()) == ["mine"]
     assert all(torch.equal(x, own[name]) for name, x in gp.state_dict().items())
+
+
+def test_a_table_that_changes_between_predictions_is_read_again():
+    X, _, y = table()
+    frame = pd.DataFrame({"x": X.numpy()})
+    result = sgp.infer(with_level(sgp.LatentGP.from_data("field", frame)), frame, y, num_samples=64)
+    new = pd.DataFrame({"x": [1.5]})
+    top = result.predict(new)["mean"].mean()
+    new.loc[0, "x"] = 4.7
+    assert result.predict(new)["mean"].mean() < top - 1
 
 
 def test_parameters_are_optimised():
