@@ -4,7 +4,7 @@ import torch
 from pyro import poutine
 from pyro.contrib.gp.likelihoods import Likelihood
 from torch import Tensor
-from torch.distributions import Distribution, Independent
+from torch.distributions import Bernoulli, Distribution, Independent
 
 from ..numerics import quadrature
 from ..numerics.softmax import WORK
@@ -129,7 +129,10 @@ class Integrator:
         """For a likelihood over classes, their probabilities, shape ``(..., N, classes)``."""
         if self.vector:
             weights, components = self.mixture(loc, var)
-            return quadrature.average(weights, components.probs)  # type: ignore[attr-defined]
+            probs = quadrature.average(weights, components.probs)  # type: ignore[attr-defined]
+            return (
+                torch.stack([1 - probs, probs], -1) if isinstance(components, Bernoulli) else probs
+            )
         each = [self.tilted(loc, var, torch.full_like(loc, label), 1.0) for label in (0, 1)]
         return torch.stack(each, -1).exp()
 

@@ -332,6 +332,16 @@ def test_predictive_densities(likelihood):
         close(posterior(model.X, noiseless=False)[0], (loc + var / 2).exp())
 
 
+def test_a_label_may_read_several_latent_values():
+    X, y, _ = data()
+    summed = sgp.likelihoods.Pointwise(lambda f: dist.Bernoulli(logits=f.sum(-1)), vector=True)
+    model = sgp.VariationalSparseGP.from_data(X, (y > 0).to(y), summed, 5, latent_shape=(2,))
+    model.u_loc.data.normal_()
+    loc, var = (x.sum(0) for x in model(X))
+    chance = dist.Normal(loc, var.sqrt()).sample((100_000,)).sigmoid().mean(0)
+    close(model.posterior().class_probs(X), torch.stack([1 - chance, chance], 1), 0, 0.006)
+
+
 def test_softmax_probabilities():
     model = variational(None, "softmax")
     loc, var = model(model.X)
