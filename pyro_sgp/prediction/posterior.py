@@ -84,11 +84,13 @@ class Posterior(LatentPosterior, Predictor):
             integrator = integrator_of(gaussian(noise[..., rows] if noise.size(-1) > 1 else noise))
         else:
             integrator = integrator_for(self, len(rows), None)
-        density = log_density(integrator, loc, var, self.scaling.targets(y, loc.dtype))
+        targets = self.scaling.targets(y, loc.dtype)
         if integrator.vector and has_classes(integrator, loc):
             loc = integrator.class_probs(loc, var).mT
             var = loc * (1 - loc)
+            density = loc.take_along_dim(targets.long()[..., None, :], -2)[..., 0, :].log()
         else:
+            density = log_density(integrator, loc, var, targets)
             mean, var = observed_moments(integrator, loc, var)
             loc = loc if integrator.location_scale else mean  # Heavy tails may have no mean.
         return *self.restore_moments(loc, var, noiseless=False), self.restore_density(density, y)

@@ -142,7 +142,9 @@ def suits_leaves(trial: Trial, neighbors: int | None) -> bool:
 
 
 def _probes(trial: Trial, *counts: int) -> list[HeldOut]:
-    return [trial.score(count, thresholds.PROBED_ROWS) for count in counts]
+    processes = trial.candidate.integrator.latent_shape(trial.data.y).numel()
+    rows = round(thresholds.PROBED_ROWS / min(processes**0.5, 4))  # Each gives its own variance.
+    return [trial.score(count, rows) for count in counts]
 
 
 def _is_worth(less: HeldOut, more: HeldOut, times: float = 1.0) -> bool:
