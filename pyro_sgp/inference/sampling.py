@@ -178,7 +178,7 @@ def nuts_sample(target: Target, around: Gaussian, count: int, tick: Callable[[],
     states = [state for pair in each if (state := state_at(target, *pair)) is not None]
     if len(states) < len(distinct):
         raise FloatingPointError("NUTS drew a value at which the density cannot be computed again.")
-    effective = stats.effective_sample_size(chain[None]).nan_to_num(1.0).min().item()
+    effective = _least_effective_size(chain)
     r_hat = stats.split_gelman_rubin(chain[None]).nan_to_num(math.inf).max().item()
     evidence = (
         _bridge(target, around, [states[i] for i in index.tolist()])
@@ -188,6 +188,13 @@ def nuts_sample(target: Target, around: Gaussian, count: int, tick: Callable[[],
     return Draws(
         states, index[:count].cpu(), evidence, min(effective, count), None, r_hat, diverging[:count]
     )
+
+
+def _least_effective_size(chain: Tensor) -> float:
+    """Pyro's estimate holds a square of draws for each value, so it gets a few at a time."""
+    thinned = chain[None, :: len(chain) // 4096 + 1]
+    sizes = torch.cat([stats.effective_sample_size(x) for x in thinned.split(4, -1)])
+    return sizes.nan_to_num(1.0).min().item()
 
 
 def _bridge(target: Target, around: Gaussian, states: list[State]) -> float:

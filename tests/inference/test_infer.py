@@ -247,6 +247,12 @@ def test_the_tail_of_the_weights_is_measured(shape):
     assert (weights.diff() <= 0).all()
 
 
+def test_a_long_chain_is_judged_by_its_slowest_value():
+    chain = torch.randn(100_000, 6)
+    chain[:, 5] = torch.randn(500).repeat_interleave(200)
+    assert 350 < sampling._least_effective_size(chain) < 700
+
+
 def test_a_weight_that_holds_all_fails_the_check():
     weights, k = sampling.smoothed(-1000 * torch.arange(100.0))
     assert k == math.inf and weights[0] == 1
