@@ -74,12 +74,6 @@ def _effects(name: str, size: int, spread: Any) -> Any:
     return numpyro.deterministic(name, spread * _normal("z", size, 1.0))
 
 
-def cod(gp: DenseGPs, depth: Any, catch: Any) -> None:
-    b = _normal("b", 3, 10.0)
-    logits = b[0] + b[1] * depth + b[2] * depth**2 + gp("field")
-    sample("y", dist.Bernoulli(logits=logits), obs=catch > 0)
-
-
 def hurdle(gp: DenseGPs, depth: Any, catch: Any) -> None:
     b, shape, seen = _normal("b", 4, 5.0), sample("shape", dist.LogNormal()), catch > 0
     sample("any", dist.Bernoulli(logits=b[0] + b[1] * depth + gp("present")), obs=seen)
