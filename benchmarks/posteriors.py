@@ -18,7 +18,7 @@ from . import models
 from .common import Record, Runs, parser, summarise, table
 
 ROWS = {
-    "cod": 150,
+    "cod": 400,
     "counts": 80,
     "visits": 100,
     "groups": 90,
@@ -97,12 +97,15 @@ def on_a_prior_draw(seed: int, rows: int) -> Record:
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--models", nargs="*", default=list(ROWS))
+    options.add_argument("--rows", type=int, help="in place of each model's own number")
     options.add_argument("--draws", type=int, default=3000, help="of the dense chain")
     options.add_argument("--sets", type=int, default=100, help="drawn from the prior")
     args = options.parse_args()
     torch.set_default_dtype(torch.float64)
     runs, compare = Runs(args.runs, "posteriors"), partial(beside_dense_mcmc, args.data)
-    records = (runs.get(compare, model=x, rows=ROWS[x], draws=args.draws) for x in args.models)
+    records = (
+        runs.get(compare, model=x, rows=args.rows or ROWS[x], draws=args.draws) for x in args.models
+    )
     table(records, "model", "rows", "method", "sites_mean", "sites_sd", "f_mean", "f_sd")
     shares = ("intercept", "slope", "lengthscale", "f", "nuts", "warned")
     drawn = [runs.get(on_a_prior_draw, seed=seed, rows=40) for seed in range(args.sets)]
