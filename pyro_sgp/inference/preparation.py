@@ -1,6 +1,5 @@
 """Decides what ``infer`` integrates out, how finely, and by which approximation."""
 
-import math
 from functools import cache
 
 import torch
@@ -10,11 +9,14 @@ from ..approximations import BlockDiagonal
 from ..geometry.metric import inverse_lengthscales
 from ..marginal.fields import GPField, Resolution
 from ..marginal.integral import is_concave
+from ..marginal.joint_prior import JointPrior
 from ..marginal.runs import FirstRun, Habits
 from ..models.latent_defaults import EXACT_ROWS, MOST_BLOCK_SIZE, MOST_INDUCING, grow_sizes
-from ..numerics.row_sites import Improper
+from ..numerics.cholesky import without_negative_part
+from ..numerics.row_sites import Conditioned, Improper, Sites
 from ..prior.covariance import Covariance
 from ..prior.selection import select_inducing
+from ..runtime.notices import WarnOnce
 from .laplace import Gaussian
 from .target import Target
 
@@ -26,9 +28,9 @@ _MANY_EFFECTS, _FEW_ROWS_EACH = 16, 64
 _MOST_COEFFICIENTS = 64
 #: Each further slot multiplies the work of quadrature, and v has a dense covariance.
 _MOST_SLOTS, _MOST_EFFECTS = 4, 5000
-#: Each 32 further inducing points or rows in a block must gain this many nats. In a large problem,
-#: where they cost the most time, they must gain the square of its rows over the second figure.
-_LEAST_GAIN, _ROWS_FOR_A_NAT = 0.5, 900
+#: The price of larger sizes, in nats, is the square of the rows over the first figure. Below the
+#: second they cost little time, so it falls faster, and a few hundred rows near the exact GP.
+_ROWS_FOR_A_NAT, _CHEAP_ROWS = 900, 3600
 _TIGHT = 1e-6  # nats
 #: Full EP is tried this many standard deviations from the mode, along up to so many axes.
 _AROUND, _MOST_AXES = 2.5, 8
@@ -86,8 +88,8 @@ def _can_integrate(target: Target, name: str, alone: bool) -> bool:
     """:param alone: Whether these effects may have a predictor of their own."""
     try:
         first = target.first_run(target.start + _ASIDE)[1]
-        layouts = target.marginal.layouts(target.model, first)
-    except (ValueError, Improper):
+        layouts = [x.layout for x in target.marginal.priors(target.model, first)]
+    except (ValueError, Improper, torch.linalg.LinAlgError):
         return False
     carriers = {x.slots[c].field for x in layouts for c in x.members}
     added = list(first.fields).index(name) not in carriers
@@ -123,7 +125,7 @@ def choose_power(target: Target, mode: Gaussian) -> None:
 
 
 def refine_resolutions(target: Target, vector: Tensor) -> None:
-    """Double the sizes that ``from_data`` chose, while the evidence gains."""
+    """Double the sizes that ``from_data`` chose, while the prior nears the exact GP's."""
     for own in target.first_run(vector)[1].fields.values():
         if isinstance(own, GPField) and own.gp.chose_sizes and len(own.X) > EXACT_ROWS:
             _refine(target, vector, own)
@@ -154,12 +156,28 @@ def _refine(target: Target, vector: Tensor, own: GPField) -> None:
                 }
             )
 
-    def worth(count: int, size: int) -> float:
+    @cache
+    def volume(count: int, size: int) -> float:
         use(count, size)
-        point = target.attempt(vector)
-        return (
-            -math.inf if point is None else point.log_density.item() - least * (count + size) / 32
-        )
+        priors = target.marginal.priors(target.model, target.first_run(vector)[1])
+        return sum(map(_log_volume, priors, precisions))
 
-    least = max(_LEAST_GAIN, (own.shape.numel() / _ROWS_FOR_A_NAT) ** 2)
-    use(*grow_sizes(worth, first, (MOST_INDUCING, MOST_BLOCK_SIZE)))
+    def gain(count: int, size: int) -> float:
+        return abs(volume(count, size) - volume(*first))
+
+    if (integral := target(vector).integral) is not None and integral.parts:
+        silent, rows = WarnOnce(silent=True), own.shape.numel()
+        precisions = [without_negative_part(x.q.sites.precision, silent) for x in integral.parts]
+        price = (rows / _ROWS_FOR_A_NAT * min(rows / _CHEAP_ROWS, 1)) ** 2
+        most = min(MOST_INDUCING, len(own.X)), min(MOST_BLOCK_SIZE, len(own.X))
+        use(*grow_sizes(gain, price, first, most))
+
+
+def _log_volume(prior: JointPrior, precision: Tensor) -> float:
+    """``½ log det(I + ΛK)``, which moves steadily towards the exact GP's as the sizes grow.
+
+    Its change is the gain in evidence that data from the exact GP would show on average. The
+    evidence itself is too noisy a guide: a coarse prior often fits one data set better by luck.
+    """
+    sites = Sites(precision, precision @ prior.mean)
+    return (sites.log_value(prior.mean).sum() - Conditioned(prior, sites).log_normaliser).item()

@@ -117,10 +117,10 @@ class Marginal:
                 break
         return Integral(fields[0].mean.new_tensor(-math.inf), [], False, set())
 
-    def layouts(self, model: Callable[[], object], first: FirstRun) -> list[Layout]:
-        """The sites that the model would have. It raises if the model is unsupported."""
-        self._lay_out(model, first, _REACHES[0])
-        return [start.layout for start in self._starts]
+    def priors(self, model: Callable[[], object], first: FirstRun) -> list[JointPrior]:
+        """The prior of each layout, with no sites fitted. It raises if the model is unsupported."""
+        fields = self._lay_out(model, first, _REACHES[0]).fields
+        return [JointPrior(x.layout, fields, x.sums.weights) for x in self._starts]
 
     def changed(self, **options: Any) -> "Marginal":
         """With other options. It lays the sites out anew, and starts from these if they fit."""

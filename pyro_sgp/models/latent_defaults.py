@@ -32,9 +32,8 @@ _LENGTHSCALE, _DEVIATIONS = 0.5, {"lengthscale": 1.25, "variance": 1.75}
 #: Up to this many rows form one block, which is the exact GP.
 EXACT_ROWS = 300
 FIRST_SIZES, MOST_INDUCING, MOST_BLOCK_SIZE = (32, 32), 512, 256
-#: Before any data are seen, a doubling to 64 must gain this many nats a row. What later ones must
-#: gain grows as the work does, with the square.
-_LEAST_GAIN = 1e-3
+#: The price of larger sizes before any data are seen, in nats a row.
+_PRICE = 1e-3
 
 
 class LatentStart(NamedTuple):
@@ -112,9 +111,16 @@ def _add_priors(kernel: Kernel) -> None:
 
 
 def grow_sizes(
-    worth: Callable[[int, int], float], sizes: tuple[int, int], most: tuple[int, int]
+    value: Callable[[int, int], float], price: float, sizes: tuple[int, int], most: tuple[int, int]
 ) -> tuple[int, int]:
-    """Double the inducing points or the block size, for as long as that raises their worth."""
+    """Double the inducing points or the block size, for as long as their value pays for it.
+
+    :param price: Of a doubling to 64. That of later ones grows as the work does, with the square.
+    """
+
+    def worth(count: int, size: int) -> float:
+        return value(count, size) - price * (count**2 + size**2) / (64**2 - 32**2)
+
     best = worth(*sizes), sizes
     while True:
         count, size = best[1]
@@ -137,16 +143,15 @@ def _choose_sizes(
     def inducing(count: int) -> Tensor:
         return select_inducing(x[: 32 * count], count)
 
-    def worth(count: int, size: int) -> float:
+    def evidence(count: int, size: int) -> float:
         prior = InducingPrior(kernel, inducing(count), 1e-6 * scale**2, WarnOnce(silent=True))
         one, pitc = x.new_ones(()), PowerEP(1.0, size, learn_scale=False)
         parts = Scaling(), spatial_partition(x, size), pitc, one, x.dtype
         problem = GaussianRegression(prior, x, x.new_zeros(len(x)), None, scale**2 * one, *parts)
-        evidence = OptimalInducing(problem.statistics()).log_evidence().item() / len(x)
-        return evidence - _LEAST_GAIN * (count**2 + size**2) / (64**2 - 32**2)
+        return OptimalInducing(problem.statistics()).log_evidence().item() / len(x)
 
     if rows <= EXACT_ROWS:
         return inducing(given or FIRST_SIZES[0]), rows
     first = (given or FIRST_SIZES[0], FIRST_SIZES[1])
-    count, size = grow_sizes(worth, first, (given or MOST_INDUCING, MOST_BLOCK_SIZE))
+    count, size = grow_sizes(evidence, _PRICE, first, (given or MOST_INDUCING, MOST_BLOCK_SIZE))
     return inducing(count), size

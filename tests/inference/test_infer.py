@@ -200,6 +200,23 @@ def test_a_table_that_changes_between_predictions_is_read_again():
     assert result.predict(new)["mean"].mean() < top - 1
 
 
+def test_beyond_the_exact_size_a_rough_field_still_gets_the_exact_gps_answer():
+    X = torch.rand(400, 2, generator=torch.Generator().manual_seed(0))
+    kernel = kernels.Matern32(2, torch.tensor(1.0), torch.full((2,), 0.3)).requires_grad_(False)
+    K = kernel((X - X.mean(0)) / X.std(0, correction=0))
+    given = MultivariateNormal(torch.zeros(400), K + 0.25 * torch.eye(400))
+    y, gp = given.sample(), sgp.LatentGP.from_data("field", X, kernel=kernel)
+
+    def model():
+        pyro.sample("y", dist.Normal(gp.model(X), 0.5).to_event(1), obs=y)
+
+    result = sgp.infer(model, num_samples=2000)
+    assert abs(result.log_evidence - given.log_prob(y)) < 1
+    gain = K @ given.precision_matrix
+    moments = (gain @ y)[None], (K - gain @ K).diagonal()
+    assert_moments(result.predict()["field.f"], torch.ones(1), *moments)
+
+
 def test_parameters_are_optimised():
     (X, _, y), gp = table(), fixed_gp()
 
