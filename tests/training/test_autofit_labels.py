@@ -8,6 +8,7 @@ from pyro.contrib.gp import kernels
 import pyro_sgp as sgp
 from pyro_sgp.likelihoods import Binary, MultiClass, NegativeBinomial, Poisson
 from pyro_sgp.training.auto import approximation, thresholds
+from pyro_sgp.training.auto.sampled_ep import _Rprop
 
 pytestmark = pytest.mark.filterwarnings(
     "error::pyro_sgp.FitWarning", "error::pyro_sgp.NumericalWarning"
@@ -109,3 +110,16 @@ def test_ep_that_fails_falls_back_with_a_warning(monkeypatch):
         model = sgp.autofit(X, y, Binary(), num_inducing=6)
     assert model.neighbors is None
     assert -model.posterior().log_predictive(X, y).mean() < 0.5
+
+
+def test_the_steps_of_the_kernel_are_those_of_torchs_rprop():
+    ours, theirs = torch.zeros(5), torch.zeros(5)
+    mover, peer = (
+        _Rprop(ours, 0.15, None),
+        torch.optim.Rprop([theirs], 0.15, (0.5, 1.3), (1e-4, 0.5)),
+    )
+    for grad in torch.randn(40, 5) + torch.arange(5.0):
+        theirs.grad = grad
+        mover.step(grad)
+        peer.step()
+    torch.testing.assert_close(ours, theirs)

@@ -106,7 +106,8 @@ def estimate_kernels(start: Candidate, data: TrainingRows) -> list[Candidate]:
     best = newton.maximise(family, theta, 15, 1.0)
     # Blocks differ more than the model expects where noise or roughness vary across the data.
     wanted = count * _sampling_loss(best, newton.blocks) / thresholds.SAMPLING_LOSS
-    wanted = min(max(wanted, thresholds.SAMPLED_SHARE * len(data) / size), thresholds.MOST_BLOCKS)
+    steady = min(thresholds.SAMPLED_SHARE * len(data) / size, thresholds.STEADY_BLOCKS)
+    wanted = min(max(wanted, steady), thresholds.MOST_BLOCKS)
     exact = len(data) <= thresholds.EXACT_ROWS
     if not exact and (wanted > 1.5 * count or _metric_moved(prior, theta, best.theta)):
         newton = _sampled(data, prior, best.theta, max(int(wanted), count), size)

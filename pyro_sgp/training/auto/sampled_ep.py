@@ -33,6 +33,26 @@ _FIRST_SWEEPS, _LAST_SWEEPS = 3, 2
 _LONGEST_STEP = 0.5
 
 
+class _Rprop:
+    """Steps by the gradient's signs alone, so it needs no scale and forgives sites that lag.
+
+    Torch's first optimiser imports its compiler, which took a third of a fit to 3,000 labels.
+    """
+
+    def __init__(self, tensor: Tensor, size: float, pace: Tensor | None) -> None:
+        self.tensor, self._pace = tensor, 1.0 if pace is None else pace
+        self._size, self._last = torch.full_like(tensor, size), torch.zeros_like(tensor)
+
+    def step(self, grad: Tensor) -> None:
+        """An entry whose sign holds goes faster. One whose sign turns waits, and goes slower."""
+        turn = grad.sign() * self._last
+        self._size = (self._size * (1 + 0.3 * (turn > 0).to(turn) - 0.5 * (turn < 0))).clamp(
+            1e-4, _LONGEST_STEP
+        )
+        self._last = grad.sign() * (turn >= 0)
+        self.tensor.data -= self._last * self._size * self._pace
+
+
 class SampledEP:
     """Exact EP within each block, with the blocks taken as independent.
 
@@ -100,32 +120,26 @@ class SampledEP:
         return integrator.tilted(cavities.loc, cavities.var, y, 1.0, random=False).sum()
 
     def learn(self, start: Candidate, steps: int, first_step: float) -> tuple[float, Candidate]:
-        """Climb the evidence, and return the result with its :meth:`score`.
-
-        Rprop uses only the gradient's signs, so it needs no scale and forgives sites that lag.
-        """
+        """Climb the evidence, and return the result with its :meth:`score`."""
         parts, ranges, level = Parts(start), Ranges(), start.scaling.f_loc
         ranges.cover(parts.kernel, parts.likelihood, None, *self.data.standardised_sample())
         tensors = [x for x in parts.parameters() if x.requires_grad]
         if level is not None:
             tensors.append(level := level.clone().requires_grad_())
         self._settle(start, _FIRST_SWEEPS if self.sites is None else 1)
-        if tensors:
-            optimiser = torch.optim.Rprop(tensors, first_step, (0.5, 1.3), (1e-4, _LONGEST_STEP))
+        movers = [_Rprop(x, first_step, ranges.pace(x)) for x in tensors]
+        pooled = None if start.prior is None else parts.kernel.lengthscale_unconstrained
         for _ in range(steps if tensors else 0):
             with torch.enable_grad():
                 loss = -self.surrogate(parts, level, start)
                 grads = torch.autograd.grad(loss, tensors, materialize_grads=True)
             if not all(grad.isfinite().all() for grad in grads):
                 raise FloatingPointError("The gradient of the sampled evidence is not finite.")
-            for tensor, grad in zip(tensors, grads, strict=True):
-                tensor.grad = grad
-            if (
-                start.prior is not None
-                and (lengths := parts.kernel.lengthscale_unconstrained).requires_grad
-            ):
-                lengths.grad = start.prior.pooled(lengths.grad)[start.prior.groups]
-            ranges.step(optimiser)
+            for mover, grad in zip(movers, grads, strict=True):
+                if start.prior is not None and mover.tensor is pooled:
+                    grad = start.prior.pooled(grad)[start.prior.groups]
+                mover.step(grad)
+            ranges.enforce()
         scaling = start.scaling.with_fields(f_loc=None if level is None else level.detach())
         found = replace(parts.learned(start), scaling=scaling)
         return self.score(found, _LAST_SWEEPS), found

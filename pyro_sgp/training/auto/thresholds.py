@@ -20,9 +20,9 @@ FEW_ROWS = 400
 BLOCKS, BLOCK_SIZE = 48, 128
 #: More blocks are drawn, up to the second figure, while their luck costs more nats a row than this.
 SAMPLING_LOSS, MOST_BLOCKS = 2e-3, 384
-#: They also hold this share of large data, which costs little beside a pass over all of it. Luck
-#: hardly changes the fit of near rows, but it moves the long range, which fills the gaps.
-SAMPLED_SHARE = 0.25
+#: They also hold this share of large data, up to so many, which costs little beside a pass over it.
+#: Luck hardly changes the fit of near rows, but it moves the long range, which fills the gaps.
+SAMPLED_SHARE, STEADY_BLOCKS = 0.25, 192
 #: This share of the blocks is drawn from thinned data, to see the long range.
 THINNED_SHARE = 0.25
 #: Blocks are drawn again once the columns' shares of the squared distance move by this much.
