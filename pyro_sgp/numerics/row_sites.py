@@ -110,7 +110,8 @@ class _GivenV:
 
     def message(self) -> tuple[Tensor, Tensor]:
         """What these blocks add to the precision and the shift of v. It can be taken once."""
-        e, weighted = self.e.flatten(-3, -2), self.__dict__.pop("_weighted").flatten(-3, -2)
+        e, weighted = self.e.flatten(-3, -2), self._weighted.flatten(-3, -2)
+        del self._weighted  # It is as large as e, and these blocks may be kept.
         return weighted.mT @ e, e.mT @ self._shift.flatten(-3, -2)
 
     def by_row(self, x: Tensor) -> Tensor:

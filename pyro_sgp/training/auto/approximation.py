@@ -14,7 +14,7 @@ from ...numerics.site_fitting import Proposal
 from ...prior.selection import select_inducing
 from ...prior.series import Series
 from . import thresholds
-from .blocks import TrainingRows
+from .blocks import TrainingRows, rows_for
 from .candidate import Candidate
 from .random_intercepts import with_intercepts
 from .trial import JITTER, HeldOut, Trial, inducing_prior, problem_of
@@ -142,8 +142,7 @@ def suits_leaves(trial: Trial, neighbors: int | None) -> bool:
 
 
 def _probes(trial: Trial, *counts: int) -> list[HeldOut]:
-    processes = trial.candidate.integrator.latent_shape(trial.data.y).numel()
-    rows = round(thresholds.PROBED_ROWS / min(processes**0.5, 4))  # Each gives its own variance.
+    rows = rows_for(thresholds.PROBED_ROWS, trial.candidate.integrator.latent_shape(trial.data.y))
     return [trial.score(count, rows) for count in counts]
 
 

@@ -20,6 +20,11 @@ _LARGEST_SUBSET = 2**18
 _PIECE = 2**15
 
 
+def rows_for(rows: float, latent_shape: torch.Size) -> int:
+    """Each latent process has factorisations of its own, so many classes get fewer rows."""
+    return round(rows / min(latent_shape.numel() ** 0.5, thresholds.MOST_FEWER_ROWS))
+
+
 class BlockSample(NamedTuple):
     """B blocks of b rows each."""
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...likelihoods.level import LatentLevel, find_level, latent_units
 from . import thresholds
 from .any_kernel import better_start
-from .blocks import TrainingRows
+from .blocks import TrainingRows, rows_for
 from .candidate import Candidate
 from .cycles import Clock
 from .families import FAMILIES, rough_estimate, walk_families
@@ -67,8 +67,7 @@ def _learn_plain(start: Candidate, data: TrainingRows, proxy: _Proxy) -> Candida
     shape = start.integrator.latent_shape(data.y)
 
     def draw(around: Candidate, size: int, rows: int = thresholds.SITE_ROWS) -> SampledEP:
-        # Each latent process has a factorisation of its own, so many classes get fewer rows.
-        count = round(rows / size / min(shape.numel() ** 0.5, 4))
+        count = rows_for(rows / size, shape)
         if size < len(data) <= count * size and not len(data.ids):
             return SampledEP(data, data.tiled(around.metric, size), shape)
         return SampledEP(data, data.sample(around.metric, count, size), shape)

@@ -36,7 +36,7 @@ _LONGEST_STEP = 0.5
 class _Rprop:
     """Steps by the gradient's signs alone, so it needs no scale and forgives sites that lag.
 
-    Torch's first optimiser imports its compiler, which took a third of a fit to 3,000 labels.
+    Torch's first optimiser imports its compiler, which took a fifth of a fit to 3,000 labels.
     """
 
     def __init__(self, tensor: Tensor, size: float, pace: Tensor | None) -> None:

@@ -91,6 +91,8 @@ INDUCING_PER_CYCLE = 128
 MAIN_STEPS, FAMILY_STEPS = 15, 8
 #: The rows in all blocks. Fewer rows than this are each taken once, which predicts better.
 SITE_ROWS = 6144
+#: Rows are divided by the root of the number of classes, which each cost time, but by at most this.
+MOST_FEWER_ROWS = 4
 #: So many rows pin down the mean of f, and feed the regression that gives a first kernel.
 LEVEL_ROWS = 8192
 #: That regression has this much noise, or runs of equal labels fit none.
