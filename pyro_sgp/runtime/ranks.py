@@ -17,6 +17,12 @@ from .autograd import leaves_behind, refuse_second_derivative
 from .devices import precise
 from .snapshot import frozen, snapshot, tensors_of
 
+# This module's default arguments hold whichever group exists when it is imported, and torch's first
+# optimiser imports it. A group held so keeps its threads after `destroy_process_group`, and they
+# can abort the process as it exits. Imported now, it holds none.
+if dist.is_available():
+    import torch.distributed.nn.functional
+
 T = TypeVar("T")
 
 # What one shard's data can cause. Other errors end the process, which the other ranks notice.

@@ -1,10 +1,12 @@
 """Several processes on loopback give the single-process result."""
 
 import copy
+import gc
 import itertools
 import os
 import subprocess
 import sys
+import weakref
 from datetime import timedelta
 from pathlib import Path
 from unittest import mock
@@ -196,9 +198,12 @@ def fit_with_checkpoint(rank, size, folder, dies):
         if dies and rank == 1 and step == 13:
             os._exit(7)
 
-    losses = fit(
-        checkpoint=Path(folder) / "fit.pt", checkpoint_every=6, resume=True, callback=watch
-    )
+    options = {"checkpoint": Path(folder) / "fit.pt", "checkpoint_every": 6, "resume": True}
+    if dies:
+        with pytest.raises(RuntimeError, match="gloo"):
+            fit(callback=watch, **options)
+        return
+    losses = fit(callback=watch, **options)
     assert steps[0] == 13
     assert losses == fit()
 
@@ -216,7 +221,11 @@ def worker(task, rank, size, folder, *arguments):
         check_failures(rank, size)
     else:
         fit_with_checkpoint(rank, size, folder, *arguments)
+    # A group that outlives this call keeps its threads, which can abort the process as it exits.
+    group = weakref.ref(distributed.group.WORLD)
     distributed.destroy_process_group()
+    gc.collect()
+    assert group() is None
 
 
 def launch(task, size, folder, *arguments):
@@ -257,8 +266,7 @@ def test_a_failure_on_one_rank_is_a_failure_on_all(tmp_path):
 
 def test_a_dead_rank_stops_the_others_and_training_resumes(tmp_path):
     codes, errors = launch("fit", 2, tmp_path, True)
-    assert codes == [1, 7], "\n".join(errors)
-    assert "RuntimeError" in errors[0]
+    assert codes == [0, 7], "\n".join(errors)
     codes, errors = launch("fit", 2, tmp_path, False)
     assert codes == [0, 0], "\n".join(errors)
 
