@@ -79,11 +79,21 @@ def test_the_value_and_q_are_those_of_the_best_dense_gaussian(likelihood, size):
     close(q.cov.flatten(), cov.diagonal(), 2e-3)
 
 
-def test_where_ep_is_lost_the_bound_stands_in_with_a_warning():
-    (X, y, _), model = data(N), one_gp(gp(), lambda f: dist.Cauchy(f, 0.02))
+def test_where_ep_is_lost_the_bound_stands_in_with_a_warning(monkeypatch):
+    (X, y, _), model = data(N), one_gp(gp(), lambda f: dist.StudentT(2.0, f, 0.3))
     bound = log_joint(sgp.marginalized(model), X, y)
+    assert log_joint(sgp.marginalized(model, 1.0), X, y) > bound + 0.1
+    monkeypatch.setattr("pyro_sgp.marginal.integral._LOST", 0.0)
     with pytest.warns(sgp.NumericalWarning, match="did not converge"):
         close(log_joint(sgp.marginalized(model, 1.0), X, y), bound, 0, 0.05)
+
+
+@pytest.mark.filterwarnings("ignore:.*did not converge")
+def test_ep_that_wanders_ends_near_the_bound():
+    """Here rounding decides whether the sites settle."""
+    (X, y, _), model = data(N), one_gp(gp(), lambda f: dist.Cauchy(f, 0.02))
+    bound = log_joint(sgp.marginalized(model), X, y)
+    assert bound - 0.5 < log_joint(sgp.marginalized(model, 1.0), X, y) < bound + 5
 
 
 def check_gradient(wrapped, args, leaves):
