@@ -26,6 +26,9 @@ _LEAVES_AT_ONCE = 16
 _IDLE_SHARE = 0.1
 #: Between these shares of the leaves' reach from their centres, the nearest rows take over.
 _GAP = 0.75, 1.0
+#: A leaf's centre may itself lie in a gap. So where the nearest row is further than this share of
+#: the reach, which is rare among even rows, the excess counts too, times the second figure.
+_USUAL_SPACING, _LONELINESS = 0.11, 4.0
 #: Each leaf holds this many times the posterior's ``neighbors``, since points lie off its centre.
 WIDENING = 2
 
@@ -81,7 +84,7 @@ class LeafPosterior(LocalPosterior):
         return max(2 * super().points_at_once(leave_out) // self.loc[..., 0].numel(), 1)
 
     def weigh(self, conditional: PriorConditional, x: Tensor, own: Tensor | None) -> Weights:
-        (leaves, shares, in_gap), a = self._blend(x), conditional.project(x)
+        (leaves, shares, in_gap), a = self._blend(x, own), conditional.project(x)
         e, left, far, rest = self._without_leaves(conditional, x, a, in_gap, own)
         w = a.new_zeros(*e.shape[:-2], leaves.numel(), self._lists.size(1))
         for leaf in self._leaves(conditional, x, a, leaves, shares):
@@ -100,7 +103,7 @@ class LeafPosterior(LocalPosterior):
 
     def moments_at(self, conditional: PriorConditional, x: Tensor, variance: bool) -> Moments:
         """Without forming w, which would take most of the time."""
-        (leaves, shares, in_gap), a = self._blend(x), conditional.project(x)
+        (leaves, shares, in_gap), a = self._blend(x, None), conditional.project(x)
         e, left, far, rest = self._without_leaves(conditional, x, a, in_gap, None)
         loc, residual = precise(self.loc)[..., None], self.rows.residual
         mean = (e @ loc)[..., 0]
@@ -141,16 +144,24 @@ class LeafPosterior(LocalPosterior):
         left.index_add_(-1, far, share * rest.unexplained)
         return e, left, far, rest._replace(w=share[:, None] * rest.w)
 
-    def _blend(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _blend(self, x: Tensor, own: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """Each point's leaves and their shares, ``(n, 3)``; and the share of its nearest rows."""
-        search, centres = self._leaf_search, precise(self.centres).flatten(1)
+        search = self._leaf_search
+
+        def distances_to(others: Tensor) -> Tensor:
+            steps = (
+                x.reshape(len(x), 1, -1) - precise(others).reshape(*others.shape[:2], -1)
+            ) * search.metric
+            return (steps.square().sum(-1) + 1e-24).sqrt()
+
         leaves = Nearest.apply(x.detach(), lambda points: search(points, _BLENDED + 1))
-        steps = (x.reshape(len(x), 1, -1) - centres[leaves]) * search.metric
-        distances = (steps.square().sum(-1) + 1e-24).sqrt()
+        distances = distances_to(self.centres[leaves])
         shares = (distances[:, -1:] / distances[:, :-1] - 1).square() + 1e-24
         shares = (shares / shares.sum(1, keepdim=True) - _IDLE_SHARE).relu()
         shares, leaves = shares / shares.sum(1, keepdim=True), leaves[:, :-1]
-        away = (shares * distances[:, :-1] / self._reach[leaves]).sum(1)
+        reach, spacing = self._reach[leaves], distances_to(self.X[self._nearest(x, 1, own)])
+        lonely = _LONELINESS * (spacing / reach - _USUAL_SPACING).relu()
+        away = (shares * (distances[:, :-1] / reach + lonely)).sum(1)
         in_gap = ((away - _GAP[0]) / (_GAP[1] - _GAP[0])).clamp(0, 1)
         return leaves, shares * (1 - in_gap[:, None]), in_gap
 

@@ -39,7 +39,8 @@ def dense_weights(posterior, x, own=None):
     shares, centres = shares / shares.sum(), [*posterior.centres[leaves[:3]], x]
     away = [((X - centre) / lengths).norm(dim=1).sort() for centre in centres]
     reach = torch.stack([one.values[23] for one in away[:3]])
-    in_gap = ((shares @ (distances[:3] / reach) - 0.75) / 0.25).clamp(0, 1)
+    lonely = 4 * (away[3].values[int(own is not None)] / reach - 0.11).relu()
+    in_gap = ((shares @ (distances[:3] / reach + lonely) - 0.75) / 0.25).clamp(0, 1)
     lists = [one.indices[:24] for one in away[:3]] + [away[3].indices[: 12 + (own is not None)]]
     w, var = torch.zeros(N), D[N, N].clone()
     for rows, share in zip(lists, [*shares * (1 - in_gap), in_gap], strict=True):
@@ -73,6 +74,17 @@ def test_a_point_depends_on_no_other_and_the_map_is_continuous(model):
     assert bends[0] < 0.1 * bends[1]
     point = line[[100, 3000]].requires_grad_()
     assert torch.autograd.gradcheck(lambda x: model.posterior()(x), point, atol=1e-4)
+
+
+def test_a_point_in_a_gap_takes_its_nearest_rows_even_at_a_leafs_centre():
+    X = torch.rand(4 * N, 2)
+    X = X[((X - 0.5) / torch.tensor([0.1, 0.2])).norm(dim=1) > 1]
+    model, middle = mapped(X, torch.randn(len(X))), torch.full((1, 2), 0.5)
+    model.neighbors, model.by_leaf = 64, True
+    leaves = model.posterior()
+    leaves.centres[0] = middle
+    model.by_leaf = False
+    close(torch.stack(leaves(middle)), torch.stack(model.posterior()(middle)))
 
 
 def test_covariances_paths_updates_and_files_agree(model, tmp_path):
