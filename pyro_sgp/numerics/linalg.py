@@ -77,6 +77,8 @@ def block_product(blocks: Tensor, rows: Tensor) -> Tensor:
 
 def block_outer(left: Tensor, right: Tensor) -> Tensor:
     """``left @ rightᵀ`` for stacks of shape ``(..., b, M)``."""
+    if left.size(-2) == 1 and left is right and not left.requires_grad:
+        return torch.linalg.vector_norm(left, dim=-1, keepdim=True).square_()  # It needs no copy.
     if left.size(-2) == 1:
         return (left * right).sum(-1, keepdim=True)
     return left @ right.mT

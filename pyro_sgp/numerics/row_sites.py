@@ -101,17 +101,15 @@ class _GivenV:
         shift = sites.shift[..., blocks.rows, :, :].flatten(-3, -2)
         tril = _factor(_inner(blocks.root, self.weighted(blocks.root)))
         self.half = solve_rows(tril, blocks.root)  #: H
-        weighted = self.weighted(blocks.a)
-        self.e = blocks.a - block_product(self.half, self.half.mT @ weighted)
+        self.e = _less_product(blocks.a, self.half, self.weighted(self.half).mT)
         own = self.half.mT @ shift
         self.offset = block_product(self.half, own)
-        self._weighted, self._shift = weighted, shift
+        self._shift = shift
         self.log_det, self.square = 2 * diagonal(tril).log().sum(), own.square().sum()
 
     def message(self) -> tuple[Tensor, Tensor]:
-        """What these blocks add to the precision and the shift of v. It can be taken once."""
-        e, weighted = self.e.flatten(-3, -2), self._weighted.flatten(-3, -2)
-        del self._weighted  # It is as large as e, and these blocks may be kept.
+        """What these blocks add to the precision and the shift of v."""
+        e, weighted = self.e.flatten(-3, -2), self.weighted(self.blocks.a).flatten(-3, -2)
         return weighted.mT @ e, e.mT @ self._shift.flatten(-3, -2)
 
     def by_row(self, x: Tensor) -> Tensor:
@@ -162,10 +160,12 @@ class Conditioned:
         loc, cov = (torch.empty_like(x) for x in self._centred[::-1])
         for given, v_loc, v_cov in self._pieces():
             e, rows, half = given.e.flatten(-3, -2), given.blocks.rows, given.by_row(given.half)
-            spread = given.by_row((e @ v_cov).view_as(given.e))
             loc[..., rows, :, :] = given.by_row(given.offset + (e @ v_loc).view_as(given.offset))
-            through_v = block_outer(spread, given.by_row(given.e))
-            cov[..., rows, :, :] = block_outer(half, half) / power + through_v
+            if given.blocks.columns is None:  # A triangular solve takes half the work.
+                left = right = given.by_row(solve_rows(self._tril, e).reshape(given.e.shape))
+            else:
+                left, right = given.by_row((e @ v_cov).view_as(given.e)), given.by_row(given.e)
+            cov[..., rows, :, :] = block_outer(half, half) / power + block_outer(left, right)
         self.loc = loc[..., :-1, :, :] + prior.mean  #: of each row, (..., N, d, 1)
         self.cov = cov[..., :-1, :, :]  #: (..., N, d, d)
 
@@ -179,7 +179,7 @@ class Conditioned:
             slope = slopes[..., given.blocks.rows, :, :].flatten(-3, -2)
             Y, half = given.weighted(given.e), given.weighted(given.half)
             spread = (Y.flatten(-3, -2) @ v_cov).view_as(Y)
-            outer = torch.cat([slope, half, spread], -1) @ torch.cat([slope, half, Y], -1).mT
+            outer = (spread @ Y.mT).add_(half @ half.mT).addcmul_(slope, slope.mT)
             own = outer.unflatten(-1, (-1, given.width)).unflatten(-3, (-1, given.width))
             own.diagonal(0, -4, -2).sub_(given.precision.movedim(-3, -1))
             by_a = slope * v_loc.mT[..., None, :, :] - spread
@@ -255,6 +255,14 @@ def _inner(root: Tensor, weighted: Tensor) -> Tensor:
         part = root[..., start:, start:stop].mT @ weighted[..., start:, :stop]
         total[..., start:stop, :stop] = part
     return total
+
+
+def _less_product(a: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """``a − left right a``, in the order that takes less work."""
+    (size, rank), width = left.shape[-2:], a.size(-1)
+    if size * (rank + width) < 2 * rank * width:
+        return block_product(add_diagonal(-block_product(left, right), 1.0), a)
+    return a - block_product(left, right @ a)
 
 
 def _factor(excess: Tensor) -> Tensor:

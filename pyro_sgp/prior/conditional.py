@@ -27,7 +27,7 @@ class PriorConditional:
 
     def project(self, x: Tensor) -> Tensor:
         """The projection a, shape ``(n, M)``."""
-        return solve_rows(self.Luu, self.covariance.matrix(x, self.Xu)) * self.covariance.amplitude
+        return solve_rows(self.Luu / self.covariance.amplitude, self.covariance.matrix(x, self.Xu))
 
     def residual_variance(self, x: Tensor, a: Tensor) -> Tensor:
         """The diagonal of D, shape ``(n,)``. It is never negative."""

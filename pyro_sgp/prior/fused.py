@@ -27,19 +27,23 @@ def _rbf(t: Tensor) -> tuple[Tensor, Tensor]:
     return t.exp2_(), t
 
 
+def _decay(r: Tensor) -> Tensor:
+    """``exp(−r)``. Torch's power of two is up to three times as fast as its exponential."""
+    return r.mul(-1 / math.log(2)).exp2_()
+
+
 def _matern12(t: Tensor) -> tuple[Tensor, Tensor]:
-    value = t.sqrt_().neg().exp_()
+    value = _decay(t.sqrt_())
     return value, torch.div(value, t, out=t)
 
 
 def _matern32(t: Tensor) -> tuple[Tensor, Tensor]:
-    decay = t.sqrt_().neg().exp_()
+    decay = _decay(t.sqrt_())
     return torch.addcmul(decay, t, decay, out=t), decay
 
 
 def _matern52(t: Tensor) -> tuple[Tensor, Tensor]:
-    root = t.sqrt()
-    decay = root.neg().exp_()
+    decay = _decay(root := t.sqrt())
     slope = torch.addcmul(decay, root, decay, out=root)
     return torch.addcmul(slope, t, decay, value=1 / 3, out=t), slope
 
