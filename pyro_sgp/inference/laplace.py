@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -43,14 +44,18 @@ def find_mode(
     """
     size, parameters = len(target.start), list(target.parameters.values())
 
-    def energy(point: Tensor) -> tuple[float, Tensor]:
+    @lru_cache(_STEPS)  # Each climb and each measurement starts where the last one was.
+    def energy_at(*entries: float) -> tuple[float, Tensor]:
         tick()
-        assign(point)
+        assign(point := start.loc.new_tensor(entries))
         with torch.enable_grad():
             value = target.energy(vector := point[:size].clone().requires_grad_())
             grads = torch.autograd.grad(value, [vector, *parameters], materialize_grads=True)
         slope = torch.cat([x.flatten().to(point) for x in grads])
         return (value.item(), slope) if (value + slope.sum()).isfinite() else (math.inf, 0 * point)
+
+    def energy(point: Tensor) -> tuple[float, Tensor]:
+        return energy_at(*point.tolist())
 
     def assign(point: Tensor) -> None:
         pieces = point[size:].split([x.numel() for x in parameters]) if parameters else ()

@@ -63,7 +63,7 @@ class Inference:
         with self._own_state():
             self.params = {name: pyro.param(name).detach().clone() for name in target.parameters}
             self._fields = {own.name: own.frozen() for own in self._fields_at(draws.states[0])}
-            found = latent | self._effects()
+            found = latent | {name: self._effects(name) for name in draws.states[0].effects}
             self.samples = {name: found[name] for name in target.coordinates}
             plain = GivenDraws(self._field_draws(0), draws.states[0].latent, False, Tables())
             statements = self._trace(plain, target.model)
@@ -129,21 +129,17 @@ class Inference:
 
     def _own_draws(self, number: int, values: Tensor, dim: int) -> Tensor:
         """One for each of a state's draws. If it has more than were foreseen, some repeat."""
-        places = torch.arange(max(len(self._rows[number]), 1), device=values.device)
+        places = torch.arange(len(self._rows[number]), device=values.device)
         return values.index_select(dim, places % values.size(dim))
 
     def _parts(self, number: int) -> list[PartDraws]:
         parts = self._draws.states[number].parts
         return [part._replace(v=self._own_draws(number, part.v, 1)) for part in parts]
 
-    def _effects(self) -> dict[str, Tensor]:
-        """The samples of the normal statements that were integrated out."""
-        values, order = defaultdict(list), torch.cat(self._rows).argsort()
-        for number, state in enumerate(self._draws.states if self._target.marginal.effects else ()):
-            found = draw_fields(self._parts(number), self._fields_at(state), gps=False)
-            for name, (own, f, *_) in found.items():
-                values[name].append(own.to_model(f[: len(self._rows[number])]).to(own.dtype))
-        return {name: torch.cat(x)[order] for name, x in values.items()}
+    def _effects(self, name: str) -> Tensor:
+        """The samples of a normal statement that was integrated out."""
+        each = (self._own_draws(i, x.effects[name], 0) for i, x in enumerate(self._draws.states))
+        return torch.cat(list(each))[torch.cat(self._rows).argsort()]
 
     def _field_draws(self, number: int) -> dict[str, FieldDraws]:
         """The same draws whenever they are asked for."""
@@ -160,9 +156,7 @@ class Inference:
         rows, places = self._fields[name].shape[1], self._draws.state_of.sort().values
         count, neighbors = next((a, b) for most, a, b in _COMPONENTS if rows <= most)
         probes = [state.probes[name] for state in states]
-        squares = [
-            self._own_draws(i, x.square, 0)[: len(self._rows[i])] for i, x in enumerate(probes)
-        ]
+        squares = [self._own_draws(i, x.square, 0) for i, x in enumerate(probes)]
         means = torch.stack([x.mean for x in probes])[places]
         position = next(i for i, x in enumerate(states[0].parts) if index in x.layout.fields)
         joined = len(states[0].parts[position].layout.slots) > 1

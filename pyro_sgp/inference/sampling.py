@@ -185,9 +185,9 @@ def nuts_sample(target: Target, around: Gaussian, count: int, tick: Callable[[],
         if size <= MOST_VALUES
         else math.nan
     )
-    return Draws(
-        states, index[:count].cpu(), evidence, min(effective, count), None, r_hat, diverging[:count]
-    )
+    index, effective = index[:count].cpu(), min(effective, count)
+    states = states[: int(index[-1]) + 1]
+    return Draws(states, index, evidence, effective, None, r_hat, diverging[:count])
 
 
 def _least_effective_size(chain: Tensor) -> float:

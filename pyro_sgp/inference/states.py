@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..marginal.draws import PartDraws
+from ..marginal.draws import PartDraws, draw_fields
 from ..marginal.fields import GPField
 from ..marginal.integral import Part
 from ..numerics.linalg import diagonal, solve_rows
@@ -28,6 +28,7 @@ class State(NamedTuple):
     log_density: float
     latent: dict[str, Tensor]
     parts: list[PartDraws]
+    effects: dict[str, Tensor]  #: the draws of the normal statements that were integrated out
     probes: dict[str, Probes]  #: by the name of the GP
     converged: bool
 
@@ -44,8 +45,10 @@ def state_at(target: Target, vector: Tensor, count: int) -> State | None:
         for index, own in part.prior.fields.items()
         if isinstance(own, GPField)
     }
+    found = draw_fields(drawn, list(point.first.fields.values()), gps=False)
+    effects = {name: own.to_model(f).to(own.dtype) for name, (own, f, *_) in found.items()}
     converged = point.integral is None or point.integral.converged
-    return State(vector, point.log_density.item(), point.latent, drawn, probes, converged)
+    return State(vector, point.log_density.item(), point.latent, drawn, effects, probes, converged)
 
 
 def _probes(part: Part, v: Tensor, own: GPField, span: slice) -> Probes:

@@ -186,14 +186,14 @@ class GivenDraws(Supplier):
     def supply(self, gp: LatentGP, X: Data) -> Tensor:
         if gp.name not in self.draws:
             raise ValueError(f"The GP {gp.name!r} was not part of the model when that was fitted.")
-        made, inputs = self._made.get(gp.name), self.tables.read(gp, X).detach()
-        if made is None or not torch.equal(made[0], inputs):
-            made = self._made[gp.name] = inputs, draws_at(self.draws[gp.name], inputs)
+        made, inputs = self._made.get(gp.name), self.tables.read(gp, X)
+        if made is None or not (made[0] is inputs or torch.equal(made[0], inputs)):
+            made = self._made[gp.name] = inputs, draws_at(self.draws[gp.name], inputs.detach())
         f = made[1][self.index]
         with outside_point_handlers(f.size(-1)):
             pyro.sample(
                 f"{gp.name}.f",
-                dist.Delta(f, event_dim=f.dim()).mask(False),
+                dist.Delta(f, event_dim=f.dim(), validate_args=False).mask(False),
                 obs=f,
                 infer={"_deterministic": True},
             )

@@ -41,14 +41,21 @@ def is_out_of_range(error: ValueError) -> bool:
 
 
 class Tables(dict[str, tuple[Data, Tensor]]):
-    """The last table that each GP was given, and its encoding, since reading one is slow."""
+    """The last inputs that each GP was given, and their encoding, since reading them is slow."""
 
     def read(self, gp: LatentGP, X: Data) -> Tensor:
-        if isinstance(X, Tensor):
+        if isinstance(X, Tensor) and X.requires_grad:
             return gp.read_inputs(X)
-        if gp.name not in self or self[gp.name][0] is not X:
-            self[gp.name] = X, gp.read_inputs(X)
+        if gp.name not in self or not _same(self[gp.name][0], X):
+            kept = X.clone() if isinstance(X, Tensor) else X
+            self[gp.name] = kept, gp.read_inputs(kept)
         return self[gp.name][1]
+
+
+def _same(kept: Data, X: Data) -> bool:
+    if isinstance(kept, Tensor) and isinstance(X, Tensor):
+        return kept.dtype == X.dtype and torch.equal(kept, X)
+    return kept is X
 
 
 class FirstRun(Supplier):

@@ -6,7 +6,6 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.nn.utils.rnn import pad_sequence
 
 from ..data.inputs import Data
 from ..numerics.cholesky import residual_cholesky
@@ -44,7 +43,8 @@ class BlockPosterior(LocalPosterior):
 
     def weigh(self, conditional: PriorConditional, x: Tensor, own: Tensor | None) -> Weights:
         inputs, projected, parts = precise(self.X), conditional.project(x), []
-        for rows, points in self._members(x):
+        for pair in zip(*self._members(x), strict=True):
+            rows, points = (index[index >= 0] for index in pair)
             A, a = conditional.project(inputs[rows]), projected[points]
             D = conditional.residual(inputs[rows], A)
             tril = residual_cholesky(D, self.rows.noise[0], WarnOnce(silent=True))
@@ -95,23 +95,33 @@ class BlockPosterior(LocalPosterior):
         return self.add_mean(f, X)
 
     def _stacks(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """The rows and points of blocks that have similar numbers of points, padded by −1."""
-        pairs = sorted(self._members(x), key=lambda pair: -len(pair[1]))
-        while pairs:
-            most = len(pairs[0][1])
+        """:meth:`_members` in batches that have similar numbers of points."""
+        rows, points = self._members(x)
+        counts, order = (points >= 0).sum(1).sort(descending=True, stable=True)
+        while len(order):
+            most = int(counts[0])
             room = chunk_rows(max(self.neighbors + most, len(self.Xu)), x.device)
-            count = sum(2 * len(points) + 8 > most for _, points in pairs)
-            count = max(min(count, room // (self.neighbors + most)), 1)
-            rows, points = (
-                pad_sequence(list(part), True, -1) for part in zip(*pairs[:count], strict=True)
-            )
-            yield rows, points
-            pairs = pairs[count:]
+            count = max(min(int((2 * counts + 8 > most).sum()), room // (self.neighbors + most)), 1)
+            own = rows[order[:count]]
+            yield own[:, (own >= 0).any(0)], points[order[:count], :most]
+            counts, order = counts[count:], order[count:]
 
-    def _members(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """The rows of each block that is joined, with its points."""
-        joined, order = self.blocks[self._nearest(x, 1, None)[:, 0]].sort(stable=True)
-        labels, counts = joined.unique_consecutive(return_counts=True)
-        rows = self.blocks.argsort(stable=True).split(self.blocks.bincount().tolist())
-        for label, members in zip(labels.tolist(), order.split(counts.tolist()), strict=True):
-            yield from ((rows[label], points) for points in members.split(_JOINT_POINTS))
+    def _members(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows of each block that is joined, and its points, both padded by −1."""
+        joined = self.blocks[self._nearest(x, 1, None)[:, 0]]
+        labels = joined * len(x) + _places(joined) // _JOINT_POINTS
+        points = _by_label(labels.unique(return_inverse=True)[1])
+        return _by_label(self.blocks)[joined[points[:, 0]]], points
+
+
+def _places(labels: Tensor) -> Tensor:
+    """For each label, how many earlier ones equal it."""
+    counts = labels.bincount()
+    return labels.argsort(stable=True).argsort() - (counts.cumsum(0) - counts)[labels]
+
+
+def _by_label(labels: Tensor) -> Tensor:
+    """A table whose row i lists where the label i occurs, padded by −1."""
+    places = _places(labels)
+    table = labels.new_full((int(labels.max()) + 1, int(places.max()) + 1), -1)
+    return table.index_put_((labels, places), torch.arange(len(labels), device=labels.device))
