@@ -332,12 +332,12 @@ def _from_neighbours(covariance: Covariance, x: Tensor, weights: Weights, held: 
     """
     rows, local = weights.compact()
     inputs, W = precise(held.x[rows]), WeightMatrix(local, len(rows))
-    weighted, step = [], chunk_rows(len(rows) // 4 + 1, x.device)
+    half, step = x.new_zeros(()), chunk_rows(len(rows) // 4 + 1, x.device)
     for start in range(0, len(rows), step):
-        piece, below = inputs[start : start + step], inputs[start + step :]
-        K = covariance.matrix(piece) / 2  # White noise included.
-        K = torch.cat([K, covariance.matrix(below, piece)]) if len(below) else K
-        weighted.append(W.times(K, start))
-    half = (torch.cat(weighted, -1) - covariance.matrix(x, inputs)) * covariance.amplitude
-    half = W.times((half + W.dense * held.noise[..., None, rows] / 2).mT)
+        span, below = slice(start, start + step), inputs[start + step :]
+        K = covariance.matrix(inputs[span]) / 2  # White noise included.
+        K = torch.cat([K, covariance.matrix(below, inputs[span])]) if len(below) else K
+        own = (W.times(K, start) - covariance.matrix(x, inputs[span])) * covariance.amplitude
+        own = own + W.dense[..., span] * held.noise[..., None, rows[span]] / 2
+        half = half + W.times(own.mT, start)
     return half + half.mT

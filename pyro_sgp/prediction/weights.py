@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -48,19 +49,19 @@ class WeightMatrix:
         self.dense = w.new_zeros(*w.shape[:-1], count).scatter_add(-1, weights.near.expand_as(w), w)
         self._entries: Tensor | None = None
         if count > _SPARSE * weights.near.size(1) and has_values(w):
-            self._entries = (
-                self.dense.detach().ne(0).view(-1, *self.dense.shape[-2:]).any(0).nonzero()
-            )
+            used = self.dense.detach().ne(0).view(-1, *self.dense.shape[-2:]).any(0)
+            self._entries = used.nonzero().mT.contiguous()
 
     def times(self, matrix: Tensor, start: int = 0) -> Tensor:
-        """The product of the columns from ``start`` on, and ``matrix``."""
+        """The product of as many columns as it takes, from ``start`` on, and ``matrix``."""
+        stop = start + matrix.size(-2)
         if self._entries is None:
-            return self.dense[..., start:] @ matrix
-        points, columns = self._entries[self._entries[:, 1] >= start].unbind(1)
-        offsets = torch.searchsorted(
-            points.contiguous(), torch.arange(self.dense.size(-2), device=points.device)
-        )
-        batch = torch.broadcast_shapes(self.dense.shape[:-2], matrix.shape[:-2])
+            return self.dense[..., start:stop] @ matrix
+        points, columns = self._entries
+        within = ((start <= columns) & (columns < stop)).nonzero()[:, 0]
+        points, columns = points[within], columns[within]
+        offsets = torch.searchsorted(points, torch.arange(self.dense.size(-2)).to(points))
+        batch = torch.Size(np.broadcast_shapes(self.dense.shape[:-2], matrix.shape[:-2]))
         values = self.dense[..., points, columns].expand(*batch, -1).reshape(batch.numel(), -1)
         matrices = matrix.expand(*batch, -1, -1).reshape(-1, *matrix.shape[-2:])
         products = [

@@ -108,9 +108,9 @@ def test_covariances_paths_updates_and_files_agree(model, tmp_path):
 @pytest.mark.parametrize("count", [10, 60])
 def test_products_with_the_weights_equal_dense_ones_with_their_gradients(batch, count):
     near, w = torch.randint(count, (5, 4)), torch.randn(*batch, 5, 4, requires_grad=True)
-    matrix = torch.randn(count - 3, 6, requires_grad=True)
+    matrix = torch.randn(count - 5, 6, requires_grad=True)
     found = WeightMatrix(Weights(near, w, w, w), count).times(matrix, 3)
-    expected = (w[..., None] * torch.eye(count)[near]).sum(-2)[..., 3:] @ matrix
+    expected = (w[..., None] * torch.eye(count)[near]).sum(-2)[..., 3:-2] @ matrix
     torch.testing.assert_close(found, expected)
     slopes = (torch.autograd.grad(x.square().sum(), [w, matrix]) for x in (found, expected))
     torch.testing.assert_close(*slopes)
