@@ -56,21 +56,25 @@ class Inference:
         self._rows = draws.state_of.argsort(stable=True).split(
             draws.state_of.bincount(minlength=len(draws.states)).tolist()
         )
-        latent = {
+        self._latent = {
             name: torch.stack([state.latent[name] for state in draws.states])[draws.state_of]
             for name in draws.states[0].latent
         }
         with self._own_state():
             self.params = {name: pyro.param(name).detach().clone() for name in target.parameters}
             self._fields = {own.name: own.frozen() for own in self._fields_at(draws.states[0])}
-            found = latent | {name: self._effects(name) for name in draws.states[0].effects}
-            self.samples = {name: found[name] for name in target.coordinates}
             plain = GivenDraws(self._field_draws(0), draws.states[0].latent, False, Tables())
             statements = self._trace(plain, target.model)
         self._drawn = {f"{name}.f" for name in self._fields}
-        wanted = {name for name, x in statements.items() if _is_unknown(x)} - self._drawn
-        if wanted := wanted - self.samples.keys():
-            self.samples |= self._collect(target.model, wanted.__contains__)
+        for name, own in draws.states[0].effects.items():
+            # If the statement moves or mixes its effects, only the model can give their values.
+            if torch.allclose(own[0], statements[name]["value"]):
+                self._latent[name] = self._effects(name)
+        unknown = {name for name, x in statements.items() if _is_unknown(x)}
+        wanted = unknown - self._drawn - self._latent.keys()
+        found = self._latent | (self._collect(target.model, wanted.__contains__) if wanted else {})
+        self._latent = {name: found[name] for name in target.coordinates}
+        self.samples = self._latent | found
 
     def posterior(self, name: str | None = None) -> MixturePosterior:
         """The posterior of one GP's f, over all that is uncertain::
@@ -137,7 +141,7 @@ class Inference:
         return [part._replace(v=self._own_draws(number, part.v, 1)) for part in parts]
 
     def _effects(self, name: str) -> Tensor:
-        """The samples of a normal statement that was integrated out."""
+        """The draws of these effects over all states, in the order of the samples."""
         each = (self._own_draws(i, x.effects[name], 0) for i, x in enumerate(self._draws.states))
         return torch.cat(list(each))[torch.cat(self._rows).argsort()]
 
@@ -171,9 +175,10 @@ class Inference:
         """Each draw's number, and the model's sample statements there."""
         runs, tables = [], Tables()
         with self._own_state():
-            for number, state in enumerate(self._draws.states):
-                given = GivenDraws(self._field_draws(number), state.latent, False, tables)
-                for given.index, row in enumerate(self._rows[number].tolist()):
+            for number, rows in enumerate(self._rows):
+                given = GivenDraws(self._field_draws(number), {}, False, tables)
+                for given.index, row in enumerate(rows.tolist()):
+                    given.latent = {name: x[row] for name, x in self._latent.items()}
                     runs.append((row, self._trace(given, model)))
         return runs
 

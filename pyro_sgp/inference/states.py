@@ -28,7 +28,7 @@ class State(NamedTuple):
     log_density: float
     latent: dict[str, Tensor]
     parts: list[PartDraws]
-    effects: dict[str, Tensor]  #: the draws of the normal statements that were integrated out
+    effects: dict[str, Tensor]  #: the draws of each :class:`Effects`, in the model's shape
     probes: dict[str, Probes]  #: by the name of the GP
     converged: bool
 

@@ -15,8 +15,9 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, biject_to
 
 from ..losses.traces import elementwise_log_prob
+from ..marginal.fields import base_normal
 from ..marginal.integral import Integral, Marginal
-from ..marginal.runs import FirstRun, Message, Tables, base_normal, is_out_of_range
+from ..marginal.runs import FirstRun, Message, Tables, is_out_of_range
 from ..runtime.autograd import leaves_behind
 from .forecast import SiteForecast
 
@@ -28,7 +29,7 @@ class Coordinate(NamedTuple):
 
     start: Tensor
     dtype: torch.dtype
-    normal: bool  #: whether its prior is a normal with independent entries
+    normal: bool  #: whether its prior is a Normal or a MultivariateNormal
     flat_prior: bool
 
 

@@ -77,7 +77,7 @@ def find_dependence(box: BlackBox, fields: Sequence[Field], reach: float) -> Dep
         found[name] = [x for x in read if x is not None]
         varying |= {name} if any((rows >= 0).any() for rows, _ in found[name]) else set()
     for name in box.first.fields:
-        if varying & {f"{WATCHED}{name}", f"{WATCHED}{name}.f"}:
+        if f"{WATCHED}{name}.f" in varying:
             raise Unsupported(name, "has inputs that depend on another field, as in a deep GP")
     found = {
         name: x for name, x in found.items() if name in varying or name not in box.first.latent

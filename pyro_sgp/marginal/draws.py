@@ -203,7 +203,8 @@ class GivenDraws(Supplier):
         name = msg["name"]
         if msg["is_observed"] or site_is_subsample(msg):
             return
-        if name in self.draws and isinstance(own := self.draws[name].field, Effects):
-            msg["value"] = own.to_model(self.draws[name].f[self.index]).to(own.dtype)
-        elif name in self.latent:
+        if name in self.latent:
             msg["value"], msg["stop"] = self.latent[name], self.hide
+        elif name in self.draws and isinstance(own := self.draws[name].field, Effects):
+            drawn = own.to_model(self.draws[name].f[self.index]).to(own.dtype)
+            msg["value"] = own.value(msg["fn"], drawn)

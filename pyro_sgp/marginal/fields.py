@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
 from ..approximations import Approximation
 from ..geometry.partition import Partition
@@ -128,9 +129,20 @@ class GPField:
         return replace(self, X=self.X.detach(), kernel=kernel, mean_function=function)
 
 
+def base_normal(fn: Distribution) -> Normal | MultivariateNormal | None:
+    while isinstance(fn, Independent):
+        fn = fn.base_dist
+    plain = type(fn).__name__ in ("Normal", "MultivariateNormal")
+    return fn if plain and isinstance(fn, Normal | MultivariateNormal) else None
+
+
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """Independent normal values, such as coefficients or groups' intercepts. Each is a key."""
+    """Independent normal values, such as coefficients or groups' intercepts. Each is a key.
+
+    They have the means and spreads that their statement had in the first run. The model gets
+    :meth:`value`, which adds any correlation, and any dependence on other fields.
+    """
 
     name: str
     loc: Tensor  #: in the model's shape
@@ -138,6 +150,20 @@ class Effects:
     #: Whether they are coefficients, which a term may read all of: then each is a channel of one
     #: row. Otherwise the longest dimension holds the rows.
     dense: bool
+
+    @classmethod
+    def of(cls, name: str, fn: Distribution, dense: bool) -> "Effects":
+        normal = base_normal(fn)
+        assert normal is not None
+        return cls(name, normal.loc, normal.stddev, dense)
+
+    def value(self, fn: Distribution, x: Tensor) -> Tensor:
+        """What stands to ``fn`` as ``x``, in the model's shape, stands to these normals."""
+        normal, standard = base_normal(fn), (precise(x) - self.loc) / self.scale
+        assert normal is not None
+        if isinstance(normal, Normal):
+            return (normal.loc + normal.scale * standard).to(x.dtype)
+        return (normal.loc + (normal.scale_tril * standard[..., None, :]).sum(-1)).to(x.dtype)
 
     @property
     def shape(self) -> torch.Size:

@@ -10,7 +10,7 @@ import torch
 from pyro import poutine
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Distribution, Independent, Normal
+from torch.distributions import Distribution
 
 from ..data.inputs import Data
 from ..losses.traces import elementwise_log_prob
@@ -104,11 +104,9 @@ class FirstRun(Supplier):
             if (msg["fn"].subsample_size or msg["fn"].size) < msg["fn"].size:
                 raise Unsupported(name, "subsamples")
         elif name in self.effects:
-            normal = base_normal(msg["fn"])
-            assert normal is not None
-            loc, scale = (x.expand(msg["fn"].shape()) for x in (normal.loc, normal.scale))
-            self.fields[name] = own = Effects(name, loc, scale, self.effects[name])
-            msg["value"], msg["done"], msg["stop"] = _placeholder(own), True, True
+            self.fields[name] = own = Effects.of(name, msg["fn"], self.effects[name])
+            msg["value"] = own.value(msg["fn"], _placeholder(own))
+            msg["done"], msg["stop"] = True, True
         elif self._in_gp or not self.fields:
             self.earlier.add(name)
         elif msg["is_observed"]:
@@ -142,12 +140,6 @@ def _placeholder(own: Field) -> Tensor:
     )
 
 
-def base_normal(fn: object) -> Normal | None:
-    while isinstance(fn, Independent):
-        fn = fn.base_dist
-    return fn if isinstance(fn, Normal) and type(fn).__name__ == "Normal" else None
-
-
 class Rerun(Supplier):
     """Gives every statement its first value and each field a new one, and scores what follows."""
 
@@ -165,11 +157,8 @@ class Rerun(Supplier):
 
     def _pyro_sample(self, msg: Message) -> None:
         name = msg["name"]
-        if name in self.first.effects:
-            normal = base_normal(msg["fn"])
-            assert normal is not None
-            self._watch(name, normal.loc + normal.scale)
-            msg["value"] = self.given[name]
+        if isinstance(own := self.first.fields.get(name), Effects):
+            msg["value"] = own.value(msg["fn"], self.given[name])
         elif not msg["is_observed"]:
             if ("sample", name) not in self.first.values:
                 raise Unsupported(name, "exists only for some values of f")

@@ -101,6 +101,53 @@ def test_weights_that_are_sampled_have_the_dense_gradient():
         close(*(torch.autograd.grad(value, x)[0] for value in (ours, expected)), 1e-3)
 
 
+def centred_hierarchy(X, group, y, spread):
+    """Groups within pairs, with a correlated intercept and slope; and the dense covariances."""
+    gp, pair, design = fixed_gp(), torch.arange(GROUPS) // 2, torch.stack([X**0, X.cos()], 1)
+    within, along = torch.tensor([[1.0, 0.6], [0.6, 0.5]]), torch.tensor([1.0, 0.0])
+
+    def model(move=0.0):
+        s = spread()
+        top = pyro.sample("top", dist.Normal(torch.zeros(len(pair.unique())), s).to_event(1))
+        with pyro.plate("groups", GROUPS):
+            loc = top[pair, None] * along + move
+            u = pyro.sample("u", dist.MultivariateNormal(loc, s**2 * within))
+        mean = gp.model(X) + (u[group] * design).sum(-1)
+        pyro.sample("y", dist.Normal(pyro.deterministic("mean", mean), 0.3).to_event(1), obs=y)
+
+    paired = (pair[:, None] == pair).double()
+    of_u = torch.kron(torch.eye(GROUPS), within) + torch.kron(paired, along.diag())
+    return model, of_u, (torch.eye(GROUPS)[group, :, None] * design[:, None]).flatten(1)
+
+
+def test_centred_effects_that_are_nested_and_correlated_have_the_closed_form():
+    X, group, y = table()
+    model, of_u, Z = centred_hierarchy(X, group, y, lambda: torch.tensor(0.7))
+    of_u = 0.49 * of_u
+    cov = Z @ of_u @ Z.mT + rbf(X, X) + 0.09 * torch.eye(N)
+    result = sgp.infer(model)
+    assert list(result.samples) == ["top", "u", "mean"]
+    assert abs(result.log_evidence - MultivariateNormal(0 * y, cov).log_prob(y)) < 1e-3
+    assert_moments(result.samples["u"].flatten(1), ONE, *given(of_u @ Z.mT, of_u.diag(), cov, y))
+    drawn = result.predict(move=5.0)  # Other arguments do not move what has been inferred.
+    close(drawn["u"], result.samples["u"])
+    close(drawn["field.f"] + drawn["u"].flatten(1) @ Z.mT, result.samples["mean"])
+
+
+def test_centred_effects_that_are_nested_and_correlated_have_the_dense_gradient():
+    X, group, y = table()
+    model, of_u, Z = centred_hierarchy(
+        X, group, y, lambda: pyro.sample("spread", dist.LogNormal(0.0, 1.0))
+    )
+    target = prepared(model)
+    assert list(target.free) == ["spread"] and predictors(target) == [1]
+    for x in torch.tensor([[0.3], [-1.2]]):
+        cov = (2 * x.requires_grad_()).exp() * (Z @ of_u @ Z.mT) + rbf(X, X) + 0.09 * torch.eye(N)
+        expected = MultivariateNormal(0 * y, cov).log_prob(y) + dist.Normal(0.0, 1.0).log_prob(x[0])
+        close(ours := target(x).log_density, expected, 1e-5)
+        close(*(torch.autograd.grad(value, x)[0] for value in (ours, expected)), 1e-3)
+
+
 @pytest.mark.parametrize(
     "mean",
     [
