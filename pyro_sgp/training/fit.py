@@ -66,8 +66,8 @@ def fit(
 
     ``SparseGPRegression`` uses L-BFGS, which on large data follows Adam on samples of the rows; or
     Adam if its loss is random. ``VariationalSparseGP`` uses natural gradients for q(u) and Adam for
-    the rest, or Adam throughout for α > 0. Spatial blocks are rebuilt now and then as the
-    lengthscales move. Per-point noise is held fixed.
+    the rest, or for α > 0 natural gradients only to start. Spatial blocks are rebuilt now and then
+    as the lengthscales move. Per-point noise is held fixed.
 
     It first tries a few other lengthscales, and starts from them if they are clearly better. A
     :class:`FitWarning` says if the result explains no more than a constant. After Ctrl-C or a step
