@@ -44,7 +44,7 @@ def infer(
         print(result.summary())
         mean, var = result.posterior("field")(new_places)
 
-    The GPs are integrated out as by :func:`marginalized`, and with them any vector of normal group
+    The GPs are integrated out as by :func:`marginalized`, and with them coefficients and group
     effects. ``pyro.param`` sites are optimised. An :class:`InferenceWarning` says if the draws
     fail their checks. Torch's random state and Pyro's param store are left as they were.
 

@@ -24,6 +24,8 @@ from .target import Target
 #: their own if there are more than this many, or if each has fewer rows than the second figure.
 #: Otherwise the data pin them down, and their posterior is near normal.
 _MANY_EFFECTS, _FEW_ROWS_EACH = 16, 64
+#: Up to this many effects that are not normal are sampled, which keeps the shape of their tails.
+_MANY_OTHERS = 32
 #: Each coefficient takes four runs of the model for its weights.
 _MOST_COEFFICIENTS = 64
 #: Each further slot multiplies the work of quadrature, and v has a dense covariance.
@@ -39,7 +41,7 @@ _ASIDE = 0.1
 
 
 def choose_effects(target: Target, first: FirstRun, coefficients: bool) -> None:
-    """Integrate out the normal values that are added to a GP, and any many small groups.
+    """Integrate out the normal values that are added to a GP, and many groups of any prior.
 
     Their joint posterior with the variances is a funnel, whose mode is useless.
 
@@ -50,12 +52,17 @@ def choose_effects(target: Target, first: FirstRun, coefficients: bool) -> None:
         [*sizes, *(first.values["sample", name].numel() for name in first.observed)], default=0
     )
     inside = _inside_gps(target)
-    normal = {k: x.start for k, x in target.coordinates.items() if x.normal and k not in inside}
-    for name in sorted(normal, key=lambda name: -normal[name].numel()):
-        kept, length = target.marginal.effects, max(normal[name].shape, default=1)
+    able = {
+        name: x.start
+        for name, x in target.coordinates.items()
+        if name not in inside and (x.normal or (x.independent and x.start.numel() > _MANY_OTHERS))
+    }
+    for name in sorted(able, key=lambda name: -able[name].numel()):
+        kept, length = target.marginal.effects, max(able[name].shape, default=1)
         hard = length > 2 and (length > _MANY_EFFECTS or length * _FEW_ROWS_EACH > rows)
-        for dense in [False] * (length > 1) + [True] * (coefficients and bool(first.fields)):
-            count = sum(normal[x].numel() for x in (*kept, name) if kept.get(x, dense) == dense)
+        shared = coefficients and bool(first.fields) and target.coordinates[name].normal
+        for dense in [False] * (length > 1) + [True] * shared:
+            count = sum(able[x].numel() for x in (*kept, name) if kept.get(x, dense) == dense)
             if count <= (_MOST_COEFFICIENTS if dense else _MOST_EFFECTS):
                 target.using(effects={**kept, name: dense}, habits=Habits())
                 if _can_integrate(target, name, hard and not dense):

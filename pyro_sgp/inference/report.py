@@ -82,7 +82,7 @@ def describe(
 
 def _size(own: Field) -> str:
     if not isinstance(own, GPField):
-        return f"{(count := own.shape.numel()):,} normal effect{'s' * (count > 1)}"
+        return f"{(count := own.shape.numel()):,} effect{'s' * (count > 1)}"
     rows, size = len(own.X), own.resolution.blocks.block_size
     if size >= rows:
         return f"the exact GP at {rows:,} rows"

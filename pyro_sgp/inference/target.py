@@ -12,10 +12,10 @@ from pyro.distributions import ImproperUniform, MaskedDistribution, TorchDistrib
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Distribution, Independent, biject_to
+from torch.distributions import biject_to
 
 from ..losses.traces import elementwise_log_prob
-from ..marginal.fields import base_normal
+from ..marginal.fields import entrywise, is_normal
 from ..marginal.integral import Integral, Marginal
 from ..marginal.runs import FirstRun, Message, Tables, is_out_of_range
 from ..runtime.autograd import leaves_behind
@@ -30,6 +30,7 @@ class Coordinate(NamedTuple):
     start: Tensor
     dtype: torch.dtype
     normal: bool  #: whether its prior is a Normal or a MultivariateNormal
+    independent: bool  #: whether its entries have proper priors of their own
     flat_prior: bool
 
 
@@ -81,9 +82,7 @@ def _coordinate(name: str, fn: TorchDistribution) -> Coordinate:
             f"infer needs continuous latent variables, but the site {name!r} is discrete. If it is "
             "data, pass it as obs=. Otherwise sum it out in the model, as MixtureSameFamily does."
         )
-    base: Distribution = fn
-    while isinstance(base, Independent):
-        base = base.base_dist
+    base = entrywise(fn)
     transform, flat = biject_to(fn.support), isinstance(base, ImproperUniform | MaskedDistribution)
     try:
         draws = transform.inv(fn.sample(torch.Size([_PRIOR_DRAWS]))).detach()
@@ -92,7 +91,10 @@ def _coordinate(name: str, fn: TorchDistribution) -> Coordinate:
     median = draws.double().median(0).values
     spread = (draws - median).abs().median(0).values
     start = median.where(median.abs() > 0.5 * spread, 0.0).nan_to_num(0, 0, 0)
-    return Coordinate(start, draws.dtype, base_normal(fn) is not None, flat)
+    # Mixtures and the like, which have no parameters of their own, may have several modes.
+    plain = isinstance(named := type(base).arg_constraints, dict) and bool(named)
+    apart = plain and not (flat or base.event_shape)
+    return Coordinate(start, draws.dtype, is_normal(fn), apart, flat)
 
 
 class Target:

@@ -1,9 +1,10 @@
-"""What is integrated out: a GP at its inputs, or a vector of normal effects.
+"""What is integrated out: a GP at its inputs, or a vector of effects.
 
 Either has entries in C channels of n rows. An entry is ``mean + a v + residual``, where the entries
 with one *key* share a standard normal v.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,7 +12,13 @@ from typing import NamedTuple
 import torch
 from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
+from torch.distributions import (
+    Distribution,
+    Independent,
+    MultivariateNormal,
+    biject_to,
+    constraints,
+)
 
 from ..approximations import Approximation
 from ..geometry.partition import Partition
@@ -129,11 +136,25 @@ class GPField:
         return replace(self, X=self.X.detach(), kernel=kernel, mean_function=function)
 
 
-def base_normal(fn: Distribution) -> Normal | MultivariateNormal | None:
-    while isinstance(fn, Independent):
-        fn = fn.base_dist
-    plain = type(fn).__name__ in ("Normal", "MultivariateNormal")
-    return fn if plain and isinstance(fn, Normal | MultivariateNormal) else None
+def entrywise(fn: Distribution) -> Distribution:
+    """Without the wrappers that make one event of independent entries."""
+    return entrywise(fn.base_dist) if isinstance(fn, Independent) else fn
+
+
+def _constrained(fn: Distribution, x: Tensor) -> tuple[Tensor, Tensor]:
+    """A value in the support of ``fn``, and the logarithm of its slope in x.
+
+    On the real line it grows exponentially, so that x has light tails even if ``fn`` has not.
+    """
+    if fn.support is constraints.real:
+        loc, scale = getattr(fn, "loc", 0.0), getattr(fn, "scale", 1.0)
+        return loc + scale * x.sinh(), (scale * x.cosh()).log()
+    value = (transform := biject_to(fn.support))(x)
+    return value, transform.log_abs_det_jacobian(x, value)
+
+
+def is_normal(fn: Distribution) -> bool:
+    return type(entrywise(fn)).__name__ in ("Normal", "MultivariateNormal")
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +162,8 @@ class Effects:
     """Independent normal values, such as coefficients or groups' intercepts. Each is a key.
 
     They have the means and spreads that their statement had in the first run. The model gets
-    :meth:`value`, which adds any correlation, and any dependence on other fields.
+    :meth:`value`, which adds any correlation, and any dependence on other fields. For a statement
+    that is not normal they are mapped into its support, and :meth:`log_ratio` makes up the rest.
     """
 
     name: str
@@ -153,17 +175,25 @@ class Effects:
 
     @classmethod
     def of(cls, name: str, fn: Distribution, dense: bool) -> "Effects":
-        normal = base_normal(fn)
-        assert normal is not None
-        return cls(name, normal.loc, normal.stddev, dense)
+        if is_normal(fn):
+            return cls(name, fn.mean, fn.stddev, dense)
+        base = entrywise(fn)
+        zeros = getattr(base, next(iter(base.arg_constraints))).new_zeros(base.batch_shape)
+        return cls(name, zeros, zeros + 1, dense)
 
     def value(self, fn: Distribution, x: Tensor) -> Tensor:
-        """What stands to ``fn`` as ``x``, in the model's shape, stands to these normals."""
-        normal, standard = base_normal(fn), (precise(x) - self.loc) / self.scale
-        assert normal is not None
-        if isinstance(normal, Normal):
-            return (normal.loc + normal.scale * standard).to(x.dtype)
-        return (normal.loc + (normal.scale_tril * standard[..., None, :]).sum(-1)).to(x.dtype)
+        """The statement's value where these normals are ``x``, in the model's shape."""
+        if not is_normal(fn):
+            return _constrained(entrywise(fn), x)[0]
+        base, standard = entrywise(fn), (precise(x) - self.loc) / self.scale
+        if isinstance(base, MultivariateNormal):
+            return (base.loc + (base.scale_tril * standard[..., None, :]).sum(-1)).to(x.dtype)
+        return (base.mean + base.stddev * standard).to(x.dtype)
+
+    def log_ratio(self, fn: Distribution, x: Tensor) -> Tensor:
+        """For each entry, the log density of x under ``fn`` less that under these normals."""
+        value, log_slope = _constrained(base := entrywise(fn), x)
+        return base.log_prob(value) + log_slope + (x.square() + math.log(math.tau)) / 2
 
     @property
     def shape(self) -> torch.Size:

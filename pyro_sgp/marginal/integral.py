@@ -65,7 +65,7 @@ class _Start:
 class Marginal:
     """Integrates the fields out of a model, again and again, with warm starts.
 
-    :param effects: Normal statements to integrate out too, each with whether it is dense.
+    :param effects: Statements to integrate out too, each with whether it is dense.
     :param finds_sums: Whether slots that add up share a predictor. That is tested only when the
         sites are laid out, so it must hold at all parameters.
     :param steady: Whether the calls so far have shown all that changes with the parameters. What

@@ -16,7 +16,7 @@ from ..data.inputs import Data
 from ..losses.traces import elementwise_log_prob
 from ..models.handlers import Supplier, outside_point_handlers
 from ..models.latent import LatentGP
-from .fields import Effects, Field, GPField, Resolution
+from .fields import Effects, Field, GPField, Resolution, is_normal
 
 Message = Any
 #: Names of what is watched, and not scored, begin with this.
@@ -64,7 +64,7 @@ class FirstRun(Supplier):
     Observations after the first field are hidden, since the integral takes their place.
 
     :param absorbed: Latent statements that are known to depend on f, and so are left unscored.
-    :param effects: Normal statements to integrate out too, each with whether it is dense.
+    :param effects: Statements to integrate out too, each with whether it is dense.
     """
 
     def __init__(
@@ -159,6 +159,8 @@ class Rerun(Supplier):
         name = msg["name"]
         if isinstance(own := self.first.fields.get(name), Effects):
             msg["value"] = own.value(msg["fn"], self.given[name])
+            if not is_normal(msg["fn"]) and (self.scored is None or name in self.scored):
+                self.terms[name] = own.log_ratio(msg["fn"], self.given[name]).flatten()
         elif not msg["is_observed"]:
             if ("sample", name) not in self.first.values:
                 raise Unsupported(name, "exists only for some values of f")

@@ -160,7 +160,7 @@ def test_small_groups_give_one_answer_in_either_form(centred):
         grid,
     )
     result = sgp.infer(model, num_samples=300)
-    assert "8 normal effects" in result.summary()
+    assert "8 effects" in result.summary()
     assert abs(result.log_evidence - evidence) < 0.05
     assert_moments(result.samples["spread"], weights, grid)
     square = grid[:, None] ** 2
@@ -169,6 +169,34 @@ def test_small_groups_give_one_answer_in_either_form(centred):
         weights,
         *linear_moments(square[..., None] * member, square, covs, y - 1),
     )
+
+
+@pytest.mark.parametrize(
+    ("prior", "log_rate", "ends"),
+    [
+        (lambda s: dist.Gamma(s**-2, s**-2), torch.log, (1e-4, 12)),
+        (lambda s: dist.StudentT(3.0, 0.5, s), lambda a: a, (-25, 6)),
+    ],
+    ids=["gamma", "heavy-tailed"],
+)
+def test_many_groups_that_are_not_normal_are_integrated_out(prior, log_rate, ends):
+    y = dist.Poisson(2 * log_rate(prior(torch.tensor(0.5)).sample((40,))).exp()).sample((3,))
+
+    def model():
+        spread = pyro.sample("spread", dist.LogNormal(-1.0, 0.5))
+        a = pyro.sample("a", prior(spread).expand([40]).to_event(1))
+        pyro.sample("y", dist.Poisson(2 * log_rate(a).exp().expand(3, 40)).to_event(2), obs=y)
+
+    spreads, grid = torch.linspace(0.1, 1.5, 100), torch.linspace(*ends, 3000)
+    given = dist.Poisson(2 * log_rate(grid).exp()).log_prob(y[..., None]).sum(0)
+    joint = prior(spreads[:, None, None]).log_prob(grid) + given + (grid[1] - grid[0]).log()
+    each = joint.logsumexp(2).sum(1) + dist.LogNormal(-1.0, 0.5).log_prob(spreads)
+    result, values = sgp.infer(model), log_rate(grid)
+    assert "a, 40 effects" in result.summary() and result.method == "laplace"
+    assert abs(result.log_evidence - each.logsumexp(0) - (spreads[1] - spreads[0]).log()) < 0.2
+    assert_moments(result.samples["spread"], each.softmax(0), spreads)
+    means, squares = (joint.softmax(2) @ x for x in (values, values**2))
+    assert_moments(log_rate(result.samples["a"]), each.softmax(0), means, squares - means**2)
 
 
 def test_it_repeats_itself_and_leaves_no_trace(float32):

@@ -45,7 +45,7 @@ def test_coefficients_in_any_units_have_the_closed_form(seed):
 
     cov = Z * scale**2 @ Z.mT + 4 * rbf(X, X) + 0.09 * torch.eye(N)
     result = sgp.infer(model)
-    assert "beta, 3 normal effects" in result.summary()
+    assert "beta, 3 effects" in result.summary()
     assert abs(result.log_evidence - MultivariateNormal(Z @ loc, cov).log_prob(y)) < 1e-3
     expected = given(scale[:, None] ** 2 * Z.mT, scale**2, cov, y - Z @ loc)
     assert_moments(result.samples["beta"] - loc, ONE, *expected)
