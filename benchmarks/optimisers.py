@@ -49,6 +49,11 @@ class Counted(Objective):
         return 1e10 if loss is None else loss
 
 
+class Unscaled(LBFGSStepper):
+    def _rescale(self) -> None:
+        pass
+
+
 class FixedBlocks(LBFGSStepper):
     def _repartition(self) -> bool:
         return False
@@ -94,6 +99,7 @@ def with_scipy(objective: Counted) -> None:
 
 OPTIMISERS = {
     "ours": stepping(LBFGSStepper),
+    "ours, no rescaling": stepping(Unscaled),
     "ours, fixed blocks": stepping(FixedBlocks),
     "torch": with_torch,
     "SciPy": with_scipy,

@@ -6,7 +6,7 @@ here for what such a call lacks:
 
 - Exact resuming from a checkpoint after any iteration. SciPy's ``minimize`` takes no saved state.
 - Limits on the parameters, and backing off from a loss that is not finite. Torch has neither.
-- New blocks as the lengthscales move. docs/training.md gives the measured gain.
+- New blocks as the lengthscales move, and rescaled parameters. docs/training.md gives the gains.
 """
 
 from collections.abc import Iterable
@@ -27,9 +27,9 @@ _STEEP = 0.1  # a gradient above this many nats per observation is far from zero
 class LBFGSStepper:
     """Takes one L-BFGS iteration at a time, so that ``fit`` can stop or save after any.
 
-    It optimises one float64 vector, the parameters divided by their paces, ``_units``. The
-    iterations come in rounds, which end after 10, 20, 40, ... steps. Between rounds it tries new
-    blocks.
+    It optimises one float64 vector, the parameters divided by ``_units``. The iterations come in
+    rounds, which end after 10, 20, 40, ... steps. Between rounds it tries new blocks, updates the
+    units, and clears the L-BFGS history.
     """
 
     kind = "QuasiNewton"  # as checkpoints name it
@@ -48,6 +48,8 @@ class LBFGSStepper:
         )
         self._flat = (_flatten(parameters) / self._units).requires_grad_()
         self._low, self._high = map(_flatten, zip(*map(ranges.limits, parameters), strict=True))
+        # Sums of squared steps, and of squared changes in the gradient, over this round.
+        self._secants = self._flat.new_zeros(2, len(self._flat))
         # The last few (point, loss, gradient).
         self._evaluated: list[tuple[Tensor, float, Tensor]] = []
         self._stalls = 0
@@ -63,15 +65,18 @@ class LBFGSStepper:
             and (count // _FIRST_ROUND).bit_count() == 1
         ):
             self._repartition()
+            self._rescale()
         before, failures = self._closure(), objective.failures
-        start = self._flat.detach().clone()
+        start = self._point_and_gradient()
         self._optimiser.step(self._closure)
         after = self._closure()
         if after < before:
             self._stalls = 0
+            change = (self._point_and_gradient() - start).square()
+            self._secants += change / change.sum(1, keepdim=True).clamp(min=1e-30)
         else:
             # Try steepest descent before concluding that nothing more can be gained.
-            self._flat.data.copy_(start)
+            self._flat.data.copy_(start[0])
             after, self._stalls = before, self._stalls + 1
             self._restart()
         self._copy_to_model()
@@ -91,8 +96,7 @@ class LBFGSStepper:
     def steep(self) -> bool:
         """Whether the gradient is far from zero, so that stopping here is no convergence."""
         self._closure()
-        assert self._flat.grad is not None
-        return bool(self._flat.grad.abs().max() > _STEEP * self.objective.rows)
+        return bool(self._point_and_gradient()[1].abs().max() > _STEEP * self.objective.rows)
 
     def start_from_model(self) -> None:
         """Go on from the model's parameters, which something else has moved."""
@@ -103,16 +107,18 @@ class LBFGSStepper:
         """Nothing is left to do: every step ends at its best point."""
 
     def state(self) -> dict[str, Any]:
-        return {
-            "optimiser": self._optimiser.state_dict(),
+        own = {
             "flat": self._flat.detach(),
             "units": self._units,
+            "secants": self._secants,
             "stalls": self._stalls,
         }
+        return {"optimiser": self._optimiser.state_dict(), **own}
 
     def load(self, state: dict[str, Any]) -> None:
         self._optimiser.load_state_dict(state["optimiser"])
         self._flat.data.copy_(state["flat"])
+        self._secants.copy_(state.get("secants", 0.0))  # Some checkpoints have none.
         self._units, self._stalls = state["units"].to(self._flat), state["stalls"]
 
     def _restart(self) -> None:
@@ -138,6 +144,33 @@ class LBFGSStepper:
             self._flat.data.copy_((inside / self._units).where(inside != value, self._flat))
             self._evaluated = [(self._flat.detach().clone(), *evaluated[1:])]
             self._restart()
+
+    def _point_and_gradient(self) -> Tensor:
+        assert self._flat.grad is not None
+        return torch.stack([self._flat.detach(), self._flat.grad])
+
+    def _rescale(self) -> None:
+        """Change units so that all parameters have similar curvature.
+
+        Each unit is multiplied by ``(Σ step² / Σ Δgradient²)^¼`` over the last round, within
+        [0.2, 5]. An inducing input affects far fewer rows than a hyperparameter does, and L-BFGS is
+        slow to learn that. The rows of a matrix share their units, which steadies the estimate.
+        """
+        shapes, factors = [x.shape for x in self.objective.parameters], []
+        for shape, sums in zip(
+            shapes, self._secants.split([x.numel() for x in shapes], 1), strict=True
+        ):
+            sums = sums.reshape(2, *shape)
+            steps, changes = sums.mean(1, keepdim=True) if len(shape) > 1 else sums
+            factors.append(
+                (steps / changes).pow(0.25).nan_to_num(1.0).clamp(0.2, 5).expand(shape).flatten()
+            )
+        factor = torch.cat(factors)
+        self._flat.data.div_(factor)
+        self._units *= factor
+        self._secants.zero_()
+        self._evaluated = []
+        self._restart()
 
     def _repartition(self) -> bool:
         """Try blocks for the current lengthscales, and keep them if they lower the loss.

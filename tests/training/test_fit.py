@@ -11,6 +11,7 @@ import torch
 from pyro.contrib import gp
 
 import pyro_sgp as sgp
+from pyro_sgp.training.lbfgs import LBFGSStepper
 
 from ..problems import ard, close, data, objective, regression, variational, with_prior
 
@@ -49,6 +50,21 @@ def test_lbfgs_converges_to_a_stationary_point_and_finds_the_noise():
     )
     close(model.scaling.restore_var(model.noise).sqrt()[0], 0.3, 0.1)
     assert not sgp.fit(sgp.SparseGPRegression.from_data(X, y, 12), max_steps=2).converged
+
+
+def test_rescaled_parameters_lower_the_loss_sooner(monkeypatch):
+    def loss(seed):
+        torch.manual_seed(seed)
+        X = torch.randn(400, 6)
+        y = (X[:, 0] * X[:, 1]).sin() + X[:, 2].abs() + 0.3 * X[:, 3] * X[:, 4]
+        model = sgp.SparseGPRegression.from_data(
+            X, y + 0.05 * torch.randn(400), 32, approx=sgp.Standard()
+        )
+        return sgp.fit(model, max_steps=20).losses[-1]
+
+    rescaled = sum(map(loss, range(4)))
+    monkeypatch.setattr(LBFGSStepper, "_rescale", lambda _: None)
+    assert rescaled < sum(map(loss, range(4))) - 2
 
 
 def test_fit_makes_new_blocks_as_the_lengthscales_move():
