@@ -20,6 +20,8 @@ _CLOSE = 0.3
 #: The curvature is measured again this many standard deviations away.
 _FAR = 2.0
 _LARGEST_SPREAD = 1e8
+#: The first climb begins this far from the start, unless the density is much lower there.
+_ASIDE = 1e-3
 
 Energy = Callable[[Tensor], tuple[float, Tensor]]
 
@@ -65,6 +67,10 @@ def find_mode(
     found = start
     if not len(start.loc):
         return found
+    if not near:  # At a factor of exactly zero the model seems not to read what that multiplies.
+        level, aside = target.energy(start.loc[:size]).item(), start.loc + _ASIDE
+        if energy(aside)[0] < level + 1 + abs(level) / 100:
+            found = start._replace(loc=aside)
     # Draws make up for a mode that is a little off, but nothing does for a parameter.
     small, flat = len(start.loc) <= MOST_VALUES, 0.05 if parameters else 0.25
     if near or not small:

@@ -24,7 +24,8 @@ from .target import Target
 #: their own if there are more than this many, or if each has fewer rows than the second figure.
 #: Otherwise the data pin them down, and their posterior is near normal.
 _MANY_EFFECTS, _FEW_ROWS_EACH = 16, 64
-#: Up to this many effects that are not normal are sampled, which keeps the shape of their tails.
+#: Up to this many effects are sampled if they are not normal, which keeps the shape of their tails;
+#: or if they multiply another field, since no Gaussian fits the curved ridge of a product.
 _MANY_OTHERS = 32
 #: Each coefficient takes four runs of the model for its weights.
 _MOST_COEFFICIENTS = 64
@@ -96,11 +97,15 @@ def _can_integrate(target: Target, name: str, alone: bool) -> bool:
     try:
         first = target.first_run(target.start + _ASIDE)[1]
         layouts = [x.layout for x in target.marginal.priors(target.model, first)]
+        index = list(first.fields).index(name)
+        if index not in {x.slots[c].field for x in layouts for c in x.members}:
+            return True
+        if not alone or max(len(x.members) for x in layouts) > _MOST_SLOTS:
+            return False
+        many = first.fields[name].shape.numel() > _MANY_OTHERS
+        return many or not target.marginal.has_saddles(target.model, first, index)
     except (ValueError, Improper, torch.linalg.LinAlgError):
         return False
-    carriers = {x.slots[c].field for x in layouts for c in x.members}
-    added = list(first.fields).index(name) not in carriers
-    return added or (alone and max(len(x.members) for x in layouts) <= _MOST_SLOTS)
 
 
 def choose_power(target: Target, mode: Gaussian) -> None:

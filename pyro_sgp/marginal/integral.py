@@ -33,6 +33,8 @@ _LOST = 0.1
 #: ``QUADRATURE_ERROR``, plus these nats for each site.
 _QUADRATURE_ERROR_PER_SITE = 1e-5
 _REACHES = 1.0, 6.0
+#: Sites may bend the other way by this share, as an error of quadrature.
+_SADDLE = 0.1
 
 
 class Part(NamedTuple):
@@ -121,6 +123,21 @@ class Marginal:
         """The prior of each layout, with no sites fitted. It raises if the model is unsupported."""
         fields = self._lay_out(model, first, _REACHES[0]).fields
         return [JointPrior(x.layout, fields, x.sums.weights) for x in self._starts]
+
+    @torch.no_grad()
+    def has_saddles(self, model: Callable[[], object], first: FirstRun, field: int) -> bool:
+        """Whether the likelihood bends both ways in a field's layout, as it does for a product.
+
+        A function of one sum bends one way at each site, however heavy its tails.
+        """
+        terms = self._lay_out(model, first, _REACHES[0])
+        start = next(x for x in self._starts if field in x.layout.fields)
+        prior = JointPrior(start.layout, terms.fields, start.sums.weights)
+        q = Conditioned(prior, _narrow_sites(prior))
+        rule = Projection(start.layout, partial(terms.at_nodes, start.layout), 0.0, 1)
+        bends = _bends(Marginals(rule(q).sites, q.loc, q.cov))
+        both_ways = bends[:, -1].minimum(-bends[:, 0]).clamp(min=0)
+        return bool(both_ways.sum() > _SADDLE * bends.abs().amax(1).sum())
 
     def changed(self, **options: Any) -> "Marginal":
         """With other options. It lays the sites out anew, and starts from these if they fit."""
@@ -268,10 +285,14 @@ def _narrow_sites(prior: JointPrior) -> Sites:
 
 
 def is_concave(q: Conditioned) -> bool:
+    return bool(_bends(q).min() > -1e-2)
+
+
+def _bends(q: Conditioned | Marginals) -> Tensor:
+    """The rising eigenvalues of each site's precision, in units of its spread. Shape ``(S, d)``."""
     spread = diagonal(q.cov).sqrt()[..., None]
     relative = q.sites.precision * spread * spread.mT
-    least = relative if relative.size(-1) == 1 else torch.linalg.eigvalsh(relative)
-    return bool(least.min() > -1e-2)
+    return relative[..., 0] if relative.size(-1) == 1 else torch.linalg.eigvalsh(relative)
 
 
 class _SlopeOnly(torch.autograd.Function):

@@ -149,8 +149,11 @@ def _holds(
     reach: float,
 ) -> bool:
     """Whether large random moves of the carried slots do what their carriers' would do."""
-    start = [x.flatten(1) for x in _start(layout, fields)]
+    start = [x.flatten(1).clone() for x in _start(layout, fields)]
     moves = [reach * own.spread * _random(own.mean.flatten(), 2, i) for i, own in enumerate(fields)]
+    for slot in (x for c in layout.members if (x := layout.slots[c]).shared):
+        own = slot.entries[slot.entries >= 0]  # A weight may be its value, which is often 0 so far.
+        start[slot.field][:, own] += moves[slot.field][:, own]
     actual, carried, slack = (
         [x.clone() for x in y] for y in (start, start, [0 * x for x in start])
     )

@@ -168,6 +168,45 @@ def test_what_is_not_a_sum_is_sampled(mean):
     assert list(prepared(model).free) == ["b"]
 
 
+def test_the_slope_on_a_covariate_that_is_measured_with_error_is_found():
+    (X, _, y), gp = table(), fixed_gp()
+    true = torch.randn(N)
+    w, y = true + 0.5 * torch.randn(N), y + 2 * true
+
+    def model():
+        b = pyro.sample("b", dist.Normal(0.0, 2.0))
+        with pyro.plate("data", N):
+            z = pyro.sample("z", dist.Normal(0.0, 1.0))
+            pyro.sample("w", dist.Normal(z, 0.5), obs=w)
+            pyro.sample("y", dist.Normal(1 + gp.model(X) + b * z, 0.7), obs=y)
+
+    grid, eye = torch.linspace(-1, 5, 300), torch.eye(N)  # Given w, z is N(0.8 w, 0.2).
+    covs = rbf(X, X) + (0.2 * grid[:, None, None] ** 2 + 0.49) * eye
+    joint = MultivariateNormal(1 + 0.8 * grid[:, None] * w, covs).log_prob(y) - grid**2 / 8
+    assert_moments(sgp.infer(model, num_samples=100).samples["b"], joint.softmax(0), grid)
+
+
+@pytest.mark.parametrize(
+    ("given", "free"),
+    [
+        (lambda f, a, k: dist.Normal(f + a * k, 0.3), ["a"]),
+        (lambda f, a, k: dist.StudentT(3.0, f + a + k, 0.3), []),
+    ],
+    ids=["product", "sum under heavy tails"],
+)
+def test_a_few_effects_that_multiply_others_are_sampled(given, free):
+    (X, _, _), gp, y = table(), fixed_gp(), torch.randn(200)
+    rows = torch.arange(200)
+
+    def model():
+        a, k = (pyro.sample(x, dist.Normal(torch.zeros(n), 1).to_event(1)) for x, n in sizes)
+        f = gp.model(X)[rows % N]
+        pyro.sample("y", given(f, a[rows % 5], k[rows // 5]).to_event(1), obs=y)
+
+    sizes = ("a", 5), ("k", 40)
+    assert list(prepared(model).free) == free
+
+
 @pytest.mark.parametrize("form", ["logits", "probs"])
 def test_labels_in_float32_share_a_predictor(float32, form):
     (X, _, y), gp = table(), fixed_gp()
