@@ -78,7 +78,8 @@ def fit_sites(
         typical = math.sqrt(2 * state.change.square().mean().item())
         settled = largest < schedule.largest or typical < schedule.typical
         converged = settled and not state.proposal.failed and math.isfinite(state.value)
-        if converged or sweeps >= schedule.max_sweeps or not math.isfinite(largest):
+        cornered = schedule.ascends and improper > _HALVINGS[True]  # At the edge of its domain.
+        if converged or cornered or sweeps >= schedule.max_sweeps or not math.isfinite(largest):
             return SiteFit(
                 state.q, state.value, converged, sweeps, largest, improper, state.proposal.sites
             )
