@@ -125,7 +125,7 @@ def grow_sizes(
     while True:
         count, size = best[1]
         options = [(2 * count, size), (count, 2 * size)]
-        tried = [(worth(*x), x) for x in options if x[0] <= most[0] and x[1] <= most[1]]
+        tried = [(worth(*x), x) for i, x in enumerate(options) if x[i] <= most[i]]
         if not tried or not max(tried) > best:
             return best[1]
         best = max(tried)
@@ -151,7 +151,7 @@ def _choose_sizes(
         return OptimalInducing(problem.statistics()).log_evidence().item() / len(x)
 
     if rows <= EXACT_ROWS:
-        return inducing(given or FIRST_SIZES[0]), rows
+        return inducing(given or FIRST_SIZES[0]), EXACT_ROWS
     first = (given or FIRST_SIZES[0], FIRST_SIZES[1])
     count, size = grow_sizes(evidence, _PRICE, first, (given or MOST_INDUCING, MOST_BLOCK_SIZE))
     return inducing(count), size

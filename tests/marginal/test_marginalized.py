@@ -417,9 +417,23 @@ def test_from_data_takes_any_units_and_forms(rows, float32):
         given = {"f.kernel.variance": torch.tensor(4.0), "f.kernel.lengthscale": torch.ones(2)}
         values.append(log_joint(sgp.marginalized(model), X, y, **given))
     close(*values, 1e-4)
-    assert (field.sampled_block_size == rows) == (rows == 60)
+    assert (field.sampled_block_size >= 2 * rows) == (rows == 60)  # Exact for more rows too.
     close(field.kernel._priors["variance"].loc.exp().item(), 4.0)
     assert log_joint(sgp.noncentered(model), raw, y).isfinite()
     train(model, lambda X, y: field.guide(X), raw, y, steps=30, lr=0.1)
     loc = field.posterior()(raw[["day", "east"]])[0]
     assert ((loc > 0) == y).float().mean() > 0.8
+
+
+def test_sweeps_give_up_where_the_likelihood_has_no_value():
+    X, runs = torch.linspace(0, 5, 20), []
+    field = sgp.LatentGP("f", kernels.RBF(1), X[::4], approx=sgp.BlockDiagonal(20))
+
+    def model():
+        runs.append(None)
+        rate = 3 + field.model(X)  # The zeros pull it below zero.
+        pyro.sample("y", dist.Poisson(rate).to_event(1), obs=torch.zeros(20))
+
+    with pytest.warns(sgp.NumericalWarning, match="did not converge"):
+        log_joint(sgp.marginalized(model))
+    assert len(runs) < 120
