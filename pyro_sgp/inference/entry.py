@@ -120,7 +120,8 @@ def _draw(target: Target, method: str, count: int, bar: Progress) -> Draws:
     )
     fields = target.first_run(target.start)[1].fields.values()
     rows = max((own.shape.numel() for own in fields), default=0)
-    wanted = min(next(x for most, x in _EFFECTIVE if rows <= most), max(count, 64))
+    enough = max(count, 64, 16 * size)  # However few are asked for, the weights' check needs these.
+    wanted = min(next(x for most, x in _EFFECTIVE if rows <= most), enough)
     climbs = 3 * len(start) + 30  # The work, in evaluations. One with a gradient costs two.
     bar.stage("mode", 0.9 * 2 * climbs / (2 * climbs + 1.5 * wanted), climbs)
     found = find_mode(target, Gaussian(start, torch.eye(len(start)).to(start)), bar.step)
