@@ -1,6 +1,8 @@
 """The result of ``infer`` in words."""
 
 from collections.abc import Iterator, Mapping
+from itertools import product
+from statistics import median
 
 import torch
 from torch import Tensor
@@ -9,7 +11,9 @@ from ..marginal.fields import Field, GPField
 from ..models.summary import Summary
 from .sampling import MOST_K, Draws
 
-_MOST_ENTRIES = 10
+_MOST_ENTRIES = 20
+#: Even a GP that the data rule out gains about 1, as it shrinks only to what they can resolve.
+_LEAST_INFORMATION = 0.05
 _LEAST_EFFECTIVE, _MOST_R_HAT, _MOST_DIVERGING = 50, 1.05, 0.02
 
 
@@ -26,6 +30,13 @@ def doubt(draws: Draws) -> str | None:
     failed = sum(not draws.states[i].converged for i in draws.state_of.tolist()) / len(
         draws.state_of
     )
+    for name in draws.states[0].probes:
+        if 0 < median(x.probes[name].information for x in draws.states) < _LEAST_INFORMATION:
+            return (
+                f"The GP {name!r} is far too small to show in these data, so it has learned "
+                "nothing. Give LatentGP.from_data the size that f should have, as scale=, or "
+                "standardise the targets."
+            )
     if weights_fail(draws):
         return (
             f"The posterior is too far from normal for importance sampling (Pareto k "
@@ -60,8 +71,11 @@ def describe(
     for name, values in samples.items():
         rows += _site_rows(name, values, fields)
     for name, value in params.items():
-        shown = f"{value.item():.4g}" if value.numel() == 1 else str(tuple(value.shape))
-        rows.append((f"{name} (optimised)", shown, "", "", ""))
+        if value.numel() > _MOST_ENTRIES:
+            rows.append((f"{name} ({value.numel():,} values, optimised)",))
+            continue
+        each = zip(_labels(name, value.shape), value.flatten().tolist(), strict=True)
+        rows += [(f"{label} (optimised)", f"{x:.4g}") for label, x in each]
     pad = max(len(row[0]) for row in rows)
     lines = [f"{row[0]:{pad}}" + "".join(f"{cell:>11}" for cell in row[1:]) for row in rows]
     if draws.pareto_k is not None:
@@ -91,12 +105,16 @@ def _size(own: Field) -> str:
     )
 
 
+def _labels(name: str, shape: torch.Size) -> list[str]:
+    return [f"{name}{list(index)}" if index else name for index in product(*map(range, shape))]
+
+
 def _site_rows(name: str, values: Tensor, fields: Mapping[str, Field]) -> Iterator[tuple[str, ...]]:
     flat = values.reshape(len(values), -1).double()
     if flat.size(1) > _MOST_ENTRIES:
-        yield f"{name} ({flat.size(1):,} values)", "", "", "", ""
+        yield (f"{name} ({flat.size(1):,} values)",)
         return
-    labels = [f"{name}[{i}]" if values.dim() > 1 else name for i in range(flat.size(1))]
+    labels = _labels(name, values.shape[1:])
     own = fields.get(name.removesuffix(".kernel.lengthscale"))
     scale = own.gp.scaling.x_scale if isinstance(own, GPField) else None
     if isinstance(own, GPField) and scale is not None and scale.numel() == flat.size(1):

@@ -9,9 +9,10 @@ from typing import Any
 import pyro
 import torch
 from pyro import poutine
+from pyro.poutine.messenger import Messenger
 from torch import Tensor, nn
 
-from ..losses.traces import sample_statements
+from ..losses.traces import is_data, sample_statements
 from ..marginal.draws import FieldDraws, GivenDraws, PartDraws, draw_fields, posteriors_given
 from ..marginal.fields import Field, GPField
 from ..marginal.runs import Message, Tables
@@ -19,6 +20,7 @@ from ..prediction.local import LocalPosterior
 from ..prediction.mixture import MixturePosterior
 from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS
+from .new_rows import NewRows
 from .report import describe
 from .sampling import Draws
 from .states import State, representatives
@@ -64,13 +66,15 @@ class Inference:
             self.params = {name: pyro.param(name).detach().clone() for name in target.parameters}
             self._fields = {own.name: own.frozen() for own in self._fields_at(draws.states[0])}
             plain = GivenDraws(self._field_draws(0), draws.states[0].latent, False, Tables())
-            statements = self._trace(plain, target.model)
+            statements = self._trace(target.model, Messenger(), plain)
         self._drawn = {f"{name}.f" for name in self._fields}
         for name, own in draws.states[0].effects.items():
             # If the statement moves or mixes its effects, only the model can give their values.
             if torch.allclose(own[0], statements[name]["value"]):
                 self._latent[name] = self._effects(name)
-        unknown = {name for name, x in statements.items() if _is_unknown(x)}
+        unknown = {name for name, x in statements.items() if not is_data(x)}
+        shapes = (x["value"].shape for x in statements.values() if is_data(x))
+        self._observations = max((size for shape in shapes for size in shape), default=0)
         wanted = unknown - self._drawn - self._latent.keys()
         found = self._latent | (self._collect(target.model, wanted.__contains__) if wanted else {})
         self._latent = {name: found[name] for name in target.coordinates}
@@ -99,7 +103,8 @@ class Inference:
         """Draws of every site, with the model run at these arguments.
 
         Draw i goes with entry i of :attr:`samples`, and each GP's values are the site ``NAME.f``.
-        Leave the observations out, or they come back as they were given.
+        Leave the observations out, or they come back as they were given. Effects of new rows, and
+        of groups that are numbered after the fitted ones, are drawn from their prior.
         """
         return self.samples | self._collect(partial(self._model, *args, **kwargs), lambda _: True)
 
@@ -173,13 +178,19 @@ class Inference:
 
     def _runs(self, model: Callable[[], Any]) -> list[tuple[int, dict[str, Message]]]:
         """Each draw's number, and the model's sample statements there."""
-        runs, tables = [], Tables()
+        runs: list[tuple[int, dict[str, Message]]] = []
+        tables = Tables()
+        gps = {name: x for name, x in self._fields.items() if isinstance(x, GPField)}
+        new_rows = NewRows(self._target.coordinates, gps, self._observations)
         with self._own_state():
             for number, rows in enumerate(self._rows):
                 given = GivenDraws(self._field_draws(number), {}, False, tables)
                 for given.index, row in enumerate(rows.tolist()):
                     given.latent = {name: x[row] for name, x in self._latent.items()}
-                    runs.append((row, self._trace(given, model)))
+                    if not runs:
+                        self._trace(model, new_rows, given)
+                        new_rows.learn(tables)
+                    runs.append((row, self._trace(model, new_rows, given)))
         return runs
 
     def _collect(
@@ -193,11 +204,7 @@ class Inference:
         return {name: torch.stack(x) for name, x in values.items()}
 
     @staticmethod
-    def _trace(given: GivenDraws, model: Callable[[], Any]) -> dict[str, Message]:
-        with poutine.trace() as tracer, given:
+    def _trace(model: Callable[[], Any], outer: Messenger, given: GivenDraws) -> dict[str, Message]:
+        with poutine.trace() as tracer, outer, given:
             model()
         return sample_statements(tracer.trace)
-
-
-def _is_unknown(statement: Message) -> bool:
-    return not statement["is_observed"] or bool(statement["infer"].get("_deterministic"))

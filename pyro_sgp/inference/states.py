@@ -19,6 +19,7 @@ class Probes(NamedTuple):
 
     mean: Tensor  #: (P,), over the draws
     square: Tensor  #: (K, P), the variance plus the squared distance from that mean
+    information: float  #: the precision that the data add to the GP's v, summed over its entries
 
 
 class State(NamedTuple):
@@ -63,6 +64,7 @@ def _probes(part: Part, v: Tensor, own: GPField, span: slice) -> Probes:
     return Probes(
         torch.cat([q.loc[sites].flatten(), (a @ q.v_loc[span])[:, 0]]),
         torch.cat([diagonal(q.cov[sites]).flatten().expand(len(square), -1), square], 1),
+        (diagonal(q.v_precision)[span] - 1).sum().item(),
     )
 
 

@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 from pyro import poutine
+from pyro.distributions import Unit
 from pyro.infer import MCMC
 from torch import Tensor, nn
 
@@ -19,7 +21,7 @@ from ..guide.distributions import InducingNormal
 from ..guide.gaussian import LazyDistribution, SparseNormal
 from ..guide.protocol import POINTS
 from ..inference.result import Inference
-from ..losses.traces import Statement, batch_shape, elementwise_log_prob, sample_statements
+from ..losses.traces import Statement, batch_shape, elementwise_log_prob, is_data, sample_statements
 from ..models.outputs import IndependentGPs
 from ..models.with_data import GPWithData
 from ..runtime.param_store import borrowed
@@ -49,7 +51,8 @@ def to_arviz(
 
     The collapsed model's likelihood is joint, so its pointwise term is ``log p(y_n | other y)``,
     which is what ``az.loo`` needs. A sample site with no pointwise terms is left out there,
-    and a masked point's term is zero. A model that holds a batch is described on its full data.
+    and a masked point's term is zero, unless a ``pyro.factor`` of the same shape scores it, as for
+    censoring. A model that holds a batch is described on its full data.
     The sample sites of an :class:`IndependentGPs` begin with the name or number of their output.
 
     :param source: The result of :func:`infer`; an ``MCMC`` that has run; or a fitted ``SVI``, one
@@ -77,9 +80,16 @@ def to_arviz(
         for statements in traces:
             for name, statement in statements.items():
                 if statement["infer"].get("is_auxiliary"):
+                    if (
+                        isinstance(statement["fn"], Unit)
+                        and statement["fn"].batch_shape.numel() > 1
+                    ):
+                        draws["factors"][name].append(
+                            elementwise_log_prob({**statement, "scale": 1.0})
+                        )
                     continue
                 names.add(statement)
-                if not statement["is_observed"] or statement["infer"].get("_deterministic"):
+                if not is_data(statement):
                     draws["posterior"][name].append(statement["value"].detach())
                     continue
                 observed[name] = _array(statement["value"])
@@ -103,6 +113,9 @@ def to_arviz(
         }
         for group, values in draws.items()
     }
+    groups["log_likelihood"] = _with_factors(
+        groups.get("log_likelihood", {}), groups.pop("factors", {})
+    )
     if isinstance(source, Inference):  # The kernels' parameters are not among its statements.
         groups["posterior"] = {name: _array(x)[None] for name, x in source.samples.items()}
     groups.update(observed_data=observed, sample_stats=stats)
@@ -221,6 +234,26 @@ def _pointwise_log_likelihood(statement: Statement) -> Tensor | None:
         return terms.reshape(shape)
     # An observation may be a vector, as counts over classes are.
     return terms if terms.numel() > 1 and terms.shape == shape[: terms.dim()] else None
+
+
+def _with_factors(
+    terms: dict[str, np.ndarray], factors: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """A factor fills the points that a site's mask leaves empty, or stands in for observations."""
+    merged = dict(terms)
+    for name, own in factors.items():
+        alike = (key for key, x in merged.items() if x.shape == own.shape)
+        if into := next((key for key in alike if not np.logical_and(merged[key], own).any()), None):
+            merged[into] = merged[into] + own
+        elif not terms:
+            merged[name] = own
+        else:
+            warnings.warn(
+                f"The factor {name!r} is not in the exported log-likelihood. If it scores some of "
+                "the observations, give it their shape and mask the rest out of each.",
+                stacklevel=3,
+            )
+    return merged
 
 
 def _array(value: Tensor) -> np.ndarray:

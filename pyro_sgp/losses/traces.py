@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from pyro.distributions import Delta, MaskedDistribution
 from pyro.distributions.util import scale_and_mask
 from pyro.infer import is_validation_enabled
 from pyro.poutine import Trace
@@ -20,6 +21,13 @@ def sample_statements(trace: Trace) -> dict[str, Statement]:
         for name, statement in trace.nodes.items()
         if statement["type"] == "sample" and not site_is_subsample(statement)
     }
+
+
+def is_data(statement: Statement) -> bool:
+    """Whether it is observed, and not a value that the model or a reparameteriser has computed."""
+    fn = statement["fn"]
+    computed = isinstance(fn, MaskedDistribution) and isinstance(fn.base_dist, Delta)
+    return statement["is_observed"] and not (computed or statement["infer"].get("_deterministic"))
 
 
 def batch_shape(statement: Statement) -> torch.Size:

@@ -9,6 +9,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro.contrib.gp import kernels
+from pyro.infer.reparam import LocScaleReparam
 from torch.distributions import MultivariateNormal, constraints
 
 import pyro_sgp as sgp
@@ -321,3 +322,63 @@ def test_what_it_cannot_do_is_refused_by_name():
         sgp.infer(with_level(fixed_gp()), X, y.where(X < 4, np.nan))
     with pytest.raises(ValueError, match="method among"):
         sgp.infer(discrete, method="vi")
+
+
+def test_a_gp_that_is_too_small_for_the_units_of_the_data_is_reported():
+    (X, _, y), gp = table(), fixed_gp()
+
+    def model(y):
+        scale = pyro.sample("scale", dist.HalfNormal(1e5))
+        pyro.sample("y", dist.Normal(gp.model(X), scale).to_event(1), obs=y)
+
+    with pytest.warns(sgp.InferenceWarning, match="'field' is far too small.*scale="):
+        sgp.infer(model, 1e4 * y, num_samples=20)
+    assert "Warning" not in sgp.infer(model, torch.randn(N), num_samples=20).summary()
+
+
+def test_a_reparameterised_site_is_a_draw_and_no_observation():
+    pytest.importorskip("arviz")
+    (X, group, y), gp = table(), fixed_gp()
+
+    @pyro.poutine.reparam(config={"a": LocScaleReparam(0.0)})
+    def model():
+        a = pyro.sample("a", dist.Normal(torch.ones(2, 4), 0.5).to_event(2))
+        pyro.sample("y", dist.Normal(gp.model(X) + a.flatten()[group], 0.3).to_event(1), obs=y)
+
+    result = sgp.infer(model, num_samples=20)
+    close(result.samples["a"], 1 + 0.5 * result.samples["a_decentered"])
+    assert f"{result.samples['a'][:, 1, 2].mean():.4g}" in result.summary().split("a[1, 2]")[1][:40]
+    assert list(sgp.to_arviz(result).log_likelihood.data_vars) == ["y"]
+
+
+@pytest.mark.parametrize("form", ["masks", "factors", "indices"])
+def test_arviz_gets_the_censored_rows(form):
+    pytest.importorskip("arviz")
+    (X, _, y), gp = table(), fixed_gp()
+    seen, times = y < 1.5, y.exp()
+
+    def model():
+        rate = gp.model(X).exp()
+        if form == "indices":
+            pyro.sample("t", dist.Exponential(rate[seen]).to_event(1), obs=times[seen])
+            pyro.factor("censored", -(rate * times)[~seen])
+            return
+        with pyro.plate("data", N):
+            with pyro.poutine.mask(mask=~seen):
+                pyro.factor("censored", -rate * times)
+            with pyro.poutine.mask(mask=seen):
+                if form == "masks":
+                    pyro.sample("t", dist.Exponential(rate), obs=times)
+                else:
+                    pyro.factor("t", rate.log() - rate * times)
+
+    result = sgp.infer(model, num_samples=10)
+    if form == "indices":
+        with pytest.warns(UserWarning, match="'censored' is not in the exported"):
+            sgp.to_arviz(result)
+        return
+    (terms,), f = (
+        sgp.to_arviz(result).log_likelihood.data_vars.values(),
+        result.predict()["field.f"],
+    )
+    close(torch.tensor(terms.values[0]), seen * f - f.exp() * times)
