@@ -20,7 +20,7 @@ from ..prediction.local import LocalPosterior
 from ..prediction.mixture import MixturePosterior
 from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS
-from .new_rows import NewRows
+from .new_rows import NewRows, in_plates_of_data
 from .report import describe
 from .sampling import Draws
 from .states import State, representatives
@@ -73,8 +73,7 @@ class Inference:
             if torch.allclose(own[0], statements[name]["value"]):
                 self._latent[name] = self._effects(name)
         unknown = {name for name, x in statements.items() if not is_data(x)}
-        shapes = (x["value"].shape for x in statements.values() if is_data(x))
-        self._observations = max((size for shape in shapes for size in shape), default=0)
+        self._by_row = in_plates_of_data(statements)
         wanted = unknown - self._drawn - self._latent.keys()
         found = self._latent | (self._collect(target.model, wanted.__contains__) if wanted else {})
         self._latent = {name: found[name] for name in target.coordinates}
@@ -103,8 +102,9 @@ class Inference:
         """Draws of every site, with the model run at these arguments.
 
         Draw i goes with entry i of :attr:`samples`, and each GP's values are the site ``NAME.f``.
-        Leave the observations out, or they come back as they were given. Effects of new rows, and
-        of groups that are numbered after the fitted ones, are drawn from their prior.
+        Leave the observations out, or they come back as they were given. Groups keep their effects,
+        and those numbered after the fitted ones are drawn from their prior. So are the effects of
+        single rows, unless the arguments begin with the fitted rows, in their order.
         """
         return self.samples | self._collect(partial(self._model, *args, **kwargs), lambda _: True)
 
@@ -176,26 +176,19 @@ class Inference:
             part = part._replace(v=part.v[:, own, None])
             yield from posteriors_given(part, self._fields_at(states[number]), index, neighbors)
 
-    def _runs(self, model: Callable[[], Any]) -> list[tuple[int, dict[str, Message]]]:
+    def _runs(self, model: partial[Any]) -> list[tuple[int, dict[str, Message]]]:
         """Each draw's number, and the model's sample statements there."""
-        runs: list[tuple[int, dict[str, Message]]] = []
-        tables = Tables()
-        gps = {name: x for name, x in self._fields.items() if isinstance(x, GPField)}
-        new_rows = NewRows(self._target.coordinates, gps, self._observations)
+        runs, tables = [], Tables()
+        new_rows = NewRows(self._target.coordinates, self._by_row, self._target.model, model)
         with self._own_state():
             for number, rows in enumerate(self._rows):
                 given = GivenDraws(self._field_draws(number), {}, False, tables)
                 for given.index, row in enumerate(rows.tolist()):
                     given.latent = {name: x[row] for name, x in self._latent.items()}
-                    if not runs:
-                        self._trace(model, new_rows, given)
-                        new_rows.learn(tables)
                     runs.append((row, self._trace(model, new_rows, given)))
         return runs
 
-    def _collect(
-        self, model: Callable[[], Any], wanted: Callable[[str], bool]
-    ) -> dict[str, Tensor]:
+    def _collect(self, model: partial[Any], wanted: Callable[[str], bool]) -> dict[str, Tensor]:
         values = defaultdict(list)
         for _, statements in sorted(self._runs(model), key=lambda run: run[0]):
             for name, statement in statements.items():

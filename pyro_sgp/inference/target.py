@@ -1,8 +1,9 @@
 """The posterior that is left once the fields are integrated out, as a density on a flat vector."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import pyro
@@ -105,7 +106,7 @@ class Target:
     :param model: The user's, with its arguments bound.
     """
 
-    def __init__(self, model: Callable[[], object]) -> None:
+    def __init__(self, model: partial[object]) -> None:
         self.model = model
         self.marginal = Marginal(finds_sums=True, always_warm=True, tables=Tables())
         self.coordinates: dict[str, Coordinate] = {}  #: of every latent statement

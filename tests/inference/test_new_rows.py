@@ -1,5 +1,7 @@
 """``predict`` where latent sites have entries that the data have not seen."""
 
+import numpy as np
+import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -56,21 +58,54 @@ def test_further_groups_come_from_the_prior(fitted):
     assert torch.equal(a[:, :GROUPS], result.samples["a"])
     assert_from_prior(a[:, GROUPS:], 0.6)
     with pytest.raises(ValueError, match=r"'a' was fitted with shape \(8,\).*new ones after"):
-        result.predict(X[:1], torch.tensor([0]), 1)
+        result.predict(X[:2], torch.tensor([0, 0]), 1)
 
 
-def test_effects_of_observations_follow_them_and_not_the_gp():
+def test_without_plates_a_site_follows_the_length_of_an_argument():
     (X, _, y), gp = table(), fixed_gp()
 
-    def model(X, index, y=None):
+    def model(rows, y=None):
+        index = torch.tensor(rows["table"]["place"].to_numpy())
         e = pyro.sample("e", dist.Normal(torch.zeros(len(index)), 0.5).to_event(1))
-        pyro.sample("y", dist.Normal(gp.model(X)[index] + e, 0.1).to_event(1), obs=y)
+        pyro.sample("y", dist.Normal(gp.model(X[::2])[index] + e, 0.1).to_event(1), obs=y)
 
-    index = torch.arange(N) // 2
-    result = sgp.infer(model, X[::2], index, y, num_samples=DRAWS)
-    assert torch.equal(result.predict(X[::2], index)["e"], result.samples["e"])
-    assert_from_prior(result.predict(X[1::2], index)["e"], 0.5)
-    assert_from_prior(result.predict(X[::2], index.repeat(2))["e"], 0.5)
+    def e_at(table):
+        return result.predict(rows={"table": table})["e"]
+
+    frame = pd.DataFrame({"place": np.arange(N) // 2, "note": ["a", None] * (N // 2)})
+    result = sgp.infer(model, {"table": frame}, y, num_samples=DRAWS)
+    assert torch.equal(e_at(frame.copy()), result.samples["e"])
+    assert torch.equal(e_at(frame[:5]), result.samples["e"][:, :5])
+    assert_from_prior(e_at(frame[5:]), 0.5)
+    with pytest.warns(UserWarning, match="'e' keeps its fitted values"):
+        assert torch.equal(e_at(frame[::-1].reset_index(drop=True).copy()), result.samples["e"])
+
+
+def test_groups_that_are_as_many_as_the_rows_keep_their_effects():
+    times, gp = torch.arange(6.0), fixed_gp()
+
+    def model(times, y=None):
+        f = gp.model(times)
+        with pyro.plate("shops", 6, dim=-2):
+            a = pyro.sample("a", dist.Normal(0.0, 3.0))
+            with pyro.plate("times", len(times), dim=-1):
+                pyro.sample("y", dist.Normal(a + f, 0.3), obs=y)
+
+    result = sgp.infer(model, times, torch.randn(6, 6), num_samples=10)
+    with pytest.warns(UserWarning, match="'a' keeps its fitted values"):
+        assert torch.equal(result.predict(times + 6)["a"], result.samples["a"])
+
+
+def test_a_walk_goes_on_from_its_fitted_steps():
+    def model(steps, y=None):
+        with pyro.plate("steps", steps):
+            z = pyro.sample("z", dist.Normal(0.0, 1.0))
+            pyro.sample("y", dist.Normal(z.cumsum(0), 0.5), obs=y)
+
+    result = sgp.infer(model, 3, torch.tensor([1.0, 3.0, 5.0]), num_samples=DRAWS)
+    z = result.predict(5)["z"]
+    assert torch.equal(z[:, :3], result.samples["z"])
+    assert_from_prior(z[:, 3:], 1.0)
 
 
 def test_entries_that_are_not_independent_cannot_be_added():
