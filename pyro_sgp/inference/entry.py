@@ -16,7 +16,7 @@ from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS, sharing_cores
 from .forecast import SiteForecast
 from .laplace import MOST_VALUES, Gaussian, check_proper, find_mode, given_parameters
-from .preparation import choose_effects, choose_power, refine_resolutions
+from .preparation import choose_effects, choose_power, refine_resolutions, refuse_loose_coefficients
 from .report import doubt, weights_fail
 from .result import Inference, InferenceWarning
 from .sampling import WARMUP, Draws, importance_sample, nuts_sample
@@ -62,7 +62,7 @@ def infer(
     keywords, bar = dict(model_kwargs or {}), Progress("infer", show=progress)
     named = {**{f"argument {i + 1}": x for i, x in enumerate(args)}, **keywords}
     with bar.bar, HANDLERS, sharing_cores(), torch.inference_mode(False), torch.no_grad():
-        for coefficients in (True, False):  # What seemed to be a sum may turn out not to be.
+        for coefficients in (True, False):  # They may turn out to be no sum, or far from normal.
             target = Target(partial(model, *args, **keywords))
             try:
                 with own_random_state(nn.Module(), seed), target.isolated():
@@ -130,6 +130,7 @@ def _draw(target: Target, method: str, count: int, bar: Progress) -> Draws:
     choose_power(target, given_parameters(found, size))
     mode = given_parameters(find_mode(target, found, bar.step, near=True), size)
     check_proper(target, mode)
+    refuse_loose_coefficients(target, mode.loc)
     target.forecast = SiteForecast(*mode) if 0 < size <= MOST_VALUES else None
 
     if size <= MOST_VALUES and (method != "nuts" or not size):

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from ..approximations import BlockDiagonal
 from ..geometry.metric import inverse_lengthscales
-from ..marginal.fields import GPField, Resolution
+from ..marginal.fields import Effects, GPField, Resolution
 from ..marginal.integral import is_concave
 from ..marginal.joint_prior import JointPrior
-from ..marginal.runs import FirstRun, Habits
+from ..marginal.runs import FirstRun, Habits, Unsupported
 from ..models.latent_defaults import EXACT_ROWS, MOST_BLOCK_SIZE, MOST_INDUCING, grow_sizes
 from ..numerics.cholesky import without_negative_part
 from ..numerics.row_sites import Conditioned, Improper, Sites
@@ -37,6 +37,9 @@ _ROWS_FOR_A_NAT, _CHEAP_ROWS = 900, 3600
 _TIGHT = 1e-6  # nats
 #: Full EP is tried this many standard deviations from the mode, along up to so many axes.
 _AROUND, _MOST_AXES = 2.5, 8
+#: A loose coefficient has less than this multiple of its prior's precision, and its standard
+#: deviation moves some predictor by more than the second figure.
+_LOOSE_PRECISION, _LOOSE_REACH = 20, 1.5
 #: The model is examined this far from the start, where a factor of zero could hide its structure.
 _ASIDE = 0.1
 
@@ -134,6 +137,27 @@ def choose_power(target: Target, mode: Gaussian) -> None:
         if alpha < 1 or None not in map(value_at, mode.loc + torch.cat([axes, -axes])):
             return
     target.marginal.alpha = 0.0
+
+
+def refuse_loose_coefficients(target: Target, vector: Tensor) -> None:
+    """Raise :class:`Unsupported` for a coefficient that the data bound on one side only.
+
+    An arm with no events is such a case. A Gaussian would reach across that bound.
+    """
+    dense = [name for name, is_dense in target.marginal.effects.items() if is_dense]
+    count = sum(target.coordinates[name].start.numel() for name in dense)
+    if not (target.marginal.alpha and 0 < count <= _MANY_EFFECTS):
+        return
+    integral = target(vector).integral
+    for prior, q in [] if integral is None else integral.parts:
+        for j, weight in prior.weights.items():
+            slot = prior.layout.slots[j]
+            if isinstance(own := prior.fields[slot.field], Effects) and own.dense:
+                entry = slot.entries.max()
+                precision = q.v_precision.diagonal()[prior.spans[slot.field]][entry]
+                reach = weight.abs().max() * own.scales.flatten()[entry] / precision.sqrt()
+                if 1 < precision < _LOOSE_PRECISION and reach > _LOOSE_REACH:
+                    raise Unsupported(own.name, "is far from normal")
 
 
 def refine_resolutions(target: Target, vector: Tensor) -> None:

@@ -220,3 +220,18 @@ def test_labels_in_float32_share_a_predictor(float32, form):
     target = prepared(model)
     assert not target.free and predictors(target) == [1]
     assert target.marginal.habits.batched
+
+
+def test_the_coefficient_of_an_arm_with_no_events_is_not_taken_for_normal():
+    X, gp = table()[0], fixed_gp()
+    gp.kernel.variance = torch.tensor(1e-2)
+    arm = (torch.arange(N) % 2).double()
+
+    def model():
+        b = pyro.sample("b", dist.Normal(0.0, 10.0))
+        rate = (2 + b * arm + gp.model(X)).exp()
+        pyro.sample("y", dist.Poisson(rate).to_event(1), obs=7 * (1 - arm))
+
+    grid, draws = torch.linspace(-50, 0, 1000), sgp.infer(model, num_samples=300).samples["b"]
+    assert_moments(draws, (-(grid**2) / 200 - 12 * (2 + grid).exp()).softmax(0), grid)
+    assert draws.max() < -2  # There, 12 events would be expected.
