@@ -12,7 +12,7 @@ from unittest.mock import patch
 import torch
 
 import pyro_sgp as sgp
-from pyro_sgp.training.auto import search, thresholds
+from pyro_sgp.training.auto import calibration, thresholds
 
 from .common import Record, Runs, parser, table
 from .datasets import Rows, load
@@ -30,7 +30,7 @@ SWITCHES: dict[str, tuple[bool, Callable[[], Any]]] = {
     "family by prediction": (False, partial(patch.object, thresholds, "CHEAP_PASS", 0)),
     "noise check": (
         False,
-        partial(patch.object, search, "raised_noise", lambda x: x.candidate.noise),
+        partial(patch.object, calibration, "raised_noise", lambda x: x.candidate.noise),
     ),
     "calibration": (False, partial(patch.object, thresholds, "CALIBRATED_ROWS", 10**9)),
     "sharpening": (True, partial(patch.object, thresholds, "CLEAR_SHARPENING", 1e9)),

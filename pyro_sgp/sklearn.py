@@ -19,7 +19,7 @@ from .data.tables import Table, check_index, read_table
 from .prior.seasons import Length, Period
 from .runtime.threads import HANDLERS
 from .training.auto.entry import autofit
-from .training.auto.request import Transform
+from .training.auto.transform import Transform
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin

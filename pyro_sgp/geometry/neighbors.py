@@ -1,5 +1,7 @@
 """Exact nearest-neighbour search."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -32,7 +34,8 @@ class NeighborSearch:
         """Row numbers of shape ``(len(X), count)``, nearest first."""
         queries = self._place(precise(X.detach().reshape(len(X), -1)))
         if self.tree is None:
-            return torch.cat([self._scan(part, count) for part in queries.split(_QUERIES)])
+            pieces = self.points.split(_PIECE)
+            return torch.cat([scan_nearest(x, pieces, count) for x in queries.split(_QUERIES)])
         _, rows = self.tree.query(queries.numpy(), count, workers=torch.get_num_threads())
         return torch.from_numpy(rows).reshape(len(X), count)
 
@@ -40,13 +43,15 @@ class NeighborSearch:
         """Centre and weight the rows, and drop the columns of zero weight."""
         return flat[:, self.columns].sub_(self.centre[self.columns]).mul_(self.metric[self.columns])
 
-    def _scan(self, queries: Tensor, count: int) -> Tensor:
-        """Search by brute force, a piece of the data at a time."""
-        scores, rows = [], []
-        for start in range(0, len(self.points), _PIECE):
-            piece = self.points[start : start + _PIECE]
-            score = torch.addmm(piece.square().sum(1), queries, piece.mT, alpha=-2)
-            best = score.topk(min(count, len(piece)), largest=False, sorted=False)
-            scores.append(best.values)
-            rows.append(best.indices + start)
-        return torch.cat(rows, 1).gather(1, torch.cat(scores, 1).topk(count, largest=False).indices)
+
+def scan_nearest(queries: Tensor, pieces: Iterable[Tensor], count: int) -> Tensor:
+    """Search by brute force, a piece of the points at a time. Positions come nearest first."""
+    scores = queries.new_empty(len(queries), 0)
+    found, start = scores.long(), 0
+    for piece in pieces:
+        new = torch.addmm(piece.square().sum(1), queries, piece.mT, alpha=-2)
+        new, rows = new.topk(min(count, len(piece)), largest=False, sorted=False)
+        scores, found = torch.cat([scores, new], 1), torch.cat([found, start + rows], 1)
+        scores, best = scores.topk(min(count, scores.size(1)), largest=False)
+        found, start = found.gather(1, best), start + len(piece)
+    return found

@@ -4,33 +4,19 @@ import math
 from dataclasses import replace
 
 import torch
-from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
 
-from ...numerics.cholesky import cholesky
-from ...numerics.linalg import add_diagonal, diagonal, solve_rows
+from ...numerics.linalg import diagonal, solve_rows
 from ...prior import parameters
-from ...prior.covariance import covariance_of
-from ...runtime.notices import WarnOnce
 from ...runtime.snapshot import snapshot
 from ..minimise import minimise
 from ..ranges import Ranges
 from . import thresholds
-from .blocks import BlockSample, TrainingRows
+from .blocks import BlockSample, TrainingRows, noisy_factor
 from .candidate import Candidate, Parts
 
 # Shifts of a log lengthscale, and of the log noise, from which a climb may start.
 _SHIFTS, _NOISE_SHIFTS = (2, -1, -2, -3, -4, -5, -6, -7), (0.0, -2.5)
-
-
-def block_covariances(kernel: Kernel, blocks: BlockSample, id_variances: Tensor | None) -> Tensor:
-    """A snapshot of a kernel on each block, with the random intercepts. Shape ``(B, b, b)``."""
-    x = blocks.x.flatten(0, 1)
-    covariance = covariance_of(kernel, x)
-    K = covariance.amplitude * covariance.blocks(x, blocks.rows.size(1))
-    return (
-        K if id_variances is None else K + torch.tensordot(id_variances, blocks.same_id().to(K), 1)
-    )
 
 
 class _Evidence:
@@ -46,12 +32,12 @@ class _Evidence:
         self.data.progress.step()
         noise = self.log_noise.exp() if blocks.noise is None else blocks.noise
         with self.parts.at_centre() as parts:
-            covariance = block_covariances(snapshot(parts.kernel), blocks, parts.id_variances)
+            covariance = blocks.covariances(snapshot(parts.kernel), parts.id_variances)
             prior = parts.log_prior()
         if self.data.noise_prior is not None:
             prior = prior + self.data.noise_prior.log_prob(noise).sum()
         try:
-            tril = cholesky(add_diagonal(covariance, noise), "a block", WarnOnce(silent=True))
+            tril = noisy_factor(covariance, noise)
         except torch.linalg.LinAlgError:
             return torch.tensor(math.inf)
         y = blocks.y.reshape(-1, *blocks.rows.shape).transpose(0, 1)
@@ -59,8 +45,7 @@ class _Evidence:
         return (loss - prior).nan_to_num(math.inf, math.inf)
 
     def result(self) -> Candidate:
-        noise = self.log_noise.detach().exp()
-        return replace(self.parts.learned(self.start), noise=noise)
+        return replace(self.parts.learned(self.start), noise=self.log_noise.detach().exp())
 
 
 def better_start(start: Candidate, data: TrainingRows) -> Candidate:

@@ -44,8 +44,8 @@ def made_exact(candidate: Candidate, rows: int) -> Candidate:
 
 def settled(candidate: Candidate, data: TrainingRows) -> Candidate:
     """With the sites of block EP and the random intercepts, as far as it needs them."""
-    has_ids, gaussian = candidate.id_variances is not None, candidate.noise is not None
-    if gaussian:
+    has_ids = candidate.id_variances is not None
+    if candidate.noise is not None:
         return with_intercepts(candidate, data) if has_ids else candidate
     for _ in range(thresholds.ROUNDS_WITH_IDS * has_ids):
         candidate = with_intercepts(_with_sites(candidate, data), data)
@@ -54,7 +54,6 @@ def settled(candidate: Candidate, data: TrainingRows) -> Candidate:
 
 def _with_sites(candidate: Candidate, data: TrainingRows) -> Candidate:
     matching = MomentMatching(candidate.integrator, data.targets(slice(None)))
-    shape = candidate.integrator.latent_shape(data.y)
 
     def rule(q: Conditioned) -> Proposal:
         data.progress.step()
@@ -65,7 +64,7 @@ def _with_sites(candidate: Candidate, data: TrainingRows) -> Candidate:
         stages.insert(0, (replace(candidate, approx=BlockDiagonal(64)), thresholds.ROUGHLY_SETTLED))
     sites = candidate.sites
     for stage, tolerance in stages:
-        prior = problem_of(stage, data).block_prior(shape)
+        prior = problem_of(stage, data).block_prior(candidate.integrator.latent_shape(data.y))
         found = run_block_ep(prior, rule, sites, SETTLING._replace(typical=tolerance))
         sites = found.q.sites.flat()
     if not found.converged:
@@ -132,13 +131,14 @@ def choose_neighbors(trial: Trial) -> int:
     return thresholds.MOST_NEIGHBORS if _is_worth(current, more, 3.0) else 2 * count
 
 
-def suits_leaves(trial: Trial, neighbors: int | None) -> bool:
+def suits_leaves(trial: Trial, neighbors: int) -> bool:
     """Whether the rows are a map, on which leaves state about the variances of the nearest rows."""
     data, plain = trial.data, not isinstance(trial.candidate.kernel, Series)
-    if not (neighbors and plain and data.X[0].numel() == 2 and len(data) <= thresholds.LEAF_ROWS):
+    if not (plain and data.X[0].numel() == 2 and len(data) <= thresholds.LEAF_ROWS):
         return False
     count = thresholds.PROBED_ROWS // 2
-    return not _is_worth(trial.score_by_leaf(neighbors, count), trial.score(neighbors, count), 0.5)
+    leaves = trial.score_moments(*trial.moments(neighbors, count, by_leaf=True))
+    return not _is_worth(leaves, trial.score(neighbors, count), 0.5)
 
 
 def _probes(trial: Trial, *counts: int) -> list[HeldOut]:
@@ -157,8 +157,6 @@ def _is_worth(less: HeldOut, more: HeldOut, times: float = 1.0) -> bool:
 
 def _unexplained_variance(candidate: Candidate, data: TrainingRows) -> float:
     """The mean prior variance of f given u, over some training rows."""
-    x, conditional = (
-        data.inputs(data.random(thresholds.CHECKED_ROWS)),
-        inducing_prior(candidate).conditional,
-    )
+    x = data.inputs(data.random(thresholds.CHECKED_ROWS))
+    conditional = inducing_prior(candidate).conditional
     return conditional.residual_variance(x, conditional.project(x)).mean().item()

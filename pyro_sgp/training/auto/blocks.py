@@ -5,14 +5,20 @@ from functools import cached_property
 from typing import NamedTuple
 
 import torch
+from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
 from torch.distributions import Distribution
 
 from ...data.intercepts import keys_of
 from ...data.scaling import Scaling
+from ...geometry.neighbors import scan_nearest
 from ...geometry.partition import spread_rows
 from ...geometry.spatial import spatial_partition
+from ...numerics.cholesky import cholesky
+from ...numerics.linalg import add_diagonal
+from ...prior.covariance import covariance_of
 from ...prior.mean import prior_mean
+from ...runtime.notices import WarnOnce
 from ...runtime.progress import Progress
 from . import thresholds
 
@@ -34,10 +40,19 @@ class BlockSample(NamedTuple):
     noise: Tensor | None  #: (B, b), if the noise variance is known
     ids: Tensor  #: (B, b, J), in the columns that get random intercepts
 
-    def same_id(self) -> Tensor:
-        """Whether two rows have the same id, shape ``(J, B, b, b)``."""
-        ids = self.ids.movedim(-1, 0)
-        return ids[..., None] == ids[..., None, :]
+    def covariances(self, kernel: Kernel, id_variances: Tensor | None) -> Tensor:
+        """A snapshot of a kernel on each block, with the random intercepts: ``(B, b, b)``."""
+        x, ids = self.x.flatten(0, 1), self.ids.movedim(-1, 0)
+        covariance = covariance_of(kernel, x)
+        K = covariance.amplitude * covariance.blocks(x, self.rows.size(1))
+        if id_variances is None:
+            return K
+        return K + torch.tensordot(id_variances, (ids[..., None] == ids[..., None, :]).to(K), 1)
+
+
+def noisy_factor(covariance: Tensor, noise: Tensor | float) -> Tensor:
+    """The lower factors of blocks plus noise. The user does not hear of any jitter they need."""
+    return cholesky(add_diagonal(covariance, noise), "a block", WarnOnce(silent=True))
 
 
 @dataclass(frozen=True)
@@ -66,11 +81,7 @@ class TrainingRows:
     def offset(self, rows: Tensor) -> Tensor:
         """The part of the prior mean that is known, shape ``(n,)``."""
         mean = prior_mean(None, self.X[rows], self.scaling, torch.float64, None)
-        return (
-            torch.zeros(len(rows), dtype=torch.float64, device=rows.device)
-            if mean is None
-            else mean
-        )
+        return rows.new_zeros(len(rows), dtype=torch.float64) if mean is None else mean
 
     @cached_property
     def id_columns(self) -> Tensor:
@@ -117,14 +128,13 @@ class TrainingRows:
         if len(self) <= size:
             return self.whole()
         count = min(count, -(-2 * len(self) // size))
-        thinned, reach = (
-            int(count * thresholds.THINNED_SHARE),
-            min(len(self), _LARGEST_SUBSET) / size,
-        )
+        thinned = int(count * thresholds.THINNED_SHARE)
+        reach = min(len(self), _LARGEST_SUBSET) / size
         each = int(count * thresholds.GROUPED_SHARE) // max(len(self.ids), 1)
         blocks = [self._grouped(ids, max(each, 1), size) for ids in self.ids]
         near = max(count - thinned - each * len(self.ids), 1)
-        blocks.append(self._nearest(self.random(near), None, metric, size))
+        every = torch.arange(len(self), device=self.X.device)
+        blocks.append(self._nearest(self.random(near), every, metric, size))
         for index in range(thinned):
             subset = self.random(int(size * reach ** (index / thinned)))
             blocks.append(self._nearest(subset[:1], subset, metric, size))
@@ -143,29 +153,17 @@ class TrainingRows:
         _, group, sizes = ids[shuffled].unique(return_inverse=True, return_counts=True)
         ordered, order = group.sort(stable=True)
         rank = torch.arange(len(self), device=ids.device) - (sizes.cumsum(0) - sizes)[ordered]
-        runs = (ordered * len(self) + rank // thresholds.ROWS_PER_GROUP).unique(
-            return_inverse=True
-        )[1]
+        runs = ordered * len(self) + rank // thresholds.ROWS_PER_GROUP
+        runs = runs.unique(return_inverse=True)[1]
         places = torch.randperm(int(runs.max()) + 1, generator=self.generator, device="cpu")
         rows = shuffled[order[places.to(ids.device)[runs].argsort(stable=True)]]
         return rows[: min(count, len(self) // size) * size].view(-1, size)
 
-    def _nearest(self, centres: Tensor, among: Tensor | None, metric: Tensor, size: int) -> Tensor:
+    def _nearest(self, centres: Tensor, among: Tensor, metric: Tensor, size: int) -> Tensor:
         """Search by one scan of the rows, which for a few centres is faster than a tree."""
 
         def placed(rows: Tensor) -> Tensor:
             x = self.inputs(rows).reshape(len(rows), -1)
             return x * metric.to(x)
 
-        queries, total = placed(centres), len(self if among is None else among)
-        scores, found = queries.new_empty(len(queries), 0), centres.new_empty(len(queries), 0)
-        for start in range(0, total, _PIECE):
-            rows = torch.arange(start, min(start + _PIECE, total), device=centres.device)
-            rows = rows if among is None else among[rows]
-            points = placed(rows)
-            new = torch.addmm(points.square().sum(1), queries, points.mT, alpha=-2)
-            new, best = new.topk(min(size, len(rows)), largest=False, sorted=False)
-            scores, found = torch.cat([scores, new], 1), torch.cat([found, rows[best]], 1)
-            scores, best = scores.topk(min(size, scores.size(1)), largest=False, sorted=False)
-            found = found.gather(1, best)
-        return found
+        return among[scan_nearest(placed(centres), map(placed, among.split(_PIECE)), size)]

@@ -3,6 +3,8 @@
 import torch
 from pyro.contrib.gp.likelihoods import Likelihood
 from pyro.nn import PyroSample
+from torch import Tensor
+from torch.distributions import Distribution, constraints, transform_to
 
 from ...models.defaults import StartingValues
 from ...models.regression import SparseGPRegression
@@ -32,7 +34,7 @@ def build_model(
     if best.noise is not None:
         regression = SparseGPRegression.from_start(start, best.approx, seed)
         if data.noise is None:
-            _set_noise(regression, likelihood, best.noise.to(Xu), data)
+            _set_noise(regression, likelihood, best.noise.to(Xu), data.noise_prior)
         regression.neighbors, regression.by_leaf = best.neighbors, best.by_leaf
         return regression
     assert likelihood is not None and best.likelihood is not None
@@ -50,20 +52,14 @@ def build_model(
 def _set_noise(
     model: SparseGPRegression,
     likelihood: Likelihood | None,
-    noise: torch.Tensor,
-    data: TrainingRows,
+    noise: Tensor,
+    prior: Distribution | None,
 ) -> None:
     """Give the model its learned noise, and the prior on it; a Gaussian likelihood gets it too."""
-    if data.noise_prior is not None:
-        model.noise = PyroSample(data.noise_prior)
+    if prior is not None:
+        model.noise = PyroSample(prior)
+    raw = transform_to(constraints.positive if prior is None else prior.support).inv(noise)
     for module, name in ((model, "noise"), (likelihood, "variance")):
-        held = {} if module is None else dict(module.named_parameters(recurse=False))
-        if (
-            raw := held.get(f"{name}_unconstrained", held.get(f"{name}_map_unconstrained"))
-        ) is not None:
-            support = (
-                torch.distributions.constraints.positive
-                if data.noise_prior is None
-                else data.noise_prior.support
-            )
-            raw.copy_(torch.distributions.transform_to(support).inv(noise))
+        for key, parameter in () if module is None else module.named_parameters(recurse=False):
+            if key in (f"{name}_unconstrained", f"{name}_map_unconstrained"):
+                parameter.copy_(raw)

@@ -3,11 +3,34 @@
 import math
 from dataclasses import replace
 
+from pyro.contrib.gp.likelihoods import MultiClass
 from torch import Tensor
 
+from ...prior.parameters import amplitudes
 from . import thresholds
 from .candidate import Candidate
 from .trial import HeldOut, Trial
+
+
+def calibrate(best: Candidate, trial: Trial) -> tuple[Candidate, HeldOut]:
+    """The candidate with honest variances, and its scores before any change to them."""
+    data, neighbors = trial.data, best.neighbors or 0
+    local = 0 < neighbors < len(data)
+    if isinstance(best.likelihood, MultiClass):
+        sharpness, held = _class_sharpness(trial, thresholds.NEIGHBORS if local else neighbors)
+        return replace(best, sharpness=sharpness), held
+    if best.noise is None:
+        return best, trial.score(thresholds.FEW_NEIGHBORS if local else neighbors)
+    free = data.noise is None and data.noise_prior is None and bool(amplitudes(best.kernel))
+    if local:
+        best = replace(best, noise=raised_noise(trial)) if free else best
+        count = thresholds.HELD_OUT_ROWS * thresholds.NEIGHBORS // neighbors
+        held = trial.score(neighbors, count, best.noise)
+    else:
+        held = trial.score(neighbors)
+    if free and len(data) >= thresholds.CALIBRATED_ROWS:
+        best = best.scaled(_factor(held.overconfidence))
+    return best, held
 
 
 def raised_noise(trial: Trial) -> Tensor:
@@ -31,18 +54,6 @@ def raised_noise(trial: Trial) -> Tensor:
     return noise.clamp(min=thresholds.HARMLESS_NOISE * best.latent_var.median().item())
 
 
-def calibrated(candidate: Candidate, held: HeldOut) -> Candidate:
-    """With kernel and noise scaled together, which moves no mean."""
-    assert candidate.noise is not None
-    factor = _factor(held.overconfidence)
-    scaling = candidate.scaling
-    if (own := scaling.intercepts) is not None:
-        scaling = scaling.with_intercepts(
-            own._replace(prior=own.prior * factor, var=own.var * factor)
-        )
-    return replace(candidate.scaled(factor), noise=candidate.noise * factor, scaling=scaling)
-
-
 def _factor(ratio: Tensor) -> float:
     """By how much the variances are clearly off, given the squared errors over them."""
     factor, error = ratio.mean().item(), ratio.std().item() / math.sqrt(len(ratio))
@@ -57,7 +68,7 @@ def _factor(ratio: Tensor) -> float:
     return factor if 1e-3 < factor < 1e3 else 1.0
 
 
-def class_sharpness(trial: Trial, neighbors: int | None) -> tuple[float, HeldOut]:
+def _class_sharpness(trial: Trial, neighbors: int) -> tuple[float, HeldOut]:
     """The best factor on what the sites say about f, and the scores with it.
 
     EP with several classes drops the correlation between them, which leaves it too cautious.

@@ -62,12 +62,15 @@ class Candidate:
         return metric_of(self.kernel, Scaling(), self.scaling.x_loc.numel())
 
     def scaled(self, factor: float) -> "Candidate":
-        """With this factor on the prior variance of f."""
-        kernel = copy.deepcopy(self.kernel)
+        """With this factor on the prior variance of f and on any noise, which moves no mean."""
+        kernel, scaling = copy.deepcopy(self.kernel), self.scaling
         for variance in amplitudes(kernel):
             variance.data += math.log(factor)
-        variances = None if self.id_variances is None else self.id_variances * factor
-        return replace(self, kernel=kernel, id_variances=variances)
+        if (own := scaling.intercepts) is not None:
+            own = own._replace(prior=own.prior * factor, var=own.var * factor)
+            scaling = scaling.with_intercepts(own)
+        noise, ids = (x if x is None else x * factor for x in (self.noise, self.id_variances))
+        return replace(self, kernel=kernel, scaling=scaling, noise=noise, id_variances=ids)
 
 
 class Parts(Parameterized):
@@ -89,12 +92,11 @@ class Parts(Parameterized):
 
     def log_prior(self) -> Tensor | float:
         """The log density of the parameters that the user gave priors, inside :meth:`at_centre`."""
-        priors = (
-            (part, *item)
+        return sum(
+            prior.log_prob(getattr(part, name)).sum()
             for part in self.modules()
-            for item in getattr(part, "_priors", {}).items()
+            for name, prior in getattr(part, "_priors", {}).items()
         )
-        return sum(prior.log_prob(getattr(part, name)).sum() for part, name, prior in priors)
 
     @property
     def id_variances(self) -> Tensor | None:

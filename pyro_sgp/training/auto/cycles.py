@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import torch
 
+from ...prior.seasons import Periods
 from . import thresholds
 from .blocks import TrainingRows
 from .time_terms import Cycle, TimeTerms
@@ -24,44 +25,43 @@ class Clock(NamedTuple):
     kind: Literal["time", "ordered", "unordered"]
     even: bool  #: whether the gaps are multiples of one step
     day: float | None  #: its length, if the column holds dates or durations
+    periods: list[float] | None = None  #: of its cycles, standardised; ``None`` to look for them
 
 
-def find_clock(data: TrainingRows, column: int | None = None) -> Clock | None:
-    """The given column; or the only one, the finest date, or the only count of even steps."""
+def find_clock(data: TrainingRows, cycles: Periods | None) -> Clock | None:
+    """The time of the cycles that the user gave, all in one column; or else the likeliest one."""
+    clock = _clock(data, cycles[0][0]) if cycles else _likeliest_clock(data)
+    if clock is None or cycles is None:
+        return clock
+    return clock._replace(periods=[length for _, length in cycles])
+
+
+def _likeliest_clock(data: TrainingRows) -> Clock | None:
+    """The finest date, the only column, or the only count of even steps."""
     kinds, X = data.scaling.input_kinds(), data.X.reshape(len(data), -1)
-    if column is not None:
-        return _clock(data, column)
     plain = [a for a, b in data.scaling.spans() if b == a + 1]
+    numbers = [i for i in plain if kinds[i] in ("number", "duration")]
     if dates := [i for i in plain if kinds[i] == "time"]:
         found = _clock(data, max(dates, key=lambda i: len(X[:, i].unique())))
     elif len([kind for kind in kinds if kind != "exposure"]) == 1:
-        found = next((_clock(data, i) for i in plain if kinds[i] in ("number", "duration")), None)
+        found = _clock(data, numbers[0]) if numbers else None
     else:
         rising = (X[: 2**14].diff(dim=0) >= 0).double().mean(0) > 0.9
-        clocks = (
-            _clock(data, i) for i in plain if rising[i] and kinds[i] in ("number", "duration")
-        )
-        even = [x for x in clocks if x and x.even and _steps(x) >= max(24, len(data) / 20)]
+        clocks = (_clock(data, i) for i in numbers if rising[i])
+        even = [x for x in clocks if x and x.even and x.terms.steps >= max(24, len(data) / 20)]
         found = even[0] if len(even) == 1 else None
-    return found if found and _steps(found) >= thresholds.LEAST_TIMES - 1 else None
-
-
-def _steps(clock: Clock) -> float:
-    return clock.terms.record / clock.terms.step
+    return found if found and found.terms.steps >= thresholds.LEAST_TIMES - 1 else None
 
 
 def _clock(data: TrainingRows, column: int) -> Clock | None:
     assert data.scaling.x_scale is not None
-    given, unit = (
-        data.X.reshape(len(data), -1)[:, column].double(),
-        data.scaling.x_scale.view(-1)[column].item(),
-    )
+    given = data.X.reshape(len(data), -1)[:, column].double()
+    unit = data.scaling.x_scale.view(-1)[column].item()
     if not len(gaps := given.unique().diff()):
         return None
     step, timed = gaps.median().item(), data.scaling.input_kinds()[column] in ("time", "duration")
-    even = bool(
-        ((gaps / step - (gaps / step).round()).abs() < 0.01).all() and gaps.min() > step / 2
-    )
+    whole = (gaps / step - (gaps / step).round()).abs() < 0.01
+    even = bool(whole.all() and gaps.min() > step / 2)
     terms = TimeTerms(column, gaps.sum().item() / unit, step / unit)
     if timed or (even and step == 1):
         return Clock(terms, "time", even, 1 / unit if timed else None)
@@ -87,9 +87,7 @@ def peak_cycles(clock: Clock, data: TrainingRows, found: list[float]) -> list[Cy
 
     terms = clock.terms
     t, left = _residuals(terms, data, found)
-    width = terms.step if clock.even else max(terms.step / 4, terms.record / _MOST_BINS)
-    if terms.record / width > _MOST_BINS:
-        width = terms.record / _MOST_BINS
+    width = max(terms.step if clock.even else terms.step / 4, terms.record / _MOST_BINS)
     gridded = np.bincount(np.rint((t - t.min()) / width).astype(int), left)
     frequency, power = periodogram(gridded, 1 / width, ("tukey", 0.2), _OVERSAMPLING * len(gridded))
     usable = frequency <= 0.5 / terms.step

@@ -35,8 +35,8 @@ from .build import build_model
 from .candidate import Candidate
 from .cycles import find_clock
 from .families import kernel_prior
-from .request import Request, Transform
 from .search import search
+from .transform import Transform
 
 Fitted = SparseGPRegression | VariationalSparseGP
 
@@ -126,9 +126,8 @@ def autofit(
             inputs = complete if output.seen.all() else None
             inputs = inputs or read_inputs(output.X, getattr(kernel, "input_dim", None), circular)
             complete = inputs if output.seen.all() else complete
-            _check_limit(
-                inputs.X[0].numel(), thresholds.MOST_INPUTS, "inputs", "Reduce them, as by PCA"
-            )
+            width = inputs.X[0].numel()
+            _check_limit(width, thresholds.MOST_INPUTS, "inputs", "Reduce them, as by PCA")
             own = replace(known, noise=output.noise)
             start = starting_point(
                 inputs, output.y, 1, own_kernel, seed, "random", None, own, targets
@@ -147,35 +146,19 @@ def autofit(
 def _fit(start: StartingValues, asked: _Asked, progress: Progress, title: str) -> Fitted:
     """Search for one output, and build its model."""
     likelihood, inducing, seed = asked.likelihood, asked.inducing, asked.seed
-    X, y, noise = (
-        start.X.detach(),
-        start.y.detach(),
-        None if start.noise is None else start.noise.double(),
-    )
-    generator = torch.Generator().manual_seed(int(seed))
-    data = TrainingRows(
-        X, y, start.scaling, noise, generator, start.Xu.dtype, _noise_prior(likelihood), progress
-    )
-    first = Candidate(copy.deepcopy(start.kernel).double(), start.scaling)
-    if likelihood is None or is_gaussian(likelihood):
-        first = replace(
-            first, noise=X.new_tensor(NOISE, dtype=torch.float64) if noise is None else noise
-        )
-    else:
-        integrator_of(likelihood).check(start.scaling.classes(y), "y")
-        first = replace(first, likelihood=copy.deepcopy(likelihood).to(X.device, torch.float64))
-    request, period = Request(inducing, asked.transform), asked.period
-    cycles = standardised_periods(period, start.scaling)
-    if asked.our_kernel and len(columns := {column for column, _ in cycles}) <= 1:
+    X, y, scaling = start.X.detach(), start.y.detach(), start.scaling
+    noise = None if start.noise is None else start.noise.double()
+    generator, noise_prior = torch.Generator().manual_seed(int(seed)), _noise_prior(likelihood)
+    data = TrainingRows(X, y, scaling, noise, generator, start.Xu.dtype, noise_prior, progress)
+    first, clock = _first_candidate(start.kernel, likelihood, data), None
+    cycles = standardised_periods(asked.period, scaling)
+    if asked.our_kernel and len({column for column, _ in cycles}) <= 1:
         first = replace(first, prior=kernel_prior(data, labels=first.noise is None))
-        periods = None if period is None else [length for _, length in cycles]
-        request = request._replace(clock=find_clock(data, *columns), periods=periods)
-    if ids := len(data.id_columns):
-        first = replace(first, id_variances=X.new_full((ids,), 0.1, dtype=torch.float64))
+        clock = find_clock(data, None if asked.period is None else cycles)
     try:
         if first.integrator.vector and not first.integrator.log_concave:
             raise FloatingPointError("it has several latent values per row")
-        best, useful = search(first, data, request)
+        best, useful = search(first, data, inducing, asked.transform, clock)
     except (FloatingPointError, Improper, torch.linalg.LinAlgError) as error:
         if first.noise is not None:
             raise
@@ -185,10 +168,9 @@ def _fit(start: StartingValues, asked: _Asked, progress: Progress, title: str) -
             FitWarning,
             stacklevel=3,
         )
-        plain = replace(
-            first, approx=BlockDiagonal() if first.integrator.log_concave else Spherical()
-        )
-        plain = with_inducing(plain, data, inducing or thresholds.INDUCING_COUNTS[-1])
+        approx = BlockDiagonal() if first.integrator.log_concave else Spherical()
+        count = inducing or thresholds.INDUCING_COUNTS[-1]
+        plain = with_inducing(replace(first, approx=approx), data, count)
         model = build_model(plain, start, data, likelihood, seed)
         fit(model, progress=False)
         return model
@@ -202,6 +184,19 @@ def _fit(start: StartingValues, asked: _Asked, progress: Progress, title: str) -
     model = build_model(best, start, data, likelihood, seed)
     with borrowed(model, adopt=False):  # What the param store holds now is not meant for it.
         return model
+
+
+def _first_candidate(
+    kernel: Kernel, likelihood: Likelihood | None, data: TrainingRows
+) -> Candidate:
+    first = Candidate(copy.deepcopy(kernel).double(), data.scaling)
+    if ids := len(data.id_columns):
+        first = replace(first, id_variances=data.X.new_full((ids,), 0.1, dtype=torch.float64))
+    if likelihood is None or is_gaussian(likelihood):
+        guess = data.X.new_tensor(NOISE, dtype=torch.float64)
+        return replace(first, noise=guess if data.noise is None else data.noise)
+    integrator_of(likelihood).check(data.scaling.classes(data.y), "y")
+    return replace(first, likelihood=copy.deepcopy(likelihood).to(data.X.device, torch.float64))
 
 
 def _usable_transform(

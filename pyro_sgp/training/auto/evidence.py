@@ -10,7 +10,7 @@ Cullis, 1995). It costs no further product of two blocks, and a few steps are en
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -22,19 +22,37 @@ from ...numerics.observed import Observed
 from ...prior.fused import PROFILES, evaluate_fused
 from ...runtime.progress import Progress
 from . import thresholds
-from .blocks import BlockSample
+from .blocks import BlockSample, TrainingRows
+from .candidate import Candidate
 from .priors import KernelPrior
 
 _ENTRIES_AT_ONCE = 2**17
 _LONGEST_STEP = 2.0
 
 
-class Evaluation(NamedTuple):
+class Estimate(NamedTuple):
+    """A stationary kernel and a noise variance, in standardised units, and how well they fit."""
+
+    family: type
+    prior: KernelPrior
     theta: Tensor  #: (P,)
     loss: float  #: minus the log evidence and the log prior, up to a constant
     gradients: Tensor  #: (B, P), of each block's loss
     gradient: Tensor
     curvature: Tensor  #: (P, P)
+
+    def candidate(self, start: Candidate, data: TrainingRows) -> Candidate:
+        """``start`` with this kernel; and with this noise, if it has one to learn."""
+        prior, values, device = self.prior, self.theta.exp(), data.X.device
+        variance, lengths, ids = values[-2].clone(), values[prior.groups], values[prior.ids]
+        if prior.time is None:
+            kernel = self.family(len(lengths), variance, lengths)
+        else:
+            kernel = prior.time.kernel(self.theta[prior.in_time], variance, lengths)
+        if data.noise is None and start.noise is not None:
+            start = replace(start, noise=values[-1].to(device))
+        variances = ids.to(device) if len(ids) else None
+        return replace(start, kernel=kernel.to(device), prior=prior, id_variances=variances)
 
 
 @dataclass(frozen=True)
@@ -45,7 +63,7 @@ class Newton:
     prior: KernelPrior
     progress: Progress
 
-    def maximise(self, family: type, theta: Tensor, steps: int, tolerance: float) -> Evaluation:
+    def maximise(self, family: type, theta: Tensor, steps: int, tolerance: float) -> Estimate:
         """Take damped Newton steps until one would gain fewer than ``tolerance`` nats."""
         blocks, prior = self.blocks, self.prior
         best, radius = evaluate(family, theta, blocks, prior), _LONGEST_STEP
@@ -74,7 +92,7 @@ def _least_noise(theta: Tensor) -> float:
     return math.log(max(relative, thresholds.LEAST_NOISE))
 
 
-def _bounded_step(at: Evaluation, radius: float) -> Tensor:
+def _bounded_step(at: Estimate, radius: float) -> Tensor:
     """The Newton step, damped until no entry exceeds ``radius``."""
     curvature, gradient = at.curvature.clone(), at.gradient.clone()
     if at.theta[-1] <= _least_noise(at.theta) + 1e-9 and gradient[-1] > 0:
@@ -85,13 +103,12 @@ def _bounded_step(at: Evaluation, radius: float) -> Tensor:
     return steps[(steps.abs().amax(1) <= radius).byte().argmax()]
 
 
-def evaluate(family: type, theta: Tensor, blocks: BlockSample, prior: KernelPrior) -> Evaluation:
+def evaluate(family: type, theta: Tensor, blocks: BlockSample, prior: KernelPrior) -> Estimate:
     """The loss at θ with its derivatives, on the CPU. It is infinite if a block is singular."""
     count, size = blocks.rows.shape
     x = blocks.x.reshape(count, size, -1)
     x = (x - x.mean(1, keepdim=True)) / theta[prior.groups].exp().to(x)
     y = blocks.y.reshape(-1, count, size).permute(1, 2, 0)
-    learned = blocks.noise is None
     noise = theta[-1].exp().to(x).expand(count, size) if blocks.noise is None else blocks.noise
     variance, step, terms = theta[-2].exp().item(), max(_ENTRIES_AT_ONCE // size**2, 1), []
     for piece in (slice(start, start + step) for start in range(0, count, step)):
@@ -99,7 +116,7 @@ def evaluate(family: type, theta: Tensor, blocks: BlockSample, prior: KernelPrio
         terms.append(_terms(family, variance, prior, x[piece], y[piece], noise[piece], *further))
     losses, gradients, curvatures = (torch.cat(part).cpu() for part in zip(*terms, strict=True))
     curvature = curvatures.sum(0)
-    if not learned:
+    if blocks.noise is not None:
         gradients[:, -1] = curvature[-1] = curvature[:, -1] = 0
 
     deviation = prior.deviation
@@ -108,7 +125,8 @@ def evaluate(family: type, theta: Tensor, blocks: BlockSample, prior: KernelPrio
     if not math.isfinite(loss):
         gradients, curvature = torch.zeros_like(gradients), torch.zeros_like(curvature)
     gradient = gradients.sum(0) + offset / deviation
-    return Evaluation(theta, loss, gradients, gradient, curvature + deviation.pow(-2).diag())
+    curvature = curvature + deviation.pow(-2).diag()
+    return Estimate(family, prior, theta, loss, gradients, gradient, curvature)
 
 
 def _further_terms(

@@ -14,10 +14,9 @@ from .any_kernel import better_start
 from .blocks import TrainingRows, rows_for
 from .candidate import Candidate
 from .cycles import Clock
-from .families import FAMILIES, rough_estimate, walk_families
-from .request import Request
+from .families import rough_estimate, walk_families
 from .sampled_ep import SampledEP
-from .series import SeriesFit, learn_series, series_rows
+from .series import learn_series, series_rows
 from .shared_lengthscale import better_shared_lengthscales
 
 Scored = tuple[float, Candidate]
@@ -30,28 +29,27 @@ class _Proxy(NamedTuple):
     variance: float  #: of those values, before they were standardised
 
 
-def learn_latent_kernel(start: Candidate, data: TrainingRows, request: Request) -> Candidate:
+def learn_latent_kernel(start: Candidate, data: TrainingRows, clock: Clock | None) -> Candidate:
     """Learn the parameters of kernel and likelihood, and the prior mean, from sampled blocks."""
     shape, rows = start.integrator.latent_shape(data.y), data.random(thresholds.LEVEL_ROWS)
     level = find_level(start.integrator, data.targets(rows), shape, data.offset(rows))
     if start.scaling.y_loc is None:
-        start = replace(
-            start, scaling=start.scaling.with_fields(**latent_units(start.integrator, level))
-        )
+        units = latent_units(start.integrator, level)
+        start = replace(start, scaling=start.scaling.with_fields(**units))
     if data.is_constant:
         return start  # One class or one count says nothing about the kernel.
 
-    clock, proxy = request.clock, _proxy(start, data, rows, level)
+    proxy = _proxy(start, data, rows, level)
     if clock is None or start.prior is None:
         return _learn_plain(start, data, proxy)
-    first = _first_series(start, proxy, clock, request.periods)
+    first = _first_series(start, proxy, clock)
     cycles = len(first.kernel.periods)
     alone = clock.kind == "time" and len(data.scaling.types()) == 1
     if not cycles and clock.kind != "time":
         return _learn_plain(start, data, proxy)
     blocks = data.take(series_rows(clock, data, thresholds.BLOCK_SIZE))
     score, series = _climb(SampledEP(data, blocks, shape), first, 2 * thresholds.MAIN_STEPS)
-    if request.periods or (cycles and alone):
+    if clock.periods or (cycles and alone):
         return series
     plain = _learn_plain(start, data, proxy)
     doubt = thresholds.LEAST_NATS * (1 if alone else -1)  # A time alone is taken for a series.
@@ -72,11 +70,9 @@ def _learn_plain(start: Candidate, data: TrainingRows, proxy: _Proxy) -> Candida
             return SampledEP(data, data.tiled(around.metric, size), shape)
         return SampledEP(data, data.sample(around.metric, count, size), shape)
 
-    def fit_family(family: type, known: type, result: Scored) -> Scored:
-        lengths = result[1].values[0].lengthscale.log() + FAMILIES[family] - FAMILIES[known]
-        return _climb(
-            blocks, _with_kernel(result[1], family, lengths.exp()), thresholds.FAMILY_STEPS
-        )
+    def fit_family(family: type, shift: float, known: Scored) -> Scored:
+        lengths = (known[1].values[0].lengthscale.log() + shift).exp()
+        return _climb(blocks, _with_kernel(known[1], family, lengths), thresholds.FAMILY_STEPS)
 
     best = _first_kernel(start, proxy)
     size = thresholds.SITE_BLOCK_SIZE if shape.numel() == 1 else thresholds.BLOCK_SIZE
@@ -94,15 +90,13 @@ def _learn_plain(start: Candidate, data: TrainingRows, proxy: _Proxy) -> Candida
     if start.prior is None:
         return _climb(blocks, best, 2 * thresholds.MAIN_STEPS)[1]
     found = _climb(blocks, best, thresholds.MAIN_STEPS)
-    by_family = walk_families(kernels.Matern32, found, fit_family, lambda x: -x[0])
-    return next(iter(by_family.values()))[1]
+    return walk_families(found, fit_family, lambda x: -x[0])[0][1]
 
 
 def _with_kernel(candidate: Candidate, family: type, lengths: Tensor) -> Candidate:
     variance = candidate.values[0].variance
-    return replace(
-        candidate, kernel=family(len(lengths), variance.clone(), lengths.to(variance, copy=True))
-    )
+    kernel = family(len(lengths), variance.clone(), lengths.to(variance, copy=True))
+    return replace(candidate, kernel=kernel)
 
 
 def _proxy(start: Candidate, data: TrainingRows, rows: Tensor, level: LatentLevel) -> _Proxy:
@@ -126,14 +120,9 @@ def _first_kernel(start: Candidate, proxy: _Proxy) -> Candidate:
     return estimate.candidate(start, data)
 
 
-def _first_series(
-    start: Candidate, proxy: _Proxy, clock: Clock, periods: list[float] | None
-) -> Candidate:
+def _first_series(start: Candidate, proxy: _Proxy, clock: Clock) -> Candidate:
     assert start.prior is not None
-    data = proxy.data
-    prior, best = learn_series(start.prior, clock, data, series_rows(clock, data), periods)
-    scaled = SeriesFit(
-        prior._replace(mean=prior.variances_times(proxy.variance, prior.mean)),
-        best._replace(theta=prior.variances_times(proxy.variance, best.theta)),
-    )
-    return replace(scaled.candidate(start, data), scaling=start.scaling)
+    found = learn_series(start.prior, clock, proxy.data, series_rows(clock, proxy.data))
+    prior = found.prior
+    mean, theta = (prior.variances_times(proxy.variance, x) for x in (prior.mean, found.theta))
+    return found._replace(prior=prior._replace(mean=mean), theta=theta).candidate(start, proxy.data)

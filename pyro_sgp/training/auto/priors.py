@@ -44,7 +44,7 @@ class KernelPrior(NamedTuple):
         table = torch.cat([table, table.new_tensor(own)])
         slow = math.log(thresholds.SLOW_RECORDS * terms.record), thresholds.SERIES_LENGTH_DEVIATION
         table[self.groups[terms.column]] = table.new_tensor(slow)
-        length = terms.record / terms.step / thresholds.SHORT_RECORD
+        length = terms.steps / thresholds.SHORT_RECORD
         table[self.ids.stop :, 1] *= min(max(length, 1) ** 0.5, thresholds.MOST_LOOSENING)
         return KernelPrior(self.groups, table[:, 0], table[:, 1], terms)
 
@@ -75,12 +75,10 @@ class KernelPrior(NamedTuple):
         total = values.new_zeros(*values.shape[:-1], self.lengths.stop)
         return total.index_add(-1, self.groups.to(values.device), values)
 
-    def averaged(self, values: Tensor) -> Tensor:
-        return self.pooled(values) / self.groups.bincount().to(values)
-
     def theta_of(self, kernel: Kernel, id_variances: Tensor | None) -> Tensor:
         """θ without the noise."""
-        parts = [self.averaged(kernel.lengthscale.log())]
+        lengths = kernel.lengthscale.log()
+        parts = [self.pooled(lengths) / self.groups.bincount().to(lengths)]
         parts += [] if id_variances is None else [id_variances.log()]
         parts += [] if self.time is None else [self.time.theta_of(kernel)]
         return torch.cat([*parts, kernel.variance.log()[None]])

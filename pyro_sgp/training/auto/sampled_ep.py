@@ -14,17 +14,14 @@ from torch import Tensor
 from ...guide.block_ep import Cavities, MomentMatching, weak_sites
 from ...likelihoods.integrators import Integrator, integrator_of
 from ...likelihoods.units import in_units
-from ...numerics.cholesky import cholesky
-from ...numerics.linalg import add_diagonal, diagonal
+from ...numerics.linalg import diagonal
 from ...numerics.observed import Observed
 from ...numerics.row_sites import Sites
 from ...prior.parameters import amplitudes
-from ...runtime.notices import WarnOnce
 from ...runtime.snapshot import snapshot
 from ..ranges import Ranges
 from . import thresholds
-from .any_kernel import block_covariances
-from .blocks import BlockSample, TrainingRows
+from .blocks import BlockSample, TrainingRows, noisy_factor
 from .candidate import Candidate, Parts
 
 _RATE = 0.8
@@ -46,9 +43,8 @@ class _Rprop:
     def step(self, grad: Tensor) -> None:
         """An entry whose sign holds goes faster. One whose sign turns waits, and goes slower."""
         turn = grad.sign() * self._last
-        self._size = (self._size * (1 + 0.3 * (turn > 0).to(turn) - 0.5 * (turn < 0))).clamp(
-            1e-4, _LONGEST_STEP
-        )
+        factor = 1 + 0.3 * (turn > 0).to(turn) - 0.5 * (turn < 0)
+        self._size = (self._size * factor).clamp(1e-4, _LONGEST_STEP)
         self._last = grad.sign() * (turn >= 0)
         self.tensor.data -= self._last * self._size * self._pace
 
@@ -89,8 +85,7 @@ class SampledEP:
             self.sites = self.sites.towards(proposal.sites, _RATE)
         (precision, shift), shape = self.sites.flat(), self.blocks.rows.shape
         seen, noise = shift / precision, 1 / precision
-        covariance = add_diagonal(K.expand(*mean.shape[:-1], *K.shape), noise.unflatten(-1, shape))
-        tril = cholesky(covariance, "a block", WarnOnce(silent=True))
+        tril = noisy_factor(K.expand(*mean.shape[:-1], *K.shape), noise.unflatten(-1, shape))
         sites = Observed(tril, (seen - mean).unflatten(-1, (*shape, 1)))
         error, var, density = (x.flatten(-3) for x in (*sites.held_out(), sites.held_out_density()))
         cavities = Cavities(seen - error, (var - noise).maximum(_LEAST_SHARE * noise), -density)
@@ -100,11 +95,9 @@ class SampledEP:
     def surrogate(self, parts: Parts, level: Tensor | None, candidate: Candidate) -> Tensor:
         """Sweep, and return a term that has the gradient of the log evidence and the log prior."""
         with parts.at_centre():
-            kernel = snapshot(parts.kernel)
-            integrator = in_units(
-                integrator_of(snapshot(parts.likelihood)), candidate.scaling.f_scale
-            )
-            K = block_covariances(kernel, self.blocks, parts.id_variances)
+            kernel, likelihood = snapshot(parts.kernel), snapshot(parts.likelihood)
+            integrator = in_units(integrator_of(likelihood), candidate.scaling.f_scale)
+            K = self.blocks.covariances(kernel, parts.id_variances)
             with torch.no_grad():
                 sites, cavities = self.sweep(K, integrator, level)
                 weight = sites.inverse.addcmul_(sites.alpha, sites.alpha.mT, value=-1)
@@ -162,10 +155,8 @@ class SampledEP:
             sharper = replace(best.scaled(factor), scaling=scaling)
             assert self.sites is not None  # Scaled with the prior, they start near their new place.
             self.sites = Sites(self.sites.precision / factor, self.sites.shift / factor**0.5)
-            if (
-                not (found := self.score(sharper, _FIRST_SWEEPS))
-                > score + thresholds.CLEAR_SHARPENING
-            ):
+            found = self.score(sharper, _FIRST_SWEEPS)
+            if not found > score + thresholds.CLEAR_SHARPENING:
                 self.sites, self._cavities = before
                 break
             score, best = found, sharper
@@ -183,7 +174,7 @@ class SampledEP:
         return score.item()
 
     def _settle(self, candidate: Candidate, sweeps: int) -> tuple[Observed, Cavities]:
-        K = block_covariances(candidate.values[0], self.blocks, candidate.id_variances)
+        K = self.blocks.covariances(candidate.values[0], candidate.id_variances)
         for _ in range(sweeps):
             found = self.sweep(K, candidate.integrator, candidate.scaling.f_loc)
         return found

@@ -2,14 +2,12 @@
 
 from dataclasses import replace
 
-from pyro.contrib.gp.likelihoods import MultiClass
 from torch import Tensor
 
 from ...geometry.partition import spread_rows
 from ...likelihoods.level import constant_log_density
 from ...prediction.update import MOST_EXACT_ROWS
 from ...prior.covariance import Covariance
-from ...prior.parameters import amplitudes
 from ...prior.series import Series
 from ...runtime.settings import settings
 from . import thresholds
@@ -23,31 +21,43 @@ from .approximation import (
     with_inducing,
 )
 from .blocks import TrainingRows
-from .calibration import calibrated, class_sharpness, raised_noise
+from .calibration import calibrate
 from .candidate import Candidate
+from .cycles import Clock
 from .families import refine_exactly
 from .form import learn_regression
 from .latent_kernel import learn_latent_kernel
-from .request import Request
-from .transform import for_raw_targets
+from .transform import Fit, Transform
 from .trial import HeldOut, Trial
 
 
-def search(start: Candidate, data: TrainingRows, request: Request) -> tuple[Candidate, bool]:
-    """The best candidate, and whether it predicts better than a constant."""
-    inducing, targets = request.inducing, data.y
+def search(
+    start: Candidate,
+    data: TrainingRows,
+    inducing: int | None,
+    transform: Transform,
+    clock: Clock | None,
+) -> tuple[Candidate, bool]:
+    """The best candidate, and whether it predicts better than a constant.
+
+    :param inducing: The number of inducing points, if it is given.
+    :param clock: If the rows may be a series.
+    """
+    targets = data.y
     gaussian, processes = start.noise is not None, start.integrator.latent_shape(data.y).numel()
     if gaussian and data.is_constant:
         # Targets that do not vary say nothing about the kernel, and one row nothing about noise.
-        flat = (
-            start
-            if data.noise is not None or len(data) == 1
-            else replace(start, noise=data.X.new_tensor(1e-6))
-        )
-        return with_inducing(flat, data, inducing or thresholds.INDUCING_COUNTS[0]), False
+        if data.noise is None and len(data) > 1:
+            start = replace(start, noise=data.X.new_tensor(1e-6))
+        return with_inducing(start, data, inducing or thresholds.INDUCING_COUNTS[0]), False
 
     data.progress.stage("kernel", 0.6, 60 if gaussian else 150)
-    (best, *others), data = _learn_kernels(start, data, request)
+    if gaussian:
+        fits = learn_regression(Fit(start, data), transform, clock)
+        data = fits[0].data
+        best, *others = _with_least_noise([fit.candidate for fit in fits], data)
+    else:
+        best, others = learn_latent_kernel(start, data, clock), []
 
     data.progress.stage("all rows", 0.85, 4 if gaussian else 15)
     if len(data) * processes ** (1 / 3) <= thresholds.EXACT_ROWS:
@@ -58,38 +68,34 @@ def search(start: Candidate, data: TrainingRows, request: Request) -> tuple[Cand
     else:
         rows = _rows_to_hold_out(best, data, thresholds.HELD_OUT_ROWS // (1 if gaussian else 2))
         trial = choose_inducing(best, data, rows, inducing)
-        if trial.candidate.neighbors:
+        best = trial.candidate
+        if best.neighbors:
             trial = choose_family(trial, others)
-        best = replace(
-            trial.candidate, neighbors=trial.candidate.neighbors and choose_neighbors(trial)
-        )
-        best = replace(best, by_leaf=suits_leaves(trial, best.neighbors))
+            count = choose_neighbors(trial)
+            best = replace(trial.candidate, neighbors=count, by_leaf=suits_leaves(trial, count))
 
     data.progress.stage("calibration", 1.0, 4)
-    best, held = _calibrate(best, trial)
-    if gaussian and best.neighbors == thresholds.MOST_NEIGHBORS and _can_be_exact(data):
+    best, held = calibrate(best, trial)
+    may_be_exact = (
+        thresholds.EXACT_ROWS < len(data) <= min(MOST_EXACT_ROWS, settings.max_block_size)
+    )
+    if gaussian and best.neighbors == thresholds.MOST_NEIGHBORS and may_be_exact:
         # Where that many neighbours matter, small blocks see too little.
         plain = best.prior is not None and best.prior.time is None and not data.noise_prior
         best = refine_exactly(best, data) if plain else best
         best = settled(made_exact(best, len(data)), data)
-    scaling = for_raw_targets(best.scaling, targets) if data.logs else best.scaling
-    return replace(best, scaling=scaling), _beats_a_constant(best, trial, held)
+    if data.logs:  # From here on the scaling takes the logarithms itself.
+        best = replace(best, scaling=best.scaling.with_fields(y_floor=targets.min().double() / 2))
+    return best, _beats_a_constant(best, trial, held)
 
 
-def _learn_kernels(
-    start: Candidate, data: TrainingRows, request: Request
-) -> tuple[list[Candidate], TrainingRows]:
-    """The best kernel and noise, with others that are about as good; and the rows they are for."""
-    if start.noise is None:
-        return [learn_latent_kernel(start, data, request)], data
-    found, data = learn_regression(start, data, request)
+def _with_least_noise(found: list[Candidate], data: TrainingRows) -> list[Candidate]:
+    """Raise a known noise where it would be lost in rounding beside the kernel."""
     if data.noise is None:
-        return found, data
+        return found
     x = data.inputs(data.random(thresholds.PROBED_ROWS))
     floors = (thresholds.LEAST_KNOWN_RATIO * Covariance(c.values[0]).diag(x).max() for c in found)
-    return [
-        replace(c, noise=data.noise.maximum(floor)) for c, floor in zip(found, floors, strict=True)
-    ], data
+    return [replace(c, noise=data.noise.maximum(low)) for c, low in zip(found, floors, strict=True)]
 
 
 def _rows_to_hold_out(best: Candidate, data: TrainingRows, count: int) -> Tensor:
@@ -98,33 +104,6 @@ def _rows_to_hold_out(best: Candidate, data: TrainingRows, count: int) -> Tensor
         return data.random(count)
     latest = data.X.reshape(len(data), -1)[:, best.kernel.column].argsort()[-count // 2 :]
     return latest[spread_rows(len(latest), len(latest), data.generator).to(latest.device)]
-
-
-def _calibrate(best: Candidate, trial: Trial) -> tuple[Candidate, HeldOut]:
-    """The candidate with honest variances, and its scores before any change to them."""
-    data, neighbors = trial.data, best.neighbors
-    local = neighbors is not None and neighbors < len(data)
-    if isinstance(best.likelihood, MultiClass):
-        sharpness, held = class_sharpness(trial, thresholds.NEIGHBORS if local else neighbors)
-        return replace(best, sharpness=sharpness), held
-    if best.noise is None:
-        return best, trial.score(thresholds.FEW_NEIGHBORS if local else neighbors)
-    free = data.noise is None and data.noise_prior is None and bool(amplitudes(best.kernel))
-    if free and local:
-        best = replace(best, noise=raised_noise(trial))
-    count = (
-        thresholds.HELD_OUT_ROWS * thresholds.NEIGHBORS // neighbors
-        if neighbors and local
-        else None
-    )
-    held = trial.score(neighbors, count, best.noise if local else None)
-    return calibrated(best, held) if free and len(
-        data
-    ) >= thresholds.CALIBRATED_ROWS else best, held
-
-
-def _can_be_exact(data: TrainingRows) -> bool:
-    return thresholds.EXACT_ROWS < len(data) <= min(MOST_EXACT_ROWS, settings.max_block_size)
 
 
 def _beats_a_constant(best: Candidate, trial: Trial, held: HeldOut) -> bool:

@@ -1,39 +1,18 @@
-"""Learns the kernel of a series, and judges it against a plain one."""
+"""Learns the kernel of a series: its trend, its memory, and the cycles that it clearly has."""
 
 import math
-from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...numerics.cholesky import cholesky
-from ...numerics.linalg import add_diagonal, solve_rows
 from ...prior.series import family_for
-from ...runtime.notices import WarnOnce
 from . import thresholds
-from .any_kernel import block_covariances
 from .blocks import BlockSample, TrainingRows
-from .candidate import Candidate
 from .cycles import Clock, known_cycles, peak_cycles
-from .evidence import Evaluation, Newton
-from .families import Estimate, rough_estimate
+from .evidence import Estimate, Newton
+from .families import rough_estimate
 from .priors import KernelPrior
 from .time_terms import Cycle
-
-
-class SeriesFit(NamedTuple):
-    prior: KernelPrior
-    best: Evaluation
-
-    @property
-    def periods(self) -> list[float]:
-        assert self.prior.time is not None
-        return self.prior.time.periods(self.best.theta[self.prior.in_time])
-
-    def candidate(self, start: Candidate, data: TrainingRows) -> Candidate:
-        estimate = Estimate(family_for(len(self.prior.groups)), self.best.theta)
-        return estimate.candidate(replace(start, prior=self.prior, scaling=data.scaling), data)
 
 
 def series_rows(
@@ -53,82 +32,70 @@ def series_rows(
     return torch.stack(blocks)
 
 
-def learn_series(
-    plain: KernelPrior, clock: Clock, data: TrainingRows, rows: Tensor, given: list[float] | None
-) -> SeriesFit:
-    """With the ``given`` periods; or for ``None``, with those that clearly raise the evidence."""
-    blocks = data.take(rows)
-    prior = plain.over_time(clock.terms._replace(cycles=tuple(Cycle(x, True) for x in given or ())))
+def learn_series(plain: KernelPrior, clock: Clock, data: TrainingRows, rows: Tensor) -> Estimate:
+    """With the clock's periods; or for ``None``, with those that clearly raise the evidence."""
+    blocks, cycles = data.take(rows), tuple(Cycle(x, True) for x in clock.periods or ())
+    prior = plain.over_time(clock.terms._replace(cycles=cycles))
     theta = prior.mean.clone()
     if len(plain.groups) > 1:
         others = torch.arange(plain.lengths.stop, device="cpu") != plain.groups[clock.terms.column]
         rough = rough_estimate(data, plain).theta[plain.lengths].clamp(min=-1.0)
         theta[plain.lengths] = rough.where(others, theta[plain.lengths])
     found = climbed(prior, theta, blocks, data)
-    found = found if given is not None else _with_cycles(found, clock, blocks, data)
+    found = found if clock.periods is not None else _with_cycles(found, clock, blocks, data)
     t = blocks.x.reshape(rows.numel(), -1)[:, clock.terms.column]
     slopes = (blocks.y.flatten(-2) * t).mean(-1).abs().max() > thresholds.SLIGHT_TREND
     if slopes or clock.terms.record <= thresholds.SHORT_RECORD * clock.terms.step:
         return found
     # A long record can show that it has no trend, whose slope would only add to the errors.
-    mean, theta, spot = found.prior.mean.clone(), found.best.theta.clone(), prior.in_time.start
+    mean, theta, spot = found.prior.mean.clone(), found.theta.clone(), prior.in_time.start
     mean[spot] = theta[spot] = thresholds.NO_TREND
     level = climbed(found.prior._replace(mean=mean), theta, blocks, data, 3)
-    return level if level.best.loss < found.best.loss - thresholds.CLEAR_START else found
+    return level if level.loss < found.loss - thresholds.CLEAR_START else found
 
 
 def _with_cycles(
-    found: SeriesFit, clock: Clock, blocks: BlockSample, data: TrainingRows
-) -> SeriesFit:
+    found: Estimate, clock: Clock, blocks: BlockSample, data: TrainingRows
+) -> Estimate:
     caution = 1.0 if len(blocks.rows) == 1 else thresholds.SAMPLED_CAUTION
     known = known_cycles(clock)
     for options in [[x] for x in known] if clock.day else [known] * bool(known):
         bar = thresholds.CLEAR_CYCLE + math.log(len(options))
         found = _with_best_cycle(found, options, blocks, data, caution * bar)
-    bar = caution * (thresholds.CLEAR_CYCLE + math.log(clock.terms.record / clock.terms.step))
-    while len(found.periods) < thresholds.MOST_CYCLES:
-        before, options = found, peak_cycles(clock, data, found.periods)
+    bar = caution * (thresholds.CLEAR_CYCLE + math.log(clock.terms.steps))
+    while len(periods := _periods(found)) < thresholds.MOST_CYCLES:
+        before, options = found, peak_cycles(clock, data, periods)
         if not options or (found := _with_best_cycle(found, options, blocks, data, bar)) is before:
             break
     return found
 
 
+def _periods(fit: Estimate) -> list[float]:
+    assert fit.prior.time is not None
+    return fit.prior.time.periods(fit.theta[fit.prior.in_time])
+
+
 def climbed(
     prior: KernelPrior, theta: Tensor, blocks: BlockSample, data: TrainingRows, steps: int = 25
-) -> SeriesFit:
+) -> Estimate:
     newton, tolerance = Newton(blocks, prior, data.progress), 0.02 if len(blocks.rows) == 1 else 0.5
-    return SeriesFit(prior, newton.maximise(family_for(len(prior.groups)), theta, steps, tolerance))
+    return newton.maximise(family_for(len(prior.groups)), theta, steps, tolerance)
 
 
 def _with_best_cycle(
-    known: SeriesFit, options: list[Cycle], blocks: BlockSample, data: TrainingRows, bar: float
-) -> SeriesFit:
+    known: Estimate, options: list[Cycle], blocks: BlockSample, data: TrainingRows, bar: float
+) -> Estimate:
     """With one of these cycles too, if that gains more nats than ``bar``."""
     terms, tried = known.prior.time, []
     assert terms is not None
     for cycle in options:
         prior = known.prior.over_time(terms._replace(cycles=(*terms.cycles, cycle)))
         # The other terms start afresh, since they may have stood in for this cycle.
-        theta, kept = prior.mean.clone(), known.best.theta.clone()
+        theta, kept = prior.mean.clone(), known.theta.clone()
         theta[: len(kept) - 2], theta[-1] = kept[:-2], kept[-1]
         for index in (int(prior.groups[terms.column]), prior.in_time.start + 2):
             theta[index] = max(theta[index], prior.mean[index])
         tried.append(climbed(prior, theta, blocks, data, 0 if len(options) == 1 else 2))
-    first = min(tried, key=lambda fit: fit.best.loss)
-    best = climbed(first.prior, first.best.theta, blocks, data)
-    return best if best.best.loss < known.best.loss - bar else known
-
-
-def forecast_densities(fit: Candidate, data: TrainingRows, column: int, rows: Tensor) -> Tensor:
-    """The log density of each of the last fifth of these rows, given the earlier ones."""
-    assert fit.noise is not None
-    block = data.take(rows[data.X.reshape(len(data), -1)[rows, column].argsort()][None])
-    noise, cut = (
-        fit.noise if block.noise is None else block.noise,
-        len(rows) - max(len(rows) // 5, 1),
-    )
-    covariance = add_diagonal(block_covariances(fit.values[0], block, fit.id_variances), noise)[0]
-    tril = cholesky(covariance, "a block", WarnOnce(silent=True))
-    later = tril[cut:, cut:]
-    error, var = later @ solve_rows(tril, block.y)[0, cut:], later.square().sum(1)
-    return -(var.log() + error.square() / var) / 2
+    first = min(tried, key=lambda fit: fit.loss)
+    best = climbed(first.prior, first.theta, blocks, data)
+    return best if best.loss < known.loss - bar else known

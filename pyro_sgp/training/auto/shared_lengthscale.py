@@ -11,12 +11,10 @@ import torch
 from pyro.contrib.gp import kernels
 from torch import Tensor
 
-from ...numerics.cholesky import cholesky
-from ...numerics.linalg import add_diagonal
 from ...numerics.observed import Observed
 from ...prior.fused import PROFILES, evaluate_fused
 from . import thresholds
-from .blocks import TrainingRows
+from .blocks import TrainingRows, noisy_factor
 
 #: Multiples of the rows' distance from their centre, and of the learned lengthscales.
 _SHARED_SCALES, _LEARNED_SCALES = (0.5, 0.7, 1.0, 1.4, 2.0), (0.5, 1.0)
@@ -46,8 +44,7 @@ def better_shared_lengthscales(learned: kernels.Isotropy, data: TrainingRows) ->
 
 def held_out_means(covariance: Tensor, noise: float, targets: Tensor) -> Tensor:
     """What a GP regression predicts at each row from the others; ``targets`` is ``(N, C)``."""
-    tril = cholesky(add_diagonal(covariance, noise), "the covariance of the labels")
-    return targets - Observed(tril, targets).held_out()[0]
+    return targets - Observed(noisy_factor(covariance, noise), targets).held_out()[0]
 
 
 def _losses(family: type, x: Tensor, labels: Tensor) -> Tensor:

@@ -27,6 +27,11 @@ class TimeTerms(NamedTuple):
     step: float  #: the usual gap between two times
     cycles: tuple[Cycle, ...] = ()
 
+    @property
+    def steps(self) -> float:
+        """The length of the record, in steps."""
+        return self.record / self.step
+
     def priors(self) -> list[tuple[float, float]]:
         """A mean and a standard deviation for each parameter."""
         memory = min(thresholds.MEMORY_STEPS * self.step, self.record / 4)

@@ -15,7 +15,7 @@ from ...prediction.by_leaf import LeafPosterior
 from ...prediction.leave_one_out import held_out_moments
 from ...prediction.local import LocalPosterior
 from ...prediction.passes import posterior_from_pass, posterior_from_sites
-from ...prediction.posterior import Moments, Posterior, gaussian
+from ...prediction.posterior import Moments, gaussian
 from ...prior.inducing import InducingPrior
 from ...prior.mean import prior_mean
 from ...runtime.notices import WarnOnce
@@ -60,9 +60,8 @@ def problem_of(candidate: Candidate, data: TrainingRows) -> GaussianRegression:
     """A pass over all rows, in the blocks that a model of this candidate will have."""
     inducing, scaling, X = inducing_prior(candidate), candidate.scaling, data.X
     one = inducing.Luu.new_ones(())
-    partition = BlockState(candidate.approx, metric_of(candidate.kernel, scaling, X[0].numel())).of(
-        X
-    )
+    metric = metric_of(candidate.kernel, scaling, X[0].numel())
+    partition = BlockState(candidate.approx, metric).of(X)
     mean = prior_mean(None, X, scaling, torch.float64, None)
     noise = one if candidate.noise is None else candidate.noise
     return GaussianRegression(
@@ -78,17 +77,14 @@ class Trial:
 
     def __init__(self, candidate: Candidate, data: TrainingRows, rows: Tensor) -> None:
         self.candidate, self.data, self.rows = candidate, data, rows
-        self._local: LocalPosterior | None = None
+        self._kept: LocalPosterior | None = None
         problem, likelihood = problem_of(candidate, data), candidate.values[1]
         if candidate.sites is None:
             self.posterior, influences = posterior_from_pass(problem, likelihood)
         else:
             self.posterior, influences = posterior_from_sites(problem, likelihood, candidate.sites)
         found = join(list(influences(rows)))
-        order = found.rows.argsort()[rows.argsort().argsort()]
-        self._influence = Influence(
-            found.rows[order], found.z[..., order, :], found.c[..., order], found.s[..., order]
-        )
+        self._influence = _take(found, found.rows.argsort()[rows.argsort().argsort()])
         data.progress.step()
 
     def of(self, **changes: object) -> "Trial":
@@ -96,14 +92,22 @@ class Trial:
         return Trial(replace(self.candidate, **changes), self.data, self.rows)  # type: ignore[arg-type]
 
     def moments(
-        self, neighbors: int | None, count: int | None = None, noise: Tensor | None = None
+        self,
+        neighbors: int,
+        count: int | None = None,
+        noise: Tensor | None = None,
+        by_leaf: bool = False,
     ) -> Moments:
         """The mean and variance of f at the first ``count`` rows, globally for no ``neighbors``."""
         self.data.progress.step()
-        return held_out_moments(self._predictor(neighbors, noise), self.data.X, self._first(count))
+        predictor = self.posterior
+        if neighbors:
+            local = self._local(neighbors, noise)
+            predictor = LeafPosterior.of(local) if by_leaf else local
+        return held_out_moments(predictor, self.data.X, _take(self._influence, slice(count)))
 
     def score(
-        self, neighbors: int | None, count: int | None = None, noise: Tensor | None = None
+        self, neighbors: int, count: int | None = None, noise: Tensor | None = None
     ) -> HeldOut:
         """Predict the first ``count`` rows.
 
@@ -111,31 +115,23 @@ class Trial:
         """
         return self.score_moments(*self.moments(neighbors, count, noise), noise)
 
-    def score_by_leaf(self, neighbors: int, count: int) -> HeldOut:
-        """The same as :meth:`score`, with neighbourhoods that belong to leaves."""
-        self._predictor(neighbors, None)
-        assert self._local is not None
-        leaves = LeafPosterior.of(self._local)
-        return self.score_moments(*held_out_moments(leaves, self.data.X, self._first(count)))
-
-    def _first(self, count: int | None) -> Influence:
-        rows, z, c, s = self._influence
-        return Influence(rows[:count], z[..., :count, :], c[..., :count], s[..., :count])
-
     def score_moments(self, loc: Tensor, var: Tensor, noise: Tensor | None = None) -> HeldOut:
         """Score the first rows, given the mean and variance of f there."""
         rows = self.rows[: loc.size(-1)]
         y = self.data.y[..., rows]
-        scorer = self.posterior if noise is None else self._predictor(1, noise)
+        scorer = self.posterior if noise is None else self._local(1, noise)
         mean, total, density = scorer.score(loc, var, y, rows)
         y = y.to(mean)
         return HeldOut(var, total, y - mean if mean.shape == y.shape else y * math.nan, density)
 
-    def _predictor(self, neighbors: int | None, noise: Tensor | None) -> Posterior:
-        if not neighbors:
-            return self.posterior
-        if self._local is None:  # Its search tree serves every number of neighbours.
-            self._local = LocalPosterior.around(self.posterior, self.data.X, self.data.y, neighbors)
-        self._local.neighbors = neighbors
-        self._local.likelihood = self.posterior.likelihood if noise is None else gaussian(noise)
-        return self._local
+    def _local(self, neighbors: int, noise: Tensor | None) -> LocalPosterior:
+        if self._kept is None:  # Its search tree serves every number of neighbours.
+            self._kept = LocalPosterior.around(self.posterior, self.data.X, self.data.y, neighbors)
+        self._kept.neighbors = neighbors
+        self._kept.likelihood = self.posterior.likelihood if noise is None else gaussian(noise)
+        return self._kept
+
+
+def _take(influence: Influence, index: Tensor | slice) -> Influence:
+    rows, z, c, s = influence
+    return Influence(rows[index], z[..., index, :], c[..., index], s[..., index])
