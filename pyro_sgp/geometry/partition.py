@@ -144,16 +144,14 @@ class Blocks:
             offsets = (self.starts[chosen] - (sizes.cumsum(0) - sizes)).repeat_interleave(sizes)
             position = offsets + torch.arange(len(offsets), device="cpu")
         rows = position if whole.order is None else whole.order[position]
-        return rows, Partition.from_sizes(
-            sizes.tolist(), ids=chosen if whole.ids is None else whole.ids[chosen]
-        )
+        ids = chosen if whole.ids is None else whole.ids[chosen]
+        return rows, Partition.from_sizes(sizes.tolist(), ids=ids)
 
     def around(self, wanted: Tensor) -> Partition:
         """The blocks that hold any of the rows in a mask, as a partition of just their rows."""
         whole = self.partition.to("cpu")
-        position = (wanted.cpu() if whole.order is None else wanted.cpu()[whole.order]).nonzero()[
-            :, 0
-        ]
+        stored = wanted.cpu() if whole.order is None else wanted.cpu()[whole.order]
+        position = stored.nonzero()[:, 0]
         if self.starts is not None:
             position = (torch.searchsorted(self.starts, position, right=True) - 1).unique()
         rows, blocks = self.take(position)
@@ -169,7 +167,6 @@ def spread_rows(total: int, count: int, generator: torch.Generator) -> Tensor:
     """Up to ``count`` distinct random rows of ``total``, in memory that does not grow with it."""
     if total <= 100 * count:
         return torch.randperm(total, generator=generator, device="cpu")[:count].clone()
-    rows = torch.randint(
-        total, (count + count // 10 + 8,), generator=generator, device="cpu"
-    ).unique()
+    draws = count + count // 10 + 8
+    rows = torch.randint(total, (draws,), generator=generator, device="cpu").unique()
     return rows[torch.randperm(len(rows), generator=generator, device="cpu")[:count]]

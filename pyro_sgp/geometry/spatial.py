@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -54,7 +53,7 @@ def _split(
     final: bool,
 ) -> None:
     """Reorder ``count`` rows from each start, so that the first ``cut`` lie lowest."""
-    where: Any = np.s_[None, starts[0] : starts[0] + count]
+    where: tuple[None, slice] | np.ndarray = np.s_[None, starts[0] : starts[0] + count]
     if len(starts) > 1:
         where = np.array(starts)[:, None] + np.arange(count)
     rows = order[where]

@@ -1,6 +1,7 @@
 """The prior ``Q + blkdiag(D_b)`` of one GP, in the form in which sites are fitted to it."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -60,16 +61,13 @@ def block_prior(
     conditional, size = inducing.conditional, len(inducing.Xu)
     every = torch.arange(mean.size(-1), device=mean.device)
 
-    def piece(rows: Tensor) -> Callable[[], PriorBlocks]:
-        def compute() -> PriorBlocks:
-            x = inputs(rows.flatten())
-            a = conditional.project(x)
-            residual = scale * conditional.residual_blocks(x, a, rows.size(1))
-            root = block_root(residual, inducing.variance)
-            return PriorBlocks(rows, a.unflatten(0, rows.shape), root)
-
-        return compute
+    def compute(rows: Tensor) -> PriorBlocks:
+        x = inputs(rows.flatten())
+        a = conditional.project(x)
+        residual = scale * conditional.residual_blocks(x, a, rows.size(1))
+        root = block_root(residual, inducing.variance)
+        return PriorBlocks(rows, a.unflatten(0, rows.shape), root)
 
     step = chunk_rows(2 * max(size, partition.largest) * mean[..., 0].numel(), mean.device)
-    pieces = (piece(every[span.rows].view(-1, span.size)) for span in partition.spans(step))
+    pieces = (partial(compute, every[x.rows].view(-1, x.size)) for x in partition.spans(step))
     return KeptBlocks(mean[..., None, None], size, pieces)

@@ -138,8 +138,7 @@ class StationaryCovariance(Covariance):
         return self.kernel._slice_input(X)
 
     def _evaluate(self, X: Tensor, Z: Tensor | None) -> Tensor:
-        lengthscale = self.lengthscale
-        lengthscale = lengthscale if lengthscale.dtype is X.dtype else lengthscale.to(X.dtype)
+        lengthscale = self.lengthscale.to(X.dtype)
         return FusedKernel.apply(X, Z, lengthscale, self._profile, self._subtract)
 
 

@@ -1,7 +1,6 @@
 """Evaluation of a mean function."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +8,7 @@ from torch import Tensor
 from ..data.scaling import Scaling
 from ..runtime.snapshot import cast
 
-MeanFunction = Callable[[Tensor], Any]
+MeanFunction = Callable[[Tensor], object]
 
 
 def prior_mean(

@@ -4,17 +4,16 @@ All are returned as their unconstrained tensors, which hold logarithms.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 from pyro.contrib.gp import kernels
 from pyro.contrib.gp.kernels import Kernel
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import constraints
 
 from .series import Series
 
 
-def log_parameter(module: Any, name: str) -> Tensor | None:
+def log_parameter(module: nn.Module, name: str) -> Tensor | None:
     """The logarithm of a positive parameter; ``None`` if it is frozen, missing or has a prior."""
     constraint = vars(module).get("_pyro_params", {}).get(name, (None,))[0]
     if not isinstance(constraint, type(constraints.positive)) or constraint.lower_bound != 0:
@@ -23,7 +22,7 @@ def log_parameter(module: Any, name: str) -> Tensor | None:
     return raw if raw.requires_grad else None
 
 
-def amplitudes(kernel: Any) -> list[Tensor]:
+def amplitudes(kernel: Kernel | float) -> list[Tensor]:
     """The log variances that scale the whole kernel when shifted together. May be empty."""
     if not isinstance(kernel, Kernel):
         return []
@@ -39,7 +38,7 @@ def amplitudes(kernel: Any) -> list[Tensor]:
     return [variance] if variance is not None and known else []
 
 
-def parts_on_inputs(kernel: Any) -> Iterator[Kernel]:
+def parts_on_inputs(kernel: Kernel | float) -> Iterator[Kernel]:
     """The innermost kernels that read the inputs themselves, and not a warping of them."""
     if isinstance(kernel, kernels.Combination):
         yield from parts_on_inputs(kernel.kern0)

@@ -1,7 +1,6 @@
 """The kernel that ``autofit`` gives a series."""
 
 import math
-from typing import Any
 
 import torch
 from pyro.contrib.gp import kernels
@@ -70,7 +69,7 @@ class Series(kernels.Isotropy):
             total = total + share * decayed(away + gap / drift)
         return total
 
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: object) -> None:
         if (periods := state.get(f"{prefix}periods")) is not None:
             self.periods = self.periods.new_empty(periods.shape)
             for name, raw in self.named_parameters():

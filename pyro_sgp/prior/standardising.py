@@ -5,9 +5,8 @@ kernels do not: ``Brownian`` and ``Linear`` vanish at zero, ``Coregionalize`` re
 and a fixed warping such as ``torch.log`` is written for the user's own numbers.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from enum import IntEnum
-from typing import Any
 
 import torch
 from pyro.contrib.gp import kernels
@@ -84,7 +83,7 @@ def keep_meaning(scaling: Scaling, kernel: Kernel, X: Tensor, y: Tensor) -> None
         scaling.y_loc = scaling.y_loc - (slopes @ x.mean(0))[..., None]
 
 
-def _needs(kernel: Any, X: Tensor, summand: bool) -> Iterator[tuple[Any, _Keeps]]:
+def _needs(kernel: Kernel, X: Tensor, summand: bool) -> Iterator[tuple[Sequence[int], _Keeps]]:
     """The columns that each part of the kernel reads, and what it needs of them.
 
     :param summand: Whether this part is added to something that supplies a level.
@@ -116,7 +115,7 @@ def _needs(kernel: Any, X: Tensor, summand: bool) -> Iterator[tuple[Any, _Keeps]
                 yield [column], _Keeps.VALUES
 
 
-def _vanishes_at_origin(kernel: Any) -> bool:
+def _vanishes_at_origin(kernel: Kernel) -> bool:
     """Whether the kernel forces f(0) = 0, as ``Linear`` and ``Brownian`` do."""
     if type(kernel) in (kernels.Sum, kernels.Product):
         parts = [x for x in (kernel.kern0, kernel.kern1) if type(x) is not kernels.WhiteNoise]
@@ -125,14 +124,14 @@ def _vanishes_at_origin(kernel: Any) -> bool:
     return type(kernel) in (kernels.Linear, kernels.Brownian)
 
 
-def _linear_summands(kernel: Any) -> list[int]:
+def _linear_summands(kernel: Kernel) -> list[int]:
     """The columns read by ``Linear`` terms of a sum."""
     if type(kernel) is kernels.Sum:
         return sorted({*_linear_summands(kernel.kern0), *_linear_summands(kernel.kern1)})
     return [int(column) for column in kernel.active_dims] if type(kernel) is kernels.Linear else []
 
 
-def _is_learned(function: Any, X: Tensor) -> bool:
+def _is_learned(function: Callable[[Tensor], Tensor], X: Tensor) -> bool:
     """Whether a warping has weights to learn, and so trains best on standardised inputs."""
     if isinstance(function, nn.Module) and function.state_dict():
         return True

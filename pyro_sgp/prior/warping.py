@@ -4,7 +4,7 @@ That is faster. With dropout or batch normalisation it is also what makes Kuu, K
 of one covariance, and lets the network keep its running statistics.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from pyro.contrib.gp.kernels import Kernel, Product, Sum, Warping
@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ..runtime.snapshot import attach, cast, snapshot
 
 
-def has_warping(kernel: Any) -> bool:
+def has_warping(kernel: Kernel | float) -> bool:
     """Whether the kernel, or a term or factor of it, is ``kern(g(x), g(z))`` for some g."""
     if not isinstance(kernel, Kernel) or kernel._forward_hooks or kernel._forward_pre_hooks:
         return False
@@ -55,7 +55,7 @@ class _OnColumns(Kernel):
         return self.kern(x, z, diag=diag)
 
 
-def _run(function: Any, X: Tensor) -> Tensor:
+def _run(function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
     """Call a warping in the dtype of ``X``, or in the other one if a closure demands it."""
     try:
         return cast(function, X.dtype)(X)

@@ -38,10 +38,8 @@ def whiten_with_q(
     if _is_tiny(inducing, cross):
         both = solve_columns(inducing.Luu, torch.cat([loc[..., None], root], -1))
         return solve_rows(inducing.unit_tril, cross), both[..., 0], both[..., 1:]
-    size, unit = loc.size(-1), inducing.unit
-    gain = torch.as_tensor(
-        inducing.covariance.amplitude**-0.5, dtype=unit.dtype, device=unit.device
-    )
+    size, unit, amplitude = loc.size(-1), inducing.unit, inducing.covariance.amplitude
+    gain = torch.as_tensor(amplitude**-0.5, dtype=unit.dtype, device=unit.device)
     q = loc.reshape(-1, size), root.reshape(-1, size, size)
     a, locs, roots = _Whiten.apply(unit, inducing.unit_tril.detach(), cross, gain, *q)
     return a, locs.view(loc.shape), roots.view(root.shape)
@@ -59,7 +57,9 @@ class _Whiten(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, matrix: Tensor, tril: Tensor, cross: Tensor, *q: Tensor) -> Any:
+    def forward(
+        ctx: Any, matrix: Tensor, tril: Tensor, cross: Tensor, *q: Tensor
+    ) -> tuple[Tensor, ...]:
         solved = [solve_rows(tril.to(cross.dtype), cross)]
         if q:
             gain, locs, roots = q

@@ -73,21 +73,16 @@ class MixedBatches(Batches):
 
     def _plan(self, batch_size: int) -> tuple[int, int]:
         partition = self._blocks.partition
-        self._blocks_per_batch = min(
-            max(batch_size // (4 * partition.largest), 2), partition.num_blocks
-        )
+        wanted = max(batch_size // (4 * partition.largest), 2)
+        self._blocks_per_batch = min(wanted, partition.num_blocks)
         return partition.num_rows, max(3 * batch_size // 4, 1)
 
     def _compose(self, chosen: Tensor, step: int) -> tuple[Tensor, Partition, Tensor | None]:
-        total = self._blocks.partition.num_blocks
-        rows, blocks = self._blocks.take(
-            self._shuffle(total, 2 * step + 1)[: self._blocks_per_batch]
-        )
-        gain = total / self._blocks_per_batch * len(chosen) / self._units
-        sizes = torch.tensor([len(rows), len(rows), len(chosen)], device="cpu")
-        share = torch.tensor(
-            [gain, -gain, 1.0], dtype=torch.float64, device="cpu"
-        ).repeat_interleave(sizes)
+        total, count = self._blocks.partition.num_blocks, self._blocks_per_batch
+        rows, blocks = self._blocks.take(self._shuffle(total, 2 * step + 1)[:count])
+        gain = total / count * len(chosen) / self._units
+        own = torch.full_like(rows, gain, dtype=torch.float64)
+        share = torch.cat([own, -own, own.new_ones(len(chosen))])
         partition = Partition((*blocks.runs, (1, len(rows) + len(chosen))))
         return torch.cat([rows, rows, chosen.to(rows.device)]), partition, share
 
@@ -106,7 +101,5 @@ def batches_for(objective: Objective, batch_size: int | None, seed: int) -> Batc
     if size >= len(model.X):
         return None
     exact = isinstance(objective.loss, StructuredELBO | BlackBoxAlpha)
-    mixed = (
-        exact and model.resolved_approx.shrinkage == "precision" and model.block_state.has_blocks
-    )
-    return (MixedBatches if mixed else Batches)(model, size, seed)
+    blocks = model.resolved_approx.shrinkage == "precision" and model.block_state.has_blocks
+    return (MixedBatches if exact and blocks else Batches)(model, size, seed)

@@ -18,6 +18,7 @@ from .objective import Objective
 from .stochastic import StochasticStepper
 
 CHECKPOINT_VERSION = 4
+Stepper = LBFGSStepper | StochasticStepper
 
 
 def check_path(path: str | PathLike | None, resume: bool) -> None:
@@ -75,7 +76,7 @@ class Checkpoint:
         objective.module.load_state_dict(state)
 
     @torch.no_grad()
-    def load_run(self, stepper: LBFGSStepper | StochasticStepper) -> list[float]:
+    def load_run(self, stepper: Stepper) -> list[float]:
         """Restore the optimiser, outside parameters and random state. Returns the losses so far."""
         saved, objective = self._saved, self.objective
         if saved is None:
@@ -91,7 +92,7 @@ class Checkpoint:
         set_random_state(objective.module, saved["random"])
         return saved["losses"]
 
-    def mark(self, stepper: LBFGSStepper | StochasticStepper, losses: list[float]) -> None:
+    def mark(self, stepper: Stepper, losses: list[float]) -> None:
         """Copy the state of the run after a finished step, for :meth:`save` to write."""
         objective = self.objective
         if self.path is None or objective.ranks.rank > 0:

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from functools import partial
 from os import PathLike
 
 import torch
@@ -20,13 +19,14 @@ from ..runtime.param_store import borrowed
 from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS, sharing_cores
 from .batches import batches_for
-from .checkpoint import Checkpoint, check_path
+from .checkpoint import Checkpoint, Stepper, check_path
 from .lbfgs import LBFGSStepper
 from .objective import Objective
 from .ranges import Ranges
 from .sample import RowSample, sample_of
 from .start import improve_start
 from .stochastic import StochasticStepper
+from .values import copies
 from .verdict import explains_nothing
 from .warm import WarmStepper, can_warm_up
 
@@ -85,7 +85,9 @@ def fit(
         that was written for other data is refused.
     :param callback: Called with the step count and the loss. Return ``True`` to stop.
     """
-    _check_arguments(model, max_steps, batch_size, lr, checkpoint_every)
+    _check_arguments(
+        model, lr, max_steps=max_steps, batch_size=batch_size, checkpoint_every=checkpoint_every
+    )
     check_path(checkpoint, resume)
     if isinstance(model, VariationalSparseGP):
         model.leave_batch()
@@ -103,13 +105,13 @@ def fit(
         with nullcontext() if batches is None else batches.at(0):
             random = objective.start()
         variational = any(isinstance(gp, VariationalSparseGP) for gp in objective.gps)
-        stepper = (
-            StochasticStepper(objective, ranges, batches, max_steps, lr)
-            if random or variational
-            else (WarmStepper if can_warm_up(objective) else LBFGSStepper)(objective, ranges)
-        )
+        stepper: Stepper
+        if random or variational:
+            stepper = StochasticStepper(objective, ranges, batches, max_steps, lr)
+        else:
+            stepper = (WarmStepper if can_warm_up(objective) else LBFGSStepper)(objective, ranges)
         result = FitResult(file.load_run(stepper))
-        initial = [x.detach().clone() for x in objective.parameters]
+        initial = copies(objective.parameters)
         steps = max_steps or stepper.default_steps
         hidden = progress is False or objective.ranks.rank > 0
         bar = tqdm(
@@ -163,22 +165,13 @@ def _prepare(objective: Objective, improve: bool) -> tuple[Ranges, RowSample | N
             own = sample
             if improve:
                 with HANDLERS:
-                    improve_start(gp, sample, partial(_repeatable_loss, objective))
+                    improve_start(gp, sample, objective)
                 ranges.enforce()
     return ranges, own
 
 
-def _repeatable_loss(objective: Objective) -> float:
-    """The loss under a fixed seed, so that two starts can be compared; infinite if it fails."""
-    with own_random_state(objective.module, 0):
-        return objective.trial()
-
-
 def _report(
-    result: FitResult,
-    stepper: LBFGSStepper | StochasticStepper,
-    sample: RowSample | None,
-    initial: list[Tensor],
+    result: FitResult, stepper: Stepper, sample: RowSample | None, initial: list[Tensor]
 ) -> None:
     """Fill in ``result`` and warn of a failure. A fit that learned nothing has not converged."""
     objective, steps = stepper.objective, len(result.losses)
@@ -214,32 +207,16 @@ def _warn(message: str) -> None:
     warnings.warn(f"{message} The model has its last good parameters.", FitWarning, stacklevel=3)
 
 
-def _check_arguments(
-    model: nn.Module,
-    max_steps: int | None,
-    batch_size: int | None,
-    lr: float | None,
-    checkpoint_every: int,
-) -> None:
-    ours = isinstance(model, nn.Module) and any(
-        isinstance(part, StructuredGP) for part in model.modules()
-    )
-    if (
-        not ours
-        or not hasattr(model, "guide")
-        or (isinstance(model, StructuredGP) and not hasattr(model, "y"))
-    ):
+def _check_arguments(model: nn.Module, lr: float | None, **counts: int | None) -> None:
+    parts = model.modules() if isinstance(model, nn.Module) else ()
+    ours = any(isinstance(part, StructuredGP) for part in parts) and hasattr(model, "guide")
+    if not ours or (isinstance(model, StructuredGP) and not hasattr(model, "y")):
         raise TypeError(
             f"Expected a pyro_sgp model that holds its data, but got {type(model).__name__}. "
             "Convert a stock model with from_pyro; train a LatentGP with SVI."
         )
     if getattr(model, "y", ...) is None:
         raise ValueError("The model has no targets to fit. Call set_data(X, y).")
-    counts = {
-        "max_steps": max_steps,
-        "batch_size": batch_size,
-        "checkpoint_every": checkpoint_every,
-    }
     for name, count in counts.items():
         if count is not None:
             check_count(count, name)

@@ -9,15 +9,14 @@ here for what such a call lacks:
 - New blocks as the lengthscales move, and rescaled parameters. docs/training.md gives the gains.
 """
 
-from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..runtime.devices import precise
 from .objective import Objective
 from .ranges import Ranges
+from .values import assign, flatten
 
 _FIRST_ROUND = 10
 _WINDOW = 10
@@ -40,14 +39,8 @@ class LBFGSStepper:
     def __init__(self, objective: Objective, ranges: Ranges) -> None:
         self.objective = objective
         self.converged = self.stuck = False
-        parameters = objective.parameters
-        paces = (ranges.pace(x) for x in parameters)
-        self._units = _flatten(
-            torch.ones_like(x) if pace is None else pace
-            for x, pace in zip(parameters, paces, strict=True)
-        )
-        self._flat = (_flatten(parameters) / self._units).requires_grad_()
-        self._low, self._high = map(_flatten, zip(*map(ranges.limits, parameters), strict=True))
+        self._units, self._low, self._high = ranges.flat(objective.parameters)
+        self._flat = (flatten(objective.parameters) / self._units).requires_grad_()
         # Sums of squared steps, and of squared changes in the gradient, over this round.
         self._secants = self._flat.new_zeros(2, len(self._flat))
         # The last few (point, loss, gradient).
@@ -59,11 +52,7 @@ class LBFGSStepper:
         """Take one iteration, given the ``losses`` so far, and return the loss after it."""
         objective, count = self.objective, len(losses)
         # Rounds double in length, so that late ones keep a long history.
-        if (
-            count >= _FIRST_ROUND
-            and count % _FIRST_ROUND == 0
-            and (count // _FIRST_ROUND).bit_count() == 1
-        ):
+        if count % _FIRST_ROUND == 0 and (count // _FIRST_ROUND).bit_count() == 1:
             self._repartition()
             self._rescale()
         before, failures = self._closure(), objective.failures
@@ -100,20 +89,20 @@ class LBFGSStepper:
 
     def start_from_model(self) -> None:
         """Go on from the model's parameters, which something else has moved."""
-        self._flat.data.copy_(_flatten(self.objective.parameters) / self._units)
+        self._flat.data.copy_(flatten(self.objective.parameters) / self._units)
         self._evaluated = []
 
     def finish(self) -> None:
         """Nothing is left to do: every step ends at its best point."""
 
     def state(self) -> dict[str, Any]:
-        own = {
+        return {
+            "optimiser": self._optimiser.state_dict(),
             "flat": self._flat.detach(),
             "units": self._units,
             "secants": self._secants,
             "stalls": self._stalls,
         }
-        return {"optimiser": self._optimiser.state_dict(), **own}
 
     def load(self, state: dict[str, Any]) -> None:
         self._optimiser.load_state_dict(state["optimiser"])
@@ -138,11 +127,9 @@ class LBFGSStepper:
         value = self._flat.detach() * self._units
         inside = value.clamp(self._low, self._high)
         if ((value - inside).abs() > 1e-9).any():
-            evaluated = next(
-                entry for entry in self._evaluated if torch.equal(entry[0], self._flat)
-            )
+            _, loss, grad = self._cached()[0]
             self._flat.data.copy_((inside / self._units).where(inside != value, self._flat))
-            self._evaluated = [(self._flat.detach().clone(), *evaluated[1:])]
+            self._evaluated = [(self._flat.detach().clone(), loss, grad)]
             self._restart()
 
     def _point_and_gradient(self) -> Tensor:
@@ -156,16 +143,14 @@ class LBFGSStepper:
         [0.2, 5]. An inducing input affects far fewer rows than a hyperparameter does, and L-BFGS is
         slow to learn that. The rows of a matrix share their units, which steadies the estimate.
         """
-        shapes, factors = [x.shape for x in self.objective.parameters], []
-        for shape, sums in zip(
-            shapes, self._secants.split([x.numel() for x in shapes], 1), strict=True
-        ):
-            sums = sums.reshape(2, *shape)
-            steps, changes = sums.mean(1, keepdim=True) if len(shape) > 1 else sums
-            factors.append(
-                (steps / changes).pow(0.25).nan_to_num(1.0).clamp(0.2, 5).expand(shape).flatten()
-            )
-        factor = torch.cat(factors)
+        parameters, factors = self.objective.parameters, []
+        pieces = self._secants.split([x.numel() for x in parameters], 1)
+        for parameter, sums in zip(parameters, pieces, strict=True):
+            sums = sums.reshape(2, *parameter.shape)
+            steps, changes = sums.mean(1, keepdim=True) if parameter.dim() > 1 else sums
+            own = (steps / changes).pow(0.25).nan_to_num(1.0).clamp(0.2, 5)
+            factors.append(own.expand_as(parameter))
+        factor = flatten(factors)
         self._flat.data.div_(factor)
         self._units *= factor
         self._secants.zero_()
@@ -184,35 +169,36 @@ class LBFGSStepper:
         for gp in stale:
             gp.repartition()
         self._evaluated = []
-        self._copy_to_model()
-        after = self.objective.evaluate()
+        after = self._evaluate()
         if after is None or after >= before:
             for gp, blocking in zip(stale, old, strict=True):
                 gp.block_state = blocking
             self._evaluated = evaluated
             return False
-        self._record_evaluation(after)
         self._stalls = 0
         self._restart()
         return before - after > self.tolerance * self.objective.rows
 
-    @torch.no_grad()
     def _copy_to_model(self) -> None:
-        parameters = self.objective.parameters
-        inside = (self._flat * self._units).clamp(self._low, self._high)
-        values = inside.split([x.numel() for x in parameters])
-        for parameter, value in zip(parameters, values, strict=True):
-            parameter.copy_(value.view_as(parameter))
+        inside = (self._flat.detach() * self._units).clamp(self._low, self._high)
+        assign(self.objective.parameters, inside)
 
-    def _record_evaluation(self, loss: float) -> None:
-        grads: list[Any] = [x.grad for x in self.objective.parameters]
-        grad, value = _flatten(grads), self._flat.detach() * self._units
+    def _evaluate(self) -> float | None:
+        """The loss at the current point, cached with its gradient; ``None`` if it fails."""
+        self._copy_to_model()
+        if (loss := self.objective.evaluate()) is None:
+            return None
+        point = self._flat.detach().clone()
+        grad = flatten(x.grad for x in self.objective.parameters if x.grad is not None)
         # At a limit, the loss is flat in the direction that leads out of the range.
+        value = point * self._units
         grad[((value <= self._low) & (grad > 0)) | ((value >= self._high) & (grad < 0))] = 0
-        self._evaluated = [
-            *self._evaluated[-3:],
-            (self._flat.detach().clone(), loss, grad * self._units),
-        ]
+        self._evaluated = [*self._evaluated[-3:], (point, loss, grad * self._units)]
+        return loss
+
+    def _cached(self) -> list[tuple[Tensor, float, Tensor]]:
+        """The evaluations at the current point."""
+        return [entry for entry in self._evaluated if torch.equal(entry[0], self._flat)]
 
     def _closure(self) -> float:
         """The loss at the current point, with its gradient left in ``grad``.
@@ -220,25 +206,15 @@ class LBFGSStepper:
         Torch starts each iteration by evaluating where the last one ended, so recent points are
         cached. Otherwise single iterations would cost about twice the evaluations.
         """
-        if not any(torch.equal(point, self._flat) for point, *_ in self._evaluated):
-            self._copy_to_model()
-            loss = self.objective.evaluate()
-            if loss is None:
-                if not self._evaluated:
-                    raise FloatingPointError(
-                        "The loss or its gradient is not finite at the starting parameters."
-                    )
-                # A high, flat loss makes the line search back off.
-                worst = max(value for _, value, _ in self._evaluated)
-                self._flat.grad = torch.zeros_like(self._flat)
-                return worst + abs(worst) + 1
-            self._record_evaluation(loss)
-        _, loss, grad = next(
-            entry for entry in self._evaluated if torch.equal(entry[0], self._flat)
-        )
+        if not self._cached() and self._evaluate() is None:
+            if not self._evaluated:
+                raise FloatingPointError(
+                    "The loss or its gradient is not finite at the starting parameters."
+                )
+            # A high, flat loss makes the line search back off.
+            worst = max(value for _, value, _ in self._evaluated)
+            self._flat.grad = torch.zeros_like(self._flat)
+            return worst + abs(worst) + 1
+        _, loss, grad = self._cached()[0]
         self._flat.grad = grad.clone()
         return loss
-
-
-def _flatten(tensors: Iterable[Tensor]) -> Tensor:
-    return torch.cat([precise(x.detach()).flatten() for x in tensors])

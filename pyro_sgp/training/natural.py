@@ -60,9 +60,7 @@ class NaturalGradient(PyroOptim):
         own = {id(parameter) for parameter in self.parameters()}
         self.update()
         if self.optim is not None:
-            self.optim(
-                [parameter for parameter in params if id(parameter) not in own], *args, **kwargs
-            )
+            self.optim([x for x in params if id(x) not in own], *args, **kwargs)
 
     def get_state(self) -> dict:
         return {} if self.optim is None else self.optim.get_state()
@@ -93,11 +91,8 @@ class NaturalGradient(PyroOptim):
                 "q(u) has no gradient. Call loss.backward() before update(), or use step()."
             )
         tril, curvature = self._curvature()
-        digits_lost = self.lr > 0.999 and hasattr(self.model, "X") and has_values(tril)
-        if (
-            digits_lost
-            and (diagonal(curvature) + 1).abs().min() < torch.finfo(raw.dtype).eps ** 0.4
-        ):
+        full_step = self.lr > 0.999 and hasattr(self.model, "X") and has_values(tril)
+        if full_step and (diagonal(curvature) + 1).abs().min() < torch.finfo(raw.dtype).eps ** 0.4:
             # q(u) is so narrow that rounding has lost the data's part of the gradient. A full
             # step does not depend on the old covariance, so reset that to I and evaluate again.
             with torch.no_grad():

@@ -13,6 +13,7 @@ from ..models.with_data import GPWithData
 from ..runtime.randomness import random_state
 from ..runtime.ranks import Ranks
 from ..runtime.threads import HANDLERS
+from .values import assign, copies
 
 
 class Objective:
@@ -66,14 +67,10 @@ class Objective:
                 value = (loss.detach() + 0 * sum(grad.sum() for grad in grads)).item()
                 if not math.isfinite(value):
                     raise FloatingPointError("The loss or its gradient is not finite.")
-        except (torch.linalg.LinAlgError, FloatingPointError):
-            value = math.nan
-        except ValueError as error:
+        except (torch.linalg.LinAlgError, FloatingPointError, ValueError) as error:
             # A diverged parameter shows up first as a distribution's validation error.
-            if "Expected parameter" not in str(error):
+            if isinstance(error, ValueError) and "Expected parameter" not in str(error):
                 raise
-            value = math.nan
-        if not math.isfinite(value):
             self.failures += 1
             return None
         for parameter, grad in zip(self.parameters, grads, strict=True):
@@ -82,13 +79,12 @@ class Objective:
 
     def keep(self) -> None:
         """Remember the current parameters as the last good ones."""
-        self._last_good = [parameter.detach().clone() for parameter in self.parameters]
+        self._last_good = copies(self.parameters)
 
-    @torch.no_grad()
     def restore(self) -> None:
         """Go back to the parameters of the last :meth:`keep`, and clear their gradients."""
-        for parameter, good in zip(self.parameters, self._last_good, strict=True):
-            parameter.copy_(good)
+        assign(self.parameters, self._last_good)
+        for parameter in self.parameters:
             parameter.grad = None
 
     def value(self) -> Tensor:

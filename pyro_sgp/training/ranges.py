@@ -20,6 +20,7 @@ from ..likelihoods.integrators import integrator_of
 from ..models.with_data import GPWithData
 from ..prior import parameters
 from .sample import RowSample
+from .values import flatten
 
 # Relative to the variance of the targets.
 _LEAST_NOISE = 1e-8
@@ -40,17 +41,14 @@ class Ranges:
         x, y = sample.standardised(gp)
         if gp.scaling.raw_mean is not None and gp.scaling.y_loc is not None:
             y = y - gp.prior_mean(sample.X, y.shape[:-1])
-        self.cover(gp.kernel, getattr(gp, "likelihood", None), noise_parameter(gp), x, y)
-        if not y.any() and _is_additive(getattr(gp, "likelihood", None)):
+        likelihood, noise = getattr(gp, "likelihood", None), noise_parameter(gp)
+        self.cover(gp.kernel, likelihood, noise, x, y)
+        if not y.any() and _is_additive(likelihood):
             # Targets that all equal the prior mean say nothing about the kernel, so hold it fixed.
-            held = [
-                *gp.kernel.parameters(),
-                *(x for name, x in gp.named_parameters() if name == "Xu"),
-            ]
-            held += (
-                [noise] if (noise := noise_parameter(gp)) is not None and sample.total == 1 else []
-            )
-            self._limits.update({p: (p.detach().clone(),) * 2 for p in held})
+            held = [*gp.kernel.parameters(), gp._parameters.get("Xu")]
+            if sample.total == 1:
+                held.append(noise)
+            self._limits.update({p: (p.detach().clone(),) * 2 for p in held if p is not None})
 
     def cover(
         self,
@@ -87,16 +85,19 @@ class Ranges:
             self._extents[raw] = reach.to(raw).reshape(raw.shape)
         self.enforce()
 
-    def limits(self, parameter: Tensor) -> tuple[Tensor, Tensor]:
-        """The least and the greatest value of each entry."""
-        low, high = self._limits.get(parameter, (-math.inf, math.inf))
-        zeros = torch.zeros_like(parameter)
-        return zeros + low, zeros + high
+    def flat(self, tensors: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """The pace, the least value and the greatest value of all their entries, as vectors."""
+        limits = (self._limits.get(x, (-math.inf, math.inf)) for x in tensors)
+        low, high = (
+            flatten(torch.zeros_like(x) + limit for x, limit in zip(tensors, side, strict=True))
+            for side in zip(*limits, strict=True)
+        )
+        return flatten(map(self.pace, tensors)), low, high
 
-    def pace(self, parameter: Tensor) -> Tensor | None:
-        """A factor in (0, 1] on each entry's step size, or ``None`` for ordinary steps."""
+    def pace(self, parameter: Tensor) -> Tensor:
+        """A factor in (0, 1] on each entry's step size."""
         if parameter not in self._extents:
-            return None
+            return torch.ones_like(parameter)
         # A step in a period should shift the phase across the data by a fraction of one cycle.
         return (0.25 * parameter.detach().exp() / self._extents[parameter]).clamp(max=1)
 
@@ -109,13 +110,13 @@ class Ranges:
         An inducing input of ``gps`` moves by a fraction of a lengthscale: its pace is that, or
         ``longest`` if that is less.
         """
-        paces = [(x, self.pace(x)) for group in optimiser.param_groups for x in group["params"]]
+        paces = [(x, self.pace(x)) for x in self._extents]
         for gp in gps:
             Xu = gp._parameters.get("Xu")
             inverse = None if Xu is None else inverse_lengthscales(gp.kernel, Xu[0].numel())
             if inverse is not None:
                 paces.append((Xu, (1 / inverse).clamp(max=longest).to(Xu).view(Xu.shape[1:])))
-        slowed = [(x, x.clone(), pace) for x, pace in paces if pace is not None]
+        slowed = [(x, x.clone(), pace) for x, pace in paces]
         optimiser.step()
         for parameter, before, pace in slowed:
             parameter.copy_(before.lerp(parameter, pace))

@@ -33,7 +33,7 @@ class BlockSampler(Sampler[list[int]]):
     ) -> None:
         X = as_float(as_tensor(X, "X"))
         check_rows(X, "X")
-        _check_sizes(batch_size, block_size, len(X))
+        check_count(block_size, "block_size")
         points = block_size == 1
         partition = Partition.contiguous(len(X), 1) if points else spatial_partition(X, block_size)
         self._start(partition, batch_size, block_size, generator)
@@ -54,7 +54,6 @@ class BlockSampler(Sampler[list[int]]):
         if whole.X is model.X and model.y is not None:
             model.full_data()  # Refuses a batch of data that the model has never held.
         partition = whole.blocking.of(whole.X)
-        _check_sizes(batch_size, partition.largest, partition.num_rows)
         sampler = cls.__new__(cls)
         cls._start(sampler, partition, batch_size, partition.largest, generator)
         return sampler
@@ -66,10 +65,15 @@ class BlockSampler(Sampler[list[int]]):
         block_size: int,
         generator: torch.Generator | None,
     ) -> None:
+        check_count(batch_size, "batch_size")
+        whole = batch_size >= partition.num_rows
+        if batch_size < block_size and not whole:
+            raise ValueError(
+                f"Expected batch_size to hold at least one block of {block_size}, but got "
+                f"{batch_size}."
+            )
         self._blocks, self._count = Blocks(partition.to("cpu")), partition.num_blocks
-        self._per_batch = (
-            self._count if batch_size >= partition.num_rows else batch_size // block_size
-        )
+        self._per_batch = self._count if whole else batch_size // block_size
         self.generator = generator
 
     def __len__(self) -> int:
@@ -79,12 +83,3 @@ class BlockSampler(Sampler[list[int]]):
         order = torch.randperm(self._count, generator=self.generator, device="cpu")
         for chosen in order.split(self._per_batch):
             yield self._blocks.take(chosen)[0].tolist()
-
-
-def _check_sizes(batch_size: int, block_size: int, rows: int) -> None:
-    check_count(batch_size, "batch_size")
-    check_count(block_size, "block_size")
-    if batch_size < min(block_size, rows):
-        raise ValueError(
-            f"Expected batch_size to hold at least one block of {block_size}, but got {batch_size}."
-        )

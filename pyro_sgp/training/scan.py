@@ -19,6 +19,7 @@ from ..prior.selection import select_inducing
 from ..runtime.devices import precise
 from ..runtime.notices import WarnOnce
 from ..runtime.snapshot import snapshot
+from .values import assign, copies
 
 # Candidate lengthscales, long to short, as multiples of the typical distance between inputs.
 _FACTORS = [2.0**-power for power in range(-1, 12)]
@@ -89,27 +90,25 @@ class LengthscaleScan:
                 best = self._try_few_columns(columns, spread, raw, best, margin)
         hopeless = given.best - given.as_is > _HOPELESS_PER_ROW * self.targets.numel()
         negligible_signal = given.signal < 0.01 and given.best - given.as_is > margin
-        return best, math.isfinite(best.best) and (
-            best is not given or hopeless or negligible_signal
-        )
+        better = best is not given or hopeless or negligible_signal
+        return best, better and math.isfinite(best.best)
 
     def _keep_best(
         self, candidates: list[Tensor], raw: Tensor, Xu: Tensor | None, best: Score, margin: float
     ) -> Score:
         """Leave the best candidate in the model, if it beats ``best`` by the margin."""
         changed = [raw] if Xu is None else [raw, self.gp.Xu]
-        kept, bar = [x.clone() for x in changed], max(best.best, self.noise_alone) + margin
+        kept, bar = copies(changed), max(best.best, self.noise_alone) + margin
         if Xu is not None:
             self.gp.Xu.copy_(Xu.view_as(self.gp.Xu))
         for lengthscale in candidates:
             raw.copy_(lengthscale.log().expand_as(raw))
             score = self._score()
             if score.best > bar:
-                best, bar, kept = score, score.best, [x.clone() for x in changed]
+                best, bar, kept = score, score.best, copies(changed)
             if score.unexplained > _MOST_UNEXPLAINED:
                 break
-        for parameter, value in zip(changed, kept, strict=True):
-            parameter.copy_(value)
+        assign(changed, kept)
         return best
 
     def _try_few_columns(

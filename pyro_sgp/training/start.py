@@ -1,7 +1,6 @@
 """Moves a model from a poor start to a better one, before ``fit`` takes its first step."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -12,10 +11,13 @@ from ..models.variational import VariationalSparseGP
 from ..models.with_data import GPWithData
 from ..numerics.linalg import add_diagonal
 from ..prior import parameters
+from ..runtime.randomness import own_random_state
 from ..runtime.snapshot import snapshot
+from .objective import Objective
 from .ranges import noise_parameter
 from .sample import RowSample
 from .scan import LengthscaleScan
+from .values import assign, copies
 from .verdict import predicts_nothing
 
 _LEVEL_ROWS = 2048
@@ -24,18 +26,19 @@ _SHARP = 3.0  # a likelihood is sharp if a constant f loses this many nats per r
 
 
 @torch.no_grad()
-def improve_start(gp: GPWithData, sample: RowSample, loss: Callable[[], float]) -> None:
+def improve_start(gp: GPWithData, sample: RowSample, objective: Objective) -> None:
     """Change the model's trainable parameters in place, if a clearly better start is found.
 
-    :param loss: Evaluates the model. A collapsed model keeps a new start only if this falls.
+    A collapsed model keeps a new start only if its loss falls.
     """
     if not isinstance(gp, VariationalSparseGP):
-        before = [x.clone() for x in gp.parameters()]
+        tensors = list(gp.parameters())
+        before = copies(tensors)
         if _scan_gaussian(gp, sample):
-            new, after = loss(), [x.clone() for x in gp.parameters()]
-            assign(gp, before)
-            if new < loss():
-                assign(gp, after)
+            new, after = _repeatable_loss(objective), copies(tensors)
+            assign(tensors, before)
+            if new < _repeatable_loss(objective):
+                assign(tensors, after)
         return
     learns_q = gp.u_loc.requires_grad and gp.u_scale_tril_unconstrained.requires_grad
     if not learns_q or (gp.u_loc.any() and not predicts_nothing(gp, sample)):
@@ -46,10 +49,10 @@ def improve_start(gp: GPWithData, sample: RowSample, loss: Callable[[], float]) 
         gp.collapse_guide()
 
 
-def assign(gp: GPWithData, values: list[Tensor]) -> None:
-    """Set all of the model's parameters, in place."""
-    for parameter, value in zip(gp.parameters(), values, strict=True):
-        parameter.copy_(value)
+def _repeatable_loss(objective: Objective) -> float:
+    """The loss under a fixed seed, so that two starts can be compared; infinite if it fails."""
+    with own_random_state(objective.module, 0):
+        return objective.trial()
 
 
 def _scan_gaussian(gp: GPWithData, sample: RowSample) -> bool:

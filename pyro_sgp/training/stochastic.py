@@ -45,10 +45,10 @@ class StochasticStepper:
         self.max_steps, self.lr = int(max_steps or self.default_steps), float(lr or 0.1)
         self.converged = self.stuck = False
         trained = {id(parameter) for parameter in objective.parameters}
-        models = [gp for gp in objective.gps if isinstance(gp, VariationalSparseGP)]
         naturals = [
             NaturalGradient(gp, max_move=None if is_gaussian(gp.likelihood) else 3.0)
-            for gp in models
+            for gp in objective.gps
+            if isinstance(gp, VariationalSparseGP)
         ]
         self._naturals = [x for x in naturals if all(id(p) in trained for p in x.parameters())]
         # Under BlackBoxAlpha natural steps overshoot, since the gradient in the covariance
@@ -68,9 +68,8 @@ class StochasticStepper:
         # A short memory lets Adam forget the huge gradients of a poor start.
         self._adam = torch.optim.Adam(groups, self.lr, betas=(0.9, 0.9))
         self._per_epoch = max(objective.ranks.gather(batches.per_epoch if batches else 1))
-        self._window = (
-            min(max(self._per_epoch, 50), 500) // self._per_epoch * self._per_epoch or 500
-        )
+        epochs = min(max(self._per_epoch, 50), 500) // self._per_epoch
+        self._window = epochs * self._per_epoch or 500
         self._pace, self._slowdowns, self._batches_drawn = 1.0, 0, 0
 
     def step(self, losses: list[float]) -> float | None:
@@ -101,10 +100,8 @@ class StochasticStepper:
         objective.keep()
 
     def state(self) -> dict[str, Any]:
-        return {
-            "adam": self._adam.state_dict(),
-            "schedule": [self._pace, self._slowdowns, self._batches_drawn],
-        }
+        schedule = [self._pace, self._slowdowns, self._batches_drawn]
+        return {"adam": self._adam.state_dict(), "schedule": schedule}
 
     def load(self, state: dict[str, Any]) -> None:
         self._adam.load_state_dict(state["adam"])
@@ -126,9 +123,8 @@ class StochasticStepper:
 
     def _attempt(self, count: int) -> float | None:
         """Evaluate the next batch and update the parameters; ``None`` if either is not finite."""
-        epochs, position = divmod(
-            self._batches_drawn, self.batches.per_epoch if self.batches else 1
-        )
+        per_epoch = self.batches.per_epoch if self.batches else 1
+        epochs, position = divmod(self._batches_drawn, per_epoch)
         if position == 0 and epochs.bit_count() == 1 and count >= 16:
             for gp in self.objective.gps:
                 if gp.blocks_are_stale():

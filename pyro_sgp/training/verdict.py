@@ -62,8 +62,7 @@ def predicts_nothing(gp: GPWithData, sample: RowSample) -> bool:
 def _gains_nothing(gp: GPWithData, loss: float) -> bool:
     """Whether a collapsed model's objective is no better than that of noise about a constant."""
     y, rows = precise(gp.y.detach()), gp.y.size(-1)
-    own = [y.new_tensor(rows), y.sum(-1)]
-    count, total = gp.ranks.sum(own)
+    count, total = gp.ranks.sum([y.new_tensor(rows), y.sum(-1)])
     (squares,) = gp.ranks.sum([(y - (total / count)[..., None]).square().sum(-1)])
     if not squares.min() > 0:
         return not squares.max() > 0

@@ -15,6 +15,7 @@ from ..models.with_data import GPWithData
 from .lbfgs import LBFGSStepper
 from .objective import Objective
 from .ranges import Ranges
+from .values import assign, copies
 
 _ROWS, _ROWS_PER_POINT = 4096, 16
 _STEPS, _MOST_BATCHES = 16, 25
@@ -46,7 +47,7 @@ class WarmStepper(LBFGSStepper):
         super().__init__(objective, ranges)
         self._ranges = ranges
         self._adam = torch.optim.Adam(objective.parameters, betas=(0.9, 0.99))
-        self._iterate = [x.detach().clone() for x in objective.parameters]
+        self._iterate = copies(objective.parameters)
         self._warm_steps = _STEPS
 
     def step(self, losses: list[float]) -> float:
@@ -56,12 +57,10 @@ class WarmStepper(LBFGSStepper):
         best = losses[-1] if losses else objective.trial()
         gp = objective.gps[0]
         blocks = gp.block_state
-        with torch.no_grad():
-            for parameter, value in zip(objective.parameters, self._iterate, strict=True):
-                parameter.copy_(value)
+        assign(objective.parameters, self._iterate)
         try:
             finite = self._descend(gp, count)
-            self._iterate = [x.detach().clone() for x in objective.parameters]
+            self._iterate = copies(objective.parameters)
             if finite and gp.blocks_are_stale():
                 gp.repartition()
             loss = objective.trial() if finite else math.inf
@@ -78,10 +77,8 @@ class WarmStepper(LBFGSStepper):
         return min(loss, best)
 
     def state(self) -> dict[str, Any]:
-        return {
-            **super().state(),
-            "warm": [self._adam.state_dict(), self._iterate, self._warm_steps],
-        }
+        warm = [self._adam.state_dict(), self._iterate, self._warm_steps]
+        return {**super().state(), "warm": warm}
 
     def load(self, state: dict[str, Any]) -> None:
         super().load(state)

@@ -114,10 +114,8 @@ def test_ep_that_fails_falls_back_with_a_warning(monkeypatch):
 
 def test_the_steps_of_the_kernel_are_those_of_torchs_rprop():
     ours, theirs = torch.zeros(5), torch.zeros(5)
-    mover, peer = (
-        _Rprop(ours, 0.15, None),
-        torch.optim.Rprop([theirs], 0.15, (0.5, 1.3), (1e-4, 0.5)),
-    )
+    mover = _Rprop(ours, 0.15, 1.0)
+    peer = torch.optim.Rprop([theirs], 0.15, (0.5, 1.3), (1e-4, 0.5))
     for grad in torch.randn(40, 5) + torch.arange(5.0):
         theirs.grad = grad
         mover.step(grad)

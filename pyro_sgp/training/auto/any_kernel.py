@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from ...prior import parameters
 from ...runtime.snapshot import snapshot
 from ..minimise import minimise
 from ..ranges import Ranges
+from ..values import assign, copies
 from . import thresholds
 from .blocks import BlockSample, TrainingRows, noisy_factor
 from .candidate import Candidate, Parts
@@ -54,15 +56,13 @@ def better_start(start: Candidate, data: TrainingRows) -> Candidate:
     blocks = data.sample(start.metric, thresholds.BLOCKS // 2, thresholds.BLOCK_SIZE)
     lowest, noise = evidence(blocks).item(), evidence.log_noise
     for _, lengths in parameters.lengthscales(evidence.parts.kernel):
-        origin = best = lengths.clone(), noise.clone()
-        for noise_shift in _NOISE_SHIFTS if data.noise is None else (0.0,):
-            for shift in _SHIFTS:
-                lengths.copy_(origin[0] + shift)
-                noise.copy_(origin[1] + noise_shift)
-                if (loss := evidence(blocks).item()) < lowest - thresholds.CLEAR_START:
-                    lowest, best = loss, (lengths.clone(), noise.clone())
-        lengths.copy_(best[0])
-        noise.copy_(best[1])
+        moved = [lengths, noise]
+        origin = best = copies(moved)
+        for noise_shift, shift in product(_NOISE_SHIFTS if data.noise is None else [0.0], _SHIFTS):
+            assign(moved, [origin[0] + shift, origin[1] + noise_shift])
+            if (loss := evidence(blocks).item()) < lowest - thresholds.CLEAR_START:
+                lowest, best = loss, copies(moved)
+        assign(moved, best)
     return evidence.result()
 
 

@@ -36,8 +36,8 @@ class _Rprop:
     Torch's first optimiser imports its compiler, which took a fifth of a fit to 3,000 labels.
     """
 
-    def __init__(self, tensor: Tensor, size: float, pace: Tensor | None) -> None:
-        self.tensor, self._pace = tensor, 1.0 if pace is None else pace
+    def __init__(self, tensor: Tensor, size: float, pace: Tensor | float) -> None:
+        self.tensor, self._pace = tensor, pace
         self._size, self._last = torch.full_like(tensor, size), torch.zeros_like(tensor)
 
     def step(self, grad: Tensor) -> None:
