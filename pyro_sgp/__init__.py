@@ -14,8 +14,7 @@ from .approximations import (
 from .inference.entry import infer
 from .inference.result import Inference, InferenceWarning
 from .interop.arviz import to_arviz
-from .interop.effects import plot_effects
-from .interop.plotting import plot
+from .interop.plotting import plot, plot_effects
 from .interop.stock import from_pyro
 from .likelihoods.integrators import is_log_concave
 from .losses.elbo import BlackBoxAlpha, StructuredELBO

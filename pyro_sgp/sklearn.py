@@ -1,6 +1,7 @@
 """Estimators for scikit-learn, on top of ``autofit``. They need the ``sklearn`` extra."""
 
 import copy
+import math
 from collections.abc import Mapping
 from contextlib import nullcontext, suppress
 from numbers import Integral
@@ -13,7 +14,7 @@ from pyro.contrib.gp.likelihoods import Binary, Likelihood, MultiClass
 from scipy.sparse import issparse
 
 from .data.categories import warn_of_case
-from .data.inputs import as_tensor
+from .data.inputs import Data, as_tensor
 from .data.spelling import tidy
 from .data.tables import Table, check_index, read_table
 from .prior.seasons import Length, Period
@@ -33,6 +34,8 @@ except ImportError as error:
 
 __all__ = ["GPClassifier", "GPRegressor"]
 
+Seed = int | np.random.RandomState | None
+
 
 class _GPEstimator(BaseEstimator):
     """Fitting leaves the model in ``model_``, and its predictor in ``posterior_``."""
@@ -51,22 +54,14 @@ class _GPEstimator(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "posterior_")
 
-    def _read_inputs(self, X: Any, reset: bool) -> Any:
+    def _read_inputs(self, X: Data, reset: bool) -> Any:
         """Tables go to the one reader. Arrays of numbers get scikit-learn's own checks."""
-        if reset:
-            for name in ("model_", "posterior_", "_reads_tables"):
-                self.__dict__.pop(name, None)
-        scaling = (
-            None if reset else getattr(self.posterior_, "components", [self.posterior_])[0].scaling
-        )
         table = None
         if self._reads_tables and len(getattr(X, "shape", np.zeros(2))) == 2:
-            with (
-                suppress(TypeError)
-                if isinstance(X, np.ndarray | list) or issparse(X)
-                else nullcontext()
-            ):
-                table = read_table(X, "X", scaling and scaling.column_names())
+            names = None if reset else self.posterior_.components[0].scaling.column_names()
+            is_array = isinstance(X, np.ndarray | list) or issparse(X)
+            with suppress(TypeError) if is_array else nullcontext():
+                table = read_table(X, "X", names)
         if table is None or table.flat or not (table.names or _has_more_than_numbers(table)):
             return validate_data(
                 self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan"
@@ -79,7 +74,7 @@ class _GPEstimator(BaseEstimator):
         ]
         return table._replace(columns=columns)
 
-    def _fit(self, X: Any, y: Any, likelihood: Likelihood | None, **options: Any) -> None:
+    def _fit(self, X: Data, y: np.ndarray, likelihood: Likelihood | None, **options: Any) -> None:
         seed = self.random_state
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
@@ -90,15 +85,16 @@ class _GPEstimator(BaseEstimator):
             model = autofit(X, y, likelihood, kernel=kernel, seed=int(seed), **options)
             self.model_, self.posterior_ = model, model.posterior()
 
-    def _read_training_inputs(self, X: Any, y: Any) -> Any:
+    def _read_training_inputs(self, X: Data, y: Data | None) -> Data:
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
+        for name in ("model_", "posterior_", "_reads_tables"):
+            self.__dict__.pop(name, None)
         inputs = self._read_inputs(X, reset=True)
-        check_consistent_length(
-            inputs.columns[0].values if isinstance(inputs, Table) else inputs, y
-        )
+        rows = inputs.columns[0].values if isinstance(inputs, Table) else inputs
+        check_consistent_length(rows, y)
         check_index(X=X, y=y)
         return inputs
 
@@ -122,42 +118,35 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, _GPEstimator):
         kernel: Kernel | None = None,
         *,
         num_inducing: int | None = None,
-        noise: Any = None,
+        noise: Data | None = None,
         target_transform: Transform = "auto",
         period: Period | None = None,
         circular: Mapping[str | int, Length] | None = None,
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> None:
         self.kernel, self.num_inducing, self.noise = kernel, num_inducing, noise
         self.target_transform = target_transform
         self.period, self.circular, self.random_state = period, circular, random_state
 
-    def fit(self, X: Any, y: Any) -> "GPRegressor":
+    def fit(self, X: Data, y: Data) -> "GPRegressor":
         """Fit targets of shape ``(n,)`` or ``(n, outputs)``."""
         X = self._read_training_inputs(X, y)
-        targets = read_table(y, "y")
-        y = y if targets is None else as_tensor(targets, "y").numpy()
-        y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
-        if (
-            np.size(self.noise) > 1
-            and len(y) not in np.shape(self.noise)
-            and np.shape(self.noise) != (1, *y.shape[1:])
-        ):
+        if (table := read_table(y, "y")) is not None:
+            y = as_tensor(table, "y").numpy()
+        targets = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+        rows, shape = len(targets), () if self.noise is None else np.shape(self.noise)
+        if math.prod(shape) > 1 and rows not in shape and shape != (1, *targets.shape[1:]):
             raise ValueError(
-                f"Expected noise for the {len(y)} rows that fit was given, but it has shape "
-                f"{np.shape(self.noise)}. Cross-validation splits X and y, but not an estimator's "
-                "parameters: pass one variance, or fit each fold with its own rows' noise."
+                f"Expected noise for the {rows} rows that fit was given, but it has shape "
+                f"{shape}. Cross-validation splits X and y, but not an estimator's parameters: "
+                "pass one variance, or fit each fold with its own rows' noise."
             )
-        self._fit(
-            X,
-            y.T if y.shape == (len(y),) * 2 else y,
-            None,
-            noise=self.noise,
-            transform=self.target_transform,
-        )
+        if targets.shape == (rows, rows):  # autofit would read it as (outputs, n).
+            targets = targets.T
+        self._fit(X, targets, None, noise=self.noise, transform=self.target_transform)
         return self
 
-    def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
+    def predict(self, X: Data, return_std: bool = False, return_cov: bool = False) -> Any:
         """The mean, and with it the standard deviation or the covariance. Outputs come last.
 
         As in ``GaussianProcessRegressor``, these include noise that was learned (its
@@ -172,7 +161,7 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, _GPEstimator):
         mean, var = ((x.movedim(0, -1) if several else x).numpy() for x in moments)
         return (mean, var) if return_cov else (mean, np.sqrt(var)) if return_std else mean
 
-    def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
+    def sample_y(self, X: Data, n_samples: int = 1, random_state: Seed = 0) -> np.ndarray:
         """Joint draws at ``X``, shape ``(n, n_samples)`` or ``(n, outputs, n_samples)``."""
         mean, cov = self.predict(X, return_cov=True)
         noise = check_random_state(random_state).standard_normal((*mean.T.shape, n_samples))
@@ -196,17 +185,18 @@ class GPClassifier(ClassifierMixin, _GPEstimator):
         num_inducing: int | None = None,
         period: Period | None = None,
         circular: Mapping[str | int, Length] | None = None,
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> None:
         self.kernel, self.num_inducing = kernel, num_inducing
         self.period, self.circular, self.random_state = period, circular, random_state
 
-    def fit(self, X: Any, y: Any) -> "GPClassifier":
+    def fit(self, X: Data, y: Data) -> "GPClassifier":
         """Fit labels of shape ``(n,)``."""
         X = self._read_training_inputs(X, y)
-        y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
-        check_classification_targets(y)
-        self.classes_, codes = np.unique(_without_spaces(y), return_inverse=True)
+        given = check_array(y, ensure_2d=False, dtype=None, input_name="y")
+        labels = column_or_1d(given, warn=True)
+        check_classification_targets(labels)
+        self.classes_, codes = np.unique(_without_spaces(labels), return_inverse=True)
         if (count := len(self.classes_)) < 2:
             raise ValueError(
                 f"Expected two or more classes, but got one class: {self.classes_[0]}."
@@ -214,13 +204,13 @@ class GPClassifier(ClassifierMixin, _GPEstimator):
         self._fit(X, codes, Binary() if count == 2 else MultiClass(count))
         return self
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Data) -> np.ndarray:
         """The probability of each of ``classes_``, shape ``(n, classes)``."""
         check_is_fitted(self)
         probs = self.posterior_.class_probs(self._read_inputs(X, reset=False)).numpy()
         return probs / probs.sum(1, keepdims=True)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Data) -> np.ndarray:
         """The most probable label."""
         most_probable = self.predict_proba(X).argmax(1)
         return self.classes_[most_probable]

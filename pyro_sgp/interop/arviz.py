@@ -4,7 +4,7 @@ import importlib
 import importlib.util
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -29,14 +29,15 @@ from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS
 
 LAYOUTS = ("inferencedata", "datatree")
+Group = dict[str, np.ndarray]
 
 
 def to_arviz(
-    source: Any,
+    source: object,
     *args: Any,
     num_samples: int = 500,
     dims: Mapping[str, Sequence[str]] | None = None,
-    coords: Mapping[str, Any] | None = None,
+    coords: Mapping[str, object] | None = None,
     layout: str | None = None,
     seed: int = 0,
     **kwargs: Any,
@@ -67,8 +68,7 @@ def to_arviz(
     check_count(num_samples, "num_samples")
     build = _arviz_constructor(layout)
     traces, shape, stats = _traces(source, args, kwargs, num_samples)
-    draws: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
-    observed, names = {}, _DimensionNames()
+    draws = _Draws()
     owner = getattr(source.kernel if isinstance(source, MCMC) else source, "model", None)
     owner = getattr(owner, "__self__", source if isinstance(source, nn.Module) else owner)
     owner = owner if isinstance(owner, nn.Module) else nn.Module()
@@ -78,53 +78,82 @@ def to_arviz(
             if isinstance(part, GPWithData):
                 stack.enter_context(part.on_full_data())
         for statements in traces:
-            for name, statement in statements.items():
-                if statement["infer"].get("is_auxiliary"):
-                    if (
-                        isinstance(statement["fn"], Unit)
-                        and statement["fn"].batch_shape.numel() > 1
-                    ):
-                        draws["factors"][name].append(
-                            elementwise_log_prob({**statement, "scale": 1.0})
-                        )
-                    continue
-                names.add(statement)
-                if not is_data(statement):
-                    draws["posterior"][name].append(statement["value"].detach())
-                    continue
-                observed[name] = _array(statement["value"])
-                fn = statement["fn"]
-                if isinstance(fn, SparseNormal) and fn.whitened is None:
-                    fn = fn.given_data(statement["value"])
-                    # With no priors there is no other posterior, and ArviZ needs one.
-                    if all(x["is_observed"] for x in statements.values()):
-                        assert fn.whitened is not None
-                        u = name.removesuffix("y") + "u"
-                        draws["posterior"][u].append(fn.whitened @ fn.problem.inducing.Luu.mT)
-                        names.by_name[u] = [*names.by_name[name][:-1], "inducing"]
-                draws["posterior_predictive"][name].append(
-                    fn.expand(batch_shape(statement)).sample()
-                )
-                if (terms := _pointwise_log_likelihood(statement)) is not None:
-                    draws["log_likelihood"][name].append(terms)
-    groups = {
-        group: {
-            name: _array(torch.stack(x)).reshape(*shape, *x[0].shape) for name, x in values.items()
-        }
-        for group, values in draws.items()
-    }
-    groups["log_likelihood"] = _with_factors(
-        groups.get("log_likelihood", {}), groups.pop("factors", {})
-    )
+            draws.add(statements)
+    groups = {**draws.groups(shape), "sample_stats": stats}
     if isinstance(source, Inference):  # The kernels' parameters are not among its statements.
         groups["posterior"] = {name: _array(x)[None] for name, x in source.samples.items()}
-    groups.update(observed_data=observed, sample_stats=stats)
-    names.by_name.update({name: list(x) for name, x in (dims or {}).items()})
-    return build({name: group for name, group in groups.items() if group}, names.by_name, coords)
+    names = draws.dims | {name: list(x) for name, x in (dims or {}).items()}
+    return build(
+        {name: group for name, group in groups.items() if group}, dims=names, coords=coords
+    )
+
+
+class _Draws:
+    """Sorts the statements of each draw into ArviZ's groups, and names their dimensions."""
+
+    def __init__(self) -> None:
+        self.dims: dict[str, list[str]] = {}
+        self._sizes: dict[str, int] = {}
+        self._observed: Group = {}
+        self._values: dict[str, dict[str, list[Tensor]]] = defaultdict(lambda: defaultdict(list))
+
+    def add(self, statements: dict[str, Statement]) -> None:
+        for name, statement in statements.items():
+            fn, value = statement["fn"], statement["value"]
+            if statement["infer"].get("is_auxiliary"):
+                if isinstance(fn, Unit) and fn.batch_shape.numel() > 1:
+                    self._score("factors", statement)
+                continue
+            if name not in self.dims:
+                self.dims[name] = self._dimensions(statement)
+            if not is_data(statement):
+                self._values["posterior"][name].append(value.detach())
+                continue
+            self._observed[name] = _array(value)
+            if isinstance(fn, SparseNormal) and fn.whitened is None:
+                fn = fn.given_data(value)
+                # With no priors there is no other posterior, and ArviZ needs one.
+                if all(x["is_observed"] for x in statements.values()):
+                    assert fn.whitened is not None
+                    u = name.removesuffix("y") + "u"
+                    self._values["posterior"][u].append(fn.whitened @ fn.problem.inducing.Luu.mT)
+                    self.dims[u] = [*self.dims[name][:-1], "inducing"]
+            predicted = fn.expand(batch_shape(statement)).sample()
+            self._values["posterior_predictive"][name].append(predicted)
+            self._score("log_likelihood", statement)
+
+    def groups(self, shape: tuple[int, int]) -> dict[str, Group]:
+        """The arrays of each group. Those that have draws begin with ``(chains, draws)``."""
+        groups = {
+            group: {name: _array(torch.stack(x).unflatten(0, shape)) for name, x in values.items()}
+            for group, values in self._values.items()
+        }
+        terms = _with_factors(groups.get("log_likelihood", {}), groups.pop("factors", {}))
+        return {**groups, "log_likelihood": terms, "observed_data": self._observed}
+
+    def _score(self, group: str, statement: Statement) -> None:
+        if (terms := _pointwise_log_likelihood(statement)) is not None:
+            self._values[group][statement["name"]].append(terms)
+
+    def _dimensions(self, statement: Statement) -> list[str]:
+        """A name is reused only for dimensions of one size."""
+        name, fn, shape = statement["name"], statement["fn"], statement["value"].shape
+        wanted = [f"{name}_dim_{i}" for i in range(len(shape))]
+        for frame in statement["cond_indep_stack"]:
+            if frame.dim is not None and -len(shape) <= frame.dim - len(fn.event_shape):
+                wanted[frame.dim - len(fn.event_shape)] = frame.name
+        if isinstance(fn, LazyDistribution) or POINTS in statement["infer"]:
+            wanted[-1] = "inducing" if isinstance(fn, InducingNormal) else "point"
+            if len(fn.event_shape) > 1:
+                wanted[-2] = "output"
+        return [
+            dim if self._sizes.setdefault(dim, size) == size else f"{name}_{dim}"
+            for dim, size in zip(wanted, shape, strict=True)
+        ]
 
 
 def _traces(
-    source: Any, args: tuple, kwargs: dict, num_samples: int
+    source: object, args: tuple, kwargs: dict, num_samples: int
 ) -> tuple[Iterator[dict[str, Statement]], tuple[int, int], dict]:
     """The model's statements at each draw, ``(chains, draws)``, and the sampler's statistics."""
     if isinstance(source, MCMC):
@@ -132,19 +161,14 @@ def _traces(
             raise ValueError("to_arviz needs the MCMC kernel's model, not only its potential_fn.")
         if source._samples is None:
             raise ValueError("Call mcmc.run() before to_arviz.")
-        samples = {
-            name: x.flatten(0, 1) for name, x in source.get_samples(group_by_chain=True).items()
-        }
+        samples = source.get_samples()
         shape = (source.num_chains, source.num_samples)
-        model = partial(source.kernel.model, *(args or source._args), **(kwargs or source._kwargs))
+        run = partial(source.kernel.model, *(args or source._args), **(kwargs or source._kwargs))
         diverging = np.zeros(shape, dtype=bool)
         for chain, report in enumerate(source._diagnostics):
             diverging[chain, (report or {}).get("divergences", [])] = True
-        conditioned = (
-            partial(_statements_given, model, {name: x[i] for name, x in samples.items()})
-            for i in range(diverging.size)
-        )
-        return (run() for run in conditioned), shape, {"diverging": diverging}
+        draws = ({name: x[i] for name, x in samples.items()} for i in range(diverging.size))
+        return (_statements_given(run, draw) for draw in draws), shape, {"diverging": diverging}
     if isinstance(source, Inference):
         if args or kwargs:
             raise ValueError(
@@ -164,33 +188,30 @@ def _traces(
             for draw in zip(*each, strict=True)
         )
         return merged, (1, num_samples), {}
-    if not (callable(getattr(source, "model", None)) and callable(getattr(source, "guide", None))):
+    model, guide = getattr(source, "model", None), getattr(source, "guide", None)
+    if not (callable(model) and callable(guide)):
         raise TypeError(
             f"Expected an MCMC, an SVI or a model with a guide, but got {type(source).__name__}."
         )
 
     def replayed() -> dict[str, Statement]:
-        guide = poutine.trace(source.guide).get_trace(*args, **kwargs)
-        model = poutine.replay(source.model, trace=guide)
-        statements = sample_statements(poutine.trace(model).get_trace(*args, **kwargs))
-        _refuse_enumerated(
-            [
-                x
-                for name, x in statements.items()
-                if name not in guide and x["infer"].get("enumerate")
-            ]
-        )
-        return _refuse_subsampling(statements)
+        drawn = poutine.trace(guide).get_trace(*args, **kwargs)
+        trace = poutine.trace(poutine.replay(model, trace=drawn)).get_trace(*args, **kwargs)
+        statements = sample_statements(trace)
+        unguided = (x for name, x in statements.items() if name not in drawn)
+        _refuse_enumerated(x for x in unguided if x["infer"].get("enumerate"))
+        _refuse_subsampling(statements.values())
+        return statements
 
     return (replayed() for _ in range(num_samples)), (1, num_samples), {}
 
 
-def _statements_given(model: Callable[[], Any], values: dict[str, Tensor]) -> dict[str, Statement]:
+def _statements_given(
+    model: Callable[[], object], values: dict[str, Tensor]
+) -> dict[str, Statement]:
     """Run the model with its latent values set to one MCMC draw, and return its statements."""
     statements = sample_statements(poutine.trace(poutine.condition(model, data=values)).get_trace())
-    _refuse_enumerated(
-        [statement for statement in statements.values() if statement["fn"].has_enumerate_support]
-    )
+    _refuse_enumerated(x for x in statements.values() if x["fn"].has_enumerate_support)
     if missing := [name for name, statement in statements.items() if not statement["is_observed"]]:
         raise ValueError(
             f"The MCMC kept no draws of {missing}, so the model cannot be run at the others. Run "
@@ -202,7 +223,7 @@ def _statements_given(model: Callable[[], Any], values: dict[str, Tensor]) -> di
     }
 
 
-def _refuse_enumerated(statements: list[Statement]) -> None:
+def _refuse_enumerated(statements: Iterable[Statement]) -> None:
     if names := [statement["name"] for statement in statements if not statement["is_observed"]]:
         raise ValueError(
             f"The discrete sites {names} were summed out by enumeration, so there are no draws of "
@@ -211,15 +232,14 @@ def _refuse_enumerated(statements: list[Statement]) -> None:
         )
 
 
-def _refuse_subsampling(statements: dict[str, Statement]) -> dict[str, Statement]:
-    for statement in statements.values():
+def _refuse_subsampling(statements: Iterable[Statement]) -> None:
+    for statement in statements:
         for frame in statement["cond_indep_stack"]:
             if frame.full_size not in (None, frame.size):
                 raise ValueError(
                     f"The plate {frame.name!r} subsamples, so each draw would be of other points. "
                     "Call to_arviz with arguments under which the model sees all its data."
                 )
-    return statements
 
 
 def _pointwise_log_likelihood(statement: Statement) -> Tensor | None:
@@ -233,12 +253,11 @@ def _pointwise_log_likelihood(statement: Statement) -> Tensor | None:
     if terms.numel() == shape.numel():
         return terms.reshape(shape)
     # An observation may be a vector, as counts over classes are.
-    return terms if terms.numel() > 1 and terms.shape == shape[: terms.dim()] else None
+    by_point = terms.numel() > 1 and terms.shape == shape[: terms.dim()]
+    return terms if by_point or isinstance(fn, Unit) else None
 
 
-def _with_factors(
-    terms: dict[str, np.ndarray], factors: dict[str, np.ndarray]
-) -> dict[str, np.ndarray]:
+def _with_factors(terms: Group, factors: Group) -> Group:
     """A factor fills the points that a site's mask leaves empty, or stands in for observations."""
     merged = dict(terms)
     for name, own in factors.items():
@@ -251,7 +270,7 @@ def _with_factors(
             warnings.warn(
                 f"The factor {name!r} is not in the exported log-likelihood. If it scores some of "
                 "the observations, give it their shape and mask the rest out of each.",
-                stacklevel=3,
+                stacklevel=4,
             )
     return merged
 
@@ -260,43 +279,15 @@ def _array(value: Tensor) -> np.ndarray:
     return value.detach().cpu().numpy()
 
 
-class _DimensionNames:
-    """Names each statement's dimensions. A name is reused only for dimensions of one size."""
-
-    def __init__(self) -> None:
-        self.by_name: dict[str, list[str]] = {}
-        self._sizes: dict[str, int] = {}
-
-    def add(self, statement: Statement) -> None:
-        name, fn, shape = statement["name"], statement["fn"], statement["value"].shape
-        if name in self.by_name:
-            return
-        wanted = [f"{name}_dim_{i}" for i in range(len(shape))]
-        for frame in statement["cond_indep_stack"]:
-            if frame.dim is not None and -len(shape) <= frame.dim - len(fn.event_shape):
-                wanted[frame.dim - len(fn.event_shape)] = frame.name
-        if isinstance(fn, LazyDistribution) or POINTS in statement["infer"]:
-            wanted[-1] = "inducing" if isinstance(fn, InducingNormal) else "point"
-            if len(fn.event_shape) > 1:
-                wanted[-2] = "output"
-        self.by_name[name] = [
-            dim if self._sizes.setdefault(dim, size) == size else f"{name}_{dim}"
-            for dim, size in zip(wanted, shape, strict=True)
-        ]
-
-
-def _arviz_constructor(layout: str | None) -> Callable[[dict, dict, Any], Any]:
-    """The installed ArviZ's ``from_dict``, as a function of groups, dims and coords."""
+def _arviz_constructor(layout: str | None) -> Callable[..., object]:
+    """The installed ArviZ's ``from_dict``, as a function of the groups, dims and coords."""
     if layout is not None and layout not in LAYOUTS:
         raise ValueError(f"Expected layout to be one of {LAYOUTS}, but got {layout!r}.")
-    classic = None
     if layout != "datatree" and importlib.util.find_spec("arviz") is not None:
-        module = importlib.import_module("arviz")
-        classic = module if module.__version__.startswith("0.") else None
-    if classic is not None:
-        return lambda groups, dims, coords: classic.from_dict(**groups, dims=dims, coords=coords)
+        arviz = importlib.import_module("arviz")
+        if arviz.__version__.startswith("0."):
+            return lambda groups, **names: arviz.from_dict(**groups, **names)
     if layout == "inferencedata" or importlib.util.find_spec("arviz_base") is None:
         wanted = {"inferencedata": "'arviz<1'", "datatree": "arviz-base", None: "arviz"}[layout]
         raise ImportError(f"to_arviz needs an optional package: pip install {wanted}")
-    base = importlib.import_module("arviz_base")
-    return lambda groups, dims, coords: base.from_dict(groups, dims=dims, coords=coords)
+    return importlib.import_module("arviz_base").from_dict
