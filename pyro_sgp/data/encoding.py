@@ -54,10 +54,9 @@ class ColumnType(NamedTuple):
 
     def in_words(self) -> str:
         if self.levels is not None:
-            shown = ", ".join(x or "(gap)" for x in self.levels[:4]) + ", …" * (
-                len(self.levels) > 4
-            )
-            return f"{len(self.levels):,} {'ids' if self.kind == 'id' else 'categories'}: {shown}"
+            count, shown = len(self.levels), ", ".join(x or "(gap)" for x in self.levels[:4])
+            plural = "ids" if self.kind == "id" else "categories"
+            return f"{count:,} {plural}: {shown}" + ", …" * (count > 4)
         words = [PLURALS[self.kind].removeprefix("real ")]
         words += [f"in {self.unit or self.zone}"] * bool(self.unit or self.zone)
         words += ["from text"] * (self.convention is not None)

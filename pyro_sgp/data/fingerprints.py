@@ -7,12 +7,6 @@ from ..runtime.devices import has_values, precise
 from .inputs import PIECE
 
 
-def is_subset(batch: tuple[Tensor, Tensor], whole: tuple[Tensor, Tensor]) -> bool:
-    """Whether every data point of ``batch`` is in ``whole``. Both are pairs ``(X, y)``."""
-    keys = point_keys(*(x.to(like.dtype) for x, like in zip(batch, whole, strict=True)))
-    return bool(torch.isin(keys, point_keys(*whole)).all())
-
-
 def point_keys(X: Tensor, y: Tensor) -> Tensor:
     """A hash of each row of ``X`` together with its targets, shape ``(N,)``."""
     return row_keys(X) + 3 * row_keys(y.movedim(-1, 0).double())

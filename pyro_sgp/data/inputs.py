@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from numbers import Integral
 from types import SimpleNamespace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import torch
@@ -51,7 +51,7 @@ def _unflagged(array: np.ndarray) -> np.ndarray:
     return np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
 
 
-def _real_array(value: Any, name: str) -> np.ndarray:
+def _real_array(value: Data | Table, name: str) -> np.ndarray:
     try:
         array = np.asarray(value)
         if array.dtype.kind in "mMc":
@@ -140,14 +140,16 @@ def check_noise_shape(noise: Tensor, rows: int) -> None:
         )
 
 
-def targets_last(y: Tensor, rows: int) -> Tensor:
-    """Turn a table with one row per point, ``(N, 1)`` or ``(N, P)``, into Pyro's layout."""
-    if y.dim() == 2 and len(y) == rows:
-        if y.size(1) == 1:
-            return y[:, 0]
-        if y.size(1) != rows:
-            return y.mT
-    return y
+def targets_last(y: Tensor, rows: int, by_row: bool = False) -> Tensor:
+    """Turn a table with one row per point, ``(N, 1)`` or ``(N, P)``, into Pyro's layout.
+
+    :param by_row: Whether a square ``y`` is such a table.
+    """
+    if by_row and y.shape == (rows, rows):
+        return y.mT
+    if y.dim() != 2 or len(y) != rows:
+        return y
+    return y[:, 0] if y.size(1) == 1 else y if y.size(1) == rows else y.mT
 
 
 def check_count(value: object, name: str, least: int = 1) -> None:

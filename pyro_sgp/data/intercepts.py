@@ -25,9 +25,8 @@ class Intercepts(NamedTuple):
     def of(self, keys: Tensor) -> tuple[Tensor, Tensor]:
         spots = torch.searchsorted(self.keys, keys).clamp(max=len(self.keys) - 1)
         known = self.keys[spots] == keys
-        return self.loc[..., spots] * known, self.var[..., spots].where(
-            known, self.prior[keys // CODES]
-        )
+        var = self.var[..., spots].where(known, self.prior[keys // CODES])
+        return self.loc[..., spots] * known, var
 
     def covariance(self, X: Tensor) -> Tensor:
         """Of the sums of the rows' intercepts, shape ``(..., n, n)``."""

@@ -1,17 +1,18 @@
 """Reads class labels as the user wrote them, and numbers them in sorted order."""
 
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .categories import match_levels, warn_of_case
-from .inputs import as_tensor, check_finite, is_count
+from .inputs import Data, as_tensor, check_finite, is_count
 from .spelling import as_number, is_gap, tidy
 from .tables import Column, Table, read_table
 from .text import parse
+
+Label = str | float | bool
 
 
 def without_gap_words(column: Column, classes: int) -> Column:
@@ -28,7 +29,7 @@ def without_gap_words(column: Column, classes: int) -> Column:
     return column._replace(values=np.array(kept, object))
 
 
-def learn_labels(y: Any, classes: int) -> list[Any] | None:
+def learn_labels(y: Data | Table, classes: int) -> list[Label] | None:
     """The label of each class; or ``None`` if ``y`` holds the numbers 0 to ``classes − 1``."""
     table = read_table(y, "y")
     if table is not None and _has_text(table):
@@ -36,7 +37,7 @@ def learn_labels(y: Any, classes: int) -> list[Any] | None:
         for label in dict.fromkeys(str(x) for column in table.columns for x in column.distinct()):
             spellings[tidy(label)] = tidy(label) if tidy(label) in spellings else label
         warn_of_case(list(spellings), "y")
-        labels: list[Any] = sorted(spellings.values())
+        labels: list[Label] = [*sorted(spellings.values())]
     else:
         values = read_labels(table or y, None, "y")
         check_finite(values, "y", -1 if table is None else 0)
@@ -57,16 +58,15 @@ def learn_labels(y: Any, classes: int) -> list[Any] | None:
     return labels
 
 
-def read_labels(y: Any, labels: list[Any] | None, name: str) -> Tensor:
+def read_labels(y: Data | Table, labels: list[Label] | None, name: str) -> Tensor:
     """Targets as a tensor. Text becomes class numbers, and all other labels stay as they are."""
     table = read_table(y, name)
-    if table is None:
-        return as_tensor(y, name)
-    if not (labels and isinstance(labels[0], str) and _has_text(table)):
-        return as_tensor(table, name)
-    arrays = [match_levels(column, labels) for column in table.columns]
+    words = [label for label in labels or () if isinstance(label, str)]
+    if not (table and words and _has_text(table)):
+        return as_tensor(table or y, name)
+    arrays = [match_levels(column, words) for column in table.columns]
     for column, codes in zip(table.columns, arrays, strict=True):
-        if (other := codes >= len(labels)).any():
+        if (other := codes >= len(words)).any():
             row = int(other.argmax())
             raise ValueError(
                 f"Expected {column.title} to hold the labels {labels}, but row {row} has "

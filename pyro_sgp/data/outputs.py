@@ -36,12 +36,10 @@ def split_outputs(X: Data, y: Data, noise: Data | None, classes: int | None) -> 
     rows = count_rows(inputs)
     targets, names, by_row = split_targets(y, rows, "y")
     variances = split_noise(noise, rows, len(targets), names, by_row)
-    outputs = []
+    outputs, several = [], len(targets) > 1
     for index, (target, variance) in enumerate(zip(targets, variances, strict=True)):
         name = None if names is None else names[index]
-        title = (
-            "the targets" if len(targets) == 1 else f"output {index if name is None else name!r}"
-        )
+        title = f"output {index if name is None else name!r}" if several else "the targets"
         if isinstance(target, Table):
             target = _with_gaps_found(target, classes)
         seen = observed(target)
@@ -68,7 +66,7 @@ def count_rows(X: Tensor | Table) -> int:
 
 def split_targets(
     y: Data, rows: int, name: str, order: list[str] | None = None, by_row: bool = False
-) -> tuple[list[Any], list[str] | None, bool]:
+) -> tuple[list[Tensor | Table], list[str] | None, bool]:
     """Each output's values, their names, and whether ``y`` has one row for each point.
 
     :param order: The order in which to take a data frame's columns.
@@ -77,7 +75,7 @@ def split_targets(
     if (table := read_table(y, name, order)) is not None:
         return [Table([column], flat=True) for column in table.columns], table.names, True
     given = as_tensor(y, name)
-    values = given.mT if by_row and given.shape == (rows, rows) else targets_last(given, rows)
+    values = targets_last(given, rows, by_row)
     if values.dim() > 2:
         raise ValueError(
             f"Expected {name} of shape (N,), (N, outputs) or (outputs, N), but got "
@@ -88,7 +86,7 @@ def split_targets(
 
 def split_noise(
     noise: Data | None, rows: int, count: int, order: list[str] | None, by_row: bool
-) -> list[Any]:
+) -> list[Tensor | None]:
     """The noise variance of each of ``count`` outputs: ``None``, one number, or ``(rows,)``."""
     if noise is None:
         return [None] * count
@@ -101,7 +99,7 @@ def split_noise(
     each = list(variance) if variance.dim() == 2 and len(variance) == count else [variance] * count
     each = [x[:, 0] if x.shape == (rows, 1) else x for x in each]
     check_noise_shape(each[0], rows)
-    return each
+    return [*each]
 
 
 def observed(target: Tensor | Table) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..runtime.devices import has_values
 from .encoding import ColumnType, encode, learn_types, refuse_rows, verbatim_types, warn_if_rounded
 from .inputs import PIECE, Data, as_float, as_tensor, check_rows, check_targets, targets_last
-from .labels import learn_labels, read_labels
+from .labels import Label, learn_labels, read_labels
 from .scaling import Scaling, find_column, moments
 from .spelling import tidy
 from .tables import PLURALS, Table, days_or_number, read_table, table_of_numbers
@@ -34,14 +34,6 @@ class Targets(NamedTuple):
     standardised: bool = True  #: whether y is f plus noise, and so may be shifted and scaled
     heavy_tailed: bool = False  #: whether that noise allows outliers
     classes: int | None = None  #: the number of classes, if y holds labels
-
-
-class TrainingData(NamedTuple):
-    X: Tensor  #: (N, ...), encoded, in the user's units
-    y: Tensor  #: (..., N), in the user's units
-    scaling: Scaling
-    dtype: torch.dtype  #: float32 if the data are, and float64 otherwise
-    source: Table | None  #: see :func:`worth_keeping`
 
 
 class Inputs(NamedTuple):
@@ -91,7 +83,7 @@ def refuse_gaps(inputs: Inputs, reason: str) -> None:
 
 
 def input_scaling(
-    given: Inputs, outputs: list[str] | None = None, labels: list[object] | None = None
+    given: Inputs, outputs: list[str] | None = None, labels: list[Label] | None = None
 ) -> Scaling:
     """The units and the encoding of the inputs, with the names of the outputs and the classes."""
     (X, table, types), scaling = given, Scaling()
@@ -112,19 +104,17 @@ def input_scaling(
     return scaling
 
 
-def read_training_data(given: Inputs, y: Data | Table, targets_are: Targets) -> TrainingData:
-    """Check the targets, and standardise by the means and standard deviations."""
-    (X, inputs, _), targets = given, read_table(y, "y")
+def read_training_targets(
+    given: Inputs, y: Data | Table, targets_are: Targets
+) -> tuple[Tensor, Scaling]:
+    """The checked targets, shape ``(..., N)``, and the units of them and of the inputs."""
+    X, targets = given.X, read_table(y, "y")
     classes = targets_are.classes
     labels = None if classes is None else learn_labels(targets or y, classes)
     y = read_labels(targets or y, labels, "y")
-    floats = {as_float(x).dtype for x in (X, y) if x.is_floating_point()}
-    X = as_float(X, torch.float64)
-    shape, by_row = (
-        y.shape,
-        targets is not None and y.dim() == 2 and y.size(1) > 1 and len(y) == len(X),
-    )
-    y = y.to(X.device).mT if by_row else targets_last(y.to(X.device), len(X))
+    shape = y.shape
+    by_row = targets is not None and y.dim() == 2 and y.size(1) > 1 and len(y) == len(X)
+    y = targets_last(y.to(X.device), len(X), by_row)
     check_targets(y, len(X))
 
     named = targets is not None and (by_row or len(targets.columns) == 1)
@@ -135,9 +125,8 @@ def read_training_data(given: Inputs, y: Data | Table, targets_are: Targets) -> 
             _scale_by_bulk(scaling, y)
     if by_row or (y.dim() == 2 and y.shape != shape):
         scaling.transposed = torch.tensor(True, device=X.device)
-    _warn_of_leak(X, y, scaling, inputs, targets)
-    dtype = torch.float32 if floats == {torch.float32} else torch.float64
-    return TrainingData(X, y, scaling, dtype, worth_keeping(inputs))
+    _warn_of_leak(X, y, scaling, given.table, targets)
+    return y, scaling
 
 
 def worth_keeping(inputs: Table | None) -> Table | None:
@@ -200,11 +189,8 @@ def _warn_of_leak(
             found += [column.name] * bool((steps >= 0).all() or (steps <= 0).all())
         if column is not None and column.values.dtype == object and inputs is not None:
             texts = (own for own in inputs.columns if own.values.dtype == object)
-            found += [
-                own.name or own.title
-                for own in texts
-                if _same_text(own.values[rows], column.values[rows])
-            ]
+            copies = (own for own in texts if _same_text(own.values[rows], column.values[rows]))
+            found += [own.name or own.title for own in copies]
     if found:
         warnings.warn(
             f"The target is also a column of X: {found[0]!r}. The model will learn to copy it. "

@@ -15,7 +15,7 @@ from ..runtime.devices import precise
 from .encoding import MANY_LEVELS, ColumnType, encode
 from .inputs import PIECE, Data, as_float, as_tensor, check_positive, check_values, targets_last
 from .intercepts import Intercepts
-from .labels import read_labels
+from .labels import Label, read_labels
 from .tables import Table, read_table, table_of_numbers
 
 #: What a known noise of zero becomes, for standardised targets. Much less is lost in rounding.
@@ -66,7 +66,7 @@ class Scaling(nn.Module):
         names: list[str] | None,
         types: list[ColumnType] | None,
         outputs: list[str] | None,
-        labels: list[Any] | None,
+        labels: list[Label] | None,
     ) -> None:
         """Record the inputs' names and types, the outputs' names, and the classes' labels."""
         assert self.x_loc is not None
@@ -182,20 +182,15 @@ class Scaling(nn.Module):
 
     def _encode_numbers(self, given: Data | Table, name: str, new_gaps: bool) -> Tensor:
         """Encode a tensor or an array that has the user's own columns."""
-        X = as_tensor(given, name)
-        if X.dim() not in (1, 2) or (isinstance(given, Tensor) and X.shape[1:] == self._row_shape):
-            return X
-        types = self.types()
-        if X.shape[1:].numel() != len(types):
+        assert self.x_loc is not None
+        X, types = as_tensor(given, name), self.types()
+        encoded = isinstance(given, Tensor) and X.shape[1:] == self.x_loc.shape
+        if encoded or X.dim() not in (1, 2) or X.shape[1:].numel() != len(types):
             return X
         if any(own.levels for own in types):
             return encode(table_of_numbers(X, name), types, name, new_gaps).to(X.device)
         pairs = zip(types, as_float(X).reshape(len(X), len(types)).unbind(1), strict=True)
         return torch.stack([part for own, values in pairs for part in own.expanded(values)], 1)
-
-    @property
-    def _row_shape(self) -> torch.Size | None:
-        return None if self.x_loc is None else self.x_loc.shape
 
     def read_targets(self, y: Data, name: str, single: bool = False) -> Tensor:
         """The user's targets as a tensor. A frame's columns are taken by their names in training.
@@ -226,17 +221,15 @@ class Scaling(nn.Module):
         check_values(y, name, allowed, lambda x: (x[..., None] == labels).any(-1), dim=-1)
         return self.targets(y, torch.int64)
 
-    def restore_labels(self, classes: Tensor) -> Any:
+    def restore_labels(self, classes: Tensor) -> Tensor | np.ndarray:
         """Class numbers as the user's labels: a tensor, or an array if those are text."""
         if self.labels is not None:
             return self.labels[classes]
         if (labels := self._recorded("labels")) is None:
             return classes
-        return (
-            classes.bool()
-            if labels[0] is False
-            else np.array(labels, object)[classes.cpu().numpy()]
-        )
+        if labels[0] is False:
+            return classes.bool()
+        return np.array(labels, object)[classes.cpu().numpy()]
 
     def restore_targets(self, y: Tensor) -> Tensor:
         """The inverse of :meth:`targets`."""
@@ -252,11 +245,7 @@ class Scaling(nn.Module):
 
     def arrange_targets(self, y: Tensor, rows: int) -> Tensor:
         """``y`` with shape ``(..., rows)``. A square ``y`` is read like the training targets."""
-        return (
-            y.mT
-            if self.transposed is not None and y.shape == (rows, rows)
-            else targets_last(y, rows)
-        )
+        return targets_last(y, rows, by_row=self.transposed is not None)
 
     def inputs(self, X: Tensor, dtype: torch.dtype) -> Tensor:
         """Standardised inputs, ``(X − x_loc) / x_scale``."""
@@ -321,7 +310,7 @@ class Scaling(nn.Module):
         scaling._buffers.update({field: state.get(prefix + field) for field in _FIELDS})
         return scaling
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
         # The saved parameters mean something only under the saved scaling, or under none.
         parent = prefix.removesuffix("scaling.")
         if parent + "Xu" in state or any(prefix + field in state for field in _FIELDS):
@@ -336,7 +325,7 @@ def find_column(
 ) -> int:
     """The number of a quantity that an argument gives by name or number."""
     names = names or []
-    index: Any = names.index(column) if isinstance(column, str) and column in names else column
+    index = names.index(column) if isinstance(column, str) and column in names else column
     if not isinstance(index, int) or not -len(types) <= index < len(types):
         given = repr(column) if isinstance(column, str | int) else type(column).__name__
         raise ValueError(

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
+from types import UnionType
 from typing import Any, Literal, NamedTuple
 
 import narwhals as nw
@@ -104,12 +105,10 @@ def read_table(data: Any, name: str, wanted: Sequence[str] | None = None) -> Tab
         raise ValueError(f"Expected {name} to have columns, but it has none.")
     labels = labels or keys
     picked = _positions([str(label) for label in labels], wanted, name, False)
-    columns = [
-        _read_series(frame.get_column(keys[i]), f"{name}'s column {labels[i]!r}")._replace(
-            name=str(labels[i])
-        )
-        for i in picked or range(len(keys))
-    ]
+    columns = []
+    for i in picked or range(len(keys)):
+        column = _read_series(frame.get_column(keys[i]), f"{name}'s column {labels[i]!r}")
+        columns.append(column._replace(name=str(labels[i])))
     return Table(columns)
 
 
@@ -122,7 +121,7 @@ def table_of_numbers(X: Tensor, name: str) -> Table:
 
 def days_or_number(length: object, timed: bool, what: str) -> float:
     """A positive length in the units of an encoded column, which are days if it is ``timed``."""
-    value: Any = length
+    value = length
     if isinstance(length, datetime.timedelta | np.timedelta64):
         value = np.timedelta64(length) / _DAY if timed else None
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
@@ -173,7 +172,7 @@ def _positions(
     return [names.index(one) for one in wanted]
 
 
-def _read_array(data: Any, name: str) -> Table | None:
+def _read_array(data: object, name: str) -> Table | None:
     try:
         array = np.asarray(data)
     except ValueError as error:
@@ -187,14 +186,14 @@ def _read_array(data: Any, name: str) -> Table | None:
     return Table([_read_values(x, f"{name}'s column {i}") for i, x in enumerate(array.T)])
 
 
-def _read_series(series: Any, title: str) -> Column:
+def _read_series(series: nw.Series, title: str) -> Column:
     dtype, native = series.dtype, series.to_native()
     if dtype.is_numeric() or dtype == nw.Boolean:
         if not (dtype.is_decimal() or (not dtype.is_float() and series.null_count())):
             return _read_values(series.to_numpy(), title)
         own = bool if dtype == nw.Boolean else int if dtype.is_integer() else None
         return _read_values(series.cast(nw.Float64).to_numpy(), title)._replace(dtype=own)
-    if dtype == nw.Datetime and dtype.time_zone is not None:
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone is not None:
         naive = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
         return _read_values(naive.to_numpy(), title)._replace(zone=dtype.time_zone)
     if dtype in (nw.Datetime, nw.Date, nw.Duration):
@@ -213,9 +212,8 @@ def _read_values(array: np.ndarray, title: str) -> Column:
     if array.dtype.kind in "fiub":
         usable = array.dtype.kind != "u" and array.dtype.isnative
         return Column(title, "number", array if usable else array.astype(np.float64))
-    return _read_objects(
-        array.astype(str).tolist() if array.dtype.kind == "S" else array.tolist(), title
-    )
+    objects = array.astype(str) if array.dtype.kind == "S" else array
+    return _read_objects(objects.tolist(), title)
 
 
 def _read_objects(items: list[Any], title: str, categorical: bool = False) -> Column:
@@ -224,7 +222,7 @@ def _read_objects(items: list[Any], title: str, categorical: bool = False) -> Co
     present = [x for x in items if x is not None]
     types = {type(x): x for x in present}
 
-    def all_are(kind: Any) -> bool:
+    def all_are(kind: type | UnionType) -> bool:
         return all(issubclass(found, kind) for found in types)
 
     if categorical:
@@ -248,7 +246,7 @@ def _read_objects(items: list[Any], title: str, categorical: bool = False) -> Co
     )
 
 
-def _is_missing(value: Any) -> bool:
+def _is_missing(value: object) -> bool:
     """Whether it is ``None``, NaN, or pandas' ``NaT`` or ``NA``."""
     if value is None or type(value).__name__ in ("NAType", "NaTType"):
         return True

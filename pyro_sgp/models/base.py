@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from pyro import poutine
 from pyro.contrib.gp.likelihoods import Likelihood
@@ -24,7 +25,7 @@ from ..geometry.metric import metric_of
 from ..prediction.posterior import Posterior, WithStoredValues
 from ..prior.inducing import InducingPrior
 from ..prior.mean import MeanFunction
-from ..runtime.devices import check_move, check_together, strays
+from ..runtime.devices import check_move, check_together, precise, strays
 from ..runtime.notices import WarnOnce
 from ..runtime.param_store import borrowed, claim, guard, release, stored_values
 from ..runtime.randomness import own_random_state
@@ -255,7 +256,7 @@ class StructuredGP(Parameterized):
         X: Tensor,
     ) -> Posterior:
         """The posterior for whitened q(u) = N(loc, root rootᵀ), on inputs shaped like ``X``."""
-        return Posterior.under(
+        posterior = Posterior.under(
             inducing,
             mean_function=self.mean_snapshot(),
             likelihood=snapshot(likelihood, lambda x: x.to(loc.device)),
@@ -264,6 +265,12 @@ class StructuredGP(Parameterized):
             root=root,
             like=X.new_empty(0, *X.shape[1:], dtype=self.result_dtype()),
         )
+        if (approx := self.resolved_approx).inflates:
+            alpha = float(np.mean(getattr(approx, "alpha", 1.0)))
+            given = self.block_state.partition if isinstance(approx.partition, Tensor) else None
+            size = approx.block_size if given is None else given.largest
+            posterior.use_blocks(alpha * precise(self.residual_scale(inducing.Xu)), size)
+        return posterior
 
     def statement_name(self, name: str) -> str:
         """The full name of one of this GP's sample statements, while its model or guide runs."""

@@ -42,10 +42,15 @@ class BlockState:
         return self.approx.block_size > 1 or isinstance(self.approx.partition, Tensor)
 
     @property
+    def spatial(self) -> bool:
+        """Whether the approximation asks for blocks of nearby rows."""
+        kind = self.approx.partition
+        return isinstance(kind, str) and kind == "spatial" and self.has_blocks
+
+    @property
     def movable(self) -> bool:
-        """Whether the blocks are spatial, and may be remade when the lengthscales change."""
-        spatial = isinstance(self.approx.partition, str) and self.approx.partition == "spatial"
-        return spatial and self.has_blocks and not self.pinned and self.approx.num_blocks is None
+        """Whether the blocks may be remade when the lengthscales change."""
+        return self.spatial and not self.pinned and self.approx.num_blocks is None
 
     def of(self, X: Tensor) -> Partition:
         """The partition of ``X``. It is reused for as long as the number of rows stays the same."""
@@ -69,12 +74,12 @@ class BlockState:
         else:
             self._labelled(self.approx.partition, rows)
 
-    def use_labels(self, labels: Tensor, X: Tensor) -> None:
-        """Take the blocks from the user's ``labels``, shape ``(N,)``, and keep them fixed."""
+    def with_labels(self, labels: Tensor, X: Tensor) -> "BlockState":
+        """The blocks that the user's ``labels``, shape ``(N,)``, give. They stay fixed."""
         if not self.has_blocks:
             raise ValueError(f"Expected no partition, since {self.approx} has no blocks.")
-        self.partition, self.fingerprint = self._labelled(labels, len(X)), fingerprint(X)
-        self.pinned = True
+        blocks = self._labelled(labels, len(X))
+        return BlockState(self.approx, self.metric, self.seed, blocks, fingerprint(X), pinned=True)
 
     def state(self, X: Tensor | None) -> dict[str, Tensor]:
         """What a ``state_dict`` holds. ``X`` is ``None`` if the inputs are latent."""
@@ -86,9 +91,8 @@ class BlockState:
             "metric": self.metric,
         }
         if partition is not None:
-            state.update(
-                runs=torch.tensor(partition.runs), order=partition.order, ids=partition.ids
-            )
+            state["runs"] = torch.tensor(partition.runs)
+            state["order"], state["ids"] = partition.order, partition.ids
             state["fingerprint"] = None if X is None else fingerprint(X)
         return {name: value for name, value in state.items() if value is not None}
 
@@ -101,9 +105,8 @@ class BlockState:
         fresh = replace(self, metric=held.get("metric"), seed=seed)
         if "runs" not in held or size != self.approx.block_size:
             return fresh
-        partition = Partition(
-            tuple(map(tuple, held["runs"].tolist())), held.get("order"), held.get("ids")
-        )
+        runs = tuple(map(tuple, held["runs"].tolist()))
+        partition = Partition(runs, held.get("order"), held.get("ids"))
         saved = replace(
             fresh, partition=partition, fingerprint=held.get("fingerprint"), pinned=bool(pinned)
         )
@@ -124,10 +127,8 @@ class BlockState:
         partition = spatial_partition(X, size, self.metric)
         if self.whole is not None and has_values(X):
             # A batch may arrive as whole blocks that were chosen in some other metric.
-            given = Partition.balanced(rows, size)
-            return min(
-                given, partition, key=lambda option: _within_block_scatter(X, option, self.metric)
-            )
+            options = Partition.balanced(rows, size), partition
+            return min(options, key=lambda blocks: _within_block_scatter(X, blocks, self.metric))
         return partition
 
     def _labelled(self, labels: Tensor, rows: int) -> Partition:
@@ -172,9 +173,8 @@ class FullInputs:
         found = row_keys(X.to(self.X.dtype))
         position = torch.searchsorted(keys, found).clamp(max=len(keys) - 1)
         blocks, counts = labels[position].unique(return_counts=True)
-        if not torch.equal(keys[position], found) or not (
-            needed or torch.equal(counts, sizes[blocks])
-        ):
+        usable = needed or torch.equal(counts, sizes[blocks])
+        if not (usable and torch.equal(keys[position], found)):
             return None
         partition = Partition.from_labels(labels[position])
         return replace(partition, ids=blocks[partition.ids])

@@ -28,8 +28,9 @@ def check_parts(kernel: Kernel, Xu: Tensor, jitter: float) -> None:
         )
 
 
-def require_tensor(value: object, name: str, alternative: str = "") -> None:
+def require_tensor(value: object, name: str, or_else: str = "") -> None:
     if not isinstance(value, Tensor):
+        alternative = or_else and f", or {or_else}, which takes arrays and data frames"
         raise TypeError(
             f"Expected {name} to be a torch.Tensor, but got {type(value).__name__}. Use "
             f"torch.as_tensor{alternative}."
@@ -41,11 +42,10 @@ def check_arguments(
     X: Tensor, y: Tensor | None, kernel: Kernel, Xu: Tensor, jitter: float
 ) -> tuple[Tensor, Tensor]:
     """Check a constructor's arguments. Returns float ``X``, and a copy of ``Xu`` to train."""
-    alternative = ", or from_data, which takes arrays and data frames"
-    require_tensor(X, "X", alternative)
+    require_tensor(X, "X", or_else="from_data")
     check_rows(X, "X")
     if y is not None:
-        require_tensor(y, "y", alternative)
+        require_tensor(y, "y", or_else="from_data")
         check_targets(y, len(X))
     check_parts(kernel, Xu, jitter)
     if X[0].numel() != Xu[0].numel():

@@ -17,7 +17,14 @@ from ..data.inputs import (
     check_rows,
     check_variance,
 )
-from ..data.reading import Inputs, Targets, read_inputs, read_training_data, refuse_gaps
+from ..data.reading import (
+    Inputs,
+    Targets,
+    read_inputs,
+    read_training_targets,
+    refuse_gaps,
+    worth_keeping,
+)
 from ..data.scaling import EXACT_NOISE, Scaling
 from ..data.tables import Table, check_index, read_table
 from ..prior.columns import spread_over_columns
@@ -70,21 +77,15 @@ def starting_point(
     if kernel is not None and not isinstance(kernel, Kernel):
         raise TypeError(f"Expected an instance of a Pyro GP kernel, but got {kernel!r}.")
     check_index(X=X, y=y, noise=known.noise)
-    inputs = X if isinstance(X, Inputs) else read_inputs(X, getattr(kernel, "input_dim", None))
-    if (
-        kernel is None
-        and not isinstance(X, Inputs)
-        and inputs.table
-        and not inputs.table.names
-        and read_table(X, "X") is None
-    ):
-        check_rows(as_tensor(X, "X"), "X")  # Among bare numbers, NaN is more often a mistake.
+    inputs = X if isinstance(X, Inputs) else _read_raw_inputs(X, kernel)
     if known.mean_function is not None:
         refuse_gaps(inputs, "for a mean function")
     if kernel is not None and not _reads_all_columns(kernel, inputs):
         refuse_gaps(inputs, "for a kernel that reads them by position")
-    X, y, scaling, own_dtype, source = read_training_data(inputs, y, targets)
-    dtype = dtype or own_dtype
+    y, scaling = read_training_targets(inputs, y, targets)
+    floats = {as_float(x).dtype for x in (inputs.X, y) if x.is_floating_point()}
+    dtype = dtype or (torch.float32 if floats == {torch.float32} else torch.float64)
+    X, source = as_float(inputs.X), worth_keeping(inputs.table)
     if dtype not in (torch.float32, torch.float64):
         raise ValueError(f"Expected dtype torch.float32 or torch.float64, but got {dtype}.")
     if kernel is not None:
@@ -108,6 +109,13 @@ def starting_point(
     if X.dim() == 2 and codes.any():  # Integer codes, such as tasks, must stay integers.
         Xu[:, codes] = sample[torch.cdist(Xu, sample).argmin(1)][:, codes]
     return StartingValues(X, y, kernel, Xu.to(dtype), scaling, noise, source, known.mean_function)
+
+
+def _read_raw_inputs(X: Data, kernel: Kernel | None) -> Inputs:
+    table = read_table(X, "X")
+    if table is None and kernel is None:
+        check_rows(as_tensor(X, "X"), "X")  # Among bare numbers, NaN is more often a mistake.
+    return read_inputs(table or X, getattr(kernel, "input_dim", None))
 
 
 def _reads_all_columns(kernel: Kernel, inputs: Inputs) -> bool:

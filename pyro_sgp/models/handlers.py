@@ -15,7 +15,7 @@ from pyro.poutine.mask_messenger import MaskMessenger
 from pyro.poutine.messenger import Messenger, block_messengers
 from pyro.poutine.plate_messenger import PlateMessenger
 from pyro.poutine.replay_messenger import ReplayMessenger
-from pyro.poutine.runtime import _PYRO_STACK
+from pyro.poutine.runtime import _PYRO_STACK, Message
 from pyro.poutine.scale_messenger import ScaleMessenger
 from pyro.poutine.trace_messenger import TraceMessenger
 from pyro.poutine.util import site_is_subsample
@@ -60,9 +60,8 @@ def outside_point_handlers(rows: int) -> Iterator[PointHandlers]:
             if isinstance(handler, PlateMessenger):
                 num_data = handler.size
             else:
-                weight = (
-                    _scale_or_mask(handler) if weight is None else weight * _scale_or_mask(handler)
-                )
+                factor = _scale_or_mask(handler)
+                weight = factor if weight is None else weight * factor
         yield PointHandlers(weight, num_data)
 
 
@@ -90,13 +89,13 @@ def draw_hyperparameters(module: Parameterized) -> None:
 class _SharedDraws(Messenger):
     """Samples each hyperparameter once, before the plate of vectorised particles expands it."""
 
-    def _pyro_sample(self, msg: Any) -> None:
+    def _pyro_sample(self, msg: Message) -> None:
         self._shape = None
         if any(getattr(handler, "name", None) == _PARTICLES for handler in _PYRO_STACK):
             self._shape = msg["fn"].shape()
             msg["value"] = msg["fn"]() if msg["value"] is None else msg["value"]
 
-    def _pyro_post_sample(self, msg: Any) -> None:
+    def _pyro_post_sample(self, msg: Message) -> None:
         if self._shape not in (None, msg["value"].shape):
             raise NotImplementedError(
                 _NO_BATCHES + "its own guide for them, or vectorize_particles=False."
@@ -164,7 +163,7 @@ def active_supplier() -> Supplier | None:
 class AtCentre(Messenger):
     """Gives each hyperparameter the centre of its guide instead of a draw."""
 
-    def _pyro_sample(self, msg: Any) -> None:
+    def _pyro_sample(self, msg: Message) -> None:
         guide = msg["fn"]
         while isinstance(guide, Independent):
             guide = guide.base_dist

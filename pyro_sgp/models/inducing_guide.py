@@ -9,8 +9,7 @@ from typing import NamedTuple
 import pyro
 import torch
 from pyro.contrib.gp.likelihoods import Likelihood
-from pyro.nn import PyroParam
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions.constraints import Constraint
 
 from ..geometry.partition import Partition
@@ -20,7 +19,6 @@ from ..guide.protocol import UNDRAWN
 from ..guide.structure import ScaledStructure, Structure
 from ..numerics.cholesky import covariance_tril
 from ..numerics.linalg import diagonal, solve_columns
-from ..numerics.triangular import lower_cholesky
 from ..prediction.posterior import Posterior
 from ..runtime.devices import precise
 from ..runtime.snapshot import snapshot
@@ -34,6 +32,10 @@ class GuideWork(NamedTuple):
     structure: Structure | None = None
     y: Tensor | None = None
     scale: float = 1.0
+
+    def attach_to(self, u: Tensor) -> None:
+        """Store them on the guide's draw of u, which ``poutine.replay`` hands to the model."""
+        u.sgp_guide_work = self  # type: ignore[attr-defined]
 
 
 def process_at(
@@ -91,7 +93,7 @@ def explicit_posterior(gp: StructuredGP, likelihood: Likelihood | None, X: Tenso
     if not gp.whiten:
         loc = solve_columns(inducing.Luu, loc[..., None])[..., 0]
         root = solve_columns(inducing.Luu, root)
-    return gp.build_posterior(inducing, loc, root, snapshot(likelihood), X)
+    return gp.build_posterior(inducing, loc, root, likelihood, X)
 
 
 @torch.no_grad()
@@ -109,19 +111,7 @@ def set_inducing_guide(gp: StructuredGP, loc: Tensor, precision: Tensor, Luu: Te
     gp.u_scale_tril_unconstrained.copy_(tril.tril(-1) + diagonal(tril).log().diag_embed())
 
 
-def reset_inducing_guide(gp: StructuredGP) -> None:
-    """Make q(u) a standard normal, of the size that ``Xu`` has now."""
-    zeros = gp.Xu.new_zeros(*gp.latent_shape, len(gp.Xu))
-    gp.u_loc = nn.Parameter(zeros)
-    gp.u_scale_tril = PyroParam((zeros + 1).diag_embed(), lower_cholesky)
-
-
 def unshrunk_structure(gp: StructuredGP, process: GPAtInputs) -> Structure:
     """The q(f|u) of an approximation that has no precisions: the prior's, perhaps scaled."""
     scaled = gp.resolved_approx.shrinkage == "scale"
     return ScaledStructure(process, gp.scale) if scaled else Structure(process)
-
-
-def attach_guide_work(u: Tensor, guide_work: GuideWork) -> None:
-    """Store the guide's results on its draw of u, which ``poutine.replay`` hands to the model."""
-    u.sgp_guide_work = guide_work  # type: ignore[attr-defined]

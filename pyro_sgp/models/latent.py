@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any, overload
+from typing import overload
 
 import pyro
 import torch
@@ -10,6 +10,7 @@ from pyro import poutine
 from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
 from pyro.nn import PyroParam, pyro_method
+from pyro.poutine.runtime import Message
 from torch import Tensor, nn
 from torch.distributions import constraints
 
@@ -20,6 +21,7 @@ from ..guide.distributions import ConditionalNormal, Stacked
 from ..guide.process import GPAtInputs
 from ..guide.protocol import LATENT, POINTS, USAGE, DrawUsage, GuideDraw
 from ..guide.structure import ShrunkStructure, Structure
+from ..numerics.triangular import lower_cholesky
 from ..prediction.mixture import MixturePosterior
 from ..prediction.posterior import Posterior
 from ..prior.mean import MeanFunction
@@ -33,12 +35,10 @@ from .draws import single_draws
 from .handlers import active_supplier, outside_point_handlers, predicting
 from .inducing_guide import (
     GuideWork,
-    attach_guide_work,
     explicit_posterior,
     guide_u,
     model_u,
     process_at,
-    reset_inducing_guide,
     set_inducing_guide,
     unshrunk_structure,
 )
@@ -111,7 +111,9 @@ class LatentGP(StructuredGP):
         self.latent_shape = torch.Size(latent_shape or ())
         self.num_data, self.jitter = num_data, jitter
         self.Xu = nn.Parameter(as_float(Xu, torch.get_default_dtype()).detach().clone())
-        reset_inducing_guide(self)
+        zeros = self.Xu.new_zeros(*self.latent_shape, len(Xu))
+        self.u_loc = nn.Parameter(zeros)
+        self.u_scale_tril = PyroParam((zeros + 1).diag_embed(), lower_cholesky)
         #: The rows that earlier draws under :func:`noncentered` were made at.
         self.draw_log = DrawLog()
         if approx is None:
@@ -183,7 +185,7 @@ class LatentGP(StructuredGP):
         """
         return self._run(X, "guide")
 
-    def owns(self, site: Mapping[str, Any]) -> bool:
+    def owns(self, site: Message) -> bool:
         """Whether a sample site is this GP's, for ``poutine.block(model, hide_fn=latent.owns)``."""
         return site["type"] == "sample" and site["name"].startswith(f"{self._pyro_name}.")
 
@@ -257,10 +259,8 @@ class LatentGP(StructuredGP):
             with self.at_draw(draw):
                 if noise is None or rows.latent:
                     root = precise(u.new_zeros(shape[-1], 1))
-                    fixed = snapshot(likelihood)
-                    part = self.build_posterior(
-                        self.inducing_prior(), precise(u), root, fixed, rows.X
-                    )
+                    inducing = self.inducing_prior()
+                    part = self.build_posterior(inducing, precise(u), root, likelihood, rows.X)
                 else:
                     rows.check(noise, residual)
                     noise = noise.to(u.device)
@@ -278,28 +278,25 @@ class LatentGP(StructuredGP):
             num_data = self.num_data or points.num_data or rows
             processes = [self._process(x, self._partition(x), num_data) for x in inputs]
             name, usage, statement = self.statement_name("f"), None, None
+            infer: dict[str, object] = {}
             if mode == "guide":
                 u = guide_u(self, processes[0], undrawn=False)
-                attach_guide_work(u, GuideWork(processes[0]))
-                usage = DrawUsage(name)
+                GuideWork(processes[0]).attach_to(u)
+                infer[USAGE] = usage = DrawUsage(name)
             else:
                 u, guide_work = model_u(self, processes[0])
-                statement = (
-                    LatentStatement(self, name, processes, u) if guide_work is None else None
-                )
+                if guide_work is None:
+                    statement = LatentStatement(self, name, processes, u)
+                    infer = {LATENT: statement, POINTS: True}
             for process in processes[1:]:
                 process.u_scale_tril = processes[0].u_scale_tril
             structured = mode == "guide" and not predicting()
             structures = [self._structure(p) if structured else Structure(p) for p in processes]
             batch_shape = u.shape[: -self.u_loc.dim()]
-            infer = (
-                {USAGE: usage} if usage else {LATENT: statement, POINTS: True} if statement else {}
-            )
             with poutine.scale(scale=num_data / rows):
                 f = pyro.sample(name, self._given(structures, u), infer=infer)
-        if (
-            statement and not statement.rewritten and u.requires_grad
-        ):  # A prior draw has no gradient.
+        # A prior draw has no gradient.
+        if statement and not statement.rewritten and u.requires_grad:
             self.notices.warn("guide", _FOREIGN_GUIDE.format(self._pyro_name))
         # Drop the size-1 dimensions that plates added, since f's own dimensions replace them.
         for _ in range(self.u_loc.dim()):
@@ -330,9 +327,7 @@ class LatentGP(StructuredGP):
         """Check the inputs, and return a tensor of shape ``(n, ...)`` for each particle."""
         Xu = self.held_inducing()
         if self.scaling.x_loc is None:
-            require_tensor(
-                given, "X", ", or LatentGP.from_data, which takes arrays and data frames"
-            )
+            require_tensor(given, "X", or_else="LatentGP.from_data")
         X = given if isinstance(given, Tensor) else self.scaling.read_inputs(given, "X", Xu.dtype)
         # If X is another GP's draw, taking a view marks it as used and gives a plain tensor.
         dtype = Xu.dtype if self.scaling.x_loc is None else torch.float64
@@ -394,8 +389,7 @@ class LatentGP(StructuredGP):
     def _set_approx(self, approx: Approximation) -> None:
         super()._set_approx(approx)
         if approx.shrinkage == "precision":
-            self.precision = PyroParam(
-                self.held_inducing().new_ones(self.latent_shape), constraints.positive
-            )
+            ones = self.held_inducing().new_ones(self.latent_shape)
+            self.precision = PyroParam(ones, constraints.positive)
         elif "precision" in self._pyro_params:
             del self.precision

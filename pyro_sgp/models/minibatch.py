@@ -1,12 +1,11 @@
 """What ``VariationalSparseGP`` keeps while it holds only some of its rows."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..data.fingerprints import is_subset
+from ..data.fingerprints import point_keys
 from .blocking import FullInputs
 
 
@@ -26,7 +25,9 @@ class FullData(NamedTuple):
 
     def check_batch(self, X: Tensor, y: Tensor) -> None:
         """Raise an error unless these rows are among the full data."""
-        if self.y is not None and not is_subset((X, y), (self.whole.X, self.y)):
+        assert self.y is not None
+        keys = point_keys(X.to(self.whole.X.dtype), y.to(self.y.dtype))
+        if not torch.isin(keys, point_keys(self.whole.X, self.y)).all():
             raise ValueError(
                 f"The model's {len(X)} rows count as a batch of its earlier {len(self.whole.X)}, "
                 "but are not among them. If they are new data, say so: "
@@ -44,8 +45,3 @@ class FullData(NamedTuple):
                 "the batch holds. Train with fit, which knows."
             )
         return noise[..., first]
-
-    def converted(self, convert: Callable[[Tensor], Tensor]) -> "FullData":
-        """The same rows and blocks, on another device or in another dtype."""
-        whole = FullInputs(convert(self.whole.X), self.whole.blocking)
-        return FullData(whole, None if self.y is None else convert(self.y))

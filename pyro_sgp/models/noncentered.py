@@ -1,14 +1,15 @@
 """Rewrites the ``LatentGP`` statements of a model as standard normals, for NUTS and autoguides."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import pyro
 import pyro.distributions as dist
 import torch
 from pyro import poutine
-from pyro.infer.reparam.reparam import Reparam
+from pyro.infer.reparam.reparam import Reparam, ReparamMessage, ReparamResult
+from pyro.poutine.runtime import Message
 from torch import Tensor
 
 from ..guide.process import GPAtInputs
@@ -62,7 +63,7 @@ class _Strategy:
     fitted: dict[str, SampledRows] = field(default_factory=dict)
     refitted: bool = False  #: whether this wrapper has been fitted to more than one set of rows
 
-    def __call__(self, msg: Any) -> Reparam | None:
+    def __call__(self, msg: Message) -> Reparam | None:
         statement: LatentStatement | None = msg["infer"].get(LATENT)
         if statement is None or msg["is_observed"]:
             return None
@@ -80,9 +81,7 @@ class _Strategy:
             return known
         rows = known
         if rows is None or not rows.describes(X) or (X.requires_grad and not rows.latent):
-            rows = replace(
-                SampledRows.of(X, statement.gp.sampled_blocks, process.kernel), plates=plates
-            )
+            rows = SampledRows.of(X, statement.gp.sampled_blocks, process.kernel, plates)
         if not predicting() and (known is None or statement.u.requires_grad):
             self.refitted |= self.fitted.get(name, rows) is not rows
             self.fitted[name] = statement.gp.sampled_rows = rows
@@ -95,15 +94,15 @@ class _FromNoise(Reparam):
     def __init__(self, statement: LatentStatement, rows: SampledRows, refitted: bool) -> None:
         self.statement, self.rows, self.refitted = statement, rows, refitted
 
-    def apply(self, msg: Any) -> Any:
+    def apply(self, msg: ReparamMessage) -> ReparamResult:
         processes, u = self.statement.processes, self.statement.u
         shape = processes[0].u_loc.shape
         noise = self._residual()
         if len(processes) == 1:
-            f = self._values(processes[0], u, noise)
+            f = self.rows.values(processes[0], u, noise)
         else:
             particles = processes, u.reshape(-1, *shape), noise.flatten(0, -len(shape) - 1)
-            f = torch.stack(list(map(self._values, *particles))).reshape(*u.shape[:-1], -1)
+            f = torch.stack(list(map(self.rows.values, *particles))).reshape(*u.shape[:-1], -1)
         fn = dist.Delta(f, event_dim=len(shape), validate_args=False).mask(False)
         return {"fn": fn, "value": f, "is_observed": True}
 
@@ -136,10 +135,3 @@ class _FromNoise(Reparam):
             log.note(noise, self.rows)
         same = noise.shape[:-1].numel() == u.shape[:-1].numel()
         return noise.reshape(*u.shape[:-1], count) if same else noise
-
-    def _values(self, process: GPAtInputs, u: Tensor, noise: Tensor) -> Tensor:
-        X = process.X
-        assert X is not None
-        if self.rows.describes(X):
-            return self.rows.values(process, u, noise).to(process.dtype)
-        return self.rows.values_elsewhere(process, u, noise).to(process.dtype)

@@ -1,7 +1,7 @@
 """What ``autofit`` returns for several outputs."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,11 @@ from torch import Tensor, nn
 from ..data.inputs import Data
 from ..prediction.leave_one_out import LeaveOneOut
 from ..prediction.outputs import OutputsPosterior, with_gaps
+from .regression import SparseGPRegression
 from .summary import Summary
+from .variational import VariationalSparseGP
+
+Fitted = SparseGPRegression | VariationalSparseGP
 
 
 class IndependentGPs(nn.Module):
@@ -22,21 +26,21 @@ class IndependentGPs(nn.Module):
         kernel = model["weight"].kernel         # or model[1]
     """
 
-    models: Any  #: a list of the outputs' models
+    models: Sequence[Fitted]
     seen: Tensor  #: (outputs, N), which of the user's rows had a target
 
     def __init__(
-        self, models: Sequence[Any], seen: Sequence[Tensor], names: Sequence[Any], by_row: bool
+        self, models: Sequence[Fitted], seen: Sequence[Tensor], names: Sequence[Any], by_row: bool
     ) -> None:
         super().__init__()
-        self.models, self.by_row = nn.ModuleList(models), by_row
+        self.models, self.by_row = cast(Sequence[Fitted], nn.ModuleList(models)), by_row
         self.names = None if names[0] is None else list(names)
         self.register_buffer("seen", torch.stack(list(seen)))
 
     def __len__(self) -> int:
         return len(self.models)
 
-    def __getitem__(self, output: str | int) -> Any:
+    def __getitem__(self, output: str | int) -> Fitted:
         if isinstance(output, str) and output not in (self.names or ()):
             raise KeyError(f"Expected one of the outputs {self.names}, but got {output!r}.")
         return self.models[(self.names or []).index(output) if isinstance(output, str) else output]

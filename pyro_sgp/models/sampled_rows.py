@@ -40,7 +40,9 @@ class SampledRows:
     plates: tuple[int, ...] = ()  #: the sizes of the model's plates around the GP
 
     @classmethod
-    def of(cls, X: Tensor, approx: Approximation, kernel: Kernel) -> "SampledRows":
+    def of(
+        cls, X: Tensor, approx: Approximation, kernel: Kernel, plates: tuple[int, ...] = ()
+    ) -> "SampledRows":
         flat = X.detach().reshape(len(X), -1)
         if X.requires_grad and isinstance(approx.partition, str):
             partition = Partition.balanced(len(X), approx.block_size)
@@ -48,7 +50,7 @@ class SampledRows:
             read = inverse_lengthscales(kernel, flat.size(1))
             metric = flat.double().std(0, correction=0).cpu().reciprocal().nan_to_num(0, 0, 0)
             partition = BlockState(approx, metric if read is None else metric * (read > 0)).of(X)
-        return cls(X.detach().clone(), partition, X.requires_grad)
+        return cls(X.detach().clone(), partition, X.requires_grad, plates)
 
     def describes(self, X: Tensor) -> bool:
         """Whether ``X`` holds these rows."""
@@ -64,23 +66,19 @@ class SampledRows:
             )
 
     def values(self, process: GPAtInputs, u: Tensor, noise: Tensor) -> Tensor:
-        """f at the inputs of ``process``, which are these rows."""
-        X = process.X
+        """f at the inputs of ``process``. If they are not these rows, that is a further draw."""
+        X, rows = process.X, self
         assert X is not None
-        f = self._about_the_mean(process, _inducing(process), X, u, noise)
+        if not self.describes(X):
+            if not self.latent:
+                return self.posterior(process, u, noise, None).draw(X).to(process.dtype)
+            # Where the rows lay in this draw is not known, so only u can inform the new points.
+            rows = SampledRows(X, Partition.balanced(len(X), self.partition.largest), True)
+            noise = u.new_empty(*u.shape[:-1], len(X)).normal_()
+        f = rows._about_the_mean(process, _inducing(process), X, u, noise)
         outputs = process.u_loc.shape[:-1]
         mean = prior_mean(process.mean_function, X, process.scaling, process.dtype, outputs)
-        return f if mean is None else f + mean
-
-    def values_elsewhere(self, process: GPAtInputs, u: Tensor, noise: Tensor) -> Tensor:
-        """A draw of f at the inputs of ``process``, which are new."""
-        X = process.X
-        assert X is not None
-        if not self.latent:
-            return self.posterior(process, u, noise, None).draw(X)
-        # Where the rows lay in this draw is not known, so only u can inform the new points.
-        rows = SampledRows(X, Partition.balanced(len(X), self.partition.largest), True)
-        return rows.values(process, u, u.new_empty(*u.shape[:-1], len(X)).normal_())
+        return (f if mean is None else f + mean).to(process.dtype)
 
     def posterior(
         self, process: GPAtInputs, u: Tensor, noise: Tensor, likelihood: Likelihood | None

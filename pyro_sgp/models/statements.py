@@ -1,6 +1,7 @@
 """The sample statements of ``VariationalSparseGP``: ``u``, ``f``, ``trace_term`` and ``y``."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -12,7 +13,7 @@ from torch import Tensor
 from torch.distributions.constraints import Constraint
 
 from ..geometry.partition import Partition
-from ..guide.coordinates import Laplace, laplace
+from ..guide.coordinates import Laplace, Preconditioned, laplace, pooled_support
 from ..guide.distributions import ConditionalNormal, Observations
 from ..guide.draws import draw_behind
 from ..guide.evidence import IntegratedLikelihood
@@ -24,21 +25,15 @@ from ..likelihoods.integrators import Integrator, integrator_of
 from ..prediction.posterior import gaussian
 from ..runtime.ranks import Ranks
 from .checks import output_shape
-from .handlers import PointHandlers, leaves_f_to_the_model, predicting
-from .inducing_guide import (
-    GuideWork,
-    attach_guide_work,
-    guide_u,
-    model_u,
-    process_at,
-    unshrunk_structure,
-)
+from .handlers import PointHandlers, leaves_f_to_the_model, predicting, starting_a_sampler
+from .inducing_guide import GuideWork, guide_u, model_u, process_at, unshrunk_structure
 
 if TYPE_CHECKING:
     from .variational import VariationalSparseGP
 
 #: What our losses use in place of a log density, given the value and α.
 Exact = Callable[[Tensor, float], Tensor]
+_PRIOR_DRAWS = 32
 
 
 class Statements:
@@ -73,7 +68,7 @@ class Statements:
             structure = self._structure(self.integrator)
             with poutine.scale(scale=self.scale):
                 self._sample_f(structure, u, guide=True)
-        attach_guide_work(u, GuideWork(self.process, structure, self.y, self.scale))
+        GuideWork(self.process, structure, self.y, self.scale).attach_to(u)
 
     def model(self, support: Constraint | None) -> Tensor | tuple[Tensor, Tensor]:
         """Sample u on this support, and f, and observe y."""
@@ -220,3 +215,22 @@ class Statements:
     def _sample_y(self, given: dist.Distribution, exact: Exact | None = None) -> Tensor:
         infer = {} if exact is None else {EXACT: exact}
         return pyro.sample(self.gp.statement_name("likelihood.y"), given, obs=self.y, infer=infer)
+
+
+def sampler_support(gp: "VariationalSparseGP", points: PointHandlers) -> Preconditioned | None:
+    """A support for u in which HMC and NUTS see a nearly standard normal; or ``None``.
+
+    It is computed only when a sampler starts, over seeded draws of the hyperparameters. Tested by
+    ``test_hmc_takes_as_few_steps_as_on_the_stock_model``.
+    """
+    # Chains in other processes make their own first trace, and must agree on the coordinates of u.
+    # So those must not depend on an earlier draw.
+    if gp.y is None or not starting_a_sampler(first=True):
+        return None
+    fits, priors = [], gp.prior_statements()
+    if gp.whiten and any("likelihood." not in statement for statement in priors):
+        return None  # Whitened values move with the kernel, so no fixed map suits them.
+    for seed in range(_PRIOR_DRAWS if priors else 1):
+        with gp.separate_run(seed), suppress(torch.linalg.LinAlgError):
+            fits.append(Statements(gp, "model", points).laplace())
+    return pooled_support(fits)

@@ -1,13 +1,14 @@
 """A fitted model in words, by column and in the user's units."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from pyro.contrib.gp import kernels
+from pyro.contrib.gp.likelihoods import Likelihood
 from torch import Tensor
 
 from ..approximations import Approximation
+from ..data.inputs import is_count
 from ..data.scaling import Scaling
 from ..prediction.by_leaf import WIDENING, LeafPosterior
 from ..prediction.influence import column_influences
@@ -15,13 +16,20 @@ from ..prediction.leave_one_out import LeaveOneOut
 from ..prediction.posterior import Posterior
 from ..prior.series import TREND_LENGTH, Series
 from ..runtime.snapshot import own_tensors
-from .advice import better_likelihood
 
 # An input hardly matters if its lengthscale is this many times its own spread.
 _IDLE = 30.0
 _RANKED = 15
 _SPANS = (365.2425, "year"), (1.0, "day"), (1 / 24, "hour"), (1 / 1440, "minute")
 _UNITS = {"time": " days", "duration": " days", "angle": " radians"}
+#: With fewer rows, the errors say too little about which likelihood suits them.
+_LEAST_ROWS = 30
+#: Normal errors lie five deviations out once in two million rows. Outliers are this share or more.
+_FAR, _OUTLYING_SHARE = 5.0, 0.01
+#: Squared errors over the mean count, which average 1 for a Poisson whose rate is known.
+_DISPERSED = 1.6
+
+Rows = Iterator[tuple[str, str]]  #: each a label and its text
 
 
 class Summary(str):
@@ -43,7 +51,7 @@ def describe(
     :param X: The training inputs.
     :param score: Some training targets, and their leave-one-out predictions.
     """
-    scaling, neighbors = posterior.scaling, getattr(posterior, "neighbors", 0)
+    scaling, neighbors = posterior.scaling, posterior.neighbors
     width = X[0].numel()
     titles = scaling.titles(width)
     rows = [("Data", f"{len(X):,} rows, {len(titles):,} input{'s' * (len(titles) > 1)}")]
@@ -55,17 +63,12 @@ def describe(
         rows.append(("Transform", "log; the standard deviations below are of log y"))
     rows += _kernel_rows(posterior.kernel, scaling, scaling.input_names(width), X, "Kernel")
     if (intercepts := scaling.intercepts) is not None:
-        starts = [start for start, _ in scaling.spans()]
-        for start, variance in zip(
-            intercepts.columns[:, 0].tolist(), intercepts.prior, strict=True
-        ):
-            label = f"Intercepts by {titles[starts.index(start)]}"
-            rows.append((label, f"standard deviation {_deviation(variance, scaling)}"))
-    rows += _likelihood_rows(posterior)
-    single_block = (
-        approx.inflates and getattr(approx, "alpha", 0) == 1 and approx.block_size >= len(X)
-    )
-    if single_block and neighbors >= len(X):
+        title_at = dict(zip(scaling.spans(), titles, strict=True))
+        for span, variance in zip(intercepts.columns.tolist(), intercepts.prior, strict=True):
+            rows.append((f"Intercepts by {title_at[tuple(span)]}", _spread(variance, scaling)))
+    rows += _likelihood_rows(posterior.likelihood, scaling)
+    pitc = approx.inflates and getattr(approx, "alpha", 0) == 1
+    if pitc and min(approx.block_size, neighbors) >= len(X):
         rows.append(("Method", "all rows in one block, and no approximation of the GP prior"))
         rows.append(("Prediction", "the exact GP; the posterior holds the training data"))
     else:
@@ -107,9 +110,22 @@ def _deviation(variance: Tensor, scaling: Scaling) -> str:
     return _numbers(scaling.restore_f_var(variance).sqrt())
 
 
+def _spread(variance: Tensor, scaling: Scaling) -> str:
+    return f"standard deviation {_deviation(variance, scaling)}"
+
+
+def _unit(scaling: Scaling, column: int) -> float:
+    return 1.0 if scaling.x_scale is None else scaling.x_scale.view(-1)[column].item()
+
+
 def _kernel_rows(
-    kernel: Any, scaling: Scaling, names: list[str], X: Tensor | None, label: str, own: bool = True
-) -> Iterator[tuple[str, str]]:
+    kernel: kernels.Kernel | float,
+    scaling: Scaling,
+    names: list[str],
+    X: Tensor | None,
+    label: str,
+    own: bool = True,
+) -> Rows:
     """:param own: Whether this part's variance is in the units of f, as a factor's is not."""
     if not isinstance(kernel, kernels.Kernel):
         yield label, f"{kernel:.4g}"
@@ -122,11 +138,10 @@ def _kernel_rows(
         values = {name: values[name] for name in ("variance", "lengthscale")}
         label, indent, text = f"{indent}slow change", indent + "  ", kernel.family.__name__
     # With a large variance, a long lengthscale is how a kernel draws a straight line.
-    reach = (
-        _IDLE * max(values["variance"].max().item(), 1) ** 0.5 if "variance" in values else _IDLE
-    )
+    variance = values["variance"].max().item() if "variance" in values else 1.0
+    reach = _IDLE * max(variance, 1) ** 0.5
     if "variance" in values and isinstance(kernel, kernels.Isotropy | kernels.Periodic) and own:
-        text += f", standard deviation {_deviation(values.pop('variance'), scaling)}"
+        text += ", " + _spread(values.pop("variance"), scaling)
     yield label, text
     for name, value in values.items():
         lengths = "period" if isinstance(kernel, kernels.Periodic) else "lengthscale"
@@ -139,8 +154,7 @@ def _kernel_rows(
         for column, title in _distinct_lengths(given, scaling, names).items():
             if kinds[column] in ("exposure", "id"):
                 continue
-            length = given[column]
-            length *= 1 if scaling.x_scale is None else scaling.x_scale.view(-1)[column].item()
+            length = given[column] * _unit(scaling, column)
             spread = 0.5 if kinds[column] == "category" else sample[:, column].std(correction=0)
             idle = name == "lengthscale" and length > reach * spread
             unit = _UNITS.get(kinds[column], "") + " (hardly matters)" * bool(idle)
@@ -151,15 +165,13 @@ def _kernel_rows(
         yield from _kernel_rows(kernel.kern0, scaling, names, X, part, own)
         yield from _kernel_rows(kernel.kern1, scaling, names, X, part, own and not product)
     elif isinstance(kernel, kernels.Transforming):
-        warped = getattr(kernel, "iwarping_fn", None) is not None
-        yield from _kernel_rows(
-            kernel.kern, scaling, names, None if warped else X, indent + "of", own
-        )
+        seen = X if getattr(kernel, "iwarping_fn", None) is None else None
+        yield from _kernel_rows(kernel.kern, scaling, names, seen, indent + "of", own)
 
 
-def _series_rows(kernel: Series, scaling: Scaling, names: list[str]) -> Iterator[tuple[str, str]]:
+def _series_rows(kernel: Series, scaling: Scaling, names: list[str]) -> Rows:
     column, variances = int(kernel.column), kernel.variance * kernel.shares
-    unit = 1.0 if scaling.x_scale is None else scaling.x_scale.view(-1)[column].item()
+    unit = _unit(scaling, column)
     timed = scaling.input_kinds(len(names))[column] in ("time", "duration")
 
     def span(length: Tensor) -> str:
@@ -170,17 +182,12 @@ def _series_rows(kernel: Series, scaling: Scaling, names: list[str]) -> Iterator
         return f"{(shown := f'{value / days:.3g}')} {name}{'s' * (shown != '1')}"
 
     slope = _deviation(variances[0] / (TREND_LENGTH * unit) ** 2, scaling)
-    yield (
-        f"  a trend in {names[column]}",
-        f"slope of about ±{slope} per {'day' if timed else 'unit'}",
-    )
+    step = "day" if timed else "unit"
+    yield f"  a trend in {names[column]}", f"slope of about ±{slope} per {step}"
     swings = variances[2:] * (1 - torch.special.i0e(kernel.shapes**-2))  # The rest is a level.
     for period, variance in zip(kernel.periods, swings, strict=True):
-        yield f"  a cycle of {span(period)}", f"standard deviation {_deviation(variance, scaling)}"
-    yield (
-        f"  a memory of {span(kernel.memory)}",
-        f"standard deviation {_deviation(variances[1], scaling)}",
-    )
+        yield f"  a cycle of {span(period)}", _spread(variance, scaling)
+    yield f"  a memory of {span(kernel.memory)}", _spread(variances[1], scaling)
 
 
 def _distinct_lengths(
@@ -195,9 +202,8 @@ def _distinct_lengths(
     return shown
 
 
-def _likelihood_rows(posterior: Posterior) -> Iterator[tuple[str, str]]:
-    likelihood: Any = posterior.likelihood
-    scaling, name = posterior.scaling, type(likelihood).__name__
+def _likelihood_rows(likelihood: Likelihood, scaling: Scaling) -> Rows:
+    name = type(likelihood).__name__
     if name == "Gaussian":
         per_row = likelihood.variance.shape[-1:] not in ((), (1,))
         text = "given for each row" if per_row else _deviation(likelihood.variance, scaling)
@@ -214,9 +220,7 @@ def _likelihood_rows(posterior: Posterior) -> Iterator[tuple[str, str]]:
         yield "  prior mean of f", _numbers(scaling.restore_f(scaling.f_loc))
 
 
-def _score_rows(
-    y: Tensor, held: LeaveOneOut, likelihood: str, scaling: Scaling
-) -> Iterator[tuple[str, str]]:
+def _score_rows(y: Tensor, held: LeaveOneOut, likelihood: str, scaling: Scaling) -> Rows:
     yield "Held-out score", f"leave-one-out on {y.size(-1):,} training rows, at these parameters"
     if held.loc.shape == y.shape:
         error = y.to(held.loc) - held.loc
@@ -232,5 +236,30 @@ def _score_rows(
         z = ((y.clamp(min=0) / held.loc).log() + var / 2) / var.sqrt()
     if likelihood == "Gaussian":
         yield "  95% intervals cover", f"{(z.abs() < 1.96).to(torch.float64).mean():.1%}"
-    if advice := better_likelihood(likelihood, y, held, z):
+    if y.size(-1) >= _LEAST_ROWS and (advice := _better_likelihood(likelihood, y, held, z)):
         yield "Advice", advice
+
+
+def _better_likelihood(name: str, y: Tensor, held: LeaveOneOut, z: Tensor) -> str | None:
+    """What the leave-one-out errors show, and what to try.
+
+    :param name: Of the likelihood's class.
+    :param z: The errors over their stated deviations, on the scale that is modelled.
+    """
+    if name == "Poisson":
+        ratios = (y - held.loc).square() / held.loc.clamp(min=0.5)
+        if ratios.mean() - ratios.std() / ratios.numel() ** 0.5 > _DISPERSED:
+            return (
+                f"the errors' variance is {ratios.mean():.1f} times a Poisson's; try "
+                "likelihoods.NegativeBinomial()"
+            )
+    if name != "Gaussian":
+        return None
+    if len(y.unique()) == 2:
+        return "y has two values; try likelihoods.Binary()"
+    if is_count(y).all() and (y == 0).double().mean() > 0.1:
+        return "y holds counts with many zeros; try likelihoods.Poisson() or NegativeBinomial()"
+    far = z.abs() > _FAR * 1.483 * z.abs().median()
+    if far.sum() >= max(3, _OUTLYING_SHARE * far.numel()):
+        return f"{far.double().mean():.1%} of the errors are outliers; try likelihoods.StudentT()"
+    return None

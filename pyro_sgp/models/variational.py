@@ -2,13 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from functools import partial
-from typing import Any
 
 import torch
 from pyro.contrib import gp
 from pyro.contrib.gp.kernels import Kernel
-from pyro.contrib.gp.likelihoods import Likelihood
+from pyro.contrib.gp.likelihoods import Binary, Likelihood, MultiClass
 from pyro.nn import pyro_method
 from torch import Tensor
 
@@ -33,14 +31,13 @@ from ..runtime.ranks import Ranks
 from ..runtime.snapshot import snapshot
 from . import with_sites
 from .blocking import FullInputs
-from .checks import check_arguments, check_likelihood, read_num_data
+from .checks import check_arguments, check_likelihood, output_shape, read_num_data
 from .defaults import Known, StartingValues, starting_point
 from .handlers import outside_point_handlers
-from .inducing_guide import explicit_posterior, reset_inducing_guide, set_inducing_guide
+from .inducing_guide import explicit_posterior, set_inducing_guide
 from .minibatch import Batch, FullData
-from .sampler_support import sampler_support
-from .statements import Statements
-from .with_data import GPWithData, moved
+from .statements import Statements, sampler_support
+from .with_data import GPWithData
 
 
 class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
@@ -164,7 +161,7 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
     ) -> "VariationalSparseGP":
         """The model of data that have been read already."""
         X, y, kernel, Xu, scaling, variance, source, mean_function = start
-        if isinstance(likelihood, gp.likelihoods.MultiClass) and _is_one_hot(y, likelihood):
+        if _is_one_hot(y, likelihood):
             raise ValueError(
                 "Expected one class number per row in y, but it is one-hot. Pass the argmax of "
                 "each row."
@@ -181,9 +178,8 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
     def model(self) -> Tensor | tuple[Tensor, Tensor]:
         """Sample u and f, and observe ``y``. If it is ``None``, return the marginals of q(f)."""
         with outside_point_handlers(self.count_rows()) as points, self._sharing_errors():
-            run = partial(Statements, self, "model", points)
-            support = None if self.y is None else sampler_support(self, lambda: run().laplace())
-            return run().model(support)
+            support = sampler_support(self, points)
+            return Statements(self, "model", points).model(support)
 
     @pyro_method
     def guide(self) -> None:
@@ -298,11 +294,6 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         """The posterior under the current q(u), differentiable with respect to the parameters."""
         return explicit_posterior(self, self.likelihood, self.X)
 
-    def resize_inducing(self, Xu: Tensor) -> None:
-        """Replace the inducing inputs by any number of others, and q(u) by a standard normal."""
-        super().resize_inducing(Xu)
-        reset_inducing_guide(self)
-
     def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None, Table | None]:
         X, y, source = super()._read_data(X, y)
         if y is not None:
@@ -329,11 +320,8 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         with self.at_centre():
             regression = self.best_regression()
             statistics = regression.statistics()
-            self.set_inducing_guide(
-                OptimalInducing(statistics).loc,
-                add_diagonal(statistics.gram, 1.0),
-                regression.inducing.Luu,
-            )
+            loc, precision = OptimalInducing(statistics).loc, add_diagonal(statistics.gram, 1.0)
+            self.set_inducing_guide(loc, precision, regression.inducing.Luu)
 
     @property
     def chose_blocks(self) -> bool:
@@ -345,29 +333,45 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         return super().localise(with_sites.with_settled_sites(self, posterior), neighbors)
 
     def _can_leave_out(self) -> bool:
-        return super()._can_leave_out() and with_sites.has_sites_to_leave_out(self)
+        """Whether there is a site for each target, or block EP can be trusted to find them."""
+        integrator = self.integrator()
+        usable = integrator.log_concave or self.sites is not None
+        one_each = self.y.shape[:-1] == output_shape(self.latent_shape, integrator)
+        return super()._can_leave_out() and usable and one_each
 
     def _trained_for_blocks(self) -> bool:
         several = self.block_state.movable and self.num_data > self.resolved_approx.block_size
-        return super()._trained_for_blocks() or (
-            self.sites is not None and self.chose_blocks and several
-        )
+        by_block_ep = self.sites is not None and self.chose_blocks and several
+        return super()._trained_for_blocks() or by_block_ep
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "VariationalSparseGP":
         super()._apply(fn, recurse)
         if self.kept_data is not None:
-            self.kept_data = self.kept_data.converted(lambda data: moved(data, fn, self.scaling))
-        with_sites.move_sites(self)
+            whole, y = self.kept_data
+            whole = FullInputs(self._moved(whole.X, fn), whole.blocking)
+            self.kept_data = FullData(whole, None if y is None else self._moved(y, fn))
+        if self.sites is not None:
+            self.sites = Sites(*(x.to(self.held_inducing().device) for x in self.sites))
         return self
 
     def _save_to_state_dict(
         self, destination: dict[str, Tensor], prefix: str, keep_vars: bool
     ) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        with_sites.save_sites(self, destination, prefix)
+        for name, value in zip(Sites._fields, self.sites or (), strict=False):
+            destination[f"{prefix}sites.{name}"] = value
+        if self.sites is not None and self.sharpness != 1:
+            sharpness = torch.tensor(self.sharpness, dtype=torch.float64, device="cpu")
+            destination[f"{prefix}sites.sharpness"] = sharpness
 
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        with_sites.load_sites(self, state, prefix)
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: object) -> None:
+        names = [f"{prefix}sites.{name}" for name in Sites._fields]
+        if names[0] in state:
+            self.sharpness = float(state.pop(f"{prefix}sites.sharpness", 1.0))
+            device = self.held_inducing().device
+            self.sites = Sites(*(state.pop(name).to(device, copy=True) for name in names))
+        elif f"{prefix}Xu" in state:
+            self.sites = None
         super()._load_from_state_dict(state, prefix, *args)
 
 
@@ -375,7 +379,7 @@ def targets_of(likelihood: Likelihood | None) -> Targets:
     """How to read y for this likelihood. ``None`` is Gaussian noise."""
     if likelihood is None or is_gaussian(likelihood):
         return Targets()
-    if isinstance(likelihood, gp.likelihoods.MultiClass | gp.likelihoods.Binary):
+    if isinstance(likelihood, MultiClass | Binary):
         return Targets(False, classes=int(getattr(likelihood, "num_classes", 2)))
     additive = integrator_of(likelihood).location_scale
     return Targets(additive, heavy_tailed=additive)
@@ -383,21 +387,15 @@ def targets_of(likelihood: Likelihood | None) -> Targets:
 
 def check_known(known: Known, likelihood: Likelihood | None) -> None:
     """Refuse knowledge that does not suit the likelihood. ``None`` is Gaussian noise."""
-    integrator = None if likelihood is None else integrator_of(likelihood)
-    link, name = (
-        getattr(integrator, "link", None),
-        type(likelihood).__name__ if integrator else "Gaussian",
-    )
+    name = "Gaussian" if likelihood is None else type(likelihood).__name__
+    link = None if likelihood is None else getattr(integrator_of(likelihood), "link", None)
     if known.noise is not None and likelihood is not None and not is_gaussian(likelihood):
         raise ValueError(
             f"Expected noise only with Gaussian noise, but the likelihood is {name}. Leave one of "
             "the two out."
         )
-    if (
-        known.exposure is not None
-        and link != "log"
-        and not isinstance(likelihood, NegativeBinomial)
-    ):
+    has_rate = link == "log" or isinstance(likelihood, NegativeBinomial)
+    if known.exposure is not None and not has_rate:
         raise ValueError(
             f"Expected exposure only with Poisson() or NegativeBinomial(), whose rate is exp(f), "
             f"but the likelihood is {name}."
@@ -405,5 +403,5 @@ def check_known(known: Known, likelihood: Likelihood | None) -> None:
 
 
 def _is_one_hot(y: Tensor, likelihood: Likelihood) -> bool:
-    shaped = y.shape[:-1] == (likelihood.num_classes,)
+    shaped = isinstance(likelihood, MultiClass) and y.shape[:-1] == (likelihood.num_classes,)
     return shaped and bool(((y == 0) | (y == 1)).all() and (y.sum(0) == 1).all())

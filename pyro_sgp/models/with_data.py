@@ -5,7 +5,6 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
@@ -50,6 +49,7 @@ class GPWithData(StructuredGP):
     """Adds ``X`` and ``y``, which are always in the user's units."""
 
     X: Tensor
+    Xu: Tensor
     kernel: Kernel
     _latent_inputs = False
     _source: Table | None = None
@@ -73,11 +73,7 @@ class GPWithData(StructuredGP):
         else:
             if not self.block_state.has_blocks:
                 self._resize_default(BlockDiagonal())
-            blocks = BlockState(
-                self.resolved_approx, self.block_state.metric, self.block_state.seed
-            )
-            blocks.use_labels(check_labels(partition), X)
-            self.block_state = blocks
+            self.block_state = self.block_state.with_labels(check_labels(partition), X)
         super().set_data(X, y)
         self._source = source
 
@@ -130,10 +126,6 @@ class GPWithData(StructuredGP):
         with self.at_centre():
             mean = prior_mean(self.mean_snapshot(), X, self.scaling, self.result_dtype(), outputs)
         return precise(X.new_zeros(1) if mean is None else mean)
-
-    def resize_inducing(self, Xu: Tensor) -> None:
-        """Replace the inducing inputs by any number of others. A q(u) goes back to its start."""
-        self.Xu = nn.Parameter(Xu.detach().to(self.held_inducing(), copy=True))
 
     def on_rows(self, rows: Tensor, partition: Partition) -> AbstractContextManager[None]:
         """A context in which the model holds only these of its rows, in these blocks."""
@@ -213,11 +205,8 @@ class GPWithData(StructuredGP):
     def _resize_default(self, approx: BlockDiagonal) -> None:
         """Change the size of the blocks, unless the user chose them."""
         current = self.resolved_approx
-        if (
-            current is self.default_approx
-            and isinstance(current, BlockDiagonal)
-            and current != approx
-        ):
+        ours = current is self.default_approx and isinstance(current, BlockDiagonal)
+        if ours and current != approx:
             self.approx = self.default_approx = approx
 
     def inputs_under(self, state: dict[str, Tensor], prefix: str) -> Tensor | None:
@@ -281,9 +270,8 @@ class GPWithData(StructuredGP):
         X, y, dtype = self.X, self.y, self.result_dtype()
         with self.ranks.sharing_errors():
             check_noise_shape(noise, len(X))
-            function = ranks.replicated_function(
-                self.mean_snapshot(), self.scaling.mean_inputs(X[:2], dtype)
-            )
+            probe = self.scaling.mean_inputs(X[:2], dtype)
+            function = ranks.replicated_function(self.mean_snapshot(), probe)
             mean = prior_mean(function, X, self.scaling, dtype, None if y is None else y.shape[:-1])
         if y is None:
             y = X.new_zeros(()).expand(len(X)) if mean is None else torch.zeros_like(mean)
@@ -365,15 +353,6 @@ class GPWithData(StructuredGP):
             predict = partial(held_out_moments, actual=self.live_posterior())
         return posterior, *leave_one_out(posterior, *self.full_data(), parts, predict)
 
-    def build_posterior(self, inducing: InducingPrior, *parts: Any) -> Posterior:
-        posterior, approx = super().build_posterior(inducing, *parts), self.resolved_approx
-        if approx.inflates:
-            alpha = float(np.mean(getattr(approx, "alpha", 1.0)))
-            given = self.block_state.partition if isinstance(approx.partition, Tensor) else None
-            size = approx.block_size if given is None else given.largest
-            posterior.use_blocks(alpha * precise(self.residual_scale(inducing.Xu)), size)
-        return posterior
-
     def optimal_posterior(
         self, regression: GaussianRegression, likelihood: Likelihood
     ) -> Posterior:
@@ -386,10 +365,17 @@ class GPWithData(StructuredGP):
         neighbors = self.neighbors if neighbors is None else neighbors
         if neighbors is not None:
             check_count(neighbors, "neighbors", least=0)
-        if not neighbors:
-            self._warn_if_trained_for_blocks()
-            return posterior
-        return self.localise(posterior, neighbors)
+        if neighbors:
+            return self.localise(posterior, neighbors)
+        if self._trained_for_blocks():
+            self.notices.warn(
+                "global prediction",
+                "Power EP with spatial blocks leaves the detail to each block, which the global "
+                "predictor drops: it is often worse than Standard's. Predict with "
+                f"model.posterior(neighbors={self.neighbors or 64}).",
+                BlockPredictionWarning,
+            )
+        return posterior
 
     def _frozen_posterior(self, neighbors: int | None) -> Posterior:
         return self._predictor(neighbors, freeze(self.live_posterior()))
@@ -401,26 +387,18 @@ class GPWithData(StructuredGP):
         return self.X, self.y
 
     def _trained_for_blocks(self) -> bool:
-        approx = self.resolved_approx
-        spatial = isinstance(approx.partition, str) and approx.partition == "spatial"
-        return approx.inflates and spatial and approx.block_size > 1
-
-    def _warn_if_trained_for_blocks(self) -> None:
-        if self._trained_for_blocks():
-            self.notices.warn(
-                "global prediction",
-                "Power EP with spatial blocks leaves the detail to each block, which the global "
-                "predictor drops: it is often worse than Standard's. Predict with "
-                f"model.posterior(neighbors={self.neighbors or 64}).",
-                BlockPredictionWarning,
-            )
+        return self.resolved_approx.inflates and self.block_state.spatial
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "GPWithData":
         super()._apply(fn, recurse)
         for name in ("X", "y"):
             if (value := self._plain(name)) is not None:
-                setattr(self, name, moved(value, fn, self.scaling))
+                setattr(self, name, self._moved(value, fn))
         return self
+
+    def _moved(self, data: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:
+        """Move data as ``Module.to`` asks. Data of a ``from_data`` model keep their dtype."""
+        return fn(data) if self.scaling.x_loc is None else data.to(self.scaling.x_loc.device)
 
 
 def _on_device(data: Tensor, name: str, device: torch.device) -> Tensor:
@@ -430,10 +408,3 @@ def _on_device(data: Tensor, name: str, device: torch.device) -> Tensor:
             f"{data.device}. A copy would not be trained, so create it on {device}."
         )
     return data.to(device)
-
-
-def moved(data: Tensor, fn: Callable[[Tensor], Tensor], scaling: Scaling) -> Tensor:
-    """Move data as ``Module.to`` asks. Data of a ``from_data`` model keep their dtype."""
-    if scaling.x_loc is None:
-        return fn(data)
-    return data.to(scaling.x_loc.device)

@@ -16,7 +16,6 @@ from ..collapsed.statistics import GaussianRegression
 from ..geometry.partition import Partition
 from ..guide.block_ep import SETTLING, MomentMatching, run_block_ep
 from ..likelihoods.integrators import is_gaussian
-from ..numerics.row_sites import Sites
 from ..numerics.site_fitting import Schedule, SiteFit
 from ..prediction.passes import Influences, posterior_from_sites
 from ..prediction.posterior import Posterior
@@ -98,37 +97,3 @@ def _site_posterior(gp: "VariationalSparseGP", pointwise: bool) -> tuple[Posteri
     return posterior_from_sites(
         _all_rows(gp, partition), snapshot(gp.likelihood), sites.flat(), sharpness
     )
-
-
-def has_sites_to_leave_out(gp: "VariationalSparseGP") -> bool:
-    """Whether the model has a site for each target, or block EP can be trusted to find them."""
-    integrator = gp.integrator()
-    usable = integrator.log_concave or gp.sites is not None
-    outputs = gp.full_data()[1].shape[:-1]
-    return usable and outputs == output_shape(gp.latent_shape, integrator)
-
-
-def move_sites(gp: "VariationalSparseGP") -> None:
-    """Bring the sites to the model's device."""
-    if gp.sites is not None:
-        gp.sites = Sites(*(x.to(gp.held_inducing().device) for x in gp.sites))
-
-
-def save_sites(gp: "VariationalSparseGP", destination: dict[str, Tensor], prefix: str) -> None:
-    """Add the sites to a state dict."""
-    for name, value in zip(Sites._fields, gp.sites or (), strict=False):
-        destination[f"{prefix}sites.{name}"] = value
-    if gp.sites is not None and gp.sharpness != 1:
-        sharpness = torch.tensor(gp.sharpness, dtype=torch.float64, device="cpu")
-        destination[f"{prefix}sites.sharpness"] = sharpness
-
-
-def load_sites(gp: "VariationalSparseGP", state: dict[str, Tensor], prefix: str) -> None:
-    """Take the sites out of a state dict."""
-    names = [f"{prefix}sites.{name}" for name in Sites._fields]
-    if names[0] in state:
-        gp.sharpness = float(state.pop(f"{prefix}sites.sharpness", 1.0))
-        device = gp.held_inducing().device
-        gp.sites = Sites(*(state.pop(name).to(device, copy=True) for name in names))
-    elif f"{prefix}Xu" in state:
-        gp.sites = None

@@ -13,7 +13,7 @@ import io
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyro
 import torch
@@ -34,7 +34,7 @@ _SEEN = WeakIdKeyDictionary()
 class _Entry(NamedTuple):
     name: str
     value: Tensor
-    constraint: constraints.Constraint
+    constraint: constraints.Constraint = constraints.real
 
 
 def claim(module: nn.Module) -> None:
@@ -58,11 +58,8 @@ def guard(module: nn.Module) -> None:
     Tested by ``test_calling_a_kernel_directly_does_not_swap_its_parameters``.
     """
     for part in module.modules():
-        if (
-            part is not module
-            and isinstance(part, PyroModule)
-            and _claim_hook not in part._forward_pre_hooks.values()
-        ):
+        guarded = part is module or _claim_hook in part._forward_pre_hooks.values()
+        if isinstance(part, PyroModule) and not guarded:
             part.register_forward_pre_hook(_claim_hook)
 
 
@@ -108,17 +105,13 @@ def _entries(module: nn.Module) -> Iterator[_Entry]:
         prefix = f"{part._pyro_name}." if part._pyro_name else ""
         for key, value in part._parameters.items():
             name = key.removesuffix("_unconstrained")
-            constraint = (
-                part._pyro_params[name][0] if name in part._pyro_params else constraints.real
-            )
+            constraint = part._pyro_params.get(name, [constraints.real])[0]
             if value is not None:
                 yield _Entry(prefix + name, value, constraint)
         for key, child in part._modules.items():
             if child is not None and not isinstance(child, PyroModule) and key != "scaling":
                 for name, value in child.named_parameters():
-                    yield _Entry(
-                        param_with_module_name(prefix + key, name), value, constraints.real
-                    )
+                    yield _Entry(param_with_module_name(prefix + key, name), value)
 
 
 def _clashes(entries: Iterable[_Entry]) -> list[tuple[_Entry, Tensor]]:
@@ -154,13 +147,10 @@ def stored_values(function: Callable[[Tensor], object], probe: Tensor) -> dict[s
 
 
 def _put(entry: _Entry) -> None:
-    store = pyro.get_param_store()
-    if store._params.get(entry.name) is entry.value:
-        return
-    _remove(entry.name)
-    store.set_state(
-        {"params": {entry.name: entry.value}, "constraints": {entry.name: entry.constraint}}
-    )
+    store, (name, value, constraint) = pyro.get_param_store(), entry
+    if store._params.get(name) is not value:
+        _remove(name)
+        store.set_state({"params": {name: value}, "constraints": {name: constraint}})
 
 
 def _remove(name: str) -> None:
@@ -191,7 +181,7 @@ def _adopt(module: nn.Module, clashes: list[tuple[_Entry, Tensor]]) -> None:
         _SEEN[held] = True
 
 
-def _unit_names(module: Any) -> dict[str, str]:
+def _unit_names(module: PyroModule) -> dict[str, str]:
     """The store's names for the mean and scale of f, without which a saved q(u) is ambiguous."""
     if "u_loc" not in module._parameters:
         return {}
@@ -201,16 +191,16 @@ def _unit_names(module: Any) -> dict[str, str]:
     return {field: f"{prefix}scaling.{field}" for field in fields}
 
 
-def _share_units(module: Any) -> None:
+def _share_units(module: PyroModule) -> None:
     """Put the mean and scale of f in the store, so that they are saved with q(u)."""
     for field, name in _unit_names(module).items():
         if (value := module._modules["scaling"]._buffers.get(field)) is None:
             _remove(name)
         else:
-            _put(_Entry(name, value, constraints.real))
+            _put(_Entry(name, value))
 
 
-def _adopt_units(module: Any) -> None:
+def _adopt_units(module: PyroModule) -> None:
     """Read the mean and scale of f from the store, along with a loaded q(u)."""
     held, device = pyro.get_param_store()._params, module._parameters["u_loc"].device
     scaling = module._modules["scaling"]

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from types import ModuleType
 
 import torch
 from torch import Tensor, nn
 
 
-def _accelerators(model: nn.Module) -> dict[torch.device, Any]:
+def _accelerators(model: nn.Module) -> dict[torch.device, ModuleType]:
     """The model's devices that have a random state, each with its module, such as torch.cuda."""
     return {
         device: torch.get_device_module(device)
@@ -43,7 +43,7 @@ def own_random_state(model: nn.Module, seed: int) -> Iterator[None]:
         set_random_state(model, before)
 
 
-def _seed(module: Any, device: torch.device, seed: int) -> None:
+def _seed(module: ModuleType, device: torch.device, seed: int) -> None:
     """Seed this device alone, which need not be the module's current one."""
     try:
         generator = torch.Generator(device)

@@ -35,7 +35,7 @@ class Ranks:
 
     size: int = 1
     rank: int = 0
-    group: Any = None
+    group: "dist.ProcessGroup | None" = None
 
     def __deepcopy__(self, memo: dict) -> "Ranks":
         return self
@@ -86,7 +86,7 @@ class Ranks:
             part.reshape(x.shape).to(x, copy=True) for part, x in zip(parts, tensors, strict=True)
         ]
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather(self, value: T) -> list[T]:
         """Collect a small Python ``value`` from every rank, in order of rank."""
         values = [value] * self.size
         if self.size > 1:

@@ -95,7 +95,7 @@ def own_tensors(module: nn.Module) -> dict[str, Tensor | None]:
     return {**module._buffers, **module._parameters}
 
 
-def _copy(module: Any, convert: Callable[[Tensor], Tensor], clones: dict[int, Any]) -> Any:
+def _copy(module: Any, convert: Callable[[Tensor], Tensor], clones: dict[int, Any]) -> nn.Module:
     """Snapshot one module and its children. ``clones`` keeps shared modules shared."""
     if id(module) in clones:
         return clones[id(module)]
@@ -112,7 +112,7 @@ def _copy(module: Any, convert: Callable[[Tensor], Tensor], clones: dict[int, An
     state = vars(clone)
     state.update(vars(module), _parameters={}, _buffers={}, _modules={})
     state.pop("_compiled_call_impl", None)
-    context: Any = nullcontext()
+    context = nullcontext()
     if isinstance(module, PyroModule):
         context = module._pyro_context
         state.update(_pyro_context=_Idle(), _pyro_params={}, _pyro_samples={})
@@ -141,7 +141,7 @@ def _copy(module: Any, convert: Callable[[Tensor], Tensor], clones: dict[int, An
     return clone
 
 
-def attach(clone: Any, name: str, child: nn.Module | None) -> None:
+def attach(clone: nn.Module, name: str, child: nn.Module | None) -> None:
     """Set a child module of a snapshot, bypassing ``PyroModule``'s use of the param store."""
     clone._modules[name] = child
     if isinstance(clone, PyroModule):
@@ -168,7 +168,7 @@ def _tensor_names(module: Any) -> Iterator[str]:
 
 # Cached: the search takes 30 µs for each part of a kernel, in every snapshot.
 @cache
-def _declared(cls: Any) -> tuple[str, ...]:
+def _declared(cls: type) -> tuple[str, ...]:
     """Attributes declared with the ``@PyroParam`` and ``@PyroSample`` decorators."""
     members = {name: value for base in reversed(cls.__mro__) for name, value in vars(base).items()}
     return tuple(name for name, x in members.items() if isinstance(x, PyroParam | PyroSample))
