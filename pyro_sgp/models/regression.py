@@ -1,7 +1,7 @@
 """Sparse GP regression with Gaussian noise, where the best q(u) is known in closed form."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import overload
 
 import pyro
@@ -12,13 +12,12 @@ from pyro.nn import pyro_method
 from torch import Tensor
 
 from ..approximations import Approximation
-from ..collapsed.influence import Influence, influences
 from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data, as_tensor, check_noise_shape, check_positive
 from ..data.reading import Targets
 from ..guide.gaussian import SparseNormal, prior_marginals
 from ..prediction.mixture import MixturePosterior
-from ..prediction.posterior import Posterior, gaussian
+from ..prediction.posterior import Posterior
 from ..prior.mean import MeanFunction
 from ..prior.seasons import Period
 from .checks import check_arguments
@@ -139,14 +138,14 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
         with outside_point_handlers(self.count_rows()) as points:
             self.begin_run("model")
             if self.y is None:
-                return prior_marginals(self._regression())
+                return prior_marginals(self.best_regression())
             if points.weight is not None:
                 raise ValueError(
                     "The collapsed model scores all points jointly, so it cannot scale or mask "
                     "single points. Drop the rows, give them their own noise, or use "
                     "VariationalSparseGP."
                 )
-            marginal = SparseNormal(self._regression())
+            marginal = SparseNormal(self.best_regression())
             penalty = marginal.statistics.penalty * math.prod(self.y.shape[:-1])
             if self.approx not in ("FITC", "DTC"):
                 pyro.factor(self.statement_name("trace_term"), -penalty.to(marginal.problem.dtype))
@@ -189,17 +188,7 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
         """The unconstrained noise variance, or ``None`` if it is not a parameter."""
         return self._parameters.get("noise_unconstrained")
 
-    def leave_one_out_parts(self, rows: Tensor | None) -> tuple[Posterior, Iterator[Influence]]:
-        """The global posterior, and what each of these training rows, or of all, adds to it."""
-        return self.live_posterior(), influences(self._regression(), rows)
-
-    def _regression(self) -> GaussianRegression:
-        return self.gaussian_regression(
-            self.inducing_prior(), self.noise, self.resolved_approx, self.ranks
-        )
-
-    def live_posterior(self) -> Posterior:
-        """The differentiable posterior under the best q(u), from one pass over the data."""
-        self.full_data()
-        regression = self._regression()
-        return self.optimal_posterior(regression, gaussian(regression.noise))
+    def best_regression(self) -> GaussianRegression:
+        """The pass over the data that gives the objective and the best q(u)."""
+        inducing = self.inducing_prior()
+        return self.gaussian_regression(inducing, self.noise, self.resolved_approx, self.ranks)

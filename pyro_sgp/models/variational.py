@@ -11,6 +11,7 @@ from pyro.nn import pyro_method
 from torch import Tensor
 
 from ..approximations import Approximation, Spherical, Standard
+from ..collapsed.influence import Influence
 from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data
 from ..data.reading import Targets
@@ -29,7 +30,7 @@ from ..prior.mean import MeanFunction
 from ..prior.seasons import Period
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import snapshot
-from . import with_sites
+from .base import freeze
 from .blocking import FullInputs
 from .checks import check_arguments, check_likelihood, output_shape, read_num_data
 from .defaults import Known, StartingValues, starting_point
@@ -38,6 +39,7 @@ from .inducing_guide import explicit_posterior, set_inducing_guide
 from .minibatch import Batch, FullData
 from .statements import Statements, sampler_support
 from .with_data import GPWithData
+from .with_sites import block_ep, site_posterior
 
 
 class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
@@ -71,8 +73,7 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
     sharpness: float = 1.0
 
     set_inducing_guide = set_inducing_guide
-    block_ep = with_sites.block_ep
-    leave_one_out_parts = with_sites.leave_one_out_parts
+    block_ep = block_ep
 
     def __init__(
         self,
@@ -330,7 +331,17 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
 
     def localise(self, posterior: Posterior, neighbors: int) -> LocalPosterior:
         """Add the training data, or for a likelihood that is not Gaussian their sites."""
-        return super().localise(with_sites.with_settled_sites(self, posterior), neighbors)
+        if not is_gaussian(self.likelihood) and posterior.sites is None:
+            settled = site_posterior(self, pointwise=False)[0]
+            posterior = settled if torch.is_grad_enabled() else freeze(settled)
+        return super().localise(posterior, neighbors)
+
+    def _influences(self, rows: Tensor | None) -> tuple[Posterior, Iterator[Influence]]:
+        if is_gaussian(self.likelihood):
+            return super()._influences(rows)
+        # A model that has only ever predicted globally gets sites that say what it would.
+        posterior, of_rows = site_posterior(self, self.sites is None and self.neighbors is None)
+        return posterior, of_rows(rows)
 
     def _can_leave_out(self) -> bool:
         """Whether there is a site for each target, or block EP can be trusted to find them."""

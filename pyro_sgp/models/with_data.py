@@ -7,13 +7,12 @@ from typing import Any
 
 import torch
 from pyro.contrib.gp.kernels import Kernel
-from pyro.contrib.gp.likelihoods import Likelihood
 from pyro.nn import PyroParam
 from torch import Tensor, nn
 from torch.distributions import constraints
 
 from ..approximations import Approximation, BlockDiagonal, check_labels, default_blocks
-from ..collapsed.influence import Influence
+from ..collapsed.influence import Influence, influences
 from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data, check_count, check_noise_shape, check_rows, check_targets
 from ..data.reading import worth_keeping
@@ -25,7 +24,7 @@ from ..prediction.by_leaf import LeafPosterior
 from ..prediction.leave_one_out import LeaveOneOut, cavities, held_out_moments, leave_one_out
 from ..prediction.local import LocalPosterior
 from ..prediction.passes import best_inducing
-from ..prediction.posterior import Moments, Posterior
+from ..prediction.posterior import Moments, Posterior, gaussian
 from ..prior.columns import spread_over_columns
 from ..prior.inducing import InducingPrior
 from ..prior.mean import prior_mean
@@ -296,9 +295,18 @@ class GPWithData(StructuredGP):
             return super().result_dtype()
         return torch.promote_types(self.X.dtype, super().result_dtype())
 
-    def live_posterior(self) -> Posterior:
-        """The posterior at the current parameters, differentiable with respect to them."""
+    def best_regression(self) -> GaussianRegression:
+        """For Gaussian noise, the pass over the data that gives the best q(u)."""
         raise NotImplementedError
+
+    def live_posterior(self) -> Posterior:
+        """The posterior, differentiable in the parameters. By default q(u) is the best one."""
+        self.full_data()  # Refuses a model without targets.
+        return self._optimal_posterior(self.best_regression())
+
+    def _optimal_posterior(self, regression: GaussianRegression) -> Posterior:
+        (loc, root), likelihood = best_inducing(regression), gaussian(regression.noise)
+        return self.build_posterior(regression.inducing, loc, root, likelihood, self.X)
 
     def loo(self) -> LeaveOneOut:
         """Predict each training target from all the other rows, without refitting.
@@ -329,9 +337,10 @@ class GPWithData(StructuredGP):
                 score = self.scaling.classes(y[..., rows]), held
             return describe(type(self).__name__, posterior, self.resolved_approx, X, score)
 
-    def leave_one_out_parts(self, rows: Tensor | None) -> tuple[Posterior, Iterator[Influence]]:
-        """The global posterior, and what each of these training rows, or of all, adds to it."""
-        raise NotImplementedError
+    def _influences(self, rows: Tensor | None) -> tuple[Posterior, Iterator[Influence]]:
+        """The global posterior at the best q(u), and what each of these rows, or of all, adds."""
+        regression = self.best_regression()
+        return self._optimal_posterior(regression), influences(regression, rows)
 
     def localise(self, posterior: Posterior, neighbors: int) -> LocalPosterior:
         """Add the training data to a global posterior of this model."""
@@ -344,21 +353,15 @@ class GPWithData(StructuredGP):
         return self.ranks.size == 1
 
     def _leave_out(self, rows: Tensor | None) -> tuple[Posterior, Tensor, LeaveOneOut]:
-        posterior, parts = self.leave_one_out_parts(rows)
+        X, y = self.full_data()
+        posterior, parts = self._influences(rows)
         posterior = self.localise(posterior, self.neighbors) if self.neighbors else posterior
         predict: Callable[[Posterior, Tensor, Influence], Moments] = held_out_moments
         if not self.neighbors and getattr(self, "sites", None) and posterior.sites is not None:
             predict = cavities
         elif not (self._collapsed or (self.neighbors and posterior.sites is not None)):
             predict = partial(held_out_moments, actual=self.live_posterior())
-        return posterior, *leave_one_out(posterior, *self.full_data(), parts, predict)
-
-    def optimal_posterior(
-        self, regression: GaussianRegression, likelihood: Likelihood
-    ) -> Posterior:
-        """The posterior under the best q(u), from one pass over the data."""
-        loc, root = best_inducing(regression)
-        return self.build_posterior(regression.inducing, loc, root, likelihood, self.X)
+        return posterior, *leave_one_out(posterior, X, y, parts, predict)
 
     def _predictor(self, neighbors: int | None, posterior: Posterior) -> Posterior:
         """``posterior``, or a local one around it. ``None`` stands for the model's own setting."""

@@ -5,24 +5,19 @@ regression with a noise variance for each row, and the Gaussian code applies. Th
 sites of the last run, from which the next one starts.
 """
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import torch
-from torch import Tensor
 
-from ..collapsed.influence import Influence, influences
 from ..collapsed.statistics import GaussianRegression
 from ..geometry.partition import Partition
 from ..guide.block_ep import SETTLING, MomentMatching, run_block_ep
-from ..likelihoods.integrators import is_gaussian
 from ..numerics.site_fitting import Schedule, SiteFit
 from ..prediction.passes import Influences, posterior_from_sites
 from ..prediction.posterior import Posterior
 from ..prior.mean import prior_mean
 from ..runtime.notices import NumericalWarning
 from ..runtime.snapshot import snapshot
-from .base import freeze
 from .checks import output_shape
 
 if TYPE_CHECKING:
@@ -48,26 +43,6 @@ def block_ep(
     return run_block_ep(prior, rule, gp.sites, schedule, alpha)
 
 
-def leave_one_out_parts(
-    gp: "VariationalSparseGP", rows: Tensor | None
-) -> tuple[Posterior, Iterator[Influence]]:
-    """The global posterior at the best q(u), and what each of these rows adds to it."""
-    if is_gaussian(gp.likelihood):
-        regression = gp.best_regression()
-        return gp.optimal_posterior(regression, gp.likelihood), influences(regression, rows)
-    # A model that has only ever predicted globally gets sites that say what it would.
-    posterior, of_rows = _site_posterior(gp, pointwise=gp.sites is None and gp.neighbors is None)
-    return posterior, of_rows(rows)
-
-
-def with_settled_sites(gp: "VariationalSparseGP", posterior: Posterior) -> Posterior:
-    """A posterior that local prediction can use: this one if it is Gaussian or has sites."""
-    if is_gaussian(gp.likelihood) or posterior.sites is not None:
-        return posterior
-    settled = _site_posterior(gp, pointwise=False)[0]
-    return settled if torch.is_grad_enabled() else freeze(settled)
-
-
 def _all_rows(gp: "VariationalSparseGP", partition: Partition | None) -> GaussianRegression:
     """A pass over the full data, even if the model is on a batch. It has no noise yet."""
     (X, y), inducing, function = gp.full_data(), gp.inducing_prior(), gp.mean_snapshot()
@@ -79,8 +54,8 @@ def _all_rows(gp: "VariationalSparseGP", partition: Partition | None) -> Gaussia
     return GaussianRegression(inducing, X, y, mean, one, *parts, mean_function=function)
 
 
-def _site_posterior(gp: "VariationalSparseGP", pointwise: bool) -> tuple[Posterior, Influences]:
-    """The posterior at settled sites."""
+def site_posterior(gp: "VariationalSparseGP", pointwise: bool) -> tuple[Posterior, Influences]:
+    """The global posterior at settled sites, on the model's blocks unless ``pointwise``."""
     partition = Partition.contiguous(len(gp.full_data()[0]), 1) if pointwise else None
     found = block_ep(gp, 1.0, SETTLING, partition)
     if not found.converged:

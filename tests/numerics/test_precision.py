@@ -39,7 +39,7 @@ def test_gradients_that_stay_in_float32(float32, kernel, width, lengthscale, app
     Xu = sgp.select_inducing(X, 8 * width)
     kernel = kernel(width, lengthscale=torch.tensor(lengthscale))
     model = sgp.SparseGPRegression(X, (2 * X[:, 0]).sin(), kernel, Xu, 0.5, approx=approx)
-    assert model._regression().pass_inputs().tril.dtype == torch.float32
+    assert model.best_regression().pass_inputs().tril.dtype == torch.float32
     for single, double in zip(
         gradients(model), gradients(copy.deepcopy(model).double()), strict=True
     ):
@@ -49,7 +49,7 @@ def test_gradients_that_stay_in_float32(float32, kernel, width, lengthscale, app
 def test_autocast_does_not_change_the_loss(float32):
     X = torch.randn(4200, 2)
     model = sgp.SparseGPRegression(X, X[:, 0].sin(), kernels.RBF(2), X[:16], approx="VFE")
-    assert model._regression().pass_inputs().tril.dtype == torch.float32
+    assert model.best_regression().pass_inputs().tril.dtype == torch.float32
     expected = objective(model)
     with torch.autocast("cpu"):
         close(objective(model), expected, 1e-5)
