@@ -42,6 +42,5 @@ def float32():
 @pytest.fixture
 def as_if_large(monkeypatch):
     """The backward passes that are derived by hand, which tiny problems do not otherwise use."""
-    for module in ("collapsed.direct", "numerics.projection", "prior.whitening", "guide.process"):
+    for module in ("collapsed.direct", "numerics.projection", "prior.whitening"):
         monkeypatch.setattr(f"pyro_sgp.{module}.TINY", 0)
-    monkeypatch.setattr("pyro_sgp.numerics.linalg.TINY", 0)

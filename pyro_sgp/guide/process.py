@@ -11,7 +11,7 @@ contiguous.
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from pyro.contrib.gp.kernels import Kernel
@@ -21,7 +21,7 @@ from ..data.scaling import Scaling
 from ..geometry.partition import Partition, Span
 from ..numerics.cavity import Cavity, tied_cavity
 from ..numerics.cholesky import residual_cholesky, try_cholesky
-from ..numerics.linalg import TINY, add_diagonal, diagonal, solve_rows
+from ..numerics.linalg import add_diagonal, diagonal, solve_rows
 from ..numerics.projection import Projection, project
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
 from ..prior.covariance import StationaryCovariance
@@ -29,7 +29,6 @@ from ..prior.inducing import InducingPrior
 from ..prior.mean import MeanFunction, prior_mean
 from ..prior.warping import apply_warpings, has_warping
 from ..prior.whitening import whiten, whiten_with_q
-from ..runtime.autograd import refuse_second_derivative
 from ..runtime.devices import has_values, precise
 from ..runtime.notices import NumericalWarning, WarnOnce
 from ..runtime.ranks import Ranks
@@ -170,20 +169,12 @@ class GPAtInputs:
         """Whether every block is a single row."""
         return all(span.size == 1 for span in self.spans)
 
-    @property
-    def _in_one_run(self) -> bool:
-        return len(self.spans) == 1 and isinstance(self.spans[0].rows, slice)
-
     def split(self, values: Tensor) -> list[Tensor]:
         """Per-point values as ``(..., blocks, size)``, for each span."""
-        if self._in_one_run:
-            return [values.unflatten(-1, (-1, self.spans[0].size))]
         return [values[..., span.rows].unflatten(-1, (-1, span.size)) for span in self.spans]
 
     def join(self, parts: list[Tensor]) -> Tensor:
         """The inverse of :meth:`split`."""
-        if self._in_one_run:
-            return parts[0].flatten(-2)
         assert self.partition is not None
         return self.partition.restore(torch.cat([part.flatten(-2) for part in parts], -1))
 
@@ -264,10 +255,8 @@ class GPAtInputs:
     @cached_property
     def _kl(self) -> Tensor:
         loc, tril = (precise(self.u_loc), self.u_scale_tril) if self.whiten else self.whitened[:2]
-        if tril.numel() <= TINY:
-            squares = loc.square().sum() + precise(tril).square().sum()
-            return (squares - loc.numel()) / 2 - precise(diagonal(tril)).log().sum()
-        return loc.square().sum() / 2 + _CovarianceKL.apply(precise(tril))
+        squares = loc.square().sum() + precise(tril).square().sum()
+        return (squares - loc.numel()) / 2 - precise(diagonal(tril)).log().sum()
 
     def _cavity(self, alpha: float) -> Cavity:
         known = vars(self).setdefault("_cavities", {})
@@ -277,24 +266,6 @@ class GPAtInputs:
                 loc, precise(tril), self._projection.spread, alpha / self.num_data
             )
         return known[alpha]
-
-
-class _CovarianceKL(torch.autograd.Function):
-    """``KL[N(0, LLᵀ) ‖ N(0, I)]``, with one pass over L in each direction."""
-
-    @staticmethod
-    def forward(ctx: Any, tril: Tensor) -> Tensor:
-        ctx.save_for_backward(tril)
-        pivots = diagonal(tril)
-        return (tril.flatten() @ tril.flatten() - pivots.numel()) / 2 - pivots.log().sum()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        refuse_second_derivative()
-        (tril,) = ctx.saved_tensors
-        tril_bar = tril * grad
-        diagonal(tril_bar).sub_(grad / diagonal(tril))
-        return tril_bar
 
 
 def same_value(left: Tensor | None, right: Tensor | None) -> bool:

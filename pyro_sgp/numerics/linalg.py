@@ -1,7 +1,5 @@
 """Products and solves with triangular and symmetric matrices."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -19,24 +17,9 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 def add_diagonal(matrix: Tensor, value: Tensor | float) -> Tensor:
     """``matrix + diag(value)`` as a new tensor. ``value`` broadcasts to ``(..., n)``."""
-    if torch.is_grad_enabled() and matrix.requires_grad and matrix.numel() > TINY:
-        return _AddDiagonal.apply(matrix, value)
     result = matrix.clone()
     diagonal(result).add_(value)
     return result
-
-
-class _AddDiagonal(torch.autograd.Function):
-    """Adds to a diagonal without autograd's copy of the gradient: 1.5 times as fast at n = 512."""
-
-    @staticmethod
-    def forward(ctx: Any, matrix: Tensor, value: Tensor | float) -> Tensor:
-        ctx.set_materialize_grads(False)
-        return add_diagonal(matrix, value)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
-        return grad, diagonal(grad) if grad is not None and ctx.needs_input_grad[1] else None
 
 
 def solve_rows(tril: Tensor, rows: Tensor, transpose: bool = False) -> Tensor:
@@ -56,13 +39,7 @@ def solve_columns(tril: Tensor, columns: Tensor, transpose: bool = False) -> Ten
 def invert_tril(tril: Tensor) -> Tensor:
     """``L⁻¹`` for lower triangular ``L``, shape ``(..., n, n)``."""
     eye = torch.eye(tril.size(-1), dtype=tril.dtype, device=tril.device)
-    if tril.dim() > 2 or tril.requires_grad:
-        return solve_rows(tril, eye, transpose=True)
-    for start, stop in tiles(tril):
-        eye[start:stop, :stop] = solve_rows(
-            tril[:stop, :stop], eye[start:stop, :stop], transpose=True
-        )
-    return eye
+    return solve_rows(tril, eye, transpose=True)
 
 
 def unwhiten_form(tril: Tensor, form: Tensor) -> Tensor:
@@ -77,11 +54,7 @@ def block_product(blocks: Tensor, rows: Tensor) -> Tensor:
 
 def block_outer(left: Tensor, right: Tensor) -> Tensor:
     """``left @ rightᵀ`` for stacks of shape ``(..., b, M)``."""
-    if left.size(-2) == 1 and left is right and not left.requires_grad:
-        return torch.linalg.vector_norm(left, dim=-1, keepdim=True).square_()  # It needs no copy.
-    if left.size(-2) == 1:
-        return (left * right).sum(-1, keepdim=True)
-    return left @ right.mT
+    return (left * right).sum(-1, keepdim=True) if left.size(-2) == 1 else left @ right.mT
 
 
 def tiles(matrix: Tensor, width: int = TILE) -> list[tuple[int, int]]:
