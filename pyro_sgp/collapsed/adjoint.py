@@ -12,6 +12,7 @@ Autograd supplies only the two ends: ``H̄`` from the approximation's own code, 
 """
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,12 +21,24 @@ from ..numerics.linalg import (
     add_lower_product_,
     block_outer,
     block_product,
-    mirror_lower_,
     solve_rows,
     unwhiten_form,
 )
 from ..runtime.devices import precise
 from .chunks import PER_ROW, Chunk, PassInputs
+
+#: Tensors that autograd has recorded, each with its adjoint.
+_Pairs = list[tuple[Tensor, Tensor]]
+
+
+class Bars(NamedTuple):
+    """The adjoints of the sums."""
+
+    G: Tensor
+    t: Tensor
+    q: Tensor
+    log_det: Tensor
+    summaries: dict[int, Tensor]  #: by their length
 
 
 class Adjoint:
@@ -35,10 +48,8 @@ class Adjoint:
     """
 
     def __init__(self, pass_inputs: PassInputs, shared: list[Tensor]) -> None:
-        self.pass_inputs, self.shared = pass_inputs, shared
-        self.shared_grads = [
-            precise(torch.zeros_like(x)) if x.requires_grad else None for x in shared
-        ]
+        self.pass_inputs = pass_inputs
+        self.shared_grads = {x: precise(torch.zeros_like(x)) for x in shared if x.requires_grad}
         self.row_grads = {
             name: torch.zeros_like(whole)
             for name in PER_ROW
@@ -49,83 +60,57 @@ class Adjoint:
 
     def add_scaled(self, other: "Adjoint", factor: Tensor) -> None:
         """Add ``factor`` times the gradients that ``other`` has accumulated."""
-        mine = [self.outer, *self.shared_grads, *self.row_grads.values()]
-        theirs = [other.outer, *other.shared_grads, *other.row_grads.values()]
+        mine = [self.outer, *self.shared_grads.values(), *self.row_grads.values()]
+        theirs = [other.outer, *other.shared_grads.values(), *other.row_grads.values()]
         for total, part in zip(mine, theirs, strict=True):
-            if total is not None and part is not None:
-                total.addcmul_(part, factor.to(total.dtype))
+            total.addcmul_(part, factor.to(total.dtype))
 
     def add_penalty(self, chunk: Chunk) -> None:
         """Add the gradient of the chunk's penalty, which needs nothing from other chunks."""
         summary = chunk.terms.summary
-        late = self.pass_inputs.whitens_sums
-        rows = chunk.weights if late else chunk.a
-        H_bar, bar = self._through_blocks(chunk, rows, [(summary, torch.ones_like(summary))])
-        cross_bar = bar if late else self.pass_inputs.whitener.back(bar)
+        H_bar, a_bar = self._through_blocks(chunk, [(summary, torch.ones_like(summary))])
+        cross_bar = self.pass_inputs.whitener.back(a_bar)
         self._pull(chunk, [(chunk.cross, cross_bar), (chunk.prior, H_bar)])
 
-    def whiten_outer(self) -> None:
-        """Turn a sum over the rows of ``a L⁻¹`` into the sum over those of a."""
-        tril = self.pass_inputs.tril
-        self.outer = tril.mT @ mirror_lower_(self.outer) @ tril
-
-    def add_folded(
-        self,
-        chunks: Iterable[Chunk],
-        G: Tensor,
-        t_bar: Tensor,
-        q_bar: Tensor,
-        trace_bar: Tensor | None,
-    ) -> None:
+    def add_folded(self, chunks: Iterable[Chunk], bars: Bars) -> None:
         """Add the gradient of S, t and q when E = 0, with ``L⁻¹`` multiplied into ``G`` first.
 
         One product per chunk instead of a product and two solves, but its rounding error grows
         with the condition number of Kuu rather than with its root.
         """
         tril, dtype = precise(self.pass_inputs.tril), self.pass_inputs.tril.dtype
-        W = unwhiten_form(tril, G).to(dtype).contiguous()
-        w = solve_rows(tril, t_bar, transpose=True).to(dtype)
+        W = unwhiten_form(tril, bars.G).to(dtype).contiguous()
+        w = solve_rows(tril, bars.t, transpose=True).to(dtype)
         for chunk in chunks:
             cross, residual = chunk.cross.detach(), chunk.residual.detach()
             pairs = [(chunk.cross, (cross @ W).addmm_(residual.mT, w))]
             if chunk.residual.requires_grad:
-                pairs.append((chunk.residual, w @ cross.mT + 2 * q_bar[:, None] * residual))
-            if trace_bar is not None:
-                pairs.append((chunk.prior, trace_bar.to(dtype).expand_as(chunk.prior)))
+                pairs.append((chunk.residual, w @ cross.mT + 2 * bars.q[:, None] * residual))
+            if not self.pass_inputs.approx.needs_blocks:
+                pairs.append((chunk.prior, bars.summaries[1].expand_as(chunk.prior)))
             self._pull(chunk, pairs)
 
-    def add_all(
-        self,
-        chunks: Iterable[Chunk],
-        G: Tensor,
-        t_bar: Tensor,
-        q_bar: Tensor,
-        det_bar: Tensor,
-        bars: dict[int, Tensor],
-    ) -> None:
-        """Add the whole gradient, for any E. ``bars`` maps a summary's length to its gradient."""
-        approx, dtype = self.pass_inputs.approx, self.pass_inputs.tril.dtype
-        G, t_bar, q_bar, det_bar = (x.to(dtype) for x in (G, t_bar, q_bar, det_bar))
+    def add_all(self, chunks: Iterable[Chunk], bars: Bars) -> None:
+        """Add the whole gradient, for any E."""
+        G, t_bar, q_bar, det_bar = (x.to(self.pass_inputs.tril.dtype) for x in bars[:4])
         for chunk in chunks:
             Z, s, noise = chunk.solve(chunk.a), chunk.solve(chunk.residual.detach().mT), chunk.noise
             a_bar = (Z @ G).addmm_(s, t_bar)
             r_bar = Z @ t_bar.mT + 2 * q_bar * s
-            if approx.needs_blocks:
+            if self.pass_inputs.approx.needs_blocks:
                 summary = chunk.terms.summary
-                pairs = [(summary, bars[len(summary)].to(summary.dtype))]
+                pairs = [(summary, bars.summaries[len(summary)])]
                 if noise is not None:
                     E_bar = block_outer(chunk.stacked(a_bar), chunk.stacked(Z))
                     E_bar += block_outer(chunk.stacked(r_bar), chunk.stacked(s))
                     pairs.append((noise.excess, det_bar * noise.inverse - 0.5 * E_bar))
-                prior_bar, through_H = self._through_blocks(chunk, chunk.a, pairs)
+                prior_bar, through_H = self._through_blocks(chunk, pairs)
                 a_bar += through_H
             else:
-                prior_bar = bars[1].to(dtype).expand_as(chunk.prior)
+                prior_bar = bars.summaries[1].expand_as(chunk.prior)
             cross_bar = self.pass_inputs.whitener.back(a_bar)
-            self._pull(
-                chunk,
-                [(chunk.cross, cross_bar), (chunk.prior, prior_bar), (chunk.residual, r_bar.mT)],
-            )
+            pairs = [(chunk.cross, cross_bar), (chunk.prior, prior_bar), (chunk.residual, r_bar.mT)]
+            self._pull(chunk, pairs)
 
     def tril_grad(self) -> Tensor:
         """The gradient ``L̄``, shape ``(M, M)``. Only its lower triangle has meaning."""
@@ -133,38 +118,30 @@ class Adjoint:
         # What lies above the diagonal of `outer` stays above it, where L̄ is never read.
         return solve_rows(tril, self.outer.mT, transpose=True).mT.neg_()
 
-    def _through_blocks(
-        self, chunk: Chunk, a: Tensor, pairs: list[tuple[Tensor, Tensor]]
-    ) -> tuple[Tensor, Tensor]:
+    def _through_blocks(self, chunk: Chunk, pairs: _Pairs) -> tuple[Tensor, Tensor]:
         """``H̄``, and the part of ``ā`` that comes from it."""
         (H_bar,) = self._backpropagate(pairs, [chunk.H])
-        H_bar = torch.zeros_like(chunk.H) if H_bar is None else H_bar
-        a_bar = block_product((H_bar + H_bar.mT).neg_(), chunk.stacked(a)).flatten(0, 1)
-        add_lower_product_(self.outer, a_bar, a)
+        a_bar = block_product((H_bar + H_bar.mT).neg_(), chunk.stacked(chunk.a)).flatten(0, 1)
+        add_lower_product_(self.outer, a_bar, chunk.a)
         return H_bar, a_bar
 
-    def _pull(self, chunk: Chunk, pairs: list[tuple[Tensor, Tensor]]) -> None:
-        """Backpropagate ``(output, gradient)`` pairs to the shared and the per-row tensors."""
+    def _pull(self, chunk: Chunk, pairs: _Pairs) -> None:
+        """Backpropagate to the shared and the per-row tensors."""
         grads = self._backpropagate(pairs, [chunk.local[name] for name in self.row_grads])
         for (name, total), grad in zip(self.row_grads.items(), grads, strict=True):
-            if grad is not None:
-                total[chunk.index(name)] += grad
+            total[chunk.index(name)] += grad
 
-    def _backpropagate(
-        self, pairs: list[tuple[Tensor, Tensor]], local: list[Tensor]
-    ) -> list[Tensor | None]:
+    def _backpropagate(self, pairs: _Pairs, local: list[Tensor]) -> list[Tensor]:
         """Add to the shared gradients, and return those of ``local``."""
         pairs = [(output, bar.to(output.dtype)) for output, bar in pairs if output.requires_grad]
-        shared = [x for x in self.shared if x.requires_grad]
-        if not pairs or not (local or shared):
-            return [None] * len(local)
+        leaves = [*local, *self.shared_grads]
+        if not pairs or not leaves:
+            return list(map(torch.zeros_like, local))
         outputs, bars = zip(*pairs, strict=True)
         # A kernel's casts and closures are shared by all chunks, so their graph must survive.
         grads = torch.autograd.grad(
-            outputs, local + shared, bars, allow_unused=True, retain_graph=True
+            outputs, leaves, bars, retain_graph=True, materialize_grads=True
         )
-        totals = [total for total in self.shared_grads if total is not None]
-        for total, grad in zip(totals, grads[len(local) :], strict=True):
-            if grad is not None:
-                total += grad
+        for total, grad in zip(self.shared_grads.values(), grads[len(local) :], strict=True):
+            total += grad
         return list(grads[: len(local)])

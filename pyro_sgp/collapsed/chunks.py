@@ -51,20 +51,14 @@ class PassInputs:
     scaling: Scaling
     partition: Partition
     approx: Approximation
-    #: Whether to sum the rows of Kfu as they are, and whiten the sums. That saves a solve per
-    #: chunk, but its rounding error grows much faster with the condition number of Kuu.
-    whitens_sums: bool = False
-    precision: Tensor | None = None  #: (tril trilᵀ)⁻¹, which blocks then need
 
     def chunks(self, track: bool = False) -> Iterator["Chunk"]:
         """Iterate over the data in chunks of whole blocks. See :class:`Chunk` for ``track``."""
-        return (Chunk(self, span, track) for span in self.partition.spans(self._chunk_rows()))
+        return (Chunk(self, span, track) for span in self.partition.spans(self.rows_at_once))
 
-    def is_one_chunk(self) -> bool:
-        """Whether there are no more rows than one chunk may hold."""
-        return len(self.X) <= self._chunk_rows()
-
-    def _chunk_rows(self) -> int:
+    @property
+    def rows_at_once(self) -> int:
+        """The most rows that one chunk may hold."""
         return chunk_rows(max(len(self.Xu), self.partition.largest), self.Xu.device)
 
 
@@ -110,19 +104,11 @@ class Chunk:
         return self.pass_inputs.whitener(self.cross.detach())
 
     @cached_property
-    def weights(self) -> Tensor:
-        """``a L⁻¹`` in one product, for a pass that whitens its sums. Shape ``(n, M)``."""
-        assert self.pass_inputs.precision is not None
-        return self.cross.detach() @ self.pass_inputs.precision
-
-    @cached_property
     def prior(self) -> Tensor:
         """``Σ_b^-½ K_bb Σ_b^-½``, shape ``(blocks, size, size)``."""
         with torch.set_grad_enabled(self.track):
-            prior = (
-                self.pass_inputs.covariance.blocks(self.inputs, self.span.size)
-                * self.pass_inputs.gain
-            )
+            prior = self.pass_inputs.covariance.blocks(self.inputs, self.span.size)
+            prior = prior * self.pass_inputs.gain
             if "weight" in self.local:
                 weight = self.stacked(self.local["weight"][:, None])
                 prior = prior * (weight * weight.mT)
@@ -131,11 +117,9 @@ class Chunk:
     @cached_property
     def H(self) -> Tensor:
         """The blocks of the scaled residual ``Σ^-½ D Σ^-½``, shape ``(blocks, size, size)``."""
-        late = self.pass_inputs.whitens_sums
-        left, right = (self.cross.detach(), self.weights) if late else (self.a, self.a)
-        H = block_outer(self.stacked(left), self.stacked(right))
-        H = torch.sub(self.prior.detach(), H, out=H)
-        return H.requires_grad_(self.track)
+        a = self.stacked(self.a)
+        H = block_outer(a, a)
+        return torch.sub(self.prior.detach(), H, out=H).requires_grad_(self.track)
 
     @cached_property
     def terms(self) -> BlockTerms:

@@ -12,7 +12,7 @@ from .chunks import PassInputs, checked_terms
 
 def is_tiny(inputs: PassInputs) -> bool:
     width = max(len(inputs.Xu), inputs.partition.largest)
-    small = len(inputs.X) * width <= TINY and inputs.is_one_chunk()
+    small = len(inputs.X) * width <= TINY and len(inputs.X) <= inputs.rows_at_once
     return small and not inputs.approx.inflates and inputs.tril.dtype == torch.float64
 
 

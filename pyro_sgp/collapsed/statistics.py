@@ -10,14 +10,14 @@ from torch import Tensor
 from ..approximations import Approximation
 from ..data.scaling import Scaling
 from ..geometry.partition import Partition
-from ..numerics.linalg import add_lower_product_, invert_tril, mirror_lower_, tril_gram
+from ..numerics.linalg import add_lower_product_, mirror_lower_
 from ..prior.block_prior import KeptBlocks, block_prior
 from ..prior.inducing import InducingPrior
 from ..prior.mean import MeanFunction
 from ..runtime.autograd import refuse_second_derivative
 from ..runtime.devices import precise
 from ..runtime.ranks import Ranks
-from .adjoint import Adjoint
+from .adjoint import Adjoint, Bars
 from .chunks import PER_ROW, PassInputs
 from .direct import direct_sums, is_tiny
 
@@ -98,7 +98,7 @@ class GaussianRegression:
         pass_inputs, approx, ranks = self.pass_inputs(), self.approx, self.ranks
         level = self.level()
         direct = self.peers.size == 1 and is_tiny(pass_inputs)
-        sums = direct_sums(pass_inputs) if direct else self._stream(pass_inputs)
+        sums = direct_sums(pass_inputs) if direct else _Stream(self, pass_inputs).run()
         gram, projection, square, log_det, *summaries = sums
         if pass_inputs.weight is not None:
             log_det = log_det + precise(self.noise).log().sum()
@@ -126,94 +126,55 @@ class GaussianRegression:
             approx.penalty(summaries, rows, pass_inputs.scale),
         )
 
-    def _stream(self, pass_inputs: PassInputs) -> tuple[Tensor, ...]:
-        covariance, approx, ranks = pass_inputs.covariance, self.approx, self.ranks
-        captured = covariance.captured(pass_inputs.Xu[:2])
-        # The faster `add_folded` multiplies rounding error by the condition number of Kuu.
-        error = torch.finfo(pass_inputs.tril.dtype).eps * self.inducing.condition
-        fold = error < (1e-11 if pass_inputs.tril.dtype == torch.float64 else 1e-5)
-        fold = fold and approx.additive and not approx.inflates
-        # Whitening the sums multiplies it by that again, and a small noise magnifies it.
-        if fold and error * self.inducing.condition * self.inducing.signal_to(self.noise) < 1e-8:
-            inverse = invert_tril(pass_inputs.whitener.tril) if approx.needs_blocks else None
-            precision = None if inverse is None else tril_gram(inverse)
-            pass_inputs = replace(pass_inputs, whitens_sums=True, precision=precision)
-        plan = _Plan(pass_inputs, fold, len(captured), self.peers)
-        shared = ranks.replicated(
-            pass_inputs.tril,
-            pass_inputs.gain,
-            pass_inputs.scale,
-            pass_inputs.Xu,
-            *covariance.tensors(),
-        )
-        ranks.refuse_captured(captured)
-        return _Pass.apply(
-            plan,
-            torch.is_grad_enabled(),
-            self.X,
-            self.y,
-            self.mean,
-            pass_inputs.weight,
-            *shared,
-            *captured,
-        )
 
-
-class _Plan(NamedTuple):
-    """The arguments of :class:`_Pass` that are not tensors."""
-
-    pass_inputs: PassInputs
-    fold: bool
-    num_captured: int
-    peers: Ranks
-
-
-class _Pass(torch.autograd.Function):
+class _Stream:
     """Sums over chunks without keeping their graphs. The backward pass computes them again."""
 
-    @staticmethod
-    def forward(ctx: Any, plan: _Plan, wants_grad: bool, *inputs: Any) -> tuple[Tensor, ...]:
-        own = len(inputs) - plan.num_captured
-        leaves: list[Any] = [
-            x if x is None else x.detach().requires_grad_(x.requires_grad) for x in inputs[:own]
-        ]
-        X, y, mean, weight, tril, *shared = leaves
-        gain, scale, Xu, *kernel = shared
-        pass_inputs = replace(
-            plan.pass_inputs,
-            X=X,
-            y=y,
-            mean=mean,
-            weight=weight,
-            tril=tril.detach(),
-            gain=gain,
-            scale=scale,
-            Xu=Xu,
-            covariance=plan.pass_inputs.covariance.rebind(kernel),
-        )
-        shared += inputs[own:]
-        approx = pass_inputs.approx
-        # An additive penalty does not depend on the sums, so its gradient is formed right away.
-        wants_grad = wants_grad and any(ctx.needs_input_grad)
-        eager = (
-            Adjoint(pass_inputs, shared)
-            if plan.fold and approx.needs_blocks and wants_grad
-            else None
-        )
-        # Data that fit in one chunk need not be evaluated again.
-        kept = (
-            list(pass_inputs.chunks(track=True))
-            if wants_grad and pass_inputs.is_one_chunk()
-            else None
-        )
+    def __init__(self, problem: GaussianRegression, inputs: PassInputs) -> None:
+        inducing, approx, covariance = problem.inducing, problem.approx, inputs.covariance
+        # The faster `add_folded` multiplies rounding error by the condition number of Kuu.
+        error = torch.finfo(inputs.tril.dtype).eps * inducing.condition
+        accurate = error < (1e-11 if inputs.tril.dtype == torch.float64 else 1e-5)
+        self.folds = accurate and approx.additive and not approx.inflates
+        # Whitening the sums in place of the rows saves a solve per chunk, unless blocks need it. It
+        # multiplies the error by the condition number again, and a small noise magnifies it.
+        error *= inducing.condition * inducing.signal_to(problem.noise)
+        self.whitens_sums = self.folds and not approx.needs_blocks and error < 1e-8
 
-        gram = precise(tril.new_zeros(tril.shape))
-        outputs = math.prod(y.shape[:-1])
+        captured = covariance.captured(inputs.Xu[:2])
+        tril, *shared = problem.ranks.replicated(
+            inputs.tril, inputs.gain, inputs.scale, inputs.Xu, *covariance.tensors()
+        )
+        problem.ranks.refuse_captured(captured)
+        self.tensors = *(getattr(inputs, name) for name in PER_ROW), tril, *shared, *captured
+        leaves = [x.detach().requires_grad_(x.requires_grad) for x in shared]
+        gain, scale, Xu, *kernel = leaves
+        self.inputs = replace(
+            inputs, gain=gain, scale=scale, Xu=Xu, covariance=covariance.rebind(kernel)
+        )
+        self.shared, self.peers = leaves + captured, problem.peers
+
+    def run(self) -> tuple[Tensor, ...]:
+        """``aᵀV⁻¹a``, ``rᵀV⁻¹a``, ``rᵀV⁻¹r``, ``log det V`` and the summaries, differentiably."""
+        tracked = any(x is not None and x.requires_grad for x in self.tensors)
+        return _Pass.apply(self, tracked and torch.is_grad_enabled(), *self.tensors)
+
+    def sums(self, wants_grad: bool) -> tuple[Tensor, ...]:
+        inputs, approx = self.inputs, self.inputs.approx
+        # An additive penalty does not depend on the sums, so its gradient is formed right away.
+        eager = wants_grad and self.folds and approx.needs_blocks
+        self.of_penalty = Adjoint(inputs, self.shared) if eager else None
+        # Data that fit in one chunk need not be evaluated again.
+        keep = wants_grad and len(inputs.X) <= inputs.rows_at_once
+        self.kept = list(inputs.chunks(track=True)) if keep else None
+
+        gram = precise(inputs.tril.new_zeros(inputs.tril.shape))
+        outputs = math.prod(inputs.y.shape[:-1])
         projection, square = gram.new_zeros(outputs, len(gram)), gram.new_zeros(outputs)
         log_det = gram.new_zeros(())
         summaries: dict[int, Tensor] = {}
-        for chunk in kept or pass_inputs.chunks(track=eager is not None):
-            a = chunk.cross.detach() if pass_inputs.whitens_sums else chunk.solve(chunk.a, True)
+        for chunk in self.kept or inputs.chunks(track=eager):
+            a = chunk.cross.detach() if self.whitens_sums else chunk.solve(chunk.a, True)
             r = chunk.solve(chunk.residual.detach().mT, True)
             add_lower_product_(gram, a, a)
             projection += r.mT @ a
@@ -225,42 +186,41 @@ class _Pass(torch.autograd.Function):
             else:
                 summary = precise(chunk.prior).sum()[None]
             summaries[len(summary)] = precise(summary.detach()) + summaries.get(len(summary), 0)
-            if eager is not None:
-                eager.add_penalty(chunk)
+            if self.of_penalty is not None:
+                self.of_penalty.add_penalty(chunk)
         gram = mirror_lower_(gram)
-        if pass_inputs.whitens_sums:
-            whiten = pass_inputs.whitener
+        if self.whitens_sums:
+            whiten = inputs.whitener
             gram, projection = mirror_lower_(whiten(whiten(gram).mT)), whiten(projection)
-            if eager is not None:
-                eager.whiten_outer()
-        ctx.state = pass_inputs, shared, kept, eager, plan.fold, list(summaries)
-        ctx.peers = plan.peers
-        # The inputs are saved so that autograd notices if one is changed before backward.
-        ctx.save_for_backward(gram, projection, *inputs)
         return gram, projection, square, log_det, *summaries.values()
 
+    def gradients(self, gram: Tensor, projection: Tensor, bars: Bars) -> list[Tensor | None]:
+        """One for each of ``tensors``."""
+        adjoint = Adjoint(self.inputs, self.shared)
+        adjoint.outer.addmm_(bars.G, gram).addmm_(bars.t.mT, projection)
+        add = adjoint.add_folded if self.folds else adjoint.add_all
+        add(self.kept or self.inputs.chunks(track=True), bars)
+        if self.of_penalty is not None:
+            adjoint.add_scaled(self.of_penalty, bars.summaries[1][0])
+        rows = map(adjoint.row_grads.get, PER_ROW)
+        return [*rows, adjoint.tril_grad(), *map(adjoint.shared_grads.get, self.shared)]
+
+
+class _Pass(torch.autograd.Function):
     @staticmethod
-    def backward(ctx: Any, *bars: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_second_derivative()
-        with ctx.peers.sharing_errors():
-            return _Pass._gradients(ctx, *bars)
+    def forward(
+        ctx: Any, stream: _Stream, wants_grad: bool, *tensors: Tensor | None
+    ) -> tuple[Tensor, ...]:
+        sums, ctx.stream = stream.sums(wants_grad), stream
+        # The inputs are saved so that autograd notices if one is changed before backward.
+        ctx.save_for_backward(*sums[:2], *tensors)
+        return sums
 
     @staticmethod
-    def _gradients(ctx: Any, *bars: Tensor) -> tuple[Tensor | None, ...]:
-        pass_inputs, shared, kept, eager, fold, lengths = ctx.state
-        gram, projection, *_ = ctx.saved_tensors
-        gram_bar, t_bar, q_bar, det_bar, *summary_bars = bars
-        G = gram_bar + gram_bar.mT
-        adjoint = Adjoint(pass_inputs, shared)
-        adjoint.outer.addmm_(G, gram).addmm_(t_bar.mT, projection)
-        chunks = kept or pass_inputs.chunks(track=True)
-        if fold:
-            adjoint.add_folded(chunks, G, t_bar, q_bar, summary_bars[0] if eager is None else None)
-            if eager is not None:
-                adjoint.add_scaled(eager, summary_bars[0][0])
-        else:
-            adjoint.add_all(
-                chunks, G, t_bar, q_bar, det_bar, dict(zip(lengths, summary_bars, strict=True))
-            )
-        rows = [adjoint.row_grads.get(name) for name in PER_ROW]
-        return None, None, *rows, adjoint.tril_grad(), *adjoint.shared_grads
+    def backward(ctx: Any, gram_bar: Tensor, *others: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_second_derivative()
+        t_bar, q_bar, det_bar, *summaries = others
+        bars = Bars(gram_bar + gram_bar.mT, t_bar, q_bar, det_bar, {len(x): x for x in summaries})
+        with ctx.stream.peers.sharing_errors():
+            gram, projection, *_ = ctx.saved_tensors
+            return None, None, *ctx.stream.gradients(gram, projection, bars)
