@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import torch
 from pyro.infer import ELBO
@@ -13,9 +12,9 @@ from torch import Tensor
 from ..approximations import check_alpha
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
 from ..runtime.notices import WarnOnce
-from .particle import Particle
+from .particle import Particle, run_once
 
-Program = Callable[..., Any]
+Program = Callable[..., object]
 
 
 class _StructuredLoss(ELBO):
@@ -23,17 +22,17 @@ class _StructuredLoss(ELBO):
 
     alpha = 0.0
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         self._notices = WarnOnce()
 
-    def loss(self, model: Program, guide: Program, *args: Any, **kwargs: Any) -> float:
+    def loss(self, model: Program, guide: Program, *args: object, **kwargs: object) -> float:
         """Minus the objective, summed over the data."""
         with torch.no_grad():
             return self.differentiable_loss(model, guide, *args, **kwargs).item()
 
     def differentiable_loss(
-        self, model: Program, guide: Program, *args: Any, **kwargs: Any
+        self, model: Program, guide: Program, *args: object, **kwargs: object
     ) -> Tensor:
         """The loss as a tensor with a gradient."""
         if torch.compiler.is_compiling():  # It branches on values, so there is nothing to gain.
@@ -46,7 +45,9 @@ class _StructuredLoss(ELBO):
             losses.append(loss)
         return losses[0] if len(losses) == 1 else torch.stack(losses).mean()
 
-    def loss_and_grads(self, model: Program, guide: Program, *args: Any, **kwargs: Any) -> float:
+    def loss_and_grads(
+        self, model: Program, guide: Program, *args: object, **kwargs: object
+    ) -> float:
         """The loss, after adding its gradient to each parameter's ``grad``."""
         loss = self.differentiable_loss(model, guide, *args, **kwargs)
         if loss.requires_grad:
@@ -54,7 +55,9 @@ class _StructuredLoss(ELBO):
         return warn_if_nan(loss.item(), "loss")
 
     @torch.no_grad()
-    def terms(self, model: Program, guide: Program, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+    def terms(
+        self, model: Program, guide: Program, *args: object, **kwargs: object
+    ) -> dict[str, Tensor]:
         """The parts of the loss, by the name of their sample site. They sum to the loss.
 
         A latent site gives its divergence from its prior, such as the KL of ``"u"``. An observed
@@ -76,12 +79,11 @@ class _StructuredLoss(ELBO):
             # The site precisions come from autograd, which inference mode would switch off.
             tracking = torch.is_grad_enabled()
             with torch.inference_mode(False), torch.set_grad_enabled(tracking):
-                particle = Particle(
-                    run_model, run_guide, alpha, self.max_plate_nesting, self._notices
-                )
+                run = run_once(run_model, run_guide, alpha, self.max_plate_nesting, self._notices)
+                particle = Particle(run)
             yield particle
 
-    def _get_trace(self, model: Program, guide: Program, args: tuple, kwargs: dict) -> Any:
+    def _get_trace(self, model: Program, guide: Program, args: tuple, kwargs: dict) -> tuple:
         return get_importance_trace("flat", self.max_plate_nesting, model, guide, args, kwargs)
 
 
@@ -114,6 +116,6 @@ class BlackBoxAlpha(_StructuredLoss):
     :param alpha: In [0, 1]. Other arguments are those of ``Trace_ELBO``.
     """
 
-    def __init__(self, alpha: float = 0.5, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, alpha: float = 0.5, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         self.alpha = check_alpha(alpha)

@@ -4,19 +4,13 @@ The user's model is run again with f set to each quadrature node, under ``torch.
 code needs no batch dimensions. A probe first checks that each statement's terms are pointwise.
 """
 
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
 import torch
 from pyro import poutine
-from pyro.poutine import Trace
 from torch import Tensor
 
 from ..numerics import quadrature
 from ..runtime.devices import has_values
-from ..runtime.notices import WarnOnce
-from .traces import elementwise_log_prob
+from .traces import Run, elementwise_log_prob
 
 _LEVELS = 6
 _MIXTURES = 12
@@ -26,51 +20,31 @@ class CannotIntegrate(Exception):
     """Raised when f must be sampled instead of integrated. The message gives the reason."""
 
 
-class Marginal(NamedTuple):
-    """The marginals of the statement ``name``, each of shape ``latent_shape + (n,)``."""
-
-    name: str
-    loc: Tensor
-    var: Tensor
-
-
 class Marginaliser:
     """Finds which of the ``candidates`` statements depend on f, and integrates those.
 
-    :param run: Runs the user's model.
-    :param trace: A run of it, whose other latent values are kept.
+    :param gps: The statements of f. All other latent values are kept.
     """
 
-    def __init__(
-        self,
-        run: Callable[[], Any],
-        trace: Trace,
-        marginals: list[Marginal],
-        candidates: list[str],
-        notices: WarnOnce,
-    ) -> None:
-        self._run, self._trace, self._marginals, self._notices = run, trace, marginals, notices
-        self._vectorised = True
-        rows = marginals[0].loc.size(-1)
-        self.loc = torch.cat([x.loc.reshape(-1, rows) for x in marginals])
-        self.var = torch.cat([x.var.expand_as(x.loc).reshape(-1, rows) for x in marginals])
+    def __init__(self, run: Run, gps: list[str], candidates: list[str]) -> None:
+        self._run, self._gps, self._vectorised = run, gps, True
+        marginals = [run.guide[name]["fn"].structure.marginals(run.alpha) for name in gps]
+        self._shapes = [loc.shape for loc, _ in marginals]
+        rows = self._shapes[0][-1]
+        self.loc = torch.cat([loc.reshape(-1, rows) for loc, _ in marginals])
+        self.var = torch.cat([var.expand_as(loc).reshape(-1, rows) for loc, var in marginals])
         #: For each statement that depends on f, the axis of its terms that runs over the points.
         self.axes = self._probe(candidates) if candidates else {}
 
     def expected(self) -> dict[str, Tensor]:
         """``E log p`` for each statement, scaled and masked."""
-        return dict(
-            zip(
-                self.axes,
-                self._finite(quadrature.expected(self._per_point, self.loc, self.var)),
-                strict=True,
-            )
-        )
+        each = quadrature.expected(self._per_point, self.loc, self.var)
+        return dict(zip(self.axes, self._finite(each), strict=True))
 
-    def tilted(self, alpha: float, scale: Tensor | float) -> Tensor:
+    def tilted(self, scale: Tensor | float) -> Tensor:
         """``scale · Σ_n (1/α) log E p(y_n|f_n)^α``, where ``scale`` undoes subsampling."""
         each = quadrature.tilted(
-            lambda f: self._per_point(f).sum(1) / scale, self.loc, self.var, alpha
+            lambda f: self._per_point(f).sum(1) / scale, self.loc, self.var, self._run.alpha
         )
         return scale * self._finite(each)
 
@@ -129,7 +103,7 @@ class Marginaliser:
             except (RuntimeError, ValueError) as error:
                 self._vectorised, reason = False, str(error).partition("\n")[0]
                 terms = self._evaluate(f, names)
-                self._notices.warn(
+                self._run.notices.warn(
                     "loop",
                     "The model cannot run under torch.vmap, so it runs once per quadrature node, "
                     f"which is slow: {reason}",
@@ -145,16 +119,14 @@ class Marginaliser:
 
     def _terms(self, f: Tensor, names: list[str]) -> dict[str, Tensor]:
         """Replay the model at one f, shape ``(d, n)``, and score the named statements."""
-        replayed = self._trace.copy()
-        sizes = [math.prod(x.loc.shape[:-1]) for x in self._marginals]
-        for marginal, value in zip(self._marginals, f.split(sizes), strict=True):
-            statement = replayed.nodes[marginal.name]
-            replayed.nodes[marginal.name] = {
-                **statement,
-                "value": value.reshape(marginal.loc.shape).to(statement["value"].dtype),
-            }
+        replayed = self._run.trace.copy()
+        values = f.split([shape[:-1].numel() for shape in self._shapes])
+        for name, shape, value in zip(self._gps, self._shapes, values, strict=True):
+            statement = replayed.nodes[name]
+            value = value.reshape(shape).to(statement["value"].dtype)
+            replayed.nodes[name] = {**statement, "value": value}
         with poutine.block(hide_types=["param"]):
-            trace = poutine.trace(poutine.replay(self._run, trace=replayed)).get_trace()
+            trace = poutine.trace(poutine.replay(self._run.program, trace=replayed)).get_trace()
         if missing := [name for name in names if name not in trace]:
             raise CannotIntegrate(f"whether the site {missing[0]!r} exists depends on f")
         return {name: elementwise_log_prob(trace.nodes[name]) for name in names}

@@ -1,15 +1,13 @@
 """Computes the objective from one run of guide and model, statement by statement."""
 
-from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
+from itertools import takewhile
 
 import torch
 from pyro import poutine
 from pyro.distributions import Delta
 from pyro.distributions.util import is_identically_zero, scale_and_mask
 from pyro.infer import is_validation_enabled
-from pyro.poutine import Trace
 from pyro.poutine.messenger import Messenger
 from pyro.util import check_if_enumerated, check_model_guide_match
 from torch import Tensor
@@ -17,12 +15,11 @@ from torch.distributions import kl_divergence
 
 from ..guide.distributions import InducingNormal, exact_divergence
 from ..guide.gaussian import SparseNormal
-from ..guide.process import GPAtInputs
 from ..guide.protocol import EXACT, UNDRAWN
 from ..runtime.notices import WarnOnce
 from ..runtime.ranks import Ranks
-from .latent_gps import LatentGPs
-from .traces import Statement, check_shape, same_weight, sample_statements, weigh
+from .latent_gps import integrate_latent_gps
+from .traces import Run, Statement, check_shape, same_weight, sample_statements, weigh
 
 
 class _SkipDraws(Messenger):
@@ -34,60 +31,45 @@ class _SkipDraws(Messenger):
             msg["done"] = True
 
 
-def _traces(model: Callable[[], Any], guide: partial) -> tuple[Trace, Trace]:
-    """Run the guide, replay the model against it, and return the traces of model and guide."""
+def run_once(
+    model: partial, guide: partial, alpha: float, nesting: float, notices: WarnOnce
+) -> Run:
+    """Run the guide, and replay the model against it."""
     inner = poutine.unwrap(guide.func)
     if isinstance(inner, Messenger):  # A guide such as AutoNormalMessenger runs the model itself.
         guide()
-        return inner.get_traces()
-    with poutine.trace() as tracer, _SkipDraws():
-        guide()
-    return poutine.trace(poutine.replay(model, trace=tracer.trace)).get_trace(), tracer.trace
+        trace, guide_trace = inner.get_traces()
+    else:
+        with poutine.trace() as tracer, _SkipDraws():
+            guide()
+        guide_trace = tracer.trace
+        trace = poutine.trace(poutine.replay(model, trace=guide_trace)).get_trace()
+    if is_validation_enabled():
+        check_model_guide_match(trace, guide_trace, nesting)
+        check_if_enumerated(guide_trace)
+    statements = sample_statements(trace), sample_statements(guide_trace)
+    return Run(model, trace, *statements, alpha, nesting, notices)
 
 
 class Particle:
-    """Traces guide and model once. ``terms`` then holds the objective's parts, by statement name.
+    """The objective of one run. ``terms`` holds its parts, by statement name.
 
     Whatever can be integrated is; the rest is scored at the guide's draws, as ``Trace_ELBO`` does.
     """
 
-    def __init__(
-        self,
-        model: Callable[[], Any],
-        guide: partial,
-        alpha: float,
-        nesting: float,
-        notices: WarnOnce,
-    ) -> None:
-        self._alpha, self._nesting = alpha, nesting
-        trace, guide_trace = _traces(model, guide)
-        if is_validation_enabled():
-            check_model_guide_match(trace, guide_trace, nesting)
-            check_if_enumerated(guide_trace)
-        self._model, self._guide = sample_statements(trace), sample_statements(guide_trace)
-        self._latent_gps = LatentGPs(
-            model, trace, self._model, self._guide, alpha, nesting, notices
-        )
+    def __init__(self, run: Run) -> None:
+        self._run = run
         self.terms: dict[str, Tensor] = {}
         self._scores: list[Tensor] = []
+        guides = (statement["fn"] for statement in run.guide.values())
+        processes = [q.process for q in guides if isinstance(q, InducingNormal)]
+        #: The ranks that each hold a share of this objective.
+        self.ranks = processes[0].ranks if processes else Ranks()
         with self.ranks.sharing_errors():
             self._score()
-        # Exact terms are summed in float64, and reported in the model's.
-        if dtypes := [process.dtype for process in self._processes()]:
-            dtype = reduce(torch.promote_types, dtypes)
+        if processes:  # Exact terms are summed in float64, and reported in the model's.
+            dtype = reduce(torch.promote_types, (process.dtype for process in processes))
             self.terms = {name: term.to(dtype) for name, term in self.terms.items()}
-
-    @property
-    def ranks(self) -> Ranks:
-        """The ranks that each hold a share of this objective."""
-        return next((process.ranks for process in self._processes()), Ranks())
-
-    def _processes(self) -> list[GPAtInputs]:
-        return [
-            statement["fn"].process
-            for statement in self._guide.values()
-            if isinstance(statement["fn"], InducingNormal)
-        ]
 
     def surrogate(self) -> Tensor:
         """The objective, with an unbiased gradient even if some statement has no ``rsample``."""
@@ -98,17 +80,16 @@ class Particle:
 
     def _score(self) -> None:
         """Fill ``terms``, exactly where possible and otherwise from the guide's draws."""
+        run = self._run
         # These go first, since a model that has no α objective says so here.
         exact = {
-            name: statement["infer"][EXACT](statement["value"], self._alpha)
-            for name, statement in self._model.items()
+            name: statement["infer"][EXACT](statement["value"], run.alpha)
+            for name, statement in run.model.items()
             if EXACT in statement["infer"]
         }
-        integrated, likelihood = self._latent_gps.integrate()
-        if self._alpha and not (exact or integrated):
-            collapsed = any(
-                isinstance(statement["fn"], SparseNormal) for statement in self._model.values()
-            )
+        integrated, likelihood = integrate_latent_gps(run)
+        if run.alpha and not (exact or integrated):
+            collapsed = any(isinstance(x["fn"], SparseNormal) for x in run.model.values())
             raise ValueError(
                 "BlackBoxAlpha needs an explicit q(u) and observations: a VariationalSparseGP or a "
                 "LatentGP, with its own guide, whose f feeds a pointwise likelihood."
@@ -116,8 +97,8 @@ class Particle:
                 * collapsed
             )
         handled = {name for key in likelihood for name in key.split("+")}
-        for name, statement in self._model.items():
-            guide = self._guide.get(name)
+        for name, statement in run.model.items():
+            guide = run.guide.get(name)
             if name in exact:
                 self.terms[name] = weigh(exact[name], statement)
             elif name in handled:
@@ -125,17 +106,17 @@ class Particle:
                     likelihood[name] = likelihood[name] - self._guide_log_prob(guide)
             elif guide is not None:
                 own_alpha = name in integrated or guide["infer"].get(UNDRAWN)
-                self.terms[name] = self._latent_term(name, self._alpha if own_alpha else 0.0)
+                self.terms[name] = self._latent_term(name, run.alpha if own_alpha else 0.0)
             elif not statement["infer"].get("_deterministic"):
                 self.terms[name] = self._log_prob(statement)
         self.terms.update(likelihood)
-        for name, statement in self._guide.items():
-            if name not in self._model and not statement["infer"].get("_deterministic"):
+        for name, statement in run.guide.items():
+            if name not in run.model and not statement["infer"].get("_deterministic"):
                 self.terms[name] = -self._guide_log_prob(statement)
 
     def _latent_term(self, name: str, alpha: float) -> Tensor:
         """``E_q[log p − log q]`` for one statement."""
-        model, guide = self._model[name], self._guide[name]
+        model, guide = self._run.model[name], self._run.guide[name]
         divergence = exact_divergence(guide["fn"], model["fn"], alpha)
         if divergence is None and self._has_analytic_kl(name):
             try:
@@ -143,7 +124,7 @@ class Particle:
             except NotImplementedError:
                 pass
             else:
-                check_shape(model, divergence, self._nesting)
+                check_shape(model, divergence, self._run.nesting)
         if divergence is None:
             return self._log_prob(model) - self._guide_log_prob(guide)
         if same_weight(model, guide):
@@ -161,21 +142,18 @@ class Particle:
 
         The guide must already have drawn every statement that the prior might depend on.
         """
-        model, guide = self._model[name], self._guide[name]
-        earlier = set(list(self._guide)[: list(self._guide).index(name)])
-        parents = (
-            x for x in list(self._model)[: list(self._model).index(name)] if x in self._guide
-        )
+        model, guide = self._run.model[name], self._run.guide[name]
+        earlier = set(takewhile(name.__ne__, self._run.guide))
+        parents = self._run.guide.keys() & takewhile(name.__ne__, self._run.model)
         # Pyro's KL from a Delta drops its log_density, which carries an autoguide's Jacobian.
         point = isinstance(getattr(guide["fn"], "base_dist", guide["fn"]), Delta)
         usable = guide["fn"].has_rsample and not point and not model["is_observed"]
         return usable and same_weight(model, guide) and earlier.issuperset(parents)
 
     def _log_prob(self, statement: Statement) -> Tensor:
-        log_prob = statement["fn"].log_prob(
-            statement["value"], *statement["args"], **statement["kwargs"]
-        )
-        check_shape(statement, log_prob, self._nesting)
+        fn, value = statement["fn"], statement["value"]
+        log_prob = fn.log_prob(value, *statement["args"], **statement["kwargs"])
+        check_shape(statement, log_prob, self._run.nesting)
         return scale_and_mask(log_prob, statement["scale"], statement["mask"]).sum()
 
     def _guide_log_prob(self, statement: Statement) -> Tensor:
@@ -185,10 +163,9 @@ class Particle:
                 f"The model does not use the guide's site {statement['name']!r} as its GP "
                 "defines it, so it cannot be integrated out. Use Trace_ELBO."
             )
-        parts = statement["fn"].score_parts(
-            statement["value"], *statement["args"], **statement["kwargs"]
-        )
-        check_shape(statement, parts.log_prob, self._nesting)
+        fn, value = statement["fn"], statement["value"]
+        parts = fn.score_parts(value, *statement["args"], **statement["kwargs"])
+        check_shape(statement, parts.log_prob, self._run.nesting)
         log_prob, score, entropy = parts.scale_and_mask(statement["scale"], statement["mask"])
         if not is_identically_zero(score):
             self._scores.append(score.sum())

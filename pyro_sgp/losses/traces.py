@@ -1,6 +1,7 @@
-"""Small operations on the statements of a Pyro trace."""
+"""One run of guide and model, and small operations on the statements of a Pyro trace."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from pyro.distributions import Delta, MaskedDistribution
@@ -12,7 +13,21 @@ from pyro.util import check_site_shape
 from torch import Tensor
 from torch.distributions import Independent
 
+from ..runtime.notices import WarnOnce
+
 Statement = Any
+
+
+class Run(NamedTuple):
+    """One run of the guide and of the model against it, and the settings of the loss."""
+
+    program: Callable[[], object]  #: runs the model
+    trace: Trace  #: of the model
+    model: dict[str, Statement]
+    guide: dict[str, Statement]
+    alpha: float
+    nesting: float  #: ``max_plate_nesting``
+    notices: WarnOnce
 
 
 def sample_statements(trace: Trace) -> dict[str, Statement]:
@@ -31,23 +46,20 @@ def is_data(statement: Statement) -> bool:
 
 
 def batch_shape(statement: Statement) -> torch.Size:
-    shape = statement["value"].shape
-    return torch.broadcast_shapes(
-        statement["fn"].batch_shape, shape[: len(shape) - len(statement["fn"].event_shape)]
-    )
+    fn, shape = statement["fn"], statement["value"].shape
+    return torch.broadcast_shapes(fn.batch_shape, shape[: len(shape) - len(fn.event_shape)])
 
 
 def weigh(value: Tensor, statement: Statement) -> Tensor:
     """Sum ``value`` over the statement's batch, under its scale and mask."""
-    return scale_and_mask(
-        value.expand(statement["fn"].batch_shape), statement["scale"], statement["mask"]
-    ).sum()
+    value = value.expand(statement["fn"].batch_shape)
+    return scale_and_mask(value, statement["scale"], statement["mask"]).sum()
 
 
 def same_weight(left: Statement, right: Statement) -> bool:
     """Whether two statements have the same batch shape, scale and mask."""
 
-    def same(a: Any, b: Any) -> bool:
+    def same(a: object, b: object) -> bool:
         if isinstance(a, Tensor) and isinstance(b, Tensor):
             return a is b or torch.equal(a, b)
         return not isinstance(a, Tensor) and not isinstance(b, Tensor) and a == b
