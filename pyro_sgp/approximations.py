@@ -13,16 +13,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .data.inputs import as_tensor, check_count
+from .data.inputs import Data, as_tensor, check_count
 from .numerics.cholesky import UnitFactor
-from .numerics.linalg import TINY, diagonal, log1p_over
+from .numerics.linalg import TINY, diagonal, over_alpha
 
 PARTITIONS = ("spatial", "random", "contiguous")
+_EXPECTED_PARTITION = f"Expected partition to be one of {PARTITIONS} or one integer label per row"
 
 
 class BlockTerms(NamedTuple):
@@ -72,7 +73,7 @@ class Approximation:
         block_size = 1
         partition = "contiguous"
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
         own = vars(cls)
         if "block_terms" in own or "penalty" in own:
@@ -80,7 +81,13 @@ class Approximation:
 
     def __post_init__(self) -> None:
         """Check ``block_size`` and ``partition``. An override should call this too."""
-        _check_blocks(self)
+        check_count(self.block_size, "block_size")
+        if type(self.block_size) is not int:
+            object.__setattr__(self, "block_size", int(self.block_size))
+        if not isinstance(self.partition, str):
+            object.__setattr__(self, "partition", check_labels(self.partition))
+        elif self.partition not in PARTITIONS:
+            raise ValueError(f"{_EXPECTED_PARTITION}, but got {self.partition!r}.")
 
     @property
     def inflates(self) -> bool:
@@ -133,9 +140,8 @@ class Approximation:
 
     def _key(self) -> tuple:
         values = (getattr(self, name) for name in getattr(self, "__dataclass_fields__", ()))
-        return type(self), *(
-            tuple(x.flatten().tolist()) if isinstance(x, Tensor) else x for x in values
-        )
+        plain = (tuple(x.flatten().tolist()) if isinstance(x, Tensor) else x for x in values)
+        return type(self), *plain
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Approximation) and self._key() == other._key()
@@ -283,9 +289,9 @@ class PowerEP(Approximation):
     additive = True
 
     def __post_init__(self) -> None:
-        _check_blocks(self)
+        super().__post_init__()
         _check_scale(self)
-        values: Any = self.alpha.tolist() if hasattr(self.alpha, "tolist") else self.alpha
+        values = self.alpha.tolist() if hasattr(self.alpha, "tolist") else self.alpha
         if isinstance(values, list | tuple) and values:
             object.__setattr__(self, "alpha", tuple(map(check_alpha, values)))
         else:
@@ -308,7 +314,7 @@ class PowerEP(Approximation):
         noise = None
         if self.inflates:
             noise = UnitFactor((alpha * scale).to(H.dtype)[:, None, None] * H)
-            data = torch.where(alpha > 0, noise.log_det() / alpha.where(alpha > 0, 1.0), data)
+            data = over_alpha(noise.log_det(), alpha, data)
         penalty = (1 - alpha) * data / 2 + H.size(-1) * scale_divergence(scale, alpha)
         return BlockTerms(penalty.sum()[None], noise)
 
@@ -349,7 +355,7 @@ def default_blocks(rows: int, inducing: int, beside_pyro: bool) -> BlockDiagonal
 
 def scale_divergence(scale: Tensor, alpha: Tensor | float) -> Tensor:
     """Per point, the α-divergence of covariance ``m D`` from ``D``; the KL at α = 0."""
-    return (log1p_over(scale - 1, alpha) - scale.log()) / 2
+    return (over_alpha((alpha * (scale - 1)).log1p(), alpha, scale - 1) - scale.log()) / 2
 
 
 def check_alpha(alpha: object) -> float:
@@ -361,28 +367,13 @@ def check_alpha(alpha: object) -> float:
     return float(alpha)
 
 
-def check_labels(labels: Any) -> Tensor:
+def check_labels(labels: Data) -> Tensor:
     """Return block labels as an int64 copy, shape ``(N,)``, or raise if they are not integers."""
     labels = as_tensor(labels, "partition")
     if labels.dim() != 1 or labels.is_floating_point() or len(labels) == 0:
-        raise ValueError(
-            f"Expected partition to be one of {PARTITIONS} or one integer label per row, but got "
-            f"{labels.dtype} of shape {tuple(labels.shape)}."
-        )
+        got = f"{labels.dtype} of shape {tuple(labels.shape)}"
+        raise ValueError(f"{_EXPECTED_PARTITION}, but got {got}.")
     return labels.to(torch.int64, copy=True)
-
-
-def _check_blocks(approx: Approximation) -> None:
-    check_count(approx.block_size, "block_size")
-    if type(approx.block_size) is not int:
-        object.__setattr__(approx, "block_size", int(approx.block_size))
-    if not isinstance(approx.partition, str):
-        object.__setattr__(approx, "partition", check_labels(approx.partition))
-    elif approx.partition not in PARTITIONS:
-        raise ValueError(
-            f"Expected partition to be one of {PARTITIONS} or one integer label per row, but got "
-            f"{approx.partition!r}."
-        )
 
 
 def _check_scale(approx: "Spherical | PowerEP") -> None:

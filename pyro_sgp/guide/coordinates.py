@@ -88,22 +88,17 @@ def laplace(evidence: IntegratedLikelihood, y: Tensor, scale: float) -> Laplace:
     process, integrator = evidence.process, evidence.integrator
     v = torch.zeros_like(precise(process.u_loc))
     a = process.conditional_rows()
-    y, var = process.scaling.targets(y, v.dtype), process.residual_variance
-
-    def log_likelihood(loc: Tensor, var: Tensor) -> Tensor:
-        return scale * integrator.tilted(loc, var, y, 1.0, evidence.weight, random=False).sum()
+    y, var = process.scaling.targets(y, v.dtype), process.residual_variance.expand(process.shape)
 
     def log_joint(v: Tensor) -> Tensor:
         loc = process.conditional_mean(v)
-        return log_likelihood(loc, var.expand_as(loc)) - v.square().sum() / 2
+        each = integrator.tilted(loc, var, y, 1.0, evidence.weight, random=False)
+        return scale * each.sum() - v.square().sum() / 2
 
     for _ in range(_NEWTON_STEPS):
-        loc = process.conditional_mean(v).requires_grad_()
-        spread = (var + _SMOOTHING * process.inducing.variance).expand_as(loc).requires_grad_()
-        with torch.enable_grad():
-            slope, var_slope = torch.autograd.grad(log_likelihood(loc, spread), (loc, spread))
-        # For a Gaussian average Z of the likelihood, ∂Z/∂var = ½ ∂²Z/∂loc².
-        curvature = (slope.square() / scale - 2 * var_slope).clamp(min=0)
+        loc, spread = process.conditional_mean(v), var + _SMOOTHING * process.inducing.variance
+        _, slope, curvature = integrator.tilted_slopes(loc, spread, y, 1.0, evidence.weight)
+        slope, curvature = scale * slope, scale * curvature.clamp(min=0)
         tril = covariance_tril(add_diagonal(a.mT @ (curvature[..., None] * a), 1.0))
         step = (tril @ (tril.mT @ (slope @ a - v)[..., None]))[..., 0]
         start = log_joint(v)

@@ -1,10 +1,9 @@
 """The Pyro distributions of the structured guide and of its prior."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import zip_longest
-from typing import Any
 
 import pyro.distributions as dist
 import torch
@@ -32,34 +31,30 @@ class _ProcessNormal(LazyDistribution):
     has_rsample = True
     process: GPAtInputs
     averaged = False
+    is_guide: bool
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         like = precise(self.process.u_loc)
-        z = torch.randn(self.shape(torch.Size(sample_shape)), dtype=like.dtype, device=like.device)
+        z = like.new_empty(self._extended_shape(sample_shape)).normal_()
         value = self._from_noise(z)
-        if self.averaged and not sample_shape and self._is_guide():
-            DrawRecord(self, z, self._log_normaliser).attach(value)
+        if self.averaged and not sample_shape and self.is_guide:
+            value.sgp_draw = DrawRecord(self, z, self._log_normaliser)  # type: ignore[attr-defined]
         return value
 
     def log_prob(self, value: Tensor) -> Tensor:
+        draw = draw_behind(value) if self.averaged else None
         with self.process.ranks.sharing_errors():
-            return self._score(value)
-
-    def _score(self, value: Tensor) -> Tensor:
-        draw, result = draw_behind(value) if self.averaged else None, None
-        if draw is not None and draw.guide is self:
-            result = draw.log_prob
-        elif draw is not None and (kl := exact_divergence(draw.guide, self)) is not None:
-            result = draw.log_prob - kl
-        result = self._log_density(value) if result is None else result
+            if draw is not None and draw.guide is self:
+                result = draw.log_prob
+            elif draw is not None and (kl := exact_divergence(draw.guide, self)) is not None:
+                result = draw.log_prob - kl
+            else:
+                result = self._log_density(value)
         return self._per_batch(result).to(self.process.dtype)
 
     def entropy(self) -> Tensor:
         entropy = self._log_normaliser() + self.event_shape.numel() / 2
         return self._per_batch(entropy).to(self.process.dtype)
-
-    def _is_guide(self) -> bool:
-        raise NotImplementedError
 
     def _from_noise(self, z: Tensor) -> Tensor:
         raise NotImplementedError
@@ -67,8 +62,13 @@ class _ProcessNormal(LazyDistribution):
     def _log_density(self, value: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def _log_normaliser(self) -> Tensor:
+    def _log_pivots(self) -> Tensor:
+        """Of the covariance's factor, in a shape that broadcasts to the event's."""
         raise NotImplementedError
+
+    def _log_normaliser(self) -> Tensor:
+        pivots = self._log_pivots().expand(self.event_shape)
+        return pivots.sum() + self.event_shape.numel() * math.log(math.tau) / 2
 
 
 class InducingNormal(_ProcessNormal):
@@ -85,7 +85,8 @@ class InducingNormal(_ProcessNormal):
         support: Constraint | None = None,
     ) -> None:
         super().__init__((), process.u_loc.shape)
-        self.process, self.prior, self.averaged, self._support = process, prior, averaged, support
+        self.process, self.prior, self.is_guide = process, prior, not prior
+        self.averaged, self._support = averaged, support
 
     @property
     def support(self) -> Constraint:
@@ -100,9 +101,6 @@ class InducingNormal(_ProcessNormal):
     def variance(self) -> Tensor:
         return self.as_multivariate_normal().variance
 
-    def _is_guide(self) -> bool:
-        return not self.prior
-
     def _from_noise(self, z: Tensor) -> Tensor:
         return (self.mean + (self._tril() @ z[..., None])[..., 0]).to(self.process.u_loc.dtype)
 
@@ -112,9 +110,8 @@ class InducingNormal(_ProcessNormal):
             return (squares + self.event_shape.numel() * math.log(math.tau)) / -2
         return self.as_multivariate_normal().log_prob(precise(value))
 
-    def _log_normaliser(self) -> Tensor:
-        pivots = diagonal(self._tril()).log().expand(self.event_shape)
-        return pivots.sum() + self.event_shape.numel() * math.log(math.tau) / 2
+    def _log_pivots(self) -> Tensor:
+        return diagonal(self._tril()).log()
 
     def _tril(self) -> Tensor:
         process = self.process
@@ -140,12 +137,9 @@ class ConditionalNormal(_ProcessNormal):
         self, structure: Structure, u: Tensor, averaged: bool = False, guide: bool = False
     ) -> None:
         process = structure.process
-        assert process.X is not None
-        super().__init__(
-            u.shape[: -process.u_loc.dim()], (*process.u_loc.shape[:-1], len(process.X))
-        )
+        super().__init__(u.shape[: -process.u_loc.dim()], process.shape)
         self.structure, self.process, self.u = structure, process, u
-        self.averaged, self._guide = averaged, guide
+        self.averaged, self.is_guide = averaged, guide
 
     @property
     def mean(self) -> Tensor:
@@ -154,9 +148,6 @@ class ConditionalNormal(_ProcessNormal):
     @property
     def variance(self) -> Tensor:
         return self.structure.variance().expand(self.shape()).to(self.process.dtype)
-
-    def _is_guide(self) -> bool:
-        return self._guide
 
     def _from_noise(self, z: Tensor) -> Tensor:
         process, loc, parts = self.process, self._loc, []
@@ -169,17 +160,15 @@ class ConditionalNormal(_ProcessNormal):
         return (loc + process.join(parts)).to(process.dtype)
 
     def _log_density(self, value: Tensor) -> Tensor:
-        squares = []
-        if self.process.pointwise:
-            total = ((value - self._loc) / self._deviation).square()
-            return -total.flatten(-len(self.event_shape)).sum(-1) / 2 - self._log_normaliser()
-        for (R, G), rows in zip(self._factors, self.process.split(value - self._loc), strict=True):
-            z = solve_rows(R, rows[..., None, :]).mT
-            squares.append(
-                (z if G is None else block_product(G.mT, z)).square()[..., 0].flatten(-2)
-            )
-        total = torch.cat(squares, -1).flatten(-len(self.event_shape)).sum(-1)
-        return -total / 2 - self._log_normaliser()
+        process, error, parts = self.process, value - self._loc, []
+        if process.pointwise:
+            z = error / self._deviation
+        else:
+            for (R, G), rows in zip(self._factors, process.split(error), strict=True):
+                rows = solve_rows(R, rows[..., None, :]).mT
+                parts.append((rows if G is None else block_product(G.mT, rows))[..., 0])
+            z = process.join(parts)
+        return -z.square().flatten(-len(self.event_shape)).sum(-1) / 2 - self._log_normaliser()
 
     @cached_property
     def _loc(self) -> Tensor:
@@ -195,16 +184,11 @@ class ConditionalNormal(_ProcessNormal):
         roots = self.process.residual_trils
         return list(zip_longest(roots, self.structure.precision_trils() or ()))
 
-    def _log_normaliser(self) -> Tensor:
+    def _log_pivots(self) -> Tensor:
         if self.process.pointwise:
-            total = self._deviation.log().expand(self.event_shape).sum()
-            return total + self.event_shape.numel() * math.log(math.tau) / 2
+            return self._deviation.log()
         ratios = (diagonal(R) if G is None else diagonal(R) / diagonal(G) for R, G in self._factors)
-        each = torch.stack([ratio.log().sum((-2, -1)) for ratio in ratios]).sum(0)
-        return (
-            each.expand(self.event_shape[:-1]).sum()
-            + self.event_shape.numel() * math.log(math.tau) / 2
-        )
+        return self.process.join(ratios).log()
 
 
 class Stacked(LazyDistribution):
@@ -216,9 +200,9 @@ class Stacked(LazyDistribution):
         super().__init__(batch_shape, parts[0].event_shape)
         self.parts = parts
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         draws = torch.stack([part.rsample(sample_shape) for part in self.parts], len(sample_shape))
-        return draws.reshape(self.shape(torch.Size(sample_shape)))
+        return draws.reshape(self._extended_shape(sample_shape))
 
     def log_prob(self, value: Tensor) -> Tensor:
         lead = value.shape[: value.dim() - len(self.shape())]
@@ -256,7 +240,7 @@ class Observations(LazyDistribution):
         shared = len(self.event_shape) + self.integrator.vector - (f.dim() - leading)
         return f.reshape(*f.shape[:leading], *[1] * shared, *f.shape[leading:])
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         given = self.integrator.distribution(self._f).expand(self.shape())
         y = given.sample(torch.Size(sample_shape))
         return self.scaling.restore_targets(y).to(y.dtype)
@@ -278,11 +262,9 @@ def exact_divergence(q: Distribution, p: Distribution, alpha: float = 0.0) -> Te
     if isinstance(q, InducingNormal) and isinstance(p, InducingNormal):
         own = q.process.u_loc is p.process.u_loc
         return p.process.divergence(alpha) if own and p.prior and not q.prior else None
-    if (
-        isinstance(q, ConditionalNormal)
-        and isinstance(p, ConditionalNormal)
-        and same_value(q.u, p.u)
-    ):
+    if isinstance(q, ConditionalNormal) and isinstance(p, ConditionalNormal):
+        if not same_value(q.u, p.u):
+            return None
         if q.structure is p.structure:
             return Structure(q.process).divergence()
         if type(p.structure) is Structure and q.process.matches(p.process):
@@ -292,16 +274,15 @@ def exact_divergence(q: Distribution, p: Distribution, alpha: float = 0.0) -> Te
 
 @register_kl(InducingNormal, InducingNormal)
 @register_kl(ConditionalNormal, ConditionalNormal)
-def _kl(q: Any, p: Any) -> Tensor:
+def _kl(q: _ProcessNormal, p: _ProcessNormal) -> Tensor:
     with q.process.ranks.sharing_errors():
         divergence = exact_divergence(q, p)
     if divergence is not None:
         shape = torch.broadcast_shapes(q.batch_shape, p.batch_shape)
         return divergence.to(q.process.dtype).expand(shape)
-    if isinstance(q, InducingNormal):
-        return kl_divergence(q.as_multivariate_normal(), p.as_multivariate_normal()).to(
-            q.process.dtype
-        )
+    if isinstance(q, InducingNormal) and isinstance(p, InducingNormal):
+        divergence = kl_divergence(q.as_multivariate_normal(), p.as_multivariate_normal())
+        return divergence.to(q.process.dtype)
     raise NotImplementedError("The KL is known only from q(f|u) to its own prior, at the same u.")
 
 

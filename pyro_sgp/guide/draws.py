@@ -5,9 +5,9 @@ tensor as ``log q(x) − KL[q ‖ p]``. This has the mean of ``log p(x)``, so an
 either site stays unbiased, and under equal ones the draw cancels.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 from torch import Tensor
 from torch.distributions import Distribution
@@ -15,29 +15,22 @@ from torch.distributions import Distribution
 from ..runtime.devices import has_values
 
 
+@dataclass(eq=False)
 class DrawRecord:
-    """Records which guide distribution drew a value. It reaches the model on the replayed tensor.
+    """Records which guide drew a value. It reaches the model as that tensor's ``sgp_draw``."""
 
-    :param noise: The standard normal values behind it.
-    :param log_normaliser: Returns minus the log density of ``guide`` at its mode.
-    """
-
-    def __init__(
-        self, guide: Distribution, noise: Tensor, log_normaliser: Callable[[], Tensor]
-    ) -> None:
-        self.guide, self._noise, self._log_normaliser = guide, noise, log_normaliser
+    guide: Distribution
+    noise: Tensor  #: the standard normal values behind the draw
+    log_normaliser: Callable[[], Tensor]  #: gives minus the log density of ``guide`` at its mode
 
     @cached_property
     def log_prob(self) -> Tensor:
         """``log q(x)``, with its gradient along the path of the draw."""
-        squares = self._noise.flatten(-len(self.guide.event_shape)).square().sum(-1)
-        log_prob = -squares / 2 - self._log_normaliser()
+        squares = self.noise.flatten(-len(self.guide.event_shape)).square().sum(-1)
+        log_prob = -squares / 2 - self.log_normaliser()
         if log_prob.requires_grad and has_values(log_prob):
             log_prob.grad_fn.register_hook(_skip_zero_gradients)  # type: ignore[union-attr]
         return log_prob
-
-    def attach(self, value: Tensor) -> None:
-        value.sgp_draw = self  # type: ignore[attr-defined]
 
 
 def draw_behind(value: Tensor) -> DrawRecord | None:
@@ -45,7 +38,7 @@ def draw_behind(value: Tensor) -> DrawRecord | None:
     return getattr(value, "sgp_draw", None)
 
 
-def _skip_zero_gradients(grads: tuple[Any, ...], _: Any) -> tuple[Any, ...]:
+def _skip_zero_gradients(grads: Sequence[Tensor | None], _: object) -> tuple[Tensor | None, ...]:
     """Replace all-zero gradients by ``None``, so that autograd skips the work behind them.
 
     They arise where ``log q(x)`` cancels. This saves a quarter of the CPU time of a ``Trace_ELBO``

@@ -5,9 +5,10 @@ Here ``A = Luu⁻¹ Kuf``, ``r = y − mean``, and V is the approximation's nois
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from pyro.distributions import TorchDistribution
@@ -38,7 +39,7 @@ class LazyDistribution(TorchDistribution):
     def support(self) -> constraints.Constraint:
         return constraints.independent(constraints.real, len(self.event_shape))
 
-    def expand(self: _Self, batch_shape: Any, _instance: Any = None) -> _Self:
+    def expand(self: _Self, batch_shape: Sequence[int], _instance: None = None) -> _Self:
         other = copy.copy(self)
         other._batch_shape = torch.Size(batch_shape)
         return other
@@ -92,11 +93,9 @@ class SparseNormal(LazyDistribution):
         return self.problem.statistics()
 
     def _statistics_of(self, value: Tensor) -> Statistics:
-        return (
-            self.statistics
-            if value is self.problem.y
-            else replace(self.problem, y=value).statistics()
-        )
+        if value is self.problem.y:
+            return self.statistics
+        return replace(self.problem, y=value).statistics()
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self._guide is not None and value.shape == self.event_shape:
@@ -119,19 +118,11 @@ class SparseNormal(LazyDistribution):
         return _log_density(statistics, precise(loc)).sum() - spread / 2
 
     @torch.no_grad()
-    def sample(self, sample_shape: Any = ()) -> Tensor:
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         regression, inputs = self.problem, self.problem.pass_inputs()
-        y = torch.randn(
-            self.shape(torch.Size(sample_shape)),
-            dtype=inputs.tril.dtype,
-            device=regression.y.device,
-        )
-        shape = (*y.shape[:-1], len(inputs.Xu))
-        v = (
-            y.new_empty(shape).normal_()
-            if self.whitened is None
-            else self.whitened.to(y).expand(shape)
-        )
+        y = inputs.tril.new_empty(self._extended_shape(sample_shape)).normal_()
+        v = y.new_empty(*y.shape[:-1], len(inputs.Xu))
+        v = v.normal_() if self.whitened is None else v.copy_(self.whitened)
         for chunk in inputs.chunks():
             z = y[..., chunk.span.rows]
             if (noise := chunk.noise) is not None:
@@ -149,9 +140,8 @@ class SparseNormal(LazyDistribution):
         v = best.loc + solve_rows(best.tril, z, transpose=True).reshape(best.loc.shape)
         # FITC's effective noise is the predictive variance given u: D_nn plus the noise.
         points = Partition.contiguous(len(self.problem.X), 1)
-        return SparseNormal(
-            replace(self.problem, approx=resolve("FITC"), partition=points, scale=v.new_ones(())), v
-        )
+        fitc = replace(self.problem, approx=resolve("FITC"), partition=points, scale=v.new_ones(()))
+        return SparseNormal(fitc, v)
 
     @torch.no_grad()
     def pointwise_log_prob(self, value: Tensor) -> Tensor:
@@ -179,19 +169,16 @@ def prior_marginals(regression: GaussianRegression) -> tuple[Tensor, Tensor]:
         explained, own = a.square().sum(-1), noise[span.rows]
         if approx.inflates:
             # V is linear in D, so its diagonal needs only the diagonal of D.
-            H = conditional.residual_variance(x, a) / own
-            terms = approx.block_terms(
-                H.view(-1, span.size).diag_embed(), precise(regression.scale), span.ids
-            )
+            H = (conditional.residual_variance(x, a) / own).view(-1, span.size).diag_embed()
+            terms = approx.block_terms(H, precise(regression.scale), span.ids)
             own = own if terms.noise is None else own * (1 + diagonal(terms.noise.excess).flatten())
         return explained + own
 
     spans = regression.partition.spans(chunk_rows(len(inducing.Xu), regression.X.device))
     var = regression.partition.restore(torch.cat([variance(span) for span in spans]))
     loc = torch.zeros_like(var) if regression.mean is None else regression.mean
-    return scaling.restore_loc(loc).to(regression.dtype), scaling.restore_var(var).to(
-        regression.dtype
-    )
+    loc, var = scaling.restore_loc(loc), scaling.restore_var(var)
+    return loc.to(regression.dtype), var.to(regression.dtype)
 
 
 def _log_density(statistics: Statistics, v: Tensor) -> Tensor:

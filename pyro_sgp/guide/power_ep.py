@@ -5,8 +5,8 @@ Tensors have shape ``(..., blocks, b, 1)`` or ``(..., blocks, b, b)``.
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,20 +16,13 @@ from ..approximations import PowerEP, scale_divergence
 from ..collapsed.statistics import GaussianRegression
 from ..likelihoods.integrators import Integrator
 from ..numerics.cholesky import UnitFactor
-from ..numerics.linalg import add_diagonal, block_product, diagonal
+from ..numerics.linalg import add_diagonal, block_product, block_solve, diagonal, over_alpha
+from ..numerics.quadrature import in_chunks
 from ..numerics.row_sites import Conditioned, PriorBlocks, Sites
 from ..numerics.site_fitting import Proposal, Schedule, SiteFit, fit_sites
 from ..prior.block_prior import KeptBlocks
 from ..runtime.devices import precise
 from ..runtime.settings import chunk_rows
-
-
-class _Tilted(NamedTuple):
-    """``T = (1/α) log E_cavity p(y|f)^α``, and its derivatives in the cavity's mean."""
-
-    value: Tensor
-    slope: Tensor
-    curvature: Tensor  #: minus the second derivative
 
 
 class InducingSites:
@@ -83,35 +76,35 @@ class InducingSites:
         proper = _determinant(add_diagonal(-alpha * overlap, 1.0))[0]
         removed = torch.where(proper, alpha, 0.0)
         deletion = add_diagonal(-removed * overlap, 1.0)
-        cavity_cov = _solve(deletion, cov)
-        cavity_loc = _solve(deletion, loc - removed * block_product(cov, shift))
+        cavity_cov = block_solve(deletion, cov)
+        cavity_loc = block_solve(deletion, loc - removed * block_product(cov, shift))
 
         # Project: the tilted distribution's moments follow from the derivatives of its normaliser.
         project = self._general if self.integrator.noise is None else self._gaussian
-        tilted = project(cavity_loc, cavity_cov + self.residual)
+        value, pull, curvature = project(cavity_loc, cavity_cov + self.residual)
 
         # Update: the site of which α turns the cavity into that Gaussian.
-        insertion = add_diagonal(-alpha * block_product(tilted.curvature, cavity_cov), 1.0)
-        new_precision = _solve(insertion, tilted.curvature)
-        new_shift = _solve(insertion, tilted.slope + block_product(tilted.curvature, cavity_loc))
+        insertion = add_diagonal(-alpha * block_product(curvature, cavity_cov), 1.0)
+        new_precision = block_solve(insertion, curvature)
+        new_shift = block_solve(insertion, pull + block_product(curvature, cavity_loc))
         proper = proper & _determinant(insertion)[0] & new_shift.isfinite().all(-2, keepdim=True)
         new_precision = torch.where(proper, (new_precision + new_precision.mT) / 2, precision / 2)
         new = Sites(new_precision, torch.where(proper, new_shift, shift / 2))
 
         # (1/α) log E_q site^−α, in a form that holds at α = 0.
         slope = q.sites.slope(loc)
-        log_det = torch.where(
-            removed > 1e-7,
-            _determinant(deletion)[1] / removed.clamp(min=1e-7),
-            -diagonal(overlap).sum(-1)[..., None, None],
-        )
+        limit = -diagonal(overlap).sum(-1)[..., None, None]
+        log_det = over_alpha(_determinant(deletion)[1], removed * (removed > 1e-7), limit)
         quadratic = (removed * slope * block_product(cavity_cov, slope)).sum()
         log_mass = (quadratic - log_det.sum()) / 2 - q.sites.log_value(loc).sum()
         divergence = self._by_block(loc.new_ones(())) * scale_divergence(self.problem.scale, alpha)
-        return Proposal(new, tilted.value.sum() + log_mass - divergence.sum(), int((~proper).sum()))
+        return Proposal(new, value.sum() + log_mass - divergence.sum(), int((~proper).sum()))
 
-    def _gaussian(self, loc: Tensor, cov: Tensor) -> _Tilted:
-        """The closed form. Padding has the noise at which its log density is zero."""
+    def _gaussian(self, loc: Tensor, cov: Tensor) -> Sequence[Tensor]:
+        """``T = (1/α) log E_cavity p(y|f)^α``, and T' and −T'' in the cavity's mean.
+
+        Padding has the noise at which its log density is zero.
+        """
         assert self.integrator.noise is not None
         noise = self._by_block(self.integrator.noise, padding=1 / math.tau)
         outer = noise.sqrt() * noise.sqrt().mT
@@ -119,32 +112,16 @@ class InducingSites:
         factor = UnitFactor(self.alpha * (H + H.mT) / 2)
         error, curvature = self.y - loc, factor.inverse / outer
         slope = block_product(curvature, error)
-        log_det = torch.where(
-            power > 0, factor.log_det() / power.where(power > 0, 1.0), diagonal(H).sum(-1)
-        )
+        log_det = over_alpha(factor.log_det(), power, diagonal(H).sum(-1))
         value = -(log_det + ((math.tau * noise).log() + error * slope).sum((-2, -1))) / 2
-        return _Tilted(value, slope, curvature)
+        return value, slope, curvature
 
-    def _general(self, loc: Tensor, cov: Tensor) -> _Tilted:
-        """For any pointwise likelihood, by its integrator and autograd."""
+    def _general(self, loc: Tensor, cov: Tensor) -> Sequence[Tensor]:
+        """The same for any pointwise likelihood, by its integrator."""
         assert isinstance(self.powers.alpha, float)
-        parts, step = [], chunk_rows(128 * loc[..., :1, :, :].numel(), loc.device)
-        for mean, var, y in zip(
-            *(x[..., 0, 0].split(step, -1) for x in (loc, cov, self.y)), strict=True
-        ):
-            with torch.enable_grad():
-                leaves = mean.detach().requires_grad_(), var.detach().requires_grad_()
-                value = self.integrator.tilted(*leaves, y, self.powers.alpha)
-                parts.append((value.detach(), *torch.autograd.grad(value.sum(), leaves)))
-        value, slope, widening = (
-            torch.cat(x, -1)[..., None, None] for x in zip(*parts, strict=True)
-        )
-        # A Gaussian integral obeys the heat equation: ∂T/∂var = (T'' + α T'²) / 2.
-        return _Tilted(value, slope, self.alpha * slope.square() - 2 * widening)
-
-
-def _solve(system: Tensor, right: Tensor) -> Tensor:
-    return right / system if system.size(-1) == 1 else torch.linalg.solve_ex(system, right).result
+        slopes = partial(self.integrator.tilted_slopes, alpha=self.powers.alpha)
+        work, rows = 128 * loc[..., :1, :, :].numel(), (x[..., 0, 0] for x in (loc, cov, self.y))
+        return [x[..., None, None] for x in in_chunks(slopes, work, *rows)]
 
 
 def _determinant(matrix: Tensor) -> tuple[Tensor, Tensor]:

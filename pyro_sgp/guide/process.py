@@ -9,6 +9,7 @@ contiguous.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -69,6 +70,13 @@ class GPAtInputs:
     notices: WarnOnce
     ranks: Ranks
     share: Tensor | None = None  #: a factor on each row's exact terms, the same within a block
+    _cavities: dict[float, Cavity] = field(default_factory=dict, init=False)
+
+    @property
+    def shape(self) -> torch.Size:
+        """That of f: ``latent_shape + (n,)``."""
+        assert self.X is not None
+        return torch.Size([*self.u_loc.shape[:-1], len(self.X)])
 
     def matches(self, other: "GPAtInputs") -> bool:
         """Whether both are the same GP at the same inputs."""
@@ -155,9 +163,7 @@ class GPAtInputs:
     @cached_property
     def _mean(self) -> Tensor | None:
         assert self.X is not None
-        return prior_mean(
-            self.mean_function, self.X, self.scaling, self.dtype, self.u_loc.shape[:-1]
-        )
+        return prior_mean(self.mean_function, self.X, self.scaling, self.dtype, self.shape[:-1])
 
     @cached_property
     def spans(self) -> list[Span]:
@@ -173,7 +179,7 @@ class GPAtInputs:
         """Per-point values as ``(..., blocks, size)``, for each span."""
         return [values[..., span.rows].unflatten(-1, (-1, span.size)) for span in self.spans]
 
-    def join(self, parts: list[Tensor]) -> Tensor:
+    def join(self, parts: Iterable[Tensor]) -> Tensor:
         """The inverse of :meth:`split`."""
         assert self.partition is not None
         return self.partition.restore(torch.cat([part.flatten(-2) for part in parts], -1))
@@ -259,13 +265,10 @@ class GPAtInputs:
         return (squares - loc.numel()) / 2 - precise(diagonal(tril)).log().sum()
 
     def _cavity(self, alpha: float) -> Cavity:
-        known = vars(self).setdefault("_cavities", {})
-        if alpha not in known:
-            loc, tril, _ = self.whitened
-            known[alpha] = tied_cavity(
-                loc, precise(tril), self._projection.spread, alpha / self.num_data
-            )
-        return known[alpha]
+        if alpha not in self._cavities:
+            (loc, tril, _), spread = self.whitened, self._projection.spread
+            self._cavities[alpha] = tied_cavity(loc, precise(tril), spread, alpha / self.num_data)
+        return self._cavities[alpha]
 
 
 def same_value(left: Tensor | None, right: Tensor | None) -> bool:

@@ -1,5 +1,6 @@
 """What models tell our losses, through the ``infer`` dictionaries of their sites."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,7 +53,9 @@ class GuideDraw(Tensor):
         return self if isinstance(index, str) else super().__getitem__(index)
 
     @classmethod
-    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        cls, func: Any, types: object, args: Sequence = (), kwargs: dict | None = None
+    ) -> object:
         name = getattr(func.__self__ if func.__name__ == "__get__" else func, "__name__", "")
         if name not in _SHAPE_QUERIES:
             _mark_used([args, list((kwargs or {}).values())])
@@ -60,7 +63,7 @@ class GuideDraw(Tensor):
             return func(*args, **(kwargs or {}))
 
 
-def _mark_used(value: Any) -> None:
+def _mark_used(value: object) -> None:
     if isinstance(value, GuideDraw):
         value.usage.used = True
     elif isinstance(value, list | tuple):

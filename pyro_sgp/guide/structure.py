@@ -4,7 +4,6 @@ Each block has ``q(f_b|u) = N(K_bu Kuu⁻¹ u, C_b)``. The mean is the prior's, 
 the objective a bound for log-concave likelihoods.
 """
 
-import math
 from functools import cached_property
 
 import torch
@@ -13,7 +12,7 @@ from torch import Tensor
 from ..approximations import scale_divergence
 from ..likelihoods.integrators import Integrator
 from ..numerics.cholesky import cholesky
-from ..numerics.linalg import add_diagonal
+from ..numerics.linalg import add_diagonal, block_solve
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
 from ..numerics.shrinkage import Shrinkage
 from ..runtime.devices import has_values, precise
@@ -69,9 +68,7 @@ class ScaledStructure(Structure):
         return self.scale * self.process.residual_variance
 
     def divergence(self, alpha: float = 0.0) -> Tensor:
-        assert self.process.X is not None
-        count = len(self.process.X) * math.prod(self.process.u_loc.shape[:-1])
-        return count * scale_divergence(self.scale, alpha)
+        return self.process.shape.numel() * scale_divergence(self.scale, alpha)
 
     def precision_trils(self) -> list[Tensor]:
         return [self.scale.rsqrt().expand(D.shape[:-1]).diag_embed() for D in self.process.residual]
@@ -95,15 +92,13 @@ class ShrunkStructure(Structure):
     @cached_property
     def precision(self) -> Tensor:
         """Shape ``(..., n)``. Latent processes that share their precisions share the work."""
-        assert self.process.X is not None
         given = torch.atleast_1d(precise(self._given))
-        return given.expand(*given.shape[:-1], len(self.process.X))
+        return given.expand(*given.shape[:-1], self.process.shape[-1])
 
     @cached_property
     def _terms(self) -> tuple[Tensor, Tensor]:
-        return _shrink(
-            self.process, self.precision, None if self.process.pointwise else self._blocks
-        )
+        blocks = None if self.process.pointwise else self._blocks
+        return _shrink(self.process, self.precision, blocks)
 
     @cached_property
     def _blocks(self) -> list[Shrinkage]:
@@ -206,14 +201,8 @@ class FittedStructure(ShrunkStructure):
         changes = []
         for blocks, gain, change in zip(self._blocks, *pieces, strict=True):
             system = add_diagonal(gain[..., None] * blocks.covariance.square(), 1.0)
-            changes.append(_solve(system, change))
+            changes.append(block_solve(system, change[..., None])[..., 0])
         return precision + process.join(changes)
-
-
-def _solve(system: Tensor, right: Tensor) -> Tensor:
-    if system.size(-1) == 1:
-        return right / system[..., 0]
-    return torch.linalg.solve_ex(system, right[..., None]).result[..., 0]
 
 
 def _factorise(process: GPAtInputs, precision: Tensor) -> list[Shrinkage]:
@@ -233,11 +222,7 @@ def _shrink(
     blocks = blocks or _factorise(process, precision)
     terms = map(Shrinkage.terms, blocks, process.residual, process.split(precision))
     variances, log_dets = zip(*terms, strict=True)
-    spread = [
-        (total / part.size(-1))[..., None].expand_as(part)
-        for total, part in zip(log_dets, variances, strict=True)
-    ]
-    return process.join(list(variances)), process.join(spread)
+    return process.join(variances), process.join(log_dets)
 
 
 def fit_precision(
@@ -248,7 +233,7 @@ def fit_precision(
         return FittedStructure(process, integrator, y, weight)
     precision = 1 / precise(integrator.noise)
     precision = precision if weight is None else precision * weight
-    shape = (*process.u_loc.shape[:-1], y.size(-1))
+    shape = process.shape
     # Outputs that share a latent process each add their precision to it.
     if y.shape != shape:
         precision = precision.expand(torch.broadcast_shapes(y.shape, shape)).sum_to_size(shape)

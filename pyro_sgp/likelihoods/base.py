@@ -1,5 +1,8 @@
 """Integrals of any likelihood over Gaussian marginals of f, by quadrature."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import torch
 from pyro import poutine
 from pyro.contrib.gp.likelihoods import Likelihood
@@ -8,7 +11,7 @@ from torch.distributions import Bernoulli, Distribution, Independent
 
 from ..numerics import quadrature
 from ..numerics.softmax import WORK
-from ..runtime.settings import chunk_rows
+from ..runtime.devices import has_values
 from ..runtime.snapshot import cast
 from ..runtime.threads import HANDLERS
 
@@ -21,6 +24,7 @@ class Integrator:
     ``weight``, inside the integral.
 
     This base class serves any subclass of Pyro's ``Likelihood``, by calling it with no variance.
+    A subclass gives its closed forms in :meth:`_expected` and :meth:`_log_predictive`.
     """
 
     log_concave = False
@@ -28,6 +32,10 @@ class Integrator:
     vector = False
     #: Whether y is f plus noise, so that ``from_data`` may standardise it.
     location_scale = False
+    #: The name of the response function, if it is a known one.
+    link: str | None = None
+    #: Whether ``log E p(y|f)`` has a closed form.
+    has_predictive = False
 
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood = likelihood
@@ -58,8 +66,13 @@ class Integrator:
         self, loc: Tensor, var: Tensor, y: Tensor, weight: Tensor | None = None, random: bool = True
     ) -> Tensor:
         """``E log p(y|f)``. With ``random=False``, even sampled nodes are the same at each call."""
-        log_likelihood = self.log_likelihood(loc, y, weight)
-        return quadrature.expected(log_likelihood, self.by_point(loc), self.by_point(var), random)
+        if (values := self._expected(loc, var, y.to(loc.dtype))) is not None:
+            return weigh(values, weight).sum_to_size(self._point_shape(loc))
+        return quadrature.expected(*self._integrand(loc, var, y, weight), random)
+
+    def _expected(self, loc: Tensor, var: Tensor, y: Tensor) -> Tensor | None:
+        """``E log p(y|f)`` for each observation, if it has a closed form."""
+        return None
 
     def curvature(self, loc: Tensor, var: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         """``−2 ∂E/∂var``, which is minus the mean second derivative even if there is a kink.
@@ -85,62 +98,53 @@ class Integrator:
         """``(1/α) log E p(y|f)^α``: :meth:`expected` at α = 0, the log predictive at α = 1."""
         if alpha < quadrature.NEGLIGIBLE_ALPHA:
             return self.expected(loc, var, y, weight, random)
-        samples = quadrature.SAMPLES if random else 8 * quadrature.SAMPLES
-        log_likelihood = self.log_likelihood(loc, y, weight)
-        return quadrature.tilted(
-            log_likelihood, self.by_point(loc), self.by_point(var), alpha, random, samples
-        )
+        plain = alpha == 1 and weight is None and y.shape == self._point_shape(loc)
+        # With several latent values, a few random nodes cost less than a closed form.
+        if plain and self.has_predictive and not (self.vector and (random or not has_values(loc))):
+            return self._log_predictive(loc, var, y.to(loc.dtype))
+        return quadrature.tilted(*self._integrand(loc, var, y, weight), alpha, random)
 
-    def tilted_moments(
-        self, loc: Tensor, var: Tensor, y: Tensor, alpha: float
+    def _log_predictive(self, loc: Tensor, var: Tensor, y: Tensor) -> Tensor:
+        """``log E p(y|f)`` for one observation per point, if :attr:`has_predictive`."""
+        raise NotImplementedError
+
+    def tilted_slopes(
+        self, loc: Tensor, var: Tensor, y: Tensor, alpha: float, weight: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
+        """T of :meth:`tilted`, and T' and −T'' in each entry of ``loc``, without gradients."""
+        with torch.inference_mode(False), torch.enable_grad():
+            loc, var = (x.detach().clone().requires_grad_() for x in (loc, var))
+            value = self.tilted(loc, var, y.clone(), alpha, weight, random=False)
+            slope, widening = torch.autograd.grad(value.sum(), (loc, var))
+        # A Gaussian integral obeys the heat equation: ∂T/∂var = (T'' + α T'²) / 2.
+        return value.detach(), slope, alpha * slope.square() - 2 * widening
+
+    def tilted_moments(self, loc: Tensor, var: Tensor, y: Tensor, alpha: float) -> Sequence[Tensor]:
         """:meth:`tilted`, and each latent value's mean and variance under ``N(f) p(y|f)^α``."""
-        step = chunk_rows(WORK * loc[..., :1].numel(), loc.device)
-        pieces = zip(*(x.split(step, -1) for x in (loc, var, y)), strict=True)
-        parts = [self._tilted_moments(*piece, alpha) for piece in pieces]  # type: ignore[call-arg]
-        value, mean, variance = (torch.cat(part, -1) for part in zip(*parts, strict=True))
-        return value, mean, variance
+        moments = partial(self._tilted_moments, alpha=alpha)
+        return quadrature.in_chunks(moments, WORK * loc[..., :1].numel(), loc, var, y)
 
     def _tilted_moments(
         self, loc: Tensor, var: Tensor, y: Tensor, alpha: float
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        if self.vector:
-            return self._moments_from_slopes(loc, var, y, alpha)
-        log_likelihood = self.log_likelihood(loc, y, None)
-        return quadrature.tilted_moments(
-            log_likelihood, self.by_point(loc), self.by_point(var), alpha
-        )
-
-    def _moments_from_slopes(
-        self, loc: Tensor, var: Tensor, y: Tensor, alpha: float
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The moments follow from the derivatives of the log normaliser in ``loc`` and ``var``."""
-        with torch.inference_mode(False), torch.enable_grad():
-            leaves = [x.detach().clone().requires_grad_() for x in (loc, var)]
-            value = self.tilted(leaves[0], leaves[1], y.clone(), alpha, random=False)
-            slope, widening = torch.autograd.grad(alpha * value.sum(), leaves)
-        return (
-            value.detach(),
-            loc + var * slope,
-            var - var.square() * (slope.square() - 2 * widening),
-        )
+    ) -> Sequence[Tensor]:
+        if not self.vector and not (alpha == 1 and self.has_predictive):
+            return quadrature.tilted_moments(*self._integrand(loc, var, y, None), alpha)
+        value, slope, curvature = self.tilted_slopes(loc, var, y, alpha)
+        return value, loc + alpha * var * slope, var - alpha * var.square() * curvature
 
     def class_probs(self, loc: Tensor, var: Tensor) -> Tensor:
         """For a likelihood over classes, their probabilities, shape ``(..., N, classes)``."""
         if self.vector:
             weights, components = self.mixture(loc, var)
             probs = quadrature.average(weights, components.probs)  # type: ignore[attr-defined]
-            return (
-                torch.stack([1 - probs, probs], -1) if isinstance(components, Bernoulli) else probs
-            )
+            binary = isinstance(components, Bernoulli)
+            return torch.stack([1 - probs, probs], -1) if binary else probs
         each = [self.tilted(loc, var, torch.full_like(loc, label), 1.0) for label in (0, 1)]
         return torch.stack(each, -1).exp()
 
     def mixture(self, loc: Tensor, var: Tensor) -> tuple[Tensor, Distribution]:
         """The predictive distribution of y, as weights and as components along a new first axis."""
-        nodes, weights = quadrature.standard_nodes(
-            self.by_point(loc), False, 8 * quadrature.SAMPLES
-        )
+        nodes, weights = quadrature.standard_nodes(self.by_point(loc), False, fine=True)
         nodes = nodes if self.vector else nodes[..., 0, :]
         return weights, self.distribution(loc + quadrature.deviation(var) * nodes)
 
@@ -152,7 +156,7 @@ class Integrator:
         self, loc: Tensor, y: Tensor, weight: Tensor | None
     ) -> quadrature.LogLikelihood:
         """A function from K values of f, ``(K, ..., d, N)``, to ``log p(y|f)``, ``(K, ..., N)``."""
-        shape = self.by_point(loc)[..., 0, :].shape
+        shape = self._point_shape(loc)
 
         def evaluate(f: Tensor) -> Tensor:
             f = f if self.vector else f[..., 0, :]
@@ -162,6 +166,14 @@ class Integrator:
             return values.sum_to_size(len(f), *[1] * extra, *shape).reshape(len(f), *shape)
 
         return evaluate
+
+    def _integrand(
+        self, loc: Tensor, var: Tensor, y: Tensor, weight: Tensor | None
+    ) -> tuple[quadrature.LogLikelihood, Tensor, Tensor]:
+        return self.log_likelihood(loc, y, weight), self.by_point(loc), self.by_point(var)
+
+    def _point_shape(self, loc: Tensor) -> torch.Size:
+        return loc[..., 0, :].shape if self.vector else loc.shape
 
 
 def weigh(values: Tensor, weight: Tensor | None) -> Tensor:

@@ -1,6 +1,7 @@
 """Integrators for Pyro's four likelihoods, which use a closed form wherever there is one."""
 
 import math
+from collections.abc import Sequence
 
 import pyro.distributions as dist
 import torch
@@ -31,12 +32,9 @@ class GaussianIntegrator(Integrator):
     def distribution(self, f: Tensor) -> Distribution:
         return dist.Normal(f, self.noise.to(f.dtype).sqrt(), validate_args=False)
 
-    def expected(
-        self, loc: Tensor, var: Tensor, y: Tensor, weight: Tensor | None = None, random: bool = True
-    ) -> Tensor:
+    def _expected(self, loc: Tensor, var: Tensor, y: Tensor) -> Tensor:
         noise = self.noise.to(loc.dtype)
-        values = -0.5 * ((math.tau * noise).log() + ((y - loc).square() + var) / noise)
-        return weigh(values, weight).sum_to_size(loc.shape)
+        return -0.5 * ((math.tau * noise).log() + ((y - loc).square() + var) / noise)
 
     def tilted(
         self,
@@ -61,7 +59,7 @@ class BinaryIntegrator(Integrator):
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__(likelihood)
         self.link = link_name(likelihood.response_function)
-        self.log_concave = self.link in ("logit", "probit")
+        self.log_concave = self.has_predictive = self.link in ("logit", "probit")
 
     def check(self, y: Tensor, name: str) -> None:
         allowed = "the labels 0 and 1 (from_data and autofit take any two)"
@@ -82,28 +80,10 @@ class BinaryIntegrator(Integrator):
         chances = torch.addcmul(loc, scale, nodes[..., 0, :]).sigmoid()
         return average(weights * nodes.flatten(), chances) / scale
 
-    def tilted(
-        self,
-        loc: Tensor,
-        var: Tensor,
-        y: Tensor,
-        alpha: float,
-        weight: Tensor | None = None,
-        random: bool = True,
-    ) -> Tensor:
-        if self.log_concave and alpha == 1 and weight is None and y.shape == loc.shape:
-            if self.link == "logit":
-                return log_expected_sigmoid((2 * y.to(loc.dtype) - 1) * loc, var)
-            return _Probit(loc / (1 + var).sqrt()).log_prob(y.to(loc.dtype))
-        return super().tilted(loc, var, y, alpha, weight, random)
-
-    def _tilted_moments(
-        self, loc: Tensor, var: Tensor, y: Tensor, alpha: float
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        closed = self.log_concave and alpha == 1
-        return (self._moments_from_slopes if closed else super()._tilted_moments)(
-            loc, var, y, alpha
-        )
+    def _log_predictive(self, loc: Tensor, var: Tensor, y: Tensor) -> Tensor:
+        if self.link == "logit":
+            return log_expected_sigmoid((2 * y - 1) * loc, var)
+        return _Probit(loc / (1 + var).sqrt()).log_prob(y)
 
 
 class _Probit(dist.Bernoulli):
@@ -139,14 +119,8 @@ class PoissonIntegrator(Integrator):
         rate = cast(self.likelihood, f.dtype).response_function(f)
         return dist.Poisson(rate.clamp(min=torch.finfo(f.dtype).tiny), validate_args=False)
 
-    def expected(
-        self, loc: Tensor, var: Tensor, y: Tensor, weight: Tensor | None = None, random: bool = True
-    ) -> Tensor:
-        if self.link != "log":
-            return super().expected(loc, var, y, weight, random)
-        y = y.to(loc.dtype)
-        values = y * loc - (loc + var / 2).exp() - (y + 1).lgamma()
-        return weigh(values, weight).sum_to_size(loc.shape)
+    def _expected(self, loc: Tensor, var: Tensor, y: Tensor) -> Tensor | None:
+        return y * loc - (loc + var / 2).exp() - (y + 1).lgamma() if self.link == "log" else None
 
 
 class MultiClassIntegrator(Integrator):
@@ -156,7 +130,8 @@ class MultiClassIntegrator(Integrator):
 
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__(likelihood)
-        self.log_concave = link_name(likelihood.response_function) == "softmax"
+        self.link = link_name(likelihood.response_function)
+        self.log_concave = self.has_predictive = self.link == "softmax"
 
     def latent_shape(self, y: Tensor | None) -> torch.Size:
         return torch.Size([*super().latent_shape(y), self.likelihood.num_classes])
@@ -171,23 +146,12 @@ class MultiClassIntegrator(Integrator):
             return _Softmax(f)
         return dist.Categorical(cast(self.likelihood, f.dtype).response_function(f.mT))
 
-    def tilted(
-        self,
-        loc: Tensor,
-        var: Tensor,
-        y: Tensor,
-        alpha: float,
-        weight: Tensor | None = None,
-        random: bool = True,
-    ) -> Tensor:
-        plain = weight is None and y.shape == loc[..., 0, :].shape and has_values(loc)
-        if random or alpha != 1 or not (self.log_concave and plain):
-            return super().tilted(loc, var, y, alpha, weight, random)
+    def _log_predictive(self, loc: Tensor, var: Tensor, y: Tensor) -> Tensor:
         return log_expected_softmax(loc, var).gather(-2, y.long()[..., None, :])[..., 0, :]
 
     def _tilted_moments(
         self, loc: Tensor, var: Tensor, y: Tensor, alpha: float
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    ) -> Sequence[Tensor]:
         if self.log_concave and alpha == 1:
             return softmax_moments(loc, var, y)
         return super()._tilted_moments(loc, var, y, alpha)

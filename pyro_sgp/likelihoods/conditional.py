@@ -56,6 +56,12 @@ class ConditionalLikelihood(Likelihood):
         return pyro.sample(self._pyro_get_fullname("y"), given, obs=y)
 
 
+def _learned(start: Tensor | float, name: str) -> PyroParam:
+    value = as_float(torch.as_tensor(start), torch.get_default_dtype())
+    check_positive(value, name)
+    return PyroParam(value, constraints.positive)
+
+
 class StudentT(ConditionalLikelihood):
     """Heavy-tailed noise, for regression with outliers. It is not log-concave.
 
@@ -67,10 +73,7 @@ class StudentT(ConditionalLikelihood):
 
     def __init__(self, df: Tensor | float = 4.0, scale: Tensor | float = 1.0) -> None:
         super().__init__()
-        for name, given in (("df", df), ("scale", scale)):
-            value = as_float(torch.as_tensor(given), torch.get_default_dtype())
-            check_positive(value, name)
-            setattr(self, name, PyroParam(value, constraints.positive))
+        self.df, self.scale = _learned(df, "df"), _learned(scale, "scale")
 
     def distribution(self, f: Tensor) -> Distribution:
         return dist.StudentT(self.df.to(f.dtype), f, self.scale.to(f.dtype), validate_args=False)
@@ -86,13 +89,11 @@ class NegativeBinomial(ConditionalLikelihood):
 
     def __init__(self, concentration: Tensor | float = 5.0) -> None:
         super().__init__()
-        value = as_float(torch.as_tensor(concentration), torch.get_default_dtype())
-        check_positive(value, "concentration")
-        self.concentration = PyroParam(value, constraints.positive)
+        self.concentration = _learned(concentration, "concentration")
 
     def distribution(self, f: Tensor) -> Distribution:
         r = self.concentration.to(f.dtype)
-        return _NegativeBinomial(r, logits=f - r.log(), validate_args=False)
+        return _NegativeBinomial(r, f - r.log())
 
     def check_targets(self, y: Tensor, name: str) -> None:
         check_counts(y, name)
@@ -101,12 +102,12 @@ class NegativeBinomial(ConditionalLikelihood):
 class _NegativeBinomial(dist.NegativeBinomial):
     """Takes its log-gamma terms once for each count, and not again for each value of f."""
 
-    def __init__(self, total_count: Tensor, logits: Tensor, validate_args: bool) -> None:
-        super().__init__(total_count, logits=logits, validate_args=validate_args)
+    def __init__(self, total_count: Tensor, logits: Tensor) -> None:
+        super().__init__(total_count, logits=logits, validate_args=False)
         self._r = total_count
 
     def expand(self, batch_shape: torch.Size, _instance: None = None) -> "_NegativeBinomial":
-        return _NegativeBinomial(self._r, self.logits.expand(batch_shape), False)
+        return _NegativeBinomial(self._r, self.logits.expand(batch_shape))
 
     def log_prob(self, value: Tensor) -> Tensor:
         r, y = self._r, value.to(self.logits.dtype)

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..runtime.snapshot import cast
-from .base import Integrator, weigh
+from .base import Integrator
 from .closed_forms import (
     BinaryIntegrator,
     GaussianIntegrator,
@@ -28,13 +28,8 @@ class _ConditionalIntegrator(Integrator):
     def check(self, y: Tensor, name: str) -> None:
         self.likelihood.check_targets(y, name)
 
-    def expected(
-        self, loc: Tensor, var: Tensor, y: Tensor, weight: Tensor | None = None, random: bool = True
-    ) -> Tensor:
-        values = cast(self.likelihood, loc.dtype).expected_log_prob(loc, var, y.to(loc.dtype))
-        if values is None:
-            return super().expected(loc, var, y, weight, random)
-        return weigh(values, weight).sum_to_size(self.by_point(loc)[..., 0, :].shape)
+    def _expected(self, loc: Tensor, var: Tensor, y: Tensor) -> Tensor | None:
+        return cast(self.likelihood, loc.dtype).expected_log_prob(loc, var, y)
 
     def distribution(self, f: Tensor) -> Distribution:
         return cast(self.likelihood, f.dtype).distribution(f.mT if self.vector else f)

@@ -80,11 +80,9 @@ def find_level(integrator: Integrator, y: Tensor, shape: torch.Size, offset: Ten
         if torch.equal(start, loc):
             break
     pulls = [search(partial(density, axis), (1,)) for axis in axes]
-    gains = [
-        density(a, torch.stack([0 * x, x])).diff(dim=0) for a, x in zip(axes, pulls, strict=True)
-    ]
+    densities = (density(a, torch.stack([0 * x, x])) for a, x in zip(axes, pulls, strict=True))
     pull = torch.stack(pulls, -2) if integrator.vector else pulls[0]
-    return LatentLevel(loc, pull, max(gain.mean().item() for gain in gains))
+    return LatentLevel(loc, pull, max(pair.diff(dim=0).mean().item() for pair in densities))
 
 
 def constant_log_density(integrator: Integrator, y: Tensor, shape: torch.Size) -> float:
@@ -125,12 +123,8 @@ def latent_units(integrator: Integrator, level: LatentLevel) -> dict[str, Tensor
     """The fields of a ``Scaling`` that centre f; and rescale it, unless its link has a scale."""
     spread, loc = level.spread, level.loc[..., None]
     unusual = (spread > _ORDINARY_SPREAD) | ((spread > 0) & (spread < 1 / _ORDINARY_SPREAD))
-    natural = getattr(integrator, "link", None) in ("log", "logit", "probit")
-    if (
-        natural
-        or isinstance(integrator.likelihood, MultiClass | NegativeBinomial)
-        or not unusual.any()
-    ):
+    own_scale = isinstance(integrator.likelihood, MultiClass | NegativeBinomial)
+    if own_scale or integrator.link in ("log", "logit", "probit") or not unusual.any():
         return {"f_loc": loc, "f_scale": None}
     unit = spread.where(unusual, 1.0)[..., None]
     return {"f_loc": loc / unit, "f_scale": unit}

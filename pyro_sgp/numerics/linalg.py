@@ -39,7 +39,12 @@ def solve_columns(tril: Tensor, columns: Tensor, transpose: bool = False) -> Ten
 def invert_tril(tril: Tensor) -> Tensor:
     """``L⁻¹`` for lower triangular ``L``, shape ``(..., n, n)``."""
     eye = torch.eye(tril.size(-1), dtype=tril.dtype, device=tril.device)
-    return solve_rows(tril, eye, transpose=True)
+    if tril.dim() > 2 or tril.requires_grad:
+        return solve_rows(tril, eye, transpose=True)
+    for start, stop in tiles(tril):
+        rows = eye[start:stop, :stop]
+        rows.copy_(solve_rows(tril[:stop, :stop], rows, transpose=True))
+    return eye
 
 
 def unwhiten_form(tril: Tensor, form: Tensor) -> Tensor:
@@ -50,6 +55,11 @@ def unwhiten_form(tril: Tensor, form: Tensor) -> Tensor:
 def block_product(blocks: Tensor, rows: Tensor) -> Tensor:
     """``blocks @ rows``, elementwise for 1 x 1 blocks, where a batched product is slow."""
     return blocks * rows if blocks.size(-1) == 1 else blocks @ rows
+
+
+def block_solve(blocks: Tensor, rows: Tensor) -> Tensor:
+    """``blocks⁻¹ rows``, likewise. It does not raise for singular blocks."""
+    return rows / blocks if blocks.size(-1) == 1 else torch.linalg.solve_ex(blocks, rows).result
 
 
 def block_outer(left: Tensor, right: Tensor) -> Tensor:
@@ -104,8 +114,8 @@ def tril_gram(tril: Tensor) -> Tensor:
     return mirror_lower_(total)
 
 
-def log1p_over(x: Tensor, alpha: Tensor | float) -> Tensor:
-    """``log(1 + αx) / α``, and its limit ``x`` at α = 0."""
+def over_alpha(value: Tensor, alpha: Tensor | float, limit: Tensor) -> Tensor:
+    """``value / α``, or its ``limit`` where α is zero."""
     if not isinstance(alpha, Tensor):
-        return (alpha * x).log1p() / alpha if alpha else x
-    return torch.where(alpha > 0, (alpha * x).log1p() / alpha.where(alpha > 0, 1.0), x)
+        return value / alpha if alpha else limit
+    return torch.where(alpha > 0, value / alpha.where(alpha > 0, 1.0), limit)

@@ -5,7 +5,7 @@ log-likelihood maps values of shape ``(K, ..., d, N)`` to ``(K, ..., N)``.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
@@ -13,25 +13,25 @@ import torch
 from torch import Tensor
 
 from ..runtime.devices import has_values, precise
+from ..runtime.settings import chunk_rows
 
 LogLikelihood = Callable[[Tensor], Tensor]
 
 #: Below this, α is 0: the difference is smaller than the rounding error of dividing by it.
 NEGLIGIBLE_ALPHA = 1e-9
-SAMPLES = 64
+_SAMPLES, _FINE_SAMPLES = 64, 512
 # Gauss-Hermite order per dimension, and the radius beyond which nodes weigh nothing.
 _HERMITE = {1: (100, 9.0), 2: (20, 7.0)}
 
 
-def standard_nodes(
-    loc: Tensor, random: bool = True, samples: int = SAMPLES
-) -> tuple[Tensor, Tensor]:
+def standard_nodes(loc: Tensor, random: bool = True, fine: bool = False) -> tuple[Tensor, Tensor]:
     """Standard normal nodes that broadcast to ``(K, ..., d, N)``, and K weights.
 
     For d ≤ 2 this is Gauss-Hermite quadrature. Beyond that it is antithetic Sobol points, which
-    ``random`` shifts afresh for each data point to make the estimate unbiased.
+    ``random`` shifts afresh for each data point to make the estimate unbiased. ``fine`` takes
+    more of them.
     """
-    d = loc.size(-2)
+    d, samples = loc.size(-2), _FINE_SAMPLES if fine else _SAMPLES
     build = _fixed_nodes if has_values(loc) else _fixed_nodes.__wrapped__
     nodes, weights = build(d, samples, loc.device, loc.dtype)
     nodes = nodes.reshape(len(nodes), *[1] * (loc.dim() - 2), d, 1)
@@ -81,6 +81,17 @@ def average(weights: Tensor, values: Tensor) -> Tensor:
     return torch.tensordot(weights, values.to(weights.dtype), dims=1)
 
 
+def in_chunks(
+    function: Callable[..., Sequence[Tensor]], work: int, *values: Tensor
+) -> list[Tensor]:
+    """Apply a function to a few points at a time. Values and results have their points last.
+
+    :param work: How many numbers the function holds for each point.
+    """
+    pieces = (x.split(chunk_rows(work, x.device), -1) for x in values)
+    return [torch.cat(parts, -1) for parts in zip(*map(function, *pieces), strict=True)]
+
+
 def expected(
     log_likelihood: LogLikelihood, loc: Tensor, var: Tensor, random: bool = True
 ) -> Tensor:
@@ -90,20 +101,13 @@ def expected(
 
 
 def tilted(
-    log_likelihood: LogLikelihood,
-    loc: Tensor,
-    var: Tensor,
-    alpha: float,
-    random: bool = True,
-    samples: int = SAMPLES,
+    log_likelihood: LogLikelihood, loc: Tensor, var: Tensor, alpha: float, random: bool = True
 ) -> Tensor:
-    """``(1/α) log E p(y|f)^α``, shape ``(..., N)``, summed in log space.
+    """``(1/α) log E p(y|f)^α``, shape ``(..., N)``, summed in log space. α is not zero.
 
     For d ≤ 2 the nodes adapt to the likelihood, however narrow. For more it is sampled, and the
     logarithm biases the estimate slightly downwards.
     """
-    if alpha < NEGLIGIBLE_ALPHA:
-        return expected(log_likelihood, loc, var, random)
     loc, scale = precise(loc), deviation(precise(var))
 
     def at(z: Tensor) -> Tensor:
@@ -116,7 +120,7 @@ def tilted(
     if loc.size(-2) == 1:
         return reduce(*_line_nodes(at, point, alpha)[1:])
     if loc.size(-2) > 2:
-        nodes, _ = standard_nodes(loc, random, samples)
+        nodes, _ = standard_nodes(loc, random, fine=not random)
         return reduce(loc.new_full((), -math.log(len(nodes))), at(nodes))
 
     # Nest two line integrals. The sharper direction goes inside, and smooths the outer one.
@@ -143,15 +147,14 @@ def tilted_moments(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """For d = 1: :func:`tilted`, and the mean and variance of ``N(f; loc, var) p(y|f)^α``."""
     scale = deviation(var)
-    z, log_weights, values = _line_nodes(
-        lambda z: log_likelihood(loc + scale * z), loc[..., 0, :], alpha
-    )
+    point = loc[..., 0, :]
+    z, log_weights, values = _line_nodes(lambda z: log_likelihood(loc + scale * z), point, alpha)
     heights = log_weights + alpha * precise(values)
     weights = heights.softmax(0)
     mean = (weights * z).sum(0)
     variance = (weights * (z - mean).square()).sum(0)
-    loc, scale = loc[..., 0, :], scale[..., 0, :]
-    return heights.logsumexp(0) / alpha, loc + scale * mean, scale.square() * variance
+    scale = scale[..., 0, :]
+    return heights.logsumexp(0) / alpha, point + scale * mean, scale.square() * variance
 
 
 def _line_nodes(at: LogLikelihood, like: Tensor, alpha: float) -> tuple[Tensor, Tensor, Tensor]:

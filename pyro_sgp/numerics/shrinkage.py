@@ -22,14 +22,12 @@ class Shrinkage:
         self.D, self._precision = D.detach(), precision.detach()
 
     def terms(self, D: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-        """The diagonal of C, and ``log det(I + Λ^½ D Λ^½)`` for each block.
+        """The diagonal of C, and ``log det(I + Λ^½ D Λ^½)`` spread evenly over the block's points.
 
         The arguments have the constructor's values, and receive the gradient.
         """
-        if D.size(-1) == 1:
-            H = precision * D[..., 0]
-            return D[..., 0] / (1 + H), H.log1p()[..., 0]
-        return _Shrink.apply(D, precision, self)
+        variance, log_det = _Shrink.apply(D, precision, self)
+        return variance, (log_det / D.size(-1))[..., None].expand_as(variance)
 
     @cached_property
     def covariance(self) -> Tensor:

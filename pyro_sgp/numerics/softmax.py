@@ -14,8 +14,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..runtime.settings import chunk_rows
-from .quadrature import deviation
+from .quadrature import deviation, in_chunks
 
 _GRID, _NODES = 48, 16
 _SPACING, _LOWEST = 0.75, -3.0  # of the nodes over a Gumbel variable
@@ -32,9 +31,8 @@ _MOMENT_GRID = 40
 
 def log_expected_softmax(loc: Tensor, var: Tensor) -> Tensor:
     """``log E softmax(f)`` for ``f ~ N(loc, var)``, all of shape ``(..., classes, n)``."""
-    step = chunk_rows(2 * WORK * loc[..., :1].numel() + 1, loc.device)
-    pieces = zip(loc.split(step, -1), deviation(var.expand_as(loc)).split(step, -1), strict=True)
-    return torch.cat([_log_probabilities(*piece) for piece in pieces], -1)
+    work, scale = 2 * WORK * loc[..., :1].numel() + 1, deviation(var.expand_as(loc))
+    return in_chunks(lambda *piece: [_log_probabilities(*piece)], work, loc, scale)[0]
 
 
 def _log_probabilities(loc: Tensor, scale: Tensor) -> Tensor:

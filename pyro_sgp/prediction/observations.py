@@ -1,6 +1,6 @@
 """From the standardised mean and variance of f to statements about y."""
 
-from collections.abc import Iterator
+from functools import partial
 
 import torch
 from pyro.contrib.gp.likelihoods import Gaussian, Likelihood
@@ -11,11 +11,12 @@ from ..data.scaling import EXACT_NOISE
 from ..likelihoods.integrators import Integrator, integrator_of
 from ..likelihoods.units import in_units
 from ..numerics.linalg import add_diagonal
-from ..numerics.quadrature import average
+from ..numerics.quadrature import average, in_chunks
 from ..runtime.devices import has_values, precise
-from ..runtime.settings import chunk_rows
 from ..runtime.snapshot import blank
 from .latent import LatentPosterior, Moments
+
+_WORK = 512  # the numbers that quadrature holds for each point
 
 
 def integrator_for(gp: LatentPosterior, rows: int, noise: Data | None) -> Integrator:
@@ -62,11 +63,10 @@ def has_classes(integrator: Integrator, f: Tensor) -> bool:
 
 def log_density(integrator: Integrator, loc: Tensor, var: Tensor, y: Tensor) -> Tensor:
     """``log ∫ p(y|f) N(f; loc, var) df``, shape ``(..., n)``."""
+    density = partial(integrator.tilted, alpha=1.0, random=False)
     if integrator.noise is not None:
-        loc, var, y = torch.broadcast_tensors(loc, var, y)
-        return integrator.tilted(loc, var, y, 1.0, random=False)
-    each = [integrator.tilted(m, v, seen, 1.0, random=False) for m, v, seen in _chunks(loc, var, y)]
-    return torch.cat(each, -1)
+        return density(*torch.broadcast_tensors(loc, var, y))
+    return in_chunks(lambda *piece: [density(*piece)], _WORK, loc, var, y)[0]
 
 
 def probabilities(integrator: Integrator, loc: Tensor, var: Tensor) -> Tensor:
@@ -74,7 +74,7 @@ def probabilities(integrator: Integrator, loc: Tensor, var: Tensor) -> Tensor:
     if not has_classes(integrator, loc):
         kind = type(integrator.distribution(loc)).__name__
         raise ValueError(f"Expected a likelihood over classes, but y is {kind}.")
-    return torch.cat([integrator.class_probs(*piece) for piece in _chunks(loc, var)], -2)
+    return in_chunks(lambda *x: [integrator.class_probs(*x).mT], _WORK, loc, var)[0].mT.contiguous()
 
 
 def observed_moments(
@@ -85,18 +85,13 @@ def observed_moments(
         return loc, add_diagonal(var.contiguous(), noise) if full_cov else var + noise
     if full_cov:
         raise ValueError("full_cov with noiseless=False needs a Gaussian likelihood.")
-    means, variances = [], []
-    for piece in _chunks(loc, var):
-        weights, components = integrator.mixture(*piece)
-        if isinstance(components, torch.distributions.Categorical):
+
+    def moments(loc: Tensor, var: Tensor) -> Moments:
+        weights, given = integrator.mixture(loc, var)
+        if isinstance(given, torch.distributions.Categorical):
             raise ValueError("Classes have no mean or variance. Use class_probs.")
-        means.append(average(weights, components.mean))
-        variances.append(
-            average(weights, components.variance + (components.mean - means[-1]).square())
-        )
-    return torch.cat(means, -1), torch.cat(variances, -1)
+        mean = average(weights, given.mean)
+        return mean, average(weights, given.variance + (given.mean - mean).square())
 
-
-def _chunks(*values: Tensor) -> Iterator[tuple[Tensor, ...]]:
-    """A few points at a time, since quadrature holds many numbers for each."""
-    return zip(*(x.split(chunk_rows(512, x.device), -1) for x in values), strict=True)
+    mean, variance = in_chunks(moments, _WORK, loc, var)
+    return mean, variance
