@@ -46,8 +46,7 @@ class BlockPosterior(LocalPosterior):
         for pair in zip(*self._members(x), strict=True):
             rows, points = (index[index >= 0] for index in pair)
             A, a = conditional.project(inputs[rows]), projected[points]
-            D = conditional.residual(inputs[rows], A)
-            tril = residual_cholesky(D, self.rows.noise[0], WarnOnce(silent=True))
+            tril = self._factor(conditional.residual(inputs[rows], A))
             half = solve_rows(tril, conditional.residual_between(x[points], a, inputs[rows], A))
             w = solve_rows(tril, half, transpose=True)
             left = conditional.residual_variance(x[points], a) - half.square().sum(-1)
@@ -73,26 +72,22 @@ class BlockPosterior(LocalPosterior):
         inputs = torch.cat([precise(self.X), x.reshape(len(x), *self.X.shape[1:])])
         for rows, points in self._stacks(x):
             # A block's rows come first, so that one factor conditions its points on them.
-            index, size = (
-                torch.cat([rows, points.where(points < 0, points + len(self.X))], 1),
-                rows.size(1),
-            )
-            z, real = inputs[index.flatten()], index >= 0
+            index = torch.cat([rows, points.where(points < 0, points + len(self.X))], 1)
+            z, real, size = inputs[index.flatten()], index >= 0, rows.size(1)
             a = conditional.project(z)
             D = conditional.residual_blocks(z, a, index.size(1)) * (real[:, None] & real[..., None])
-            tril = residual_cholesky(
-                D + (~real).diag_embed(), self.rows.noise[0], WarnOnce(silent=True)
-            )
+            tril = self._factor(D + (~real).diag_embed())
             through_u = (v @ a.mT).unflatten(-1, index.shape)
             left = (self.residual[..., rows] - through_u[..., :size]) * real[:, :size]
             left = left.reshape(-1, *rows.shape).transpose(0, 1)
             fresh = left.new_empty(*left.shape[:2], points.size(1)).normal_()
             standard = torch.cat([solve_rows(tril[:, :size, :size], left), fresh], -1)
-            drawn = (
-                (standard @ tril[:, size:].mT).transpose(0, 1).reshape(*v.shape[:-1], *points.shape)
-            )
+            drawn = (standard @ tril[:, size:].mT).transpose(0, 1).reshape_as(through_u[..., size:])
             f[..., points[points >= 0]] = (through_u[..., size:] + drawn)[..., points >= 0]
         return self.add_mean(f, X)
+
+    def _factor(self, D: Tensor) -> Tensor:
+        return residual_cholesky(D, self.rows.noise[0], WarnOnce(silent=True))
 
     def _stacks(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """:meth:`_members` in batches that have similar numbers of points."""

@@ -95,11 +95,11 @@ class LeafPosterior(LocalPosterior):
                 half = half - alone * (alone * half).sum(-1, keepdim=True) / size
             w.index_copy_(-2, leaf.places, leaf.subtract(half, e, left) @ leaf.inverse)
         near, w = self._lists[leaves].flatten(1), w.view(*e.shape[:-1], -1)
+        # Points outside gaps get these columns too, at no weight, so that all chunks are as wide.
+        more, own_w = near[:, : self.neighbors], w.new_zeros(*e.shape[:-1], self.neighbors)
         if rest is not None:
-            more = near.new_zeros(len(x), self.neighbors).index_copy(0, far, rest.near)
-            own_w = w.new_zeros(*e.shape[:-1], self.neighbors).index_copy(-2, far, rest.w)
-            near, w = torch.cat([near, more], 1), torch.cat([w, own_w], -1)
-        return Weights(near, w, e, not_negative(left))
+            more, own_w = more.index_copy(0, far, rest.near), own_w.index_copy(-2, far, rest.w)
+        return Weights(torch.cat([near, more], 1), torch.cat([w, own_w], -1), e, not_negative(left))
 
     def moments_at(self, conditional: PriorConditional, x: Tensor, variance: bool) -> Moments:
         """Without forming w, which would take most of the time."""
@@ -110,36 +110,26 @@ class LeafPosterior(LocalPosterior):
         if rest is not None:
             mean = mean.index_add(-1, far, rest.through_rows(residual))
         for leaf in self._leaves(conditional, x, a, leaves, shares):
-            pull = leaf.inverse.mT @ (
-                leaf.inverse @ (residual[..., leaf.rows, None] - leaf.A @ loc)
-            )
+            misfit = residual[..., leaf.rows, None] - leaf.A @ loc
+            pull = leaf.inverse.mT @ (leaf.inverse @ misfit)
             mean.index_add_(-1, leaf.points, (leaf.cross @ pull)[..., 0] * leaf.shares)
             if variance:
                 leaf.subtract(leaf.cross @ leaf.inverse.mT, e, left)
-        return mean, not_negative(left) + (e @ precise(self.root)).square().sum(
-            -1
-        ) if variance else left
+        through_u = (e @ precise(self.root)).square().sum(-1) if variance else 0
+        return mean, not_negative(left) + through_u
 
     def _without_leaves(
-        self,
-        conditional: PriorConditional,
-        x: Tensor,
-        a: Tensor,
-        in_gap: Tensor,
-        own: Tensor | None,
+        self, prior: PriorConditional, x: Tensor, a: Tensor, in_gap: Tensor, own: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor, Weights | None]:
         """e and the variance given u, before the leaves take their parts away; then the points in
         gaps, and their nearest rows' share of w.
         """
         batch, far = self.rows.noise.shape[:-1], in_gap.nonzero()[:, 0]
         e = (a * (1 - in_gap[:, None])).expand(*batch, -1, -1).clone()
-        left = (conditional.residual_variance(x, a) * (1 - in_gap)).expand(*batch, -1).clone()
+        left = (prior.residual_variance(x, a) * (1 - in_gap)).expand(*batch, -1).clone()
         if not len(far):
             return e, left, far, None
-        rest, share = (
-            super().weigh(conditional, x[far], own if own is None else own[far]),
-            in_gap[far],
-        )
+        rest, share = super().weigh(prior, x[far], own if own is None else own[far]), in_gap[far]
         e.index_add_(-2, far, share[:, None] * rest.e)
         left.index_add_(-1, far, share * rest.unexplained)
         return e, left, far, rest._replace(w=share[:, None] * rest.w)
@@ -149,10 +139,8 @@ class LeafPosterior(LocalPosterior):
         search = self._leaf_search
 
         def distances_to(others: Tensor) -> Tensor:
-            steps = (
-                x.reshape(len(x), 1, -1) - precise(others).reshape(*others.shape[:2], -1)
-            ) * search.metric
-            return (steps.square().sum(-1) + 1e-24).sqrt()
+            steps = x.reshape(len(x), 1, -1) - precise(others).reshape(*others.shape[:2], -1)
+            return ((steps * search.metric).square().sum(-1) + 1e-24).sqrt()
 
         leaves = Nearest.apply(x.detach(), lambda points: search(points, _BLENDED + 1))
         distances = distances_to(self.centres[leaves])
@@ -175,11 +163,8 @@ class LeafPosterior(LocalPosterior):
         places = iter(wanted[order].split(counts.tolist()))
         for start in range(0, len(used), _LEAVES_AT_ONCE):
             lists = self._lists[used[start : start + _LEAVES_AT_ONCE]]
-            z, size, noise = (
-                precise(self.X[lists.flatten()]),
-                lists.size(1),
-                self.rows.noise[..., lists],
-            )
+            z, size = precise(self.X[lists.flatten()]), lists.size(1)
+            noise = self.rows.noise[..., lists]
             projected = conditional.project(z)
             D = conditional.residual_blocks(z, projected, size).expand(*noise.shape, -1)
             tril = cholesky(add_diagonal(D, noise), "the covariance of a neighbourhood")
@@ -209,8 +194,3 @@ class LeafPosterior(LocalPosterior):
         """The distance from each centre to its farthest neighbour."""
         steps = precise(self.X[self._lists[:, -1]] - self.centres).detach().flatten(1)
         return (steps * self._search.metric).norm(dim=1).clamp(min=1e-9)
-
-    def _forget(self) -> None:
-        super()._forget()
-        for name in ("_leaf_search", "_lists"):
-            vars(self).pop(name, None)

@@ -106,9 +106,8 @@ class Predictor(nn.Module, ABC):
         tail, parts = tail_of(level), self.components
         X, noise = self._read(Xnew, noise, noiseless)
         if noiseless or is_gaussian(parts[0].likelihood):
-            lower, upper = normal_interval(
-                *stack_pairs(self._moments(X, False, noiseless, noise)), tail
-            )
+            locs, variances = stack_pairs(self._moments(X, False, noiseless, noise))
+            lower, upper = normal_interval(locs, variances, tail)
             return parts[0].restore(lower, noiseless), parts[0].restore(upper, noiseless)
         latent = [(integrator_for(gp, len(X), noise), *gp.latent_marginals(X)) for gp in parts]
         return sampled_interval(parts[0], latent, tail)

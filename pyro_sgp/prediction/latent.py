@@ -165,23 +165,20 @@ class LatentPosterior(nn.Module):
 
         That is the covariance of the errors ``f_i − w_iᵀ y_J``, given u, plus ``e_iᵀ S e_j``.
         """
-        parts = [part for _, part in self.weights(X)]
-        if not parts:
+        if not len(X):
             loc, var = self.latent_marginals(X)
             return loc, var.diag_embed()
+        weights = Weights.join(part for _, part in self.weights(X))
         conditional, x = self.conditional(X), self.standardise(X)
-        near, w, e = (torch.cat([part[i] for part in parts], -2) for i in range(3))
-        errors = conditional.residual(x, e)
-        if near.numel():
-            weights = Weights(near, w, e, w.new_zeros(()))
+        errors = conditional.residual(x, weights.e)
+        if weights.near.numel():
             errors = errors + _from_neighbours(conditional.covariance, x, weights, self.rows)
         # Rounding, or a blend of neighbourhoods, can leave the diagonal below the stated variance.
-        stated = torch.cat([part.unexplained for part in parts], -1) if self.blends else 0
+        stated = weights.unexplained if self.blends else 0
         errors = add_diagonal(errors, (stated - diagonal(errors)).detach().clamp(min=0))
         if (intercepts := self.scaling.intercepts) is not None:
             errors = errors + intercepts.covariance(X)
-        spread = e @ precise(self.root)
-        loc = self.add_mean(torch.cat([self._mean(part) for part in parts], -1), X)
+        loc, spread = self.add_mean(self._mean(weights), X), weights.e @ precise(self.root)
         if isinstance(unknown := self._from_gaps(X), Tensor):
             errors = errors + unknown.diag_embed()
         return loc, (errors + spread @ spread.mT).expand(*loc.shape, len(X))
@@ -316,9 +313,8 @@ class LatentPosterior(nn.Module):
         """On a log scale, shift f so that this :meth:`read_noise` leaves the mean of y as it is."""
         if noise is None or self.scaling.y_floor is None or self.scaling.y_scale is None:
             return loc
-        return (
-            loc + (self.scaling.restore_var(self.noise[..., :1]) - noise) / 2 / self.scaling.y_scale
-        )
+        excess = self.scaling.restore_var(self.noise[..., :1]) - noise
+        return loc + excess / 2 / self.scaling.y_scale
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> nn.Module:
         check_move(fn, self.Xu.device, "the posterior")

@@ -46,19 +46,13 @@ class LocalPosterior(Posterior):
     def around(cls, posterior: Posterior, X: Tensor, y: Tensor, neighbors: int) -> "LocalPosterior":
         """Add training data, in the user's units, to a global posterior."""
         check_count(neighbors, "neighbors")
-        check_limit(
-            "max_block_size", min(neighbors, len(X)), "A neighbourhood", "Use fewer neighbors"
-        )
-        residual = (
-            posterior.centred_targets(X, y) if posterior.sites is None else posterior.sites[0]
-        )
+        count = min(neighbors, len(X))
+        check_limit("max_block_size", count, "A neighbourhood", "Use fewer neighbors")
+        sites = posterior.sites
+        residual = posterior.centred_targets(X, y) if sites is None else sites[0]
         x = posterior.standardise(X)
-        return cls(
-            X=x.clone() if x is X else x,
-            residual=residual,
-            neighbors=int(neighbors),
-            **posterior.constructor_arguments(),
-        )
+        arguments = {**posterior.constructor_arguments(), "neighbors": int(neighbors)}
+        return cls(X=x.clone() if x is X else x, residual=residual, **arguments)
 
     @property
     def rows(self) -> Rows:
@@ -142,8 +136,9 @@ class LocalPosterior(Posterior):
         return NeighborSearch(self.X, metric_of(self.kernel, Scaling(), self.X[0].numel()))
 
     def _forget(self) -> None:
-        for name in ("_search", "_all_rows"):
-            vars(self).pop(name, None)
+        for name in list(vars(self)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                del vars(self)[name]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> nn.Module:
         self._forget()

@@ -62,13 +62,11 @@ class OutputsPosterior(Predictor):
         return torch.stack([part.class_probs(X) for part in self.components])
 
     def log_predictive(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> Tensor:
-        each = self._observed(Xnew, ynew, noise)
-        return torch.stack(
-            [
-                with_gaps(part.log_predictive(X, y, noise=own), seen)
-                for part, X, y, own, seen in each
-            ]
-        )
+        densities = [
+            with_gaps(part.log_predictive(X, y, noise=own), seen)
+            for part, X, y, own, seen in self._observed(Xnew, ynew, noise)
+        ]
+        return torch.stack(densities)
 
     def update(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> "OutputsPosterior":
         each = self._observed(Xnew, ynew, noise)
@@ -121,10 +119,8 @@ class OutputsPosterior(Predictor):
         """Each posterior, with its inputs, targets and noise where it has a target, and a mask."""
         check_index(Xnew=Xnew, ynew=ynew, noise=noise)
         X = self._table(Xnew)
-        each = zip(
-            self.components, self.split_targets(X, ynew), self._split_noise(X, noise), strict=True
-        )
-        for part, y, own in each:
+        targets, noises = self.split_targets(X, ynew), self._split_noise(X, noise)
+        for part, y, own in zip(self.components, targets, noises, strict=True):
             if isinstance(y, Table) and not part.is_classifier:
                 y = as_tensor(y, "ynew")
             seen = observed(y)

@@ -50,9 +50,8 @@ class Paths(nn.Module):
         check_count(num_paths, "num_paths")
         check_count(num_features, "num_features")
         self.posterior = snapshot(posterior)  # So that `to` leaves the user's posterior alone.
-        Xu, Luu, loc, root = (
-            precise(x) for x in (posterior.Xu, posterior.Luu, posterior.loc, posterior.root)
-        )
+        Xu, Luu = precise(posterior.Xu), precise(posterior.Luu)
+        loc, root = precise(posterior.loc), precise(posterior.root)
         shape = (num_paths, *loc.shape[:-1])
         check_path_memory(posterior, num_paths, num_features)
         kernel, pieces = snapshot(posterior.kernel, lambda x: x.cpu().double()), []
@@ -75,9 +74,8 @@ class Paths(nn.Module):
         noise, z = draw.normal((2, *shape, len(Xu))).to(Xu)
         prior = self._prior(Xu) + jitter.clamp(min=0).sqrt() * noise
         whitened = loc + torch.einsum("...ij,p...j->p...i", root, z[..., : root.size(-1)])
-        self.register_buffer(
-            "update", whitened - solve_rows(Luu, prior.flatten(0, -2)).view_as(prior)
-        )
+        update = whitened - solve_rows(Luu, prior.flatten(0, -2)).view_as(prior)
+        self.register_buffer("update", update)
         if posterior.neighbors or posterior.scaling.intercepts is not None:
             keys = torch.randint(2**62, (*shape, 1), generator=generator, device="cpu")
             self.register_buffer("keys", keys.to(Xu.device))

@@ -56,9 +56,8 @@ def load_posterior(
         parts = {
             name: _rebuild(value, _template(given.get(name)), name) for name, value in saved.items()
         }
-        components.append(
-            next((x for key, x in _KINDS.items() if key in parts), Posterior)(**parts)
-        )
+        kind = next((x for key, x in _KINDS.items() if key in parts), Posterior)
+        components.append(kind(**parts))
     if "outputs" in content:
         return OutputsPosterior(components, *content["outputs"])
     return MixturePosterior(components) if content["mixture"] else components[0]

@@ -76,15 +76,11 @@ def _condition(
         a, weight = conditional.project(x[span.rows]), noise[..., span.rows, None].rsqrt()
         scaled = [a * weight, (residual[..., span.rows] - loc @ a.mT)[..., None] * weight]
         if inflation is not None:
-            w, D = (
-                weight.unflatten(-2, (-1, span.size)),
-                conditional.residual_blocks(x[span.rows], a, span.size),
-            )
-            inverse = UnitFactor(
-                inflation * w * (D.relu() if span.size == 1 else D) * w.mT
-            ).inverse_tril
+            w = weight.unflatten(-2, (-1, span.size))
+            D = conditional.residual_blocks(x[span.rows], a, span.size)
+            factor = UnitFactor(inflation * w * (D.relu() if span.size == 1 else D) * w.mT)
             blocks = (part.unflatten(-2, (-1, span.size)) for part in scaled)
-            scaled = [block_product(inverse, part).flatten(-3, -2) for part in blocks]
+            scaled = [block_product(factor.inverse_tril, part).flatten(-3, -2) for part in blocks]
         z = scaled[0] @ root
         gram, pull = gram + z.mT @ z, pull + z.mT @ scaled[1]
     tril = cholesky(add_diagonal(gram, 1.0), "the posterior precision of u")

@@ -65,6 +65,14 @@ def test_moments_and_held_out_weights_are_those_of_the_blend(model):
         close(found.unexplained[row], left, 1e-5)
 
 
+def test_a_joint_covariance_spans_chunks_with_and_without_gaps(model, monkeypatch):
+    posterior = model.posterior()
+    new = torch.cat([posterior.centres[4:6], torch.tensor([[3.0, 3.0]])])
+    expected = posterior(new, full_cov=True)
+    monkeypatch.setattr(LeafPosterior, "points_at_once", lambda *_: 1)
+    torch.testing.assert_close(posterior(new, full_cov=True), expected)
+
+
 def test_a_point_depends_on_no_other_and_the_map_is_continuous(model):
     model.neighbors, model.by_leaf = 64, True
     line = torch.linspace(0.05, 0.95, 6000)[:, None] * torch.tensor([1.0, 0.83])
