@@ -78,41 +78,37 @@ class ShrunkStructure(Structure):
     """``C_b = (D_b⁻¹ + Λ_b)⁻¹``: each block of D, shrunk by a diagonal precision Λ.
 
     :param precision: The diagonal of Λ, which broadcasts to ``latent_shape + (n,)``.
-    :param blocks: The factorisations, if they are known for this ``precision``.
     """
 
-    def __init__(
-        self, process: GPAtInputs, precision: Tensor, blocks: list[Shrinkage] | None = None
-    ) -> None:
+    def __init__(self, process: GPAtInputs, precision: Tensor) -> None:
         super().__init__(process)
-        self._given = precision
-        if blocks is not None:  # They are factorised already, for these very precisions.
-            self._blocks = blocks
+        given = torch.atleast_1d(precise(precision))
+        #: Shape ``(..., n)``. Latent processes that share their precisions share the work.
+        self.precision = given.expand(*given.shape[:-1], process.shape[-1])
 
     @cached_property
-    def precision(self) -> Tensor:
-        """Shape ``(..., n)``. Latent processes that share their precisions share the work."""
-        given = torch.atleast_1d(precise(self._given))
-        return given.expand(*given.shape[:-1], self.process.shape[-1])
+    def blocks(self) -> list[Shrinkage]:
+        return list(map(Shrinkage, self.process.residual, self.process.split(self.precision)))
 
     @cached_property
-    def _terms(self) -> tuple[Tensor, Tensor]:
-        blocks = None if self.process.pointwise else self._blocks
-        return _shrink(self.process, self.precision, blocks)
-
-    @cached_property
-    def _blocks(self) -> list[Shrinkage]:
-        return _factorise(self.process, self.precision)
+    def terms(self) -> tuple[Tensor, Tensor]:
+        """The diagonal of C, and each block's ``log det(I + H_b)`` spread over its points."""
+        process = self.process
+        if process.pointwise:
+            H = self.precision * process.residual_variance
+            return process.residual_variance / (1 + H), H.log1p()
+        variances, log_dets = zip(*map(Shrinkage.terms, self.blocks), strict=True)
+        return process.join(variances), process.join(log_dets)
 
     def variance(self) -> Tensor:
-        return self._terms[0]
+        return self.terms[0]
 
     def divergence(self, alpha: float = 0.0) -> Tensor:
-        variance, log_det = self._terms
+        variance, log_det = self.terms
         if alpha < NEGLIGIBLE_ALPHA:
             each = log_det - self.precision * variance
         else:
-            _, weakened = _shrink(self.process, (1 - alpha) * self.precision)
+            _, weakened = ShrunkStructure(self.process, (1 - alpha) * self.precision).terms
             each = (weakened - (1 - alpha) * log_det) / alpha
         share = self.process.share
         each = each.sum(-1).clamp(min=0) if share is None else each @ share
@@ -152,11 +148,7 @@ class FittedStructure(ShrunkStructure):
 
     @cached_property
     def _differentiable(self) -> Structure:
-        return ShrunkStructure(self.process, self._implicit_precision, self._blocks)
-
-    @cached_property
-    def _blocks(self) -> list[Shrinkage]:
-        return _factorise(self.process, self._fixed_point)
+        return ShrunkStructure(self.process, self._implicit_precision)
 
     def _curvature(self, loc: Tensor, var: Tensor) -> Tensor:
         return self.integrator.curvature(loc, var, self.y, self.weight).clamp(min=0)
@@ -172,7 +164,7 @@ class FittedStructure(ShrunkStructure):
             rate, last = torch.ones_like(precision), torch.zeros_like(precision)
             few = self._sampled or not has_values(loc)
             for _ in range(_FEW_STEPS if few else _MAX_STEPS):
-                variance, _ = _shrink(process, precision)
+                variance = ShrunkStructure(process, precision).variance()
                 change = self._curvature(loc, spread + variance) - precision
                 # Halve the step of any point that overshoots by more than half.
                 rate = torch.where(change * last < -0.5 * last.square(), rate / 2, rate)
@@ -188,7 +180,8 @@ class FittedStructure(ShrunkStructure):
         loc, spread = process.marginals()
         if self._sampled or not torch.is_grad_enabled():
             return precision
-        var = spread + _shrink(process, precision, self._blocks)[0]
+        fixed = ShrunkStructure(process, precision)
+        var = spread + fixed.variance()
         var = var if var.requires_grad else var.requires_grad_()
         curvature = self._curvature(loc, var)
         if not curvature.requires_grad:
@@ -199,30 +192,10 @@ class FittedStructure(ShrunkStructure):
         )
         pieces = (process.split(x) for x in (slope, curvature - curvature.detach()))
         changes = []
-        for blocks, gain, change in zip(self._blocks, *pieces, strict=True):
+        for blocks, gain, change in zip(fixed.blocks, *pieces, strict=True):
             system = add_diagonal(gain[..., None] * blocks.covariance.square(), 1.0)
             changes.append(block_solve(system, change[..., None])[..., 0])
         return precision + process.join(changes)
-
-
-def _factorise(process: GPAtInputs, precision: Tensor) -> list[Shrinkage]:
-    return list(map(Shrinkage, process.residual, process.split(precision)))
-
-
-def _shrink(
-    process: GPAtInputs, precision: Tensor, blocks: list[Shrinkage] | None = None
-) -> tuple[Tensor, Tensor]:
-    """The diagonal of C, and each block's ``log det(I + H_b)`` spread evenly over its points.
-
-    :param blocks: The factorisations, if they are known for these values of ``precision``.
-    """
-    if process.pointwise:
-        H = precision * process.residual_variance
-        return process.residual_variance / (1 + H), H.log1p()
-    blocks = blocks or _factorise(process, precision)
-    terms = map(Shrinkage.terms, blocks, process.residual, process.split(precision))
-    variances, log_dets = zip(*terms, strict=True)
-    return process.join(variances), process.join(log_dets)
 
 
 def fit_precision(

@@ -61,7 +61,7 @@ def cholesky(matrix: Tensor, what: str, notices: WarnOnce = _PROCESS_NOTICES) ->
     Jitter is relative to each matrix's mean diagonal and rises tenfold per attempt. A pivot at
     the level of rounding error counts as a failure, since dividing by it gives noise.
     """
-    eps = torch.finfo(matrix.dtype).eps
+    eps, tiny = torch.finfo(matrix.dtype).eps, torch.finfo(matrix.dtype).tiny
     entries = diagonal(matrix.detach())
     level = 0.0
 
@@ -70,9 +70,7 @@ def cholesky(matrix: Tensor, what: str, notices: WarnOnce = _PROCESS_NOTICES) ->
         yield None
         if not matrix.isfinite().all():
             return
-        scale = (
-            entries.abs().mean(-1, keepdim=True).clamp(min=torch.finfo(matrix.dtype).tiny ** 0.5)
-        )
+        scale = entries.abs().mean(-1, keepdim=True).clamp(min=tiny**0.5)
         following = 100 * eps
         while following < eps**0.25:
             level, following = following, 10 * following

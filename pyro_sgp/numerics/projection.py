@@ -32,10 +32,8 @@ def project(a: Tensor, loc: Tensor, tril: Tensor, runs: tuple[tuple[int, int], .
     :param runs: ``(size, count)`` for each run of equal blocks.
     """
     if a.numel() <= TINY:
-        spread, stacks = a @ tril, _stacks(a, runs)
-        return Projection(
-            loc @ a.mT, spread, spread.square().sum(-1), [block_outer(x, x) for x in stacks]
-        )
+        spread, grams = a @ tril, [block_outer(x, x) for x in _stacks(a, runs)]
+        return Projection(loc @ a.mT, spread, spread.square().sum(-1), grams)
     (rows, size), batch = a.shape, tril.shape[:-2]
     mean, spread, variance, *grams = _Project.apply(
         a, loc.reshape(-1, size), tril.reshape(-1, size, size), runs
@@ -72,14 +70,11 @@ class _Project(torch.autograd.Function):
         a, locs, trils, spread = ctx.saved_tensors
         mean_bar, spread_bar, variance_bar, *gram_bars = bars
         if variance_bar is not None:
-            through_variance = spread * (2 * variance_bar[..., None])
-            spread_bar = (
-                through_variance if spread_bar is None else through_variance.add_(spread_bar)
-            )
+            scaled = spread * (2 * variance_bar[..., None])
+            spread_bar = scaled if spread_bar is None else scaled.add_(spread_bar)
         a_bar, locs_bar, trils_bar = torch.empty_like(a), None, None
-        for stack, total, bar in zip(
-            _stacks(a, ctx.runs), _stacks(a_bar, ctx.runs), gram_bars, strict=True
-        ):
+        stacks, totals = _stacks(a, ctx.runs), _stacks(a_bar, ctx.runs)
+        for stack, total, bar in zip(stacks, totals, gram_bars, strict=True):
             if bar is None:
                 total.zero_()
             elif stack.size(1) == 1:

@@ -12,26 +12,24 @@ from .linalg import diagonal, solve_rows
 
 
 class Shrinkage:
-    """Computes ``C = (D⁻¹ + Λ)⁻¹`` and its log determinant term, for a stack of blocks.
+    """``C = (D⁻¹ + Λ)⁻¹`` for a stack of blocks. Only :meth:`terms` has a gradient.
 
     :param D: Shape ``(blocks, b, b)``.
     :param precision: The diagonal of Λ, at least zero, shape ``(..., blocks, b)``.
     """
 
     def __init__(self, D: Tensor, precision: Tensor) -> None:
+        self._inputs = D, precision
         self.D, self._precision = D.detach(), precision.detach()
 
-    def terms(self, D: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-        """The diagonal of C, and ``log det(I + Λ^½ D Λ^½)`` spread evenly over the block's points.
-
-        The arguments have the constructor's values, and receive the gradient.
-        """
-        variance, log_det = _Shrink.apply(D, precision, self)
-        return variance, (log_det / D.size(-1))[..., None].expand_as(variance)
+    def terms(self) -> tuple[Tensor, Tensor]:
+        """The diagonal of C, and ``log det(I + Λ^½ D Λ^½)`` spread evenly over the points."""
+        variance, log_det = _Shrink.apply(*self._inputs, self)
+        return variance, (log_det / self.D.size(-1))[..., None].expand_as(variance)
 
     @cached_property
     def covariance(self) -> Tensor:
-        """All of C, with no gradient."""
+        """All of C."""
         half = self.factors[1]
         return (half @ half.mT).neg_().add_(self.D)
 

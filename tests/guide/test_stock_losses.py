@@ -225,7 +225,7 @@ def test_blocks_that_are_mostly_rounding_error_are_factorised():
         root = residual_cholesky(D, torch.tensor(1e-16), WarnOnce())
     close(root @ root.mT, sound, 0, 1e-15)
     precision = torch.full((2, 6), 1e9)
-    variance, log_det = Shrinkage(D, precision).terms(D, precision)
+    variance, log_det = Shrinkage(D, precision).terms()
     close(log_det.sum(-1), (torch.eye(6) + 1e9 * sound).logdet())
     shrunk = torch.linalg.solve(torch.eye(6) + 1e9 * sound, sound)
     close(variance, shrunk.diagonal(dim1=1, dim2=2), 1e-6, 0)
