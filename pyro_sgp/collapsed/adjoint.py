@@ -68,9 +68,10 @@ class Adjoint:
     def add_penalty(self, chunk: Chunk) -> None:
         """Add the gradient of the chunk's penalty, which needs nothing from other chunks."""
         summary = chunk.terms.summary
-        H_bar, a_bar = self._through_blocks(chunk, [(summary, torch.ones_like(summary))])
-        cross_bar = self.pass_inputs.whitener.back(a_bar)
-        self._pull(chunk, [(chunk.cross, cross_bar), (chunk.prior, H_bar)])
+        H_bar, bar = self._through_blocks(chunk, [(summary, torch.ones_like(summary))])
+        if self.pass_inputs.precision is None:
+            bar = self.pass_inputs.whitener.back(bar)
+        self._pull(chunk, [(chunk.cross, bar), (chunk.prior, H_bar)])
 
     def add_folded(self, chunks: Iterable[Chunk], bars: Bars) -> None:
         """Add the gradient of S, t and q when E = 0, with ``L⁻¹`` multiplied into ``G`` first.
@@ -119,11 +120,11 @@ class Adjoint:
         return solve_rows(tril, self.outer.mT, transpose=True).mT.neg_()
 
     def _through_blocks(self, chunk: Chunk, pairs: _Pairs) -> tuple[Tensor, Tensor]:
-        """``H̄``, and the part of ``ā`` that comes from it."""
-        (H_bar,) = self._backpropagate(pairs, [chunk.H])
-        a_bar = block_product((H_bar + H_bar.mT).neg_(), chunk.stacked(chunk.a)).flatten(0, 1)
-        add_lower_product_(self.outer, a_bar, chunk.a)
-        return H_bar, a_bar
+        """``H̄``, and the part of ``ā`` that comes from it; or of ``K̄``, given a ``precision``."""
+        (H_bar,), rows = self._backpropagate(pairs, [chunk.H]), chunk.factors[1]
+        bar = block_product((H_bar + H_bar.mT).neg_(), chunk.stacked(rows)).flatten(0, 1)
+        add_lower_product_(self.outer, bar, rows)
+        return H_bar, bar
 
     def _pull(self, chunk: Chunk, pairs: _Pairs) -> None:
         """Backpropagate to the shared and the per-row tensors."""

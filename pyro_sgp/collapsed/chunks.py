@@ -51,6 +51,8 @@ class PassInputs:
     scaling: Scaling
     partition: Partition
     approx: Approximation
+    #: (tril trilᵀ)⁻¹, for blocks in a pass that whitens its sums and not its rows
+    precision: Tensor | None = None
 
     def chunks(self, track: bool = False) -> Iterator["Chunk"]:
         """Iterate over the data in chunks of whole blocks. See :class:`Chunk` for ``track``."""
@@ -104,6 +106,12 @@ class Chunk:
         return self.pass_inputs.whitener(self.cross.detach())
 
     @cached_property
+    def factors(self) -> tuple[Tensor, Tensor]:
+        """A and B with ``A Bᵀ = a aᵀ``: a twice, or ``cross`` and ``a L⁻¹``, without a solve."""
+        cross, precision = self.cross.detach(), self.pass_inputs.precision
+        return (self.a, self.a) if precision is None else (cross, cross @ precision)
+
+    @cached_property
     def prior(self) -> Tensor:
         """``Σ_b^-½ K_bb Σ_b^-½``, shape ``(blocks, size, size)``."""
         with torch.set_grad_enabled(self.track):
@@ -117,8 +125,7 @@ class Chunk:
     @cached_property
     def H(self) -> Tensor:
         """The blocks of the scaled residual ``Σ^-½ D Σ^-½``, shape ``(blocks, size, size)``."""
-        a = self.stacked(self.a)
-        H = block_outer(a, a)
+        H = block_outer(*map(self.stacked, self.factors))
         return torch.sub(self.prior.detach(), H, out=H).requires_grad_(self.track)
 
     @cached_property

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..approximations import Approximation
 from ..data.scaling import Scaling
 from ..geometry.partition import Partition
-from ..numerics.linalg import add_lower_product_, mirror_lower_
+from ..numerics.linalg import add_lower_product_, invert_tril, mirror_lower_, tril_gram
 from ..prior.block_prior import KeptBlocks, block_prior
 from ..prior.inducing import InducingPrior
 from ..prior.mean import MeanFunction
@@ -136,10 +136,12 @@ class _Stream:
         error = torch.finfo(inputs.tril.dtype).eps * inducing.condition
         accurate = error < (1e-11 if inputs.tril.dtype == torch.float64 else 1e-5)
         self.folds = accurate and approx.additive and not approx.inflates
-        # Whitening the sums in place of the rows saves a solve per chunk, unless blocks need it. It
-        # multiplies the error by the condition number again, and a small noise magnifies it.
+        # Whitening the sums in place of the rows saves a solve per chunk. It multiplies the error
+        # by the condition number again, and a small noise magnifies it.
         error *= inducing.condition * inducing.signal_to(problem.noise)
-        self.whitens_sums = self.folds and not approx.needs_blocks and error < 1e-8
+        self.whitens_sums = self.folds and error < 1e-8
+        if self.whitens_sums and approx.needs_blocks:
+            inputs = replace(inputs, precision=tril_gram(invert_tril(inputs.whitener.tril)))
 
         captured = covariance.captured(inputs.Xu[:2])
         tril, *shared = problem.ranks.replicated(
@@ -192,6 +194,9 @@ class _Stream:
         if self.whitens_sums:
             whiten = inputs.whitener
             gram, projection = mirror_lower_(whiten(whiten(gram).mT)), whiten(projection)
+            if self.of_penalty is not None:  # It has summed over the rows of a L⁻¹, not of a.
+                outer = mirror_lower_(self.of_penalty.outer)
+                self.of_penalty.outer = inputs.tril.mT @ outer @ inputs.tril
         return gram, projection, square, log_det, *summaries.values()
 
     def gradients(self, gram: Tensor, projection: Tensor, bars: Bars) -> list[Tensor | None]:
