@@ -80,18 +80,15 @@ def tiles(matrix: Tensor, width: int = TILE) -> list[tuple[int, int]]:
 def add_lower_product_(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """Add ``leftᵀ right`` to the lower triangle of ``total``. The rest becomes arbitrary."""
     if total.dtype != left.dtype:
-        return total.add_(add_lower_product_(left.new_zeros(total.shape), left, right))
+        return total.add_(lower_product(left, right))
     for start, stop in tiles(total):
         total[start:stop, :stop].addmm_(left[:, start:stop].mT, right[:, :stop])
     return total
 
 
-def lower_product(left: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:
-    """``leftᵀ right`` on and below the diagonal, with arbitrary memory above it."""
-    out = left.new_empty(left.size(1), right.size(1)) if out is None else out
-    for start, stop in tiles(out):
-        out[start:stop, :stop].addmm_(left[:, start:stop].mT, right[:, :stop], beta=0)
-    return out
+def lower_product(left: Tensor, right: Tensor) -> Tensor:
+    """``leftᵀ right`` on and below the diagonal, with arbitrary values above it."""
+    return add_lower_product_(left.new_zeros(left.size(1), right.size(1)), left, right)
 
 
 def mirror_lower_(matrix: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.autograd import refuse_second_derivative
-from .linalg import TINY, block_outer, lower_product, tiles
+from .linalg import TINY, add_lower_product_, block_outer, tiles
 
 
 class Projection(NamedTuple):
@@ -85,11 +85,9 @@ class _Project(torch.autograd.Function):
             a_bar.addmm_(mean_bar.mT, locs)
             locs_bar = mean_bar @ a
         if spread_bar is not None:
-            trils_bar = trils.new_empty(trils.shape)
+            trils_bar = trils.new_zeros(trils.shape)
             for tril, tril_bar, bar in zip(trils, trils_bar, spread_bar, strict=True):
-                lower_product(a, bar, out=tril_bar)
+                add_lower_product_(tril_bar, a, bar)
                 for start, stop in tiles(a):
                     a_bar[:, start:stop].addmm_(bar[:, :stop], tril[start:stop, :stop].mT)
-                    # What lies above the diagonal is never used, but must be finite.
-                    tril_bar[start:stop, stop:] = 0
         return a_bar, locs_bar, trils_bar, None

@@ -105,12 +105,9 @@ class Paths(nn.Module):
         """The prior draws g at standardised inputs, shape ``(num_paths, ..., n)``, in chunks."""
         x = (x[:, None] if x.dim() == 1 else x) - precise(self.posterior.Xu).mean(0)
         features = self.weights.size(-1)
-        per_path = (
-            self.frequencies.flatten(0, -3),
-            self.phases.flatten(0, -2),
-            self.weights.flatten(0, -2),
-        )
-        values = x.new_empty(len(per_path[0]), len(x))
+        phases, weights = self.phases.flatten(0, -2), self.weights.flatten(0, -2)
+        per_path = self.frequencies.flatten(0, -3), phases, weights
+        values = x.new_empty(len(weights), len(x))
         rows = max(min(chunk_rows(features, x.device), len(x)), 1)
         paths = chunk_rows(features * rows, x.device)
         for first in range(0, len(values), paths):
