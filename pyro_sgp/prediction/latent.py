@@ -168,17 +168,20 @@ class LatentPosterior(nn.Module):
         if not len(X):
             loc, var = self.latent_marginals(X)
             return loc, var.diag_embed()
-        weights = Weights.join(part for _, part in self.weights(X))
+        parts = [part for _, part in self.weights(X)]
+        near, w, e = (torch.cat([part[i] for part in parts], -2) for i in range(3))
+        weights = Weights(near, w, e, torch.cat([part.unexplained for part in parts], -1))
         conditional, x = self.conditional(X), self.standardise(X)
-        errors = conditional.residual(x, weights.e)
-        if weights.near.numel():
+        errors = conditional.residual(x, e)
+        if near.numel():
             errors = errors + _from_neighbours(conditional.covariance, x, weights, self.rows)
         # Rounding, or a blend of neighbourhoods, can leave the diagonal below the stated variance.
         stated = weights.unexplained if self.blends else 0
         errors = add_diagonal(errors, (stated - diagonal(errors)).detach().clamp(min=0))
         if (intercepts := self.scaling.intercepts) is not None:
             errors = errors + intercepts.covariance(X)
-        loc, spread = self.add_mean(self._mean(weights), X), weights.e @ precise(self.root)
+        spread = e @ precise(self.root)
+        loc = self.add_mean(torch.cat([self._mean(part) for part in parts], -1), X)
         if isinstance(unknown := self._from_gaps(X), Tensor):
             errors = errors + unknown.diag_embed()
         return loc, (errors + spread @ spread.mT).expand(*loc.shape, len(X))

@@ -1,6 +1,5 @@
 """The weights through which a prediction depends on u and on the training rows."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,13 +22,6 @@ class Weights(NamedTuple):
     w: Tensor  #: (..., n, k)
     e: Tensor  #: (..., n, M)
     unexplained: Tensor  #: the variance that is left given u and y_J, shape (..., n)
-
-    @classmethod
-    def join(cls, parts: Iterable["Weights"]) -> "Weights":
-        """The weights at the points of all the parts."""
-        *matrices, unexplained = zip(*parts, strict=True)
-        near, w, e = (torch.cat(x, -2) for x in matrices)
-        return cls(near, w, e, torch.cat(unexplained, -1))
 
     def through_u(self, v: Tensor) -> Tensor:
         """``e`` times whitened values of u, which have shape ``(..., M)``."""
