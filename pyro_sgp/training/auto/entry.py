@@ -18,9 +18,8 @@ from ...data.outputs import split_outputs
 from ...data.reading import read_inputs
 from ...likelihoods.integrators import integrator_of, is_gaussian
 from ...models.defaults import NOISE, Known, StartingValues, starting_point
-from ...models.outputs import IndependentGPs
-from ...models.regression import SparseGPRegression
-from ...models.variational import VariationalSparseGP, check_known, targets_of
+from ...models.outputs import Fitted, IndependentGPs
+from ...models.variational import check_known, targets_of
 from ...numerics.row_sites import Improper
 from ...prior.seasons import Length, Period, standardised_periods
 from ...runtime.param_store import borrowed
@@ -37,8 +36,6 @@ from .cycles import find_clock
 from .families import kernel_prior
 from .search import search
 from .transform import Transform
-
-Fitted = SparseGPRegression | VariationalSparseGP
 
 
 class _Asked(NamedTuple):
