@@ -16,8 +16,9 @@ from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS, sharing_cores
 from .forecast import SiteForecast
 from .laplace import MOST_VALUES, Gaussian, check_proper, find_mode, given_parameters
-from .preparation import choose_effects, choose_power, refine_resolutions, refuse_loose_coefficients
+from .preparation import choose_effects, choose_power, merge_ties, refuse_loose_coefficients
 from .report import doubt, weights_fail
+from .resolutions import refine_resolutions
 from .result import Inference, InferenceWarning
 from .sampling import WARMUP, Draws, importance_sample, nuts_sample
 from .target import Target
@@ -61,17 +62,9 @@ def infer(
     check_count(num_samples, "num_samples")
     keywords, bar = dict(model_kwargs or {}), Progress("infer", show=progress)
     named = {**{f"argument {i + 1}": x for i, x in enumerate(args)}, **keywords}
+    draw = partial(_draw, method=method, count=int(num_samples), bar=bar)
     with bar.bar, HANDLERS, sharing_cores(), torch.inference_mode(False), torch.no_grad():
-        for coefficients in (True, False):  # They may turn out to be no sum, or far from normal.
-            target = Target(partial(model, *args, **keywords))
-            try:
-                with own_random_state(nn.Module(), seed), target.isolated():
-                    _prepare(target, named, coefficients)
-                    draws = _draw(target, method, int(num_samples), bar)
-                break
-            except Unsupported:
-                if not any(target.marginal.effects.values()):
-                    raise
+        target, draws = _run(partial(model, *args, **keywords), named, int(seed), draw)
         result = Inference(model, target, draws, int(seed))
         bar.finish_output()
     if (problem := doubt(draws)) is not None:
@@ -79,12 +72,33 @@ def infer(
     return result
 
 
-def _prepare(target: Target, arguments: Mapping[str, object], coefficients: bool) -> None:
+def _run(
+    model: partial[Any], arguments: Mapping[str, object], seed: int, draw: Callable[[Target], Draws]
+) -> tuple[Target, Draws]:
+    """Start again whenever a coefficient turns out to be in no sum, or far from normal."""
+    sampled: set[str] = set()
+    while True:
+        target = Target(model)
+        try:
+            with own_random_state(nn.Module(), seed), target.isolated():
+                _prepare(target, arguments, sampled)
+                return target, draw(target)
+        except Unsupported as error:
+            coefficients = {name for name, dense in target.marginal.effects.items() if dense}
+            if not coefficients:
+                raise
+            sampled |= (coefficients & {error.name}) or coefficients
+
+
+def _prepare(target: Target, arguments: Mapping[str, object], sampled: set[str]) -> None:
     """Learn the model's structure, and check that it has a density at the start."""
     try:
-        target.using(tolerance=_TOLERANCE)
-        choose_effects(target, target.survey(), coefficients)
-        finite, cause = bool(target(target.start).log_density.isfinite()), None
+        target.marginal.tolerance = _TOLERANCE
+        choose_effects(target, target.survey(), sampled)
+        merge_ties(target)
+        with torch.enable_grad():
+            target.find_parameters(density := target(target.start).log_density)
+        finite, cause = bool(density.isfinite()), None
     except ValueError as error:
         if not (is_out_of_range(error) or "Expected value argument" in str(error)):
             raise
@@ -100,7 +114,6 @@ def _prepare(target: Target, arguments: Mapping[str, object], coefficients: bool
         raise ValueError(
             f"The model's log density is not finite at the priors' centres. {advice}"
         ) from cause
-    target.find_parameters()
 
 
 def _has_nan(value: object) -> bool:
@@ -124,13 +137,14 @@ def _draw(target: Target, method: str, count: int, bar: Progress) -> Draws:
     wanted = min(next(x for most, x in _EFFECTIVE if rows <= most), enough)
     climbs = 3 * len(start) + 30  # The work, in evaluations. One with a gradient costs two.
     bar.stage("mode", 0.9 * 2 * climbs / (2 * climbs + 1.5 * wanted), climbs)
+    target.marginal.doubts = len(start) + 2  # By then the search has moved every value.
     found = find_mode(target, Gaussian(start, torch.eye(len(start)).to(start)), bar.step)
-    target.using(steady=True)  # This also tests the sums again, at the mode.
-    refine_resolutions(target, found.loc[:size])
-    choose_power(target, given_parameters(found, size))
+    target.marginal.doubts = 1
+    if (integral := choose_power(target, given_parameters(found, size))) is not None:
+        refuse_loose_coefficients(target, integral)
+        refine_resolutions(target, integral)
     mode = given_parameters(find_mode(target, found, bar.step, near=True), size)
     check_proper(target, mode)
-    refuse_loose_coefficients(target, mode.loc)
     target.forecast = SiteForecast(*mode) if 0 < size <= MOST_VALUES else None
 
     if size <= MOST_VALUES and (method != "nuts" or not size):

@@ -97,12 +97,10 @@ def describe(
 def _size(own: Field) -> str:
     if not isinstance(own, GPField):
         return f"{(count := own.shape.numel()):,} effect{'s' * (count > 1)}"
-    rows, size = len(own.X), own.resolution.blocks.block_size
-    if size >= rows:
-        return f"the exact GP at {rows:,} rows"
-    return (
-        f"a GP at {rows:,} rows with {len(own.resolution.Xu)} inducing points and blocks of {size}"
-    )
+    rows = f"{len(own.X):,} {'distinct ' * own.resolution.merges_ties}rows"
+    if (size := own.resolution.blocks.block_size) >= len(own.X):
+        return f"the exact GP at {rows}"
+    return f"a GP at {rows} with {len(own.resolution.Xu)} inducing points and blocks of {size}"
 
 
 def _labels(name: str, shape: torch.Size) -> list[str]:

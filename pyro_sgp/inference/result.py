@@ -9,7 +9,6 @@ from typing import Any
 import pyro
 import torch
 from pyro import poutine
-from pyro.poutine.messenger import Messenger
 from torch import Tensor, nn
 
 from ..losses.traces import is_data, sample_statements
@@ -66,7 +65,7 @@ class Inference:
             self.params = {name: pyro.param(name).detach().clone() for name in target.parameters}
             self._fields = {own.name: own.frozen() for own in self._fields_at(draws.states[0])}
             plain = GivenDraws(self._field_draws(0), draws.states[0].latent, False, Tables())
-            statements = self._trace(target.model, Messenger(), plain)
+            statements = _statements(plain(target.model))
         self._drawn = {f"{name}.f" for name in self._fields}
         for name, own in draws.states[0].effects.items():
             # If the statement moves or mixes its effects, only the model can give their values.
@@ -170,11 +169,21 @@ class Inference:
         position = next(i for i, x in enumerate(states[0].parts) if index in x.layout.fields)
         joined = len(states[0].parts[position].layout.slots) > 1
         count = count // 2 if joined else count if len(states) > 1 else 1
+        outlines = []
         for draw in representatives(means.cpu(), torch.cat(squares).cpu(), count):
             number = int(places[draw])
-            part, own = self._parts(number)[position], draw - int((places < number).sum())
-            part = part._replace(v=part.v[:, own, None])
-            yield from posteriors_given(part, self._fields_at(states[number]), index, neighbors)
+            part = self._parts(number)[position]
+            part = part._replace(v=part.v[:, draw - int((places < number).sum()), None])
+            own = (fields := self._fields_at(states[number]))[index]
+            assert isinstance(own, GPField)
+            outlines.append((own.frozen(), own.outline()))
+            yield from posteriors_given(part, fields, index, neighbors)
+        if not all(all(map(torch.allclose, own.outline(), then)) for own, then in outlines):
+            raise ValueError(
+                f"The mean or the kernel of the GP {name!r} reads a sampled value from outside, "
+                "which a posterior cannot keep. Use predict, or make that value a PyroSample of a "
+                "PyroModule."
+            )
 
     def _runs(self, model: partial[Any]) -> list[tuple[int, dict[str, Message]]]:
         """Each draw's number, and the model's sample statements there."""
@@ -183,9 +192,10 @@ class Inference:
         with self._own_state():
             for number, rows in enumerate(self._rows):
                 given = GivenDraws(self._field_draws(number), {}, False, tables)
+                run = new_rows(given(model))
                 for given.index, row in enumerate(rows.tolist()):
                     given.latent = {name: x[row] for name, x in self._latent.items()}
-                    runs.append((row, self._trace(model, new_rows, given)))
+                    runs.append((row, _statements(run)))
         return runs
 
     def _collect(self, model: partial[Any], wanted: Callable[[str], bool]) -> dict[str, Tensor]:
@@ -196,8 +206,8 @@ class Inference:
                     values[name].append(statement["value"])
         return {name: torch.stack(x) for name, x in values.items()}
 
-    @staticmethod
-    def _trace(model: Callable[[], Any], outer: Messenger, given: GivenDraws) -> dict[str, Message]:
-        with poutine.trace() as tracer, outer, given:
-            model()
-        return sample_statements(tracer.trace)
+
+def _statements(model: Callable[[], object]) -> dict[str, Message]:
+    with poutine.trace() as tracer:
+        model()
+    return sample_statements(tracer.trace)

@@ -18,7 +18,7 @@ from torch.distributions import biject_to
 from ..losses.traces import elementwise_log_prob
 from ..marginal.fields import entrywise, is_normal
 from ..marginal.integral import Integral, Marginal
-from ..marginal.runs import FirstRun, Message, Tables, is_out_of_range
+from ..marginal.runs import FirstRun, Message, is_out_of_range
 from ..runtime.autograd import leaves_behind
 from .forecast import SiteForecast
 
@@ -108,7 +108,7 @@ class Target:
 
     def __init__(self, model: partial[object]) -> None:
         self.model = model
-        self.marginal = Marginal(finds_sums=True, always_warm=True, tables=Tables())
+        self.marginal = Marginal(local=True)
         self.coordinates: dict[str, Coordinate] = {}  #: of every latent statement
         self.parameters: dict[str, Tensor] = {}  #: the unconstrained ``pyro.param`` values
         self.forecast: SiteForecast | None = None
@@ -136,18 +136,12 @@ class Target:
         with _AtPoint(self.coordinates, None):
             return self.marginal.first_run(self.model)
 
-    def find_parameters(self) -> None:
-        """Find the ``pyro.param`` statements that the density depends on."""
-        with torch.enable_grad():
-            density = self(self.start).log_density
+    def find_parameters(self, density: Tensor) -> None:
+        """Find the ``pyro.param`` statements that this log density depends on."""
         reached = {id(x) for x in leaves_behind(density)}
         stored = pyro.get_param_store().named_parameters()
         self.parameters = {name: x for name, x in stored if id(x) in reached}
         self._before = {name: x.detach().clone() for name, x in self.parameters.items()}
-
-    def using(self, **options: object) -> None:
-        """Change how the fields are integrated."""
-        self.marginal = self.marginal.changed(**options)
 
     @property
     def free(self) -> dict[str, Coordinate]:

@@ -78,7 +78,7 @@ def draw_fields(
                 found[own.name] = FieldDraws(own.frozen(), f, v)
             elif gps:
                 f = _by_entry(prior, index, slots)
-                found[own.name] = FieldDraws(own.frozen(), f, v, layout.residuals.get(index))
+                found[own.name] = FieldDraws(own.frozen(), f, v, layout.blocks.residuals.get(index))
     return found
 
 
@@ -186,10 +186,12 @@ class GivenDraws(Supplier):
     def supply(self, gp: LatentGP, X: Data) -> Tensor:
         if gp.name not in self.draws:
             raise ValueError(f"The GP {gp.name!r} was not part of the model when that was fitted.")
-        made, inputs = self._made.get(gp.name), self.tables.read(gp, X)
+        draws, made = self.draws[gp.name], self._made.get(gp.name)
+        assert isinstance(draws.field, GPField)
+        _, inputs, places = self.tables.read(gp, X, draws.field.resolution)
         if made is None or not (made[0] is inputs or torch.equal(made[0], inputs)):
-            made = self._made[gp.name] = inputs, draws_at(self.draws[gp.name], inputs.detach())
-        f = made[1][self.index]
+            made = self._made[gp.name] = inputs, draws_at(draws, inputs.detach())
+        f = made[1][self.index][..., places]
         with outside_point_handlers(f.size(-1)):
             pyro.sample(
                 f"{gp.name}.f",

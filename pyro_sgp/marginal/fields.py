@@ -5,6 +5,7 @@ with one *key* share a standard normal v.
 """
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -39,6 +40,7 @@ class Resolution(NamedTuple):
 
     Xu: Tensor
     blocks: Approximation
+    merges_ties: bool = False  #: whether rows with equal inputs are one row of the field
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +129,10 @@ class GPField:
             if self.shape[0] > 1:
                 blocks = blocks * (self.key_of(entries)[:, None] == self.key_of(entries)[..., None])
         return a.unflatten(0, entries.shape), blocks
+
+    def outline(self) -> tuple[Tensor, Tensor]:
+        """The mean and some covariances, which change with whatever the GP depends on."""
+        return self.mean, Covariance(self.kernel).matrix(self.x[:16], self.resolution.Xu.double())
 
     def frozen(self) -> "GPField":
         """A copy with no gradient, and with nothing cached."""
@@ -249,3 +255,5 @@ class Effects:
 
 
 Field = GPField | Effects
+#: By their number: all of a model's, or those of one layout.
+Fields = Sequence[Field] | Mapping[int, Field]

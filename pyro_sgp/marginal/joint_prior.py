@@ -1,6 +1,6 @@
 """The joint prior of the predictors of a layout, in the form in which sites are fitted to it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..numerics.row_sites import Conditioned, PriorBlocks, Sites, draw_rows
 from ..prior.block_prior import KeptBlocks, block_root
-from .fields import Field, GPField
+from .fields import Fields, GPField
 from .layout import Layout
 
 #: Up to this many numbers in the covariances, their graph is kept for the backward pass.
@@ -44,17 +44,12 @@ class JointPrior(KeptBlocks):
         plus these weights times those slots' distances from their means.
     """
 
-    def __init__(
-        self, layout: Layout, fields: Sequence[Field], weights: Mapping[int, Tensor]
-    ) -> None:
+    def __init__(self, layout: Layout, fields: Fields, weights: Mapping[int, Tensor]) -> None:
         self.layout, self.weights = layout, weights
-        self.fields = {
-            index: replace(own, exact=True)
-            if isinstance(own, GPField) and index in layout.exact
-            else own
-            for index, own in enumerate(fields)
-            if index in layout.fields
-        }
+        self.fields = {index: fields[index] for index in layout.fields}
+        for index, own in self.fields.items():
+            if isinstance(own, GPField) and own.exact != (index in layout.blocks.exact):
+                self.fields[index] = replace(own, exact=not own.exact)
         sizes = [own.keys[0] * own.keys[1] for own in self.fields.values()]
         ends = list(accumulate(sizes, initial=0))
         #: Where each field's v lies.
@@ -68,7 +63,7 @@ class JointPrior(KeptBlocks):
         ]
         for own in self.fields.values():  # Its factor of Kuu is cached, and must have a gradient.
             _ = isinstance(own, GPField) and own.conditional
-        width = layout.width + layout.pieces[0].size(1)
+        width = layout.blocks.width + layout.pieces[0].size(1)
         small = torch.is_grad_enabled() and self._mean.numel() * width <= _KEPT_WITH_GRAPH
         self._with_graph = [self._covariances(piece) for piece in layout.pieces] if small else None
         pieces = (partial(self._blocks, index) for index in range(len(layout.pieces)))
@@ -165,7 +160,7 @@ class JointPrior(KeptBlocks):
             own, entries = self.fields[slot.field], slot.entries[sites]
             present = real & (entries >= 0)
             entries = entries.where(present, entries.max().clamp(min=0))
-            a, D = own.covariances(entries, slot.field in self.layout.residuals)
+            a, D = own.covariances(entries, slot.field in self.layout.blocks.residuals)
             if not present.all():
                 a = a * present[..., None]
                 D = None if D is None else D * (present[:, None] & present[..., None])

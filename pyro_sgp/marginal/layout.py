@@ -6,7 +6,7 @@ for each channel where a term reads several. Fields that no term joins are laid 
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ..runtime.settings import check_limit, chunk_rows
 from .dependence import Dependence
-from .fields import Effects, Field, GPField
+from .fields import Effects, Field, Fields, GPField
 
 #: A GP whose rows do not fit the blocks has them all as inducing points, up to this many.
 _MOST_EXACT_ROWS = 1536
@@ -32,6 +32,17 @@ class Slot(NamedTuple):
     shared: bool = False  #: whether some entry belongs to several sites
 
 
+class Blocks(NamedTuple):
+    """How the sites share the GPs' residuals."""
+
+    labels: Tensor  #: the block of each site
+    #: The fields that have a residual, each with the block of each of its rows.
+    residuals: dict[int, Tensor]
+    exact: set[int]  #: the GPs that have all their rows as inducing points
+    width: int  #: about how many entries of v a site reads
+    many_keys: bool
+
+
 @dataclass(frozen=True)
 class Layout:
     """S sites on some of the fields."""
@@ -40,12 +51,11 @@ class Layout:
     carriers: tuple[int, ...]  #: for each slot, the one that carries it; see ``sums.py``
     terms: Tensor  #: the terms that belong here
     sites: Tensor  #: the site of each of them
-    labels: Tensor  #: the block of each site
-    #: The fields that have a residual, each with the block of each of its rows.
-    residuals: dict[int, Tensor]
-    exact: set[int]  #: the GPs that have all their rows as inducing points
-    width: int  #: about how many entries of v a site reads
-    many_keys: bool
+    blocks: Blocks
+
+    def in_blocks_of(self, fields: Fields) -> "Layout":
+        """The same sites, for the same fields at other resolutions."""
+        return replace(self, blocks=_blocks(self.slots, fields))
 
     @property
     def fields(self) -> list[int]:
@@ -69,12 +79,12 @@ class Layout:
     @cached_property
     def pieces(self) -> list[Tensor]:
         """Blocks of like size, as many as suit one batch: site numbers, of which S is padding."""
-        labels, depth = self.labels, len(self.members)
+        labels, depth = self.blocks.labels, len(self.members)
         sizes = labels.unique(return_counts=True)[1].tolist()
         check_limit("max_block_size", max(sizes) * depth, "A block", "Use smaller blocks")
         blocks = sorted(labels.argsort(stable=True).split(sizes), key=len, reverse=True)
-        step = chunk_rows(2 * depth * max(self.width, depth * max(sizes)), labels.device)
-        step = min(step, _ROWS_WITH_MANY_KEYS) if self.many_keys else step
+        step = chunk_rows(2 * depth * max(self.blocks.width, depth * max(sizes)), labels.device)
+        step = min(step, _ROWS_WITH_MANY_KEYS) if self.blocks.many_keys else step
         pieces, start = [], 0
         while start < len(blocks):
             size = len(blocks[start])
@@ -131,13 +141,8 @@ def _layout(columns: list[_Column], fields: Sequence[Field]) -> Layout:
         for x, entries in zip(columns, distinct.unbind(1), strict=True)
     ]
     slots.sort(key=lambda slot: not slot.shared)
-    labels, residuals, exact = _blocks(slots, fields)
-    sizes = {x.field: fields[x.field].keys for x in slots}
-    sizes |= {index: (sizes[index][0], fields[index].shape[1]) for index in exact}
-    many = any(keys > len(slots) and keys * size > _FEW_COLUMNS for keys, size in sizes.values())
-    width, carriers = sum(size for _, size in sizes.values()), tuple(range(len(slots)))
-    own = sites[: len(terms)]
-    return Layout(slots, carriers, terms, own, labels, residuals, exact, width, many)
+    blocks = _blocks(slots, fields)
+    return Layout(slots, tuple(range(len(slots))), terms, sites[: len(terms)], blocks)
 
 
 def _distinct_rows(table: Tensor) -> tuple[Tensor, Tensor]:
@@ -150,9 +155,7 @@ def _distinct_rows(table: Tensor) -> tuple[Tensor, Tensor]:
     return distinct, inverse
 
 
-def _blocks(
-    slots: list[Slot], fields: Sequence[Field]
-) -> tuple[Tensor, dict[int, Tensor], set[int]]:
+def _blocks(slots: list[Slot], fields: Fields) -> Blocks:
     """Each site's block, by the GP with the most rows; and what becomes of each GP's residual."""
     gps = {slot.field: x for slot in slots if isinstance(x := fields[slot.field], GPField)}
     labels, residuals, exact = torch.full_like(slots[0].entries, -1), {}, set()
@@ -184,4 +187,8 @@ def _blocks(
                 stacklevel=2,
             )
     alone = labels.max() + 1 + torch.arange(len(labels), device=labels.device)
-    return labels.where(labels >= 0, alone), residuals, exact
+    sizes = {x.field: fields[x.field].keys for x in slots}
+    sizes |= {index: (sizes[index][0], fields[index].shape[1]) for index in exact}
+    many = any(keys > len(slots) and keys * size > _FEW_COLUMNS for keys, size in sizes.values())
+    width = sum(size for _, size in sizes.values())
+    return Blocks(labels.where(labels >= 0, alone), residuals, exact, width, many)

@@ -28,6 +28,10 @@ _SOBOL_POINTS = 256, 1024, 4096
 _MOST_HERMITE, _RADIUS = 24, 7.5
 _WIDEST = 4.0
 
+#: From the predictors' values ``(K, S, d)``, their means ``(S, d)`` and the nodes' weights, to the
+#: first two fields of :class:`Evaluated`.
+Evaluate = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+
 
 def finest_level(slots: int) -> int:
     return len(_ORDERS.get(slots, _SOBOL_POINTS)) - 1
@@ -64,17 +68,9 @@ class Evaluated(NamedTuple):
 
 
 class Projection:
-    """:param evaluate: From the slots' values ``(K, S, d)``, means ``(S, d)`` and the nodes'
-    weights, to the first two fields of :class:`Evaluated`.
-    """
+    """The rule for one layout, with the quadrature of this ``level``."""
 
-    def __init__(
-        self,
-        layout: Layout,
-        evaluate: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]],
-        alpha: float,
-        level: int,
-    ) -> None:
+    def __init__(self, layout: Layout, evaluate: Evaluate, alpha: float, level: int) -> None:
         self.evaluate, self.alpha, self.present = evaluate, alpha, layout.present
         self.shared = sum(layout.slots[c].shared for c in layout.members)
         nodes, weights, self.degree = _standard_nodes(len(layout.members), level)

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -33,6 +33,7 @@ class Unsupported(ValueError):
             f"The site {name!r} {problem}, so the GP cannot be integrated out row by row. Use "
             "pyro_sgp.noncentered(model), which samples f."
         )
+        self.name = name
 
 
 def is_out_of_range(error: ValueError) -> bool:
@@ -40,16 +41,26 @@ def is_out_of_range(error: ValueError) -> bool:
     return str(error).startswith("Expected parameter")
 
 
-class Tables(dict[str, tuple[Data, Tensor]]):
+class Inputs(NamedTuple):
+    """A GP's inputs, encoded."""
+
+    rows: Tensor  #: (n, ...), one for each value of f
+    X: Tensor  #: those of the field, which are the same unless ties are merged
+    places: Tensor | slice  #: of each row in X
+
+
+class Tables(dict[tuple[str, bool], tuple[Data, Inputs]]):
     """The last inputs that each GP was given, and their encoding, since reading them is slow."""
 
-    def read(self, gp: LatentGP, X: Data) -> Tensor:
+    def read(self, gp: LatentGP, X: Data, resolution: Resolution | None) -> Inputs:
         if isinstance(X, Tensor) and X.requires_grad:
-            return gp.read_inputs(X)
-        if gp.name not in self or not _same(self[gp.name][0], X):
-            kept = X.clone() if isinstance(X, Tensor) else X
-            self[gp.name] = kept, gp.read_inputs(kept)
-        return self[gp.name][1]
+            return Inputs(rows := gp.read_inputs(X), rows, slice(None))
+        key = gp.name, (merges := resolution is not None and resolution.merges_ties)
+        if key not in self or not _same(self[key][0], X):
+            rows = gp.read_inputs(kept := X.clone() if isinstance(X, Tensor) else X)
+            own = rows.unique(dim=0, return_inverse=True) if merges else (rows, slice(None))
+            self[key] = kept, Inputs(rows, *own)
+        return self[key][1]
 
 
 def _same(kept: Data, X: Data) -> bool:
@@ -78,6 +89,7 @@ class FirstRun(Supplier):
         self._tables = tables
         self.absorbed, self.effects, self.resolutions = absorbed, effects, resolutions
         self.fields: dict[str, Field] = {}
+        self.places: dict[str, Tensor | slice] = {}  #: of each GP's rows in its field
         self.values: dict[tuple[str, str], Tensor] = {}  #: by the type and name of the statement
         self.earlier: set[str] = set()  #: statements that cannot depend on any field
         self.latent: dict[str, Tensor] = {}  #: what outer handlers score for each later one
@@ -89,14 +101,15 @@ class FirstRun(Supplier):
     def supply(self, gp: LatentGP, X: Data) -> Tensor:
         if gp.name in self.fields:
             raise Unsupported(f"{gp.name}.f", "is sampled twice (sample it once, and index it)")
-        inputs = self._tables.read(gp, X)
-        if len(inputs) < (gp.num_data or 0):
-            raise Unsupported(f"{gp.name}.f", f"subsamples {len(inputs)} of {gp.num_data} rows")
+        resolution = self.resolutions.get(gp.name)
+        rows, inputs, self.places[gp.name] = self._tables.read(gp, X, resolution)
+        if len(rows) < (gp.num_data or 0):
+            raise Unsupported(f"{gp.name}.f", f"subsamples {len(rows)} of {gp.num_data} rows")
         self._in_gp = True
-        with outside_point_handlers(len(inputs)):
-            self.fields[gp.name] = own = GPField.of(gp, inputs, self.resolutions.get(gp.name))
+        with outside_point_handlers(len(rows)):
+            self.fields[gp.name] = own = GPField.of(gp, inputs, resolution)
         self._in_gp = False
-        return _placeholder(own)
+        return _placeholder(own)[..., self.places[gp.name]]
 
     def _pyro_sample(self, msg: Message) -> None:
         name = msg["name"]
@@ -153,7 +166,7 @@ class Rerun(Supplier):
     def supply(self, gp: LatentGP, X: Data) -> Tensor:
         if isinstance(X, Tensor):
             self._watch(f"{gp.name}.f", X)
-        return self.given[gp.name]
+        return self.given[gp.name][..., self.first.places[gp.name]]
 
     def _pyro_sample(self, msg: Message) -> None:
         name = msg["name"]

@@ -45,7 +45,7 @@ class Terms:
     def at_nodes(
         self, layout: Layout, values: Tensor, means: Tensor, weights: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """See :class:`Projection`."""
+        """See ``projection.Evaluate``."""
         if not len(layout.terms) and not len(self._loose):
             return values.new_zeros(len(means), len(values)), values.new_zeros(())
         centre = [x[0] for x in self._entries(layout, means[None])]
@@ -86,5 +86,5 @@ class Terms:
 
 
 def _summed(layout: Layout, terms: Tensor) -> Tensor:
-    density = terms.new_zeros(len(terms), len(layout.labels))
+    density = terms.new_zeros(len(terms), len(layout.present))
     return density.index_add(1, layout.sites, terms[:, layout.terms])

@@ -16,6 +16,8 @@ from .row_sites import BlockPrior, Conditioned, Improper, Sites
 _LEAST_RATE = 0.05
 #: A bound always rises along a short enough step. Other rules are lost long before.
 _HALVINGS = {True: 40, False: 8}
+#: A bound that has met so many improper steps has its top at the edge of the likelihood's domain.
+_MOST_IMPROPER = 40
 
 
 class Proposal(NamedTuple):
@@ -78,11 +80,12 @@ def fit_sites(
         typical = math.sqrt(2 * state.change.square().mean().item())
         settled = largest < schedule.largest or typical < schedule.typical
         converged = settled and not state.proposal.failed and math.isfinite(state.value)
-        cornered = schedule.ascends and improper > _HALVINGS[True]  # At the edge of its domain.
+        cornered = schedule.ascends and improper > _MOST_IMPROPER
+        so_far = SiteFit(
+            state.q, state.value, converged, sweeps, largest, improper, state.proposal.sites
+        )
         if converged or cornered or sweeps >= schedule.max_sweeps or not math.isfinite(largest):
-            return SiteFit(
-                state.q, state.value, converged, sweeps, largest, improper, state.proposal.sites
-            )
+            return so_far
         for _ in range(_HALVINGS[schedule.ascends]):
             try:
                 new = at(state.q.sites.towards(state.proposal.sites, rate))
@@ -92,9 +95,7 @@ def fit_sites(
                 improper += 1
             rate /= 2
         else:
-            return SiteFit(
-                state.q, state.value, False, sweeps, largest, improper, state.proposal.sites
-            )
+            return so_far._replace(improper=improper)
         # Aitken's rule: the rate that would have removed the last change, had it been linear.
         before = state.change.square().sum().item()
         removed = 1 - (state.change * new.change).sum().item() / max(before, 1e-300)

@@ -382,3 +382,18 @@ def test_arviz_gets_the_censored_rows(form):
         result.predict()["field.f"],
     )
     close(torch.tensor(terms.values[0]), seen * f - f.exp() * times)
+
+
+def test_a_mean_that_reads_a_sampled_value_from_outside_has_predictions_but_no_posterior():
+    (X, _, y), gp, shared = table(), fixed_gp(), {}
+    gp.mean_function = lambda X: shared["slope"] * X
+
+    def model(X, y=None):
+        shared["slope"] = pyro.sample("slope", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(gp.model(X), 0.5).to_event(1), obs=y)
+
+    result = sgp.infer(model, X, y, num_samples=64)
+    rest = result.predict(torch.tensor([1000.0]))["field.f"][:, 0] - 1000 * result.samples["slope"]
+    assert 0.6 < rest.std() < 1.2
+    with pytest.raises(ValueError, match="'field' reads a sampled value from outside"):
+        result.posterior()

@@ -19,7 +19,7 @@ ONE = torch.ones(1, dtype=torch.float64)
 
 def prepared(model):
     target = Target(model)
-    choose_effects(target, target.survey(), True)
+    choose_effects(target, target.survey())
     return target
 
 
@@ -228,10 +228,12 @@ def test_the_coefficient_of_an_arm_with_no_events_is_not_taken_for_normal():
     arm = (torch.arange(N) % 2).double()
 
     def model():
-        b = pyro.sample("b", dist.Normal(0.0, 10.0))
-        rate = (2 + b * arm + gp.model(X)).exp()
+        b, level = pyro.sample("b", dist.Normal(0.0, 10.0)), pyro.sample("a", dist.Normal(2, 0.01))
+        rate = (level + b * arm + gp.model(X)).exp()
         pyro.sample("y", dist.Poisson(rate).to_event(1), obs=7 * (1 - arm))
 
-    grid, draws = torch.linspace(-50, 0, 1000), sgp.infer(model, num_samples=300).samples["b"]
+    result = sgp.infer(model, num_samples=300)
+    grid, draws = torch.linspace(-50, 0, 1000), result.samples["b"]
+    assert "a, 1 effect" in result.summary()  # The other coefficient stays integrated out.
     assert_moments(draws, (-(grid**2) / 200 - 12 * (2 + grid).exp()).softmax(0), grid)
     assert draws.max() < -2  # There, 12 events would be expected.

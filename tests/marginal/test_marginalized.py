@@ -83,7 +83,7 @@ def test_where_ep_is_lost_the_bound_stands_in_with_a_warning(monkeypatch):
     (X, y, _), model = data(N), one_gp(gp(), lambda f: dist.StudentT(2.0, f, 0.3))
     bound = log_joint(sgp.marginalized(model), X, y)
     assert log_joint(sgp.marginalized(model, 1.0), X, y) > bound + 0.1
-    monkeypatch.setattr("pyro_sgp.marginal.integral._LOST", 0.0)
+    monkeypatch.setattr("pyro_sgp.marginal.sweeps._LOST", 0.0)
     with pytest.warns(sgp.NumericalWarning, match="did not converge"):
         close(log_joint(sgp.marginalized(model, 1.0), X, y), bound, 0, 0.05)
 

@@ -1,0 +1,134 @@
+"""Fits the sites of one layout again and again, each time from where it last was."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..numerics.linalg import diagonal
+from ..numerics.row_sites import Conditioned, Improper, Marginals, Sites
+from ..numerics.site_fitting import Schedule, SiteFit, fit_sites
+from .joint_prior import JointPrior
+from .projection import Evaluate, Projection, finest_level
+from .terms import QUADRATURE_ERROR
+
+_MOST_SWEEPS = 300
+#: If EP's sites still move by this much, its estimate may be anything, and the bound stands in.
+_LOST = 0.1
+#: Quadrature is refined until a coarser rule would change the value by less than
+#: ``QUADRATURE_ERROR``, plus these nats for each site.
+_QUADRATURE_ERROR_PER_SITE = 1e-5
+#: A rule that passes with this much to spare may serve so many further calls unchecked.
+_AMPLE, _UNCHECKED = 10, 7
+#: Sites may bend the other way by this share, as an error of quadrature.
+_SADDLE = 0.1
+
+
+@dataclass
+class WarmSites:
+    """What the last fit found.
+
+    :param local: Whether calls stay near each other, as a sampler's do. Otherwise each must give
+        what a first call would: it checks its quadrature, and where the likelihood is not
+        log-concave, and so has several optima, it starts afresh.
+    """
+
+    local: bool
+    last: Marginals | None = None
+    guess: Sites | None = None  #: for the next fit, in place of the last one's sites
+    level: int = 2  #: of the quadrature
+    unchecked: int = 0  #: how many more fits may trust that level
+
+    def fit(
+        self, prior: JointPrior, evaluate: Evaluate, alpha: float, tolerance: float
+    ) -> tuple[SiteFit, Projection]:
+        """The sites, and the rule that they settled under, with as fine a quadrature as needed."""
+        layout, count = prior.layout, len(prior.mean)
+        allowed = QUADRATURE_ERROR + _QUADRATURE_ERROR_PER_SITE * count
+        finest = finest_level(len(layout.members))
+
+        def sweep(sites: Sites, power: float, tolerance: float = tolerance) -> SiteFit:
+            schedule = Schedule(
+                max_sweeps=_MOST_SWEEPS // (5 if power else 1),
+                largest=tolerance,
+                typical=10 * tolerance / math.sqrt(count),
+                ascends=power == 0,
+            )
+            found = fit_sites(prior, Projection(layout, evaluate, power, level), sites, schedule)
+            if not math.isfinite(found.value):
+                raise Improper
+            return found
+
+        def from_scratch() -> tuple[SiteFit, float]:
+            if not alpha:
+                return sweep(_narrow_sites(prior), 0.0), 0.0
+            bound = sweep(_narrow_sites(prior), 0.0, 1e-2)
+            with suppress(Improper):
+                if (found := sweep(bound.q.sites, alpha)).change < _LOST:
+                    return found, alpha
+            return bound._replace(converged=False), 0.0
+
+        last = self.last if self.last is not None and self._may_start_from(self.last) else None
+        found, power, level = None, alpha, min(2 if last is None else self.level, finest)
+        if last is not None:
+            with suppress(Improper):
+                with torch.no_grad():  # A sweep at the last marginals needs no factorisation.
+                    sites = self.guess or Projection(layout, evaluate, alpha, level)(last).sites
+                found = sweep(sites, alpha)
+        if found is None or not found.converged or not self._may_start_from(found.q):
+            (found, power), self.unchecked = from_scratch(), 0
+        self.unchecked -= 1
+        while power == alpha and self.unchecked < 0:
+            with torch.no_grad():
+                coarser = Projection(layout, evaluate, alpha, level - 1)(found.q).value
+            error = abs(found.value - (coarser + found.q.log_normaliser).item())
+            self.level = max(level - (error < 1e-6 * allowed), 1)
+            self.unchecked = _UNCHECKED if self.local and _AMPLE * error < allowed else -1
+            if error < allowed or level == finest:
+                break
+            level += 1
+            found = sweep(found.q.sites, alpha)
+            if alpha and not found.change < _LOST:
+                found, power = from_scratch()
+        self.last, self.guess = Marginals(found.q.sites, found.q.loc, found.q.cov), None
+        return found, Projection(layout, evaluate, power, level)
+
+    def _may_start_from(self, q: Conditioned | Marginals) -> bool:
+        return self.local or is_concave(q)
+
+
+def is_concave(q: Conditioned | Marginals) -> bool:
+    return bool(_bends(q).min() > -1e-2)
+
+
+@torch.no_grad()
+def has_saddles(prior: JointPrior, evaluate: Evaluate) -> bool:
+    """Whether the likelihood bends both ways at the sites, as it does for a product.
+
+    A function of one sum bends one way at each site, however heavy its tails.
+    """
+    q = Conditioned(prior, _narrow_sites(prior))
+    bends = _bends(Marginals(Projection(prior.layout, evaluate, 0.0, 1)(q).sites, q.loc, q.cov))
+    both_ways = bends[:, -1].minimum(-bends[:, 0]).clamp(min=0)
+    return bool(both_ways.sum() > _SADDLE * bends.abs().amax(1).sum())
+
+
+def _narrow_sites(prior: JointPrior) -> Sites:
+    """A start near the prior mean, where the model is likely to have finite values.
+
+    It is a little to one side, since a product of two fields is flat where both are zero.
+    """
+    layout = prior.layout
+    carriers = (prior.fields[layout.slots[c].field] for c in layout.members)
+    spread = torch.stack([own.spread for own in carriers]).clamp(1e-8, 1)
+    precision = (layout.present * 4 / spread**2).diag_embed()
+    return Sites(precision, precision @ (prior.mean + 0.1 * spread[:, None]))
+
+
+def _bends(q: Conditioned | Marginals) -> Tensor:
+    """The rising eigenvalues of each site's precision, in units of its spread. Shape ``(S, d)``."""
+    spread = diagonal(q.cov).sqrt()[..., None]
+    relative = q.sites.precision * spread * spread.mT
+    return relative[..., 0] if relative.size(-1) == 1 else torch.linalg.eigvalsh(relative)
