@@ -59,20 +59,16 @@ PROFILES: dict[type, RadialProfile] = {
 _ROOT_OFFSET = 1e-12
 
 
-def evaluate_fused(
-    x: Tensor, z: Tensor, profile: RadialProfile, subtract: bool
-) -> tuple[Tensor, Tensor]:
-    """The kernel and its slope, as :class:`RadialProfile` defines them, without autograd.
-
-    :param subtract: Whether to subtract the inputs, which is slower than expanding the square.
-    """
-    left = _augment(x)
-    return _evaluate(left, left if x is z else _augment(z), profile, subtract)
+def evaluate_fused(x: Tensor, profile: RadialProfile) -> tuple[Tensor, Tensor]:
+    """``k(x, x)`` and its slope, as :class:`RadialProfile` defines them, without autograd."""
+    rows = _augment(x)
+    return _evaluate(rows, rows, profile, subtract=False)
 
 
 def _evaluate(
     left: Tensor, right: Tensor, profile: RadialProfile, subtract: bool
 ) -> tuple[Tensor, Tensor]:
+    """With ``subtract`` it subtracts the inputs, which is slower than expanding the square."""
     stretch = profile.stretch
     offset = stretch * _ROOT_OFFSET if stretch > 0 else 0.0
     z, one, square = right.split([right.size(-1) - 2, 1, 1], -1)

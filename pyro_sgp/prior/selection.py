@@ -2,6 +2,7 @@
 
 import copy
 
+import numpy as np
 import pyro
 import torch
 from pyro.contrib.gp.kernels import Kernel
@@ -67,12 +68,9 @@ def select_inducing(
     generator = torch.Generator().manual_seed(int(seed))
     sample = subsample(X, num_inducing, generator)
     flat = sample.reshape(len(sample), -1).cpu()
-    distinct, inverse = flat.unique(dim=0, return_inverse=True)
     # The first occurrence of each distinct row, which keeps the sample's random order.
-    position = torch.arange(len(flat), device="cpu")
-    first = position.new_full((len(distinct),), len(flat))
-    first = first.scatter_reduce(0, inverse, position, "amin").sort().values
-    candidates = sample[first.to(X.device)]
+    first = np.sort(np.unique(flat.numpy(), axis=0, return_index=True)[1])
+    candidates = sample[first.tolist()]
     if method == "random" or len(candidates) <= num_inducing:
         return candidates[:num_inducing].clone()
     if method == "greedy":

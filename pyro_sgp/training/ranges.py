@@ -13,6 +13,7 @@ from pyro.contrib.gp import kernels
 from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
 from torch import Tensor
+from torch.optim import Optimizer
 
 from ..geometry.metric import inverse_lengthscales
 from ..likelihoods.conditional import StudentT
@@ -102,9 +103,7 @@ class Ranges:
         return (0.25 * parameter.detach().exp() / self._extents[parameter]).clamp(max=1)
 
     @torch.no_grad()
-    def step(
-        self, optimiser: torch.optim.Optimizer, gps: Iterable[GPWithData] = (), longest: float = 1.0
-    ) -> None:
+    def step(self, optimiser: Optimizer, gps: Iterable[GPWithData], longest: float = 1.0) -> None:
         """Take the optimiser's step, at the pace of each parameter, and stay within limits.
 
         An inducing input of ``gps`` moves by a fraction of a lengthscale: its pace is that, or

@@ -78,6 +78,10 @@ class TrainingRows:
     def targets(self, rows: Tensor | slice) -> Tensor:
         return self.scaling.targets(self.y[..., rows], torch.float64)
 
+    def column(self, index: int) -> Tensor:
+        """One encoded input of all rows, as it was given."""
+        return self.X.reshape(len(self), -1)[:, index]
+
     def offset(self, rows: Tensor) -> Tensor:
         """The part of the prior mean that is known, shape ``(n,)``."""
         mean = prior_mean(None, self.X[rows], self.scaling, torch.float64, None)

@@ -55,7 +55,7 @@ def _likeliest_clock(data: TrainingRows) -> Clock | None:
 
 def _clock(data: TrainingRows, column: int) -> Clock | None:
     assert data.scaling.x_scale is not None
-    given = data.X.reshape(len(data), -1)[:, column].double()
+    given = data.column(column).double()
     unit = data.scaling.x_scale.view(-1)[column].item()
     if not len(gaps := given.unique().diff()):
         return None

@@ -157,7 +157,7 @@ def _terms(
     :param y: Shape ``(B, b, outputs)``.
     """
     profile, outputs = PROFILES[family], y.size(-1)
-    value, slope = evaluate_fused(x, x, profile, subtract=False)
+    value, slope = evaluate_fused(x, profile)
     value = value.clone() if value is slope and added else value
     covariance = value * variance
     for part in added:

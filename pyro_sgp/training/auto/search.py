@@ -76,10 +76,9 @@ def search(
 
     data.progress.stage("calibration", 1.0, 4)
     best, held = calibrate(best, trial)
-    may_be_exact = (
-        thresholds.EXACT_ROWS < len(data) <= min(MOST_EXACT_ROWS, settings.max_block_size)
-    )
-    if gaussian and best.neighbors == thresholds.MOST_NEIGHBORS and may_be_exact:
+    most = min(MOST_EXACT_ROWS, settings.max_block_size)
+    may_be_exact = gaussian and thresholds.EXACT_ROWS < len(data) <= most
+    if may_be_exact and best.neighbors == thresholds.MOST_NEIGHBORS:
         # Where that many neighbours matter, small blocks see too little.
         plain = best.prior is not None and best.prior.time is None and not data.noise_prior
         best = refine_exactly(best, data) if plain else best
@@ -102,7 +101,7 @@ def _rows_to_hold_out(best: Candidate, data: TrainingRows, count: int) -> Tensor
     """Random rows; or of a series, half as many from its end, which a forecast continues."""
     if not isinstance(best.kernel, Series):
         return data.random(count)
-    latest = data.X.reshape(len(data), -1)[:, best.kernel.column].argsort()[-count // 2 :]
+    latest = data.column(int(best.kernel.column)).argsort()[-count // 2 :]
     return latest[spread_rows(len(latest), len(latest), data.generator).to(latest.device)]
 
 

@@ -21,7 +21,7 @@ def series_rows(
     """Blocks of rows, ``(B, b)``, whose spans of time grow from b rows to the whole record."""
     if len(data) <= 4.5 * size:
         return data.whole().rows
-    order = data.X.reshape(len(data), -1)[:, clock.terms.column].argsort(stable=True)
+    order = data.column(clock.terms.column).argsort(stable=True)
     count = min(thresholds.SERIES_ROWS, 2 * len(data)) // size
     blocks = []
     for index in range(count):

@@ -52,7 +52,7 @@ def _losses(family: type, x: Tensor, labels: Tensor) -> Tensor:
 
     :param x: The inputs over their lengthscales.
     """
-    covariance = evaluate_fused(x, x, PROFILES[family], subtract=False)[0]
+    covariance = evaluate_fused(x, PROFILES[family])[0]
     targets = torch.nn.functional.one_hot(labels).to(x)
     shares = targets.mean(0)
     means = torch.stack([held_out_means(covariance, s, targets - shares) for s in _NOISES]) + shares

@@ -48,7 +48,7 @@ class Fit(NamedTuple):
 
     def forecast_density(self, column: int, rows: Tensor) -> Tensor:
         """The mean log density of the last fifth of these rows in time, given the earlier ones."""
-        rows = rows[self.data.X.reshape(len(self.data), -1)[rows, column].argsort()]
+        rows = rows[self.data.column(column)[rows].argsort()]
         (tril,), y = self._factor(rows[None])
         cut = len(rows) - max(len(rows) // 5, 1)
         later = tril[cut:, cut:]
