@@ -25,6 +25,7 @@ from ..approximations import Approximation
 from ..geometry.partition import Partition
 from ..models.latent import LatentGP
 from ..models.sampled_rows import SampledRows
+from ..numerics.linalg import invert_tril
 from ..prior.block_prior import RESIDUAL_FLOOR
 from ..prior.conditional import PriorConditional
 from ..prior.covariance import Covariance
@@ -107,7 +108,9 @@ class GPField:
 
     @cached_property
     def conditional(self) -> PriorConditional:
-        return self.inducing.conditional
+        """It projects by products, which are faster than solves, and exact enough under jitter."""
+        plain = self.inducing.conditional
+        return replace(plain, inverse=invert_tril(plain.Luu) * plain.covariance.amplitude)
 
     @property
     def keys(self) -> tuple[int, int]:

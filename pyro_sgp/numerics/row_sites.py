@@ -27,6 +27,7 @@ from .linalg import (
     tiles,
     tril_gram,
 )
+from .whitener import Whitener
 
 #: A pass keeps this many numbers of its blocks for the next pass, and computes the rest again.
 KEPT = 2**23
@@ -151,7 +152,9 @@ class Conditioned:
             self._kept += [given] * self._complete
         self.v_precision = add_diagonal(gram, 1.0)  #: (..., M, M)
         self._tril = _factor(gram)
-        self.v_cov = tril_gram(invert_tril(self._tril)) if size else gram
+        inverse = invert_tril(self._tril) if size else gram
+        self.v_cov = tril_gram(inverse) if size else gram
+        whiten = Whitener(self._tril, inverse if size and not batch else None)
         self.v_loc = torch.cholesky_solve(shift, self._tril)  #: (..., M, 1)
         #: The logarithm of the integral of the prior times the sites.
         self.log_normaliser = total + (shift * self.v_loc).sum() / 2
@@ -161,8 +164,8 @@ class Conditioned:
         for given, v_loc, v_cov in self._pieces():
             e, rows, half = given.e.flatten(-3, -2), given.blocks.rows, given.by_row(given.half)
             loc[..., rows, :, :] = given.by_row(given.offset + (e @ v_loc).view_as(given.offset))
-            if given.blocks.columns is None:  # A triangular solve takes half the work.
-                left = right = given.by_row(solve_rows(self._tril, e).reshape(given.e.shape))
+            if given.blocks.columns is None:  # A triangle takes half the work.
+                left = right = given.by_row(whiten(e).reshape(given.e.shape))
             else:
                 left, right = given.by_row((e @ v_cov).view_as(given.e)), given.by_row(given.e)
             cov[..., rows, :, :] = block_outer(half, half) / power + block_outer(left, right)

@@ -15,7 +15,7 @@ class Whitener:
     """Multiplies by ``L⁻¹``, with no gradient.
 
     :param inverse: ``L⁻¹``, if its rounding error, which grows with the condition number of L,
-        does no harm. In float32, products that skip its zeros take half the time of solves.
+        does no harm. Products that skip its zeros take about half the time of solves.
     """
 
     tril: Tensor

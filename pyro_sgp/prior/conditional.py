@@ -24,10 +24,14 @@ class PriorConditional:
     covariance: Covariance
     Xu: Tensor  #: (M, ...)
     Luu: Tensor  #: (M, M)
+    inverse: Tensor | None = None  #: ``Luu⁻¹`` times the amplitude, if products may replace solves
 
     def project(self, x: Tensor) -> Tensor:
         """The projection a, shape ``(n, M)``."""
-        return solve_rows(self.Luu / self.covariance.amplitude, self.covariance.matrix(x, self.Xu))
+        cross = self.covariance.matrix(x, self.Xu)
+        if self.inverse is None:
+            return solve_rows(self.Luu / self.covariance.amplitude, cross)
+        return cross @ self.inverse.mT
 
     def residual_variance(self, x: Tensor, a: Tensor) -> Tensor:
         """The diagonal of D, shape ``(n,)``. It is never negative."""
