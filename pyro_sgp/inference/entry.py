@@ -18,7 +18,7 @@ from .forecast import SiteForecast
 from .laplace import MOST_VALUES, Gaussian, check_proper, find_mode, given_parameters
 from .preparation import choose_effects, choose_power, merge_ties, refuse_loose_coefficients
 from .report import doubt, weights_fail
-from .resolutions import refine_resolutions
+from .resolutions import coarsen, refine
 from .result import Inference, InferenceWarning
 from .sampling import WARMUP, Draws, importance_sample, nuts_sample
 from .target import Target
@@ -96,6 +96,7 @@ def _prepare(target: Target, arguments: Mapping[str, object], sampled: set[str])
         target.marginal.tolerance = _TOLERANCE
         choose_effects(target, target.survey(), sampled)
         merge_ties(target)
+        coarsen(target)
         with torch.enable_grad():
             target.find_parameters(density := target(target.start).log_density)
         finite, cause = bool(density.isfinite()), None
@@ -142,7 +143,7 @@ def _draw(target: Target, method: str, count: int, bar: Progress) -> Draws:
     target.marginal.doubts = 1
     if (integral := choose_power(target, given_parameters(found, size))) is not None:
         refuse_loose_coefficients(target, integral)
-        refine_resolutions(target, integral)
+        refine(target, integral)
     mode = given_parameters(find_mode(target, found, bar.step, near=True), size)
     check_proper(target, mode)
     target.forecast = SiteForecast(*mode) if 0 < size <= MOST_VALUES else None

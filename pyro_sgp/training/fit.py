@@ -143,7 +143,7 @@ def fit(
         except KeyboardInterrupt:
             file.save()
             result.message = "interrupted"
-            _warn(f"fit was interrupted after {len(result.losses)} steps.")
+            _warn(f"fit was interrupted after {len(result.losses)} steps.", stacklevel=3)
         finally:
             bar.close()
             objective.restore()
@@ -203,8 +203,8 @@ def _report(
         result.converged, result.message = True, "converged"
 
 
-def _warn(message: str) -> None:
-    warnings.warn(f"{message} The model has its last good parameters.", FitWarning, stacklevel=3)
+def _warn(message: str, stacklevel: int = 4) -> None:
+    warnings.warn(f"{message} The model has its last good parameters.", FitWarning, stacklevel)
 
 
 def _check_arguments(model: nn.Module, lr: float | None, **counts: int | None) -> None:
