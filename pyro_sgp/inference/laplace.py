@@ -8,17 +8,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..training.minimise import minimise
-from ..training.ranges import Ranges
 from .target import Target
 
 #: The curvature takes one gradient for each value, so beyond this many only NUTS is of use.
 MOST_VALUES = 300
 _ROUNDS, _STEPS = 6, 40
+#: A first step moves no value further than this, plus three of its standard deviations.
+_REACH = 0.7
+#: One step may lower the curvature along it to this share, which also keeps it positive.
+_LEAST_BEND = 0.2
+_NEGLIGIBLE = 1e-4  # nats
 #: The mode is found once a Newton step would gain fewer nats than this.
 _CLOSE = 0.3
 #: The curvature is measured again this many standard deviations away.
-_FAR = 2.0
+_FAR = 3.0
 _LARGEST_SPREAD = 1e8
 #: The first climb begins this far from the start, unless the density is much lower there.
 _ASIDE = 1e-3
@@ -84,21 +87,35 @@ def find_mode(
             break
         start, gain = _measure(energy, found, at_mode=not rough)
         close = not rough and gain < _CLOSE
-        found = start if close else _climb(energy, start, _STEPS // 4 if rough else _STEPS, flat)
+        found = start if close else _climb(energy, start, _STEPS // 2 if rough else _STEPS, flat)
     assign(found.loc)
     return found
 
 
 def _climb(energy: Energy, around: Gaussian, steps: int, flat: float) -> Gaussian:
-    """:param flat: It stops at this slope, in nats for each standard deviation."""
-    standard = torch.zeros_like(around.loc).requires_grad_()
+    """Take Newton steps under this curvature, which each step mends by the rule of BFGS.
 
-    def loss() -> Tensor:
-        value, slope = energy(around.at(standard.detach()))
-        return value + slope @ around.root @ (standard - standard.detach())
-
-    minimise(loss, [standard], Ranges(), steps, _CLOSE / 3, flat)
-    return around._replace(loc=around.at(standard.detach()))
+    :param flat: It stops at this slope, in nats for each standard deviation.
+    """
+    (loc, root), (value, slope) = around, energy(around.loc)
+    reach = _REACH + 3 * root.norm(dim=1)
+    for _ in range(steps):
+        pull = -slope @ root
+        share = min(1.0, (reach / (root @ pull).abs()).min().item())
+        if pull.abs().max() < flat or share * pull.square().sum() < _NEGLIGIBLE:
+            break
+        move = share * pull  # In standard deviations.
+        new, other = energy(loc + (step := root @ move))
+        if new < value + 10 * (move @ pull):  # Beyond that, the slope says nothing of this place.
+            change, length = (other - slope) @ root, move @ move
+            change = change + move * (_LEAST_BEND - change @ move / length).relu()
+            bend = change @ move
+            root = root + step[:, None] * (move / (length * bend).sqrt() - change / bend)
+        if new < value:
+            loc, value, slope, reach = loc + step, new, other, reach * (1 + (share < 1))
+        else:
+            reach = reach * (step / reach).abs().max() / 3
+    return Gaussian(loc, root)
 
 
 def _measure(energy: Energy, around: Gaussian, at_mode: bool) -> tuple[Gaussian, float]:

@@ -121,6 +121,8 @@ class JointPrior(KeptBlocks):
         by_key = v[self.spans[index]].unflatten(0, self.fields[index].keys)
         if by_key.size(1) == 1:
             return own.a * by_key[own.keys, 0]
+        if len(by_key) == 1:
+            return own.a @ by_key[0]
         return sum(
             (own.a @ by_key[key]) * (own.keys == key)[..., None] for key in own.keys.unique()
         )  # type: ignore[return-value]

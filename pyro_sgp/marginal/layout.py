@@ -83,7 +83,7 @@ class Layout:
         sizes = labels.unique(return_counts=True)[1].tolist()
         check_limit("max_block_size", max(sizes) * depth, "A block", "Use smaller blocks")
         blocks = sorted(labels.argsort(stable=True).split(sizes), key=len, reverse=True)
-        step = chunk_rows(2 * depth * max(self.blocks.width, depth * max(sizes)), labels.device)
+        step = chunk_rows(4 * depth * max(self.blocks.width, depth * max(sizes)), labels.device)
         step = min(step, _ROWS_WITH_MANY_KEYS) if self.blocks.many_keys else step
         pieces, start = [], 0
         while start < len(blocks):

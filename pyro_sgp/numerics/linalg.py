@@ -64,7 +64,11 @@ def block_solve(blocks: Tensor, rows: Tensor) -> Tensor:
 
 def block_outer(left: Tensor, right: Tensor) -> Tensor:
     """``left @ rightᵀ`` for stacks of shape ``(..., b, M)``."""
-    return (left * right).sum(-1, keepdim=True) if left.size(-2) == 1 else left @ right.mT
+    if left.size(-2) > 1:
+        return left @ right.mT
+    if left is right and not left.requires_grad:  # A norm needs no copy of the rows.
+        return torch.linalg.vector_norm(left, dim=-1, keepdim=True).square_()
+    return (left * right).sum(-1, keepdim=True)
 
 
 def tiles(matrix: Tensor, width: int = TILE) -> list[tuple[int, int]]:
