@@ -1,10 +1,9 @@
 """What ``infer`` returns."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import pyro
 import torch
@@ -30,6 +29,7 @@ from .target import Target
 _COMPONENTS = (512, 64, 512), (3000, 24, 64), (torch.inf, 6, 64)
 #: Up to this many values of the fields are kept for the next prediction.
 _KEPT_DRAWS = 2**25
+T = TypeVar("T")
 
 
 class InferenceWarning(UserWarning):
@@ -118,9 +118,8 @@ class Inference:
 
     def traces(self) -> Iterator[dict[str, Message]]:
         """For each draw, the sample statements of the model on its data, but for the GPs' own."""
-        found = dict(self._runs(self._target.model))
-        for index in range(self.num_samples):
-            yield {name: x for name, x in found.pop(index).items() if name not in self._drawn}
+        for statements in self._runs(self._target.model, dict):
+            yield {name: x for name, x in statements.items() if name not in self._drawn}
 
     @contextmanager
     def _own_state(self) -> Iterator[None]:
@@ -185,9 +184,9 @@ class Inference:
                 "PyroModule."
             )
 
-    def _runs(self, model: partial[Any]) -> list[tuple[int, dict[str, Message]]]:
-        """Each draw's number, and the model's sample statements there."""
-        runs, tables = [], Tables()
+    def _runs(self, model: partial[Any], keep: Callable[[dict[str, Message]], T]) -> list[T]:
+        """What is kept of the model's sample statements, at each draw."""
+        kept, tables = {}, Tables()
         new_rows = NewRows(self._target.coordinates, self._by_row, self._target.model, model)
         with self._own_state():
             for number, rows in enumerate(self._rows):
@@ -195,16 +194,17 @@ class Inference:
                 run = new_rows(given(model))
                 for given.index, row in enumerate(rows.tolist()):
                     given.latent = {name: x[row] for name, x in self._latent.items()}
-                    runs.append((row, _statements(run)))
-        return runs
+                    kept[row] = keep(_statements(run))
+        return [kept[row] for row in range(self.num_samples)]
 
     def _collect(self, model: partial[Any], wanted: Callable[[str], bool]) -> dict[str, Tensor]:
-        values = defaultdict(list)
-        for _, statements in sorted(self._runs(model), key=lambda run: run[0]):
-            for name, statement in statements.items():
-                if wanted(name) and not statement["infer"].get("is_auxiliary"):
-                    values[name].append(statement["value"])
-        return {name: torch.stack(x) for name, x in values.items()}
+        def values(statements: dict[str, Message]) -> dict[str, Tensor]:
+            own = (x for x in statements.values() if not x["infer"].get("is_auxiliary"))
+            return {x["name"]: x["value"] for x in own if wanted(x["name"])}
+
+        runs = self._runs(model, values)
+        names = dict.fromkeys(name for run in runs for name in run)
+        return {name: torch.stack([x[name] for x in runs if name in x]) for name in names}
 
 
 def _statements(model: Callable[[], object]) -> dict[str, Message]:

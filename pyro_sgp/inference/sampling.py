@@ -134,7 +134,8 @@ def importance_sample(
         hopeless = drawn >= 2 * wanted and effective < wanted / 16
         if (effective >= wanted and k < MOST_K) or drawn >= max(6 * wanted, 800) or hopeless:
             break
-        pairs = min(max(int((wanted - effective) * 0.7), 4), wanted // 2)
+        # A draw adds about one effective draw. A long tail needs many more to show its shape.
+        pairs = max(int(wanted - effective) // 3, 2 if k < MOST_K else drawn // 16)
     spots = (torch.arange(count).to(weights) + torch.rand(()).item()) / count
     chosen = (
         torch.searchsorted(weights.cumsum(0), spots).clamp(max=int(weights.nonzero().max())).cpu()

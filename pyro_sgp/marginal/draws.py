@@ -66,7 +66,7 @@ def draw_fields(
     found: dict[str, FieldDraws] = {}
     for part in parts:
         prior, layout = part.prior(fields), part.layout
-        slots = prior.draw(part.sites, part.v, torch.randn_like)[1] if gps else {}
+        slots = prior.draw(part.sites, part.v, _noise)[1] if gps else {}
         for index, own in prior.fields.items():
             v = part.v[prior.spans[index]].mT.reshape(-1, *own.keys)
             if isinstance(own, Effects):
@@ -80,6 +80,11 @@ def draw_fields(
                 f = _by_entry(prior, index, slots)
                 found[own.name] = FieldDraws(own.frozen(), f, v, layout.blocks.residuals.get(index))
     return found
+
+
+def _noise(like: Tensor) -> Tensor:
+    """Torch draws single precision five times as fast, and its digits are enough for noise."""
+    return torch.randn_like(like, dtype=torch.float32).to(like)
 
 
 def _by_entry(

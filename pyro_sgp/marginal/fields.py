@@ -25,7 +25,6 @@ from ..approximations import Approximation
 from ..geometry.partition import Partition
 from ..models.latent import LatentGP
 from ..models.sampled_rows import SampledRows
-from ..numerics.linalg import invert_tril
 from ..prior.block_prior import RESIDUAL_FLOOR
 from ..prior.conditional import PriorConditional
 from ..prior.covariance import Covariance
@@ -108,9 +107,7 @@ class GPField:
 
     @cached_property
     def conditional(self) -> PriorConditional:
-        """It projects by products, which are faster than solves, and exact enough under jitter."""
-        plain = self.inducing.conditional
-        return replace(plain, inverse=invert_tril(plain.Luu) * plain.covariance.amplitude)
+        return self.inducing.conditional.by_products()
 
     @property
     def keys(self) -> tuple[int, int]:

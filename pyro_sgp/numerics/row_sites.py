@@ -23,6 +23,8 @@ from .linalg import (
     block_product,
     diagonal,
     invert_tril,
+    lower_product,
+    mirror_lower_,
     solve_rows,
     tiles,
     tril_gram,
@@ -111,7 +113,8 @@ class _GivenV:
     def message(self) -> tuple[Tensor, Tensor]:
         """What these blocks add to the precision and the shift of v."""
         e, weighted = self.e.flatten(-3, -2), self.weighted(self.blocks.a).flatten(-3, -2)
-        return weighted.mT @ e, e.mT @ self._shift.flatten(-3, -2)
+        gram = mirror_lower_(lower_product(weighted, e)) if e.dim() == 2 else weighted.mT @ e
+        return gram, e.mT @ self._shift.flatten(-3, -2)
 
     def by_row(self, x: Tensor) -> Tensor:
         return x.unflatten(-2, (-1, self.width))

@@ -68,7 +68,7 @@ class BlockPosterior(LocalPosterior):
     def draw(self, X: Tensor) -> Tensor:
         """One draw of f, shape ``(..., n)``. It is joint among the points that join one block."""
         x, v = self.standardise(X), precise(self.loc)
-        conditional, f = self.conditional(x), v.new_empty(*v.shape[:-1], len(x))
+        conditional, f = self.conditional(x).by_products(), v.new_empty(*v.shape[:-1], len(x))
         inputs = torch.cat([precise(self.X), x.reshape(len(x), *self.X.shape[1:])])
         for rows, points in self._stacks(x):
             # A block's rows come first, so that one factor conditions its points on them.
@@ -95,7 +95,7 @@ class BlockPosterior(LocalPosterior):
         counts, order = (points >= 0).sum(1).sort(descending=True, stable=True)
         while len(order):
             most = int(counts[0])
-            room = chunk_rows(max(self.neighbors + most, len(self.Xu)), x.device)
+            room = chunk_rows(4 * max(self.neighbors + most, len(self.Xu)), x.device)
             count = max(min(int((2 * counts + 8 > most).sum()), room // (self.neighbors + most)), 1)
             own = rows[order[:count]]
             yield own[:, (own >= 0).any(0)], points[order[:count], :most]

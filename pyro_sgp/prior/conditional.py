@@ -8,11 +8,11 @@ Everything computes a and D here, except the two training steps. Those fuse them
 gradients, in ``collapsed/chunks.py`` and ``guide/process.py``, and are tested against this file.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from ..numerics.linalg import block_outer, solve_rows
+from ..numerics.linalg import block_outer, invert_tril, solve_rows
 from .covariance import Covariance
 from .smoothness import not_negative
 
@@ -24,7 +24,11 @@ class PriorConditional:
     covariance: Covariance
     Xu: Tensor  #: (M, ...)
     Luu: Tensor  #: (M, M)
-    inverse: Tensor | None = None  #: ``Luu⁻¹`` times the amplitude, if products may replace solves
+    inverse: Tensor | None = None  #: ``Luu⁻¹`` times the amplitude; see :meth:`by_products`
+
+    def by_products(self) -> "PriorConditional":
+        """It projects many rows faster, with an error that grows with the condition of Luu."""
+        return replace(self, inverse=invert_tril(self.Luu) * self.covariance.amplitude)
 
     def project(self, x: Tensor) -> Tensor:
         """The projection a, shape ``(n, M)``."""
