@@ -25,7 +25,7 @@ from .target import Target
 
 METHODS = ("auto", "laplace", "nuts")
 #: The effective number of draws that importance sampling aims for, up to so many rows.
-_EFFECTIVE = (400, 256), (1200, 128), (2500, 80), (torch.inf, 52)
+_EFFECTIVE = (400, 300), (1200, 128), (2500, 80), (torch.inf, 52)
 #: On the sites. It leaves the log density exact to far less than a hundredth of a nat.
 _TOLERANCE, _TOLERANCE_OF_DRAWS = 2e-3, 2e-2
 

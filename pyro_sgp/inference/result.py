@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import islice
 from typing import Any, TypeVar
 
 import pyro
@@ -164,19 +165,20 @@ class Inference:
         count, neighbors = next((a, b) for most, a, b in _COMPONENTS if rows <= most)
         probes = [state.probes[name] for state in states]
         squares = [self._own_draws(i, x.square, 0) for i, x in enumerate(probes)]
-        means = torch.stack([x.mean for x in probes])[places]
+        means = torch.stack([x.mean for x in probes])[places].cpu()
+        expected = torch.stack([x.expected for x in probes])[places].cpu()
         position = next(i for i, x in enumerate(states[0].parts) if index in x.layout.fields)
-        joined = len(states[0].parts[position].layout.slots) > 1
-        count = count // 2 if joined else count if len(states) > 1 else 1
+        each = 1 if all(x.parts[position].is_one_posterior for x in states) else 2
+        count = count // each if each * len(states) > 1 else 1
         outlines = []
-        for draw in representatives(means.cpu(), torch.cat(squares).cpu(), count):
+        for draw in representatives(means, torch.cat(squares).cpu(), expected, count):
             number = int(places[draw])
             part = self._parts(number)[position]
             part = part._replace(v=part.v[:, draw - int((places < number).sum()), None])
             own = (fields := self._fields_at(states[number]))[index]
             assert isinstance(own, GPField)
             outlines.append((own.frozen(), own.outline()))
-            yield from posteriors_given(part, fields, index, neighbors)
+            yield from islice(posteriors_given(part, fields, index, neighbors), each)
         if not all(all(map(torch.allclose, own.outline(), then)) for own, then in outlines):
             raise ValueError(
                 f"The mean or the kernel of the GP {name!r} reads a sampled value from outside, "

@@ -135,7 +135,7 @@ def importance_sample(
         if (effective >= wanted and k < MOST_K) or drawn >= max(6 * wanted, 800) or hopeless:
             break
         # A draw adds about one effective draw. A long tail needs many more to show its shape.
-        pairs = max(int(wanted - effective) // 3, 2 if k < MOST_K else drawn // 16)
+        pairs = max(int(wanted - effective) // 2, 2 if k < MOST_K else drawn // 16)
     spots = (torch.arange(count).to(weights) + torch.rand(()).item()) / count
     chosen = (
         torch.searchsorted(weights.cumsum(0), spots).clamp(max=int(weights.nonzero().max())).cpu()

@@ -19,6 +19,7 @@ class Probes(NamedTuple):
 
     mean: Tensor  #: (P,), over the draws
     square: Tensor  #: (K, P), the variance plus the squared distance from that mean
+    expected: Tensor  #: (P,), the mean of ``square`` over endless draws
     information: float  #: the precision that the data add to the GP's v, summed over its entries
 
 
@@ -61,24 +62,28 @@ def _probes(part: Part, v: Tensor, own: GPField, span: slice) -> Probes:
     tril, away = torch.linalg.cholesky(q.v_precision[span, span]), v - q.v_loc
     moved = a @ (away[span] - torch.cholesky_solve(q.v_precision[span] @ away, tril))
     square = moved.mT.square() + solve_rows(tril, a).square().sum(1)
+    own_sites, overall = diagonal(q.cov[sites]).flatten(), (a @ q.v_cov[span, span] * a).sum(1)
     return Probes(
         torch.cat([q.loc[sites].flatten(), (a @ q.v_loc[span])[:, 0]]),
-        torch.cat([diagonal(q.cov[sites]).flatten().expand(len(square), -1), square], 1),
+        torch.cat([own_sites.expand(len(square), -1), square], 1),
+        torch.cat([own_sites, overall]),
         (diagonal(q.v_precision)[span] - 1).sum().item(),
     )
 
 
-def representatives(means: Tensor, squares: Tensor, count: int) -> list[int]:
+def representatives(means: Tensor, squares: Tensor, expected: Tensor, count: int) -> list[int]:
     """Draws whose equal mixture has nearly the mean and variance that all of them give.
 
-    :param means: The :class:`Probes` of each draw, shape ``(draws, P)``, as are ``squares``.
+    :param means: The :class:`Probes` of each draw, shape ``(draws, P)``, as are the next two.
     """
     away = means - means.mean(0)
-    total = (away.square() + squares).mean(0).clamp(min=1e-300)
+    total = (away.square() + expected).mean(0).clamp(min=1e-300)
     features = torch.cat([away / total.sqrt(), ((away.square() + squares) / total - 1) / 2], 1)
     features[:, total.repeat(2) <= 1e-300] = 0
     chosen = list(range(min(count, len(means))))
-    for place in chosen * 3:  # Swap each for the draw that best fills its place.
+    for place in chosen * 3:  # Swap each for the free draw that best fills its place.
         rest = features[chosen].sum(0) - features[chosen[place]]
-        chosen[place] = int((rest + features).square().sum(1).argmin())
+        misfit = (rest + features).square().sum(1)
+        misfit[chosen[:place] + chosen[place + 1 :]] = torch.inf
+        chosen[place] = int(misfit.argmin())
     return chosen

@@ -1,6 +1,6 @@
 """Draws of the fields at their own rows, and what follows from them at new ones."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import pyro
@@ -44,6 +44,12 @@ class PartDraws(NamedTuple):
     def of(cls, part: Part, count: int) -> "PartDraws":
         prior, q = part
         return cls(prior.layout, prior.weights, q.sites, q.v_loc, q.draw_v(count))
+
+    @property
+    def is_one_posterior(self) -> bool:
+        """Whether :func:`posteriors_given` gives the same for every draw."""
+        least, most = self.sites.precision.aminmax()
+        return len(self.layout.slots) == 1 and bool(least > -_LEAST_PRECISION * most)
 
     def prior(self, fields: Sequence[Field]) -> JointPrior:
         return JointPrior(self.layout, fields, self.weights)
@@ -102,9 +108,12 @@ def _by_entry(
 @torch.no_grad()
 def posteriors_given(
     part: PartDraws, fields: Sequence[Field], index: int, neighbors: int
-) -> list[LocalPosterior]:
-    """A GP's posterior given the first draw of all that shares its sites, and given that draw
-    reflected in the mean. If nothing does, there is only one.
+) -> Iterator[LocalPosterior]:
+    """A GP's posterior given the first draw of all that shares its sites, and then given that
+    draw reflected in the mean.
+
+    A local posterior needs positive precisions. So a site that has none, as an outlier's, is also
+    given a noisy observation of the draw, which leaves the mixture over draws as it was.
     """
     prior, layout, v = part.prior(fields), part.layout, part.v[:, :1]
 
@@ -118,13 +127,13 @@ def posteriors_given(
             weight = part.weights[j][:, None] if j in part.weights else 1.0
             precisions[j] = weight**2 * part.sites.precision[:, position, position, None]
             shifts[j] = weight * slopes[:, position] + precisions[j] * slots[j]
-    own, mean = prior.fields[index], _by_entry(prior, index, slots).mean(0)
+    own, f = prior.fields[index], _by_entry(prior, index, slots)
     assert isinstance(own, GPField)
     (precision,), shift = (_by_entry(prior, index, x, add=True) for x in (precisions, shifts))
-    raised = precision.clamp(min=_LEAST_PRECISION / own.spread**2)
-    shift = shift + (raised - precision) * mean  # Raising a precision must not move the mean.
-    each = shift[: min(len(layout.slots), 2)]
-    return [_local(own, Sites(own.to_model(raised), own.to_model(x)), neighbors) for x in each]
+    lacking = (_LEAST_PRECISION / own.spread**2 - precision).relu()
+    seen = lacking * f + lacking.sqrt() * mirrored(f[0, ..., None]).movedim(-1, 0)
+    for x in shift + seen:
+        yield _local(own, Sites(own.to_model(precision + lacking), own.to_model(x)), neighbors)
 
 
 def _local(own: GPField, sites: Sites, neighbors: int) -> LocalPosterior:

@@ -397,3 +397,20 @@ def test_a_mean_that_reads_a_sampled_value_from_outside_has_predictions_but_no_p
     assert 0.6 < rest.std() < 1.2
     with pytest.raises(ValueError, match="'field' reads a sampled value from outside"):
         result.posterior()
+
+
+def test_an_outlier_widens_the_posterior_of_f():
+    """Its site has a negative precision. The rows are far apart, so each f is on its own."""
+    X, y, gp = 20 * torch.arange(6.0), torch.tensor([3.0, -3.0, 3.2, -3.2, 1.8, 0.0]), fixed_gp()
+
+    def model():
+        pyro.sample("y", dist.StudentT(2.0, gp.model(X), 0.4).to_event(1), obs=y)
+
+    f = torch.linspace(-8, 8, 4000)
+    weights = (dist.StudentT(2.0, f, 0.4).log_prob(y[:, None]) - f**2 / 1.6).softmax(1)
+    exact = weights @ f**2 - (weights @ f) ** 2
+    mean, var = sgp.infer(model).posterior()(X)
+    assert (exact > 0.85).sum() >= 2  # More than the prior's variance.
+    close(mean, weights @ f, 0, 0.02)
+    assert (var[exact > 0.85] > 0.82).all()
+    close(var, exact, 0.15)
