@@ -3,10 +3,12 @@
 from dataclasses import replace
 from functools import cache
 
+import torch
 from torch import Tensor
 
 from ..approximations import BlockDiagonal
 from ..geometry.metric import inverse_lengthscales
+from ..geometry.partition import spread_rows
 from ..marginal.fields import Field, GPField
 from ..marginal.integral import Integral
 from ..marginal.joint_prior import JointPrior
@@ -65,7 +67,8 @@ def _refined(prior: JointPrior, index: int, own: GPField, precision: Tensor) -> 
     def inducing(count: int) -> Tensor:
         if count == first[0]:
             return chosen
-        return select_inducing(own.x[:: len(own.x) // (32 * count) + 1] * metric, count) / metric
+        rows = spread_rows(len(own.x), 32 * count, torch.Generator().manual_seed(0))
+        return select_inducing(own.x[rows.to(own.x.device)] * metric, count) / metric
 
     def field(count: int, size: int) -> GPField:
         finer = own.resolution._replace(Xu=inducing(count), blocks=BlockDiagonal(size))

@@ -73,3 +73,17 @@ def test_ties_are_merged_only_where_nothing_sets_them_apart(apart):
     assert_moments(result.predict()["field.f"], ONE, *given(K, K.diagonal(), cov, y))
     (mean,), _ = given(rbf(X[:DOSES] + 0.5, X), 0.8, cov, y)
     close(result.posterior("field")(X[:DOSES] + 0.5)[0], mean, 0, 0.1)
+
+
+def test_rows_that_repeat_in_turn_keep_all_their_inducing_points():
+    X, z = (torch.arange(1600) % 8).double(), torch.randn(1600)
+    kernel = kernels.Matern32(1, torch.tensor(1.0), torch.tensor(0.5)).requires_grad_(False)
+    gp, y = sgp.LatentGP.from_data("field", X, kernel=kernel), X.sin() + torch.randn(1600)
+    K = kernel((X - X.mean()) / X.std(correction=0))
+
+    def model():
+        mean = pyro.sample("b", dist.Normal(0.0, 1.0)) * z + gp.model(X)
+        pyro.sample("y", dist.Normal(mean, 1.0).to_event(1), obs=y)
+
+    exact = MultivariateNormal(0 * y, K + z[:, None] * z + torch.eye(1600)).log_prob(y)
+    assert abs(sgp.infer(model, num_samples=10).log_evidence - exact) < 0.01
