@@ -15,7 +15,8 @@ from ..runtime.progress import Progress
 from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS, sharing_cores
 from .forecast import SiteForecast
-from .laplace import MOST_VALUES, Gaussian, check_proper, find_mode, given_parameters
+from .laplace import MOST_VALUES, check_proper, find_mode, given_parameters
+from .modes import best_mode
 from .preparation import choose_effects, choose_power, merge_ties, refuse_loose_coefficients
 from .report import doubt, weights_fail
 from .resolutions import coarsen, refine
@@ -139,7 +140,7 @@ def _draw(target: Target, method: str, count: int, bar: Progress) -> Draws:
     climbs = 3 * len(start) + 30  # The work, in evaluations. One with a gradient costs two.
     bar.stage("mode", 0.9 * 2 * climbs / (2 * climbs + 1.5 * wanted), climbs)
     target.marginal.doubts = len(start) + 2  # By then the search has moved every value.
-    found = find_mode(target, Gaussian(start, torch.eye(len(start)).to(start)), bar.step)
+    found, missed = best_mode(target, start, bar.step)
     target.marginal.doubts = 1
     if (integral := choose_power(target, given_parameters(found, size))) is not None:
         refuse_loose_coefficients(target, integral)
@@ -153,8 +154,8 @@ def _draw(target: Target, method: str, count: int, bar: Progress) -> Draws:
         target.marginal.tolerance = _TOLERANCE_OF_DRAWS
         draws, moments = importance_sample(target, mode, count, wanted, bar.step)
         if method == "laplace" or not size or not weights_fail(draws):
-            return draws
+            return draws._replace(missed=missed)
         target.marginal.tolerance = _TOLERANCE
         mode = moments if target.attempt(moments.loc) is not None else mode
     bar.restart("NUTS", count + WARMUP)
-    return nuts_sample(target, mode, count, bar.step)
+    return nuts_sample(target, mode, count, bar.step)._replace(missed=missed)

@@ -47,14 +47,14 @@ def find_mode(
     :param start: Over both, end to end.
     :param near: Whether it is the result for a similar target, whose curvature may then serve.
     """
-    size, parameters = len(target.start), list(target.parameters.values())
+    parameters = list(target.parameters.values())
 
     @lru_cache(_STEPS)  # Each climb and each measurement starts where the last one was.
     def energy_at(*entries: float) -> tuple[float, Tensor]:
         tick()
-        assign(point := start.loc.new_tensor(entries))
+        vector = target.assign(point := start.loc.new_tensor(entries)).clone()
         with torch.enable_grad():
-            value = target.energy(vector := point[:size].clone().requires_grad_())
+            value = target.energy(vector.requires_grad_())
             grads = torch.autograd.grad(value, [vector, *parameters], materialize_grads=True)
         slope = torch.cat([x.flatten().to(point) for x in grads])
         return (value.item(), slope) if (value + slope.sum()).isfinite() else (math.inf, 0 * point)
@@ -62,16 +62,11 @@ def find_mode(
     def energy(point: Tensor) -> tuple[float, Tensor]:
         return energy_at(*point.tolist())
 
-    def assign(point: Tensor) -> None:
-        pieces = point[size:].split([x.numel() for x in parameters]) if parameters else ()
-        for parameter, piece in zip(parameters, pieces, strict=True):
-            parameter.data.copy_(piece.view_as(parameter))
-
     found = start
     if not len(start.loc):
         return found
     if not near:  # At a factor of exactly zero the model seems not to read what that multiplies.
-        level, aside = target.energy(start.loc[:size]).item(), start.loc + _ASIDE
+        level, aside = target.energy(target.assign(start.loc)).item(), start.loc + _ASIDE
         if energy(aside)[0] < level + 1 + abs(level) / 100:
             found = start._replace(loc=aside)
     # Draws make up for a mode that is a little off, but nothing does for a parameter.
@@ -88,7 +83,7 @@ def find_mode(
         start, gain = _measure(energy, found, at_mode=not rough)
         close = not rough and gain < _CLOSE
         found = start if close else _climb(energy, start, _STEPS // 2 if rough else _STEPS, flat)
-    assign(found.loc)
+    target.assign(found.loc)
     return found
 
 
@@ -159,6 +154,6 @@ def check_proper(target: Target, found: Gaussian) -> None:
         if target.energy(found.loc + 100 * direction) - top < math.log(100):
             raise ValueError(
                 f"The posterior seems to be improper: it does not fall off along the site "
-                f"{target.name_at(int(direction.abs().argmax()))!r}, which the data do not pin "
+                f"{target.names[direction.abs().argmax()]!r}, which the data do not pin "
                 "down. Give it a proper prior."
             )

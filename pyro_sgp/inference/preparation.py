@@ -81,7 +81,7 @@ def _inside_gps(target: Target) -> set[str]:
         if not parts:
             return set()
         (slope,) = torch.autograd.grad(parts, vector, materialize_grads=True)
-    return {target.name_at(index) for index in slope.nonzero()[:, 0].tolist()}
+    return {name for name, x in zip(target.names, slope.tolist(), strict=False) if x}
 
 
 def _priors(target: Target) -> list[tuple[JointPrior, Evaluate]]:

@@ -14,6 +14,7 @@ from .sampling import MOST_K, Draws
 _MOST_ENTRIES = 20
 #: Even a GP that the data rule out gains about 1, as it shrinks only to what they can resolve.
 _LEAST_INFORMATION = 0.05
+_MOST_MISSED = 0.1
 _LEAST_EFFECTIVE, _MOST_R_HAT, _MOST_DIVERGING = 50, 1.05, 0.02
 
 
@@ -37,6 +38,12 @@ def doubt(draws: Draws) -> str | None:
                 "nothing. Give LatentGP.from_data the size that f should have, as scale=, or "
                 "standardise the targets."
             )
+    if draws.missed > _MOST_MISSED:
+        return (
+            f"The posterior has a second mode, at other lengthscales, with about "
+            f"{draws.missed:.0%} of its mass. The draws are from the first. Use a GP for each "
+            "scale, or a prior that says which you mean."
+        )
     if weights_fail(draws):
         return (
             f"The posterior is too far from normal for importance sampling (Pareto k "

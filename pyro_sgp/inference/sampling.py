@@ -29,6 +29,7 @@ class Draws(NamedTuple):
     pareto_k: float | None = None
     r_hat: float | None = None
     diverging: Tensor | None = None
+    missed: float = 0.0  #: the share of the posterior at modes that the draws are not from
 
 
 class _Proposals:

@@ -20,6 +20,7 @@ from ..marginal.fields import entrywise, is_normal
 from ..marginal.integral import Integral, Marginal
 from ..marginal.runs import FirstRun, Message, is_out_of_range
 from ..runtime.autograd import leaves_behind
+from ..training.values import assign
 from .forecast import SiteForecast
 
 _PRIOR_DRAWS = 255
@@ -154,11 +155,19 @@ class Target:
         starts = [x.start.flatten() for x in self.free.values()]
         return torch.cat(starts) if starts else torch.zeros(0, dtype=torch.float64)
 
-    def name_at(self, index: int) -> str:
-        """Whose entry this is, in the vector followed by the parameters."""
+    def assign(self, point: Tensor) -> Tensor:
+        """Of the vector followed by the parameters, set the latter and return the former."""
+        size = len(point) - sum(x.numel() for x in self.parameters.values())
+        if self.parameters:
+            assign(list(self.parameters.values()), point[size:])
+        return point[:size]
+
+    @property
+    def names(self) -> list[str]:
+        """Whose each entry is, in the vector followed by the parameters."""
         sizes = {name: x.start.numel() for name, x in self.free.items()}
         sizes |= {name: x.numel() for name, x in self.parameters.items()}
-        return [name for name, size in sizes.items() for _ in range(size)][index]
+        return [name for name, size in sizes.items() for _ in range(size)]
 
     def first_run(self, vector: Tensor) -> tuple[_AtPoint, FirstRun]:
         pieces = vector.split([x.start.numel() for x in self.free.values()]) if self.free else ()

@@ -1,0 +1,70 @@
+"""Looks for a better mode at shorter lengthscales.
+
+A search from the prior's centre can settle on a GP that follows only the slow part of the data, or
+none of it, and leaves the fast part to the noise.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..marginal.fields import GPField
+from .laplace import MOST_VALUES, Gaussian, find_mode, given_parameters
+from .target import Target
+
+#: Lengthscales shrink by a factor of e at a time, until that has lost the first figure in nats,
+#: plus the second for each row. The rest of the model, once refitted, may win so much back.
+_HOPELESS = 30.0, 0.05
+#: Beyond so many rows a search is dear, and needs a step that has lost less than the second figure.
+_CHEAP_ROWS, _LEVEL = 2500, 2.0
+#: Draws around one mode do not reach another that is so many standard deviations away.
+_APART = 6.0
+
+
+def best_mode(target: Target, start: Tensor, tick: Callable[[], None]) -> tuple[Gaussian, float]:
+    """Also the share of the posterior that lies at other modes, out of the reach of its draws.
+
+    :param start: Of the vector and the parameters, end to end.
+    """
+
+    def mode_from(point: Tensor) -> tuple[float, Gaussian]:
+        mode = find_mode(target, Gaussian(point, torch.eye(len(point)).to(point)), tick)
+        log_volume = given_parameters(mode, len(target.start)).root.slogdet().logabsdet
+        return (log_volume - target.energy(target.assign(mode.loc))).item(), mode
+
+    (top, best), others = mode_from(start), []
+    fields = target.first_run(target.start)[1].fields.values()
+    for own in fields if len(start) <= MOST_VALUES else ():
+        if isinstance(own, GPField) and (x := _shorter(target, own, start, best.loc)) is not None:
+            other, (top, best) = sorted([mode_from(x), (top, best)], key=lambda mode: mode[0])
+            others.append(other)
+    target.assign(best.loc)
+    odds = sum(
+        math.exp(log_mass - top)
+        for log_mass, mode in others
+        if not target.parameters
+        and torch.linalg.solve(best.root, mode.loc - best.loc).norm() > _APART
+    )
+    return best, odds / (1 + odds)
+
+
+def _shorter(target: Target, own: GPField, start: Tensor, mode: Tensor) -> Tensor | None:
+    """The mode with the shortest lengthscales of this GP that are worth a search, if any."""
+    names = (x.startswith(f"{own.name}.") and x.endswith("lengthscale") for x in target.names)
+    if not (scales := start.new_tensor(list(names), dtype=torch.bool)).any():
+        return None
+    # The prior's centre is about e² times shorter than the data's extent. Stop at their spacing.
+    depth = max(math.ceil(math.log(len(own.X)) / own.x[0].numel() - 2), 1)
+    points = [mode.minimum(start - k).where(scales, mode) for k in range(1, depth + 1)]
+    top = last = target.energy(target.assign(mode)).item()
+    found = None
+    for point in (x for x in points if (mode - x).max() > 0.5):
+        value = target.energy(target.assign(point)).item()
+        if value > top + _HOPELESS[0] + _HOPELESS[1] * len(own.X):
+            break
+        if len(own.X) <= _CHEAP_ROWS or value < last + _LEVEL:
+            found = point
+        last = value
+    return found
