@@ -26,15 +26,19 @@ ROWS = {
     "outliers": 60,
     "varying": 60,
     "curves": 150,
-    "motorcycle": 66,
+    "motorcycle": 133,
     "hurdle": 100,
     "births": 60,
 }
+KINDS = "sites", "f", "posterior"
 SCALES = "variance", "scale", "shape"
 
 
 def beside_dense_mcmc(folder: Path, model: str, rows: int, draws: int) -> Record:
-    """The worst entry of any site, a scale's on the log scale; and of f, at the rows."""
+    """The worst entry of any site, a scale's on the log scale; and of f, at the rows.
+
+    f is judged twice: by the draws of ``predict``, and by the moments of ``posterior``.
+    """
     from .peers.with_gibbs import cod_draws
     from .peers.with_numpyro import dense_draws
 
@@ -46,14 +50,19 @@ def beside_dense_mcmc(folder: Path, model: str, rows: int, draws: int) -> Record
         reference = cod_draws(problem.inputs["field"], *problem.data, draws)
     else:
         reference = dense_draws(model, problem.inputs, problem.data, draws)
-    for name, values in reference.items():
-        if name in ours:
-            a, b = (x.reshape(len(x), -1) for x in (ours[name], torch.tensor(values)))
-            a, b = (a.log(), b.log()) if name.endswith(SCALES) else (a, b)
-            errors = (a.mean(0) - b.mean(0)) / b.std(0), a.std(0) / b.std(0) - 1
-            for kind, error in zip(("mean", "sd"), errors, strict=True):
-                key = f"{'f' if name.endswith('.f') else 'sites'}_{kind}"
-                found[key] = max(found.get(key, 0.0), error.abs().max().item())
+
+    def judge(kind: str, mean: Tensor, sd: Tensor, dense: Tensor) -> None:
+        errors = (mean - dense.mean(0)) / dense.std(0), sd / dense.std(0) - 1
+        for key, error in zip((f"{kind}_mean", f"{kind}_sd"), errors, strict=True):
+            found[key] = max(found.get(key, 0.0), error.abs().max().item())
+
+    for name in reference.keys() & ours.keys():
+        a, b = (x.reshape(len(x), -1) for x in (ours[name], torch.tensor(reference[name])))
+        a, b = (a.log(), b.log()) if name.endswith(SCALES) else (a, b)
+        judge("f" if name.endswith(".f") else "sites", a.mean(0), a.std(0), b)
+        if name.endswith(".f"):
+            mean, var = result.posterior(name[:-2])(problem.inputs[name[:-2]])
+            judge("posterior", mean.flatten(), var.flatten().sqrt(), b)
     return {**found, "method": result.method}
 
 
@@ -106,7 +115,7 @@ def main() -> None:
     records = (
         runs.get(compare, model=x, rows=args.rows or ROWS[x], draws=args.draws) for x in args.models
     )
-    table(records, "model", "rows", "method", "sites_mean", "sites_sd", "f_mean", "f_sd")
+    table(records, "model", "rows", "method", *(f"{x}_{y}" for x in KINDS for y in ("mean", "sd")))
     shares = ("intercept", "slope", "lengthscale", "f", "nuts", "warned")
     drawn = [runs.get(on_a_prior_draw, seed=seed, rows=40) for seed in range(args.sets)]
     table(summarise(drawn, ["rows"], shares), "rows", *shares)
