@@ -24,7 +24,7 @@ _APART = 6.0
 
 
 def best_mode(target: Target, start: Tensor, tick: Callable[[], None]) -> tuple[Gaussian, float]:
-    """Also the share of the posterior that lies at other modes, out of the reach of its draws.
+    """The best mode found, and the share of the posterior at others that its draws cannot reach.
 
     :param start: Of the vector and the parameters, end to end.
     """
@@ -51,7 +51,7 @@ def best_mode(target: Target, start: Tensor, tick: Callable[[], None]) -> tuple[
 
 
 def _shorter(target: Target, own: GPField, start: Tensor, mode: Tensor) -> Tensor | None:
-    """The mode with the shortest lengthscales of this GP that are worth a search, if any."""
+    """A start for another search: ``mode``, with as short lengthscales as show any promise."""
     names = (x.startswith(f"{own.name}.") and x.endswith("lengthscale") for x in target.names)
     if not (scales := start.new_tensor(list(names), dtype=torch.bool)).any():
         return None
