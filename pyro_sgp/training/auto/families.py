@@ -63,11 +63,16 @@ def walk_families(
 
 
 def rough_estimate(data: TrainingRows, prior: KernelPrior) -> Estimate:
-    """A Matérn 3/2 kernel from a few small blocks."""
+    """A Matérn 3/2 kernel from a few small blocks, which are drawn again as it settles."""
     theta = _first_guess(data, prior)
-    newton = _sampled(data, prior, theta, thresholds.BLOCKS // 2, thresholds.BLOCK_SIZE // 2)
-    starts = [theta, *_short_starts(theta, newton)]
-    return _best_of([newton.maximise(_FIRST, x, 12, 1.0) for x in starts])
+    for attempt in range(3):
+        newton = _sampled(data, prior, theta, thresholds.BLOCKS // 2, thresholds.BLOCK_SIZE // 2)
+        starts = [theta] if attempt else [theta, *_short_starts(theta, newton)]
+        best = _best_of([newton.maximise(_FIRST, x, 12, 1.0) for x in starts])
+        if not _metric_moved(best, theta):
+            break
+        theta = best.theta
+    return best
 
 
 def estimate_kernels(data: TrainingRows, prior: KernelPrior) -> list[Estimate]:
@@ -83,8 +88,8 @@ def estimate_kernels(data: TrainingRows, prior: KernelPrior) -> list[Estimate]:
     steady = min(thresholds.SAMPLED_SHARE * len(data) / size, thresholds.STEADY_BLOCKS)
     wanted = min(max(wanted, steady), thresholds.MOST_BLOCKS)
     exact = len(data) <= thresholds.EXACT_ROWS
-    if not exact and wanted > 1.5 * count:
-        newton = _sampled(data, prior, best.theta, int(wanted), size)
+    if not exact and (wanted > 1.5 * count or _metric_moved(best, theta)):
+        newton = _sampled(data, prior, best.theta, max(int(wanted), count), size)
         best = newton.maximise(_FIRST, best.theta, 15, 1.0)
     found = _compare_families(best, newton, 15, 1.0)
     bar = found[0].loss + thresholds.CLOSE_FAMILY * newton.blocks.y.numel()
@@ -160,6 +165,12 @@ def _first_guess(data: TrainingRows, prior: KernelPrior) -> Tensor:
 def _relevant(data: TrainingRows) -> Tensor:
     rows = data.take(data.random(thresholds.SCREENED_ROWS)[None])
     return relevant_columns(rows.x[0], rows.y.reshape(-1, rows.y.size(-1)))
+
+
+def _metric_moved(fit: Estimate, before: Tensor) -> bool:
+    """Whether the columns' shares of the squared distance have changed by much."""
+    old, new = ((-2 * theta[fit.prior.lengths]).softmax(0) for theta in (before, fit.theta))
+    return bool((old - new).abs().sum() > thresholds.METRIC_MOVE)
 
 
 def _sampling_loss(fit: Estimate, blocks: BlockSample) -> float:

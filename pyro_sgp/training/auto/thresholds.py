@@ -15,7 +15,6 @@ MOST_INPUTS = 10_000
 #: Up to this many rows form one block, whose factorisation takes a tenth of a second.
 EXACT_ROWS = 2048
 #: Up to this many, the exact evidence is so cheap that every start and family can use it.
-#: That reaches its maximum, which a climb from sampled blocks stops short of.
 FEW_ROWS = 400
 #: Some 6,000 rows pin a few parameters down, and blocks of this size run near the matrix rate.
 BLOCKS, BLOCK_SIZE = 48, 128
@@ -26,6 +25,8 @@ SAMPLING_LOSS, MOST_BLOCKS = 2e-3, 384
 SAMPLED_SHARE, STEADY_BLOCKS = 0.25, 192
 #: This share of the blocks is drawn from thinned data, to see the long range.
 THINNED_SHARE = 0.25
+#: Blocks are drawn again once the columns' shares of the squared distance move by this much.
+METRIC_MOVE = 0.3
 #: From this many inputs on, a wiggly function of a few looks like noise from equal lengthscales,
 #: so the inputs are first screened, on so many rows.
 SCREENED_WIDTH, SCREENED_ROWS = 5, 8192
