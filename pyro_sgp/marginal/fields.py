@@ -34,6 +34,10 @@ from ..runtime.devices import precise
 from ..runtime.notices import WarnOnce
 from ..runtime.snapshot import snapshot
 
+#: Beyond this, memory comes before speed. Small pieces, and projecting by products, leave gaps in
+#: the heap that raise its peak.
+MANY_ROWS = 2**15
+
 
 class Resolution(NamedTuple):
     """How finely a GP's prior is approximated."""
@@ -107,7 +111,8 @@ class GPField:
 
     @cached_property
     def conditional(self) -> PriorConditional:
-        return self.inducing.conditional.by_products()
+        plain = self.inducing.conditional
+        return plain.by_products() if len(self.X) <= MANY_ROWS else plain
 
     @property
     def keys(self) -> tuple[int, int]:
