@@ -35,6 +35,21 @@ class _ConditionalIntegrator(Integrator):
         return cast(self.likelihood, f.dtype).distribution(f.mT if self.vector else f)
 
 
+class _Rescaled(Integrator):
+    """Rescales f before it enters a likelihood, so that the GP can work at unit scale."""
+
+    def __init__(self, inner: Integrator, unit: Tensor) -> None:
+        super().__init__(inner.likelihood)
+        self.log_concave, self.vector = inner.log_concave, inner.vector
+        self._inner, self._unit = inner, unit
+
+    def check(self, y: Tensor, name: str) -> None:
+        self._inner.check(y, name)
+
+    def distribution(self, f: Tensor) -> Distribution:
+        return self._inner.distribution(f * self._unit.to(f.dtype))
+
+
 # Keyed by the method that defines the density, so that a subclass which overrides it is not
 # mistaken for its parent.
 _INTEGRATORS: dict[object, type[Integrator]] = {
@@ -46,8 +61,11 @@ _INTEGRATORS: dict[object, type[Integrator]] = {
 }
 
 
-def integrator_of(likelihood: Likelihood) -> Integrator:
-    """The integrator for this likelihood, which is plain quadrature if its class is unknown."""
+def integrator_of(likelihood: Likelihood, unit: Tensor | None = None) -> Integrator:
+    """The integrator for this likelihood, which is plain quadrature if its class is unknown.
+
+    :param unit: A factor on f, of shape ``latent_shape + (1,)``.
+    """
     if isinstance(likelihood, type):
         raise TypeError(
             f"Expected an instance of a Pyro GP likelihood, but got the class "
@@ -58,7 +76,8 @@ def integrator_of(likelihood: Likelihood) -> Integrator:
             f"Expected an instance of a Pyro GP likelihood, but got {likelihood!r}. Wrap a "
             "function from f to a distribution in pyro_sgp.likelihoods.Pointwise."
         )
-    return _INTEGRATORS.get(type(likelihood).forward, Integrator)(likelihood)
+    integrator = _INTEGRATORS.get(type(likelihood).forward, Integrator)(likelihood)
+    return integrator if unit is None else _Rescaled(integrator, unit)
 
 
 def is_gaussian(likelihood: Likelihood | None) -> bool:

@@ -20,7 +20,6 @@ from ..geometry.partition import Partition
 from ..guide.gaussian import OptimalInducing
 from ..likelihoods.conditional import NegativeBinomial
 from ..likelihoods.integrators import Integrator, integrator_of, is_gaussian, is_log_concave
-from ..likelihoods.units import in_units
 from ..numerics.linalg import add_diagonal
 from ..numerics.row_sites import Sites
 from ..numerics.triangular import lower_cholesky
@@ -289,7 +288,7 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
 
     def integrator(self) -> Integrator:
         """The integrals of the likelihood at its current parameters."""
-        return in_units(integrator_of(snapshot(self.likelihood)), self.scaling.f_scale)
+        return integrator_of(snapshot(self.likelihood), self.scaling.f_scale)
 
     def live_posterior(self) -> Posterior:
         """The posterior under the current q(u), differentiable with respect to the parameters."""

@@ -9,7 +9,6 @@ from torch import Tensor
 from ..data.inputs import Data, as_tensor, check_variance
 from ..data.scaling import EXACT_NOISE
 from ..likelihoods.integrators import Integrator, integrator_of
-from ..likelihoods.units import in_units
 from ..numerics.linalg import add_diagonal
 from ..numerics.quadrature import average, in_chunks
 from ..runtime.devices import has_values, precise
@@ -26,7 +25,7 @@ def integrator_for(gp: LatentPosterior, rows: int, noise: Data | None) -> Integr
             "A LatentGP does not know its likelihood. Pass one, as in "
             "latent.posterior(likelihood=...), or use pyro.infer.Predictive on your model."
         )
-    integrator = in_units(integrator_of(gp.likelihood), gp.scaling.f_scale)
+    integrator = integrator_of(gp.likelihood, gp.scaling.f_scale)
     own = integrator.noise
     if noise is not None:
         variance = precise(as_tensor(noise, "noise").to(gp.Xu.device))

@@ -7,7 +7,6 @@ from pyro.contrib.gp.likelihoods import Binary, MultiClass
 
 from ..likelihoods.integrators import integrator_of
 from ..likelihoods.level import constant_log_density, log_density
-from ..likelihoods.units import in_units
 from ..models.with_data import GPWithData
 from ..runtime.devices import precise
 from .sample import RowSample
@@ -39,7 +38,7 @@ def predicts_nothing(gp: GPWithData, sample: RowSample) -> bool:
     with gp.at_centre():
         posterior = gp.live_posterior()
         loc = precise(posterior.latent_marginals(sample.X)[0])
-        integrator = integrator_of(posterior.likelihood)
+        integrator = integrator_of(posterior.likelihood, gp.scaling.f_scale)
         if integrator.location_scale:
             # Absolute errors too, since outliers may hold nearly all of the variance.
             errors, centred = y - loc, y - y.mean(-1, keepdim=True)
@@ -48,7 +47,6 @@ def predicts_nothing(gp: GPWithData, sample: RowSample) -> bool:
                 errors.square().sum() < (1 - _LEAST_EXPLAINED) * centred.square().sum()
                 or errors.abs().sum() < (1 - _LEAST_EXPLAINED) * spread.sum()
             )
-        integrator = in_units(integrator, gp.scaling.f_scale)
         constant = constant_log_density(integrator, y, loc.shape[:-1])
         own = log_density(integrator, loc[None], y).mean().item()
         if isinstance(getattr(gp, "likelihood", None), Binary | MultiClass):

@@ -18,7 +18,6 @@ from ...approximations import Approximation, Diagonal
 from ...data.scaling import Scaling
 from ...geometry.metric import metric_of
 from ...likelihoods.integrators import Integrator, integrator_of
-from ...likelihoods.units import in_units
 from ...models.handlers import AtCentre
 from ...numerics.row_sites import Sites
 from ...prediction.posterior import gaussian
@@ -53,7 +52,7 @@ class Candidate:
 
     @property
     def integrator(self) -> Integrator:
-        return in_units(integrator_of(self.values[1]), self.scaling.f_scale)
+        return integrator_of(self.values[1], self.scaling.f_scale)
 
     @property
     def metric(self) -> Tensor:

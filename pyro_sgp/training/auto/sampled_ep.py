@@ -13,7 +13,6 @@ from torch import Tensor
 
 from ...guide.block_ep import Cavities, MomentMatching, weak_sites
 from ...likelihoods.integrators import Integrator, integrator_of
-from ...likelihoods.units import in_units
 from ...numerics.linalg import diagonal
 from ...numerics.observed import Observed
 from ...numerics.row_sites import Sites
@@ -96,7 +95,7 @@ class SampledEP:
         """Sweep, and return a term that has the gradient of the log evidence and the log prior."""
         with parts.at_centre():
             kernel, likelihood = snapshot(parts.kernel), snapshot(parts.likelihood)
-            integrator = in_units(integrator_of(likelihood), candidate.scaling.f_scale)
+            integrator = integrator_of(likelihood, candidate.scaling.f_scale)
             K = self.blocks.covariances(kernel, parts.id_variances)
             with torch.no_grad():
                 sites, cavities = self.sweep(K, integrator, level)
