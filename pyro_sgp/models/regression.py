@@ -12,7 +12,6 @@ from pyro.nn import pyro_method
 from torch import Tensor
 
 from ..approximations import Approximation
-from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data, as_tensor, check_noise_shape, check_positive
 from ..data.reading import Targets
 from ..guide.gaussian import SparseNormal, prior_marginals
@@ -127,9 +126,7 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
         """The model of data that have been read already."""
         first = start.Xu.new_tensor(NOISE)
         model = cls(start.X, start.y, start.kernel, start.Xu, first, start.mean_function, approx)
-        if start.noise is not None:
-            cls._fix(model, "noise", start.noise)
-        model._standardise(start.scaling, seed, start.source)
+        model._start_from(start, seed)
         return model
 
     @pyro_method
@@ -183,12 +180,3 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
             with self.at_draw(draw):
                 components.append(self._frozen_posterior(neighbors))
         return MixturePosterior(components)
-
-    def noise_parameter(self) -> Tensor | None:
-        """The unconstrained noise variance, or ``None`` if it is not a parameter."""
-        return self._parameters.get("noise_unconstrained")
-
-    def best_regression(self) -> GaussianRegression:
-        """The pass over the data that gives the objective and the best q(u)."""
-        inducing = self.inducing_prior()
-        return self.gaussian_regression(inducing, self.noise, self.resolved_approx, self.ranks)

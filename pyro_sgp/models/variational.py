@@ -10,9 +10,8 @@ from pyro.contrib.gp.likelihoods import Binary, Likelihood, MultiClass
 from pyro.nn import pyro_method
 from torch import Tensor
 
-from ..approximations import Approximation, Spherical, Standard
+from ..approximations import Approximation, Spherical
 from ..collapsed.influence import Influence
-from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data
 from ..data.reading import Targets
 from ..data.tables import Table
@@ -160,18 +159,15 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         latent_shape: tuple[int, ...] | None = None,
     ) -> "VariationalSparseGP":
         """The model of data that have been read already."""
-        X, y, kernel, Xu, scaling, variance, source, mean_function = start
-        if _is_one_hot(y, likelihood):
+        if _is_one_hot(start.y, likelihood):
             raise ValueError(
                 "Expected one class number per row in y, but it is one-hot. Pass the argmax of "
                 "each row."
             )
-        parts = kernel, Xu, likelihood.to(Xu), mean_function, latent_shape
-        model = cls(X, scaling.classes(y), *parts, whiten=True, approx=approx)
-        model.y = y
-        if variance is not None:
-            cls._fix(likelihood, "variance", variance)
-        model._standardise(scaling, seed, source)
+        parts = start.kernel, start.Xu, likelihood.to(start.Xu), start.mean_function, latent_shape
+        model = cls(start.X, start.scaling.classes(start.y), *parts, whiten=True, approx=approx)
+        model.y = start.y
+        model._start_from(start, seed)
         return model
 
     @pyro_method
@@ -281,11 +277,6 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         """Raise one rank's error on all ranks, except in prediction, which a rank does alone."""
         return (Ranks() if self.y is None else self.ranks).sharing_errors()
 
-    def noise_parameter(self) -> Tensor | None:
-        """The unconstrained variance of a Gaussian likelihood, if it is a parameter."""
-        held = self.likelihood._parameters if is_gaussian(self.likelihood) else {}
-        return held.get("variance_unconstrained")
-
     def integrator(self) -> Integrator:
         """The integrals of the likelihood at its current parameters."""
         return integrator_of(snapshot(self.likelihood), self.scaling.f_scale)
@@ -308,12 +299,6 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
                 f"{type(likelihood).__name__}. Use approx=BlockDiagonal() or Spherical(); for "
                 "Power EP, train those with the loss BlackBoxAlpha(alpha) or with run_power_ep."
             )
-
-    def best_regression(self) -> GaussianRegression:
-        """For a Gaussian likelihood, the pass over the data that gives the best q(u)."""
-        approx = self.resolved_approx if self.resolved_approx.inflates else Standard()
-        noise = self.likelihood.variance
-        return self.gaussian_regression(self.inducing_prior(), noise, approx, self.ranks)
 
     def collapse_guide(self) -> None:
         """For a Gaussian likelihood, move q(u) to its optimum in one pass over the data."""

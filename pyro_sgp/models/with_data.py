@@ -11,7 +11,7 @@ from pyro.nn import PyroParam
 from torch import Tensor, nn
 from torch.distributions import constraints
 
-from ..approximations import Approximation, BlockDiagonal, check_labels, default_blocks
+from ..approximations import Approximation, BlockDiagonal, Standard, check_labels, default_blocks
 from ..collapsed.influence import Influence, influences
 from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data, check_count, check_noise_shape, check_rows, check_targets
@@ -20,6 +20,7 @@ from ..data.scaling import Scaling
 from ..data.tables import Table, check_index, read_table
 from ..geometry.metric import metric_of
 from ..geometry.partition import Partition, spread_rows
+from ..likelihoods.integrators import is_gaussian
 from ..prediction.by_leaf import LeafPosterior
 from ..prediction.leave_one_out import LeaveOneOut, cavities, held_out_moments, leave_one_out
 from ..prediction.local import LocalPosterior
@@ -33,6 +34,7 @@ from ..runtime.devices import precise
 from ..runtime.ranks import Ranks
 from .base import StructuredGP, freeze
 from .blocking import BlockState
+from .defaults import StartingValues
 from .summary import describe
 
 # Blocks are made again once some lengthscale has moved this much against the others.
@@ -190,9 +192,13 @@ class GPWithData(StructuredGP):
         X = self._plain("X")
         return None if X is None or X.requires_grad or self._latent_inputs else X
 
-    def _standardise(self, scaling: Scaling, seed: int, source: Table | None) -> None:
-        self.scaling, self._source = scaling, source
-        pairs = zip(scaling.titles(), scaling.types(), strict=True)
+    def _start_from(self, start: StartingValues, seed: int) -> None:
+        """Take the units of ``from_data``, and any known noise, which is not learned."""
+        if start.noise is not None and (place := self.noise_place()):
+            setattr(*place, PyroParam(start.noise, constraints.positive))
+            getattr(place[0], f"{place[1]}_unconstrained").requires_grad_(False)
+        self.scaling, self._source = start.scaling, start.source
+        pairs = zip(self.scaling.titles(), self.scaling.types(), strict=True)
         self._unfitted_ids = [title for title, own in pairs if own.kind == "id"]
         self._resize_default(self._default_blocks(beside_pyro=False))
         self._reset_blocks(seed)
@@ -238,20 +244,27 @@ class GPWithData(StructuredGP):
             self._resize_default(BlockDiagonal(int(self._saved_blocks["settings"][0])))
         super().finish_loading()
 
-    @staticmethod
-    def _fix(module: nn.Module, name: str, variance: Tensor) -> None:
-        """Give ``module`` a noise variance that is known, and so not learned."""
-        setattr(module, name, PyroParam(variance, constraints.positive))
-        getattr(module, f"{name}_unconstrained").requires_grad_(False)
-
     def count_rows(self) -> int:
         """The number of rows, without sampling inputs that have a prior."""
         y, X = self.y, self._plain("X")
         return y.size(-1) if y is not None else -1 if X is None else len(X)
 
+    def noise_place(self) -> tuple[nn.Module, str] | None:
+        """The module and the attribute that hold the noise variance, if the noise is Gaussian."""
+        if self._collapsed:
+            return self, "noise"
+        return (self.likelihood, "variance") if is_gaussian(self.likelihood) else None
+
+    def noise_variance(self) -> Tensor:
+        """The current value there."""
+        place = self.noise_place()
+        assert place is not None
+        return getattr(*place)
+
     def noise_parameter(self) -> Tensor | None:
         """The unconstrained variance of Gaussian noise, if it is a parameter."""
-        raise NotImplementedError
+        place = self.noise_place()
+        return place and place[0]._parameters.get(f"{place[1]}_unconstrained")
 
     def per_point_noise(self) -> Tensor | None:
         """The noise parameter if it has one value per row, which ``fit`` keeps fixed."""
@@ -296,8 +309,13 @@ class GPWithData(StructuredGP):
         return torch.promote_types(self.X.dtype, super().result_dtype())
 
     def best_regression(self) -> GaussianRegression:
-        """For Gaussian noise, the pass over the data that gives the best q(u)."""
-        raise NotImplementedError
+        """For Gaussian noise, the pass that gives the best q(u), and the collapsed objective."""
+        approx = self.resolved_approx
+        approx = (
+            approx if self._collapsed or approx.inflates else Standard()
+        )  # It needs no penalty.
+        inducing = self.inducing_prior()
+        return self.gaussian_regression(inducing, self.noise_variance(), approx, self.ranks)
 
     def live_posterior(self) -> Posterior:
         """The posterior, differentiable in the parameters. By default q(u) is the best one."""

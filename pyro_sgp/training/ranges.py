@@ -134,9 +134,5 @@ def _is_additive(likelihood: Likelihood | None) -> bool:
 
 def noise_parameter(gp: GPWithData) -> Tensor | None:
     """The logarithm of the Gaussian noise variance, if ``fit`` learns it."""
-    if gp.noise_parameter() is None or gp.per_point_noise() is not None:
-        return None
-    likelihood = getattr(gp, "likelihood", None)
-    if likelihood is None:
-        return parameters.log_parameter(gp, "noise")
-    return parameters.log_parameter(likelihood, "variance")
+    place = gp.noise_place()
+    return parameters.log_parameter(*place) if place and gp.per_point_noise() is None else None

@@ -43,7 +43,7 @@ def improve_start(gp: GPWithData, sample: RowSample, objective: Objective) -> No
     learns_q = gp.u_loc.requires_grad and gp.u_scale_tril_unconstrained.requires_grad
     if not learns_q or (gp.u_loc.any() and not predicts_nothing(gp, sample)):
         return
-    if integrator_of(gp.likelihood).noise is None:
+    if gp.noise_place() is None:
         _start_latent(gp, sample.first(_LEVEL_ROWS))
     elif _scan_gaussian(gp, sample) and gp.y.shape == (*gp.latent_shape, gp.num_data):
         gp.collapse_guide()
@@ -60,7 +60,7 @@ def _scan_gaussian(gp: GPWithData, sample: RowSample) -> bool:
     x, y = sample.standardised(gp)
     z = (y - gp.prior_mean(sample.X, y.shape[:-1])).reshape(-1, len(x))
     with gp.at_centre():
-        noise = gp.likelihood.variance if isinstance(gp, VariationalSparseGP) else gp.noise
+        noise = gp.noise_variance()
     noise = noise if sample.noise is None else sample.noise
     if not z.any() or not z.isfinite().all() or noise.dim() > 1:
         return False
