@@ -265,11 +265,15 @@ class StructuredGP(Parameterized):
             root=root,
             like=X.new_empty(0, *X.shape[1:], dtype=self.result_dtype()),
         )
+        return self._with_inflation(posterior)
+
+    def _with_inflation(self, posterior: Posterior) -> Posterior:
+        """Tell the posterior what Power EP adds to the noise, which ``update`` must add too."""
         if (approx := self.resolved_approx).inflates:
             alpha = float(np.mean(getattr(approx, "alpha", 1.0)))
             given = self.block_state.partition if isinstance(approx.partition, Tensor) else None
             size = approx.block_size if given is None else given.largest
-            posterior.use_blocks(alpha * precise(self.residual_scale(inducing.Xu)), size)
+            posterior.use_blocks(alpha * precise(self.residual_scale(posterior.Xu)), size)
         return posterior
 
     def statement_name(self, name: str) -> str:

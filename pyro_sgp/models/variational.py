@@ -11,21 +11,25 @@ from pyro.nn import pyro_method
 from torch import Tensor
 
 from ..approximations import Approximation, Spherical
-from ..collapsed.influence import Influence
+from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data
 from ..data.reading import Targets
 from ..data.tables import Table
 from ..geometry.partition import Partition
+from ..guide.block_ep import SETTLING, MomentMatching, run_block_ep
 from ..guide.gaussian import OptimalInducing
 from ..likelihoods.conditional import NegativeBinomial
 from ..likelihoods.integrators import Integrator, integrator_of, is_gaussian, is_log_concave
 from ..numerics.linalg import add_diagonal
 from ..numerics.row_sites import Sites
+from ..numerics.site_fitting import Schedule, SiteFit
 from ..numerics.triangular import lower_cholesky
 from ..prediction.local import LocalPosterior
+from ..prediction.passes import Influences, posterior_from_sites
 from ..prediction.posterior import Posterior
 from ..prior.mean import MeanFunction
 from ..prior.seasons import Period
+from ..runtime.notices import NumericalWarning
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import snapshot
 from .base import freeze
@@ -37,7 +41,6 @@ from .inducing_guide import explicit_posterior, set_inducing_guide
 from .minibatch import Batch, FullData
 from .statements import Statements, sampler_support
 from .with_data import GPWithData
-from .with_sites import block_ep, site_posterior
 
 
 class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
@@ -71,7 +74,6 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
     sharpness: float = 1.0
 
     set_inducing_guide = set_inducing_guide
-    block_ep = block_ep
 
     def __init__(
         self,
@@ -316,16 +318,59 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
     def localise(self, posterior: Posterior, neighbors: int) -> LocalPosterior:
         """Add the training data, or for a likelihood that is not Gaussian their sites."""
         if not is_gaussian(self.likelihood) and posterior.sites is None:
-            settled = site_posterior(self, pointwise=False)[0]
+            settled = self._site_posterior(pointwise=False)[0]
             posterior = settled if torch.is_grad_enabled() else freeze(settled)
         return super().localise(posterior, neighbors)
 
-    def _influences(self, rows: Tensor | None) -> tuple[Posterior, Iterator[Influence]]:
+    def _best_posterior(self) -> tuple[Posterior, Influences]:
         if is_gaussian(self.likelihood):
-            return super()._influences(rows)
+            return super()._best_posterior()
         # A model that has only ever predicted globally gets sites that say what it would.
-        posterior, of_rows = site_posterior(self, self.sites is None and self.neighbors is None)
-        return posterior, of_rows(rows)
+        return self._site_posterior(self.sites is None and self.neighbors is None)
+
+    def site_problem(self, pointwise: bool) -> GaussianRegression:
+        """The full data and their prior, even during a batch. Sites will stand for the noise."""
+        with self.on_full_data():
+            inducing, approx = self.inducing_prior(), self.resolved_approx
+            one = inducing.Luu.new_ones(())
+            return self.gaussian_regression(inducing, one, approx, Ranks(), pointwise)
+
+    @torch.no_grad()
+    def block_ep(self, alpha: float, schedule: Schedule, pointwise: bool = False) -> SiteFit:
+        """Run block EP from the model's sites, on its blocks unless ``pointwise``."""
+        y = self.full_data()[1]
+        if self.ranks.size > 1:
+            raise ValueError("Block EP needs all the data, but this rank holds one shard.")
+        shape, integrator = self.latent_shape, self.integrator()
+        if y.shape[:-1] != output_shape(shape, integrator):
+            raise ValueError(
+                f"Block EP needs one latent process per output, but latent_shape is "
+                f"{tuple(shape)} and y has shape {tuple(y.shape)}."
+            )
+        prior = self.site_problem(pointwise).block_prior(shape, alpha)
+        rule = MomentMatching(integrator, self.scaling.targets(y, torch.float64), alpha)
+        return run_block_ep(prior, rule, self.sites, schedule, alpha)
+
+    def _site_posterior(self, pointwise: bool) -> tuple[Posterior, Influences]:
+        """The global posterior once block EP has replaced each observation by a Gaussian site.
+
+        The model is then a regression with a noise variance for each row, so local and
+        leave-one-out predictions follow from the Gaussian code.
+        """
+        found = self.block_ep(1.0, SETTLING, pointwise)
+        if not found.converged:
+            self.notices.warn(
+                "sites",
+                f"Block EP did not converge in {found.sweeps} sweeps, so local and leave-one-out "
+                "predictions may be poor. Try run_power_ep with more damping, or neighbors=0.",
+                NumericalWarning,
+            )
+        # Sites that were settled stay as they are. Others take the last update too, which is free.
+        moved = found.converged and (self.sites is None or found.sweeps > 1)
+        sites = found.q.sites.towards(found.proposed, SETTLING.rate) if moved else found.q.sites
+        sharpness = 1.0 if self.sites is None else self.sharpness
+        problem, likelihood = self.site_problem(pointwise), snapshot(self.likelihood)
+        return posterior_from_sites(problem, likelihood, sites.flat(), sharpness)
 
     def _can_leave_out(self) -> bool:
         """Whether there is a site for each target, or block EP can be trusted to find them."""

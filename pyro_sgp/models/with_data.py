@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.distributions import constraints
 
 from ..approximations import Approximation, BlockDiagonal, Standard, check_labels, default_blocks
-from ..collapsed.influence import Influence, influences
+from ..collapsed.influence import Influence
 from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data, check_count, check_noise_shape, check_rows, check_targets
 from ..data.reading import worth_keeping
@@ -24,8 +24,8 @@ from ..likelihoods.integrators import is_gaussian
 from ..prediction.by_leaf import LeafPosterior
 from ..prediction.leave_one_out import LeaveOneOut, cavities, held_out_moments, leave_one_out
 from ..prediction.local import LocalPosterior
-from ..prediction.passes import best_inducing
-from ..prediction.posterior import Moments, Posterior, gaussian
+from ..prediction.passes import Influences, posterior_from_pass
+from ..prediction.posterior import Moments, Posterior
 from ..prior.columns import spread_over_columns
 from ..prior.inducing import InducingPrior
 from ..prior.mean import prior_mean
@@ -272,36 +272,30 @@ class GPWithData(StructuredGP):
         return noise if noise is not None and noise.dim() and noise.size(-1) > 1 else None
 
     def gaussian_regression(
-        self, inducing: InducingPrior, noise: Tensor, approx: Approximation, ranks: Ranks
+        self,
+        inducing: InducingPrior,
+        noise: Tensor,
+        approx: Approximation,
+        ranks: Ranks,
+        pointwise: bool = False,
     ) -> GaussianRegression:
         """Bundle the current rows, blocks and prior mean for one pass over the data.
 
         :param noise: The noise variance, shape ``()``, ``(1,)`` or ``(N,)``.
         :param ranks: The processes over which the pass sums its statistics.
+        :param pointwise: Whether each row is a block, whatever the model's own blocks are.
         """
-        X, y, dtype = self.X, self.y, self.result_dtype()
+        X, y, dtype, function = self.X, self.y, self.result_dtype(), self.mean_snapshot()
+        outputs = None if y is None else y.shape[:-1] if self._collapsed else self.latent_shape
         with self.ranks.sharing_errors():
             check_noise_shape(noise, len(X))
-            probe = self.scaling.mean_inputs(X[:2], dtype)
-            function = ranks.replicated_function(self.mean_snapshot(), probe)
-            mean = prior_mean(function, X, self.scaling, dtype, None if y is None else y.shape[:-1])
+            shared = ranks.replicated_function(function, self.scaling.mean_inputs(X[:2], dtype))
+            mean = prior_mean(shared, X, self.scaling, dtype, outputs)
         if y is None:
             y = X.new_zeros(()).expand(len(X)) if mean is None else torch.zeros_like(mean)
-        partition, scale = self.block_state.of(X), self.residual_scale(inducing.Xu)
-        return GaussianRegression(
-            inducing,
-            X,
-            y,
-            mean,
-            noise,
-            self.scaling,
-            partition,
-            approx,
-            scale,
-            dtype,
-            ranks,
-            self.ranks,
-        )
+        partition = Partition.contiguous(len(X), 1) if pointwise else self.block_state.of(X)
+        parts = self.scaling, partition, approx, self.residual_scale(inducing.Xu), dtype
+        return GaussianRegression(inducing, X, y, mean, noise, *parts, ranks, self.ranks, function)
 
     def result_dtype(self) -> torch.dtype:
         if self.scaling.x_loc is not None:
@@ -320,11 +314,12 @@ class GPWithData(StructuredGP):
     def live_posterior(self) -> Posterior:
         """The posterior, differentiable in the parameters. By default q(u) is the best one."""
         self.full_data()  # Refuses a model without targets.
-        return self._optimal_posterior(self.best_regression())
+        return self._best_posterior()[0]
 
-    def _optimal_posterior(self, regression: GaussianRegression) -> Posterior:
-        (loc, root), likelihood = best_inducing(regression), gaussian(regression.noise)
-        return self.build_posterior(regression.inducing, loc, root, likelihood, self.X)
+    def _best_posterior(self) -> tuple[Posterior, Influences]:
+        """The global posterior at the best q(u), and what the rows each add to it."""
+        posterior, influences = posterior_from_pass(self.best_regression())
+        return self._with_inflation(posterior), influences
 
     def loo(self) -> LeaveOneOut:
         """Predict each training target from all the other rows, without refitting.
@@ -355,11 +350,6 @@ class GPWithData(StructuredGP):
                 score = self.scaling.classes(y[..., rows]), held
             return describe(type(self).__name__, posterior, self.resolved_approx, X, score)
 
-    def _influences(self, rows: Tensor | None) -> tuple[Posterior, Iterator[Influence]]:
-        """The global posterior at the best q(u), and what each of these rows, or of all, adds."""
-        regression = self.best_regression()
-        return self._optimal_posterior(regression), influences(regression, rows)
-
     def localise(self, posterior: Posterior, neighbors: int) -> LocalPosterior:
         """Add the training data to a global posterior of this model."""
         if self.ranks.size > 1:
@@ -372,14 +362,14 @@ class GPWithData(StructuredGP):
 
     def _leave_out(self, rows: Tensor | None) -> tuple[Posterior, Tensor, LeaveOneOut]:
         X, y = self.full_data()
-        posterior, parts = self._influences(rows)
+        posterior, influences = self._best_posterior()
         posterior = self.localise(posterior, self.neighbors) if self.neighbors else posterior
         predict: Callable[[Posterior, Tensor, Influence], Moments] = held_out_moments
         if not self.neighbors and getattr(self, "sites", None) and posterior.sites is not None:
             predict = cavities
         elif not (self._collapsed or (self.neighbors and posterior.sites is not None)):
             predict = partial(held_out_moments, actual=self.live_posterior())
-        return posterior, *leave_one_out(posterior, X, y, parts, predict)
+        return posterior, *leave_one_out(posterior, X, y, influences(rows), predict)
 
     def _predictor(self, neighbors: int | None, posterior: Posterior) -> Posterior:
         """``posterior``, or a local one around it. ``None`` stands for the model's own setting."""

@@ -14,6 +14,7 @@ from ..collapsed.statistics import GaussianRegression
 from ..guide.gaussian import OptimalInducing
 from ..numerics.linalg import invert_tril
 from ..numerics.row_sites import Sites
+from .observations import gaussian
 from .posterior import Posterior
 
 #: Gives what some training rows, or all, each add to q(u).
@@ -21,16 +22,17 @@ Influences = Callable[[Tensor | None], Iterator[Influence]]
 _PITC = PowerEP(1.0, learn_scale=False)
 
 
-def best_inducing(problem: GaussianRegression) -> tuple[Tensor, Tensor]:
+def _best_inducing(problem: GaussianRegression) -> tuple[Tensor, Tensor]:
     """The mean of the best whitened q(u), and a root of its covariance."""
     best = OptimalInducing(problem.statistics())
     return best.loc, invert_tril(best.tril).mT
 
 
-def posterior_from_pass(
-    problem: GaussianRegression, likelihood: Likelihood
-) -> tuple[Posterior, Influences]:
-    return _posterior(problem, likelihood, *best_inducing(problem)), partial(influences, problem)
+def posterior_from_pass(problem: GaussianRegression) -> tuple[Posterior, Influences]:
+    """With the problem's own Gaussian noise."""
+    loc, root = _best_inducing(problem)
+    likelihood = gaussian(problem.noise.to(loc.device))
+    return _posterior(problem, likelihood, loc, root), partial(influences, problem)
 
 
 def posterior_from_sites(
@@ -58,7 +60,7 @@ def posterior_from_sites(
             chosen, *fields = zip(*parts, strict=True)
             yield Influence(chosen[0], *map(stacked, fields))
 
-    loc, root = map(stacked, zip(*map(best_inducing, each), strict=True))
+    loc, root = map(stacked, zip(*map(_best_inducing, each), strict=True))
     return _posterior(problem, likelihood, loc, root, site_loc=targets, site_var=noise), of_all
 
 

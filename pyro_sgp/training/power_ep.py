@@ -2,19 +2,17 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import Tensor
 
 from ..approximations import PowerEP, scale_divergence
 from ..data.inputs import check_count
-from ..geometry.partition import Partition
 from ..guide.block_ep import DAMPING
 from ..guide.power_ep import InducingSites
 from ..models.variational import VariationalSparseGP
 from ..numerics.site_fitting import Schedule, SiteFit
 from ..runtime.notices import NumericalWarning
-from ..runtime.ranks import Ranks
 
 # As α falls to 0 the blocks cease to matter, and block EP's formulas lose their digits.
 _LEAST_BLOCK_ALPHA = 1e-3
@@ -82,8 +80,7 @@ def run_power_ep(
         on_f = power >= _LEAST_BLOCK_ALPHA and (model.chose_blocks or integrator.vector)
         jacobian = (model.y.new_ones(model.y.shape) * model.scaling.log_jacobian()).sum().item()
         if on_f and not gaussian:
-            single = None if model.chose_blocks else Partition.contiguous(len(model.X), 1)
-            found = model.block_ep(power, schedule, single)
+            found = model.block_ep(power, schedule, pointwise=not model.chose_blocks)
             model.sites, model.sharpness = found.q.sites.flat(), 1.0
             divergence = scale_divergence(model.residual_scale(found.q.loc), power).item()
             found = found._replace(value=found.value - found.q.loc.numel() * divergence)
@@ -102,16 +99,14 @@ def run_power_ep(
 
 
 def _sites_on_u(model: VariationalSparseGP, powers: PowerEP, schedule: Schedule) -> SiteFit:
-    integrator, inducing = model.integrator(), model.inducing_prior()
+    integrator = model.integrator()
     if integrator.vector or model.y.shape[:-1] != model.latent_shape:
         raise ValueError(
             "run_power_ep needs a likelihood with one latent value per observation, but got "
             f"{type(model.likelihood).__name__} with latent_shape {tuple(model.latent_shape)}. Use "
             "BlackBoxAlpha."
         )
-    problem = model.gaussian_regression(inducing, inducing.Luu.new_ones(()), powers, Ranks())
-    if integrator.noise is None:
-        problem = replace(problem, partition=Partition.contiguous(len(model.X), 1))
+    problem = model.site_problem(pointwise=integrator.noise is None)
     count = problem.partition.num_blocks
     if powers.num_blocks is not None and (integrator.noise is None or powers.num_blocks != count):
         raise ValueError(

@@ -10,7 +10,6 @@ from pyro.contrib.gp import likelihoods
 
 import pyro_sgp as sgp
 from pyro_sgp.data.scaling import Scaling
-from pyro_sgp.models import with_sites
 from pyro_sgp.numerics import row_sites
 from pyro_sgp.numerics.logistic import log_expected_sigmoid
 from pyro_sgp.numerics.site_fitting import Schedule
@@ -155,7 +154,7 @@ def test_a_local_posterior_samples_and_saves(likelihood, tmp_path):
 
 
 def test_sites_follow_a_kernel_that_changes(monkeypatch):
-    monkeypatch.setattr(with_sites, "SETTLING", Schedule(0.7, 200, 1e-9))
+    monkeypatch.setattr("pyro_sgp.models.variational.SETTLING", Schedule(0.7, 200, 1e-9))
     stale, fresh = settled(6)[0], variational(sgp.BlockDiagonal(6), "probit")
     for model in (stale, fresh):
         model.kernel.variance = torch.tensor(9.0)

@@ -80,7 +80,7 @@ class Trial:
         self._kept: LocalPosterior | None = None
         problem, likelihood = problem_of(candidate, data), candidate.values[1]
         if candidate.sites is None:
-            self.posterior, influences = posterior_from_pass(problem, likelihood)
+            self.posterior, influences = posterior_from_pass(problem)
         else:
             self.posterior, influences = posterior_from_sites(problem, likelihood, candidate.sites)
         found = join(list(influences(rows)))
