@@ -3,18 +3,13 @@
 from os import PathLike
 from typing import Any
 
-import pyro
-import torch
-from pyro import poutine
 from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
-from torch import nn
 
 from ..likelihoods.links import response_named
 from ..prior.mean import MeanFunction
 from ..runtime import files
-from ..runtime.snapshot import as_parameter, attach, blank, snapshot
-from ..runtime.threads import HANDLERS
+from ..runtime.snapshot import as_parameter, attach, blank, frozen_unseen
 from .by_block import BlockPosterior
 from .by_leaf import LeafPosterior
 from .description import CLASSES, POSTERIOR_VERSION, WithStoredValues
@@ -54,27 +49,14 @@ def load_posterior(
     components = []
     for saved in content["components"]:
         parts = {
-            name: _rebuild(value, _template(given.get(name)), name) for name, value in saved.items()
+            name: _rebuild(value, frozen_unseen(given.get(name)), name)
+            for name, value in saved.items()
         }
         kind = next((x for key, x in _KINDS.items() if key in parts), Posterior)
         components.append(kind(**parts))
     if "outputs" in content:
         return OutputsPosterior(components, *content["outputs"])
     return MixturePosterior(components) if content["mixture"] else components[0]
-
-
-def _template(part: object) -> object:
-    """A snapshot of a module that the user passed, taken without touching the param store."""
-    if not isinstance(part, nn.Module):
-        return part
-    with (
-        HANDLERS,
-        torch.random.fork_rng(devices=[]),  # Reading a template's priors draws from them.
-        torch.no_grad(),
-        pyro.get_param_store().scope(),
-        poutine.block(),
-    ):
-        return snapshot(part)
 
 
 def _rebuild(saved: object, template: object, argument: str) -> Any:

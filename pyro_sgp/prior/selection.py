@@ -3,14 +3,13 @@
 import copy
 
 import numpy as np
-import pyro
 import torch
 from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
 
 from ..data.inputs import Data, as_float, as_tensor, check_count, check_rows
 from ..runtime.devices import precise
-from ..runtime.snapshot import frozen
+from ..runtime.snapshot import frozen_unseen
 from .covariance import Covariance
 
 METHODS = ("kmeans", "greedy", "random")
@@ -19,8 +18,7 @@ _LLOYD_STEPS = 10
 
 def current_values(kernel: Kernel) -> Kernel:
     """A frozen copy of a kernel, read without any effect on Pyro's param store or handlers."""
-    with torch.no_grad(), pyro.get_param_store().scope(), pyro.poutine.block():
-        return frozen(copy.deepcopy(kernel))  # A kernel that has been read cannot join a model.
+    return frozen_unseen(copy.deepcopy(kernel))  # A kernel that has been read cannot join a model.
 
 
 def subsample(X: Tensor, num_inducing: int, generator: torch.Generator) -> Tensor:

@@ -17,6 +17,7 @@ from ..data.scaling import Scaling
 from ..runtime.devices import precise
 from .covariance import Covariance
 from .selection import current_values, subsample
+from .warping import run_warping
 
 # An origin more standard deviations than this from the data says nothing about them.
 _FAR, _FAR_LEVEL = 10.0, 3.0  # for inputs, and for targets
@@ -49,8 +50,7 @@ def keep_meaning(scaling: Scaling, kernel: Kernel, X: Tensor, y: Tensor) -> None
     :param y: Targets in the user's units, shape ``(..., N)``.
     """
     assert scaling.x_loc is not None and scaling.x_scale is not None
-    with torch.random.fork_rng(devices=[]):  # Reading a prior draws from it.
-        kernel = current_values(kernel)
+    kernel = current_values(kernel)
     rows = subsample(torch.arange(len(X), device=X.device), 1, torch.Generator().manual_seed(0))
     sample = precise(X.detach()[rows])
     loc, scale = scaling.x_loc.view(-1), scaling.x_scale.view(-1)
@@ -136,10 +136,7 @@ def _is_learned(function: Callable[[Tensor], Tensor], X: Tensor) -> bool:
     if isinstance(function, nn.Module) and function.state_dict():
         return True
     with torch.enable_grad():
-        try:
-            return bool(function(X).requires_grad)
-        except RuntimeError:  # It closes over weights of another dtype.
-            return bool(function(X.float()).requires_grad)
+        return run_warping(function, X).requires_grad
 
 
 @torch.no_grad()

@@ -29,7 +29,7 @@ def apply_warpings(kernel: Kernel, X: Tensor) -> tuple[Kernel, Tensor]:
     :param X: Shape ``(n, ...)``, in the dtype in which the networks should run.
     """
     if type(kernel) is Warping:
-        return kernel.kern, _run(kernel.iwarping_fn, X)
+        return kernel.kern, run_warping(kernel.iwarping_fn, X)
     joined = snapshot(kernel)
     parts: list[Tensor] = []
     for name in ("kern0", "kern1"):
@@ -55,7 +55,7 @@ class _OnColumns(Kernel):
         return self.kern(x, z, diag=diag)
 
 
-def _run(function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+def run_warping(function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
     """Call a warping in the dtype of ``X``, or in the other one if a closure demands it."""
     try:
         return cast(function, X.dtype)(X)

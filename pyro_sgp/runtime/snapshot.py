@@ -15,10 +15,13 @@ from functools import cache
 from types import MethodType
 from typing import Any, TypeVar
 
+import pyro
 import torch
 from pyro.contrib.gp.parameterized import Parameterized
 from pyro.nn import PyroModule, PyroParam, PyroSample
 from torch import Tensor, nn
+
+from .threads import HANDLERS
 
 T = TypeVar("T")
 
@@ -74,6 +77,15 @@ def not_in_snapshots(hook: T) -> T:
 def frozen(module: T) -> T:
     """A snapshot with detached copies of the tensors, which later training cannot change."""
     return snapshot(module, lambda x: x.detach().clone())
+
+
+def frozen_unseen(module: T) -> T:
+    """:func:`frozen` outside a run: Pyro's handlers, its store and the random state see nothing."""
+    if not isinstance(module, nn.Module):
+        return module
+    store, own_draws = pyro.get_param_store(), torch.random.fork_rng(devices=[])
+    with HANDLERS, own_draws, torch.no_grad(), store.scope(), pyro.poutine.block():
+        return frozen(module)
 
 
 def cast(module: T, dtype: torch.dtype) -> T:
