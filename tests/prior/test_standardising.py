@@ -74,6 +74,14 @@ def test_a_network_gets_standardised_inputs():
         close(model.scaling.x_loc, X.mean(0))
 
 
+def test_a_closure_may_hold_weights_of_another_dtype():
+    X, net = 1e3 + 50 * torch.randn(40, 2), nn.Linear(2, 2).float()
+    kernel = kernels.Warping(kernels.RBF(2), lambda x: net(x))
+    model = sgp.SparseGPRegression.from_data(X, X.sum(1).sin(), 5, kernel=kernel)
+    close(model.scaling.x_loc, X.mean(0))
+    assert model(X)[0].isfinite().all()
+
+
 def test_a_users_kernel_is_asked_whether_it_is_stationary():
     class Gated(kernels.Kernel):
         def forward(self, X, Z=None, diag=False):
