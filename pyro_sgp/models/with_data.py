@@ -305,9 +305,8 @@ class GPWithData(StructuredGP):
     def best_regression(self) -> GaussianRegression:
         """For Gaussian noise, the pass that gives the best q(u), and the collapsed objective."""
         approx = self.resolved_approx
-        approx = (
-            approx if self._collapsed or approx.inflates else Standard()
-        )  # It needs no penalty.
+        if not (self._collapsed or approx.inflates):  # q(u) alone needs no penalty.
+            approx = Standard()
         inducing = self.inducing_prior()
         return self.gaussian_regression(inducing, self.noise_variance(), approx, self.ranks)
 
