@@ -6,7 +6,8 @@ from torch import Tensor
 from ..numerics.row_sites import Sites
 
 _RIDGE = 0.05
-#: Sites are far from linear beyond this many standard deviations, and would spoil the regression.
+#: Sites are far from linear beyond this many standard deviations. There they would spoil the
+#: regression, and its guesses would be improper.
 _FAR = 2.0
 
 
@@ -20,11 +21,12 @@ class SiteForecast:
         self._loc, self._whiten = loc, torch.linalg.inv(root)
         self._gram = torch.eye(len(loc) + 1).to(loc) * _RIDGE
         self._gram[0, 0] = 0
+        self._reach = (len(loc) + 1) ** 0.5 + _FAR
         self._sums: list[Sites] = []  #: each with a further last dimension, for the features
 
     def learn(self, vector: Tensor, sites: list[Sites]) -> None:
         x = self._features(vector)
-        if x.norm() > len(x) ** 0.5 + _FAR:
+        if x.norm() > self._reach:
             return
         terms = [Sites(*(part[..., None] * x for part in own)) for own in sites]
         if [own.shift.shape for own in terms] == [own.shift.shape for own in self._sums]:
@@ -38,7 +40,9 @@ class SiteForecast:
         """For each layout; or none, if nothing has been learned."""
         if not self._sums:
             return []
-        weights = torch.linalg.solve(self._gram, self._features(vector))
+        x = self._features(vector)
+        x[1:] *= (self._reach / x.norm()).clamp(max=1)
+        weights = torch.linalg.solve(self._gram, x)
         return [Sites(*(part @ weights for part in own)) for own in self._sums]
 
     def _features(self, vector: Tensor) -> Tensor:

@@ -76,7 +76,10 @@ class WarmSites:
             with suppress(Improper):
                 with torch.no_grad():  # A sweep at the last marginals needs no factorisation.
                     sites = self.guess or Projection(layout, evaluate, alpha, level)(last).sites
-                found = sweep(sites, alpha)
+                try:
+                    found = sweep(sites, alpha)
+                except Improper:
+                    found = sweep(_concave_part(sites, last.loc), alpha)
         if found is None or not found.converged or not self._may_start_from(found.q):
             (found, power), self.unchecked = from_scratch(), 0
         self.unchecked -= 1
@@ -125,6 +128,13 @@ def _narrow_sites(prior: JointPrior) -> Sites:
     spread = torch.stack([own.spread for own in carriers]).clamp(1e-8, 1)
     precision = (layout.present * 4 / spread**2).diag_embed()
     return Sites(precision, precision @ (prior.mean + 0.1 * spread[:, None]))
+
+
+def _concave_part(sites: Sites, loc: Tensor) -> Sites:
+    """With the same slopes at ``loc``. These are proper under any prior."""
+    values, vectors = torch.linalg.eigh(sites.precision.nan_to_num(0, 0, 0))
+    precision = vectors * values.relu()[:, None] @ vectors.mT
+    return Sites(precision, sites.slope(loc) + precision @ loc)
 
 
 def _bends(q: Conditioned | Marginals) -> Tensor:
