@@ -16,7 +16,7 @@ from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS, sharing_cores
 from .forecast import SiteForecast
 from .laplace import MOST_VALUES, check_proper, find_mode, given_parameters
-from .modes import best_mode
+from .modes import find_modes
 from .preparation import choose_effects, choose_power, merge_ties, refuse_loose_coefficients
 from .report import doubt, weights_fail
 from .resolutions import coarsen, refine
@@ -26,7 +26,9 @@ from .target import Target
 
 METHODS = ("auto", "laplace", "nuts")
 #: The effective number of draws that importance sampling aims for, up to so many rows.
-_EFFECTIVE = (400, 300), (1200, 128), (2500, 80), (torch.inf, 52)
+_EFFECTIVE = (400, 200), (1200, 128), (2500, 80), (torch.inf, 52)
+#: Beyond so many rows the posterior is near normal, and beyond so many values scouts hit nothing.
+_SCOUTED_ROWS, _SCOUTED_VALUES = 1200, 16
 #: On the sites. It leaves the log density exact to far less than a hundredth of a nat.
 _TOLERANCE, _TOLERANCE_OF_DRAWS = 2e-3, 2e-2
 
@@ -137,10 +139,12 @@ def _draw(target: Target, method: str, count: int, bar: Progress) -> Draws:
     rows = max((own.shape.numel() for own in fields), default=0)
     enough = max(count, 64, 16 * size)  # However few are asked for, the weights' check needs these.
     wanted = min(next(x for most, x in _EFFECTIVE if rows <= most), enough)
+    scouts = rows <= _SCOUTED_ROWS and size <= _SCOUTED_VALUES
+    tries = (3 if scouts else 1.5) * wanted
     climbs = 3 * len(start) + 30  # The work, in evaluations. One with a gradient costs two.
-    bar.stage("mode", 0.9 * 2 * climbs / (2 * climbs + 1.5 * wanted), climbs)
+    bar.stage("mode", 0.9 * 2 * climbs / (2 * climbs + tries), climbs)
     target.marginal.doubts = len(start) + 2  # By then the search has moved every value.
-    found, missed = best_mode(target, start, bar.step)
+    (found, _), *others = find_modes(target, start, bar.step)
     target.marginal.doubts = 1
     if (integral := choose_power(target, given_parameters(found, size))) is not None:
         refuse_loose_coefficients(target, integral)
@@ -150,12 +154,14 @@ def _draw(target: Target, method: str, count: int, bar: Progress) -> Draws:
     target.forecast = SiteForecast(*mode) if 0 < size <= MOST_VALUES else None
 
     if size <= MOST_VALUES and (method != "nuts" or not size):
-        bar.stage("draws", 0.9, int(1.5 * wanted))
+        bar.stage("draws", 0.9, int(tries))
         target.marginal.tolerance = _TOLERANCE_OF_DRAWS
-        draws, moments = importance_sample(target, mode, count, wanted, bar.step)
+        modes = [mode, *(x.around for x in others)]
+        draws, moments = importance_sample(target, modes, count, wanted, scouts, bar.step)
         if method == "laplace" or not size or not weights_fail(draws):
-            return draws._replace(missed=missed)
+            return draws
         target.marginal.tolerance = _TOLERANCE
-        mode = moments if target.attempt(moments.loc) is not None else mode
+        mode = moments if not others and target.attempt(moments.loc) is not None else mode
     bar.restart("NUTS", count + WARMUP)
-    return nuts_sample(target, mode, count, bar.step)._replace(missed=missed)
+    odds = sum(x.odds for x in others)
+    return nuts_sample(target, mode, count, bar.step)._replace(missed=odds / (1 + odds))

@@ -6,6 +6,7 @@ none of it, and leaves the fast part to the noise.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,10 +22,18 @@ _HOPELESS = 30.0, 0.05
 _CHEAP_ROWS, _LEVEL = 2500, 2.0
 #: Draws around one mode do not reach another that is so many standard deviations away.
 _APART = 6.0
+_LEAST_ODDS = 1e-3
 
 
-def best_mode(target: Target, start: Tensor, tick: Callable[[], None]) -> tuple[Gaussian, float]:
-    """The best mode found, and the share of the posterior at others that its draws cannot reach.
+class Mode(NamedTuple):
+    around: Gaussian
+    odds: float  #: its share of the posterior, over that of the best mode
+
+
+def find_modes(target: Target, start: Tensor, tick: Callable[[], None]) -> list[Mode]:
+    """The modes that lie far apart and hold some of the posterior, from the best one down.
+
+    Parameters can have only one value, so if there are any, there is only the best mode.
 
     :param start: Of the vector and the parameters, end to end.
     """
@@ -34,20 +43,20 @@ def best_mode(target: Target, start: Tensor, tick: Callable[[], None]) -> tuple[
         log_volume = given_parameters(mode, len(target.start)).root.slogdet().logabsdet
         return (log_volume - target.energy(target.assign(mode.loc))).item(), mode
 
-    (top, best), others = mode_from(start), []
+    found = [mode_from(start)]
     fields = target.first_run(target.start)[1].fields.values()
     for own in fields if len(start) <= MOST_VALUES else ():
-        if isinstance(own, GPField) and (x := _shorter(target, own, start, best.loc)) is not None:
-            other, (top, best) = sorted([mode_from(x), (top, best)], key=lambda mode: mode[0])
-            others.append(other)
-    target.assign(best.loc)
-    odds = sum(
-        math.exp(log_mass - top)
-        for log_mass, mode in others
-        if not target.parameters
-        and torch.linalg.solve(best.root, mode.loc - best.loc).norm() > _APART
-    )
-    return best, odds / (1 + odds)
+        best = found[0][1].loc
+        if isinstance(own, GPField) and (x := _shorter(target, own, start, best)) is not None:
+            found = sorted([*found, mode_from(x)], key=lambda mode: -mode[0])
+    target.assign(found[0][1].loc)
+    modes = [Mode(found[0][1], 1.0)]
+    for log_mass, mode in () if target.parameters else found[1:]:
+        odds = math.exp(log_mass - found[0][0])
+        gaps = (torch.linalg.solve(x.root, mode.loc - x.loc).norm() for x, _ in modes)
+        if odds > _LEAST_ODDS and min(gaps) > _APART:
+            modes.append(Mode(mode, odds))
+    return modes
 
 
 def _shorter(target: Target, own: GPField, start: Tensor, mode: Tensor) -> Tensor | None:

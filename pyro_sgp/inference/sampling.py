@@ -1,7 +1,7 @@
 """Draws from the posterior: by importance sampling around the mode, or by Pyro's NUTS."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -10,6 +10,7 @@ from pyro.ops import stats
 from torch import Tensor
 
 from .laplace import MOST_VALUES, Gaussian
+from .proposals import Proposals, refitted
 from .states import State, state_at
 from .target import Target
 
@@ -17,6 +18,7 @@ from .target import Target
 MOST_K = 0.7
 #: A state draws its fields for this many times the copies that it would get at an even weight.
 _SPARE_DRAWS = 4
+_PAIRS_BETWEEN_SCOUTS = 12
 #: The coordinates are nearly round already, so NUTS has little to adapt.
 WARMUP = 100
 
@@ -30,60 +32,6 @@ class Draws(NamedTuple):
     r_hat: float | None = None
     diverging: Tensor | None = None
     missed: float = 0.0  #: the share of the posterior at modes that the draws are not from
-
-
-class _Proposals:
-    """Student-t distributions, and the evenly spread draws that were made from each."""
-
-    def __init__(self, target: Target, tick: Callable[[], None], copies: int) -> None:
-        self.target, self.tick, self.copies = target, tick, copies
-        self.used: list[tuple[Gaussian, int]] = []
-        self.vectors: list[Tensor] = []
-        self.states: list[State | None] = []
-        # Its tails must be heavier than the posterior's, which costs more draws in more dimensions.
-        self.freedom = min(4 + len(target.start) ** 2 // 10, 30)
-        seed = int(torch.randint(2**31, ()))
-        self._sobol = torch.quasirandom.SobolEngine(len(target.start) + 1, True, seed)
-
-    def draw(self, around: Gaussian, pairs: int) -> None:
-        from scipy.special import chdtri
-
-        uniform = self._sobol.draw(pairs, dtype=torch.float64).clamp(1e-9, 1 - 1e-9)
-        stretch = (self.freedom / chdtri(self.freedom, 1 - uniform[:, :1].numpy())) ** 0.5
-        half = (torch.special.ndtri(uniform[:, 1:]) * torch.from_numpy(stretch)).to(around.loc)
-        self.used.append((around, 2 * pairs))
-        for vector in around.at(_short_path(torch.cat([half, -half]))):
-            self.tick()
-            self.vectors.append(vector)
-            self.states.append(state_at(self.target, vector, self.copies))
-
-    def log_density(self, vectors: Tensor) -> Tensor:
-        """Of the mixture of all the proposals, in the shares in which they were drawn from."""
-        size, each = vectors.size(1), []
-        constant = math.lgamma((self.freedom + size) / 2) - math.lgamma(self.freedom / 2)
-        constant -= size / 2 * math.log(self.freedom * math.pi)
-        for (loc, root), count in self.used:
-            distance = torch.linalg.solve(root, (vectors - loc).mT).square().sum(0)
-            own = (
-                -(self.freedom + size) / 2 * (distance / self.freedom).log1p()
-                - root.slogdet().logabsdet
-            )
-            each.append(own + constant + math.log(count / len(self.vectors)))
-        return torch.stack(each).logsumexp(0)
-
-    def log_weights(self) -> Tensor:
-        vectors = torch.stack(self.vectors)
-        densities = [-math.inf if x is None else x.log_density for x in self.states]
-        return vectors.new_tensor(densities) - self.log_density(vectors)
-
-
-def _short_path(points: Tensor) -> Tensor:
-    """The points in an order in which each is near the last, so that sites start warmer."""
-    distances, order = torch.cdist(points, points), [int(points.norm(dim=1).argmin())]
-    for _ in range(len(points) - 1):
-        distances[:, order[-1]] = math.inf
-        order.append(int(distances[order[-1]].argmin()))
-    return points[order]
 
 
 def smoothed(log_weights: Tensor) -> tuple[Tensor, float]:
@@ -112,28 +60,41 @@ def smoothed(log_weights: Tensor) -> tuple[Tensor, float]:
 
 
 def importance_sample(
-    target: Target, mode: Gaussian, count: int, wanted: int, tick: Callable[[], None]
+    target: Target,
+    modes: Sequence[Gaussian],
+    count: int,
+    wanted: int,
+    scouts: bool,
+    tick: Callable[[], None],
 ) -> tuple[Draws, Gaussian]:
     """Draw in rounds, each from the moments so far, until the effective size is ``wanted``.
 
+    :param modes: The best one first.
+    :param scouts: Whether each round also looks further afield. The tails that it finds must then
+        be sampled well enough too.
     :returns: ``count`` draws, and the Gaussian with their moments.
     """
-    size = len(mode.loc)
-    if not size:
+    mode, *others = modes
+    if not len(mode.loc):
         state = state_at(target, mode.loc, count)
         assert state is not None
         return Draws(
             [state], torch.zeros(count, dtype=torch.long), state.log_density, count, 0.0
         ), mode
-    proposals = _Proposals(target, tick, min(-(-_SPARE_DRAWS * count // wanted), count))
+    proposals = Proposals(target, tick, min(-(-_SPARE_DRAWS * count // wanted), count))
     around, pairs = mode, max(wanted // 4, 24)
+    for other in others:
+        proposals.draw(other, pairs // 2)
     while True:
-        proposals.draw(around, pairs)
+        proposals.draw(around, _PAIRS_BETWEEN_SCOUTS if scouts else pairs)
+        if scouts:
+            proposals.scout(around)
         weights, k = smoothed(log_weights := proposals.log_weights())
         effective, drawn = 1 / weights.square().sum().item(), len(weights)
-        around = _refitted(mode, torch.stack(proposals.vectors), weights, effective)
+        around = refitted(mode, vectors := torch.stack(proposals.vectors), weights, effective)
+        enough = effective >= wanted and (not scouts or _for_spreads(vectors, weights) >= wanted)
         hopeless = drawn >= 2 * wanted and effective < wanted / 16
-        if (effective >= wanted and k < MOST_K) or drawn >= max(6 * wanted, 800) or hopeless:
+        if (enough and k < MOST_K) or drawn >= max(8 * wanted, 800) or hopeless:
             break
         # A draw adds about one effective draw. A long tail needs many more to show its shape.
         pairs = max(int(wanted - effective) // 2, 2 if k < MOST_K else drawn // 16)
@@ -149,14 +110,11 @@ def importance_sample(
     return Draws(states, index, evidence, min(effective, count), k), around
 
 
-def _refitted(mode: Gaussian, vectors: Tensor, weights: Tensor, effective: float) -> Gaussian:
-    """The weighted moments, shrunk towards the mode's as far as they are noise."""
-    size, standard = len(mode.loc), torch.linalg.solve(mode.root, (vectors - mode.loc).mT).mT
-    mean = weights @ standard
-    cov = (standard - mean).mT @ (weights[:, None] * (standard - mean))
-    cov = torch.eye(size).to(cov).lerp(cov, effective / (effective + 3 * size))
-    loc = mode.at(mean * effective / (effective + size / 2))
-    return Gaussian(loc, mode.root @ torch.linalg.cholesky(cov))
+def _for_spreads(vectors: Tensor, weights: Tensor) -> float:
+    """How many independent normal draws would give the least certain variance as precisely."""
+    squares = (vectors - weights @ vectors).square()
+    errors = weights[:, None] * (squares / (weights @ squares) - 1)
+    return 2 / errors.square().sum(0).max().item()
 
 
 def nuts_sample(target: Target, around: Gaussian, count: int, tick: Callable[[], None]) -> Draws:
@@ -203,11 +161,11 @@ def _bridge(target: Target, around: Gaussian, states: list[State]) -> float:
     """The log evidence by bridge sampling (Meng and Wong, 1996), from a proposal like the draws."""
     vectors, proposals = (
         torch.stack([x.vector for x in states]),
-        _Proposals(target, lambda: None, 0),
+        Proposals(target, lambda: None, 0),
     )
     fitted, held = vectors[::2], vectors[1::2]  # A proposal fits its own draws too well.
     even = fitted.new_full((len(fitted),), 1 / len(fitted))
-    proposals.draw(_refitted(around, fitted, even, len(fitted)), max(len(held) // 4, 16))
+    proposals.draw(refitted(around, fitted, even, len(fitted)), max(len(held) // 4, 16))
     proposed = proposals.log_weights()
     drawn = held.new_tensor([x.log_density for x in states[1::2]]) - proposals.log_density(held)
     odds, evidence = math.log(len(drawn) / len(proposed)), drawn.median().item()

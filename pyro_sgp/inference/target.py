@@ -30,6 +30,7 @@ class Coordinate(NamedTuple):
     """One latent statement, unconstrained."""
 
     start: Tensor
+    spread: Tensor  #: about the prior's standard deviation, and infinite if that is flat
     dtype: torch.dtype
     normal: bool  #: whether its prior is a Normal or a MultivariateNormal
     independent: bool  #: whether its entries have proper priors of their own
@@ -96,7 +97,8 @@ def _coordinate(name: str, fn: TorchDistribution) -> Coordinate:
     # Mixtures and the like, which have no parameters of their own, may have several modes.
     plain = isinstance(named := type(base).arg_constraints, dict) and bool(named)
     apart = plain and not (flat or base.event_shape)
-    return Coordinate(start, draws.dtype, is_normal(fn), apart, flat)
+    spread = (1.25 * spread).where(spread > 0, math.inf)
+    return Coordinate(start, spread, draws.dtype, is_normal(fn), apart, flat)
 
 
 class Target:
@@ -154,6 +156,10 @@ class Target:
     def start(self) -> Tensor:
         starts = [x.start.flatten() for x in self.free.values()]
         return torch.cat(starts) if starts else torch.zeros(0, dtype=torch.float64)
+
+    @property
+    def prior_spread(self) -> Tensor:
+        return torch.cat([x.spread.flatten() for x in self.free.values()])
 
     def assign(self, point: Tensor) -> Tensor:
         """Of the vector followed by the parameters, set the latter and return the former."""

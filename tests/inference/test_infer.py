@@ -192,7 +192,8 @@ def test_many_groups_that_are_not_normal_are_integrated_out(prior, log_rate, end
     given = dist.Poisson(2 * log_rate(grid).exp()).log_prob(y[..., None]).sum(0)
     joint = prior(spreads[:, None, None]).log_prob(grid) + given + (grid[1] - grid[0]).log()
     each = joint.logsumexp(2).sum(1) + dist.LogNormal(-1.0, 0.5).log_prob(spreads)
-    result, values = sgp.infer(model), log_rate(grid)
+    # The worst of 40 spreads with long tails needs many draws to be measured.
+    result, values = sgp.infer(model, num_samples=4000), log_rate(grid)
     assert "a, 40 effects" in result.summary() and result.method == "laplace"
     assert abs(result.log_evidence - each.logsumexp(0) - (spreads[1] - spreads[0]).log()) < 0.2
     assert_moments(result.samples["spread"], each.softmax(0), spreads)

@@ -1,4 +1,6 @@
-"""Detail that a search from the prior's centre would take for noise."""
+"""Parts of the posterior that lie far from the first mode found."""
+
+import math
 
 import pyro
 import pyro.distributions as dist
@@ -46,7 +48,7 @@ def test_a_fast_wave_is_not_left_to_the_noise(learned):
     assert_moments(result.samples["scale"].log(), joint.softmax(0), scales)
 
 
-def test_two_modes_of_like_mass_are_reported():
+def test_two_modes_of_like_mass_are_both_drawn_or_reported():
     """The noise is as large as leaves a fast wave a probability of 0.7."""
     t = torch.arange(60.0)
     y, x = (t / 1.5).sin() + 0.2 * torch.randn(60), (t - t.mean()) / t.std(correction=0)
@@ -65,5 +67,27 @@ def test_two_modes_of_like_mass_are_reported():
     def model():
         pyro.sample("y", dist.Normal(gp.model(t), scale).to_event(1), obs=y)
 
+    drawn = sgp.infer(model, num_samples=200).samples["field.kernel.lengthscale"]
+    assert abs((drawn.log() < -1).double().mean() - fast_share(scale)) < 0.05
     with pytest.warns(sgp.InferenceWarning, match=r"second mode.*about [23]\d%"):
-        sgp.infer(model, num_samples=50, method="laplace")
+        sgp.infer(model, num_samples=8, method="nuts")
+
+
+def test_the_arm_where_a_rough_gp_stands_in_for_the_noise_is_reached():
+    """Draws around the mode alone make the noise's spread less than half of what it is."""
+    X, y = torch.rand(20, 2), 2 * torch.randn(20)
+    gp, x = sgp.LatentGP.from_data("field", X), (X - X.mean(0)) / X.std(0, correction=0)
+
+    def model():
+        scale = pyro.sample("scale", dist.LogNormal(-0.7, 1.0))
+        pyro.sample("y", dist.Normal(gp.model(X), scale).to_event(1), obs=y)
+
+    names = "field.kernel.lengthscale", "field.kernel.variance", "scale"
+    logs = torch.randn(20000, 4) * torch.tensor([1.25, 1.25, 1.75, 1.0])
+    logs += torch.tensor([math.log(0.5), math.log(0.5), 0.0, -0.7])
+    r = 3**0.5 * torch.cdist(*[x / logs[:, None, :2].exp()] * 2)
+    variance, scale = logs[:, 2:, None, None].exp().unbind(1)
+    covs = variance * (1 + r) * (-r).exp() + scale**2 * torch.eye(20)
+    weights = MultivariateNormal(0 * y, covs).log_prob(y).softmax(0)
+    samples = sgp.infer(model).samples
+    assert_moments(torch.column_stack([samples[name] for name in names]).log(), weights, logs)
