@@ -15,6 +15,7 @@ from ..runtime.progress import Progress
 from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS, sharing_cores
 from .forecast import SiteForecast
+from .gibbs import redraw
 from .laplace import MOST_VALUES, check_proper, find_mode, given_parameters
 from .modes import find_modes
 from .preparation import choose_effects, choose_power, merge_ties, refuse_loose_coefficients
@@ -127,6 +128,12 @@ def _has_nan(value: object) -> bool:
 
 
 def _draw(target: Target, method: str, count: int, bar: Progress) -> Draws:
+    draws = _sample(target, method, count, bar)
+    bar.stage("fields", 1.0, count)
+    return draws._replace(redrawn=redraw(target, draws, bar.step))
+
+
+def _sample(target: Target, method: str, count: int, bar: Progress) -> Draws:
     size = len(target.start)
     if size > MOST_VALUES and method == "laplace":
         raise ValueError(

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .laplace import MOST_VALUES, Gaussian
 from .proposals import Proposals, refitted
-from .states import State, state_at
+from .states import Redrawn, State, state_at
 from .target import Target
 
 #: Above this Pareto k, importance weights cannot be trusted (Vehtari et al., 2024).
@@ -32,6 +32,7 @@ class Draws(NamedTuple):
     r_hat: float | None = None
     diverging: Tensor | None = None
     missed: float = 0.0  #: the share of the posterior at modes that the draws are not from
+    redrawn: Redrawn | None = None
 
 
 def smoothed(log_weights: Tensor) -> tuple[Tensor, float]:

@@ -1,12 +1,13 @@
 """What is kept of the integral at each value of the vector, and how a few can stand for all."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..marginal.draws import PartDraws, draw_fields
-from ..marginal.fields import GPField
+from ..marginal.fields import Field, GPField
 from ..marginal.integral import Part
 from ..numerics.linalg import diagonal, solve_rows
 from .target import Target
@@ -35,11 +36,26 @@ class State(NamedTuple):
     converged: bool
 
 
+class Redrawn(NamedTuple):
+    """The draws again, after the step of ``gibbs.py``."""
+
+    states: list[State]
+    state_of: Tensor
+    held: set[str]  #: the fields that these states hold at one value
+
+
 def state_at(target: Target, vector: Tensor, count: int) -> State | None:
     """With ``count`` draws; or ``None`` where the density is zero."""
     if (point := target.attempt(vector)) is None:
         return None
     parts = [] if point.integral is None else point.integral.parts
+    converged = point.integral is None or point.integral.converged
+    state = State(vector, point.log_density.item(), point.latent, [], {}, {}, converged)
+    return with_draws(state, parts, list(point.first.fields.values()), count)
+
+
+def with_draws(state: State, parts: Sequence[Part], fields: Sequence[Field], count: int) -> State:
+    """The same vector, with ``count`` draws from these parts."""
     drawn = [PartDraws.of(part, count) for part in parts]
     probes = {
         own.name: _probes(part, draws.v, own, part.prior.spans[index])
@@ -47,10 +63,9 @@ def state_at(target: Target, vector: Tensor, count: int) -> State | None:
         for index, own in part.prior.fields.items()
         if isinstance(own, GPField)
     }
-    found = draw_fields(drawn, list(point.first.fields.values()), gps=False)
+    found = draw_fields(drawn, fields, gps=False)
     effects = {name: own.to_model(f).to(own.dtype) for name, (own, f, *_) in found.items()}
-    converged = point.integral is None or point.integral.converged
-    return State(vector, point.log_density.item(), point.latent, drawn, effects, probes, converged)
+    return state._replace(parts=drawn, effects=effects, probes=probes)
 
 
 def _probes(part: Part, v: Tensor, own: GPField, span: slice) -> Probes:
