@@ -1,4 +1,4 @@
-"""Limits on the noise and the kernel's variance, and smaller steps for periods.
+"""Limits on the noise, the kernel's variance and its lengthscales, and smaller steps for periods.
 
 These parameters are stored as logarithms, whose gradient vanishes as the value nears zero, so an
 optimiser that strays there cannot return. The loss has many local minima in a period, so an
@@ -28,6 +28,9 @@ _LEAST_NOISE = 1e-8
 _LEAST_VARIANCE = 1e-8
 _MOST = 1e10
 _BULK = 8.0
+
+# A lengthscale may fall to the lesser of these shares of its inputs' size, and of their spacing.
+_LEAST_OF_SIZE, _LEAST_OF_SPACING = 1e-4, 1e-2
 
 
 class Ranges:
@@ -78,6 +81,9 @@ class Ranges:
                 self._limits[variance] = (low + math.log(_LEAST_VARIANCE), high)
 
         flat = x.reshape(len(x), -1)
+        for part, raw in parameters.lengthscales(kernel):
+            least = _least_lengthscales(flat[:, [int(column) for column in part.active_dims]], raw)
+            self._limits[raw] = (least.log(), math.inf)
         extent = flat.amax(0) - flat.amin(0)
         for part, raw in parameters.periods(kernel):
             reach = extent[[int(column) for column in part.active_dims]]
@@ -125,7 +131,22 @@ class Ranges:
     def enforce(self) -> None:
         """Clamp every parameter to its limits, in place."""
         for parameter, (low, high) in self._limits.items():
-            parameter.clamp_(low, high)  # type: ignore[arg-type]
+            parameter.clamp_(min=low).clamp_(max=high)
+
+
+def _least_lengthscales(x: Tensor, like: Tensor) -> Tensor:
+    """A floor, shaped ``like`` the lengthscales of the columns of ``x``, ``(n, D)``.
+
+    On a column with few values, the evidence may rise all the way to a lengthscale of zero. But
+    Pyro's kernels expand the squared distance, with an error of ``eps · (x / lengthscale)²``, so
+    that among rows with equal values the matrix is then no covariance.
+    """
+    gaps = x.sort(0).values.diff(dim=0, prepend=x.amin(0, keepdim=True))
+    size, spacing = x.abs().amax(0), gaps.where(gaps > 0, math.nan).nanmedian(0).values
+    if like.numel() != len(size):
+        size, spacing = size.max(), spacing.nanquantile(0)
+    least = (_LEAST_OF_SIZE * size).minimum(_LEAST_OF_SPACING * spacing)
+    return least.nan_to_num(0).to(like).reshape(like.shape)
 
 
 def _is_additive(likelihood: Likelihood | None) -> bool:
