@@ -108,8 +108,12 @@ def choose_family(trial: Trial, others: list[Candidate]) -> Trial:
     if not others or len(trial.data) > thresholds.CHEAP_PASS:
         return trial
     best = trial.score(thresholds.FEW_NEIGHBORS).rescaled()
-    for candidate in others:
-        other = trial.of(kernel=candidate.kernel, noise=candidate.noise)
+    for own in others:
+        # Intercepts that were fitted beside another kernel would distort this one's score.
+        rival = replace(
+            trial.candidate, kernel=own.kernel, noise=own.noise, id_variances=own.id_variances
+        )
+        other = Trial(settled(rival, trial.data), trial.data, trial.rows)
         held = other.score(thresholds.FEW_NEIGHBORS).rescaled()
         gain, error = held.gain_over(best)
         if gain > error:
