@@ -27,16 +27,13 @@ from ..models.latent import LatentGP
 from ..models.sampled_rows import SampledRows
 from ..prior.block_prior import RESIDUAL_FLOOR
 from ..prior.conditional import PriorConditional
-from ..prior.covariance import Covariance
+from ..prior.covariance import Covariance, covariance_of
 from ..prior.inducing import InducingPrior
 from ..prior.mean import MeanFunction, prior_mean
+from ..runtime.autograd import Cut
 from ..runtime.devices import precise
 from ..runtime.notices import WarnOnce
 from ..runtime.snapshot import snapshot
-
-#: Beyond this, memory comes before speed. Small pieces, and projecting by products, leave gaps in
-#: the heap that raise its peak.
-MANY_ROWS = 2**15
 
 
 class Resolution(NamedTuple):
@@ -111,8 +108,7 @@ class GPField:
 
     @cached_property
     def conditional(self) -> PriorConditional:
-        plain = self.inducing.conditional
-        return plain.by_products() if len(self.X) <= MANY_ROWS else plain
+        return self.inducing.conditional.by_products()
 
     @property
     def keys(self) -> tuple[int, int]:
@@ -134,6 +130,15 @@ class GPField:
             if self.shape[0] > 1:
                 blocks = blocks * (self.key_of(entries)[:, None] == self.key_of(entries)[..., None])
         return a.unflatten(0, entries.shape), blocks
+
+    def behind(self, cut: Cut) -> "GPField":
+        """A copy whose :meth:`covariances` start from the cut's leaves."""
+        own, other = self.conditional, replace(self)
+        assert own.inverse is not None
+        covariance = covariance_of(snapshot(self.kernel, cut), own.Xu)
+        conditional = PriorConditional(covariance, cut(own.Xu), own.Luu, cut(own.inverse))
+        vars(other).update(x=cut(self.x), conditional=conditional)
+        return other
 
     def outline(self) -> tuple[Tensor, Tensor]:
         """The mean and some covariances, which change with whatever the GP depends on."""
@@ -247,6 +252,9 @@ class Effects:
 
     def covariances(self, entries: Tensor, residual: bool) -> tuple[Tensor, None]:
         return self.scales.flatten()[entries, None], None
+
+    def behind(self, cut: Cut) -> "Effects":
+        return replace(self, scale=cut(self.scale))
 
     def frozen(self) -> "Effects":
         return replace(self, loc=self.loc.detach(), scale=self.scale.detach())

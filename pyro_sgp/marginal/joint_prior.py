@@ -1,5 +1,6 @@
 """The joint prior of the predictors of a layout, in the form in which sites are fitted to it."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -8,10 +9,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from ..numerics.row_sites import Conditioned, PriorBlocks, Sites, draw_rows
 from ..prior.block_prior import KeptBlocks, block_root
+from ..runtime.autograd import Cut
 from .fields import Fields, GPField
 from .layout import Layout
 
@@ -65,20 +66,22 @@ class JointPrior(KeptBlocks):
             _ = isinstance(own, GPField) and own.conditional
         width = layout.blocks.width + layout.pieces[0].size(1)
         small = torch.is_grad_enabled() and self._mean.numel() * width <= _KEPT_WITH_GRAPH
-        self._with_graph = [self._covariances(piece) for piece in layout.pieces] if small else None
+        self._with_graph = [self.covariances(piece) for piece in layout.pieces] if small else None
         pieces = (partial(self._blocks, index) for index in range(len(layout.pieces)))
         super().__init__(self._mean.detach(), sum(sizes), pieces)
 
     def surrogate(self, q: Conditioned) -> Tensor:
         """A term that has the gradient of q's log normaliser, with the sites held."""
         total = (q.sites.slope(q.loc) * self._mean).sum()
-        for index, (by_a, by_residual) in enumerate(q.gradients()):
-            if self._with_graph is not None:
-                total = total + self._paired(self._with_graph[index], by_a, by_residual)
-            else:
-                term = partial(self._recomputed, self.layout.pieces[index], by_a, by_residual)
-                total = total + checkpoint(term, use_reentrant=False, preserve_rng_state=False)
-        return total
+        if self._with_graph is not None:
+            return total + sum(map(self._paired, self._with_graph, q.gradients()))
+        # A graph for each piece, even one that is recomputed, would double the peak memory.
+        cut, behind = Cut(), copy.copy(self)
+        behind.fields = {index: own.behind(cut) for index, own in self.fields.items()}
+        behind.weights = {j: cut(weight) for j, weight in self.weights.items()}
+        for piece, gradients in zip(self.layout.pieces, q.gradients(), strict=True):
+            cut.add(self._paired(behind.covariances(piece), gradients))
+        return total + cut.surrogate()
 
     @torch.no_grad()
     def draw(
@@ -127,10 +130,8 @@ class JointPrior(KeptBlocks):
             (own.a @ by_key[key]) * (own.keys == key)[..., None] for key in own.keys.unique()
         )  # type: ignore[return-value]
 
-    def _recomputed(self, piece: Tensor, by_a: Tensor, by_residual: Tensor) -> Tensor:
-        return self._paired(self._covariances(piece), by_a, by_residual)
-
-    def _paired(self, own: _Covariances, by_a: Tensor, by_residual: Tensor) -> Tensor:
+    def _paired(self, own: _Covariances, gradients: tuple[Tensor, Tensor]) -> Tensor:
+        by_a, by_residual = gradients
         total, width = own.a.flatten() @ by_a.flatten(), len(self.layout.members)
         for position, blocks in own.residuals.items():
             total = total + (blocks * by_residual[:, position::width, position::width]).sum()
@@ -139,7 +140,7 @@ class JointPrior(KeptBlocks):
     @torch.no_grad()
     def _blocks(self, index: int) -> PriorBlocks:
         piece = self.layout.pieces[index]
-        own = self._covariances(piece) if self._with_graph is None else self._with_graph[index]
+        own = self.covariances(piece) if self._with_graph is None else self._with_graph[index]
         return PriorBlocks(piece, own.a.detach(), self._root(piece, own.residuals), own.columns)
 
     def _root(self, piece: Tensor, residuals: dict[int, Tensor]) -> Tensor:
@@ -179,7 +180,7 @@ class JointPrior(KeptBlocks):
                     found[position] = found[position] + D if position in found else D
         return found
 
-    def _covariances(self, piece: Tensor) -> _Covariances:
+    def covariances(self, piece: Tensor) -> _Covariances:
         """The predictors' a has columns only for the keys that this piece reads."""
         slots, layout, columns = self._slots(piece), self.layout, []
         rows: list[list[Tensor]] = [[] for _ in layout.members]

@@ -17,7 +17,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ..runtime.settings import check_limit, chunk_rows
 from .dependence import Dependence
-from .fields import MANY_ROWS, Effects, Field, Fields, GPField
+from .fields import Effects, Field, Fields, GPField
 
 #: A GP whose rows do not fit the blocks has them all as inducing points, up to this many.
 _MOST_EXACT_ROWS = 1536
@@ -83,10 +83,7 @@ class Layout:
         sizes = labels.unique(return_counts=True)[1].tolist()
         check_limit("max_block_size", max(sizes) * depth, "A block", "Use smaller blocks")
         blocks = sorted(labels.argsort(stable=True).split(sizes), key=len, reverse=True)
-        copies = 4 if len(labels) <= MANY_ROWS else 2
-        step = chunk_rows(
-            copies * depth * max(self.blocks.width, depth * max(sizes)), labels.device
-        )
+        step = chunk_rows(4 * depth * max(self.blocks.width, depth * max(sizes)), labels.device)
         step = min(step, _ROWS_WITH_MANY_KEYS) if self.blocks.many_keys else step
         pieces, start = [], 0
         while start < len(blocks):

@@ -24,3 +24,29 @@ def leaves_behind(output: Tensor) -> list[Tensor]:
                 leaves.append(node.variable)
             stack.extend(parent for parent, _ in node.next_functions)
     return leaves
+
+
+class Cut:
+    """Sums the gradients of many terms, so that no term's graph need be kept.
+
+    A call gives a leaf to use in place of a tensor that the terms share. Any other shared tensor,
+    such as a closure's, is followed to its own leaves for each term.
+    """
+
+    def __init__(self) -> None:
+        self._originals: dict[Tensor, Tensor] = {}
+        self._sums: dict[Tensor, Tensor] = {}
+
+    def __call__(self, x: Tensor) -> Tensor:
+        self._originals[leaf := x.detach().requires_grad_(x.requires_grad)] = x
+        return leaf
+
+    def add(self, term: Tensor) -> None:
+        if leaves := leaves_behind(term):
+            grads = torch.autograd.grad(term, leaves, retain_graph=True, materialize_grads=True)
+            for leaf, grad in zip(leaves, grads, strict=True):
+                self._sums[leaf] = self._sums.get(leaf, 0) + grad
+
+    def surrogate(self) -> Tensor | int:
+        """A term that has the gradient of all that were added."""
+        return sum((self._originals.get(x, x) * grad).sum() for x, grad in self._sums.items())
