@@ -67,7 +67,9 @@ class JointPrior(KeptBlocks):
         width = layout.blocks.width + layout.pieces[0].size(1)
         small = torch.is_grad_enabled() and self._mean.numel() * width <= _KEPT_WITH_GRAPH
         self._with_graph = [self.covariances(piece) for piece in layout.pieces] if small else None
-        pieces = (partial(self._blocks, index) for index in range(len(layout.pieces)))
+        # Its own method would make a cycle, and the blocks would wait for the garbage collector.
+        compute = copy.copy(self).blocks_of
+        pieces = (partial(compute, index) for index in range(len(layout.pieces)))
         super().__init__(self._mean.detach(), sum(sizes), pieces)
 
     def surrogate(self, q: Conditioned) -> Tensor:
@@ -138,7 +140,7 @@ class JointPrior(KeptBlocks):
         return total
 
     @torch.no_grad()
-    def _blocks(self, index: int) -> PriorBlocks:
+    def blocks_of(self, index: int) -> PriorBlocks:
         piece = self.layout.pieces[index]
         own = self.covariances(piece) if self._with_graph is None else self._with_graph[index]
         return PriorBlocks(piece, own.a.detach(), self._root(piece, own.residuals), own.columns)
@@ -147,7 +149,7 @@ class JointPrior(KeptBlocks):
         members = list(self.layout.members.values())
         if len(members) == len(residuals) == 1:
             return self._factor(residuals[0], members[0])
-        root = self.mean.new_zeros(*piece.shape, len(members), piece.size(1), len(residuals))
+        root = self._mean.new_zeros(*piece.shape, len(members), piece.size(1), len(residuals))
         for column, (position, blocks) in enumerate(residuals.items()):
             root[:, :, position, :, column] = self._factor(blocks, members[position])
         return root.flatten(3).flatten(1, 2)

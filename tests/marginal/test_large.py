@@ -1,4 +1,7 @@
-"""The gradient that is summed piece by piece, against the one from a graph that is kept."""
+"""What keeps the memory of large problems low."""
+
+import gc
+import weakref
 
 import pyro
 import pyro.distributions as dist
@@ -12,7 +15,7 @@ from pyro_sgp.marginal import joint_prior
 from pyro_sgp.marginal.integral import Marginal
 
 from ..problems import ard, close, data
-from .test_marginalized import ROWS, N, gp
+from .test_marginalized import ROWS, N, gp, problem
 
 
 def warped(function):
@@ -32,7 +35,7 @@ def kernel_and_weights(name):
 
 
 @pytest.mark.parametrize("name", ["fused", "sum", "network", "closure"])
-def test_both_paths_have_one_gradient(name, monkeypatch):
+def test_the_gradient_by_pieces_is_that_of_the_whole_graph(name, monkeypatch):
     sgp.settings.chunk_size = 6
     (X, y, _), (kernel, weights) = data(N), kernel_and_weights(name)
     first, second = gp("f", 3, kernel), gp("g", 3, ard(kernels.Matern32))
@@ -59,3 +62,15 @@ def test_both_paths_have_one_gradient(name, monkeypatch):
 
     for large, small in zip(gradient(0), gradient(10**6), strict=True):
         close(large, small)
+
+
+def test_blocks_are_freed_without_the_garbage_collector():
+    _, model, X, y = problem("poisson", 5)
+    marginal, run = Marginal(), lambda: model(X, y)
+    gc.disable()
+    try:
+        prior = weakref.ref(marginal(run, marginal.first_run(run)).parts[0].prior)
+        marginal(run, marginal.first_run(run))
+        assert prior() is None
+    finally:
+        gc.enable()
