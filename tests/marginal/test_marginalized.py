@@ -219,7 +219,11 @@ def gaussian_case(name):
 @pytest.mark.parametrize(
     "name", ["varying coefficient", "nested", "crossed", "groups", "channels", "apart"]
 )
-def test_several_gps_have_the_closed_form(name):
+@pytest.mark.parametrize("large", [False, True])
+def test_several_gps_have_the_closed_form(name, large, monkeypatch):
+    if large:  # Then a piece reads only some of the channels.
+        monkeypatch.setattr(joint_prior, "_KEPT_WITH_GRAPH", 0)
+        sgp.settings.chunk_size = 3
     (fields, inputs, mean), y = gaussian_case(name), data(N)[1]
 
     def model():
