@@ -19,6 +19,8 @@ MOST_K = 0.7
 #: A state draws its fields for this many times the copies that it would get at an even weight.
 _SPARE_DRAWS = 4
 _PAIRS_BETWEEN_SCOUTS = 12
+#: Scouting ends after so many draws whose sites did not settle. Each costs as much as 30 others.
+_MOST_UNSETTLED = 2
 #: The coordinates are nearly round already, so NUTS has little to adapt.
 WARMUP = 100
 
@@ -87,8 +89,10 @@ def importance_sample(
     for other in others:
         proposals.draw(other, pairs // 2)
     while True:
-        proposals.draw(around, _PAIRS_BETWEEN_SCOUTS if scouts else pairs)
-        if scouts:
+        unsettled = sum(x is not None and not x.converged for x in proposals.states)
+        further = scouts and unsettled < _MOST_UNSETTLED
+        proposals.draw(around, _PAIRS_BETWEEN_SCOUTS if further else pairs)
+        if further:
             proposals.scout(around)
         weights, k = smoothed(log_weights := proposals.log_weights())
         effective, drawn = 1 / weights.square().sum().item(), len(weights)
