@@ -15,7 +15,8 @@ from ..marginal.projection import Evaluate
 from ..marginal.runs import FirstRun, Unsupported
 from ..marginal.sweeps import has_saddles, is_concave
 from ..models.latent_defaults import EXACT_ROWS
-from ..numerics.row_sites import Improper
+from ..numerics.linalg import diagonal
+from ..numerics.row_sites import Conditioned, Improper, Sites
 from ..prior.covariance import Covariance
 from .laplace import Gaussian
 from .target import Target
@@ -27,6 +28,8 @@ _MANY_EFFECTS, _FEW_ROWS_EACH = 16, 64
 #: Up to this many effects are sampled if they are not normal, which keeps the shape of their tails;
 #: or if they multiply another field, since no Gaussian fits the curved ridge of a product.
 _MANY_OTHERS = 32
+#: Rounding may seem to move the peak of the likelihood at up to this share of the sites.
+_MOVED = 0.02
 #: Each coefficient takes four runs of the model for its weights.
 _MOST_COEFFICIENTS = 64
 #: Each further slot multiplies the work of quadrature, and v has a dense covariance.
@@ -96,15 +99,42 @@ def _can_integrate(target: Target, name: str, alone: bool) -> bool:
     """:param alone: Whether these effects may have a predictor of their own."""
     priors = _priors(target)
     for prior, evaluate in priors:
-        carriers = (prior.fields[prior.layout.slots[c].field] for c in prior.layout.members)
-        if (own := next((x for x in carriers if x.name == name), None)) is not None:
+        carriers = [prior.fields[prior.layout.slots[c].field] for c in prior.layout.members]
+        for position, own in enumerate(carriers):
+            if own.name != name:
+                continue
             if not alone or max(len(x.layout.members) for x, _ in priors) > _MOST_SLOTS:
                 return False
             try:
-                return own.shape.numel() > _MANY_OTHERS or not has_saddles(prior, evaluate)
+                return (
+                    own.shape.numel() > _MANY_OTHERS
+                    or not has_saddles(prior, evaluate)
+                    or _is_dispersion(prior, evaluate, position)
+                )
             except Improper:
                 return False
     return bool(priors)
+
+
+def _is_dispersion(prior: JointPrior, evaluate: Evaluate, position: int) -> bool:
+    """Whether the likelihood has a peak in each other predictor, which this one does not move.
+
+    It then bends both ways, like a product, but has no ridge.
+    """
+    depth = prior.mean.size(1)
+    q = Conditioned(prior, Sites(0 * prior.mean.expand(-1, -1, depth), 0 * prior.mean))
+    loc, axes = q.loc[..., 0], diagonal(q.cov).sqrt() * torch.eye(depth).to(q.cov)[:, None]
+    ladder = 0.5 ** torch.arange(-1, 7).to(loc)
+    ladder = torch.cat([ladder, -ladder])[:, None] * loc.new_tensor([1, 1.01])
+    sides = loc + loc.new_tensor([-1, 1])[:, None, None] * axes[position]
+    for other in set(range(depth)) - {position}:
+        nodes = (sides[:, None, None] + ladder[..., None, None] * axes[other]).flatten(0, 2)
+        density = evaluate(nodes, loc, loc.new_zeros(len(nodes)))[0].view(len(loc), 2, -1, 2)
+        slopes = density.diff()[..., 0].nan_to_num().sign() * ladder[:, 0].sign()
+        peaked = (slopes[:, 0].amin(1) * slopes[:, 0].amax(1) < 0).sum()
+        if (slopes.prod(1) < 0).any(1).sum() >= _MOVED * peaked:
+            return False
+    return True
 
 
 def merge_ties(target: Target) -> None:

@@ -190,11 +190,14 @@ def test_the_slope_on_a_covariate_that_is_measured_with_error_is_found():
     ("given", "free"),
     [
         (lambda f, a, k: dist.Normal(f + a * k, 0.3), ["a"]),
+        (lambda f, a, k: dist.Normal(a.exp() * (f + k - 1) + 3, 0.3), ["a"]),
         (lambda f, a, k: dist.StudentT(3.0, f + a + k, 0.3), []),
+        (lambda f, a, k: dist.Normal(f + k + 2, (a - 1).exp()), []),
+        (lambda f, a, k: dist.StudentT(4.0, f + k, (a - 1).exp()), []),
     ],
-    ids=["product", "sum under heavy tails"],
+    ids=["product", "positive factor", "sum under heavy tails", "noise", "heavy-tailed noise"],
 )
-def test_a_few_effects_that_multiply_others_are_sampled(given, free):
+def test_a_few_effects_are_sampled_only_if_they_multiply_others(given, free):
     (X, _, _), gp, y = table(), fixed_gp(), torch.randn(200)
     rows = torch.arange(200)
 
