@@ -15,11 +15,12 @@ from ..runtime.progress import Progress
 from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS, sharing_cores
 from .forecast import SiteForecast
-from .gibbs import redraw
+from .gibbs import redraw_means
 from .laplace import MOST_VALUES, check_proper, find_mode, given_parameters
 from .modes import find_modes
 from .preparation import choose_effects, choose_power, merge_ties, refuse_loose_coefficients
 from .report import doubt, weights_fail
+from .reshaping import reshape_effects
 from .resolutions import coarsen, refine
 from .result import Inference, InferenceWarning
 from .sampling import WARMUP, Draws, importance_sample, nuts_sample
@@ -129,8 +130,8 @@ def _has_nan(value: object) -> bool:
 
 def _draw(target: Target, method: str, count: int, bar: Progress) -> Draws:
     draws = _sample(target, method, count, bar)
-    bar.stage("fields", 1.0, count)
-    return draws._replace(redrawn=redraw(target, draws, bar.step))
+    bar.stage("fields", 1.0, len(draws.states))
+    return redraw_means(target, reshape_effects(target, draws, bar.step), bar.step)
 
 
 def _sample(target: Target, method: str, count: int, bar: Progress) -> Draws:

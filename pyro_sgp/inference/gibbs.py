@@ -7,17 +7,18 @@ sites of its own: exact ones for the mean, and sharp ones that hold the rest whe
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from itertools import repeat
 
 import torch
+from torch import Tensor
 
+from ..marginal.draws import PartDraws
 from ..marginal.fields import Field
 from ..marginal.integral import Part
 from ..marginal.projection import Evaluate
 from ..numerics.linalg import diagonal
 from ..numerics.row_sites import Conditioned, Improper, Sites
 from .sampling import Draws
-from .states import Redrawn, State, with_draws
+from .states import Redrawn, likelihoods_at, with_draws
 from .target import Target
 
 #: Each draw takes a factorisation. With more sites, the other field is seldom so uncertain.
@@ -28,69 +29,68 @@ _SHARP = 1e8
 _ROUNDING = 1e-3
 
 
-def redraw(target: Target, draws: Draws, tick: Callable[[], None]) -> Redrawn | None:
-    """A state for each draw; or ``None`` if the model has no such mean."""
-    if not any(_is_eligible(part.sites) for part in draws.states[0].parts):
-        return None
-    fields, pairs = _rebuilt(target, draws.states[0])
-    means, held, states = [_find_mean(*pair) for pair in pairs], set(), []
-    for (part, _), mean in zip(pairs, means, strict=True):
-        layout = part.prior.layout
+def redraw_means(target: Target, draws: Draws, tick: Callable[[], None]) -> Draws:
+    """With a state for each draw in ``redrawn``, if the model has such a mean."""
+    first = draws.states[0]
+    if not any(map(_is_eligible, first.parts)):
+        return draws
+    fields, likelihoods = likelihoods_at(target, first)
+    means = [_find_mean(*x, fields) for x in zip(first.parts, likelihoods, strict=True)]
+    held, states = set(), []
+    for (layout, *_), mean in zip(first.parts, means, strict=True):
         others = (x for i, x in enumerate(layout.members.values()) if mean not in (None, i))
         held |= {fields[layout.slots[j].field].name for members in others for j in members}
     if not held:
-        return None
+        return draws
     try:
         for state, count in zip(draws.states, draws.state_of.bincount().tolist(), strict=True):
-            fields, pairs = _rebuilt(target, state)
-            each = (_given_rest(*x, mean, count) for x, mean in zip(pairs, means, strict=True))
-            for parts in zip(*each, strict=True):
-                tick()
-                states.append(with_draws(state, parts, fields, 1))
+            tick()
+            fields, likelihoods = likelihoods_at(target, state)
+            parts = (part.with_count(count) for part in state.parts)
+            each = (_given_rest(*x, fields) for x in zip(parts, likelihoods, means, strict=True))
+            states += [with_draws(state, x, fields) for x in zip(*each, strict=True)]
     except Improper:
-        return None
-    return Redrawn(states, draws.state_of.argsort(stable=True).argsort(), held)
+        return draws
+    order = draws.state_of.argsort(stable=True).argsort()
+    return draws._replace(redrawn=Redrawn(states, order, held))
 
 
-def _is_eligible(sites: Sites) -> bool:
-    return sites.shift.size(1) > 1 and len(sites.shift) <= _MOST_SITES
+def _is_eligible(part: PartDraws) -> bool:
+    return len(part.layout.members) > 1 and len(part.sites.shift) <= _MOST_SITES
 
 
-def _rebuilt(target: Target, state: State) -> tuple[list[Field], list[tuple[Part, Evaluate]]]:
-    """The state's fields; and for each layout, its q and its likelihood."""
-    first = target.first_run(state.vector)[1]
-    fields, pairs = list(first.fields.values()), []
-    layouts = target.marginal.priors(target.model, first)
-    for own, (_, evaluate) in zip(state.parts, layouts, strict=True):
-        prior = own.prior(fields)
-        pairs.append((Part(prior, Conditioned(prior, own.sites)), evaluate))
-    return fields, pairs
-
-
-def _find_mean(part: Part, evaluate: Evaluate) -> int | None:
+def _find_mean(part: PartDraws, evaluate: Evaluate, fields: list[Field]) -> int | None:
     """The first predictor that is Gaussian given the rest, with a precision that depends on it."""
-    for i in range(part.q.loc.size(1) if _is_eligible(part.q.sites) else 0):
+    if not _is_eligible(part):
+        return None
+    q = Conditioned(prior := part.prior(fields), part.sites)
+    for i in range(len(part.layout.members)):
         with suppress(Improper):
-            a, b = _sites_given_rest(part, evaluate, i, 2).precision[..., i, i]
+            sites = _sites_given_rest(Part(prior, q), q.draw_v(2), evaluate, i)
+            a, b = sites.precision[..., i, i]
             if (a - b).abs().sum() > _ROUNDING * a.abs().sum():
                 return i
     return None
 
 
-def _given_rest(part: Part, evaluate: Evaluate, mean: int | None, count: int) -> Iterator[Part]:
+def _given_rest(
+    part: PartDraws, evaluate: Evaluate, mean: int | None, fields: list[Field]
+) -> Iterator[tuple[Part, Tensor]]:
+    """For each draw, its own q and a draw of v from that."""
+    joint = Part(prior := part.prior(fields), Conditioned(prior, part.sites))
     if mean is None:
-        return repeat(part, count)
-    each = map(Sites, *_sites_given_rest(part, evaluate, mean, count))
-    return (Part(part.prior, Conditioned(part.prior, sites)) for sites in each)
+        return ((joint, v) for v in part.v.split(1, 1))
+    each = map(Sites, *_sites_given_rest(joint, part.v, evaluate, mean))
+    return ((Part(prior, q := Conditioned(prior, sites)), q.draw_v(1)) for sites in each)
 
 
-def _sites_given_rest(part: Part, evaluate: Evaluate, mean: int, count: int) -> Sites:
-    """For each of so many draws from q, from four values of the log density.
+def _sites_given_rest(part: Part, v: Tensor, evaluate: Evaluate, mean: int) -> Sites:
+    """For each draw of v, from four values of the log density.
 
     :raises Improper: If that is not quadratic in this predictor.
     """
-    (prior, q), present = part, part.prior.layout.present
-    drawn = prior.draw(q.sites, q.draw_v(count), torch.randn_like)[0].permute(2, 0, 1)
+    (prior, q), present, count = part, part.prior.layout.present, v.size(1)
+    drawn = prior.draw(q.sites, v, torch.randn_like)[0].permute(2, 0, 1)
     loc, spread = q.loc[..., 0], diagonal(q.cov).sqrt().where(present, 1.0)
     nodes, centre, step = drawn.repeat(4, 1, 1, 1), loc[:, mean], spread[:, mean]
     nodes[..., mean] = centre + step * torch.arange(-1, 3).to(step)[:, None, None]

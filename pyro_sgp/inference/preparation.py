@@ -25,9 +25,10 @@ from .target import Target
 #: their own if there are more than this many, or if each has fewer rows than the second figure.
 #: Otherwise the data pin them down, and their posterior is near normal.
 _MANY_EFFECTS, _FEW_ROWS_EACH = 16, 64
-#: Up to this many effects are sampled if they are not normal, which keeps the shape of their tails;
-#: or if they multiply another field, since no Gaussian fits the curved ridge of a product.
-_MANY_OTHERS = 32
+#: Up to this many effects are sampled if they are not normal, which keeps the shape of their tails.
+_FEW_NOT_NORMAL = 4
+#: And up to this many if they multiply another field, since no Gaussian fits a product's ridge.
+_FEW_FACTORS = 32
 #: Rounding may seem to move the peak of the likelihood at up to this share of the sites.
 _MOVED = 0.02
 #: Each coefficient takes four runs of the model for its weights.
@@ -59,7 +60,8 @@ def choose_effects(target: Target, first: FirstRun, sampled: Collection[str] = (
     able = {
         name: x.start
         for name, x in target.coordinates.items()
-        if name not in inside and (x.normal or (x.independent and x.start.numel() > _MANY_OTHERS))
+        if name not in inside
+        and (x.normal or (x.independent and x.start.numel() > _FEW_NOT_NORMAL))
     }
     for name in sorted(able, key=lambda name: -able[name].numel()):
         kept, length = target.marginal.effects, max(able[name].shape, default=1)
@@ -107,7 +109,7 @@ def _can_integrate(target: Target, name: str, alone: bool) -> bool:
                 return False
             try:
                 return (
-                    own.shape.numel() > _MANY_OTHERS
+                    own.shape.numel() > _FEW_FACTORS
                     or not has_saddles(prior, evaluate)
                     or _is_dispersion(prior, evaluate, position)
                 )

@@ -39,7 +39,7 @@ class StateDraws:
 
     def effects(self, name: str) -> Tensor:
         """The draws of these effects over all states, in the order of the samples."""
-        each = (self._own_draws(i, x.effects[name], 0) for i, x in enumerate(self.states))
+        each = (self._own_draws(i, x.effects[name]) for i, x in enumerate(self.states))
         return torch.cat(list(each))[torch.cat(self.rows).argsort()]
 
     def field_draws(self, number: int) -> dict[str, FieldDraws]:
@@ -57,7 +57,7 @@ class StateDraws:
         states, places, first = self.states, self.state_of.sort().values, self.fields(0)[index]
         count, neighbors = next((a, b) for most, a, b in _COMPONENTS if first.shape[1] <= most)
         probes = [state.probes[first.name] for state in states]
-        squares = [self._own_draws(i, x.square, 0) for i, x in enumerate(probes)]
+        squares = [self._own_draws(i, x.square) for i, x in enumerate(probes)]
         means = torch.stack([x.mean for x in probes])[places].cpu()
         expected = torch.stack([x.expected for x in probes])[places].cpu()
         position = next(i for i, x in enumerate(states[0].parts) if index in x.layout.fields)
@@ -79,11 +79,9 @@ class StateDraws:
                 "PyroSample of a PyroModule."
             )
 
-    def _own_draws(self, number: int, values: Tensor, dim: int) -> Tensor:
+    def _own_draws(self, number: int, values: Tensor) -> Tensor:
         """One for each of a state's draws. If it has more than were foreseen, some repeat."""
-        places = torch.arange(len(self.rows[number]), device=values.device)
-        return values.index_select(dim, places % values.size(dim))
+        return values[torch.arange(len(self.rows[number])) % len(values)]
 
     def _parts(self, number: int) -> list[PartDraws]:
-        parts = self.states[number].parts
-        return [part._replace(v=self._own_draws(number, part.v, 1)) for part in parts]
+        return [part.with_count(len(self.rows[number])) for part in self.states[number].parts]

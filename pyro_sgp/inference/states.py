@@ -9,6 +9,7 @@ from torch import Tensor
 from ..marginal.draws import PartDraws, draw_fields
 from ..marginal.fields import Field, GPField
 from ..marginal.integral import Part
+from ..marginal.projection import Evaluate
 from ..numerics.linalg import diagonal, solve_rows
 from .target import Target
 
@@ -51,21 +52,33 @@ def state_at(target: Target, vector: Tensor, count: int) -> State | None:
     parts = [] if point.integral is None else point.integral.parts
     converged = point.integral is None or point.integral.converged
     state = State(vector, point.log_density.item(), point.latent, [], {}, {}, converged)
-    return with_draws(state, parts, list(point.first.fields.values()), count)
+    drawn = [(part, part.q.draw_v(count)) for part in parts]
+    return with_draws(state, drawn, list(point.first.fields.values()))
 
 
-def with_draws(state: State, parts: Sequence[Part], fields: Sequence[Field], count: int) -> State:
-    """The same vector, with ``count`` draws from these parts."""
-    drawn = [PartDraws.of(part, count) for part in parts]
+def with_draws(
+    state: State, parts: Sequence[tuple[Part, Tensor]], fields: Sequence[Field]
+) -> State:
+    """The same vector, with these parts and these draws of their v."""
+    drawn = [PartDraws.of(*pair) for pair in parts]
     probes = {
-        own.name: _probes(part, draws.v, own, part.prior.spans[index])
-        for part, draws in zip(parts, drawn, strict=True)
+        own.name: _probes(part, v, own, part.prior.spans[index])
+        for part, v in parts
         for index, own in part.prior.fields.items()
         if isinstance(own, GPField)
     }
-    found = draw_fields(drawn, fields, gps=False)
-    effects = {name: own.to_model(f).to(own.dtype) for name, (own, f, *_) in found.items()}
-    return state._replace(parts=drawn, effects=effects, probes=probes)
+    return state._replace(parts=drawn, effects=effects_of(drawn, fields), probes=probes)
+
+
+def effects_of(parts: Sequence[PartDraws], fields: Sequence[Field]) -> dict[str, Tensor]:
+    found = draw_fields(parts, fields, gps=False)
+    return {name: own.to_model(f).to(own.dtype) for name, (own, f, *_) in found.items()}
+
+
+def likelihoods_at(target: Target, state: State) -> tuple[list[Field], list[Evaluate]]:
+    """The state's fields, and the likelihood of each of its parts."""
+    first = target.first_run(state.vector)[1]
+    return list(first.fields.values()), [x for _, x in target.marginal.priors(target.model, first)]
 
 
 def _probes(part: Part, v: Tensor, own: GPField, span: slice) -> Probes:

@@ -41,15 +41,19 @@ class PartDraws(NamedTuple):
     v: Tensor  #: (M, K)
 
     @classmethod
-    def of(cls, part: Part, count: int) -> "PartDraws":
+    def of(cls, part: Part, v: Tensor) -> "PartDraws":
         prior, q = part
-        return cls(prior.layout, prior.weights, q.sites, q.v_loc, q.draw_v(count))
+        return cls(prior.layout, prior.weights, q.sites, q.v_loc, v)
 
     @property
     def is_one_posterior(self) -> bool:
         """Whether :func:`posteriors_given` gives the same for every draw."""
         least, most = self.sites.precision.aminmax()
         return len(self.layout.slots) == 1 and bool(least > -_LEAST_PRECISION * most)
+
+    def with_count(self, count: int) -> "PartDraws":
+        """If that is more than K, some draws repeat."""
+        return self._replace(v=self.v[:, torch.arange(count) % self.v.size(1)])
 
     def prior(self, fields: Sequence[Field]) -> JointPrior:
         return JointPrior(self.layout, fields, self.weights)

@@ -109,7 +109,7 @@ class _Marginalized:
             for (kind, name), x in first.values.items()
             if kind == "sample" and name not in first.observed
         }
-        parts = [PartDraws.of(part, 1) for part in integral.parts]
+        parts = [PartDraws.of(part, part.q.draw_v(1)) for part in integral.parts]
         drawn = draw_fields(parts, list(first.fields.values()))
         with GivenDraws(drawn, latent, hide=True, tables=Tables()):
             return run()

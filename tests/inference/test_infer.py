@@ -173,32 +173,34 @@ def test_small_groups_give_one_answer_in_either_form(centred):
 
 
 @pytest.mark.parametrize(
-    ("prior", "log_rate", "ends"),
+    ("groups", "prior", "log_rate", "ends"),
     [
-        (lambda s: dist.Gamma(s**-2, s**-2), torch.log, (1e-4, 12)),
-        (lambda s: dist.StudentT(3.0, 0.5, s), lambda a: a, (-25, 6)),
+        (8, lambda s: dist.Gamma(s**-2, s**-2), torch.log, (1e-4, 12)),
+        (40, lambda s: dist.StudentT(3.0, 0.5, s), lambda a: a, (-25, 6)),
     ],
     ids=["gamma", "heavy-tailed"],
 )
-def test_many_groups_that_are_not_normal_are_integrated_out(prior, log_rate, ends):
-    y = dist.Poisson(2 * log_rate(prior(torch.tensor(0.5)).sample((40,))).exp()).sample((3,))
+def test_groups_that_are_not_normal_are_integrated_out(groups, prior, log_rate, ends):
+    y = dist.Poisson(2 * log_rate(prior(torch.tensor(0.5)).sample((groups,))).exp()).sample((3,))
 
     def model():
         spread = pyro.sample("spread", dist.LogNormal(-1.0, 0.5))
-        a = pyro.sample("a", prior(spread).expand([40]).to_event(1))
-        pyro.sample("y", dist.Poisson(2 * log_rate(a).exp().expand(3, 40)).to_event(2), obs=y)
+        a = pyro.sample("a", prior(spread).expand([groups]).to_event(1))
+        pyro.sample("y", dist.Poisson(2 * log_rate(a).exp().expand(3, -1)).to_event(2), obs=y)
 
     spreads, grid = torch.linspace(0.1, 1.5, 100), torch.linspace(*ends, 3000)
     given = dist.Poisson(2 * log_rate(grid).exp()).log_prob(y[..., None]).sum(0)
     joint = prior(spreads[:, None, None]).log_prob(grid) + given + (grid[1] - grid[0]).log()
     each = joint.logsumexp(2).sum(1) + dist.LogNormal(-1.0, 0.5).log_prob(spreads)
-    # The worst of 40 spreads with long tails needs many draws to be measured.
-    result, values = sgp.infer(model, num_samples=4000), log_rate(grid)
-    assert "a, 40 effects" in result.summary() and result.method == "laplace"
+    result, values = sgp.infer(model), log_rate(grid)
+    assert f"a, {groups} effects" in result.summary() and result.method == "laplace"
     assert abs(result.log_evidence - each.logsumexp(0) - (spreads[1] - spreads[0]).log()) < 0.2
     assert_moments(result.samples["spread"], each.softmax(0), spreads)
     means, squares = (joint.softmax(2) @ x for x in (values, values**2))
-    assert_moments(log_rate(result.samples["a"]), each.softmax(0), means, squares - means**2)
+    drawn, weights = log_rate(result.samples["a"]), each.softmax(0)
+    assert_moments(drawn, weights, means, squares - means**2)
+    # Normal draws, mapped to the support, would be up to a fifth too wide.
+    assert (drawn.std(0) / (weights @ squares - (weights @ means) ** 2).sqrt() - 1).max() < 0.1
 
 
 def test_it_repeats_itself_and_leaves_no_trace(float32):
@@ -276,8 +278,8 @@ def test_a_failed_check_leads_to_nuts_or_to_a_warning(monkeypatch):
     monkeypatch.setattr(sampling, "WARMUP", 10)
 
     def funnel():
-        width = pyro.sample("width", dist.Normal(0.0, 1.5))
-        pyro.sample("x", dist.Laplace(torch.zeros(12), width.exp()).to_event(1))
+        root = pyro.sample("width", dist.Normal(0.0, 1.5)).exp() * torch.eye(12)
+        pyro.sample("x", dist.MultivariateStudentT(8.0, torch.zeros(12), root))
 
     with pytest.warns(sgp.InferenceWarning, match='method="nuts"'):
         sgp.infer(funnel, num_samples=200, method="laplace")
