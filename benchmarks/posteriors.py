@@ -30,21 +30,24 @@ ROWS = {
     "hurdle": 100,
     "births": 60,
 }
-KINDS = "sites", "f", "posterior"
+#: Where f has so long a tail that the chain needs this many times the draws.
+LONGER = {"hurdle": 5}
+KINDS = "sites", "f", "posterior", "chance"
 SCALES = "variance", "scale", "shape"
 
 
-def beside_dense_mcmc(folder: Path, model: str, rows: int, draws: int) -> Record:
+def beside_dense_mcmc(folder: Path, model: str, rows: int, draws: int, seed: int) -> Record:
     """The worst entry of any site, a scale's on the log scale; and of f, at the rows.
 
-    f is judged twice: by the draws of ``predict``, and by the moments of ``posterior``.
+    f is judged twice: by the draws of ``predict``, and by the moments of ``posterior``. For
+    scale, ``chance`` judges as many draws from the chain itself.
     """
     from .peers.with_gibbs import cod_draws
     from .peers.with_numpyro import dense_draws
 
     pyro.clear_param_store()
     problem = getattr(models, model)(folder, rows)
-    result = sgp.infer(problem.model, *problem.args, progress=False)
+    result = sgp.infer(problem.model, *problem.args, seed=seed, progress=False)
     ours, found = result.predict(*problem.args), {}
     if model == "cod":
         reference = cod_draws(problem.inputs["field"], *problem.data, draws)
@@ -63,6 +66,9 @@ def beside_dense_mcmc(folder: Path, model: str, rows: int, draws: int) -> Record
         if name.endswith(".f"):
             mean, var = result.posterior(name[:-2])(problem.inputs[name[:-2]])
             judge("posterior", mean.flatten(), var.flatten().sqrt(), b)
+        pyro.set_rng_seed(seed)
+        own = b[torch.randint(len(b), (len(a),))]
+        judge("chance", own.mean(0), own.std(0), b)
     return {**found, "method": result.method}
 
 
@@ -108,12 +114,20 @@ def main() -> None:
     options.add_argument("--models", nargs="*", default=list(ROWS))
     options.add_argument("--rows", type=int, help="in place of each model's own number")
     options.add_argument("--draws", type=int, default=3000, help="of the dense chain")
+    options.add_argument("--seed", type=int, default=0, help="of infer")
     options.add_argument("--sets", type=int, default=100, help="drawn from the prior")
     args = options.parse_args()
     torch.set_default_dtype(torch.float64)
     runs, compare = Runs(args.runs, "posteriors"), partial(beside_dense_mcmc, args.data)
     records = (
-        runs.get(compare, model=x, rows=args.rows or ROWS[x], draws=args.draws) for x in args.models
+        runs.get(
+            compare,
+            model=x,
+            rows=args.rows or ROWS[x],
+            draws=args.draws * LONGER.get(x, 1),
+            seed=args.seed,
+        )
+        for x in args.models
     )
     table(records, "model", "rows", "method", *(f"{x}_{y}" for x in KINDS for y in ("mean", "sd")))
     shares = ("intercept", "slope", "lengthscale", "f", "nuts", "warned")
