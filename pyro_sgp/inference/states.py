@@ -1,6 +1,7 @@
 """What is kept of the integral at each value of the vector, and how a few can stand for all."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -77,8 +78,8 @@ def effects_of(parts: Sequence[PartDraws], fields: Sequence[Field]) -> dict[str,
 
 def likelihoods_at(target: Target, state: State) -> tuple[list[Field], list[Evaluate]]:
     """The state's fields, and the likelihood of each of its parts."""
-    first = target.first_run(state.vector)[1]
-    return list(first.fields.values()), [x for _, x in target.marginal.priors(target.model, first)]
+    terms = target.marginal.terms(target.model, target.first_run(state.vector)[1])
+    return list(terms.fields), [partial(terms.at_nodes, part.layout) for part in state.parts]
 
 
 def _probes(part: Part, v: Tensor, own: GPField, span: slice) -> Probes:

@@ -103,11 +103,14 @@ class Marginal:
                 break
         return Integral(fields[0].mean.new_tensor(-math.inf), [], False, set())
 
+    def terms(self, model: Callable[[], object], first: FirstRun) -> Terms:
+        return self._lay_out(model, first, _REACHES[0])
+
     def priors(
         self, model: Callable[[], object], first: FirstRun
     ) -> list[tuple[JointPrior, Evaluate]]:
         """Each layout's prior and likelihood. It raises if the model is unsupported."""
-        terms = self._lay_out(model, first, _REACHES[0])
+        terms = self.terms(model, first)
         return [
             (JointPrior(layout, terms.fields, sums.weights), partial(terms.at_nodes, layout))
             for layout, sums, _ in self._starts
