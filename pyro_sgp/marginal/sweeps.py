@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..numerics.cholesky import without_negative_part
 from ..numerics.linalg import diagonal
 from ..numerics.row_sites import Conditioned, Improper, Marginals, Sites
 from ..numerics.site_fitting import Schedule, SiteFit, fit_sites
+from ..runtime.notices import WarnOnce
 from .joint_prior import JointPrior
 from .projection import Evaluate, Projection, finest_level
 from .terms import QUADRATURE_ERROR
@@ -132,8 +134,7 @@ def _narrow_sites(prior: JointPrior) -> Sites:
 
 def _concave_part(sites: Sites, loc: Tensor) -> Sites:
     """With the same slopes at ``loc``. These are proper under any prior."""
-    values, vectors = torch.linalg.eigh(sites.precision.nan_to_num(0, 0, 0))
-    precision = vectors * values.relu()[:, None] @ vectors.mT
+    precision = without_negative_part(sites.precision.nan_to_num(0, 0, 0), WarnOnce(silent=True))
     return Sites(precision, sites.slope(loc) + precision @ loc)
 
 
