@@ -5,6 +5,8 @@ from torch import Tensor
 
 # Skipping the tiles above the diagonal makes a product with 512 columns 1.3 times as fast.
 TILE = 128
+#: In float64, a sum over many rows is up to 1.4 times as fast again in tiles of this width.
+_NARROW_TILE = 48
 #: Up to this many entries in Kfu, a step's time goes into dispatch. Autograd's own backward passes
 #: are then faster than ours, which run in Python.
 TINY = 2**15
@@ -85,7 +87,7 @@ def add_lower_product_(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """Add ``leftᵀ right`` to the lower triangle of ``total``. The rest becomes arbitrary."""
     if total.dtype != left.dtype:
         return total.add_(lower_product(left, right))
-    for start, stop in tiles(total):
+    for start, stop in tiles(total, _NARROW_TILE if left.dtype == torch.float64 else TILE):
         total[start:stop, :stop].addmm_(left[:, start:stop].mT, right[:, :stop])
     return total
 

@@ -188,7 +188,7 @@ class Conditioned:
             outer = (spread @ Y.mT).add_(half @ half.mT).addcmul_(slope, slope.mT)
             own = outer.unflatten(-1, (-1, given.width)).unflatten(-3, (-1, given.width))
             own.diagonal(0, -4, -2).sub_(given.precision.movedim(-3, -1))
-            by_a = slope * v_loc.mT[..., None, :, :] - spread
+            by_a = spread.neg_().addcmul_(slope, v_loc.mT[..., None, :, :])
             yield by_a.sum_to_size(given.blocks.a.shape), outer.sum_to_size(outer.shape[-3:]) / 2
 
     def times(self, x: Tensor) -> Tensor:
@@ -267,7 +267,7 @@ def _less_product(a: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """``a − left right a``, in the order that takes less work."""
     (size, rank), width = left.shape[-2:], a.size(-1)
     if size * (rank + width) < 2 * rank * width:
-        return block_product(add_diagonal(-block_product(left, right), 1.0), a)
+        return block_product(add_diagonal(-block_product(right.mT, left.mT), 1.0).mT, a)
     return a - block_product(left, right @ a)
 
 

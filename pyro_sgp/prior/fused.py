@@ -27,23 +27,28 @@ def _rbf(t: Tensor) -> tuple[Tensor, Tensor]:
     return t.exp2_(), t
 
 
+def _root_(t: Tensor) -> Tensor:
+    """Of positive t, in place. Torch's own root is MKL's, which is half as fast on AMD."""
+    return t.mul_(t.rsqrt())
+
+
 def _decay(r: Tensor) -> Tensor:
     """``exp(−r)``. Torch's power of two is up to three times as fast as its exponential."""
     return r.mul(-1 / math.log(2)).exp2_()
 
 
 def _matern12(t: Tensor) -> tuple[Tensor, Tensor]:
-    value = _decay(t.sqrt_())
+    value = _decay(_root_(t))
     return value, torch.div(value, t, out=t)
 
 
 def _matern32(t: Tensor) -> tuple[Tensor, Tensor]:
-    decay = _decay(t.sqrt_())
+    decay = _decay(_root_(t))
     return torch.addcmul(decay, t, decay, out=t), decay
 
 
 def _matern52(t: Tensor) -> tuple[Tensor, Tensor]:
-    decay = _decay(root := t.sqrt())
+    decay = _decay(root := t.rsqrt().mul_(t))
     slope = torch.addcmul(decay, root, decay, out=root)
     return torch.addcmul(slope, t, decay, value=1 / 3, out=t), slope
 
