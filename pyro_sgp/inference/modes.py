@@ -30,6 +30,12 @@ class Mode(NamedTuple):
     odds: float  #: its share of the posterior, over that of the best mode
 
 
+class _Peak(NamedTuple):
+    around: Gaussian
+    energy: float
+    log_mass: float  #: up to a constant
+
+
 def find_modes(target: Target, start: Tensor, tick: Callable[[], None]) -> list[Mode]:
     """The modes that lie far apart and hold some of the posterior, from the best one down.
 
@@ -38,40 +44,39 @@ def find_modes(target: Target, start: Tensor, tick: Callable[[], None]) -> list[
     :param start: Of the vector and the parameters, end to end.
     """
 
-    def mode_from(point: Tensor) -> tuple[float, Gaussian]:
+    def mode_from(point: Tensor) -> _Peak:
         mode = find_mode(target, Gaussian(point, torch.eye(len(point)).to(point)), tick)
         log_volume = given_parameters(mode, len(target.start)).root.slogdet().logabsdet
-        return (log_volume - target.energy(target.assign(mode.loc))).item(), mode
+        energy = target.energy(target.assign(mode.loc)).item()
+        return _Peak(mode, energy, log_volume.item() - energy)
 
     found = [mode_from(start)]
     fields = target.first_run(target.start)[1].fields.values()
     for own in fields if len(start) <= MOST_VALUES else ():
-        best = found[0][1].loc
-        if isinstance(own, GPField) and (x := _shorter(target, own, start, best)) is not None:
-            found = sorted([*found, mode_from(x)], key=lambda mode: -mode[0])
-    target.assign(found[0][1].loc)
-    modes = [Mode(found[0][1], 1.0)]
-    for log_mass, mode in () if target.parameters else found[1:]:
-        odds = math.exp(log_mass - found[0][0])
+        if isinstance(own, GPField) and (x := _shorter(target, own, start, found[0])) is not None:
+            found = sorted([*found, mode_from(x)], key=lambda peak: -peak.log_mass)
+    target.assign(found[0].around.loc)
+    modes = [Mode(found[0].around, 1.0)]
+    for mode, _, log_mass in () if target.parameters else found[1:]:
+        odds = math.exp(log_mass - found[0].log_mass)
         gaps = (torch.linalg.solve(x.root, mode.loc - x.loc).norm() for x, _ in modes)
         if odds > _LEAST_ODDS and min(gaps) > _APART:
             modes.append(Mode(mode, odds))
     return modes
 
 
-def _shorter(target: Target, own: GPField, start: Tensor, mode: Tensor) -> Tensor | None:
-    """A start for another search: ``mode``, with as short lengthscales as show any promise."""
+def _shorter(target: Target, own: GPField, start: Tensor, peak: _Peak) -> Tensor | None:
+    """A start for another search: this mode, with as short lengthscales as show any promise."""
     names = (x.startswith(f"{own.name}.") and x.endswith("lengthscale") for x in target.names)
     if not (scales := start.new_tensor(list(names), dtype=torch.bool)).any():
         return None
     # The prior's centre is about e² times shorter than the data's extent. Stop at their spacing.
     depth = max(math.ceil(math.log(len(own.X)) / own.x[0].numel() - 2), 1)
+    mode, last, found = peak.around.loc, peak.energy, None
     points = [mode.minimum(start - k).where(scales, mode) for k in range(1, depth + 1)]
-    top = last = target.energy(target.assign(mode)).item()
-    found = None
     for point in (x for x in points if (mode - x).max() > 0.5):
         value = target.energy(target.assign(point)).item()
-        if value > top + _HOPELESS[0] + _HOPELESS[1] * len(own.X):
+        if value > peak.energy + _HOPELESS[0] + _HOPELESS[1] * len(own.X):
             break
         if len(own.X) <= _CHEAP_ROWS or value < last + _LEVEL:
             found = point

@@ -123,7 +123,7 @@ class GPField:
 
     def covariances(self, entries: Tensor, residual: bool) -> tuple[Tensor, Tensor | None]:
         """For entries of shape ``(B, b)``: a, and if asked for the blocks of the residual."""
-        x = self.x[entries.flatten() % len(self.X)]
+        x = self.x.index_select(0, entries.flatten() % len(self.X))
         a, blocks = self.conditional.project(x), None
         if residual:
             blocks = self.conditional.residual_blocks(x, a, entries.size(1))

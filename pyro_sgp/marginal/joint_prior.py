@@ -101,7 +101,7 @@ class JointPrior(KeptBlocks):
             slots = self._slots(piece)
             parts = {j: self._through_v(j, own, v) for j, own in enumerate(slots)}
             smooth = [sum(slots[j].weighted(parts[j]) for j in x) for x in layout.members.values()]
-            root = self._root(piece, residuals := self._residuals(slots))
+            root = self._root(piece, factors := self._factors(self._residuals(slots)))
             blocks = PriorBlocks(piece, torch.stack(smooth, 2).flatten(1, 2), root)  # type: ignore[arg-type]
             sums[piece] = draw_rows(blocks, sites, self.mean, noise)
             for position, (carrier, members) in enumerate(layout.members.items()):
@@ -110,7 +110,7 @@ class JointPrior(KeptBlocks):
                 if rough.keys() - {carrier}:  # Matheron's rule shares the sum's residual out.
                     own = {j: self._factor(D, [j]) @ noise(left) for j, D in rough.items()}
                     misfit = left - sum(slots[j].weighted(x) for j, x in own.items())
-                    pull = torch.cholesky_solve(misfit, self._factor(residuals[position], members))
+                    pull = torch.cholesky_solve(misfit, factors[position])
                     for j in rough.keys() - {carrier}:
                         share = own[j] + rough[j] @ slots[j].weighted(pull)
                         parts[j], left = parts[j] + share, left - slots[j].weighted(share)
@@ -143,16 +143,21 @@ class JointPrior(KeptBlocks):
     def blocks_of(self, index: int) -> PriorBlocks:
         piece = self.layout.pieces[index]
         own = self.covariances(piece) if self._with_graph is None else self._with_graph[index]
-        return PriorBlocks(piece, own.a.detach(), self._root(piece, own.residuals), own.columns)
+        root = self._root(piece, self._factors(own.residuals))
+        return PriorBlocks(piece, own.a.detach(), root, own.columns)
 
-    def _root(self, piece: Tensor, residuals: dict[int, Tensor]) -> Tensor:
-        members = list(self.layout.members.values())
-        if len(members) == len(residuals) == 1:
-            return self._factor(residuals[0], members[0])
-        root = self._mean.new_zeros(*piece.shape, len(members), piece.size(1), len(residuals))
-        for column, (position, blocks) in enumerate(residuals.items()):
-            root[:, :, position, :, column] = self._factor(blocks, members[position])
+    def _root(self, piece: Tensor, factors: dict[int, Tensor]) -> Tensor:
+        width = len(self.layout.members)
+        if width == len(factors) == 1:
+            return factors[0]
+        root = self._mean.new_zeros(*piece.shape, width, piece.size(1), len(factors))
+        for column, (position, factor) in enumerate(factors.items()):
+            root[:, :, position, :, column] = factor
         return root.flatten(3).flatten(1, 2)
+
+    def _factors(self, residuals: dict[int, Tensor]) -> dict[int, Tensor]:
+        members = list(self.layout.members.values())
+        return {position: self._factor(D, members[position]) for position, D in residuals.items()}
 
     def _factor(self, blocks: Tensor, slots: list[int]) -> Tensor:
         fields = (self.fields[self.layout.slots[j].field] for j in slots)

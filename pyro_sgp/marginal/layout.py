@@ -83,7 +83,7 @@ class Layout:
         sizes = labels.unique(return_counts=True)[1].tolist()
         check_limit("max_block_size", max(sizes) * depth, "A block", "Use smaller blocks")
         blocks = sorted(labels.argsort(stable=True).split(sizes), key=len, reverse=True)
-        step = chunk_rows(4 * depth * max(self.blocks.width, depth * max(sizes)), labels.device)
+        step = chunk_rows(2 * depth * max(self.blocks.width, depth * max(sizes)), labels.device)
         step = min(step, _ROWS_WITH_MANY_KEYS) if self.blocks.many_keys else step
         pieces, start = [], 0
         while start < len(blocks):
@@ -167,11 +167,10 @@ def _blocks(slots: list[Slot], fields: Fields) -> Blocks:
         # Channels that never meet in a site need not share blocks.
         units, count = (entries, channels * rows) if len(own) == 1 else (entries % rows, rows)
         taken = labels.new_full((count,), -1).scatter_reduce(0, units, labels[sites], "amax")
-        fresh = gp.partition().labels().to(labels.device)
-        fresh = (
-            fresh + rows * torch.arange(count // rows, device=labels.device)[:, None]
-        ).flatten()
-        taken = taken.where(taken >= 0, fresh + labels.max() + 1)
+        if (taken < 0).any():
+            fresh = gp.partition().labels().to(labels.device)
+            fresh = fresh + rows * torch.arange(count // rows, device=labels.device)[:, None]
+            taken = taken.where(taken >= 0, fresh.flatten() + labels.max() + 1)
         trial[sites] = taken[units]
         fits = bool(((labels < 0) | (labels == trial)).all())
         crowded = len(sites.unique()) > 2 * count and rows <= _MOST_EXACT_ROWS
