@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ..losses.traces import is_data, sample_statements
 from ..marginal.draws import GivenDraws
 from ..marginal.fields import GPField
-from ..marginal.runs import Message, Tables
+from ..marginal.runs import Message
 from ..prediction.mixture import MixturePosterior
 from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS
@@ -57,7 +57,7 @@ class Inference:
         with self._own_state():
             self.params = {name: pyro.param(name).detach().clone() for name in target.parameters}
             self._fields = {own.name: own.frozen() for own in self._joint.fields(0)}
-            plain = GivenDraws(self._joint.field_draws(0), first.latent, False, Tables())
+            plain = GivenDraws(self._joint.field_draws(0), first.latent)
             statements = _statements(plain(target.model))
         self._drawn = {f"{name}.f" for name in self._fields}
         for name, own in first.effects.items():
@@ -128,12 +128,12 @@ class Inference:
 
     def _runs(self, model: partial[Any], keep: Callable[[dict[str, Message]], T]) -> list[T]:
         """What is kept of the model's sample statements, at each draw."""
-        kept, tables = {}, Tables()
+        kept, given = {}, GivenDraws({}, {})
         new_rows = NewRows(self._target.coordinates, self._by_row, self._target.model, model)
+        run = new_rows(given(model))
         with self._own_state():
             for number, rows in enumerate(self._joint.rows):
-                given = GivenDraws(self._joint.field_draws(number), {}, False, tables)
-                run = new_rows(given(model))
+                given.draws = self._joint.field_draws(number)
                 for given.index, row in enumerate(rows.tolist()):
                     given.latent = {name: x[row] for name, x in self._latent.items()}
                     kept[row] = keep(_statements(run))

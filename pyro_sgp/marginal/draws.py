@@ -16,7 +16,7 @@ from ..models.base import freeze
 from ..models.handlers import Supplier, outside_point_handlers
 from ..models.latent import LatentGP
 from ..numerics.row_sites import Sites
-from ..prediction.by_block import BlockPosterior
+from ..prediction.by_block import BlockPosterior, Stacks
 from ..prediction.by_leaf import LeafPosterior
 from ..prediction.local import LocalPosterior
 from ..prediction.passes import posterior_from_sites
@@ -25,7 +25,7 @@ from .fields import Effects, Field, GPField
 from .integral import Part
 from .joint_prior import JointPrior
 from .layout import Layout
-from .runs import Message, Tables
+from .runs import Message, Tables, is_same
 
 #: A site that predicts has at least this share of the prior's precision.
 _LEAST_PRECISION = 1e-6
@@ -153,12 +153,26 @@ def _local(own: GPField, sites: Sites, neighbors: int) -> LocalPosterior:
     return LeafPosterior.of(local) if X[0].numel() == 2 else local
 
 
-def draws_at(draws: FieldDraws, X: Tensor) -> Tensor:
-    """A GP's draws at other inputs, in the model's shape, given v and the nearest block's f."""
-    own = draws.field
+class _AtInputs(NamedTuple):
+    """A GP's draws at some inputs."""
+
+    source: FieldDraws
+    X: Tensor
+    f: Tensor  #: in the model's shape
+    joined: tuple[Tensor, Stacks] | None = None  #: the field's own inputs, and the blocks of those
+
+
+def _draws_at(draws: FieldDraws, X: Tensor, last: _AtInputs | None) -> _AtInputs:
+    """Given v and the nearest block's f. Points keep the blocks that they joined in ``last``."""
+    own, stacks = draws.field, None
     assert isinstance(own, GPField)
-    if X.shape == own.X.shape and torch.equal(X, own.X):
-        return own.to_model(draws.f).to(own.dtype)
+    if last is not None and is_same(last.X, X):
+        if last.source is draws:
+            return last
+        if last.joined and last.source.blocks is draws.blocks and is_same(last.joined[0], own.X):
+            stacks = last.joined[1]
+    if torch.equal(X, own.X):
+        return _AtInputs(draws, X, own.to_model(draws.f).to(own.dtype))
     own = own.frozen()
     labels = own.partition().labels() if draws.blocks is None else draws.blocks[0]
     labels = labels.to(X.device).unique(return_inverse=True)[1]
@@ -175,41 +189,39 @@ def draws_at(draws: FieldDraws, X: Tensor) -> Tensor:
         neighbors=int(labels.bincount().max()),
         blocks=labels,
     )
-    new = GPField(own.name, own.gp, X, own.kernel, own.mean_function, own.resolution)
-    return (posterior.draw(X.reshape(len(X), *own.X.shape[1:])) + new.to_model(new.mean)).to(
-        own.dtype
-    )
+    new = GPField(own.name, own.gp, X.detach(), own.kernel, own.mean_function, own.resolution)
+    points = new.X.reshape(len(X), *own.X.shape[1:])
+    stacks = stacks or posterior.stacks(points)
+    f = posterior.draw(points, stacks) + new.to_model(new.mean)
+    return _AtInputs(draws, X, f.to(own.dtype), (own.X, stacks))
 
 
 class GivenDraws(Supplier):
     """Runs the model at any arguments, given one of these draws and the other latent values.
 
     Each GP's f becomes a deterministic statement. Its draws at new inputs are made all at once.
+    ``draws``, ``latent`` and ``index`` may be set anew between runs.
 
     :param hide: Whether outer handlers have seen the latent values already.
     """
 
     def __init__(
-        self,
-        draws: Mapping[str, FieldDraws],
-        latent: Mapping[str, Tensor],
-        hide: bool,
-        tables: Tables,
+        self, draws: Mapping[str, FieldDraws], latent: Mapping[str, Tensor], hide: bool = False
     ) -> None:
         super().__init__()
-        self.draws, self.latent, self.hide, self.tables = draws, latent, hide, tables
+        self.draws, self.latent, self.hide = draws, latent, hide
         self.index = 0  #: the draw to use
-        self._made: dict[str, tuple[Tensor, Tensor]] = {}
+        self._tables = Tables()
+        self._made: dict[str, _AtInputs] = {}
 
     def supply(self, gp: LatentGP, X: Data) -> Tensor:
         if gp.name not in self.draws:
             raise ValueError(f"The GP {gp.name!r} was not part of the model when that was fitted.")
-        draws, made = self.draws[gp.name], self._made.get(gp.name)
+        draws = self.draws[gp.name]
         assert isinstance(draws.field, GPField)
-        _, inputs, places = self.tables.read(gp, X, draws.field.resolution)
-        if made is None or not (made[0] is inputs or torch.equal(made[0], inputs)):
-            made = self._made[gp.name] = inputs, draws_at(draws, inputs.detach())
-        f = made[1][self.index][..., places]
+        _, inputs, places = self._tables.read(gp, X, draws.field.resolution)
+        made = self._made[gp.name] = _draws_at(draws, inputs, self._made.get(gp.name))
+        f = made.f[self.index][..., places]
         with outside_point_handlers(f.size(-1)):
             pyro.sample(
                 f"{gp.name}.f",

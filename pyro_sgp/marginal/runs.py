@@ -56,15 +56,16 @@ class Tables(dict[tuple[str, bool], tuple[Data, Inputs]]):
         if isinstance(X, Tensor) and X.requires_grad:
             return Inputs(rows := gp.read_inputs(X), rows, slice(None))
         key = gp.name, (merges := resolution is not None and resolution.merges_ties)
-        if key not in self or not _same(self[key][0], X):
+        if key not in self or not is_same(self[key][0], X):
             rows = gp.read_inputs(kept := X.clone() if isinstance(X, Tensor) else X)
             own = rows.unique(dim=0, return_inverse=True) if merges else (rows, slice(None))
             self[key] = kept, Inputs(rows, *own)
         return self[key][1]
 
 
-def _same(kept: Data, X: Data) -> bool:
-    if isinstance(kept, Tensor) and isinstance(X, Tensor):
+def is_same(kept: Data, X: Data) -> bool:
+    """Tensors by their values, and tables by their identity."""
+    if kept is not X and isinstance(kept, Tensor) and isinstance(X, Tensor):
         return kept.dtype == X.dtype and torch.equal(kept, X)
     return kept is X
 

@@ -19,7 +19,7 @@ from ..models.handlers import is_supplied, predicting
 from ..runtime.notices import NumericalWarning, WarnOnce
 from .draws import GivenDraws, PartDraws, draw_fields
 from .integral import Marginal
-from .runs import WATCHED, Tables
+from .runs import WATCHED
 
 #: The name of the factor that stands for the GPs and for all that depends on them.
 EVIDENCE = "marginalized"
@@ -111,7 +111,7 @@ class _Marginalized:
         }
         parts = [PartDraws.of(part, part.q.draw_v(1)) for part in integral.parts]
         drawn = draw_fields(parts, list(first.fields.values()))
-        with GivenDraws(drawn, latent, hide=True, tables=Tables()):
+        with GivenDraws(drawn, latent, hide=True):
             return run()
 
 

@@ -1,6 +1,5 @@
 """Prediction from one draw of u and f, as MCMC or an autoguide gives it."""
 
-from collections.abc import Iterator
 from typing import NoReturn
 
 import torch
@@ -20,6 +19,11 @@ from .local import LocalPosterior
 from .weights import Weights
 
 _POINTS_AT_ONCE, _JOINT_POINTS = 2**13, 1024
+#: A block and its points fill at least this share of their place in a batch.
+_FILLED = 0.8
+
+#: Batches of blocks: the rows of each and the points that join it, both padded by −1.
+Stacks = list[tuple[Tensor, Tensor]]
 
 
 class BlockPosterior(LocalPosterior):
@@ -65,18 +69,22 @@ class BlockPosterior(LocalPosterior):
             "f. Fit again to all rows."
         )
 
-    def draw(self, X: Tensor) -> Tensor:
-        """One draw of f, shape ``(..., n)``. It is joint among the points that join one block."""
+    def draw(self, X: Tensor, stacks: Stacks | None = None) -> Tensor:
+        """One draw of f, shape ``(..., n)``. It is joint among the points that join one block.
+
+        :param stacks: Those of ``X`` under any posterior with these rows and blocks.
+        """
         x, v = self.standardise(X), precise(self.loc)
         conditional, f = self.conditional(x).by_products(), v.new_empty(*v.shape[:-1], len(x))
         inputs = torch.cat([precise(self.X), x.reshape(len(x), *self.X.shape[1:])])
-        for rows, points in self._stacks(x):
+        for rows, points in stacks or self.stacks(X):
             # A block's rows come first, so that one factor conditions its points on them.
             index = torch.cat([rows, points.where(points < 0, points + len(self.X))], 1)
             z, real, size = inputs[index.flatten()], index >= 0, rows.size(1)
             a = conditional.project(z)
-            D = conditional.residual_blocks(z, a, index.size(1)) * (real[:, None] & real[..., None])
-            tril = self._factor(D + (~real).diag_embed())
+            D = conditional.residual_blocks(z, a, index.size(1))
+            eye = torch.eye(index.size(1), dtype=D.dtype, device=D.device)
+            tril = self._factor(D.where(real[:, None] & real[..., None], eye))
             through_u = (v @ a.mT).unflatten(-1, index.shape)
             left = (self.residual[..., rows] - through_u[..., :size]) * real[:, :size]
             left = left.reshape(-1, *rows.shape).transpose(0, 1)
@@ -89,17 +97,18 @@ class BlockPosterior(LocalPosterior):
     def _factor(self, D: Tensor) -> Tensor:
         return residual_cholesky(D, self.rows.noise[0], WarnOnce(silent=True))
 
-    def _stacks(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """:meth:`_members` in batches that have similar numbers of points."""
-        rows, points = self._members(x)
+    def stacks(self, X: Tensor) -> Stacks:
+        """The blocks that these points join, in batches of like size."""
+        (rows, points), found = self._members(self.standardise(X)), []
         counts, order = (points >= 0).sum(1).sort(descending=True, stable=True)
         while len(order):
-            most = int(counts[0])
-            room = chunk_rows(4 * max(self.neighbors + most, len(self.Xu)), x.device)
-            count = max(min(int((2 * counts + 8 > most).sum()), room // (self.neighbors + most)), 1)
+            size = self.neighbors + int(counts[0])
+            room = chunk_rows(2 * max(size, len(self.Xu)), X.device) // size
+            count = max(min(int((self.neighbors + counts > _FILLED * size).sum()), room), 1)
             own = rows[order[:count]]
-            yield own[:, (own >= 0).any(0)], points[order[:count], :most]
+            found.append((own[:, (own >= 0).any(0)], points[order[:count], : counts[0]]))
             counts, order = counts[count:], order[count:]
+        return found
 
     def _members(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The rows of each block that is joined, and its points, both padded by −1."""

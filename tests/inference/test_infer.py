@@ -249,6 +249,28 @@ def test_beyond_the_exact_size_a_rough_field_still_gets_the_exact_gps_answer():
     assert_moments(result.predict()["field.f"], torch.ones(1), *moments)
 
 
+def test_new_points_join_the_blocks_near_them_also_if_they_move_from_draw_to_draw():
+    X = torch.linspace(0, 1, 400)
+    kernel = kernels.Exponential(1, torch.tensor(1.0), torch.tensor(0.1)).requires_grad_(False)
+    points = torch.cat([X, new := torch.tensor([0.0312, 0.3617, 0.9241])])
+    K = kernel((points - X.mean()) / X.std(correction=0))
+    y = MultivariateNormal(torch.zeros(400), K[:400, :400] + 0.04 * torch.eye(400)).sample()
+    gp = sgp.LatentGP.from_data("field", X, kernel)
+
+    def model(X, y=None, moves=False):
+        scale = pyro.sample("scale", dist.LogNormal(math.log(0.2), 0.01))
+        turn = (lambda x: x.flip(0)) if moves and scale > 0.2 else (lambda x: x)
+        f = pyro.deterministic("f", turn(gp.model(turn(X))))
+        pyro.sample("y", dist.Normal(f, scale).to_event(1), obs=y)
+
+    result = sgp.infer(model, X, y, num_samples=400)
+    assert 0.2 < (result.samples["scale"] > 0.2).double().mean() < 0.8
+    covs = (K[:400, :400] + 0.04 * torch.eye(400))[None]
+    moments = linear_moments(K[400:, :400], 1.0, covs, y)
+    for moves in False, True:
+        assert_moments(result.predict(new, moves=moves)["f"], torch.ones(1), *moments)
+
+
 def test_parameters_are_optimised():
     (X, _, y), gp = table(), fixed_gp()
 
