@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 LOWEST_PYTHON ?= python3.10
 LOWEST ?= .venv-lowest
-TESTS ?= -n 2
+TESTS ?= -n 2 --dist worksteal
 
 .PHONY: demo test test-lowest lint docs tutorials env
 
@@ -11,7 +11,7 @@ demo: $(READY)
 	$(BIN)/python examples/terrain.py
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q $(TESTS)
 
 # The tests on the oldest Python and the oldest packages that pyproject.toml allows.
 test-lowest: $(LOWEST)/.ready

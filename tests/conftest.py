@@ -21,6 +21,12 @@ hypothesis_settings.register_profile(
 hypothesis_settings.load_profile("seeded")
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """ArviZ writes a file at its first import of the day, and fails if two workers do at once."""
+    import arviz  # noqa: F401
+
+
 @pytest.fixture(autouse=True)
 def clean_slate(monkeypatch):
     """float64, a fixed seed, an empty param store and default settings."""
