@@ -15,6 +15,7 @@ from ..runtime.progress import Progress
 from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS, sharing_cores
 from .forecast import SiteForecast
+from .funnels import leave_necks
 from .gibbs import redraw_means
 from .laplace import MOST_VALUES, check_proper, find_mode, given_parameters
 from .modes import find_modes
@@ -153,6 +154,8 @@ def _sample(target: Target, method: str, count: int, bar: Progress) -> Draws:
     bar.stage("mode", 0.9 * 2 * climbs / (2 * climbs + tries), climbs)
     target.marginal.doubts = len(start) + 2  # By then the search has moved every value.
     (found, _), *others = find_modes(target, start, bar.step)
+    if 0 < size <= MOST_VALUES and leave_necks(target, given_parameters(found, size)):
+        return _sample(target, method, count, bar)
     target.marginal.doubts = 1
     if (integral := choose_power(target, given_parameters(found, size))) is not None:
         refuse_loose_coefficients(target, integral)

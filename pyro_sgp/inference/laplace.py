@@ -130,7 +130,7 @@ def _measure(energy: Energy, around: Gaussian, at_mode: bool) -> tuple[Gaussian,
         steps.append(step)
         changes.append(other - slope if math.isfinite(value) else 0 * slope)
     basis = torch.stack(steps, 1)
-    curvature = basis.mT @ torch.stack(changes, 1)
+    curvature = (basis.mT @ torch.stack(changes, 1)).nan_to_num(0, 0, 0)
     values, vectors = torch.linalg.eigh((curvature + curvature.mT) / 2)
     # Far from the mode the curvature may be negative, or say nothing yet.
     root = basis @ vectors / values.abs().clamp(min=1e-6 if at_mode else 1e-2).sqrt()

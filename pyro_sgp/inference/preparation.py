@@ -18,16 +18,17 @@ from ..models.latent_defaults import EXACT_ROWS
 from ..numerics.linalg import diagonal
 from ..numerics.row_sites import Conditioned, Improper, Sites
 from ..prior.covariance import Covariance
+from .funnels import is_pooled
 from .laplace import Gaussian
-from .target import Target
+from .target import ASIDE, Target
 
 #: Normal effects that are added to a GP cost little to integrate out. Others get a predictor of
-#: their own if there are more than this many, or if each has fewer rows than the second figure.
-#: Otherwise the data pin them down, and their posterior is near normal.
+#: their own if their spread is sampled. So they do if there are more than this many, or if each has
+#: fewer rows than the second figure. Otherwise their posterior is near normal.
 _MANY_EFFECTS, _FEW_ROWS_EACH = 16, 64
 #: Up to this many effects are sampled if they are not normal, which keeps the shape of their tails.
 _FEW_NOT_NORMAL = 4
-#: And up to this many if they multiply another field, since no Gaussian fits a product's ridge.
+#: And up to this many of a fixed spread that multiply another field: no Gaussian fits that ridge.
 _FEW_FACTORS = 32
 #: Rounding may seem to move the peak of the likelihood at up to this share of the sites.
 _MOVED = 0.02
@@ -41,8 +42,6 @@ _AROUND, _MOST_AXES = 2.5, 8
 #: A loose coefficient has less than this multiple of its prior's precision, and its standard
 #: deviation moves some predictor by more than the second figure.
 _LOOSE_PRECISION, _LOOSE_REACH = 20, 1.5
-#: The model is examined this far from the start, where a factor of zero could hide its structure.
-_ASIDE = 0.1
 
 
 def choose_effects(target: Target, first: FirstRun, sampled: Collection[str] = ()) -> None:
@@ -63,15 +62,17 @@ def choose_effects(target: Target, first: FirstRun, sampled: Collection[str] = (
         if name not in inside
         and (x.normal or (x.independent and x.start.numel() > _FEW_NOT_NORMAL))
     }
-    for name in sorted(able, key=lambda name: -able[name].numel()):
+    # Of normal values and their local scales, as in a horseshoe, it is the former that must go.
+    for name in sorted(able, key=lambda x: (-able[x].numel(), not target.coordinates[x].normal)):
         kept, length = target.marginal.effects, max(able[name].shape, default=1)
         hard = length > 2 and (length > _MANY_EFFECTS or length * _FEW_ROWS_EACH > rows)
+        pooled = length > 1 and is_pooled(target, name)
         shared = name not in sampled and bool(first.fields) and target.coordinates[name].normal
         for dense in [False] * (length > 1) + [True] * shared:
             count = sum(able[x].numel() for x in (*kept, name) if kept.get(x, dense) == dense)
             if count <= (_MOST_COEFFICIENTS if dense else _MOST_EFFECTS):
                 target.marginal.integrate_too({**kept, name: dense})
-                if _can_integrate(target, name, hard and not dense):
+                if _can_integrate(target, name, (hard or pooled) and not dense, pooled):
                     break
                 target.marginal.integrate_too(kept)
 
@@ -79,7 +80,7 @@ def choose_effects(target: Target, first: FirstRun, sampled: Collection[str] = (
 def _inside_gps(target: Target) -> set[str]:
     """The statements on which some GP's kernel, mean or inputs depend."""
     with torch.enable_grad():
-        vector = (target.start + _ASIDE).requires_grad_()
+        vector = (target.start + ASIDE).requires_grad_()
         fields = target.first_run(vector)[1].fields.values()
         values = (x for own in fields if isinstance(own, GPField) for x in own.outline())
         parts = [(x * torch.rand_like(x)).sum() for x in values if x.requires_grad]
@@ -93,11 +94,11 @@ def _priors(target: Target) -> list[tuple[JointPrior, Evaluate]]:
     """Of each layout, near the start; or none, if the model cannot be laid out like this."""
     with suppress(ValueError, Improper, torch.linalg.LinAlgError), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The rows of the GP")  # The layout that is kept warns.
-        return target.marginal.priors(target.model, target.first_run(target.start + _ASIDE)[1])
+        return target.marginal.priors(target.model, target.first_run(target.start + ASIDE)[1])
     return []
 
 
-def _can_integrate(target: Target, name: str, alone: bool) -> bool:
+def _can_integrate(target: Target, name: str, alone: bool, pooled: bool) -> bool:
     """:param alone: Whether these effects may have a predictor of their own."""
     priors = _priors(target)
     for prior, evaluate in priors:
@@ -109,7 +110,8 @@ def _can_integrate(target: Target, name: str, alone: bool) -> bool:
                 return False
             try:
                 return (
-                    own.shape.numel() > _FEW_FACTORS
+                    pooled
+                    or own.shape.numel() > _FEW_FACTORS
                     or not has_saddles(prior, evaluate)
                     or _is_dispersion(prior, evaluate, position)
                 )
@@ -146,7 +148,7 @@ def merge_ties(target: Target) -> None:
     they all bound on the same side, as equal labels do.
     """
     with torch.enable_grad():
-        fields = target.first_run((target.start + _ASIDE).requires_grad_())[1].fields.values()
+        fields = target.first_run((target.start + ASIDE).requires_grad_())[1].fields.values()
     tied = {}
     for own in fields:
         if isinstance(own, GPField) and (count := _distinct_rows(own)) < len(own.X):

@@ -1,7 +1,7 @@
 """The posterior that is left once the fields are integrated out, as a density on a flat vector."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
@@ -13,9 +13,9 @@ from pyro.distributions import ImproperUniform, MaskedDistribution, TorchDistrib
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import biject_to
+from torch.distributions import AffineTransform, Distribution, biject_to, constraints
 
-from ..losses.traces import elementwise_log_prob
+from ..losses.traces import elementwise_log_prob, sample_statements
 from ..marginal.fields import entrywise, is_normal
 from ..marginal.integral import Integral, Marginal
 from ..marginal.runs import FirstRun, Message, is_out_of_range
@@ -24,6 +24,10 @@ from ..training.values import assign
 from .forecast import SiteForecast
 
 _PRIOR_DRAWS = 255
+#: Entries start up to this share of their prior's spread apart.
+_UNTIED = 0.01
+#: The model is examined this far from the start, where a factor of zero could hide its structure.
+ASIDE = 0.1
 
 
 class Coordinate(NamedTuple):
@@ -35,6 +39,7 @@ class Coordinate(NamedTuple):
     normal: bool  #: whether its prior is a Normal or a MultivariateNormal
     independent: bool  #: whether its entries have proper priors of their own
     flat_prior: bool
+    standard: bool = False  #: whether it is measured from its prior's loc, in its prior's scale
 
 
 class Point(NamedTuple):
@@ -66,16 +71,23 @@ class _AtPoint(Messenger):
                 f"Expected the same latent sites in every run, but {name!r} comes and goes."
             )
         own = self.coordinates[name]
-        free, transform = (
-            (own.start if self.given is None else self.given[name]).to(own.dtype),
-            biject_to(fn.support),
-        )
+        free = (own.start if self.given is None else self.given[name]).to(own.dtype)
+        transform = (own.standard and standardiser(fn)) or biject_to(fn.support)
         msg["value"] = self.latent[name] = transform(free)
         self.total = self.total + transform.log_abs_det_jacobian(free, msg["value"]).double().sum()
 
     def _pyro_post_sample(self, msg: Message) -> None:
         if not site_is_subsample(msg):
             self.total = self.total + elementwise_log_prob(msg).double().sum()
+
+
+def standardiser(fn: Distribution) -> AffineTransform | None:
+    """The map from standard values, if ``fn`` has a loc and a scale on the real line."""
+    base = entrywise(fn)
+    loc, scale = getattr(base, "loc", None), getattr(base, "scale", None)
+    if loc is None or scale is None or base.support is not constraints.real:
+        return None
+    return AffineTransform(loc, scale)
 
 
 def _coordinate(name: str, fn: TorchDistribution) -> Coordinate:
@@ -94,6 +106,8 @@ def _coordinate(name: str, fn: TorchDistribution) -> Coordinate:
     median = draws.double().median(0).values
     spread = (draws - median).abs().median(0).values
     start = median.where(median.abs() > 0.5 * spread, 0.0).nan_to_num(0, 0, 0)
+    # Tied entries are often impossible, as for cutpoints that the model sorts.
+    start += _UNTIED * spread * torch.linspace(0, 1, start.numel()).to(start).view_as(start)
     # Mixtures and the like, which have no parameters of their own, may have several modes.
     plain = isinstance(named := type(base).arg_constraints, dict) and bool(named)
     apart = plain and not (flat or base.event_shape)
@@ -175,14 +189,21 @@ class Target:
         sizes |= {name: x.numel() for name, x in self.parameters.items()}
         return [name for name, size in sizes.items() for _ in range(size)]
 
-    def first_run(self, vector: Tensor) -> tuple[_AtPoint, FirstRun]:
+    def statements(self, vector: Tensor) -> dict[str, Message]:
+        """Those of one run, with each field at its placeholder."""
+        self.first_run(vector, traced := poutine.trace(self.model))
+        return sample_statements(traced.trace)
+
+    def first_run(
+        self, vector: Tensor, model: Callable[[], object] | None = None
+    ) -> tuple[_AtPoint, FirstRun]:
         pieces = vector.split([x.start.numel() for x in self.free.values()]) if self.free else ()
         given = {
             name: x.view_as(own.start)
             for (name, own), x in zip(self.free.items(), pieces, strict=True)
         }
         with _AtPoint(self.coordinates, given) as point:
-            return point, self.marginal.first_run(self.model)
+            return point, self.marginal.first_run(model or self.model)
 
     def __call__(self, vector: Tensor) -> Point:
         point, first = self.first_run(vector)

@@ -1,0 +1,98 @@
+"""Effects whose spread is sampled too, against quadrature over that spread."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from torch.distributions import MultivariateNormal
+
+import pyro_sgp as sgp
+from pyro_sgp.numerics.row_sites import Sites
+
+from .test_infer import N, assert_moments, fixed_gp, table
+from .test_sums import prepared
+
+FORMS = ["centred", "non-centred"]
+
+
+def pooled(form, count):
+    spread = pyro.sample("spread", dist.LogNormal(-1.0, 0.7))
+    if form == "centred":
+        return pyro.sample("a", dist.Normal(torch.zeros(count), spread).to_event(1))
+    return spread * pyro.sample("a", dist.Normal(torch.zeros(count), 1.0).to_event(1))
+
+
+def assert_spread(result, Z, y):
+    """Of ``y = Z a`` plus standard noise, whose least squares estimate is sufficient."""
+    grid, cov = torch.linspace(-6, 2, 400), (Z.mT @ Z).inverse()
+    covs = cov + (2 * grid).exp()[:, None, None] * torch.eye(len(cov))
+    joint = MultivariateNormal(0 * cov[0], covs).log_prob(cov @ Z.mT @ y)
+    weights = (joint + dist.Normal(-1.0, 0.7).log_prob(grid)).softmax(0)
+    assert_moments(result.samples["spread"].log(), weights, grid)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("size", [0.0, 1.5])
+def test_a_few_large_groups_get_their_spread(form, size):
+    Z = torch.eye(5).repeat(70, 1)
+    y, group = Z @ (size * torch.randn(5)) + torch.randn(len(Z)), Z.argmax(1)
+
+    def model():
+        pyro.sample("y", dist.Normal(pooled(form, 5)[group], 1.0).to_event(1), obs=y)
+
+    result = sgp.infer(model, num_samples=100)
+    assert "a, 5 effects" in result.summary()
+    assert_spread(result, Z, y)
+
+
+def test_coefficients_that_cannot_be_integrated_out_do_not_shrink_to_nothing():
+    Z, y = torch.randn(20, 6), torch.randn(20)
+
+    def model():
+        spread = pyro.sample("spread", dist.HalfNormal(1.0))
+        a = pyro.sample("a", dist.Normal(torch.zeros(6), spread).to_event(1))
+        pyro.sample("y", dist.Normal(Z @ a, 1.0).to_event(1), obs=y)
+
+    grid = torch.linspace(1e-3, 3, 600)
+    covs = grid[:, None, None] ** 2 * Z @ Z.mT + torch.eye(20)
+    joint = MultivariateNormal(0 * y, covs).log_prob(y) + dist.HalfNormal(1.0).log_prob(grid)
+    result = sgp.infer(model)
+    assert_moments(result.samples["spread"], joint.softmax(0), grid)
+    assert abs(result.log_evidence - joint.logsumexp(0) - (grid[1] - grid[0]).log()) < 0.15
+
+
+def scaled_curves(form):
+    (X, _, y), gp, rows = table(), fixed_gp(), torch.arange(20 * N)
+    y = y[rows % N] + 0.3 * torch.randn(len(rows))
+
+    def model():
+        mean = (1 + pooled(form, 5)[rows % 5]) * gp.model(X)[rows % N]
+        pyro.sample("y", dist.Normal(mean, 0.3).to_event(1), obs=y)
+
+    return model
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_pooled_factors_of_a_gp_are_integrated_out(form):
+    assert list(prepared(scaled_curves(form)).free) == ["spread"]
+
+
+def test_ep_recovers_from_a_wild_start():
+    target = prepared(scaled_curves("non-centred"))
+    target.marginal.alpha, target.marginal.tolerance = 0.5, 2e-2
+    with torch.no_grad():
+        first = target(target.start)
+        sharp = 1e10 * torch.eye(2).expand_as(first.integral.parts[0].q.sites.precision)
+        target.marginal.start_from([Sites(sharp, 150 * sharp.sum(-1, keepdim=True))])
+        assert abs(target(target.start).log_density - first.log_density) < 0.1
+
+
+def test_of_a_centred_horseshoe_it_is_the_coefficients_that_are_integrated_out():
+    (X, _, y), gp, Z = table(), fixed_gp(), torch.randn(N, 6)
+
+    def model():
+        local = pyro.sample("local", dist.HalfCauchy(torch.ones(6)).to_event(1))
+        b = pyro.sample("b", dist.Normal(0.0, 0.5 * local).to_event(1))
+        pyro.sample("y", dist.Normal(Z @ b + gp.model(X), 0.5).to_event(1), obs=y)
+
+    assert list(prepared(model).free) == ["local"]
