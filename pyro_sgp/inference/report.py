@@ -5,10 +5,13 @@ from itertools import product
 from statistics import median
 
 import torch
+from pyro.contrib.gp.kernels import Isotropy
 from torch import Tensor
 
 from ..marginal.fields import Field, GPField
+from ..models.latent import LatentGP
 from ..models.summary import Summary
+from ..prior.parameters import parts_on_inputs
 from .sampling import MOST_K, Draws
 
 _MOST_ENTRIES = 20
@@ -75,8 +78,11 @@ def describe(
     alpha: float,
 ) -> Summary:
     rows: list[tuple[str, ...]] = [("", "mean", "s.d.", "5%", "95%")]
+    lengths = dict(
+        x for f in fields.values() if isinstance(f, GPField) for x in _lengthscales(f.gp)
+    )
     for name, values in samples.items():
-        rows += _site_rows(name, values, fields)
+        rows += _site_rows(name, values, lengths)
     for name, value in params.items():
         if value.numel() > _MOST_ENTRIES:
             rows.append((f"{name} ({value.numel():,} values, optimised)",))
@@ -114,18 +120,29 @@ def _labels(name: str, shape: torch.Size) -> list[str]:
     return [f"{name}{list(index)}" if index else name for index in product(*map(range, shape))]
 
 
-def _site_rows(name: str, values: Tensor, fields: Mapping[str, Field]) -> Iterator[tuple[str, ...]]:
+def _lengthscales(gp: LatentGP) -> Iterator[tuple[str, dict[str, float]]]:
+    """Each such site, with a label for each entry and the spread of the input that is its unit."""
+    if gp.scaling.x_scale is None:
+        return
+    units, inputs = gp.scaling.x_scale.flatten().tolist(), gp.scaling.input_names()
+    parts = [x for x in parts_on_inputs(gp.kernel) if isinstance(x, Isotropy)]
+    for path, part in gp.kernel.named_modules():
+        if part in parts:
+            title = f"{gp.name} {path}".strip()
+            each = {f"{title}: lengthscale in {inputs[i]}": units[i] for i in part.active_dims}
+            yield ".".join(filter(None, [gp.name, "kernel", path, "lengthscale"])), each
+
+
+def _site_rows(
+    name: str, values: Tensor, lengths: Mapping[str, Mapping[str, float]]
+) -> Iterator[tuple[str, ...]]:
     flat = values.reshape(len(values), -1).double()
     if flat.size(1) > _MOST_ENTRIES:
         yield (f"{name} ({flat.size(1):,} values)",)
         return
     labels = _labels(name, values.shape[1:])
-    own = fields.get(name.removesuffix(".kernel.lengthscale"))
-    scale = own.gp.scaling.x_scale if isinstance(own, GPField) else None
-    if isinstance(own, GPField) and scale is not None and scale.numel() == flat.size(1):
-        # The samples are in standard deviations of each input.
-        flat, inputs = flat * scale.flatten(), own.gp.scaling.input_names()
-        labels = [f"{own.name}: lengthscale in {column}" for column in inputs]
+    if name in lengths and len(lengths[name]) == flat.size(1):
+        labels, flat = list(lengths[name]), flat * flat.new_tensor([*lengths[name].values()])
     ends = flat.quantile(flat.new_tensor([0.05, 0.95]), 0)
     table = torch.cat([flat.mean(0)[None], flat.std(0, correction=0)[None], ends])
     for label, numbers in zip(labels, table.mT.tolist(), strict=True):

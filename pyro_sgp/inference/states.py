@@ -88,7 +88,8 @@ def _probes(part: Part, v: Tensor, own: GPField, span: slice) -> Probes:
     sites = slice(None, None, len(q.loc) // _PROBED_ROWS + 1)
     a = own.conditional.project(own.x[:: own.shape.numel() // _PROBED_ROWS + 1])
     a = torch.block_diag(*[a] * own.keys[0])
-    tril, away = torch.linalg.cholesky(q.v_precision[span, span]), v - q.v_loc
+    alike = torch.block_diag(*[a.new_ones(own.keys[1], own.keys[1])] * own.keys[0])
+    tril, away = torch.linalg.cholesky(q.v_precision[span, span] * alike), v - q.v_loc
     moved = a @ (away[span] - torch.cholesky_solve(q.v_precision[span] @ away, tril))
     square = moved.mT.square() + solve_rows(tril, a).square().sum(1)
     own_sites, overall = diagonal(q.cov[sites]).flatten(), (a @ q.v_cov[span, span] * a).sum(1)

@@ -22,8 +22,9 @@ def integrator_for(gp: LatentPosterior, rows: int, noise: Data | None) -> Integr
     """The likelihood's integrator for ``rows`` new points, with ``noise`` if it is given."""
     if gp.likelihood is None:
         raise ValueError(
-            "A LatentGP does not know its likelihood. Pass one, as in "
-            "latent.posterior(likelihood=...), or use pyro.infer.Predictive on your model."
+            "A LatentGP does not know its likelihood. For an interval of f itself, pass "
+            "noiseless=True. For observations, run your model: by predict on the result of infer, "
+            "or by pyro.infer.Predictive. After SVI, latent.posterior(likelihood=...) also serves."
         )
     integrator = integrator_of(gp.likelihood, gp.scaling.f_scale)
     own = integrator.noise

@@ -255,7 +255,7 @@ def test_new_points_join_the_blocks_near_them_also_if_they_move_from_draw_to_dra
     points = torch.cat([X, new := torch.tensor([0.0312, 0.3617, 0.9241])])
     K = kernel((points - X.mean()) / X.std(correction=0))
     y = MultivariateNormal(torch.zeros(400), K[:400, :400] + 0.04 * torch.eye(400)).sample()
-    gp = sgp.LatentGP.from_data("field", X, kernel)
+    gp = sgp.LatentGP.from_data("field", X, kernel, 16)
 
     def model(X, y=None, moves=False):
         scale = pyro.sample("scale", dist.LogNormal(math.log(0.2), 0.01))
@@ -439,3 +439,40 @@ def test_an_outlier_widens_the_posterior_of_f():
     close(mean, weights @ f, 0, 0.02)
     assert (var[exact > 0.85] > 0.82).all()
     close(var, exact, 0.15)
+
+
+def test_the_posterior_of_classes_is_as_wide_as_their_draws():
+    X = torch.linspace(0, 5, 60)
+    kernel = kernels.Matern32(1, torch.tensor(6.0), torch.tensor(0.7)).requires_grad_(False)
+    gp = sgp.LatentGP.from_data("field", X, kernel, latent_shape=(3,))
+    y = dist.Categorical(logits=2 * (X[:, None] + 2 * torch.arange(3)).sin()).sample()
+
+    def model():
+        pyro.sample("y", dist.Categorical(logits=gp.model(X).mT).to_event(1), obs=y)
+
+    result = sgp.infer(model, num_samples=2000)
+    close(result.posterior()(X)[1].sqrt(), result.predict()["field.f"].std(0), 0.08)
+
+
+def test_cutpoints_may_be_sorted():
+    y = torch.tensor([0] * 100 + [1] * 200 + [2] * 100)
+
+    def model():
+        free = pyro.sample("free", dist.Normal(torch.zeros(2), 2.0).to_event(1))
+        cuts = pyro.deterministic("cuts", free.sort().values)
+        pyro.sample("y", dist.OrderedLogistic(torch.zeros(400), cuts).to_event(1), obs=y)
+
+    cuts = sgp.infer(model, num_samples=100).samples["cuts"]
+    close(cuts.mean(0), torch.tensor([0.25, 0.75]).logit(), 0, 0.04)
+
+
+def test_the_summary_gives_each_part_of_a_kernel_in_the_units_of_its_column():
+    X, _, y = table()
+    frame = pd.DataFrame({"depth": 100 * X.numpy(), "age": torch.rand(N).numpy()})
+    parts = kernels.RBF(1, active_dims=[1]), kernels.Matern32(1, active_dims=[0])
+    kernel = kernels.Sum(*parts).requires_grad_(False)
+    parts[1].lengthscale = pyro.nn.PyroSample(dist.LogNormal(0.0, 0.3))
+    gp = sgp.LatentGP.from_data("field", frame, kernel)
+    result = sgp.infer(with_level(gp), frame, y, num_samples=20)
+    length = result.samples["field.kernel.kern1.lengthscale"].mean() * frame["depth"].std(ddof=0)
+    assert f"{length:.4g}" in result.summary().split("field kern1: lengthscale in depth")[1][:20]
