@@ -25,9 +25,9 @@ def is_pooled(target: Target, name: str) -> bool:
         with torch.enable_grad():
             try:
                 found = target.statements(vector.requires_grad_())
+                data = sum(elementwise_log_prob(x).sum() for x in found.values() if is_data(x))
             except ValueError:
                 return False
-            data = sum(elementwise_log_prob(x).sum() for x in found.values() if is_data(x))
             prior, slope = (
                 torch.autograd.grad(x + 0 * vector.sum(), vector, retain_graph=True)[0]
                 for x in (elementwise_log_prob(found[name]).sum(), data)

@@ -23,8 +23,8 @@ from .laplace import Gaussian
 from .target import ASIDE, Target
 
 #: Normal effects that are added to a GP cost little to integrate out. Others get a predictor of
-#: their own if their spread is sampled. So they do if there are more than this many, or if each has
-#: fewer rows than the second figure. Otherwise their posterior is near normal.
+#: their own if their spread is sampled, if there are more than this many, or if each has fewer rows
+#: than the second figure. Otherwise their posterior is near normal.
 _MANY_EFFECTS, _FEW_ROWS_EACH = 16, 64
 #: Up to this many effects are sampled if they are not normal, which keeps the shape of their tails.
 _FEW_NOT_NORMAL = 4
@@ -62,7 +62,7 @@ def choose_effects(target: Target, first: FirstRun, sampled: Collection[str] = (
         if name not in inside
         and (x.normal or (x.independent and x.start.numel() > _FEW_NOT_NORMAL))
     }
-    # Of normal values and their local scales, as in a horseshoe, it is the former that must go.
+    # Normal values come before local scales of the same size, as a horseshoe has.
     for name in sorted(able, key=lambda x: (-able[x].numel(), not target.coordinates[x].normal)):
         kept, length = target.marginal.effects, max(able[name].shape, default=1)
         hard = length > 2 and (length > _MANY_EFFECTS or length * _FEW_ROWS_EACH > rows)
@@ -99,7 +99,11 @@ def _priors(target: Target) -> list[tuple[JointPrior, Evaluate]]:
 
 
 def _can_integrate(target: Target, name: str, alone: bool, pooled: bool) -> bool:
-    """:param alone: Whether these effects may have a predictor of their own."""
+    """Whether the model can be laid out with these effects among its fields.
+
+    :param alone: Whether they may have a predictor of their own.
+    :param pooled: Whether their spread is sampled.
+    """
     priors = _priors(target)
     for prior, evaluate in priors:
         carriers = [prior.fields[prior.layout.slots[c].field] for c in prior.layout.members]

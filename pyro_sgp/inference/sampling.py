@@ -119,7 +119,7 @@ def _for_spreads(vectors: Tensor, weights: Tensor) -> float:
     """How many independent normal draws would give the least certain variance as precisely."""
     squares = (vectors - weights @ vectors).square()
     errors = weights[:, None] * (squares / (weights @ squares) - 1)
-    return 2 / errors.square().sum(0).max().item()
+    return (2 / errors.square().sum(0).max()).item()
 
 
 def nuts_sample(target: Target, around: Gaussian, count: int, tick: Callable[[], None]) -> Draws:

@@ -13,7 +13,14 @@ from pyro.distributions import ImproperUniform, MaskedDistribution, TorchDistrib
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import AffineTransform, Distribution, biject_to, constraints
+from torch.distributions import (
+    AffineTransform,
+    ComposeTransform,
+    Distribution,
+    LogNormal,
+    biject_to,
+    constraints,
+)
 
 from ..losses.traces import elementwise_log_prob, sample_statements
 from ..marginal.fields import entrywise, is_normal
@@ -24,8 +31,10 @@ from ..training.values import assign
 from .forecast import SiteForecast
 
 _PRIOR_DRAWS = 255
-#: Entries start up to this share of their prior's spread apart.
-_UNTIED = 0.01
+#: A vague prior, such as Gamma(0.001, 0.001), has a median beyond this and more density at zero.
+_REMOTE = 10.0
+#: Entries start up to this far apart, which is too little to matter beside a large covariate.
+_UNTIED = 1e-4
 #: The model is examined this far from the start, where a factor of zero could hide its structure.
 ASIDE = 0.1
 
@@ -72,7 +81,9 @@ class _AtPoint(Messenger):
             )
         own = self.coordinates[name]
         free = (own.start if self.given is None else self.given[name]).to(own.dtype)
-        transform = (own.standard and standardiser(fn)) or biject_to(fn.support)
+        transform = biject_to(fn.support)
+        if own.standard and (first := standardiser(fn)) is not None:
+            transform = ComposeTransform([first, transform])
         msg["value"] = self.latent[name] = transform(free)
         self.total = self.total + transform.log_abs_det_jacobian(free, msg["value"]).double().sum()
 
@@ -82,12 +93,18 @@ class _AtPoint(Messenger):
 
 
 def standardiser(fn: Distribution) -> AffineTransform | None:
-    """The map from standard values, if ``fn`` has a loc and a scale on the real line."""
+    """The map from standard to unconstrained values, if these have a loc and a scale."""
     base = entrywise(fn)
+    base = base.base_dist if isinstance(base, LogNormal) else base
     loc, scale = getattr(base, "loc", None), getattr(base, "scale", None)
     if loc is None or scale is None or base.support is not constraints.real:
         return None
     return AffineTransform(loc, scale)
+
+
+def _log_prior(fn: TorchDistribution, free: Tensor) -> float:
+    value = (transform := biject_to(fn.support))(free)
+    return (fn.log_prob(value).sum() + transform.log_abs_det_jacobian(free, value).sum()).item()
 
 
 def _coordinate(name: str, fn: TorchDistribution) -> Coordinate:
@@ -106,8 +123,11 @@ def _coordinate(name: str, fn: TorchDistribution) -> Coordinate:
     median = draws.double().median(0).values
     spread = (draws - median).abs().median(0).values
     start = median.where(median.abs() > 0.5 * spread, 0.0).nan_to_num(0, 0, 0)
+    if not flat and not (median.abs() < _REMOTE).all():
+        start = max(start, 0 * start, key=lambda x: _log_prior(fn, x.to(draws)))
     # Tied entries are often impossible, as for cutpoints that the model sorts.
-    start += _UNTIED * spread * torch.linspace(0, 1, start.numel()).to(start).view_as(start)
+    ramp = torch.linspace(0, _UNTIED, start.numel()).to(start).view_as(start)
+    start += ramp * spread.nan_to_num(0).clamp(max=1)
     # Mixtures and the like, which have no parameters of their own, may have several modes.
     plain = isinstance(named := type(base).arg_constraints, dict) and bool(named)
     apart = plain and not (flat or base.event_shape)

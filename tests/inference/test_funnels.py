@@ -45,12 +45,15 @@ def test_a_few_large_groups_get_their_spread(form, size):
     assert_spread(result, Z, y)
 
 
-def test_coefficients_that_cannot_be_integrated_out_do_not_shrink_to_nothing():
+@pytest.mark.parametrize(
+    ("prior", "back"), [(dist.Normal, torch.clone), (dist.LogNormal, torch.log)]
+)
+def test_coefficients_that_cannot_be_integrated_out_do_not_shrink_to_nothing(prior, back):
     Z, y = torch.randn(20, 6), torch.randn(20)
 
     def model():
         spread = pyro.sample("spread", dist.HalfNormal(1.0))
-        a = pyro.sample("a", dist.Normal(torch.zeros(6), spread).to_event(1))
+        a = back(pyro.sample("a", prior(torch.zeros(6), spread).to_event(1)))
         pyro.sample("y", dist.Normal(Z @ a, 1.0).to_event(1), obs=y)
 
     grid = torch.linspace(1e-3, 3, 600)

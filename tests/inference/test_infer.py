@@ -454,6 +454,21 @@ def test_the_posterior_of_classes_is_as_wide_as_their_draws():
     close(result.posterior()(X)[1].sqrt(), result.predict()["field.f"].std(0), 0.08)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("prior", "power"), [(dist.Gamma, 1), (dist.InverseGamma, -1)])
+def test_a_vague_prior_whose_median_underflows_gives_the_conjugate_answer(prior, power, dtype):
+    torch.set_default_dtype(dtype)
+    y = 3 * torch.randn(200)
+
+    def model():
+        precision = pyro.sample("value", prior(1e-3, 1e-3)) ** power
+        pyro.sample("y", dist.Normal(0.0, precision.rsqrt()).expand([200]).to_event(1), obs=y)
+
+    exact = dist.Gamma(100.001, 1e-3 + y.square().sum() / 2)
+    found = sgp.infer(model, num_samples=100).samples["value"] ** power
+    assert_moments(found, torch.ones(1), exact.mean[None], exact.variance)
+
+
 def test_cutpoints_may_be_sorted():
     y = torch.tensor([0] * 100 + [1] * 200 + [2] * 100)
 
