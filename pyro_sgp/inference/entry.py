@@ -25,6 +25,7 @@ from .reshaping import reshape_effects
 from .resolutions import coarsen, refine
 from .result import Inference, InferenceWarning
 from .sampling import WARMUP, Draws, importance_sample, nuts_sample
+from .tails import trim_tails
 from .target import Target
 
 METHODS = ("auto", "laplace", "nuts")
@@ -132,7 +133,9 @@ def _has_nan(value: object) -> bool:
 def _draw(target: Target, method: str, count: int, bar: Progress) -> Draws:
     draws = _sample(target, method, count, bar)
     bar.stage("fields", 1.0, len(draws.states))
-    return redraw_means(target, reshape_effects(target, draws, bar.step), bar.step)
+    for correct in trim_tails, reshape_effects, redraw_means:
+        draws = correct(target, draws, bar.step)
+    return draws
 
 
 def _sample(target: Target, method: str, count: int, bar: Progress) -> Draws:
