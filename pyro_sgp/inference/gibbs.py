@@ -18,7 +18,7 @@ from ..marginal.projection import Evaluate
 from ..numerics.linalg import diagonal
 from ..numerics.row_sites import Conditioned, Improper, Sites
 from .sampling import Draws
-from .states import Redrawn, likelihoods_at, with_draws
+from .states import Redrawn, likelihoods_at, revisit, with_draws
 from .target import Target
 
 #: Each draw takes a factorisation. With more sites, the other field is seldom so uncertain.
@@ -35,7 +35,7 @@ def redraw_means(target: Target, draws: Draws, tick: Callable[[], None]) -> Draw
     if not any(map(_is_eligible, first.parts)):
         return draws
     fields, likelihoods = likelihoods_at(target, first)
-    means = [_find_mean(*x, fields) for x in zip(first.parts, likelihoods, strict=True)]
+    means = [_find_mean(*x, fields) for x in likelihoods]
     held, states = set(), []
     for (layout, *_), mean in zip(first.parts, means, strict=True):
         others = (x for i, x in enumerate(layout.members.values()) if mean not in (None, i))
@@ -43,11 +43,8 @@ def redraw_means(target: Target, draws: Draws, tick: Callable[[], None]) -> Draw
     if not held:
         return draws
     try:
-        for state, count in zip(draws.states, draws.state_of.bincount().tolist(), strict=True):
-            tick()
-            fields, likelihoods = likelihoods_at(target, state)
-            parts = (part.with_count(count) for part in state.parts)
-            each = (_given_rest(*x, fields) for x in zip(parts, likelihoods, means, strict=True))
+        for state, fields, likelihoods in revisit(target, draws.states, draws.state_of, tick):
+            each = (_given_rest(*x, i, fields) for x, i in zip(likelihoods, means, strict=True))
             states += [with_draws(state, x, fields) for x in zip(*each, strict=True)]
     except Improper:
         return draws

@@ -17,7 +17,7 @@ from ..marginal.joint_prior import JointPrior
 from ..marginal.projection import Evaluate
 from ..numerics.row_sites import Improper
 from .sampling import Draws
-from .states import effects_of, likelihoods_at
+from .states import effects_of, revisit
 from .target import Target
 
 #: So many candidates, from a normal that is this much wider than q.
@@ -33,11 +33,9 @@ def reshape_effects(target: Target, draws: Draws, tick: Callable[[], None]) -> D
     if not any(_positions(part, fields) for part in draws.states[0].parts):
         return draws
     states = []
-    for state, count in zip(draws.states, draws.state_of.bincount().tolist(), strict=True):
-        tick()
-        (fields, likelihoods), parts = likelihoods_at(target, state), []
-        for part, evaluate in zip(state.parts, likelihoods, strict=True):
-            part = part.with_count(count)
+    for state, fields, likelihoods in revisit(target, draws.states, draws.state_of, tick):
+        parts = []
+        for part, evaluate in likelihoods:
             for position in _positions(part, fields):
                 with suppress(Improper):
                     part = part._replace(v=_step(part, part.prior(fields), evaluate, position))

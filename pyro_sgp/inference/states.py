@@ -1,6 +1,6 @@
 """What is kept of the integral at each value of the vector, and how a few can stand for all."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ from ..numerics.linalg import diagonal, solve_rows
 from .target import Target
 
 _PROBED_ROWS = 48
+
+Likelihoods = list[tuple[PartDraws, Evaluate]]
 
 
 class Probes(NamedTuple):
@@ -76,10 +78,20 @@ def effects_of(parts: Sequence[PartDraws], fields: Sequence[Field]) -> dict[str,
     return {name: own.to_model(f).to(own.dtype) for name, (own, f, *_) in found.items()}
 
 
-def likelihoods_at(target: Target, state: State) -> tuple[list[Field], list[Evaluate]]:
-    """The state's fields, and the likelihood of each of its parts."""
+def likelihoods_at(target: Target, state: State) -> tuple[list[Field], Likelihoods]:
+    """The state's fields, and each of its parts with its likelihood."""
     terms = target.marginal.terms(target.model, target.first_run(state.vector)[1])
-    return list(terms.fields), [partial(terms.at_nodes, part.layout) for part in state.parts]
+    return list(terms.fields), [(x, partial(terms.at_nodes, x.layout)) for x in state.parts]
+
+
+def revisit(
+    target: Target, states: list[State], state_of: Tensor, tick: Callable[[], None]
+) -> Iterator[tuple[State, list[Field], Likelihoods]]:
+    """Each state with its :func:`likelihoods_at`, and with as many draws as are kept of it."""
+    for state, count in zip(states, state_of.bincount().tolist(), strict=True):
+        tick()
+        kept = state._replace(parts=[part.with_count(count) for part in state.parts])
+        yield kept, *likelihoods_at(target, kept)
 
 
 def _probes(part: Part, v: Tensor, own: GPField, span: slice) -> Probes:

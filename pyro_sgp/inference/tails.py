@@ -19,7 +19,7 @@ from ..marginal.integral import Part
 from ..marginal.projection import Evaluate
 from ..numerics.row_sites import Conditioned, Improper
 from .sampling import Draws
-from .states import State, likelihoods_at, with_draws
+from .states import State, likelihoods_at, revisit, with_draws
 from .target import Target
 
 _STEPS, _ANGLES, _AT_ONCE = 3, 16, 128
@@ -36,11 +36,10 @@ def trim_tails(target: Target, draws: Draws, tick: Callable[[], None]) -> Draws:
     if not any(_has_tail(target, state, _TRIED_DRAWS // len(widest)) for state in widest):
         return draws
     states = []
-    for state, count in zip(draws.states, draws.state_of.bincount().tolist(), strict=True):
-        tick()
-        (fields, likelihoods), parts = likelihoods_at(target, state), []
-        for own, evaluate in zip(state.parts, likelihoods, strict=True):
-            part, v = _conditioned(own, fields), own.with_count(count).v
+    for state, fields, likelihoods in revisit(target, draws.states, draws.state_of, tick):
+        parts = []
+        for own, evaluate in likelihoods:
+            part, v = _conditioned(own, fields), own.v
             with suppress(Improper):
                 if _is_eligible(own):
                     v = torch.cat([_turned(part, x, evaluate) for x in v.split(_AT_ONCE, 1)], 1)
@@ -65,7 +64,7 @@ def _has_tail(target: Target, state: State, count: int) -> bool:
     if not any(map(_is_eligible, state.parts)):
         return False
     fields, likelihoods = likelihoods_at(target, state)
-    for own, evaluate in zip(state.parts, likelihoods, strict=True):
+    for own, evaluate in likelihoods:
         with suppress(Improper):
             if _is_eligible(own):
                 prior, q = _conditioned(own, fields)
