@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -45,19 +46,12 @@ def smoothed(log_weights: Tensor) -> tuple[Tensor, float]:
     count = int(min(len(weights) / 5, 3 * len(weights) ** 0.5))
     cut = weights[-count - 1]
     # If no weight stands out, the shape of their tail is noise, and of no consequence.
-    if weights[-1] < 3 * weights.mean():
-        k = 0.0
-    elif (
-        weights[int(count / 4 - 0.5) - count] <= cut
-    ):  # A few hold all, and there is no tail to fit.
+    k = 0.0
+    if weights[-1] >= 3 * weights.mean():
         k = math.inf
-    else:
-        k, sigma = map(float, stats.fit_generalized_pareto(weights[-count:] - cut))
-        k, shares = (
-            (k if math.isfinite(k) else math.inf),
-            (torch.arange(count).to(cut) + 0.5) / count,
-        )
-        if math.isfinite(k):
+        with suppress(ZeroDivisionError):  # A few hold all, and there is no tail to fit.
+            k, sigma = stats.fit_generalized_pareto(weights[-count:] - cut)
+            shares = (torch.arange(count).to(cut) + 0.5) / count
             weights[-count:] = (cut + sigma * (-k * (-shares).log1p()).expm1() / k).clamp(max=1)
     return (weights / weights.sum())[order.argsort()], k
 

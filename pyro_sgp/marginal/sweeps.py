@@ -19,7 +19,8 @@ from .terms import QUADRATURE_ERROR
 _MOST_SWEEPS = 300
 #: If EP's sites still move by this much, its estimate may be anything, and the bound stands in.
 _LOST = 0.1
-#: From a wild start EP may sharpen its sites until rounding stops it. Its normaliser is then huge.
+#: From a wild start, sites may sharpen until rounding stops them. Their normaliser is then huge.
+#: The bound also serves far from the mode, so there it is judged against the value.
 _RUNAWAY = 1e14
 #: Quadrature is refined until a coarser rule would change the value by less than
 #: ``QUADRATURE_ERROR``, plus these nats for each site.
@@ -61,7 +62,8 @@ class WarmSites:
                 ascends=power == 0,
             )
             found = fit_sites(prior, Projection(layout, evaluate, power, level), sites, schedule)
-            if not math.isfinite(found.value) or (power and found.q.log_normaliser > _RUNAWAY):
+            most = _RUNAWAY * (1 if power else 1 + abs(found.value))
+            if not (math.isfinite(found.value) and found.q.log_normaliser.abs() < most):
                 raise Improper
             return found
 

@@ -80,6 +80,24 @@ def test_pooled_factors_of_a_gp_are_integrated_out(form):
     assert list(prepared(scaled_curves(form)).free) == ["spread"]
 
 
+def test_sites_that_ran_away_at_a_vanishing_spread_are_not_kept(float32):
+    group = torch.arange(60) % 6
+    y = 500 + 20 * torch.randn(6)[group] + 10 * torch.randn(60)
+
+    def model():
+        spread = pyro.sample("spread", dist.LogNormal(0.0, 10.0))
+        a = pyro.sample("a", dist.Normal(torch.full((6,), 500.0), spread).to_event(1))
+        pyro.sample("y", dist.Normal(a[group], 10.0).to_event(1), obs=y)
+
+    target = prepared(model)
+    target.marginal.tolerance = 2e-3
+    with torch.no_grad():
+        first = target(target.start).log_density
+        for small in range(-27, -34, -1):
+            target.attempt(target.start + small)
+            assert abs(target(target.start).log_density - first) < 0.01
+
+
 def test_ep_recovers_from_a_wild_start():
     target = prepared(scaled_curves("non-centred"))
     target.marginal.alpha, target.marginal.tolerance = 0.5, 2e-2

@@ -327,6 +327,8 @@ def test_a_long_chain_is_judged_by_its_slowest_value():
 def test_a_weight_that_holds_all_fails_the_check():
     weights, k = sampling.smoothed(-1000 * torch.arange(100.0))
     assert k == math.inf and weights[0] == 1
+    weights, k = sampling.smoothed(-1000.0 * (torch.arange(1600) >= 92))
+    assert k == math.inf and weights[:92].sum() > 0.999
 
 
 def test_what_it_cannot_do_is_refused_by_name():
