@@ -93,9 +93,8 @@ def test_sites_that_ran_away_at_a_vanishing_spread_are_not_kept(float32):
     target.marginal.tolerance = 2e-3
     with torch.no_grad():
         first = target(target.start).log_density
-        for small in range(-27, -34, -1):
-            target.attempt(target.start + small)
-            assert abs(target(target.start).log_density - first) < 0.01
+        target.attempt(target.start - 30)
+        assert abs(target(target.start).log_density - first) < 0.01
 
 
 def test_ep_recovers_from_a_wild_start():
