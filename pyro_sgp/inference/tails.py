@@ -28,6 +28,8 @@ _MOST_SITES = 1200
 #: The step is taken if, at so many of the widest states, one of so many draws is absurd: its log
 #: weight falls short of the median by this many nats, times one plus the typical distance.
 _TRIED_STATES, _TRIED_DRAWS, _ABSURD = 4, 2048, 10.0
+#: A far draw may put an observation outside its distribution's support.
+_NO_DENSITY = Improper, ValueError
 
 
 def trim_tails(target: Target, draws: Draws, tick: Callable[[], None]) -> Draws:
@@ -40,7 +42,7 @@ def trim_tails(target: Target, draws: Draws, tick: Callable[[], None]) -> Draws:
         parts = []
         for own, evaluate in likelihoods:
             part, v = _conditioned(own, fields), own.v
-            with suppress(Improper):
+            with suppress(*_NO_DENSITY):
                 if _is_eligible(own):
                     v = torch.cat([_turned(part, x, evaluate) for x in v.split(_AT_ONCE, 1)], 1)
             parts.append((part, v))
@@ -65,7 +67,7 @@ def _has_tail(target: Target, state: State, count: int) -> bool:
         return False
     fields, likelihoods = likelihoods_at(target, state)
     for own, evaluate in likelihoods:
-        with suppress(Improper):
+        with suppress(*_NO_DENSITY):
             if _is_eligible(own):
                 prior, q = _conditioned(own, fields)
                 f = prior.draw(q.sites, q.draw_v(count), torch.randn_like)[0]
