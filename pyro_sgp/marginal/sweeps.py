@@ -25,8 +25,9 @@ _RUNAWAY = 1e14
 #: Quadrature is refined until a coarser rule would change the value by less than
 #: ``QUADRATURE_ERROR``, plus these nats for each site.
 _QUADRATURE_ERROR_PER_SITE = 1e-5
-#: A rule that passes with this much to spare may serve so many further calls unchecked.
-_AMPLE, _UNCHECKED = 10, 7
+#: A rule that passes with this much to spare may serve so many further calls unchecked, as long as
+#: no site's variance changes by more than this factor.
+_AMPLE, _UNCHECKED, _ALIKE = 10, 7, 2.0
 #: Sites may bend the other way by this share, as an error of quadrature.
 _SADDLE = 0.1
 
@@ -45,6 +46,7 @@ class WarmSites:
     guess: Sites | None = None  #: for the next fit, in place of the last one's sites
     level: int = 2  #: of the quadrature
     unchecked: int = 0  #: how many more fits may trust that level
+    checked: Tensor | None = None  #: the sites' variances when it was last checked
 
     def fit(
         self, prior: JointPrior, evaluate: Evaluate, alpha: float, tolerance: float
@@ -88,13 +90,14 @@ class WarmSites:
                     found = sweep(_concave_part(sites, last.loc), alpha)
         if found is None or not found.converged or not self._may_start_from(found.q):
             (found, power), self.unchecked = from_scratch(), 0
-        self.unchecked -= 1
+        self.unchecked = self.unchecked - 1 if self._is_as_checked(found.q) else -1
         while power == alpha and self.unchecked < 0:
             with torch.no_grad():
                 coarser = Projection(layout, evaluate, alpha, level - 1)(found.q).value
             error = abs(found.value - (coarser + found.q.log_normaliser).item())
             self.level = max(level - (error < 1e-6 * allowed), 1)
             self.unchecked = _UNCHECKED if self.local and _AMPLE * error < allowed else -1
+            self.checked = diagonal(found.q.cov)
             if error < allowed or level == finest:
                 break
             level += 1
@@ -103,6 +106,12 @@ class WarmSites:
                 found, power = from_scratch()
         self.last, self.guess = Marginals(found.q.sites, found.q.loc, found.q.cov), None
         return found, Projection(layout, evaluate, power, level)
+
+    def _is_as_checked(self, q: Conditioned) -> bool:
+        now, then = diagonal(q.cov), self.checked
+        if then is None or then.shape != now.shape:
+            return False
+        return bool((now.maximum(then) <= _ALIKE * now.minimum(then)).all())
 
     def _may_start_from(self, q: Conditioned | Marginals) -> bool:
         return self.local or is_concave(q)

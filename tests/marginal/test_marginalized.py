@@ -79,6 +79,20 @@ def test_the_value_and_q_are_those_of_the_best_dense_gaussian(likelihood, size):
     close(q.cov.flatten(), cov.diagonal(), 2e-3)
 
 
+def test_a_sampler_that_jumps_to_a_large_variance_gets_a_finer_quadrature():
+    """The rows are independent and symmetric, so each label has a probability of one half."""
+    X, kernel = ROWS.double(), kernels.RBF(1, lengthscale=torch.tensor(0.01))
+    field, marginal = sgp.LatentGP("f", kernel, X[:3]), Marginal(alpha=1.0, local=True)
+
+    def model():
+        pyro.sample("y", dist.Bernoulli(logits=field.model(X)).to_event(1), obs=X % 2)
+
+    for variance in 0.5, 0.6, 400.0, 0.5:
+        kernel.variance = torch.tensor(variance)
+        value = marginal(model, marginal.first_run(model)).value
+        assert abs(value + N * math.log(2)) < 0.01
+
+
 def test_where_ep_is_lost_the_bound_stands_in_with_a_warning(monkeypatch):
     (X, y, _), model = data(N), one_gp(gp(), lambda f: dist.StudentT(2.0, f, 0.3))
     bound = log_joint(sgp.marginalized(model), X, y)
