@@ -131,7 +131,7 @@ def _coordinate(name: str, fn: TorchDistribution) -> Coordinate:
     # Mixtures and the like, which have no parameters of their own, may have several modes.
     plain = isinstance(named := type(base).arg_constraints, dict) and bool(named)
     apart = plain and not (flat or base.event_shape)
-    spread = (1.25 * spread).where(spread > 0, math.inf)
+    spread = (1.48 * spread).where(spread > 0, math.inf)
     return Coordinate(start, spread, draws.dtype, is_normal(fn), apart, flat)
 
 
