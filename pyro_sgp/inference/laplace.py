@@ -36,6 +36,10 @@ class Gaussian(NamedTuple):
     def at(self, standard: Tensor) -> Tensor:
         return self.loc + standard @ self.root.mT
 
+    def standard(self, vectors: Tensor) -> Tensor:
+        """The inverse of :meth:`at`."""
+        return (vectors - self.loc) @ torch.linalg.inv(self.root).mT
+
 
 def find_mode(
     target: Target, start: Gaussian, tick: Callable[[], None], near: bool = False
@@ -76,9 +80,7 @@ def find_mode(
     for attempt in range(_ROUNDS * small):
         # The first curvature soon goes stale. A later one serves if the climb stays near it.
         rough = not (near or attempt)
-        if (near or attempt > 1) and torch.linalg.solve(
-            start.root, found.loc - start.loc
-        ).norm() < _FAR:
+        if (near or attempt > 1) and start.standard(found.loc).norm() < _FAR:
             break
         start, gain = _measure(energy, found, at_mode=not rough)
         close = not rough and gain < _CLOSE

@@ -59,7 +59,7 @@ def find_modes(target: Target, start: Tensor, tick: Callable[[], None]) -> list[
     modes = [Mode(found[0].around, 1.0)]
     for mode, _, log_mass in () if target.parameters else found[1:]:
         odds = math.exp(log_mass - found[0].log_mass)
-        gaps = (torch.linalg.solve(x.root, mode.loc - x.loc).norm() for x, _ in modes)
+        gaps = (x.standard(mode.loc).norm() for x, _ in modes)
         if odds > _LEAST_ODDS and min(gaps) > _APART:
             modes.append(Mode(mode, odds))
     return modes

@@ -11,7 +11,8 @@ from pyro.ops import stats
 from torch import Tensor
 
 from .laplace import MOST_VALUES, Gaussian
-from .proposals import Proposals, refitted
+from .mixture import refitted
+from .proposals import Proposals
 from .states import Redrawn, State, state_at
 from .target import Target
 
@@ -19,7 +20,6 @@ from .target import Target
 MOST_K = 0.7
 #: A state draws its fields for this many times the copies that it would get at an even weight.
 _SPARE_DRAWS = 4
-_PAIRS_BETWEEN_SCOUTS = 12
 #: Scouting ends after so many draws whose sites did not settle. Each costs as much as 30 others.
 _MOST_UNSETTLED = 2
 #: The coordinates are nearly round already, so NUTS has little to adapt.
@@ -79,34 +79,42 @@ def importance_sample(
             [state], torch.zeros(count, dtype=torch.long), state.log_density, count, 0.0
         ), mode
     proposals = Proposals(target, tick, min(-(-_SPARE_DRAWS * count // wanted), count))
-    around, pairs = mode, max(wanted // 4, 24)
+    around, pairs = mode, 24 if scouts else max(wanted // 4, 24)
     for other in others:
         proposals.draw(other, pairs // 2)
+    proposals.draw(mode, pairs)
     while True:
-        unsettled = sum(x is not None and not x.converged for x in proposals.states)
-        further = scouts and unsettled < _MOST_UNSETTLED
-        proposals.draw(around, _PAIRS_BETWEEN_SCOUTS if further else pairs)
-        if further:
-            proposals.scout(around)
         weights, k = smoothed(log_weights := proposals.log_weights())
         effective, drawn = 1 / weights.square().sum().item(), len(weights)
-        around = refitted(mode, vectors := torch.stack(proposals.vectors), weights, effective)
+        around = refitted(mode, vectors := proposals.vectors, weights)
         enough = effective >= wanted and (not scouts or _for_spreads(vectors, weights) >= wanted)
         hopeless = drawn >= 2 * wanted and effective < wanted / 16
         if (enough and k < MOST_K) or drawn >= max(8 * wanted, 800) or hopeless:
             break
-        # A draw adds about one effective draw. A long tail needs many more to show its shape.
-        pairs = max(int(wanted - effective) // 2, 2 if k < MOST_K else drawn // 16)
-    spots = (torch.arange(count).to(weights) + torch.rand(()).item()) / count
-    chosen = (
-        torch.searchsorted(weights.cumsum(0), spots).clamp(max=int(weights.nonzero().max())).cpu()
-    )
-    distinct, index = chosen[torch.randperm(count)].unique(return_inverse=True)
+        unsettled = sum(x is not None and not x.converged for x in proposals.states)
+        if scouts and any(proposals.states) and unsettled < _MOST_UNSETTLED:
+            proposals.scout(around)
+        else:  # A draw adds about one effective draw. A long tail needs many to show its shape.
+            least = 2 if k < MOST_K and not scouts else drawn // 16
+            proposals.draw(around, max(int(wanted - effective) // 2, least))
+    distinct, index = _resample(vectors, weights, count).unique(return_inverse=True)
     states = [state for i in distinct.tolist() if (state := proposals.states[i]) is not None]
     if len(states) < len(distinct):
         raise FloatingPointError("The posterior's density is not finite anywhere near its mode.")
     evidence = log_weights.logsumexp(0).item() - math.log(drawn)
     return Draws(states, index, evidence, min(effective, count), k), around
+
+
+def _resample(vectors: Tensor, weights: Tensor, count: int) -> Tensor:
+    """At even steps through the weights, in an order that gives each tail its due share."""
+    away = vectors - weights @ vectors
+    away = away / (weights @ away.square()).sqrt().clamp(min=1e-300)
+    extent, tail = torch.cat([away, -away], 1).max(1)
+    order = extent.argsort()
+    order = order[tail[order].argsort(stable=True)]
+    order = order[weights[order] > 0]
+    spots = (torch.randperm(count).to(weights) + torch.rand(()).item()) / count
+    return order[torch.searchsorted(weights[order].cumsum(0)[:-1], spots)].cpu()
 
 
 def _for_spreads(vectors: Tensor, weights: Tensor) -> float:
@@ -164,9 +172,10 @@ def _bridge(target: Target, around: Gaussian, states: list[State]) -> float:
     )
     fitted, held = vectors[::2], vectors[1::2]  # A proposal fits its own draws too well.
     even = fitted.new_full((len(fitted),), 1 / len(fitted))
-    proposals.draw(refitted(around, fitted, even, len(fitted)), max(len(held) // 4, 16))
+    proposals.draw(refitted(around, fitted, even), max(len(held) // 4, 16))
     proposed = proposals.log_weights()
-    drawn = held.new_tensor([x.log_density for x in states[1::2]]) - proposals.log_density(held)
+    drawn = held.new_tensor([x.log_density for x in states[1::2]])
+    drawn -= proposals.mixture.log_density(held)
     odds, evidence = math.log(len(drawn) / len(proposed)), drawn.median().item()
     for _ in range(100):
         above = (proposed - evidence + odds).sigmoid().sum().clamp(min=1e-300)

@@ -38,6 +38,7 @@ class State(NamedTuple):
     effects: dict[str, Tensor]  #: the draws of each :class:`Effects`, in the model's shape
     probes: dict[str, Probes]  #: by the name of the GP
     converged: bool
+    addends: Sequence[float] = ()  #: what each part adds to the log density
 
 
 class Redrawn(NamedTuple):
@@ -52,10 +53,12 @@ def state_at(target: Target, vector: Tensor, count: int) -> State | None:
     """With ``count`` draws; or ``None`` where the density is zero."""
     if (point := target.attempt(vector)) is None:
         return None
-    parts = [] if point.integral is None else point.integral.parts
-    converged = point.integral is None or point.integral.converged
-    state = State(vector, point.log_density.item(), point.latent, [], {}, {}, converged)
-    drawn = [(part, part.q.draw_v(count)) for part in parts]
+    state = State(vector, point.log_density.item(), point.latent, [], {}, {}, True)
+    if (integral := point.integral) is None:
+        return state
+    addends = [x.item() for x in integral.addends]
+    state = state._replace(converged=integral.converged, addends=addends)
+    drawn = [(part, part.q.draw_v(count)) for part in integral.parts]
     return with_draws(state, drawn, list(point.first.fields.values()))
 
 

@@ -40,6 +40,7 @@ class Integral(NamedTuple):
     parts: list[Part]
     converged: bool
     varying: set[str]  #: the statements that depend on the fields
+    addends: Sequence[Tensor] = ()  #: what each part adds to the value
 
 
 class _Start(NamedTuple):
@@ -162,7 +163,7 @@ class Marginal:
 
     def _integrate(self, terms: Terms) -> Integral:
         box, fields, dependence = terms.box, terms.fields, terms.dependence
-        parts, value, converged = [], terms.at_centre.sum(), True
+        parts, addends, value, converged = [], [], terms.at_centre.sum(), True
         for layout, sums, sites in self._starts:
             weights = sums.weights
             if self.habits.reweighs or self.doubts > 0:
@@ -173,19 +174,20 @@ class Marginal:
             tolerance = self.tolerance or (_SETTLED if small else _SETTLED_IF_LARGE)
             found, rule = sites.fit(prior, partial(terms.at_nodes, layout), self.alpha, tolerance)
             parts.append(Part(prior, found.q))
-            value, converged = value + found.value, converged and found.converged
+            addend, converged = value.new_tensor(found.value), converged and found.converged
             if torch.is_grad_enabled():
                 at_nodes = rule.at_nodes(found.q)
                 own = (rule.tilt(at_nodes)[1] * at_nodes.density).sum() + at_nodes.rest
-                value = value + _SlopeOnly.apply(own + prior.surrogate(found.q))
+                addend = addend + _SlopeOnly.apply(own + prior.surrogate(found.q))
+            addends.append(addend)
         # Outer handlers have scored these at the placeholder, which they are spared from now on.
         scored = box.first.latent.keys() & dependence.sizes.keys()
         self.habits.absorbed |= scored
-        value = value - sum(box.first.latent[name] for name in scored)
+        value = value + sum(addends) - sum(box.first.latent[name] for name in scored)
         if value.isnan():
             raise Improper
         self.doubts -= 1
-        return Integral(value, parts, converged, dependence.varying)
+        return Integral(value, parts, converged, dependence.varying, addends)
 
 
 class _SlopeOnly(torch.autograd.Function):
