@@ -29,7 +29,7 @@ from .tails import trim_tails
 from .target import Target
 
 METHODS = ("auto", "laplace", "nuts")
-#: The effective number of draws that importance sampling aims for, up to so many rows.
+#: The effective draws that importance sampling aims for in each 1,000, up to so many rows.
 _EFFECTIVE = (400, 200), (1200, 128), (2500, 80), (torch.inf, 52)
 #: Beyond so many rows the posterior is near normal, and beyond so many values scouts hit nothing.
 _SCOUTED_ROWS, _SCOUTED_VALUES = 1200, 16
@@ -57,6 +57,7 @@ def infer(
     fail their checks. Torch's random state and Pyro's param store are left as they were.
 
     :param args: The model's arguments, and ``model_kwargs`` its keywords.
+    :param num_samples: Beyond the default, time and the effective number of draws grow with it.
     :param method: ``"laplace"`` draws around the mode, and corrects by importance weights.
         ``"nuts"`` runs Pyro's NUTS in the coordinates of that mode's curvature. ``"auto"`` runs
         the first, and then the second if the weights fail their check.
@@ -150,7 +151,8 @@ def _sample(target: Target, method: str, count: int, bar: Progress) -> Draws:
     fields = target.first_run(target.start)[1].fields.values()
     rows = max((own.shape.numel() for own in fields), default=0)
     enough = max(count, 64, 16 * size)  # However few are asked for, the weights' check needs these.
-    wanted = min(next(x for most, x in _EFFECTIVE if rows <= most), enough)
+    share = next(x for most, x in _EFFECTIVE if rows <= most)
+    wanted = min(share * max(count, 1000) // 1000, enough)
     scouts = rows <= _SCOUTED_ROWS and size <= _SCOUTED_VALUES
     tries = (3 if scouts else 1.5) * wanted
     climbs = 3 * len(start) + 30  # The work, in evaluations. One with a gradient costs two.

@@ -104,6 +104,14 @@ def test_resampling_gives_each_tail_its_share_and_nothing_to_a_weight_of_zero():
         assert (weights[chosen] > 0).all()
 
 
+def test_more_samples_are_more_effective_draws():
+    def model():
+        pyro.sample("x", dist.Gamma(3.0, 1.0))
+
+    few, many = (len(sgp.infer(model, num_samples=n).samples["x"].unique()) for n in (1000, 4000))
+    assert many > 3 * few
+
+
 def test_a_thin_arm_is_followed_round_its_bend():
     """The data fix a sum of two variances, and the prior slightly allows the second to be all."""
     y, prior = torch.randn(300), dist.Normal(torch.tensor([0.0, -4.0]), 1.5).to_event(1)
