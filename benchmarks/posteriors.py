@@ -27,11 +27,9 @@ ROWS = {
     "varying": 60,
     "curves": 150,
     "motorcycle": 133,
-    "hurdle": 100,
+    "hurdle": 200,  # With half as many, f has a tail that the dense chain does not explore.
     "births": 60,
 }
-#: Where f has so long a tail that the chain needs this many times the draws.
-LONGER = {"hurdle": 5}
 KINDS = "sites", "f", "posterior", "chance"
 SCALES = "variance", "scale", "shape"
 
@@ -40,15 +38,18 @@ def beside_dense_mcmc(folder: Path, model: str, rows: int, draws: int, seed: int
     """The worst entry of any site, a scale's on the log scale; and of f, at the rows.
 
     f is judged twice: by the draws of ``predict``, and by the moments of ``posterior``. For
-    scale, ``chance`` judges as many draws from the chain itself.
+    scale, ``chance`` judges as many draws from the chain itself, and ``effective`` is the least
+    effective size of the chain.
     """
+    from numpyro.diagnostics import effective_sample_size
+
     from .peers.with_gibbs import cod_draws
     from .peers.with_numpyro import dense_draws
 
     pyro.clear_param_store()
     problem = getattr(models, model)(folder, rows)
     result = sgp.infer(problem.model, *problem.args, seed=seed, progress=False)
-    ours, found = result.predict(*problem.args), {}
+    ours, found, sizes = result.predict(*problem.args), {}, []
     if model == "cod":
         reference = cod_draws(problem.inputs["field"], *problem.data, draws)
     else:
@@ -69,7 +70,8 @@ def beside_dense_mcmc(folder: Path, model: str, rows: int, draws: int, seed: int
         pyro.set_rng_seed(seed)
         own = b[torch.randint(len(b), (len(a),))]
         judge("chance", own.mean(0), own.std(0), b)
-    return {**found, "method": result.method}
+        sizes.append(float(effective_sample_size(b[None].numpy()).min()))
+    return {**found, "effective": min(sizes), "method": result.method}
 
 
 def on_a_prior_draw(seed: int, rows: int) -> Record:
@@ -120,16 +122,11 @@ def main() -> None:
     torch.set_default_dtype(torch.float64)
     runs, compare = Runs(args.runs, "posteriors"), partial(beside_dense_mcmc, args.data)
     records = (
-        runs.get(
-            compare,
-            model=x,
-            rows=args.rows or ROWS[x],
-            draws=args.draws * LONGER.get(x, 1),
-            seed=args.seed,
-        )
+        runs.get(compare, model=x, rows=args.rows or ROWS[x], draws=args.draws, seed=args.seed)
         for x in args.models
     )
-    table(records, "model", "rows", "method", *(f"{x}_{y}" for x in KINDS for y in ("mean", "sd")))
+    errors = (f"{x}_{y}" for x in KINDS for y in ("mean", "sd"))
+    table(records, "model", "rows", "method", *errors, "effective")
     shares = ("intercept", "slope", "lengthscale", "f", "nuts", "warned")
     drawn = [runs.get(on_a_prior_draw, seed=seed, rows=40) for seed in range(args.sets)]
     table(summarise(drawn, ["rows"], shares), "rows", *shares)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax.scipy.linalg import solve_triangular
 from numpyro.contrib.hsgp.approximation import hsgp_matern
 from numpyro.infer import MCMC, NUTS, init_to_median
 
@@ -47,6 +48,20 @@ class DenseGPs:
         white = sample(f"{name}.white", dist.Normal().expand([*shape, len(K)]))
         return numpyro.deterministic(f"{name}.f", (white @ jnp.linalg.cholesky(K).T)[..., rows])
 
+    def near(self, name: str, targets: Any, precisions: Any) -> Any:
+        """The same GP, in coordinates that would be standard normal if it had seen these targets.
+
+        Where the data pin f down, whitened values move with the kernel, and a chain sticks.
+        """
+        K, rows = _covariance(self.inputs, name, 1.0)
+        root = jnp.linalg.cholesky(K)[rows]
+        tril = jnp.linalg.cholesky(jnp.eye(len(K)) + root.T * precisions @ root)
+        free = sample(f"{name}.free", dist.Normal().expand([len(K)]).mask(False))
+        centre = solve_triangular(tril, root.T @ (precisions * targets), lower=True)
+        white = solve_triangular(tril.T, centre + free)
+        numpyro.factor(f"{name}.prior", -white @ white / 2 - jnp.log(jnp.diag(tril)).sum())
+        return numpyro.deterministic(f"{name}.f", root @ white)
+
     def term(self, name: str, scale: float = 1.0) -> tuple[str, Any, np.ndarray]:
         return f"{name}.f", *_covariance(self.inputs, name, scale)
 
@@ -77,7 +92,8 @@ def _effects(name: str, size: int, spread: Any) -> Any:
 def hurdle(gp: DenseGPs, depth: Any, catch: Any) -> None:
     b, shape, seen = _normal("b", 4, 5.0), sample("shape", dist.LogNormal()), catch > 0
     sample("any", dist.Bernoulli(logits=b[0] + b[1] * depth + gp("present")), obs=seen)
-    mean = jnp.exp(b[2] + b[3] * depth + gp("size"))[seen]
+    line, logs = b[2] + b[3] * depth, np.log(np.where(seen, catch, 1.0))
+    mean = jnp.exp(line + gp.near("size", logs - line, shape * seen))[seen]
     sample("catch", dist.Gamma(shape, shape / mean), obs=catch[seen])
 
 
