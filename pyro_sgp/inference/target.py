@@ -25,6 +25,7 @@ from torch.distributions import (
 from ..losses.traces import elementwise_log_prob, sample_statements
 from ..marginal.fields import entrywise, is_normal
 from ..marginal.integral import Integral, Marginal
+from ..marginal.precision import precise_log_prob
 from ..marginal.runs import FirstRun, Message, is_out_of_range
 from ..runtime.autograd import leaves_behind
 from ..training.values import assign
@@ -89,7 +90,8 @@ class _AtPoint(Messenger):
 
     def _pyro_post_sample(self, msg: Message) -> None:
         if not site_is_subsample(msg):
-            self.total = self.total + elementwise_log_prob(msg).double().sum()
+            score = precise_log_prob if msg["is_observed"] else elementwise_log_prob
+            self.total = self.total + score(msg).double().sum()
 
 
 def standardiser(fn: Distribution) -> AffineTransform | None:

@@ -10,19 +10,21 @@ import torch
 from pyro import poutine
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Distribution
 
 from ..data.inputs import Data
 from ..losses.traces import elementwise_log_prob
 from ..models.handlers import Supplier, outside_point_handlers
 from ..models.latent import LatentGP
 from .fields import Effects, Field, GPField, Resolution, is_normal
+from .precision import doubled, holds, precise_log_prob
 
 Message = Any
 #: Names of what is watched, and not scored, begin with this.
 WATCHED = "?"
 _TERMS_AT_ONCE = 2**21
 _RAY_NODES = 6
+#: What to give a model in float64, in the order tried. ``Tensor`` stands for sampled values.
+_PRECISE = (GPField, Effects, Tensor), (GPField, Effects), (GPField, Tensor), (GPField,), ()
 
 
 class Unsupported(ValueError):
@@ -155,13 +157,20 @@ def _placeholder(own: Field) -> Tensor:
 
 
 class Rerun(Supplier):
-    """Gives every statement its first value and each field a new one, and scores what follows."""
+    """Gives every statement its first value and each field a new one, and scores what follows.
+
+    :param doubles: Whether those first values come in float64.
+    """
 
     def __init__(
-        self, first: FirstRun, values: Mapping[str, Tensor], scored: Collection[str] | None
+        self,
+        first: FirstRun,
+        values: Mapping[str, Tensor],
+        scored: Collection[str] | None,
+        doubles: bool,
     ) -> None:
         super().__init__()
-        self.first, self.given, self.scored = first, values, scored
+        self.first, self.given, self.scored, self.doubles = first, values, scored, doubles
         self.terms: dict[str, Tensor] = {}
 
     def supply(self, gp: LatentGP, X: Data) -> Tensor:
@@ -179,6 +188,8 @@ class Rerun(Supplier):
             if ("sample", name) not in self.first.values:
                 raise Unsupported(name, "exists only for some values of f")
             msg["value"] = self.first.values["sample", name]
+            if self.doubles:
+                msg["value"] = doubled(msg["value"])
 
     def _pyro_param(self, msg: Message) -> None:
         if (value := self.first.values.get(("param", msg["name"]))) is not None:
@@ -191,9 +202,8 @@ class Rerun(Supplier):
         elif name in first.earlier or name in first.effects or site_is_subsample(msg):
             return
         elif self.scored is None or name in self.scored:
-            value = msg["value"]  # A Bernoulli, for one, would round to the dtype of its labels.
-            value = value.double() if _is_single(value) and _holds_double(msg["fn"]) else value
-            self.terms[name] = elementwise_log_prob({**msg, "value": value}).flatten()
+            score = precise_log_prob if holds(msg["fn"], torch.float64) else elementwise_log_prob
+            self.terms[name] = score(msg).flatten()
 
     def _watch(self, name: str, value: Tensor) -> None:
         if self.scored is None:
@@ -201,22 +211,12 @@ class Rerun(Supplier):
             self.terms[WATCHED + name] = (flat * torch.arange(len(flat)).to(flat).cos()).sum()[None]
 
 
-def _is_single(value: object) -> bool:
-    return isinstance(value, Tensor) and value.dtype == torch.float32
-
-
-def _holds_double(part: object) -> bool:
-    if isinstance(part, Distribution):
-        return any(map(_holds_double, vars(part).values()))
-    return isinstance(part, Tensor) and part.dtype == torch.float64
-
-
 @dataclass
 class Habits:
     """What testing has shown about a model, which stays the same from call to call."""
 
     batched: bool | None = None  #: whether it runs under ``vmap``
-    precise: tuple[type, ...] = ()  #: the kinds of field that it takes in float64
+    precise: tuple[type, ...] = ()  #: the kinds of value that it takes in float64
     moves: bool = False  #: whether the rows that a term reads have changed between calls
     reweighs: bool = False  #: whether the weights in a sum have
     summed: set[str] = field(default_factory=set)  #: statements whose rows come as one sum
@@ -267,11 +267,11 @@ class BlackBox:
     def learn_habits(self, values: Sequence[Tensor]) -> None:
         """Find out, at two values, whether the model takes float64 and runs under ``vmap``."""
         habits, rows = self.habits, list(zip(*values, strict=True))
-        for habits.precise in (GPField, Effects), (GPField,), ():
+        for habits.precise in _PRECISE:
             try:
                 expected = self._once(*rows[0])
                 break
-            except RuntimeError:
+            except (RuntimeError, ValueError):  # Such as a norm that is 1 only in float32.
                 if not habits.precise:
                     raise
         try:
@@ -304,6 +304,7 @@ class BlackBox:
             name: own.to_model(x if isinstance(own, self.habits.precise) else x.to(own.dtype))
             for (name, own), x in zip(self.first.fields.items(), values, strict=True)
         }
-        with poutine.block(), Rerun(self.first, given, self.scored) as run:
+        run = Rerun(self.first, given, self.scored, Tensor in self.habits.precise)
+        with poutine.block(), run:
             self.model()
         return run.terms
