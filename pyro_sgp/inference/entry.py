@@ -8,8 +8,10 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from ..data.inputs import check_count
+from ..marginal.fields import entrywise
 from ..marginal.runs import Unsupported, is_out_of_range
 from ..runtime.progress import Progress
 from ..runtime.randomness import own_random_state
@@ -102,7 +104,9 @@ def _prepare(target: Target, arguments: Mapping[str, object], sampled: set[str])
     """Learn the model's structure, and check that it has a density at the start."""
     try:
         target.marginal.tolerance = _TOLERANCE
-        choose_effects(target, target.survey(), sampled)
+        first = target.survey()
+        _refuse_outer_products(target)
+        choose_effects(target, first, sampled)
         merge_ties(target)
         coarsen(target)
         with torch.enable_grad():
@@ -123,6 +127,21 @@ def _prepare(target: Target, arguments: Mapping[str, object], sampled: set[str])
         raise ValueError(
             f"The model's log density is not finite at the priors' centres. {advice}"
         ) from cause
+
+
+def _refuse_outer_products(target: Target) -> None:
+    """A column of data under a row of parameters would be scored in all pairs, with no error."""
+    for name, statement in target.statements(target.start).items():
+        if not statement["is_observed"] or not isinstance(statement["fn"], Distribution):
+            continue
+        fn, value = entrywise(statement["fn"]), torch.as_tensor(statement["value"])
+        ours, theirs = fn.batch_shape, value.shape[: value.dim() - len(fn.event_shape)]
+        rows = ours.numel()
+        if rows > 1 and {ours, theirs} == {(rows,), (rows, 1)}:
+            raise ValueError(
+                f"The site {name!r} has data of shape {tuple(theirs)} and parameters of shape "
+                f"{tuple(ours)}, which would pair each row with every other. Flatten the column."
+            )
 
 
 def _has_nan(value: object) -> bool:

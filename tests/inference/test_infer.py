@@ -493,3 +493,17 @@ def test_the_summary_gives_each_part_of_a_kernel_in_the_units_of_its_column():
     result = sgp.infer(with_level(gp), frame, y, num_samples=20)
     length = result.samples["field.kernel.kern1.lengthscale"].mean() * frame["depth"].std(ddof=0)
     assert f"{length:.4g}" in result.summary().split("field kern1: lengthscale in depth")[1][:20]
+
+
+@pytest.mark.parametrize("column", ["data", "mean"])
+def test_a_column_beside_a_row_is_refused(column):
+    (X, _, y), gp = table(), fixed_gp()
+
+    def model(y, shape):
+        pyro.sample("y", dist.Normal(gp.model(X).view(shape), 0.5).to_event(1), obs=y)
+
+    shapes = [(N, 1), (N,)] if column == "data" else [(N,), (N, 1)]
+    with pytest.raises(ValueError, match=r"'y' has data of shape .* pair each row"):
+        sgp.infer(model, y.view(shapes[0]), shapes[1])
+    evidence = [sgp.infer(model, y.view(x), x, num_samples=8).log_evidence for x in shapes]
+    assert abs(evidence[0] - evidence[1]) < 1e-6
