@@ -18,6 +18,8 @@ from torch.distributions import (
     ComposeTransform,
     Distribution,
     LogNormal,
+    MixtureSameFamily,
+    Transform,
     biject_to,
     constraints,
 )
@@ -82,7 +84,7 @@ class _AtPoint(Messenger):
             )
         own = self.coordinates[name]
         free = (own.start if self.given is None else self.given[name]).to(own.dtype)
-        transform = biject_to(fn.support)
+        transform = _onto_support(fn)
         if own.standard and (first := standardiser(fn)) is not None:
             transform = ComposeTransform([first, transform])
         msg["value"] = self.latent[name] = transform(free)
@@ -104,8 +106,16 @@ def standardiser(fn: Distribution) -> AffineTransform | None:
     return AffineTransform(loc, scale)
 
 
+def _onto_support(fn: Distribution) -> Transform:
+    """Torch has no such map for a mixture, whose support is that of its components."""
+    base = entrywise(fn)
+    return biject_to(
+        (base.component_distribution if isinstance(base, MixtureSameFamily) else fn).support
+    )
+
+
 def _log_prior(fn: TorchDistribution, free: Tensor) -> float:
-    value = (transform := biject_to(fn.support))(free)
+    value = (transform := _onto_support(fn))(free)
     return (fn.log_prob(value).sum() + transform.log_abs_det_jacobian(free, value).sum()).item()
 
 
@@ -117,7 +127,7 @@ def _coordinate(name: str, fn: TorchDistribution) -> Coordinate:
             "data, pass it as obs=. Otherwise sum it out in the model, as MixtureSameFamily does."
         )
     base = entrywise(fn)
-    transform, flat = biject_to(fn.support), isinstance(base, ImproperUniform | MaskedDistribution)
+    transform, flat = _onto_support(fn), isinstance(base, ImproperUniform | MaskedDistribution)
     try:
         draws = transform.inv(fn.sample(torch.Size([_PRIOR_DRAWS]))).detach()
     except NotImplementedError:

@@ -507,3 +507,13 @@ def test_a_column_beside_a_row_is_refused(column):
         sgp.infer(model, y.view(shapes[0]), shapes[1])
     evidence = [sgp.infer(model, y.view(x), x, num_samples=8).log_evidence for x in shapes]
     assert abs(evidence[0] - evidence[1]) < 1e-6
+
+
+def test_a_prior_may_be_a_mixture():
+    shares, parts = torch.tensor([0.6, 0.4]), dist.Gamma(torch.tensor([3.0, 6.0]), 2.0)
+
+    def model():
+        prior = dist.MixtureSameFamily(dist.Categorical(shares), parts)
+        pyro.sample("x", prior.expand([2]).to_event(1))
+
+    assert_moments(sgp.infer(model).samples["x"], shares, parts.mean, parts.variance)
