@@ -50,6 +50,11 @@ class Proposals:
         self._visit(self._scouts(around, *_SCOUTS), around)
         self._visit(self._aimed(around, max(_AIMED, len(self.vectors) // 16)), around)
 
+    def fill(self, weights: Tensor, around: Gaussian, pairs: int) -> None:
+        """Draw where the weights are largest, which is where the mixture is too thin."""
+        squares = weights.square() / weights.square().sum()
+        self._visit(self.mixture.fit(self.vectors, squares, pairs, around), around)
+
     def log_weights(self) -> Tensor:
         densities = [-math.inf if x is None else x.log_density for x in self.states]
         return self.vectors.new_tensor(densities) - self.mixture.log_density(self.vectors)

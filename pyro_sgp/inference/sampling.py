@@ -22,6 +22,8 @@ MOST_K = 0.7
 _SPARE_DRAWS = 4
 #: Scouting ends after so many draws whose sites did not settle. Each costs as much as 30 others.
 _MOST_UNSETTLED = 2
+#: Weights that still fail may take this many times the usual draws, as NUTS would take far more.
+_OVERTIME = 1.4
 #: The coordinates are nearly round already, so NUTS has little to adapt.
 WARMUP = 100
 
@@ -83,16 +85,19 @@ def importance_sample(
     for other in others:
         proposals.draw(other, pairs // 2)
     proposals.draw(mode, pairs)
+    budget = max(8 * wanted, 800)
     while True:
         weights, k = smoothed(log_weights := proposals.log_weights())
         effective, drawn = 1 / weights.square().sum().item(), len(weights)
         around = refitted(mode, vectors := proposals.vectors, weights)
         enough = effective >= wanted and (not scouts or _for_spreads(vectors, weights) >= wanted)
         hopeless = drawn >= 2 * wanted and effective < wanted / 16
-        if (enough and k < MOST_K) or drawn >= max(8 * wanted, 800) or hopeless:
+        if (k < MOST_K and (enough or drawn >= budget)) or drawn >= _OVERTIME * budget or hopeless:
             break
         unsettled = sum(x is not None and not x.converged for x in proposals.states)
-        if scouts and any(proposals.states) and unsettled < _MOST_UNSETTLED:
+        if drawn >= budget:
+            proposals.fill(weights, around, drawn // 16)
+        elif scouts and any(proposals.states) and unsettled < _MOST_UNSETTLED:
             proposals.scout(around)
         else:  # A draw adds about one effective draw. A long tail needs many to show its shape.
             least = 2 if k < MOST_K and not scouts else drawn // 16

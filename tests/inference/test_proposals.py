@@ -147,3 +147,17 @@ def test_a_density_that_vanishes_all_round_its_mode_is_refused():
     with target.isolated(), pytest.raises(FloatingPointError, match="not finite anywhere"):
         target.survey()
         sampling.importance_sample(target, [mode], 100, 64, True, lambda: None)
+
+
+def test_a_gap_in_the_mixture_is_filled_before_nuts_is_tried():
+    """A narrow bump on the shoulder of the mode gives bounded weights that look heavy-tailed."""
+    shares, locs, scales = torch.tensor([[0.8, 0.2], [0.0, 1.0], [1.0, 0.3]])
+    parts = dist.Normal(locs[:, None].expand(2, 3), scales[:, None]).to_event(1)
+    truth = dist.MixtureSameFamily(dist.Categorical(shares), parts)
+    target, mode = Target(partial(pyro.sample, "x", truth)), Gaussian(torch.zeros(3), torch.eye(3))
+    with target.isolated():
+        target.survey()
+        draws, _ = sampling.importance_sample(target, [mode], 1000, 200, False, lambda: None)
+    found = torch.stack([x.vector for x in draws.states])[draws.state_of]
+    assert draws.pareto_k < sampling.MOST_K
+    assert_moments(found, shares, parts.mean, parts.variance)
