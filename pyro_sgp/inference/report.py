@@ -12,13 +12,13 @@ from ..marginal.fields import Field, GPField
 from ..models.latent import LatentGP
 from ..models.summary import Summary
 from ..prior.parameters import parts_on_inputs
-from .sampling import MOST_K, Draws
+from .sampling import LEAST_EFFECTIVE, MOST_K, Draws
 
 _MOST_ENTRIES = 20
 #: Even a GP that the data rule out gains about 1, as it shrinks only to what they can resolve.
 _LEAST_INFORMATION = 0.05
 _MOST_MISSED = 0.1
-_LEAST_EFFECTIVE, _MOST_R_HAT, _MOST_DIVERGING = 50, 1.05, 0.02
+_MOST_R_HAT, _MOST_DIVERGING = 1.05, 0.02
 
 
 def weights_fail(draws: Draws) -> bool:
@@ -26,7 +26,7 @@ def weights_fail(draws: Draws) -> bool:
 
 
 def _too_few(draws: Draws) -> bool:
-    return draws.effective_size < min(_LEAST_EFFECTIVE, len(draws.state_of) / 4)
+    return draws.effective_size < min(LEAST_EFFECTIVE, len(draws.state_of) / 4)
 
 
 def doubt(draws: Draws) -> str | None:
@@ -51,6 +51,11 @@ def doubt(draws: Draws) -> str | None:
         return (
             f"The posterior is too far from normal for importance sampling (Pareto k "
             f'{draws.pareto_k:.2f}, {draws.effective_size:.0f} effective draws). Use method="nuts".'
+        )
+    if draws.long_tail:
+        return (
+            "The posterior has a long tail that few draws have reached, so some standard "
+            "deviations may be too small. Raise num_samples fivefold, or tighten vague priors."
         )
     diverging = torch.zeros(1) if draws.diverging is None else draws.diverging.double()
     if draws.r_hat is not None and (

@@ -18,6 +18,8 @@ from .target import Target
 
 #: Above this Pareto k, importance weights cannot be trusted (Vehtari et al., 2024).
 MOST_K = 0.7
+#: Fewer draws leave a standard deviation uncertain by over a tenth.
+LEAST_EFFECTIVE = 50
 #: A state draws its fields for this many times the copies that it would get at an even weight.
 _SPARE_DRAWS = 4
 #: Scouting ends after so many draws whose sites did not settle. Each costs as much as 30 others.
@@ -38,6 +40,7 @@ class Draws(NamedTuple):
     diverging: Tensor | None = None
     missed: float = 0.0  #: the share of the posterior at modes that the draws are not from
     redrawn: Redrawn | None = None
+    long_tail: bool = False  #: whether some variance rests on a few draws
 
 
 def smoothed(log_weights: Tensor) -> tuple[Tensor, float]:
@@ -107,7 +110,8 @@ def importance_sample(
     if len(states) < len(distinct):
         raise FloatingPointError("The posterior's density is not finite anywhere near its mode.")
     evidence = log_weights.logsumexp(0).item() - math.log(drawn)
-    return Draws(states, index, evidence, min(effective, count), k), around
+    long_tail = scouts and _for_spreads(vectors, weights) < min(wanted / 4, LEAST_EFFECTIVE)
+    return Draws(states, index, evidence, min(effective, count), k, long_tail=long_tail), around
 
 
 def _resample(vectors: Tensor, weights: Tensor, count: int) -> Tensor:

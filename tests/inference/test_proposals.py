@@ -161,3 +161,13 @@ def test_a_gap_in_the_mixture_is_filled_before_nuts_is_tried():
     found = torch.stack([x.vector for x in draws.states])[draws.state_of]
     assert draws.pareto_k < sampling.MOST_K
     assert_moments(found, shares, parts.mean, parts.variance)
+
+
+def test_a_variance_that_rests_on_a_few_draws_is_reported():
+    def model(bend):
+        x = pyro.sample("x", dist.Normal(torch.zeros(4), 3.0).to_event(1))
+        pyro.factor("y", -x[:2].square().sum() / 2 - 6 * (x[2:] - bend * x[:2] ** 2).square().sum())
+
+    assert "Warning" not in sgp.infer(model, 0.0).summary()
+    with pytest.warns(sgp.InferenceWarning, match="long tail"):
+        sgp.infer(model, 1.0, method="laplace")
