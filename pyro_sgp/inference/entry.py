@@ -135,12 +135,12 @@ def _refuse_outer_products(target: Target) -> None:
         if not statement["is_observed"] or not isinstance(statement["fn"], Distribution):
             continue
         fn, value = entrywise(statement["fn"]), torch.as_tensor(statement["value"])
-        ours, theirs = fn.batch_shape, value.shape[: value.dim() - len(fn.event_shape)]
-        rows = ours.numel()
+        ours, theirs = tuple(fn.batch_shape), value.shape[: value.dim() - len(fn.event_shape)]
+        rows = theirs.numel()
         if rows > 1 and {ours, theirs} == {(rows,), (rows, 1)}:
             raise ValueError(
                 f"The site {name!r} has data of shape {tuple(theirs)} and parameters of shape "
-                f"{tuple(ours)}, which would pair each row with every other. Flatten the column."
+                f"{ours}, which would pair each row with every other. Flatten the column."
             )
 
 

@@ -500,7 +500,8 @@ def test_a_column_beside_a_row_is_refused(column):
     (X, _, y), gp = table(), fixed_gp()
 
     def model(y, shape):
-        pyro.sample("y", dist.Normal(gp.model(X).view(shape), 0.5).to_event(1), obs=y)
+        counts = dist.ZeroInflatedPoisson(gp.model(X).view(shape).exp(), gate=torch.tensor(0.1))
+        pyro.sample("y", counts.to_event(1), obs=y.exp().round())
 
     shapes = [(N, 1), (N,)] if column == "data" else [(N,), (N, 1)]
     with pytest.raises(ValueError, match=r"'y' has data of shape .* pair each row"):
