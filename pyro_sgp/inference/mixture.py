@@ -12,6 +12,8 @@ from .laplace import Gaussian
 Share = tuple[Gaussian, int]
 
 _PARTS, _EM_STEPS = 6, 8
+#: Parts that differ by less than this share are one to a regression.
+_ALIKE = 1e-3
 
 
 class Mixture:
@@ -40,6 +42,19 @@ class Mixture:
         parts, counts = zip(*self.shares, strict=True)
         shares = vectors.new_tensor(counts) / sum(counts)
         return (self._by_part(parts, vectors) + shares.log()[:, None]).logsumexp(0)
+
+    def log_integral(self, vectors: Tensor, log_weights: Tensor) -> float:
+        """The log of the mean weight of all the draws, with the parts as control variates.
+
+        Each part integrates to 1, so the draws' error on it is known. Regressing the weights on the
+        parts takes out what they share of that error (Owen and Zhou, 2000).
+        """
+        parts = self._by_part([part for part, _ in self.shares], vectors)
+        ratios = (parts - self.log_density(vectors)).exp().mT
+        weights = len(vectors) * log_weights.softmax(0)
+        slopes = torch.linalg.pinv(ratios - ratios.mean(0), rtol=_ALIKE) @ weights
+        error = (ratios.mean(0) - 1) @ slopes
+        return (log_weights.logsumexp(0) - error).item() - math.log(len(vectors))
 
     def fit(self, vectors: Tensor, weights: Tensor, count: int, like: Gaussian) -> list[Share]:
         """New parts that cover these weighted points, by expectation-maximisation.

@@ -109,7 +109,7 @@ def importance_sample(
     states = [state for i in distinct.tolist() if (state := proposals.states[i]) is not None]
     if len(states) < len(distinct):
         raise FloatingPointError("The posterior's density is not finite anywhere near its mode.")
-    evidence = log_weights.logsumexp(0).item() - math.log(drawn)
+    evidence = proposals.mixture.log_integral(vectors, log_weights)
     long_tail = scouts and _for_spreads(vectors, weights) < min(wanted / 4, LEAST_EFFECTIVE)
     return Draws(states, index, evidence, min(effective, count), k, long_tail=long_tail), around
 

@@ -38,6 +38,19 @@ def test_the_mixture_has_scipys_density_and_draws_from_it(size):
         assert abs((normal.log_prob(drawn) - mixture.log_density(drawn)).exp().mean() - 1) < 0.03
 
 
+@pytest.mark.parametrize("size", [1, 3])
+def test_a_few_draws_give_the_integral_of_any_blend_of_the_parts(size):
+    parts = [Gaussian(torch.randn(size), scale * torch.eye(size)) for scale in (0.5, 1.0, 3.0)]
+    mixture = Mixture(size)
+    drawn = mixture.draw([(part, 20) for part in parts])
+    first, _, last = (
+        stats.multivariate_t(loc, root @ root.mT, mixture.freedom).pdf(drawn) for loc, root in parts
+    )
+    log_weights = torch.tensor(4 * first + last).log() - mixture.log_density(drawn)
+    plain = log_weights.exp().mean().log() - math.log(5)
+    assert abs(mixture.log_integral(drawn, log_weights) - math.log(5)) < abs(plain) / 10
+
+
 def test_fitted_parts_follow_a_bent_ridge():
     x = torch.randn(1500)
     points = torch.stack([x, x**2 + 0.1 * torch.randn(1500)], 1)
