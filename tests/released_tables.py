@@ -18,6 +18,7 @@ from pyro.nn import PyroSample
 
 import pyro_sgp as sgp
 from pyro_sgp.likelihoods import Binary, MultiClass, NegativeBinomial, StudentT
+from pyro_sgp.prior.series import Series
 from pyro_sgp.sklearn import GPClassifier, GPRegressor
 
 STEPS = np.arange(48)
@@ -88,7 +89,8 @@ def rebuilt(name, family, inputs, count, approx):
     """The model that the manual says to load a state dict into."""
     X, y, likelihood, options = CASES[name]
     if "period" not in options:
-        kernel = getattr(kernels, family)(inputs, lengthscale=torch.ones(inputs))
+        family = Series if family == "Series" else getattr(kernels, family)
+        kernel = family(inputs, lengthscale=torch.ones(inputs))
         options = {**options, "kernel": kernel}
     if likelihood is None:
         return sgp.SparseGPRegression.from_data(X, y, count, approx=approx, **options)

@@ -65,6 +65,10 @@ def test_a_state_dict_opens_as_the_manual_says(folder, name):
 def test_a_param_store_opens(folder, name):
     whole = unpickle(file(folder, name, "pickle"))
     model = rebuilt(name, *whole["choices"])
+    if whole["choices"][0] == "Series":  # Its periods are no parameters, so the store lacks them.
+        model = whole["model"]
+        for parameter in model.parameters():
+            parameter.data.zero_()
     pyro.get_param_store().load(file(folder, name, "store"))
     assert sgp.StructuredELBO().loss(model.model, model.guide) == pytest.approx(whole["loss"], 0.02)
     check(model.posterior(0), name, whole["global"])

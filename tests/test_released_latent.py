@@ -1,0 +1,62 @@
+"""A release's ``LatentGP``, posteriors from ``infer``, maps and series predict as they did."""
+
+import pyro
+import pytest
+import torch
+
+import pyro_sgp as sgp
+
+from .released_latent import GPS, TABLES, guide_loss, marginal_loss, moments, problem
+from .test_released_tables import FIXTURES, unpickle
+
+RELEASES = sorted(path.parent for path in FIXTURES.glob("release-*/marginalized.store"))
+pytestmark = pytest.mark.parametrize("folder", RELEASES, ids=lambda path: path.name)
+
+
+@pytest.mark.parametrize("name", GPS)
+@pytest.mark.parametrize("way", ["state dict", "param store", "pickle"])
+def test_a_latent_gp_opens(folder, name, way):
+    saved = torch.load(folder / f"gp-{name}.pt", weights_only=True)
+    pickled = unpickle(folder / f"gp-{name}.pickle") if way == "pickle" else None
+    gp, model, args = problem(name, pickled)
+    if way == "state dict":
+        gp.load_state_dict(saved["state"])
+    elif way == "param store":
+        pyro.get_param_store().load(folder / f"gp-{name}.store")
+    assert guide_loss(gp, model, args) == pytest.approx(saved["loss"])
+    torch.testing.assert_close(moments(gp.posterior(), name), saved["guide"])
+
+
+@pytest.mark.parametrize("name", GPS)
+def test_a_posterior_from_infer_opens(folder, name):
+    expected = torch.load(folder / f"gp-{name}.pt", weights_only=True)["inferred"]
+    posterior = sgp.load_posterior(folder / f"gp-{name}.posterior")
+    torch.testing.assert_close(moments(posterior, name), expected)
+
+
+def test_a_pickled_posterior_from_infer_opens(folder):
+    expected = torch.load(folder / "gp-kernel.pt", weights_only=True)["inferred"]
+    posterior, paths, values = unpickle(folder / "gp-kernel.mixture")
+    torch.testing.assert_close(moments(posterior, "kernel"), expected)
+    torch.testing.assert_close(paths(GPS["kernel"][0][1::9]), values)
+
+
+def test_the_param_store_of_a_marginalized_model_opens(folder):
+    _, model, args = problem("exact")
+    pyro.get_param_store().load(folder / "marginalized.store")
+    assert marginal_loss(model, args) == pytest.approx(torch.load(folder / "marginalized.pt"))
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_what_autofit_chose_opens(folder, name):
+    saved, new = torch.load(folder / f"chosen-{name}.pt", weights_only=True), TABLES[name][2]
+
+    def check(posterior):
+        found = posterior.predict(new), *posterior.interval(new)
+        torch.testing.assert_close(found, saved["outcome"])
+
+    check(sgp.load_posterior(folder / f"chosen-{name}.posterior"))
+    model = unpickle(folder / f"chosen-{name}.pickle")
+    check(model.posterior())
+    model.load_state_dict(saved["state"])
+    check(model.posterior())
