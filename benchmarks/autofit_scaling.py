@@ -14,15 +14,20 @@ from .common import Record, Runs, parser, table
 TEST_ROWS, NOISE = 2000, 0.05
 
 
-def measure(rows: int) -> Record:
+def rough_surface(rows: int, test_rows: int) -> tuple[torch.Tensor, torch.Tensor]:
     generator = torch.Generator().manual_seed(0)
     options = {"dtype": torch.float64, "generator": generator}
     waves = torch.randn(40, 2, **options) * torch.logspace(0.5, 2.7, 40)[:, None]
-    X = torch.rand(rows + TEST_ROWS, 2, **options)
+    X = torch.rand(rows + test_rows, 2, **options)
     y = torch.randn(len(X), **options).mul_(NOISE)
     y[rows:] = 0  # The test rows hold the function itself.
     for inputs, targets in zip(X.split(4096), y.split(4096), strict=True):
         targets += (inputs @ waves.mT + 1).sin() @ waves.norm(dim=1) ** -0.7
+    return X, y
+
+
+def measure(rows: int) -> Record:
+    X, y = rough_surface(rows, TEST_ROWS)
     before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
     model = sgp.autofit(X[:rows], y[:rows], progress=False)
     fitted = time.perf_counter()

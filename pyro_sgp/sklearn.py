@@ -18,6 +18,7 @@ from .data.inputs import Data, as_tensor
 from .data.spelling import tidy
 from .data.tables import Table, check_index, read_table
 from .prior.seasons import Length, Period
+from .runtime.devices import Device
 from .runtime.threads import HANDLERS
 from .training.auto.entry import autofit
 from .training.auto.transform import Transform
@@ -45,6 +46,7 @@ class _GPEstimator(BaseEstimator):
     #: The defaults also serve pickles from before these parameters.
     circular: Mapping[str | int, Length] | None = None
     target_transform: Transform = "auto"
+    device: Device | None = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -79,7 +81,7 @@ class _GPEstimator(BaseEstimator):
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
         options |= {"num_inducing": self.num_inducing, "period": self.period, "progress": False}
-        options |= {"circular": self.circular}
+        options |= {"circular": self.circular, "device": self.device}
         with HANDLERS:  # Pyro's state is global, so threads take turns.
             kernel = copy.deepcopy(self.kernel)
             model = autofit(X, y, likelihood, kernel=kernel, seed=int(seed), **options)
@@ -123,9 +125,10 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, _GPEstimator):
         period: Period | None = None,
         circular: Mapping[str | int, Length] | None = None,
         random_state: Seed = 0,
+        device: Device | None = None,
     ) -> None:
         self.kernel, self.num_inducing, self.noise = kernel, num_inducing, noise
-        self.target_transform = target_transform
+        self.target_transform, self.device = target_transform, device
         self.period, self.circular, self.random_state = period, circular, random_state
 
     def fit(self, X: Data, y: Data) -> "GPRegressor":
@@ -158,7 +161,7 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, _GPEstimator):
         X = self._read_inputs(X, reset=False)
         moments = self.posterior_(X, return_cov, noiseless=self.noise is not None)
         several = moments[0].dim() > 1
-        mean, var = ((x.movedim(0, -1) if several else x).numpy() for x in moments)
+        mean, var = ((x.movedim(0, -1) if several else x).cpu().numpy() for x in moments)
         return (mean, var) if return_cov else (mean, np.sqrt(var)) if return_std else mean
 
     def sample_y(self, X: Data, n_samples: int = 1, random_state: Seed = 0) -> np.ndarray:
@@ -186,8 +189,9 @@ class GPClassifier(ClassifierMixin, _GPEstimator):
         period: Period | None = None,
         circular: Mapping[str | int, Length] | None = None,
         random_state: Seed = 0,
+        device: Device | None = None,
     ) -> None:
-        self.kernel, self.num_inducing = kernel, num_inducing
+        self.kernel, self.num_inducing, self.device = kernel, num_inducing, device
         self.period, self.circular, self.random_state = period, circular, random_state
 
     def fit(self, X: Data, y: Data) -> "GPClassifier":
@@ -207,7 +211,7 @@ class GPClassifier(ClassifierMixin, _GPEstimator):
     def predict_proba(self, X: Data) -> np.ndarray:
         """The probability of each of ``classes_``, shape ``(n, classes)``."""
         check_is_fitted(self)
-        probs = self.posterior_.class_probs(self._read_inputs(X, reset=False)).numpy()
+        probs = self.posterior_.class_probs(self._read_inputs(X, reset=False)).cpu().numpy()
         return probs / probs.sum(1, keepdims=True)
 
     def predict(self, X: Data) -> np.ndarray:

@@ -28,7 +28,7 @@ def _objective(
         vector_to_parameters(torch.tensor(vector), parameters)
         return step(), torch.cat([x.grad.flatten() for x in parameters]).numpy()
 
-    start = parameters_to_vector(parameters).detach().numpy()
+    start = parameters_to_vector(parameters).detach().cpu().numpy()
     return Objective(
         start, loss_and_grad, step, lambda: [x.detach().numpy().copy() for x in fitted()]
     )
@@ -82,7 +82,8 @@ def pyro(work: Work) -> Objective:
     return pyro_objective(pyro_model(work, gp.models), TraceMeanField_ELBO())
 
 
-def gpytorch(work: Work) -> Objective:
+def gpytorch_model(work: Work) -> tuple[Any, Any]:
+    """The model and its bound, which is per row."""
     import gpytorch as g
 
     X, y, Xu = map(torch.tensor, work[:3])
@@ -94,7 +95,7 @@ def gpytorch(work: Work) -> Objective:
 
     class Collapsed(g.models.ExactGP):
         def forward(self, X: Tensor) -> Any:
-            return g.distributions.MultivariateNormal(torch.zeros(len(X)), self.kernel(X))
+            return g.distributions.MultivariateNormal(X.new_zeros(len(X)), self.kernel(X))
 
     class Uncollapsed(g.models.ApproximateGP):
         def __init__(self) -> None:
@@ -111,6 +112,13 @@ def gpytorch(work: Work) -> Objective:
         model = Uncollapsed()
         model.kernel = kernel
         bound = g.mlls.VariationalELBO(likelihood, model, work.num_data)
+    return model, bound
+
+
+def gpytorch(work: Work) -> Objective:
+    import gpytorch as g
+
+    (model, bound), (X, y) = gpytorch_model(work), map(torch.tensor, work[:2])
 
     def loss() -> Tensor:
         # Its "fast computations" stay on: without them it factorises the dense N x N matrix.
@@ -121,9 +129,9 @@ def gpytorch(work: Work) -> Objective:
         bound,
         loss,
         lambda: [
-            kernel.outputscale,
-            base.lengthscale[0],
-            likelihood.noise[0],
+            model.kernel.base_kernel.outputscale,
+            model.kernel.base_kernel.base_kernel.lengthscale[0],
+            bound.likelihood.noise[0],
             model.kernel.inducing_points,
         ],
     )

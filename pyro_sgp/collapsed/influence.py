@@ -15,8 +15,6 @@ from ..numerics.linalg import diagonal
 from ..runtime.devices import precise
 from .statistics import GaussianRegression
 
-_ROWS_AT_ONCE = 2**13
-
 
 class Influence(NamedTuple):
     """What n training rows each contribute to q(u)."""
@@ -45,11 +43,11 @@ def influences(regression: GaussianRegression, rows: Tensor | None = None) -> It
         z, s = chunk.solve(chunk.a), chunk.solve(chunk.residual.mT) / regression.level().sqrt()
         noise = chunk.noise
         c = torch.ones_like(z[:, 0]) if noise is None else diagonal(noise.inverse).flatten()
-        keep = wanted[index]
+        keep = slice(None) if rows is None else wanted[index].nonzero()[:, 0]
         scale = root[index[keep]]
         s = (s[keep].mT * scale).reshape(*regression.y.shape[:-1], -1)
         pending.append(Influence(index[keep], z[keep] * scale[:, None], c[keep] * scale**2, s))
-        if sum(len(part.rows) for part in pending) >= _ROWS_AT_ONCE:
+        if sum(len(part.rows) for part in pending) >= inputs.rows_at_once:
             yield join(pending)
             pending = []
     if pending:

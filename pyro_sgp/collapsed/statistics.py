@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -55,7 +55,7 @@ class GaussianRegression:
     def pass_inputs(self) -> PassInputs:
         """Prepare a pass over the data: choose its dtype, and fold scalar noise into Luu."""
         inducing, noise = self.inducing, precise(self.noise)
-        dtype = inducing.working_dtype(self.dtype, len(self.X), noise)
+        dtype = inducing.working_dtype(self.dtype, len(self.X), self.noise)
         gain = inducing.covariance.amplitude / self.level()
         return PassInputs(
             X=self.X,
@@ -63,7 +63,7 @@ class GaussianRegression:
             mean=self.mean,
             weight=None if noise.numel() == 1 else noise.rsqrt().to(dtype),
             tril=(inducing.unit_tril * gain.rsqrt()).to(dtype),
-            whitener=inducing.whitener(dtype, gain, noise),
+            whitener=inducing.whitener(dtype, gain, self.noise),
             gain=gain.to(dtype),
             scale=precise(self.scale),
             Xu=inducing.Xu.to(dtype),
@@ -118,7 +118,7 @@ class GaussianRegression:
             log_density = log_density + rows * self.scaling.log_jacobian()
         if self.scaling.y_floor is not None:
             change = self.scaling.log_jacobian(self.y) - self.scaling.log_jacobian()
-            log_density = log_density + torch.as_tensor(change).sum(-1, keepdim=True)
+            log_density = log_density + cast(Tensor, change).sum(-1, keepdim=True)
         return Statistics(
             gram,
             projection.reshape(*outputs, -1) / level.sqrt(),

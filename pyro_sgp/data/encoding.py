@@ -140,7 +140,9 @@ def encode(
         if wanted.width == 1:
             arrays.append(column.values)
         else:
-            values = torch.tensor(column.values.astype(np.result_type(column.values, np.float32)))
+            values = torch.from_numpy(
+                column.values.astype(np.result_type(column.values, np.float32))
+            )
             arrays += [x.numpy() for x in wanted.expanded(values)]
     return as_tensor(table.stack(arrays), name)
 

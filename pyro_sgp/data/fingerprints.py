@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.devices import has_values, precise
+from ..runtime.settings import sized_for
 from .inputs import PIECE
 
 
@@ -36,8 +37,9 @@ def fingerprint(X: Tensor) -> Tensor | None:
     flat = X.detach().reshape(len(X), -1)
     origin = precise(flat[0])
     signed, squares = torch.zeros_like(origin), torch.zeros_like(origin)
-    for start in range(0, len(flat), PIECE):
-        piece = precise(flat[start : start + PIECE]) - origin
+    step = sized_for(X.device, PIECE)
+    for start in range(0, len(flat), step):
+        piece = precise(flat[start : start + step]) - origin
         position = torch.arange(start, start + len(piece), dtype=origin.dtype, device=X.device)
         signed += position.pow(1.5).cos() @ piece
         squares += piece.square().sum(0)

@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..runtime.devices import check_device, has_values
+from ..runtime.settings import sized_for
 from .tables import Table, read_table
 from .text import parse
 
 Data: TypeAlias = Tensor | ArrayLike
 """A tensor, an array, a data frame, a series or nested lists."""
 
-#: Rows read at a time, so that no temporary is as large as the data.
+#: On a CPU, the rows read at a time, so that no temporary is as large as the data.
 PIECE = 2**16
 
 
@@ -76,8 +77,9 @@ def check_values(
     if not has_values(value):
         return
     rows = torch.atleast_1d(value.detach()).movedim(dim, 0)
-    for start in range(0, len(rows), PIECE):
-        piece = rows[start : start + PIECE]
+    step = sized_for(rows.device, PIECE)
+    for start in range(0, len(rows), step):
+        piece = rows[start : start + step]
         bad = ~valid(piece)
         if bad.any():
             index = bad.nonzero()[0].tolist()

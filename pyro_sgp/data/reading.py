@@ -50,7 +50,7 @@ def read_inputs(
     :param width: The number of inputs of the user's kernel, if there is one.
     :param circular: The length of a full turn, by column.
     """
-    table, device = read_table(X, "X"), getattr(X, "device", None)
+    table = read_table(X, "X")
     if table is None:
         X = as_tensor(X, "X")
         if X.dim() not in (1, 2) or not (circular or (has_values(X) and X.isnan().any())):
@@ -70,7 +70,7 @@ def read_inputs(
         types[index] = own._replace(turn=turn)
     encoded = encode(table, types, "X")
     check_rows(encoded, "X")
-    return Inputs(encoded.to(device) if isinstance(device, torch.device) else encoded, table, types)
+    return Inputs(encoded, table, types)
 
 
 def refuse_gaps(inputs: Inputs, reason: str) -> None:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ..runtime.devices import precise
+from ..runtime.settings import sized_for
 from .encoding import MANY_LEVELS, ColumnType, encode
 from .inputs import PIECE, Data, as_float, as_tensor, check_positive, check_values, targets_last
 from .intercepts import Intercepts
@@ -206,9 +207,9 @@ class Scaling(nn.Module):
         y = read_labels(table or y, self._recorded("labels"), name)
         if self.y_floor is not None and (y <= 0).any():
             warnings.warn(
-                f"The model is for the logarithm of y, but {name} has {y.min():.4g}. Such values "
-                f"count as {self.y_floor.item():.4g} or less. If they are not rare, fit again with "
-                "transform=None.",
+                f"The model is for the logarithm of y, but {name} has {y.min().item():.4g}. Such "
+                f"values count as {self.y_floor.item():.4g} or less. If they are not rare, fit "
+                "again with transform=None.",
                 stacklevel=4,
             )
         return y
@@ -351,7 +352,7 @@ def _restore(value: Tensor, loc: Tensor | None, scale: Tensor | None) -> Tensor:
 
 def moments(rows: Tensor) -> tuple[Tensor, Tensor]:
     """Mean and standard deviation over the first dimension. A constant gets scale 1."""
-    pieces, origin = rows.detach().split(PIECE), precise(rows[0].detach())
+    pieces, origin = rows.detach().split(sized_for(rows.device, PIECE)), precise(rows[0].detach())
     total = torch.zeros_like(origin)
     for piece in pieces:
         total += (precise(piece) - origin).sum(0)

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ..runtime.devices import has_values, precise
+from ..runtime.settings import chunk_rows
 
-# A k-d tree beats matrix products up to about this many dimensions.
+# A k-d tree beats matrix products up to about this many dimensions. It is on the CPU whatever the
+# device, since a scan takes time in proportion to the rows for each query.
 _TREE_DIMENSIONS = 8
-_PIECE = 2**15
-_QUERIES = 128
 
 
 class NeighborSearch:
@@ -23,21 +23,22 @@ class NeighborSearch:
         self.points = self._place(flat)
         self.tree = None
         # A column with a long lengthscale costs the tree nothing, so count the ones that matter.
-        if X.device.type == "cpu" and has_values(X):
+        if has_values(X):
             spread = self.points.var(0, correction=0)
             if spread.sum().square() <= (_TREE_DIMENSIONS + 0.5) * spread.square().sum():
                 from scipy.spatial import KDTree
 
-                self.tree = KDTree(self.points.numpy(), leafsize=32, balanced_tree=False)
+                self.tree = KDTree(self.points.cpu().numpy(), leafsize=32, balanced_tree=False)
 
     def __call__(self, X: Tensor, count: int) -> Tensor:
         """Row numbers of shape ``(len(X), count)``, nearest first."""
         queries = self._place(precise(X.detach().reshape(len(X), -1)))
         if self.tree is None:
-            pieces = self.points.split(_PIECE)
-            return torch.cat([scan_nearest(x, pieces, count) for x in queries.split(_QUERIES)])
-        _, rows = self.tree.query(queries.numpy(), count, workers=torch.get_num_threads())
-        return torch.from_numpy(rows).reshape(len(X), count)
+            pieces = self.points.split(chunk_rows(len(self.columns), X.device))
+            batches = queries.split(chunk_rows(len(pieces[0]) // 4, X.device))
+            return torch.cat([scan_nearest(x, pieces, count) for x in batches])
+        _, rows = self.tree.query(queries.cpu().numpy(), count, workers=torch.get_num_threads())
+        return torch.from_numpy(rows).reshape(len(X), count).to(X.device)
 
     def _place(self, flat: Tensor) -> Tensor:
         """Centre and weight the rows, and drop the columns of zero weight."""

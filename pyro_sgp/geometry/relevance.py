@@ -5,6 +5,7 @@ alike, so its gradient points nowhere. Cutting a column, or a pair or triple of 
 and comparing the cells' mean targets needs no kernel, and costs one pass per candidate.
 """
 
+import math
 from itertools import combinations, islice
 
 import torch
@@ -39,7 +40,7 @@ def relevant_columns(X: Tensor, y: Tensor) -> Tensor:
         groups = torch.tensor(list(every), device="cpu")
         scores = _evidence(bins, cuts, groups, residual)
         # The largest of this many standard normal scores stays below the threshold.
-        threshold = (2 * torch.tensor(100.0 * len(groups)).log()).sqrt().item() + 0.5
+        threshold = math.sqrt(2 * math.log(100 * len(groups))) + 0.5
         # Take groups strongest first, each time removing what they explain, so that an idle
         # column gains nothing from sharing a group with one that matters.
         for index in scores.argsort(descending=True)[: 4 * width].tolist():

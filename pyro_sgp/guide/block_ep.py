@@ -64,7 +64,7 @@ class MomentMatching:
         shift = precision * mean + (mean - loc) / (alpha * var)
         sound = precision.isfinite() & shift.isfinite() & (variance > 0)
         new = Sites(precision.where(sound, old.precision), shift.where(sound, old.shift))
-        return Proposal(new.as_matrices(), value.sum() + log_mass.sum(), int((~sound).sum()))
+        return Proposal(new.as_matrices(), value.sum() + log_mass.sum(), (~sound).sum())
 
 
 def run_block_ep(

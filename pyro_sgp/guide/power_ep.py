@@ -98,7 +98,7 @@ class InducingSites:
         quadratic = (removed * slope * block_product(cavity_cov, slope)).sum()
         log_mass = (quadratic - log_det.sum()) / 2 - q.sites.log_value(loc).sum()
         divergence = self._by_block(loc.new_ones(())) * scale_divergence(self.problem.scale, alpha)
-        return Proposal(new, value.sum() + log_mass - divergence.sum(), int((~proper).sum()))
+        return Proposal(new, value.sum() + log_mass - divergence.sum(), (~proper).sum())
 
     def _gaussian(self, loc: Tensor, cov: Tensor) -> Sequence[Tensor]:
         """``T = (1/α) log E_cavity p(y|f)^α``, and T' and −T'' in the cavity's mean.

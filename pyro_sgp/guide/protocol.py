@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import torch
@@ -42,8 +43,8 @@ class GuideDraw(Tensor):
 
     @classmethod
     def of(cls, f: Tensor, usage: DrawUsage) -> "GuideDraw":
-        draw = f.as_subclass(cls)
-        draw.usage = usage
+        draw: Any = f.view_as(f)
+        draw.__class__, draw.usage = _recording(type(draw)), usage
         return draw
 
     def keys(self) -> list[str]:
@@ -61,6 +62,12 @@ class GuideDraw(Tensor):
             _mark_used([args, list((kwargs or {}).values())])
         with torch._C.DisableTorchFunctionSubclass():
             return func(*args, **(kwargs or {}))
+
+
+@cache
+def _recording(kind: type) -> type:
+    """A backend may have a class of tensor of its own, which a draw must keep."""
+    return GuideDraw if kind is Tensor else type("GuideDraw", (GuideDraw, kind), {})
 
 
 def _mark_used(value: object) -> None:

@@ -7,12 +7,13 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import Distribution
 
 from ..data.inputs import check_count
 from ..marginal.fields import entrywise
 from ..marginal.runs import Unsupported, is_out_of_range
+from ..models.placement import BoundModel
 from ..runtime.progress import Progress
 from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS, sharing_cores
@@ -74,7 +75,7 @@ def infer(
     named = {**{f"argument {i + 1}": x for i, x in enumerate(args)}, **keywords}
     draw = partial(_draw, method=method, count=int(num_samples), bar=bar)
     with bar.bar, HANDLERS, sharing_cores(), torch.inference_mode(False), torch.no_grad():
-        target, draws = _run(partial(model, *args, **keywords), named, int(seed), draw)
+        target, draws = _run(BoundModel.of(model, args, keywords), named, int(seed), draw)
         result = Inference(model, target, draws, int(seed))
         bar.finish_output()
     if (problem := doubt(draws)) is not None:
@@ -83,14 +84,14 @@ def infer(
 
 
 def _run(
-    model: partial[Any], arguments: Mapping[str, object], seed: int, draw: Callable[[Target], Draws]
+    model: BoundModel, arguments: Mapping[str, object], seed: int, draw: Callable[[Target], Draws]
 ) -> tuple[Target, Draws]:
     """Start again whenever a coefficient turns out to be in no sum, or far from normal."""
     sampled: set[str] = set()
     while True:
         target = Target(model)
         try:
-            with own_random_state(nn.Module(), seed), target.isolated():
+            with own_random_state(model.device, seed), target.isolated():
                 _prepare(target, arguments, sampled)
                 return target, draw(target)
         except Unsupported as error:

@@ -8,12 +8,13 @@ from typing import Any, TypeVar
 import pyro
 import torch
 from pyro import poutine
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..losses.traces import is_data, sample_statements
 from ..marginal.draws import GivenDraws
 from ..marginal.fields import GPField
 from ..marginal.runs import Message
+from ..models.placement import BoundModel
 from ..prediction.mixture import MixturePosterior
 from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS
@@ -42,6 +43,7 @@ class Inference:
 
     def __init__(self, model: Callable[..., Any], target: Target, draws: Draws, seed: int) -> None:
         self._model, self._target, self._draws, self._seed = model, target, draws, seed
+        self.device = target.model.device
         self.num_samples, self.diverging = len(draws.state_of), draws.diverging
         self.log_evidence = draws.log_evidence
         self.method = "nuts" if draws.pareto_k is None else "laplace"
@@ -100,7 +102,8 @@ class Inference:
         and those numbered after the fitted ones are drawn from their prior. So are the effects of
         single rows, unless the arguments begin with the fitted rows, in their order.
         """
-        return self.samples | self._collect(partial(self._model, *args, **kwargs), lambda _: True)
+        model = BoundModel.of(self._model, args, kwargs, self.device)
+        return self.samples | self._collect(model, lambda _: True)
 
     def summary(self) -> str:
         """The posterior of each site, the GPs' sizes, and how the draws were made and checked."""
@@ -121,7 +124,7 @@ class Inference:
         with (
             HANDLERS,
             torch.no_grad(),
-            own_random_state(nn.Module(), self._seed),
+            own_random_state(self.device, self._seed),
             self._target.isolated(),
         ):
             yield

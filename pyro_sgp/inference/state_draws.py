@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..marginal.draws import FieldDraws, PartDraws, draw_fields, posteriors_given
 from ..marginal.fields import Field, GPField
@@ -46,7 +46,7 @@ class StateDraws:
         """Those of one state, which are the same whenever they are asked for."""
         if number in self._kept:
             return self._kept[number]
-        with own_random_state(nn.Module(), hash((self.seed, number)) % 2**62):
+        with own_random_state(self.target.model.device, hash((self.seed, number)) % 2**62):
             found = draw_fields(self._parts(number), self.fields(number))
         if len(self.state_of) * sum(x.f[0].numel() for x in found.values()) <= _KEPT_DRAWS:
             self._kept[number] = found
@@ -81,7 +81,7 @@ class StateDraws:
 
     def _own_draws(self, number: int, values: Tensor) -> Tensor:
         """One for each of a state's draws. If it has more than were foreseen, some repeat."""
-        return values[torch.arange(len(self.rows[number])) % len(values)]
+        return values[torch.arange(len(self.rows[number]), device="cpu") % len(values)]
 
     def _parts(self, number: int) -> list[PartDraws]:
         return [part.with_count(len(self.rows[number])) for part in self.states[number].parts]

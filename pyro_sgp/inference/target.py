@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import NamedTuple
 
 import pyro
@@ -29,7 +28,9 @@ from ..marginal.fields import entrywise, is_normal
 from ..marginal.integral import Integral, Marginal
 from ..marginal.precision import precise_log_prob
 from ..marginal.runs import FirstRun, Message, is_out_of_range
+from ..models.placement import BoundModel
 from ..runtime.autograd import leaves_behind
+from ..runtime.devices import as_default
 from ..training.values import assign
 from .forecast import SiteForecast
 
@@ -155,7 +156,7 @@ class Target:
     :param model: The user's, with its arguments bound.
     """
 
-    def __init__(self, model: partial[object]) -> None:
+    def __init__(self, model: BoundModel) -> None:
         self.model = model
         self.marginal = Marginal(local=True)
         self.coordinates: dict[str, Coordinate] = {}  #: of every latent statement
@@ -167,8 +168,12 @@ class Target:
 
     @contextmanager
     def isolated(self) -> Iterator[None]:
-        """A context with its own param store, in which parameters have their optimised values."""
-        with pyro.get_param_store().scope(self._store) as state, poutine.block():
+        """A context with its own param store, in which parameters have their optimised values.
+
+        New tensors are made on the model's device, Pyro's own among them.
+        """
+        store = pyro.get_param_store()
+        with store.scope(self._store) as state, poutine.block(), as_default(self.model.device):
             self._before = {name: x.detach().clone() for name, x in self.parameters.items()}
             for parameter, value in zip(self.parameters.values(), self._optimised, strict=False):
                 parameter.data.copy_(value)

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from pyro import poutine
 from pyro.distributions import Unit
-from pyro.infer import MCMC
+from pyro.infer import MCMC, SVI
 from torch import Tensor, nn
 
 from ..data.inputs import check_count
@@ -23,7 +23,9 @@ from ..guide.protocol import POINTS
 from ..inference.result import Inference
 from ..losses.traces import Statement, batch_shape, elementwise_log_prob, is_data, sample_statements
 from ..models.outputs import IndependentGPs
+from ..models.placement import find_device
 from ..models.with_data import GPWithData
+from ..runtime.devices import device_of
 from ..runtime.param_store import borrowed
 from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS
@@ -72,7 +74,8 @@ def to_arviz(
     owner = getattr(source.kernel if isinstance(source, MCMC) else source, "model", None)
     owner = getattr(owner, "__self__", source if isinstance(source, nn.Module) else owner)
     owner = owner if isinstance(owner, nn.Module) else nn.Module()
-    with HANDLERS, torch.no_grad(), own_random_state(owner, seed), ExitStack() as stack:
+    device = _device(source, owner, args, kwargs)
+    with HANDLERS, torch.no_grad(), own_random_state(device, seed), ExitStack() as stack:
         stack.enter_context(borrowed(owner, adopt=True))
         for part in owner.modules():
             if isinstance(part, GPWithData):
@@ -150,6 +153,17 @@ class _Draws:
             dim if self._sizes.setdefault(dim, size) == size else f"{name}_{dim}"
             for dim, size in zip(wanted, shape, strict=True)
         ]
+
+
+def _device(source: Any, owner: nn.Module, args: tuple, kwargs: dict) -> torch.device:
+    """Where the draws will be made."""
+    if isinstance(source, Inference):
+        return source.device
+    if isinstance(source, MCMC):
+        return find_device(source.kernel.model, args or source._args, kwargs or source._kwargs)
+    if isinstance(source, SVI):
+        return find_device(source.model, args, kwargs)
+    return device_of(owner)
 
 
 def _traces(

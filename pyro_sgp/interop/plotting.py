@@ -70,7 +70,8 @@ def plot(
     if series := width == 1 and isinstance(first.kernel, Series):
         high, count = [high[0] + (high[0] - low[0]) / 4], 4 * count
     lines = [
-        torch.linspace(a, b, count, dtype=torch.float64) for a, b in zip(low, high, strict=True)
+        torch.linspace(a, b, count, dtype=torch.float64, device="cpu")
+        for a, b in zip(low, high, strict=True)
     ]
     grid = torch.cartesian_prod(*lines).reshape(-1, *first.like.shape[1:])
     loc = posterior(grid)[0].reshape(-1, len(grid))[output].cpu()

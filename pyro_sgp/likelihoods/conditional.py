@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from ..data.inputs import as_float, check_counts, check_positive
+from ..runtime.devices import choose_device
 
 
 class ConditionalLikelihood(Likelihood):
@@ -57,7 +58,8 @@ class ConditionalLikelihood(Likelihood):
 
 
 def _learned(start: Tensor | float, name: str) -> PyroParam:
-    value = as_float(torch.as_tensor(start), torch.get_default_dtype())
+    value = torch.as_tensor(start, device=choose_device(None, start))
+    value = as_float(value, torch.get_default_dtype())
     check_positive(value, name)
     return PyroParam(value, constraints.positive)
 

@@ -73,7 +73,9 @@ class Particle:
 
     def surrogate(self) -> Tensor:
         """The objective, with an unbiased gradient even if some statement has no ``rsample``."""
-        total = reduce(torch.add, self.terms.values()) if self.terms else torch.zeros(())
+        total = (
+            reduce(torch.add, self.terms.values()) if self.terms else torch.zeros((), device="cpu")
+        )
         for score in self._scores:
             total = total + total.detach() * (score - score.detach())
         return total

@@ -53,7 +53,9 @@ class PartDraws(NamedTuple):
 
     def with_count(self, count: int) -> "PartDraws":
         """If that is more than K, some draws repeat."""
-        return self._replace(v=self.v[:, torch.arange(count) % self.v.size(1)])
+        return self._replace(
+            v=self.v[:, torch.arange(count, device=self.v.device) % self.v.size(1)]
+        )
 
     def prior(self, fields: Sequence[Field]) -> JointPrior:
         return JointPrior(self.layout, fields, self.weights)

@@ -137,7 +137,7 @@ class Marginal:
         if known is not None and self.doubts <= 0 and not self.habits.moves and reach == 1:
             return Terms(box, fields, known[0])
         terms = Terms(box, fields, dependence := find_dependence(box, fields, reach))
-        marks = [torch.tensor(own.shape) for own in fields]
+        marks = [torch.tensor(own.shape, device="cpu") for own in fields]
         marks += [own.X for own in fields if isinstance(own, GPField) and not own.X.requires_grad]
         if not (
             known is not None

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..numerics.row_sites import Conditioned, PriorBlocks, Sites, draw_rows
 from ..prior.block_prior import KeptBlocks, block_root
 from ..runtime.autograd import Cut
+from ..runtime.settings import sized_for
 from .fields import Fields, GPField
 from .layout import Layout
 
@@ -65,7 +66,8 @@ class JointPrior(KeptBlocks):
         for own in self.fields.values():  # Its factor of Kuu is cached, and must have a gradient.
             _ = isinstance(own, GPField) and own.conditional
         width = layout.blocks.width + layout.pieces[0].size(1)
-        small = torch.is_grad_enabled() and self._mean.numel() * width <= _KEPT_WITH_GRAPH
+        most = sized_for(self._mean.device, _KEPT_WITH_GRAPH)
+        small = torch.is_grad_enabled() and self._mean.numel() * width <= most
         self._with_graph = [self.covariances(piece) for piece in layout.pieces] if small else None
         # Its own method would make a cycle, and the blocks would wait for the garbage collector.
         compute = copy.copy(self).blocks_of

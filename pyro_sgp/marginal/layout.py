@@ -4,6 +4,7 @@ Terms that read the same entries share a site. Each site has *slots*: one for ea
 for each channel where a term reads several. Fields that no term joins are laid out apart.
 """
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from ..runtime.settings import check_limit, chunk_rows
+from ..runtime.settings import check_limit, chunk_rows, sized_for
 from .dependence import Dependence
 from .fields import Effects, Field, Fields, GPField
 
@@ -84,7 +85,8 @@ class Layout:
         check_limit("max_block_size", max(sizes) * depth, "A block", "Use smaller blocks")
         blocks = sorted(labels.argsort(stable=True).split(sizes), key=len, reverse=True)
         step = chunk_rows(2 * depth * max(self.blocks.width, depth * max(sizes)), labels.device)
-        step = min(step, _ROWS_WITH_MANY_KEYS) if self.blocks.many_keys else step
+        if self.blocks.many_keys:
+            step = min(step, math.isqrt(sized_for(labels.device, _ROWS_WITH_MANY_KEYS**2)))
         pieces, start = [], 0
         while start < len(blocks):
             size = len(blocks[start])

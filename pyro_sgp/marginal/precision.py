@@ -5,13 +5,13 @@ off by nats once its dispersion reaches 1e5, and importance sampling seeks out s
 """
 
 from contextlib import suppress
-from copy import copy
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from ..losses.traces import Statement, elementwise_log_prob
+from ..runtime.devices import map_tensors
 
 
 def precise_log_prob(statement: Statement) -> Tensor:
@@ -32,6 +32,4 @@ def holds(part: object, dtype: torch.dtype) -> bool:
 
 def doubled(part: object) -> object:
     """With float64 in place of float32; of a distribution, a copy."""
-    if isinstance(part, Distribution):
-        vars(part := copy(part)).update({key: doubled(x) for key, x in vars(part).items()})
-    return part.double() if isinstance(part, Tensor) and part.dtype == torch.float32 else part
+    return map_tensors(part, lambda x: x.double() if x.dtype == torch.float32 else x)

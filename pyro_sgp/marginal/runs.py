@@ -15,6 +15,7 @@ from ..data.inputs import Data
 from ..losses.traces import elementwise_log_prob
 from ..models.handlers import Supplier, outside_point_handlers
 from ..models.latent import LatentGP
+from ..runtime.settings import sized_for
 from .fields import Effects, Field, GPField, Resolution, is_normal
 from .precision import doubled, holds, precise_log_prob
 
@@ -208,7 +209,8 @@ class Rerun(Supplier):
     def _watch(self, name: str, value: Tensor) -> None:
         if self.scored is None:
             flat = value.detach().flatten().double()
-            self.terms[WATCHED + name] = (flat * torch.arange(len(flat)).to(flat).cos()).sum()[None]
+            weights = torch.arange(len(flat), dtype=flat.dtype, device=flat.device).cos()
+            self.terms[WATCHED + name] = (flat * weights).sum()[None]
 
 
 @dataclass
@@ -292,7 +294,7 @@ class BlackBox:
         return self._vmapped(values)
 
     def _vmapped(self, values: Sequence[Tensor]) -> dict[str, Tensor]:
-        step = max(_TERMS_AT_ONCE // self.width, 1)
+        step = max(sized_for(values[0].device, _TERMS_AT_ONCE) // self.width, 1)
         with warnings.catch_warnings():  # Torch's loop over an operation is still faster than ours.
             warnings.filterwarnings("ignore", "There is a performance drop")
             return torch.vmap(self._once, chunk_size=step if step < len(values[0]) else None)(

@@ -1,7 +1,6 @@
 """The ``marginalized`` function."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import pyro
@@ -16,6 +15,7 @@ from torch import Tensor
 
 from ..approximations import check_alpha
 from ..models.handlers import is_supplied, predicting
+from ..models.placement import BoundModel
 from ..runtime.notices import NumericalWarning, WarnOnce
 from .draws import GivenDraws, PartDraws, draw_fields
 from .integral import Marginal
@@ -57,7 +57,7 @@ class _Marginalized:
         self.fitted: Callable[[], Any] | None = None  #: the model at the arguments of the last fit
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        run = partial(self.model, *args, **kwargs)
+        run = BoundModel.of(self.model, args, kwargs)
         _refuse_outer_batches()
         if predicting():
             return self._predict(run)

@@ -25,7 +25,7 @@ from ..geometry.metric import metric_of
 from ..prediction.posterior import Posterior, WithStoredValues
 from ..prior.inducing import InducingPrior
 from ..prior.mean import MeanFunction
-from ..runtime.devices import check_move, check_together, precise, strays
+from ..runtime.devices import check_move, check_together, kernel_on, move_priors, precise, strays
 from ..runtime.notices import WarnOnce
 from ..runtime.param_store import borrowed, claim, guard, release, stored_values
 from ..runtime.randomness import own_random_state
@@ -102,11 +102,15 @@ class StructuredGP(Parameterized):
         like = next(held, None)
         return self.Xu if like is None else like
 
+    @property
+    def device(self) -> torch.device:
+        """Where the model lives, which is where ``Xu`` does."""
+        return self.held_inducing().device
+
     def _move_parts_to_device(self) -> None:
-        """Move parts that were built elsewhere to the device of ``Xu``."""
-        device = self.held_inducing().device
-        if strays(self, device):
-            self.to(device)
+        """Move a likelihood or a mean that was built elsewhere. A kernel is never moved."""
+        if strays(self, self.device):
+            self.to(self.device)
 
     def _num_columns(self) -> int:
         return math.prod(self.held_inducing().shape[1:])
@@ -123,6 +127,8 @@ class StructuredGP(Parameterized):
         if name == "neighbors" and value is not None:
             check_count(value, "neighbors", least=0)
             value, self.by_leaf = int(value) or None, False
+        if ready and name == "kernel":
+            value = kernel_on(value, self.device)
         if ready and name == "approx":
             self._set_approx(resolve(value))
         super().__setattr__(name, value)
@@ -166,14 +172,17 @@ class StructuredGP(Parameterized):
 
         Call it inside this module's Pyro context.
         """
-        claim(self)
-        if (held := self._parameters.get("Xu")) is not None:
-            check_together(self, held.device)
         parts = [vars(part) for part in self.modules()]
+        has_priors = any(part.get("_pyro_samples") for part in parts)
+        if (held := self._parameters.get("Xu")) is not None:
+            if has_priors:
+                move_priors(self, held.device)
+            check_together(self, held.device)
+        claim(self)
         for part in parts:  # Pyro's set_mode, without three layers of __setattr__ per module.
             if "_mode" in part:
                 part["_mode"] = mode
-        if any(part.get("_pyro_samples") for part in parts):
+        if has_priors:
             draw_hyperparameters(self)
 
     @contextmanager
@@ -218,7 +227,7 @@ class StructuredGP(Parameterized):
         before = dict(cache)
         cache.clear()
         try:
-            with own_random_state(self, seed), torch.no_grad(), poutine.block():
+            with own_random_state(self.device, seed), torch.no_grad(), poutine.block():
                 yield
         finally:
             cache.clear()
@@ -346,20 +355,21 @@ class StructuredGP(Parameterized):
 
     def finish_loading(self) -> None:
         """Restore the blocks. They depend on the lengthscales, so the kernel must load first."""
-        self.scaling.to(self.held_inducing().device)
+        self.scaling.to(self.device)
         self.repartition(0)
         self.block_state = self.block_state.restored(self._saved_blocks, self.fixed_inputs())
         self._saved_blocks = {}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "StructuredGP":
-        check_move(fn, self.held_inducing().device, "the model")
+        check_move(fn, self.device, "the model")
         # Pyro leaves a weak reference on its parameters, which stops torch from swapping them.
         for parameter in self.parameters():
             vars(parameter).pop("unconstrained", None)
             release(parameter)
         super()._apply(fn, recurse)
+        move_priors(self, self.device)
         if self.block_state.partition is not None:
-            self.block_state.partition = self.block_state.partition.to(self.held_inducing().device)
+            self.block_state.partition = self.block_state.partition.to(self.device)
         return self
 
 

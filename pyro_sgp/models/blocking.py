@@ -87,11 +87,13 @@ class BlockState:
             return {}
         partition = self.partition if X is None else self.of(X)
         state = {
-            "settings": torch.tensor([self.approx.block_size, self.seed, self.pinned]),
+            "settings": torch.tensor(
+                [self.approx.block_size, self.seed, self.pinned], device="cpu"
+            ),
             "metric": self.metric,
         }
         if partition is not None:
-            state["runs"] = torch.tensor(partition.runs)
+            state["runs"] = torch.tensor(partition.runs, device="cpu")
             state["order"], state["ids"] = partition.order, partition.ids
             state["fingerprint"] = None if X is None else fingerprint(X)
         return {name: value for name, value in state.items() if value is not None}
@@ -115,6 +117,8 @@ class BlockState:
     def _build(self, X: Tensor) -> Partition:
         kind, size, rows = self.approx.partition, self.approx.block_size, len(X)
         labelled = isinstance(kind, Tensor)
+        if has_values(X) and (self.spatial or labelled):  # Blocks are made on the host.
+            X = X.detach().cpu()
         if self.whole is not None and (recalled := self.whole.recall(X, partly=labelled)):
             return recalled
         if isinstance(kind, Tensor):

@@ -32,6 +32,7 @@ from ..prior.mean import MeanFunction, prior_mean
 from ..prior.seasons import Period, Periods, seasonal_kernel, set_periods, standardised_periods
 from ..prior.selection import median_distance, select_inducing, subsample
 from ..prior.standardising import keep_meaning
+from ..runtime.devices import CPU, as_default, kernel_on
 from ..runtime.param_store import borrowed
 
 #: The paper's starting noise variance, for standardised targets.
@@ -69,6 +70,7 @@ def starting_point(
     seed: int,
     inducing: str,
     dtype: torch.dtype | None,
+    device: torch.device,
     known: Known,
     targets: Targets,
 ) -> StartingValues:
@@ -78,6 +80,7 @@ def starting_point(
         raise TypeError(f"Expected an instance of a Pyro GP kernel, but got {kernel!r}.")
     check_index(X=X, y=y, noise=known.noise)
     inputs = X if isinstance(X, Inputs) else _read_raw_inputs(X, kernel)
+    inputs = inputs._replace(X=inputs.X.to(device))
     if known.mean_function is not None:
         refuse_gaps(inputs, "for a mean function")
     if kernel is not None and not _reads_all_columns(kernel, inputs):
@@ -89,7 +92,8 @@ def starting_point(
     if dtype not in (torch.float32, torch.float64):
         raise ValueError(f"Expected dtype torch.float32 or torch.float64, but got {dtype}.")
     if kernel is not None:
-        fit_to_columns(kernel.to(X.device, dtype), scaling, X, y)
+        kernel = kernel_on(kernel, device).to(dtype)
+        fit_to_columns(kernel, scaling, X, y)
     if known.exposure is not None:
         scaling.use_exposure(known.exposure, X)
     if known.mean_function is not None:
@@ -100,7 +104,8 @@ def starting_point(
     sample = scaling.inputs(subsample(X, num_inducing, generator), torch.float64)
     periods = standardised_periods(known.period, scaling)
     if kernel is None:
-        kernel = _default_kernel(sample, periods).to(X.device, dtype)
+        with as_default(CPU):
+            kernel = _default_kernel(sample.cpu(), periods).to(device, dtype)
     else:
         warn_of_unread_columns(kernel, X, scaling)
         set_periods(kernel, periods, sample)

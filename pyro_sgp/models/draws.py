@@ -5,6 +5,8 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from ..data.inputs import as_tensor
+
 
 def single_draws(
     samples: Mapping[str, Tensor], shapes: Mapping[str, torch.Size]
@@ -20,7 +22,7 @@ def single_draws(
         )
     columns = {}
     for name, shape in shapes.items():
-        value = torch.as_tensor(samples[name]).detach()
+        value = as_tensor(samples[name], name).detach()
         own = [size for size in shape if size > 1]
         found = [size for size in value.shape if size != 1]
         if found[len(found) - len(own) :] != own:

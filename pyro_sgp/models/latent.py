@@ -26,7 +26,7 @@ from ..prediction.mixture import MixturePosterior
 from ..prediction.posterior import Posterior
 from ..prior.mean import MeanFunction
 from ..prior.seasons import Period
-from ..runtime.devices import precise
+from ..runtime.devices import Device, choose_device, kernel_on, precise
 from ..runtime.snapshot import snapshot
 from .base import StructuredGP, freeze
 from .blocking import BlockState
@@ -44,6 +44,7 @@ from .inducing_guide import (
 )
 from .latent_defaults import latent_start
 from .noncentered import LatentStatement
+from .placement import check_placed
 from .sampled_rows import RESIDUAL, DrawLog, SampledRows
 
 _FOREIGN_GUIDE = (
@@ -107,7 +108,7 @@ class LatentGP(StructuredGP):
             check_count(num_data, "num_data")
         super().__init__()
         self._pyro_name = name
-        self.kernel, self.mean_function = kernel, mean_function
+        self.kernel, self.mean_function = kernel_on(kernel, Xu.device), mean_function
         self.latent_shape = torch.Size(latent_shape or ())
         self.num_data, self.jitter = num_data, jitter
         self.Xu = nn.Parameter(as_float(Xu, torch.get_default_dtype()).detach().clone())
@@ -131,6 +132,7 @@ class LatentGP(StructuredGP):
         scale: float = 1.0,
         period: Period | None = None,
         latent_shape: tuple[int, ...] | None = None,
+        device: Device | None = None,
     ) -> "LatentGP":
         """Build a GP from raw inputs: a data frame, an array or a tensor, in any units::
 
@@ -144,8 +146,11 @@ class LatentGP(StructuredGP):
             that brings the prior clearly closer to the exact GP's.
         :param scale: The standard deviation that f is expected to have.
         :param period: The length of a cycle, as in :meth:`SparseGPRegression.from_data`.
+        :param device: Where the GP is to live, likewise. That must be where the model's data are.
         """
-        start = latent_start(X, kernel, num_inducing, scale, period)
+        start = latent_start(
+            X, kernel, num_inducing, scale, period, choose_device(device, X, kernel)
+        )
         gp = cls(name, start.kernel, start.Xu, latent_shape=latent_shape, jitter=1e-6 * scale**2)
         gp.scaling, gp.sampled_block_size = start.scaling, start.block_size
         gp.chose_sizes = num_inducing is None
@@ -172,6 +177,7 @@ class LatentGP(StructuredGP):
         Call it inside or outside your plate over the data. Vectorised particles come first in
         the result, and may come first in a latent ``X``.
         """
+        check_placed(self.name, self.device)
         if (supplier := active_supplier()) is not None:
             return supplier.supply(self, X)
         return self._run(X, "model")
@@ -255,7 +261,7 @@ class LatentGP(StructuredGP):
         if rows is None:
             raise ValueError("Expected the inputs at which the draws were made. Pass them as X=.")
         for draw in draws:
-            u, noise = draw.pop(u_name).to(self.held_inducing().device), draw.pop(residual, None)
+            u, noise = draw.pop(u_name).to(self.device), draw.pop(residual, None)
             with self.at_draw(draw):
                 if noise is None or rows.latent:
                     root = precise(u.new_zeros(shape[-1], 1))

@@ -23,7 +23,9 @@ from ..prior import parameters
 from ..prior.inducing import InducingPrior
 from ..prior.seasons import Period, seasonal_kernel, set_periods, standardised_periods
 from ..prior.selection import current_values, select_inducing, subsample
+from ..runtime.devices import as_default, kernel_on
 from ..runtime.notices import WarnOnce
+from ..runtime.randomness import own_random_state
 from .defaults import fit_to_columns, warn_of_unread_columns
 
 #: The prior's median lengthscale, in standard deviations of an input; and the standard deviations
@@ -49,6 +51,7 @@ def latent_start(
     num_inducing: int | None,
     scale: float,
     period: Period | None,
+    device: torch.device,
 ) -> LatentStart:
     """See :meth:`LatentGP.from_data`."""
     if isinstance(scale, bool) or not isinstance(scale, Real | Tensor) or not 0 < scale < math.inf:
@@ -58,6 +61,7 @@ def latent_start(
     if kernel is not None and not isinstance(kernel, Kernel):
         raise TypeError(f"Expected an instance of a Pyro GP kernel, but got {kernel!r}.")
     inputs = read_inputs(given)
+    inputs = inputs._replace(X=inputs.X.to(device))
     refuse_gaps(inputs, "for a LatentGP")
     X, scaling = as_float(inputs.X).detach(), input_scaling(inputs)
     if "id" in (kinds := scaling.input_kinds()):
@@ -66,7 +70,8 @@ def latent_start(
             "a LatentGP. Leave it out, and give its values normal effects in your model."
         )
     if kernel is not None:
-        fit_to_columns(kernel.to(X.device, X.dtype), scaling, X, X.new_zeros(len(X)))
+        kernel = kernel_on(kernel, device).to(X.dtype)
+        fit_to_columns(kernel, scaling, X, X.new_zeros(len(X)))
         warn_of_unread_columns(kernel, X, scaling)
     elif X.dim() > 2:
         raise ValueError(
@@ -77,24 +82,24 @@ def latent_start(
     ours, width = kernel is None, x[0].numel()
     if kernel is None:
         lengths = X.new_full((width,), _LENGTHSCALE * math.sqrt(max(width / 2, 1)))
-        kernel = (
-            seasonal_kernel(periods, lengths)
-            if periods
-            else Matern32(width, X.new_ones(()), lengths)
-        )
+        with as_default(device):
+            kernel = (
+                seasonal_kernel(periods, lengths)
+                if periods
+                else Matern32(width, X.new_ones(()), lengths)
+            )
     else:
         set_periods(kernel, periods, x)
     if scale != 1 and not parameters.amplitudes(kernel):
         raise ValueError("Expected no scale, since this kernel's variance is fixed or has a prior.")
     for variance in parameters.amplitudes(kernel):
         variance.data += 2 * math.log(scale)
-    with torch.random.fork_rng(devices=[]), torch.no_grad():  # Reading a prior draws from it.
-        torch.default_generator.manual_seed(0)
+    with own_random_state(device, 0), torch.no_grad():  # Pyro draws from a prior as it is set.
         Xu, block_size = _choose_sizes(
             current_values(kernel), x, len(X), num_inducing, float(scale)
         )
-    if ours:
-        _add_priors(kernel)
+        if ours:
+            _add_priors(kernel)
     return LatentStart(kernel, Xu.to(X.dtype), scaling, block_size)
 
 

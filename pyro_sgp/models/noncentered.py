@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pyro
@@ -15,6 +16,7 @@ from torch import Tensor
 from ..guide.process import GPAtInputs
 from ..guide.protocol import LATENT, POINTS
 from .handlers import is_supplied, predicting, starting_a_sampler
+from .placement import run_on_its_device
 from .sampled_rows import RESIDUAL, SampledRows
 
 if TYPE_CHECKING:
@@ -42,7 +44,7 @@ def noncentered(model: Callable[..., Any]) -> Callable[..., Any]:
     """
     if not callable(model):
         raise TypeError(f"Expected a Pyro model, which is a function, but got {model!r}.")
-    return poutine.reparam(model, config=_Strategy())
+    return poutine.reparam(partial(run_on_its_device, model), config=_Strategy())
 
 
 @dataclass

@@ -19,6 +19,7 @@ from ..prediction.mixture import MixturePosterior
 from ..prediction.posterior import Posterior
 from ..prior.mean import MeanFunction
 from ..prior.seasons import Period
+from ..runtime.devices import Device, choose_device, kernel_on
 from .checks import check_arguments
 from .defaults import NOISE, Known, StartingValues, starting_point
 from .draws import single_draws
@@ -68,7 +69,7 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
             noise = noise.to(X.device, noise.dtype if noise.dtype == torch.float32 else dtype)
             check_positive(noise, "noise")
             check_noise_shape(noise, len(X))
-        super().__init__(X, y, kernel, Xu, noise, mean_function, None, jitter)
+        super().__init__(X, y, kernel_on(kernel, Xu.device), Xu, noise, mean_function, None, jitter)
         self.finish_construction(approx)
 
     def finish_construction(self, approx: Approximation | str | None) -> None:
@@ -94,6 +95,7 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
         noise: Data | None = None,
         mean_function: MeanFunction | None = None,
         period: Period | None = None,
+        device: Device | None = None,
     ) -> "SparseGPRegression":
         """Build a model with good starting values, from tensors, arrays or data frames.
 
@@ -114,9 +116,14 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
         :param period: The length of a cycle, a list of them, or ``{column: length}``; for dates, a
             ``timedelta``. It sets the period of the kernel's ``Periodic`` part. Without a kernel,
             you get a trend, short departures from it, and a cycle of just this length.
+        :param device: Where the model is to live. By default that is the accelerator which holds
+            the data or the kernel, if any does; and for a frame or an array, torch's default.
         """
         known = Known(noise, mean_function, period)
-        start = starting_point(X, y, num_inducing, kernel, seed, inducing, dtype, known, Targets())
+        device = choose_device(device, X, y, kernel, mean_function)
+        start = starting_point(
+            X, y, num_inducing, kernel, seed, inducing, dtype, device, known, Targets()
+        )
         return cls.from_start(start, approx, seed)
 
     @classmethod

@@ -235,7 +235,7 @@ def _score_rows(y: Tensor, held: LeaveOneOut, likelihood: str, scaling: Scaling)
         var = (held.var / held.loc.square()).log1p()
         z = ((y.clamp(min=0) / held.loc).log() + var / 2) / var.sqrt()
     if likelihood == "Gaussian":
-        yield "  95% intervals cover", f"{(z.abs() < 1.96).to(torch.float64).mean():.1%}"
+        yield "  95% intervals cover", f"{(z.abs() < 1.96).double().mean().item():.1%}"
     if y.size(-1) >= _LEAST_ROWS and (advice := _better_likelihood(likelihood, y, held, z)):
         yield "Advice", advice
 
@@ -250,7 +250,7 @@ def _better_likelihood(name: str, y: Tensor, held: LeaveOneOut, z: Tensor) -> st
         ratios = (y - held.loc).square() / held.loc.clamp(min=0.5)
         if ratios.mean() - ratios.std() / ratios.numel() ** 0.5 > _DISPERSED:
             return (
-                f"the errors' variance is {ratios.mean():.1f} times a Poisson's; try "
+                f"the errors' variance is {ratios.mean().item():.1f} times a Poisson's; try "
                 "likelihoods.NegativeBinomial()"
             )
     if name != "Gaussian":
@@ -261,5 +261,6 @@ def _better_likelihood(name: str, y: Tensor, held: LeaveOneOut, z: Tensor) -> st
         return "y holds counts with many zeros; try likelihoods.Poisson() or NegativeBinomial()"
     far = z.abs() > _FAR * 1.483 * z.abs().median()
     if far.sum() >= max(3, _OUTLYING_SHARE * far.numel()):
-        return f"{far.double().mean():.1%} of the errors are outliers; try likelihoods.StudentT()"
+        share = far.double().mean().item()
+        return f"{share:.1%} of the errors are outliers; try likelihoods.StudentT()"
     return None

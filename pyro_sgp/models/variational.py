@@ -29,6 +29,7 @@ from ..prediction.passes import Influences, posterior_from_sites
 from ..prediction.posterior import Posterior
 from ..prior.mean import MeanFunction
 from ..prior.seasons import Period
+from ..runtime.devices import Device, choose_device, kernel_on
 from ..runtime.notices import NumericalWarning
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import snapshot
@@ -95,6 +96,7 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
             latent_shape = integrator_of(likelihood).latent_shape(y)
         shape = None if latent_shape is None else torch.Size(latent_shape)
         num_data = None if num_data is None else read_num_data(num_data)
+        kernel = kernel_on(kernel, Xu.device)
         super().__init__(
             X, y, kernel, Xu, likelihood, mean_function, shape, num_data, whiten, jitter
         )
@@ -131,6 +133,7 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         mean_function: MeanFunction | None = None,
         period: Period | None = None,
         exposure: str | int | None = None,
+        device: Device | None = None,
     ) -> "VariationalSparseGP":
         """Build a whitened model with good starting values, from tensors, arrays or data frames.
 
@@ -148,7 +151,10 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         known = Known(noise, mean_function, period, exposure)
         check_known(known, likelihood)
         targets = targets_of(likelihood)
-        start = starting_point(X, y, num_inducing, kernel, seed, inducing, dtype, known, targets)
+        device = choose_device(device, X, y, kernel, likelihood, mean_function)
+        start = starting_point(
+            X, y, num_inducing, kernel, seed, inducing, dtype, device, known, targets
+        )
         return cls.from_start(start, likelihood, approx, seed, latent_shape)
 
     @classmethod

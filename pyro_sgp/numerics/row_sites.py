@@ -16,6 +16,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from ..runtime.settings import sized_for
 from .cholesky import try_cholesky
 from .linalg import (
     add_diagonal,
@@ -31,7 +32,7 @@ from .linalg import (
 )
 from .whitener import Whitener
 
-#: A pass keeps this many numbers of its blocks for the next pass, and computes the rest again.
+#: On a CPU, a pass keeps this many numbers of its blocks for the next, and computes the rest again.
 KEPT = 2**23
 
 
@@ -102,13 +103,13 @@ class _GivenV:
         self.blocks, self.width = blocks, sites.shift.size(-2)
         self.precision = sites.precision[..., blocks.rows, :, :]
         shift = sites.shift[..., blocks.rows, :, :].flatten(-3, -2)
-        tril = _factor(_inner(blocks.root, self.weighted(blocks.root)))
+        tril, self.log_det = _factor(_inner(blocks.root, self.weighted(blocks.root)))
         self.half = solve_rows(tril, blocks.root)  #: H
         self.e = _less_product(blocks.a, self.half, self.weighted(self.half).mT)
         own = self.half.mT @ shift
         self.offset = block_product(self.half, own)
         self._shift = shift
-        self.log_det, self.square = 2 * diagonal(tril).log().sum(), own.square().sum()
+        self.square = own.square().sum()
 
     def message(self) -> tuple[Tensor, Tensor]:
         """What these blocks add to the precision and the shift of v."""
@@ -136,7 +137,7 @@ class Conditioned:
         self._centred = _centred(sites, prior.mean)
         batch, size = sites.shift.shape[:-3], prior.size
         gram, shift = (sites.shift.new_zeros(*batch, size, width) for width in (size, 1))
-        total, kept = sites.log_value(prior.mean).sum(), 0
+        total, of_blocks, kept = sites.log_value(prior.mean).sum(), 0, 0
         self._kept: list[_GivenV] = []
         self._complete = True
         for blocks in prior.blocks():
@@ -149,19 +150,19 @@ class Conditioned:
                 places = (size * columns[:, None] + columns).flatten()
                 gram.flatten(-2).index_add_(-1, places, more.flatten(-2))
                 shift[..., columns, :] += pull
-            total = total + (given.square - given.log_det / power) / 2
+            total, of_blocks = total + given.square / 2, of_blocks + given.log_det
             kept += given.half.numel() + given.e.numel()
-            self._complete = kept <= KEPT
+            self._complete = kept <= sized_for(gram.device, KEPT)
             self._kept += [given] * self._complete
         self.v_precision = add_diagonal(gram, 1.0)  #: (..., M, M)
-        self._tril = _factor(gram)
+        self._tril, of_v = _factor(gram)
+        _check_proper(log_det := of_v + of_blocks / power)
         inverse = invert_tril(self._tril) if size else gram
         self.v_cov = tril_gram(inverse) if size else gram
         whiten = Whitener(self._tril, inverse if size and not batch else None)
         self.v_loc = torch.cholesky_solve(shift, self._tril)  #: (..., M, 1)
         #: The logarithm of the integral of the prior times the sites.
-        self.log_normaliser = total + (shift * self.v_loc).sum() / 2
-        self.log_normaliser -= diagonal(self._tril).log().sum()
+        self.log_normaliser = total + ((shift * self.v_loc).sum() - log_det) / 2
 
         loc, cov = (torch.empty_like(x) for x in self._centred[::-1])
         for given, v_loc, v_cov in self._pieces():
@@ -238,7 +239,7 @@ def draw_rows(
     :param blocks: With ``a v`` in place of a.
     :param noise: Gives standard normal values in the shape of its argument.
     """
-    given = _GivenV(blocks, _centred(sites, mean))
+    _check_proper((given := _GivenV(blocks, _centred(sites, mean))).log_det)
     own = noise(given.half.new_empty(len(given.half), given.half.size(-1), given.e.size(-1)))
     return given.by_row(given.offset + given.e + given.half @ own)
 
@@ -271,10 +272,13 @@ def _less_product(a: Tensor, left: Tensor, right: Tensor) -> Tensor:
     return a - block_product(left, right @ a)
 
 
-def _factor(excess: Tensor) -> Tensor:
-    """The Cholesky factor of ``I + excess``."""
+def _factor(excess: Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factors of ``I + excess``, and their log determinant: NaN if any has failed."""
     shifted = add_diagonal(excess, 1.0)
     tril, failed = (shifted.sqrt(), shifted <= 0) if excess.size(-1) == 1 else try_cholesky(shifted)
-    if failed.any() or not diagonal(tril).isfinite().all():
+    return tril, 2 * diagonal(tril).log().sum().masked_fill(failed.any(), torch.nan)
+
+
+def _check_proper(log_det: Tensor) -> None:
+    if not log_det.isfinite():
         raise Improper
-    return tril

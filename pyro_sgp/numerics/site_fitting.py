@@ -26,7 +26,7 @@ class Proposal(NamedTuple):
     sites: Sites  #: each row's site after a full update
     #: ``Σ (1/α) log E_q (likelihood / site)^α``. With q's log normaliser, it is the objective.
     value: Tensor
-    failed: int = 0  #: rows that could not be updated
+    failed: Tensor | int = 0  #: the number of rows that could not be updated
 
 
 Rule = Callable[[Conditioned], Proposal]
@@ -55,8 +55,12 @@ class SiteFit(NamedTuple):
 class _State(NamedTuple):
     q: Conditioned
     proposal: Proposal
-    value: float
     change: Tensor  #: of every natural parameter, flattened
+    value: float
+    failed: float
+    largest: float  #: of the changes
+    square: float  #: the sum of their squares
+    overlap: float  #: their inner product with the last sweep's
 
 
 @torch.no_grad()
@@ -68,18 +72,21 @@ def fit_sites(
     :param power: See :class:`Conditioned`.
     """
 
-    def at(sites: Sites) -> _State:
+    def at(sites: Sites, last: Tensor | None = None) -> _State:
         q = Conditioned(prior, sites, power)
-        proposal = rule(q)
-        return _State(q, proposal, (q.log_normaliser + proposal.value).item(), _change(q, proposal))
+        change, value = _change(q, proposal := rule(q)), q.log_normaliser + proposal.value
+        square = change @ change
+        overlap = square if last is None else change @ last
+        failed = torch.zeros_like(value) + proposal.failed
+        numbers = torch.stack([value, failed, change.abs().max(), square, overlap])
+        return _State(q, proposal, change, *numbers.tolist())  # The host waits once for all five.
 
     state, rate, sweeps, improper = at(sites), schedule.rate, 1, 0
     while True:
-        improper += state.proposal.failed
-        largest = state.change.abs().max().item()
-        typical = math.sqrt(2 * state.change.square().mean().item())
+        improper += int(state.failed)
+        largest, typical = state.largest, math.sqrt(2 * state.square / len(state.change))
         settled = largest < schedule.largest or typical < schedule.typical
-        converged = settled and not state.proposal.failed and math.isfinite(state.value)
+        converged = settled and not state.failed and math.isfinite(state.value)
         cornered = schedule.ascends and improper > _MOST_IMPROPER
         so_far = SiteFit(
             state.q, state.value, converged, sweeps, largest, improper, state.proposal.sites
@@ -88,7 +95,7 @@ def fit_sites(
             return so_far
         for _ in range(_HALVINGS[schedule.ascends]):
             try:
-                new = at(state.q.sites.towards(state.proposal.sites, rate))
+                new = at(state.q.sites.towards(state.proposal.sites, rate), state.change)
                 if not schedule.ascends or _is_progress(state, new):
                     break
             except Improper:
@@ -97,15 +104,14 @@ def fit_sites(
         else:
             return so_far._replace(improper=improper)
         # Aitken's rule: the rate that would have removed the last change, had it been linear.
-        before = state.change.square().sum().item()
-        removed = 1 - (state.change * new.change).sum().item() / max(before, 1e-300)
+        removed = 1 - new.overlap / max(state.square, 1e-300)
         wanted = rate / removed if removed > 0.25 else 4 * rate
         state, rate, sweeps = new, min(max(wanted, _LEAST_RATE), schedule.rate), sweeps + 1
 
 
 def _is_progress(old: _State, new: _State) -> bool:
     """Near the top, quadrature blurs the objective, and shrinking changes are the better sign."""
-    closer = bool(new.change.norm() < old.change.norm())
+    closer = new.square < old.square
     return new.value >= old.value - (1e-2 if closer else 1e-12 * abs(old.value))
 
 

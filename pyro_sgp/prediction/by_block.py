@@ -18,7 +18,7 @@ from ..runtime.settings import chunk_rows
 from .local import LocalPosterior
 from .weights import Weights
 
-_POINTS_AT_ONCE, _JOINT_POINTS = 2**13, 1024
+_JOINT_POINTS = 1024
 #: A block and its points fill at least this share of their place in a batch.
 _FILLED = 0.8
 
@@ -59,9 +59,6 @@ class BlockPosterior(LocalPosterior):
             parts.append((points, *filled, a - w @ A, not_negative(left)))
         points, *fields = map(torch.cat, zip(*parts, strict=True))
         return Weights(*(field[points.argsort()] for field in fields))
-
-    def points_at_once(self, leave_out: bool) -> int:
-        return _POINTS_AT_ONCE
 
     def update(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> NoReturn:
         raise ValueError(

@@ -16,12 +16,12 @@ from ..numerics.linalg import add_diagonal, invert_tril
 from ..prior.conditional import PriorConditional
 from ..prior.smoothness import not_negative
 from ..runtime.devices import precise
+from ..runtime.settings import chunk_rows
 from .latent import Moments
 from .local import LocalPosterior, Nearest
 from .weights import Weights
 
 _LEAF_ROWS, _BLENDED = 40, 3
-_LEAVES_AT_ONCE = 16
 #: This much is taken off every share, so that most points need only two leaves.
 _IDLE_SHARE = 0.1
 #: Between these shares of the leaves' reach from their centres, the nearest rows take over.
@@ -161,9 +161,11 @@ class LeafPosterior(LocalPosterior):
         ordered, order = leaves.flatten()[wanted].sort()
         used, counts = ordered.unique_consecutive(return_counts=True)
         places = iter(wanted[order].split(counts.tolist()))
-        for start in range(0, len(used), _LEAVES_AT_ONCE):
-            lists = self._lists[used[start : start + _LEAVES_AT_ONCE]]
-            z, size = precise(self.X[lists.flatten()]), lists.size(1)
+        size = self._lists.size(1)
+        step = max(chunk_rows(4 * size, x.device) // size, 1)
+        for start in range(0, len(used), step):
+            lists = self._lists[used[start : start + step]]
+            z = precise(self.X[lists.flatten()])
             noise = self.rows.noise[..., lists]
             projected = conditional.project(z)
             D = conditional.residual_blocks(z, projected, size).expand(*noise.shape, -1)

@@ -54,9 +54,9 @@ def sampled_interval(
     count, ends = len(parts) * -(-max(_DRAWS, int(50 / tail)) // len(parts)), []
     step, rank = chunk_rows(count * like[..., :1].numel() // 4 + 1, like.device), int(tail * count)
     grid = (torch.arange(count, dtype=like.dtype, device=like.device) + 0.5) / count
-    with HANDLERS, own_random_state(owner, 0):
+    with HANDLERS, own_random_state(like.device, 0):
         z = torch.special.ndtri(grid).view(-1, *[1] * like.dim())
-        z = torch.randn(count, *like.shape[:-1], 1).to(like) if integrator.vector else z
+        z = like.new_empty(count, *like.shape[:-1], 1).normal_() if integrator.vector else z
         for start in range(0, max(like.size(-1), 1), step):
             rows, draws = slice(start, start + step), []
             for index, (integrator, loc, var) in enumerate(parts):

@@ -136,10 +136,11 @@ class LatentPosterior(nn.Module):
 
     def latent_marginals(self, X: Tensor) -> Moments:
         """The standardised mean and variance of f, each of shape ``(..., n)``."""
+        unknown = self._from_gaps(X)  # It reads X, so it goes before the work is queued.
         loc, var = self._in_chunks(X, variance=True)
         if (intercepts := self.scaling.intercepts) is not None:
             var = var + intercepts.at(X)[1].sum(-2)
-        return self.add_mean(loc, X), var + self._from_gaps(X)
+        return self.add_mean(loc, X), var + unknown
 
     def latent_mean(self, X: Tensor) -> Tensor:
         """The standardised mean of f alone, which saves a product with q(u)'s covariance."""
@@ -248,10 +249,10 @@ class LatentPosterior(nn.Module):
                 f"Expected Xnew of shape ({wanted}), like the training inputs, but got "
                 f"{tuple(X.shape)}."
             )
-        if not (self._takes_gaps and has_values(X) and (missing := X.isnan()).any()):
-            check_finite(X, "Xnew")
+        if not has_values(X) or X.isfinite().all():
             return X
-        check_finite(X.masked_fill(missing, 0.0), "Xnew")
+        missing = X.isnan()
+        check_finite(X.masked_fill(missing, 0.0) if self._takes_gaps else X, "Xnew")
         column = int(missing.reshape(len(X), -1).any(0).byte().argmax())
         warnings.warn(
             f"Xnew has gaps in {self.scaling.input_names()[column]!r}, which had none in training. "

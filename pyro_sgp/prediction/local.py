@@ -16,7 +16,7 @@ from ..numerics.linalg import add_diagonal, solve_rows
 from ..prior.conditional import PriorConditional
 from ..prior.smoothness import not_negative
 from ..runtime.devices import precise
-from ..runtime.settings import check_limit, chunk_rows
+from ..runtime.settings import check_limit, chunk_rows, sized_for
 from .posterior import Posterior
 from .weights import Rows, Weights
 
@@ -66,19 +66,17 @@ class LocalPosterior(Posterior):
 
     def points_at_once(self, leave_out: bool) -> int:
         k, N, M = self.neighbors, len(self.X), len(self.Xu)
-        if k >= N - leave_out:
-            width = N
-        else:
-            width = max(4 * k, 4 * M, k * M if N * M > _MOST_PROJECTED else 0)
-        return min(_MOST_POINTS, max(_MOST_PROJECTED // width, 1))
+        points, room = (sized_for(self.X.device, x) for x in (_MOST_POINTS, _MOST_PROJECTED))
+        width = N if k >= N - leave_out else max(4 * k, 4 * M, k * M if room < N * M else 0)
+        return min(points, max(room // width, 1))
 
     def _nearest(self, x: Tensor, k: int, own: Tensor | None) -> Tensor:
         near = Nearest.apply(x.detach(), lambda points: self._search(points, k + (own is not None)))
         if own is None:
             return near
-        keep = near != own[:, None]
-        keep[:, -1] &= ~keep.all(1)  # Among many equal rows, the search may have missed this one.
-        return near[keep].view(-1, k)
+        # Among many equal rows the search may have missed this one, and then the last one goes.
+        passed = (near[:, :-1] == own[:, None]).cumsum(1) > 0
+        return near[:, 1:].where(passed, near[:, :-1])
 
     def _weigh_each(self, conditional: PriorConditional, x: Tensor, near: Tensor) -> Weights:
         """Weights for points that each have their own neighbours."""

@@ -60,7 +60,7 @@ class Spectrum:
             in_time.append(self.harmonics(part(shape, period)) + self.student(part(drift), 1))
         axis = torch.arange(self.width, device="cpu") == kernel.column
         pairs = zip(kernel.variance * kernel.shares, in_time, strict=True)
-        slow = torch.as_tensor(_FREQUENCIES[kernel.family](self, kernel))
+        slow = torch.as_tensor(_FREQUENCIES[kernel.family](self, kernel), device="cpu")
         return [(float(kernel.variance), slow), *((float(v), omega * axis) for v, omega in pairs)]
 
     def gaussian(self, kernel: Kernel) -> Tensor:

@@ -60,7 +60,9 @@ class WeightMatrix:
         points, columns = self._entries
         within = ((start <= columns) & (columns < stop)).nonzero()[:, 0]
         points, columns = points[within], columns[within]
-        offsets = torch.searchsorted(points, torch.arange(self.dense.size(-2)).to(points))
+        offsets = torch.searchsorted(
+            points, torch.arange(self.dense.size(-2), device=points.device)
+        )
         batch = torch.Size(np.broadcast_shapes(self.dense.shape[:-2], matrix.shape[:-2]))
         values = self.dense[..., points, columns].expand(*batch, -1).reshape(batch.numel(), -1)
         matrices = matrix.expand(*batch, -1, -1).reshape(-1, *matrix.shape[-2:])

@@ -11,7 +11,7 @@ from ..numerics import row_sites
 from ..numerics.cholesky import residual_cholesky
 from ..numerics.row_sites import PriorBlocks
 from ..runtime.notices import WarnOnce
-from ..runtime.settings import chunk_rows
+from ..runtime.settings import chunk_rows, sized_for
 from .inducing import InducingPrior
 
 #: This share of the prior variance is added to a block's diagonal, so that it has a factor.
@@ -36,7 +36,7 @@ class KeptBlocks:
         for compute in self._pieces[len(self._kept) :]:
             blocks = compute()
             self._numbers += blocks.a.numel() + blocks.root.numel()
-            self._kept += [blocks] * (self._numbers <= row_sites.KEPT)
+            self._kept += [blocks] * (self._numbers <= sized_for(blocks.a.device, row_sites.KEPT))
             yield blocks
 
 

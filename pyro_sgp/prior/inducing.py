@@ -38,6 +38,7 @@ class InducingPrior:
             )
         warm_heap()
         self.Xu = precise(Xu)
+        self._signals: dict[Tensor, float] = {}  # Reading one makes the host wait for the device.
         self.covariance = covariance_of(kernel, self.Xu)
         unit = self.covariance.matrix(self.Xu)
         #: Kuu with its jitter, and its factor, for a kernel of unit amplitude.
@@ -85,7 +86,9 @@ class InducingPrior:
 
     def signal_to(self, noise: Tensor) -> float:
         """The prior variance over the least noise variance, or 1 if that is more."""
-        return max((self.variance / noise.detach().min()).item(), 1.0) if has_values(noise) else 1.0
+        if has_values(noise) and noise not in self._signals:
+            self._signals[noise] = max((self.variance / noise.detach().min()).item(), 1.0)
+        return self._signals.get(noise, 1.0)
 
     def working_dtype(self, dtype: torch.dtype, rows: int, noise: Tensor | None) -> torch.dtype:
         """The dtype for work on Kfu: ``dtype`` if that is accurate enough, and float64 if not."""

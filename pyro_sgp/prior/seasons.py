@@ -92,8 +92,9 @@ def set_periods(kernel: Kernel, periods: Periods, x: Tensor) -> None:
             left.append((-1, math.nan))
         elif (raw.exp() > 2 * (flat.amax(0) - flat.amin(0))[columns]).all():
             warnings.warn(
-                f"The kernel's period of {raw.exp().min():.4g} counts standard deviations of the "
-                "input, and so is far longer than the data. Give it in your own units: period=...",
+                f"The kernel's period of {raw.exp().min().item():.4g} counts standard deviations "
+                "of the input, and so is far longer than the data. Give it in your own units: "
+                "period=...",
                 stacklevel=5,
             )
     if left:

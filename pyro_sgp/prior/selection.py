@@ -8,8 +8,8 @@ from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
 
 from ..data.inputs import Data, as_float, as_tensor, check_count, check_rows
-from ..runtime.devices import precise
-from ..runtime.snapshot import frozen_unseen
+from ..runtime.devices import choose_device, precise
+from ..runtime.snapshot import frozen_unseen, snapshot
 from .covariance import Covariance
 
 METHODS = ("kmeans", "greedy", "random")
@@ -61,7 +61,7 @@ def select_inducing(
     check_count(num_inducing, "num_inducing")
     if method not in METHODS:
         raise ValueError(f"Expected a selection method among {METHODS}, but got {method!r}.")
-    X = as_float(as_tensor(X, "X"))
+    X = as_float(as_tensor(X, "X")).to(choose_device(None, X))
     check_rows(X, "X")
     generator = torch.Generator().manual_seed(int(seed))
     sample = subsample(X, num_inducing, generator)
@@ -74,7 +74,8 @@ def select_inducing(
     if method == "greedy":
         if kernel is None:
             raise ValueError("Greedy selection ranks rows by their variance: pass `kernel`.")
-        return _greedy_variance(candidates, num_inducing, Covariance(current_values(kernel)))
+        values = snapshot(current_values(kernel), lambda x: x.to(X.device))
+        return _greedy_variance(candidates, num_inducing, Covariance(values))
     return _kmeans(flat.double(), num_inducing, generator).to(X).reshape(-1, *X.shape[1:])
 
 

@@ -1,10 +1,20 @@
-"""Checks that a model is on one device, and that the device has float64."""
+"""Which device a model lives on, and how its kernel and its priors get there."""
 
+import copy
+import warnings
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Transform
+from torch.distributions.constraints import Constraint
+from torch.distributions.transforms import _InverseTransform
+
+Device: TypeAlias = torch.device | str | int
+CPU = torch.device("cpu")
+_Module = TypeVar("_Module", bound=nn.Module)
 
 
 def check_device(device: torch.device, name: str) -> None:
@@ -21,6 +31,37 @@ def check_move(move: Callable[[Tensor], Tensor], device: torch.device, name: str
     check_device(move(torch.empty(0, dtype=torch.float32, device=device)).device, name)
 
 
+def device_of(*things: object) -> torch.device:
+    """Where the first of these tensors and modules lies that is not on the CPU; or the CPU."""
+    return next((x.device for x in _tensors_in(things) if x.device != CPU), CPU)
+
+
+def _tensors_in(things: tuple[object, ...]) -> Iterator[Tensor]:
+    for thing in things:
+        if isinstance(thing, nn.Module):
+            yield from (*thing.parameters(), *thing.buffers())
+        elif isinstance(thing, Tensor):
+            yield thing
+
+
+def choose_device(asked: Device | None, X: object, *others: object) -> torch.device:
+    """The device for a model of the inputs ``X``, given its other data and its modules.
+
+    That is the one asked for; or the first accelerator that holds any of them; or, for a data frame
+    or an array, torch's default device.
+    """
+    device = device_of(X, *others) if asked is None else torch.device(asked)
+    if asked is None and device == CPU and not isinstance(X, Tensor):
+        device = torch.get_default_device()
+    check_device(device, "the model")
+    return torch.empty(0, device=device).device  # With its index, so that it compares equal.
+
+
+def as_default(device: torch.device) -> AbstractContextManager[object]:
+    """A context in which new tensors are made on ``device``. It costs nothing if they would be."""
+    return nullcontext() if device == torch.get_default_device() else device
+
+
 def strays(module: nn.Module, device: torch.device) -> dict[str, torch.device]:
     """The parameters and buffers that are not on ``device``, and where they are."""
     return {
@@ -33,31 +74,68 @@ def strays(module: nn.Module, device: torch.device) -> dict[str, torch.device]:
 
 
 def check_together(module: nn.Module, device: torch.device) -> None:
-    """Raise if a parameter, buffer or prior of ``module`` is not on ``device``."""
+    """Raise if a parameter or a buffer of ``module`` is not on ``device``."""
     if found := strays(module, device):
         places = ", ".join(f"{name} is on {place}" for name, place in found.items())
         raise ValueError(
             f"Expected the whole model on {device}, like Xu, but {places}. Call "
             f"model.to({str(device)!r})."
         )
-    for prefix, part in module.named_modules():
-        priors = {**vars(part).get("_pyro_samples", {}), **vars(part).get("_priors", {})}
-        for name, prior in priors.items():
-            for value in _tensors_of(prior):
-                if value.dim() and value.device != device:  # Torch lets scalars cross.
-                    raise ValueError(
-                        f"Expected the prior of {f'{prefix}.{name}'.removeprefix('.')} on "
-                        f"{device}, like Xu, but it is on {value.device}. Module.to does not move "
-                        f"priors: build it from tensors on {device}."
-                    )
 
 
-def _tensors_of(prior: object) -> Iterator[Tensor]:
-    if isinstance(prior, Tensor):
-        yield prior
-    elif isinstance(prior, Distribution):
-        for value in vars(prior).values():
-            yield from _tensors_of(value)
+def copy_to(module: _Module, device: torch.device) -> _Module:
+    """A copy of a module, with its priors, on ``device``."""
+    move_priors(moved := copy.deepcopy(module).to(device), device)
+    return moved
+
+
+def kernel_on(kernel: _Module, device: torch.device) -> _Module:
+    """The user's kernel if it is on ``device``, and otherwise a copy there, with a warning."""
+    move_priors(kernel, device_of(kernel))
+    if not (found := strays(kernel, device)):
+        return kernel
+    warnings.warn(
+        f"The kernel is on {next(iter(found.values()))}, but the model is on {device}. Your kernel "
+        "stays as it is, and the model trains a copy, which is model.kernel. To train the kernel "
+        f"itself, pass kernel.to({str(device)!r}).",
+        stacklevel=3,
+    )
+    return copy_to(kernel, device)
+
+
+def move_priors(module: nn.Module, device: torch.device) -> None:
+    """Move the priors and the constraints of a Pyro module, which ``Module.to`` leaves behind.
+
+    A prior that was written with Python numbers takes along the guide that Pyro made from it.
+    """
+    for part in module.modules():
+        for name in ("_pyro_params", "_pyro_samples", "_priors"):
+            table = vars(part).get(name, {})
+            for key, old in table.items():
+                table[key] = map_tensors(old, lambda x: x.to(device))
+                if name == "_priors" and table[key] is not old:
+                    part.to(device)
+
+
+def map_tensors(held: Any, convert: Callable[[Tensor], Tensor]) -> Any:
+    """A tensor, distribution, transform or constraint with ``convert`` applied to its tensors.
+
+    Lists and tuples are searched too. Whatever has no tensor that changes is returned as it is.
+    """
+    if isinstance(held, Tensor):
+        return convert(held)
+    if type(held) in (list, tuple):
+        parts = [map_tensors(x, convert) for x in held]
+        return held if all(a is b for a, b in zip(parts, held, strict=True)) else type(held)(parts)
+    if not isinstance(held, Distribution | Transform | Constraint) or isinstance(held, nn.Module):
+        return held
+    if isinstance(held, _InverseTransform):
+        return held if (moved := map_tensors(held.inv, convert)) is held.inv else moved.inv
+    own = {name: x for name, x in vars(held).items() if name != "_inv"}  # That is a cache.
+    changed = {name: new for name, x in own.items() if (new := map_tensors(x, convert)) is not x}
+    if changed:
+        vars(held := copy.copy(held)).update(changed)
+    return held
 
 
 def precise(x: Tensor) -> Tensor:

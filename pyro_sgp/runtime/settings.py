@@ -5,6 +5,10 @@ from functools import cache
 
 import torch
 
+_CPU_CHUNK = 2**20  # numbers
+#: A narrower row counts as this wide, for the sake of its indices and temporaries.
+_LEAST_WIDTH = 64
+
 
 @dataclass(slots=True)
 class Settings:
@@ -29,16 +33,28 @@ class Settings:
 settings = Settings()
 
 
+def sized_for(device: torch.device, numbers: int) -> int:
+    """What a count of numbers that suits a CPU becomes on ``device``. All sizes of work follow it.
+
+    A CPU wants its work in the last-level cache. An accelerator wants few, large launches, so it
+    gets 32 times as much; or on a CUDA card of under 64 GiB, half a share for each GiB.
+    """
+    if device.type == "cpu":
+        return numbers
+    if device.type == "cuda":
+        return numbers * min(
+            max(torch.cuda.get_device_properties(device).total_memory >> 31, 1), 32
+        )
+    return numbers * 32
+
+
 def chunk_rows(width: int, device: torch.device) -> int:
     """Rows per chunk, for work that holds ``width`` numbers per row."""
     if settings.chunk_size is not None:
         if settings.chunk_size < 1:
             raise ValueError(f"Expected settings.chunk_size >= 1, but got {settings.chunk_size}.")
         return settings.chunk_size
-    # A CPU wants the chunk in its last-level cache; an accelerator wants few, large launches.
-    if device.type == "cpu":
-        return min(max(2**20 // width, 1), 2**14)
-    return max(2**25 // width, 1)
+    return max(sized_for(device, _CPU_CHUNK) // max(width, _LEAST_WIDTH), 1)
 
 
 @cache

@@ -21,6 +21,8 @@ from pyro.contrib.gp.parameterized import Parameterized
 from pyro.nn import PyroModule, PyroParam, PyroSample
 from torch import Tensor, nn
 
+from .devices import device_of
+from .randomness import own_random_state
 from .threads import HANDLERS
 
 T = TypeVar("T")
@@ -83,7 +85,7 @@ def frozen_unseen(module: T) -> T:
     """:func:`frozen` outside a run: Pyro's handlers, its store and the random state see nothing."""
     if not isinstance(module, nn.Module):
         return module
-    store, own_draws = pyro.get_param_store(), torch.random.fork_rng(devices=[])
+    store, own_draws = pyro.get_param_store(), own_random_state(device_of(module), 0)
     with HANDLERS, own_draws, torch.no_grad(), store.scope(), pyro.poutine.block():
         return frozen(module)
 

@@ -25,7 +25,7 @@ class Batches:
         self._blocks = Blocks(model.block_state.of(model.X))
         self._units, per_batch = self._plan(batch_size)
         self.per_epoch = -(-self._units // per_batch)
-        self._epoch, self._order = -1, torch.empty(0)
+        self._epoch, self._order = -1, torch.empty(0, device="cpu")
 
     def at(self, step: int) -> AbstractContextManager[None]:
         """A context in which the model holds this step's batch."""

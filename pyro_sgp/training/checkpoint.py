@@ -89,7 +89,7 @@ class Checkpoint:
         objective.keep()
         stepper.load(saved["state"])
         stepper.converged = saved["converged"]
-        set_random_state(objective.module, saved["random"])
+        set_random_state(objective.device, saved["random"])
         return saved["losses"]
 
     def mark(self, stepper: Stepper, losses: list[float]) -> None:
@@ -103,7 +103,7 @@ class Checkpoint:
             "optimiser": stepper.kind,
             "state": stepper.state(),
             "converged": stepper.converged,
-            "random": random_state(objective.module),
+            "random": random_state(objective.device),
         }
         self._marked = {**copy.deepcopy(content), "data": self._data, "losses": list(losses)}
 

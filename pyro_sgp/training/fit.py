@@ -15,6 +15,7 @@ from ..data.inputs import check_count
 from ..losses.elbo import StructuredELBO
 from ..models.base import StructuredGP
 from ..models.variational import VariationalSparseGP
+from ..runtime.devices import device_of, move_priors
 from ..runtime.param_store import borrowed
 from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS, sharing_cores
@@ -91,9 +92,10 @@ def fit(
     check_path(checkpoint, resume)
     if isinstance(model, VariationalSparseGP):
         model.leave_batch()
+    move_priors(model, device := device_of(model))  # A wrapper such as GPLVM has its own.
     with (
         sharing_cores(),
-        own_random_state(model, seed),
+        own_random_state(device, seed),
         borrowed(model, adopt=False),
         torch.enable_grad(),
     ):

@@ -10,6 +10,7 @@ from pyro.infer import ELBO
 from torch import Tensor, nn
 
 from ..models.with_data import GPWithData
+from ..runtime.devices import device_of
 from ..runtime.randomness import random_state
 from ..runtime.ranks import Ranks
 from ..runtime.threads import HANDLERS
@@ -23,7 +24,7 @@ class Objective:
     """
 
     def __init__(self, module: nn.Module, loss: ELBO | Callable[..., Tensor]) -> None:
-        self.module, self.loss = module, loss
+        self.module, self.loss, self.device = module, loss, device_of(module)
         self._loss_fn = getattr(loss, "differentiable_loss", loss)
         self.gps = [part for part in module.modules() if isinstance(part, GPWithData)]
         self.ranks = self.gps[0].ranks if self.gps else Ranks()
@@ -37,7 +38,7 @@ class Objective:
 
     def start(self) -> bool:
         """Find the parameters and check the starting loss. Returns whether it is random."""
-        before = random_state(self.module)
+        before = random_state(self.device)
         with HANDLERS, torch.no_grad(), poutine.trace(param_only=True) as tracer:
             loss = self.value()
         statements = tracer.trace.nodes.values()
@@ -56,7 +57,7 @@ class Objective:
                 "from_data."
             )
         self.keep()
-        return not all(map(torch.equal, before, random_state(self.module)))
+        return not all(map(torch.equal, before, random_state(self.device)))
 
     def evaluate(self) -> float | None:
         """The loss, with gradients left in ``grad``; ``None`` if any rank's is not finite."""

@@ -51,7 +51,7 @@ def improve_start(gp: GPWithData, sample: RowSample, objective: Objective) -> No
 
 def _repeatable_loss(objective: Objective) -> float:
     """The loss under a fixed seed, so that two starts can be compared; infinite if it fails."""
-    with own_random_state(objective.module, 0):
+    with own_random_state(objective.device, 0):
         return objective.trial()
 
 

@@ -1,11 +1,13 @@
 """A simulated accelerator, "sim", that computes on the CPU. It is for a process of its own.
 
-Like a real one it has its own random state, and refuses to mix its tensors with the CPU's.
+Like a real one it has its own random state, and refuses the CPU's tensors and generators. Only
+elementwise operations take a scalar from the CPU. It counts the operations that make the host wait.
 """
+
+from collections import Counter
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import (
     _DummyBackendModule,
     _setup_privateuseone_for_python_backend,
@@ -13,6 +15,14 @@ from torch.utils.backend_registration import (
 
 aten = torch.ops.aten
 GENERATOR = torch.Generator()
+#: By name, the operations whose result, or whose result's shape, the host has had to read.
+READS = Counter()
+_READING = {
+    *("_local_scalar_dense", "equal", "allclose", "is_nonzero", "nonzero", "masked_select"),
+    *("_unique2", "unique_dim", "unique_consecutive", "bincount", "_linalg_check_errors"),
+    *("_linalg_eigh", "_linalg_svd"),
+}
+_TAKING_SCALARS = {"where", "masked_fill", "fill", "index_put", "index_put_impl", "index_fill"}
 
 
 class Backend(_DummyBackendModule):
@@ -24,6 +34,9 @@ class Backend(_DummyBackendModule):
 
     def manual_seed(self, seed):
         GENERATOR.manual_seed(seed)
+
+    def synchronize(self, device=None):
+        pass
 
     manual_seed_all = manual_seed
 
@@ -43,8 +56,21 @@ class Remote(torch.Tensor):
         self.held = held
         return self
 
+    @property
+    def data(self):
+        return torch.Tensor.data.__get__(self)
+
+    @data.setter
+    def data(self, other):
+        torch.Tensor.data.__set__(self, other)
+        self.held = other.held
+
     def tolist(self):
+        READS["tolist"] += 1
         return self.held.tolist()
+
+    def __format__(self, spec):
+        return format(self.held, spec)
 
     def __reduce_ex__(self, protocol):
         return self.held.__reduce_ex__(protocol)
@@ -62,18 +88,17 @@ class Simulation(TorchDispatchMode):
 
 
 def run(func, args, kwargs):
-    tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+    tensors = []
+    inner = unwrap(args, tensors)
+    options = {name: unwrap(x, tensors) for name, x in kwargs.items()}
     remote, target = any(isinstance(x, Remote) for x in tensors), kwargs.get("device")
     stays = remote if target is None else target.type == "sim"
     if not (remote or stays):
         return func(*args, **kwargs)
-    local = [x for x in tensors if not isinstance(x, Remote) and x.dim()]
-    indexing = func.__name__.lstrip("_").startswith(("index.", "index_put"))
-    if indexing and isinstance(args[0], Remote):
-        local = [x for x in local if x.is_floating_point()]
-    if remote and local and func is not aten.copy_.default:
-        raise RuntimeError(f"Expected all tensors to be on the same device, in {func}.")
-    inner, options = tree_map_only(Remote, lambda x: x.held, (args, kwargs))
+    if kwargs.get("generator") is not None:
+        raise RuntimeError(f"Expected a 'sim' device type for generator, in {func}.")
+    if remote:
+        check_and_count(func, args, tensors, stays)
     if target is not None:
         options["device"] = torch.device("cpu")
     if torch.Tag.nondeterministic_seeded in func.tags:
@@ -87,8 +112,42 @@ def run(func, args, kwargs):
         return args[0]
     if not stays:
         return result
-    result = tree_map_only(torch.Tensor, Remote, result)
-    return return_and_correct_aliasing(func, args, kwargs, result) if remote else result
+    result = wrap(result)
+    aliases = remote and (func.is_view or func._schema.is_mutable)
+    return return_and_correct_aliasing(func, args, kwargs, result) if aliases else result
+
+
+def unwrap(x, found):
+    if isinstance(x, torch.Tensor):
+        found.append(x)
+        return x.held if isinstance(x, Remote) else x
+    return [unwrap(part, found) for part in x] if isinstance(x, list | tuple) else x
+
+
+def wrap(x):
+    if isinstance(x, list | tuple):
+        return type(x)([wrap(part) for part in x])
+    return Remote(x) if isinstance(x, torch.Tensor) else x
+
+
+def check_and_count(func, args, tensors, stays):
+    name = func.overloadpacket.__name__
+    if name == "copy_":
+        READS["copy"] += not isinstance(args[0], Remote)
+        return
+    local = [x for x in tensors if not isinstance(x, Remote)]
+    indexing = name.strip("_") in ("index", "index_put", "index_put_impl")
+    if indexing and isinstance(args[0], Remote):
+        local = [x for x in local if not any(x is index for index in args[1])]
+    elementwise = torch.Tag.pointwise in func.tags and len(tensors) == 2 and "clamp" not in name
+    writes_to_host = func._schema.is_mutable and not isinstance(args[0], Remote)
+    if (elementwise or name.strip("_") in _TAKING_SCALARS) and not writes_to_host:
+        local = [x for x in local if x.dim()]
+    if local:
+        raise RuntimeError(f"Expected all tensors to be on the same device, in {func}.")
+    masked = indexing and any(isinstance(x, Remote) and x.dtype == torch.bool for x in args[1])
+    if name in _READING or masked or not stays:
+        READS[name] += 1
 
 
 def create(size, *stride, dtype=None, **options):

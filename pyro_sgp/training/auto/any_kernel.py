@@ -41,7 +41,7 @@ class _Evidence:
         try:
             tril = noisy_factor(covariance, noise)
         except torch.linalg.LinAlgError:
-            return torch.tensor(math.inf)
+            return covariance.new_tensor(math.inf)
         y = blocks.y.reshape(-1, *blocks.rows.shape).transpose(0, 1)
         loss = y.size(1) * diagonal(tril).log().sum() + solve_rows(tril, y).square().sum() / 2
         return (loss - prior).nan_to_num(math.inf, math.inf)

@@ -28,7 +28,8 @@ def with_inducing(candidate: Candidate, data: TrainingRows, count: int) -> Candi
         lasting = copy.deepcopy(candidate.kernel)
         lasting.shares_unconstrained.data[1] = -math.inf
         return replace(candidate, Xu=select_inducing(x, count, "greedy", kernel=lasting, seed=seed))
-    if torch.as_tensor((data.scaling.x_loc == 0) & (data.scaling.x_scale == 1)).any():
+    assert data.scaling.x_loc is not None and data.scaling.x_scale is not None
+    if ((data.scaling.x_loc == 0) & (data.scaling.x_scale == 1)).any():
         return replace(candidate, Xu=select_inducing(x, count, "random", seed=seed))
     weight = candidate.metric.clamp(min=1e-6).to(x).view(x.shape[1:])
     return replace(candidate, Xu=select_inducing(x * weight, count, seed=seed) / weight)

@@ -20,10 +20,11 @@ from ...prior.covariance import covariance_of
 from ...prior.mean import prior_mean
 from ...runtime.notices import WarnOnce
 from ...runtime.progress import Progress
+from ...runtime.settings import chunk_rows
 from . import thresholds
 
 _LARGEST_SUBSET = 2**18
-_PIECE = 2**15
+_EVEN_SAMPLE = 2**15
 
 
 def rows_for(rows: float, latent_shape: torch.Size) -> int:
@@ -103,7 +104,7 @@ class TrainingRows:
 
     def standardised_sample(self) -> tuple[Tensor, Tensor]:
         """The inputs and targets of some evenly spaced rows."""
-        rows = slice(None, None, len(self) // _PIECE + 1)
+        rows = slice(None, None, len(self) // _EVEN_SAMPLE + 1)
         return self.inputs(rows), self.targets(rows)
 
     def random(self, count: int) -> Tensor:
@@ -170,4 +171,5 @@ class TrainingRows:
             x = self.inputs(rows).reshape(len(rows), -1)
             return x * metric.to(x)
 
-        return among[scan_nearest(placed(centres), map(placed, among.split(_PIECE)), size)]
+        pieces = among.split(chunk_rows(max(len(centres), len(metric)) // 4, among.device))
+        return among[scan_nearest(placed(centres), map(placed, pieces), size)]

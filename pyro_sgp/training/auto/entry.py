@@ -4,12 +4,12 @@ import copy
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from ...approximations import BlockDiagonal, Spherical
@@ -22,6 +22,7 @@ from ...models.outputs import Fitted, IndependentGPs
 from ...models.variational import check_known, targets_of
 from ...numerics.row_sites import Improper
 from ...prior.seasons import Length, Period, standardised_periods
+from ...runtime.devices import Device, choose_device, copy_to, device_of, move_priors, strays
 from ...runtime.param_store import borrowed
 from ...runtime.progress import Progress
 from ...runtime.randomness import own_random_state
@@ -63,6 +64,7 @@ def autofit(
     exposure: str | int | None = None,
     transform: Transform = "auto",
     circular: Mapping[str | int, Length] | None = None,
+    device: Device | None = None,
 ) -> Fitted | IndependentGPs:
     """Fit a GP to raw data, and choose whatever you leave out::
 
@@ -100,6 +102,8 @@ def autofit(
         ``"auto"`` takes the first if it clearly predicts better, unless you gave the kernel or the
         noise. Predictions are in the units of ``y`` either way.
     :param circular: For columns of angles, the length of a full turn: ``{"longitude": 360}``.
+    :param device: Where to fit, as in :meth:`SparseGPRegression.from_data`. A kernel or likelihood
+        that lies elsewhere stays there: it gets the learned values, and the model holds a copy.
     :returns: A fitted :class:`SparseGPRegression` for Gaussian noise, and otherwise a
         :class:`VariationalSparseGP`. Several outputs get one each, in an :class:`IndependentGPs`,
         with copies of ``kernel`` and ``likelihood``.
@@ -113,13 +117,14 @@ def autofit(
     targets = targets_of(likelihood)
     transform = _usable_transform(transform, likelihood, known, kernel)
     _check_limit(targets.classes or 0, thresholds.MOST_CLASSES, "classes", "Merge the rare ones")
+    device = choose_device(device, X, y, kernel, likelihood)
     outputs = split_outputs(X, y, known.noise, targets.classes)
     bar, models, complete = Progress("autofit", len(outputs), progress), [], None
     with bar.bar, HANDLERS, sharing_cores(), torch.inference_mode(False), torch.no_grad():
         for output in outputs:
-            own_kernel, own_likelihood = (
-                copy.deepcopy((kernel, likelihood)) if len(outputs) > 1 else (kernel, likelihood)
-            )
+            own_kernel, own_likelihood = parts = [
+                _part_for(x, device, shared=len(outputs) > 1) for x in (kernel, likelihood)
+            ]
             inputs = complete if output.seen.all() else None
             inputs = inputs or read_inputs(output.X, getattr(kernel, "input_dim", None), circular)
             complete = inputs if output.seen.all() else complete
@@ -127,17 +132,35 @@ def autofit(
             _check_limit(width, thresholds.MOST_INPUTS, "inputs", "Reduce them, as by PCA")
             own = replace(known, noise=output.noise)
             start = starting_point(
-                inputs, output.y, 1, own_kernel, seed, "random", None, own, targets
+                inputs, output.y, 1, own_kernel, seed, "random", None, device, own, targets
             )
             asked = _Asked(own_likelihood, kernel is None, period, transform, num_inducing, seed)
-            with own_random_state(start.kernel, seed):
+            with own_random_state(device, seed):
                 models.append(_fit(start, asked, bar, output.title))
             bar.finish_output()
-    if len(outputs) == 1:
-        return models[0]
-    return IndependentGPs(
-        models, [x.seen for x in outputs], [x.name for x in outputs], outputs[0].by_row
-    )
+    if len(outputs) > 1:
+        seen, names = [x.seen.to(device) for x in outputs], [x.name for x in outputs]
+        return IndependentGPs(models, seen, names, outputs[0].by_row)
+    for given, fitted in zip((kernel, likelihood), parts, strict=True):
+        if given is not None and given is not fitted:
+            _write_back(given, fitted)
+    return models[0]
+
+
+def _part_for(part: Any, device: torch.device, shared: bool) -> Any:
+    """The user's kernel or likelihood, or a copy if it is elsewhere or serves several outputs."""
+    if not isinstance(part, nn.Module):
+        return part
+    move_priors(part, device_of(part))
+    return copy_to(part, device) if shared or strays(part, device) else part
+
+
+def _write_back(given: nn.Module, fitted: nn.Module) -> None:
+    """Give a module the values of its fitted copy, which may read more columns."""
+    for own, learned in zip(given.parameters(), fitted.parameters(), strict=True):
+        own.data = learned.to(own.device, copy=True)
+    if isinstance(given, Kernel):
+        given.input_dim, given.active_dims = fitted.input_dim, fitted.active_dims
 
 
 def _fit(start: StartingValues, asked: _Asked, progress: Progress, title: str) -> Fitted:

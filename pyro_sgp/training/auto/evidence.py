@@ -21,12 +21,12 @@ from ...numerics.linalg import diagonal
 from ...numerics.observed import Observed
 from ...prior.fused import PROFILES, evaluate_fused
 from ...runtime.progress import Progress
+from ...runtime.settings import chunk_rows
 from . import thresholds
 from .blocks import BlockSample, TrainingRows
 from .candidate import Candidate
 from .priors import KernelPrior
 
-_ENTRIES_AT_ONCE = 2**17
 _LONGEST_STEP = 2.0
 
 
@@ -110,7 +110,8 @@ def evaluate(family: type, theta: Tensor, blocks: BlockSample, prior: KernelPrio
     x = (x - x.mean(1, keepdim=True)) / theta[prior.groups].exp().to(x)
     y = blocks.y.reshape(-1, count, size).permute(1, 2, 0)
     noise = theta[-1].exp().to(x).expand(count, size) if blocks.noise is None else blocks.noise
-    variance, step, terms = theta[-2].exp().item(), max(_ENTRIES_AT_ONCE // size**2, 1), []
+    step = max(chunk_rows(8 * size, x.device) // size, 1)  # A block has about eight matrices.
+    variance, terms = theta[-2].exp().item(), []
     for piece in (slice(start, start + step) for start in range(0, count, step)):
         further = _further_terms(theta, prior, blocks.x[piece], blocks.ids[piece])
         terms.append(_terms(family, variance, prior, x[piece], y[piece], noise[piece], *further))

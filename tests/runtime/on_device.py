@@ -1,5 +1,13 @@
-"""Tests on a simulated accelerator. test_devices.py runs them, in a process of their own."""
+"""Tests on an accelerator. test_devices.py runs them, in a process of their own.
 
+They use the simulated device, or the one that ``PYRO_SGP_DEVICE`` names, such as "cuda".
+"""
+
+import os
+from contextlib import nullcontext
+from functools import cache
+
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -10,13 +18,66 @@ from torch import nn
 import pyro_sgp as sgp
 
 from ..problems import Trend, ard, close, data, objective, regression, variational, with_prior
-from .simulated import DEVICE, GENERATOR, Simulation
+from .entry_points import EXACT, RANDOM, SEEDED
+
+if (NAME := os.environ.get("PYRO_SGP_DEVICE", "sim")) == "sim":
+    from .simulated import Simulation
+DEVICE, CPU = torch.device(NAME, 0), torch.device("cpu")
+BACKEND = torch.get_device_module(DEVICE)
+simulated = pytest.mark.skipif(NAME != "sim", reason="tests the simulation, or needs its counts")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @pytest.fixture(autouse=True)
 def simulation():
-    with Simulation():
+    with Simulation() if NAME == "sim" else nullcontext():
         yield
+    torch.set_default_device(None)
+
+
+def results(program, device):
+    """What the program yields, with its tensors checked to be on the device, as Python values."""
+    pyro.clear_param_store()
+    sgp.settings.chunk_size, found = None, list(program(device))
+    for x in filter(torch.is_tensor, found):  # Pyro puts a factor, and so a loss, on the default.
+        assert x.device == device or (not x.dim() and x.device == torch.get_default_device() != CPU)
+    return [x.tolist() if torch.is_tensor(x) else x for x in found]
+
+
+@cache
+def on_the_cpu(program):
+    return results(program, CPU)
+
+
+def same(actual, expected):
+    for found, wanted in zip(actual, expected, strict=True):
+        if isinstance(wanted, str):
+            assert found.split()[:6] == wanted.split()[:6]
+        else:
+            np.testing.assert_allclose(np.array(found, float), np.array(wanted, float), 1e-5, 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("device", "default"),
+    [(DEVICE, None), (DEVICE, DEVICE), (CPU, DEVICE)],
+    ids=["moved", "default", "kept on the cpu"],
+)
+@pytest.mark.parametrize("program", EXACT + SEEDED + RANDOM, ids=lambda x: x.__name__)
+def test_every_entry_point(program, device, default):
+    if program in RANDOM and device == CPU:
+        pytest.skip("Pyro's own guides and samplers do not leave the default device.")
+    expected = on_the_cpu(program)
+    torch.set_default_device(default)
+    before = BACKEND.get_rng_state(DEVICE)
+    found = results(program, device)
+    assert len(found) == len(expected)
+    if program in EXACT or (program in SEEDED and device == CPU):
+        same(found, expected)
+    if program in SEEDED:
+        assert torch.equal(BACKEND.get_rng_state(DEVICE), before)
+    if program in SEEDED and default is None:
+        BACKEND.manual_seed(1)
+        same(results(program, device), found)
 
 
 def same_loss(model, on_cpu):
@@ -98,8 +159,12 @@ def test_what_cannot_be_moved_is_named():
     model.kernel.lengthscale_unconstrained = nn.Parameter(torch.zeros(2))
     with pytest.raises(ValueError, match=r"kernel\.lengthscale is on cpu.*model\.to\('sim:0'\)"):
         sgp.fit(model)
-    with pytest.raises(ValueError, match=r"prior of kernel\.lengthscale on sim:0.* it is on cpu"):
-        with_prior(regression()).to(DEVICE).posterior()
+
+
+def test_priors_move_with_their_model():
+    model, on_cpu = with_prior(regression()), with_prior(regression())
+    on_cpu.load_state_dict(model.state_dict())
+    same_loss(model.to(DEVICE), on_cpu)
 
 
 def test_fit_seeds_the_device_and_sees_that_the_loss_is_random(tmp_path):
@@ -108,9 +173,9 @@ def test_fit_seeds_the_device_and_sees_that_the_loss_is_random(tmp_path):
         model.kernel.variance = pyro.nn.PyroSample(dist.LogNormal(model.y.new_zeros(()), 0.3))
         model.kernel.autoguide("variance", dist.Normal)
         model.kernel.variance_loc.data.zero_()
-        before = GENERATOR.get_state()
+        before = BACKEND.get_rng_state(DEVICE)
         result = sgp.fit(model, max_steps=steps, seed=seed, **options)
-        assert torch.equal(GENERATOR.get_state(), before)
+        assert torch.equal(BACKEND.get_rng_state(DEVICE), before)
         torch.randn(3, device=DEVICE)
         return result.losses
 

@@ -1,0 +1,118 @@
+"""Runs a user's Pyro model on the device of its data and its GPs."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any, NoReturn
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.runtime import _PYRO_STACK, Message
+from torch.distributions import biject_to
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+from ..runtime.devices import CPU, as_default, device_of, map_tensors
+from ..runtime.randomness import own_random_state
+from .handlers import Supplier
+
+
+class BoundModel(partial):
+    """A model with its arguments, which runs with ``device`` as torch's default.
+
+    So priors that are written with Python numbers are on that device. Distributions and
+    observations that were made elsewhere are moved there, site by site.
+    """
+
+    device = CPU
+
+    @classmethod
+    def of(
+        cls,
+        model: Callable[..., Any],
+        args: Sequence[Any],
+        kwargs: Mapping[str, Any],
+        device: torch.device | None = None,
+    ) -> "BoundModel":
+        """By default on the device that :func:`find_device` gives."""
+        bound = cls(model, *args, **kwargs)
+        bound.device = device or find_device(model, args, kwargs)
+        return bound
+
+    def __call__(self) -> Any:
+        if not torch.accelerator.is_available():
+            return super().__call__()
+        with as_default(self.device), _OnDevice(self.device):
+            return super().__call__()
+
+
+def run_on_its_device(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    return BoundModel.of(model, args, kwargs)()
+
+
+class _OnDevice(Messenger):
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self.device = device
+
+    def _pyro_sample(self, msg: Message) -> None:
+        for key in ("fn", "value", "mask", "scale"):
+            msg[key] = map_tensors(msg[key], lambda x: x.to(self.device))
+
+
+def check_placed(name: str, device: torch.device) -> None:
+    """Raise if the GP of this name is on another device than the model that is running it."""
+    for handler in _PYRO_STACK:
+        if isinstance(handler, _OnDevice) and handler.device != device:
+            there = str(handler.device)
+            raise ValueError(
+                f"The GP {name!r} is on {device}, but the model's data or its other GPs are on "
+                f"{there}. Build it with from_data(..., device={there!r}), or call .to({there!r})."
+            )
+
+
+def find_device(
+    model: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]
+) -> torch.device:
+    """The accelerator that holds an argument or some tensor that the model reads; or else the CPU.
+
+    The model is run, unseen, but no further than its first GP, whose device then decides.
+    """
+    if not torch.accelerator.is_available():
+        return CPU
+    if (device := device_of(*tree_leaves((args, dict(kwargs))))) != CPU:
+        return device
+    store = pyro.get_param_store()
+    scratch = store.scope({key: dict(table) for key, table in store.get_state().items()})
+    with scratch, own_random_state(CPU, 0), poutine.block(), CPU, _UntilGP(), _UntilAccelerator():
+        try:
+            with suppress(Exception):  # If it is a fault of the model, the real run will raise it.
+                model(*args, **kwargs)
+        except _Found as found:
+            return found.args[0]
+    return CPU
+
+
+class _Found(BaseException):
+    """Ends the search for a device, which is its argument. No model's ``except`` catches it."""
+
+
+class _UntilGP(Supplier):
+    def supply(self, gp: Any, X: Any) -> NoReturn:
+        raise _Found(gp.device)
+
+    def _pyro_sample(self, msg: Message) -> None:
+        """Any valid value will do, and an improper prior has no draws."""
+        if msg["value"] is None and isinstance(fn := msg["fn"], torch.distributions.Distribution):
+            with suppress(NotImplementedError):
+                onto = biject_to(fn.support)
+                msg["value"] = onto(torch.zeros(onto.inverse_shape(fn.shape()), device=CPU))
+
+
+class _UntilAccelerator(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if (device := device_of(*tree_leaves((args, kwargs)))) != CPU:
+            raise _Found(device)
+        return func(*args, **kwargs or {})
