@@ -33,25 +33,28 @@ _USUAL_SPACING, _LONELINESS = 0.11, 4.0
 WIDENING = 2
 
 
-class _Leaf(NamedTuple):
-    """One leaf with K neighbours, and the p points that have a share in it."""
+class _Leaves(NamedTuple):
+    """B leaves with K neighbours each, and for each the p points that have a share in it.
 
-    places: Tensor  #: (p,), among all points' three leaves
-    points: Tensor  #: (p,)
-    shares: Tensor  #: (p,)
-    rows: Tensor  #: (K,)
-    A: Tensor  #: (K, M), the rows' projection
-    inverse: Tensor  #: (..., K, K), of the factor of their D + Σ
-    cross: Tensor  #: (p, K), D between the points and the rows
+    A leaf that has fewer points repeats its last one, with no share.
+    """
+
+    places: Tensor  #: (B, p), among all points' three leaves
+    points: Tensor  #: (B, p)
+    shares: Tensor  #: (B, p)
+    rows: Tensor  #: (B, K)
+    A: Tensor  #: (B, K, M), the rows' projection
+    inverse: Tensor  #: (..., B, K, K), of the factor of their D + Σ
+    cross: Tensor  #: (B, p, K), D between the points and the rows
 
     def subtract(self, half: Tensor, e: Tensor, left: Tensor) -> Tensor:
-        """Take the leaf's part from all points' e and variance, given ``cross inverseᵀ``.
+        """Take the leaves' parts from all points' e and variance, given ``cross inverseᵀ``.
 
         :returns: That, times the shares.
         """
-        scaled = half * self.shares[:, None]
-        left.index_add_(-1, self.points, torch.linalg.vecdot(scaled, half), alpha=-1)
-        e.index_add_(-2, self.points, scaled @ (self.inverse @ self.A), alpha=-1)
+        scaled, points = half * self.shares[..., None], self.points.flatten()
+        left.index_add_(-1, points, torch.linalg.vecdot(scaled, half).flatten(-2), alpha=-1)
+        e.index_add_(-2, points, (scaled @ (self.inverse @ self.A)).flatten(-3, -2), alpha=-1)
         return scaled
 
 
@@ -90,10 +93,11 @@ class LeafPosterior(LocalPosterior):
         for leaf in self._leaves(conditional, x, a, leaves, shares):
             half = leaf.cross @ leaf.inverse.mT
             if own is not None:  # Project out the direction that only the point's own row gives.
-                alone = (leaf.rows == own[leaf.points, None]).to(half) @ leaf.inverse.mT
+                alone = (leaf.rows[:, None] == own[leaf.points, None]).to(half) @ leaf.inverse.mT
                 size = alone.square().sum(-1, keepdim=True).clamp(min=1e-300)
                 half = half - alone * (alone * half).sum(-1, keepdim=True) / size
-            w.index_copy_(-2, leaf.places, leaf.subtract(half, e, left) @ leaf.inverse)
+            weights = leaf.subtract(half, e, left) @ leaf.inverse
+            w.index_add_(-2, leaf.places.flatten(), weights.flatten(-3, -2))
         near, w = self._lists[leaves].flatten(1), w.view(*e.shape[:-1], -1)
         # Points outside gaps get these columns too, at no weight, so that all chunks are as wide.
         more, own_w = near[:, : self.neighbors], w.new_zeros(*e.shape[:-1], self.neighbors)
@@ -110,9 +114,10 @@ class LeafPosterior(LocalPosterior):
         if rest is not None:
             mean = mean.index_add(-1, far, rest.through_rows(residual))
         for leaf in self._leaves(conditional, x, a, leaves, shares):
-            misfit = residual[..., leaf.rows, None] - leaf.A @ loc
+            misfit = residual[..., leaf.rows, None] - leaf.A @ loc[..., None, :, :]
             pull = leaf.inverse.mT @ (leaf.inverse @ misfit)
-            mean.index_add_(-1, leaf.points, (leaf.cross @ pull)[..., 0] * leaf.shares)
+            own = (leaf.cross @ pull)[..., 0] * leaf.shares
+            mean.index_add_(-1, leaf.points.flatten(), own.flatten(-2))
             if variance:
                 leaf.subtract(leaf.cross @ leaf.inverse.mT, e, left)
         through_u = (e @ precise(self.root)).square().sum(-1) if variance else 0
@@ -155,26 +160,33 @@ class LeafPosterior(LocalPosterior):
 
     def _leaves(
         self, conditional: PriorConditional, x: Tensor, a: Tensor, leaves: Tensor, shares: Tensor
-    ) -> Iterator[_Leaf]:
-        """Each leaf in which some of these points have a share."""
+    ) -> Iterator[_Leaves]:
+        """The leaves in which these points have a share, in batches with about as many points."""
         wanted = shares.flatten().nonzero()[:, 0]
         ordered, order = leaves.flatten()[wanted].sort()
         used, counts = ordered.unique_consecutive(return_counts=True)
-        places = iter(wanted[order].split(counts.tolist()))
-        size = self._lists.size(1)
-        step = max(chunk_rows(4 * size, x.device) // size, 1)
-        for start in range(0, len(used), step):
-            lists = self._lists[used[start : start + step]]
-            z = precise(self.X[lists.flatten()])
-            noise = self.rows.noise[..., lists]
-            projected = conditional.project(z)
-            D = conditional.residual_blocks(z, projected, size).expand(*noise.shape, -1)
+        starts, ranked = counts.cumsum(0) - counts, counts.argsort(descending=True)
+        sizes, size, done = counts[ranked].tolist(), self._lists.size(1), 0
+        while done < len(sizes):
+            step = max(chunk_rows(4 * size, x.device) // max(size, sizes[done]), 1)
+            batch, spots = ranked[done : done + step], torch.arange(sizes[done], device=x.device)
+            lists, last = self._lists[used[batch]], counts[batch, None] - 1
+            places = wanted[order[starts[batch, None] + spots.minimum(last)]]
+            z, noise, points = (
+                precise(self.X[lists]),
+                self.rows.noise[..., lists],
+                places // _BLENDED,
+            )
+            A = conditional.project(z.flatten(0, 1))
+            D = conditional.residual_blocks(z.flatten(0, 1), A, size).expand(*noise.shape, -1)
             tril = cholesky(add_diagonal(D, noise), "the covariance of a neighbourhood")
-            each = lists, z.split(size), projected.split(size), invert_tril(tril).unbind(-3)
-            for rows, inputs, A, inverse in zip(*each, strict=True):
-                points = (mine := next(places)) // _BLENDED
-                cross = conditional.residual_between(x[points], a[points], inputs, A)
-                yield _Leaf(mine, points, shares.flatten()[mine], rows, A, inverse, cross)
+            A, prior = A.unflatten(0, lists.shape), conditional.covariance
+            cross = (prior.amplitude * prior.matrices(x[points], z)).baddbmm_(
+                a[points], A.mT, alpha=-1
+            )
+            own = shares.flatten()[places] * (spots <= last)
+            yield _Leaves(places, points, own, lists, A, invert_tril(tril), cross)
+            done += step
 
     def changed(self, **arguments: object) -> LocalPosterior:
         parts = {**self.constructor_arguments(), **arguments}

@@ -1,6 +1,7 @@
 """Evaluates kernel matrices: by a fast path for RBF and Matérn, by the kernel itself otherwise."""
 
 import copy
+import math
 from collections.abc import Sequence
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ..runtime.autograd import leaves_behind
 from ..runtime.devices import has_values
+from ..runtime.settings import sized_for
 from ..runtime.snapshot import cast, snapshot, tensors_of
 from .fused import PROFILES, FusedKernel
 from .series import Series
@@ -33,6 +35,10 @@ class Covariance:
         """``k(X, Z)``, shape ``(n, m)``. As in Pyro, white noise appears only if ``Z`` is None."""
         return self._call(X, Z)
 
+    def matrices(self, X: Tensor, Z: Tensor) -> Tensor:
+        """``matrix`` for each pair of two stacks of inputs, shape ``(B, n, m)``."""
+        return torch.stack([self.matrix(x, z) for x, z in zip(X, Z, strict=True)])
+
     def diag(self, X: Tensor) -> Tensor:
         """The diagonal of ``matrix(X)``, shape ``(n,)``."""
         return self._call(X, None, diag=True)
@@ -42,8 +48,8 @@ class Covariance:
         if size == 1:
             return self.diag(X)[:, None, None]
         # Pyro's kernels take no batches, so evaluate several small blocks as one matrix.
-        parts = []
-        for rows in X.split(max(_GROUP_ROWS // size, 1) * size):
+        parts, group = [], math.isqrt(sized_for(X.device, _GROUP_ROWS**2))
+        for rows in X.split(max(group // size, 1) * size):
             count = len(rows) // size
             grid = self.matrix(rows).reshape(count, size, count, size)
             parts.append(grid.diagonal(dim1=0, dim2=2).permute(2, 0, 1))
@@ -108,6 +114,10 @@ class StationaryCovariance(Covariance):
 
     def matrix(self, X: Tensor, Z: Tensor | None = None) -> Tensor:
         return self._evaluate(self._active(X), Z if Z is None else self._active(Z))
+
+    def matrices(self, X: Tensor, Z: Tensor) -> Tensor:
+        x, z = (self._active(own.flatten(0, 1)).unflatten(0, own.shape[:2]) for own in (X, Z))
+        return self._evaluate(x, z)
 
     def diag(self, X: Tensor) -> Tensor:
         return X.new_ones(len(X))
