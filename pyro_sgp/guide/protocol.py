@@ -44,7 +44,7 @@ class GuideDraw(Tensor):
     @classmethod
     def of(cls, f: Tensor, usage: DrawUsage) -> "GuideDraw":
         draw: Any = f.view_as(f)
-        draw.__class__, draw.usage = _recording(type(draw)), usage
+        draw.__class__, draw.usage = _recording(draw.__class__), usage
         return draw
 
     def keys(self) -> list[str]:

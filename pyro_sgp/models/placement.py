@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import pyro
 import torch
 from pyro import poutine
+from pyro.distributions.torch_distribution import TorchDistributionMixin
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import _PYRO_STACK, Message
 from torch.distributions import biject_to
@@ -105,7 +106,7 @@ class _UntilGP(Supplier):
 
     def _pyro_sample(self, msg: Message) -> None:
         """Any valid value will do, and an improper prior has no draws."""
-        if msg["value"] is None and isinstance(fn := msg["fn"], torch.distributions.Distribution):
+        if msg["value"] is None and isinstance(fn := msg["fn"], TorchDistributionMixin):
             with suppress(NotImplementedError):
                 onto = biject_to(fn.support)
                 msg["value"] = onto(torch.zeros(onto.inverse_shape(fn.shape()), device=CPU))

@@ -137,7 +137,7 @@ class Conditioned:
         self._centred = _centred(sites, prior.mean)
         batch, size = sites.shift.shape[:-3], prior.size
         gram, shift = (sites.shift.new_zeros(*batch, size, width) for width in (size, 1))
-        total, of_blocks, kept = sites.log_value(prior.mean).sum(), 0, 0
+        total, of_blocks, kept = sites.log_value(prior.mean).sum(), gram.new_zeros(()), 0
         self._kept: list[_GivenV] = []
         self._complete = True
         for blocks in prior.blocks():

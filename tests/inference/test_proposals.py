@@ -1,7 +1,6 @@
 """The pieces of importance sampling: the mixture, guesses of the density, and resampling."""
 
 import math
-from functools import partial
 
 import pyro
 import pyro.distributions as dist
@@ -16,6 +15,7 @@ from pyro_sgp.inference.laplace import Gaussian
 from pyro_sgp.inference.mixture import Mixture
 from pyro_sgp.inference.states import State, state_at
 from pyro_sgp.inference.target import Target
+from pyro_sgp.models.placement import BoundModel
 
 from ..problems import close
 from .test_infer import assert_moments
@@ -92,7 +92,7 @@ def test_the_values_that_each_part_reads_are_found():
         pyro.sample("y", dist.Normal(first.model(X), shared).to_event(1), obs=X.sin())
         pyro.sample("z", dist.Normal(second.model(X), shared * own).to_event(1), obs=X.cos())
 
-    target = Target(partial(model))
+    target = Target(BoundModel(model))
     with target.isolated(), torch.no_grad():
         target.survey()
         reads, state = find_reads(target, target.start), state_at(target, target.start, 1)
@@ -156,7 +156,7 @@ def test_a_density_that_vanishes_all_round_its_mode_is_refused():
     def model():
         pyro.factor("pin", (pyro.sample("x", dist.Normal(0.0, 1.0)) == 0).double().log())
 
-    target, mode = Target(partial(model)), Gaussian(torch.zeros(1), torch.eye(1))
+    target, mode = Target(BoundModel(model)), Gaussian(torch.zeros(1), torch.eye(1))
     with target.isolated(), pytest.raises(FloatingPointError, match="not finite anywhere"):
         target.survey()
         sampling.importance_sample(target, [mode], 100, 64, True, lambda: None)
@@ -167,7 +167,10 @@ def test_a_gap_in_the_mixture_is_filled_before_nuts_is_tried():
     shares, locs, scales = torch.tensor([[0.8, 0.2], [0.0, 1.0], [1.0, 0.3]])
     parts = dist.Normal(locs[:, None].expand(2, 3), scales[:, None]).to_event(1)
     truth = dist.MixtureSameFamily(dist.Categorical(shares), parts)
-    target, mode = Target(partial(pyro.sample, "x", truth)), Gaussian(torch.zeros(3), torch.eye(3))
+    target, mode = (
+        Target(BoundModel(pyro.sample, "x", truth)),
+        Gaussian(torch.zeros(3), torch.eye(3)),
+    )
     with target.isolated():
         target.survey()
         draws, _ = sampling.importance_sample(target, [mode], 1000, 200, False, lambda: None)

@@ -16,12 +16,14 @@ from pyro.contrib.gp import kernels
 from torch import nn
 
 import pyro_sgp as sgp
+from pyro_sgp.guide.block_ep import MomentMatching, run_block_ep
+from pyro_sgp.numerics.site_fitting import Schedule
 
 from ..problems import Trend, ard, close, data, objective, regression, variational, with_prior
-from .entry_points import EXACT, RANDOM, SEEDED
+from .entry_points import EXACT, FRAME, RANDOM, SEEDED, WAVE, counts_around, kernel_at
 
 if (NAME := os.environ.get("PYRO_SGP_DEVICE", "sim")) == "sim":
-    from .simulated import Simulation
+    from .simulated import READS, Simulation
 DEVICE, CPU = torch.device(NAME, 0), torch.device("cpu")
 BACKEND = torch.get_device_module(DEVICE)
 simulated = pytest.mark.skipif(NAME != "sim", reason="tests the simulation, or needs its counts")
@@ -86,9 +88,14 @@ def same_loss(model, on_cpu):
     close(loss.cpu(), objective(on_cpu))
 
 
+@simulated
 def test_the_device_refuses_to_mix():
-    with pytest.raises(RuntimeError, match="same device"):
-        torch.ones(2, device=DEVICE) + torch.ones(2)
+    x = torch.ones(2, device=DEVICE)
+    for mix in (lambda: x + torch.ones(2), lambda: torch.stack([x[0], torch.ones(())])):
+        with pytest.raises(RuntimeError, match="same device"):
+            mix()
+    with pytest.raises(RuntimeError, match="generator"):
+        x.normal_(generator=torch.Generator())
 
 
 @pytest.mark.parametrize("build", [regression, variational])
@@ -113,7 +120,9 @@ def test_set_data_moves_them(build, convert):
     for each in (model, on_cpu):
         each.set_data(convert(X), convert(y))
     same_loss(model, on_cpu)
-    with pytest.raises(ValueError, match="parameter X on sim:0, like the model, but it is on cpu"):
+    with pytest.raises(
+        ValueError, match=f"parameter X on {DEVICE}, like the model, but it is on cpu"
+    ):
         model.set_data(nn.Parameter(X), y)
 
 
@@ -130,7 +139,7 @@ def test_constructors_move_the_parts():
     for model, on_cpu in zip(build(DEVICE), build("cpu"), strict=True):
         same_loss(model, on_cpu)
     X, y, Xu = data()
-    with pytest.raises(ValueError, match="X is on sim:0, y is on sim:0, Xu is on cpu"):
+    with pytest.raises(ValueError, match=f"X is on {DEVICE}, y is on {DEVICE}, Xu is on cpu"):
         sgp.SparseGPRegression(X.to(DEVICE), y.to(DEVICE), ard(), Xu)
 
 
@@ -157,7 +166,9 @@ def test_a_latent_gp_moves_the_parts():
 def test_what_cannot_be_moved_is_named():
     model = regression().to(DEVICE)
     model.kernel.lengthscale_unconstrained = nn.Parameter(torch.zeros(2))
-    with pytest.raises(ValueError, match=r"kernel\.lengthscale is on cpu.*model\.to\('sim:0'\)"):
+    with pytest.raises(
+        ValueError, match=rf"kernel\.lengthscale is on cpu.*model\.to\('{DEVICE}'\)"
+    ):
         sgp.fit(model)
 
 
@@ -185,3 +196,100 @@ def test_fit_seeds_the_device_and_sees_that_the_loss_is_random(tmp_path):
     whole = losses(0)
     assert whole[:2] == first != losses(1)[:2]
     assert losses(0, checkpoint=path, resume=True) == whole
+
+
+BUILDERS = {
+    "autofit": lambda X, **options: sgp.autofit(X, WAVE, **options),
+    "regression": lambda X, **options: sgp.SparseGPRegression.from_data(X, WAVE, 4, **options),
+    "variational": lambda X, **options: sgp.VariationalSparseGP.from_data(
+        X, WAVE, sgp.likelihoods.StudentT().cpu(), 4, **options
+    ),
+    "latent": lambda X, **options: sgp.LatentGP.from_data("gp", X, **options),
+}
+
+
+@pytest.mark.parametrize("build", BUILDERS.values(), ids=BUILDERS)
+def test_a_frame_follows_the_kernel_or_else_the_default(build):
+    model = build(FRAME, kernel=(kernel := kernel_at(DEVICE)))
+    assert model.kernel is kernel
+    assert {x.device for x in (*model.parameters(), *model.buffers())} == {DEVICE}
+    assert build(FRAME).device == CPU
+    on_cpu = torch.tensor(FRAME.to_numpy())
+    torch.set_default_device(DEVICE)
+    assert build(FRAME).device == DEVICE
+    assert build(on_cpu).device == CPU
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+@pytest.mark.parametrize(("own", "asked"), [(CPU, DEVICE), (DEVICE, CPU)], ids=str)
+def test_a_kernel_stays_where_it_is(name, own, asked):
+    kernel = kernel_at(own)
+    told = pytest.warns(UserWarning, match="Your kernel stays as it is")
+    with nullcontext() if name == "autofit" else told:
+        model = BUILDERS[name](FRAME, kernel=kernel, device=asked)
+    assert {x.device for x in kernel.parameters()} == {own}
+    assert {x.device for x in model.parameters()} == {asked}
+    if name == "autofit":
+        learned = [x.lengthscale_unconstrained.detach().cpu() for x in (kernel, model.kernel)]
+        assert torch.equal(*learned)
+        assert learned[0].abs().min() > 0.01
+
+
+@pytest.mark.parametrize("run", [sgp.infer, lambda model, *args: sgp.marginalized(model)(*args)])
+def test_a_gp_that_is_apart_from_the_data_is_named(run):
+    model = counts_around(sgp.LatentGP.from_data("field", FRAME))
+    with pytest.raises(ValueError, match=rf"'field' is on cpu.*from_data\(..., device='{DEVICE}'"):
+        run(model, FRAME, torch.ones(24, device=DEVICE))
+
+
+def test_the_device_follows_the_seed_of_infer():
+    field = sgp.LatentGP.from_data("field", FRAME, kernel_at(DEVICE).requires_grad_(False))
+    model, y = counts_around(field), torch.ones(24, device=DEVICE)
+    first, second = (sgp.infer(model, FRAME, y, num_samples=3, seed=x).samples for x in (0, 1))
+    assert not torch.allclose(first["level"], second["level"])
+
+
+def reads_of(call):
+    call()
+    READS.clear()
+    call()
+    return READS.total()
+
+
+@simulated
+@pytest.mark.parametrize(
+    ("build", "approx", "most"),
+    [
+        (regression, sgp.Standard(), 5),
+        (regression, sgp.BlockDiagonal(50), 8),
+        (variational, sgp.Standard(), 3),
+        (variational, sgp.BlockDiagonal(50), 4),
+    ],
+)
+def test_a_step_seldom_waits_for_the_device(build, approx, most):
+    model = build(approx, rows=2000).to(DEVICE)
+    svi = pyro.infer.SVI(model.model, model.guide, pyro.optim.Adam({}), sgp.StructuredELBO())
+    assert 0 < reads_of(svi.step) <= most
+
+
+@simulated
+@pytest.mark.parametrize(("neighbors", "most"), [(0, 2), (16, 5)])
+def test_a_prediction_seldom_waits_for_the_device(neighbors, most):
+    model = regression(rows=5000).to(DEVICE)
+    posterior = model.posterior(neighbors)
+    assert 0 < reads_of(lambda: posterior(model.X)) <= most
+
+
+@simulated
+def test_a_sweep_of_sites_waits_three_times():
+    """For the factorisations, for the likelihood's integral, and for the stopping tests."""
+    model = variational(sgp.BlockDiagonal(50), "logit", rows=2000).to(DEVICE)
+
+    def sweeps(count):
+        with model.at_centre():
+            parts = model.inducing_prior(), model.Xu.new_ones(()), model.approx, model.ranks
+            prior = model.gaussian_regression(*parts).block_prior(torch.Size())
+            rule = MomentMatching(model.integrator(), model.y)
+            assert run_block_ep(prior, rule, None, Schedule(max_sweeps=count)).sweeps == count
+
+    assert reads_of(lambda: sweeps(5)) - reads_of(lambda: sweeps(4)) == 3

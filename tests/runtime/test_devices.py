@@ -1,5 +1,8 @@
 """Device handling. Meta tensors carry no values, so any host synchronisation raises."""
 
+import ast
+import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -15,6 +18,7 @@ from pyro_sgp.prediction.mixture import MixturePosterior
 
 from ..problems import KERNELS, LABELS, Trend, ard, close, data, objective, regression, variational
 
+ROOT = Path(__file__).parents[2]
 CASES = [
     (lambda: regression(sgp.Standard()), 0),
     (lambda: regression(sgp.BlockDiagonal(5), noise=torch.linspace(1, 2, 23)), 0),
@@ -47,23 +51,72 @@ def test_a_step_stays_on_the_device_and_reads_no_values(make, alpha):
     assert all(x.is_meta for x in (loss, loc, var, model.Xu.grad))
 
 
-@pytest.mark.skipif(
-    not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
-    reason="needs a torch in which Python can define a device",
-)
-def test_on_a_simulated_accelerator():
-    command = [
-        sys.executable,
-        "-m",
+@pytest.mark.parametrize("part", ["moved", "default or kept", "not every_entry_point"])
+@pytest.mark.parametrize("device", ["sim", "cuda"])
+def test_on_an_accelerator(device, part):
+    if device == "cuda" and not torch.cuda.is_available():
+        pytest.skip("needs CUDA")
+    if device == "sim" and not hasattr(
+        backend_registration, "_setup_privateuseone_for_python_backend"
+    ):
+        pytest.skip("needs a torch in which Python can define a device")
+    chosen = part if part.startswith("not") else f"every_entry_point and ({part})"
+    run_module(
         "pytest",
         "-q",
         "--tb=short",
-        "tests/runtime/on_simulated_device.py",
-    ]
+        "tests/runtime/on_device.py",
+        "-k",
+        chosen,
+        PYRO_SGP_DEVICE=device,
+    )
+
+
+def run_module(*arguments, **variables):
+    environment = os.environ | {"OMP_NUM_THREADS": "1", **variables}
+    command = [sys.executable, "-m", *arguments]
     run = subprocess.run(
-        command, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=300
+        command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=900
     )
     assert run.returncode == 0, run.stdout + run.stderr
+    return run.stdout
+
+
+def test_the_entry_points_use_every_public_name():
+    """That is all that the package exports, and each member that the reference lists."""
+    reference = (ROOT / "docs" / "api.rst").read_text("utf-8")
+    names = {*sgp.__all__, *sgp.likelihoods.__all__}
+    names.update(
+        re.findall(r"auto(?:class|function):: pyro_sgp\.(?:sklearn|botorch)\.(\w+)", reference)
+    )
+    for members in re.findall(r":members: (.+)", reference):
+        names.update(members.split(", "))
+    tree = ast.parse((ROOT / "tests" / "runtime" / "entry_points.py").read_text("utf-8"))
+    used = {getattr(x, key, None) for x in ast.walk(tree) for key in ("attr", "id", "name")}
+    assert {name for name in names - used if not name.endswith("Warning")} == set()
+
+
+def test_no_tensor_is_left_on_the_default_device():
+    """That need not be the model's. Only ``infer`` makes it so, for Pyro's sake."""
+    factories = r"torch\.(zeros|ones|empty|full|arange|l..space|eye|rand\w*(?<!_like)|(as_)?tensor)"
+    found = []
+    for path in (ROOT / "pyro_sgp").rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        moved = {x.value for x in nodes if isinstance(x, ast.Attribute) and x.attr == "to"}
+        for call in (x for x in nodes if isinstance(x, ast.Call) and x not in moved):
+            placed = path.parent.name == "inference" or "device" in [x.arg for x in call.keywords]
+            if re.fullmatch(factories, ast.unparse(call.func)) and not placed:
+                found.append(f"{path.name}:{call.lineno}")
+    assert found == []
+
+
+def test_the_benchmark_for_gpus_runs():
+    pytest.importorskip("gpytorch")
+    output = run_module("benchmarks.gpu", "--device", "cpu", "--quick")
+    assert "FAILED" not in output
+    assert output.count("ok: ") == 18
+    assert output.count("times as fast as the faster peer") == 8
+    assert output.count("times as long") == 2
 
 
 class OnMPS(torch.Tensor):
@@ -107,27 +160,3 @@ def test_mps_is_refused_before_anything_changes():
             call()
     close(model(X)[0], before)
     close(posterior(X)[0], before)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-@pytest.mark.parametrize(("make", "alpha"), CASES[:-2])
-def test_cuda_equals_the_cpu(make, alpha):
-    cpu, cuda, loss = make(), make().cuda(), sgp.BlackBoxAlpha(alpha)
-    values = [objective(model, loss) for model in (cpu, cuda)]
-    close(values[1].cpu(), values[0])
-    close(
-        torch.autograd.grad(values[1], cuda.Xu)[0].cpu(),
-        torch.autograd.grad(values[0], cpu.Xu)[0],
-        1e-6,
-    )
-    close(cpu.posterior().cuda()(cuda.X)[0].cpu(), cpu(cpu.X)[0])
-    results = [sgp.fit(model, max_steps=3, loss=loss).losses for model in (cpu, cuda)]
-    close(*results, 1e-5)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-def test_cuda_local_prediction_and_paths():
-    model = regression()
-    expected = model.posterior(5)(model.X)[0]
-    close(model.cuda().posterior(5)(model.X)[0].cpu(), expected)
-    assert model.posterior().sample_paths(2)(model.X).is_cuda

@@ -14,6 +14,7 @@ from pyro_sgp.data.reading import Targets
 from pyro_sgp.models.defaults import Known, starting_point
 from pyro_sgp.prior.covariance import covariance_of
 from pyro_sgp.prior.series import Series
+from pyro_sgp.runtime.devices import CPU
 from pyro_sgp.runtime.snapshot import frozen
 from pyro_sgp.training.auto import thresholds
 from pyro_sgp.training.auto.blocks import TrainingRows
@@ -56,7 +57,7 @@ def from_pyros_kernels(x, theta):
 
 def test_the_kernel_and_the_gradient_of_its_evidence_are_those_of_dense_algebra():
     X = pd.DataFrame({"a": noise(40), "t": noise(40, 1), "id": [f"p{i % 25}" for i in range(40)]})
-    start = starting_point(X, noise(40, 2), 1, None, 0, "random", None, Known(), Targets())
+    start = starting_point(X, noise(40, 2), 1, None, 0, "random", None, CPU, Known(), Targets())
     data = TrainingRows(start.X, start.y, start.scaling, None, torch.Generator())
     terms = TimeTerms(1, 3.0, 0.1, (Cycle(0.7, False),))
     prior, block = kernel_prior(data, False).over_time(terms), data.whole()
