@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .calendars import step_function, zone_offsets
 from .categories import levels_of, match_levels
 from .inputs import PIECE, as_tensor
 from .spelling import verbatim
@@ -40,6 +41,7 @@ class ColumnType(NamedTuple):
     unit: str = ""
     fill: float | None = None  #: what takes the place of a gap, if it had any
     turn: float | None = None  #: the length of a full turn, if it is circular
+    local: bool = False  #: whether that turn is on the local clock, and not in elapsed time
 
     def parts(self) -> list[tuple[str, str]]:
         """For each of its encoded columns, the end of its name and its kind."""
@@ -69,7 +71,11 @@ class ColumnType(NamedTuple):
         missing = values.isnan()
         own = [values if self.fill is None else values.where(~missing, self.fill)]
         if self.turn:
-            angle = own[0].double() % self.turn * (math.tau / self.turn)
+            turned = own[0].double()
+            if self.local:
+                clock = (turned.new_tensor(x) for x in zone_offsets(self.zone))
+                turned = turned + step_function(turned, *clock)
+            angle = turned % self.turn * (math.tau / self.turn)
             own = [angle.cos().to(values), angle.sin().to(values)]
         return own + [missing.to(values)] * (self.fill is not None)
 
@@ -211,9 +217,25 @@ def _codes(column: Column, wanted: ColumnType) -> list[np.ndarray]:
 
 
 def _warn_of_zone(column: Column, wanted: ColumnType) -> None:
-    if None in (column.zone, wanted.zone) and (column.zone or wanted.zone or "UTC") != "UTC":
+    as_text = column.written is not None if column.zone else wanted.convention is not None
+    if None in (column.zone, wanted.zone):
+        if as_text or (column.zone or wanted.zone or "UTC") == "UTC":
+            return
         warnings.warn(
             f"{column.title} has the time zone {column.zone}, but in training it had "
             f"{wanted.zone}. Times without a zone are taken to be in UTC.",
             stacklevel=2,
         )
+    elif (wanted.zone or "").startswith(("UTC+", "UTC-")) and column.zone not in (
+        wanted.zone,
+        "UTC",
+    ):
+        days = column.values[~column.missing()]
+        moved = zone_offsets(column.zone).at(days) - zone_offsets(wanted.zone).at(days)
+        if np.isclose(np.abs(moved), 1 / 24).any():
+            warnings.warn(
+                f"{column.title} was always at {wanted.zone} in training, and now is an hour off. "
+                "If the clocks have changed, daily cycles are an hour out: fit again with the "
+                'zone by name, as by to_datetime(column, utc=True).dt.tz_convert("Europe/Berlin").',
+                stacklevel=2,
+            )

@@ -35,15 +35,32 @@ def fingerprint(X: Tensor) -> Tensor | None:
     if not has_values(X):
         return None
     flat = X.detach().reshape(len(X), -1)
-    origin = precise(flat[0])
+    origin = precise(flat[0]).nan_to_num()
     signed, squares = torch.zeros_like(origin), torch.zeros_like(origin)
     step = sized_for(X.device, PIECE)
     for start in range(0, len(flat), step):
-        piece = precise(flat[start : start + step]) - origin
+        piece = precise(flat[start : start + step]).nan_to_num() - origin
         position = torch.arange(start, start + len(piece), dtype=origin.dtype, device=X.device)
         signed += position.pow(1.5).cos() @ piece
         squares += piece.square().sum(0)
     return torch.stack([signed, squares.sqrt()]).cpu()
+
+
+def data_signature(X: Tensor | None, y: Tensor | None) -> list[Tensor]:
+    """Small summaries of X and y, to compare by :func:`same_signature`.
+
+    A fingerprint misses a constant that is added to the data, so the first row is kept too.
+    """
+    signature = []
+    for rows in (X, None if y is None else y.movedim(-1, 0)):
+        if rows is not None and (found := fingerprint(rows)) is not None:
+            first = precise(rows[0].detach()).nan_to_num().reshape(1, -1)
+            signature.append(torch.cat([first.cpu(), found]))
+    return signature
+
+
+def same_signature(saved: list[Tensor], found: list[Tensor]) -> bool:
+    return len(saved) == len(found) and all(map(same_fingerprint, saved, found))
 
 
 def same_fingerprint(saved: Tensor | None, found: Tensor | None) -> bool:

@@ -70,6 +70,18 @@ def as_float(value: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
     return value.to(torch.float32 if value.is_floating_point() else dtype)
 
 
+def without_gaps(y: Tensor, scored: Tensor) -> Tensor:
+    """With another of its values in place of each NaN that is not scored.
+
+    A mask zeroes such a term of a log density, but leaves NaN in its gradient.
+    """
+    gaps, flat = y.isnan(), y.flatten()
+    if not len(flat) or scored.numel() > len(flat):
+        return y
+    other = flat.gather(0, (~gaps).flatten().byte().argmax()[None]).nan_to_num()
+    return y.where(~gaps | scored.to(y.device), other[0])
+
+
 def check_values(
     value: Tensor, name: str, allowed: str, valid: Callable[[Tensor], Tensor], dim: int = 0
 ) -> None:
@@ -120,8 +132,8 @@ def check_rows(X: Tensor, name: str) -> None:
     check_finite(X, name)
 
 
-def check_targets(y: Tensor, rows: int, name: str = "y") -> None:
-    """Raise unless ``y`` is finite and has shape ``(..., rows)``, as in Pyro."""
+def check_targets(y: Tensor, rows: int, name: str = "y", gaps: bool = False) -> None:
+    """Raise unless ``y`` has shape ``(..., rows)``, as in Pyro, and is finite but for ``gaps``."""
     if y.dim() == 0 or y.size(-1) != rows or y.numel() == 0:
         remedy = ""
         if y.dim() == 2 and len(y) == rows:
@@ -131,7 +143,7 @@ def check_targets(y: Tensor, rows: int, name: str = "y") -> None:
             f"Expected {name} of shape (..., {rows}) to match the {rows} rows of the inputs, but "
             f"got shape {tuple(y.shape)}.{remedy}"
         )
-    check_finite(y, name, dim=-1)
+    check_finite(y.where(y == y, 0) if gaps else y, name, dim=-1)
 
 
 def check_noise_shape(noise: Tensor, rows: int) -> None:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.devices import has_values
+from .calendars import unit_of
 from .encoding import ColumnType, encode, learn_types, refuse_rows, verbatim_types, warn_if_rounded
 from .inputs import PIECE, Data, as_float, as_tensor, check_rows, check_targets, targets_last
 from .labels import Label, learn_labels, read_labels
@@ -34,6 +35,7 @@ class Targets(NamedTuple):
     standardised: bool = True  #: whether y is f plus noise, and so may be shifted and scaled
     heavy_tailed: bool = False  #: whether that noise allows outliers
     classes: int | None = None  #: the number of classes, if y holds labels
+    gaps: bool = False  #: whether it may leave NaN out
 
 
 class Inputs(NamedTuple):
@@ -67,7 +69,7 @@ def read_inputs(
             values = parse(table.columns[index], own.kind, own.convention or "").values
             mean = np.angle(np.nanmean(np.exp(1j * values * (math.tau / turn))))
             own = own._replace(fill=float(mean) * turn / math.tau)
-        types[index] = own._replace(turn=turn)
+        types[index] = own._replace(turn=turn, local=bool(own.zone) and unit_of(turn) == "day")
     encoded = encode(table, types, "X")
     check_rows(encoded, "X")
     return Inputs(encoded, table, types)
@@ -83,12 +85,15 @@ def refuse_gaps(inputs: Inputs, reason: str) -> None:
 
 
 def input_scaling(
-    given: Inputs, outputs: list[str] | None = None, labels: list[Label] | None = None
+    given: Inputs,
+    outputs: list[str] | None = None,
+    labels: list[Label] | None = None,
+    written: list[tuple[str, str]] | None = None,
 ) -> Scaling:
-    """The units and the encoding of the inputs, with the names of the outputs and the classes."""
+    """The units and the encoding of the inputs, and what :meth:`Scaling.describe` takes."""
     (X, table, types), scaling = given, Scaling()
     scaling.x_loc, scaling.x_scale = moments(as_float(X))
-    scaling.describe(table and table.names, types, outputs, labels)
+    scaling.describe(table and table.names, types, outputs, labels, written)
     if types is not None:
         scale, kinds = scaling.x_scale.view(-1), scaling.input_kinds()
         for kind, unit in _UNITS.items():
@@ -115,10 +120,11 @@ def read_training_targets(
     shape = y.shape
     by_row = targets is not None and y.dim() == 2 and y.size(1) > 1 and len(y) == len(X)
     y = targets_last(y.to(X.device), len(X), by_row)
-    check_targets(y, len(X))
+    check_targets(y, len(X), gaps=targets_are.gaps)
 
     named = targets is not None and (by_row or len(targets.columns) == 1)
-    scaling = input_scaling(given, targets.names if targets and named else None, labels)
+    written = conventions_of(targets) if targets and named and labels is None else None
+    scaling = input_scaling(given, targets.names if targets and named else None, labels, written)
     if targets_are.standardised:
         scaling.y_loc, scaling.y_scale = (x[..., None] for x in moments(y.movedim(-1, 0)))
         if targets_are.heavy_tailed and has_values(y):
@@ -127,6 +133,13 @@ def read_training_targets(
         scaling.transposed = torch.tensor(True, device=X.device)
     _warn_of_leak(X, y, scaling, given.table, targets)
     return y, scaling
+
+
+def conventions_of(targets: Table) -> list[tuple[str, str]] | None:
+    """The convention and the unit of each column, if some were text."""
+    columns = [parse(column, "number") for column in targets.columns]
+    written = [(column.convention, column.unit) for column in columns]
+    return written if any(map(any, written)) else None
 
 
 def worth_keeping(inputs: Table | None) -> Table | None:

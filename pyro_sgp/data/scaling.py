@@ -18,6 +18,7 @@ from .inputs import PIECE, Data, as_float, as_tensor, check_positive, check_valu
 from .intercepts import Intercepts
 from .labels import Label, read_labels
 from .tables import Table, read_table, table_of_numbers
+from .text import parse
 
 #: What a known noise of zero becomes, for standardised targets. Much less is lost in rounding.
 EXACT_NOISE = 1e-10
@@ -68,12 +69,16 @@ class Scaling(nn.Module):
         types: list[ColumnType] | None,
         outputs: list[str] | None,
         labels: list[Label] | None,
+        written: list[tuple[str, str]] | None = None,
     ) -> None:
-        """Record the inputs' names and types, the outputs' names, and the classes' labels."""
+        """Record the inputs' names and types, the outputs' names, and the classes' labels.
+
+        :param written: For targets that came as text, each column's convention and unit.
+        """
         assert self.x_loc is not None
         device = self.x_loc.device
         types = None if all(kind == ColumnType() for kind in types or ()) else types
-        given = {"types": types, "outputs": outputs, "labels": labels}
+        given = {"types": types, "outputs": outputs, "labels": labels, "written": written}
         content = {key: value for key, value in given.items() if value}
         for field, value in (("names", names), ("encoding", content)):
             if value:
@@ -185,7 +190,7 @@ class Scaling(nn.Module):
         """Encode a tensor or an array that has the user's own columns."""
         assert self.x_loc is not None
         X, types = as_tensor(given, name), self.types()
-        encoded = isinstance(given, Tensor) and X.shape[1:] == self.x_loc.shape
+        encoded = X.shape[1:] == self.x_loc.shape
         if encoded or X.dim() not in (1, 2) or X.shape[1:].numel() != len(types):
             return X
         if any(own.levels for own in types):
@@ -204,7 +209,7 @@ class Scaling(nn.Module):
                 f"Expected one column as {name}, but got {table.names}, and the training targets "
                 "had no name to choose by. Pass that column alone."
             )
-        y = read_labels(table or y, self._recorded("labels"), name)
+        y = read_labels(self.as_written(table) or y, self._recorded("labels"), name)
         if self.y_floor is not None and (y <= 0).any():
             warnings.warn(
                 f"The model is for the logarithm of y, but {name} has {y.min().item():.4g}. Such "
@@ -213,6 +218,15 @@ class Scaling(nn.Module):
                 stacklevel=4,
             )
         return y
+
+    def as_written(self, targets: Table | None) -> Table | None:
+        """With text parsed as that of the training targets was."""
+        if targets is None or len(written := self._recorded("written") or ()) != len(
+            targets.columns
+        ):
+            return targets
+        pairs = zip(targets.columns, written, strict=True)
+        return targets._replace(columns=[parse(column, "number", *own) for column, own in pairs])
 
     def classes(self, y: Tensor, name: str = "y") -> Tensor:
         """Class numbers in place of any other numbers that serve as labels."""

@@ -23,6 +23,7 @@ _GAP = re.compile(
 class Meanings(NamedTuple):
     values: tuple[float, ...]  #: one for each convention
     unit: str = ""  #: values with different units cannot be compared
+    ahead: float = 0.0  #: for a time, the days by which its clock is ahead of UTC
 
 
 def tidy(value: object) -> str:
@@ -91,7 +92,7 @@ def as_time(text: str) -> Meanings | None:
     if zone[:1] in ("+", "-"):
         offset = (int(zone[:3]) * 60 + int(zone[0] + (zone[3:].lstrip(":") or "0"))) / 1440
     within = _clock(found) - offset
-    return Meanings(tuple(day + within for day in days), "UTC" if zone else "")
+    return Meanings(tuple(day + within for day in days), "UTC" if zone else "", offset)
 
 
 @lru_cache(maxsize=4096)  # Many times share their date.

@@ -12,6 +12,8 @@ import narwhals as nw
 import numpy as np
 from torch import Tensor
 
+from .calendars import zone_with
+
 Kind = Literal["number", "time", "duration", "category", "id", "text"]
 PLURALS = {"number": "real numbers", "time": "dates", "duration": "durations"}
 _DAY = np.timedelta64(1, "D")
@@ -234,9 +236,8 @@ def _read_objects(items: list[Any], title: str, categorical: bool = False) -> Co
         own = bool if types and all_are(bool | np.bool_) else None
         return Column(title, "number", np.array(items, None if whole else np.float64), dtype=own)
     if all_are(datetime.date | np.datetime64):
-        zone = getattr(present[0], "tzinfo", None)
-        times = np.array([_in_utc(x) for x in items], "datetime64[us]")
-        return _read_values(times, title)._replace(zone=zone and str(zone))
+        column = _read_values(np.array([_in_utc(x) for x in items], "datetime64[us]"), title)
+        return column._replace(zone=_zone_of(present, column.values[~column.missing()]))
     if all_are(_SCALARS):
         return Column(title, "text", np.fromiter(items, object, len(items)))
     odd = next(x for x in types.values() if not isinstance(x, _SCALARS))
@@ -251,6 +252,14 @@ def _is_missing(value: object) -> bool:
     if value is None or type(value).__name__ in ("NAType", "NaTType"):
         return True
     return isinstance(value, float | np.floating) and value != value
+
+
+def _zone_of(times: list[Any], days: np.ndarray) -> str | None:
+    """That of the first. Times that were parsed from text know only their offsets from UTC."""
+    zones = [getattr(x, "tzinfo", None) for x in times]
+    if all(isinstance(zone, datetime.timezone) for zone in zones):
+        return zone_with(days, np.array([x.utcoffset() / datetime.timedelta(1) for x in times]))
+    return zones[0] and str(zones[0])
 
 
 def _in_utc(time: Any) -> Any:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .calendars import zone_with
 from .spelling import Meanings, as_duration, as_number, as_time, is_gap, tidy
 from .tables import PLURALS, Column, Kind
 
@@ -17,6 +18,7 @@ FEW_LEVELS = 10
 _MOSTLY = 0.8
 _PROBED = 200
 _CODE_NAME = re.compile(r"(?i:(\b|_)(id|no|nr|key)\b|code|zip|postal|fips|sku)|[a-z]I[dD]\b")
+_WITH_SECONDS = "with seconds"
 _CAST = "If the values are labels, cast the column to a categorical type."
 
 
@@ -37,7 +39,8 @@ _PARSERS: dict[Kind, _Parser] = {
     "number": _Parser(
         as_number,
         ("decimal point", "decimal comma"),
-        'Convert the column to numbers, as by read_csv(thousands=",") or read_csv(decimal=",").',
+        'Convert the column to numbers, as by read_csv(thousands=",") or '
+        'read_csv(thousands=".", decimal=",").',
     ),
 }
 
@@ -48,6 +51,7 @@ class _Reading(NamedTuple):
     words: list[str]
     values: dict[str, np.ndarray]  #: by convention
     units: dict[str, str]  #: a word for each unit
+    ahead: np.ndarray  #: for times, the days by which each one's clock is ahead of UTC
 
 
 def interpret(column: Column) -> Column:
@@ -87,7 +91,7 @@ def interpret(column: Column) -> Column:
 def parse(column: Column, kind: Kind, convention: str = "", unit: str | None = None) -> Column:
     """A column that must be of this kind. Words for a gap, such as "n/a", become NaN.
 
-    :param convention: How training wrote the column, which settles text that is ambiguous.
+    :param convention: How training wrote the column. Text that does not follow it is refused.
     :param unit: The unit that numbers had in training, if there was any training.
     """
     if column.kind == kind or not len(column.values):
@@ -101,6 +105,8 @@ def parse(column: Column, kind: Kind, convention: str = "", unit: str | None = N
         raise TypeError(f"{expected}, but it holds text or categories, such as {words[0]!r}.")
     if len(reading.words) < len(words) or len(reading.units) > 1:
         raise ValueError(_mixed(column, kind, reading, words))
+    if convention:
+        reading = _as_in_training(column, kind, words, convention)
     found = _converted(column, kind, reading, convention)
     if found.unit and unit is not None and found.unit != unit:
         problem = f"{column.title} has {words[0]!r}, but in training its unit was {unit or None!r}."
@@ -110,19 +116,36 @@ def parse(column: Column, kind: Kind, convention: str = "", unit: str | None = N
     return found
 
 
-def _read(words: list[str], kind: Kind) -> _Reading:
+def _as_in_training(column: Column, kind: Kind, words: list[str], convention: str) -> _Reading:
+    reading = _read(words, kind, convention)
+    known = set(reading.words)
+    if (odd := next((word for word in words if word not in known), None)) is not None:
+        raise ValueError(
+            f"{column.title} has {odd!r}, which is not written as in training ({convention}). "
+            f"Write it that way, or convert the column to {PLURALS[kind]}."
+        )
+    return reading
+
+
+def _read(words: list[str], kind: Kind, convention: str = "") -> _Reading:
+    """Under this convention; or under those that allow the most words."""
     parser = _PARSERS[kind]
     found = {word: meanings for word in words if (meanings := parser.parse(word))}
     values = np.array([x.values for x in found.values()]).reshape(-1, len(parser.conventions))
     fits = ~np.isnan(values)
     best = np.flatnonzero(fits.sum(0) == fits.sum(0).max())
+    if convention in filter(None, parser.conventions):
+        best = np.array([parser.conventions.index(convention)])
     kept = fits[:, best[0]]
+    if convention == _WITH_SECONDS:  # Beside "1:02:10", "59:30" may well be minutes and seconds.
+        kept &= np.array([x.unit != "short" for x in found.values()], bool)
     read = [word for word, keep in zip(found, kept, strict=True) if keep]
     # Zero is the same in any unit, and a sum of money is often written without its sign.
     units = {found[word].unit: word for word in read if any(found[word].values)}
     if kind == "number" and any(re.search("[$€£¥₹]", unit) for unit in units):
         units.pop("", None)
-    return _Reading(read, {parser.conventions[i]: values[kept, i] for i in best}, units or {"": ""})
+    options = {parser.conventions[i]: values[kept, i] for i in best}
+    return _Reading(read, options, units or {"": ""}, np.array([found[x].ahead for x in read]))
 
 
 def _are_codes(column: Column, reading: _Reading, kind: Kind) -> bool:
@@ -161,10 +184,12 @@ def _converted(column: Column, kind: Kind, reading: _Reading, convention: str = 
     by_value = {value: numbers.get(tidy(value), np.nan) for value in column.distinct()}
     values = np.array([by_value.get(value, np.nan) for value in column.values.tolist()])
     unit, words = next(iter(reading.units)), {word.lower() for word in reading.words}
+    if kind == "duration" and any(re.search(r":\d\d:", word) for word in words):
+        convention = _WITH_SECONDS
     return column._replace(
         kind=kind,
         values=values,
-        zone=unit or None if kind == "time" else None,
+        zone=zone_with(chosen, reading.ahead) if kind == "time" and unit else None,
         unit=unit if kind == "number" else "",
         convention=convention,
         written=column.values,
@@ -185,7 +210,9 @@ def _choose(column: Column, kind: Kind, reading: _Reading) -> str:
         # Whoever writes "950" without decimals would not give "1,050" a needless zero.
         bare = any(not re.search("[.,]", word) for word in words)
         grouped = bare and any(re.search(r",\d\d0(?!\d)", word) for word in words)
-        if grouped or not any("," in word for word in words):
+        # Points before three digits may mark thousands, unless all are just what a program writes.
+        plain = not (bare or any(reading.units) or any("," in word for word in words))
+        if grouped or plain:
             del options["decimal comma"]
     first, *others = options.values()
     for other in others:

@@ -142,7 +142,7 @@ def _panel(ax: "Axes", posterior: Posterior, X: Tensor, typical: Tensor, column:
     if own.levels is None:
         low, high = (0.0, own.turn) if own.turn else map(float, X[:, span.start].aminmax())
         values = torch.linspace(low, high, _POINTS, dtype=torch.float64, device=X.device)
-        encoded = torch.stack(own.expanded(values), 1)
+        encoded = torch.stack(own._replace(local=False).expanded(values), 1)
     else:  # The most frequent.
         codes = X[:, span.start].long() if own.kind == "id" else X[:, span].argmax(1)
         values = codes.bincount().argsort(descending=True, stable=True)[:_MOST_LEVELS].sort().values
@@ -157,12 +157,16 @@ def _panel(ax: "Axes", posterior: Posterior, X: Tensor, typical: Tensor, column:
             ax.fill_between(values.cpu(), lower, upper, color=line.get_color(), alpha=0.25, lw=0)
         else:
             names = [own.levels[code] or "(gap)" for code in values.tolist()]
-            ax.errorbar(names, mean, (torch.stack([lower, upper]) - mean).abs(), fmt="o")
+            ax.errorbar(
+                range(len(names)), mean, (torch.stack([lower, upper]) - mean).abs(), fmt="o"
+            )
+            ax.set_xticks(range(len(names)), names, parse_math=False)
     if own.kind == "time":
         ax.xaxis.axis_date()
     if own.kind == "time" or len(own.levels or ()) > 4:
         ax.tick_params("x", labelrotation=60)
-    ax.set_xlabel(scaling.titles(width)[column] + " (days)" * (own.kind == "duration"))
+    title = scaling.titles(width)[column] + " (days)" * (own.kind == "duration")
+    ax.set_xlabel(title, parse_math=False)
 
 
 def _curves(posterior: Posterior, X: Tensor) -> Tensor:

@@ -105,7 +105,7 @@ def starting_point(
     periods = standardised_periods(known.period, scaling)
     if kernel is None:
         with as_default(CPU):
-            kernel = _default_kernel(sample.cpu(), periods).to(device, dtype)
+            kernel = _default_kernel(sample.cpu(), periods, scaling).to(device, dtype)
     else:
         warn_of_unread_columns(kernel, X, scaling)
         set_periods(kernel, periods, sample)
@@ -129,7 +129,7 @@ def _reads_all_columns(kernel: Kernel, inputs: Inputs) -> bool:
     return (isinstance(kernel, Isotropy) and whole) or kernel.input_dim >= inputs.X[0].numel()
 
 
-def _default_kernel(sample: Tensor, periods: Periods) -> Kernel:
+def _default_kernel(sample: Tensor, periods: Periods, scaling: Scaling) -> Kernel:
     if sample.dim() > 2:
         raise ValueError(
             f"Expected X of shape (N,) or (N, D), or a kernel, but its rows have shape "
@@ -137,7 +137,7 @@ def _default_kernel(sample: Tensor, periods: Periods) -> Kernel:
         )
     lengthscale = sample.new_full((sample[0].numel(),), median_distance(sample))
     if periods:
-        return seasonal_kernel(periods, lengthscale)
+        return seasonal_kernel(periods, lengthscale, scaling)
     return RBF(len(lengthscale), sample.new_ones(()), lengthscale)
 
 

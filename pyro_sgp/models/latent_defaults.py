@@ -84,7 +84,7 @@ def latent_start(
         lengths = X.new_full((width,), _LENGTHSCALE * math.sqrt(max(width / 2, 1)))
         with as_default(device):
             kernel = (
-                seasonal_kernel(periods, lengths)
+                seasonal_kernel(periods, lengths, scaling)
                 if periods
                 else Matern32(width, X.new_ones(()), lengths)
             )

@@ -2,18 +2,21 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from pyro.contrib.gp import kernels
 from pyro.contrib.gp.likelihoods import Likelihood
 from torch import Tensor
 
 from ..approximations import Approximation
+from ..data.calendars import MEAN_DAYS
 from ..data.inputs import is_count
 from ..data.scaling import Scaling
 from ..prediction.by_leaf import WIDENING, LeafPosterior
 from ..prediction.influence import column_influences
 from ..prediction.leave_one_out import LeaveOneOut
 from ..prediction.posterior import Posterior
+from ..prior.clocks import LocalPeriodic
 from ..prior.series import TREND_LENGTH, Series
 from ..runtime.snapshot import own_tensors
 
@@ -132,6 +135,8 @@ def _kernel_rows(
         return
     indent, text = " " * (len(label) - len(label.lstrip()) + 2), type(kernel).__name__
     values = {name: x for name, x in own_tensors(kernel).items() if x is not None}
+    if isinstance(kernel, LocalPeriodic):
+        values = {name: values[name] for name in ("variance", "lengthscale", "period")}
     if isinstance(kernel, Series) and X is not None:
         yield label, "a series, which is the sum of"
         yield from _series_rows(kernel, scaling, names)
@@ -178,6 +183,8 @@ def _series_rows(kernel: Series, scaling: Scaling, names: list[str]) -> Rows:
         value = length.item() * unit
         if not timed:
             return _length(value)
+        if abs(value - MEAN_DAYS["month"]) < 0.01:
+            return "1 month"
         days, name = next((x for x in _SPANS if value >= 0.999 * x[0]), _SPANS[-1])
         return f"{(shown := f'{value / days:.3g}')} {name}{'s' * (shown != '1')}"
 
@@ -188,6 +195,22 @@ def _series_rows(kernel: Series, scaling: Scaling, names: list[str]) -> Rows:
     for period, variance in zip(kernel.periods, swings, strict=True):
         yield f"  a cycle of {span(period)}", _spread(variance, scaling)
     yield f"  a memory of {span(kernel.memory)}", _spread(variances[1], scaling)
+    for share in kernel.lasting[:1]:
+        move = _deviation(2 * kernel.variance * share / (TREND_LENGTH * unit), scaling)
+        yield "  a random walk", f"steps of about ±{move} per {step}"
+    if len(kernel.shifts):
+        times = kernel.shifts.double() * unit + _origin(scaling, column)
+        dated = scaling.input_kinds(len(names))[column] == "time"
+        shown = [_date(x) if dated else f"{x:.6g}" for x in times.tolist()]
+        yield "  a new level", "after " + ", ".join(shown)
+
+
+def _origin(scaling: Scaling, column: int) -> float:
+    return 0.0 if scaling.x_loc is None else scaling.x_loc.view(-1)[column].item()
+
+
+def _date(days: float) -> str:
+    return str(np.datetime64(round(days * 1440), "m")).replace("T", " ")
 
 
 def _distinct_lengths(

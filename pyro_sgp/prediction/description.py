@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import pyro
 from pyro import poutine
 from pyro.contrib import gp
 from pyro.contrib.gp.kernels import Kernel
@@ -14,12 +15,13 @@ from torch import Tensor, nn
 from .. import likelihoods
 from ..data.scaling import Scaling
 from ..likelihoods.links import link_name
+from ..prior.clocks import LocalPeriodic
 from ..prior.mean import MeanFunction
 from ..prior.series import Series
 from ..runtime.snapshot import own_tensors
 from ..runtime.threads import HANDLERS
 
-POSTERIOR_VERSION = 4
+POSTERIOR_VERSION = 5
 
 # The only classes that a file can name. They are rebuilt from their attributes.
 CLASSES: dict[str, type] = {
@@ -33,6 +35,7 @@ CLASSES: dict[str, type] = {
         f"nn.{cls.__name__}": cls
         for cls in (nn.Sequential, nn.Linear, nn.Flatten, nn.Tanh, nn.ReLU)
     },
+    "kernel.LocalPeriodic": LocalPeriodic,
     "kernel.Series": Series,
     "scaling": Scaling,
 }
@@ -49,7 +52,7 @@ class WithStoredValues:
 
     def __call__(self, X: Tensor) -> object:
         values = {name: value.to(X.device) for name, value in self.values.items()}
-        with HANDLERS, poutine.substitute(data=values):
+        with HANDLERS, poutine.substitute(data=values), pyro.get_param_store().scope():
             return self.function(X)
 
 
@@ -70,7 +73,7 @@ def describe(value: object, name: str = "") -> object:
         return {"function": describe(value.function), "stored": stored}
     if name == "active_dims" and isinstance(value, Iterable):
         return [int(dim) for dim in value]
-    if _is_plain(value):
+    if _is_plain(value) or name == "outlines":
         return value
     if name == "response_function" and callable(value) and (link := link_name(value)):
         return {"link": link}

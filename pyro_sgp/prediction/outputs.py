@@ -43,6 +43,10 @@ class OutputsPosterior(Predictor):
         pairs = zip(self.components, self._split_noise(X, noise), strict=True)
         return stack_pairs(part(X, full_cov, noiseless, noise=own) for part, own in pairs)
 
+    def gaussian_moments(self, Xnew: Data, full_cov: bool, noiseless: bool) -> Moments:
+        X = self._table(Xnew)
+        return stack_pairs(x.gaussian_moments(X, full_cov, noiseless) for x in self.components)
+
     def predict(self, Xnew: Data) -> Tensor | np.ndarray:
         X = self._table(Xnew)
         each = [part.predict(X) for part in self.components]
@@ -122,7 +126,7 @@ class OutputsPosterior(Predictor):
         targets, noises = self.split_targets(X, ynew), self._split_noise(X, noise)
         for part, y, own in zip(self.components, targets, noises, strict=True):
             if isinstance(y, Table) and not part.is_classifier:
-                y = as_tensor(y, "ynew")
+                y = as_tensor(part.scaling.as_written(y) or y, "ynew")
             seen = observed(y)
             own = own[seen] if own is not None and own.numel() > 1 else own
             yield part, take_rows(X, seen, "Xnew"), take_rows(y, seen, "ynew"), own, seen

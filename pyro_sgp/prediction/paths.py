@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 import torch
+from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor, nn
 
 from ..data.inputs import Data, check_count
@@ -14,7 +15,7 @@ from ..runtime.devices import precise
 from ..runtime.settings import chunk_rows, settings
 from ..runtime.snapshot import snapshot
 from .latent import LatentPosterior
-from .spectra import Spectrum
+from .spectra import Spectrum, all_inputs
 from .weights import Weights
 
 _PATHS_AT_ONCE = 4096
@@ -54,10 +55,10 @@ class Paths(nn.Module):
         loc, root = precise(posterior.loc), precise(posterior.root)
         shape = (num_paths, *loc.shape[:-1])
         check_path_memory(posterior, num_paths, num_features)
-        kernel, pieces = snapshot(posterior.kernel, lambda x: x.cpu().double()), []
+        kernel, pieces = _on_cpu(posterior.kernel), []
         for start in range(0, num_paths, _PATHS_AT_ONCE):
             count = min(num_paths - start, _PATHS_AT_ONCE)
-            draw = Spectrum((count, *shape[1:], num_features), Xu[0].numel(), generator)
+            draw = Spectrum((count, *shape[1:], num_features), kernel, Xu, generator)
             terms = draw.terms(kernel)
             amplitudes = [math.sqrt(2 * variance / num_features) for variance, _ in terms]
             weights = torch.cat([size * draw.normal(draw.shape) for size in amplitudes], -1)
@@ -103,7 +104,8 @@ class Paths(nn.Module):
 
     def _prior(self, x: Tensor) -> Tensor:
         """The prior draws g at standardised inputs, shape ``(num_paths, ..., n)``, in chunks."""
-        x = (x[:, None] if x.dim() == 1 else x) - precise(self.posterior.Xu).mean(0)
+        kernel, Xu = self.posterior.kernel, precise(self.posterior.Xu)
+        x = all_inputs(kernel, x) - all_inputs(kernel, Xu).mean(0)
         features = self.weights.size(-1)
         phases, weights = self.phases.flatten(0, -2), self.weights.flatten(0, -2)
         per_path = self.frequencies.flatten(0, -3), phases, weights
@@ -124,15 +126,20 @@ LocalPaths = Paths  # Pickles use this name.
 
 def check_path_memory(posterior: LatentPosterior, num_paths: int, num_features: int) -> None:
     """Refuse paths that would keep more than ``settings.max_path_bytes``."""
-    width, kernel = posterior.Xu[0].numel(), snapshot(posterior.kernel, lambda x: x.cpu().double())
-    terms = len(Spectrum((1,), width, torch.Generator()).terms(kernel))
-    each = 8 * posterior.loc[..., 0].numel() * terms * num_features * (width + 2)
+    kernel = _on_cpu(posterior.kernel)
+    spectrum = Spectrum((1,), kernel, precise(posterior.Xu), torch.Generator())
+    each = posterior.loc[..., 0].numel() * len(spectrum.terms(kernel)) * num_features
+    each *= 8 * (spectrum.width + 2)
     if num_paths * each > settings.max_path_bytes:
         raise ValueError(
             f"{num_paths:,} paths need {num_paths * each / 2**30:.1f} GiB; the limit is "
             f"{settings.max_path_bytes // each:,} paths of {num_features:,} features. Draw them in "
             "batches, lower num_features, or raise pyro_sgp.settings.max_path_bytes."
         )
+
+
+def _on_cpu(kernel: Kernel) -> Kernel:
+    return snapshot(kernel, lambda x: x.cpu().double() if x.is_floating_point() else x.cpu())
 
 
 def _normal_at(keys: Tensor, rows: Tensor) -> Tensor:

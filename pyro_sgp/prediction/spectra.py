@@ -1,7 +1,7 @@
 """The spectral densities of stationary kernels, for random Fourier features."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 
 import torch
@@ -9,16 +9,36 @@ from pyro.contrib.gp import kernels
 from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
 
+from ..prior.clocks import LocalPeriodic
 from ..prior.series import TREND_LENGTH, Series
 
 
+def all_inputs(kernel: Kernel, x: Tensor) -> Tensor:
+    """The columns of x, followed by those that make each part of the kernel stationary."""
+    further = (inputs.mT.to(x) for _, inputs in _further_inputs(kernel, x))
+    return torch.cat([x.reshape(len(x), x.shape[1:].numel()), *further], 1)
+
+
+def _further_inputs(kernel: Kernel, x: Tensor) -> Iterator[tuple[Kernel, Tensor]]:
+    for part in kernel.modules():
+        if isinstance(part, Series | LocalPeriodic):
+            yield part, part.further_inputs(x)
+
+
 class Spectrum:
-    """Draws frequencies from kernels' spectral densities, on the CPU in float64."""
+    """Draws frequencies from a kernel's spectral density, on the CPU in float64.
+
+    :param x: Some of the kernel's inputs. Frequencies are for the columns of :func:`all_inputs`.
+    """
 
     def __init__(
-        self, shape: tuple[int, ...], width: int, generator: torch.Generator | None
+        self, shape: tuple[int, ...], kernel: Kernel, x: Tensor, generator: torch.Generator | None
     ) -> None:
-        self.shape, self.width, self.generator = shape, width, generator
+        self.shape, self.width, self.generator = shape, x[0].numel(), generator
+        self._further: dict[Kernel, slice] = {}
+        for part, inputs in _further_inputs(kernel, x[:1].cpu()):
+            self._further[part] = slice(self.width, self.width + len(inputs))
+            self.width += len(inputs)
 
     def normal(self, shape: tuple[int, ...]) -> Tensor:
         return torch.randn(shape, dtype=torch.float64, device="cpu", generator=self.generator)
@@ -41,7 +61,7 @@ class Spectrum:
         if type(kernel) not in _FREQUENCIES or (
             type(kernel) is kernels.Cosine and kernel.input_dim > 1
         ):
-            names = ", ".join(cls.__name__ for cls in _FREQUENCIES)
+            names = ", ".join(cls.__name__ for cls in _FREQUENCIES if cls is not LocalPeriodic)
             raise NotImplementedError(
                 f"sample_paths needs the spectrum of a continuous stationary kernel ({names}, or "
                 f"their sums and products), but got {type(kernel).__name__}. Draw at fixed inputs "
@@ -49,19 +69,30 @@ class Spectrum:
             )
         active = [int(dim) for dim in kernel.active_dims]
         omega[..., active] = _FREQUENCIES[type(kernel)](self, kernel)
+        if kernel in self._further:
+            omega[..., self._further[kernel]] = omega[..., active]
         return [(float(kernel.variance), omega)]
 
     def _series(self, kernel: Series) -> list[tuple[float, Tensor]]:
         def part(lengthscale: Tensor | float, period: Tensor | None = None) -> SimpleNamespace:
             return SimpleNamespace(input_dim=1, lengthscale=lengthscale, period=period)
 
-        in_time = [self.gaussian(part(TREND_LENGTH)), self.student(part(kernel.memory), 1)]
-        for period, shape, drift in zip(kernel.periods, kernel.shapes, kernel.drifts, strict=True):
-            in_time.append(self.harmonics(part(shape, period)) + self.student(part(drift), 1))
-        axis = torch.arange(self.width, device="cpu") == kernel.column
-        pairs = zip(kernel.variance * kernel.shares, in_time, strict=True)
+        axes = torch.eye(self.width, dtype=torch.float64, device="cpu")
+        time, further = axes[kernel.column], axes[self._further[kernel]]
+        trend, memory = self.gaussian(part(TREND_LENGTH)), self.student(part(kernel.memory), 1)
+        in_time = [trend * time, memory * time]
+        for c, cycle in enumerate(zip(kernel.shapes, kernel.periods, strict=True)):
+            clock = (time + further[c]) * kernel.rates[c] if len(further) else time
+            drift = self.student(part(kernel.drifts[c]), 1)
+            in_time.append(self.harmonics(part(*cycle)) * clock + drift * time)
+        if len(kernel.lasting):
+            in_time.append(self.student(part(TREND_LENGTH), 1) * time)
+        if len(kernel.lasting) > 1:  # Whole numbers are unrelated under uniform frequencies.
+            in_time.append(math.tau * self.uniform((*self.shape, 1)) * further[-1])
+        variances = kernel.variance * torch.cat([kernel.shares, kernel.lasting])
         slow = torch.as_tensor(_FREQUENCIES[kernel.family](self, kernel), device="cpu")
-        return [(float(kernel.variance), slow), *((float(v), omega * axis) for v, omega in pairs)]
+        slow = slow @ axes[: kernel.input_dim]
+        return [(float(kernel.variance), slow), *zip(variances.tolist(), in_time, strict=True)]
 
     def gaussian(self, kernel: Kernel) -> Tensor:
         return self.normal((*self.shape, kernel.input_dim)) / kernel.lengthscale
@@ -91,6 +122,7 @@ _FREQUENCIES: dict[type, Callable[[Spectrum, Kernel], Tensor | float]] = {
     kernels.Matern52: lambda draw, kernel: draw.student(kernel, 5),
     kernels.RationalQuadratic: Spectrum.gamma_mixture,
     kernels.Periodic: Spectrum.harmonics,
+    LocalPeriodic: Spectrum.harmonics,
     kernels.Cosine: lambda draw, kernel: 1 / kernel.lengthscale,
     kernels.Constant: lambda draw, kernel: 0.0,
 }

@@ -160,7 +160,7 @@ class SeriesCovariance(Covariance):
         x = X.reshape(-1, size, kernel.input_dim)
         t = x[..., kernel.column]
         slow = FusedKernel.apply(x, None, kernel.lengthscale, PROFILES[kernel.family], False)
-        return kernel.variance * (slow + kernel.in_time(t[..., None] - t[:, None]))
+        return kernel.variance * (slow + kernel.in_time(t, t))
 
 
 def covariance_of(kernel: Kernel, Xu: Tensor) -> Covariance:

@@ -10,6 +10,7 @@ from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor, nn
 from torch.distributions import constraints
 
+from .clocks import LocalPeriodic
 from .series import Series
 
 
@@ -34,7 +35,7 @@ def amplitudes(kernel: Kernel | float) -> list[Tensor]:
     if type(kernel) in (kernels.VerticalScaling, kernels.Warping):
         return [] if getattr(kernel, "owarping_coef", None) else amplitudes(kernel.kern)
     variance = log_parameter(kernel, "variance")
-    known = type(kernel) in (*vars(kernels).values(), Series)
+    known = type(kernel) in (*vars(kernels).values(), LocalPeriodic, Series)
     return [variance] if variance is not None and known else []
 
 

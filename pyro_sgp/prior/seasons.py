@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..data.scaling import Scaling
 from ..data.tables import days_or_number
+from .clocks import LocalPeriodic, clock_for
 from .parameters import parts_on_inputs
 from .series import Series
 
@@ -53,7 +54,7 @@ def standardised_periods(period: Period | None, scaling: Scaling) -> Periods:
     return periods
 
 
-def seasonal_kernel(periods: Periods, lengthscale: Tensor) -> Kernel:
+def seasonal_kernel(periods: Periods, lengthscale: Tensor, scaling: Scaling) -> Kernel:
     """A smooth trend, short departures from it, and for each period a cycle that may drift."""
     width, one = len(lengthscale), lengthscale.new_ones(())
     short = lengthscale.clone()
@@ -63,7 +64,10 @@ def seasonal_kernel(periods: Periods, lengthscale: Tensor) -> Kernel:
         kernels.RBF(width, one.clone(), 2 * lengthscale), kernels.Matern32(width, one / 30, short)
     )
     for column, period in periods:
-        cycle = kernels.Periodic(1, one / 5, one.clone(), one * period, [column])
+        clock, _ = clock_for(scaling, column, period, ["day"])
+        arguments = 1, one / 5, one.clone(), one * period, [column]
+        local = len(clock.changes)
+        cycle = LocalPeriodic(*arguments).on_clock(clock) if local else kernels.Periodic(*arguments)
         drift = kernels.RBF(width, one.clone(), 4 * lengthscale)
         cycle.period_unconstrained.requires_grad_(False)
         drift.variance_unconstrained.requires_grad_(False)

@@ -1,6 +1,7 @@
 """The kernel that ``autofit`` gives a series."""
 
 import math
+from typing import Any
 
 import torch
 from pyro.contrib.gp import kernels
@@ -8,70 +9,116 @@ from pyro.nn import PyroParam
 from torch import Tensor
 from torch.distributions import constraints
 
-#: The trend is an RBF kernel with this lengthscale, in standard deviations of the time: a line that
-#: would take many records to bend.
+from ..data.calendars import step_function
+
+#: The lengthscale of the trend and of the random walk, in standard deviations of the time. It makes
+#: an RBF kernel a line, and an exponential one a Brownian motion, over many records.
 TREND_LENGTH = 30.0
-_LEARNED = ("shares", "memory", "shapes", "drifts")
+_LEARNED = ("shares", "memory", "shapes", "drifts", "lasting")
+#: What files from before format 5 lack. Empty tensors stand for no such terms, and no clocks.
+_SINCE_FORMAT_5 = ("lasting", "changes", "steps", "rates")
 
 
 class Series(kernels.Isotropy):
-    """Slow change over all inputs, plus a trend, a short memory and cycles in one of them.
+    """Slow change over all inputs, plus a trend, a memory, cycles and a level in one of them.
 
     With τ the difference in time, the kernel is ``variance`` times::
 
         k(x, x') + s₀ exp(−τ² / 2·30²) + s₁ exp(−|τ| / memory)
-                 + Σ_c s_c exp(−2 sin²(π τ / period_c) / shape_c² − |τ| / drift_c)
+                 + Σ_c s_c exp(−2 sin²(π τ_c / period_c) / shape_c² − |τ| / drift_c)
+                 + l₀ exp(−|τ| / 30) + l₁ [no shift lies between the two times]
 
-    where k is an RBF kernel; or with further inputs, a Matérn 5/2. It is built without cycles. A
-    state dict brings its own, and the number of inputs.
+    Here k is an RBF kernel; or with further inputs, a Matérn 5/2. τ_c is the difference on the
+    cycle's own clock, which may be that of a calendar. The last two terms are a level that stays
+    where it has moved to: a random walk, and a new level after each shift.
+
+    It is built with the first three terms. A state dict brings its own, and the number of inputs.
     """
 
     column: Tensor  #: the time's position among the inputs
     periods: Tensor  #: (C,), which stay fixed
+    changes: Tensor  #: (K,), the times at which a clock is changed, or the level shifts
+    #: (C + 1, K + 1), before the first change and from each one on: how far each cycle's clock is
+    #: ahead, and the number of shifts so far.
+    steps: Tensor
+    rates: Tensor  #: (C,), factors on those clocks, which make the periods their mean lengths
 
     def __init__(
         self, input_dim: int, variance: Tensor | None = None, lengthscale: Tensor | None = None
     ) -> None:
         super().__init__(input_dim, variance, lengthscale)
         one = self.variance_unconstrained.new_ones(1)
-        self.set_terms(
-            0, shares=one.repeat(2), memory=one, periods=one[:0], shapes=one[:0], drifts=one[:0]
-        )
+        none = dict.fromkeys(("periods", "changes", "steps", "rates", *_LEARNED[2:]), one[:0])
+        self.set_terms(0, shares=one.repeat(2), memory=one, **none)
 
-    def set_terms(self, column: int, periods: Tensor, **learned: Tensor) -> "Series":
-        """Set ``shares`` (2 + C values), ``memory`` (one), ``shapes`` and ``drifts`` (C each)."""
-        self.register_buffer("column", torch.tensor(column, device=periods.device))
-        self.register_buffer("periods", periods.clone())
-        for name in _LEARNED:
-            setattr(self, name, PyroParam(learned[name].clone(), constraints.positive))
+    def set_terms(self, column: int, **values: Tensor) -> "Series":
+        """Set buffers, and ``shares`` (2 + C), ``memory``, ``shapes``, ``drifts``, ``lasting``."""
+        self.register_buffer("column", torch.tensor(column, device=values["periods"].device))
+        for name, value in values.items():
+            if name in _LEARNED:
+                setattr(self, name, PyroParam(value.clone(), constraints.positive))
+            else:
+                self._buffers[name] = value.clone()
         return self
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _SINCE_FORMAT_5 and "changes" not in self._buffers:
+            return self.periods[:0]
+        return super().__getattr__(name)
 
     @property
     def family(self) -> type[kernels.Isotropy]:
         return family_for(self.input_dim)
 
+    @property
+    def shifts(self) -> Tensor:
+        """The times at which the level shifts."""
+        return self.changes[self.steps[-1].diff() != 0] if len(self.changes) else self.changes
+
     def forward(self, X: Tensor, Z: Tensor | None = None, diag: bool = False) -> Tensor:
         if diag:
-            return (self.variance * (1 + self.shares.sum())).expand(len(X))
-        t, other = (
-            x.reshape(len(x), self.input_dim)[:, self.column] for x in (X, X if Z is None else Z)
-        )
-        return self.family.forward(self, X, Z) + self.variance * self.in_time(t[:, None] - other)
+            return (self.variance * (1 + self.shares.sum() + self.lasting.sum())).expand(len(X))
+        t, other = (self._times(x) for x in (X, X if Z is None else Z))
+        return self.family.forward(self, X, Z) + self.variance * self.in_time(t, other)
 
-    def in_time(self, lag: Tensor) -> Tensor:
-        """The terms after k, at these differences in time."""
-        shares, gap = self.shares, lag.abs()
-        total = shares[0] * trend(lag) + shares[1] * decayed(gap / self.memory)
-        for share, period, shape, drift in zip(
-            shares[2:], self.periods, self.shapes, self.drifts, strict=True
-        ):
-            away = (lag * (math.pi / period)).sin().square() * (2 / shape**2)
+    def in_time(self, t: Tensor, other: Tensor) -> Tensor:
+        """The terms after k between times ``(..., n)`` and ``(..., m)``."""
+        shares, lasting, gap = self.shares, self.lasting, differences(t, other).abs()
+        total = shares[0] * trend(gap) + shares[1] * decayed(gap / self.memory)
+        (*clocks, level), (*others, other_level) = self._readings(t), self._readings(other)
+        cycles = shares[2:], self.periods, self.shapes, self.drifts, clocks, others
+        for share, period, shape, drift, a, b in zip(*cycles, strict=True):
+            away = (differences(a, b) * (math.pi / period)).sin().square() * (2 / shape**2)
             total = total + share * decayed(away + gap / drift)
+        if len(lasting):
+            total = total + lasting[0] * random_walk(gap)
+        if len(lasting) > 1:
+            total = total + lasting[1] * (differences(level, other_level) == 0)
         return total
+
+    def further_inputs(self, X: Tensor) -> Tensor:
+        """The rows of ``steps`` at these inputs. With them as inputs, the kernel is stationary."""
+        t = self._times(X)
+        return step_function(t, self.changes, self.steps) if len(self.changes) else t[None][:0]
+
+    def _times(self, X: Tensor) -> Tensor:
+        return X.reshape(len(X), self.input_dim)[:, self.column]
+
+    def _readings(self, t: Tensor) -> list[Tensor]:
+        if not len(self.changes):
+            return [t] * (len(self.periods) + 1)
+        return readings(t, self.changes, self.steps, self.rates)
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: object) -> None:
         if (periods := state.get(f"{prefix}periods")) is not None:
-            self.periods = self.periods.new_empty(periods.shape)
+            like = self.periods
+            for name in (*_SINCE_FORMAT_5, "periods"):
+                key = prefix + name + "_unconstrained" * (name in _LEARNED)
+                saved = state.setdefault(key, periods[:0])
+                if name not in _LEARNED:
+                    self._buffers[name] = like.new_empty(saved.shape)
+                elif name not in self._pyro_params:
+                    setattr(self, name, PyroParam(like[:0], constraints.positive))
             for name, raw in self.named_parameters():
                 raw.data = raw.new_empty(state.get(prefix + name, raw).shape)
             self.input_dim = self.lengthscale_unconstrained.numel()
@@ -83,8 +130,22 @@ def family_for(inputs: int) -> type[kernels.Isotropy]:
     return kernels.RBF if inputs == 1 else kernels.Matern52
 
 
+def readings(t: Tensor, changes: Tensor, steps: Tensor, rates: Tensor) -> list[Tensor]:
+    """At the times t, what each cycle's clock shows, and then the number of shifts so far."""
+    *ahead, level = step_function(t, changes, steps)
+    return [*((t + offset) * rate for offset, rate in zip(ahead, rates, strict=True)), level]
+
+
+def differences(t: Tensor, other: Tensor) -> Tensor:
+    return t[..., None] - other[..., None, :]
+
+
 def trend(lag: Tensor) -> Tensor:
     return (lag.square() / (-2 * TREND_LENGTH**2)).exp()
+
+
+def random_walk(gap: Tensor) -> Tensor:
+    return decayed(gap / TREND_LENGTH)
 
 
 def decayed(distance: Tensor) -> Tensor:

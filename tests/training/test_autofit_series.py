@@ -10,6 +10,7 @@ import torch
 from pyro.contrib.gp import kernels
 
 import pyro_sgp as sgp
+from pyro_sgp.data.calendars import Offsets
 from pyro_sgp.data.reading import Targets
 from pyro_sgp.models.defaults import Known, starting_point
 from pyro_sgp.prior.covariance import covariance_of
@@ -41,25 +42,32 @@ def periods(model):
 
 
 def from_pyros_kernels(x, theta):
-    """The covariance for θ of two inputs, one id, and one cycle of 0.7 in a record of 3."""
+    """The covariance for θ of two inputs and one id, in a record of 3 with a shift at 0.2.
+
+    One cycle has a period near 0.7. The other has one of 0.5, on a clock that changes at −0.4.
+    """
     v, t = theta.exp(), x[:, 1]
 
     def part(family, length):
         return family(1)(t / length)
 
-    period = 1 / (1 / 0.7 + theta[-3] / (2 * np.pi * 3))
-    cycle = (-2 * (np.pi * (t[:, None] - t) / period).sin() ** 2 / v[7] ** 2).exp()
+    def cycle(t, period, variance, shape, drift):
+        away = (np.pi * (t[:, None] - t) / period).sin() ** 2 / shape**2
+        return variance * (-2 * away).exp() * part(kernels.Exponential, drift)
+
     K = v[-2] * kernels.Matern52(2)(x / v[:2]) + v[3] * part(kernels.RBF, 30)
-    return (
-        K + v[4] * part(kernels.Exponential, v[5]) + v[6] * cycle * part(kernels.Exponential, v[8])
-    )
+    K = K + v[4] * part(kernels.Exponential, v[5]) + v[6] * part(kernels.Exponential, 30)
+    K = K + v[7] * ((t[:, None] > 0.2) == (t > 0.2))
+    K = K + cycle(t, 1 / (1 / 0.7 + theta[11] / (2 * np.pi * 3)), *v[8:11])
+    return K + cycle(1.1 * (t + 0.13 * (t >= -0.4)), 0.5, *v[12:15])
 
 
 def test_the_kernel_and_the_gradient_of_its_evidence_are_those_of_dense_algebra():
     X = pd.DataFrame({"a": noise(40), "t": noise(40, 1), "id": [f"p{i % 25}" for i in range(40)]})
     start = starting_point(X, noise(40, 2), 1, None, 0, "random", None, CPU, Known(), Targets())
     data = TrainingRows(start.X, start.y, start.scaling, None, torch.Generator())
-    terms = TimeTerms(1, 3.0, 0.1, (Cycle(0.7, False),))
+    clock = Offsets(np.array([-0.4]), np.array([0, 0.13]))
+    terms = TimeTerms(1, 3.0, 0.1, (Cycle(0.7, False), Cycle(0.5, True, clock, 1.1)), ((0.2, 1.0),))
     prior, block = kernel_prior(data, False).over_time(terms), data.whole()
     theta = (0.5 * torch.randn(len(prior.mean))).requires_grad_()
     own = torch.cat([theta[:2], theta[3:]])  # Without the lengthscale of the hidden ids.

@@ -6,12 +6,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 import torch
 
+from ...data.calendars import MEAN_DAYS
+from ...prior.clocks import clock_for
 from ...prior.seasons import Periods
 from . import thresholds
 from .blocks import TrainingRows
 from .time_terms import Cycle, TimeTerms
 
-_CALENDAR_DAYS = 1.0, 7.0, 365.2425
+_CALENDAR_DAYS = 1.0, 7.0, MEAN_DAYS["month"], MEAN_DAYS["year"]
 #: In steps, for even times that are no dates: quarters, weekdays, months and hours.
 _USUAL_STEPS = 4, 7, 12, 24
 _MOST_BINS, _OVERSAMPLING, _PEAKS, _HARMONICS = 2**20, 6, 2, 8
@@ -69,7 +71,12 @@ def _clock(data: TrainingRows, column: int) -> Clock | None:
     return Clock(terms, "ordered" if ordered else "unordered", even, None)
 
 
-def known_cycles(clock: Clock) -> list[Cycle]:
+def exact_cycle(clock: Clock, data: TrainingRows, period: float) -> Cycle:
+    """A cycle of just this length, on the calendar's clock if it is one of the calendar's."""
+    return Cycle(period, True, *clock_for(data.scaling, clock.terms.column, period))
+
+
+def known_cycles(clock: Clock, data: TrainingRows) -> list[Cycle]:
     """Those of the calendar, or the usual ones, that the times can show."""
     terms = clock.terms
     if clock.day is not None:
@@ -77,11 +84,14 @@ def known_cycles(clock: Clock) -> list[Cycle]:
     else:
         periods = [steps * terms.step for steps in _USUAL_STEPS] * clock.even
     longest = (terms.record + terms.step) / thresholds.LEAST_KNOWN_CYCLES
-    return [Cycle(x, True) for x in periods if 1.9 * terms.step < x <= longest]
+    return [exact_cycle(clock, data, x) for x in periods if 1.9 * terms.step < x <= longest]
 
 
 def peak_cycles(clock: Clock, data: TrainingRows, found: list[float]) -> list[Cycle]:
-    """The periodogram's peaks that stand out, and multiples of them, beside the cycles found."""
+    """The periodogram's peaks that stand out, and multiples of them, beside the cycles found.
+
+    The clock's own shifts are first taken out of the series.
+    """
     from scipy.ndimage import median_filter
     from scipy.signal import periodogram
 
@@ -115,6 +125,7 @@ def _residuals(terms: TimeTerms, data: TrainingRows, found: list[float]) -> tupl
     rows = slice(-(2**17), None)
     x, y = data.inputs(rows).flatten().view(len(data.X[rows]), -1).cpu(), data.targets(rows).cpu()
     t, y = x[:, terms.column], y.reshape(-1, len(x))[0]
+    y = y - terms.shifted(t)
     columns = [t[:, None] ** torch.arange(4, device="cpu"), x[:, : min(64, len(x) // 8)]]
     for period in found:
         count = max(min(_HARMONICS, int(period / terms.step / 2), len(t) // 8), 1)

@@ -130,6 +130,15 @@ def evaluate(family: type, theta: Tensor, blocks: BlockSample, prior: KernelPrio
     return Estimate(family, prior, theta, loss, gradients, gradient, curvature)
 
 
+def block_covariances(fit: Estimate, blocks: BlockSample) -> tuple[Tensor, Tensor]:
+    """The covariance of f in each block, ``(B, b, b)``, and the noise variances, ``(B, b)``."""
+    theta, x = fit.theta, blocks.x.reshape(*blocks.rows.shape, -1)
+    x = (x - x.mean(1, keepdim=True)) / theta[fit.prior.groups].exp().to(x)
+    added, _ = _further_terms(theta, fit.prior, blocks.x, blocks.ids)
+    noise = theta[-1].exp().to(x).expand(x.shape[:2]) if blocks.noise is None else blocks.noise
+    return sum(added, evaluate_fused(x, PROFILES[fit.family])[0] * theta[-2].exp().item()), noise
+
+
 def _further_terms(
     theta: Tensor, prior: KernelPrior, x: Tensor, ids: Tensor
 ) -> tuple[list[Tensor], list[Tensor]]:

@@ -48,10 +48,12 @@ def _series(raw: Fit, logs: Fit | None, prior: KernelPrior, clock: Clock, rows: 
     found = learn_series(prior, clock, first.data, rows)
     if logs is None:
         return raw.at(found)
-    on_raw, on_logs = (
-        found if fit is first else climbed(found.prior, found.theta, fit.data.take(rows), fit.data)
-        for fit in (raw, logs)
-    )
+    other = (raw if first is logs else logs).data
+    if found.prior.time is not None and found.prior.time.shifts:  # They have other sizes there.
+        again = learn_series(prior, clock, other, rows)
+    else:
+        again = climbed(found.prior, found.theta, other.take(rows), other)
+    on_raw, on_logs = (again, found) if first is logs else (found, again)
     # The evidence is the density of each row given the earlier ones. Given both sides, a drifting
     # cycle does nearly as well on the wrong scale.
     gain = on_raw.loss - on_logs.loss + (logs.log_jacobian(rows) - raw.log_jacobian(rows)).sum()

@@ -53,6 +53,7 @@ def learn_latent_kernel(start: Candidate, data: TrainingRows, clock: Clock | Non
         return series
     plain = _learn_plain(start, data, proxy)
     doubt = thresholds.LEAST_NATS * (1 if alone else -1)  # A time alone is taken for a series.
+    doubt -= cycles * math.log(clock.terms.steps)  # Each cycle is the best of about so many.
     return series if score + doubt > SampledEP(data, blocks, shape).score(plain, 6) else plain
 
 

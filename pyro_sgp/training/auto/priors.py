@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...data.scaling import Scaling
 from . import thresholds
-from .time_terms import TimeTerms
+from .time_terms import CYCLES, LEVELS, MEMORY, PER_CYCLE, TREND, WALK, TimeTerms
 
 
 class KernelPrior(NamedTuple):
@@ -39,7 +39,8 @@ class KernelPrior(NamedTuple):
 
     def over_time(self, terms: TimeTerms) -> "KernelPrior":
         """For a series, in which the stationary kernel is the slow change."""
-        own = [*terms.priors(), thresholds.TERM_PRIOR, thresholds.SERIES_NOISE_PRIOR]
+        last = thresholds.SLOW_PRIOR, thresholds.SERIES_NOISE_PRIOR
+        own = [*terms.priors(), *map(terms.relative, last)]
         table = torch.stack([self.mean, self.deviation], 1)[: self.ids.stop]
         table = torch.cat([table, table.new_tensor(own)])
         slow = math.log(thresholds.SLOW_RECORDS * terms.record), thresholds.SERIES_LENGTH_DEVIATION
@@ -50,8 +51,9 @@ class KernelPrior(NamedTuple):
 
     def variances_times(self, factor: float, theta: Tensor) -> Tensor:
         """θ, or a part that begins like it, with this factor on a series' variances."""
-        start = self.in_time.start
-        own = [start, start + 1, *range(start + 3, self.in_time.stop, 4), self.in_time.stop]
+        start, stop = self.in_time.start, self.in_time.stop
+        own = [start + x for x in (TREND, MEMORY, WALK, LEVELS)]
+        own += [*range(start + CYCLES, stop, PER_CYCLE), stop]
         return theta.index_add(
             0, torch.tensor(own, device="cpu"), theta.new_full((len(own),), math.log(factor))
         )

@@ -8,18 +8,19 @@ from torch import Tensor
 from ...prior.series import family_for
 from . import thresholds
 from .blocks import BlockSample, TrainingRows
-from .cycles import Clock, known_cycles, peak_cycles
+from .cycles import Clock, exact_cycle, known_cycles, peak_cycles
 from .evidence import Estimate, Newton
 from .families import rough_estimate
 from .priors import KernelPrior
-from .time_terms import Cycle
+from .shifts import clear_shifts
+from .time_terms import CYCLES, MEMORY_LENGTH, PER_CYCLE, TREND, WALK, Cycle, TimeTerms
 
 
 def series_rows(
     clock: Clock, data: TrainingRows, size: int = thresholds.SERIES_BLOCK_SIZE
 ) -> Tensor:
     """Blocks of rows, ``(B, b)``, whose spans of time grow from b rows to the whole record."""
-    if len(data) <= 4.5 * size:
+    if len(data) <= thresholds.WHOLE_SERIES * size:
         return data.whole().rows
     order = data.column(clock.terms.column).argsort(stable=True)
     count = min(thresholds.SERIES_ROWS, 2 * len(data)) // size
@@ -34,45 +35,91 @@ def series_rows(
 
 def learn_series(plain: KernelPrior, clock: Clock, data: TrainingRows, rows: Tensor) -> Estimate:
     """With the clock's periods; or for ``None``, with those that clearly raise the evidence."""
-    blocks, cycles = data.take(rows), tuple(Cycle(x, True) for x in clock.periods or ())
-    prior = plain.over_time(clock.terms._replace(cycles=cycles))
+    blocks, cycles = data.take(rows), [exact_cycle(clock, data, x) for x in clock.periods or ()]
+    prior = plain.over_time(clock.terms._replace(cycles=tuple(cycles)))
     theta = prior.mean.clone()
     if len(plain.groups) > 1:
         others = torch.arange(plain.lengths.stop, device="cpu") != plain.groups[clock.terms.column]
         rough = rough_estimate(data, plain).theta[plain.lengths].clamp(min=-1.0)
         theta[plain.lengths] = rough.where(others, theta[plain.lengths])
-    found = climbed(prior, theta, blocks, data)
-    found = found if clock.periods is not None else _with_cycles(found, clock, blocks, data)
+    found = _with_shifts(climbed(prior, theta, blocks, data), blocks, data)
+    if clock.periods is None:
+        found = _with_cycles(found, clock, blocks, data)
+    found = _with_best_clocks(found, blocks, data)
     t = blocks.x.reshape(rows.numel(), -1)[:, clock.terms.column]
-    slopes = (blocks.y.flatten(-2) * t).mean(-1).abs().max() > thresholds.SLIGHT_TREND
-    if slopes or clock.terms.record <= thresholds.SHORT_RECORD * clock.terms.step:
+    y = (blocks.y.flatten(-2) - _terms(found).shifted(t)) / _terms(found).unit ** 0.5
+    slopes = ((y - y.mean(-1, keepdim=True)) * t).mean(-1).abs().max() > thresholds.SLIGHT_TREND
+    if clock.terms.steps > thresholds.SHORT_RECORD / 2:
+        found = _without(WALK, found, blocks, data)
+    if slopes or clock.terms.steps <= thresholds.SHORT_RECORD:
         return found
-    # A long record can show that it has no trend, whose slope would only add to the errors.
-    mean, theta, spot = found.prior.mean.clone(), found.theta.clone(), prior.in_time.start
-    mean[spot] = theta[spot] = thresholds.NO_TREND
-    level = climbed(found.prior._replace(mean=mean), theta, blocks, data, 3)
-    return level if level.loss < found.loss - thresholds.CLEAR_START else found
+    return _without(TREND, found, blocks, data)
+
+
+def _without(term: int, found: Estimate, blocks: BlockSample, data: TrainingRows) -> Estimate:
+    """Drop a term that the record clearly lacks, which would only add to a forecast's error."""
+    mean, theta, spot = found.prior.mean.clone(), found.theta.clone(), found.prior.in_time.start
+    mean[spot + term] = theta[spot + term] = thresholds.ABSENT + math.log(_terms(found).unit)
+    other = climbed(found.prior._replace(mean=mean), theta, blocks, data, 3)
+    return other if other.loss < found.loss - thresholds.CLEAR_START else found
 
 
 def _with_cycles(
     found: Estimate, clock: Clock, blocks: BlockSample, data: TrainingRows
 ) -> Estimate:
     caution = 1.0 if len(blocks.rows) == 1 else thresholds.SAMPLED_CAUTION
-    known = known_cycles(clock)
+    known = known_cycles(clock, data)
     for options in [[x] for x in known] if clock.day else [known] * bool(known):
         bar = thresholds.CLEAR_CYCLE + math.log(len(options))
         found = _with_best_cycle(found, options, blocks, data, caution * bar)
     bar = caution * (thresholds.CLEAR_CYCLE + math.log(clock.terms.steps))
     while len(periods := _periods(found)) < thresholds.MOST_CYCLES:
-        before, options = found, peak_cycles(clock, data, periods)
+        before, options = found, peak_cycles(clock._replace(terms=_terms(found)), data, periods)
         if not options or (found := _with_best_cycle(found, options, blocks, data, bar)) is before:
             break
+    return _with_shifts(found, blocks, data) if periods else found
+
+
+def _with_shifts(found: Estimate, blocks: BlockSample, data: TrainingRows) -> Estimate:
+    """With each clear shift of level, and with priors in the units of what the shifts leave."""
+    while room := thresholds.MOST_SHIFTS - len((terms := _terms(found)).shifts):
+        if not (more := clear_shifts(found, data)[:room]):
+            break
+        terms = terms._replace(shifts=tuple(sorted([*terms.shifts, *more])))
+        x, y = data.standardised_sample()
+        left = y - terms.shifted(x.reshape(len(x), -1)[:, terms.column])
+        unit = min(max(left.var().item(), thresholds.LEAST_NOISE), 1.0)
+        prior = found.prior.over_time(terms._replace(unit=unit))
+        # The terms in time start afresh, since they have stood in for these shifts.
+        theta = torch.cat([found.theta[: prior.in_time.start], prior.mean[prior.in_time.start :]])
+        own = slice(prior.in_time.start + CYCLES, prior.in_time.stop)
+        theta[own][PER_CYCLE - 1 :: PER_CYCLE] = found.theta[own][PER_CYCLE - 1 :: PER_CYCLE]
+        theta[prior.groups[terms.column]] = prior.mean[prior.groups[terms.column]]
+        found = climbed(prior, theta, blocks, data)
     return found
 
 
-def _periods(fit: Estimate) -> list[float]:
+def _with_best_clocks(found: Estimate, blocks: BlockSample, data: TrainingRows) -> Estimate:
+    """Put a cycle of the calendar back in elapsed time if it clearly ignores the clocks."""
+    for index, cycle in enumerate(_terms(found).cycles):
+        t = blocks.x.reshape(blocks.rows.numel(), -1)[:, _terms(found).column]
+        if len(cycle.clock.between(t.min().item(), t.max().item()).changes):
+            cycles = list(_terms(found).cycles)
+            cycles[index] = Cycle(cycle.period, True)
+            prior = found.prior._replace(time=_terms(found)._replace(cycles=tuple(cycles)))
+            other = climbed(prior, found.theta, blocks, data, 0)
+            if other.loss < found.loss - thresholds.CLEAR_CYCLE:
+                found = climbed(prior, found.theta, blocks, data)
+    return found
+
+
+def _terms(fit: Estimate) -> TimeTerms:
     assert fit.prior.time is not None
-    return fit.prior.time.periods(fit.theta[fit.prior.in_time])
+    return fit.prior.time
+
+
+def _periods(fit: Estimate) -> list[float]:
+    return _terms(fit).periods(fit.theta[fit.prior.in_time])
 
 
 def climbed(
@@ -86,14 +133,13 @@ def _with_best_cycle(
     known: Estimate, options: list[Cycle], blocks: BlockSample, data: TrainingRows, bar: float
 ) -> Estimate:
     """With one of these cycles too, if that gains more nats than ``bar``."""
-    terms, tried = known.prior.time, []
-    assert terms is not None
+    terms, tried = _terms(known), []
     for cycle in options:
         prior = known.prior.over_time(terms._replace(cycles=(*terms.cycles, cycle)))
         # The other terms start afresh, since they may have stood in for this cycle.
         theta, kept = prior.mean.clone(), known.theta.clone()
         theta[: len(kept) - 2], theta[-1] = kept[:-2], kept[-1]
-        for index in (int(prior.groups[terms.column]), prior.in_time.start + 2):
+        for index in (int(prior.groups[terms.column]), prior.in_time.start + MEMORY_LENGTH):
             theta[index] = max(theta[index], prior.mean[index])
         tried.append(climbed(prior, theta, blocks, data, 0 if len(options) == 1 else 2))
     first = min(tried, key=lambda fit: fit.loss)

@@ -60,10 +60,19 @@ GRADIENT_STEPS = 40
 LEAST_TIMES = 12
 #: A block must hold a few cycles, at any thinning; and there are this many rows in all blocks.
 SERIES_BLOCK_SIZE, SERIES_ROWS = 224, 4032
-#: Normal priors on logarithms: of the squared slope per standard deviation of time, of each other
-#: term's variance, of the noise, and of the lengthscale of a cycle's shape.
-SLOPE_PRIOR, TERM_PRIOR, SERIES_NOISE_PRIOR = (-1.0, 1.0), (-1.5, 1.0), (-2.0, 1.0)
-SHAPE_PRIOR = 0.2, 1.0
+#: A series of up to so many times that size is one block.
+WHOLE_SERIES = 4.5
+#: Normal priors on logarithms: of the squared slope per standard deviation of time, of the variance
+#: of slow change, and of that of the memory and each cycle.
+SLOPE_PRIOR, SLOW_PRIOR, TERM_PRIOR = (-1.0, 1.0), (-2.0, 1.0), (-1.5, 1.0)
+#: Of the noise, and of the lengthscale of a cycle's shape.
+SERIES_NOISE_PRIOR, SHAPE_PRIOR = (-3.0, 1.5), (0.2, 1.0)
+#: And of the variance of the random walk's move over the record, and of the levels between shifts.
+WALK_PRIOR, LEVELS_PRIOR = (0.0, 1.0), (0.0, 1.0)
+#: A shift must gain this many nats, plus the logarithm of the number of times that were tried.
+CLEAR_SHIFT = 4.0
+#: The new level must last for so many times, or it is an outlier. More shifts are a random walk.
+LEAST_STAY, MOST_SHIFTS = 4, 12
 #: Slow change takes a share of the record, a cycle drifts over several, memory lasts some steps.
 SLOW_RECORDS, DRIFT_RECORDS, MEMORY_STEPS, SERIES_LENGTH_DEVIATION = 0.37, 3.5, 12, 1.0
 #: These priors steady a record of up to so many steps. For a longer one their deviations grow with
@@ -75,8 +84,9 @@ LEAST_KNOWN_CYCLES, LEAST_FOUND_CYCLES, MOST_CYCLES = 1.9, 2.8, 4
 CLEAR_CYCLE = 2.0
 #: And this many times as much on sampled blocks, which share the record's slow swings.
 SAMPLED_CAUTION = 3.0
-#: A trend with this log variance is as good as none.
-NO_TREND = -8.0
+#: A trend or a random walk with this log variance is as good as none. A record that is not short
+#: can show that it has no trend, and one half as long that it has no walk.
+ABSENT = -8.0
 #: Above this correlation with time the trend stays, or slow change would stand in for it and bend.
 SLIGHT_TREND = 0.15
 #: A forecast is clearly better or worse by this many nats a row.
@@ -113,6 +123,8 @@ INDUCING_COUNTS = 32, 64, 128, 256
 LOCAL_INDUCING = 128
 #: Each is the centre of so many rows, and what they leave unexplained is measured on the second.
 ROWS_PER_POINT, CHECKED_ROWS = 16, 1024
+#: An inducing point may lie on a row only if this many rows lie there.
+SHARED_ROWS = 4
 #: Given all the data, f has a variance near noise · M / N. This share of that needs no blocks.
 IDLE_RESIDUAL = 0.1
 #: Small blocks bring the sites to within this change a sweep, at less cost than large ones.
