@@ -166,11 +166,15 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, _GPEstimator):
 
     def sample_y(self, X: Data, n_samples: int = 1, random_state: Seed = 0) -> np.ndarray:
         """Joint draws at ``X``, shape ``(n, n_samples)`` or ``(n, outputs, n_samples)``."""
-        mean, cov = self.predict(X, return_cov=True)
-        noise = check_random_state(random_state).standard_normal((*mean.T.shape, n_samples))
-        values, vectors = torch.linalg.eigh(torch.from_numpy(cov.T.copy()))
-        draws = (vectors * values.clamp(min=0).sqrt()[..., None, :]).numpy() @ noise
-        return mean[..., None] + (draws.swapaxes(0, 1) if mean.ndim > 1 else draws)
+        check_is_fitted(self)
+        X, posterior = self._read_inputs(X, reset=False), self.posterior_
+        mean, cov = (x.cpu() for x in posterior.gaussian_moments(X, True, self.noise is not None))
+        noise = check_random_state(random_state).standard_normal((*mean.shape, n_samples))
+        values, vectors = torch.linalg.eigh(cov)
+        root = vectors * values.clamp(min=0).sqrt()[..., None, :]
+        draws = mean.numpy()[..., None] + root.numpy() @ noise
+        np.exp(draws, draws, where=np.reshape(posterior.on_log_scale, (*mean.shape[:-1], 1, 1)))
+        return draws.swapaxes(0, 1) if mean.dim() > 1 else draws
 
 
 class GPClassifier(ClassifierMixin, _GPEstimator):

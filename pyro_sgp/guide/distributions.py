@@ -247,7 +247,7 @@ class Observations(LazyDistribution):
 
     def pointwise_log_prob(self, value: Tensor) -> Tensor:
         y = self.scaling.targets(value, self._f.dtype)
-        return self.integrator.distribution(self._f).log_prob(y) + self.scaling.log_jacobian()
+        return self.integrator.log_prob(self._f, y) + self.scaling.log_jacobian()
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self._integral is not None and value.shape == self.event_shape:

@@ -5,13 +5,10 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Literal
 
-import numpy as np
 import torch
-from torch import Tensor
-from torch.distributions import Distribution
 
 from ..data.inputs import check_count
-from ..marginal.fields import entrywise
+from ..marginal.rules import refuse_outer_handlers
 from ..marginal.runs import Unsupported, is_out_of_range
 from ..models.placement import BoundModel
 from ..runtime.progress import Progress
@@ -20,14 +17,22 @@ from ..runtime.threads import HANDLERS, sharing_cores
 from .forecast import SiteForecast
 from .funnels import leave_necks
 from .gibbs import redraw_means
-from .laplace import MOST_VALUES, check_proper, find_mode, given_parameters
+from .laplace import MOST_VALUES, NoGradient, check_proper, find_mode, given_parameters
 from .modes import find_modes
-from .preparation import choose_effects, choose_power, merge_ties, refuse_loose_coefficients
+from .preparation import (
+    choose_effects,
+    choose_power,
+    merge_ties,
+    refuse_loose_coefficients,
+    unmask_unread,
+)
+from .refusals import not_finite, refuse_outer_products
 from .report import doubt, weights_fail
 from .reshaping import reshape_effects
 from .resolutions import coarsen, refine
 from .result import Inference, InferenceWarning
 from .sampling import WARMUP, Draws, importance_sample, nuts_sample
+from .sizes import unexpected_sizes
 from .tails import trim_tails
 from .target import Target
 
@@ -48,6 +53,7 @@ def infer(
     seed: int = 0,
     progress: bool | None = None,
     model_kwargs: Mapping[str, Any] | None = None,
+    **kwargs: Any,
 ) -> Inference:
     """Find the whole posterior of a Pyro model that holds :class:`LatentGP` s::
 
@@ -59,7 +65,10 @@ def infer(
     effects. ``pyro.param`` sites are optimised. An :class:`InferenceWarning` says if the draws
     fail their checks. Torch's random state and Pyro's param store are left as they were.
 
-    :param args: The model's arguments, and ``model_kwargs`` its keywords.
+    The result keeps a copy of the model and its data, so later changes to them do not reach it.
+
+    :param args: The model's arguments, as are ``kwargs``.
+    :param model_kwargs: Those of the model's keywords that have the name of one of these.
     :param num_samples: Beyond the default, time and the effective number of draws grow with it.
     :param method: ``"laplace"`` draws around the mode, and corrects by importance weights.
         ``"nuts"`` runs Pyro's NUTS in the coordinates of that mode's curvature. ``"auto"`` runs
@@ -71,12 +80,13 @@ def infer(
     if method not in METHODS:
         raise ValueError(f"Expected a method among {METHODS}, but got {method!r}.")
     check_count(num_samples, "num_samples")
-    keywords, bar = dict(model_kwargs or {}), Progress("infer", show=progress)
+    refuse_outer_handlers("infer")
+    keywords, bar = dict(**model_kwargs or {}, **kwargs), Progress("infer", progress)
     named = {**{f"argument {i + 1}": x for i, x in enumerate(args)}, **keywords}
     draw = partial(_draw, method=method, count=int(num_samples), bar=bar)
-    with bar.bar, HANDLERS, sharing_cores(), torch.inference_mode(False), torch.no_grad():
+    with bar, HANDLERS, sharing_cores(), torch.inference_mode(False), torch.no_grad():
         target, draws = _run(BoundModel.of(model, args, keywords), named, int(seed), draw)
-        result = Inference(model, target, draws, int(seed))
+        result = Inference(target, draws, int(seed))
         bar.finish_output()
     if (problem := doubt(draws)) is not None:
         warnings.warn(problem, InferenceWarning, stacklevel=2)
@@ -93,7 +103,12 @@ def _run(
         try:
             with own_random_state(model.device, seed), target.isolated():
                 _prepare(target, arguments, sampled)
-                return target, draw(target)
+                draws = draw(target)
+                target.hold()
+            return target, draws
+        except NoGradient as error:
+            with target.isolated():
+                raise not_finite("gradient", target, arguments) from error
         except Unsupported as error:
             coefficients = {name for name, dense in target.marginal.effects.items() if dense}
             if not coefficients:
@@ -106,54 +121,27 @@ def _prepare(target: Target, arguments: Mapping[str, object], sampled: set[str])
     try:
         target.marginal.tolerance = _TOLERANCE
         first = target.survey()
-        _refuse_outer_products(target)
-        choose_effects(target, first, sampled)
+        refuse_outer_products(target)
+        first = target.survey() if unmask_unread(target) else first
+        for limit in choose_effects(target, first, sampled):
+            warnings.warn(limit, InferenceWarning, stacklevel=4)
         merge_ties(target)
         coarsen(target)
         with torch.enable_grad():
-            target.find_parameters(density := target(target.start).log_density)
-        finite, cause = bool(density.isfinite()), None
+            target.find_parameters(point := target(target.start))
+        finite, cause = bool(point.log_density.isfinite()), None
     except ValueError as error:
         if not (is_out_of_range(error) or "Expected value argument" in str(error)):
             raise
         finite, cause = False, error
     if not finite:
-        gaps = [name for name, value in arguments.items() if _has_nan(value)]
-        advice = (
-            f"Its {gaps[0]} holds NaN: drop those rows, or fill them in and mask them."
-            if gaps
-            else "Check that the data are finite and lie in the support of their distributions, "
-            "and standardise large covariates."
-        )
-        raise ValueError(
-            f"The model's log density is not finite at the priors' centres. {advice}"
-        ) from cause
-
-
-def _refuse_outer_products(target: Target) -> None:
-    """A column of data under a row of parameters would be scored in all pairs, with no error."""
-    for name, statement in target.statements(target.start).items():
-        if not statement["is_observed"] or not isinstance(statement["fn"], Distribution):
-            continue
-        fn, value = entrywise(statement["fn"]), torch.as_tensor(statement["value"])
-        ours, theirs = tuple(fn.batch_shape), value.shape[: value.dim() - len(fn.event_shape)]
-        rows = theirs.numel()
-        if rows > 1 and {ours, theirs} == {(rows,), (rows, 1)}:
-            raise ValueError(
-                f"The site {name!r} has data of shape {tuple(theirs)} and parameters of shape "
-                f"{ours}, which would pair each row with every other. Flatten the column."
-            )
-
-
-def _has_nan(value: object) -> bool:
-    if isinstance(value, Tensor):
-        return bool(value.isnan().any())
-    return isinstance(value, np.ndarray) and value.dtype.kind == "f" and bool(np.isnan(value).any())
+        raise not_finite("log density", target, arguments) from cause
 
 
 def _draw(target: Target, method: str, count: int, bar: Progress) -> Draws:
     draws = _sample(target, method, count, bar)
     bar.stage("fields", 1.0, len(draws.states))
+    draws = draws._replace(unexpected_sizes=[*unexpected_sizes(target, draws).items()])
     for correct in trim_tails, reshape_effects, redraw_means:
         draws = correct(target, draws, bar.step)
     return draws
@@ -164,6 +152,13 @@ def _sample(target: Target, method: str, count: int, bar: Progress) -> Draws:
     if size > MOST_VALUES and method == "laplace":
         raise ValueError(
             f'method="laplace" takes up to {MOST_VALUES} values, but {size:,} are left. Use "nuts".'
+        )
+    if size > MOST_VALUES and method == "auto":
+        warnings.warn(
+            f"{size:,} values are left to sample. Beyond {MOST_VALUES}, infer can only use NUTS, "
+            'which may take hours. Pass method="nuts" to confirm that.',
+            InferenceWarning,
+            stacklevel=5,
         )
     start = torch.cat(
         [target.start, *(x.detach().flatten().to(target.start) for x in target.parameters.values())]

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..losses.traces import elementwise_log_prob, is_data
+from ..losses.traces import is_data
+from ..runtime.sites import elementwise_log_prob
 from .laplace import Gaussian
 from .target import ASIDE, Target, standardiser
 

@@ -29,6 +29,10 @@ _ASIDE = 1e-3
 Energy = Callable[[Tensor], tuple[float, Tensor]]
 
 
+class NoGradient(FloatingPointError):
+    """The search for the mode cannot start, since the gradient is not finite."""
+
+
 class Gaussian(NamedTuple):
     loc: Tensor  #: (n,)
     root: Tensor  #: (n, n), with ``root rootᵀ`` the covariance
@@ -73,6 +77,8 @@ def find_mode(
         level, aside = target.energy(target.assign(start.loc)).item(), start.loc + _ASIDE
         if energy(aside)[0] < level + 1 + abs(level) / 100:
             found = start._replace(loc=aside)
+        if math.isfinite(level) and math.isinf(energy(found.loc)[0]):
+            raise NoGradient
     # Draws make up for a mode that is a little off, but nothing does for a parameter.
     small, flat = len(start.loc) <= MOST_VALUES, 0.05 if parameters else 0.25
     if near or not small:

@@ -23,6 +23,8 @@ _CHEAP_ROWS, _LEVEL = 2500, 2.0
 #: Draws around one mode do not reach another that is so many standard deviations away.
 _APART = 6.0
 _LEAST_ODDS = 1e-3
+#: A variance whose logarithm has fallen by this much has vanished.
+_LOST = 4.0
 
 
 class Mode(NamedTuple):
@@ -73,6 +75,10 @@ def _shorter(target: Target, own: GPField, start: Tensor, peak: _Peak) -> Tensor
     # The prior's centre is about e² times shorter than the data's extent. Stop at their spacing.
     depth = max(math.ceil(math.log(len(own.X)) / own.x[0].numel() - 2), 1)
     mode, last, found = peak.around.loc, peak.energy, None
+    # A GP that follows none of the data may have lost its variance, and then no scale would show.
+    variances = (x.startswith(f"{own.name}.") and x.endswith("variance") for x in target.names)
+    lost = start.new_tensor(list(variances), dtype=torch.bool) & (mode < start - _LOST)
+    mode = start.where(lost, mode)
     points = [mode.minimum(start - k).where(scales, mode) for k in range(1, depth + 1)]
     for point in (x for x in points if (mode - x).max() > 0.5):
         value = target.energy(target.assign(point)).item()

@@ -3,19 +3,28 @@
 import inspect
 import operator
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import is_dataclass
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from pyro.distributions import TorchDistribution
 from pyro.poutine.messenger import Messenger
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..losses.traces import is_data
 from ..marginal.fields import entrywise
 from ..marginal.runs import Message
+from ..models.handlers import is_supplied
+from ..models.placement import BoundModel
+from ..runtime.holding import attributes, is_user_object
 from ..runtime.notices import WarnOnce
 from .target import Coordinate
+
+Place = tuple[object, ...]
+#: Arguments are searched to this depth, since an object may refer to itself.
+_DEEPEST = 6
 
 
 class NewRows(Messenger):
@@ -23,7 +32,8 @@ class NewRows(Messenger):
 
     A statement whose length follows that of an argument has an entry for each of its rows. It is
     drawn afresh unless the argument begins as it did in the fit. Any other statement keeps its
-    fitted entries, and may have more at the end.
+    fitted entries, and may have more at the end. Values from ``poutine.condition`` that belong to
+    the fitted rows are drawn afresh in the same way.
 
     :param by_row: The statements that are known to have an entry for each observation.
     :param fitted: The model with the arguments of the fit, and ``new`` with the others.
@@ -33,26 +43,30 @@ class NewRows(Messenger):
         self,
         coordinates: Mapping[str, Coordinate],
         by_row: Collection[str],
-        fitted: partial[Any],
-        new: partial[Any],
+        fitted: BoundModel,
+        new: BoundModel,
     ) -> None:
         super().__init__()
         self.coordinates, self.by_row, self._notices = coordinates, by_row, WarnOnce()
         #: By an argument's number of rows, fitted and now: whether all such begin alike.
         self._alike: dict[tuple[int, int], bool] = {}
-        for a, b in _pairs(_arguments(fitted), _arguments(new)):
+        before = dict(arrays_in(_arguments(fitted)))
+        for a, b in ((before[at], x) for at, x in arrays_in(_arguments(new)) if at in before):
             key, count = (len(a), len(b)), min(len(a), len(b))
             self._alike[key] = self._alike.get(key, True) and _equal(a[:count], b[:count])
 
     def _pyro_sample(self, msg: Message) -> None:
         name, fn, fitted = msg["name"], msg["fn"], msg["value"]
-        if msg["is_observed"] or name not in self.coordinates:
+        conditioned = is_data(msg) and is_supplied(name)
+        if not conditioned and (msg["is_observed"] or name not in self.coordinates):
             return
         sizes = list(zip(fitted.shape, fn.shape(), strict=False))
         other = [(a, b) for a, b in sizes if not self._alike.get((a, b), True)]
-        flat = self.coordinates[name].flat_prior
+        flat = not conditioned and self.coordinates[name].flat_prior
         if other and not flat and (name in self.by_row or any(a != b for a, b in other)):
             msg["value"] = fn.sample()
+            return
+        if conditioned:
             return
         if any(a == b > 1 for a, b in other):
             self._notices.warn(
@@ -67,32 +81,42 @@ class NewRows(Messenger):
 
 
 def in_plates_of_data(statements: Mapping[str, Message]) -> set[str]:
-    """The statements that are in the very plates of some observations."""
+    """The observations, and the statements that are in the very plates of some of them."""
     plates = {name: {x.name for x in own["cond_indep_stack"]} for name, own in statements.items()}
     observed = [plates[name] for name, own in statements.items() if is_data(own)]
-    return {name for name, own in plates.items() if own and own in observed}
+    in_plates = {name for name, own in plates.items() if own and own in observed}
+    return in_plates | {name for name, own in statements.items() if is_data(own)}
 
 
-def _arguments(call: partial[Any]) -> Mapping[str, object]:
-    signature = inspect.signature(call.func, follow_wrapped=False)
-    return signature.bind_partial(*call.args, **call.keywords).arguments
+def arrays_in(value: Any, place: Place = ()) -> Iterator[tuple[Place, np.ndarray]]:
+    """The arrays and tables in an argument, each with the keys that lead to it."""
+    if isinstance(value, Tensor):
+        value = value.detach().cpu().to_dense()
+    if isinstance(value, nn.Module | type) or len(place) > _DEEPEST:
+        return
+    if isinstance(value, tuple | list):
+        flat = bool(value) and np.isscalar(value[0]) and all(map(np.isscalar, value))
+        value = np.array(value) if flat and isinstance(value, list) else dict(enumerate(value))
+    elif isinstance(value, SimpleNamespace) or is_dataclass(value) or is_user_object(value):
+        value = value if isinstance(value, Mapping) else attributes(value)
+    if isinstance(value, Mapping):
+        for key, inner in value.items():
+            yield from arrays_in(inner, (*place, key))
+    elif hasattr(value, "shape") and (array := np.asarray(value)).ndim:
+        yield place, array
 
 
-def _pairs(old: object, new: object) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The arrays and tables that are in the same place of both, unless they are one object."""
-    if isinstance(old, Mapping) and isinstance(new, Mapping):
-        for key in old.keys() & new.keys():
-            yield from _pairs(old[key], new[key])
-    elif isinstance(old, tuple | list) and isinstance(new, tuple | list):
-        for pair in zip(old, new, strict=False):
-            yield from _pairs(*pair)
-    elif old is not new and all(hasattr(x, "shape") for x in (old, new)):
-        a, b = (
-            np.asarray(x.detach().cpu().to_dense() if isinstance(x, Tensor) else x)
-            for x in (old, new)
-        )
-        if a.ndim and b.ndim:
-            yield a, b
+def _arguments(call: BoundModel) -> Mapping[Any, object]:
+    """By name, however they were passed."""
+    function = call.function
+    # A handler wraps a model in a partial, whose first two arguments are itself and the model.
+    while isinstance(function, partial) and isinstance(next(iter(function.args), 0), Messenger):
+        function = partial(function.args[1], *function.args[2:], **function.keywords)
+    function = function.forward if isinstance(function, nn.Module) else function
+    try:
+        return dict(inspect.signature(function).bind_partial(*call.args, **call.kwargs).arguments)
+    except (TypeError, ValueError):  # It has no signature, or a decorator changes its arguments.
+        return {"*": call.args, **call.kwargs}
 
 
 def _equal(a: np.ndarray, b: np.ndarray) -> bool:

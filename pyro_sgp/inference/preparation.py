@@ -18,6 +18,7 @@ from ..models.latent_defaults import EXACT_ROWS
 from ..numerics.linalg import diagonal
 from ..numerics.row_sites import Conditioned, Improper, Sites
 from ..prior.covariance import Covariance
+from ..runtime.sites import elementwise_log_prob, weight_of
 from .funnels import is_pooled
 from .laplace import Gaussian
 from .target import ASIDE, Target
@@ -36,6 +37,9 @@ _MOVED = 0.02
 _MOST_COEFFICIENTS = 64
 #: Each further slot multiplies the work of quadrature, and v has a dense covariance.
 _MOST_SLOTS, _MOST_EFFECTS = 4, 5000
+_LIMIT_ON_SUMS = (
+    f"an observation may depend on at most {_MOST_SLOTS} separate sums of GPs and effects"
+)
 _TIGHT = 1e-6  # nats
 #: Full EP is tried this many standard deviations from the mode, along up to so many axes.
 _AROUND, _MOST_AXES = 2.5, 8
@@ -43,19 +47,21 @@ _AROUND, _MOST_AXES = 2.5, 8
 #: deviation moves some predictor by more than the second figure.
 _LOOSE_PRECISION, _LOOSE_REACH = 20, 1.5
 
+Priors = list[tuple[JointPrior, Evaluate]]
 
-def choose_effects(target: Target, first: FirstRun, sampled: Collection[str] = ()) -> None:
+
+def choose_effects(target: Target, first: FirstRun, sampled: Collection[str] = ()) -> list[str]:
     """Integrate out the normal values that are added to a GP, and many groups of any prior.
 
     Their joint posterior with the variances is a funnel, whose mode is useless.
 
     :param sampled: Those not to try as coefficients, which all rows share.
+    :returns: A message for each limit that leaves many values to the sampler.
     """
     sizes = [own.shape[1] for own in first.fields.values()]
-    rows = max(
-        [*sizes, *(first.values["sample", name].numel() for name in first.observed)], default=0
-    )
+    rows = max([*sizes, *(first.values[name].numel() for name in first.observed)], default=0)
     inside = _inside_gps(target)
+    limits: dict[str, str] = {}
     able = {
         name: x.start
         for name, x in target.coordinates.items()
@@ -70,11 +76,47 @@ def choose_effects(target: Target, first: FirstRun, sampled: Collection[str] = (
         shared = name not in sampled and bool(first.fields) and target.coordinates[name].normal
         for dense in [False] * (length > 1) + [True] * shared:
             count = sum(able[x].numel() for x in (*kept, name) if kept.get(x, dense) == dense)
-            if count <= (_MOST_COEFFICIENTS if dense else _MOST_EFFECTS):
-                target.marginal.integrate_too({**kept, name: dense})
-                if _can_integrate(target, name, (hard or pooled) and not dense, pooled):
-                    break
-                target.marginal.integrate_too(kept)
+            most, what = (
+                (_MOST_COEFFICIENTS, "coefficients") if dense else (_MOST_EFFECTS, "effects")
+            )
+            if count > most:
+                if able[name].numel() > _MANY_EFFECTS:
+                    limits.setdefault(name, f"infer integrates out at most {most:,} {what}")
+                continue
+            target.marginal.integrate_too({**kept, name: dense})
+            priors, alone = _priors(target), (hard or pooled) and not dense
+            if alone and _sums_in(priors) > _MOST_SLOTS:
+                limits[name] = _LIMIT_ON_SUMS
+            if _can_integrate(priors, name, alone, pooled):
+                limits.pop(name, None)
+                break
+            target.marginal.integrate_too(kept)
+    return [
+        f"The {able[name].numel():,} values of the site {name!r} will be sampled, which may take "
+        f"hours, since {limit}."
+        for name, limit in limits.items()
+    ]
+
+
+def unmask_unread(target: Target) -> bool:
+    """Leave masked latent values their prior if nothing reads them. Returns whether there are any.
+
+    The effect of a masked row is such a value, as is the observed part of ``obs_mask``. A mask
+    would make it improper, and its prior changes nothing else.
+    """
+    if not any(own.flat_prior for own in target.coordinates.values()):
+        return False
+    with torch.enable_grad():
+        found = target.statements((target.start + ASIDE).requires_grad_())
+        total = torch.stack([elementwise_log_prob(x).sum().double() for x in found.values()]).sum()
+    for name in target.coordinates.keys() & found.keys() - _inside_gps(target):
+        if (weight := weight_of(found[name], total.device)) is not None and not weight.all():
+            (slope,) = torch.autograd.grad(
+                total, found[name]["value"], None, True, materialize_grads=True
+            )
+            if not slope.reshape(weight.numel(), -1)[weight.flatten() == 0].any():
+                target.model.unmasked |= {name}
+    return bool(target.model.unmasked)
 
 
 def _inside_gps(target: Target) -> set[str]:
@@ -90,7 +132,7 @@ def _inside_gps(target: Target) -> set[str]:
     return {name for name, x in zip(target.names, slope.tolist(), strict=False) if x}
 
 
-def _priors(target: Target) -> list[tuple[JointPrior, Evaluate]]:
+def _priors(target: Target) -> Priors:
     """Of each layout, near the start; or none, if the model cannot be laid out like this."""
     with suppress(ValueError, Improper, torch.linalg.LinAlgError), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The rows of the GP")  # The layout that is kept warns.
@@ -98,19 +140,23 @@ def _priors(target: Target) -> list[tuple[JointPrior, Evaluate]]:
     return []
 
 
-def _can_integrate(target: Target, name: str, alone: bool, pooled: bool) -> bool:
-    """Whether the model can be laid out with these effects among its fields.
+def _sums_in(priors: Priors) -> int:
+    """The most linear predictors that one observation depends on."""
+    return max((len(prior.layout.members) for prior, _ in priors), default=0)
+
+
+def _can_integrate(priors: Priors, name: str, alone: bool, pooled: bool) -> bool:
+    """Whether the model has been laid out with these effects among its fields.
 
     :param alone: Whether they may have a predictor of their own.
     :param pooled: Whether their spread is sampled.
     """
-    priors = _priors(target)
     for prior, evaluate in priors:
         carriers = [prior.fields[prior.layout.slots[c].field] for c in prior.layout.members]
         for position, own in enumerate(carriers):
             if own.name != name:
                 continue
-            if not alone or max(len(x.layout.members) for x, _ in priors) > _MOST_SLOTS:
+            if not alone or _sums_in(priors) > _MOST_SLOTS:
                 return False
             try:
                 return (

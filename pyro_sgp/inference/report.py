@@ -1,5 +1,6 @@
 """The result of ``infer`` in words."""
 
+import math
 from collections.abc import Iterator, Mapping
 from itertools import product
 from statistics import median
@@ -12,7 +13,7 @@ from ..marginal.fields import Field, GPField
 from ..models.latent import LatentGP
 from ..models.summary import Summary
 from ..prior.parameters import parts_on_inputs
-from .sampling import LEAST_EFFECTIVE, MOST_K, Draws
+from .sampling import LEAST_EFFECTIVE, STANDS_OUT, Draws, most_k
 
 _MOST_ENTRIES = 20
 #: Even a GP that the data rule out gains about 1, as it shrinks only to what they can resolve.
@@ -22,11 +23,22 @@ _MOST_R_HAT, _MOST_DIVERGING = 1.05, 0.02
 
 
 def weights_fail(draws: Draws) -> bool:
-    return draws.pareto_k is not None and (draws.pareto_k >= MOST_K or _too_few(draws))
+    return draws.pareto_k is not None and (
+        draws.pareto_k >= most_k(draws.proposed) or _too_few(draws)
+    )
 
 
 def _too_few(draws: Draws) -> bool:
     return draws.effective_size < min(LEAST_EFFECTIVE, len(draws.state_of) / 4)
+
+
+def _tail(draws: Draws) -> str:
+    """What was measured of the largest importance weights."""
+    if not (count := draws.proposed):
+        return "with nothing left to sample"
+    if math.isnan(draws.pareto_k or 0):
+        return f"no tail to fit in {count} weights under {STANDS_OUT} × their mean"
+    return f"Pareto k {draws.pareto_k:.2f} (the limit for {count} weights is {most_k(count):.2f})"
 
 
 def doubt(draws: Draws) -> str | None:
@@ -41,6 +53,12 @@ def doubt(draws: Draws) -> str | None:
                 "nothing. Give LatentGP.from_data the size that f should have, as scale=, or "
                 "standardise the targets."
             )
+    for name, size in draws.unexpected_sizes:
+        return (
+            f"The GP {name!r} varies by about {size:.2g}, far from what its priors expect, which "
+            f"distorts its lengthscales. Give LatentGP.from_data scale={size:.1g}, or standardise "
+            "the targets."
+        )
     if draws.missed > _MOST_MISSED:
         return (
             f"The posterior has a second mode, at other lengthscales, with about "
@@ -49,8 +67,8 @@ def doubt(draws: Draws) -> str | None:
         )
     if weights_fail(draws):
         return (
-            f"The posterior is too far from normal for importance sampling (Pareto k "
-            f'{draws.pareto_k:.2f}, {draws.effective_size:.0f} effective draws). Use method="nuts".'
+            f"The posterior is too far from normal for importance sampling ({_tail(draws)}; "
+            f'{draws.effective_size:.0f} effective draws). Use method="nuts".'
         )
     if draws.long_tail:
         return (
@@ -97,7 +115,7 @@ def describe(
     pad = max(len(row[0]) for row in rows)
     lines = [f"{row[0]:{pad}}" + "".join(f"{cell:>11}" for cell in row[1:]) for row in rows]
     if draws.pareto_k is not None:
-        method = f"Laplace with importance sampling, Pareto k {draws.pareto_k:.2f}"
+        method = f"Laplace with importance sampling, {_tail(draws)}"
     else:
         assert draws.diverging is not None
         method = f"NUTS, split R-hat {draws.r_hat:.2f}, {int(draws.diverging.sum())} divergences"

@@ -2,27 +2,30 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any, TypeVar
 
-import pyro
 import torch
 from pyro import poutine
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from ..losses.traces import is_data, sample_statements
 from ..marginal.draws import GivenDraws
 from ..marginal.fields import GPField
+from ..marginal.rules import refuse_outer_handlers
 from ..marginal.runs import Message
 from ..models.placement import BoundModel
 from ..prediction.mixture import MixturePosterior
+from ..runtime.holding import agree, held
 from ..runtime.randomness import own_random_state
+from ..runtime.sites import elementwise_log_prob
+from ..runtime.snapshot import snapshot
 from ..runtime.threads import HANDLERS
 from .new_rows import NewRows, in_plates_of_data
 from .report import describe
 from .sampling import Draws
 from .state_draws import StateDraws
-from .target import Target
+from .target import Target, params_of
 
 T = TypeVar("T")
 
@@ -41,8 +44,10 @@ class Inference:
     method: str  #: ``"laplace"`` or ``"nuts"``, whichever gave the draws
     params: dict[str, Tensor]  #: the optimised value of each ``pyro.param``
 
-    def __init__(self, model: Callable[..., Any], target: Target, draws: Draws, seed: int) -> None:
-        self._model, self._target, self._draws, self._seed = model, target, draws, seed
+    def __init__(self, target: Target, draws: Draws, seed: int) -> None:
+        self._target, self._draws, self._seed = target, draws, seed
+        self._predictions = 0
+        self._outline: dict[str, Tensor] | None = None
         self.device = target.model.device
         self.num_samples, self.diverging = len(draws.state_of), draws.diverging
         self.log_evidence = draws.log_evidence
@@ -57,7 +62,8 @@ class Inference:
             for name in draws.states[0].latent
         }
         with self._own_state():
-            self.params = {name: pyro.param(name).detach().clone() for name in target.parameters}
+            used = params_of(target.first_run(first.vector)[1])
+            self.params = {name: used[name].detach().clone() for name in target.parameters}
             self._fields = {own.name: own.frozen() for own in self._joint.fields(0)}
             plain = GivenDraws(self._joint.field_draws(0), first.latent)
             statements = _statements(plain(target.model))
@@ -71,7 +77,10 @@ class Inference:
         wanted = unknown - self._drawn - self._latent.keys()
         found = self._latent | (self._collect(target.model, wanted.__contains__) if wanted else {})
         self._latent = {name: found[name] for name in target.coordinates}
-        self.samples = self._latent | found
+        self._samples = self._latent | found
+        self.samples = held(self._samples)
+        with self._own_state():
+            self._outline = self._outline_now()
 
     def posterior(self, name: str | None = None) -> MixturePosterior:
         """The posterior of one GP's f, over all that is uncertain::
@@ -88,11 +97,11 @@ class Inference:
                 f"Expected the name of one of the model's GPs, {gps}, but got {name!r}."
             )
         if name not in self._posteriors:
-            held = self._draws.redrawn is not None and name in self._draws.redrawn.held
-            source, index = self._sampled if held else self._joint, list(self._fields).index(name)
+            fixed = self._draws.redrawn is not None and name in self._draws.redrawn.held
+            source, index = self._sampled if fixed else self._joint, list(self._fields).index(name)
             with self._own_state():
                 self._posteriors[name] = MixturePosterior(list(source.components(index)))
-        return self._posteriors[name]
+        return snapshot(self._posteriors[name])  # So that `to` leaves ours alone.
 
     def predict(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Draws of every site, with the model run at these arguments.
@@ -101,14 +110,22 @@ class Inference:
         Leave the observations out, or they come back as they were given. Groups keep their effects,
         and those numbered after the fitted ones are drawn from their prior. So are the effects of
         single rows, unless the arguments begin with the fitted rows, in their order.
+
+        Each call draws new noise. The sequence of calls follows from the seed of :func:`infer`.
         """
-        model = BoundModel.of(self._model, args, kwargs, self.device)
-        return self.samples | self._collect(model, lambda _: True)
+        refuse_outer_handlers("predict")
+        args, kwargs = tree_map_only(
+            nn.Module, lambda x: self._target.modules.get(x, x), (args, kwargs)
+        )
+        model = BoundModel(self._target.model.function, args, kwargs, self.device)
+        found = self._collect(model, lambda _: True, self._predictions + 1)
+        self._predictions += 1
+        return held({name: x for name, x in self._samples.items() if name not in found}) | found
 
     def summary(self) -> str:
         """The posterior of each site, the GPs' sizes, and how the draws were made and checked."""
         return describe(
-            self.samples, self.params, self._fields, self._draws, self._target.marginal.alpha
+            self._samples, self.params, self._fields, self._draws, self._target.marginal.alpha
         )
 
     def __repr__(self) -> str:
@@ -120,21 +137,60 @@ class Inference:
             yield {name: x for name, x in statements.items() if name not in self._drawn}
 
     @contextmanager
-    def _own_state(self) -> Iterator[None]:
+    def _own_state(self, call: int = 0) -> Iterator[None]:
+        """:param call: The number of a prediction, which has a random state of its own."""
+        seed = hash((self._seed, call, 0)) % 2**62
         with (
             HANDLERS,
             torch.no_grad(),
-            own_random_state(self.device, self._seed),
+            own_random_state(self.device, seed),
             self._target.isolated(),
         ):
+            self._check_unchanged()
             yield
 
-    def _runs(self, model: partial[Any], keep: Callable[[dict[str, Message]], T]) -> list[T]:
+    def _outline_now(self) -> dict[str, Tensor]:
+        """At the first draw: the GPs' priors, and each site's value and score."""
+        state = self._joint.states[0]
+        found: dict[str, Tensor] = {}
+        with own_random_state(self.device, self._seed):
+            for own in self._joint.fields(0):
+                parts = (
+                    (own.X, *own.outline()) if isinstance(own, GPField) else (own.loc, own.scale)
+                )
+                found |= {f"{own.name} {i}": x for i, x in enumerate(parts)}
+            given = GivenDraws(self._joint.field_draws(0), state.latent)
+            for name, statement in _statements(given(self._target.model)).items():
+                found |= {f"{name} value": statement["value"]}
+                found |= {f"{name} score": elementwise_log_prob(statement)}
+        return held(found)
+
+    def _check_unchanged(self) -> None:
+        """The copy of the model cannot hold everything that code may read."""
+        if (before := self._outline) is None:
+            return
+        advice = (
+            "It reads something that has changed since, and that the result could not keep: an "
+            "attribute of a class or of an imported module, or a global in a method. Restore "
+            "that, or pass it to the model as an argument and call infer again."
+        )
+        try:
+            now = self._outline_now()
+        except Exception as error:
+            raise ValueError(f"The model no longer runs as it did in infer. {advice}") from error
+        for key in before | now:
+            if not (key in before and key in now and agree(before[key], now[key])):
+                name = key.rpartition(" ")[0]
+                raise ValueError(f"The model no longer gives what it did at {name!r}. {advice}")
+
+    def _runs(
+        self, model: BoundModel, keep: Callable[[dict[str, Message]], T], call: int = 0
+    ) -> list[T]:
         """What is kept of the model's sample statements, at each draw."""
         kept, given = {}, GivenDraws({}, {})
         new_rows = NewRows(self._target.coordinates, self._by_row, self._target.model, model)
         run = new_rows(given(model))
-        with self._own_state():
+        with self._own_state(call):
             for number, rows in enumerate(self._joint.rows):
                 given.draws = self._joint.field_draws(number)
                 for given.index, row in enumerate(rows.tolist()):
@@ -142,12 +198,14 @@ class Inference:
                     kept[row] = keep(_statements(run))
         return [kept[row] for row in range(self.num_samples)]
 
-    def _collect(self, model: partial[Any], wanted: Callable[[str], bool]) -> dict[str, Tensor]:
+    def _collect(
+        self, model: BoundModel, wanted: Callable[[str], bool], call: int = 0
+    ) -> dict[str, Tensor]:
         def values(statements: dict[str, Message]) -> dict[str, Tensor]:
             own = (x for x in statements.values() if not x["infer"].get("is_auxiliary"))
             return {x["name"]: x["value"] for x in own if wanted(x["name"])}
 
-        runs = self._runs(model, values)
+        runs = self._runs(model, values, call)
         names = dict.fromkeys(name for run in runs for name in run)
         return {name: torch.stack([x[name] for x in runs if name in x]) for name in names}
 

@@ -16,8 +16,8 @@ from .proposals import Proposals
 from .states import Redrawn, State, state_at
 from .target import Target
 
-#: Above this Pareto k, importance weights cannot be trusted (Vehtari et al., 2024).
-MOST_K = 0.7
+#: No tail is fitted unless some weight is this many times their mean. Its shape would be noise.
+STANDS_OUT = 3
 #: Fewer draws leave a standard deviation uncertain by over a tenth.
 LEAST_EFFECTIVE = 50
 #: A state draws its fields for this many times the copies that it would get at an even weight.
@@ -35,29 +35,36 @@ class Draws(NamedTuple):
     state_of: Tensor  #: the state of each draw
     log_evidence: float
     effective_size: float
-    pareto_k: float | None = None
+    pareto_k: float | None = None  #: NaN if no tail was fitted, and ``None`` under NUTS
     r_hat: float | None = None
     diverging: Tensor | None = None
     missed: float = 0.0  #: the share of the posterior at modes that the draws are not from
     redrawn: Redrawn | None = None
     long_tail: bool = False  #: whether some variance rests on a few draws
+    proposed: int = 0  #: the number of importance weights
+    unexpected_sizes: Sequence[tuple[str, float]] = ()  #: of GPs whose priors rule them out
+
+
+def most_k(count: int) -> float:
+    """The Pareto k from which so many weights cannot be trusted (Vehtari et al., 2024)."""
+    return min(1 - 1 / math.log10(max(count, 2)), 0.7)
 
 
 def smoothed(log_weights: Tensor) -> tuple[Tensor, float]:
-    """Normalised weights whose largest follow a fitted Pareto tail, and that tail's shape k."""
+    """Normalised weights whose largest follow a fitted Pareto tail, and its shape k or NaN."""
     if not log_weights.max().isfinite():
         return torch.full_like(log_weights, 1 / len(log_weights)), math.inf
     weights, order = (log_weights - log_weights.max()).exp().sort()
     count = int(min(len(weights) / 5, 3 * len(weights) ** 0.5))
     cut = weights[-count - 1]
-    # If no weight stands out, the shape of their tail is noise, and of no consequence.
-    k = 0.0
-    if weights[-1] >= 3 * weights.mean():
+    k = math.nan
+    if weights[-1] >= STANDS_OUT * weights.mean():
         k = math.inf
         with suppress(ZeroDivisionError):  # A few hold all, and there is no tail to fit.
             k, sigma = stats.fit_generalized_pareto(weights[-count:] - cut)
             shares = (torch.arange(count).to(cut) + 0.5) / count
             weights[-count:] = (cut + sigma * (-k * (-shares).log1p()).expm1() / k).clamp(max=1)
+            k = math.inf if math.isnan(k) else k
     return (weights / weights.sum())[order.argsort()], k
 
 
@@ -81,7 +88,7 @@ def importance_sample(
         state = state_at(target, mode.loc, count)
         assert state is not None
         return Draws(
-            [state], torch.zeros(count, dtype=torch.long), state.log_density, count, 0.0
+            [state], torch.zeros(count, dtype=torch.long), state.log_density, count, math.nan
         ), mode
     proposals = Proposals(target, tick, min(-(-_SPARE_DRAWS * count // wanted), count))
     around, pairs = mode, 24 if scouts else max(wanted // 4, 24)
@@ -95,7 +102,8 @@ def importance_sample(
         around = refitted(mode, vectors := proposals.vectors, weights)
         enough = effective >= wanted and (not scouts or _for_spreads(vectors, weights) >= wanted)
         hopeless = drawn >= 2 * wanted and effective < wanted / 16
-        if (k < MOST_K and (enough or drawn >= budget)) or drawn >= _OVERTIME * budget or hopeless:
+        light = not k >= most_k(drawn)
+        if (light and (enough or drawn >= budget)) or drawn >= _OVERTIME * budget or hopeless:
             break
         unsettled = sum(x is not None and not x.converged for x in proposals.states)
         if drawn >= budget:
@@ -103,7 +111,7 @@ def importance_sample(
         elif scouts and any(proposals.states) and unsettled < _MOST_UNSETTLED:
             proposals.scout(around)
         else:  # A draw adds about one effective draw. A long tail needs many to show its shape.
-            least = 2 if k < MOST_K and not scouts else drawn // 16
+            least = 2 if light and not scouts else drawn // 16
             proposals.draw(around, max(int(wanted - effective) // 2, least))
     distinct, index = _resample(vectors, weights, count).unique(return_inverse=True)
     states = [state for i in distinct.tolist() if (state := proposals.states[i]) is not None]
@@ -111,19 +119,26 @@ def importance_sample(
         raise FloatingPointError("The posterior's density is not finite anywhere near its mode.")
     evidence = proposals.mixture.log_integral(vectors, log_weights)
     long_tail = scouts and _for_spreads(vectors, weights) < min(wanted / 4, LEAST_EFFECTIVE)
-    return Draws(states, index, evidence, min(effective, count), k, long_tail=long_tail), around
+    effective = min(effective, count**2 / index.bincount().square().sum().item())
+    draws = Draws(states, index, evidence, effective, k, long_tail=long_tail, proposed=drawn)
+    return draws, around
 
 
 def _resample(vectors: Tensor, weights: Tensor, count: int) -> Tensor:
-    """At even steps through the weights, in an order that gives each tail its due share."""
+    """At even steps through the weights, in an order that gives each tail its due share.
+
+    The copies of one vector come in a row, as in a chain, where diagnostics can tell that they are
+    not new. The vectors themselves come in random order.
+    """
     away = vectors - weights @ vectors
     away = away / (weights @ away.square()).sqrt().clamp(min=1e-300)
     extent, tail = torch.cat([away, -away], 1).max(1)
     order = extent.argsort()
     order = order[tail[order].argsort(stable=True)]
     order = order[weights[order] > 0]
-    spots = (torch.randperm(count).to(weights) + torch.rand(()).item()) / count
-    return order[torch.searchsorted(weights[order].cumsum(0)[:-1], spots)].cpu()
+    spots = (torch.arange(count).to(weights) + torch.rand(()).item()) / count
+    chosen = order[torch.searchsorted(weights[order].cumsum(0)[:-1], spots)]
+    return chosen[torch.randperm(len(weights))[chosen].argsort()].cpu()
 
 
 def _for_spreads(vectors: Tensor, weights: Tensor) -> float:

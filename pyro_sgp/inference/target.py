@@ -1,17 +1,25 @@
 """The posterior that is left once the fields are integrated out, as a density on a flat vector."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
 import pyro
 import torch
 from pyro import poutine
-from pyro.distributions import ImproperUniform, MaskedDistribution, TorchDistribution
+from pyro.distributions import (
+    ImproperUniform,
+    MaskedDistribution,
+    ProjectedNormal,
+    SineBivariateVonMises,
+    SineSkewed,
+    TorchDistribution,
+    VonMises3D,
+)
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import (
     AffineTransform,
     ComposeTransform,
@@ -19,11 +27,12 @@ from torch.distributions import (
     LogNormal,
     MixtureSameFamily,
     Transform,
+    VonMises,
     biject_to,
     constraints,
 )
 
-from ..losses.traces import elementwise_log_prob, sample_statements
+from ..losses.traces import sample_statements
 from ..marginal.fields import entrywise, is_normal
 from ..marginal.integral import Integral, Marginal
 from ..marginal.precision import precise_log_prob
@@ -31,6 +40,8 @@ from ..marginal.runs import FirstRun, Message, is_out_of_range
 from ..models.placement import BoundModel
 from ..runtime.autograd import leaves_behind
 from ..runtime.devices import as_default
+from ..runtime.holding import Holder
+from ..runtime.sites import elementwise_log_prob, weight_of
 from ..training.values import assign
 from .forecast import SiteForecast
 
@@ -41,6 +52,7 @@ _REMOTE = 10.0
 _UNTIED = 1e-4
 #: The model is examined this far from the start, where a factor of zero could hide its structure.
 ASIDE = 0.1
+_DIRECTIONS = VonMises, SineBivariateVonMises, SineSkewed, ProjectedNormal, VonMises3D
 
 
 class Coordinate(NamedTuple):
@@ -75,10 +87,12 @@ class _AtPoint(Messenger):
 
     def _pyro_sample(self, msg: Message) -> None:
         name, fn = msg["name"], msg["fn"]
-        if msg["is_observed"] or site_is_subsample(msg):
+        if msg["value"] is not None or site_is_subsample(msg):  # Such as by poutine.replay.
             return
         if self.given is None:
-            self.coordinates[name] = _coordinate(name, fn)
+            self.coordinates[name] = _coordinate(
+                name, fn, weight_of(msg, torch.get_default_device())
+            )
         elif name not in self.given:
             raise ValueError(
                 f"Expected the same latent sites in every run, but {name!r} comes and goes."
@@ -120,15 +134,28 @@ def _log_prior(fn: TorchDistribution, free: Tensor) -> float:
     return (fn.log_prob(value).sum() + transform.log_abs_det_jacobian(free, value).sum()).item()
 
 
-def _coordinate(name: str, fn: TorchDistribution) -> Coordinate:
-    """Start at the prior's median, or at zero if that is well within the prior."""
+def _check_latent(name: str, fn: TorchDistribution) -> None:
+    """Refuse a latent variable that has no unconstrained coordinates."""
     if fn.support is not None and fn.support.is_discrete:
+        remedy = "If it is data, pass it as obs=. Otherwise sum it out, as MixtureSameFamily does."
+        if name.endswith("_unobserved"):
+            remedy = "In place of obs_mask=, observe it inside `with poutine.mask(mask=...)`."
         raise ValueError(
-            f"infer needs continuous latent variables, but the site {name!r} is discrete. If it is "
-            "data, pass it as obs=. Otherwise sum it out in the model, as MixtureSameFamily does."
+            f"infer needs continuous latent variables, but the site {name!r} is discrete. {remedy}"
         )
-    base = entrywise(fn)
-    transform, flat = _onto_support(fn), isinstance(base, ImproperUniform | MaskedDistribution)
+    if isinstance(base := entrywise(fn), _DIRECTIONS):
+        raise ValueError(
+            f"infer cannot sample the site {name!r}, since a {type(base).__name__} wraps around. "
+            "Sample a normal vector, and take its direction or its angle, as by torch.atan2."
+        )
+
+
+def _coordinate(name: str, fn: TorchDistribution, weight: Tensor | None) -> Coordinate:
+    """Start at the prior's median, or at zero if that is well within the prior."""
+    _check_latent(name, fn)
+    base, masked = entrywise(fn), weight is not None and not weight.all()
+    transform = _onto_support(fn)
+    flat = masked or isinstance(base, ImproperUniform | MaskedDistribution)
     try:
         draws = transform.inv(fn.sample(torch.Size([_PRIOR_DRAWS]))).detach()
     except NotImplementedError:
@@ -145,7 +172,20 @@ def _coordinate(name: str, fn: TorchDistribution) -> Coordinate:
     plain = isinstance(named := type(base).arg_constraints, dict) and bool(named)
     apart = plain and not (flat or base.event_shape)
     spread = (1.48 * spread).where(spread > 0, math.inf)
-    return Coordinate(start, spread, draws.dtype, is_normal(fn), apart, flat)
+    return Coordinate(start, spread, draws.dtype, is_normal(fn) and not masked, apart, flat)
+
+
+def params_of(first: FirstRun) -> dict[str, Tensor]:
+    """The values of a run's ``pyro.param`` statements. Any that share a name are numbered."""
+    found: dict[Tensor, tuple[str, Tensor]] = {}
+    for name, values in first.params.items():
+        for number, (raw, x) in enumerate({_unconstrained(x): x for x in values}.items()):
+            found.setdefault(raw, (f"{name} ({number + 1})" if number else name, x))
+    return dict(found.values())
+
+
+def _unconstrained(value: Tensor) -> Tensor:
+    return value.unconstrained() if hasattr(value, "unconstrained") else value
 
 
 class Target:
@@ -162,7 +202,10 @@ class Target:
         self.coordinates: dict[str, Coordinate] = {}  #: of every latent statement
         self.parameters: dict[str, Tensor] = {}  #: the unconstrained ``pyro.param`` values
         self.forecast: SiteForecast | None = None
-        self._optimised: list[Tensor] = []
+        #: Each parameter's data: inside :meth:`isolated` the user's, and outside it our own.
+        self._stowed: dict[Tensor, Tensor] = {}
+        #: The copy that :meth:`hold` made of each module, by the original.
+        self.modules: dict[nn.Module, nn.Module] = {}
         store = pyro.get_param_store().get_state()
         self._store = {key: dict(table) for key, table in store.items()}
 
@@ -174,28 +217,42 @@ class Target:
         """
         store = pyro.get_param_store()
         with store.scope(self._store) as state, poutine.block(), as_default(self.model.device):
-            self._before = {name: x.detach().clone() for name, x in self.parameters.items()}
-            for parameter, value in zip(self.parameters.values(), self._optimised, strict=False):
-                parameter.data.copy_(value)
+            self._swap()
             try:
                 yield
             finally:
-                self._optimised = [x.detach().clone() for x in self.parameters.values()]
-                for name, value in self._before.items():
-                    self.parameters[name].data.copy_(value)
+                self._swap()
         self._store = state
+
+    def _swap(self) -> None:
+        for parameter, data in self._stowed.items():
+            self._stowed[parameter], parameter.data = parameter.data, data
+
+    def _own(self, parameters: Iterable[Tensor]) -> None:
+        """Give these their own data, so that neither the user nor we see the other's changes."""
+        for parameter in parameters:
+            if parameter not in self._stowed:
+                self._stowed[parameter], parameter.data = parameter.data, parameter.data.clone()
+
+    def hold(self) -> None:
+        """From now on use copies of the model, its arguments and all that they refer to."""
+        holder = Holder(shares_parameters=True)
+        self.model = BoundModel(**holder(vars(self.model)))
+        self.marginal.resolutions = holder(self.marginal.resolutions)
+        self._own([*holder.parameters, *dict(pyro.get_param_store().named_parameters()).values()])
+        self.modules = holder.modules
 
     def survey(self) -> FirstRun:
         """Run the model once, to find its latent statements and a start for each."""
         with _AtPoint(self.coordinates, None):
             return self.marginal.first_run(self.model)
 
-    def find_parameters(self, density: Tensor) -> None:
+    def find_parameters(self, point: Point) -> None:
         """Find the ``pyro.param`` statements that this log density depends on."""
-        reached = {id(x) for x in leaves_behind(density)}
-        stored = pyro.get_param_store().named_parameters()
-        self.parameters = {name: x for name, x in stored if id(x) in reached}
-        self._before = {name: x.detach().clone() for name, x in self.parameters.items()}
+        reached = set(leaves_behind(point.log_density))
+        used = params_of(point.first).items()
+        self.parameters = {name: raw for name, x in used if (raw := _unconstrained(x)) in reached}
+        self._own(self.parameters.values())
 
     @property
     def free(self) -> dict[str, Coordinate]:

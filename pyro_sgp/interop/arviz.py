@@ -6,7 +6,6 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,13 +20,14 @@ from ..guide.distributions import InducingNormal
 from ..guide.gaussian import LazyDistribution, SparseNormal
 from ..guide.protocol import POINTS
 from ..inference.result import Inference
-from ..losses.traces import Statement, batch_shape, elementwise_log_prob, is_data, sample_statements
+from ..losses.traces import batch_shape, is_data, sample_statements
 from ..models.outputs import IndependentGPs
-from ..models.placement import find_device
+from ..models.placement import BoundModel, find_device
 from ..models.with_data import GPWithData
 from ..runtime.devices import device_of
 from ..runtime.param_store import borrowed
 from ..runtime.randomness import own_random_state
+from ..runtime.sites import Statement, elementwise_log_prob, mask_of
 from ..runtime.threads import HANDLERS
 
 LAYOUTS = ("inferencedata", "datatree")
@@ -53,9 +53,9 @@ def to_arviz(
     log-likelihood. Draws have shape ``(chain, draw, *site_shape)``.
 
     The collapsed model's likelihood is joint, so its pointwise term is ``log p(y_n | other y)``,
-    which is what ``az.loo`` needs. A sample site with no pointwise terms is left out there,
-    and a masked point's term is zero, unless a ``pyro.factor`` of the same shape scores it, as for
-    censoring. A model that holds a batch is described on its full data.
+    which is what ``az.loo`` needs. A sample site with no pointwise terms is left out there.
+    Masked points are left out everywhere, unless a ``pyro.factor`` of the same shape scores them,
+    as for censoring. A model that holds a batch is described on its full data.
     The sample sites of an :class:`IndependentGPs` begin with the name or number of their output.
 
     :param source: The result of :func:`infer`; an ``MCMC`` that has run; or a fitted ``SVI``, one
@@ -86,9 +86,32 @@ def to_arviz(
     if isinstance(source, Inference):  # The kernels' parameters are not among its statements.
         groups["posterior"] = {name: _array(x)[None] for name, x in source.samples.items()}
     names = draws.dims | {name: list(x) for name, x in (dims or {}).items()}
-    return build(
-        {name: group for name, group in groups.items() if group}, dims=names, coords=coords
-    )
+    coords = dict(coords or {})
+    for name, scored in draws.scored.items():
+        if name in draws.dims and not scored.all():
+            _leave_out(name, scored, groups, names, coords)
+    return build({name: x for name, x in groups.items() if x}, dims=names, coords=coords or None)
+
+
+def _leave_out(
+    name: str, scored: np.ndarray, groups: dict[str, Group], dims: dict, coords: dict
+) -> None:
+    """Keep a site's scored points, in a dimension whose coordinates are their places."""
+    kept, (first, *_) = np.flatnonzero(scored), dims[name]
+    labels = np.asarray(coords[first])[kept] if scored.ndim == 1 and first in coords else kept
+    dims[name] = [f"{name}_observed_{first}", *dims[name][scored.ndim :]]
+    coords[dims[name][0]] = labels
+    for group, leading in (
+        ("log_likelihood", 2),
+        ("posterior_predictive", 2),
+        ("observed_data", 0),
+    ):
+        values = groups[group][name]
+        if values.shape[leading:][: scored.ndim] == scored.shape:
+            flat = values.reshape(
+                *values.shape[:leading], -1, *values.shape[leading + scored.ndim :]
+            )
+            groups[group][name] = flat.take(kept, leading)
 
 
 class _Draws:
@@ -98,6 +121,8 @@ class _Draws:
         self.dims: dict[str, list[str]] = {}
         self._sizes: dict[str, int] = {}
         self._observed: Group = {}
+        #: Which points of a site or a factor are not masked, in the shape of its terms.
+        self.scored: dict[str, np.ndarray] = {}
         self._values: dict[str, dict[str, list[Tensor]]] = defaultdict(lambda: defaultdict(list))
 
     def add(self, statements: dict[str, Statement]) -> None:
@@ -131,12 +156,15 @@ class _Draws:
             group: {name: _array(torch.stack(x).unflatten(0, shape)) for name, x in values.items()}
             for group, values in self._values.items()
         }
-        terms = _with_factors(groups.get("log_likelihood", {}), groups.pop("factors", {}))
+        terms = _with_factors(
+            groups.get("log_likelihood", {}), groups.pop("factors", {}), self.scored
+        )
         return {**groups, "log_likelihood": terms, "observed_data": self._observed}
 
     def _score(self, group: str, statement: Statement) -> None:
         if (terms := _pointwise_log_likelihood(statement)) is not None:
-            self._values[group][statement["name"]].append(terms)
+            self._values[group][name := statement["name"]].append(terms)
+            self.scored[name] = self.scored.get(name, False) | _scored(statement, terms)
 
     def _dimensions(self, statement: Statement) -> list[str]:
         """A name is reused only for dimensions of one size."""
@@ -177,7 +205,7 @@ def _traces(
             raise ValueError("Call mcmc.run() before to_arviz.")
         samples = source.get_samples()
         shape = (source.num_chains, source.num_samples)
-        run = partial(source.kernel.model, *(args or source._args), **(kwargs or source._kwargs))
+        run = BoundModel.of(source.kernel.model, args or source._args, kwargs or source._kwargs)
         diverging = np.zeros(shape, dtype=bool)
         for chain, report in enumerate(source._diagnostics):
             diverging[chain, (report or {}).get("divergences", [])] = True
@@ -271,13 +299,24 @@ def _pointwise_log_likelihood(statement: Statement) -> Tensor | None:
     return terms if by_point or isinstance(fn, Unit) else None
 
 
-def _with_factors(terms: Group, factors: Group) -> Group:
+def _scored(statement: Statement, terms: Tensor) -> np.ndarray:
+    mask, weight = mask_of(statement), getattr(statement["fn"], "weight", None)
+    if not isinstance(mask, Tensor) or hasattr(statement["fn"], "pointwise_log_prob"):
+        mask = torch.as_tensor(mask is not False if weight is None else weight > 0, device="cpu")
+    elif mask.numel() > 1:  # It is for the batch, and the terms may be for entries of events.
+        mask = mask.expand(batch_shape(statement))
+        mask = mask.reshape(-1, 1).expand(-1, terms.numel() // mask.numel()).reshape(terms.shape)
+    return np.broadcast_to(_array(mask), terms.shape)
+
+
+def _with_factors(terms: Group, factors: Group, scored: dict[str, np.ndarray]) -> Group:
     """A factor fills the points that a site's mask leaves empty, or stands in for observations."""
     merged = dict(terms)
     for name, own in factors.items():
         alike = (key for key, x in merged.items() if x.shape == own.shape)
         if into := next((key for key in alike if not np.logical_and(merged[key], own).any()), None):
             merged[into] = merged[into] + own
+            scored[into] = scored[into] | (scored[name] & own.any((0, 1)))
         elif not terms:
             merged[name] = own
         else:

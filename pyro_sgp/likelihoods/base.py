@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from pyro import poutine
@@ -23,7 +24,7 @@ class Integrator:
     per independent latent process. Outputs that share their latent values are summed, with
     ``weight``, inside the integral.
 
-    This base class serves any subclass of Pyro's ``Likelihood``, by calling it with no variance.
+    This base class finds p(y|f) by calling the likelihood with no variance.
     A subclass gives its closed forms in :meth:`_expected` and :meth:`_log_predictive`.
     """
 
@@ -52,15 +53,23 @@ class Integrator:
     def check(self, y: Tensor, name: str) -> None:
         """Refuse values that y cannot take."""
 
+    def site(self, f: Tensor, *y: Tensor) -> Any:
+        """The likelihood's sample site at exactly these values of f."""
+        with HANDLERS, poutine.block(hide_types=["sample"]), poutine.trace() as tracer:
+            cast(self.likelihood, f.dtype)(f, torch.full_like(f, torch.finfo(f.dtype).tiny), *y)
+        return [site for site in tracer.trace.nodes.values() if site["type"] == "sample"][-1]
+
     def distribution(self, f: Tensor) -> Distribution:
         """p(y|f), with one batch entry per observation."""
-        with HANDLERS, poutine.block(hide_types=["sample"]), poutine.trace() as tracer:
-            cast(self.likelihood, f.dtype)(f, torch.full_like(f, torch.finfo(f.dtype).tiny))
-        given = [site for site in tracer.trace.nodes.values() if site["type"] == "sample"][-1]["fn"]
+        given = self.site(f)["fn"]
         while isinstance(given, Independent):
             given = given.base_dist
         assert isinstance(given, Distribution)
         return given
+
+    def log_prob(self, f: Tensor, y: Tensor) -> Tensor:
+        """``log p(y|f)`` for each observation."""
+        return self.distribution(f).log_prob(y)
 
     def expected(
         self, loc: Tensor, var: Tensor, y: Tensor, weight: Tensor | None = None, random: bool = True
@@ -162,7 +171,7 @@ class Integrator:
             f = f if self.vector else f[..., 0, :]
             extra = max(y.dim() - len(shape), 0)
             f = f.reshape(len(f), *[1] * extra, *f.shape[1:])
-            values = weigh(self.distribution(f).log_prob(y.to(f.dtype)), weight)
+            values = weigh(self.log_prob(f, y.to(f.dtype)), weight)
             return values.sum_to_size(len(f), *[1] * extra, *shape).reshape(len(f), *shape)
 
         return evaluate

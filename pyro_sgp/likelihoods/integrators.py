@@ -1,9 +1,12 @@
 """Finds the :class:`Integrator` that suits a likelihood."""
 
+import torch
 from pyro.contrib.gp.likelihoods import Binary, Gaussian, Likelihood, MultiClass, Poisson
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..data.inputs import without_gaps
+from ..runtime.sites import elementwise_log_prob
 from ..runtime.snapshot import cast
 from .base import Integrator
 from .closed_forms import (
@@ -14,7 +17,7 @@ from .closed_forms import (
 )
 from .conditional import ConditionalLikelihood
 
-__all__ = ["Integrator", "integrator_of", "is_gaussian", "is_log_concave"]
+__all__ = ["Integrator", "integrator_of", "is_gaussian", "is_log_concave", "may_mask"]
 
 
 class _ConditionalIntegrator(Integrator):
@@ -35,6 +38,23 @@ class _ConditionalIntegrator(Integrator):
         return cast(self.likelihood, f.dtype).distribution(f.mT if self.vector else f)
 
 
+class _ForwardIntegrator(Integrator):
+    """For a ``forward`` of the user's, which may mask or scale targets. NaN is a missing one."""
+
+    def log_prob(self, f: Tensor, y: Tensor) -> Tensor:
+        f, y = torch.broadcast_tensors(f, y)
+        seen = ~y.isnan()
+        site = self.site(f, without_gaps(y, seen))
+        terms = elementwise_log_prob(site)
+        if terms.numel() != y.numel():
+            raise ValueError(
+                f"Expected {type(self.likelihood).__name__} to score each target by itself, but it "
+                f"gives shape {tuple(terms.shape)} for {tuple(y.shape)}. To leave targets out, "
+                "mask them or make them NaN."
+            )
+        return terms.view_as(y).where(seen, 0.0)
+
+
 class _Rescaled(Integrator):
     """Rescales f before it enters a likelihood, so that the GP can work at unit scale."""
 
@@ -48,6 +68,9 @@ class _Rescaled(Integrator):
 
     def distribution(self, f: Tensor) -> Distribution:
         return self._inner.distribution(f * self._unit.to(f.dtype))
+
+    def log_prob(self, f: Tensor, y: Tensor) -> Tensor:
+        return self._inner.log_prob(f * self._unit.to(f.dtype), y)
 
 
 # Keyed by the method that defines the density, so that a subclass which overrides it is not
@@ -76,12 +99,17 @@ def integrator_of(likelihood: Likelihood, unit: Tensor | None = None) -> Integra
             f"Expected an instance of a Pyro GP likelihood, but got {likelihood!r}. Wrap a "
             "function from f to a distribution in pyro_sgp.likelihoods.Pointwise."
         )
-    integrator = _INTEGRATORS.get(type(likelihood).forward, Integrator)(likelihood)
+    integrator = _INTEGRATORS.get(type(likelihood).forward, _ForwardIntegrator)(likelihood)
     return integrator if unit is None else _Rescaled(integrator, unit)
 
 
 def is_gaussian(likelihood: Likelihood | None) -> bool:
     return likelihood is not None and isinstance(integrator_of(likelihood), GaussianIntegrator)
+
+
+def may_mask(likelihood: Likelihood | None) -> bool:
+    """Whether it has a ``forward`` of the user's, which may leave missing targets out."""
+    return isinstance(likelihood, Likelihood) and type(likelihood).forward not in _INTEGRATORS
 
 
 def is_log_concave(likelihood: Likelihood) -> bool:

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..numerics import quadrature
 from ..runtime.devices import has_values
-from .traces import Run, elementwise_log_prob
+from ..runtime.sites import elementwise_log_prob
+from .traces import Run
 
 _LEVELS = 6
 _MIXTURES = 12

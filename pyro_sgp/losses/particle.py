@@ -18,8 +18,9 @@ from ..guide.gaussian import SparseNormal
 from ..guide.protocol import EXACT, UNDRAWN
 from ..runtime.notices import WarnOnce
 from ..runtime.ranks import Ranks
+from ..runtime.sites import Statement
 from .latent_gps import integrate_latent_gps
-from .traces import Run, Statement, check_shape, same_weight, sample_statements, weigh
+from .traces import Run, check_shape, same_weight, sample_statements, weigh
 
 
 class _SkipDraws(Messenger):

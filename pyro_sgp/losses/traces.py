@@ -1,7 +1,7 @@
 """One run of guide and model, and small operations on the statements of a Pyro trace."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from pyro.distributions import Delta, MaskedDistribution
@@ -11,11 +11,9 @@ from pyro.poutine import Trace
 from pyro.poutine.util import site_is_subsample
 from pyro.util import check_site_shape
 from torch import Tensor
-from torch.distributions import Independent
 
 from ..runtime.notices import WarnOnce
-
-Statement = Any
+from ..runtime.sites import Statement
 
 
 class Run(NamedTuple):
@@ -71,15 +69,3 @@ def same_weight(left: Statement, right: Statement) -> bool:
 def check_shape(statement: Statement, log_prob: Tensor, nesting: float) -> None:
     if is_validation_enabled():
         check_site_shape({**statement, "log_prob": log_prob}, nesting)
-
-
-def elementwise_log_prob(statement: Statement) -> Tensor:
-    """A statement's scaled and masked log density, before ``to_event`` sums it. At least 1-D."""
-    fn, unwrapped = statement["fn"], 0
-    while isinstance(fn, Independent):
-        fn, unwrapped = fn.base_dist, unwrapped + fn.reinterpreted_batch_ndims
-    scale, mask = (
-        x.reshape(*x.shape, *[1] * unwrapped) if isinstance(x, Tensor) and unwrapped else x
-        for x in (statement["scale"], statement["mask"])
-    )
-    return torch.atleast_1d(scale_and_mask(fn.log_prob(statement["value"]), scale, mask))

@@ -221,7 +221,7 @@ class GivenDraws(Supplier):
             raise ValueError(f"The GP {gp.name!r} was not part of the model when that was fitted.")
         draws = self.draws[gp.name]
         assert isinstance(draws.field, GPField)
-        _, inputs, places = self._tables.read(gp, X, draws.field.resolution)
+        _, inputs, places = self._tables.read(draws.field.gp, X, draws.field.resolution)
         made = self._made[gp.name] = _draws_at(draws, inputs, self._made.get(gp.name))
         f = made.f[self.index][..., places]
         with outside_point_handlers(f.size(-1)):
@@ -235,7 +235,7 @@ class GivenDraws(Supplier):
 
     def _pyro_sample(self, msg: Message) -> None:
         name = msg["name"]
-        if msg["is_observed"] or site_is_subsample(msg):
+        if msg["value"] is not None or site_is_subsample(msg):
             return
         if name in self.latent:
             msg["value"], msg["stop"] = self.latent[name], self.hide

@@ -25,6 +25,7 @@ from ..approximations import Approximation
 from ..geometry.partition import Partition
 from ..models.latent import LatentGP
 from ..models.sampled_rows import SampledRows
+from ..numerics.linalg import diagonal
 from ..prior.block_prior import RESIDUAL_FLOOR
 from ..prior.conditional import PriorConditional
 from ..prior.covariance import Covariance, covariance_of
@@ -188,28 +189,40 @@ class Effects:
     #: Whether they are coefficients, which a term may read all of: then each is a channel of one
     #: row. Otherwise the longest dimension holds the rows.
     dense: bool
+    power: Tensor | None = None  #: of each entry's prior, if a handler scales it
 
     @classmethod
-    def of(cls, name: str, fn: Distribution, dense: bool) -> "Effects":
+    def of(cls, name: str, fn: Distribution, dense: bool, weight: Tensor | None) -> "Effects":
+        """:param weight: A positive factor on each log density in the batch of ``fn``."""
+        power = None if weight is None else weight[(..., *[None] * len(fn.event_shape))]
         if is_normal(fn):
-            return cls(name, fn.mean, fn.stddev, dense)
+            scale = fn.stddev if power is None else fn.stddev / power.sqrt().to(fn.stddev)
+            return cls(name, fn.mean, scale, dense, power)
         base = entrywise(fn)
         zeros = getattr(base, next(iter(base.arg_constraints))).new_zeros(base.batch_shape)
-        return cls(name, zeros, zeros + 1, dense)
+        return cls(name, zeros, zeros + 1, dense, power)
 
     def value(self, fn: Distribution, x: Tensor) -> Tensor:
         """The statement's value where these normals are ``x``, in the model's shape."""
         if not is_normal(fn):
             return _constrained(entrywise(fn), x)[0]
         base, standard = entrywise(fn), (precise(x) - self.loc) / self.scale
+        standard = standard if self.power is None else standard / self.power.sqrt()
         if isinstance(base, MultivariateNormal):
             return (base.loc + (base.scale_tril * standard[..., None, :]).sum(-1)).to(x.dtype)
         return (base.mean + base.stddev * standard).to(x.dtype)
 
-    def log_ratio(self, fn: Distribution, x: Tensor) -> Tensor:
+    def log_ratio(self, fn: Distribution, x: Tensor) -> Tensor | None:
         """For each entry, the log density of x under ``fn`` less that under these normals."""
-        value, log_slope = _constrained(base := entrywise(fn), x)
-        return base.log_prob(value) + log_slope + (x.square() + math.log(math.tau)) / 2
+        base, power = entrywise(fn), 1.0 if self.power is None else self.power
+        if not is_normal(fn):
+            value, log_slope = _constrained(base, x)
+            return power * base.log_prob(value) + log_slope + (x.square() + math.log(math.tau)) / 2
+        if self.power is None:
+            return None
+        # A power of a normal density is a narrower one, times this.
+        spread = diagonal(base.scale_tril) if isinstance(base, MultivariateNormal) else base.stddev
+        return (1 - self.power) * (spread.log() + math.log(math.tau) / 2) - self.power.log() / 2
 
     @property
     def shape(self) -> torch.Size:

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..losses.traces import Statement, elementwise_log_prob
 from ..runtime.devices import map_tensors
+from ..runtime.sites import Statement, elementwise_log_prob
 
 
 def precise_log_prob(statement: Statement) -> Tensor:

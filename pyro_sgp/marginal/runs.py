@@ -1,6 +1,7 @@
 """Runs the user's model: once under Pyro's handlers, and then unseen at other values of f."""
 
 import warnings
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -8,16 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from pyro import poutine
+from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..data.inputs import Data
-from ..losses.traces import elementwise_log_prob
 from ..models.handlers import Supplier, outside_point_handlers
 from ..models.latent import LatentGP
 from ..runtime.settings import sized_for
-from .fields import Effects, Field, GPField, Resolution, is_normal
+from ..runtime.sites import elementwise_log_prob, weight_of
+from .fields import Effects, Field, GPField, Resolution
 from .precision import doubled, holds, precise_log_prob
+from .rules import check_gp
 
 Message = Any
 #: Names of what is watched, and not scored, begin with this.
@@ -61,6 +64,7 @@ class Tables(dict[tuple[str, bool], tuple[Data, Inputs]]):
         key = gp.name, (merges := resolution is not None and resolution.merges_ties)
         if key not in self or not is_same(self[key][0], X):
             rows = gp.read_inputs(kept := X.clone() if isinstance(X, Tensor) else X)
+            rows = rows if isinstance(X, Tensor) else rows.clone()  # An array is read in place.
             own = rows.unique(dim=0, return_inverse=True) if merges else (rows, slice(None))
             self[key] = kept, Inputs(rows, *own)
         return self[key][1]
@@ -94,7 +98,9 @@ class FirstRun(Supplier):
         self.absorbed, self.effects, self.resolutions = absorbed, effects, resolutions
         self.fields: dict[str, Field] = {}
         self.places: dict[str, Tensor | slice] = {}  #: of each GP's rows in its field
-        self.values: dict[tuple[str, str], Tensor] = {}  #: by the type and name of the statement
+        self.values: dict[str, Tensor] = {}  #: of the sample statements
+        #: In the order of their use, since modules with local parameters may share a name.
+        self.params: dict[str, list[Tensor]] = defaultdict(list)
         self.earlier: set[str] = set()  #: statements that cannot depend on any field
         self.latent: dict[str, Tensor] = {}  #: what outer handlers score for each later one
         self.deterministic: dict[str, Message] = {}
@@ -111,6 +117,8 @@ class FirstRun(Supplier):
             raise Unsupported(f"{gp.name}.f", f"subsamples {len(rows)} of {gp.num_data} rows")
         self._in_gp = True
         with outside_point_handlers(len(rows)):
+            inner = _PYRO_STACK[_PYRO_STACK.index(self) + 1 :]
+            check_gp(gp.name, (*gp.latent_shape, len(rows)), inner)
             self.fields[gp.name] = own = GPField.of(gp, inputs, resolution)
         self._in_gp = False
         return _placeholder(own)[..., self.places[gp.name]]
@@ -118,16 +126,20 @@ class FirstRun(Supplier):
     def _pyro_sample(self, msg: Message) -> None:
         name = msg["name"]
         if site_is_subsample(msg):
-            if (msg["fn"].subsample_size or msg["fn"].size) < msg["fn"].size:
-                raise Unsupported(name, "subsamples")
-        elif name in self.effects:
-            self.fields[name] = own = Effects.of(name, msg["fn"], self.effects[name])
+            return
+        if plate := next((x for x in msg["cond_indep_stack"] if x.size < (x.full_size or 0)), None):
+            raise Unsupported(plate.name, "subsamples")
+        if name in self.effects:
+            self.fields[name] = own = Effects.of(
+                name, msg["fn"], self.effects[name], weight_of(msg, torch.get_default_device())
+            )
             msg["value"] = own.value(msg["fn"], _placeholder(own))
             msg["done"], msg["stop"] = True, True
         elif self._in_gp or not self.fields:
             self.earlier.add(name)
         elif msg["is_observed"]:
             msg["stop"] = True
+            self.observed.add(name)
             if msg["infer"].get("_deterministic"):
                 self.deterministic[name] = msg
         elif name in self.absorbed:
@@ -137,17 +149,18 @@ class FirstRun(Supplier):
 
     def _pyro_post_sample(self, msg: Message) -> None:
         name = msg["name"]
+        if site_is_subsample(msg) and len(msg["value"]) < msg["fn"].size:
+            raise Unsupported(name, "subsamples")
         if msg["infer"].get("_enumerate_dim") is not None and not msg["is_observed"]:
             raise Unsupported(name, "is a discrete latent variable that is enumerated")
-        self.values["sample", name] = msg["value"]
-        self.observed |= {name} if msg["stop"] and msg["is_observed"] else set()
+        self.values[name] = msg["value"]
         if name in self._own:
             self.latent[name] = elementwise_log_prob(
                 {**self._own[name], "value": msg["value"]}
             ).sum()
 
     def _pyro_post_param(self, msg: Message) -> None:
-        self.values["param", msg["name"]] = msg["value"]
+        self.params[msg["name"]].append(msg["value"])
 
 
 def _placeholder(own: Field) -> Tensor:
@@ -173,6 +186,7 @@ class Rerun(Supplier):
         super().__init__()
         self.first, self.given, self.scored, self.doubles = first, values, scored, doubles
         self.terms: dict[str, Tensor] = {}
+        self._uses: Counter[str] = Counter()
 
     def supply(self, gp: LatentGP, X: Data) -> Tensor:
         if isinstance(X, Tensor):
@@ -183,18 +197,20 @@ class Rerun(Supplier):
         name = msg["name"]
         if isinstance(own := self.first.fields.get(name), Effects):
             msg["value"] = own.value(msg["fn"], self.given[name])
-            if not is_normal(msg["fn"]) and (self.scored is None or name in self.scored):
-                self.terms[name] = own.log_ratio(msg["fn"], self.given[name]).flatten()
+            wanted = self.scored is None or name in self.scored
+            if wanted and (ratio := own.log_ratio(msg["fn"], self.given[name])) is not None:
+                self.terms[name] = ratio.flatten()
         elif not msg["is_observed"]:
-            if ("sample", name) not in self.first.values:
+            if name not in self.first.values:
                 raise Unsupported(name, "exists only for some values of f")
-            msg["value"] = self.first.values["sample", name]
+            msg["value"] = self.first.values[name]
             if self.doubles:
                 msg["value"] = doubled(msg["value"])
 
     def _pyro_param(self, msg: Message) -> None:
-        if (value := self.first.values.get(("param", msg["name"]))) is not None:
-            msg["value"], msg["done"] = value, True
+        if values := self.first.params.get(name := msg["name"]):
+            msg["value"], msg["done"] = values[self._uses[name] % len(values)], True
+            self._uses[name] += 1
 
     def _pyro_post_sample(self, msg: Message) -> None:
         name, first = msg["name"], self.first

@@ -1,24 +1,25 @@
 """The ``marginalized`` function."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pyro
 import torch
 from pyro import poutine
-from pyro.poutine.mask_messenger import MaskMessenger
-from pyro.poutine.plate_messenger import PlateMessenger
-from pyro.poutine.runtime import _PYRO_STACK, am_i_wrapped
-from pyro.poutine.scale_messenger import ScaleMessenger
+from pyro.poutine.runtime import am_i_wrapped
 from pyro.poutine.util import site_is_subsample
-from torch import Tensor
 
 from ..approximations import check_alpha
 from ..models.handlers import is_supplied, predicting
 from ..models.placement import BoundModel
+from ..runtime.autograd import when_trained
+from ..runtime.holding import Holder
 from ..runtime.notices import NumericalWarning, WarnOnce
 from .draws import GivenDraws, PartDraws, draw_fields
 from .integral import Marginal
+from .rules import refuse_changes_to, refuse_outer_batches
 from .runs import WATCHED
 
 #: The name of the factor that stands for the GPs and for all that depends on them.
@@ -34,7 +35,9 @@ def marginalized(model: Callable[..., Any], alpha: float = 0.0) -> Callable[...,
     The result is an ordinary Pyro model with the same arguments. Its latent sample sites are the
     model's other ones, the kernels' included. One factor, ``"marginalized"``, takes the place of f
     and of the observations. It returns nothing, unless it runs under ``Predictive``: there f is
-    drawn given the data of the last fit, and the model runs on at the new arguments.
+    drawn given the data of the last fit, and the model runs on at the new arguments. Those are the
+    data that a gradient was last taken at, or that the wrapper was last called with directly.
+    Scoring other data leaves them as they are.
 
     The model may do anything to f row by row. It runs several times in each call, so it should
     have no side effects. One that couples rows of f, or subsamples, is refused.
@@ -58,12 +61,14 @@ class _Marginalized:
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         run = BoundModel.of(self.model, args, kwargs)
-        _refuse_outer_batches()
+        refuse_outer_batches()
         if predicting():
             return self._predict(run)
         first = self.marginal.first_run(run)
         if not first.fields:
             return None
+        own = (f"{name}.{site}" for name in first.fields for site in "uf")
+        refuse_changes_to([*own, *first.observed - first.deterministic.keys()])
         integral = self.marginal(run, first)
         if integral.parts and not integral.converged:
             self.notices.warn(
@@ -76,17 +81,26 @@ class _Marginalized:
             if WATCHED + name not in integral.varying:
                 _send_on(msg)
         dtype = next(iter(first.fields.values())).dtype
-        if am_i_wrapped():
-            pyro.factor(EVIDENCE, integral.value.to(dtype))
-        self.fitted = run
+        value, keep = integral.value.to(dtype), partial(self._keep, run)
+        if not am_i_wrapped():
+            return keep()
+        pyro.factor(EVIDENCE, value)
+        when_trained(value, keep)
+        if self.fitted is None and torch.is_grad_enabled() and not value.requires_grad:
+            keep()  # No gradient will ever say which data are fitted.
         return None
+
+    def _keep(self, run: BoundModel) -> None:
+        """Take these arguments for those of the fit."""
+        args, kwargs = Holder(shares_parameters=True)((run.args, run.kwargs))
+        self.fitted = replace(run, args=args, kwargs=kwargs)
 
     def _predict(self, run: Callable[[], Any]) -> Any:
         """Draw f given the last fit's data, or these if there was none, and run the model on."""
         fitted = self.fitted or run
         with torch.no_grad(), poutine.block():
             probe = self.marginal.first_run(fitted)
-        supplied = any(is_supplied(name) for _, name in probe.values)
+        supplied = any(is_supplied(name) for name in probe.values)
         if not probe.fields or (
             self.fitted is None and probe.observed <= probe.deterministic.keys()
         ):
@@ -104,11 +118,7 @@ class _Marginalized:
             if supplied:
                 raise FloatingPointError("These parameters are too far out to draw f at.")
             return None  # Predictive tries the model on a draw from the prior.
-        latent = {
-            name: x
-            for (kind, name), x in first.values.items()
-            if kind == "sample" and name not in first.observed
-        }
+        latent = {name: x for name, x in first.values.items() if name not in first.observed}
         parts = [PartDraws.of(part, part.q.draw_v(1)) for part in integral.parts]
         drawn = draw_fields(parts, list(first.fields.values()))
         with GivenDraws(drawn, latent, hide=True):
@@ -118,22 +128,3 @@ class _Marginalized:
 def _send_on(msg: Any) -> None:
     """Show outer handlers a deterministic statement that has turned out not to depend on f."""
     pyro.deterministic(msg["name"], msg["value"], event_dim=msg["value"].dim())
-
-
-def _refuse_outer_batches() -> None:
-    for handler in _PYRO_STACK:
-        if isinstance(handler, PlateMessenger) and handler.size > 1:
-            raise NotImplementedError(
-                f"A marginalized model runs for one value at a time, but is inside the plate "
-                f"{handler.name!r}. Pass vectorize_particles=False or parallel=False."
-            )
-        weight = getattr(handler, "scale" if isinstance(handler, ScaleMessenger) else "mask", None)
-        if (
-            isinstance(handler, ScaleMessenger | MaskMessenger)
-            and isinstance(weight, Tensor)
-            and weight.numel() > 1
-        ):
-            raise ValueError(
-                "A mask or a scale for each row must be inside the model that is marginalized: "
-                "use marginalized(poutine.mask(model, mask=...))."
-            )

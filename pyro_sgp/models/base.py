@@ -22,10 +22,12 @@ from ..approximations import Approximation, resolve
 from ..data.inputs import check_count
 from ..data.scaling import Scaling
 from ..geometry.metric import metric_of
+from ..prediction.outlines import outlines_of
 from ..prediction.posterior import Posterior, WithStoredValues
 from ..prior.inducing import InducingPrior
 from ..prior.mean import MeanFunction
 from ..runtime.devices import check_move, check_together, kernel_on, move_priors, precise, strays
+from ..runtime.holding import Holder
 from ..runtime.notices import WarnOnce
 from ..runtime.param_store import borrowed, claim, guard, release, stored_values
 from ..runtime.randomness import own_random_state
@@ -36,7 +38,7 @@ from .blocking import BlockState
 from .handlers import AtCentre, draw_hyperparameters
 
 #: The format of our ``state_dict``, kept in its metadata.
-STATE_VERSION = 4
+STATE_VERSION = 5
 # Attributes that have other names in models that earlier releases pickled.
 _RENAMED = {
     "_blocking": "block_state",
@@ -379,13 +381,14 @@ def after_load(module: StructuredGP, incompatible_keys: object) -> None:
 
 
 def freeze(posterior: Posterior) -> Posterior:
-    """Copy a posterior so that further training does not change it."""
-    posterior = frozen(posterior)
+    """Copy a posterior, so that no change to the model or to what its code reads reaches it."""
+    posterior, stored = frozen(posterior), None
     if (function := posterior.mean_function) is not None:
-        raw = posterior.scaling.raw_mean is not None
-        probe = (posterior.inducing_inputs if raw else posterior.Xu)[:2]
-        probe = probe.reshape(-1, *posterior.like.shape[1:]).to(posterior.like.dtype)
-        if stored := stored_values(cast(function, probe.dtype), probe):
-            del posterior.mean_function
-            posterior.mean_function = WithStoredValues(function, stored)
+        probe = posterior.mean_probe()[:2]
+        stored = stored_values(cast(function, probe.dtype), probe)
+    parts = posterior.kernel, posterior.likelihood, function
+    posterior.kernel, posterior.likelihood, function = Holder()(parts)
+    del posterior.mean_function
+    posterior.mean_function = WithStoredValues(function, stored) if stored else function
+    posterior.outlines = outlines_of(posterior)
     return posterior

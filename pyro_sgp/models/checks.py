@@ -39,14 +39,17 @@ def require_tensor(value: object, name: str, or_else: str = "") -> None:
 
 
 def check_arguments(
-    X: Tensor, y: Tensor | None, kernel: Kernel, Xu: Tensor, jitter: float
+    X: Tensor, y: Tensor | None, kernel: Kernel, Xu: Tensor, jitter: float, gaps: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """Check a constructor's arguments. Returns float ``X``, and a copy of ``Xu`` to train."""
+    """Check a constructor's arguments. Returns float ``X``, and a copy of ``Xu`` to train.
+
+    :param gaps: Whether ``y`` may hold NaN.
+    """
     require_tensor(X, "X", or_else="from_data")
     check_rows(X, "X")
     if y is not None:
         require_tensor(y, "y", or_else="from_data")
-        check_targets(y, len(X))
+        check_targets(y, len(X), gaps=gaps)
     check_parts(kernel, Xu, jitter)
     if X[0].numel() != Xu[0].numel():
         raise ValueError(

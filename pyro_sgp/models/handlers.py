@@ -51,7 +51,7 @@ def outside_point_handlers(rows: int) -> Iterator[PointHandlers]:
                 and handler.subsample_size == rows
                 and handler.name not in (_PARTICLES, _PREDICTIVE)
             )
-        factor = _scale_or_mask(handler)
+        factor = scale_or_mask(handler)
         return isinstance(factor, Tensor) and factor.shape[-1:] == (rows,)
 
     with block_messengers(per_point) as handlers:
@@ -60,12 +60,12 @@ def outside_point_handlers(rows: int) -> Iterator[PointHandlers]:
             if isinstance(handler, PlateMessenger):
                 num_data = handler.size
             else:
-                factor = _scale_or_mask(handler)
+                factor = scale_or_mask(handler)
                 weight = factor if weight is None else weight * factor
         yield PointHandlers(weight, num_data)
 
 
-def _scale_or_mask(handler: Messenger) -> Any:
+def scale_or_mask(handler: Messenger) -> Any:
     if isinstance(handler, ScaleMessenger):
         return handler.scale
     return handler.mask if isinstance(handler, MaskMessenger) else None
@@ -127,7 +127,7 @@ def leaves_f_to_the_model(u: str, f: str) -> bool:
     if is_supplied(f):
         return False
     for handler in reversed(_PYRO_STACK):
-        if isinstance(handler, InitMessenger | GuideMessenger) or _supplies(handler, u):
+        if isinstance(handler, InitMessenger | GuideMessenger) or supplies(handler, u):
             return True
         if isinstance(handler, TraceMessenger) and not handler.param_only:
             return False
@@ -136,10 +136,10 @@ def leaves_f_to_the_model(u: str, f: str) -> bool:
 
 def is_supplied(name: str) -> bool:
     """Whether some handler gives the sample statement ``name`` its value."""
-    return any(_supplies(handler, name) for handler in _PYRO_STACK)
+    return any(supplies(handler, name) for handler in _PYRO_STACK)
 
 
-def _supplies(handler: Messenger, name: str) -> bool:
+def supplies(handler: Messenger, name: str) -> bool:
     """Whether the handler supplies the value of the statement ``name``."""
     names: Iterable[str] = ()
     if isinstance(handler, ConditionMessenger | DoMessenger):

@@ -84,6 +84,8 @@ class LatentGP(StructuredGP):
     sampled_block_size = 64
     #: Whether ``from_data`` chose the inducing points and blocks, which ``infer`` may then refine.
     chose_sizes = False
+    #: The ``scale`` that ``from_data`` centred the default kernel's priors on.
+    expected_scale: float | None = None
     #: The rows of the last fit under :func:`noncentered`.
     sampled_rows: SampledRows | None = None
 
@@ -154,6 +156,7 @@ class LatentGP(StructuredGP):
         gp = cls(name, start.kernel, start.Xu, latent_shape=latent_shape, jitter=1e-6 * scale**2)
         gp.scaling, gp.sampled_block_size = start.scaling, start.block_size
         gp.chose_sizes = num_inducing is None
+        gp.expected_scale = float(scale) if kernel is None else None
         return gp
 
     def __setstate__(self, state: dict[str, object]) -> None:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..guide.process import GPAtInputs
 from ..guide.protocol import LATENT, POINTS
+from ..runtime.autograd import when_trained
 from .handlers import is_supplied, predicting, starting_a_sampler
 from .placement import run_on_its_device
 from .sampled_rows import RESIDUAL, SampledRows
@@ -84,10 +85,17 @@ class _Strategy:
         rows = known
         if rows is None or not rows.describes(X) or (X.requires_grad and not rows.latent):
             rows = SampledRows.of(X, statement.gp.sampled_blocks, process.kernel, plates)
-        if not predicting() and (known is None or statement.u.requires_grad):
-            self.refitted |= self.fitted.get(name, rows) is not rows
-            self.fitted[name] = statement.gp.sampled_rows = rows
+        keep = partial(self._keep, name, statement.gp, rows)
+        if known is None and not predicting():
+            keep()
+        elif not predicting():  # Scoring other rows takes no gradient.
+            statement.u = statement.u.view_as(statement.u)
+            when_trained(statement.u, keep)
         return rows
+
+    def _keep(self, name: str, gp: "LatentGP", rows: SampledRows) -> None:
+        self.refitted |= self.fitted.get(name, rows) is not rows
+        self.fitted[name] = gp.sampled_rows = rows
 
 
 class _FromNoise(Reparam):
@@ -133,7 +141,9 @@ class _FromNoise(Reparam):
             self.rows = log.rows_of(noise, self.rows, remedy)
             count = len(self.rows.X)
         self.rows.check(noise, name)
-        if noise.requires_grad or given:
+        if given:
             log.note(noise, self.rows)
+        noise = noise.view_as(noise)
+        when_trained(noise, partial(log.note, noise.detach(), self.rows))
         same = noise.shape[:-1].numel() == u.shape[:-1].numel()
         return noise.reshape(*u.shape[:-1], count) if same else noise

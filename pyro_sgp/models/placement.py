@@ -1,8 +1,8 @@
-"""Runs a user's Pyro model on the device of its data and its GPs."""
+"""Runs a user's Pyro model with its arguments, on the device of its data and its GPs."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from functools import partial
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 import pyro
@@ -11,46 +11,69 @@ from pyro import poutine
 from pyro.distributions.torch_distribution import TorchDistributionMixin
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import _PYRO_STACK, Message
-from torch.distributions import biject_to
+from torch import Tensor
+from torch.distributions import Distribution, biject_to
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
+from ..data.inputs import as_tensor, without_gaps
 from ..runtime.devices import CPU, as_default, device_of, map_tensors
 from ..runtime.randomness import own_random_state
+from ..runtime.sites import mask_of
 from .handlers import Supplier
 
 
-class BoundModel(partial):
+@dataclass
+class BoundModel:
     """A model with its arguments, which runs with ``device`` as torch's default.
 
     So priors that are written with Python numbers are on that device. Distributions and
-    observations that were made elsewhere are moved there, site by site.
+    observations that were made elsewhere are moved there, site by site. Observations may be arrays,
+    series or lists, and may hold NaN where they are masked.
     """
 
-    device = CPU
+    function: Callable[..., Any]
+    args: Sequence[Any] = ()
+    kwargs: Mapping[str, Any] = field(default_factory=dict)
+    device: torch.device = CPU
+    #: Latent sites whose masked entries keep their prior, since nothing reads them.
+    unmasked: frozenset[str] = frozenset()
 
     @classmethod
     def of(
-        cls,
-        model: Callable[..., Any],
-        args: Sequence[Any],
-        kwargs: Mapping[str, Any],
-        device: torch.device | None = None,
+        cls, model: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]
     ) -> "BoundModel":
-        """By default on the device that :func:`find_device` gives."""
-        bound = cls(model, *args, **kwargs)
-        bound.device = device or find_device(model, args, kwargs)
-        return bound
+        """On the device that :func:`find_device` gives."""
+        return cls(model, args, kwargs, find_device(model, args, kwargs))
 
     def __call__(self) -> Any:
-        if not torch.accelerator.is_available():
-            return super().__call__()
-        with as_default(self.device), _OnDevice(self.device):
-            return super().__call__()
+        with ExitStack() as stack:
+            if torch.accelerator.is_available():
+                stack.enter_context(as_default(self.device))
+                stack.enter_context(_OnDevice(self.device))
+            with _Observations(self.unmasked):
+                return self.function(*self.args, **self.kwargs)
 
 
 def run_on_its_device(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     return BoundModel.of(model, args, kwargs)()
+
+
+class _Observations(Messenger):
+    def __init__(self, unmasked: frozenset[str]) -> None:
+        super().__init__()
+        self.unmasked = unmasked
+
+    def _pyro_sample(self, msg: Message) -> None:
+        if msg["name"] in self.unmasked:
+            msg["mask"] = None
+        if msg["is_observed"] and isinstance(fn := msg["fn"], Distribution):
+            if not isinstance(value := msg["value"], Tensor):
+                value = as_tensor(value, f"the observations of the site {msg['name']!r}")
+                value = value if value.is_floating_point() else value.to(torch.get_default_dtype())
+            if isinstance(mask := mask_of(msg), Tensor) and value.is_floating_point():
+                value = without_gaps(value, mask[(..., *[None] * len(fn.event_shape))])
+            msg["value"] = value
 
 
 class _OnDevice(Messenger):

@@ -19,7 +19,13 @@ from ..geometry.partition import Partition
 from ..guide.block_ep import SETTLING, MomentMatching, run_block_ep
 from ..guide.gaussian import OptimalInducing
 from ..likelihoods.conditional import NegativeBinomial
-from ..likelihoods.integrators import Integrator, integrator_of, is_gaussian, is_log_concave
+from ..likelihoods.integrators import (
+    Integrator,
+    integrator_of,
+    is_gaussian,
+    is_log_concave,
+    may_mask,
+)
 from ..numerics.linalg import add_diagonal
 from ..numerics.row_sites import Sites
 from ..numerics.site_fitting import Schedule, SiteFit
@@ -91,7 +97,7 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         *,
         approx: Approximation | str | None = None,
     ) -> None:
-        X, Xu = check_arguments(X, y, kernel, Xu, jitter)
+        X, Xu = check_arguments(X, y, kernel, Xu, jitter, may_mask(likelihood))
         if latent_shape is None and likelihood is not None:
             latent_shape = integrator_of(likelihood).latent_shape(y)
         shape = None if latent_shape is None else torch.Size(latent_shape)
@@ -428,7 +434,7 @@ def targets_of(likelihood: Likelihood | None) -> Targets:
     if isinstance(likelihood, MultiClass | Binary):
         return Targets(False, classes=int(getattr(likelihood, "num_classes", 2)))
     additive = integrator_of(likelihood).location_scale
-    return Targets(additive, heavy_tailed=additive)
+    return Targets(additive, heavy_tailed=additive, gaps=may_mask(likelihood))
 
 
 def check_known(known: Known, likelihood: Likelihood | None) -> None:

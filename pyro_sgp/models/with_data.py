@@ -5,22 +5,31 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from pyro.contrib.gp.kernels import Kernel
 from pyro.nn import PyroParam
 from torch import Tensor, nn
 from torch.distributions import constraints
 
-from ..approximations import Approximation, BlockDiagonal, Standard, check_labels, default_blocks
+from ..approximations import (
+    Approximation,
+    BlockDiagonal,
+    PowerEP,
+    Standard,
+    check_labels,
+    default_blocks,
+)
 from ..collapsed.influence import Influence
 from ..collapsed.statistics import GaussianRegression
+from ..data.fingerprints import data_signature, same_signature
 from ..data.inputs import Data, check_count, check_noise_shape, check_rows, check_targets
 from ..data.reading import worth_keeping
 from ..data.scaling import Scaling
 from ..data.tables import Table, check_index, read_table
 from ..geometry.metric import metric_of
 from ..geometry.partition import Partition, spread_rows
-from ..likelihoods.integrators import is_gaussian
+from ..likelihoods.integrators import is_gaussian, may_mask
 from ..prediction.by_leaf import LeafPosterior
 from ..prediction.leave_one_out import LeaveOneOut, cavities, held_out_moments, leave_one_out
 from ..prediction.local import LocalPosterior
@@ -55,6 +64,9 @@ class GPWithData(StructuredGP):
     _latent_inputs = False
     _source: Table | None = None
     _unfitted_ids: Sequence[str] = ()
+    #: Of the data that the parameters are for. The model shares their memory with the user.
+    _signature: list[Tensor] | None = None
+    _frozen_noise: tuple[Tensor, ...] = ()
 
     def set_data(self, X: Data, y: Data | None = None, *, partition: Data | None = None) -> None:
         """Replace the data. New inputs get new blocks; the same or latent inputs keep theirs.
@@ -78,8 +90,35 @@ class GPWithData(StructuredGP):
         super().set_data(X, y)
         self._source = source
 
+    def note_data(self) -> None:
+        """Remember the data by a checksum, so that a later change in place is noticed."""
+        self._signature = data_signature(self.fixed_inputs(), self.y)
+
+    def _check_data(self, X: Tensor, y: Tensor) -> None:
+        now = self._signature and data_signature(X if len(self._signature) > 1 else None, y)
+        if now and not same_signature(self._signature or [], now):
+            raise ValueError(
+                "The training data have been changed in place since the model was built or fitted, "
+                "and it shares their memory. Undo that, and work on a copy. To use the data as "
+                "they are now, call model.set_data(model.X, model.y)."
+            )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in ("X", "y"):
+            self._signature = None
+        elif name in ("noise", "likelihood", "approx") and hasattr(self, "block_state"):
+            self._freeze_new_noise()
+
+    def _freeze_new_noise(self) -> None:
+        """A free variance for each row would overfit. The user may thaw it again."""
+        noise = self.per_point_noise()
+        if noise is not None and not any(noise is known for known in self._frozen_noise):
+            self._frozen_noise = (noise.requires_grad_(False),)
+
     def begin_run(self, mode: str) -> None:
-        """Also warn if the model would ignore a column."""
+        """Also freeze noise for each row, and warn if the model would ignore a column."""
+        self._freeze_new_noise()
         super().begin_run(mode)
         if self._unfitted_ids and self.scaling.intercepts is None:
             self.notices.warn(
@@ -131,7 +170,8 @@ class GPWithData(StructuredGP):
     def on_rows(self, rows: Tensor, partition: Partition) -> AbstractContextManager[None]:
         """A context in which the model holds only these of its rows, in these blocks."""
         blocks = BlockState(self.resolved_approx, None, partition=partition)
-        return self._holding(X=self.X[rows], y=self.y[..., rows], block_state=blocks)
+        X, y = self.X[rows], self.y[..., rows]
+        return self._holding(X=X, y=y, block_state=blocks, _signature=None)
 
     @contextmanager
     def _holding(self, **attributes: object) -> Iterator[None]:
@@ -175,7 +215,7 @@ class GPWithData(StructuredGP):
         y = _on_device(self.scaling.read_targets(y, "y", single), "y", Xu.device)
         if self.scaling.x_loc is not None:
             y = self.scaling.arrange_targets(y, len(X))
-        check_targets(y, len(X))
+        check_targets(y, len(X), gaps=may_mask(getattr(self, "likelihood", None)))
         return X, y, source
 
     def _update_blocks(self, X: Tensor) -> None:
@@ -202,6 +242,14 @@ class GPWithData(StructuredGP):
         self._unfitted_ids = [title for title, own in pairs if own.kind == "id"]
         self._resize_default(self._default_blocks(beside_pyro=False))
         self._reset_blocks(seed)
+        self.note_data()
+        approx = self.resolved_approx
+        if (
+            isinstance(approx, PowerEP)
+            and approx.block_size > 1
+            and np.all(np.equal(approx.alpha, 1))
+        ):
+            self.Xu.requires_grad_(False)  # PITC would tune them to the training targets.
 
     def _default_blocks(self, beside_pyro: bool) -> BlockDiagonal:
         rows = max(self.count_rows(), getattr(self, "num_data", 0))
@@ -267,7 +315,7 @@ class GPWithData(StructuredGP):
         return place and place[0]._parameters.get(f"{place[1]}_unconstrained")
 
     def per_point_noise(self) -> Tensor | None:
-        """The noise parameter if it has one value per row, which ``fit`` keeps fixed."""
+        """The noise parameter, if it has one value per row."""
         noise = self.noise_parameter()
         return noise if noise is not None and noise.dim() and noise.size(-1) > 1 else None
 
@@ -394,6 +442,7 @@ class GPWithData(StructuredGP):
         """The training inputs ``(N, ...)`` and targets ``(..., N)``, in the user's units."""
         if self.y is None:
             raise ValueError("The model has no targets to predict from. Call set_data(X, y).")
+        self._check_data(self.X, self.y)
         return self.X, self.y
 
     def _trained_for_blocks(self) -> bool:
@@ -402,8 +451,10 @@ class GPWithData(StructuredGP):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "GPWithData":
         super()._apply(fn, recurse)
         for name in ("X", "y"):
-            if (value := self._plain(name)) is not None:
-                setattr(self, name, self._moved(value, fn))
+            if (value := self._plain(name)) is not None and (
+                new := self._moved(value, fn)
+            ) is not value:
+                setattr(self, name, new)
         return self
 
     def _moved(self, data: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:

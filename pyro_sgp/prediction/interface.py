@@ -170,7 +170,7 @@ class Predictor(nn.Module, ABC):
     def description(self) -> dict[str, object]:
         """The content of that file: tensors and plain values."""
         components = [
-            {name: describe(value) for name, value in gp.constructor_arguments().items()}
+            {name: describe(x, name) for name, x in gp.constructor_arguments().items()}
             for gp in self.components
         ]
         return {"components": components, "mixture": False}
@@ -197,6 +197,21 @@ class Predictor(nn.Module, ABC):
     ) -> tuple["Predictor", int, Data | None]:
         """The least part that predicts an output, its position there, and its share of ``y``."""
         return self, output, y
+
+    def gaussian_moments(self, Xnew: Data, full_cov: bool, noiseless: bool) -> Moments:
+        """As :meth:`forward`; but for an output that is on a log scale, of its logarithm."""
+        if not any(self.on_log_scale):
+            return self(Xnew, full_cov, noiseless)
+        (gp,), X = self.components, self.read_inputs(Xnew)
+        (moments,) = self._moments(X, full_cov, noiseless, None)
+        return gp.restore_moments(*moments, noiseless, full_cov, logs=True)
+
+    @property
+    def on_log_scale(self) -> list[bool]:
+        """For each output, whether it is the exponential of a GP."""
+        alone = len(self.gps) == len(self.components)  # A mixture has only its moments.
+        each = (gp for gp in self.gps for _ in range(gp.loc.shape[:-1].numel()))
+        return [alone and gp.scaling.y_floor is not None for gp in each]
 
     def _read(
         self, Xnew: Data, noise: Data | None, noiseless: bool = False

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from types import MappingProxyType
 from typing import Any, TypeVar
 
 import torch
@@ -26,6 +27,7 @@ from ..prior.mean import MeanFunction, prior_mean
 from ..prior.smoothness import with_smooth_distances
 from ..runtime.devices import check_move, has_values, precise
 from ..runtime.settings import chunk_rows
+from .outlines import Outlines, changed_part, outlines_of
 from .weights import Rows, WeightMatrix, Weights
 
 Moments = tuple[Tensor, Tensor]
@@ -52,6 +54,7 @@ class LatentPosterior(nn.Module):
     block_size: int = 1
     neighbors: int = 0
     blends = False  #: whether its variances are averages, and so above those of its errors
+    outlines: Outlines = MappingProxyType({})  #: of the user's code, from when it was frozen
 
     def __init__(
         self,
@@ -67,11 +70,13 @@ class LatentPosterior(nn.Module):
         like: Tensor,
         block_size: int = 1,
         neighbors: int = 0,
+        outlines: Outlines | None = None,
         **held: Tensor,
     ) -> None:
         super().__init__()
         self.kernel, self.mean_function, self.likelihood = kernel, mean_function, likelihood
         self.scaling, self.block_size, self.neighbors = scaling, block_size, neighbors
+        self.outlines = outlines or {}
         self._buffers.update(Xu=Xu, Luu=Luu, loc=loc, root=root, like=like, **held)
 
     @classmethod
@@ -82,8 +87,7 @@ class LatentPosterior(nn.Module):
     def constructor_arguments(self) -> dict[str, Any]:
         """The keyword arguments that rebuild this posterior, which is what a file stores."""
         names = ["kernel", "mean_function", "likelihood", "scaling", "block_size"]
-        if self.neighbors:
-            names.append("neighbors")
+        names += [name for name in ("neighbors", "outlines") if getattr(self, name)]
         return {**{name: getattr(self, name) for name in names}, **self._buffers}
 
     def use_blocks(self, inflation: Tensor, size: int) -> None:
@@ -100,6 +104,12 @@ class LatentPosterior(nn.Module):
     def inducing_inputs(self) -> Tensor:
         """``Xu`` in the units of the data."""
         return self.scaling.restore_inputs(self.Xu)
+
+    def mean_probe(self) -> Tensor:
+        """The inducing inputs, as the mean function would receive them."""
+        X = self.Xu if self.scaling.raw_mean is None else self.inducing_inputs
+        X = X.reshape(-1, *self.like.shape[1:])
+        return X if self.scaling.raw_mean is not None else X.to(self.like.dtype)
 
     @property
     def noise(self) -> Tensor:
@@ -239,6 +249,12 @@ class LatentPosterior(nn.Module):
 
     def read_inputs(self, Xnew: Data) -> Tensor:
         """Check ``Xnew``, and return it as an ``(n, ...)`` tensor on the posterior's device."""
+        if self.outlines and (name := changed_part(self, ("mean_function", "kernel"))):
+            raise ValueError(
+                f"The {name} no longer gives what it did when this posterior was made. It reads "
+                "something that has changed since, such as an attribute of a class or a global in "
+                "a method. Restore that, or call model.posterior() again."
+            )
         X = self.scaling.read_inputs(Xnew, "Xnew", self.like.dtype, self._takes_gaps)
         X = X.to(self.Xu.device)
         if X.dim() and {X.shape[1:], self.like.shape[1:]} == {(), (1,)}:
@@ -281,20 +297,21 @@ class LatentPosterior(nn.Module):
         """
         return self._restore(values, noiseless).to(self.like.dtype)
 
-    def _restore(self, values: Tensor, noiseless: bool) -> Tensor:
+    def _restore(self, values: Tensor, noiseless: bool, logs: bool = False) -> Tensor:
         scaling = self.scaling
         values = (scaling.restore_f if noiseless else scaling.restore_loc)(values)
         if scaling.y_floor is None:
             return values
-        return (values + noiseless * scaling.restore_var(self.noise[..., :1]) / 2).exp()
+        values = values + noiseless * scaling.restore_var(self.noise[..., :1]) / 2
+        return values if logs else values.exp()
 
     def restore_moments(
-        self, loc: Tensor, var: Tensor, noiseless: bool, full_cov: bool = False
+        self, loc: Tensor, var: Tensor, noiseless: bool, full_cov: bool = False, logs: bool = False
     ) -> Moments:
-        """The same for a mean and a variance."""
+        """The same for a mean and a variance. With ``logs``, a log scale is kept."""
         restore = self.scaling.restore_f_var if noiseless else self.scaling.restore_var
-        loc, var = self._restore(loc, noiseless), restore(var, full_cov)
-        if self.scaling.y_floor is not None:  # Those of a log-normal distribution.
+        loc, var = self._restore(loc, noiseless, logs), restore(var, full_cov)
+        if self.scaling.y_floor is not None and not logs:  # Those of a log-normal distribution.
             loc = loc * ((diagonal(var) if full_cov else var) / 2).exp()
             var = var.expm1() * (loc[..., None] * loc[..., None, :] if full_cov else loc.square())
         return loc.to(self.like.dtype), var.to(self.like.dtype)
@@ -322,7 +339,17 @@ class LatentPosterior(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> nn.Module:
         check_move(fn, self.Xu.device, "the posterior")
-        return super()._apply(fn, recurse)
+        super()._apply(fn, recurse)
+        self._renew_outlines()
+        return self
+
+    def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        result = super().load_state_dict(*args, **kwargs)
+        self._renew_outlines()
+        return result
+
+    def _renew_outlines(self) -> None:
+        self.outlines = outlines_of(self) if self.outlines else {}
 
 
 def _from_neighbours(covariance: Covariance, x: Tensor, weights: Weights, held: Rows) -> Tensor:

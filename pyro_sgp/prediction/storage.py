@@ -9,6 +9,7 @@ from pyro.contrib.gp.likelihoods import Likelihood
 from ..likelihoods.links import response_named
 from ..prior.mean import MeanFunction
 from ..runtime import files
+from ..runtime.holding import held
 from ..runtime.snapshot import as_parameter, attach, blank, frozen_unseen
 from .by_block import BlockPosterior
 from .by_leaf import LeafPosterior
@@ -16,6 +17,7 @@ from .description import CLASSES, POSTERIOR_VERSION, WithStoredValues
 from .interface import Predictor
 from .local import LocalPosterior
 from .mixture import MixturePosterior
+from .outlines import changed_part
 from .outputs import OutputsPosterior
 from .posterior import Posterior
 
@@ -40,7 +42,7 @@ def load_posterior(
 
     Pyro's kernels and likelihoods, and ours, are restored whole. A file cannot hold code, so if
     the kernel, mean function or likelihood is your own, pass one that is built the same way. Its
-    tensors come from the file.
+    tensors come from the file, and it is refused if it gives other values than the saved one did.
 
     :returns: The kind of posterior that was saved.
     """
@@ -49,11 +51,17 @@ def load_posterior(
     components = []
     for saved in content["components"]:
         parts = {
-            name: _rebuild(value, frozen_unseen(given.get(name)), name)
+            name: _rebuild(value, held(frozen_unseen(given.get(name))), name)
             for name, value in saved.items()
+            if name != "outlines"
         }
         kind = next((x for key, x in _KINDS.items() if key in parts), Posterior)
-        components.append(kind(**parts))
+        components.append(gp := kind(**parts, outlines=saved.get("outlines")))
+        if name := changed_part(gp, given):
+            raise ValueError(
+                f"This {name} gives other values than the one that was saved. Pass the same code, "
+                "with the same values in whatever it reads from outside itself."
+            )
     if "outputs" in content:
         return OutputsPosterior(components, *content["outputs"])
     return MixturePosterior(components) if content["mixture"] else components[0]

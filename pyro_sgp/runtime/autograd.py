@@ -1,5 +1,7 @@
 """Helpers for backward passes that are derived by hand."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,16 @@ def refuse_second_derivative() -> None:
             "pyro_sgp derives its backward pass by hand and has no second derivatives in the "
             "parameters. Use create_graph=False, or take finite differences of the gradient."
         )
+
+
+def when_trained(value: Tensor, callback: Callable[[], object]) -> None:
+    """Call back when a gradient flows through ``value``, which tells fitting from scoring."""
+
+    def hook(grad: Tensor) -> None:
+        callback()
+
+    if value.requires_grad and not value.is_leaf:
+        value.register_hook(hook)
 
 
 def leaves_behind(output: Tensor) -> list[Tensor]:

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import pyro
 import torch
 from pyro.nn import PyroModule
-from pyro.params.param_store import param_with_module_name, user_param_name
+from pyro.params.param_store import param_with_module_name
 from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor, nn
@@ -139,11 +139,10 @@ def _refuse_if_in_use(name: str, held: Tensor) -> None:
 
 
 def stored_values(function: Callable[[Tensor], object], probe: Tensor) -> dict[str, Tensor]:
-    """Copies of the values that a function reads with ``pyro.param``."""
+    """Copies of the values that a function reads with ``pyro.param`` or ``pyro.module``."""
     sites = pyro.poutine.trace(function, param_only=True).get_trace(probe).nodes.values()
     values = {site["name"]: site["value"] for site in sites if site["type"] == "param"}
-    # A network given to pyro.module reads its own tensors, whatever the store says.
-    return {name: x.detach().clone() for name, x in values.items() if user_param_name(name) == name}
+    return {name: x.detach().clone() for name, x in values.items()}
 
 
 def _put(entry: _Entry) -> None:

@@ -6,18 +6,17 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import nn
 
-from ..data.fingerprints import fingerprint, same_fingerprint
+from ..data.fingerprints import data_signature, same_signature
 from ..models.with_data import GPWithData
 from ..runtime import files
-from ..runtime.devices import precise
 from ..runtime.randomness import random_state, set_random_state
 from .lbfgs import LBFGSStepper
 from .objective import Objective
 from .stochastic import StochasticStepper
 
-CHECKPOINT_VERSION = 4
+CHECKPOINT_VERSION = 5
 Stepper = LBFGSStepper | StochasticStepper
 
 
@@ -30,6 +29,17 @@ def check_path(path: str | PathLike | None, resume: bool) -> None:
     files.check_folder(path)
     if Path(path).exists() and not resume:
         raise FileExistsError(f"{path} exists. Pass resume=True to carry on from it, or delete it.")
+
+
+def _trained_inducing(saved: dict[str, Any], module: nn.Module) -> bool:
+    """Whether the saved optimiser has inducing inputs that are now frozen."""
+    Xu, run = module._parameters.get("Xu"), saved["state"]
+    if Xu is None or Xu.requires_grad:
+        return False
+    if "flat" not in run:  # Adam's slow group holds them, and perhaps the two parameters of q(u).
+        return len(run["adam"]["param_groups"][1]["params"]) % 2 == 1
+    trained = [x for x in module.parameters() if x.requires_grad]
+    return len(run["flat"]) > sum(x.numel() for x in (*trained, *saved.get("outside", {}).values()))
 
 
 class Checkpoint:
@@ -46,7 +56,7 @@ class Checkpoint:
             signature
             for name, gp in objective.module.named_modules()
             if path is not None and isinstance(gp, GPWithData)
-            for signature in _data_signature(gp.inputs_under(state, name and f"{name}."), gp.y)
+            for signature in data_signature(gp.inputs_under(state, name and f"{name}."), gp.y)
         ]
 
     @property
@@ -61,8 +71,7 @@ class Checkpoint:
         if self._saved is None:
             return
         objective, state = self.objective, self._saved["model"]
-        data = self._saved.get("data", self._data)
-        same = len(data) == len(self._data) and all(map(same_fingerprint, data, self._data))
+        same = same_signature(self._saved.get("data", self._data), self._data)
         if not objective.ranks.gather(same)[0]:
             raise ValueError(
                 f"{self.path} was written for other data. Delete it or choose another path; to "
@@ -74,6 +83,8 @@ class Checkpoint:
                 noise = part.per_point_noise()
                 state.update({name: x for name, x in part.named_parameters(prefix) if x is noise})
         objective.module.load_state_dict(state)
+        if self._saved["version"] < 5 and _trained_inducing(self._saved, objective.module):
+            objective.gps[0].Xu.requires_grad_(True)  # Before format 5, none began frozen.
 
     @torch.no_grad()
     def load_run(self, stepper: Stepper) -> list[float]:
@@ -111,15 +122,3 @@ class Checkpoint:
         """Write the state of the last :meth:`mark`, so that Ctrl-C never saves half a step."""
         if self.path is not None and self._marked is not None:
             files.write(self.path, "checkpoint", CHECKPOINT_VERSION, self._marked)
-
-
-def _data_signature(X: Tensor | None, y: Tensor | None) -> list[Tensor]:
-    """Small summaries of X and y, by which a checkpoint recognises its data.
-
-    A fingerprint misses a constant that is added to the data, so the first row is kept too.
-    """
-    signature = []
-    for rows in (X, None if y is None else y.movedim(-1, 0)):
-        if rows is not None and (found := fingerprint(rows)) is not None:
-            signature.append(torch.cat([precise(rows[0].detach()).reshape(1, -1).cpu(), found]))
-    return signature

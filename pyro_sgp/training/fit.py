@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from os import PathLike
 
 import torch
+from pyro.contrib.gp.models import GPLVM
 from pyro.infer import ELBO
 from torch import Tensor, nn
 from tqdm import tqdm
@@ -15,6 +16,7 @@ from ..data.inputs import check_count
 from ..losses.elbo import StructuredELBO
 from ..models.base import StructuredGP
 from ..models.variational import VariationalSparseGP
+from ..models.with_data import GPWithData
 from ..runtime.devices import device_of, move_priors
 from ..runtime.param_store import borrowed
 from ..runtime.randomness import own_random_state
@@ -68,7 +70,7 @@ def fit(
     ``SparseGPRegression`` uses L-BFGS, which on large data follows Adam on samples of the rows; or
     Adam if its loss is random. ``VariationalSparseGP`` uses natural gradients for q(u) and Adam for
     the rest, or for α > 0 natural gradients only to start. Spatial blocks are rebuilt now and then
-    as the lengthscales move. Per-point noise is held fixed.
+    as the lengthscales move. Frozen parameters stay fixed.
 
     It first tries a few other lengthscales, and starts from them if they are clearly better. A
     :class:`FitWarning` says if the result explains no more than a constant. After Ctrl-C or a step
@@ -92,6 +94,8 @@ def fit(
     check_path(checkpoint, resume)
     if isinstance(model, VariationalSparseGP):
         model.leave_batch()
+    for gp in (part for part in model.modules() if isinstance(part, GPWithData)):
+        gp.note_data()
     move_priors(model, device := device_of(model))  # A wrapper such as GPLVM has its own.
     with (
         sharing_cores(),
@@ -149,6 +153,8 @@ def fit(
         finally:
             bar.close()
             objective.restore()
+            if isinstance(model, GPLVM) and "X_loc" in dict(model.named_parameters()):
+                model.base_model.set_data(model.X_loc.detach().clone(), model.base_model.y)
     return result
 
 

@@ -47,8 +47,7 @@ class Objective:
         own = {id(parameter) for parameter in self.module.parameters()}
         self.outside = {name: stored[name] for name in names if id(stored[name]) not in own}
         found = [*self.module.parameters(), *self.outside.values()]
-        held = {id(noise) for gp in self.gps if (noise := gp.per_point_noise()) is not None}
-        self.parameters = [x for x in dict.fromkeys(found) if x.requires_grad and id(x) not in held]
+        self.parameters = [x for x in dict.fromkeys(found) if x.requires_grad]
         if not self.parameters:
             raise ValueError("The model has no trainable parameters.")
         if not loss.isfinite():

@@ -53,7 +53,7 @@ def predicts_nothing(gp: GPWithData, sample: RowSample) -> bool:
             # A large mean of f may be tempered by a large variance.
             own = max(own, posterior.log_predictive(sample.X, sample.y).mean().item())
     # With a rare class a constant already scores well, so ask for a smaller gain.
-    at_stake = min(abs(constant), 1.0) if y.eq(y.round()).all() else 1.0
+    at_stake = min(abs(constant), 1.0) if y.nan_to_num().frac().eq(0).all() else 1.0
     return not own - constant > _LEAST_EXPLAINED / 2 * at_stake
 
 

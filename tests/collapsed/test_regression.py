@@ -64,7 +64,11 @@ def test_objective_and_gradients_match_dense(approx, kernel, per_point):
     sgp.settings.chunk_size = 7
     noise = torch.linspace(0.1, 0.5, 23) if per_point else None
     model = regression(approx, KERNELS[kernel](), noise, outputs=(2,), mean_function=Trend())
-    inputs = [*model.parameters(), model.X.requires_grad_(), model.y.requires_grad_()]
+    inputs = [
+        *model.requires_grad_().parameters(),
+        model.X.requires_grad_(),
+        model.y.requires_grad_(),
+    ]
     same_with_gradients(objective(model), dense.collapsed(model), inputs)
 
 

@@ -27,7 +27,7 @@ R, V = sgp.SparseGPRegression, sgp.VariationalSparseGP
 @pytest.mark.parametrize("each", [False, True])
 def test_tiny_collapsed_problems_match_dense(approx, each):
     noise = torch.linspace(0.1, 0.4, 23) if each else None
-    model = regression(approx, noise=noise, outputs=(2,), mean_function=Trend())
+    model = regression(approx, noise=noise, outputs=(2,), mean_function=Trend()).requires_grad_()
     same_with_gradients(objective(model), dense.collapsed(model), model.parameters())
 
 

@@ -168,14 +168,14 @@ def test_a_gap_in_the_mixture_is_filled_before_nuts_is_tried():
     parts = dist.Normal(locs[:, None].expand(2, 3), scales[:, None]).to_event(1)
     truth = dist.MixtureSameFamily(dist.Categorical(shares), parts)
     target, mode = (
-        Target(BoundModel(pyro.sample, "x", truth)),
+        Target(BoundModel(pyro.sample, ("x", truth))),
         Gaussian(torch.zeros(3), torch.eye(3)),
     )
     with target.isolated():
         target.survey()
         draws, _ = sampling.importance_sample(target, [mode], 1000, 200, False, lambda: None)
     found = torch.stack([x.vector for x in draws.states])[draws.state_of]
-    assert draws.pareto_k < sampling.MOST_K
+    assert draws.pareto_k < sampling.most_k(draws.proposed)
     assert_moments(found, shares, parts.mean, parts.variance)
 
 

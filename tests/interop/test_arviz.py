@@ -156,7 +156,8 @@ def test_masked_points_have_no_log_likelihood():
 
     svi = SVI(model, ours.guide, pyro.optim.Adam({}), sgp.StructuredELBO())
     for terms in sgp.to_arviz(svi, num_samples=2).log_likelihood.data_vars.values():
-        assert torch.equal(torch.tensor(terms.values != 0), seen.expand(1, 2, 23))
+        assert terms[terms.dims[-1]].values.tolist() == seen.nonzero()[:, 0].tolist()
+        assert terms.values.all()
 
 
 def test_an_mcmc_that_kept_only_some_sites_is_refused(chain):

@@ -14,6 +14,7 @@ pytest.importorskip("botorch")
 from botorch import acquisition
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
 
 from pyro_sgp.botorch import as_botorch
 
@@ -94,3 +95,31 @@ def test_empty_batches_and_tables():
     for q in (1, 3):
         assert adapter.posterior(torch.zeros(0, q, 2)).mean.shape == (0, q, 1)
     close(adapter.posterior(frame[["b", "a"]]).mean, adapter.posterior(X).mean)
+
+
+@pytest.mark.parametrize("maximize", [True, False])
+def test_improvements_on_a_log_scale_are_those_of_a_log_normal(maximize):
+    X = torch.linspace(0, 3, 25)[:, None]
+    y = (3 * (2 * X[:, 0]).sin() + 0.1 * torch.randn(25)).exp()
+    posterior, new = (
+        sgp.autofit(X, y, transform="log").posterior(),
+        torch.tensor([[[3.4]], [[-0.3]]]),
+    )
+    adapter, (mean, var), best = as_botorch(posterior), posterior(new[:, 0]), 1.5
+    spread, sign = (var / mean**2).log1p().sqrt(), 1 if maximize else -1
+    z = torch.special.ndtri((torch.arange(400_000) + 0.5) / 400_000)[:, None]
+    gains = sign * (mean * (spread * z - spread**2 / 2).exp() - best)
+    close(adapter.posterior(new).mean.flatten(), mean)
+    close(adapter.posterior(new).variance.flatten(), var)
+    analytic = acquisition.LogExpectedImprovement(adapter, best, maximize=maximize)
+    close(analytic(new).exp(), gains.relu().mean(0), 0.01, 1e-6)
+    assert torch.autograd.gradcheck(analytic, new.clone().requires_grad_())
+    chance = acquisition.ProbabilityOfImprovement(adapter, best, maximize=maximize)
+    close(chance(new), (gains > 0).double().mean(0), 1e-3, 1e-5)
+    signed = ScalarizedPosteriorTransform(torch.tensor([1.0 * sign]))
+    sampler = SobolQMCNormalSampler(torch.Size([8192]), seed=0)
+    sampled = acquisition.qLogExpectedImprovement(adapter, sign * best, sampler, None, signed)
+    close(sampled(new).exp(), gains.relu().mean(0), 0.05, 1e-3)
+    noisy = adapter.posterior(new, observation_noise=torch.tensor([[0.5]]))
+    close(noisy.variance.flatten(), var + 0.5)
+    assert noisy.rsample(torch.Size([500])).min() > 0

@@ -122,3 +122,14 @@ def test_errors_give_the_true_cause():
         estimator.fit(X[:40], y[:40])
     with pytest.raises(NotFittedError):
         estimator.predict(X)
+
+
+def test_draws_on_a_log_scale_are_log_normal():
+    X = np.linspace(0, 3, 40)[:, None]
+    wave = 3 * np.sin(2 * X) + 0.1 * np.random.default_rng(0).normal(size=(40, 1))
+    regressor, new = GPRegressor().fit(X, np.hstack([np.exp(wave), wave])), np.array([[3.3], [3.6]])
+    draws, (mean, std) = regressor.sample_y(new, 40_000), regressor.predict(new, return_std=True)
+    assert draws[:, 0].min() > 0 > draws[:, 1].min()
+    np.testing.assert_allclose(draws.mean(-1), mean, atol=0.03 * std.max(), rtol=0.03)
+    spread = np.sqrt(np.log1p((std / mean)[:, 0] ** 2))
+    np.testing.assert_allclose(np.log(draws[:, 0]).std(-1), spread, rtol=0.02)

@@ -24,15 +24,33 @@ def with_inducing(candidate: Candidate, data: TrainingRows, count: int) -> Candi
     """With cluster centres in the kernel's metric, or rows if some column may not be averaged."""
     x = data.inputs(data.random(thresholds.ROWS_PER_POINT * count))
     seed = int(torch.randint(2**31, (), generator=data.generator, device="cpu"))
+    assert data.scaling.x_loc is not None and data.scaling.x_scale is not None
+    movable = (data.scaling.x_loc != 0) | (data.scaling.x_scale != 1)
+    weight = candidate.metric.clamp(min=1e-6).to(x).view(x.shape[1:])
     if isinstance(candidate.kernel, Series):  # They must cover every phase of every cycle.
         lasting = copy.deepcopy(candidate.kernel)
         lasting.shares_unconstrained.data[1] = -math.inf
-        return replace(candidate, Xu=select_inducing(x, count, "greedy", kernel=lasting, seed=seed))
-    assert data.scaling.x_loc is not None and data.scaling.x_scale is not None
-    if ((data.scaling.x_loc == 0) & (data.scaling.x_scale == 1)).any():
-        return replace(candidate, Xu=select_inducing(x, count, "random", seed=seed))
-    weight = candidate.metric.clamp(min=1e-6).to(x).view(x.shape[1:])
-    return replace(candidate, Xu=select_inducing(x * weight, count, seed=seed) / weight)
+        Xu = select_inducing(x, count, "greedy", kernel=lasting, seed=seed)
+        movable.view(-1)[int(lasting.column)] = len(data) <= thresholds.EXACT_ROWS
+    elif movable.all():
+        Xu = select_inducing(x * weight, count, seed=seed) / weight
+    else:
+        Xu = select_inducing(x, count, "random", seed=seed)
+    return replace(candidate, Xu=Xu + _off_the_rows(Xu, x, weight) * movable)
+
+
+def _off_the_rows(Xu: Tensor, x: Tensor, weight: Tensor) -> Tensor:
+    """Moves that take each inducing point which is one row part of the way to the next.
+
+    A posterior that is said to hold no training data must not hold them as inducing inputs.
+    """
+    points, rows = (own.mul(weight).reshape(len(own), -1) for own in (Xu, x))
+    distance = torch.cdist(points, rows, compute_mode="donot_use_mm_for_euclid_dist")
+    on_it = distance < 1e-9
+    nearest = x[distance.masked_fill(on_it, math.inf).argmin(1)]
+    spread = torch.arange(1, len(Xu) + 1, device=Xu.device).to(Xu).mul(math.e).frac()
+    alone = on_it.any(1) & (on_it.sum(1) < thresholds.SHARED_ROWS)
+    return (alone * (0.2 + 0.25 * spread)).view(-1, *[1] * (x.dim() - 1)) * (nearest - Xu)
 
 
 def made_exact(candidate: Candidate, rows: int) -> Candidate:

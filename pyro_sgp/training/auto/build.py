@@ -22,7 +22,10 @@ def build_model(
     likelihood: Likelihood | None,
     seed: int,
 ) -> SparseGPRegression | VariationalSparseGP:
-    """The user's own kernel and likelihood get the learned values, and become the model's."""
+    """The user's own kernel and likelihood get the learned values, and become the model's.
+
+    The inducing inputs are frozen, since a later ``fit`` would tune them to the training targets.
+    """
     assert best.Xu is not None
     kernel = best.kernel
     if best.prior is None:
@@ -35,12 +38,14 @@ def build_model(
         regression = SparseGPRegression.from_start(start, best.approx, seed)
         if data.noise is None:
             _set_noise(regression, likelihood, best.noise.to(Xu), data.noise_prior)
+        regression.Xu.requires_grad_(False)
         regression.neighbors, regression.by_leaf = best.neighbors, best.by_leaf
         return regression
     assert likelihood is not None and best.likelihood is not None
     likelihood.load_state_dict(best.likelihood.state_dict())
     model = VariationalSparseGP.from_start(start, likelihood, best.approx, seed)
     if best.sites is not None:
+        model.Xu.requires_grad_(False)
         problem = problem_of(best, data)
         found, _ = posterior_from_sites(problem, best.values[1], best.sites)
         model.set_inducing_guide(found.loc, torch.linalg.inv(found.root @ found.root.mT), found.Luu)

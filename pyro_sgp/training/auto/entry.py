@@ -15,7 +15,7 @@ from torch.distributions import Distribution
 from ...approximations import BlockDiagonal, Spherical
 from ...data.inputs import Data, check_count
 from ...data.outputs import split_outputs
-from ...data.reading import read_inputs
+from ...data.reading import Inputs, read_inputs, worth_keeping
 from ...likelihoods.integrators import integrator_of, is_gaussian
 from ...models.defaults import NOISE, Known, StartingValues, starting_point
 from ...models.outputs import Fitted, IndependentGPs
@@ -23,6 +23,7 @@ from ...models.variational import check_known, targets_of
 from ...numerics.row_sites import Improper
 from ...prior.seasons import Length, Period, standardised_periods
 from ...runtime.devices import Device, choose_device, copy_to, device_of, move_priors, strays
+from ...runtime.holding import held
 from ...runtime.param_store import borrowed
 from ...runtime.progress import Progress
 from ...runtime.randomness import own_random_state
@@ -78,7 +79,8 @@ def autofit(
     for prediction are then chosen on training rows. Up to 2,048 rows get the exact GP. If
     ``model.neighbors`` is set, ``model.posterior()`` holds the training data.
 
-    Torch's random state and Pyro's param store are left as they were.
+    The model has its own copy of the data, and its inducing inputs are frozen. Torch's random state
+    and Pyro's param store are left as they were.
 
     :param X: Inputs in any units, shape ``(N,)`` or ``(N, D)``: a tensor, an array, or a data
         frame of numbers, dates, durations, categories and ids. They may have gaps.
@@ -118,21 +120,22 @@ def autofit(
     transform = _usable_transform(transform, likelihood, known, kernel)
     _check_limit(targets.classes or 0, thresholds.MOST_CLASSES, "classes", "Merge the rare ones")
     device = choose_device(device, X, y, kernel, likelihood)
-    outputs = split_outputs(X, y, known.noise, targets.classes)
-    bar, models, complete = Progress("autofit", len(outputs), progress), [], None
-    with bar.bar, HANDLERS, sharing_cores(), torch.inference_mode(False), torch.no_grad():
+    bar, models, complete = Progress("autofit", progress), [], None
+    with bar, HANDLERS, sharing_cores(), torch.inference_mode(False), torch.no_grad():
+        outputs = split_outputs(X, y, known.noise, targets.classes)
+        bar.expect(len(outputs))
         for output in outputs:
             own_kernel, own_likelihood = parts = [
                 _part_for(x, device, shared=len(outputs) > 1) for x in (kernel, likelihood)
             ]
             inputs = complete if output.seen.all() else None
-            inputs = inputs or read_inputs(output.X, getattr(kernel, "input_dim", None), circular)
+            inputs = inputs or _own_inputs(output.X, kernel, circular)
             complete = inputs if output.seen.all() else complete
             width = inputs.X[0].numel()
             _check_limit(width, thresholds.MOST_INPUTS, "inputs", "Reduce them, as by PCA")
             own = replace(known, noise=output.noise)
             start = starting_point(
-                inputs, output.y, 1, own_kernel, seed, "random", None, device, own, targets
+                inputs, held(output.y), 1, own_kernel, seed, "random", None, device, own, targets
             )
             asked = _Asked(own_likelihood, kernel is None, period, transform, num_inducing, seed)
             with own_random_state(device, seed):
@@ -145,6 +148,13 @@ def autofit(
         if given is not None and given is not fitted:
             _write_back(given, fitted)
     return models[0]
+
+
+def _own_inputs(X: Any, kernel: Kernel | None, circular: Mapping[Any, Length] | None) -> Inputs:
+    """The encoded inputs, in memory that the user cannot write to."""
+    inputs = read_inputs(X, getattr(kernel, "input_dim", None), circular)
+    table = held(kept) if (kept := worth_keeping(inputs.table)) else inputs.table
+    return inputs._replace(X=held(inputs.X), table=table)
 
 
 def _part_for(part: Any, device: torch.device, shared: bool) -> Any:

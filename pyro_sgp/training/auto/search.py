@@ -62,7 +62,8 @@ def search(
     data.progress.stage("all rows", 0.85, 4 if gaussian else 15)
     if len(data) * processes ** (1 / 3) <= thresholds.EXACT_ROWS:
         count = thresholds.INDUCING_COUNTS[-1] if gaussian else thresholds.LOCAL_INDUCING
-        best = made_exact(with_inducing(best, data, inducing or count), len(data))
+        count = inducing or min(count, -(-len(data) // 2))  # More would give the rows away.
+        best = made_exact(with_inducing(best, data, count), len(data))
         trial = Trial(settled(best, data), data, data.random(len(data)))
         best = trial.candidate
     else:

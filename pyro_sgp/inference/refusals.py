@@ -1,0 +1,71 @@
+"""Says why a model has no posterior that ``infer`` can find, and what to do."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch.distributions import Distribution
+
+from ..losses.traces import is_data
+from ..marginal.fields import entrywise
+from ..marginal.runs import BlackBox, Habits
+from ..runtime.sites import elementwise_log_prob
+from .new_rows import arrays_in
+from .target import Target
+
+#: Quadrature reaches about this many prior standard deviations of f.
+_REACH = 8.0
+
+
+def refuse_outer_products(target: Target) -> None:
+    """A column of data under a row of parameters would be scored in all pairs, with no error."""
+    for name, statement in target.statements(target.start).items():
+        if not statement["is_observed"] or not isinstance(statement["fn"], Distribution):
+            continue
+        fn, value = entrywise(statement["fn"]), torch.as_tensor(statement["value"])
+        ours, theirs = tuple(fn.batch_shape), value.shape[: value.dim() - len(fn.event_shape)]
+        rows = theirs.numel()
+        if rows > 1 and {ours, theirs} == {(rows,), (rows, 1)}:
+            raise ValueError(
+                f"The site {name!r} has data of shape {tuple(theirs)} and parameters of shape "
+                f"{ours}, which would pair each row with every other. Flatten the column."
+            )
+
+
+def not_finite(what: str, target: Target, arguments: Mapping[str, object]) -> ValueError:
+    """The error for a log density, or a gradient, that is not finite where the search starts."""
+    gaps = [name for name, value in arguments.items() if _has_nan(value)]
+    if site := _underflowing_site(target):
+        advice = (
+            f"The site {site!r} is finite near the mean of f, but underflows or overflows further "
+            "out. Compute it on the log scale, as torch.special.log_ndtr does for a normal's cdf."
+        )
+    elif gaps:
+        advice = f"Its {gaps[0]} holds NaN: drop those rows, or fill them in and mask them."
+    else:
+        advice = (
+            "Check that the data are finite and lie in the support of their distributions, and "
+            "standardise large covariates. If torch.where hides a NaN, its gradient still has it."
+        )
+    return ValueError(f"The model's {what} is not finite at the priors' centres. {advice}")
+
+
+def _underflowing_site(target: Target) -> str | None:
+    try:
+        first = target.first_run(target.start)[1]
+        found = target.statements(target.start).values()
+        if not all(elementwise_log_prob(x).isfinite().all() for x in found if is_data(x)):
+            return None
+        fields = first.fields.values()
+        centre = [own.mean for own in fields]
+        far = [torch.stack([x.mean + side * _REACH * x.spread for side in (-1, 1)]) for x in fields]
+        terms = BlackBox(target.model, first, Habits())(far, centre) if centre else {}
+    except ValueError:
+        return None
+    return next(
+        (name for name in first.observed & terms.keys() if not terms[name].isfinite().all()), None
+    )
+
+
+def _has_nan(value: object) -> bool:
+    return any(x.dtype.kind == "f" and np.isnan(x).any() for _, x in arrays_in(value))

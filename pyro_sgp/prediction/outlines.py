@@ -1,0 +1,65 @@
+"""Some values of the user's code in a posterior, by which a change to that code is noticed."""
+
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+import torch
+from pyro.contrib.gp.kernels import Kernel
+from torch import Tensor, nn
+
+from ..likelihoods.integrators import integrator_of
+from ..prior.covariance import Covariance
+from ..runtime.devices import device_of, map_tensors
+from ..runtime.holding import HeldFunction, agree, is_user_object
+from ..runtime.randomness import own_random_state
+from ..runtime.snapshot import cast
+
+#: By the posterior's attribute, and the keyword of ``load_posterior``.
+Outlines = Mapping[str, list[float]]
+#: The inducing inputs at which a kernel is evaluated. A mean function gets them all.
+_POINTS = 8
+#: Below the rounding of float32, in which the code may run.
+_ROUNDING = torch.float32
+
+
+def outlines_of(gp: Any) -> Outlines:
+    """Of each part that has the user's code, can be run there, and is not random."""
+    found = {}
+    for name in ("mean_function", "kernel", "likelihood"):
+        part = getattr(gp, name)
+        if part is not None and (name == "mean_function" or any(_user_code(part))):
+            with suppress(Exception), own_random_state(device_of(gp), 0):
+                if agree(values := _values(gp, name), _values(gp, name)):
+                    found[name] = values.tolist()
+    return found
+
+
+def changed_part(gp: Any, names: Collection[str]) -> str | None:
+    """The first of these parts that no longer gives its outline."""
+    for name in filter(gp.outlines.__contains__, names):
+        before = torch.tensor(gp.outlines[name], dtype=_ROUNDING, device="cpu")
+        if not agree(before, _values(gp, name)):
+            return name
+    return None
+
+
+def _user_code(part: nn.Module) -> Iterator[bool]:
+    for module in part.modules():
+        yield is_user_object(module)
+        for name, x in vars(module).items():
+            yield isinstance(x, HeldFunction) or (callable(x) and name.endswith("_fn"))
+
+
+@torch.no_grad()
+def _values(gp: Any, name: str) -> Tensor:
+    part = getattr(gp, name)
+    if isinstance(part, Kernel):
+        return Covariance(part).matrix(gp.Xu[:_POINTS].double()).flatten()
+    if name == "mean_function":
+        X = gp.mean_probe()
+        return torch.as_tensor(cast(part, X.dtype)(X), device=X.device).double().flatten()
+    f, tensors = gp.loc[..., :_POINTS].double().tanh(), []
+    given = integrator_of(part).distribution(f)
+    map_tensors(given, lambda x: tensors.append(x.double().flatten()) or x)  # type: ignore[func-returns-value]
+    return torch.cat(tensors)
