@@ -26,6 +26,7 @@ from torch import Tensor
 
 import pyro_sgp as sgp
 
+from . import minibatch
 from .autofit_scaling import rough_surface
 from .gpu_checks import checks, inferred
 from .peers import with_torch
@@ -241,6 +242,28 @@ def _gpytorch_step(model: Any, bound: Any, adam: torch.optim.Adam, batches: Iter
     return loss.item()
 
 
+def batches_of_blocks(report: Report) -> None:
+    """A GP beside a network. All get the same time, and are then scored on other rows."""
+    rows, size, inducing = report.sizes.autofit_rows, report.sizes.batch, report.sizes.inducing
+    print(f"Counts on a map: batches of {size:,} out of {rows:,}, float32")
+    learners = {
+        "Pyro": partial(minibatch.stock_pyro, lr=0.02, inducing=inducing),
+        "GPyTorch": partial(minibatch.gpytorch, lr=0.02, inducing=inducing),
+        "The structured guide": minibatch.ours,
+    }
+    for name, build in learners.items():
+        with report.attempt(name, build is minibatch.ours):
+            pyro.set_rng_seed(0)
+            with building(report.device, torch.float32):
+                train, test = map(minibatch.simulated_counts, (rows, size))
+                learner = build(train, head := minibatch.Head("counts"), size)
+            times = [report.seconds(learner.step)]
+            while len(times) < 4 or sum(times[1:]) < 5 * report.sizes.seconds:
+                times.append(report.seconds(learner.step))
+            error = minibatch.scores(learner, head, test, 1.0)["error"]
+            report.say(name, f"{1000 * statistics.median(times):9.1f} ms   field RMSE {error:.3f}")
+
+
 def autofit_and_map(report: Report) -> None:
     rows, side = report.sizes.autofit_rows, report.sizes.map_side
     X, y = (x.numpy() for x in rough_surface(rows, 0))
@@ -265,7 +288,13 @@ def autofit_and_map(report: Report) -> None:
             )
 
 
-PARTS = {"checks": check, "bounds": bounds, "steps": svi_steps, "autofit": autofit_and_map}
+PARTS = {
+    "checks": check,
+    "bounds": bounds,
+    "steps": svi_steps,
+    "sites": batches_of_blocks,
+    "autofit": autofit_and_map,
+}
 
 
 def main() -> None:

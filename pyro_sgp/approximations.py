@@ -353,6 +353,11 @@ def default_blocks(rows: int, inducing: int, beside_pyro: bool) -> BlockDiagonal
     return BlockDiagonal(min(max(2 ** (inducing.bit_length() - 1), 16), BlockDiagonal.block_size))
 
 
+def has_sites(approx: Approximation) -> bool:
+    """Whether it is PITC, whose q(f|u) extends to any likelihood by a site on each row."""
+    return type(approx) is PowerEP and (approx.alpha, approx.scale) == (1, 1)
+
+
 def scale_divergence(scale: Tensor, alpha: Tensor | float) -> Tensor:
     """Per point, the α-divergence of covariance ``m D`` from ``D``; the KL at α = 0."""
     return (over_alpha((alpha * (scale - 1)).log1p(), alpha, scale - 1) - scale.log()) / 2

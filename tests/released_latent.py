@@ -52,10 +52,10 @@ TABLES = {
 }
 
 
-def problem(name, gp=None):
+def problem(name, gp=None, **given):
     """A GP, by default a new one; a model of counts around it; and that model's arguments."""
     X, rate, options = GPS[name]
-    gp = gp or sgp.LatentGP.from_data("gp", X, **options())
+    gp = gp or sgp.LatentGP.from_data("gp", X, **options(), **given)
 
     def model(X, y=None):
         level = pyro.sample("level", dist.Normal(0.0, 2.0))

@@ -25,6 +25,7 @@ LAYERS = [
     "guide",
     "prediction",
     "models",
+    "tracing",
     "losses",
     "marginal",
     "training",

@@ -18,13 +18,16 @@ pytestmark = pytest.mark.parametrize("folder", RELEASES, ids=lambda path: path.n
 def test_a_latent_gp_opens(folder, name, way):
     saved = torch.load(folder / f"gp-{name}.pt", weights_only=True)
     pickled = unpickle(folder / f"gp-{name}.pickle") if way == "pickle" else None
-    gp, model, args = problem(name, pickled)
-    if way == "state dict":
-        gp.load_state_dict(saved["state"])
-    elif way == "param store":
-        pyro.get_param_store().load(folder / f"gp-{name}.store")
-    assert guide_loss(gp, model, args) == pytest.approx(saved["loss"])
-    torch.testing.assert_close(moments(gp.posterior(), name), saved["guide"])
+    for approx in (None, sgp.Spherical()):  # The second was the default bound.
+        pyro.clear_param_store()
+        gp, model, args = problem(name, pickled, approx=approx)
+        if way == "state dict":
+            gp.load_state_dict(saved["state"])
+        elif way == "param store":
+            pyro.get_param_store().load(folder / f"gp-{name}.store")
+        loss = guide_loss(gp, model, args)
+        assert loss == pytest.approx(saved["loss"]) if approx or pickled else loss < saved["loss"]
+        torch.testing.assert_close(moments(gp.posterior(), name), saved["guide"])
 
 
 @pytest.mark.parametrize("name", GPS)

@@ -8,6 +8,9 @@ from torch.distributions import biject_to, transform_to
 from ..data.scaling import Scaling
 from ..runtime.devices import has_values
 
+# By this much, some log lengthscale has moved against the others.
+_DRIFT = 0.15
+
 
 @torch.no_grad()
 def metric_of(kernel: Kernel, scaling: Scaling, width: int) -> Tensor:
@@ -21,6 +24,13 @@ def metric_of(kernel: Kernel, scaling: Scaling, width: int) -> Tensor:
     if scaling.x_scale is not None and has_values(scaling.x_scale):
         weights = weights / scaling.x_scale.reshape(-1).cpu()
     return (weights / weights.max()).nan_to_num(1.0)  # If all columns are hidden, any will do.
+
+
+def has_drifted(before: Tensor, now: Tensor) -> bool:
+    """Whether a metric has changed enough to make blocks again."""
+    ratio = (now / before).log()
+    ratio = ratio[ratio.isfinite()]
+    return bool(ratio.max() - ratio.min() > _DRIFT)
 
 
 def inverse_lengthscales(kernel: object, width: int) -> Tensor | None:

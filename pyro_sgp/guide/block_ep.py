@@ -4,6 +4,7 @@ Each row has a Gaussian site, so the residual of a block carries its labels, as 
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -80,4 +81,4 @@ def run_block_ep(
         sites = weak_sites(mean, (blocks.a.square().sum(-1) + blocks.root.square().sum(-1)).max())
     else:
         sites = Sites(*(x.to(mean) for x in start)).as_matrices()
-    return fit_sites(prior, rule, sites, schedule, alpha)
+    return fit_sites(partial(Conditioned, prior, power=alpha), rule, sites, schedule)

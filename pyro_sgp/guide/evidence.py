@@ -8,9 +8,10 @@ from torch import Tensor
 from ..likelihoods.integrators import Integrator
 from ..numerics.cholesky import UnitFactor
 from ..numerics.linalg import add_diagonal, block_product
-from ..numerics.quadrature import deviation
+from ..numerics.quadrature import NEGLIGIBLE_ALPHA, deviation
 from ..runtime.devices import precise
 from .process import GPAtInputs
+from .sites import FittedSites
 from .structure import Structure
 
 _CANDIDATES = 512
@@ -29,6 +30,8 @@ class IntegratedLikelihood:
         with self.process.ranks.sharing_errors():
             loc, var = structure.marginals(alpha)
         y = self.process.scaling.targets(y, loc.dtype)
+        if isinstance(structure, FittedSites) and alpha >= NEGLIGIBLE_ALPHA:
+            return structure.tilted(alpha) + self._in_users_units(torch.zeros_like(y), y).sum()
         each = self._in_users_units(self.integrator.tilted(loc, var, y, alpha, self.weight), y)
         share = self.process.share
         return (each if share is None else each @ share).sum()

@@ -56,7 +56,8 @@ class InducingSites:
 
     def fit(self, schedule: Schedule) -> SiteFit:
         shift = torch.zeros_like(self.y)
-        return fit_sites(self.prior, self._propose, Sites(shift @ shift.mT, shift), schedule)
+        start = Sites(shift @ shift.mT, shift)
+        return fit_sites(partial(Conditioned, self.prior), self._propose, start, schedule)
 
     def _by_block(self, values: Tensor, padding: float = 0.0) -> Tensor:
         values = precise(values).expand(self.problem.y.shape)

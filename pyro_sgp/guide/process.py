@@ -22,7 +22,7 @@ from ..data.scaling import Scaling
 from ..geometry.partition import Partition, Span
 from ..numerics.cavity import Cavity, tied_cavity
 from ..numerics.cholesky import residual_cholesky, try_cholesky
-from ..numerics.linalg import add_diagonal, diagonal, solve_rows
+from ..numerics.linalg import add_diagonal, block_outer, diagonal, solve_rows
 from ..numerics.projection import Projection, project
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
 from ..prior.covariance import StationaryCovariance
@@ -70,6 +70,7 @@ class GPAtInputs:
     notices: WarnOnce
     ranks: Ranks
     share: Tensor | None = None  #: a factor on each row's exact terms, the same within a block
+    tied: bool = True  #: whether q(u) has a cavity for α > 0. Otherwise it keeps its KL.
     _cavities: dict[float, Cavity] = field(default_factory=dict, init=False)
 
     @property
@@ -201,6 +202,19 @@ class GPAtInputs:
             parts.append(D)
         return parts
 
+    def blocks_at(self, rows: Tensor | slice, size: int) -> tuple[Tensor, Tensor]:
+        """For any blocks of one size: their D, and their a times the factor of q(v)'s covariance.
+
+        :param rows: Block after block. The process's own partition must leave the rows in order.
+        """
+        covariance, a = self.inducing.covariance, self.whitened.a[rows].unflatten(0, (-1, size))
+        prior = covariance.blocks(self._inputs[rows], size)
+        D = precise(prior - block_outer(a, a)) * covariance.amplitude
+        if not isinstance(covariance, StationaryCovariance):
+            D = self._repair_indefinite(D, diagonal(prior.detach()).amax(-1, keepdim=True))
+        spread = precise(self._projection.spread[..., rows, :]) * covariance.amplitude**0.5
+        return D, spread.unflatten(-2, (-1, size))
+
     def _repair_indefinite(self, D: Tensor, variance: Tensor) -> Tensor:
         """Replace each block of D that is not positive semidefinite by its diagonal, and warn.
 
@@ -251,7 +265,7 @@ class GPAtInputs:
 
     def divergence(self, alpha: float = 0.0) -> Tensor:
         """KL[q(u) ‖ p(u)], or the term that replaces it in the tied-site Power EP energy."""
-        if alpha < NEGLIGIBLE_ALPHA:
+        if alpha < NEGLIGIBLE_ALPHA or not self.tied:
             return self._kl
         loc, tril, _ = self.whitened
         log_det = precise(diagonal(tril)).log().sum()

@@ -14,6 +14,8 @@ EXACT = "sgp_exact"
 UNDRAWN = "sgp_undrawn"
 #: On the guide site of a ``LatentGP``'s f: its :class:`DrawUsage`.
 USAGE = "sgp_usage"
+#: On that site too, if our losses are to fit sites for its rows: its ``SitePlan``.
+PLAN = "sgp_plan"
 #: On the model site of a ``LatentGP``'s f: what ``noncentered`` needs to rewrite it.
 LATENT = "sgp_latent"
 #: On a site with one value for each data point in its last dimension, which ArviZ then names.
@@ -26,6 +28,7 @@ _SHAPE_QUERIES = {"shape", "dtype", "device", "ndim", "requires_grad", "size", "
 class DrawUsage:
     """Whether the guide went on to use its draw of f. If it did, f cannot be integrated out."""
 
+    gp: str
     site: str
     used: bool = False
 

@@ -9,11 +9,11 @@ import torch
 
 from ..data.inputs import check_count
 from ..marginal.rules import refuse_outer_handlers
-from ..marginal.runs import Unsupported, is_out_of_range
 from ..models.placement import BoundModel
 from ..runtime.progress import Progress
 from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS, sharing_cores
+from ..tracing.reruns import Unsupported, is_out_of_range
 from .forecast import SiteForecast
 from .funnels import leave_necks
 from .gibbs import redraw_means

@@ -14,9 +14,9 @@ from torch import Tensor
 from ..marginal.draws import PartDraws
 from ..marginal.fields import Field
 from ..marginal.integral import Part
-from ..marginal.projection import Evaluate
 from ..numerics.linalg import diagonal
 from ..numerics.row_sites import Conditioned, Improper, Sites
+from ..numerics.site_rule import Evaluate
 from .sampling import Draws
 from .states import Redrawn, likelihoods_at, revisit, with_draws
 from .target import Target

@@ -15,11 +15,11 @@ from torch import Tensor, nn
 
 from ..losses.traces import is_data
 from ..marginal.fields import entrywise
-from ..marginal.runs import Message
 from ..models.handlers import is_supplied
 from ..models.placement import BoundModel
 from ..runtime.holding import attributes, is_user_object
 from ..runtime.notices import WarnOnce
+from ..tracing.reruns import Message
 from .target import Coordinate
 
 Place = tuple[object, ...]

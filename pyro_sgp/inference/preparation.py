@@ -11,14 +11,15 @@ from ..approximations import BlockDiagonal
 from ..marginal.fields import Effects, GPField
 from ..marginal.integral import Integral
 from ..marginal.joint_prior import JointPrior
-from ..marginal.projection import Evaluate
-from ..marginal.runs import FirstRun, Unsupported
+from ..marginal.runs import FirstRun
 from ..marginal.sweeps import has_saddles, is_concave
 from ..models.latent_defaults import EXACT_ROWS
 from ..numerics.linalg import diagonal
 from ..numerics.row_sites import Conditioned, Improper, Sites
+from ..numerics.site_rule import Evaluate
 from ..prior.covariance import Covariance
 from ..runtime.sites import elementwise_log_prob, weight_of
+from ..tracing.reruns import Unsupported
 from .funnels import is_pooled
 from .laplace import Gaussian
 from .target import ASIDE, Target

@@ -8,8 +8,8 @@ from torch.distributions import Distribution
 
 from ..losses.traces import is_data
 from ..marginal.fields import entrywise
-from ..marginal.runs import BlackBox, Habits
 from ..runtime.sites import elementwise_log_prob
+from ..tracing.reruns import BlackBox, Habits
 from .new_rows import arrays_in
 from .target import Target
 

@@ -14,8 +14,8 @@ from torch import Tensor
 from ..marginal.draws import PartDraws
 from ..marginal.fields import Effects, Field
 from ..marginal.joint_prior import JointPrior
-from ..marginal.projection import Evaluate
 from ..numerics.row_sites import Improper
+from ..numerics.site_rule import Evaluate
 from .sampling import Draws
 from .states import effects_of, revisit
 from .target import Target

@@ -13,7 +13,6 @@ from ..losses.traces import is_data, sample_statements
 from ..marginal.draws import GivenDraws
 from ..marginal.fields import GPField
 from ..marginal.rules import refuse_outer_handlers
-from ..marginal.runs import Message
 from ..models.placement import BoundModel
 from ..prediction.mixture import MixturePosterior
 from ..runtime.holding import agree, held
@@ -21,6 +20,7 @@ from ..runtime.randomness import own_random_state
 from ..runtime.sites import elementwise_log_prob
 from ..runtime.snapshot import snapshot
 from ..runtime.threads import HANDLERS
+from ..tracing.reruns import Message
 from .new_rows import NewRows, in_plates_of_data
 from .report import describe
 from .sampling import Draws

@@ -10,8 +10,8 @@ from torch import Tensor
 from ..marginal.draws import PartDraws, draw_fields
 from ..marginal.fields import Field, GPField
 from ..marginal.integral import Part
-from ..marginal.projection import Evaluate
 from ..numerics.linalg import diagonal, solve_rows
+from ..numerics.site_rule import Evaluate
 from .target import Target
 
 _PROBED_ROWS = 48

@@ -16,8 +16,8 @@ from torch import Tensor
 from ..marginal.draws import PartDraws
 from ..marginal.fields import Field
 from ..marginal.integral import Part
-from ..marginal.projection import Evaluate
 from ..numerics.row_sites import Conditioned, Improper
+from ..numerics.site_rule import Evaluate
 from .sampling import Draws
 from .states import State, likelihoods_at, revisit, with_draws
 from .target import Target

@@ -35,13 +35,14 @@ from torch.distributions import (
 from ..losses.traces import sample_statements
 from ..marginal.fields import entrywise, is_normal
 from ..marginal.integral import Integral, Marginal
-from ..marginal.precision import precise_log_prob
-from ..marginal.runs import FirstRun, Message, is_out_of_range
+from ..marginal.runs import FirstRun
 from ..models.placement import BoundModel
 from ..runtime.autograd import leaves_behind
 from ..runtime.devices import as_default
 from ..runtime.holding import Holder
 from ..runtime.sites import elementwise_log_prob, weight_of
+from ..tracing.precision import precise_log_prob
+from ..tracing.reruns import Message, is_out_of_range
 from ..training.values import assign
 from .forecast import SiteForecast
 

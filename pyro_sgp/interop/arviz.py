@@ -21,13 +21,14 @@ from ..guide.gaussian import LazyDistribution, SparseNormal
 from ..guide.protocol import POINTS
 from ..inference.result import Inference
 from ..losses.traces import batch_shape, is_data, sample_statements
+from ..models.handlers import FromPosterior
 from ..models.outputs import IndependentGPs
 from ..models.placement import BoundModel, find_device
 from ..models.with_data import GPWithData
 from ..runtime.devices import device_of
 from ..runtime.param_store import borrowed
 from ..runtime.randomness import own_random_state
-from ..runtime.sites import Statement, elementwise_log_prob, mask_of
+from ..runtime.sites import Statement, elementwise_log_prob, mask_of, without_events
 from ..runtime.threads import HANDLERS
 
 LAYOUTS = ("inferencedata", "datatree")
@@ -132,6 +133,9 @@ class _Draws:
                 if isinstance(fn, Unit) and fn.batch_shape.numel() > 1:
                     self._score("factors", statement)
                 continue
+            if is_data(statement) and not isinstance(fn, LazyDistribution):
+                value = value.expand(batch_shape(statement) + fn.event_shape)  # A plate repeats it.
+                statement = {**statement, "value": value}
             if name not in self.dims:
                 self.dims[name] = self._dimensions(statement)
             if not is_data(statement):
@@ -164,7 +168,9 @@ class _Draws:
     def _score(self, group: str, statement: Statement) -> None:
         if (terms := _pointwise_log_likelihood(statement)) is not None:
             self._values[group][name := statement["name"]].append(terms)
-            self.scored[name] = self.scored.get(name, False) | _scored(statement, terms)
+            self.scored[name] = self.scored.get(name, False) | _scored(
+                without_events(statement), terms
+            )
 
     def _dimensions(self, statement: Statement) -> list[str]:
         """A name is reused only for dimensions of one size."""
@@ -237,7 +243,7 @@ def _traces(
         )
 
     def replayed() -> dict[str, Statement]:
-        drawn = poutine.trace(guide).get_trace(*args, **kwargs)
+        drawn = poutine.trace(FromPosterior()(guide)).get_trace(*args, **kwargs)
         trace = poutine.trace(poutine.replay(model, trace=drawn)).get_trace(*args, **kwargs)
         statements = sample_statements(trace)
         unguided = (x for name, x in statements.items() if name not in drawn)

@@ -1,15 +1,26 @@
 """Integrates out the ``LatentGP`` statements of a trace, where the model allows it."""
 
+from functools import partial
+
+from pyro.distributions import Delta
 from torch import Tensor
 
 from ..guide.distributions import ConditionalNormal, InducingNormal
-from ..guide.protocol import EXACT, USAGE
-from .marginalise import CannotIntegrate, Marginaliser
+from ..guide.protocol import EXACT, PLAN, USAGE
+from ..guide.sites import (
+    stacked_marginals,
+    tilted,
+)
+from ..numerics import quadrature
+from ..runtime.autograd import when_trained
+from ..runtime.devices import has_values
+from .batch_sites import BatchSites
+from .likelihood import CannotIntegrate, RowLikelihood
 from .traces import Run, batch_shape, check_shape, same_weight
 
 
 def integrate_latent_gps(run: Run) -> tuple[set[str], dict[str, Tensor]]:
-    """Return the names of the statements integrated out, and the likelihood's terms by name.
+    """Return the statements that take the loss's α, and the likelihood's terms by name.
 
     A GP stays sampled if the guide has used its draw, as for a hidden layer of a deep GP.
     """
@@ -57,17 +68,43 @@ def _integrate(run: Run, names: list[str]) -> tuple[set[str], dict[str, Tensor]]
         if not isinstance(model[name]["fn"], InducingNormal | ConditionalNormal)
         and not model[name]["infer"].keys() & {"_deterministic", EXACT}
     ]
-    marginaliser = Marginaliser(run, kept, candidates)
-    if not marginaliser.axes:
+    likelihood = RowLikelihood(run, kept, candidates)
+    if not likelihood.rows:
         return set(), {}
-    for name in marginaliser.axes:
+    for name in likelihood.rows:
         _check_likelihood(run, name, kept)
-    integrated = {*kept, *(name.removesuffix("f") + "u" for name in kept)}
-    if not alpha:
-        return integrated, marginaliser.expected()
-    if not all(same_weight(model[name], model[kept[0]]) for name in kept):
+    alike = all(same_weight(model[name], model[kept[0]]) for name in kept)
+    if alpha and not alike:
         raise CannotIntegrate("its GPs are scaled differently")
-    return integrated, {"+".join(marginaliser.axes): marginaliser.tilted(model[kept[0]]["scale"])}
+
+    scale = model[kept[0]]["scale"]
+    structures = [guide[name]["fn"].structure for name in kept]
+    plans = [guide[name]["infer"].get(PLAN) if alike else None for name in kept]
+    fitted = BatchSites(likelihood, scale, structures, plans) if any(plans) else None
+    structures = fitted.structures if fitted else structures
+    if alpha:
+        total = scale * tilted(structures, lambda f: likelihood(f).sum(1) / scale, alpha)
+        terms = {"+".join(likelihood.rows): total}
+    else:
+        each = quadrature.expected(likelihood, *stacked_marginals(structures)).sum(-1)
+        terms, total = dict(zip(likelihood.rows, each, strict=True)), each.sum()
+    if has_values(total) and not total.isfinite():
+        raise CannotIntegrate("the likelihood is not finite at every quadrature node")
+    integrated = set(kept)
+    for name, structure, plan in zip(kept, structures, plans, strict=True):
+        guide[name]["fn"].structure = structure
+        if plan is None:
+            integrated.add(name.removesuffix("f") + "u")
+    if fitted:
+        when_trained(next(iter(terms.values())), partial(fitted.keep, _draws_more(run, kept)))
+    return integrated, terms
+
+
+def _draws_more(run: Run, gps: list[str]) -> bool:
+    """Whether the guide draws anything at random that the likelihood may read."""
+    own = tuple(name.removesuffix("f") for name in gps)
+    others = (x["fn"] for name, x in run.guide.items() if not name.startswith(own))
+    return not all(isinstance(getattr(fn, "base_dist", fn), Delta) for fn in others)
 
 
 def _check_likelihood(run: Run, name: str, gps: list[str]) -> None:

@@ -12,6 +12,7 @@ from pyro.poutine.util import site_is_subsample
 from pyro.util import check_site_shape
 from torch import Tensor
 
+from ..guide.distributions import ConditionalNormal
 from ..runtime.notices import WarnOnce
 from ..runtime.sites import Statement
 
@@ -41,6 +42,13 @@ def is_data(statement: Statement) -> bool:
     fn = statement["fn"]
     computed = isinstance(fn, MaskedDistribution) and isinstance(fn.base_dist, Delta)
     return statement["is_observed"] and not (computed or statement["infer"].get("_deterministic"))
+
+
+def is_local(statement: Statement) -> bool:
+    """Whether its value belongs to the rows of one batch."""
+    frames = statement["cond_indep_stack"]
+    subsampled = any(frame.full_size not in (None, frame.size) for frame in frames)
+    return subsampled or isinstance(statement["fn"], ConditionalNormal)
 
 
 def batch_shape(statement: Statement) -> torch.Size:

@@ -12,20 +12,19 @@ from torch import Tensor
 from ..approximations import Standard
 from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data
-from ..models.base import freeze
+from ..models.detail import local_posterior
 from ..models.handlers import Supplier, outside_point_handlers
 from ..models.latent import LatentGP
 from ..numerics.row_sites import Sites
 from ..prediction.by_block import BlockPosterior, Stacks
-from ..prediction.by_leaf import LeafPosterior
 from ..prediction.local import LocalPosterior
-from ..prediction.passes import posterior_from_sites
 from ..prior.block_prior import RESIDUAL_FLOOR
+from ..tracing.reruns import Message
 from .fields import Effects, Field, GPField
 from .integral import Part
 from .joint_prior import JointPrior
 from .layout import Layout
-from .runs import Message, Tables, is_same
+from .runs import Tables, is_same
 
 #: A site that predicts has at least this share of the prior's precision.
 _LEAST_PRECISION = 1e-6
@@ -149,10 +148,7 @@ def _local(own: GPField, sites: Sites, neighbors: int) -> LocalPosterior:
     problem = GaussianRegression(
         own.inducing, X, mean, mean, one, *parts, mean_function=own.mean_function
     )
-    local = LocalPosterior.around(
-        freeze(posterior_from_sites(problem, None, sites)[0]), X, mean, neighbors
-    )
-    return LeafPosterior.of(local) if X[0].numel() == 2 else local
+    return local_posterior(problem, None, sites, neighbors)
 
 
 class _AtInputs(NamedTuple):

@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from pyro.contrib.gp.kernels import Kernel
@@ -56,6 +56,7 @@ class GPField:
     mean_function: MeanFunction | None
     resolution: Resolution
     exact: bool = False  #: whether every row is an inducing point
+    kind: ClassVar[str] = "gp"
 
     @classmethod
     def of(cls, gp: LatentGP, X: Tensor, resolution: Resolution | None) -> "GPField":
@@ -190,6 +191,7 @@ class Effects:
     #: row. Otherwise the longest dimension holds the rows.
     dense: bool
     power: Tensor | None = None  #: of each entry's prior, if a handler scales it
+    kind: ClassVar[str] = "effects"
 
     @classmethod
     def of(cls, name: str, fn: Distribution, dense: bool, weight: Tensor | None) -> "Effects":

@@ -11,13 +11,14 @@ from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
 from ..numerics.row_sites import Conditioned, Improper, Sites
+from ..numerics.site_rule import Evaluate
 from ..runtime.autograd import refuse_second_derivative
-from .dependence import Dependence, find_dependence
+from ..tracing.dependence import Dependence, find_dependence
+from ..tracing.reruns import BlackBox, Habits, Unsupported, is_out_of_range
 from .fields import Effects, GPField, Resolution
 from .joint_prior import JointPrior
 from .layout import Layout, lay_out
-from .projection import Evaluate
-from .runs import BlackBox, FirstRun, Habits, Tables, Unsupported, is_out_of_range
+from .runs import FirstRun, Tables
 from .sums import Sums, find_sums, weigh_again
 from .sweeps import WarmSites
 from .terms import Missed, Terms

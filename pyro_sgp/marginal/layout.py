@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from ..numerics.site_rule import Evaluate, Projection
 from ..runtime.settings import check_limit, chunk_rows, sized_for
-from .dependence import Dependence
+from ..tracing.dependence import Dependence
 from .fields import Effects, Field, Fields, GPField
 
 #: A GP whose rows do not fit the blocks has them all as inducing points, up to this many.
@@ -76,6 +77,11 @@ class Layout:
     def present(self) -> Tensor:
         """Which predictors each site has, shape ``(S, d)``."""
         return torch.stack([self.slots[c].entries >= 0 for c in self.members], 1)
+
+    def rule(self, evaluate: Evaluate, alpha: float, level: int) -> Projection:
+        """The rule that proposes these sites."""
+        shared = sum(self.slots[c].shared for c in self.members)
+        return Projection(self.present, evaluate, alpha, level, shared)
 
     @cached_property
     def pieces(self) -> list[Tensor]:

@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,9 +12,9 @@ from ..numerics.cholesky import without_negative_part
 from ..numerics.linalg import diagonal
 from ..numerics.row_sites import Conditioned, Improper, Marginals, Sites
 from ..numerics.site_fitting import Schedule, SiteFit, fit_sites
+from ..numerics.site_rule import Evaluate, Projection, finest_level
 from ..runtime.notices import WarnOnce
 from .joint_prior import JointPrior
-from .projection import Evaluate, Projection, finest_level
 from .terms import QUADRATURE_ERROR
 
 _MOST_SWEEPS = 300
@@ -63,7 +64,9 @@ class WarmSites:
                 typical=10 * tolerance / math.sqrt(count),
                 ascends=power == 0,
             )
-            found = fit_sites(prior, Projection(layout, evaluate, power, level), sites, schedule)
+            found = fit_sites(
+                partial(Conditioned, prior), layout.rule(evaluate, power, level), sites, schedule
+            )
             most = _RUNAWAY * (1 if power else 1 + abs(found.value))
             if not (math.isfinite(found.value) and found.q.log_normaliser.abs() < most):
                 raise Improper
@@ -83,7 +86,7 @@ class WarmSites:
         if last is not None:
             with suppress(Improper):
                 with torch.no_grad():  # A sweep at the last marginals needs no factorisation.
-                    sites = self.guess or Projection(layout, evaluate, alpha, level)(last).sites
+                    sites = self.guess or layout.rule(evaluate, alpha, level)(last).sites
                 try:
                     found = sweep(sites, alpha)
                 except Improper:
@@ -93,7 +96,7 @@ class WarmSites:
         self.unchecked = self.unchecked - 1 if self._is_as_checked(found.q) else -1
         while power == alpha and self.unchecked < 0:
             with torch.no_grad():
-                coarser = Projection(layout, evaluate, alpha, level - 1)(found.q).value
+                coarser = layout.rule(evaluate, alpha, level - 1)(found.q).value
             error = abs(found.value - (coarser + found.q.log_normaliser).item())
             self.level = max(level - (error < 1e-6 * allowed), 1)
             self.unchecked = _UNCHECKED if self.local and _AMPLE * error < allowed else -1
@@ -105,7 +108,7 @@ class WarmSites:
             if alpha and not found.change < _LOST:
                 found, power = from_scratch()
         self.last, self.guess = Marginals(found.q.sites, found.q.loc, found.q.cov), None
-        return found, Projection(layout, evaluate, power, level)
+        return found, layout.rule(evaluate, power, level)
 
     def _is_as_checked(self, q: Conditioned) -> bool:
         now, then = diagonal(q.cov), self.checked
@@ -128,7 +131,7 @@ def has_saddles(prior: JointPrior, evaluate: Evaluate) -> bool:
     A function of one sum bends one way at each site, however heavy its tails.
     """
     q = Conditioned(prior, _narrow_sites(prior))
-    bends = _bends(Marginals(Projection(prior.layout, evaluate, 0.0, 1)(q).sites, q.loc, q.cov))
+    bends = _bends(Marginals(prior.layout.rule(evaluate, 0.0, 1)(q).sites, q.loc, q.cov))
     both_ways = bends[:, -1].minimum(-bends[:, 0]).clamp(min=0)
     return bool(both_ways.sum() > _SADDLE * bends.abs().amax(1).sum())
 

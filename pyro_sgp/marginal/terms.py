@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..numerics.row_sites import Improper
-from .dependence import Dependence
+from ..tracing.dependence import Dependence
+from ..tracing.reruns import BlackBox, is_out_of_range
 from .fields import Field
 from .layout import Layout
-from .runs import BlackBox, is_out_of_range
 
 #: The nats by which the integral may be off.
 QUADRATURE_ERROR = 1e-3

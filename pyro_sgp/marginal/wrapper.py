@@ -17,10 +17,10 @@ from ..models.placement import BoundModel
 from ..runtime.autograd import when_trained
 from ..runtime.holding import Holder
 from ..runtime.notices import NumericalWarning, WarnOnce
+from ..tracing.reruns import WATCHED
 from .draws import GivenDraws, PartDraws, draw_fields
 from .integral import Marginal
 from .rules import refuse_changes_to, refuse_outer_batches
-from .runs import WATCHED
 
 #: The name of the factor that stands for the GPs and for all that depends on them.
 EVIDENCE = "marginalized"
@@ -37,7 +37,7 @@ def marginalized(model: Callable[..., Any], alpha: float = 0.0) -> Callable[...,
     and of the observations. It returns nothing, unless it runs under ``Predictive``: there f is
     drawn given the data of the last fit, and the model runs on at the new arguments. Those are the
     data that a gradient was last taken at, or that the wrapper was last called with directly.
-    Scoring other data leaves them as they are.
+    Scoring other data, or a call without observations, leaves them as they are.
 
     The model may do anything to f row by row. It runs several times in each call, so it should
     have no side effects. One that couples rows of f, or subsamples, is refused.
@@ -81,7 +81,11 @@ class _Marginalized:
             if WATCHED + name not in integral.varying:
                 _send_on(msg)
         dtype = next(iter(first.fields.values())).dtype
-        value, keep = integral.value.to(dtype), partial(self._keep, run)
+        value, has_data = (
+            integral.value.to(dtype),
+            bool(first.observed - first.deterministic.keys()),
+        )
+        keep = partial(self._keep, run) if has_data else lambda: None
         if not am_i_wrapped():
             return keep()
         pyro.factor(EVIDENCE, value)

@@ -66,6 +66,9 @@ class StructuredGP(Parameterized):
     _version = STATE_VERSION
     _collapsed: ClassVar[bool] = False
 
+    #: Whether the last training step fitted sites to a mini-batch of blocks.
+    on_few_blocks = False
+
     def finish_construction(self, approx: Approximation | str) -> None:
         """Add what Pyro's models lack, once ``kernel``, ``Xu`` and the other parts are set."""
         self.scaling = Scaling()
@@ -95,8 +98,12 @@ class StructuredGP(Parameterized):
     def _reset_blocks(self, seed: int) -> None:
         blocks = BlockState(self.resolved_approx, None, int(seed))
         if blocks.has_blocks:
-            blocks.metric = metric_of(self.kernel, self.scaling, self._num_columns())
+            blocks.metric = self.metric()
         self.block_state = blocks
+
+    def metric(self) -> Tensor:
+        """The weight of each encoded column in distances, at the current lengthscales."""
+        return metric_of(self.kernel, self.scaling, self._num_columns())
 
     def held_inducing(self) -> Tensor:
         """A tensor with the shape, dtype and device of ``Xu``. Reading it never samples a prior."""

@@ -11,10 +11,13 @@ from ..approximations import Approximation
 from ..data.fingerprints import fingerprint, point_keys, row_keys, same_fingerprint
 from ..geometry.partition import Partition, check_block_size
 from ..geometry.spatial import spatial_partition
+from ..numerics.row_sites import Sites
 from ..runtime.devices import has_values
 
 # Beyond this many rows, looking a batch up in the full data costs more than it gains.
 _MAX_RECALLED_ROWS = 10**6
+# The F statistic up to which the differences between runs of rows are put down to chance.
+_CHANCE = 4.0
 
 
 @dataclass(eq=False)
@@ -26,6 +29,8 @@ class BlockState:
     :param whole: The full inputs and their blocks, if these rows are a mini-batch of them.
     :param pinned: Whether the user gave these blocks along with the data.
     :param batch: Whether the rows are a mini-batch, which needs no fingerprint.
+    :param optional: Whether a shuffled batch may do without blocks.
+    :param sites: The last ones that were fitted to these rows, as a start for the next.
     """
 
     approx: Approximation
@@ -36,6 +41,8 @@ class BlockState:
     whole: "FullInputs | None" = None
     pinned: bool = False
     batch: bool = False
+    optional: bool = False
+    sites: Sites | None = None
 
     @property
     def has_blocks(self) -> bool:
@@ -128,6 +135,8 @@ class BlockState:
             return Partition.contiguous(rows, size)
         if kind == "random":
             return Partition.random(rows, size, self.seed)
+        if self.batch and self.optional and has_values(X) and _is_shuffled(X, size, self.metric):
+            return Partition.contiguous(rows, 1)
         partition = spatial_partition(X, size, self.metric)
         if self.whole is not None and has_values(X):
             # A batch may be whole blocks that could not be looked up. Cutting 300 such rows anew
@@ -203,6 +212,14 @@ class FullInputs:
         keys, rows = row_keys(self.X).sort(stable=True)
         labels = self.blocking.of(self.X).labels()
         return keys, labels[rows], labels.bincount()
+
+
+def _is_shuffled(X: Tensor, size: int, metric: Tensor | None) -> bool:
+    """Whether runs of consecutive rows lie no closer together than chance would have them."""
+    runs = Partition.balanced(len(X), min(size, -(-len(X) // 2)))
+    whole = Partition.contiguous(len(X), len(X))
+    within, total = (_within_block_scatter(X, blocks, metric) for blocks in (runs, whole))
+    return (total - within) * len(X) <= _CHANCE * total * (runs.num_blocks - 1)
 
 
 def _within_block_scatter(X: Tensor, partition: Partition, metric: Tensor | None) -> float:

@@ -1,6 +1,6 @@
 """How the models' statements respond to the Pyro handlers around them, such as plates and masks."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -21,6 +21,9 @@ from pyro.poutine.trace_messenger import TraceMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Independent
+from torch.utils.weak import WeakIdKeyDictionary
+
+from ..geometry.partition import Partition
 
 # The names that Pyro gives to the plates of vectorised particles and of parallel Predictive.
 _PARTICLES = "num_particles_vectorized"
@@ -28,11 +31,17 @@ _PREDICTIVE = "_num_predictive_samples"
 _NO_BATCHES = "Pyro's kernels take no batches of hyperparameters, so a GP with priors needs "
 
 
+#: For each subsample that is whole blocks, a function that gives those.
+BLOCKS = WeakIdKeyDictionary()
+
+
 class PointHandlers(NamedTuple):
     """The effect of the surrounding plates, scales and masks on the data points."""
 
     weight: Tensor | None  #: the product of per-point scales and masks
     num_data: int | None  #: the full size of the plate over points
+    indices: Tensor | None = None  #: its subsample
+    blocks: Callable[[], Partition] | None = None  #: gives that one's blocks, if it is whole ones
 
 
 @contextmanager
@@ -55,14 +64,16 @@ def outside_point_handlers(rows: int) -> Iterator[PointHandlers]:
         return isinstance(factor, Tensor) and factor.shape[-1:] == (rows,)
 
     with block_messengers(per_point) as handlers:
-        weight, num_data = None, None
+        weight, num_data, indices = None, None, None
         for handler in handlers:
             if isinstance(handler, PlateMessenger):
-                num_data = handler.size
+                num_data, indices = handler.size, handler.indices
             else:
                 factor = scale_or_mask(handler)
                 weight = factor if weight is None else weight * factor
-        yield PointHandlers(weight, num_data)
+        yield PointHandlers(
+            weight, num_data, indices, None if indices is None else BLOCKS.get(indices)
+        )
 
 
 def scale_or_mask(handler: Messenger) -> Any:
@@ -105,6 +116,14 @@ class _SharedDraws(Messenger):
 def predicting() -> bool:
     """Whether statements are sampled and not scored, as under ``Predictive``."""
     return poutine.get_mask() is False
+
+
+class FromPosterior(Messenger):
+    """Within it, a GP's guide draws from its posterior, as under ``Predictive``."""
+
+
+def drawing_posterior() -> bool:
+    return predicting() or any(isinstance(handler, FromPosterior) for handler in _PYRO_STACK)
 
 
 def starting_a_sampler(first: bool) -> bool:
@@ -152,7 +171,8 @@ def supplies(handler: Messenger, name: str) -> bool:
 class Supplier(Messenger):
     """A handler that gives each ``LatentGP`` its f, in place of the GP's sample statements."""
 
-    def supply(self, gp: Any, X: Any) -> Tensor:
+    def supply(self, gp: Any, X: Any) -> Tensor | None:
+        """``None`` leaves this GP to its statements."""
         raise NotImplementedError
 
 

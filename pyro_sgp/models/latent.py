@@ -1,8 +1,9 @@
 """A sparse GP as one part of any Pyro model."""
 
 import warnings
-from collections.abc import Iterator, Mapping
-from typing import overload
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, overload
 
 import pyro
 import torch
@@ -14,25 +15,28 @@ from pyro.poutine.runtime import Message
 from torch import Tensor, nn
 from torch.distributions import constraints
 
-from ..approximations import Approximation, BlockDiagonal, Spherical
+from ..approximations import Approximation, BlockDiagonal, Spherical, has_sites, resolve
 from ..data.inputs import Data, as_float, check_count, check_rows
 from ..geometry.partition import Partition
 from ..guide.distributions import ConditionalNormal, Stacked
 from ..guide.process import GPAtInputs
-from ..guide.protocol import LATENT, POINTS, USAGE, DrawUsage, GuideDraw
+from ..guide.protocol import LATENT, PLAN, POINTS, USAGE, DrawUsage, GuideDraw
 from ..guide.structure import ShrunkStructure, Structure
+from ..numerics.row_sites import Sites
 from ..numerics.triangular import lower_cholesky
 from ..prediction.mixture import MixturePosterior
 from ..prediction.posterior import Posterior
 from ..prior.mean import MeanFunction
 from ..prior.seasons import Period
-from ..runtime.devices import Device, choose_device, kernel_on, precise
+from ..runtime.autograd import when_trained
+from ..runtime.devices import Device, choose_device, has_values, kernel_on, precise
 from ..runtime.snapshot import snapshot
 from .base import StructuredGP, freeze
 from .blocking import BlockState
 from .checks import check_parts, require_tensor
+from .detail import PosteriorDraws, SitePlan, posterior_of
 from .draws import single_draws
-from .handlers import active_supplier, outside_point_handlers, predicting
+from .handlers import BLOCKS, active_supplier, drawing_posterior, outside_point_handlers, predicting
 from .inducing_guide import (
     GuideWork,
     explicit_posterior,
@@ -45,6 +49,7 @@ from .inducing_guide import (
 from .latent_defaults import latent_start
 from .noncentered import LatentStatement
 from .placement import check_placed
+from .rows import Rows, RowSites, same_rows
 from .sampled_rows import RESIDUAL, DrawLog, SampledRows
 
 _FOREIGN_GUIDE = (
@@ -88,6 +93,9 @@ class LatentGP(StructuredGP):
     expected_scale: float | None = None
     #: The rows of the last fit under :func:`noncentered`.
     sampled_rows: SampledRows | None = None
+    rows: Any = None  #: the :class:`Rows` that ``from_data`` was given
+    row_sites: Any = None  #: the :class:`RowSites` that our losses have fitted, if any
+    _draws: PosteriorDraws | None = None
 
     set_inducing_guide = set_inducing_guide
 
@@ -134,6 +142,8 @@ class LatentGP(StructuredGP):
         scale: float = 1.0,
         period: Period | None = None,
         latent_shape: tuple[int, ...] | None = None,
+        num_data: int | None = None,
+        approx: Approximation | str | None = None,
         device: Device | None = None,
     ) -> "LatentGP":
         """Build a GP from raw inputs: a data frame, an array or a tensor, in any units::
@@ -148,16 +158,36 @@ class LatentGP(StructuredGP):
             that brings the prior clearly closer to the exact GP's.
         :param scale: The standard deviation that f is expected to have.
         :param period: The length of a cycle, as in :meth:`SparseGPRegression.from_data`.
+        :param num_data: The size of the full data, for batches that come from no plate.
+        :param approx: By default, under our losses each block of q(f|u) gets a mean, and the
+            posterior has that detail. ``PowerEP(1.0, block_size)`` says the size of those blocks.
+            Any other gives one of the paper's bounds, as in the constructor.
         :param device: Where the GP is to live, likewise. That must be where the model's data are.
         """
         start = latent_start(
             X, kernel, num_inducing, scale, period, choose_device(device, X, kernel)
         )
-        gp = cls(name, start.kernel, start.Xu, latent_shape=latent_shape, jitter=1e-6 * scale**2)
+        sized = approx if approx is not None and has_sites(resolve(approx)) else None
+        gp = cls(
+            name,
+            start.kernel,
+            start.Xu,
+            latent_shape=latent_shape,
+            num_data=num_data,
+            approx=None if sized else approx,
+            jitter=1e-6 * scale**2,
+        )
         gp.scaling, gp.sampled_block_size = start.scaling, start.block_size
+        size = (
+            resolve(sized).block_size if sized else max(start.block_size, BlockDiagonal.block_size)
+        )
+        gp.rows = Rows(start.X, size)
         gp.chose_sizes = num_inducing is None
         gp.expected_scale = float(scale) if kernel is None else None
         return gp
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**super().__getstate__(), "_draws": None}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__({"draw_log": DrawLog(), **state})
@@ -173,6 +203,38 @@ class LatentGP(StructuredGP):
         """What the names of the GP's sample sites begin with."""
         return str(self._pyro_name)
 
+    def plate(
+        self, name: str, subsample_size: int | None = None, dim: int | None = None
+    ) -> pyro.plate:
+        """A ``pyro.plate`` over the rows that ``from_data`` was given, in batches of nearby rows::
+
+            with field.plate("data", subsample_size=512) as rows:
+                f = field.model(X[rows])
+
+        Use it in the model and in the guide. Its subsample is whole blocks, of at most
+        ``subsample_size`` rows in all, and an epoch has each block once. Between epochs the blocks
+        follow the lengthscales. Other GPs in the plate share its blocks.
+        """
+        if (own := self.rows) is None:
+            raise ValueError(
+                f"The GP {self.name!r} has no rows to take batches of. Build it with "
+                "LatentGP.from_data, or use pyro.plate."
+            )
+        if subsample_size is not None:
+            check_count(subsample_size, "subsample_size")
+        whole, batch = len(own.X), None
+        if subsample_size is None or subsample_size >= whole:
+            rows = torch.arange(whole, device=self.device)
+            BLOCKS[rows] = lambda: own.blocks(self.metric).partition
+        else:
+            rows, batch = own.next_batch(int(subsample_size), self.metric)
+            rows = rows.to(self.device)
+            BLOCKS[rows] = lambda: batch
+        plate = pyro.plate(name, whole, subsample=rows, dim=dim, device=self.device)
+        if batch is not None and plate.indices is rows:  # Otherwise a handler has replayed others.
+            own.advance(batch)
+        return plate
+
     @pyro_method
     def model(self, X: Data) -> Tensor:
         """Sample f at ``X``, of shape ``(n, ...)``. Returns shape ``latent_shape + (n,)``.
@@ -181,16 +243,14 @@ class LatentGP(StructuredGP):
         the result, and may come first in a latent ``X``.
         """
         check_placed(self.name, self.device)
-        if (supplier := active_supplier()) is not None:
-            return supplier.supply(self, X)
-        return self._run(X, "model")
+        f = None if (supplier := active_supplier()) is None else supplier.supply(self, X)
+        return self._run(X, "model") if f is None else f
 
     @pyro_method
     def guide(self, X: Data) -> Tensor:
         """Sample f from q(u) q(f|u), at the same ``X`` as the model.
 
-        Under ``Predictive`` it uses q(u) p(f|u), which is the predictive distribution at new
-        inputs.
+        Under ``Predictive`` it draws from :meth:`posterior`, at any inputs.
         """
         return self._run(X, "guide")
 
@@ -201,10 +261,14 @@ class LatentGP(StructuredGP):
     def forward(self, Xnew: Data, full_cov: bool = False) -> tuple[Tensor, Tensor]:
         """The mean and variance of f at the current parameters, differentiably."""
         with self._predicting():
+            if self.row_sites is not None:
+                return posterior_of(self, None, None)(Xnew, full_cov)
             return explicit_posterior(self, None, self.Xu)(Xnew, full_cov)
 
     @overload
-    def posterior(self, *, likelihood: Likelihood | None = None) -> Posterior: ...
+    def posterior(
+        self, neighbors: int | None = None, *, likelihood: Likelihood | None = None
+    ) -> Posterior: ...
 
     @overload
     def posterior(
@@ -217,6 +281,7 @@ class LatentGP(StructuredGP):
 
     def posterior(
         self,
+        neighbors: int | None = None,
         *,
         likelihood: Likelihood | None = None,
         samples: Mapping[str, Tensor] | None = None,
@@ -224,6 +289,11 @@ class LatentGP(StructuredGP):
     ) -> Posterior | MixturePosterior:
         """A frozen predictor of f; and of y too, if given a ``likelihood``.
 
+        After our losses have trained a GP from ``from_data``, it predicts locally, and so holds the
+        training inputs and a site for each, from which the targets can be read.
+
+        :param neighbors: How many nearest rows each point is given. With 0, it is q(u) alone,
+            which holds no rows and has no detail between the inducing points.
         :param samples: Draws for a model from :func:`noncentered`, in place of the GP's own guide:
             from ``MCMC.get_samples``, ``Predictive(guide, num_samples=...)`` or ``guide.median``.
             The predictor averages over them, and uses the sampled residual of the nearest block.
@@ -236,6 +306,16 @@ class LatentGP(StructuredGP):
             )
         if samples is not None:
             return MixturePosterior(list(self._given_draws(samples, X, likelihood)))
+        if neighbors is not None:
+            check_count(neighbors, "neighbors", least=0)
+        if self.row_sites is not None and neighbors != 0:
+            with self.at_centre():
+                return posterior_of(self, likelihood, neighbors)
+        if neighbors:
+            raise ValueError(
+                f"The GP {self.name!r} has no sites to predict locally from. Build it with "
+                "from_data, and train it on those rows with StructuredELBO or BlackBoxAlpha."
+            )
         if self.sampled_rows is not None and not self._parameters["u_loc"].any():
             warnings.warn(
                 f"The GP {self._pyro_name!r} was fitted under noncentered, so its own guide is "
@@ -282,6 +362,13 @@ class LatentGP(StructuredGP):
         """Sample the statements u and f, from the prior or from the guide as ``mode`` says."""
         inputs = self._split_particles(X)
         rows = len(inputs[0])
+        if (
+            mode == "guide"
+            and self.row_sites is not None
+            and len(inputs) == 1
+            and drawing_posterior()
+        ):
+            return self._from_posterior(inputs[0])
         with outside_point_handlers(rows) as points:
             self.begin_run(mode)
             num_data = self.num_data or points.num_data or rows
@@ -291,7 +378,9 @@ class LatentGP(StructuredGP):
             if mode == "guide":
                 u = guide_u(self, processes[0], undrawn=False)
                 GuideWork(processes[0]).attach_to(u)
-                infer[USAGE] = usage = DrawUsage(name)
+                infer[USAGE] = usage = DrawUsage(self.name, name)
+                if self._fits_sites(inputs):
+                    infer[PLAN] = SitePlan(self, inputs[0], points, num_data)
             else:
                 u, guide_work = model_u(self, processes[0])
                 if guide_work is None:
@@ -301,17 +390,41 @@ class LatentGP(StructuredGP):
                 process.u_scale_tril = processes[0].u_scale_tril
             structured = mode == "guide" and not predicting()
             structures = [self._structure(p) if structured else Structure(p) for p in processes]
-            batch_shape = u.shape[: -self.u_loc.dim()]
             with poutine.scale(scale=num_data / rows):
                 f = pyro.sample(name, self._given(structures, u), infer=infer)
         # A prior draw has no gradient.
         if statement and not statement.rewritten and u.requires_grad:
             self.notices.warn("guide", _FOREIGN_GUIDE.format(self._pyro_name))
-        # Drop the size-1 dimensions that plates added, since f's own dimensions replace them.
-        for _ in range(self.u_loc.dim()):
+        if usage is not None and self.row_sites is not None:
+            # If the draw itself is trained, the sites no longer belong to the fit.
+            when_trained(f, partial(setattr, self, "row_sites", None))
+        return self._shaped(f, u, usage)
+
+    def _fits_sites(self, inputs: list[Tensor]) -> bool:
+        """Whether our losses are to give q(f|u) a mean. Latent inputs have no fixed rows."""
+        default = self.rows is not None and self.resolved_approx is self.default_approx
+        return (
+            default and len(inputs) == 1 and not inputs[0].requires_grad and has_values(inputs[0])
+        )
+
+    def _from_posterior(self, X: Tensor) -> Tensor:
+        with outside_point_handlers(len(X)):
+            self.begin_run("guide")
+            if self._draws is None or not self._draws.suit(self):
+                cache = dict(self._pyro_context.cache)  # It holds this run's hyperparameters.
+                self._pyro_context.cache.clear()
+                self._draws = PosteriorDraws(self)
+                self._pyro_context.cache.update(cache)
+            u, f = self._draws.sample(self, X)
+        return self._shaped(f, u, DrawUsage(self.name, self.statement_name("f")))
+
+    def _shaped(self, f: Tensor, u: Tensor, usage: DrawUsage | None) -> Tensor:
+        """Without the size-1 dimensions that plates added, since f's own replace them."""
+        batch_shape = u.shape[: -len(self.latent_shape) - 1]
+        for _ in range(len(self.latent_shape) + 1):
             if len(batch_shape) > 1 and batch_shape[-1] == 1:
                 batch_shape = batch_shape[:-1]
-        f = f.reshape(*batch_shape, *self.latent_shape, rows)
+        f = f.reshape(*batch_shape, *self.latent_shape, f.size(-1))
         return f if usage is None else GuideDraw.of(f, usage)
 
     def begin_run(self, mode: str) -> None:
@@ -387,6 +500,49 @@ class LatentGP(StructuredGP):
         own = self.result_dtype()
         return torch.promote_types(X.dtype, own) if self.scaling.x_loc is None else own
 
+    def _save_to_state_dict(self, state: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        own = {} if self.rows is None else {f"rows.{k}": x for k, x in self.rows.state().items()}
+        if (kept := self.row_sites) is not None:
+            own |= {f"sites.{name}": x.clone() for name, x in kept.sites._asdict().items()}
+            own["sites.inputs"] = kept.X
+        state.update({prefix + name: x for name, x in own.items()})
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        rows, sites = (
+            {key.removeprefix(start): state.pop(key) for key in [*state] if key.startswith(start)}
+            for start in (f"{prefix}rows.", f"{prefix}sites.")
+        )
+        if sites:
+            X, *held = (
+                sites[name].to(self.device, copy=True) for name in ("inputs", *Sites._fields)
+            )
+            self.rows = self.rows or Rows(X, BlockDiagonal.block_size)
+            self.row_sites = RowSites(self.rows.X if same_rows(X, self.rows.X) else X, Sites(*held))
+        elif f"{prefix}Xu" in state:
+            self.row_sites = None
+        if self.rows is not None and f"{prefix}Xu" in state:
+            self.rows.load(rows)
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "LatentGP":
+        super()._apply(fn, recurse)
+        if self.rows is not None:
+            before, self.rows.X = self.rows.X, self.rows.X.to(self.device)
+            if (kept := self.row_sites) is not None:
+                X = self.rows.X if kept.X is before else kept.X.to(self.device)
+                self.row_sites = RowSites(X, Sites(*(x.to(self.device) for x in kept.sites)))
+        return self
+
+    def _set_approx(self, approx: Approximation) -> None:
+        self.row_sites = None
+        super()._set_approx(approx)
+        if approx.shrinkage == "precision":
+            ones = self.held_inducing().new_ones(self.latent_shape)
+            self.precision = PyroParam(ones, constraints.positive)
+        elif "precision" in self._pyro_params:
+            del self.precision
+
     def _check_approx(self, approx: Approximation) -> None:
         if approx.shrinkage is None:
             raise ValueError(
@@ -394,11 +550,3 @@ class LatentGP(StructuredGP):
                 "takes Standard, Spherical, Diagonal or BlockDiagonal; for Power EP use the loss "
                 "BlackBoxAlpha."
             )
-
-    def _set_approx(self, approx: Approximation) -> None:
-        super()._set_approx(approx)
-        if approx.shrinkage == "precision":
-            ones = self.held_inducing().new_ones(self.latent_shape)
-            self.precision = PyroParam(ones, constraints.positive)
-        elif "precision" in self._pyro_params:
-            del self.precision

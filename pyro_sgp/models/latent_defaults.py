@@ -43,6 +43,7 @@ class LatentStart(NamedTuple):
     Xu: Tensor
     scaling: Scaling
     block_size: int
+    X: Tensor  #: a copy of the encoded inputs
 
 
 def latent_start(
@@ -100,7 +101,7 @@ def latent_start(
         )
         if ours:
             _add_priors(kernel)
-    return LatentStart(kernel, Xu.to(X.dtype), scaling, block_size)
+    return LatentStart(kernel, Xu.to(X.dtype), scaling, block_size, X.clone())
 
 
 def _add_priors(kernel: Kernel) -> None:

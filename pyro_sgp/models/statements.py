@@ -20,6 +20,7 @@ from ..guide.evidence import IntegratedLikelihood
 from ..guide.gaussian import SparseNormal
 from ..guide.process import same_value
 from ..guide.protocol import EXACT, UNDRAWN
+from ..guide.sites import ROUGH, SETTLED, BlockedProcess, FittedSites
 from ..guide.structure import Structure, fit_precision
 from ..likelihoods.integrators import Integrator, integrator_of
 from ..prediction.posterior import gaussian
@@ -53,6 +54,9 @@ class Statements:
         total = gp.total_rows or rows
         if self.y is None:
             self.process = process_at(gp, X, Partition.contiguous(len(X), 1), total)
+        elif gp.fits_sites:
+            self.process = process_at(gp, X, Partition.contiguous(len(X), 1), total)
+            self.process.tied = False
         elif self.shrinkage is None:
             self.process = process_at(gp, None, None, total)
         else:
@@ -84,7 +88,7 @@ class Statements:
         with poutine.scale(scale=self.scale):
             if self.y is None or self.integrator is None:
                 return self._unobserved(u)
-            if self.shrinkage is None:
+            if self.shrinkage is None and not self.gp.fits_sites:
                 return self._observe_in_closed_form(self.integrator.noise, u, work is not None)
             return self._observe(self.integrator, u, work)
 
@@ -116,11 +120,20 @@ class Statements:
         return self.process.matches(work.process) and same_value(work.y, self.y)
 
     def _structure(self, integrator: Integrator) -> Structure:
-        """The covariance of q(f|u) that the approximation asks for."""
-        if self.shrinkage != "precision":
-            return unshrunk_structure(self.gp, self.process)
-        y = self.gp.scaling.targets(self.y, torch.float64)
-        return fit_precision(self.process, integrator, y, self.weight)
+        """The q(f|u) that the approximation asks for."""
+        gp, process = self.gp, self.process
+        if self.shrinkage in ("none", "scale"):
+            return unshrunk_structure(gp, process)
+        y = gp.scaling.targets(self.y, torch.float64)
+        if self.shrinkage == "precision":
+            return fit_precision(process, integrator, y, self.weight)
+        blocks = gp.block_state
+        gp.on_few_blocks = len(gp.X) < gp.num_data
+        schedule = ROUGH if torch.is_grad_enabled() and gp.on_few_blocks else SETTLED
+        blocked = BlockedProcess(process, blocks.of(gp.X))
+        found = FittedSites(blocked, integrator, y, self.weight, blocks.sites, schedule)
+        blocks.sites = found.sites
+        return found
 
     def _sample_f(self, structure: Structure, u: Tensor, guide: bool = False) -> Tensor:
         infer = {UNDRAWN: True} if guide else None
@@ -143,7 +156,8 @@ class Statements:
                 integral = partial(evidence.expected, structure=structure)
         else:
             structure = own = self._structure(integrator)
-            draw = ConditionalNormal(own, u).rsample
+            fitted = own if isinstance(own, FittedSites) else None
+            draw = partial(fitted.draw, u) if fitted else ConditionalNormal(own, u).rsample
             integral = partial(evidence.expected, structure=own)
             self._factor(-own.divergence(), lambda _, alpha: -own.at(alpha).divergence(alpha))
         score = None if integral is None else lambda value: integral(value).to(process.dtype)

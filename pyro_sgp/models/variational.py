@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 
 import torch
 from pyro.contrib import gp
@@ -10,7 +11,7 @@ from pyro.contrib.gp.likelihoods import Binary, Likelihood, MultiClass
 from pyro.nn import pyro_method
 from torch import Tensor
 
-from ..approximations import Approximation, Spherical
+from ..approximations import Approximation, PowerEP, Spherical, has_sites
 from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data
 from ..data.reading import Targets
@@ -43,6 +44,7 @@ from .base import freeze
 from .blocking import FullInputs
 from .checks import check_arguments, check_likelihood, output_shape, read_num_data
 from .defaults import Known, StartingValues, starting_point
+from .detail import NEIGHBORS
 from .handlers import outside_point_handlers
 from .inducing_guide import explicit_posterior, set_inducing_guide
 from .minibatch import Batch, FullData
@@ -64,6 +66,9 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         model = sgp.VariationalSparseGP(X, y, kernel, X[:100], likelihood, whiten=True)
         sgp.fit(model)
         f_mean, f_var = model.posterior()(Xnew)
+
+    With ``approx=PowerEP(1.0, block_size)`` each block of q(f|u) also gets a mean, so that the fit
+    has the detail between the inducing points. The model then predicts locally.
 
     :param latent_shape: The shape of the batch of latent processes. By default it follows ``y``,
         with one process per class for ``MultiClass``.
@@ -219,7 +224,8 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         """Replace the data, usually by a mini-batch.
 
         A batch of whole blocks, as from :class:`BlockSampler`, keeps them. Any other batch is
-        split into blocks of its own, which is a valid bound too.
+        split into blocks of its own, which is a valid bound too. Under the default ``approx``, a
+        shuffled batch is taken row by row, since its rows are too far apart for blocks to gain.
 
         :param num_data: The size of the full data, if it has changed.
         :param partition: One integer block label per row, in place of the approximation's own.
@@ -241,6 +247,7 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         self.kept_data = full if self.count_rows() < size == self.num_data else None
         self.num_data = size
         self.block_state.batch = self.count_rows() < size
+        self.block_state.optional = self.resolved_approx is self.default_approx
         self.block_state.whole = None if self.kept_data is None else self.kept_data.whole
 
     def full_data(self) -> tuple[Tensor, Tensor]:
@@ -279,6 +286,8 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         """Make this model one of several processes, and count the rows of all their shards."""
         super().join(ranks)
         self.total_rows = sum(ranks.gather(self.num_data))
+        if self.fits_sites and ranks.size > 1:
+            self.neighbors = None
 
     def begin_run(self, mode: str) -> None:
         """Start a run of ``model`` or ``guide``, and have the ranks average its gradients."""
@@ -305,13 +314,32 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
             check_likelihood(self.likelihood, self.latent_shape, self.scaling.classes(y))
         return X, y, source
 
+    @property
+    def fits_sites(self) -> bool:
+        """Whether q(f|u) gets a mean from sites, where Gaussian noise would have a closed form."""
+        return has_sites(self.resolved_approx) and not self._has_closed_forms
+
+    @property
+    def _has_closed_forms(self) -> bool:
+        return self.likelihood is None or is_gaussian(self.likelihood)
+
+    def _set_approx(self, approx: Approximation) -> None:
+        if self.fits_sites and self.neighbors == NEIGHBORS:
+            self.neighbors = None
+        if isinstance(approx, PowerEP) and has_sites(approx) and not self._has_closed_forms:
+            approx = replace(approx, learn_scale=False)
+        super()._set_approx(approx)
+        alone = self.count_rows() >= self.num_data and self.ranks.size == 1
+        if self.fits_sites and alone and self.neighbors is None:
+            self.neighbors = NEIGHBORS  # The detail is in the sites, which only that predicts from.
+
     def _check_approx(self, approx: Approximation) -> None:
-        likelihood = self.likelihood
-        if approx.shrinkage is None and likelihood is not None and not is_gaussian(likelihood):
+        if approx.shrinkage is None and not (self._has_closed_forms or has_sites(approx)):
             raise ValueError(
                 f"{approx} exists only in closed form, for a Gaussian likelihood, but got "
-                f"{type(likelihood).__name__}. Use approx=BlockDiagonal() or Spherical(); for "
-                "Power EP, train those with the loss BlackBoxAlpha(alpha) or with run_power_ep."
+                f"{type(self.likelihood).__name__}. Use approx=PowerEP(1.0, block_size), "
+                "BlockDiagonal() or Spherical(). For another α, train one of those with the loss "
+                "BlackBoxAlpha(alpha)."
             )
 
     def collapse_guide(self) -> None:

@@ -27,7 +27,7 @@ from ..data.inputs import Data, check_count, check_noise_shape, check_rows, chec
 from ..data.reading import worth_keeping
 from ..data.scaling import Scaling
 from ..data.tables import Table, check_index, read_table
-from ..geometry.metric import metric_of
+from ..geometry.metric import has_drifted
 from ..geometry.partition import Partition, spread_rows
 from ..likelihoods.integrators import is_gaussian, may_mask
 from ..prediction.by_leaf import LeafPosterior
@@ -46,8 +46,6 @@ from .blocking import BlockState
 from .defaults import StartingValues
 from .summary import describe
 
-# Blocks are made again once some lengthscale has moved this much against the others.
-_METRIC_DRIFT = 0.15
 _SUMMARY_ROWS = 2000
 
 
@@ -157,9 +155,7 @@ class GPWithData(StructuredGP):
             return False
         if self._latent_inputs:
             return True
-        ratio = (metric_of(self.kernel, self.scaling, self._num_columns()) / state.metric).log()
-        ratio = ratio[ratio.isfinite()]
-        return bool(ratio.max() - ratio.min() > _METRIC_DRIFT)
+        return has_drifted(state.metric, self.metric())
 
     def prior_mean(self, X: Tensor, outputs: torch.Size) -> Tensor:
         """The standardised prior mean at ``X``, which broadcasts to ``outputs + (n,)``."""

@@ -1,17 +1,17 @@
-"""The one loop that fits Gaussian sites on rows. It knows a prior, and a rule that proposes sites.
+"""The one loop that fits Gaussian sites on rows. It knows how sites give q, and a rule.
 
 Expectation propagation, Power EP and the variational bound differ only in their rule.
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from .linalg import diagonal
-from .row_sites import BlockPrior, Conditioned, Improper, Sites
+from .row_sites import Conditioned, Improper, Sites
 
 _LEAST_RATE = 0.05
 #: A bound always rises along a short enough step. Other rules are lost long before.
@@ -29,7 +29,20 @@ class Proposal(NamedTuple):
     failed: Tensor | int = 0  #: the number of rows that could not be updated
 
 
-Rule = Callable[[Conditioned], Proposal]
+class Rows(Protocol):
+    """What a rule reads of q: its sites, and each row's mean and covariance."""
+
+    @property
+    def sites(self) -> Sites: ...
+
+    @property
+    def loc(self) -> Tensor: ...
+
+    @property
+    def cov(self) -> Tensor: ...
+
+
+Rule = Callable[[Any], Proposal]
 
 
 class Schedule(NamedTuple):
@@ -65,15 +78,16 @@ class _State(NamedTuple):
 
 @torch.no_grad()
 def fit_sites(
-    prior: BlockPrior, rule: Rule, sites: Sites, schedule: Schedule, power: float = 1.0
+    condition: Callable[[Sites], Any], rule: Rule, sites: Sites, schedule: Schedule
 ) -> SiteFit:
     """Update all sites in parallel, from these, until they stop changing.
 
-    :param power: See :class:`Conditioned`.
+    :param condition: Gives q for some sites: :class:`Rows` with a ``log_normaliser``, such as a
+        :class:`Conditioned`.
     """
 
     def at(sites: Sites, last: Tensor | None = None) -> _State:
-        q = Conditioned(prior, sites, power)
+        q = condition(sites)
         change, value = _change(q, proposal := rule(q)), q.log_normaliser + proposal.value
         square = change @ change
         overlap = square if last is None else change @ last

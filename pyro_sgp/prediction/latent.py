@@ -27,6 +27,7 @@ from ..prior.mean import MeanFunction, prior_mean
 from ..prior.smoothness import with_smooth_distances
 from ..runtime.devices import check_move, has_values, precise
 from ..runtime.settings import chunk_rows
+from ..runtime.snapshot import cast
 from .outlines import Outlines, changed_part, outlines_of
 from .weights import Rows, WeightMatrix, Weights
 
@@ -109,7 +110,12 @@ class LatentPosterior(nn.Module):
         """The inducing inputs, as the mean function would receive them."""
         X = self.Xu if self.scaling.raw_mean is None else self.inducing_inputs
         X = X.reshape(-1, *self.like.shape[1:])
-        return X if self.scaling.raw_mean is not None else X.to(self.like.dtype)
+        function: Any = self.mean_function
+        try:
+            cast(function, self.like.dtype)(X[:2].to(self.like.dtype))
+        except RuntimeError:  # Raw inputs may be finer than the results, and it may insist on that.
+            return X
+        return X.to(self.like.dtype)
 
     @property
     def noise(self) -> Tensor:

@@ -11,16 +11,25 @@ from torch.distributions import Independent
 Statement = Any
 
 
-def elementwise_log_prob(statement: Statement) -> Tensor:
-    """A statement's scaled and masked log density, before ``to_event`` sums it. At least 1-D."""
+def without_events(statement: Statement) -> Statement:
+    """The same statement as it was before ``to_event``, with scale and mask shaped to match."""
     fn, unwrapped = statement["fn"], 0
     while isinstance(fn, Independent):
         fn, unwrapped = fn.base_dist, unwrapped + fn.reinterpreted_batch_ndims
+    if not unwrapped:
+        return statement
     scale, mask = (
-        x.reshape(*x.shape, *[1] * unwrapped) if isinstance(x, Tensor) and unwrapped else x
+        x.reshape(*x.shape, *[1] * unwrapped) if isinstance(x, Tensor) else x
         for x in (statement["scale"], statement["mask"])
     )
-    return torch.atleast_1d(scale_and_mask(fn.log_prob(statement["value"]), scale, mask))
+    return {**statement, "fn": fn, "scale": scale, "mask": mask}
+
+
+def elementwise_log_prob(statement: Statement) -> Tensor:
+    """A statement's scaled and masked log density, before ``to_event`` sums it. At least 1-D."""
+    own = without_events(statement)
+    log_prob = own["fn"].log_prob(own["value"])
+    return torch.atleast_1d(scale_and_mask(log_prob, own["scale"], own["mask"]))
 
 
 def weight_of(statement: Statement, device: torch.device) -> Tensor | None:

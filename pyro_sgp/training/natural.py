@@ -17,6 +17,8 @@ from ..runtime.devices import has_values, precise
 from ..runtime.threads import HANDLERS
 
 _HALVINGS = 60
+#: A few spatial blocks say little about the rest of the field, which a long move would bend wildly.
+_MOVE_ON_BLOCKS = 0.5
 
 
 class NaturalGradient(PyroOptim):
@@ -35,6 +37,7 @@ class NaturalGradient(PyroOptim):
     :param optim: For all other parameters. Without it they stay as they are.
     :param max_move: If given, the step is halved until the mean moves no further than this, in
         whitened norm or else in its largest entry. It keeps early steps on counts from overflowing.
+        Where sites are fitted to batches of spatial blocks, it is at most 0.5.
     """
 
     def __init__(
@@ -127,12 +130,14 @@ class NaturalGradient(PyroOptim):
         # With rows and columns reversed, one Cholesky gives a lower triangular factor of the new S.
         flipped, reversed_tril = curvature.flip(-2, -1), tril.flip(-1)
         lr = curvature.new_full(curvature.shape[:-2], self.lr)
+        limit = self.max_move or torch.inf
+        limit = min(limit, _MOVE_ON_BLOCKS) if self.model.on_few_blocks else limit
         for _ in range(_HALVINGS):
             factor, info = try_cholesky(add_diagonal(lr[..., None, None] * flipped, 1.0))
             new = solve_rows(factor, reversed_tril).flip(-1)
             move = lr[..., None] * (precise(loc.grad)[..., None, :] @ new @ new.mT)[..., 0, :]
             size = move.norm(dim=-1) if self.model.whiten else move.abs().amax(-1)
-            fine = (info == 0) & (size < (self.max_move or torch.inf))
+            fine = (info == 0) & (size < limit)
             if self.model.ranks.size > 1:
                 fine = self.model.ranks.sum([(~fine).to(lr.dtype)])[0] == 0
             if not has_values(fine) or fine.all():

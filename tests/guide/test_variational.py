@@ -363,7 +363,7 @@ def test_defaults_follow_log_concavity():
     assert not sgp.is_log_concave(gp.likelihoods.Binary(lambda f: 0.01 + 0.98 * f.sigmoid()))
 
 
-@pytest.mark.parametrize("approx", [sgp.PowerEP(), sgp.SharedBlock(), "FITC"], ids=name)
+@pytest.mark.parametrize("approx", [sgp.PowerEP(), sgp.SharedBlock(), "DTC"], ids=name)
 def test_closed_forms_refuse_other_likelihoods(approx):
     with pytest.raises(ValueError, match="BlackBoxAlpha"):
         variational(approx, "logit")

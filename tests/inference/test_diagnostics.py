@@ -85,6 +85,20 @@ def test_masked_rows_are_left_out_of_the_export(layout, package):
         assert az.loo(data).n_data_points == 22
 
 
+def test_the_export_counts_the_observations_of_an_event_and_of_a_broadcast():
+    (X, y), seen = wave(), torch.arange(30) < 24
+    gp = fixed_gp(X)
+
+    def model():
+        noise, f = pyro.sample("noise", dist.HalfNormal(1.0)), gp.model(X)
+        pyro.sample("masked", dist.Normal(f, noise).mask(seen).to_event(1), obs=y)
+        with pyro.plate("twice", 2, dim=-2), pyro.plate("data", 30, dim=-1):
+            pyro.sample("repeated", dist.Normal(f, noise), obs=y)
+
+    terms = sgp.to_arviz(sgp.infer(model, num_samples=10)).log_likelihood
+    assert (terms["masked"].shape, terms["repeated"].shape) == ((1, 10, 24), (1, 10, 2, 30))
+
+
 def test_the_bar_appears_and_moves_during_one_long_step(capsys):
     (X, y), waits = wave(), [3.0]
     gp = fixed_gp(X)

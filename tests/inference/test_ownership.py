@@ -166,8 +166,15 @@ def by_changing_them(svi, X, y):
     svi.data[0].add_(3.14), svi.data[1].zero_()
 
 
+def by_a_call_without_targets(svi, X, y):
+    svi.model(X[:7])
+
+
+SCORES = [by_evaluate_loss, by_loss, by_trace, by_changing_them, by_a_call_without_targets]
+
+
 @pytest.mark.parametrize("wrap", [sgp.marginalized, sgp.noncentered])
-@pytest.mark.parametrize("score", [by_evaluate_loss, by_loss, by_trace, by_changing_them])
+@pytest.mark.parametrize("score", SCORES)
 def test_scoring_other_rows_does_not_make_them_the_training_data(wrap, score):
     X, y = wave()
     wrapped = wrap(regression_on(fixed_gp(X)))
@@ -196,3 +203,13 @@ def test_a_new_fit_replaces_the_training_data():
     K, level = covariance(X), guide.median()["level"]
     expected = K @ torch.linalg.solve(K + NOISE**2 * torch.eye(30), -y - level)
     close(draws["f.f"].mean(0).flatten(), expected, 0, 0.15)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_mean_function_may_close_over_a_network_of_the_datas_dtype(dtype):
+    X, y = (x.to(dtype) for x in wave())
+    net = torch.nn.Linear(1, 1, dtype=dtype)
+    model = sgp.SparseGPRegression.from_data(X[:, None], y, mean_function=lambda X: net(X)[:, 0])
+    posterior, expected = model.posterior(), model(X[:, None])[0].detach()
+    net.bias.data += 1
+    close(posterior(X[:, None])[0], expected, 1e-4, 1e-4)

@@ -60,6 +60,17 @@ def check_agreement(rank, size):
             outcome(model, alpha), outcome(single, alpha), rtol=1e-9, atol=1e-9
         )
 
+    model = sgp.distribute(shard(variational, sgp.PowerEP(1.0, 6), rows, likelihood="poisson"))
+    labels = torch.cat(model.ranks.gather(model.block_labels + 100 * rank))
+    single = shard(variational, sgp.PowerEP(1.0, 6), slice(None), labels, likelihood="poisson")
+    single.neighbors = 0
+    for alpha in (0, 0.5):  # Each rank stops its sweeps by itself.
+        torch.testing.assert_close(
+            outcome(model, alpha), outcome(single, alpha), rtol=1e-4, atol=1e-4
+        )
+    sgp.fit(model, max_steps=3, batch_size=8)
+    check_in_step(model)
+
     for make, options in ((regression, {}), (variational, {"batch_size": 8})):
         model = sgp.distribute(shard(make, sgp.BlockDiagonal(4), rows))
         before = objective(model)

@@ -171,7 +171,7 @@ def test_three_values_per_point_are_sampled_without_bias():
 COUPLINGS = {
     "cumsum": lambda f: f.cumsum(-1) / 3,
     "centred": lambda f: f - f.mean(-1, keepdim=True).detach(),
-    "shifted": lambda f: f.roll(1, -1),
+    "differences": lambda f: f - f.roll(1, -1),
     "threshold": lambda f: f * (f.amax(-1, keepdim=True) > 2),
     "one_pair": lambda f: f + 0.5 * f[..., :1] * (torch.arange(23) == 7),
 }
@@ -189,6 +189,14 @@ def test_coupled_points_are_sampled_or_refused(coupling):
         close(sgp.StructuredELBO().loss(model, guide), expected)
     with pytest.raises(ValueError, match="'y' couples points"):
         sgp.BlackBoxAlpha().loss(model, guide)
+
+
+@LOSSES
+def test_rows_that_are_read_in_another_order_are_integrated(loss):
+    latent, order = latent_gp(), torch.randperm(23)
+    observe = in_plate(SITES["gaussian"])
+    shuffled = program(latent, lambda f, y: observe(f[order], y[order]))
+    close(loss.loss(*shuffled), loss.loss(*program(latent, observe)))
 
 
 def test_a_joint_likelihood_is_refused_by_alpha():

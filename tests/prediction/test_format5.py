@@ -4,11 +4,14 @@ from datetime import timedelta
 
 import numpy as np
 import pandas as pd
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 
 import pyro_sgp as sgp
 
+from ..problems import train
 from . import test_saving
 from .test_format4 import outcome
 
@@ -46,9 +49,41 @@ def test_state_dicts_and_posteriors_open(name):
         torch.testing.assert_close(outcome(posterior, NEW), saved["outcome"])
 
 
+def field_with_sites(steps):
+    field = sgp.LatentGP.from_data("field", HOURS, num_inducing=6, approx=sgp.PowerEP(1.0, 16))
+
+    def model():
+        with field.plate("data", 32) as rows:
+            f = field.model(HOURS.iloc[rows])
+            pyro.sample("y", dist.Normal(f, 0.5), obs=torch.tensor(LOAD)[rows])
+
+    def guide():
+        with field.plate("data", 32) as rows:
+            field.guide(HOURS.iloc[rows])
+
+    if steps:
+        train(model, guide, steps=steps)
+    return field
+
+
+def test_a_latent_gp_with_sites_opens_within_its_epoch():
+    saved, field = torch.load(FOLDER / "sites.pt", weights_only=True), field_with_sites(0)
+    field.load_state_dict(saved["state"])
+    assert torch.equal(field.plate("data", 32).indices, saved["next"])
+    for posterior in (field.posterior(), sgp.load_posterior(FOLDER / "sites.posterior")):
+        torch.testing.assert_close(posterior(NEW), saved["moments"])
+
+
+def save_sites():
+    (field := field_with_sites(4)).posterior().save(FOLDER / "sites.posterior")
+    saved = {"state": field.state_dict(), "moments": field.posterior()(NEW)}
+    torch.save(saved | {"next": field.plate("data", 32).indices}, FOLDER / "sites.pt")
+
+
 if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
     FOLDER.mkdir()
+    save_sites()
     for name, build in CASES.items():
         (model := build()).posterior().save(FOLDER / f"{name}.posterior")
         saved = {"state": model.state_dict(), "outcome": outcome(model.posterior(), NEW)}

@@ -392,6 +392,31 @@ def a_guide_in_a_larger_model(device):
 
 
 @among(RANDOM)
+def batches_of_blocks(device):
+    X, y = tensors(device, PLACES, COUNTS)
+    field = sgp.LatentGP.from_data("field", X, num_inducing=3, approx=sgp.PowerEP(1.0, 6))
+
+    def model():
+        with field.plate("data", 12) as rows:
+            pyro.sample("y", dist.Poisson(field.model(X[rows]).exp()), obs=y[rows])
+
+    def guide():
+        with field.plate("data", 12) as rows:
+            field.guide(X[rows])
+
+    for loss in (sgp.StructuredELBO(), sgp.BlackBoxAlpha(0.5)):
+        yield SVI(model, guide, sgp.NaturalGradient(field), loss).step()
+    assert field.row_sites.reference.steps == 2
+    field.load_state_dict(field.state_dict())
+    yield from (*field(X), *through_a_file(field.posterior(), device)(X))
+    yield Predictive(field.model, guide=field.guide, num_samples=2)(X)["field.f"]
+    labelled = sgp.VariationalSparseGP.from_data(
+        X, y, gp.likelihoods.Poisson(), 3, approx=sgp.PowerEP(1.0, 6)
+    )
+    yield sgp.fit(labelled, max_steps=2, batch_size=12).losses
+
+
+@among(RANDOM)
 def samplers(device):
     X, y = tensors(device, PLACES[:8], COUNTS[:8])
     field = sgp.LatentGP.from_data("field", X, num_inducing=3)

@@ -211,7 +211,7 @@ BUILDERS = {
 @pytest.mark.parametrize("build", BUILDERS.values(), ids=BUILDERS)
 def test_a_frame_follows_the_kernel_or_else_the_default(build):
     model = build(FRAME, kernel=(kernel := kernel_at(DEVICE)))
-    assert model.kernel is kernel
+    assert (model.kernel is kernel) == (build is not BUILDERS["autofit"])
     assert {x.device for x in (*model.parameters(), *model.buffers())} == {DEVICE}
     assert build(FRAME).device == CPU
     on_cpu = torch.tensor(FRAME.to_numpy())

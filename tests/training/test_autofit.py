@@ -207,7 +207,7 @@ def test_it_honours_a_kernel_a_count_and_a_noise(rows):
     seasons.lengthscale_unconstrained.requires_grad_(False)
     kernel = kernels.Sum(kernels.RBF(1), seasons)
     model = sgp.autofit(X, truth + 2 * torch.randn(rows), kernel=kernel, num_inducing=19, noise=4.0)
-    assert model.kernel is kernel
+    close(model.kernel.kern1.period, seasons.period)
     assert (len(model.Xu), seasons.lengthscale.item()) == (19, 1)
     close(model.scaling.restore_var(model.noise), [4.0])
     close(seasons.period * model.scaling.x_scale, 2.0, 3e-3)

@@ -30,13 +30,15 @@ def test_fine_structure_is_classified_locally(small_is_large):
     assert "local" in model.summary()
 
 
-def test_the_users_kernel_and_likelihood_are_learned_in_place():
+def test_the_users_kernel_and_likelihood_get_the_values_and_can_be_used_again():
     X, likelihood = torch.rand(120, 2), NegativeBinomial(50.0)
     kernel = kernels.RBF(2, torch.tensor(0.05), torch.full((2,), 3.0))
     y = torch.poisson((3 + (6 * X[:, 0]).sin()).exp() * dist.Gamma(4.0, 4.0).sample((120,)))
     model = sgp.autofit(X, y, likelihood, kernel=kernel)
-    assert model.kernel is kernel and model.likelihood is likelihood
     assert kernel.lengthscale[0] < 1.5 < kernel.lengthscale[1] and likelihood.concentration < 7
+    before = model.posterior().log_predictive(X, y)
+    sgp.autofit(X, y.flip(0), likelihood, kernel=kernel)
+    assert torch.equal(model.posterior().log_predictive(X, y), before)
 
 
 def test_labels_without_noise_get_a_sharp_link():

@@ -176,3 +176,17 @@ def test_outliers_and_a_random_walk_are_no_shifts(seed):
     spiky = y + 25 * np.isin(np.arange(150), [30, 70, 71, 110, 148, 149]) + np.arange(150) / 10
     for series in (spiky, y.cumsum()):
         assert not len(getattr(sgp.autofit(np.arange(150), series).kernel, "shifts", ()))
+
+
+@pytest.mark.parametrize("size", [15, -50])
+def test_an_outlier_in_the_last_step_is_no_shift(size):
+    y = 100 + noise(150) + size * (np.arange(150) == 149)
+    assert not len(getattr(sgp.autofit(np.arange(150), y).kernel, "shifts", ()))
+
+
+@pytest.mark.parametrize(("before", "after"), [(5, 25), (100, 50)])
+def test_the_rate_of_counts_shifts_too(before, after):
+    days = pd.date_range("2024-01-01", periods=180)
+    y = np.random.default_rng(1).poisson(np.where(np.arange(150) < 138, before, after))
+    model = sgp.autofit(days[:150], y, sgp.likelihoods.Poisson())
+    assert model.posterior().predict(days[-1:]).item() == pytest.approx(after, rel=0.2)

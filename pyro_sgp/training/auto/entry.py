@@ -22,7 +22,7 @@ from ...models.outputs import Fitted, IndependentGPs
 from ...models.variational import check_known, targets_of
 from ...numerics.row_sites import Improper
 from ...prior.seasons import Length, Period, standardised_periods
-from ...runtime.devices import Device, choose_device, copy_to, device_of, move_priors, strays
+from ...runtime.devices import Device, choose_device, copy_to, device_of, move_priors
 from ...runtime.holding import held
 from ...runtime.param_store import borrowed
 from ...runtime.progress import Progress
@@ -79,8 +79,8 @@ def autofit(
     for prediction are then chosen on training rows. Up to 2,048 rows get the exact GP. If
     ``model.neighbors`` is set, ``model.posterior()`` holds the training data.
 
-    The model has its own copy of the data, and its inducing inputs are frozen. Torch's random state
-    and Pyro's param store are left as they were.
+    The model has its own copies of the data, the kernel and the likelihood, and its inducing inputs
+    are frozen. Torch's random state and Pyro's param store are left as they were.
 
     :param X: Inputs in any units, shape ``(N,)`` or ``(N, D)``: a tensor, an array, or a data
         frame of numbers, dates, durations, categories and ids. They may have gaps.
@@ -89,7 +89,7 @@ def autofit(
     :param likelihood: ``None`` for Gaussian noise. Any other, such as ``Binary()``,
         ``MultiClass(C)``, ``Poisson()`` or ``NegativeBinomial()``, is fitted by block EP.
     :param kernel: Acts on standardised inputs, as in ``from_data``. Its form is kept, and its
-        trainable parameters are learned in place. By default the best of ``Exponential``,
+        trainable parameters get the learned values. By default the best of ``Exponential``,
         ``Matern32``, ``Matern52`` and ``RBF``, with a lengthscale for each column; or for a
         series, a sum of trend, slow change, short memory and cycles.
     :param noise: The known noise variance in the units of ``y``, one or ``(N,)``. It stays fixed,
@@ -105,10 +105,10 @@ def autofit(
         noise. Predictions are in the units of ``y`` either way.
     :param circular: For columns of angles, the length of a full turn: ``{"longitude": 360}``.
     :param device: Where to fit, as in :meth:`SparseGPRegression.from_data`. A kernel or likelihood
-        that lies elsewhere stays there: it gets the learned values, and the model holds a copy.
+        that lies elsewhere stays there.
     :returns: A fitted :class:`SparseGPRegression` for Gaussian noise, and otherwise a
         :class:`VariationalSparseGP`. Several outputs get one each, in an :class:`IndependentGPs`,
-        with copies of ``kernel`` and ``likelihood``.
+        and leave ``kernel`` and ``likelihood`` as they were.
     """
     if num_inducing is not None:
         check_count(num_inducing, "num_inducing")
@@ -125,9 +125,7 @@ def autofit(
         outputs = split_outputs(X, y, known.noise, targets.classes)
         bar.expect(len(outputs))
         for output in outputs:
-            own_kernel, own_likelihood = parts = [
-                _part_for(x, device, shared=len(outputs) > 1) for x in (kernel, likelihood)
-            ]
+            own_kernel, own_likelihood = parts = [_copy_of(x, device) for x in (kernel, likelihood)]
             inputs = complete if output.seen.all() else None
             inputs = inputs or _own_inputs(output.X, kernel, circular)
             complete = inputs if output.seen.all() else complete
@@ -145,7 +143,7 @@ def autofit(
         seen, names = [x.seen.to(device) for x in outputs], [x.name for x in outputs]
         return IndependentGPs(models, seen, names, outputs[0].by_row)
     for given, fitted in zip((kernel, likelihood), parts, strict=True):
-        if given is not None and given is not fitted:
+        if given is not None:
             _write_back(given, fitted)
     return models[0]
 
@@ -157,12 +155,12 @@ def _own_inputs(X: Any, kernel: Kernel | None, circular: Mapping[Any, Length] | 
     return inputs._replace(X=held(inputs.X), table=table)
 
 
-def _part_for(part: Any, device: torch.device, shared: bool) -> Any:
-    """The user's kernel or likelihood, or a copy if it is elsewhere or serves several outputs."""
+def _copy_of(part: Any, device: torch.device) -> Any:
+    """Of the user's kernel or likelihood, which they may go on to fit to other data."""
     if not isinstance(part, nn.Module):
         return part
     move_priors(part, device_of(part))
-    return copy_to(part, device) if shared or strays(part, device) else part
+    return copy_to(part, device)
 
 
 def _write_back(given: nn.Module, fitted: nn.Module) -> None:

@@ -43,13 +43,14 @@ def learn_latent_kernel(start: Candidate, data: TrainingRows, clock: Clock | Non
     if clock is None or start.prior is None:
         return _learn_plain(start, data, proxy)
     first = _first_series(start, proxy, clock)
-    cycles = len(first.kernel.periods)
+    assert first.prior is not None and first.prior.time is not None
+    cycles, shifts = len(first.kernel.periods), len(first.prior.time.shifts)
     alone = clock.kind == "time" and len(data.scaling.types()) == 1
-    if not cycles and clock.kind != "time":
+    if not (cycles or shifts) and clock.kind != "time":
         return _learn_plain(start, data, proxy)
     blocks = data.take(series_rows(clock, data, thresholds.BLOCK_SIZE))
     score, series = _climb(SampledEP(data, blocks, shape), first, 2 * thresholds.MAIN_STEPS)
-    if clock.periods or (cycles and alone):
+    if clock.periods or ((cycles or shifts) and alone):
         return series
     plain = _learn_plain(start, data, proxy)
     doubt = thresholds.LEAST_NATS * (1 if alone else -1)  # A time alone is taken for a series.
@@ -106,9 +107,10 @@ def _proxy(start: Candidate, data: TrainingRows, rows: Tensor, level: LatentLeve
         z = z.clamp(-4, 4)
     spread = level._replace(pull=z).spread
     z = ((z - z.mean(-1, keepdim=True)) / z.std(-1, correction=0, keepdim=True)).nan_to_num(0, 0, 0)
+    z = z.clamp(-5, 5).squeeze(0)
     scaling = data.scaling.with_fields(y_loc=None, y_scale=None, labels=None)
     variance = spread.max().clamp(min=0.1).item() ** 2 if start.scaling.f_scale is None else 1.0
-    return _Proxy(replace(data, X=data.X[rows], y=z.clamp(-5, 5), scaling=scaling), variance)
+    return _Proxy(replace(data, X=data.X[rows], y=z, scaling=scaling), variance)
 
 
 def _first_kernel(start: Candidate, proxy: _Proxy) -> Candidate:

@@ -78,6 +78,7 @@ def _lasts(scores: Tensor, later: Tensor, q: Tensor, S: Tensor) -> Tensor:
     pulses /= s[:, :-1, None] + s[:, None, :-1] - 2 * S[:, :-1, :-1]
     pulses = pulses.where((width > 0) & (width < stay), 0.0).amax(2)[:, 1:]
     before, after = number[:, 1:], number[:, -1:] + 1 - number[:, 1:]
+    pulses = pulses.maximum(scores * (after == 1))  # One in the last step has no end to show.
     # Too near the end to tell, a step is a pulse if the record has had any of about its size.
     earlier = pulses.where(after > 2 * stay, 0.0).amax(1, keepdim=True)
     settled = (after >= stay) | ((after > 1) & (scores > 4 * earlier))

@@ -15,12 +15,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics.cholesky import try_cholesky
-from ..numerics.linalg import add_diagonal, block_product, diagonal, invert_tril
-from ..numerics.quadrature import NEGLIGIBLE_ALPHA
-from ..numerics.row_sites import Conditioned, Improper, Marginals, Sites
-from ..numerics.site_fitting import Proposal
-from .layout import Layout
+from .cholesky import try_cholesky
+from .linalg import add_diagonal, block_product, diagonal, invert_tril
+from .quadrature import NEGLIGIBLE_ALPHA
+from .row_sites import Improper, Sites
+from .site_fitting import Proposal, Rows
 
 #: For each number of slots, the nodes along each from coarse to fine. More slots get Sobol points.
 _ORDERS = {1: (4, 7, 12, 24, 65, 257), 2: (4, 6, 9, 14, 24), 3: (3, 5, 7, 11), 4: (3, 4, 6)}
@@ -68,27 +67,49 @@ class Evaluated(NamedTuple):
 
 
 class Projection:
-    """The rule for one layout, with the quadrature of this ``level``."""
+    """The rule for S sites on d values each, with the quadrature of this ``level``.
 
-    def __init__(self, layout: Layout, evaluate: Evaluate, alpha: float, level: int) -> None:
-        self.evaluate, self.alpha, self.present = evaluate, alpha, layout.present
-        self.shared = sum(layout.slots[c].shared for c in layout.members)
-        nodes, weights, self.degree = _standard_nodes(len(layout.members), level)
+    :param present: Which values each site has, shape ``(S, d)``.
+    :param shared: So many of the first values may each belong to several sites.
+    :param independent: Whether the sites are diagonal, and so match only each value's own moments.
+    """
+
+    def __init__(
+        self,
+        present: Tensor,
+        evaluate: Evaluate,
+        alpha: float,
+        level: int,
+        shared: int = 0,
+        independent: bool = False,
+    ) -> None:
+        self.evaluate, self.alpha, self.present = evaluate, alpha, present
+        self.shared, self.independent = shared, independent
+        nodes, weights, self.degree = _standard_nodes(present.size(1), level)
         self.nodes, self.weights = (
             torch.tensor(x, device=self.present.device) for x in (nodes, weights)
         )
         self.squares = (self.nodes[:, :, None] * self.nodes[:, None]).flatten(1)
 
-    def __call__(self, q: Conditioned | Marginals) -> Proposal:
+    def __call__(self, q: Rows, share: Tensor | None = None) -> Proposal:
+        """:param share: A factor on α for each site, shape ``(S,)``."""
         found = self.at_nodes(q)
+        if share is not None:
+            found = found._replace(excess=found.excess * share[:, None])
         value, tilted = self.tilt(found)
         if self.alpha < NEGLIGIBLE_ALPHA:
             slope, bend = self._moments(found.weights * (found.excess - value[:, None]), found)
         else:
             mean, square = self._moments(tilted, found)
-            precision = _bounded_inverse(square - block_product(mean, mean.mT))
+            cov = square - block_product(mean, mean.mT)
+            if self.independent:
+                precision = _bounded_inverse(diagonal(cov)[..., None, None]).flatten(1).diag_embed()
+            else:
+                precision = _bounded_inverse(cov)
             slope = block_product(precision, mean) / self.alpha
             bend = add_diagonal(-precision, 1.0) / self.alpha
+        if share is not None:
+            value, slope, bend = value / share, *(x / share[:, None, None] for x in (slope, bend))
         back = found.whiten.mT * self.present[..., None]
         slope, bend = block_product(back, slope), block_product(back, block_product(bend, back.mT))
         new = Sites(q.sites.precision - bend, q.sites.shift + slope - block_product(bend, q.loc))
@@ -112,7 +133,7 @@ class Projection:
         total = tilted.sum(1, keepdim=True)
         return (total.log() / self.alpha + top)[:, 0], tilted / total
 
-    def at_nodes(self, q: Conditioned | Marginals) -> Evaluated:
+    def at_nodes(self, q: Rows) -> Evaluated:
         """Evaluate the log density. Only ``density`` and ``rest`` can have a gradient."""
         cov = (
             q.cov * (self.present[:, None] & self.present[..., None]) + (~self.present).diag_embed()

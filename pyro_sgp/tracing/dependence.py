@@ -11,8 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .fields import Field
-from .runs import WATCHED, BlackBox, Unsupported
+from .reruns import WATCHED, BlackBox, Field, Unsupported
 
 
 class Dependence(NamedTuple):
@@ -70,7 +69,7 @@ def find_dependence(box: BlackBox, fields: Sequence[Field], reach: float) -> Dep
             continue
         read = [_decode(same[0], x, own.shape) for x, own in zip(runs, fields, strict=True)]
         if any(x is None for x in read):
-            if name in box.habits.summed:
+            if name in box.habits.summed or not box.habits.splits:
                 raise Unsupported(name, "couples rows of f")
             box.habits.summed.add(name)
             return find_dependence(box, fields, reach)
