@@ -242,11 +242,12 @@ def fit_batch_sites(
         shift = new.slope(q.loc) * free[..., None] + precision * q.loc
         return Proposal(Sites(precision[..., 0].diag_embed(), shift), value)
 
-    def sweep(sites: Sites, power: float, schedule: Schedule) -> Sites:
+    def sweep(sites: Sites, power: float, schedule: Schedule, warm: bool) -> Sites:
         projection = Projection(free >= 0, evaluate, power, level, independent=True)
         schedule = schedule._replace(ascends=not power)
         found = fit_sites(partial(_Joint, parts), partial(rule, projection), sites, schedule)
-        if not abs(found.value) < torch.inf:
+        # Old sites can start far out, where rounding stalls the sweeps.
+        if not abs(found.value) < torch.inf or (warm and not found.converged):
             raise Improper
         return found.proposed if found.converged else found.q.sites
 
@@ -254,9 +255,10 @@ def fit_batch_sites(
         precision, shift = (joined([0.0 if x is None else x[i] for x in given]) for i in range(2))
         sites = Sites(precision.maximum(least).diag_embed(), shift[..., None])
         # Power EP has no objective to climb, so it needs a start that is near.
-        cold = not alpha or not (precision >= least).all()
-        sites = sweep(sites, 0.0, ROUGH if alpha else schedule) if cold else sites
-        return sweep(sites, alpha, schedule) if alpha else sites
+        warm = any(x is not None for x in given)
+        if not alpha or not (precision >= least).all():
+            sites = sweep(sites, 0.0, ROUGH if alpha else schedule, warm)
+        return sweep(sites, alpha, schedule, warm) if alpha else sites
 
     sites = None
     if any(start is not None for start in starts):

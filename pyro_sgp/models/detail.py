@@ -35,6 +35,13 @@ NEIGHBORS, _ALL_ROWS = 64, 512
 #: Where other latent values are drawn afresh in each step, a row's site is the mean of about as
 #: many of its last ones as come in this many steps.
 _AVERAGED_STEPS = 10
+#: Sites that would move u by more prior standard deviations were fitted too far from the data.
+_FAR = 3.0
+_UNCONVERGED = (
+    "The training of the GP {name!r} is far from converged, so its posterior may be far off. Take "
+    "more steps. It goes faster if f is near zero: start an intercept at the level of the data, or "
+    "give from_data a `scale`."
+)
 _SCATTERED = (
     "The batches of the GP {name!r} hold scattered rows, which say little about its detail. Its "
     "lengthscales may come out too long, and its intervals too narrow. For batches of nearby rows, "
@@ -151,7 +158,11 @@ def posterior_of(
         gp.inducing_prior(), X, mean, mean, mean.new_ones(()), *parts, mean_function=function
     )
     neighbors = neighbors or (len(X) if len(X) <= _ALL_ROWS else NEIGHBORS)
-    return local_posterior(problem, snapshot(likelihood), sites, neighbors)
+    local = local_posterior(problem, snapshot(likelihood), sites, neighbors)
+    move = (local.loc - gp.u_loc).detach() @ local.Luu.detach().mT
+    if (move.abs() > _FAR * local.Luu.detach().norm(dim=-1)).any():
+        gp.notices.warn("unconverged", _UNCONVERGED.format(name=gp.name))
+    return local
 
 
 class PosteriorDraws:

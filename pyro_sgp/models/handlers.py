@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from pyro import poutine
 from pyro.contrib.gp.parameterized import Parameterized
+from pyro.infer.autoguide.guides import prototype_hide_fn
 from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.do_messenger import DoMessenger
@@ -124,6 +125,11 @@ class FromPosterior(Messenger):
 
 def drawing_posterior() -> bool:
     return predicting() or any(isinstance(handler, FromPosterior) for handler in _PYRO_STACK)
+
+
+def starting_an_autoguide() -> bool:
+    """Whether an autoguide is running the model to learn its sites."""
+    return any(getattr(handler, "hide_fn", None) is prototype_hide_fn for handler in _PYRO_STACK)
 
 
 def starting_a_sampler(first: bool) -> bool:

@@ -36,7 +36,14 @@ from .blocking import BlockState
 from .checks import check_parts, require_tensor
 from .detail import PosteriorDraws, SitePlan, posterior_of
 from .draws import single_draws
-from .handlers import BLOCKS, active_supplier, drawing_posterior, outside_point_handlers, predicting
+from .handlers import (
+    BLOCKS,
+    active_supplier,
+    drawing_posterior,
+    outside_point_handlers,
+    predicting,
+    starting_an_autoguide,
+)
 from .inducing_guide import (
     GuideWork,
     explicit_posterior,
@@ -49,7 +56,7 @@ from .inducing_guide import (
 from .latent_defaults import latent_start
 from .noncentered import LatentStatement
 from .placement import check_placed
-from .rows import Rows, RowSites, same_rows
+from .rows import Purpose, Rows, RowSites, same_rows
 from .sampled_rows import RESIDUAL, DrawLog, SampledRows
 
 _FOREIGN_GUIDE = (
@@ -213,7 +220,8 @@ class LatentGP(StructuredGP):
 
         Use it in the model and in the guide. Its subsample is whole blocks, of at most
         ``subsample_size`` rows in all, and an epoch has each block once. Between epochs the blocks
-        follow the lengthscales. Other GPs in the plate share its blocks.
+        follow the lengthscales. Other GPs in the plate share its blocks. Under ``Predictive`` and
+        :func:`to_arviz` it has all the rows.
         """
         if (own := self.rows) is None:
             raise ValueError(
@@ -223,16 +231,18 @@ class LatentGP(StructuredGP):
         if subsample_size is not None:
             check_count(subsample_size, "subsample_size")
         whole, batch = len(own.X), None
-        if subsample_size is None or subsample_size >= whole:
+        purpose: Purpose = "training" if torch.is_grad_enabled() else "scoring"
+        purpose = "shapes" if starting_an_autoguide() else purpose
+        if subsample_size is None or subsample_size >= whole or drawing_posterior():
             rows = torch.arange(whole, device=self.device)
             BLOCKS[rows] = lambda: own.blocks(self.metric).partition
         else:
-            rows, batch = own.next_batch(int(subsample_size), self.metric)
+            rows, batch = own.next_batch(int(subsample_size), self.metric, purpose)
             rows = rows.to(self.device)
             BLOCKS[rows] = lambda: batch
         plate = pyro.plate(name, whole, subsample=rows, dim=dim, device=self.device)
         if batch is not None and plate.indices is rows:  # Otherwise a handler has replayed others.
-            own.advance(batch)
+            own.advance(batch, purpose)
         return plate
 
     @pyro_method

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
@@ -12,6 +12,10 @@ from ..geometry.metric import has_drifted
 from ..geometry.partition import Blocks, Partition
 from ..geometry.spatial import spatial_partition
 from ..numerics.row_sites import Sites
+
+#: Scoring has its own epochs, so that it takes no batch from training. An autoguide's runs to learn
+#: the model's shapes all get one batch, since they must agree.
+Purpose = Literal["training", "scoring", "shapes"]
 
 
 def same_rows(X: Tensor, other: Tensor) -> bool:
@@ -28,8 +32,7 @@ class Rows:
     def __init__(self, X: Tensor, block_size: int) -> None:
         self.X, self.block_size = X, block_size
         self.metric: Tensor | None = None  #: of the blocks; ``None`` until there are any
-        #: The blocks that this epoch has not yet had, on the CPU.
-        self.waiting = torch.zeros(0, dtype=torch.long, device="cpu")
+        self._forget_blocks()
 
     def blocks(self, metric: Callable[[], Tensor]) -> Blocks:
         """On the CPU. The first call makes them, in the current metric."""
@@ -42,20 +45,26 @@ class Rows:
             self._forget_blocks()
             self.metric = metric
 
-    def next_batch(self, size: int, metric: Callable[[], Tensor]) -> tuple[Tensor, Partition]:
+    def next_batch(
+        self, size: int, metric: Callable[[], Tensor], purpose: Purpose
+    ) -> tuple[Tensor, Partition]:
         """Whole blocks of at most so many rows in all. They are next until :meth:`advance`."""
         if size < min(self.block_size, len(self.X)):
             self.block_size = size
             self._forget_blocks()
-        if not len(self.waiting):
-            self.follow(metric())
-            self.waiting = torch.randperm(self._blocks.partition.num_blocks, device="cpu")
-        most = max(size // self._blocks.partition.largest, 1)
-        batches = -(-len(self.waiting) // most)  # They share the blocks evenly.
-        return self._blocks.take(self.waiting[: -(-len(self.waiting) // batches)])
+        if not len(self.waiting[purpose]):
+            if purpose == "training":
+                self.follow(metric())
+            count = self.blocks(metric).partition.num_blocks
+            order = torch.arange if purpose == "shapes" else torch.randperm
+            self.waiting[purpose] = order(count, device="cpu")
+        waiting, most = self.waiting[purpose], max(size // self._blocks.partition.largest, 1)
+        batches = -(-len(waiting) // most)  # They share the blocks evenly.
+        return self._blocks.take(waiting[: -(-len(waiting) // batches)])
 
-    def advance(self, batch: Partition) -> None:
-        self.waiting = self.waiting[batch.num_blocks :]
+    def advance(self, batch: Partition, purpose: Purpose) -> None:
+        if purpose != "shapes":
+            self.waiting[purpose] = self.waiting[purpose][batch.num_blocks :]
 
     def find(self, X: Tensor) -> Tensor | None:
         """The numbers of these rows, if all are here. Rows with equal inputs take turns."""
@@ -74,7 +83,7 @@ class Rows:
         if self.metric is None:
             return {}
         sizes = torch.tensor([len(self.X), self.block_size], device="cpu")
-        return {"sizes": sizes, "metric": self.metric, "waiting": self.waiting.clone()}
+        return {"sizes": sizes, "metric": self.metric, "waiting": self.waiting["training"].clone()}
 
     def load(self, state: Mapping[str, Tensor]) -> None:
         """A state for another number of rows says nothing about these."""
@@ -82,11 +91,13 @@ class Rows:
         self.metric = None
         if state and state["sizes"][0] == len(self.X):
             self.block_size = int(state["sizes"][1])
-            self.metric, self.waiting = (state[x].cpu().clone() for x in ("metric", "waiting"))
+            self.metric = state["metric"].cpu().clone()
+            self.waiting["training"] = state["waiting"].cpu().clone()
 
     def _forget_blocks(self) -> None:
         vars(self).pop("_blocks", None)
-        self.waiting = self.waiting[:0]
+        #: The blocks that each purpose's epoch has not yet had, on the CPU.
+        self.waiting = dict.fromkeys(get_args(Purpose), torch.arange(0, device="cpu"))
 
     @cached_property
     def _blocks(self) -> Blocks:

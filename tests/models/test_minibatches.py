@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from pyro import poutine
 from pyro.contrib.gp import kernels
 from pyro.infer import SVI, Predictive
-from pyro.infer.autoguide import AutoNormal
+from pyro.infer.autoguide import AutoGuideList, AutoNormal
 
 import pyro_sgp as sgp
 
@@ -87,7 +87,7 @@ def test_the_plate_scales_and_replays_and_takes_whole_blocks():
     rows = guide.nodes["data"]["value"]
     assert torch.equal(model.nodes["y"]["value"], script.y[rows])
     assert model.nodes["y"]["scale"] == 8
-    assert len(script.field.rows.waiting) == 28  # The replay has taken none.
+    assert len(script.field.rows.waiting["training"]) == 28  # The replay has taken none.
     assert script.X[rows].view(4, 32, 2).std(1).max() < 0.15
 
 
@@ -200,6 +200,62 @@ def test_predictive_draws_from_the_posterior():
     assert ((f.mean(0) - loc).abs() < 4.5 * (var / 300).sqrt()).all()
     close(f.std(0), var.sqrt(), rtol=0.2)
     assert (found["y"].mean(0).log() - 2 - loc).abs().max() < 0.2
+
+
+def test_predictive_and_arviz_get_all_rows_from_the_plate():
+    script = Script(300)
+    script.train(6)
+    loc, var = script.field.posterior()(script.X)
+    f = Predictive(script.model, guide=script.guide, num_samples=4)()["gp.f"].reshape(4, 300)
+    assert ((f - loc).abs() < 5 * var.sqrt()).all()
+    assert sgp.to_arviz(script, num_samples=2).log_likelihood["y"].shape == (1, 2, 300)
+
+
+def test_scoring_takes_no_batch_from_the_epoch():
+    script = Script()
+    svi = SVI(script.model, script.guide, pyro.optim.Adam({}), sgp.StructuredELBO())
+    losses = {(svi.step(), svi.evaluate_loss())[1] for _ in range(8)}
+    assert (script.field.row_sites.sites.precision > 0).all() and len(losses) == 8
+
+
+def test_an_autoguide_for_local_values_takes_batches_of_unequal_size():
+    script = Script(150, 64)
+
+    def model():
+        with script.rows() as rows:
+            f = script.field.model(script.X[rows]) + pyro.sample("own", dist.Normal(2.0, 0.1))
+            pyro.sample("y", dist.Poisson(f.exp()), obs=script.y[rows])
+
+    def field_guide():
+        with guide.plates["data"] as rows:
+            script.field.guide(script.X[rows])
+
+    for seed in range(3):
+        pyro.clear_param_store()
+        pyro.set_rng_seed(seed)
+        guide = AutoGuideList(model, create_plates=script.rows)
+        guide.append(AutoNormal(poutine.block(model, hide_fn=script.field.owns)))
+        guide.append(field_guide)
+        train(model, guide, steps=3)
+        assert (script.field.row_sites.sites.precision > 0).all()
+
+
+def test_counts_far_from_the_prior_never_diverge_and_an_early_posterior_warns():
+    x = torch.rand(600)
+    y, field = torch.poisson((7 + (12 * x).sin()).exp()), sgp.LatentGP.from_data("gp", x)
+
+    def model():
+        with field.plate("data", 300) as rows:
+            pyro.sample("y", dist.Poisson(field.model(x[rows]).exp()), obs=y[rows])
+
+    def guide():
+        with field.plate("data", 300) as rows:
+            field.guide(x[rows])
+
+    losses = train(model, guide, steps=10, optim=pyro.optim.Adam({"lr": 0.02}))
+    assert 0 < min(losses) <= max(losses) < 2 * losses[0]
+    with pytest.warns(UserWarning, match="far from converged"):
+        field.posterior()
 
 
 def test_paths_and_saved_posteriors_have_the_detail(tmp_path):
