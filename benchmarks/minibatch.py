@@ -182,11 +182,16 @@ def hermite(like: Tensor, order: int) -> tuple[Tensor, Tensor]:
     return nodes, weights / weights.sum()
 
 
-#: The peers' settings are the best of those tried on the counts, with another seed.
-PEERS = {
+def vnngp(data: Cells, head: Head, batch: int) -> Learner:
+    return gpytorch(data, head, batch, 0.3 if head.task == "labels" else 0.01, neighbors=8)
+
+
+#: The peers' settings are the best of those tried with seed 0: VNNGP's for each task, and the
+#: others' on the counts.
+PEERS: dict[str, Callable[..., Learner]] = {
     "Pyro": partial(stock_pyro, lr=0.007, inducing=256),
     "SVGP": partial(gpytorch, lr=0.007, inducing=256),
-    "VNNGP": partial(gpytorch, lr=0.01, neighbors=8),
+    "VNNGP": vnngp,
 }
 LEARNERS: dict[str, Callable[..., Learner]] = {
     "ours": ours,
