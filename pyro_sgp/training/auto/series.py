@@ -50,18 +50,20 @@ def learn_series(plain: KernelPrior, clock: Clock, data: TrainingRows, rows: Ten
     y = (blocks.y.flatten(-2) - _terms(found).shifted(t)) / _terms(found).unit ** 0.5
     slopes = ((y - y.mean(-1, keepdim=True)) * t).mean(-1).abs().max() > thresholds.SLIGHT_TREND
     if clock.terms.steps > thresholds.SHORT_RECORD / 2:
-        found = _without(WALK, found, blocks, data)
+        found = _without(WALK, thresholds.CLEAR_OF_WALK, found, blocks, data)
     if slopes or clock.terms.steps <= thresholds.SHORT_RECORD:
         return found
-    return _without(TREND, found, blocks, data)
+    return _without(TREND, thresholds.CLEAR_START, found, blocks, data)
 
 
-def _without(term: int, found: Estimate, blocks: BlockSample, data: TrainingRows) -> Estimate:
-    """Drop a term that the record clearly lacks, which would only add to a forecast's error."""
+def _without(
+    term: int, bar: float, found: Estimate, blocks: BlockSample, data: TrainingRows
+) -> Estimate:
+    """Drop a term if that gains so many nats, since it would only add to a forecast's error."""
     mean, theta, spot = found.prior.mean.clone(), found.theta.clone(), found.prior.in_time.start
     mean[spot + term] = theta[spot + term] = thresholds.ABSENT + math.log(_terms(found).unit)
     other = climbed(found.prior._replace(mean=mean), theta, blocks, data, 3)
-    return other if other.loss < found.loss - thresholds.CLEAR_START else found
+    return other if other.loss < found.loss - bar else found
 
 
 def _with_cycles(

@@ -69,6 +69,8 @@ SLOPE_PRIOR, SLOW_PRIOR, TERM_PRIOR = (-1.0, 1.0), (-2.0, 1.0), (-1.5, 1.0)
 SERIES_NOISE_PRIOR, SHAPE_PRIOR = (-3.0, 1.5), (0.2, 1.0)
 #: And of the variance of the random walk's move over the record, and of the levels between shifts.
 WALK_PRIOR, LEVELS_PRIOR = (-1.0, 1.0), (0.0, 1.0)
+#: The nats by which a series must be more probable without its random walk, to lose it.
+CLEAR_OF_WALK = 1.0
 #: A shift must gain this many nats, plus the logarithm of the number of times that were tried.
 CLEAR_SHIFT = 4.0
 #: The new level must last for so many times, or it is an outlier. More shifts are a random walk.
