@@ -188,32 +188,32 @@ class GPAtInputs:
     @cached_property
     def residual(self) -> list[Tensor]:
         """The blocks of ``D = Kff − a aᵀ``, shape ``(blocks, size, size)`` for each span."""
-        covariance, parts = self.inducing.covariance, []
         grams = self._projection.grams
         sizes = [math.prod(gram.shape[:2]) for gram in grams]
         inputs = self._inputs.split(sizes) if len(sizes) > 1 else [self._inputs]
-        for x, gram in zip(inputs, grams, strict=True):
-            prior = covariance.blocks(x, gram.size(-1))
-            D = precise(prior - gram) * covariance.amplitude
-            if gram.size(-1) == 1:
-                D = D.clamp(min=0)
-            elif not isinstance(covariance, StationaryCovariance):
-                D = self._repair_indefinite(D, diagonal(prior.detach()).amax(-1, keepdim=True))
-            parts.append(D)
-        return parts
+        return [self._residual_of(x, gram) for x, gram in zip(inputs, grams, strict=True)]
 
     def blocks_at(self, rows: Tensor | slice, size: int) -> tuple[Tensor, Tensor]:
         """For any blocks of one size: their D, and their a times the factor of q(v)'s covariance.
 
         :param rows: Block after block. The process's own partition must leave the rows in order.
         """
-        covariance, a = self.inducing.covariance, self.whitened.a[rows].unflatten(0, (-1, size))
-        prior = covariance.blocks(self._inputs[rows], size)
-        D = precise(prior - block_outer(a, a)) * covariance.amplitude
-        if not isinstance(covariance, StationaryCovariance):
-            D = self._repair_indefinite(D, diagonal(prior.detach()).amax(-1, keepdim=True))
-        spread = precise(self._projection.spread[..., rows, :]) * covariance.amplitude**0.5
+        a = self.whitened.a[rows].unflatten(0, (-1, size))
+        amplitude = self.inducing.covariance.amplitude
+        spread = precise(self._projection.spread[..., rows, :]) * amplitude**0.5
+        D = self._residual_of(self._inputs[rows], block_outer(a, a))
         return D, spread.unflatten(-2, (-1, size))
+
+    def _residual_of(self, x: Tensor, gram: Tensor) -> Tensor:
+        """The blocks of D at these inputs, given those of ``a aᵀ``."""
+        covariance = self.inducing.covariance
+        prior = covariance.blocks(x, gram.size(-1))
+        D = precise(prior - gram) * covariance.amplitude
+        if gram.size(-1) == 1:
+            return D.clamp(min=0)
+        if isinstance(covariance, StationaryCovariance):
+            return D
+        return self._repair_indefinite(D, diagonal(prior.detach()).amax(-1, keepdim=True))
 
     def _repair_indefinite(self, D: Tensor, variance: Tensor) -> Tensor:
         """Replace each block of D that is not positive semidefinite by its diagonal, and warn.

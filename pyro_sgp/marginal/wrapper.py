@@ -68,7 +68,8 @@ class _Marginalized:
         if not first.fields:
             return None
         own = (f"{name}.{site}" for name in first.fields for site in "uf")
-        refuse_changes_to([*own, *first.observed - first.deterministic.keys()])
+        data = first.observed - first.deterministic.keys()
+        refuse_changes_to([*own, *data])
         integral = self.marginal(run, first)
         if integral.parts and not integral.converged:
             self.notices.warn(
@@ -81,11 +82,8 @@ class _Marginalized:
             if WATCHED + name not in integral.varying:
                 _send_on(msg)
         dtype = next(iter(first.fields.values())).dtype
-        value, has_data = (
-            integral.value.to(dtype),
-            bool(first.observed - first.deterministic.keys()),
-        )
-        keep = partial(self._keep, run) if has_data else lambda: None
+        value = integral.value.to(dtype)
+        keep = partial(self._keep, run) if data else lambda: None
         if not am_i_wrapped():
             return keep()
         pyro.factor(EVIDENCE, value)
