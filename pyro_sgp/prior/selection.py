@@ -111,7 +111,8 @@ def _greedy_variance(X: Tensor, count: int, covariance: Covariance) -> Tensor:
     factor = points.new_zeros(count, len(points))
     chosen = []
     for step in range(count):
-        row = int(residual.argmax())
+        # Rows of a grid tie. The first wins, so that no device's rounding decides.
+        row = int((residual >= residual.max() - floor).int().argmax())
         chosen.append(row)
         if residual[row] > floor:
             column = covariance.matrix(points, points[row : row + 1])[:, 0]

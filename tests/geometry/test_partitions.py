@@ -111,3 +111,12 @@ def test_selection_reads_its_inputs_like_from_data():
     assert torch.equal(sgp.select_inducing(X.numpy(), 16), sgp.select_inducing(X.double(), 16))
     with pytest.raises(ValueError, match="row 2"):
         sgp.select_inducing([0.0, 1.0, float("nan")], 2)
+
+
+def test_greedy_selection_on_a_grid_does_not_depend_on_rounding():
+    X, kernel = torch.linspace(-1, 1, 24)[:, None], ard()
+    X = torch.cat([X, 0 * X], 1)
+    expected = sgp.select_inducing(X, 8, "greedy", kernel=kernel)
+    for _ in range(10):
+        nudged = X + 1e-14 * torch.randn_like(X)
+        close(sgp.select_inducing(nudged, 8, "greedy", kernel=kernel), expected)
