@@ -141,8 +141,11 @@ class Blocks:
             sizes, position = torch.ones_like(chosen), chosen
         else:
             sizes = self.sizes[chosen]
-            offsets = (self.starts[chosen] - (sizes.cumsum(0) - sizes)).repeat_interleave(sizes)
-            position = offsets + torch.arange(len(offsets), device="cpu")
+            # NumPy's repeat, since torch's wakes all its threads for these few numbers.
+            offsets = (
+                (self.starts[chosen] - (sizes.cumsum(0) - sizes)).numpy().repeat(sizes.numpy())
+            )
+            position = torch.from_numpy(offsets) + torch.arange(len(offsets), device="cpu")
         rows = position if whole.order is None else whole.order[position]
         ids = chosen if whole.ids is None else whole.ids[chosen]
         return rows, Partition.from_sizes(sizes.tolist(), ids=ids)

@@ -18,7 +18,9 @@ _PROCESS_NOTICES = WarnOnce()
 def try_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The lower factor, and a status that is not zero where the factorisation failed."""
     size = matrix.size(-1)
-    if matrix.dim() == 2 and matrix.device.type == "cpu" and size in (512, 1024):
+    if matrix.device.type != "cpu":  # CUDA takes nearly twice as long for the upper factor.
+        return torch.linalg.cholesky_ex(matrix)
+    if matrix.dim() == 2 and size in (512, 1024):
         # At these sizes a column falls into a few cache sets, which costs up to a quarter more
         # time than padding. At 256, 384, 768 and 2048, padding gains nothing.
         eye = torch.eye(8, dtype=matrix.dtype, device=matrix.device)

@@ -3,10 +3,16 @@
 import torch
 from torch import Tensor
 
+from ..runtime.settings import sized_for
+
 # Skipping the tiles above the diagonal makes a product with 512 columns 1.3 times as fast.
 TILE = 128
 #: In float64, a sum over many rows is up to 1.4 times as fast again in tiles of this width.
 _NARROW_TILE = 48
+#: The entries of a tile that keep an accelerator busy, before ``sized_for``.
+_LAUNCH = 2**17
+#: Right-hand sides of one triangular solve. From 2¹⁹, CUDA takes thousands of times as long.
+MOST_SIDES = 2**18
 #: Up to this many entries in Kfu, a step's time goes into dispatch. Autograd's own backward passes
 #: are then faster than ours, which run in Python.
 TINY = 2**15
@@ -28,6 +34,8 @@ def solve_rows(tril: Tensor, rows: Tensor, transpose: bool = False) -> Tensor:
     """Apply ``L⁻¹`` (or ``L⁻ᵀ``) to each row of ``rows``, of shape ``(..., k, n)``."""
     if tril.size(-1) == 1:
         return rows / tril
+    if rows.size(-2) > MOST_SIDES:
+        return torch.cat([solve_rows(tril, x, transpose) for x in rows.split(MOST_SIDES, -2)], -2)
     triangle = tril.mT if transpose else tril
     return torch.linalg.solve_triangular(triangle, rows.mT, upper=transpose).mT
 
@@ -76,10 +84,13 @@ def block_outer(left: Tensor, right: Tensor) -> Tensor:
 def tiles(matrix: Tensor, width: int = TILE) -> list[tuple[int, int]]:
     """Split the columns into ``(start, stop)`` ranges, so that products can skip a triangle.
 
-    Torch has no triangular or symmetric product (BLAS's ``trmm`` and ``syrk``).
+    Torch has no triangular or symmetric product (BLAS's ``trmm`` and ``syrk``). On an accelerator
+    a tile is wide enough to be worth its launch.
     """
-    size = matrix.size(-1)
-    step = width if matrix.device.type == "cpu" else size
+    size, step = matrix.size(-1), width
+    if matrix.device.type != "cpu":
+        rows = max(matrix.size(-2), 1)
+        step = TILE * -(-sized_for(matrix.device, _LAUNCH) // (rows * TILE))
     return [(start, min(start + step, size)) for start in range(0, size, step)]
 
 
@@ -87,7 +98,7 @@ def add_lower_product_(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """Add ``leftᵀ right`` to the lower triangle of ``total``. The rest becomes arbitrary."""
     if total.dtype != left.dtype:
         return total.add_(lower_product(left, right))
-    for start, stop in tiles(total, _NARROW_TILE if left.dtype == torch.float64 else TILE):
+    for start, stop in tiles(left, _NARROW_TILE if left.dtype == torch.float64 else TILE):
         total[start:stop, :stop].addmm_(left[:, start:stop].mT, right[:, :stop])
     return total
 

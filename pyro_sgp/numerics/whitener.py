@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .linalg import solve_rows, tiles
+from .linalg import MOST_SIDES, solve_rows, tiles
 
 _TILE = 64
 
@@ -33,7 +33,9 @@ class Whitener:
     def back(self, rows: Tensor) -> Tensor:
         """``rows L⁻¹``. It may overwrite ``rows``."""
         if self.inverse is None:
-            return torch.linalg.solve_triangular(self.tril.mT, rows.mT, upper=True, out=rows.mT).mT
+            for part in rows.split(MOST_SIDES):
+                torch.linalg.solve_triangular(self.tril.mT, part.mT, upper=True, out=part.mT)
+            return rows
         result = rows.new_empty(rows.shape)
         for start, stop in tiles(rows, _TILE):
             result[:, start:stop].addmm_(rows[:, start:], self.inverse[start:, start:stop], beta=0)

@@ -79,10 +79,12 @@ class InducingPrior:
         """Applies the inverse of ``unit_tril / √gain``, by products where those are as good."""
         root = gain.detach().sqrt()
         tril = (self.unit_tril.detach() / root).to(dtype)
-        if dtype == torch.float64 or len(tril) < _FEW_POINTS or not has_values(tril):
+        solves_keep_up = dtype == torch.float64 and tril.device.type == "cpu"
+        if solves_keep_up or len(tril) < _FEW_POINTS or not has_values(tril):
             return Whitener(tril)
         error = torch.finfo(dtype).eps * self.condition**0.5 * self.signal_to(noise)
-        return Whitener(tril, (self._unit_inverse * root).to(dtype) if error < 1e-3 else None)
+        accurate = error < (1e-10 if dtype == torch.float64 else 1e-3)
+        return Whitener(tril, (self._unit_inverse * root).to(dtype) if accurate else None)
 
     def signal_to(self, noise: Tensor) -> float:
         """The prior variance over the least noise variance, or 1 if that is more."""

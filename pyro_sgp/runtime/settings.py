@@ -37,15 +37,14 @@ def sized_for(device: torch.device, numbers: int) -> int:
     """What a count of numbers that suits a CPU becomes on ``device``. All sizes of work follow it.
 
     A CPU wants its work in the last-level cache. An accelerator wants few, large launches, so it
-    gets 32 times as much; or on a CUDA card of under 64 GiB, half a share for each GiB.
+    gets 64 times as much; or on a CUDA card of under 64 GiB, one share for each GiB.
     """
     if device.type == "cpu":
         return numbers
     if device.type == "cuda":
-        return numbers * min(
-            max(torch.cuda.get_device_properties(device).total_memory >> 31, 1), 32
-        )
-    return numbers * 32
+        gibibytes = torch.cuda.get_device_properties(device).total_memory >> 30
+        return numbers * min(max(gibibytes, 1), 64)
+    return numbers * 64
 
 
 def chunk_rows(width: int, device: torch.device) -> int:
