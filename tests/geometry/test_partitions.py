@@ -103,7 +103,8 @@ def test_greedy_selection_takes_the_least_explained_row():
     for count in range(1, 6):
         cross = kernel(Xu[:count], X)
         explained = (cross * torch.linalg.solve(kernel(Xu[:count]), cross)).sum(0)
-        close(Xu[count], X[explained.argmin()])
+        # Rows that u does not explain at all tie, up to rounding.
+        close(explained[(Xu[count] == X).all(1)][0], explained.min(), 0, 1e-12)
 
 
 def test_selection_reads_its_inputs_like_from_data():
