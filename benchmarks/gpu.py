@@ -28,7 +28,7 @@ import pyro_sgp as sgp
 
 from . import minibatch
 from .autofit_scaling import rough_surface
-from .gpu_checks import checks, inferred
+from .gpu_checks import checks, counts_posterior, inferred
 from .peers import with_torch
 from .peers.work import Work
 
@@ -50,10 +50,12 @@ class Sizes(NamedTuple):
     autofit_rows: int
     map_side: int
     seconds: float  #: each step is repeated for this long, and at least three times
+    inferred: tuple[tuple[int, str], ...]  #: rows and methods
 
 
-FULL = Sizes(4000, 200, 500_000, 1024, 4096, 1_000_000, 1000, 2.0)
-QUICK = Sizes(600, 24, 4000, 64, 256, 3000, 50, 0.0)
+INFERRED = (100, "auto"), (300, "auto"), (300, "mcmc"), (4096, "auto"), (20_000, "auto")
+FULL = Sizes(4000, 200, 500_000, 1024, 4096, 1_000_000, 1000, 2.0, INFERRED)
+QUICK = Sizes(600, 24, 4000, 64, 256, 3000, 50, 0.0, ((12, "auto"),))
 
 
 class Report:
@@ -288,12 +290,34 @@ def autofit_and_map(report: Report) -> None:
             )
 
 
+def inference(report: Report) -> None:
+    """Counts on a map. A call on the fewest rows comes first, to load the device's libraries."""
+    print("infer on counts, with 1,000 samples, float64")
+    warnings.simplefilter("ignore", sgp.InferenceWarning)
+    for number, (rows, method) in enumerate(report.sizes.inferred):
+        with report.attempt(name := f"{rows:,} rows, {method}"):
+            rates = []
+            for device in (report.device,) * (2 - bool(number)) + (CPU,):
+                began = time.perf_counter()
+                effective = counts_posterior(device, torch.float64, rows, method=method)[
+                    0
+                ].effective_size
+                rates.append((time.perf_counter() - began, effective))
+            (seconds, effective), (slower, as_many) = rates[-2:]
+            gain = effective / seconds * slower / as_many
+            report.say(
+                name,
+                f"{seconds:9.2f} s  {effective:5.0f} effective  {gain:.2f} times the CPU's rate",
+            )
+
+
 PARTS = {
     "checks": check,
     "bounds": bounds,
     "steps": svi_steps,
     "sites": batches_of_blocks,
     "autofit": autofit_and_map,
+    "infer": inference,
 }
 
 

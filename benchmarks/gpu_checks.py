@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -81,12 +82,18 @@ def _autofit(device: torch.device, dtype: torch.dtype, rows: int) -> Results:
     return {"predictions": torch.cat(posterior(X[:100] + 0.01))}
 
 
-def inferred(device: torch.device, dtype: torch.dtype, rows: int) -> tuple[Tensor, Tensor]:
-    """The mean and standard deviation of f from ``infer``, whose draws differ between devices."""
+def counts_posterior(
+    device: torch.device, dtype: torch.dtype, rows: int, **options: Any
+) -> tuple[sgp.Inference, pd.DataFrame]:
     X, f = survey(rows, dtype)
     field = sgp.LatentGP.from_data("field", X, device=device)
     counts = torch.from_numpy(np.exp(1 + f).round()).to(device)
-    result = sgp.infer(_counts, field, X, counts, num_samples=200, progress=False)
+    return sgp.infer(_counts, field, X, counts, progress=False, **options), X
+
+
+def inferred(device: torch.device, dtype: torch.dtype, rows: int) -> tuple[Tensor, Tensor]:
+    """The mean and standard deviation of f from ``infer``, whose draws differ between devices."""
+    result, X = counts_posterior(device, dtype, rows, num_samples=200)
     mean, var = result.posterior()(X)
     return mean.cpu().double(), var.cpu().double().sqrt()
 

@@ -29,6 +29,13 @@ ROWS = {
     "motorcycle": 133,
     "hurdle": 200,  # With half as many, f has a tail that the dense chain does not explore.
     "births": 60,
+    "regions": 144,
+    "running_sum": 60,
+    "empty_year": 240,
+    "scaled_groups": 150,
+    "product": 40,
+    "no_noise": 30,
+    "brms_motorcycle": 133,
 }
 KINDS = "sites", "f", "posterior", "chance"
 SCALES = "variance", "scale", "shape"

@@ -14,7 +14,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax.scipy.linalg import solve_triangular
 from numpyro.contrib.hsgp.approximation import hsgp_matern
-from numpyro.infer import MCMC, NUTS, init_to_median
+from numpyro.infer import MCMC, NUTS, init_to_median, init_to_value
 
 numpyro.enable_x64()
 sample = numpyro.sample
@@ -72,7 +72,7 @@ def _observe_sum(terms: list[tuple[str, Any, np.ndarray]], noise: Any, y: Any) -
     :param terms: Each has a name, a covariance, and the entry that each row reads.
     """
     total = sum(K[rows][:, rows] for _, K, rows in terms) + noise**2 * jnp.eye(len(y))
-    sample("y", dist.MultivariateNormal(covariance_matrix=total), obs=y)
+    sample("y", dist.MultivariateNormal(covariance_matrix=total, validate_args=False), obs=y)
     prior = [jnp.linalg.cholesky(K) @ _normal(f"{x}.white", len(K), 1.0) for x, K, _ in terms]
     drawn = sum(f[rows] for f, (*_, rows) in zip(prior, terms, strict=True))
     pull = jnp.linalg.solve(total, y - drawn - noise * _normal("y.white", len(y), 1.0))
@@ -143,16 +143,91 @@ def births(gp: DenseGPs, weekday: Any, y: Any) -> None:
     _observe_sum([gp.term("trend"), gp.term("cycle"), ("day", np.eye(7), weekday)], _scale(), y)
 
 
-def nuts(model: Callable[[], None], warmup: int, draws: int, accept: float = 0.8) -> dict:
-    kernel = NUTS(model, target_accept_prob=accept, init_strategy=init_to_median)
+def boston(gp: DenseGPs, river: Any, y: Any) -> None:
+    design, rows = np.stack([1 + 0 * river, river], 1), np.arange(len(y))
+    terms = [gp.term(name, 0.3) for name in gp.inputs]
+    _observe_sum(
+        [*terms, ("line", 25 * design @ design.T + 1e-8 * np.eye(len(y)), rows)], _scale(), y
+    )
+
+
+def brms_motorcycle(gp: DenseGPs, times: Any, y: Any) -> None:
+    x, rows = np.unique(times, return_inverse=True)
+
+    def covariance(name: str) -> Any:
+        length = sample(f"{name}.kernel.lengthscale", dist.InverseGamma(1.125, 0.0177))
+        spread = sample(f"{name}.spread", dist.FoldedDistribution(dist.StudentT(3.0, 0.0, 36.0)))
+        variance = numpyro.deterministic(f"{name}.kernel.variance", spread**2)
+        return variance * (
+            jnp.exp(-np.square(x[:, None] - x) / length**2 / 2) + 1e-8 * np.eye(len(x))
+        )
+
+    level = sample("level", dist.StudentT(3.0, -13.0, 36.0))
+    g = (jnp.linalg.cholesky(covariance("noise")) @ _normal("noise.white", len(x), 1.0))[rows]
+    log_noise = sample("log_noise", dist.StudentT(3.0, 0.0, 10.0)) + numpyro.deterministic(
+        "noise.f", g
+    )
+    _observe_sum([("mean.f", covariance("mean"), rows)], jnp.exp(log_noise), y - level)
+
+
+def regions(gp: DenseGPs, region: Any, y: Any) -> None:
+    sample("y", dist.Poisson(jnp.full(36, 1e-6).at[region].add(jnp.exp(1 + gp("field")))), obs=y)
+
+
+def running_sum(gp: DenseGPs, y: Any) -> None:
+    level = sample("level", dist.Normal(0.0, 2.0))
+    sample("y", dist.Normal(level + gp("rate").cumsum() / 10, _scale()), obs=y)
+
+
+def empty_year(gp: DenseGPs, year: Any, y: Any) -> None:
+    sample("y", dist.Bernoulli(logits=_normal("year", 6, 100.0)[year] + gp("field")), obs=y)
+
+
+def product(gp: DenseGPs, y: Any) -> None:
+    sample("y", dist.Normal(jnp.exp(gp("a")) * gp("b"), 0.1), obs=y)
+
+
+def scaled_groups(gp: DenseGPs, y: Any) -> None:
+    gains = 1 + _effects("gains", 5, sample("spread", dist.HalfNormal(0.5)))
+    size = gains @ gains  # One weighted mean of the groups holds all that they say of the curve.
+    pooled = gains @ y / size
+    numpyro.factor(
+        "rest",
+        -jnp.square(y - gains[:, None] * pooled).sum() / 0.18 - len(pooled) * jnp.log(size) / 2,
+    )
+    _observe_sum([gp.term("curve")], 0.3 / size**0.5, pooled)
+
+
+def no_noise(gp: DenseGPs, y: Any) -> None:
+    level = sample("level", dist.Normal(-2.0, 1.0))
+    _observe_sum([gp.term("mean")], jnp.exp(level + gp("noise")), y)
+
+
+#: Under the priors of brms, a chain that starts at the medians never moves.
+START = {"mean.spread": 40.0, "noise.spread": 1.0, "log_noise": 2.5}
+START |= {"mean.kernel.lengthscale": 0.1, "noise.kernel.lengthscale": 0.2}
+
+
+def nuts(
+    model: Callable[[], None],
+    warmup: int,
+    draws: int,
+    accept: float = 0.8,
+    start: dict | None = None,
+) -> dict:
+    strategy = init_to_value(values=start) if start else init_to_median
+    kernel = NUTS(model, target_accept_prob=accept, init_strategy=strategy)
     mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=False)
     mcmc.run(jax.random.PRNGKey(0))
     return {name: np.array(x) for name, x in mcmc.get_samples().items()}
 
 
-def dense_draws(name: str, inputs: dict, data: tuple, draws: int) -> dict:
+def dense_draws(
+    name: str, inputs: dict, data: tuple, draws: int, warmup: int = 600, accept: float = 0.95
+) -> dict:
     model = partial(globals()[name], DenseGPs(inputs), *map(np.asarray, data))
-    return nuts(model, 600, draws, 0.95)
+    start = START | {"noise.white": np.zeros(len(np.unique(data[0])))} if "brms" in name else None
+    return nuts(model, warmup, draws, accept, start)
 
 
 def _hilbert(name: str, x: np.ndarray, size: int) -> Any:

@@ -1,7 +1,9 @@
 """The ``infer`` function."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -9,72 +11,54 @@ import torch
 
 from ..data.inputs import check_count
 from ..marginal.rules import refuse_outer_handlers
-from ..models.placement import BoundModel
+from ..models.placement import WIDE, BoundModel
 from ..runtime.progress import Progress
 from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS, sharing_cores
-from ..tracing.reruns import Unsupported, is_out_of_range
-from .forecast import SiteForecast
+from ..tracing.reruns import Coupled, Unsupported, is_out_of_range
+from .doubts import several_modes, unexpected_sizes, unseen_gps
+from .draws import Draws
+from .ep import RowSites
 from .funnels import leave_necks
-from .gibbs import redraw_means
-from .laplace import MOST_VALUES, NoGradient, check_proper, find_mode, given_parameters
+from .gaussians import Gaussians
+from .joint import JointSite
+from .laplace import MOST_VALUES, NoGradient, check_proper, given_parameters
 from .modes import find_modes
 from .preparation import (
+    LIMIT,
+    MANY_EFFECTS,
+    check_widened,
     choose_effects,
-    choose_power,
+    choose_for_one_site,
     merge_ties,
-    refuse_loose_coefficients,
+    prefers_one_site,
     unmask_unread,
+    widen_flat_priors,
 )
 from .refusals import not_finite, refuse_outer_products
-from .report import doubt, weights_fail
-from .reshaping import reshape_effects
 from .resolutions import coarsen, refine
 from .result import Inference, InferenceWarning
-from .sampling import WARMUP, Draws, importance_sample, nuts_sample
-from .sizes import unexpected_sizes
-from .tails import trim_tails
-from .target import Target
+from .sampling import Outcome, effective_wanted, sample
+from .target import ASIDE, Target
 
-METHODS = ("auto", "laplace", "nuts")
-#: The effective draws that importance sampling aims for in each 1,000, up to so many rows.
-_EFFECTIVE = (400, 200), (1200, 128), (2500, 80), (torch.inf, 52)
-#: Beyond so many rows the posterior is near normal, and beyond so many values scouts hit nothing.
-_SCOUTED_ROWS, _SCOUTED_VALUES = 1200, 16
+METHODS = ("auto", "laplace", "mcmc", "nuts")
 #: On the sites. It leaves the log density exact to far less than a hundredth of a nat.
-_TOLERANCE, _TOLERANCE_OF_DRAWS = 2e-3, 2e-2
+_TOLERANCE = 2e-3
+
+
+Found = tuple[Draws, Outcome, list[str]]
 
 
 def infer(
     model: Callable[..., Any],
     *args: Any,
     num_samples: int = 1000,
-    method: Literal["auto", "laplace", "nuts"] = "auto",
+    method: Literal["auto", "laplace", "mcmc", "nuts"] = "auto",
     seed: int = 0,
     progress: bool | None = None,
     model_kwargs: Mapping[str, Any] | None = None,
     **kwargs: Any,
 ) -> Inference:
-    """Find the whole posterior of a Pyro model that holds :class:`LatentGP` s::
-
-        result = sgp.infer(model, places, depth, y)
-        print(result.summary())
-        mean, var = result.posterior("field")(new_places)
-
-    The GPs are integrated out as by :func:`marginalized`, and with them coefficients and group
-    effects. ``pyro.param`` sites are optimised. An :class:`InferenceWarning` says if the draws
-    fail their checks. Torch's random state and Pyro's param store are left as they were.
-
-    The result keeps a copy of the model and its data, so later changes to them do not reach it.
-
-    :param args: The model's arguments, as are ``kwargs``.
-    :param model_kwargs: Those of the model's keywords that have the name of one of these.
-    :param num_samples: Beyond the default, time and the effective number of draws grow with it.
-    :param method: ``"laplace"`` draws around the mode, and corrects by importance weights.
-        ``"nuts"`` runs Pyro's NUTS in the coordinates of that mode's curvature. ``"auto"`` runs
-        the first, and then the second if the weights fail their check.
-    :param progress: Whether to show a bar. By default one appears after two seconds.
-    """
     if not callable(model):
         raise TypeError(f"Expected a Pyro model, which is a function, but got {model!r}.")
     if method not in METHODS:
@@ -85,114 +69,125 @@ def infer(
     named = {**{f"argument {i + 1}": x for i, x in enumerate(args)}, **keywords}
     draw = partial(_draw, method=method, count=int(num_samples), bar=bar)
     with bar, HANDLERS, sharing_cores(), torch.inference_mode(False), torch.no_grad():
-        target, draws = _run(BoundModel.of(model, args, keywords), named, int(seed), draw)
-        result = Inference(target, draws, int(seed))
+        gaussians, found = _run(BoundModel.of(model, args, keywords), named, int(seed), draw)
+        result = Inference(gaussians, *found, int(seed))
         bar.finish_output()
-    if (problem := doubt(draws)) is not None:
-        warnings.warn(problem, InferenceWarning, stacklevel=2)
+    for doubt in result.doubts:
+        warnings.warn(doubt, InferenceWarning, stacklevel=2)
     return result
 
 
 def _run(
-    model: BoundModel, arguments: Mapping[str, object], seed: int, draw: Callable[[Target], Draws]
-) -> tuple[Target, Draws]:
-    """Start again whenever a coefficient turns out to be in no sum, or far from normal."""
-    sampled: set[str] = set()
+    model: BoundModel,
+    arguments: Mapping[str, object],
+    seed: int,
+    draw: Callable[[Gaussians], Found],
+) -> tuple[Gaussians, Found]:
+    """Start again if rows turn out to be coupled, or a coefficient to be in no sum."""
+    sampled, coupled = set[str](), False
     while True:
-        target = Target(model)
+        target = Target(replace(model))
         try:
             with own_random_state(model.device, seed), target.isolated():
-                _prepare(target, arguments, sampled)
-                draws = draw(target)
+                found = draw(gaussians := _prepare(target, arguments, sampled, coupled))
                 target.hold()
-            return target, draws
+            return gaussians, found
         except NoGradient as error:
             with target.isolated():
                 raise not_finite("gradient", target, arguments) from error
         except Unsupported as error:
             coefficients = {name for name, dense in target.marginal.effects.items() if dense}
-            if not coefficients:
+            if error.name in target.model.widened:
+                sampled.add(error.name)
+            elif target.marginal.habits.coupled or not (coefficients or isinstance(error, Coupled)):
                 raise
-            sampled |= (coefficients & {error.name}) or coefficients
+            elif not (coupled := isinstance(error, Coupled)):
+                sampled |= (coefficients & {error.name}) or coefficients
 
 
-def _prepare(target: Target, arguments: Mapping[str, object], sampled: set[str]) -> None:
+def _prepare(
+    target: Target, arguments: Mapping[str, object], sampled: set[str], coupled: bool
+) -> Gaussians:
     """Learn the model's structure, and check that it has a density at the start."""
     try:
         target.marginal.tolerance = _TOLERANCE
         first = target.survey()
         refuse_outer_products(target)
         first = target.survey() if unmask_unread(target) else first
-        for limit in choose_effects(target, first, sampled):
-            warnings.warn(limit, InferenceWarning, stacklevel=4)
+        first = target.survey() if widen_flat_priors(target, sampled) else first
+        if not coupled:
+            target.examine(target.start[None] + ASIDE)
+            target.reasons = choose_effects(target, first, sampled)
+        if coupled or prefers_one_site(target, first, target.reasons):
+            coupled = choose_for_one_site(target, coupled)
+        _warn_of_limits(target)
+        check_widened(target, dict.fromkeys(target.marginal.effects, torch.zeros(())))
         merge_ties(target)
         coarsen(target)
+        moves = target.prior_spread.clamp(max=1) * torch.randn(2, len(target.start)).to(
+            target.start
+        )
+        target.examine(target.start + torch.cat([0 * moves[:1] + ASIDE, moves]))
+        gaussians = JointSite(target) if coupled else RowSites(target)
+        gaussians.begin()
         with torch.enable_grad():
-            target.find_parameters(point := target(target.start))
-        finite, cause = bool(point.log_density.isfinite()), None
+            target.find_parameters(energy := gaussians.energy(target.start))
+        finite, cause = bool(energy.isfinite()), None
     except ValueError as error:
         if not (is_out_of_range(error) or "Expected value argument" in str(error)):
             raise
         finite, cause = False, error
     if not finite:
         raise not_finite("log density", target, arguments) from cause
+    gaussians.learn_to_stack()
+    return gaussians
 
 
-def _draw(target: Target, method: str, count: int, bar: Progress) -> Draws:
-    draws = _sample(target, method, count, bar)
-    bar.stage("fields", 1.0, len(draws.states))
-    draws = draws._replace(unexpected_sizes=[*unexpected_sizes(target, draws).items()])
-    for correct in trim_tails, reshape_effects, redraw_means:
-        draws = correct(target, draws, bar.step)
-    return draws
+def _warn_of_limits(target: Target) -> None:
+    for name, reason in target.reasons.items():
+        size = target.coordinates[name].start.numel()
+        if reason.startswith(LIMIT) and size > MANY_EFFECTS:
+            warnings.warn(
+                f"The {size:,} values of the site {name!r} will be sampled, which may take hours, "
+                f"since {reason}.",
+                InferenceWarning,
+                stacklevel=5,
+            )
 
 
-def _sample(target: Target, method: str, count: int, bar: Progress) -> Draws:
-    size = len(target.start)
+def _draw(gaussians: Gaussians, method: str, count: int, bar: Progress) -> Found:
+    target, size = gaussians.target, len(gaussians.target.start)
     if size > MOST_VALUES and method == "laplace":
         raise ValueError(
-            f'method="laplace" takes up to {MOST_VALUES} values, but {size:,} are left. Use "nuts".'
+            f'method="laplace" takes up to {MOST_VALUES} values, but {size:,} are left. Use "mcmc".'
         )
-    if size > MOST_VALUES and method == "auto":
-        warnings.warn(
-            f"{size:,} values are left to sample. Beyond {MOST_VALUES}, infer can only use NUTS, "
-            'which may take hours. Pass method="nuts" to confirm that.',
-            InferenceWarning,
-            stacklevel=5,
-        )
-    start = torch.cat(
-        [target.start, *(x.detach().flatten().to(target.start) for x in target.parameters.values())]
+    bar.stage("mode", 0.3, 30)
+    best, *others = find_modes(
+        gaussians, min(effective_wanted(gaussians, 1000), 1000) ** 2 // 2000 + 16, bar.step
     )
-    fields = target.first_run(target.start)[1].fields.values()
-    rows = max((own.shape.numel() for own in fields), default=0)
-    enough = max(count, 64, 16 * size)  # However few are asked for, the weights' check needs these.
-    share = next(x for most, x in _EFFECTIVE if rows <= most)
-    wanted = min(share * max(count, 1000) // 1000, enough)
-    scouts = rows <= _SCOUTED_ROWS and size <= _SCOUTED_VALUES
-    tries = (3 if scouts else 1.5) * wanted
-    climbs = 3 * len(start) + 30  # The work, in evaluations. One with a gradient costs two.
-    bar.stage("mode", 0.9 * 2 * climbs / (2 * climbs + tries), climbs)
-    target.marginal.doubts = len(start) + 2  # By then the search has moved every value.
-    (found, _), *others = find_modes(target, start, bar.step)
-    if 0 < size <= MOST_VALUES and leave_necks(target, given_parameters(found, size)):
-        return _sample(target, method, count, bar)
-    target.marginal.doubts = 1
-    if (integral := choose_power(target, given_parameters(found, size))) is not None:
-        refuse_loose_coefficients(target, integral)
-        refine(target, integral)
-    mode = given_parameters(find_mode(target, found, bar.step, near=True), size)
-    check_proper(target, mode)
-    target.forecast = SiteForecast(*mode) if 0 < size <= MOST_VALUES else None
-
-    if size <= MOST_VALUES and (method != "nuts" or not size):
-        bar.stage("draws", 0.9, int(tries))
-        target.marginal.tolerance = _TOLERANCE_OF_DRAWS
-        modes = [mode, *(x.around for x in others)]
-        draws, moments = importance_sample(target, modes, count, wanted, scouts, bar.step)
-        if method == "laplace" or not size or not weights_fail(draws):
-            return draws
-        target.marginal.tolerance = _TOLERANCE
-        mode = moments if not others and target.attempt(moments.loc) is not None else mode
-    bar.restart("NUTS", count + WARMUP)
-    odds = sum(x.odds for x in others)
-    return nuts_sample(target, mode, count, bar.step)._replace(missed=odds / (1 + odds))
+    if 0 < size <= MOST_VALUES and leave_necks(target, given_parameters(best.around, size)):
+        return _draw(gaussians, method, count, bar)
+    mode = given_parameters(best.around, size)
+    target.examine(mode.at(2 * torch.randn(2 * bool(size), size).to(mode.loc)))
+    found = best.around
+    for _ in range(2):  # A finer prior may show shorter lengthscales, which need a finer one yet.
+        cost, coarse = gaussians.cost, refine(gaussians, mode.loc)
+        mode = given_parameters(found := gaussians.find_mode(found, bar.step, near=True), size)
+        if coarse or gaussians.cost == cost:
+            break
+    check_proper(gaussians, mode)
+    gaussians.centre_on(mode)
+    modes = [mode, *(x.around for x in others)]
+    draws, outcome = sample(gaussians, modes, method, count, bar)
+    check_widened(target, {name: x.f for name, x in draws.fields.items()})
+    flat = sum(draws.fields[name].f[0].numel() for name in target.model.widened)
+    outcome = outcome._replace(
+        log_evidence=outcome.log_evidence + flat * math.log(WIDE * math.tau**0.5)
+    )
+    doubts = [
+        unseen_gps(gaussians, mode.loc) or unexpected_sizes(draws),
+        several_modes(target, [best, *others]),
+        outcome.doubt,
+        coarse,
+    ]
+    return draws, outcome, [x for x in doubts if x]

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..losses.traces import is_data
 from ..runtime.sites import elementwise_log_prob
-from .laplace import Gaussian
+from .normal import Gaussian
 from .target import ASIDE, Target, standardiser
 
 _ROUNDING = 1e-3

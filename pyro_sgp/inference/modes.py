@@ -1,7 +1,8 @@
-"""Looks for a better mode at shorter lengthscales.
+"""Looks for other modes than the one that a search from the priors' centres finds.
 
-A search from the prior's centre can settle on a GP that follows only the slow part of the data, or
-none of it, and leaves the fast part to the noise.
+That search can settle on a GP that leaves the fast part of the data to the noise, on the wrong
+frequency, or on one sign of a loading. So each value in turn is moved along its prior, and the
+search starts again from the most promising places.
 """
 
 import math
@@ -12,79 +13,137 @@ import torch
 from torch import Tensor
 
 from ..marginal.fields import GPField
-from .laplace import MOST_VALUES, Gaussian, find_mode, given_parameters
-from .target import Target
+from ..marginal.stacks import in_chunks
+from .gaussians import Gaussians
+from .laplace import MOST_VALUES, given_parameters
+from .normal import Gaussian
 
-#: Lengthscales shrink by a factor of e at a time, until that has lost the first figure in nats,
-#: plus the second for each row. The rest of the model, once refitted, may win so much back.
+#: A start may be this many nats below the mode, plus the second figure for each row of a GP, since
+#: the rest of the model may win so much back.
 _HOPELESS = 30.0, 0.05
-#: Beyond so many rows a search is dear, and needs a step that has lost less than the second figure.
-_CHEAP_ROWS, _LEVEL = 2500, 2.0
 #: Draws around one mode do not reach another that is so many standard deviations away.
 _APART = 6.0
-_LEAST_ODDS = 1e-3
+_LEAST_ODDS = 0.02
 #: A variance whose logarithm has fallen by this much has vanished.
 _LOST = 4.0
+#: A scan has up to so many places, within so many standard deviations of a prior.
+_PLACES, _REACH = 96, 3.0
+#: So many times, a scan that has led to a better mode starts again from there.
+_SCANS = 3
 
 
 class Mode(NamedTuple):
-    around: Gaussian
-    odds: float  #: its share of the posterior, over that of the best mode
-
-
-class _Peak(NamedTuple):
-    around: Gaussian
+    around: Gaussian  #: over the vector and the parameters
     energy: float
     log_mass: float  #: up to a constant
 
 
-def find_modes(target: Target, start: Tensor, tick: Callable[[], None]) -> list[Mode]:
+def find_modes(gaussians: Gaussians, budget: int, tick: Callable[[], None]) -> list[Mode]:
     """The modes that lie far apart and hold some of the posterior, from the best one down.
 
     Parameters can have only one value, so if there are any, there is only the best mode.
 
-    :param start: Of the vector and the parameters, end to end.
+    :param budget: How many densities the scans may take.
     """
+    target = gaussians.target
+    start = torch.cat(
+        [target.start, *(x.detach().flatten().to(target.start) for x in target.parameters.values())]
+    )
 
-    def mode_from(point: Tensor) -> _Peak:
-        mode = find_mode(target, Gaussian(point, torch.eye(len(point)).to(point)), tick)
+    def mode_from(point: Tensor, known: Gaussian | None = None) -> Mode:
+        mode = gaussians.find_mode(
+            Gaussian(point, torch.eye(len(point)).to(point)), tick, False, known
+        )
+        if known is None:
+            gaussians.choose_power(given_parameters(mode, len(target.start)))
+            mode = gaussians.find_mode(mode, tick, near=True)
         log_volume = given_parameters(mode, len(target.start)).root.slogdet().logabsdet
-        energy = target.energy(target.assign(mode.loc)).item()
-        return _Peak(mode, energy, log_volume.item() - energy)
+        energy = gaussians.energy(target.assign(mode.loc)).item()
+        return Mode(mode, energy, log_volume.item() - energy)
 
     found = [mode_from(start)]
-    fields = target.first_run(target.start)[1].fields.values()
-    for own in fields if len(start) <= MOST_VALUES else ():
-        if isinstance(own, GPField) and (x := _shorter(target, own, start, found[0])) is not None:
-            found = sorted([*found, mode_from(x)], key=lambda peak: -peak.log_mass)
-    target.assign(found[0].around.loc)
-    modes = [Mode(found[0].around, 1.0)]
-    for mode, _, log_mass in () if target.parameters else found[1:]:
-        odds = math.exp(log_mass - found[0].log_mass)
-        gaps = (x.standard(mode.loc).norm() for x, _ in modes)
-        if odds > _LEAST_ODDS and min(gaps) > _APART:
-            modes.append(Mode(mode, odds))
+    if not 0 < len(start) <= MOST_VALUES:
+        return found
+    for attempt in range(_SCANS):
+        best = found[0]
+        for point in _peaks(gaussians, best, budget) + _shorter(gaussians, start, best) * (
+            not attempt
+        ):
+            found = sorted([*found, mode_from(point, found[0].around)], key=lambda x: -x.log_mass)
+        if best.around.standard(found[0].around.loc).norm() < _APART:
+            break
+    gaussians.energy(target.assign(found[0].around.loc))
+    modes = found[:1]
+    for mode in () if target.parameters else found[1:]:
+        gaps = (x.around.standard(mode.around.loc).norm() for x in modes)
+        if math.exp(mode.log_mass - found[0].log_mass) > _LEAST_ODDS and min(gaps) > _APART:
+            modes.append(mode)
     return modes
 
 
-def _shorter(target: Target, own: GPField, start: Tensor, peak: _Peak) -> Tensor | None:
-    """A start for another search: this mode, with as short lengthscales as show any promise."""
-    names = (x.startswith(f"{own.name}.") and x.endswith("lengthscale") for x in target.names)
-    if not (scales := start.new_tensor(list(names), dtype=torch.bool)).any():
-        return None
-    # The prior's centre is about e² times shorter than the data's extent. Stop at their spacing.
-    depth = max(math.ceil(math.log(len(own.X)) / own.x[0].numel() - 2), 1)
-    mode, last, found = peak.around.loc, peak.energy, None
-    # A GP that follows none of the data may have lost its variance, and then no scale would show.
-    variances = (x.startswith(f"{own.name}.") and x.endswith("variance") for x in target.names)
-    lost = start.new_tensor(list(variances), dtype=torch.bool) & (mode < start - _LOST)
-    mode = start.where(lost, mode)
-    points = [mode.minimum(start - k).where(scales, mode) for k in range(1, depth + 1)]
-    for point in (x for x in points if (mode - x).max() > 0.5):
-        value = target.energy(target.assign(point)).item()
-        if value > peak.energy + _HOPELESS[0] + _HOPELESS[1] * len(own.X):
-            break
-        if len(own.X) <= _CHEAP_ROWS or value < last + _LEVEL:
-            found = point
-        last = value
+def _densities(gaussians: Gaussians, points: Tensor, floor: float) -> Tensor:
+    target = gaussians.target
+
+    def of(members: Tensor) -> Tensor:
+        target.assign(points[members[0]])
+        return gaussians.estimate(points[members, : len(target.start)], floor).log_density
+
+    varies = bool(points[:, len(target.start) :].diff(dim=0).any())
+    every = torch.arange(len(points), device=points.device)
+    members, found = in_chunks(of, every, 1 if varies else gaussians.chunk)
+    missing = points.new_full((len(points),), -math.inf)
+    return missing if found is None else missing.index_copy(0, members, found)
+
+
+def _peaks(gaussians: Gaussians, mode: Mode, budget: int) -> list[Tensor]:
+    """The highest peak, far from the mode, along the prior of any one value but a kernel's scales;
+    and the best of some draws of all values, twice as wide as their priors.
+    """
+    target, loc = gaussians.target, mode.around.loc
+    start, spread = target.start, target.prior_spread
+    scanned = [
+        i
+        for i, name in enumerate(target.names[: len(spread)])
+        if not name.endswith(("lengthscale", "variance")) and spread[i].isfinite()
+    ]
+    if (count := min(budget // (len(scanned) + 1), _PLACES)) < 4:
+        return []
+    points = loc.repeat(len(scanned) + 1, count + 1, 1)
+    wide = start + 2 * spread * torch.randn(count + 1, len(start)).to(loc)
+    points[-1, :, : len(start)] = wide.where(spread.isfinite(), loc[: len(start)])
+    for own, i in zip(points, scanned, strict=False):
+        line = start[i] + spread[i] * torch.linspace(-_REACH, _REACH, count).to(loc)
+        own[:, i] = torch.cat([line, loc[i, None]]).sort().values
+    floor = -mode.energy - _HOPELESS[0] / 2
+    heights = _densities(gaussians, points.flatten(0, 1), floor).view(len(points), -1)
+    padded = torch.nn.functional.pad(heights, (1, 1), value=-math.inf)
+    far = mode.around.standard(points).norm(dim=2) > _APART
+    heights = heights.where(far & (heights > padded[:, :-2].maximum(padded[:, 2:])), -math.inf)
+    each = ((points[part].flatten(0, 1), heights[part]) for part in (slice(-1), slice(-1, None)))
+    return [x[y.argmax()] for x, y in each if (y > floor).any()]
+
+
+def _shorter(gaussians: Gaussians, start: Tensor, mode: Mode) -> list[Tensor]:
+    """For each GP, the mode with as short lengthscales as show any promise."""
+    target, found = gaussians.target, []
+    for own in target.first_run(target.start)[1].fields.values():
+        scales, variances = (
+            start.new_tensor(
+                [x.startswith(f"{own.name}.") and x.endswith(kind) for x in target.names]
+            )
+            > 0
+            for kind in ("lengthscale", "variance")
+        )
+        if not isinstance(own, GPField) or not scales.any():
+            continue
+        # A GP that follows none of the data may have lost its variance. No scale would then show.
+        loc = start.where(variances & (mode.around.loc < start - _LOST), mode.around.loc)
+        # The prior's centre is about e² times below the data's extent. Stop at their spacing.
+        depth = max(math.ceil(math.log(len(own.X)) / own.x[0].numel() - 2), 1)
+        points = torch.stack(
+            [loc.minimum(start - k).where(scales, loc) for k in range(1, depth + 1)]
+        )
+        if len(points := points[(loc - points).amax(1) > 0.5]):
+            floor = -mode.energy - _HOPELESS[0] - _HOPELESS[1] * len(own.X)
+            found += [*points[(_densities(gaussians, points, floor) > floor).cumprod(0) > 0][-1:]]
     return found

@@ -1,68 +1,63 @@
-"""Decides what ``infer`` integrates out, and by which approximation."""
+"""Decides what ``infer`` integrates out, and with which kind of site."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from ..approximations import BlockDiagonal
-from ..marginal.fields import Effects, GPField
-from ..marginal.integral import Integral
+from ..losses.traces import is_data
+from ..marginal.fields import GPField
 from ..marginal.joint_prior import JointPrior
 from ..marginal.runs import FirstRun
-from ..marginal.sweeps import has_saddles, is_concave
+from ..marginal.sweeps import has_saddles
 from ..models.latent_defaults import EXACT_ROWS
-from ..numerics.linalg import diagonal
-from ..numerics.row_sites import Conditioned, Improper, Sites
+from ..models.placement import WIDE
+from ..numerics.row_sites import Improper
 from ..numerics.site_rule import Evaluate
 from ..prior.covariance import Covariance
 from ..runtime.sites import elementwise_log_prob, weight_of
 from ..tracing.reruns import Unsupported
 from .funnels import is_pooled
-from .laplace import Gaussian
+from .joint import MOST_RANK
 from .target import ASIDE, Target
 
 #: Normal effects that are added to a GP cost little to integrate out. Others get a predictor of
 #: their own if their spread is sampled, if there are more than this many, or if each has fewer rows
 #: than the second figure. Otherwise their posterior is near normal.
-_MANY_EFFECTS, _FEW_ROWS_EACH = 16, 64
+MANY_EFFECTS, _FEW_ROWS_EACH = 16, 64
 #: Up to this many effects are sampled if they are not normal, which keeps the shape of their tails.
 _FEW_NOT_NORMAL = 4
-#: And up to this many of a fixed spread that multiply another field: no Gaussian fits that ridge.
-_FEW_FACTORS = 32
-#: Rounding may seem to move the peak of the likelihood at up to this share of the sites.
-_MOVED = 0.02
 #: Each coefficient takes four runs of the model for its weights.
 _MOST_COEFFICIENTS = 64
 #: Each further slot multiplies the work of quadrature, and v has a dense covariance.
 _MOST_SLOTS, _MOST_EFFECTS = 4, 5000
-_LIMIT_ON_SUMS = (
-    f"an observation may depend on at most {_MOST_SLOTS} separate sums of GPs and effects"
-)
-_TIGHT = 1e-6  # nats
-#: Full EP is tried this many standard deviations from the mode, along up to so many axes.
-_AROUND, _MOST_AXES = 2.5, 8
-#: A loose coefficient has less than this multiple of its prior's precision, and its standard
-#: deviation moves some predictor by more than the second figure.
-_LOOSE_PRECISION, _LOOSE_REACH = 20, 1.5
+#: A reason for sampling that begins so is a limit of ours, and not a property of the model.
+LIMIT = "infer integrates out at most"
+#: Concavity is tested along up to so many directions.
+_DIRECTIONS = 12
+_IN_A_GP = "a GP's kernel, mean or inputs depend on it"
 
 Priors = list[tuple[JointPrior, Evaluate]]
 
 
-def choose_effects(target: Target, first: FirstRun, sampled: Collection[str] = ()) -> list[str]:
-    """Integrate out the normal values that are added to a GP, and many groups of any prior.
+def choose_effects(
+    target: Target, first: FirstRun, sampled: Collection[str] = ()
+) -> dict[str, str]:
+    """Integrate out the normal values that are added up, and many groups of any prior.
 
     Their joint posterior with the variances is a funnel, whose mode is useless.
 
     :param sampled: Those not to try as coefficients, which all rows share.
-    :returns: A message for each limit that leaves many values to the sampler.
+    :returns: For each site that was tried and is sampled, why.
     """
     sizes = [own.shape[1] for own in first.fields.values()]
     rows = max([*sizes, *(first.values[name].numel() for name in first.observed)], default=0)
     inside = _inside_gps(target)
-    limits: dict[str, str] = {}
+    reasons = {name: _IN_A_GP for name in inside if target.coordinates[name].normal}
     able = {
         name: x.start
         for name, x in target.coordinates.items()
@@ -70,33 +65,109 @@ def choose_effects(target: Target, first: FirstRun, sampled: Collection[str] = (
         and (x.normal or (x.independent and x.start.numel() > _FEW_NOT_NORMAL))
     }
     # Normal values come before local scales of the same size, as a horseshoe has.
-    for name in sorted(able, key=lambda x: (-able[x].numel(), not target.coordinates[x].normal)):
+    order = sorted(able, key=lambda x: (-able[x].numel(), not target.coordinates[x].normal))
+    for name in order if first.fields else 2 * order:  # Coefficients need something to be added to.
+        if name in target.marginal.effects:
+            continue
         kept, length = target.marginal.effects, max(able[name].shape, default=1)
-        hard = length > 2 and (length > _MANY_EFFECTS or length * _FEW_ROWS_EACH > rows)
-        pooled = length > 1 and is_pooled(target, name)
-        shared = name not in sampled and bool(first.fields) and target.coordinates[name].normal
+        hard = length > 2 and (length > MANY_EFFECTS or length * _FEW_ROWS_EACH > rows)
+        hard = hard or (length > 1 and is_pooled(target, name))
+        shared = (
+            name not in sampled and bool(first.fields or kept) and target.coordinates[name].normal
+        )
+        reason = "no row adds it to a GP, or to an effect of the row's own"
         for dense in [False] * (length > 1) + [True] * shared:
             count = sum(able[x].numel() for x in (*kept, name) if kept.get(x, dense) == dense)
             most, what = (
                 (_MOST_COEFFICIENTS, "coefficients") if dense else (_MOST_EFFECTS, "effects")
             )
             if count > most:
-                if able[name].numel() > _MANY_EFFECTS:
-                    limits.setdefault(name, f"infer integrates out at most {most:,} {what}")
+                reason = reason if reason.startswith(LIMIT) else f"{LIMIT} {most:,} {what}"
                 continue
             target.marginal.integrate_too({**kept, name: dense})
-            priors, alone = _priors(target), (hard or pooled) and not dense
+            priors, alone = _priors(target), hard and not dense
             if alone and _sums_in(priors) > _MOST_SLOTS:
-                limits[name] = _LIMIT_ON_SUMS
-            if _can_integrate(priors, name, alone, pooled):
-                limits.pop(name, None)
+                reason = (
+                    f"{LIMIT} {_MOST_SLOTS} separate sums of GPs and effects for one observation"
+                )
+            if _can_integrate(priors, name, alone):
+                reasons.pop(name, None)
                 break
             target.marginal.integrate_too(kept)
-    return [
-        f"The {able[name].numel():,} values of the site {name!r} will be sampled, which may take "
-        f"hours, since {limit}."
-        for name, limit in limits.items()
-    ]
+        else:
+            reasons[name] = reason
+    return reasons
+
+
+def prefers_one_site(target: Target, first: FirstRun, reasons: Collection[str]) -> bool:
+    """Whether a model without a GP has coefficients that only a joint site can integrate out.
+
+    Groups are better off with their own sites, unless what is left is hard to sample.
+    """
+    left = {name: x for name, x in target.free.items() if x.normal and name in reasons}
+    size = sum(x.start.numel() for x in left.values())
+    if first.fields or not 0 < size <= MOST_RANK:
+        return False
+    hard = size > MANY_EFFECTS or any(
+        x.start.numel() > 1 and is_pooled(target, name) for name, x in left.items()
+    )
+    return hard or not target.marginal.effects
+
+
+def choose_for_one_site(target: Target, needed: bool) -> bool:
+    """Integrate out the normal values that the data read, as long as the likelihood is log-concave
+    in them all. That leaves out a frequency, a spread, and one factor of a product.
+
+    :param needed: Whether to keep this choice even if it integrates out nothing new.
+    :returns: Whether it was kept.
+    """
+    before = target.marginal.effects
+    target.marginal.integrate_too({}, coupled=True)
+    inside, chosen, reasons = _inside_gps(target), list[str](), {}
+    normal = {name: x.start.numel() for name, x in target.coordinates.items() if x.normal}
+    for name in sorted(normal, key=lambda x: -normal[x]):
+        if name in inside:
+            reasons[name] = _IN_A_GP
+        elif sum(normal[x] for x in (*chosen, name)) > _MOST_EFFECTS:
+            reasons[name] = f"{LIMIT} {_MOST_EFFECTS:,} effects"
+        elif not _is_concave(target, [*chosen, name]):
+            reasons[name] = "the data do not read it as they would a coefficient"
+        else:
+            chosen.append(name)
+    target.marginal.integrate_too({name: normal[name] == 1 for name in chosen}, coupled=True)
+    if needed or (set(chosen) - before.keys() and _priors(target)):
+        target.reasons = reasons
+        return True
+    target.marginal.integrate_too(before)
+    target.reasons |= reasons
+    return False
+
+
+def _is_concave(target: Target, names: list[str]) -> bool:
+    """Whether the likelihood is, at some random places, and reads the last of these sites."""
+    spread, base = target.prior_spread.clamp(max=3), target.start + ASIDE
+    moved, last = (
+        base.new_tensor([x in own for x in target.names]) > 0 for own in (names, names[-1:])
+    )
+    directions = torch.linalg.qr(torch.randn(int(moved.sum()), _DIRECTIONS).to(base)).Q
+    steps = spread * moved * torch.randn(6, len(base)).to(base)
+    for step in (*steps, *-steps):
+        vector = (base + step).requires_grad_()
+        with torch.enable_grad():
+            try:
+                found = filter(is_data, target.statements(vector).values())
+                total = sum((elementwise_log_prob(x).sum() for x in found), (0 * vector**3).sum())
+                (slope,) = torch.autograd.grad(total, vector, create_graph=True)
+                rows = [
+                    torch.autograd.grad(slope[moved], vector, x, retain_graph=True)[0][moved]
+                    for x in directions.mT
+                ]
+            except (ValueError, RuntimeError):  # Such as an operation with no second derivative.
+                return False
+        bends = torch.linalg.eigvalsh((torch.stack(rows) @ directions).nan_to_num(0, 0, 0))
+        if bends[-1] > 1e-5 * bends.abs().max() or not slope[last].any():
+            return False
+    return True
 
 
 def unmask_unread(target: Target) -> bool:
@@ -118,6 +189,28 @@ def unmask_unread(target: Target) -> bool:
             if not slope.reshape(weight.numel(), -1)[weight.flatten() == 0].any():
                 target.model.unmasked |= {name}
     return bool(target.model.unmasked)
+
+
+def widen_flat_priors(target: Target, sampled: Collection[str]) -> bool:
+    """Let a very wide normal stand in for each flat prior on the real line, so that its values can
+    be integrated out. Returns whether there are any.
+    """
+    if not any(own.flat_prior for own in target.coordinates.values()):
+        return False
+    found = target.statements(target.start)
+    for name in target.coordinates.keys() & found.keys() - {*sampled, *_inside_gps(target)}:
+        fn, own = found[name]["fn"], target.coordinates[name]
+        real = getattr(fn.support, "base_constraint", fn.support) is constraints.real
+        if own.flat_prior and real and not elementwise_log_prob(found[name]).any():
+            target.model.widened = {**target.model.widened, name: own.dtype}
+    return bool(target.model.widened)
+
+
+def check_widened(target: Target, effects: Mapping[str, Tensor]) -> None:
+    """Raise :class:`Unsupported` where such a normal shows: in values that are sampled or large."""
+    for name in target.model.widened:
+        if name not in effects or effects[name].abs().max() > WIDE / 30:
+            raise Unsupported(name, "needs its flat prior")
 
 
 def _inside_gps(target: Target) -> set[str]:
@@ -146,50 +239,25 @@ def _sums_in(priors: Priors) -> int:
     return max((len(prior.layout.members) for prior, _ in priors), default=0)
 
 
-def _can_integrate(priors: Priors, name: str, alone: bool, pooled: bool) -> bool:
+def _can_integrate(priors: Priors, name: str, alone: bool) -> bool:
     """Whether the model has been laid out with these effects among its fields.
 
+    A few that multiply another field are better sampled, since no Gaussian fits that ridge.
+
     :param alone: Whether they may have a predictor of their own.
-    :param pooled: Whether their spread is sampled.
     """
     for prior, evaluate in priors:
-        carriers = [prior.fields[prior.layout.slots[c].field] for c in prior.layout.members]
+        carriers = (prior.fields[prior.layout.slots[c].field] for c in prior.layout.members)
         for position, own in enumerate(carriers):
-            if own.name != name:
-                continue
-            if not alone or _sums_in(priors) > _MOST_SLOTS:
-                return False
-            try:
-                return (
-                    pooled
-                    or own.shape.numel() > _FEW_FACTORS
-                    or not has_saddles(prior, evaluate)
-                    or _is_dispersion(prior, evaluate, position)
-                )
-            except Improper:
+            if own.name == name:
+                with suppress(Improper):
+                    fits = alone and _sums_in(priors) <= _MOST_SLOTS
+                    return fits and (
+                        own.shape.numel() > MANY_EFFECTS
+                        or not has_saddles(prior, evaluate, position)
+                    )
                 return False
     return bool(priors)
-
-
-def _is_dispersion(prior: JointPrior, evaluate: Evaluate, position: int) -> bool:
-    """Whether the likelihood has a peak in each other predictor, which this one does not move.
-
-    It then bends both ways, like a product, but has no ridge.
-    """
-    depth = prior.mean.size(1)
-    q = Conditioned(prior, Sites(0 * prior.mean.expand(-1, -1, depth), 0 * prior.mean))
-    loc, axes = q.loc[..., 0], diagonal(q.cov).sqrt() * torch.eye(depth).to(q.cov)[:, None]
-    ladder = 0.5 ** torch.arange(-1, 7).to(loc)
-    ladder = torch.cat([ladder, -ladder])[:, None] * loc.new_tensor([1, 1.01])
-    sides = loc + loc.new_tensor([-1, 1])[:, None, None] * axes[position]
-    for other in set(range(depth)) - {position}:
-        nodes = (sides[:, None, None] + ladder[..., None, None] * axes[other]).flatten(0, 2)
-        density = evaluate(nodes, loc, loc.new_zeros(len(nodes)))[0].view(len(loc), 2, -1, 2)
-        slopes = density.diff()[..., 0].nan_to_num().sign() * ladder[:, 0].sign()
-        peaked = (slopes[:, 0].amin(1) * slopes[:, 0].amax(1) < 0).sum()
-        if (slopes.prod(1) < 0).any(1).sum() >= _MOVED * peaked:
-            return False
-    return True
 
 
 def merge_ties(target: Target) -> None:
@@ -224,52 +292,3 @@ def _distinct_rows(own: GPField) -> int:
     spatial = isinstance(kind := own.resolution.blocks.partition, str) and kind == "spatial"
     able = spatial and not own.X.requires_grad and torch.allclose(twice[0, 0], twice[0, 1])
     return len(own.X.unique(dim=0) if able else own.X)
-
-
-def choose_power(target: Target, mode: Gaussian) -> Integral | None:
-    """Use as much of EP as converges. The bound understates spreads, most of all for labels.
-
-    It is kept where EP adds nothing to it, as for Gaussian noise.
-
-    :returns: The integral at the mode, if there is any.
-    """
-    bound = target(mode.loc).integral
-    if bound is None:
-        return None
-    # Unless the likelihood is log-concave, EP may converge at the mode and not around it.
-    concave = all(is_concave(part.q) for part in bound.parts)
-    axes = _AROUND * mode.root.mT[: 0 if concave else _MOST_AXES]
-
-    def converged_at(vector: Tensor) -> Integral | None:
-        point = target.attempt(vector)
-        integral = None if point is None else point.integral
-        return integral if integral is not None and integral.converged else None
-
-    for alpha in (1.0, 0.5):
-        target.marginal.alpha = alpha
-        if (found := converged_at(mode.loc)) is None:
-            continue
-        if abs(found.value - bound.value) <= _TIGHT:
-            break
-        if alpha < 1 or all(map(converged_at, mode.loc + torch.cat([axes, -axes]))):
-            return found
-    target.marginal.alpha = 0.0
-    return bound
-
-
-def refuse_loose_coefficients(target: Target, integral: Integral) -> None:
-    """Raise :class:`Unsupported` for a coefficient that the data bound on one side only.
-
-    An arm with no events is such a case. A Gaussian would reach across that bound.
-    """
-    dense = [name for name, is_dense in target.marginal.effects.items() if is_dense]
-    count = sum(target.coordinates[name].start.numel() for name in dense)
-    for prior, q in integral.parts if target.marginal.alpha and count <= _MANY_EFFECTS else ():
-        for j, weight in prior.weights.items():
-            slot = prior.layout.slots[j]
-            if isinstance(own := prior.fields[slot.field], Effects) and own.dense:
-                entry = slot.entries.max()
-                precision = q.v_precision.diagonal()[prior.spans[slot.field]][entry]
-                reach = weight.abs().max() * own.scales.flatten()[entry] / precision.sqrt()
-                if 1 < precision < _LOOSE_PRECISION and reach > _LOOSE_REACH:
-                    raise Unsupported(own.name, "is far from normal")

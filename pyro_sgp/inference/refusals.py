@@ -1,9 +1,11 @@
 """Says why a model has no posterior that ``infer`` can find, and what to do."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.distributions import Distribution
 
 from ..losses.traces import is_data
@@ -15,6 +17,8 @@ from .target import Target
 
 #: Quadrature reaches about this many prior standard deviations of f.
 _REACH = 8.0
+#: In standard deviations of a prior.
+_FAR_OUT = 4.0
 
 
 def refuse_outer_products(target: Target) -> None:
@@ -50,21 +54,39 @@ def not_finite(what: str, target: Target, arguments: Mapping[str, object]) -> Va
     return ValueError(f"The model's {what} is not finite at the priors' centres. {advice}")
 
 
+def refuse_unbounded(target: Target, vector: Tensor) -> None:
+    """Once a search has left the priors far behind, look whether a term grows with f for ever."""
+    if not ((vector - target.start).abs() > _FAR_OUT * target.prior_spread).any():
+        return
+    for name, terms in _terms_at(target, (1e3, 1e4, -1e3, -1e4)).items():
+        if ((terms[1::2] > 5 * terms[::2]) & (terms[::2] > 1) & terms[1::2].isfinite()).any():
+            raise ValueError(
+                f"The likelihood is unbounded: the site {name!r} grows without end as f does, and "
+                "an ever rougher GP lets nothing else hold it back. For a point process, count the "
+                "events in cells, and give the counts a Poisson distribution."
+            )
+
+
 def _underflowing_site(target: Target) -> str | None:
-    try:
-        first = target.first_run(target.start)[1]
+    with suppress(ValueError):
         found = target.statements(target.start).values()
-        if not all(elementwise_log_prob(x).isfinite().all() for x in found if is_data(x)):
-            return None
-        fields = first.fields.values()
-        centre = [own.mean for own in fields]
-        far = [torch.stack([x.mean + side * _REACH * x.spread for side in (-1, 1)]) for x in fields]
+        if all(elementwise_log_prob(x).isfinite().all() for x in found if is_data(x)):
+            terms = _terms_at(target, (-_REACH, _REACH))
+            return next((name for name, x in terms.items() if not x.isfinite().all()), None)
+    return None
+
+
+def _terms_at(target: Target, sides: Sequence[float]) -> dict[str, Tensor]:
+    """Of each observation, with the fields so many prior standard deviations out; if it has any."""
+    with suppress(ValueError):
+        first = target.first_run(target.start)[1]
+        centre = [own.mean for own in first.fields.values()]
+        far = [
+            torch.stack([x.mean + side * x.spread for side in sides]) for x in first.fields.values()
+        ]
         terms = BlackBox(target.model, first, Habits())(far, centre) if centre else {}
-    except ValueError:
-        return None
-    return next(
-        (name for name in first.observed & terms.keys() if not terms[name].isfinite().all()), None
-    )
+        return {name: x for name, x in terms.items() if name in first.observed}
+    return {}
 
 
 def _has_nan(value: object) -> bool:

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_map_only
 
 from ..losses.traces import is_data, sample_statements
 from ..marginal.draws import GivenDraws
-from ..marginal.fields import GPField
+from ..marginal.fields import Effects, GPField
 from ..marginal.rules import refuse_outer_handlers
 from ..models.placement import BoundModel
 from ..prediction.mixture import MixturePosterior
@@ -21,11 +21,14 @@ from ..runtime.sites import elementwise_log_prob
 from ..runtime.snapshot import snapshot
 from ..runtime.threads import HANDLERS
 from ..tracing.reruns import Message
+from .components import components
+from .draws import Draws, Group, groups
+from .ep import RowSites
+from .gaussians import Gaussians
 from .new_rows import NewRows, in_plates_of_data
 from .report import describe
-from .sampling import Draws
-from .state_draws import StateDraws
-from .target import Target, params_of
+from .sampling import Outcome
+from .target import params_of
 
 T = TypeVar("T")
 
@@ -41,37 +44,43 @@ class Inference:
     samples: dict[str, Tensor]
     #: The log of the probability of the data under the model, at the optimised ``params``.
     log_evidence: float
-    method: str  #: ``"laplace"`` or ``"nuts"``, whichever gave the draws
+    method: str  #: ``"laplace"``, ``"mcmc"`` or ``"nuts"``, whichever gave the draws
     params: dict[str, Tensor]  #: the optimised value of each ``pyro.param``
+    #: How many independent draws :attr:`samples` is worth, for the site that is least well known.
+    effective_size: float
+    r_hat: float | None  #: the largest split R-hat, if the draws are from chains
+    num_chains: int  #: :attr:`samples` holds the chains one after another
 
-    def __init__(self, target: Target, draws: Draws, seed: int) -> None:
-        self._target, self._draws, self._seed = target, draws, seed
+    def __init__(
+        self, gaussians: Gaussians, draws: Draws, outcome: Outcome, doubts: list[str], seed: int
+    ) -> None:
+        self._target = target = gaussians.target
+        self._draws, self._outcome, self._seed, self.doubts = draws, outcome, seed, doubts
+        self._how, self._chunk = gaussians.title, gaussians.chunk
+        self._has_sites = isinstance(gaussians, RowSites) and (
+            outcome.predicts or gaussians.is_exact
+        )
         self._predictions = 0
         self._outline: dict[str, Tensor] | None = None
-        self.device = target.model.device
-        self.num_samples, self.diverging = len(draws.state_of), draws.diverging
-        self.log_evidence = draws.log_evidence
-        self.method = "nuts" if draws.pareto_k is None else "laplace"
+        self.device, self.num_samples = target.model.device, int(draws.copies.sum())
+        self.method, self.log_evidence = outcome.method, outcome.log_evidence
+        self.effective_size, self.r_hat = outcome.effective_size, outcome.r_hat
+        self.num_chains, self.diverging = outcome.num_chains, outcome.diverging
         self._posteriors: dict[str, MixturePosterior] = {}
-        self._sampled = self._joint = StateDraws(target, draws.states, draws.state_of, seed)
-        if (again := draws.redrawn) is not None:
-            self._joint = StateDraws(target, again.states, again.state_of, seed)
-        first = self._joint.states[0]
-        self._latent = {
-            name: torch.stack([state.latent[name] for state in draws.states])[draws.state_of]
-            for name in draws.states[0].latent
-        }
+        self._latent = dict(draws.latent)
         with self._own_state():
-            used = params_of(target.first_run(first.vector)[1])
+            first = target.first_run(draws.vectors[0])[1]
+            used = params_of(first)
             self.params = {name: used[name].detach().clone() for name in target.parameters}
-            self._fields = {own.name: own.frozen() for own in self._joint.fields(0)}
-            plain = GivenDraws(self._joint.field_draws(0), first.latent)
-            statements = _statements(plain(target.model))
+            self._fields = {name: own.frozen() for name, own in first.fields.items()}
+            statements = self._first_draw()
         self._drawn = {f"{name}.f" for name in self._fields}
-        for name, own in first.effects.items():
+        for name, own in self._fields.items():
             # If the statement moves or mixes its effects, only the model can give their values.
-            if torch.allclose(own[0], statements[name]["value"]):
-                self._latent[name] = self._joint.effects(name)
+            if isinstance(own, Effects):
+                values = own.to_model(draws.fields[name].f).to(own.dtype)
+                if torch.allclose(values[0], statements[name]["value"]):
+                    self._latent[name] = values
         unknown = {name for name, x in statements.items() if not is_data(x)}
         self._by_row = in_plates_of_data(statements)
         wanted = unknown - self._drawn - self._latent.keys()
@@ -97,10 +106,9 @@ class Inference:
                 f"Expected the name of one of the model's GPs, {gps}, but got {name!r}."
             )
         if name not in self._posteriors:
-            fixed = self._draws.redrawn is not None and name in self._draws.redrawn.held
-            source, index = self._sampled if fixed else self._joint, list(self._fields).index(name)
             with self._own_state():
-                self._posteriors[name] = MixturePosterior(list(source.components(index)))
+                found = components(self._target, self._draws, name, self._has_sites)
+                self._posteriors[name] = MixturePosterior(found)
         return snapshot(self._posteriors[name])  # So that `to` leaves ours alone.
 
     def predict(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
@@ -124,9 +132,8 @@ class Inference:
 
     def summary(self) -> str:
         """The posterior of each site, the GPs' sizes, and how the draws were made and checked."""
-        return describe(
-            self._samples, self.params, self._fields, self._draws, self._target.marginal.alpha
-        )
+        drawn = self._samples, self.params, self._fields, self.num_samples, self._outcome
+        return describe(*drawn, self._how, self._target.reasons, self.doubts)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -149,18 +156,23 @@ class Inference:
             self._check_unchanged()
             yield
 
+    def _first_draw(self) -> dict[str, Message]:
+        first = self._draws.copies.new_zeros(1, 1)
+        fields = self._draws.stacked(self._target, Group(first[0], first, first == 0))
+        given = GivenDraws(fields, {name: x[0] for name, x in self._draws.latent.items()})
+        given.index = 0, 0
+        return _statements(given(self._target.model))
+
     def _outline_now(self) -> dict[str, Tensor]:
         """At the first draw: the GPs' priors, and each site's value and score."""
-        state = self._joint.states[0]
         found: dict[str, Tensor] = {}
         with own_random_state(self.device, self._seed):
-            for own in self._joint.fields(0):
+            for own in self._target.first_run(self._draws.vectors[0])[1].fields.values():
                 parts = (
                     (own.X, *own.outline()) if isinstance(own, GPField) else (own.loc, own.scale)
                 )
                 found |= {f"{own.name} {i}": x for i, x in enumerate(parts)}
-            given = GivenDraws(self._joint.field_draws(0), state.latent)
-            for name, statement in _statements(given(self._target.model)).items():
+            for name, statement in self._first_draw().items():
                 found |= {f"{name} value": statement["value"]}
                 found |= {f"{name} score": elementwise_log_prob(statement)}
         return held(found)
@@ -191,9 +203,12 @@ class Inference:
         new_rows = NewRows(self._target.coordinates, self._by_row, self._target.model, model)
         run = new_rows(given(model))
         with self._own_state(call):
-            for number, rows in enumerate(self._joint.rows):
-                given.draws = self._joint.field_draws(number)
-                for given.index, row in enumerate(rows.tolist()):
+            for group in groups(self._draws.copies, self._chunk, self._target.terms):
+                given.draws = self._draws.stacked(self._target, group)
+                for place, row in zip(
+                    group.real.nonzero().tolist(), group.draws[group.real].tolist(), strict=True
+                ):
+                    given.index = tuple(place)
                     given.latent = {name: x[row] for name, x in self._latent.items()}
                     kept[row] = keep(_statements(run))
         return [kept[row] for row in range(self.num_samples)]

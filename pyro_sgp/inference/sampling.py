@@ -1,207 +1,128 @@
-"""Draws from the posterior: by importance sampling around the mode, or by Pyro's NUTS."""
+"""Draws from the posterior: by importance sampling if that passes its checks, or else exactly."""
 
-import math
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from pyro.infer import MCMC, NUTS
-from pyro.ops import stats
 from torch import Tensor
 
-from .laplace import MOST_VALUES, Gaussian
-from .mixture import refitted
-from .proposals import Proposals
-from .states import Redrawn, State, state_at
-from .target import Target
+from ..runtime.progress import Progress
+from . import chains, exact
+from .draws import Draws, complete
+from .evidence import log_evidence
+from .gaussians import Fitted, Gaussians
+from .importance import ImportanceSampler
+from .laplace import MOST_VALUES
+from .normal import Gaussian, Share
 
-#: No tail is fitted unless some weight is this many times their mean. Its shape would be noise.
-STANDS_OUT = 3
-#: Fewer draws leave a standard deviation uncertain by over a tenth.
-LEAST_EFFECTIVE = 50
-#: A state draws its fields for this many times the copies that it would get at an even weight.
-_SPARE_DRAWS = 4
-#: Scouting ends after so many draws whose sites did not settle. Each costs as much as 30 others.
-_MOST_UNSETTLED = 2
-#: Weights that still fail may take this many times the usual draws, as NUTS would take far more.
-_OVERTIME = 1.4
-#: The coordinates are nearly round already, so NUTS has little to adapt.
-WARMUP = 100
+#: Where a vector has this cost, as many effective draws are wanted as samples. They go as a power
+#: of it: down to so many in each 1,000, and up to the third figure, which shows thin ridges.
+_USUAL_COST, _LEAST_WANTED, _MOST_WANTED = 20_000, 100, 6000
+#: The check gives each of its vectors so many draws of the fields.
+_CHECKED = 32
+_FEWEST_CHAINS, _MOST_CHAINS, _LEAST_FROM_CHAINS = 4, 10, 200
 
 
-class Draws(NamedTuple):
-    states: list[State]  #: the distinct ones
-    state_of: Tensor  #: the state of each draw
-    log_evidence: float
+class Outcome(NamedTuple):
+    """How the draws were made, and what their checks found."""
+
+    method: str
+    details: str
     effective_size: float
-    pareto_k: float | None = None  #: NaN if no tail was fitted, and ``None`` under NUTS
+    log_evidence: float
+    evidence_error: float = 0.0
+    num_chains: int = 1
     r_hat: float | None = None
     diverging: Tensor | None = None
-    missed: float = 0.0  #: the share of the posterior at modes that the draws are not from
-    redrawn: Redrawn | None = None
-    long_tail: bool = False  #: whether some variance rests on a few draws
-    proposed: int = 0  #: the number of importance weights
-    unexpected_sizes: Sequence[tuple[str, float]] = ()  #: of GPs whose priors rule them out
+    doubt: str | None = None
+    predicts: bool = False  #: whether q is known to describe the fields' posterior
 
 
-def most_k(count: int) -> float:
-    """The Pareto k from which so many weights cannot be trusted (Vehtari et al., 2024)."""
-    return min(1 - 1 / math.log10(max(count, 2)), 0.7)
+def effective_wanted(gaussians: Gaussians, count: int) -> int:
+    each = min(max(1000 * (_USUAL_COST / gaussians.cost) ** 0.6, _LEAST_WANTED), _MOST_WANTED)
+    return round(
+        max(min(each, count) if each < 1000 > count else each * count / 1000, _LEAST_WANTED)
+    )
 
 
-def smoothed(log_weights: Tensor) -> tuple[Tensor, float]:
-    """Normalised weights whose largest follow a fitted Pareto tail, and its shape k or NaN."""
-    if not log_weights.max().isfinite():
-        return torch.full_like(log_weights, 1 / len(log_weights)), math.inf
-    weights, order = (log_weights - log_weights.max()).exp().sort()
-    count = int(min(len(weights) / 5, 3 * len(weights) ** 0.5))
-    cut = weights[-count - 1]
-    k = math.nan
-    if weights[-1] >= STANDS_OUT * weights.mean():
-        k = math.inf
-        with suppress(ZeroDivisionError):  # A few hold all, and there is no tail to fit.
-            k, sigma = stats.fit_generalized_pareto(weights[-count:] - cut)
-            shares = (torch.arange(count).to(cut) + 0.5) / count
-            weights[-count:] = (cut + sigma * (-k * (-shares).log1p()).expm1() / k).clamp(max=1)
-            k = math.inf if math.isnan(k) else k
-    return (weights / weights.sum())[order.argsort()], k
+def sample(
+    gaussians: Gaussians, modes: Sequence[Gaussian], method: str, count: int, bar: Progress
+) -> tuple[Draws, Outcome]:
+    """:param modes: The best one first."""
+    wanted, size, fault = effective_wanted(gaussians, count), len(modes[0].loc), None
+    if size > MOST_VALUES:
+        return _exact(gaussians, modes[0], [], method, count, bar)
+    bar.stage("draws", 0.85, 2 * wanted // gaussians.chunk + 1)
+    spare = (
+        -(-2 * count // wanted) if size else 0
+    )  # The copies of a vector of twice the mean weight.
+    sampler = ImportanceSampler(gaussians, modes, wanted, spare, bar.step)
+    if method in ("auto", "laplace"):
+        vectors, (sites, _), copies = sampler.resample(max(min(wanted, 1000) // _CHECKED, 4))
+        members = torch.arange(len(vectors), device=copies.device).repeat_interleave(copies)
+        white = gaussians.whitened_in_chunks(vectors, sites, members)
+        check = exact.check(gaussians, white, _CHECKED)
+        if check.fault is None or method == "laplace":
+            sampler.run()
+        if (fault := check.fault or sampler.fault()) is None or method == "laplace":
+            return _weighted(gaussians, sampler, count, check._replace(fault=fault), bar)
+    known = [*sampler.shares(), *((x, 0.3) for x in modes[1:])] if size else []
+    draws, outcome = _exact(gaussians, sampler.around, known, method, count, bar)
+    return draws, outcome._replace(details=outcome.details + f" (since {fault})" * bool(fault))
 
 
-def importance_sample(
-    target: Target,
-    modes: Sequence[Gaussian],
+def _weighted(
+    gaussians: Gaussians, sampler: ImportanceSampler, count: int, check: exact.Check, bar: Progress
+) -> tuple[Draws, Outcome]:
+    vectors, fitted, copies = sampler.resample(count)
+    bar.stage("fields", 1.0, len(vectors) // gaussians.chunk + 1)
+    draws = complete(gaussians, vectors, copies, bar.step, fitted, steps=check.steps)
+    effective = min(sampler.effective, count**2 / copies.square().sum().item())
+    details = f"Laplace with importance sampling, {sampler.tail()}"
+    found = Outcome(
+        "laplace", details, effective if sampler.size else count, sampler.log_evidence()
+    )
+    doubt = check.fault and f'The approximation fails its check: {check.fault}. Use method="mcmc".'
+    return draws, found._replace(doubt=doubt, predicts=check.predicts)
+
+
+def _exact(
+    gaussians: Gaussians,
+    around: Gaussian,
+    known: Sequence[Share],
+    method: str,
     count: int,
-    wanted: int,
-    scouts: bool,
-    tick: Callable[[], None],
-) -> tuple[Draws, Gaussian]:
-    """Draw in rounds, each from the moments so far, until the effective size is ``wanted``.
-
-    :param modes: The best one first.
-    :param scouts: Whether each round also looks further afield. The tails that it finds must then
-        be sampled well enough too.
-    :returns: ``count`` draws, and the Gaussian with their moments.
-    """
-    mode, *others = modes
-    if not len(mode.loc):
-        state = state_at(target, mode.loc, count)
-        assert state is not None
-        return Draws(
-            [state], torch.zeros(count, dtype=torch.long), state.log_density, count, math.nan
-        ), mode
-    proposals = Proposals(target, tick, min(-(-_SPARE_DRAWS * count // wanted), count))
-    around, pairs = mode, 24 if scouts else max(wanted // 4, 24)
-    for other in others:
-        proposals.draw(other, pairs // 2)
-    proposals.draw(mode, pairs)
-    budget = max(8 * wanted, 800)
-    while True:
-        weights, k = smoothed(log_weights := proposals.log_weights())
-        effective, drawn = 1 / weights.square().sum().item(), len(weights)
-        around = refitted(mode, vectors := proposals.vectors, weights)
-        enough = effective >= wanted and (not scouts or _for_spreads(vectors, weights) >= wanted)
-        hopeless = drawn >= 2 * wanted and effective < wanted / 16
-        light = not k >= most_k(drawn)
-        if (light and (enough or drawn >= budget)) or drawn >= _OVERTIME * budget or hopeless:
-            break
-        unsettled = sum(x is not None and not x.converged for x in proposals.states)
-        if drawn >= budget:
-            proposals.fill(weights, around, drawn // 16)
-        elif scouts and any(proposals.states) and unsettled < _MOST_UNSETTLED:
-            proposals.scout(around)
-        else:  # A draw adds about one effective draw. A long tail needs many to show its shape.
-            least = 2 if light and not scouts else drawn // 16
-            proposals.draw(around, max(int(wanted - effective) // 2, least))
-    distinct, index = _resample(vectors, weights, count).unique(return_inverse=True)
-    states = [state for i in distinct.tolist() if (state := proposals.states[i]) is not None]
-    if len(states) < len(distinct):
-        raise FloatingPointError("The posterior's density is not finite anywhere near its mode.")
-    evidence = proposals.mixture.log_integral(vectors, log_weights)
-    long_tail = scouts and _for_spreads(vectors, weights) < min(wanted / 4, LEAST_EFFECTIVE)
-    effective = min(effective, count**2 / index.bincount().square().sum().item())
-    draws = Draws(states, index, evidence, effective, k, long_tail=long_tail, proposed=drawn)
-    return draws, around
-
-
-def _resample(vectors: Tensor, weights: Tensor, count: int) -> Tensor:
-    """At even steps through the weights, in an order that gives each tail its due share.
-
-    The copies of one vector come in a row, as in a chain, where diagnostics can tell that they are
-    not new. The vectors themselves come in random order.
-    """
-    away = vectors - weights @ vectors
-    away = away / (weights @ away.square()).sqrt().clamp(min=1e-300)
-    extent, tail = torch.cat([away, -away], 1).max(1)
-    order = extent.argsort()
-    order = order[tail[order].argsort(stable=True)]
-    order = order[weights[order] > 0]
-    spots = (torch.arange(count).to(weights) + torch.rand(()).item()) / count
-    chosen = order[torch.searchsorted(weights[order].cumsum(0)[:-1], spots)]
-    return chosen[torch.randperm(len(weights))[chosen].argsort()].cpu()
-
-
-def _for_spreads(vectors: Tensor, weights: Tensor) -> float:
-    """How many independent normal draws would give the least certain variance as precisely."""
-    squares = (vectors - weights @ vectors).square()
-    errors = weights[:, None] * (squares / (weights @ squares) - 1)
-    return (2 / errors.square().sum(0).max()).item()
-
-
-def nuts_sample(target: Target, around: Gaussian, count: int, tick: Callable[[], None]) -> Draws:
-    """One chain, in the coordinates in which ``around`` is standard normal."""
-    size, total = len(around.loc), max(count, 8)
-    kernel = NUTS(
-        potential_fn=lambda given: target.energy(around.at(given["standard"])),
-        step_size=0.5,
-        full_mass=size <= 20,
-        max_tree_depth=7,
+    bar: Progress,
+) -> tuple[Draws, Outcome]:
+    wanted = min(effective_wanted(gaussians, count), count)
+    if method == "nuts":
+        bar.restart("NUTS", count + chains.WARMUP)
+        run = chains.nuts(gaussians, around, max(count, 8), bar.step)
+    else:
+        options = range(_FEWEST_CHAINS, max(min(wanted // 40, _MOST_CHAINS), 5) + 1)
+        method, number = "mcmc", max(options, key=lambda x: (count % x == 0, x))
+        bar.restart("chains", 4 * chains.WARMUP)
+        sampler = chains.Chains(gaussians, around, known, number, bar.step)
+        run = sampler.run(-(-count // number), max(wanted / 2, _LEAST_FROM_CHAINS))
+        around = sampler.around
+    (effective, r_hat), (number, length) = run.diagnostics(), run.vectors.shape[:2]
+    evidence = log_evidence(gaussians, run, around, min(max(wanted, 100), 256))
+    kept = torch.linspace(0, length - 1, -(-count // number), device=around.loc.device).long()
+    vectors, noise = (x[:, kept].flatten(0, 1)[:count] for x in run[:2])
+    new = torch.cat([kept[:1] >= 0, vectors.diff(dim=0).any(1)])
+    draws = complete(
+        gaussians, vectors[new], new.cumsum(0).bincount()[1:], bar.step, Fitted(), noise
     )
-    start = {"standard": torch.zeros_like(around.loc)}
-    mcmc = MCMC(kernel, total, WARMUP, start, hook_fn=lambda *_: tick(), disable_progbar=True)
-    with torch.enable_grad():
-        mcmc.run()
-    chain = mcmc.get_samples()["standard"]
-    diverging = torch.zeros(total, dtype=torch.bool)
-    diverging[mcmc.diagnostics()["divergences"]["chain 0"]] = True
-    distinct, index = around.at(chain).unique_consecutive(dim=0, return_inverse=True)
-    each = zip(distinct, index.bincount().tolist(), strict=True)
-    states = [state for pair in each if (state := state_at(target, *pair)) is not None]
-    if len(states) < len(distinct):
-        raise FloatingPointError("NUTS drew a value at which the density cannot be computed again.")
-    effective = _least_effective_size(chain)
-    r_hat = stats.split_gelman_rubin(chain[None]).nan_to_num(math.inf).max().item()
-    evidence = (
-        _bridge(target, around, [states[i] for i in index.tolist()])
-        if size <= MOST_VALUES
-        else math.nan
-    )
-    index, effective = index[:count].cpu(), min(effective, count)
-    states = states[: int(index[-1]) + 1]
-    return Draws(states, index, evidence, effective, None, r_hat, diverging[:count])
 
-
-def _least_effective_size(chain: Tensor) -> float:
-    """Pyro's estimate holds a square of draws for each value, so it gets a few at a time."""
-    thinned = chain[None, :: len(chain) // 4096 + 1]
-    sizes = torch.cat([stats.effective_sample_size(x) for x in thinned.split(4, -1)])
-    return sizes.nan_to_num(1.0).min().item()
-
-
-def _bridge(target: Target, around: Gaussian, states: list[State]) -> float:
-    """The log evidence by bridge sampling (Meng and Wong, 1996), from a proposal like the draws."""
-    vectors, proposals = (
-        torch.stack([x.vector for x in states]),
-        Proposals(target, lambda: None, 0),
-    )
-    fitted, held = vectors[::2], vectors[1::2]  # A proposal fits its own draws too well.
-    even = fitted.new_full((len(fitted),), 1 / len(fitted))
-    proposals.draw(refitted(around, fitted, even), max(len(held) // 4, 16))
-    proposed = proposals.log_weights()
-    drawn = held.new_tensor([x.log_density for x in states[1::2]])
-    drawn -= proposals.mixture.log_density(held)
-    odds, evidence = math.log(len(drawn) / len(proposed)), drawn.median().item()
-    for _ in range(100):
-        above = (proposed - evidence + odds).sigmoid().sum().clamp(min=1e-300)
-        evidence += (above / (evidence - drawn - odds).sigmoid().sum()).log().item()
-    return evidence
+    diverged, doubt = 0 if run.diverging is None else int(run.diverging.sum()), None
+    details = f"NUTS, {diverged} divergences" if method == "nuts" else f"{number} exact chains"
+    details += f", R-hat {r_hat:.2f}"
+    if r_hat > chains.MOST_R_HAT or effective < chains.LEAST_EFFECTIVE or diverged > length / 50:
+        doubt = (
+            f"The chains have not explored the posterior ({details}, {effective:.0f} effective "
+            "draws), so its means and spreads may be wrong. Raise num_samples, tighten vague "
+            "priors, or remove parameters that the data cannot tell apart."
+        )
+    diverging = None if run.diverging is None else run.diverging[:count]
+    found = Outcome(method, details, min(effective, count), *evidence, number, r_hat)
+    return draws, found._replace(diverging=diverging, doubt=doubt)

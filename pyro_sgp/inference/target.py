@@ -1,9 +1,9 @@
 """The posterior that is left once the fields are integrated out, as a density on a flat vector."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyro
 import torch
@@ -33,18 +33,18 @@ from torch.distributions import (
 )
 
 from ..losses.traces import sample_statements
-from ..marginal.fields import entrywise, is_normal
+from ..marginal.fields import Resolution, entrywise, is_normal
 from ..marginal.integral import Integral, Marginal
 from ..marginal.runs import FirstRun
+from ..marginal.stacks import Runs, is_impossible, map_stacks
 from ..models.placement import BoundModel
 from ..runtime.autograd import leaves_behind
 from ..runtime.devices import as_default
 from ..runtime.holding import Holder
 from ..runtime.sites import elementwise_log_prob, weight_of
 from ..tracing.precision import precise_log_prob
-from ..tracing.reruns import Message, is_out_of_range
+from ..tracing.reruns import Message, without_vmap_warnings
 from ..training.values import assign
-from .forecast import SiteForecast
 
 _PRIOR_DRAWS = 255
 #: A vague prior, such as Gamma(0.001, 0.001), has a median beyond this and more density at zero.
@@ -72,7 +72,6 @@ class Point(NamedTuple):
     """One run of the model."""
 
     log_density: Tensor
-    latent: dict[str, Tensor]  #: the values of the latent statements that are not fields
     first: FirstRun
     integral: Integral | None
 
@@ -202,7 +201,9 @@ class Target:
         self.marginal = Marginal(local=True)
         self.coordinates: dict[str, Coordinate] = {}  #: of every latent statement
         self.parameters: dict[str, Tensor] = {}  #: the unconstrained ``pyro.param`` values
-        self.forecast: SiteForecast | None = None
+        self.reasons: dict[str, str] = {}  #: why some sites are not integrated out
+        self.terms = 0  #: about how many the log density has
+        self.vectorised = False  #: whether :meth:`runs` takes more than one value
         #: Each parameter's data: inside :meth:`isolated` the user's, and outside it our own.
         self._stowed: dict[Tensor, Tensor] = {}
         #: The copy that :meth:`hold` made of each module, by the original.
@@ -246,12 +247,15 @@ class Target:
     def survey(self) -> FirstRun:
         """Run the model once, to find its latent statements and a start for each."""
         with _AtPoint(self.coordinates, None):
-            return self.marginal.first_run(self.model)
+            first = self.marginal.first_run(self.model)
+        self.terms = sum(torch.as_tensor(x).numel() for x in first.values.values())
+        self.terms += sum(own.shape.numel() for own in first.fields.values())
+        return first
 
-    def find_parameters(self, point: Point) -> None:
-        """Find the ``pyro.param`` statements that this log density depends on."""
-        reached = set(leaves_behind(point.log_density))
-        used = params_of(point.first).items()
+    def find_parameters(self, energy: Tensor) -> None:
+        """Find the ``pyro.param`` statements that this energy depends on."""
+        reached = set(leaves_behind(energy))
+        used = params_of(self.first_run(self.start)[1]).items()
         self.parameters = {name: raw for name, x in used if (raw := _unconstrained(x)) in reached}
         self._own(self.parameters.values())
 
@@ -268,7 +272,9 @@ class Target:
 
     @property
     def prior_spread(self) -> Tensor:
-        return torch.cat([x.spread.flatten() for x in self.free.values()])
+        return torch.cat(
+            [self.start[:0], *(x.spread.flatten().double() for x in self.free.values())]
+        )
 
     def assign(self, point: Tensor) -> Tensor:
         """Of the vector followed by the parameters, set the latter and return the former."""
@@ -300,24 +306,53 @@ class Target:
         with _AtPoint(self.coordinates, given) as point:
             return point, self.marginal.first_run(model or self.model)
 
+    def runs(self, vectors: Tensor) -> Runs:
+        """The first runs at K vectors, in one run of the model."""
+        firsts = []
+
+        def one(vector: Tensor) -> tuple[Any, ...]:
+            point, first = self.first_run(vector)
+            firsts.append(first)
+            tensors = {name: own.tensors() for name, own in first.fields.items()}
+            return vector.new_zeros(()) + point.total, point.latent, tensors
+
+        if len(vectors) == 1:
+            found = map_stacks(lambda x: x[None], one(vectors[0]))
+        else:
+            with without_vmap_warnings():
+                found = torch.vmap(one)(vectors)
+        return Runs(firsts[0], *found)
+
+    def resize(self, resolutions: Mapping[str, Resolution], vector: Tensor) -> None:
+        """Give some GPs other inducing points and blocks, for the same sites."""
+        self.marginal.resolutions = {**self.marginal.resolutions, **resolutions}
+        fields = list(self.first_run(vector)[1].fields.values())
+        self.marginal.starts = [
+            x._replace(layout=x.layout.in_blocks_of(fields)) for x in self.marginal.starts
+        ]
+
+    def examine(self, vectors: Tensor) -> None:
+        """Learn how the model's structure changes with the vector."""
+        for vector in vectors:
+            try:
+                if (first := self.first_run(vector)[1]).fields:
+                    self.marginal.examine(self.model, first)
+            except Exception as error:
+                if not is_impossible(error):
+                    raise
+
     def __call__(self, vector: Tensor) -> Point:
         point, first = self.first_run(vector)
-        if self.forecast is not None:
-            self.marginal.start_from(self.forecast(vector))
         integral = self.marginal(self.model, first) if first.fields else None
-        if self.forecast is not None and integral is not None and integral.converged:
-            self.forecast.learn(vector, [part.q.sites for part in integral.parts])
         total = vector.new_zeros(()) + point.total + (0 if integral is None else integral.value)
-        return Point(total, point.latent, first, integral)
+        return Point(total, first, integral)
 
     def attempt(self, vector: Tensor) -> Point | None:
         """``None`` where the density is zero, or too small to compute."""
         try:
             point = self(vector)
-        except torch.linalg.LinAlgError:
-            return None
-        except ValueError as error:
-            if is_out_of_range(error) or str(error).startswith("Expected value argument"):
+        except Exception as error:
+            if is_impossible(error):
                 return None
             raise
         return point if point.log_density.isfinite() else None

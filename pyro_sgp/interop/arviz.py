@@ -2,10 +2,12 @@
 
 import importlib
 import importlib.util
+import math
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -85,7 +87,10 @@ def to_arviz(
             draws.add(statements)
     groups = {**draws.groups(shape), "sample_stats": stats}
     if isinstance(source, Inference):  # The kernels' parameters are not among its statements.
-        groups["posterior"] = {name: _array(x)[None] for name, x in source.samples.items()}
+        groups["posterior"] = {
+            name: _array(x[: math.prod(shape)].unflatten(0, shape))
+            for name, x in source.samples.items()
+        }
     names = draws.dims | {name: list(x) for name, x in (dims or {}).items()}
     coords = dict(coords or {})
     for name, scored in draws.scored.items():
@@ -223,7 +228,9 @@ def _traces(
                 "Expected no arguments for the model, since the result of infer has them."
             )
         stats = {} if source.diverging is None else {"diverging": _array(source.diverging)[None]}
-        return source.traces(), (1, source.num_samples), stats
+        length = -(-source.num_samples // source.num_chains)  # The last chain may be incomplete.
+        shape = source.num_samples // length, length
+        return islice(source.traces(), math.prod(shape)), shape, stats
     if isinstance(source, IndependentGPs):
         each = [_traces(model, args, kwargs, num_samples)[0] for model in source.models]
         outputs = source.names or range(len(source))

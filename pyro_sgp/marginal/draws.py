@@ -1,6 +1,7 @@
 """Draws of the fields at their own rows, and what follows from them at new ones."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import pyro
@@ -9,146 +10,59 @@ import torch
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ..approximations import Standard
-from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data
-from ..models.detail import local_posterior
 from ..models.handlers import Supplier, outside_point_handlers
 from ..models.latent import LatentGP
-from ..numerics.row_sites import Sites
-from ..prediction.by_block import BlockPosterior, Stacks
-from ..prediction.local import LocalPosterior
+from ..prediction.by_block import BlockPosterior, Stacks, draw_given
 from ..prior.block_prior import RESIDUAL_FLOOR
 from ..tracing.reruns import Message
 from .fields import Effects, Field, GPField
-from .integral import Part
 from .joint_prior import JointPrior
-from .layout import Layout
 from .runs import Tables, is_same
-
-#: A site that predicts has at least this share of the prior's precision.
-_LEAST_PRECISION = 1e-6
-
-
-class PartDraws(NamedTuple):
-    """K draws of a part's v, with what it takes to draw the rest. It holds no covariance."""
-
-    layout: Layout
-    weights: Mapping[int, Tensor]
-    sites: Sites
-    v_loc: Tensor  #: (M, 1)
-    v: Tensor  #: (M, K)
-
-    @classmethod
-    def of(cls, part: Part, v: Tensor) -> "PartDraws":
-        prior, q = part
-        return cls(prior.layout, prior.weights, q.sites, q.v_loc, v)
-
-    @property
-    def is_one_posterior(self) -> bool:
-        """Whether :func:`posteriors_given` gives the same for every draw."""
-        least, most = self.sites.precision.aminmax()
-        return len(self.layout.slots) == 1 and bool(least > -_LEAST_PRECISION * most)
-
-    def with_count(self, count: int) -> "PartDraws":
-        """If that is more than K, some draws repeat."""
-        return self._replace(
-            v=self.v[:, torch.arange(count, device=self.v.device) % self.v.size(1)]
-        )
-
-    def prior(self, fields: Sequence[Field]) -> JointPrior:
-        return JointPrior(self.layout, fields, self.weights)
 
 
 class FieldDraws(NamedTuple):
-    """Joint draws of one field with the others, at one value of the hyperparameters."""
+    """Joint draws of one field with the others. A stacked field has some for each member."""
 
     field: Field
-    f: Tensor  #: (draws, C, n)
-    v: Tensor  #: (draws, keys, size)
+    f: Tensor  #: (..., draws, C, n)
+    v: Tensor  #: (..., draws, keys, size)
     blocks: Tensor | None = None  #: the block of each entry, (C or 1, n), if it has a residual
 
 
 @torch.no_grad()
-def draw_fields(
-    parts: Sequence[PartDraws], fields: Sequence[Field], gps: bool = True
-) -> dict[str, FieldDraws]:
-    """Complete the draws, by the name of the field. Without ``gps``, only those of effects."""
+def draw_fields(parts: Iterable[tuple[JointPrior, Tensor, Tensor]]) -> dict[str, FieldDraws]:
+    """By the name of the field, from each layout's prior and draws of its predictors and its v."""
     found: dict[str, FieldDraws] = {}
-    for part in parts:
-        prior, layout = part.prior(fields), part.layout
-        slots = prior.draw(part.sites, part.v, _noise)[1] if gps else {}
+    for prior, sums, whole in parts:
+        layout, slots = prior.layout, prior.split(sums, whole)
         for index, own in prior.fields.items():
-            v = part.v[prior.spans[index]].mT.reshape(-1, *own.keys)
-            if isinstance(own, Effects):
-                if own.name in found:  # Its other coefficients belong to another part.
-                    read = torch.cat([x.entries for x in layout.slots if x.field == index])
-                    read = read[read >= 0].unique()
-                    v = found[own.name].v.index_copy(1, read, v[:, read])
-                f = own.mean + own.scales * v.view(-1, *own.shape)
-                found[own.name] = FieldDraws(own.frozen(), f, v)
-            elif gps:
-                f = _by_entry(prior, index, slots)
-                found[own.name] = FieldDraws(own.frozen(), f, v, layout.blocks.residuals.get(index))
+            v = whole[..., prior.spans[index], :].mT.unflatten(-1, own.keys)
+            if isinstance(own, GPField):
+                f = by_entry(prior, index, slots)
+                found[own.name] = FieldDraws(own, f, v, layout.blocks.residuals.get(index))
+                continue
+            if own.name in found:  # Its other coefficients belong to another part.
+                read = torch.cat([x.entries for x in layout.slots if x.field == index])
+                read = read[read >= 0].unique()
+                v = found[own.name].v.index_copy(-2, read, v[..., read, :])
+            f = own.scales.unsqueeze(-3) * v[..., 0].unflatten(-1, own.shape)
+            found[own.name] = FieldDraws(own, own.mean.unsqueeze(-3) + f, v)
     return found
 
 
-def _noise(like: Tensor) -> Tensor:
-    """Torch draws single precision five times as fast, and its digits are enough for noise."""
-    return torch.randn_like(like, dtype=torch.float32).to(like)
-
-
-def _by_entry(
+def by_entry(
     prior: JointPrior, index: int, slots: Mapping[int, Tensor], add: bool = False
 ) -> Tensor:
-    """From ``(S, K)`` for each slot to ``(K, C, n)`` for a field, with its sites added or not."""
+    """From ``(..., S, K)`` for each slot to ``(..., K, C, n)`` for a field, adding sites or not."""
     shape, some = prior.fields[index].shape, next(iter(slots.values()))
-    total = some.new_zeros(shape.numel() + 1, some.size(1))
+    total = some.new_zeros(*some.shape[:-2], shape.numel() + 1, some.size(-1))
     for j, slot in enumerate(prior.layout.slots):
-        if slot.field == index:
-            total.index_put_((slot.entries,), slots[j], accumulate=add)
-    return total[:-1].mT.reshape(-1, *shape)
-
-
-@torch.no_grad()
-def posteriors_given(
-    part: PartDraws, fields: Sequence[Field], index: int, neighbors: int
-) -> Iterator[LocalPosterior]:
-    """A GP's posterior given the first draw of all that shares its sites, and then given that
-    draw reflected in the mean.
-
-    A local posterior needs positive precisions. So a site that has none, as an outlier's, is also
-    given a noisy observation of the draw, which leaves the mixture over draws as it was.
-    """
-    prior, layout, v = part.prior(fields), part.layout, part.v[:, :1]
-
-    def mirrored(like: Tensor) -> Tensor:
-        return torch.randn_like(like[..., :1]) * like.new_tensor([1, -1])
-
-    sums, slots = prior.draw(part.sites, torch.cat([v, 2 * part.v_loc - v], 1), mirrored)
-    slopes, precisions, shifts = part.sites.shift - part.sites.precision @ sums, {}, {}
-    for position, members in enumerate(layout.members.values()):
-        for j in set(members) & slots.keys():
-            weight = part.weights[j][:, None] if j in part.weights else 1.0
-            precisions[j] = weight**2 * part.sites.precision[:, position, position, None]
-            shifts[j] = weight * slopes[:, position] + precisions[j] * slots[j]
-    own, f = prior.fields[index], _by_entry(prior, index, slots)
-    assert isinstance(own, GPField)
-    (precision,), shift = (_by_entry(prior, index, x, add=True) for x in (precisions, shifts))
-    lacking = (_LEAST_PRECISION / own.spread**2 - precision).relu()
-    seen = lacking * f + lacking.sqrt() * mirrored(f[0, ..., None]).movedim(-1, 0)
-    for x in shift + seen:
-        yield _local(own, Sites(own.to_model(precision + lacking), own.to_model(x)), neighbors)
-
-
-def _local(own: GPField, sites: Sites, neighbors: int) -> LocalPosterior:
-    own, one = own.frozen(), sites.shift.new_ones(())
-    mean, X = own.to_model(own.mean), own.X
-    parts = own.gp.scaling, own.partition(), Standard(), one, own.dtype
-    problem = GaussianRegression(
-        own.inducing, X, mean, mean, one, *parts, mean_function=own.mean_function
-    )
-    return local_posterior(problem, None, sites, neighbors)
+        if slot.field == index and add:
+            total.index_add_(-2, slot.entries % total.size(-2), slots[j])
+        elif slot.field == index:
+            total[..., slot.entries, :] = slots[j]
+    return total[..., :-1, :].mT.unflatten(-1, shape)
 
 
 class _AtInputs(NamedTuple):
@@ -156,8 +70,8 @@ class _AtInputs(NamedTuple):
 
     source: FieldDraws
     X: Tensor
-    f: Tensor  #: in the model's shape
-    joined: tuple[Tensor, Stacks] | None = None  #: the field's own inputs, and the blocks of those
+    f: Tensor  #: less the prior mean, unless these are the field's own inputs
+    stacks: Stacks | None = None  #: the blocks that they join, unless they are its own
 
 
 def _draws_at(draws: FieldDraws, X: Tensor, last: _AtInputs | None) -> _AtInputs:
@@ -167,18 +81,26 @@ def _draws_at(draws: FieldDraws, X: Tensor, last: _AtInputs | None) -> _AtInputs
     if last is not None and is_same(last.X, X):
         if last.source is draws:
             return last
-        if last.joined and last.source.blocks is draws.blocks and is_same(last.joined[0], own.X):
-            stacks = last.joined[1]
+        assert isinstance(last.source.field, GPField)
+        stacks = last.stacks if is_same(last.source.field.X, own.X) else None
     if torch.equal(X, own.X):
-        return _AtInputs(draws, X, own.to_model(draws.f).to(own.dtype))
-    own = own.frozen()
-    labels = own.partition().labels() if draws.blocks is None else draws.blocks[0]
-    labels = labels.to(X.device).unique(return_inverse=True)[1]
-    posterior = BlockPosterior.given(
+        return _AtInputs(draws, X, draws.f)
+    points = X.detach().reshape(len(X), *own.X.shape[1:])
+    stacks = stacks or _stacks(own.member(0) if own.batch else own, draws.blocks, points)
+    given = draws.v.flatten(-3, -2), (draws.f - own.mean.unsqueeze(-3)).flatten(-3, -2)
+    x, floor = replace(own, X=points).x, 100 * RESIDUAL_FLOOR * own.spread[..., None, None] ** 2
+    f = draw_given(own.conditional, own.x, x, stacks, *given, floor)
+    return _AtInputs(draws, X, f.unflatten(-2, draws.f.shape[-3:-1]), stacks)
+
+
+def _stacks(own: GPField, blocks: Tensor | None, points: Tensor) -> Stacks:
+    labels = own.partition().labels() if blocks is None else blocks[0]
+    labels = labels.to(points.device).unique(return_inverse=True)[1]
+    return BlockPosterior.given(
         own.inducing,
-        draws.v.reshape(len(draws.v), *own.gp.latent_shape, -1),
-        own.to_model(draws.f - own.mean),
-        100 * RESIDUAL_FLOOR * own.spread**2,
+        own.x.new_zeros(own.keys[1]),
+        own.x.new_zeros(len(own.x)),
+        own.spread,
         mean_function=None,
         likelihood=None,
         scaling=own.gp.scaling,
@@ -186,12 +108,7 @@ def _draws_at(draws: FieldDraws, X: Tensor, last: _AtInputs | None) -> _AtInputs
         X=own.x,
         neighbors=int(labels.bincount().max()),
         blocks=labels,
-    )
-    new = GPField(own.name, own.gp, X.detach(), own.kernel, own.mean_function, own.resolution)
-    points = new.X.reshape(len(X), *own.X.shape[1:])
-    stacks = stacks or posterior.stacks(points)
-    f = posterior.draw(points, stacks) + new.to_model(new.mean)
-    return _AtInputs(draws, X, f.to(own.dtype), (own.X, stacks))
+    ).stacks(points)
 
 
 class GivenDraws(Supplier):
@@ -208,7 +125,7 @@ class GivenDraws(Supplier):
     ) -> None:
         super().__init__()
         self.draws, self.latent, self.hide = draws, latent, hide
-        self.index = 0  #: the draw to use
+        self.index: tuple[int, ...] = (0,)  #: the member, if the fields are stacked, and its draw
         self._tables = Tables()
         self._made: dict[str, _AtInputs] = {}
 
@@ -216,10 +133,15 @@ class GivenDraws(Supplier):
         if gp.name not in self.draws:
             raise ValueError(f"The GP {gp.name!r} was not part of the model when that was fitted.")
         draws = self.draws[gp.name]
-        assert isinstance(draws.field, GPField)
-        _, inputs, places = self._tables.read(draws.field.gp, X, draws.field.resolution)
+        own = draws.field
+        assert isinstance(own, GPField)
+        _, inputs, places = self._tables.read(own.gp, X, own.resolution)
         made = self._made[gp.name] = _draws_at(draws, inputs, self._made.get(gp.name))
-        f = made.f[self.index][..., places]
+        f = made.f[self.index]
+        if made.stacks is not None and own.mean_function is not None:
+            # Only now has the model set all that the mean function may read.
+            f = f + replace(own.member(self.index[0]) if own.batch else own, X=inputs).mean
+        f = f.reshape(*own.gp.latent_shape, -1).to(own.dtype)[..., places]
         with outside_point_handlers(f.size(-1)):
             pyro.sample(
                 f"{gp.name}.f",
@@ -236,5 +158,6 @@ class GivenDraws(Supplier):
         if name in self.latent:
             msg["value"], msg["stop"] = self.latent[name], self.hide
         elif name in self.draws and isinstance(own := self.draws[name].field, Effects):
+            own = own.member(self.index[0]) if own.batch else own
             drawn = own.to_model(self.draws[name].f[self.index]).to(own.dtype)
             msg["value"] = own.value(msg["fn"], drawn)

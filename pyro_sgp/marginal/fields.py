@@ -2,11 +2,14 @@
 
 Either has entries in C channels of n rows. An entry is ``mean + a v + residual``, where the entries
 with one *key* share a standard normal v.
+
+A *stacked* field stands for K fields, at K values of the model's other latent sites. Its ``batch``
+is ``(K,)``, and all that it computes has that first dimension.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
@@ -25,16 +28,18 @@ from ..approximations import Approximation
 from ..geometry.partition import Partition
 from ..models.latent import LatentGP
 from ..models.sampled_rows import SampledRows
-from ..numerics.linalg import diagonal
+from ..numerics.cholesky import cholesky
+from ..numerics.linalg import add_diagonal, diagonal
 from ..prior.block_prior import RESIDUAL_FLOOR
 from ..prior.conditional import PriorConditional
 from ..prior.covariance import Covariance, covariance_of
 from ..prior.inducing import InducingPrior
 from ..prior.mean import MeanFunction, prior_mean
+from ..prior.stacked import stacked_covariance
 from ..runtime.autograd import Cut
 from ..runtime.devices import precise
 from ..runtime.notices import WarnOnce
-from ..runtime.snapshot import snapshot
+from ..runtime.snapshot import rebound, snapshot, tensors_of
 
 
 class Resolution(NamedTuple):
@@ -56,6 +61,7 @@ class GPField:
     mean_function: MeanFunction | None
     resolution: Resolution
     exact: bool = False  #: whether every row is an inducing point
+    stacked_moments: tuple[Tensor, Tensor] | None = None  #: its mean and its spread
     kind: ClassVar[str] = "gp"
 
     @classmethod
@@ -66,6 +72,31 @@ class GPField:
             held = gp._parameters.get("Xu")
             resolution = Resolution(gp.Xu if held is None else held.detach(), gp.sampled_blocks)
         return cls(gp.name, gp, X, snapshot(gp.kernel), gp.mean_snapshot(), resolution)
+
+    def tensors(self) -> list[list[Tensor]]:
+        """All that may differ between runs of the model."""
+        return [[self.mean, self.spread], tensors_of(self.kernel), tensors_of(self.mean_function)]
+
+    def stacked(self, tensors: list[list[Tensor]]) -> "GPField":
+        """From the :meth:`tensors` of K runs."""
+        (mean, spread), kernel, function = tensors
+        return replace(
+            self,
+            kernel=rebound(self.kernel, kernel),
+            mean_function=rebound(self.mean_function, function),
+            stacked_moments=(mean, spread),
+        )
+
+    def member(self, index: int) -> "GPField":
+        """One of a stack."""
+        kernel, function = (
+            snapshot(x, lambda x: x[index]) for x in (self.kernel, self.mean_function)
+        )
+        return replace(self, kernel=kernel, mean_function=function, stacked_moments=None)
+
+    @property
+    def batch(self) -> torch.Size:
+        return torch.Size() if self.stacked_moments is None else self.stacked_moments[1].shape
 
     @property
     def shape(self) -> torch.Size:
@@ -86,6 +117,8 @@ class GPField:
 
     @cached_property
     def mean(self) -> Tensor:
+        if self.stacked_moments is not None:
+            return self.stacked_moments[0]
         shape = self.gp.latent_shape
         mean = prior_mean(self.mean_function, self.X, self.gp.scaling, self.dtype, shape)
         mean = self.x.new_zeros(()) if mean is None else precise(mean)
@@ -94,6 +127,8 @@ class GPField:
     @cached_property
     def spread(self) -> Tensor:
         """The largest prior standard deviation, without a gradient."""
+        if self.stacked_moments is not None:
+            return self.stacked_moments[1]
         with torch.no_grad():
             return Covariance(self.kernel).diag(self.x[:: len(self.x) // 256 + 1]).max().sqrt()
 
@@ -110,7 +145,19 @@ class GPField:
 
     @cached_property
     def conditional(self) -> PriorConditional:
-        return self.inducing.conditional.by_products()
+        if not self.batch:
+            return self.inducing.conditional.by_products()
+        Xu = precise(self.x if self.exact else self.resolution.Xu)
+        jitter = RESIDUAL_FLOOR * self.spread[:, None] ** 2 if self.exact else self.gp.jitter
+        covariance = self._covariance(self.kernel, Xu)
+        Kuu = add_diagonal(covariance.amplitude * covariance.matrix(Xu), jitter)
+        Luu = cholesky(Kuu, "the covariance of the inducing points", WarnOnce(silent=True))
+        return PriorConditional(covariance, Xu, Luu).by_products()
+
+    def _covariance(self, kernel: Kernel, Xu: Tensor) -> Covariance:
+        return (
+            stacked_covariance(kernel, Xu, *self.batch) if self.batch else covariance_of(kernel, Xu)
+        )
 
     @property
     def keys(self) -> tuple[int, int]:
@@ -131,13 +178,13 @@ class GPField:
             blocks = self.conditional.residual_blocks(x, a, entries.size(1))
             if self.shape[0] > 1:
                 blocks = blocks * (self.key_of(entries)[:, None] == self.key_of(entries)[..., None])
-        return a.unflatten(0, entries.shape), blocks
+        return a.unflatten(-2, entries.shape), blocks
 
     def behind(self, cut: Cut) -> "GPField":
         """A copy whose :meth:`covariances` start from the cut's leaves."""
         own, other = self.conditional, replace(self)
         assert own.inverse is not None
-        covariance = covariance_of(snapshot(self.kernel, cut), own.Xu)
+        covariance = self._covariance(snapshot(self.kernel, cut), own.Xu)
         conditional = PriorConditional(covariance, cut(own.Xu), own.Luu, cut(own.inverse))
         vars(other).update(x=cut(self.x), conditional=conditional)
         return other
@@ -191,6 +238,7 @@ class Effects:
     #: row. Otherwise the longest dimension holds the rows.
     dense: bool
     power: Tensor | None = None  #: of each entry's prior, if a handler scales it
+    batch: torch.Size = field(default_factory=torch.Size)
     kind: ClassVar[str] = "effects"
 
     @classmethod
@@ -203,6 +251,20 @@ class Effects:
         base = entrywise(fn)
         zeros = getattr(base, next(iter(base.arg_constraints))).new_zeros(base.batch_shape)
         return cls(name, zeros, zeros + 1, dense, power)
+
+    def tensors(self) -> list[list[Tensor]]:
+        """All that may differ between runs of the model."""
+        return [[self.loc, self.scale], [] if self.power is None else [self.power]]
+
+    def member(self, index: int) -> "Effects":
+        """One of a stack."""
+        return self.stacked([[x[index] for x in group] for group in self.tensors()])
+
+    def stacked(self, tensors: list[list[Tensor]]) -> "Effects":
+        """From the :meth:`tensors` of K runs, or of one."""
+        (loc, scale), power = tensors
+        batch = loc.shape[: loc.dim() - len(self._event)]
+        return replace(self, loc=loc, scale=scale, power=next(iter(power), None), batch=batch)
 
     def value(self, fn: Distribution, x: Tensor) -> Tensor:
         """The statement's value where these normals are ``x``, in the model's shape."""
@@ -228,8 +290,8 @@ class Effects:
 
     @property
     def shape(self) -> torch.Size:
-        rows = 1 if self.dense else max(self.loc.shape)
-        return torch.Size([self.loc.numel() // rows, rows])
+        rows = 1 if self.dense else max(self._event)
+        return torch.Size([self._event.numel() // rows, rows])
 
     @property
     def dtype(self) -> torch.dtype:
@@ -237,8 +299,8 @@ class Effects:
 
     def to_model(self, values: Tensor) -> Tensor:
         if self.dense:
-            return values.reshape((*values.shape[:-2], *self.loc.shape))
-        moved = self.loc.movedim(self._dim, -1).shape
+            return values.reshape((*values.shape[:-2], *self._event))
+        moved = self.loc.movedim(self._dim, -1).shape[len(self.batch) :]
         return values.reshape(*values.shape[:-2], *moved).movedim(-1, self._dim)
 
     @cached_property
@@ -251,7 +313,7 @@ class Effects:
 
     @property
     def spread(self) -> Tensor:
-        return self.scales.detach().max()
+        return self.scales.detach().amax((-2, -1))
 
     @property
     def step(self) -> Tensor:
@@ -260,13 +322,13 @@ class Effects:
 
     @property
     def keys(self) -> tuple[int, int]:
-        return self.loc.numel(), 1
+        return self._event.numel(), 1
 
     def key_of(self, entries: Tensor) -> Tensor:
         return entries
 
     def covariances(self, entries: Tensor, residual: bool) -> tuple[Tensor, None]:
-        return self.scales.flatten()[entries, None], None
+        return self.scales.flatten(-2)[..., entries, None], None
 
     def behind(self, cut: Cut) -> "Effects":
         return replace(self, scale=cut(self.scale))
@@ -275,11 +337,16 @@ class Effects:
         return replace(self, loc=self.loc.detach(), scale=self.scale.detach())
 
     def _from_model(self, values: Tensor) -> Tensor:
-        return precise(values if self.dense else values.movedim(self._dim, -1)).reshape(self.shape)
+        moved = values if self.dense else values.movedim(self._dim, -1)
+        return precise(moved).reshape(self.batch + self.shape)
+
+    @property
+    def _event(self) -> torch.Size:
+        return self.loc.shape[len(self.batch) :]
 
     @property
     def _dim(self) -> int:
-        return self.loc.shape.index(max(self.loc.shape)) - self.loc.dim()
+        return self._event.index(max(self._event)) - len(self._event)
 
 
 Field = GPField | Effects

@@ -1,7 +1,7 @@
 """The integral over the fields at one value of everything else, and its gradient."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -10,15 +10,16 @@ import torch
 from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
-from ..numerics.row_sites import Conditioned, Improper, Sites
-from ..numerics.site_rule import Evaluate
+from ..numerics.row_sites import Conditioned, Improper
+from ..numerics.site_rule import Evaluate, Projection
 from ..runtime.autograd import refuse_second_derivative
 from ..tracing.dependence import Dependence, find_dependence
-from ..tracing.reruns import BlackBox, Habits, Unsupported, is_out_of_range
+from ..tracing.reruns import BlackBox, Coupled, Habits, Unsupported, is_out_of_range
 from .fields import Effects, GPField, Resolution
 from .joint_prior import JointPrior
 from .layout import Layout, lay_out
 from .runs import FirstRun, Tables
+from .stacks import Runs, StackedBox
 from .sums import Sums, find_sums, weigh_again
 from .sweeps import WarmSites
 from .terms import Missed, Terms
@@ -41,10 +42,9 @@ class Integral(NamedTuple):
     parts: list[Part]
     converged: bool
     varying: set[str]  #: the statements that depend on the fields
-    addends: Sequence[Tensor] = ()  #: what each part adds to the value
 
 
-class _Start(NamedTuple):
+class Start(NamedTuple):
     """What earlier calls found for one layout."""
 
     layout: Layout
@@ -58,12 +58,10 @@ class Marginal:
 
     :param local: Whether the calls come from one search or sampler, on data that stay the same.
         Tables are then read once, sites always start warm, and slots that add up share a
-        predictor. Sums are tested only when sites are laid out, so must hold at all parameters.
+        predictor. Only :meth:`examine` then looks whether the model's structure has changed.
     :param effects: Statements to integrate out too, each with whether it is dense.
     :param resolutions: By GP, what to use in place of its own inducing points and blocks.
     :param tolerance: On the sites, in place of the default.
-    :param doubts: For so many more calls, look whether the parameters change which rows a term
-        reads, or the weights in a sum. What has not changed by then is taken to be fixed.
     """
 
     alpha: float = 0.0
@@ -71,11 +69,10 @@ class Marginal:
     effects: Mapping[str, bool] = field(default_factory=dict)
     resolutions: Mapping[str, Resolution] = field(default_factory=dict)
     tolerance: float | None = None
-    doubts: float = math.inf
     tables: Tables = field(default_factory=Tables)
     habits: Habits = field(default_factory=Habits)
     _known: tuple[Dependence, list[Tensor]] | None = None
-    _starts: list[_Start] = field(default_factory=list)
+    starts: list[Start] = field(default_factory=list)
 
     def first_run(self, model: Callable[[], object]) -> FirstRun:
         """Run the model under the handlers that are active."""
@@ -105,81 +102,96 @@ class Marginal:
                 break
         return Integral(fields[0].mean.new_tensor(-math.inf), [], False, set())
 
-    def terms(self, model: Callable[[], object], first: FirstRun) -> Terms:
-        return self._lay_out(model, first, _REACHES[0])
+    def stacked_terms(self, model: Callable[[], object], runs: Runs, vectorised: bool) -> Terms:
+        """Under the layouts that are known."""
+        assert self._known is not None
+        width = max(own.shape.numel() for own in runs.first.fields.values())
+        box = StackedBox(
+            model, runs.first, self.habits, width=width, runs=runs, vectorised=vectorised
+        )
+        return Terms(box, runs.fields(), self._known[0])
+
+    def prior_of(self, terms: Terms, layout: Layout, sums: Sums) -> JointPrior:
+        weights = sums.weights
+        if self.habits.reweighs:
+            weights = weigh_again(layout, terms.fields, partial(terms.by_site, layout), sums)[0]
+        return JointPrior(layout, terms.fields, weights)
+
+    def examine(self, model: Callable[[], object], first: FirstRun) -> None:
+        """Look whether, at these parameters, terms read other rows or sums have other weights."""
+        terms = self._lay_out(model, first, _REACHES[0], looks=True)
+        self.habits.absorbed |= first.latent.keys() & terms.dependence.sizes.keys()
+        for layout, sums, _ in self.starts:
+            by_site = partial(terms.by_site, layout)
+            self.habits.reweighs |= weigh_again(layout, terms.fields, by_site, sums)[1]
 
     def priors(
         self, model: Callable[[], object], first: FirstRun
     ) -> list[tuple[JointPrior, Evaluate]]:
         """Each layout's prior and likelihood. It raises if the model is unsupported."""
-        terms = self.terms(model, first)
+        terms = self._lay_out(model, first, _REACHES[0])
         return [
             (JointPrior(layout, terms.fields, sums.weights), partial(terms.at_nodes, layout))
-            for layout, sums, _ in self._starts
+            for layout, sums, _ in self.starts
         ]
 
-    def integrate_too(self, effects: Mapping[str, bool]) -> None:
+    def integrate_too(self, effects: Mapping[str, bool], coupled: bool = False) -> None:
         """Take these as ``effects``. What was learned of the model may not hold for them."""
-        self.effects, self.habits, self._known = effects, Habits(), None
+        self.effects, self.habits, self._known = effects, Habits(coupled=coupled), None
 
     def use(self, resolutions: Mapping[str, Resolution]) -> None:
         """Take these as ``resolutions``. The next call lays the sites out anew."""
         self.resolutions, self._known = resolutions, None
 
-    def start_from(self, guesses: Sequence[Sites]) -> None:
-        """Offer the next call these sites, by layout, in place of the last call's."""
-        for (*_, sites), guess in zip(self._starts, guesses, strict=False):
-            if sites.last is not None and sites.last.loc.shape == guess.shift.shape:
-                sites.guess = guess
-
-    def _lay_out(self, model: Callable[[], object], first: FirstRun, reach: float) -> Terms:
+    def _lay_out(
+        self, model: Callable[[], object], first: FirstRun, reach: float, looks: bool = False
+    ) -> Terms:
         fields, known = list(first.fields.values()), self._known
         box = BlackBox(model, first, self.habits, width=max(own.shape.numel() for own in fields))
-        if known is not None and self.doubts <= 0 and not self.habits.moves and reach == 1:
+        if known is not None and self.local and not looks and reach == 1:
             return Terms(box, fields, known[0])
-        terms = Terms(box, fields, dependence := find_dependence(box, fields, reach))
+        dependence = find_dependence(box, fields, reach)
         marks = [torch.tensor(own.shape, device="cpu") for own in fields]
         marks += [own.X for own in fields if isinstance(own, GPField) and not own.X.requires_grad]
+        if known is not None and self.local:  # A term may be too flat to show what it reads.
+            if (more := dependence.beyond(known[0])) is None:
+                return Terms(box, fields, known[0])
+            if known[0].beyond(dependence) is not None:
+                raise Coupled(more, "reads other rows of f at other parameters")
+        terms = Terms(box, fields, dependence)
         if not (
             known is not None
             and dependence.same_as(known[0])
             and len(marks) == len(known[1])
             and all(map(torch.equal, marks, known[1]))
         ):
-            self.habits.moves |= known is not None
-            self._starts = [self._begin(x, terms) for x in lay_out(dependence, fields)]
+            self.starts = [self._begin(x, terms) for x in lay_out(dependence, fields)]
             self._known = dependence, [x.clone() for x in marks]
         return terms
 
-    def _begin(self, layout: Layout, terms: Terms) -> _Start:
+    def _begin(self, layout: Layout, terms: Terms) -> Start:
         sums = Sums({}, [])
-        if self.local and self.habits.precise:
+        if self.local and self.habits.precise and not self.habits.coupled:
             layout, sums = find_sums(layout, terms.fields, partial(terms.by_site, layout))
         for own in (terms.fields[layout.slots[c].field] for c in layout.members):
-            if isinstance(own, Effects) and own.dense:
+            if isinstance(own, Effects) and own.dense and not self.habits.coupled:
                 raise Unsupported(own.name, "is not added to a GP")
         # Only a change of options leaves the sites as they were.
-        same = (x for x in self._starts if self._known is None and x.layout.has_sites_of(layout))
-        return _Start(layout, sums, next((x.sites for x in same), WarmSites(self.local)))
+        same = (x for x in self.starts if self._known is None and x.layout.has_sites_of(layout))
+        return Start(layout, sums, next((x.sites for x in same), WarmSites(self.local)))
 
     def _integrate(self, terms: Terms) -> Integral:
-        box, fields, dependence = terms.box, terms.fields, terms.dependence
+        box, dependence = terms.box, terms.dependence
         parts, addends, value, converged = [], [], terms.at_centre.sum(), True
-        for layout, sums, sites in self._starts:
-            weights = sums.weights
-            if self.habits.reweighs or self.doubts > 0:
-                weights, changed = weigh_again(layout, fields, partial(terms.by_site, layout), sums)
-                self.habits.reweighs |= changed
-            prior = JointPrior(layout, fields, weights)
+        for layout, sums, sites in self.starts:
+            prior = self.prior_of(terms, layout, sums)
             small = len(prior.mean) <= _LARGE and self.habits.precise
             tolerance = self.tolerance or (_SETTLED if small else _SETTLED_IF_LARGE)
             found, rule = sites.fit(prior, partial(terms.at_nodes, layout), self.alpha, tolerance)
             parts.append(Part(prior, found.q))
             addend, converged = value.new_tensor(found.value), converged and found.converged
             if torch.is_grad_enabled():
-                at_nodes = rule.at_nodes(found.q)
-                own = (rule.tilt(at_nodes)[1] * at_nodes.density).sum() + at_nodes.rest
-                addend = addend + _SlopeOnly.apply(own + prior.surrogate(found.q))
+                addend = addend + slope_of(prior, found.q, rule)
             addends.append(addend)
         # Outer handlers have scored these at the placeholder, which they are spared from now on.
         scored = box.first.latent.keys() & dependence.sizes.keys()
@@ -187,8 +199,14 @@ class Marginal:
         value = value + sum(addends) - sum(box.first.latent[name] for name in scored)
         if value.isnan():
             raise Improper
-        self.doubts -= 1
-        return Integral(value, parts, converged, dependence.varying, addends)
+        return Integral(value, parts, converged, dependence.varying)
+
+
+def slope_of(prior: JointPrior, q: Conditioned, rule: Projection) -> Tensor:
+    """Zero, with the gradient of the integral at sites that have settled."""
+    at_nodes = rule.at_nodes(q)
+    own = (rule.tilt(at_nodes)[1].detach() * at_nodes.density).sum() + at_nodes.rest.sum()
+    return _SlopeOnly.apply(own + prior.surrogate(q))
 
 
 class _SlopeOnly(torch.autograd.Function):

@@ -1,7 +1,7 @@
 """The joint prior of the predictors of a layout, in the form in which sites are fitted to it."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
@@ -10,12 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics.row_sites import Conditioned, PriorBlocks, Sites, draw_rows
+from ..numerics.row_sites import Conditioned, PriorBlocks
 from ..prior.block_prior import KeptBlocks, block_root
 from ..runtime.autograd import Cut
+from ..runtime.randomness import noise_like
 from ..runtime.settings import sized_for
 from .fields import Fields, GPField
-from .layout import Layout
+from .layout import Layout, Slot
 
 #: Up to this many numbers in the covariances, their graph is kept for the backward pass.
 _KEPT_WITH_GRAPH = 2**22
@@ -56,15 +57,14 @@ class JointPrior(KeptBlocks):
         ends = list(accumulate(sizes, initial=0))
         #: Where each field's v lies.
         self.spans = dict(zip(self.fields, map(slice, ends, ends[1:]), strict=True))
-        means = [self.fields[slot.field].mean.flatten()[slot.entries] for slot in layout.slots]
+        means = [self._mean_of(slot) for slot in layout.slots]
         for j, weight in weights.items():
             c = layout.carriers[j]
             means[c] = means[c] + weight * (means[j] - means[j].detach())
-        self._mean = (torch.stack([means[c] for c in layout.members], 1) * layout.present)[
-            ..., None
-        ]
+        mean = torch.stack([means[c] for c in layout.members], -1) * layout.present
+        self._mean, self._batch = mean[..., None], mean.shape[:-2]
         for own in self.fields.values():  # Its factor of Kuu is cached, and must have a gradient.
-            _ = isinstance(own, GPField) and own.conditional
+            _ = isinstance(own, GPField) and torch.is_grad_enabled() and own.conditional
         width = layout.blocks.width + layout.pieces[0].size(1)
         most = sized_for(self._mean.device, _KEPT_WITH_GRAPH)
         small = torch.is_grad_enabled() and self._mean.numel() * width <= most
@@ -88,74 +88,91 @@ class JointPrior(KeptBlocks):
         return total + cut.surrogate()
 
     @torch.no_grad()
-    def draw(
-        self, sites: Sites, v: Tensor, noise: Callable[[Tensor], Tensor]
-    ) -> tuple[Tensor, dict[int, Tensor]]:
-        """Given K draws of v: the predictors, ``(S, d, K)``, and each GP's slots, ``(S, K)``.
+    def split(self, sums: Tensor, v: Tensor, random: bool = True) -> dict[int, Tensor]:
+        """Each GP's slots, ``(..., S, K)``, in K draws of the predictors ``(..., S, d, K)`` and v.
 
-        :param noise: Gives standard normal values in the shape of its argument.
+        :param random: Whether a residual that several GPs share is drawn, or split by its mean.
         """
-        layout, count = self.layout, len(self.mean)
+        layout, sums = self.layout, sums - self.mean
         gps = [j for j, x in enumerate(layout.slots) if isinstance(self.fields[x.field], GPField)]
-        sums = v.new_empty(count + 1, len(layout.members), v.size(1))
-        values = {j: torch.empty_like(sums[:, 0]) for j in gps}
-        for piece in layout.pieces:
-            slots = self._slots(piece)
-            parts = {j: self._through_v(j, own, v) for j, own in enumerate(slots)}
-            smooth = [sum(slots[j].weighted(parts[j]) for j in x) for x in layout.members.values()]
-            root = self._root(piece, factors := self._factors(self._residuals(slots)))
-            blocks = PriorBlocks(piece, torch.stack(smooth, 2).flatten(1, 2), root)  # type: ignore[arg-type]
-            sums[piece] = draw_rows(blocks, sites, self.mean, noise)
-            for position, (carrier, members) in enumerate(layout.members.items()):
-                left = sums[piece, position] - smooth[position]
-                rough = {j: D for j in members if (D := slots[j].residual) is not None}
-                if rough.keys() - {carrier}:  # Matheron's rule shares the sum's residual out.
-                    own = {j: self._factor(D, [j]) @ noise(left) for j, D in rough.items()}
-                    misfit = left - sum(slots[j].weighted(x) for j, x in own.items())
-                    pull = torch.cholesky_solve(misfit, factors[position])
-                    for j in rough.keys() - {carrier}:
-                        share = own[j] + rough[j] @ slots[j].weighted(pull)
-                        parts[j], left = parts[j] + share, left - slots[j].weighted(share)
-                parts[carrier] = parts[carrier] + left
-            for j, x in values.items():
-                x[piece] = parts[j]
-        for j, slot in ((j, layout.slots[j]) for j in gps):
-            values[j] = values[j][:-1] + self.fields[slot.field].mean.flatten()[slot.entries, None]
-        return sums[:-1] + self.mean, values
+        shape = (*self._batch, len(layout.present) + 1, v.size(-1))
+        values = {j: v.new_empty(shape) for j in gps}
+        for position, (carrier, members) in enumerate(layout.members.items()):
+            carried = [j for j in members if j != carrier]
+            rough = [j for j in members if layout.slots[j].field in layout.blocks.residuals]
+            for piece in layout.pieces if set(members) & set(gps) else ():
+                total = sums[..., piece.clamp(max=shape[-2] - 2), position, :]
+                shared = bool(set(rough) - {carrier})
+                slots = {j: self._slot(piece, j) for j in (members if shared else carried)}
+                parts = {j: self._through_v(j, own, v) for j, own in slots.items()}
+                if shared:
+                    left = total * (piece < shape[-2] - 1)[..., None]
+                    left = left - sum(slots[j].weighted(x) for j, x in parts.items())
+                    for j, x in self._shares(left, {j: slots[j] for j in rough}, random).items():
+                        parts[j] = parts[j] + x
+                parts[carrier] = total - sum(slots[j].weighted(parts[j]) for j in carried)
+                for j in parts.keys() & values.keys():
+                    values[j][..., piece, :] = parts[j]
+        return {
+            j: x[..., :-1, :] + self._mean_of(layout.slots[j])[..., None] for j, x in values.items()
+        }
+
+    def _shares(
+        self, left: Tensor, slots: dict[int, _SlotPrior], random: bool
+    ) -> dict[int, Tensor]:
+        """The residuals of some GPs given their weighted sum, by Matheron's rule."""
+        blocks = {j: own.residual for j, own in slots.items() if own.residual is not None}
+        drawn = {j: self._factor(D, [j]) @ (random * noise_like(left)) for j, D in blocks.items()}
+        total = sum(slots[j].weighted(slots[j].weighted(D).mT) for j, D in blocks.items())
+        assert isinstance(total, Tensor)
+        misfit = left - sum(slots[j].weighted(x) for j, x in drawn.items())
+        pull = torch.cholesky_solve(misfit, self._factor(total, list(slots)))
+        return {j: drawn[j] + D @ slots[j].weighted(pull) for j, D in blocks.items()}
 
     def _through_v(self, slot: int, own: _SlotPrior, v: Tensor) -> Tensor:
         index = self.layout.slots[slot].field
-        by_key = v[self.spans[index]].unflatten(0, self.fields[index].keys)
-        if by_key.size(1) == 1:
-            return own.a * by_key[own.keys, 0]
-        if len(by_key) == 1:
-            return own.a @ by_key[0]
+        by_key = v[..., self.spans[index], :].unflatten(-2, self.fields[index].keys)
+        if by_key.size(-2) == 1:
+            return own.a * by_key[..., own.keys, 0, :]
         return sum(
-            (own.a @ by_key[key]) * (own.keys == key)[..., None] for key in own.keys.unique()
+            (own.a @ by_key[..., key, None, :, :]) * (own.keys == key)[..., None]
+            for key in own.keys.unique().tolist()
         )  # type: ignore[return-value]
 
     def _paired(self, own: _Covariances, gradients: tuple[Tensor, Tensor]) -> Tensor:
         by_a, by_residual = gradients
         total, width = own.a.flatten() @ by_a.flatten(), len(self.layout.members)
         for position, blocks in own.residuals.items():
-            total = total + (blocks * by_residual[:, position::width, position::width]).sum()
+            total = total + (blocks * by_residual[..., position::width, position::width]).sum()
         return total
+
+    def tracked(self) -> KeptBlocks:
+        """The same prior, for autograd to follow."""
+        pieces = (partial(self._blocks, index) for index in range(len(self.layout.pieces)))
+        return KeptBlocks(self._mean, self.size, pieces)
 
     @torch.no_grad()
     def blocks_of(self, index: int) -> PriorBlocks:
+        return (found := self._blocks(index))._replace(a=found.a.detach())
+
+    def _blocks(self, index: int) -> PriorBlocks:
         piece = self.layout.pieces[index]
         own = self.covariances(piece) if self._with_graph is None else self._with_graph[index]
-        root = self._root(piece, self._factors(own.residuals))
-        return PriorBlocks(piece, own.a.detach(), root, own.columns)
+        return PriorBlocks(
+            piece, own.a, self._root(piece, self._factors(own.residuals)), own.columns
+        )
+
+    def _mean_of(self, slot: Slot) -> Tensor:
+        return self.fields[slot.field].mean.flatten(-2)[..., slot.entries]
 
     def _root(self, piece: Tensor, factors: dict[int, Tensor]) -> Tensor:
         width = len(self.layout.members)
         if width == len(factors) == 1:
             return factors[0]
-        root = self._mean.new_zeros(*piece.shape, width, piece.size(1), len(factors))
+        root = self._mean.new_zeros(*self._batch, *piece.shape, width, piece.size(1), len(factors))
         for column, (position, factor) in enumerate(factors.items()):
-            root[:, :, position, :, column] = factor
-        return root.flatten(3).flatten(1, 2)
+            root[..., position, :, column] = factor
+        return root.flatten(-2).flatten(-3, -2)
 
     def _factors(self, residuals: dict[int, Tensor]) -> dict[int, Tensor]:
         members = list(self.layout.members.values())
@@ -163,22 +180,21 @@ class JointPrior(KeptBlocks):
 
     def _factor(self, blocks: Tensor, slots: list[int]) -> Tensor:
         fields = (self.fields[self.layout.slots[j].field] for j in slots)
-        spread = max(own.spread for own in fields if isinstance(own, GPField))
-        return block_root(blocks, spread.square())
+        spread = torch.stack([own.spread for own in fields if isinstance(own, GPField)]).amax(0)
+        floor = spread.square()[..., None, None]
+        return block_root(blocks, floor[..., None] if blocks.size(-1) == 1 else floor)
 
-    def _slots(self, piece: Tensor) -> list[_SlotPrior]:
-        sites, real, found = piece.clamp(max=len(self._mean) - 1), piece < len(self._mean), []
-        for j, slot in enumerate(self.layout.slots):
-            own, entries = self.fields[slot.field], slot.entries[sites]
-            present = real & (entries >= 0)
-            entries = entries.where(present, entries.max().clamp(min=0))
-            a, D = own.covariances(entries, slot.field in self.layout.blocks.residuals)
-            if not present.all():
-                a = a * present[..., None]
-                D = None if D is None else D * (present[:, None] & present[..., None])
-            weight = self.weights[j][sites, None] if j in self.weights else None
-            found.append(_SlotPrior(own.key_of(entries), a, D, weight))
-        return found
+    def _slot(self, piece: Tensor, j: int) -> _SlotPrior:
+        slot, count = self.layout.slots[j], len(self.layout.present)
+        own, sites = self.fields[slot.field], piece.clamp(max=count - 1)
+        present = (piece < count) & ((entries := slot.entries[sites]) >= 0)
+        entries = entries.where(present, entries.max().clamp(min=0))
+        a, D = own.covariances(entries, slot.field in self.layout.blocks.residuals)
+        if not present.all():
+            a = a * present[..., None]
+            D = None if D is None else D * (present[:, None] & present[..., None])
+        weight = self.weights[j][..., sites, None] if j in self.weights else None
+        return _SlotPrior(own.key_of(entries), a, D, weight)
 
     def _residuals(self, slots: list[_SlotPrior]) -> dict[int, Tensor]:
         found: dict[int, Tensor] = {}
@@ -191,7 +207,8 @@ class JointPrior(KeptBlocks):
 
     def covariances(self, piece: Tensor) -> _Covariances:
         """The predictors' a has columns only for the keys that this piece reads."""
-        slots, layout, columns = self._slots(piece), self.layout, []
+        layout, columns = self.layout, []
+        slots = [self._slot(piece, j) for j in range(len(layout.slots))]
         rows: list[list[Tensor]] = [[] for _ in layout.members]
         for index, field in self.fields.items():
             own = {j: x for j, x in enumerate(slots) if layout.slots[j].field == index}
@@ -203,13 +220,13 @@ class JointPrior(KeptBlocks):
                 if len(keys) == len(parts) == 1:
                     row.append(parts[0].weighted(parts[0].a))
                     continue
-                row.append(self._mean.new_zeros(*piece.shape, len(columns[-1])))
+                row.append(self._mean.new_zeros(*self._batch, *piece.shape, len(columns[-1])))
                 if parts:
                     spots = [size * torch.searchsorted(keys, x.keys)[..., None] for x in parts]
                     values = torch.cat([x.weighted(x.a) for x in parts], -1)
                     places = torch.cat([x + within for x in spots], -1)
-                    row[-1] = row[-1].scatter_add(-1, places, values)
+                    row[-1] = row[-1].scatter_add(-1, places.expand_as(values), values)
         each, read = [x[0] if len(x) == 1 else torch.cat(x, -1) for x in rows], torch.cat(columns)
-        a = each[0] if len(each) == 1 else torch.stack(each, 2).flatten(1, 2)
+        a = each[0] if len(each) == 1 else torch.stack(each, -2).flatten(-3, -2)
         every = len(read) == max(span.stop for span in self.spans.values())
         return _Covariances(a, self._residuals(slots), None if every else read)

@@ -78,6 +78,21 @@ class Layout:
         """Which predictors each site has, shape ``(S, d)``."""
         return torch.stack([self.slots[c].entries >= 0 for c in self.members], 1)
 
+    @cached_property
+    def sources(self) -> dict[int, tuple[Tensor, Tensor]]:
+        """By field: the entries that are carriers, and a place of each among the S · d values."""
+        table = torch.stack([self.slots[c].entries for c in self.members], 1)
+        owners = table.new_tensor([self.slots[c].field for c in self.members])
+        found = {}
+        for index in set(owners.tolist()):
+            places = ((table >= 0) & (owners == index)).flatten().nonzero()[:, 0]
+            entries, which = table.flatten()[places].unique(return_inverse=True)
+            found[index] = (
+                entries,
+                torch.zeros_like(entries).scatter_reduce(0, which, places, "amax"),
+            )
+        return found
+
     def rule(self, evaluate: Evaluate, alpha: float, level: int) -> Projection:
         """The rule that proposes these sites."""
         shared = sum(self.slots[c].shared for c in self.members)
@@ -114,7 +129,7 @@ def lay_out(dependence: Dependence, fields: Sequence[Field]) -> list[Layout]:
     """One layout for each set of slots that terms or a GP's prior join."""
     columns = [x for index, own in enumerate(fields) for x in _columns(dependence, index, own)]
     reads = torch.stack([x.read >= 0 for x in columns]).double()
-    owners = [-1 - j if _is_dense(fields[x.field]) else x.field for j, x in enumerate(columns)]
+    owners = [-1 - j if is_dense(fields[x.field]) else x.field for j, x in enumerate(columns)]
     joined = ((reads @ reads.mT).cpu().numpy() > 0) | np.equal.outer(owners, owners)
     for _ in range(len(columns).bit_length()):
         joined = joined @ joined
@@ -122,7 +137,7 @@ def lay_out(dependence: Dependence, fields: Sequence[Field]) -> list[Layout]:
     return [_layout([columns[j] for j in group], fields) for group in groups]
 
 
-def _is_dense(own: Field) -> bool:
+def is_dense(own: Field) -> bool:
     return isinstance(own, Effects) and own.dense
 
 
@@ -130,7 +145,7 @@ def _columns(dependence: Dependence, index: int, own: Field) -> list[_Column]:
     rows, channels = dependence.rows[index], dependence.channels[index]
     every = torch.arange(own.shape.numel(), device=rows.device).view(own.shape)
     read = (every[:, :1] + rows).where(channels, -1)
-    if _is_dense(own) or (channels.sum(0) > 1).any():
+    if is_dense(own) or (channels.sum(0) > 1).any():
         return [_Column(index, *pair) for pair in zip(read, every, strict=True)]
     return [_Column(index, read.amax(0), every.flatten())]
 

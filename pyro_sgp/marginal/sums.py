@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..numerics.row_sites import Improper
 from .fields import Effects, Field
-from .layout import Layout
+from .layout import Layout, is_dense
 
 #: From K values of each field, ``(K, C, n)``, to the log density of each site, ``(K, S)``.
 Density = Callable[[list[Tensor]], Tensor]
@@ -43,7 +43,7 @@ class Sums(NamedTuple):
 def find_sums(layout: Layout, fields: Sequence[Field], density: Density) -> tuple[Layout, Sums]:
     """The layout with its carriers, and their weights. If in doubt, no slot is carried."""
     slots, none = layout.slots, (layout, Sums({}, []))
-    able = [j for j, slot in enumerate(slots) if not slot.shared]
+    able = [j for j, slot in enumerate(slots) if not (slot.shared or is_dense(fields[slot.field]))]
     if len(slots) == 1 or not able:
         return none
     steps = [_rounded(_STEP * fields[slot.field].step.item()) for slot in slots]
@@ -105,26 +105,30 @@ def _random(like: Tensor, count: int, seed: int) -> Tensor:
 
 def _start(layout: Layout, fields: Sequence[Field]) -> list[Tensor]:
     """Two values of each field. They differ where it could carry, so no slope is zero at both."""
-    values = [own.mean.detach().expand(2, -1, -1) for own in fields]
+    values = [own.mean.detach().expand(2, *own.mean.shape) for own in fields]
     for index in {slot.field for slot in layout.slots if not slot.shared}:
-        size = 1 + _random(values[index][0, :, :1], 2, index).tanh() / 2
-        sides = size * size.new_tensor([-0.4, 0.6])[:, None, None]
-        values[index] = values[index] + sides * fields[index].step
+        own = fields[index]
+        size = 1 + _random(own.mean.new_empty(own.shape[0], 1), 2, index).tanh() / 2
+        sides = (size * size.new_tensor([-0.4, 0.6])[:, None, None]).view(
+            2, *[1] * len(own.batch), -1, 1
+        )
+        values[index] = values[index] + sides * own.step[..., None, None]
     return values
 
 
 def _differences(
     layout: Layout, fields: Sequence[Field], density: Density, steps: list[float]
 ) -> tuple[Tensor, Tensor]:
-    """The change over each slot's step, shape ``(J, 2, S)``; and its rounding, shape ``(S,)``."""
+    """The change over each slot's step, ``(J, 2, ..., S)``; and its rounding, ``(..., S)``."""
     count = len(steps)
-    values = [x.repeat(count, 2, 1, 1, 1).flatten(3) for x in _start(layout, fields)]
+    values = [x.expand(count, 2, *x.shape).flatten(-2).clone() for x in _start(layout, fields)]
     for j, (slot, step) in enumerate(zip(layout.slots, steps, strict=True)):
-        moved = torch.zeros_like(values[slot.field][0, 0, 0])
+        moved = values[0].new_zeros(values[slot.field].size(-1))
         moved[slot.entries[slot.entries >= 0]] = step
-        values[slot.field][j] += torch.stack([moved, -moved])[:, None]
-    shaped = [x.view(-1, *own.shape) for x, own in zip(values, fields, strict=True)]
-    above, below = density(shaped).view(count, 2, 2, -1).unbind(1)
+        values[slot.field][j, 0] += moved
+        values[slot.field][j, 1] -= moved
+    shaped = [x.view(-1, *own.mean.shape) for x, own in zip(values, fields, strict=True)]
+    above, below = density(shaped).unflatten(0, (count, 2, 2)).unbind(1)
     return above - below, _ROUNDING * (1 + above[0].detach().abs().amax(0))
 
 

@@ -8,12 +8,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..numerics.cholesky import without_negative_part
 from ..numerics.linalg import diagonal
 from ..numerics.row_sites import Conditioned, Improper, Marginals, Sites
 from ..numerics.site_fitting import Schedule, SiteFit, fit_sites
 from ..numerics.site_rule import Evaluate, Projection, finest_level
-from ..runtime.notices import WarnOnce
 from .joint_prior import JointPrior
 from .terms import QUADRATURE_ERROR
 
@@ -29,7 +27,7 @@ _QUADRATURE_ERROR_PER_SITE = 1e-5
 #: A rule that passes with this much to spare may serve so many further calls unchecked, as long as
 #: no site's variance changes by more than this factor.
 _AMPLE, _UNCHECKED, _ALIKE = 10, 7, 2.0
-#: Sites may bend the other way by this share, as an error of quadrature.
+#: Sites may bend the other way by this share, as an error of quadrature; and this share by more.
 _SADDLE = 0.1
 
 
@@ -44,7 +42,6 @@ class WarmSites:
 
     local: bool
     last: Marginals | None = None
-    guess: Sites | None = None  #: for the next fit, in place of the last one's sites
     level: int = 2  #: of the quadrature
     unchecked: int = 0  #: how many more fits may trust that level
     checked: Tensor | None = None  #: the sites' variances when it was last checked
@@ -86,11 +83,11 @@ class WarmSites:
         if last is not None:
             with suppress(Improper):
                 with torch.no_grad():  # A sweep at the last marginals needs no factorisation.
-                    sites = self.guess or layout.rule(evaluate, alpha, level)(last).sites
+                    sites = layout.rule(evaluate, alpha, level)(last).sites
                 try:
                     found = sweep(sites, alpha)
                 except Improper:
-                    found = sweep(_concave_part(sites, last.loc), alpha)
+                    found = sweep(sites.concave(last.loc), alpha)
         if found is None or not found.converged or not self._may_start_from(found.q):
             (found, power), self.unchecked = from_scratch(), 0
         self.unchecked = self.unchecked - 1 if self._is_as_checked(found.q) else -1
@@ -107,7 +104,7 @@ class WarmSites:
             found = sweep(found.q.sites, alpha)
             if alpha and not found.change < _LOST:
                 found, power = from_scratch()
-        self.last, self.guess = Marginals(found.q.sites, found.q.loc, found.q.cov), None
+        self.last = Marginals(found.q.sites, found.q.loc, found.q.cov)
         return found, layout.rule(evaluate, power, level)
 
     def _is_as_checked(self, q: Conditioned) -> bool:
@@ -125,15 +122,16 @@ def is_concave(q: Conditioned | Marginals) -> bool:
 
 
 @torch.no_grad()
-def has_saddles(prior: JointPrior, evaluate: Evaluate) -> bool:
-    """Whether the likelihood bends both ways at the sites, as it does for a product.
+def has_saddles(prior: JointPrior, evaluate: Evaluate, position: int) -> bool:
+    """Whether the likelihood bends both ways between this predictor and another, as for a product.
 
     A function of one sum bends one way at each site, however heavy its tails.
     """
     q = Conditioned(prior, _narrow_sites(prior))
-    bends = _bends(Marginals(prior.layout.rule(evaluate, 0.0, 1)(q).sites, q.loc, q.cov))
-    both_ways = bends[:, -1].minimum(-bends[:, 0]).clamp(min=0)
-    return bool(both_ways.sum() > _SADDLE * bends.abs().amax(1).sum())
+    precision = prior.layout.rule(evaluate, 0.0, 1)(q).sites.precision
+    own = diagonal(precision).abs()
+    across = precision[:, position].square() > (1 + _SADDLE) * own * own[:, position, None]
+    return bool(across.any(1).double().mean() > _SADDLE)
 
 
 def _narrow_sites(prior: JointPrior) -> Sites:
@@ -146,12 +144,6 @@ def _narrow_sites(prior: JointPrior) -> Sites:
     spread = torch.stack([own.spread for own in carriers]).clamp(1e-8, 1)
     precision = (layout.present * 4 / spread**2).diag_embed()
     return Sites(precision, precision @ (prior.mean + 0.1 * spread[:, None]))
-
-
-def _concave_part(sites: Sites, loc: Tensor) -> Sites:
-    """With the same slopes at ``loc``. These are proper under any prior."""
-    precision = without_negative_part(sites.precision.nan_to_num(0, 0, 0), WarnOnce(silent=True))
-    return Sites(precision, sites.slope(loc) + precision @ loc)
 
 
 def _bends(q: Conditioned | Marginals) -> Tensor:

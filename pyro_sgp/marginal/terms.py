@@ -5,7 +5,6 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..numerics.row_sites import Improper
 from ..tracing.dependence import Dependence
@@ -35,24 +34,33 @@ class Terms:
     def at_centre(self) -> Tensor:
         """The terms that have no site."""
         if not len(self._loose):
-            return self._centre[0].new_zeros(0)
-        return self._joined([x[None] for x in self._centre], self._centre)[0, self._loose]
+            return self._centre[0][..., 0, :0]
+        return self._joined([x[None] for x in self._centre], self._centre)[0][..., self._loose]
 
     def by_site(self, layout: Layout, values: list[Tensor]) -> Tensor:
-        """Shape ``(K, S)``, for K values of each field."""
+        """Shape ``(K, ..., S)``, for K values of each field."""
         return _summed(layout, self._joined(values, self._centre))
 
     def at_nodes(
         self, layout: Layout, values: Tensor, means: Tensor, weights: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """See ``projection.Evaluate``."""
+        """See ``site_rule.Evaluate``."""
         if not len(layout.terms) and not len(self._loose):
-            return values.new_zeros(len(means), len(values)), values.new_zeros(())
-        centre = [x[0] for x in self._entries(layout, means[None])]
-        terms = self._joined(self._entries(layout, values), centre)
-        moves = terms[:, self._loose] - self.at_centre
-        self._check_constant(moves.detach(), weights)
-        return _summed(layout, terms).mT, (weights @ moves).sum()
+            return 0 * values[..., 0].movedim(0, -1), values.new_zeros(())
+        centre = self._centre
+        if self.box.habits.summed:
+            centre = [x[0] for x in self._entries([(layout, means[None])])]
+        terms = self._joined(self._entries([(layout, values)]), centre)
+        moves = (terms[..., self._loose] - self.at_centre).movedim(0, -1)
+        if moves.dim() == 2:  # A stack has no other layout to turn to.
+            self._check_constant(moves.detach().abs() @ weights)
+        return _summed(layout, terms).movedim(0, -1), (moves @ weights).sum(-1)
+
+    def total(self, predictors: Sequence[tuple[Layout, Tensor]]) -> Tensor:
+        """The sum of all terms, ``(K, ...)``, at K values of all predictors, ``(K, ..., S, d)``."""
+        values = self._entries(predictors)
+        terms = self.box.unsplit(values).values()
+        return sum((x.double().sum(-1) for x in terms), 0 * values[0][..., 0, 0].detach())
 
     def _joined(self, values: list[Tensor], centre: list[Tensor]) -> Tensor:
         try:
@@ -61,24 +69,22 @@ class Terms:
             if is_out_of_range(error):
                 raise Improper from None
             raise
-        none = values[0].new_zeros(len(values[0]), 0)
-        return torch.cat([none, *(terms[name].double() for name in self.dependence.sizes)], 1)
+        none = values[0][..., 0, :0]
+        return torch.cat([none, *(terms[name].double() for name in self.dependence.sizes)], -1)
 
-    def _entries(self, layout: Layout, values: Tensor) -> list[Tensor]:
-        """From the predictors' values ``(K, S, d)`` to each field's, ``(K, C, n)``."""
-        each = [x.expand(len(values), *x.shape) for x in self._centre]
-        carriers = [layout.slots[c] for c in layout.members]
-        for index in {slot.field for slot in carriers}:
-            flat = pad(each[index].flatten(1), (0, 1))
-            for slot, column in zip(carriers, values.unbind(-1), strict=True):
-                if slot.field == index:
-                    flat[:, slot.entries] = column  # Absent entries land in the spare last place.
-            each[index] = flat[:, :-1].view_as(each[index])
+    def _entries(self, predictors: Sequence[tuple[Layout, Tensor]]) -> list[Tensor]:
+        """From the predictors' values ``(K, ..., S, d)`` to each field's, ``(K, ..., C, n)``."""
+        each = [x.expand(len(predictors[0][1]), *x.shape) for x in self._centre]
+        for layout, values in predictors:
+            for index, (entries, places) in layout.sources.items():
+                own, flat = values.flatten(-2).index_select(-1, places), each[index].flatten(-2)
+                flat = own if own.shape == flat.shape else flat.index_copy(-1, entries, own)
+                each[index] = flat.unflatten(-1, each[index].shape[-2:])
         return each
 
-    def _check_constant(self, moves: Tensor, weights: Tensor) -> None:
-        start, change = 0, weights @ moves.abs()
-        for name, size in self.dependence.sizes.items():
+    def _check_constant(self, change: Tensor) -> None:
+        start = 0
+        for name, size in self.dependence.sizes.items() if len(change) else ():
             stop = start + size - (name in self.box.habits.summed)
             if change[(self._loose >= start) & (self._loose < stop)].sum() > QUADRATURE_ERROR:
                 raise Missed(name)
@@ -86,5 +92,5 @@ class Terms:
 
 
 def _summed(layout: Layout, terms: Tensor) -> Tensor:
-    density = terms.new_zeros(len(terms), len(layout.present))
-    return density.index_add(1, layout.sites, terms[:, layout.terms])
+    density = terms.new_zeros(*terms.shape[:-1], len(layout.present))
+    return density.index_add(-1, layout.sites, terms.index_select(-1, layout.terms))

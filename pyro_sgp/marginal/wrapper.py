@@ -18,7 +18,7 @@ from ..runtime.autograd import when_trained
 from ..runtime.holding import Holder
 from ..runtime.notices import NumericalWarning, WarnOnce
 from ..tracing.reruns import WATCHED
-from .draws import GivenDraws, PartDraws, draw_fields
+from .draws import GivenDraws, draw_fields
 from .integral import Marginal
 from .rules import refuse_changes_to, refuse_outer_batches
 
@@ -121,8 +121,8 @@ class _Marginalized:
                 raise FloatingPointError("These parameters are too far out to draw f at.")
             return None  # Predictive tries the model on a draw from the prior.
         latent = {name: x for name, x in first.values.items() if name not in first.observed}
-        parts = [PartDraws.of(part, part.q.draw_v(1)) for part in integral.parts]
-        drawn = draw_fields(parts, list(first.fields.values()))
+        with torch.no_grad():
+            drawn = draw_fields((prior, *q.root().draw()) for prior, q in integral.parts)
         with GivenDraws(drawn, latent, hide=True):
             return run()
 

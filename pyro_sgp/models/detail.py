@@ -130,11 +130,12 @@ class SitePlan:
 
 
 def local_posterior(
-    problem: GaussianRegression, likelihood: Likelihood | None, sites: Sites, neighbors: int
+    problem: GaussianRegression, likelihood: Likelihood | None, sites: Sites, neighbors: int | None
 ) -> LocalPosterior:
     """The posterior given flat sites on the problem's rows. Without gradients, it is frozen."""
     posterior = posterior_from_sites(problem, likelihood, sites)[0]
     posterior = posterior if torch.is_grad_enabled() else freeze(posterior)
+    neighbors = neighbors or (len(problem.X) if len(problem.X) <= _ALL_ROWS else NEIGHBORS)
     local = LocalPosterior.around(posterior, problem.X, problem.y, neighbors)
     return LeafPosterior.of(local) if problem.X[0].numel() == 2 else local
 
@@ -157,7 +158,6 @@ def posterior_of(
     problem = GaussianRegression(
         gp.inducing_prior(), X, mean, mean, mean.new_ones(()), *parts, mean_function=function
     )
-    neighbors = neighbors or (len(X) if len(X) <= _ALL_ROWS else NEIGHBORS)
     local = local_posterior(problem, snapshot(likelihood), sites, neighbors)
     move = (local.loc - gp.u_loc).detach() @ local.Luu.detach().mT
     if (move.abs() > _FAR * local.Luu.detach().norm(dim=-1)).any():

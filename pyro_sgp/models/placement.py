@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import pyro
 import torch
 from pyro import poutine
+from pyro.distributions import Normal
 from pyro.distributions.torch_distribution import TorchDistributionMixin
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import _PYRO_STACK, Message
@@ -21,6 +22,8 @@ from ..runtime.devices import CPU, as_default, device_of, map_tensors
 from ..runtime.randomness import own_random_state
 from ..runtime.sites import mask_of
 from .handlers import Supplier
+
+WIDE = 1e4
 
 
 @dataclass
@@ -38,6 +41,8 @@ class BoundModel:
     device: torch.device = CPU
     #: Latent sites whose masked entries keep their prior, since nothing reads them.
     unmasked: frozenset[str] = frozenset()
+    #: Latent sites whose flat prior gives way to a normal one of standard deviation ``WIDE``.
+    widened: Mapping[str, torch.dtype] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -51,7 +56,7 @@ class BoundModel:
             if torch.accelerator.is_available():
                 stack.enter_context(as_default(self.device))
                 stack.enter_context(_OnDevice(self.device))
-            with _Observations(self.unmasked):
+            with _Observations(self.unmasked, self.widened):
                 return self.function(*self.args, **self.kwargs)
 
 
@@ -60,13 +65,20 @@ def run_on_its_device(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -
 
 
 class _Observations(Messenger):
-    def __init__(self, unmasked: frozenset[str]) -> None:
+    def __init__(self, unmasked: frozenset[str], widened: Mapping[str, torch.dtype]) -> None:
         super().__init__()
-        self.unmasked = unmasked
+        self.unmasked, self.widened = unmasked, widened
 
     def _pyro_sample(self, msg: Message) -> None:
-        if msg["name"] in self.unmasked:
+        if msg["name"] in self.unmasked | self.widened.keys():
             msg["mask"] = None
+        if msg["name"] in self.widened:
+            zeros = torch.zeros(
+                msg["fn"].shape(),
+                dtype=self.widened[msg["name"]],
+                device=torch.get_default_device(),
+            )
+            msg["fn"] = Normal(zeros, WIDE).to_event(msg["fn"].event_dim)
         if msg["is_observed"] and isinstance(fn := msg["fn"], Distribution):
             if not isinstance(value := msg["value"], Tensor):
                 value = as_tensor(value, f"the observations of the site {msg['name']!r}")

@@ -10,14 +10,18 @@ and the block adds ``aᵀΛe`` to the precision of v, and ``eᵀν`` to its shif
 it may be singular or negative, as long as the product is a distribution.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from ..runtime.notices import WarnOnce
+from ..runtime.randomness import noise_like
 from ..runtime.settings import sized_for
-from .cholesky import try_cholesky
+from .cholesky import try_cholesky, without_negative_part
 from .linalg import (
     add_diagonal,
     block_outer,
@@ -26,6 +30,7 @@ from .linalg import (
     invert_tril,
     lower_product,
     mirror_lower_,
+    solve_columns,
     solve_rows,
     tiles,
     tril_gram,
@@ -52,7 +57,16 @@ class Sites(NamedTuple):
         """The inverse of :meth:`flat`."""
         return Sites(self.precision[..., None, None], self.shift[..., None, None])
 
-    def towards(self, other: "Sites", rate: float) -> "Sites":
+    def concave(self, loc: Tensor) -> "Sites":
+        """Without negative precisions, and as steep at ``loc``. They suit any prior."""
+        precision = self.precision.nan_to_num(0, 0, 0)
+        if precision.size(-1) == 1:
+            precision = precision.relu()
+        else:
+            precision = without_negative_part(precision, WarnOnce(silent=True))
+        return Sites(precision, self.slope(loc) + block_product(precision, loc))
+
+    def towards(self, other: "Sites", rate: Tensor | float) -> "Sites":
         return Sites(self.precision.lerp(other.precision, rate), self.shift.lerp(other.shift, rate))
 
     def slope(self, f: Tensor) -> Tensor:
@@ -76,8 +90,8 @@ class PriorBlocks(NamedTuple):
     """B blocks of b rows each."""
 
     rows: Tensor  #: (B, b); the number N marks padding
-    a: Tensor  #: (B, b · d, m)
-    root: Tensor  #: L, (B, b · d, r); lower triangular if it is square
+    a: Tensor  #: (..., B, b · d, m)
+    root: Tensor  #: L, (..., B, b · d, r); lower triangular if it is square
     columns: Tensor | None = None  #: the m entries of v that ``a`` reads, if not all
 
 
@@ -103,18 +117,22 @@ class _GivenV:
         self.blocks, self.width = blocks, sites.shift.size(-2)
         self.precision = sites.precision[..., blocks.rows, :, :]
         shift = sites.shift[..., blocks.rows, :, :].flatten(-3, -2)
-        tril, self.log_det = _factor(_inner(blocks.root, self.weighted(blocks.root)))
+        tril, log_det = _factor(_inner(blocks.root, self.weighted(blocks.root)))
+        self.log_det = log_det.sum(-1)
         self.half = solve_rows(tril, blocks.root)  #: H
         self.e = _less_product(blocks.a, self.half, self.weighted(self.half).mT)
         own = self.half.mT @ shift
         self.offset = block_product(self.half, own)
         self._shift = shift
-        self.square = own.square().sum()
+        self.square = own.square().sum((-3, -2, -1))
 
     def message(self) -> tuple[Tensor, Tensor]:
         """What these blocks add to the precision and the shift of v."""
         e, weighted = self.e.flatten(-3, -2), self.weighted(self.blocks.a).flatten(-3, -2)
-        gram = mirror_lower_(lower_product(weighted, e)) if e.dim() == 2 else weighted.mT @ e
+        if _is_one(e):
+            gram = mirror_lower_(lower_product(weighted.flatten(0, -2), e.flatten(0, -2)))
+        else:
+            gram = weighted.mT @ e
         return gram, e.mT @ self._shift.flatten(-3, -2)
 
     def by_row(self, x: Tensor) -> Tensor:
@@ -130,14 +148,18 @@ class Conditioned:
 
     :param power: The paper's Power EP gives the sites only this share of the residual covariance.
         The prior's L is for that share, and the variances and the normaliser are for the whole.
+    :param strict: Whether to raise :class:`Improper`. Otherwise such a member of the batch gets a
+        normaliser that is not finite.
     """
 
-    def __init__(self, prior: BlockPrior, sites: Sites, power: float = 1.0) -> None:
-        self.prior, self.sites = prior, sites
+    def __init__(
+        self, prior: BlockPrior, sites: Sites, power: float = 1.0, strict: bool = True
+    ) -> None:
+        self.prior, self.sites, self._power = prior, sites, power
         self._centred = _centred(sites, prior.mean)
         batch, size = sites.shift.shape[:-3], prior.size
         gram, shift = (sites.shift.new_zeros(*batch, size, width) for width in (size, 1))
-        total, of_blocks, kept = sites.log_value(prior.mean).sum(), gram.new_zeros(()), 0
+        total, of_blocks, kept = sites.log_value(prior.mean).sum(-1), gram.new_zeros(()), 0
         self._kept: list[_GivenV] = []
         self._complete = True
         for blocks in prior.blocks():
@@ -148,7 +170,7 @@ class Conditioned:
                 shift += pull
             else:
                 places = (size * columns[:, None] + columns).flatten()
-                gram.flatten(-2).index_add_(-1, places, more.flatten(-2))
+                gram.flatten(-2).index_add_(-1, places, more.flatten(-2).expand(*batch, -1))
                 shift[..., columns, :] += pull
             total, of_blocks = total + given.square / 2, of_blocks + given.log_det
             kept += given.half.numel() + given.e.numel()
@@ -156,25 +178,54 @@ class Conditioned:
             self._kept += [given] * self._complete
         self.v_precision = add_diagonal(gram, 1.0)  #: (..., M, M)
         self._tril, of_v = _factor(gram)
-        _check_proper(log_det := of_v + of_blocks / power)
-        inverse = invert_tril(self._tril) if size else gram
-        self.v_cov = tril_gram(inverse) if size else gram
-        whiten = Whitener(self._tril, inverse if size and not batch else None)
+        log_det = of_v + of_blocks / power
+        if strict and not log_det.sum().isfinite():
+            raise Improper
         self.v_loc = torch.cholesky_solve(shift, self._tril)  #: (..., M, 1)
-        #: The logarithm of the integral of the prior times the sites.
-        self.log_normaliser = total + ((shift * self.v_loc).sum() - log_det) / 2
+        #: The logarithm of the integral of the prior times the sites, shape (...).
+        self.log_normalisers = total + ((shift * self.v_loc).sum((-2, -1)) - log_det) / 2
+        self.log_normaliser = self.log_normalisers.sum()
 
+    @property
+    def loc(self) -> Tensor:
+        """The mean of each row, shape ``(..., N, d, 1)``."""
+        return self._marginals[0]
+
+    @property
+    def cov(self) -> Tensor:
+        """The covariance of each row, shape ``(..., N, d, d)``."""
+        return self._marginals[1]
+
+    @cached_property
+    def v_cov(self) -> Tensor:
+        return tril_gram(self._inverse).view_as(self._tril) if self.prior.size else self._tril
+
+    @cached_property
+    def _inverse(self) -> Tensor:
+        return invert_tril(self._tril.flatten(0, -2) if _is_one(self._tril) else self._tril)
+
+    @cached_property
+    def _marginals(self) -> tuple[Tensor, Tensor]:
         loc, cov = (torch.empty_like(x) for x in self._centred[::-1])
         for given, v_loc, v_cov in self._pieces():
             e, rows, half = given.e.flatten(-3, -2), given.blocks.rows, given.by_row(given.half)
             loc[..., rows, :, :] = given.by_row(given.offset + (e @ v_loc).view_as(given.offset))
-            if given.blocks.columns is None:  # A triangle takes half the work.
-                left = right = given.by_row(whiten(e).reshape(given.e.shape))
+            if given.blocks.columns is None and self.prior.size and _is_one(e):
+                whitened = Whitener(self._tril, self._inverse)(e.flatten(0, -2))  # Half the work.
+                left = right = given.by_row(whitened.view(given.e.shape))
+            elif given.blocks.columns is None and self.prior.size:
+                left = right = given.by_row((e @ self._inverse.mT).view(given.e.shape))
             else:
                 left, right = given.by_row((e @ v_cov).view_as(given.e)), given.by_row(given.e)
-            cov[..., rows, :, :] = block_outer(half, half) / power + block_outer(left, right)
-        self.loc = loc[..., :-1, :, :] + prior.mean  #: of each row, (..., N, d, 1)
-        self.cov = cov[..., :-1, :, :]  #: (..., N, d, d)
+            cov[..., rows, :, :] = block_outer(half, half) / self._power + block_outer(left, right)
+        return loc[..., :-1, :, :] + self.prior.mean, cov[..., :-1, :, :]
+
+    def root(self) -> "Root":
+        """q as a function of standard normal noise."""
+        every = list(self._kept if self._complete else self._again())
+        places = Places.of([x.blocks for x in every], self.sites.shift.size(-3))
+        pieces = [(x.offset, x.e, x.half) for x in every]
+        return Root(self.prior.mean, self.v_loc, self._tril, pieces, places)
 
     def gradients(self) -> Iterator[tuple[Tensor, Tensor]]:
         """For each piece of the prior, the gradients of the log normaliser in a and in L Lᵀ.
@@ -189,8 +240,9 @@ class Conditioned:
             outer = (spread @ Y.mT).add_(half @ half.mT).addcmul_(slope, slope.mT)
             own = outer.unflatten(-1, (-1, given.width)).unflatten(-3, (-1, given.width))
             own.diagonal(0, -4, -2).sub_(given.precision.movedim(-3, -1))
+            square = *given.blocks.a.shape[:-1], outer.size(-1)
             by_a = spread.neg_().addcmul_(slope, v_loc.mT[..., None, :, :])
-            yield by_a.sum_to_size(given.blocks.a.shape), outer.sum_to_size(outer.shape[-3:]) / 2
+            yield by_a.sum_to_size(given.blocks.a.shape), outer.sum_to_size(square) / 2
 
     def times(self, x: Tensor) -> Tensor:
         """The covariance of all rows under q times ``x``, of shape ``(..., N, d, 1)``."""
@@ -212,11 +264,6 @@ class Conditioned:
             result[..., given.blocks.rows, :, :] = given.by_row(product)
         return result[..., :-1, :, :]
 
-    def draw_v(self, count: int) -> Tensor:
-        """Shape ``(M, count)``."""
-        noise = self.v_loc.new_empty(count, self.prior.size).normal_()
-        return self.v_loc + solve_rows(self._tril, noise, transpose=True).mT
-
     def _pieces(self) -> Iterator[tuple[_GivenV, Tensor, Tensor]]:
         """Each piece, with the mean and covariance of the entries of v that it reads."""
         for given in self._kept if self._complete else self._again():
@@ -231,17 +278,63 @@ class Conditioned:
             yield self._kept[index] if index < len(self._kept) else _GivenV(blocks, self._centred)
 
 
-def draw_rows(
-    blocks: PriorBlocks, sites: Sites, mean: Tensor, noise: Callable[[Tensor], Tensor]
-) -> Tensor:
-    """Draws of ``f − mean`` under q, shape ``(B, b, d, K)``, given K draws of v.
+@dataclass(frozen=True)
+class Places:
+    """Where the pieces of a prior belong."""
 
-    :param blocks: With ``a v`` in place of a.
-    :param noise: Gives standard normal values in the shape of its argument.
-    """
-    _check_proper((given := _GivenV(blocks, _centred(sites, mean))).log_det)
-    own = noise(given.half.new_empty(len(given.half), given.half.size(-1), given.e.size(-1)))
-    return given.by_row(given.offset + given.e + given.half @ own)
+    columns: list[Tensor | None]  #: the entries of v that each reads
+    order: Tensor  #: of each row, among the pieces' rows end to end
+
+    @classmethod
+    def of(cls, pieces: list[PriorBlocks], count: int) -> "Places":
+        rows = torch.cat([x.rows.flatten() for x in pieces])
+        return cls([x.columns for x in pieces], rows.argsort()[:count])
+
+
+class Root(NamedTuple):
+    """A Gaussian over the rows and v, as an affine function of standard normal noise."""
+
+    mean: Tensor  #: the prior's
+    v_loc: Tensor
+    tril: Tensor | None  #: of the precision of v, unless that is I
+    pieces: list[tuple[Tensor, Tensor, Tensor]]  #: each has H Hᵀν, e and H
+    places: Places
+
+    @classmethod
+    def of(cls, prior: BlockPrior) -> "Root":
+        """The prior itself."""
+        every, mean = list(prior.blocks()), prior.mean
+        pieces = [(x.a.new_zeros(*x.a.shape[:-1], 1), x.a, x.root) for x in every]
+        v_loc = mean.new_zeros(*mean.shape[:-3], prior.size, 1)
+        return cls(mean, v_loc, None, pieces, Places.of(every, mean.size(-3)))
+
+    @property
+    def sizes(self) -> list[int]:
+        """Of the noise of v, and of each piece."""
+        return [self.v_loc.size(-2), *(x.size(-3) * x.size(-1) for *_, x in self.pieces)]
+
+    def __call__(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """From noise ``(..., D, K)`` to draws of f, ``(..., N, d, K)``, and v, ``(..., M, K)``."""
+        (v, *others), parts = noise.split(self.sizes, -2), []
+        v = self.v_loc + (v if self.tril is None else solve_columns(self.tril, v, transpose=True))
+        for (offset, e, half), own, at in zip(
+            self.pieces, others, self.places.columns, strict=True
+        ):
+            own = half @ own.unflatten(-2, (half.size(-3), half.size(-1))) + offset
+            parts.append(
+                own.flatten(-3, -2) + e.flatten(-3, -2) @ (v if at is None else v[..., at, :])
+            )
+        f = torch.cat(parts, -2).unflatten(-2, (-1, self.mean.size(-2)))
+        return f.index_select(-3, self.places.order) + self.mean, v
+
+    def draw(self, count: int = 1) -> tuple[Tensor, Tensor]:
+        shape = *self.v_loc.shape[:-2], sum(self.sizes), count
+        return self(noise_like(self.v_loc.new_empty(()).expand(shape)))
+
+
+def _is_one(matrix: Tensor) -> bool:
+    """Whether it is one matrix with no gradient, so that a product can skip a triangle in place."""
+    return matrix.shape[:-2].numel() == 1 and not matrix.requires_grad
 
 
 def _centred(sites: Sites, mean: Tensor) -> Sites:
@@ -273,12 +366,9 @@ def _less_product(a: Tensor, left: Tensor, right: Tensor) -> Tensor:
 
 
 def _factor(excess: Tensor) -> tuple[Tensor, Tensor]:
-    """The Cholesky factors of ``I + excess``, and their log determinant: NaN if any has failed."""
+    """The Cholesky factors of ``I + excess``, and their log determinants: NaN where they fail."""
     shifted = add_diagonal(excess, 1.0)
-    tril, failed = (shifted.sqrt(), shifted <= 0) if excess.size(-1) == 1 else try_cholesky(shifted)
-    return tril, 2 * diagonal(tril).log().sum().masked_fill(failed.any(), torch.nan)
-
-
-def _check_proper(log_det: Tensor) -> None:
-    if not log_det.isfinite():
-        raise Improper
+    if excess.size(-1) == 1:
+        return shifted.sqrt(), shifted[..., 0, 0].log()
+    tril, failed = try_cholesky(shifted)
+    return tril, 2 * diagonal(tril).log().sum(-1).masked_fill(failed != 0, torch.nan)

@@ -88,7 +88,10 @@ def fit_sites(
 
     def at(sites: Sites, last: Tensor | None = None) -> _State:
         q = condition(sites)
-        change, value = _change(q, proposal := rule(q)), q.log_normaliser + proposal.value
+        change, value = (
+            change_of(q, proposal := rule(q)).flatten(),
+            q.log_normaliser + proposal.value,
+        )
         square = change @ change
         overlap = square if last is None else change @ last
         failed = torch.zeros_like(value) + proposal.failed
@@ -129,8 +132,9 @@ def _is_progress(old: _State, new: _State) -> bool:
     return new.value >= old.value - (1e-2 if closer else 1e-12 * abs(old.value))
 
 
-def _change(q: Conditioned, proposal: Proposal) -> Tensor:
+def change_of(q: Rows, proposal: Proposal) -> Tensor:
+    """How far each natural parameter would move, relative to its row's spread. Shape (..., P)."""
     step = Sites(*(new - old for new, old in zip(proposal.sites, q.sites, strict=True)))
     spread = diagonal(q.cov).clamp(min=0).sqrt()[..., None]
     parts = step.precision * spread * spread.mT, step.slope(q.loc) * spread
-    return torch.cat([part.flatten() for part in parts])
+    return torch.cat([part.flatten(-3) for part in parts], -1)

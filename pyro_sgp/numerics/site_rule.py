@@ -27,13 +27,17 @@ _SOBOL_POINTS = 256, 1024, 4096
 _MOST_HERMITE, _RADIUS = 24, 7.5
 _WIDEST = 4.0
 
-#: From the predictors' values ``(K, S, d)``, their means ``(S, d)`` and the nodes' weights, to the
-#: first two fields of :class:`Evaluated`.
+#: From the predictors' values ``(K, ..., S, d)``, their means ``(..., S, d)`` and the nodes'
+#: weights, to the first two fields of :class:`Evaluated`.
 Evaluate = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 def finest_level(slots: int) -> int:
     return len(_ORDERS.get(slots, _SOBOL_POINTS)) - 1
+
+
+def count_nodes(slots: int, level: int) -> int:
+    return len(_standard_nodes(slots, min(level, finest_level(slots)))[0])
 
 
 @cache
@@ -58,7 +62,7 @@ def _standard_nodes(slots: int, level: int) -> tuple[np.ndarray, np.ndarray, int
 class Evaluated(NamedTuple):
     """The log density at the nodes of one q."""
 
-    density: Tensor  #: of each site, (S, K)
+    density: Tensor  #: of each site, (..., S, K)
     rest: Tensor  #: the mean of the terms that have no site, less their value at the centre
     weights: Tensor  #: (S, K) or (K,)
     excess: Tensor  #: r, (S, K)
@@ -98,7 +102,7 @@ class Projection:
             found = found._replace(excess=found.excess * share[:, None])
         value, tilted = self.tilt(found)
         if self.alpha < NEGLIGIBLE_ALPHA:
-            slope, bend = self._moments(found.weights * (found.excess - value[:, None]), found)
+            slope, bend = self._moments(found.weights * (found.excess - value[..., None]), found)
         else:
             mean, square = self._moments(tilted, found)
             cov = square - block_product(mean, mean.mT)
@@ -113,28 +117,28 @@ class Projection:
         back = found.whiten.mT * self.present[..., None]
         slope, bend = block_product(back, slope), block_product(back, block_product(bend, back.mT))
         new = Sites(q.sites.precision - bend, q.sites.shift + slope - block_product(bend, q.loc))
-        return Proposal(new, value.sum() + found.rest)
+        return Proposal(new, value.sum(-1) + found.rest)
 
     def _moments(self, weights: Tensor, found: Evaluated) -> tuple[Tensor, Tensor]:
         """The weighted sums of the whitened f and of its outer square."""
         width, U = self.nodes.size(1), found.from_nodes
         first, second = (
             (weights @ self.nodes)[..., None],
-            (weights @ self.squares).view(-1, width, width),
+            (weights @ self.squares).unflatten(-1, (width, width)),
         )
         return (first, second) if U is None else (U @ first, U @ second @ U.mT)
 
     def tilt(self, found: Evaluated) -> tuple[Tensor, Tensor]:
         """Each site's ``(1/α) log E exp(α r)``, and the nodes' weights under the tilted density."""
         if self.alpha < NEGLIGIBLE_ALPHA:
-            return (found.weights * found.excess).sum(1), found.weights
-        top = found.excess.amax(1, keepdim=True)
+            return (found.weights * found.excess).sum(-1), found.weights
+        top = found.excess.amax(-1, keepdim=True)
         tilted = found.weights * (self.alpha * (found.excess - top)).exp()
-        total = tilted.sum(1, keepdim=True)
-        return (total.log() / self.alpha + top)[:, 0], tilted / total
+        total = tilted.sum(-1, keepdim=True)
+        return (total.log() / self.alpha + top)[..., 0], tilted / total
 
     def at_nodes(self, q: Rows) -> Evaluated:
-        """Evaluate the log density. Only ``density`` and ``rest`` can have a gradient."""
+        """Evaluate the log density at the nodes of q."""
         cov = (
             q.cov * (self.present[:, None] & self.present[..., None]) + (~self.present).diag_embed()
         )
@@ -149,18 +153,20 @@ class Projection:
             spread = diagonal(cov).sqrt()
             to_f = root.clone()
             to_f[..., :count] = (
-                root[..., :count] @ inverse[:, :count, :count] * spread[:, None, :count]
+                root[..., :count] @ inverse[..., :count, :count] * spread[..., None, :count]
             )
-            weights = weights * self._correlation_weights(cov / spread[:, None] / spread[..., None])
-        steps = (to_f.flatten(0, 1) @ self.nodes.mT).unflatten(0, to_f.shape[:2])
-        density, rest = self.evaluate((q.loc + steps).permute(2, 0, 1), q.loc[..., 0], self.weights)
+            weights = weights * self._correlation_weights(
+                cov / spread[..., None, :] / spread[..., None]
+            )
+        steps = (to_f.flatten(0, -2) @ self.nodes.mT).unflatten(0, to_f.shape[:-1])
+        density, rest = self.evaluate((q.loc + steps).movedim(-1, 0), q.loc[..., 0], self.weights)
         slope = block_product(to_f.mT, q.sites.slope(q.loc))[..., 0]
-        bend = block_product(to_f.mT, block_product(q.sites.precision, to_f)).flatten(1)
+        bend = block_product(to_f.mT, block_product(q.sites.precision, to_f)).flatten(-2)
         log_site = (
-            q.sites.log_value(q.loc)[:, None] + slope @ self.nodes.mT - bend @ self.squares.mT / 2
+            q.sites.log_value(q.loc)[..., None] + slope @ self.nodes.mT - bend @ self.squares.mT / 2
         )
         from_nodes = inverse @ to_f if count > 1 else None
-        return Evaluated(density, rest, weights, density.detach() - log_site, inverse, from_nodes)
+        return Evaluated(density, rest, weights, density - log_site, inverse, from_nodes)
 
     def _correlation_weights(self, correlation: Tensor) -> Tensor:
         """Mehler's series for each pair of shared slots: ``Σ_k ρ^k h_k(z) h_k(z')``."""
@@ -172,7 +178,8 @@ class Projection:
         powers = torch.arange(1, len(hermite), device=table.device)
         pairs = combinations(range(self.shared), 2)
         return 1 + sum(
-            correlation[:, i, j, None] ** powers @ (table[..., i] * table[..., j]) for i, j in pairs
+            correlation[..., i, j, None] ** powers @ (table[..., i] * table[..., j])
+            for i, j in pairs
         )  # type: ignore[return-value]
 
 
@@ -180,5 +187,7 @@ def _bounded_inverse(cov: Tensor) -> Tensor:
     """Nodes that follow q cannot resolve a tilted density that is far wider or narrower."""
     if cov.size(-1) == 1:
         return 1 / cov.clamp(1 / _WIDEST, _WIDEST)
-    values, vectors = torch.linalg.eigh(cov.nan_to_num(0, 0, 0))
-    return vectors / values.clamp(1 / _WIDEST, _WIDEST)[:, None] @ vectors.mT
+    values, vectors = torch.linalg.eigh(cov.detach().nan_to_num(0, 0, 0))
+    inverse = vectors / values.clamp(1 / _WIDEST, _WIDEST)[..., None, :] @ vectors.mT
+    # The gradient is an inverse's. That of eigh is infinite where EP has settled, at I.
+    return inverse - inverse @ (cov - cov.detach()) @ inverse if cov.requires_grad else inverse

@@ -66,30 +66,13 @@ class BlockPosterior(LocalPosterior):
             "f. Fit again to all rows."
         )
 
-    def draw(self, X: Tensor, stacks: Stacks | None = None) -> Tensor:
-        """One draw of f, shape ``(..., n)``. It is joint among the points that join one block.
-
-        :param stacks: Those of ``X`` under any posterior with these rows and blocks.
-        """
+    def draw(self, X: Tensor) -> Tensor:
+        """One draw of f, shape ``(..., n)``. It is joint among the points that join one block."""
         x, v = self.standardise(X), precise(self.loc)
-        conditional, f = self.conditional(x).by_products(), v.new_empty(*v.shape[:-1], len(x))
-        inputs = torch.cat([precise(self.X), x.reshape(len(x), *self.X.shape[1:])])
-        for rows, points in stacks or self.stacks(X):
-            # A block's rows come first, so that one factor conditions its points on them.
-            index = torch.cat([rows, points.where(points < 0, points + len(self.X))], 1)
-            z, real, size = inputs[index.flatten()], index >= 0, rows.size(1)
-            a = conditional.project(z)
-            D = conditional.residual_blocks(z, a, index.size(1))
-            eye = torch.eye(index.size(1), dtype=D.dtype, device=D.device)
-            tril = self._factor(D.where(real[:, None] & real[..., None], eye))
-            through_u = (v @ a.mT).unflatten(-1, index.shape)
-            left = (self.residual[..., rows] - through_u[..., :size]) * real[:, :size]
-            left = left.reshape(-1, *rows.shape).transpose(0, 1)
-            fresh = left.new_empty(*left.shape[:2], points.size(1)).normal_()
-            standard = torch.cat([solve_rows(tril[:, :size, :size], left), fresh], -1)
-            drawn = (standard @ tril[:, size:].mT).transpose(0, 1).reshape_as(through_u[..., size:])
-            f[..., points[points >= 0]] = (through_u[..., size:] + drawn)[..., points >= 0]
-        return self.add_mean(f, X)
+        given = v.reshape(-1, v.size(-1)), self.residual.reshape(-1, len(self.X))
+        conditional, floor = self.conditional(x).by_products(), self.rows.noise[0]
+        f = draw_given(conditional, precise(self.X), x, self.stacks(X), *given, floor)
+        return self.add_mean(f.view(*v.shape[:-1], len(x)), X)
 
     def _factor(self, D: Tensor) -> Tensor:
         return residual_cholesky(D, self.rows.noise[0], WarnOnce(silent=True))
@@ -113,6 +96,46 @@ class BlockPosterior(LocalPosterior):
         labels = joined * len(x) + _places(joined) // _JOINT_POINTS
         points = _by_label(labels.unique(return_inverse=True)[1])
         return _by_label(self.blocks)[joined[points[:, 0]]], points
+
+
+def draw_given(
+    conditional: PriorConditional,
+    X: Tensor,
+    x: Tensor,
+    stacks: Stacks,
+    v: Tensor,
+    f: Tensor,
+    floor: Tensor,
+) -> Tensor:
+    """Draws at the points ``x``, less the prior mean, shape ``(..., R, n)``.
+
+    The leading dimensions are those of a stacked kernel, if ``conditional`` has one.
+
+    :param v: R draws, shape ``(..., R, M)``.
+    :param f: The same draws at the rows ``X``, less the prior mean, shape ``(..., R, N)``.
+    """
+    inputs, found = (
+        torch.cat([X, x.reshape(len(x), *X.shape[1:])]),
+        f.new_empty(*f.shape[:-1], len(x)),
+    )
+    for stack in stacks:
+        size, width = stack[0].size(1), stack[0].size(1) + stack[1].size(1)
+        step = chunk_rows(f[..., 0, 0].numel() * width * max(width, *v.shape[-2:]), x.device)
+        for rows, points in zip(*(part.split(step) for part in stack), strict=True):
+            # A block's rows come first, so that one factor conditions its points on them.
+            index = torch.cat([rows, points.where(points < 0, points + len(X))], 1)
+            z, real = inputs[index.flatten()], index >= 0
+            D = conditional.residual_blocks(z, a := conditional.project(z), width)
+            eye = torch.eye(width, dtype=D.dtype, device=D.device)
+            D = D.where(real[:, None] & real[..., None], eye)
+            tril = residual_cholesky(D, floor, WarnOnce(silent=True))
+            through_u = (v @ a.mT).unflatten(-1, index.shape)
+            left = ((f[..., rows] - through_u[..., :size]) * real[:, :size]).transpose(-3, -2)
+            fresh = left.new_empty(*left.shape[:-1], points.size(1)).normal_()
+            standard = torch.cat([solve_rows(tril[..., :size, :size], left), fresh], -1)
+            drawn = through_u[..., size:] + (standard @ tril[..., size:, :].mT).transpose(-3, -2)
+            found[..., points[points >= 0]] = drawn[..., points >= 0]
+    return found
 
 
 def _places(labels: Tensor) -> Tensor:

@@ -31,6 +31,11 @@ class KeptBlocks:
         self._kept: list[PriorBlocks] = []
         self._numbers = 0
 
+    def members(self, chosen: Tensor) -> "KeptBlocks":
+        """Some of a prior whose tensors have a first dimension of members."""
+        each = (partial(x._replace, a=x.a[chosen], root=x.root[chosen]) for x in self.blocks())
+        return KeptBlocks(self.mean[chosen], self.size, each)
+
     def blocks(self) -> Iterator[PriorBlocks]:
         yield from self._kept
         for compute in self._pieces[len(self._kept) :]:

@@ -43,8 +43,8 @@ class PriorConditional:
 
     def residual_blocks(self, x: Tensor, a: Tensor, size: int) -> Tensor:
         """The diagonal blocks of D for consecutive rows, shape ``(n / size, size, size)``."""
-        stacked = a.unflatten(0, (-1, size))
-        prior = self.covariance.amplitude * self.covariance.blocks(x, size)
+        stacked, prior = a.unflatten(-2, (-1, size)), self.covariance.blocks(x, size)
+        prior = (self.covariance.amplitude * prior.flatten(-3, -2)).unflatten(-2, (-1, size))
         return prior - block_outer(stacked, stacked)
 
     def residual(self, x: Tensor, a: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..runtime.autograd import leaves_behind
 from ..runtime.devices import has_values
 from ..runtime.settings import sized_for
-from ..runtime.snapshot import cast, snapshot, tensors_of
+from ..runtime.snapshot import cast, rebound, tensors_of
 from .fused import PROFILES, FusedKernel
 from .series import Series
 
@@ -66,8 +66,7 @@ class Covariance:
 
     def rebind(self, tensors: Sequence[Tensor]) -> "Covariance":
         """A copy that uses ``tensors`` in place of :meth:`tensors`."""
-        supply = iter(tensors)
-        other = Covariance(snapshot(self.kernel, lambda _: next(supply)))
+        other = Covariance(rebound(self.kernel, tensors))
         other._fixed_dtype = self._fixed_dtype
         return other
 

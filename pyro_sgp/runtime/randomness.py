@@ -47,3 +47,8 @@ def _seed(backend: ModuleType, device: torch.device, seed: int) -> None:
         backend.manual_seed(seed)
     else:
         backend.set_rng_state(generator.manual_seed(seed).get_state(), device)
+
+
+def noise_like(like: torch.Tensor) -> torch.Tensor:
+    """Standard normal values. Torch draws float32 five times as fast, which has digits enough."""
+    return torch.randn(like.shape, dtype=torch.float32, device=like.device).to(like)

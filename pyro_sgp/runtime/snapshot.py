@@ -9,7 +9,7 @@ Unusual modules (compiled, scripted, tied) are tested in ``tests/runtime/test_sn
 
 import copy
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
 from functools import cache
 from types import MethodType
@@ -57,6 +57,12 @@ def snapshot(module: T, convert: Callable[[Tensor], Tensor] = lambda x: x) -> T:
             if isinstance(value, MethodType) and id(value.__self__) in clones:
                 vars(clone)[name] = MethodType(value.__func__, clones[id(value.__self__)])
     return clones[id(module)]
+
+
+def rebound(module: T, tensors: Iterable[Tensor]) -> T:
+    """A copy of a snapshot with these in place of :func:`tensors_of`."""
+    supply = iter(tensors)
+    return snapshot(module, lambda _: next(supply))
 
 
 def blank(cls: Any) -> Any:

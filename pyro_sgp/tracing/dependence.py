@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .reruns import WATCHED, BlackBox, Field, Unsupported
+from .reruns import WATCHED, BlackBox, Coupled, Field, Unsupported
 
 
 class Dependence(NamedTuple):
@@ -21,6 +21,17 @@ class Dependence(NamedTuple):
     rows: list[Tensor]  #: for each field, the row that each term reads, or −1; shape (T,)
     channels: list[Tensor]  #: for each field, which channels each term reads; shape (C, T)
     varying: set[str]  #: the statements, watched ones included, that change with the fields
+
+    def beyond(self, other: "Dependence") -> str | None:
+        """A statement that reads something here which it does not read in ``other``."""
+        if odd := [name for name, size in self.sizes.items() if other.sizes.get(name) != size]:
+            return odd[0]
+        if self.sizes != other.sizes:
+            return None
+        each = zip(self.rows, self.channels, other.rows, other.channels, strict=True)
+        new = torch.stack([(x & ~(y & (a == b))).any(0) for a, x, b, y in each]).any(0)
+        parts = zip(self.sizes, new.split(list(self.sizes.values())), strict=True)
+        return next((name for name, x in parts if x.any()), None) if self.sizes else None
 
     def same_as(self, other: "Dependence") -> bool:
         pairs = zip(self.rows + self.channels, other.rows + other.channels, strict=True)
@@ -67,10 +78,15 @@ def find_dependence(box: BlackBox, fields: Sequence[Field], reach: float) -> Dep
         if name.startswith(WATCHED):
             varying |= {name} if not torch.allclose(terms, same[0], 1e-12, 0, True) else set()
             continue
+        if box.habits.coupled:
+            rows = torch.full_like(same[0], -1, dtype=torch.long)
+            found[name] = [(rows, (rows >= 0).expand(own.shape[0], -1)) for own in fields]
+            varying |= {name} if not torch.allclose(terms, same[0], 1e-12, 0, True) else set()
+            continue
         read = [_decode(same[0], x, own.shape) for x, own in zip(runs, fields, strict=True)]
         if any(x is None for x in read):
             if name in box.habits.summed or not box.habits.splits:
-                raise Unsupported(name, "couples rows of f")
+                raise Coupled(name, "couples rows of f")
             box.habits.summed.add(name)
             return find_dependence(box, fields, reach)
         found[name] = [x for x in read if x is not None]

@@ -2,7 +2,8 @@
 
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -41,9 +42,21 @@ class Unsupported(ValueError):
         self.name, self.problem = name, problem
 
 
+class Coupled(Unsupported):
+    """A term reads several rows of one field."""
+
+
 def is_out_of_range(error: ValueError) -> bool:
     """Whether a distribution has refused its parameters, such as a scale that has underflowed."""
     return str(error).startswith("Expected parameter")
+
+
+@contextmanager
+def without_vmap_warnings() -> Iterator[None]:
+    """Torch warns when it loops over one operation, which is still faster than a loop of ours."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")
+        yield
 
 
 class Field(Protocol):
@@ -162,10 +175,10 @@ class Habits:
 
     batched: bool | None = None  #: whether it runs under ``vmap``
     precise: tuple[str, ...] = ()  #: the kinds of value that it takes in float64
-    moves: bool = False  #: whether the rows that a term reads have changed between calls
-    reweighs: bool = False  #: whether the weights in a sum have
+    reweighs: bool = False  #: whether the weights in a sum change with the parameters
     summed: set[str] = field(default_factory=set)  #: statements whose rows come as one sum
     absorbed: set[str] = field(default_factory=set)  #: latent statements that depend on a field
+    coupled: bool = False  #: whether any term is taken to read any rows, so that none has a site
     splits: bool = True  #: whether a sum of rows may be split into them again
     randomness: str = "error"  #: what ``vmap`` makes of random numbers that the model draws
 
@@ -187,7 +200,7 @@ class BlackBox:
         A statement that sums its rows is split again, by integrating its gradient along the line
         from ``centre``. It then has a term for each entry of each field, and one for what is left.
         """
-        terms = self._batch(values)
+        terms = self.unsplit(values)
         for name in self.habits.summed & terms.keys():
             steps = [x - origin for x, origin in zip(values, centre, strict=True)]
             shares = [torch.zeros_like(step) for step in steps]
@@ -198,18 +211,18 @@ class BlackBox:
                         (x + (node + 1) / 2 * step).requires_grad_()
                         for x, step in zip(centre, steps, strict=True)
                     ]
-                    total = self._batch(points)[name].sum()
+                    total = self.unsplit(points)[name].sum()
                     if not total.requires_grad:
-                        raise Unsupported(name, "joins rows of f in a term that has no gradient")
+                        raise Coupled(name, "joins rows of f in a term that has no gradient")
                     slopes = torch.autograd.grad(
                         total, points, create_graph=wants_grad, materialize_grads=True
                     )
                 shares = [x + weight / 2 * slope for x, slope in zip(shares, slopes, strict=True)]
             parts = torch.cat(
-                [(x * step).flatten(1) for x, step in zip(shares, steps, strict=True)], 1
+                [(x * step).flatten(-2) for x, step in zip(shares, steps, strict=True)], -1
             )
-            left = terms[name].sum(1, keepdim=True) - parts.sum(1, keepdim=True)
-            terms[name] = torch.cat([parts, left], 1)
+            left = terms[name].sum(-1, keepdim=True) - parts.sum(-1, keepdim=True)
+            terms[name] = torch.cat([parts, left], -1)
         return terms
 
     def learn_habits(self, values: Sequence[Tensor]) -> None:
@@ -231,7 +244,8 @@ class BlackBox:
         except Exception:  # Whatever it is, a loop can do what vmap cannot.
             habits.batched = False
 
-    def _batch(self, values: Sequence[Tensor]) -> dict[str, Tensor]:
+    def unsplit(self, values: Sequence[Tensor]) -> dict[str, Tensor]:
+        """As a call, but with each statement's terms as it gives them."""
         if not self.habits.batched:
             each = [self._once(*row) for row in zip(*values, strict=True)]
             if odd := {name for terms in each for name in terms.keys() ^ each[0].keys()}:
@@ -241,8 +255,7 @@ class BlackBox:
 
     def _vmapped(self, values: Sequence[Tensor]) -> dict[str, Tensor]:
         step = max(sized_for(values[0].device, _TERMS_AT_ONCE) // self.width, 1)
-        with warnings.catch_warnings():  # Torch's loop over an operation is still faster than ours.
-            warnings.filterwarnings("ignore", "There is a performance drop")
+        with without_vmap_warnings():
             chunk = step if step < len(values[0]) else None
             return torch.vmap(self._once, 0, 0, self.habits.randomness, chunk_size=chunk)(*values)
 

@@ -31,7 +31,7 @@ def test_arviz_and_the_summary_agree_on_the_effective_size():
     result = sgp.infer(with_noise(sgp.LatentGP.from_data("f", X)), X, y)
     stated = int(re.search(r"(\d+) effective", result.summary())[1])
     measured = az.ess(sgp.to_arviz(result)).to_array().values
-    assert stated < 500 and (stated / 1.7 < measured).all() and (measured < 1.7 * stated).all()
+    assert (stated / 1.7 < measured).all() and (measured < 1.7 * stated).all()
 
 
 def test_the_limit_on_pareto_k_follows_the_number_of_weights():

@@ -9,7 +9,7 @@ from torch.distributions import MultivariateNormal
 import pyro_sgp as sgp
 from pyro_sgp.numerics.row_sites import Sites
 
-from .test_infer import N, assert_moments, fixed_gp, table
+from .test_infer import N, assert_moments, fixed_gp, rbf, table
 from .test_sums import prepared
 
 FORMS = ["centred", "non-centred"]
@@ -64,20 +64,20 @@ def test_coefficients_that_cannot_be_integrated_out_do_not_shrink_to_nothing(pri
     assert abs(result.log_evidence - joint.logsumexp(0) - (grid[1] - grid[0]).log()) < 0.15
 
 
-def scaled_curves(form):
-    (X, _, y), gp, rows = table(), fixed_gp(), torch.arange(20 * N)
-    y = y[rows % N] + 0.3 * torch.randn(len(rows))
+@pytest.mark.parametrize("form", FORMS)
+def test_a_few_factors_of_a_gp_have_the_spread_of_weighted_draws_from_their_prior(form):
+    (X, _, _), gp = table(), fixed_gp()
+    y = (1 + 0.4 * torch.randn(5, 1)) * X.sin() + torch.randn(5, N)
 
     def model():
-        mean = (1 + pooled(form, 5)[rows % 5]) * gp.model(X)[rows % N]
-        pyro.sample("y", dist.Normal(mean, 0.3).to_event(1), obs=y)
+        gains = pyro.deterministic("gains", 1 + pooled(form, 5))
+        pyro.sample("y", dist.Normal(gains[:, None] * gp.model(X), 1.0).to_event(2), obs=y)
 
-    return model
-
-
-@pytest.mark.parametrize("form", FORMS)
-def test_pooled_factors_of_a_gp_are_integrated_out(form):
-    assert list(prepared(scaled_curves(form)).free) == ["spread"]
+    gains = 1 + (0.7 * torch.randn(400_000, 1) - 1).exp() * torch.randn(400_000, 5)
+    values, vectors = torch.linalg.eigh(rbf(X, X))
+    precision = 1 + gains.square().sum(1, keepdim=True) * values
+    fits = (gains @ y @ vectors).square() * values / precision - precision.log()
+    assert_moments(sgp.infer(model).samples["gains"], (fits.sum(1) / 2).softmax(0), gains)
 
 
 def test_sites_that_ran_away_at_a_vanishing_spread_are_not_kept(float32):
@@ -98,12 +98,17 @@ def test_sites_that_ran_away_at_a_vanishing_spread_are_not_kept(float32):
 
 
 def test_ep_recovers_from_a_wild_start():
-    target = prepared(scaled_curves("non-centred"))
+    (X, _, y), gp, noise = table(), fixed_gp(), fixed_gp("noise")
+
+    def model():
+        pyro.sample("y", dist.Normal(gp.model(X), noise.model(X).exp()).to_event(1), obs=y)
+
+    target = prepared(model)
     target.marginal.alpha, target.marginal.tolerance = 0.5, 2e-2
     with torch.no_grad():
-        first = target(target.start)
-        sharp = 1e10 * torch.eye(2).expand_as(first.integral.parts[0].q.sites.precision)
-        target.marginal.start_from([Sites(sharp, 150 * sharp.sum(-1, keepdim=True))])
+        first, warm = target(target.start), target.marginal.starts[0].sites
+        sharp = 1e10 * torch.eye(2).expand_as(warm.last.sites.precision)
+        warm.last = warm.last._replace(sites=Sites(sharp, 150 * sharp.sum(-1, keepdim=True)))
         assert abs(target(target.start).log_density - first.log_density) < 0.1
 
 

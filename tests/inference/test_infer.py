@@ -1,6 +1,7 @@
 """``infer`` against closed forms and quadrature over the remaining parameters."""
 
 import math
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,6 @@ from pyro.infer.reparam import LocScaleReparam
 from torch.distributions import MultivariateNormal, constraints
 
 import pyro_sgp as sgp
-from pyro_sgp.inference import sampling
 
 from ..problems import close
 
@@ -27,9 +27,9 @@ def table():
     return X, group, 1 + X.sin() + 0.6 * effects[group] + 0.3 * noise
 
 
-def fixed_gp():
+def fixed_gp(name="field"):
     kernel = kernels.RBF(1, torch.tensor(0.8), torch.tensor(1.2))
-    gp = sgp.LatentGP("field", kernel, torch.linspace(0, 5, 6), approx=sgp.BlockDiagonal(N))
+    gp = sgp.LatentGP(name, kernel, torch.linspace(0, 5, 6), approx=sgp.BlockDiagonal(N))
     return gp.requires_grad_(False)
 
 
@@ -133,13 +133,16 @@ def test_arviz_gets_the_leave_one_out_density(fitted):
     assert abs((loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) - exact.sum()) < 1
 
 
-def test_nuts_agrees(fitted, monkeypatch):
-    monkeypatch.setattr(sampling, "WARMUP", 30)
-    (_, grid, evidence, weights, _), (X, _, y) = fitted, table()
-    result = sgp.infer(with_level(fixed_gp()), X, y, num_samples=120, method="nuts")
-    assert result.method == "nuts" and "NUTS" in result.summary()
+@pytest.mark.parametrize(("method", "count"), [("mcmc", 400), ("nuts", 150)])
+def test_the_exact_samplers_agree(fitted, method, count):
+    (_, grid, evidence, weights, covs), (X, _, y) = fitted, table()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore" if method == "nuts" else "error", sgp.InferenceWarning)
+        result = sgp.infer(with_level(fixed_gp()), X, y, num_samples=count, method=method)
+    assert result.method == method and "R-hat" in result.summary()
     assert_moments(result.samples["scale"], weights, grid)
-    assert abs(result.log_evidence - evidence) < 0.3
+    assert_moments(result.samples["mean"], weights, *linear_moments(4 + rbf(X, X), 4.8, covs, y))
+    assert abs(result.log_evidence - evidence) < 0.15
 
 
 @pytest.mark.parametrize("centred", [True, False])
@@ -296,39 +299,15 @@ def test_a_model_without_a_gp_gets_its_posterior():
     assert abs(result.log_evidence - math.log(720 / 4**7 / 24)) < 0.02
 
 
-def test_a_failed_check_leads_to_nuts_or_to_a_warning(monkeypatch):
-    monkeypatch.setattr(sampling, "WARMUP", 10)
-
+def test_a_failed_check_leads_to_the_exact_sampler_or_to_a_warning():
     def funnel():
         root = pyro.sample("width", dist.Normal(0.0, 1.5)).exp() * torch.eye(12)
         pyro.sample("x", dist.MultivariateStudentT(8.0, torch.zeros(12), root))
 
-    with pytest.warns(sgp.InferenceWarning, match='method="nuts"'):
+    with pytest.warns(sgp.InferenceWarning, match='method="mcmc"'):
         sgp.infer(funnel, num_samples=200, method="laplace")
-    with pytest.warns(sgp.InferenceWarning, match="NUTS has not explored"):
-        assert sgp.infer(funnel, num_samples=20).method == "nuts"
-
-
-@pytest.mark.parametrize("shape", [0.4, 1.0])
-def test_the_tail_of_the_weights_is_measured(shape):
-    shares = (torch.arange(2000.0) + 0.5) / 2000
-    weights, k = sampling.smoothed(-shape * shares.log())
-    assert abs(k - shape) < 0.1
-    close(weights.sum(), torch.tensor(1.0))
-    assert (weights.diff() <= 0).all()
-
-
-def test_a_long_chain_is_judged_by_its_slowest_value():
-    chain = torch.randn(100_000, 6)
-    chain[:, 5] = torch.randn(500).repeat_interleave(200)
-    assert 350 < sampling._least_effective_size(chain) < 700
-
-
-def test_a_weight_that_holds_all_fails_the_check():
-    weights, k = sampling.smoothed(-1000 * torch.arange(100.0))
-    assert k == math.inf and weights[0] == 1
-    weights, k = sampling.smoothed(-1000.0 * (torch.arange(1600) >= 92))
-    assert k == math.inf and weights[:92].sum() > 0.999
+    with pytest.warns(sgp.InferenceWarning, match="chains have not explored"):
+        assert sgp.infer(funnel, num_samples=20).method == "mcmc"
 
 
 def test_what_it_cannot_do_is_refused_by_name():

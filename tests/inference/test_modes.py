@@ -11,7 +11,7 @@ from torch.distributions import MultivariateNormal
 
 import pyro_sgp as sgp
 
-from .test_infer import assert_moments
+from .test_infer import assert_moments, fixed_gp, over_a_grid, rbf, table
 
 N = 160
 
@@ -67,10 +67,57 @@ def test_two_modes_of_like_mass_are_both_drawn_or_reported():
     def model():
         pyro.sample("y", dist.Normal(gp.model(t), scale).to_event(1), obs=y)
 
-    drawn = sgp.infer(model, num_samples=200).samples["field.kernel.lengthscale"]
-    assert abs((drawn.log() < -1).double().mean() - fast_share(scale)) < 0.05
-    with pytest.warns(sgp.InferenceWarning, match=r"second mode.*about [23]\d%"):
-        sgp.infer(model, num_samples=8, method="nuts")
+    for method in "auto", "mcmc":
+        with pytest.warns(sgp.InferenceWarning, match=r"second mode.*about [23]\d%"):
+            drawn = sgp.infer(model, num_samples=400, method=method).samples[
+                "field.kernel.lengthscale"
+            ]
+        assert abs((drawn.log() < -1).double().mean() - fast_share(scale)) < 0.05 * (
+            1 + (method == "mcmc")
+        )
+
+
+@pytest.mark.parametrize("form", ["coefficients", "phase"])
+def test_the_best_frequency_is_found(form):
+    t = 10 * torch.rand(80)
+    y = 1.2 * (3.7 * t + 1).sin() + 0.3 * torch.randn(80)
+
+    def model():
+        angle = pyro.sample("frequency", dist.Uniform(0.5, 8.0)) * t
+        if form == "phase":
+            size, phase = (
+                pyro.sample("size", dist.HalfNormal(2.0)),
+                pyro.sample("phase", dist.Uniform(-3.2, 3.2)),
+            )
+            mean = size * (angle + phase).sin()
+        else:
+            mean = pyro.sample("b", dist.Normal(torch.zeros(2), 1.0)) @ torch.stack(
+                [angle.sin(), angle.cos()]
+            )
+        pyro.sample("y", dist.Normal(mean, pyro.sample("noise", dist.HalfNormal(1.0))), obs=y)
+
+    assert (sgp.infer(model).samples["frequency"] - 3.7).abs().max() < 0.1
+
+
+def test_both_signs_of_a_loading_are_drawn_and_reported():
+    X, gp = table()[0], fixed_gp()
+    y = 2 * (2 * X).sin() + 0.3 * torch.randn(24)
+
+    def model():
+        pyro.sample(
+            "y",
+            dist.Normal(pyro.sample("loading", dist.Normal(0.0, 2.0)) * gp.model(X), 0.3),
+            obs=y,
+        )
+
+    with pytest.warns(sgp.InferenceWarning, match="second mode, at another value of 'loading'"):
+        result = sgp.infer(model)
+    grid = torch.linspace(-8, 8, 801)
+    evidence, weights, _ = over_a_grid(
+        y, dist.Normal(0.0, 2.0), lambda x: x**2 * rbf(X, X) + 0.09 * torch.eye(24), grid
+    )
+    assert_moments(result.samples["loading"], weights, grid)
+    assert abs(result.log_evidence - evidence) < 0.05
 
 
 def test_the_arm_where_a_rough_gp_stands_in_for_the_noise_is_reached():

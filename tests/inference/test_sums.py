@@ -20,6 +20,7 @@ ONE = torch.ones(1, dtype=torch.float64)
 def prepared(model):
     target = Target(model)
     choose_effects(target, target.survey())
+    target.examine(target.start + torch.rand(2, len(target.start)))
     return target
 
 
@@ -192,12 +193,12 @@ def test_the_slope_on_a_covariate_that_is_measured_with_error_is_found():
         (lambda f, a, k: dist.Normal(f + a * k, 0.3), ["a"]),
         (lambda f, a, k: dist.Normal(a.exp() * (f + k - 1) + 3, 0.3), ["a"]),
         (lambda f, a, k: dist.StudentT(3.0, f + a + k, 0.3), []),
-        (lambda f, a, k: dist.Normal(f + k + 2, (a - 1).exp()), []),
-        (lambda f, a, k: dist.StudentT(4.0, f + k, (a - 1).exp()), []),
+        (lambda f, a, k: dist.Normal(f + k + 2, (a - 1).exp()), ["a"]),
+        (lambda f, a, k: dist.Normal(f + a + 2, (k - 1).exp()), ["a"]),
     ],
-    ids=["product", "positive factor", "sum under heavy tails", "noise", "heavy-tailed noise"],
+    ids=["product", "positive factor", "sum under heavy tails", "a few noises", "many noises"],
 )
-def test_a_few_effects_are_sampled_only_if_they_multiply_others(given, free):
+def test_a_few_effects_are_sampled_only_if_they_meet_others_in_a_saddle(given, free):
     (X, _, _), gp, y = table(), fixed_gp(), torch.randn(200)
     rows = torch.arange(200)
 

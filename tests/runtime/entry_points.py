@@ -346,6 +346,20 @@ def infer_counts(device):
 
 
 @among(SEEDED)
+def infer_coupled_rows_exactly(device):
+    field = sgp.LatentGP.from_data("field", STEPS[:6], device=device)
+    (y,) = tensors(device, WAVE[:6])
+
+    def model():
+        mean = pyro.sample("level", dist.Normal(0.0, 2.0)) + field.model(STEPS[:6]).cumsum(0)
+        pyro.sample("y", dist.Normal(mean, 1.0), obs=y)
+
+    result = sgp.infer(model, num_samples=8, method="mcmc")
+    yield from (*result.samples.values(), result.r_hat, result.effective_size, result.num_chains)
+    yield from (result.log_evidence, *result.posterior()(STEPS[:2]))
+
+
+@among(SEEDED)
 def infer_with_priors_of_all_kinds(device):
     kernel = gp.kernels.RBF(1).to(device).requires_grad_(False)
     field = sgp.LatentGP.from_data("field", FRAME[["east"]], kernel, device=device)

@@ -117,6 +117,7 @@ def test_the_benchmark_for_gpus_runs():
     assert output.count("ok: ") == 18
     assert output.count("times as fast as the faster peer") == 8
     assert output.count("times as long") == 2
+    assert output.count("times the CPU's rate") == 1
 
 
 class OnMPS(torch.Tensor):

@@ -1,0 +1,106 @@
+"""The posterior of a GP, as a mixture over a few draws that stand for all."""
+
+import copy
+from collections.abc import Iterator
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from ..marginal.fields import GPField
+from ..marginal.integral import Part
+from ..marginal.posteriors import is_one_posterior, posterior_from, posteriors_given
+from ..numerics.row_sites import Sites
+from ..prediction.local import LocalPosterior
+from .draws import Draws
+from .target import Target
+
+#: A mixture has up to the first figure of components. Under EP's sites it needs no more than the
+#: second, which it nears once it holds the third figure of rows in all.
+_MOST, _LEAST, _ROWS = 64, 8, 2**15
+_PROBES = 48
+#: A component that is given a draw of f sees it with this share of its posterior variance.
+_BLUR = 0.01
+
+
+def components(target: Target, draws: Draws, name: str, has_sites: bool) -> list[LocalPosterior]:
+    """Use it inside :meth:`Target.isolated`.
+
+    :param has_sites: Whether EP's sites describe the posterior. Otherwise each component is given
+        its draw of f, which is exact but leaves more to chance.
+    """
+    outlines, found, starts = [], [], target.marginal.starts
+    # Sites start from copies, so that the result does not depend on earlier calls.
+    target.marginal.starts = [x._replace(sites=copy.copy(x.sites)) for x in starts]
+    for own, some in (_from_sites if has_sites else _from_values)(target, draws, name):
+        outlines.append((own.frozen(), own.outline()))
+        found += some
+    target.marginal.starts = starts
+    if not all(all(map(torch.allclose, own.outline(), then)) for own, then in outlines):
+        raise ValueError(
+            f"The mean or the kernel of the GP {name!r} reads a sampled value from outside, which "
+            "a posterior cannot keep. Use predict, or make that value a PyroSample of a PyroModule."
+        )
+    return found
+
+
+def _from_sites(
+    target: Target, draws: Draws, name: str
+) -> Iterator[tuple[GPField, list[LocalPosterior]]]:
+    def part_at(vector: Tensor) -> tuple[Part, int]:
+        point = target(vector)
+        index = list(point.first.fields).index(name)
+        assert point.integral is not None
+        if not point.integral.parts:
+            raise FloatingPointError("The posterior of f cannot be computed at one of the draws.")
+        return next(x for x in point.integral.parts if index in x.prior.fields), index
+
+    each = 1 if is_one_posterior(part_at(draws.vectors[0])[0]) else 2
+    count = min(max(_ROWS // draws.fields[name].f.size(-1), _LEAST), _MOST) // each
+    for draw in _representatives(draws, count if each * len(draws.vectors) > 1 else 1, each == 2):
+        part, index = part_at(draws.vector_of(draw))
+        given = posteriors_given(part, index, {key: x.f[draw] for key, x in draws.fields.items()})
+        yield part.prior.fields[index], list(islice(given, each))  # type: ignore[misc]
+
+
+def _from_values(
+    target: Target, draws: Draws, name: str
+) -> Iterator[tuple[GPField, list[LocalPosterior]]]:
+    """The draws are shifted and stretched to have the mean and spread of them all at each row."""
+    chosen, every = _representatives(draws, _MOST, False), draws.fields[name].f
+    spread = every.std(0, correction=0).clamp(min=1e-6 * draws.fields[name].field.spread)
+    f = every[chosen] + _BLUR**0.5 * spread * torch.randn_like(every[chosen])
+    f = every.mean(0) + (f - f.mean(0)) * (spread / f.std(0, correction=0)).nan_to_num(0, 0)
+    precision = 1 / (_BLUR * spread**2)
+    for draw, values in zip(chosen, f, strict=True):
+        own = target.first_run(draws.vector_of(draw))[1].fields[name]
+        assert isinstance(own, GPField)
+        yield own, [posterior_from(own, Sites(precision, precision * values))]
+
+
+def _representatives(draws: Draws, count: int, reflected: bool) -> list[int]:
+    """Draws that together have nearly the means and variances of them all.
+
+    :param reflected: Whether each will also be used reflected, which settles the fields' means.
+    """
+    vectors, features = draws.vectors.repeat_interleave(draws.copies, 0), []
+    for number, x in enumerate([vectors, *(own.f.flatten(1) for own in draws.fields.values())]):
+        x = x[:, :: x.size(1) // _PROBES + 1].cpu()
+        x = x - x.mean(0)
+        x = (x / x.square().mean(0).sqrt()).nan_to_num(0, 0, 0)
+        both = [(x.square() - x.square().mean(0)) / 2, *([] if number and reflected else [x])]
+        features.append(torch.cat(both, 1) / max(x.size(1), 1) ** 0.5)
+    table = torch.cat(features, 1)
+    chosen = (
+        torch.linspace(0, len(table) - 1, min(count, len(table)), device="cpu")
+        .round()
+        .long()
+        .tolist()
+    )
+    for place in [
+        *range(len(chosen))
+    ] * 3:  # Swap each for the free draw that best fills its place.
+        misfit = (table[chosen].sum(0) - table[chosen[place]] + table).square().sum(1)
+        misfit[chosen[:place] + chosen[place + 1 :]] = torch.inf
+        chosen[place] = int(misfit.argmin())
+    return chosen

@@ -1,0 +1,67 @@
+"""What is amiss with a posterior, though its draws are right."""
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ..marginal.fields import GPField
+from .draws import Draws
+from .gaussians import Gaussians
+from .modes import Mode
+from .target import Target
+
+#: Even a GP that the data rule out gains about 1, as it shrinks only to what they can resolve.
+_LEAST_INFORMATION = 0.05
+#: At this factor on ``scale``, a GP's variance lies four standard deviations out in its prior.
+_MOST_MISMATCH = 33.0
+#: The data show a GP's shape if that is this many times its uncertainty.
+_CLEARLY = 3.0
+_NOTABLE_SHARE = 0.1
+
+
+def unseen_gps(gaussians: Gaussians, mode: Tensor) -> str | None:
+    """Whether the data add hardly any precision to some GP's v."""
+    white = gaussians.whitened(mode[None])
+    for prior, root in zip(gaussians.priors(white.runs), white.roots, strict=True):
+        for index, own in prior.fields.items():
+            if isinstance(own, GPField) and root.tril is not None:
+                information = (root.tril[0, prior.spans[index]].square().sum(1) - 1).sum()
+                if 1e-13 < information < _LEAST_INFORMATION:
+                    return (
+                        f"The GP {own.name!r} is far too small to show in these data, so it has "
+                        "learned nothing. Give LatentGP.from_data the size that f should have, as "
+                        "scale=, or standardise the targets."
+                    )
+    return None
+
+
+def unexpected_sizes(draws: Draws) -> str | None:
+    """Whether the data show a GP's spread over its rows, and its default priors rule that out."""
+    for name, (own, f, *_) in draws.fields.items():
+        if isinstance(own, GPField) and (scale := own.gp.expected_scale):
+            f = f[:: len(f) // 32 + 1]
+            f = f - f.mean(-1, keepdim=True)
+            size, error = (
+                f.mean(0).square().mean().sqrt().item(),
+                f.var(0, correction=0).mean().sqrt().item(),
+            )
+            if size > _CLEARLY * error > 0 and max(size / scale, scale / size) > _MOST_MISMATCH:
+                return (
+                    f"The GP {name!r} varies by about {size:.2g}, far from what its priors expect, "
+                    f"which distorts its lengthscales. Give LatentGP.from_data scale={size:.1g}, "
+                    "or standardise the targets."
+                )
+    return None
+
+
+def several_modes(target: Target, modes: Sequence[Mode]) -> str | None:
+    if len(modes) < 2 or (odds := math.exp(modes[1].log_mass - modes[0].log_mass)) < _NOTABLE_SHARE:
+        return None
+    (first, root), second = modes[0].around, modes[1].around.loc
+    name = target.names[((second - first).abs() / root.norm(dim=1)).argmax()]
+    return (
+        f"The posterior has a second mode, at another value of {name!r}, with about "
+        f"{odds / (1 + odds):.0%} of its mass. A mean may then lie between the modes, and there "
+        "may be more of them. Give that site a prior that says which you mean."
+    )

@@ -1,0 +1,113 @@
+"""The draws of a posterior, with the fields made whole."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..marginal.draws import FieldDraws, draw_fields
+from ..marginal.fields import GPField
+from ..marginal.stacks import Runs, map_stacks, take
+from ..runtime.settings import chunk_rows
+from .exact import corrected
+from .gaussians import Fitted, Gaussians
+from .target import Target
+
+
+class Group(NamedTuple):
+    """Some vectors, and the draws that have them."""
+
+    members: Tensor  #: (K,)
+    draws: Tensor  #: (K, most); a member with fewer repeats its last
+    real: Tensor  #: which of those are not repeats
+
+
+class Draws(NamedTuple):
+    """Those that share a vector come in a row."""
+
+    vectors: Tensor  #: (U, n)
+    copies: Tensor  #: (U,)
+    latent: dict[str, Tensor]  #: each draw's values of the sites that are not fields
+    fields: dict[str, FieldDraws]  #: each with the field of some one vector
+
+    def vector_of(self, draw: int) -> Tensor:
+        return self.vectors[int((self.copies.cumsum(0) <= draw).sum())]
+
+    def stacked(self, target: Target, group: Group) -> dict[str, FieldDraws]:
+        found = {}
+        for own in target.runs(self.vectors[group.members]).fields() if self.fields else ():
+            some, f, v, blocks = self.fields[own.name]
+            if isinstance(own, GPField) and isinstance(some, GPField):
+                own = replace(own, exact=some.exact)
+            found[own.name] = FieldDraws(own, f[group.draws], v[group.draws], blocks)
+        return found
+
+
+def groups(copies: Tensor, size: int, width: int) -> Iterator[Group]:
+    """Of up to ``size`` vectors with about as many draws, each of ``width`` numbers."""
+    starts, (counts, order) = copies.cumsum(0) - copies, copies.sort(descending=True, stable=True)
+    while len(order):
+        most = int(counts[0])
+        room = min(size, chunk_rows(most * width, copies.device), int((2 * counts > most).sum()))
+        places, members = torch.arange(most, device=copies.device), order[:room]
+        last = copies[members, None] - 1
+        yield Group(members, starts[members, None] + places.minimum(last), places <= last)
+        counts, order = counts[room:], order[room:]
+
+
+def complete(
+    gaussians: Gaussians,
+    vectors: Tensor,
+    copies: Tensor,
+    tick: Callable[[], None],
+    fitted: Fitted,
+    noise: Tensor | None = None,
+    steps: int = 0,
+) -> Draws:
+    """:param noise: Of each draw. Without it, the fields are drawn from q, and take exact steps."""
+    count, kept, some = int(copies.sum()), dict[Any, Tensor](), dict[str, FieldDraws]()
+
+    def keep(key: object, values: Tensor, rows: Tensor, real: Tensor) -> None:
+        if key not in kept:
+            kept[key] = values.new_empty(count, *values.shape[2:])
+        kept[key].index_copy_(0, rows[real], values[real])
+
+    def parts_of(group: Group) -> tuple[Runs, Iterator[tuple[slice, list[tuple[Tensor, Tensor]]]]]:
+        """The predictors and v, for some of the draws at a time."""
+        (sites, drawn), most = take(fitted, group.members), group.draws.size(1)
+        if drawn and not steps and most <= drawn[0][1].size(-1):
+            drawn = map_stacks(lambda x: x[..., :most], drawn)
+            return gaussians.target.runs(vectors[group.members]), iter([(slice(None), drawn)])
+        white = gaussians.whitened(vectors[group.members], sites)
+        step = chunk_rows(len(group.members) * white.size, vectors.device)
+
+        def at(span: slice) -> tuple[slice, list[tuple[Tensor, Tensor]]]:
+            rows = group.draws[:, span]
+            own = white.noise(rows.size(1)) if noise is None else noise[rows].mT.to(vectors)
+            return span, gaussians.transform(
+                white, corrected(gaussians, white, own, steps) if steps else own
+            )[0]
+
+        return white.runs, (at(slice(x, x + step)) for x in range(0, most, step))
+
+    for group in groups(copies, gaussians.chunk, gaussians.target.terms):
+        tick()
+        (runs, spans), (_, rows, real) = parts_of(group), group
+        for name, x in runs.latent.items():
+            keep(name, x[:, None].expand(*rows.shape, *x.shape[1:]), rows, real)
+        priors = gaussians.priors(runs)
+        for span, parts in spans:
+            found = draw_fields((prior, *x) for prior, x in zip(priors, parts, strict=True))
+            some = some or found
+            for name, new in found.items():
+                keep((name, "f"), new.f, rows[:, span], real[:, span])
+                keep((name, "v"), new.v, rows[:, span], real[:, span])
+    fields = {
+        name: FieldDraws(
+            some[name].field.member(0).frozen(), kept[name, "f"], kept[name, "v"], some[name].blocks
+        )
+        for name in runs.first.fields
+    }
+    return Draws(vectors, copies, {name: kept[name] for name in runs.latent}, fields)
