@@ -32,7 +32,8 @@ def counts(folder: Path, method: str, rows: int) -> Record:
     start = time.perf_counter()
     if method == "infer":
         problem = models.counts(folder, rows)
-        mean, var = sgp.infer(problem.model, *problem.args, progress=False).posterior()(new)
+        result = sgp.infer(problem.model, *problem.args, progress=False)
+        (mean, var), effective = result.posterior()(new), result.effective_size
     else:
         import gpboost
 
@@ -50,8 +51,9 @@ def counts(folder: Path, method: str, rows: int) -> Record:
             predict_var=True,
             predict_response=False,
         )
-        mean, var = torch.tensor(found["mu"]), torch.tensor(found["var"])
-    return {**_field_scores(mean, var, truth), "seconds": time.perf_counter() - start}
+        mean, var, effective = torch.tensor(found["mu"]), torch.tensor(found["var"]), 0
+    seconds = time.perf_counter() - start
+    return {**_field_scores(mean, var, truth), "effective": effective, "seconds": seconds}
 
 
 def step(folder: Path, method: str, rows: int) -> Record:
@@ -127,7 +129,35 @@ def groups(folder: Path, method: str, rows: int) -> Record:
     }
 
 
+def rate(folder: Path, method: str, rows: int, model: str) -> Record:
+    """Effective draws a second, for the least well known of the values that are sampled."""
+    problem, start = getattr(models, model)(folder, rows), time.perf_counter()
+    if method == "numpyro":
+        from numpyro.diagnostics import effective_sample_size
+
+        from .peers.with_numpyro import hilbert_draws
+
+        found = hilbert_draws(model, problem.inputs, problem.data, 1000)
+        own = (x for name, x in found.items() if "/" not in name)  # Without the basis functions.
+        effective, how = float(min(effective_sample_size(x[None]).min() for x in own)), "NUTS"
+    else:
+        result = sgp.infer(problem.model, *problem.args, method=method, progress=False)
+        effective, how = result.effective_size, result.method + f" {result.r_hat or ''}"[:5]
+    seconds = time.perf_counter() - start
+    return {"effective": effective, "seconds": seconds, "rate": effective / seconds, "b": how}
+
+
+small, boston, motorcycle = (
+    partial(rate, model=x) for x in ("counts", "boston", "brms_motorcycle")
+)
+
 CASES = [
+    *(
+        f"{x}:{y}:{n}"
+        for x, n in (("small", 100), ("boston", 506), ("motorcycle", 133))
+        for y in ("auto", "numpyro")
+    ),
+    "motorcycle:mcmc:133",
     "cod:infer:2143",
     "counts:infer:2048",
     "counts:infer:4096",
@@ -156,7 +186,19 @@ def main() -> None:
         return globals()[name](args.data, method, int(rows))
 
     records = (Runs(args.runs, "inference").get(run, case=case) for case in args.cases)
-    table(records, "case", "rmse", "coverage", "nll", "b", "seconds", "ratio", "peak_gb")
+    table(
+        records,
+        "case",
+        "rmse",
+        "coverage",
+        "nll",
+        "b",
+        "effective",
+        "seconds",
+        "rate",
+        "ratio",
+        "peak_gb",
+    )
 
 
 if __name__ == "__main__":

@@ -55,7 +55,9 @@ def beside_dense_mcmc(folder: Path, model: str, rows: int, draws: int, seed: int
 
     pyro.clear_param_store()
     problem = getattr(models, model)(folder, rows)
-    result = sgp.infer(problem.model, *problem.args, seed=seed, progress=False)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", sgp.InferenceWarning)
+        result = sgp.infer(problem.model, *problem.args, seed=seed, progress=False)
     ours, found, sizes = result.predict(*problem.args), {}, []
     if model == "cod":
         reference = cod_draws(problem.inputs["field"], *problem.data, draws)
@@ -78,7 +80,7 @@ def beside_dense_mcmc(folder: Path, model: str, rows: int, draws: int, seed: int
         own = b[torch.randint(len(b), (len(a),))]
         judge("chance", own.mean(0), own.std(0), b)
         sizes.append(float(effective_sample_size(b[None].numpy()).min()))
-    return {**found, "effective": min(sizes), "method": result.method}
+    return {**found, "effective": min(sizes), "method": result.method + ", warned" * bool(caught)}
 
 
 def on_a_prior_draw(seed: int, rows: int) -> Record:
@@ -113,7 +115,7 @@ def on_a_prior_draw(seed: int, rows: int) -> Record:
         "slope": covers(ends["b"][:, 1], b[1]),
         "lengthscale": covers(ends["field.kernel.lengthscale"], length),
         "f": covers(result.posterior().interval(X, 0.9, noiseless=True), f),
-        "nuts": float(result.method == "nuts"),
+        "mcmc": float(result.method == "mcmc"),
         "warned": float(bool(caught)),
     }
 
@@ -134,7 +136,7 @@ def main() -> None:
     )
     errors = (f"{x}_{y}" for x in KINDS for y in ("mean", "sd"))
     table(records, "model", "rows", "method", *errors, "effective")
-    shares = ("intercept", "slope", "lengthscale", "f", "nuts", "warned")
+    shares = ("intercept", "slope", "lengthscale", "f", "mcmc", "warned")
     drawn = [runs.get(on_a_prior_draw, seed=seed, rows=40) for seed in range(args.sets)]
     table(summarise(drawn, ["rows"], shares), "rows", *shares)
 

@@ -13,7 +13,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax.scipy.linalg import solve_triangular
-from numpyro.contrib.hsgp.approximation import hsgp_matern
+from numpyro.contrib.hsgp.approximation import hsgp_matern, hsgp_squared_exponential
 from numpyro.infer import MCMC, NUTS, init_to_median, init_to_value
 
 numpyro.enable_x64()
@@ -151,13 +151,17 @@ def boston(gp: DenseGPs, river: Any, y: Any) -> None:
     )
 
 
+def _brms_hyperparameters(name: str) -> tuple[Any, Any]:
+    length = sample(f"{name}.kernel.lengthscale", dist.InverseGamma(1.125, 0.0177))
+    spread = sample(f"{name}.spread", dist.FoldedDistribution(dist.StudentT(3.0, 0.0, 36.0)))
+    return numpyro.deterministic(f"{name}.kernel.variance", spread**2), length
+
+
 def brms_motorcycle(gp: DenseGPs, times: Any, y: Any) -> None:
     x, rows = np.unique(times, return_inverse=True)
 
     def covariance(name: str) -> Any:
-        length = sample(f"{name}.kernel.lengthscale", dist.InverseGamma(1.125, 0.0177))
-        spread = sample(f"{name}.spread", dist.FoldedDistribution(dist.StudentT(3.0, 0.0, 36.0)))
-        variance = numpyro.deterministic(f"{name}.kernel.variance", spread**2)
+        variance, length = _brms_hyperparameters(name)
         return variance * (
             jnp.exp(-np.square(x[:, None] - x) / length**2 / 2) + 1e-8 * np.eye(len(x))
         )
@@ -230,10 +234,38 @@ def dense_draws(
     return nuts(model, warmup, draws, accept, start)
 
 
-def _hilbert(name: str, x: np.ndarray, size: int) -> Any:
-    variance, lengths = _hyperparameters(name, x.shape[1], 1.0)
+def _hilbert(name: str, x: np.ndarray, size: int, scale: float = 1.0) -> Any:
+    variance, lengths = _hyperparameters(name, x.shape[1], scale)
     with numpyro.handlers.scope(prefix=name):
         return hsgp_matern(x, 1.5, variance, lengths, 1.3 * float(np.abs(x).max()), size)
+
+
+def hilbert_draws(name: str, inputs: dict, data: tuple, draws: int) -> dict:
+    """Of the counts, the Boston model or the motorcycle, with few basis functions for speed."""
+    data = tuple(map(np.asarray, data))
+
+    def gp(name: str, scale: float = 1.0) -> Any:
+        x = standardised(inputs[name])
+        return _hilbert(name, x, 30 if x.shape[1] == 1 else 15, scale)
+
+    def smooths(river: Any, y: Any) -> None:
+        b = _normal("b", 2, 5.0)
+        sample(
+            "y", dist.Normal(b[0] + b[1] * river + sum(gp(x, 0.3) for x in inputs), _scale()), obs=y
+        )
+
+    def brms(times: Any, y: Any) -> None:
+        def smooth(name: str, size: int) -> Any:
+            variance, length = _brms_hyperparameters(name)
+            with numpyro.handlers.scope(prefix=name):
+                return hsgp_squared_exponential(times - 0.5, variance, length, 0.75, size)
+
+        mean = sample("level", dist.StudentT(3.0, -13.0, 36.0)) + smooth("mean", 40)
+        noise = sample("log_noise", dist.StudentT(3.0, 0.0, 10.0)) + smooth("noise", 20)
+        sample("y", dist.Normal(mean, jnp.exp(noise)), obs=y)
+
+    model = {"counts": partial(counts, gp), "boston": smooths, "brms_motorcycle": brms}[name]
+    return nuts(partial(model, *data), draws // 2, draws, start=START if model is brms else None)
 
 
 def hilbert_births(years: Any, weekday: Any, y: Any, draws: int) -> dict:
