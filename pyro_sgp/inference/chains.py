@@ -90,6 +90,7 @@ class Chains:
         for number, length in enumerate(_WINDOWS):
             run = self._iterate(length, adapts=True, jumps=number > 0)
             self._refit(run.vectors[:, length // 3 :].flatten(0, 1))
+            self._stride = min(self._stride, 1.5)
         self._work = 0
         run = self._iterate(max(least, _WINDOWS[-1]))
         most = int(run.vectors.size(1) * _MOST_WORK * max(least / 100, 1) / max(self._work, 1))
@@ -128,7 +129,7 @@ class Chains:
                 self._offer(new, density(self.vectors) - density(new))
             if self.size and not (jump and walks):
                 excess = self._walk() - 0.3 if walks else self._leapfrog() - 0.75
-                self._stride = min(self._stride * math.exp(rate * excess), 2.0)
+                self._stride = min(self._stride * math.exp(2 * rate * excess), 100.0)
             found = probes(self.gaussians, self.white, self.noise, _PROBES)
             kept.append((self.vectors, self.noise[..., 0].float(), found[..., 0]))
         return Run(*(torch.stack(x, 1) for x in zip(*kept, strict=True)))

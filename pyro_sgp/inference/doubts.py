@@ -3,9 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from torch import Tensor
-
 from ..marginal.fields import GPField
+from ..marginal.stacks import take
 from .draws import Draws
 from .gaussians import Gaussians
 from .modes import Mode
@@ -20,13 +19,14 @@ _CLEARLY = 3.0
 _NOTABLE_SHARE = 0.1
 
 
-def unseen_gps(gaussians: Gaussians, mode: Tensor) -> str | None:
-    """Whether the data add hardly any precision to some GP's v."""
-    white = gaussians.whitened(mode[None])
-    for prior, root in zip(gaussians.priors(white.runs), white.roots, strict=True):
+def unseen_gps(gaussians: Gaussians, draws: Draws) -> str | None:
+    """Whether the data add hardly any precision to some GP's v, in any of a few draws."""
+    if (white := gaussians.attempt(draws.vectors[:: len(draws.vectors) // 3 + 1])[1]) is None:
+        return None
+    for prior, root in zip(gaussians.priors(take(white.runs, slice(1))), white.roots, strict=True):
         for index, own in prior.fields.items():
             if isinstance(own, GPField) and root.tril is not None:
-                information = (root.tril[0, prior.spans[index]].square().sum(1) - 1).sum()
+                information = (root.tril[:, prior.spans[index]].square().sum(2) - 1).sum(1).max()
                 if 1e-13 < information < _LEAST_INFORMATION:
                     return (
                         f"The GP {own.name!r} is far too small to show in these data, so it has "

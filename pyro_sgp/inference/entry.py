@@ -185,7 +185,7 @@ def _draw(gaussians: Gaussians, method: str, count: int, bar: Progress) -> Found
         log_evidence=outcome.log_evidence + flat * math.log(WIDE * math.tau**0.5)
     )
     doubts = [
-        unseen_gps(gaussians, mode.loc) or unexpected_sizes(draws),
+        unseen_gps(gaussians, draws) or unexpected_sizes(draws),
         several_modes(target, [best, *others]),
         outcome.doubt,
         coarse,

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..marginal.integral import Start, slope_of
+from ..marginal.integral import Integral, Start, slope_of
 from ..marginal.joint_prior import JointPrior
-from ..marginal.stacks import Runs, map_stacks, put, take
+from ..marginal.stacks import Runs, halves, is_impossible, joined, map_stacks, put, take
 from ..marginal.sweeps import is_concave
 from ..numerics.linalg import diagonal
-from ..numerics.row_sites import Conditioned, Marginals, Root, Sites
+from ..numerics.row_sites import Conditioned, Improper, Marginals, Root, Sites
 from ..numerics.site_fitting import change_of
 from ..numerics.site_rule import Projection, count_nodes, finest_level
 from .gaussians import Estimate, Fitted, Gaussians, Whitened
@@ -29,7 +29,7 @@ _MOST_SWEEPS = 3, 10, 40
 _QUADRATURE_ERROR, _ALIKE = 0.2, 1.0
 #: The forecast is linear in the vector up to so many standard deviations.
 _REACH = 4.0
-_RIDGE = 0.05
+_RIDGE, _TIGHT = 0.05, 1e-6
 #: Full EP is tried along up to so many axes.
 _MOST_AXES = 4
 
@@ -175,26 +175,28 @@ class RowSites(Gaussians):
 
         It is kept where EP adds nothing to it, as for Gaussian noise.
         """
-        self.marginal.alpha, self.is_exact = 0.0, False
-        if (bound := self.target(mode.loc).integral) is None:
-            return
-        # Unless the likelihood is log-concave, EP may converge at the mode and not around it.
-        concave = all(is_concave(part.q) for part in bound.parts)
-        axes = _REACH / 2 * mode.root.mT[: 0 if concave else _MOST_AXES]
 
-        def converged_at(vector: Tensor) -> Tensor | None:
+        def converged_at(vector: Tensor, alpha: float) -> Integral | None:
+            self.marginal.alpha = alpha
             point = self.target.attempt(vector)
             integral = None if point is None else point.integral
-            return integral.value if integral is not None and integral.converged else None
+            return integral if integral is not None and integral.converged else None
 
-        for self.marginal.alpha in (1.0, 0.5):
-            if (value := converged_at(mode.loc)) is None:
-                continue
-            self.is_exact = bool(abs(value - bound.value) <= 1e-6)
-            if self.is_exact:
-                break
-            around = mode.loc + torch.cat([axes, -axes]) if self.marginal.alpha == 1 else ()
-            if all(converged_at(x) is not None for x in around):
+        def is_tight_at(vector: Tensor) -> bool:
+            bound, found = (converged_at(vector, alpha) for alpha in (0.0, 1.0))
+            return bool(bound and found and abs(found.value - bound.value) <= _TIGHT)
+
+        # At the mode alone, f may happen to have no effect.
+        self.is_exact = all(map(is_tight_at, [mode.loc, mode.at(torch.ones_like(mode.loc))]))
+        if not self.is_exact and (bound := converged_at(mode.loc, 0.0)) is not None:
+            # Unless the likelihood is log-concave, EP may converge at the mode and not around it.
+            concave = all(is_concave(part.q) for part in bound.parts)
+            axes = _REACH / 2 * mode.root.mT[: 0 if concave else _MOST_AXES]
+            if all(
+                converged_at(x, 1.0) for x in (mode.loc, *(mode.loc + axes), *(mode.loc - axes))
+            ):
+                return
+            if converged_at(mode.loc, 0.5):
                 return
         self.marginal.alpha = 0.0
 
@@ -214,7 +216,15 @@ class RowSites(Gaussians):
 
     def _swept(self, runs: Runs, start: Start, guess: Marginals) -> tuple[Sites, Sites]:
         """The sites after one sweep; and their concave part, which is proper under any prior."""
-        sites = self._rule(runs, start)(guess).sites
+        try:
+            sites = self._rule(runs, start)(guess).sites
+        except (Improper, RuntimeError) as error:  # A node lies outside the likelihood's domain.
+            if not is_impossible(error):
+                raise
+            sites = guess.sites
+            if len(guess.loc) > 1:
+                each = (take((runs, guess), x) for x in halves(len(guess.loc)))
+                return joined([self._swept(own, start, q) for own, q in each])
         finite = (
             (sites.precision.sum(-1, keepdim=True) + sites.shift).isfinite().all(-2, keepdim=True)
         )

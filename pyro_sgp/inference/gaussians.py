@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ..marginal.fields import GPField
 from ..marginal.joint_prior import JointPrior
-from ..marginal.stacks import Runs, in_chunks, is_impossible, joined, take
+from ..marginal.stacks import Runs, halves, in_chunks, is_impossible, joined, take
 from ..marginal.terms import Terms
 from ..numerics.row_sites import Root
 from ..runtime.settings import chunk_rows
@@ -161,7 +161,7 @@ class Gaussians(ABC):
         if not runs.tensors:
             return []
         terms = self.terms(runs)
-        return [self.marginal.prior_of(terms, *x[:2]) for x in self.marginal.starts]
+        return [self.marginal.prior_of(terms, x) for x in self.marginal.starts]
 
     def log_likelihood(self, runs: Runs, predictors: list[Tensor]) -> Tensor:
         """Shape ``(K, draws)``, and −∞ where the model refuses the values."""
@@ -176,8 +176,9 @@ class Gaussians(ABC):
             if not is_impossible(error):
                 raise
         if members > 1:
-            halves = slice(members // 2), slice(members // 2, None)
-            return joined([self.log_likelihood(*take((runs, predictors), x)) for x in halves])
+            return joined(
+                [self.log_likelihood(*take((runs, predictors), x)) for x in halves(members)]
+            )
         if draws > 1:
             parts = zip(*(f.tensor_split(2, -1) for f in predictors), strict=True)
             return torch.cat([self.log_likelihood(runs, list(x)) for x in parts], 1)

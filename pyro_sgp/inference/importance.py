@@ -153,7 +153,11 @@ class ImportanceSampler:
         return self.vectors[chosen], take(joined(self._fitted), places[chosen]), copies
 
     def _unsettled(self) -> bool:
-        return bool(self.weights[~self._settled].sum() > 0.1)
+        """Whether sites have failed to settle, or EP has failed outright, where it matters."""
+        lost = (self._lost - self.mixture.log_density(self.vectors)).logsumexp(0)
+        return bool(
+            self.weights[~self._settled].sum() > 0.1 or lost > self._log_weights.logsumexp(0) - 4
+        )
 
     def _draw(self, shares: list[Share]) -> None:
         pairs = sum(x for _, x in shares)
@@ -171,8 +175,16 @@ class ImportanceSampler:
             possible[members], density[members] = True, found.log_density
             settled[members] = found.settled
             self._fitted.append(found.fitted)
-        self._rounds.append((vectors, possible, density, settled))
-        self.vectors, self._possible, self._density, self._settled = joined(self._rounds)
+        lost, failed = torch.full_like(density, -math.inf), every[density == -math.inf]
+        members, white = self.gaussians.attempt(vectors[failed]) if len(failed) else (failed, None)
+        if white is not None:  # One exact weight says roughly what their density is.
+            lost[failed[members]] = (
+                white.log_scale + self.gaussians.log_weight(white, white.noise(1))[:, 0]
+            )
+        self._rounds.append((vectors, possible, density, settled, lost))
+        self.vectors, self._possible, self._density, self._settled, self._lost = joined(
+            self._rounds
+        )
         if not self._density.max().isfinite():
             raise FloatingPointError(
                 "The posterior's density is not finite anywhere near its mode."

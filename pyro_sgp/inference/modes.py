@@ -72,12 +72,18 @@ def find_modes(gaussians: Gaussians, budget: int, tick: Callable[[], None]) -> l
             found = sorted([*found, mode_from(point, found[0].around)], key=lambda x: -x.log_mass)
         if best.around.standard(found[0].around.loc).norm() < _APART:
             break
-    gaussians.energy(target.assign(found[0].around.loc))
+
+    def are_apart(first: Mode, second: Mode) -> bool:
+        between = (first.around.loc + second.around.loc) / 2
+        far = first.around.standard(second.around.loc).norm() > _APART
+        return bool(far and gaussians.energy(between) > max(first.energy, second.energy) + 1)
+
     modes = found[:1]
     for mode in () if target.parameters else found[1:]:
-        gaps = (x.around.standard(mode.around.loc).norm() for x in modes)
-        if math.exp(mode.log_mass - found[0].log_mass) > _LEAST_ODDS and min(gaps) > _APART:
+        odds = math.exp(mode.log_mass - found[0].log_mass)
+        if odds > _LEAST_ODDS and all(are_apart(x, mode) for x in modes):
             modes.append(mode)
+    gaussians.energy(target.assign(found[0].around.loc))
     return modes
 
 

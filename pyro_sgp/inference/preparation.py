@@ -14,6 +14,7 @@ from ..marginal.fields import GPField
 from ..marginal.joint_prior import JointPrior
 from ..marginal.runs import FirstRun
 from ..marginal.sweeps import has_saddles
+from ..marginal.terms import Missed
 from ..models.latent_defaults import EXACT_ROWS
 from ..models.placement import WIDE
 from ..numerics.row_sites import Improper
@@ -250,7 +251,7 @@ def _can_integrate(priors: Priors, name: str, alone: bool) -> bool:
         carriers = (prior.fields[prior.layout.slots[c].field] for c in prior.layout.members)
         for position, own in enumerate(carriers):
             if own.name == name:
-                with suppress(Improper):
+                with suppress(Improper, Missed):
                     fits = alone and _sums_in(priors) <= _MOST_SLOTS
                     return fits and (
                         own.shape.numel() > MANY_EFFECTS

@@ -111,19 +111,15 @@ class Marginal:
         )
         return Terms(box, runs.fields(), self._known[0])
 
-    def prior_of(self, terms: Terms, layout: Layout, sums: Sums) -> JointPrior:
-        weights = sums.weights
-        if self.habits.reweighs:
-            weights = weigh_again(layout, terms.fields, partial(terms.by_site, layout), sums)[0]
-        return JointPrior(layout, terms.fields, weights)
+    def prior_of(self, terms: Terms, start: Start) -> JointPrior:
+        weights = _weights(terms, start)[0] if self.habits.reweighs else start.sums.weights
+        return JointPrior(start.layout, terms.fields, weights)
 
     def examine(self, model: Callable[[], object], first: FirstRun) -> None:
         """Look whether, at these parameters, terms read other rows or sums have other weights."""
         terms = self._lay_out(model, first, _REACHES[0], looks=True)
         self.habits.absorbed |= first.latent.keys() & terms.dependence.sizes.keys()
-        for layout, sums, _ in self.starts:
-            by_site = partial(terms.by_site, layout)
-            self.habits.reweighs |= weigh_again(layout, terms.fields, by_site, sums)[1]
+        self.habits.reweighs |= any(_weights(terms, x)[1] for x in self.starts)
 
     def priors(
         self, model: Callable[[], object], first: FirstRun
@@ -183,8 +179,8 @@ class Marginal:
     def _integrate(self, terms: Terms) -> Integral:
         box, dependence = terms.box, terms.dependence
         parts, addends, value, converged = [], [], terms.at_centre.sum(), True
-        for layout, sums, sites in self.starts:
-            prior = self.prior_of(terms, layout, sums)
+        for start in self.starts:
+            (layout, _, sites), prior = start, self.prior_of(terms, start)
             small = len(prior.mean) <= _LARGE and self.habits.precise
             tolerance = self.tolerance or (_SETTLED if small else _SETTLED_IF_LARGE)
             found, rule = sites.fit(prior, partial(terms.at_nodes, layout), self.alpha, tolerance)
@@ -200,6 +196,11 @@ class Marginal:
         if value.isnan():
             raise Improper
         return Integral(value, parts, converged, dependence.varying)
+
+
+def _weights(terms: Terms, start: Start) -> tuple[dict[int, Tensor], bool]:
+    layout, sums, sites = start
+    return weigh_again(layout, terms.fields, partial(terms.by_site, layout), sums, sites.last)
 
 
 def slope_of(prior: JointPrior, q: Conditioned, rule: Projection) -> Tensor:

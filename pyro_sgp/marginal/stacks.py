@@ -29,6 +29,10 @@ def take(stack: T, members: Tensor | slice | int) -> T:
     return map_stacks(lambda x: x[members], stack)
 
 
+def halves(count: int) -> tuple[slice, slice]:
+    return slice(count // 2), slice(count // 2, None)
+
+
 def joined(stacks: Sequence[T]) -> T:
     return stacks[0] if len(stacks) == 1 else map_stacks(lambda *x: torch.cat(x), *stacks)
 

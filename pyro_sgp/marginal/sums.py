@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics.row_sites import Improper
+from ..numerics.row_sites import Improper, Marginals
 from .fields import Effects, Field
 from .layout import Layout, is_dense
 
@@ -74,15 +74,16 @@ def find_sums(layout: Layout, fields: Sequence[Field], density: Density) -> tupl
 
 
 def weigh_again(
-    layout: Layout, fields: Sequence[Field], density: Density, first: Sums
+    layout: Layout, fields: Sequence[Field], density: Density, first: Sums, q: Marginals | None
 ) -> tuple[dict[int, Tensor], bool]:
     """The weights at other parameters, differentiably; and whether they are not the first ones.
 
-    A site whose density is flat keeps its first weights.
+    They are measured near the prior mean, and near the mean of q, since a likelihood may be flat
+    at either. A site that is flat at both keeps its first weights.
     """
     if not first.weights:
         return {}, False
-    (changes, noise), weights = _differences(layout, fields, density, first.steps), {}
+    (changes, noise), weights = _differences(layout, fields, density, first.steps, q), {}
     changed = False
     for j, old in first.weights.items():
         ratio, clear = _ratio(changes[j], changes[c := layout.carriers[j]], noise)
@@ -117,11 +118,21 @@ def _start(layout: Layout, fields: Sequence[Field]) -> list[Tensor]:
 
 
 def _differences(
-    layout: Layout, fields: Sequence[Field], density: Density, steps: list[float]
+    layout: Layout,
+    fields: Sequence[Field],
+    density: Density,
+    steps: list[float],
+    q: Marginals | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The change over each slot's step, ``(J, 2, ..., S)``; and its rounding, ``(..., S)``."""
     count = len(steps)
     values = [x.expand(count, 2, *x.shape).flatten(-2).clone() for x in _start(layout, fields)]
+    for position, slot in enumerate(layout.slots[c] for c in layout.members):
+        if q is not None and not slot.shared:
+            near = q.loc[:, position, 0] + q.cov[:, position, position].sqrt() / 2
+            values[slot.field][:, :, 1][..., slot.entries[slot.entries >= 0]] = near[
+                slot.entries >= 0
+            ]
     for j, (slot, step) in enumerate(zip(layout.slots, steps, strict=True)):
         moved = values[0].new_zeros(values[slot.field].size(-1))
         moved[slot.entries[slot.entries >= 0]] = step

@@ -51,7 +51,9 @@ class WarmSites:
     ) -> tuple[SiteFit, Projection]:
         """The sites, and the rule that they settled under, with as fine a quadrature as needed."""
         layout, count = prior.layout, len(prior.mean)
-        allowed = QUADRATURE_ERROR + _QUADRATURE_ERROR_PER_SITE * count
+        allowed = (
+            QUADRATURE_ERROR * (_AMPLE if self.local else 1) + _QUADRATURE_ERROR_PER_SITE * count
+        )
         finest = finest_level(len(layout.members))
 
         def sweep(sites: Sites, power: float, tolerance: float = tolerance) -> SiteFit:

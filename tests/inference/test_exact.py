@@ -229,3 +229,38 @@ def test_any_number_of_samples_is_given_and_exported(count):
     )
     assert result.samples["x"].shape == (count,)
     assert count - count // 4 <= sgp.to_arviz(result).posterior["x"].size <= count
+
+
+def test_nodes_that_the_likelihood_refuses_do_not_cut_off_the_posterior():
+    kernel = kernels.RBF(1, torch.tensor(0.7), torch.tensor(0.01)).requires_grad_(False)
+    gp, y = sgp.LatentGP.from_data("field", X[:6], kernel), torch.tensor([4.0, 2, 5, 3, 6, 3])
+
+    def model():
+        pyro.sample(
+            "y", dist.Poisson(pyro.sample("m", dist.LogNormal(1.8, 0.5)) + gp.model(X[:6])), obs=y
+        )
+
+    grid, rates = torch.linspace(0.5, 12, 300), torch.linspace(1e-3, 18, 2000)
+    each = dist.Normal(grid[:, None, None], 0.7**0.5).log_prob(rates) + dist.Poisson(
+        rates
+    ).log_prob(y[:, None])
+    weights = (each.logsumexp(2).sum(1) + dist.LogNormal(1.8, 0.5).log_prob(grid)).softmax(0)
+    drawn = sgp.infer(model, num_samples=300).samples["m"]
+    assert_moments(drawn, weights, grid)
+    assert abs((drawn < 3.5).double().mean() - weights[grid < 3.5].sum()) < 0.05
+
+
+def test_a_likelihood_is_not_taken_for_gaussian_where_f_has_no_effect():
+    kernel = kernels.RBF(1, torch.tensor(1.0), torch.tensor(0.01)).requires_grad_(False)
+    gp = sgp.LatentGP.from_data("field", X, kernel)
+
+    def model():
+        pyro.sample(
+            "y",
+            dist.Bernoulli(logits=pyro.sample("a", dist.Normal(0.0, 4.0)) * gp.model(X)),
+            obs=(X > 1).double(),
+        )
+
+    result = sgp.infer(model)
+    assert "Warning" not in result.summary()
+    assert abs(result.log_evidence - N * math.log(0.5)) < 0.05  # Each label has even odds at any a.

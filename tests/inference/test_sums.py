@@ -241,3 +241,20 @@ def test_the_coefficient_of_an_arm_with_no_events_is_not_taken_for_normal():
     assert "a, 1 effect" in result.summary()  # The other coefficient stays integrated out.
     assert_moments(draws, (-(grid**2) / 200 - 12 * (2 + grid).exp()).softmax(0), grid)
     assert draws.max() < -2  # There, 12 events would be expected.
+
+
+def test_weights_are_right_where_the_likelihood_is_flat_near_the_prior_mean():
+    (X, _, _), gp, group = table(), fixed_gp(), torch.arange(N) % 4
+    y = 2 * X.sin() + 0.2 * torch.randn(4)[group] + 0.05 * torch.randn(N)
+
+    def model():
+        spread, scale = (pyro.sample(x, dist.LogNormal(0.0, 1.0)) for x in ("spread", "scale"))
+        z = pyro.sample("z", dist.Normal(torch.zeros(4), 1.0).to_event(1))
+        narrow = dist.Normal(gp.model(X) + spread * z[group], scale).log_prob(y)
+        pyro.factor("y", narrow.logaddexp(dist.Normal(0.0, 5.0).log_prob(y) - 3))
+
+    target = prepared(model)
+    with torch.no_grad():
+        points = [target(torch.tensor([0.2, x]).log()) for x in (1.0, 0.3, 0.1, 0.06)]
+    (weights,) = points[-1].integral.parts[0].prior.weights.values()
+    close(weights, torch.full((N,), 0.2), 1e-2)
