@@ -2,9 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
+
+import torch
+from torch import Tensor
 
 from ..marginal.fields import GPField
 from ..marginal.stacks import take
+from ..numerics.row_sites import Improper
 from .draws import Draws
 from .gaussians import Gaussians
 from .modes import Mode
@@ -17,6 +22,8 @@ _MOST_MISMATCH = 33.0
 #: The data show a GP's shape if that is this many times its uncertainty.
 _CLEARLY = 3.0
 _NOTABLE_SHARE = 0.1
+#: In nats: two peaks are within the first of each other, and the valley between them is deeper.
+_LIKE_PEAKS, _VALLEY = 2.0, 3.0
 
 
 def unseen_gps(gaussians: Gaussians, draws: Draws) -> str | None:
@@ -65,3 +72,34 @@ def several_modes(target: Target, modes: Sequence[Mode]) -> str | None:
         f"{odds / (1 + odds):.0%} of its mass. A mean may then lie between the modes, and there "
         "may be more of them. Give that site a prior that says which you mean."
     )
+
+
+def rows_with_two_peaks(target: Target, vector: Tensor) -> str | None:
+    """Whether some row's likelihood has two like peaks in a GP, both within reach of its prior.
+
+    The field may then take either over part of its range, and no sampler of ours crosses between.
+    """
+    point = target.attempt(vector) if not target.marginal.habits.coupled else None
+    if point is None or point.integral is None:
+        return None
+    grid, each = (
+        torch.linspace(-3, 3, 49).to(vector),
+        target.marginal.priors(target.model, point.first),
+    )
+    for (prior, evaluate), (_, q) in zip(each, point.integral.parts, strict=True):
+        for position, slot in enumerate(prior.layout.slots[c] for c in prior.layout.members):
+            if not isinstance(own := prior.fields[slot.field], GPField):
+                continue
+            values = q.loc[..., 0].repeat(len(grid), 1, 1)
+            values[..., position] = prior.mean[:, position, 0] + own.spread * grid[:, None]
+            with suppress(Improper):
+                density = evaluate(values, q.loc[..., 0], 0 * grid)[0].nan_to_num(-math.inf)
+                sides = density.cummax(1).values.minimum(density.flip(1).cummax(1).values.flip(1))
+                high = sides > density.amax(1, keepdim=True) - _LIKE_PEAKS
+                if (high & (density < sides - _VALLEY)).any():
+                    return (
+                        f"The likelihood of some rows has two peaks in the GP {own.name!r}, as for "
+                        "its square. Its posterior may have modes that no draw has reached. Pass "
+                        "it through a monotone function, such as exp or softplus."
+                    )
+    return None

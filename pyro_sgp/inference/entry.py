@@ -16,7 +16,7 @@ from ..runtime.progress import Progress
 from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS, sharing_cores
 from ..tracing.reruns import Coupled, Unsupported, is_out_of_range
-from .doubts import several_modes, unexpected_sizes, unseen_gps
+from .doubts import rows_with_two_peaks, several_modes, unexpected_sizes, unseen_gps
 from .draws import Draws
 from .ep import RowSites
 from .funnels import leave_necks
@@ -187,6 +187,7 @@ def _draw(gaussians: Gaussians, method: str, count: int, bar: Progress) -> Found
     doubts = [
         unseen_gps(gaussians, draws) or unexpected_sizes(draws),
         several_modes(target, [best, *others]),
+        rows_with_two_peaks(target, mode.loc),
         outcome.doubt,
         coarse,
     ]

@@ -40,7 +40,7 @@ def log_evidence(
         if noise is not None:
             start = position(gaussians, white, noise[members, :, None].to(vectors))
             gap = (start.log_weight - fresh.log_weight).median() / _NATS_PER_STAGE
-            stages = stages or math.ceil(gap.clamp(1, _MOST_STAGES))
+            stages = stages or math.ceil(gap.nan_to_num().clamp(1, _MOST_STAGES))
         found = white.log_scale + _annealed(gaussians, white, start, stages, noise is None)
         return total.index_put((members,), found - proposal.log_density(vectors[members]))
 

@@ -36,16 +36,17 @@ class _Site(NamedTuple):
 
 
 class _Update(NamedTuple):
-    """The site in the prior's standard normal z, as ``exp(hᵀz − ½ |Wᵀz|²)``; stacked."""
+    """q in the prior's standard normal z, where its precision is ``I + W Wᵀ``; stacked."""
 
+    loc: Tensor
     W: Tensor
-    h: Tensor
     tril: Tensor  #: of I + WᵀW
 
     @classmethod
-    def of(cls, W: Tensor, h: Tensor) -> "_Update":
+    def of(cls, W: Tensor, shift: Tensor) -> "_Update":
         tril, failed = try_cholesky(add_diagonal(W.mT @ W, 1.0))
-        return cls(W, h, tril.masked_fill(failed[:, None, None] != 0, torch.nan))
+        found = cls(shift, W, tril.masked_fill(failed[:, None, None] != 0, torch.nan))
+        return found._replace(loc=found.solve(shift))
 
     def solve(self, z: Tensor) -> Tensor:
         """``(I + W Wᵀ)⁻¹ z``."""
@@ -71,7 +72,7 @@ class JointSite(Gaussians):
         z, spread = 0 * noise[..., :1], 0 * noise
         if self._site is not None:
             update = self.whitened(around.loc[None]).site
-            z, spread = update.solve(update.h), update.spread(noise)
+            z, spread = update.loc, update.spread(noise)
 
         def objective(z: Tensor, spread: Tensor) -> Tensor:
             return (
@@ -131,20 +132,16 @@ class JointSite(Gaussians):
         mean = torch.cat([root.mean.flatten(1) for root in prior.roots], 1)[..., None]
         slope = slope + near.nan_to_num(0, 0, 0) - factor @ (factor.mT @ (mean - centre))
         pulled = _pulled_back(prior, torch.cat([factor, slope], 2))
-        update = _Update.of(pulled[..., :-1], h := pulled[..., -1:])
-        total = (
-            runs.log_prior
-            + (h * update.solve(h)).sum((1, 2)) / 2
-            - diagonal(update.tril).log().sum(1)
-        )
+        update = _Update.of(pulled[..., :-1], pulled[..., -1:])
+        total = runs.log_prior - diagonal(update.tril).log().sum(1)
         return prior._replace(log_scale=total.where(total.isfinite(), -math.inf), site=update)
 
     def transform(
         self, white: Whitened, noise: Tensor
     ) -> tuple[list[tuple[Tensor, Tensor]], Tensor]:
-        W, h, _ = update = white.site
-        z = update.solve(h) + update.spread(noise)
-        return white.through_roots(z), (h * z).sum(1) - (W.mT @ z).square().sum(1) / 2
+        """This t is q over the prior, up to the factor in ``log_scale``. So nothing cancels."""
+        z = white.site.loc + white.site.spread(noise)
+        return white.through_roots(z), (z.square() - noise.square()).sum(1) / 2
 
     def estimate(self, vectors: Tensor, floor: float = -math.inf, draws: int = 0) -> Estimate:
         white = self.whitened(vectors)

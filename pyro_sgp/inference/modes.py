@@ -70,7 +70,10 @@ def find_modes(gaussians: Gaussians, budget: int, tick: Callable[[], None]) -> l
             not attempt
         ):
             found = sorted([*found, mode_from(point, found[0].around)], key=lambda x: -x.log_mass)
-        if best.around.standard(found[0].around.loc).norm() < _APART:
+        if (
+            found[0].energy > best.energy - 1
+            or best.around.standard(found[0].around.loc).norm() < _APART
+        ):
             break
 
     def are_apart(first: Mode, second: Mode) -> bool:

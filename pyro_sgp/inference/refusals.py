@@ -49,7 +49,8 @@ def not_finite(what: str, target: Target, arguments: Mapping[str, object]) -> Va
     else:
         advice = (
             "Check that the data are finite and lie in the support of their distributions, and "
-            "standardise large covariates. If torch.where hides a NaN, its gradient still has it."
+            "standardise large covariates. If torch.where hides a NaN, its gradient still has it. "
+            "If the support depends on a sampled value, centre its prior where the data can occur."
         )
     return ValueError(f"The model's {what} is not finite at the priors' centres. {advice}")
 

@@ -117,7 +117,8 @@ def _exact(
     diverged, doubt = 0 if run.diverging is None else int(run.diverging.sum()), None
     details = f"NUTS, {diverged} divergences" if method == "nuts" else f"{number} exact chains"
     details += f", R-hat {r_hat:.2f}"
-    if r_hat > chains.MOST_R_HAT or effective < chains.LEAST_EFFECTIVE or diverged > length / 50:
+    least = min(chains.LEAST_EFFECTIVE, number * length / 3)  # NUTS takes only the draws asked for.
+    if r_hat > chains.MOST_R_HAT or effective < least or diverged > length / 50:
         doubt = (
             f"The chains have not explored the posterior ({details}, {effective:.0f} effective "
             "draws), so its means and spreads may be wrong. Raise num_samples, tighten vague "

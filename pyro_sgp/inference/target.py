@@ -9,6 +9,7 @@ import pyro
 import torch
 from pyro import poutine
 from pyro.distributions import (
+    Delta,
     ImproperUniform,
     MaskedDistribution,
     ProjectedNormal,
@@ -28,6 +29,7 @@ from torch.distributions import (
     MixtureSameFamily,
     Transform,
     VonMises,
+    Wishart,
     biject_to,
     constraints,
 )
@@ -143,7 +145,13 @@ def _check_latent(name: str, fn: TorchDistribution) -> None:
         raise ValueError(
             f"infer needs continuous latent variables, but the site {name!r} is discrete. {remedy}"
         )
-    if isinstance(base := entrywise(fn), _DIRECTIONS):
+    if isinstance(base := entrywise(fn), Delta):
+        raise ValueError(f"The site {name!r} has no density to sample. Use pyro.deterministic.")
+    if isinstance(base, Wishart):
+        raise ValueError(
+            f"infer cannot sample the Wishart site {name!r}. Use LKJCholesky, and separate scales."
+        )
+    if isinstance(base, _DIRECTIONS):
         raise ValueError(
             f"infer cannot sample the site {name!r}, since a {type(base).__name__} wraps around. "
             "Sample a normal vector, and take its direction or its angle, as by torch.atan2."

@@ -149,7 +149,7 @@ class GivenDraws(Supplier):
                 obs=f,
                 infer={"_deterministic": True},
             )
-        return f
+        return f.clone()
 
     def _pyro_sample(self, msg: Message) -> None:
         name = msg["name"]

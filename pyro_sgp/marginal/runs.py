@@ -86,7 +86,7 @@ class FirstRun(Supplier, Record):
             check_gp(gp.name, (*gp.latent_shape, len(rows)), inner)
             self.fields[gp.name] = own = GPField.of(gp, inputs, resolution)
         self._in_gp = False
-        return _placeholder(own)[..., self.places[gp.name]]
+        return _placeholder(own)[..., self.places[gp.name]].clone()
 
     def _pyro_sample(self, msg: Message) -> None:
         name = msg["name"]

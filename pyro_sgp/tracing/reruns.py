@@ -127,7 +127,8 @@ class Rerun(Supplier):
             raise Unsupported(f"{gp.name}.f", "has other inputs than it had")
         if isinstance(X, Tensor):
             self._watch(f"{gp.name}.f", X)
-        return self.given[gp.name][..., self.first.places.get(gp.name, slice(None))]
+        # A copy, since the model may change it in place.
+        return self.given[gp.name][..., self.first.places.get(gp.name, slice(None))].clone()
 
     def _pyro_sample(self, msg: Message) -> None:
         name = msg["name"]

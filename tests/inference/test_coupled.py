@@ -155,3 +155,22 @@ def test_a_point_process_at_its_events_is_refused():
         ValueError, match=r"unbounded: the site 'events'.*count the events in cells"
     ):
         sgp.infer(model)
+
+
+@pytest.mark.parametrize("change", ["scale", "anchor", "centre"])
+def test_a_model_may_change_f_in_place(change):
+    (X, _, y), gp, A = table(), fixed_gp(), torch.eye(N)
+    A = {"scale": 2 * A, "anchor": A * (X > 0), "centre": A - 1 / N}[change]
+
+    def model():
+        f = gp.model(X)
+        {
+            "scale": lambda: f.mul_(2),
+            "anchor": lambda: f[0].zero_(),
+            "centre": lambda: f.sub_(f.mean()),
+        }[change]()
+        pyro.sample("y", dist.Normal(f, 0.7), obs=y)
+
+    cov = A @ rbf(X, X) @ A + 0.49 * torch.eye(N)
+    moments = linear_moments(rbf(X, X) @ A, 0.8, cov[None], y)
+    assert_moments(sgp.infer(model).predict()["field.f"], ONE, *moments)

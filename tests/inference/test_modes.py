@@ -138,3 +138,18 @@ def test_the_arm_where_a_rough_gp_stands_in_for_the_noise_is_reached():
     weights = MultivariateNormal(0 * y, covs).log_prob(y).softmax(0)
     samples = sgp.infer(model).samples
     assert_moments(torch.column_stack([samples[name] for name in names]).log(), weights, logs)
+
+
+@pytest.mark.filterwarnings("ignore::pyro_sgp.InferenceWarning")
+@pytest.mark.parametrize("offset", [0.5, 6.0])
+def test_a_gp_whose_sign_can_flip_is_reported(offset):
+    (X, _, y), gp = table(), fixed_gp()
+
+    def model():
+        pyro.sample(
+            "y", dist.Normal((gp.model(X) + offset).abs(), 0.3), obs=(y - 1.5 + offset).abs()
+        )
+
+    assert ("two peaks in the GP 'field'" in sgp.infer(model, method="laplace").summary()) == (
+        offset < 1
+    )
