@@ -7,6 +7,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from ..marginal.draws import FieldDraws
 from ..marginal.fields import GPField
 from ..marginal.integral import Part
 from ..marginal.posteriors import is_one_posterior, posterior_from, posteriors_given
@@ -19,6 +20,8 @@ from .target import Target
 #: second, which it nears once it holds the third figure of rows in all.
 _MOST, _LEAST, _ROWS = 64, 8, 2**15
 _PROBES = 48
+#: Fewer draws say less about the variance than the components do.
+_MATCHED = 100
 #: A component that is given a draw of f sees it with this share of its posterior variance.
 _BLUR = 0.01
 
@@ -36,6 +39,8 @@ def components(target: Target, draws: Draws, name: str, has_sites: bool) -> list
         outlines.append((own.frozen(), own.outline()))
         found += some
     target.marginal.starts = starts
+    if len(found) == 2 * len(outlines):
+        _match_variance(found, draws.fields[name])
     if not all(all(map(torch.allclose, own.outline(), then)) for own, then in outlines):
         raise ValueError(
             f"The mean or the kernel of the GP {name!r} reads a sampled value from outside, which "
@@ -61,6 +66,25 @@ def _from_sites(
         part, index = part_at(draws.vector_of(draw))
         given = posteriors_given(part, index, {key: x.f[draw] for key, x in draws.fields.items()})
         yield part.prior.fields[index], list(islice(given, each))  # type: ignore[misc]
+
+
+def _match_variance(pairs: list[LocalPosterior], drawn: FieldDraws) -> None:
+    """Stretch each reflected pair, so that a typical row has the variance that all draws give it."""
+    assert isinstance(drawn.field, GPField)
+    rows = slice(None, None, len(drawn.field.X) // _PROBES + 1)
+    each = zip(*(x.latent_marginals(drawn.field.X[rows]) for x in pairs), strict=True)
+    loc, var = (torch.stack(x).flatten(1).double() for x in each)
+    wanted = drawn.f[..., rows].flatten(1).var(0, correction=0).clamp(min=1e-300)
+    apart = ((loc[::2] - loc[1::2]).square().mean(0) / 4 / wanted).mean()
+    lacking = 1 - ((loc.var(0, correction=0) + var.mean(0)) / wanted).median()
+    if len(drawn.f) >= _MATCHED and apart > _BLUR:
+        stretch = (1 + lacking / apart).clamp(0.25, 4).sqrt()
+        for first, second in zip(pairs[::2], pairs[1::2], strict=True):
+            for a, b in zip(first.buffers(), second.buffers(), strict=True):
+                if a.is_floating_point() and not torch.equal(a, b):  # Both are linear in the draw.
+                    move = (a - b) * (stretch - 1) / 2
+                    a.add_(move)
+                    b.sub_(move)
 
 
 def _from_values(

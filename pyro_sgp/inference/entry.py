@@ -163,7 +163,7 @@ def _draw(gaussians: Gaussians, method: str, count: int, bar: Progress) -> Found
         )
     bar.stage("mode", 0.3, 30)
     best, *others = find_modes(
-        gaussians, min(effective_wanted(gaussians, 1000), 1000) ** 2 // 2000 + 16, bar.step
+        gaussians, min(effective_wanted(gaussians, 1000), 1000) ** 2 // 3000 + 16, bar.step
     )
     if 0 < size <= MOST_VALUES and leave_necks(target, given_parameters(best.around, size)):
         return _draw(gaussians, method, count, bar)

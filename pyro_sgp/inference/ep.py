@@ -89,6 +89,7 @@ class RowSites(Gaussians):
     def __init__(self, target: Target) -> None:
         super().__init__(target)
         self._forecasts: list[_Forecast] | None = None
+        self._concave = True  #: whether the log likelihood is
         self._levels: dict[int, int] = {}  #: of the quadrature, by the identity of a start
 
     @property
@@ -122,7 +123,7 @@ class RowSites(Gaussians):
             count_nodes(len(x.layout.members), self._level(x)) * len(x.layout.terms)
             for x in self.marginal.starts
         )
-        return super().cost + 2 * sum(nodes)
+        return (super().cost + 2 * sum(nodes)) * (1 if self._concave else 3)  # For the sweeps.
 
     def whitened(self, vectors: Tensor, sites: Any = None) -> Whitened:
         runs, roots = self.target.runs(vectors), list[Root]()
@@ -190,8 +191,8 @@ class RowSites(Gaussians):
         self.is_exact = all(map(is_tight_at, [mode.loc, mode.at(torch.ones_like(mode.loc))]))
         if not self.is_exact and (bound := converged_at(mode.loc, 0.0)) is not None:
             # Unless the likelihood is log-concave, EP may converge at the mode and not around it.
-            concave = all(is_concave(part.q) for part in bound.parts)
-            axes = _REACH / 2 * mode.root.mT[: 0 if concave else _MOST_AXES]
+            self._concave = all(is_concave(part.q) for part in bound.parts)
+            axes = _REACH / 2 * mode.root.mT[: 0 if self._concave else _MOST_AXES]
             if all(
                 converged_at(x, 1.0) for x in (mode.loc, *(mode.loc + axes), *(mode.loc - axes))
             ):

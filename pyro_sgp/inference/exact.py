@@ -121,7 +121,11 @@ def check(gaussians: Gaussians, white: Whitened, draws: int) -> Check:
     if gaussians.is_exact or not white.size:
         return Check(0, True, None)
 
-    evaluate, twins, steps = partial(position, gaussians, white), white.noise(draws), 2
+    evaluate, twins, steps = (
+        partial(position, gaussians, white),
+        white.noise(draws),
+        max(round(white.size**0.25 / 2), 2),
+    )
     now, spans, seen = _out_of_tails(gaussians, white, twins), 0, []
 
     def standardised(*noises: Tensor) -> Tensor:

@@ -93,7 +93,7 @@ class ImportanceSampler:
             hopeless = drawn > start + 2 * self.wanted and self.effective < drawn / 40
             if done or hopeless or self._unsettled():
                 return
-            pairs = min(max(0.45 * lacking, drawn / 20), drawn / 2)
+            pairs = min(max(0.5 * lacking, drawn / 30), drawn / 2)
             self._draw([(part, max(pairs * share, 0.6)) for part, share in self.shares()])
 
     def shares(self) -> list[Share]:
@@ -160,8 +160,8 @@ class ImportanceSampler:
         )
 
     def _draw(self, shares: list[Share]) -> None:
-        pairs = sum(x for _, x in shares)
-        vectors = self.mixture.add(shares + [(x, pairs / 16) for x in self._defensive(3)])
+        each = sum(x for _, x in shares) * self._weakness().sum().item() / max(self.size, 1) / 8
+        vectors = self.mixture.add(shares + [(x, each) for x in self._defensive(3)])
 
         def estimate(members: Tensor) -> Any:
             self.tick()

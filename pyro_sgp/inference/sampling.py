@@ -1,5 +1,6 @@
 """Draws from the posterior: by importance sampling if that passes its checks, or else exactly."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -53,9 +54,7 @@ def sample(
     if size > MOST_VALUES:
         return _exact(gaussians, modes[0], [], method, count, bar)
     bar.stage("draws", 0.85, 2 * wanted // gaussians.chunk + 1)
-    spare = (
-        -(-2 * count // wanted) if size else 0
-    )  # The copies of a vector of twice the mean weight.
+    spare = math.ceil(1.6 * count / wanted) if size else 0  # Few vectors get more copies.
     sampler = ImportanceSampler(gaussians, modes, wanted, spare, bar.step)
     if method in ("auto", "laplace"):
         vectors, (sites, _), copies = sampler.resample(max(min(wanted, 1000) // _CHECKED, 4))

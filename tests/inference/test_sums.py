@@ -258,3 +258,18 @@ def test_weights_are_right_where_the_likelihood_is_flat_near_the_prior_mean():
         points = [target(torch.tensor([0.2, x]).log()) for x in (1.0, 0.3, 0.1, 0.06)]
     (weights,) = points[-1].integral.parts[0].prior.weights.values()
     close(weights, torch.full((N,), 0.2), 1e-2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_posterior_of_f_is_as_wide_as_its_draws_beside_an_uncertain_level(seed):
+    X, _, y = table()
+    gp = sgp.LatentGP.from_data("field", X)
+
+    def model():
+        pyro.sample(
+            "y", dist.Normal(pyro.sample("b", dist.Normal(0.0, 5.0)) + gp.model(X), 0.6), obs=y
+        )
+
+    result = sgp.infer(model, seed=seed)
+    ratio = result.posterior()(X)[1].sqrt() / result.predict()["field.f"].std(0)
+    assert (ratio.median() - 1).abs() < 0.02 and (ratio - 1).abs().max() < 0.12
