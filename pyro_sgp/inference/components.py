@@ -69,7 +69,7 @@ def _from_sites(
 
 
 def _match_variance(pairs: list[LocalPosterior], drawn: FieldDraws) -> None:
-    """Stretch each reflected pair, so that a typical row has the variance that all draws give it."""
+    """Stretch each reflected pair, to give a typical row the variance that it has in all draws."""
     assert isinstance(drawn.field, GPField)
     rows = slice(None, None, len(drawn.field.X) // _PROBES + 1)
     each = zip(*(x.latent_marginals(drawn.field.X[rows]) for x in pairs), strict=True)

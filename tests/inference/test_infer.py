@@ -133,7 +133,7 @@ def test_arviz_gets_the_leave_one_out_density(fitted):
     assert abs((loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) - exact.sum()) < 1
 
 
-@pytest.mark.parametrize(("method", "count"), [("mcmc", 400), ("nuts", 150)])
+@pytest.mark.parametrize(("method", "count"), [("mcmc", 400), ("nuts", 400)])
 def test_the_exact_samplers_agree(fitted, method, count):
     (_, grid, evidence, weights, covs), (X, _, y) = fitted, table()
     with warnings.catch_warnings():
