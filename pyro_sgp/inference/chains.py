@@ -89,7 +89,8 @@ class Chains:
         """Warm up, and take at least so many draws; or more, for the effective size wanted."""
         for number, length in enumerate(_WINDOWS):
             run = self._iterate(length, adapts=True, jumps=number > 0)
-            self._refit(run.vectors[:, length // 3 :].flatten(0, 1))
+            donors = self._replace_stuck(run.vectors.diff(dim=1).flatten(1).any(1))
+            self._refit(run.vectors[donors, length // 3 :].flatten(0, 1))
             self._stride = min(self._stride, 1.5)
         self._work = 0
         run = self._iterate(max(least, _WINDOWS[-1]))
@@ -106,6 +107,21 @@ class Chains:
                 return run
             rest = self._iterate(min(int(done * min(max(more - 0.9, 0.25), 1)), most - done))
             run = Run(*(torch.cat(x, 1) for x in zip(run[:3], rest[:3], strict=True)))
+
+    def _replace_stuck(self, moved: Tensor) -> Tensor:
+        """Restart each chain that never moved, and lies below all that did, from one of those.
+
+        A start where q fits badly can hold a chain for ever. One in a narrow mode of its own has a
+        high density, and stays. Returns the chain that each now continues.
+        """
+        donors = torch.arange(len(moved), device=moved.device)
+        if moved.any():
+            density = self.white.log_scale + self.log_weight - self.noise.square().sum((1, 2)) / 2
+            stuck = donors[~moved & (density < density[moved].min())]
+            donors[stuck] = donors[moved][stuck % moved.sum()]
+            state = self.vectors, self.white, self.noise, self.log_weight
+            self.vectors, self.white, self.noise, self.log_weight = take(state, donors)
+        return donors
 
     def _refit(self, vectors: Tensor) -> None:
         if self.size:

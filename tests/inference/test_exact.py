@@ -12,7 +12,7 @@ from torch.distributions import MultivariateNormal
 
 import pyro_sgp as sgp
 from pyro_sgp.inference import entry
-from pyro_sgp.inference.chains import Run
+from pyro_sgp.inference.chains import Chains, Run
 from pyro_sgp.inference.normal import Gaussian
 from pyro_sgp.inference.target import Target
 from pyro_sgp.models.placement import BoundModel
@@ -264,3 +264,20 @@ def test_a_likelihood_is_not_taken_for_gaussian_where_f_has_no_effect():
     result = sgp.infer(model)
     assert "Warning" not in result.summary()
     assert abs(result.log_evidence - N * math.log(0.5)) < 0.05  # Each label has even odds at any a.
+
+
+@pytest.mark.parametrize(("noise", "donor"), [(9.0, 0), (0.0, 2)])
+def test_a_chain_that_never_moved_restarts_unless_its_density_is_high(noise, donor):
+    torch.manual_seed(0)
+    gaussians = gaussians_of(counts(kernels.Exponential))
+    start = gaussians.target.start
+    with torch.no_grad():
+        around = Gaussian(start, 0.01 * torch.eye(len(start)))
+        chains = Chains(gaussians, around, [], 3, lambda: None)
+        chains.noise += torch.tensor([1.0, -1.0, noise])[:, None, None]
+        chains.log_weight = gaussians.log_weight(chains.white, chains.noise)[:, 0]
+        vectors, before = chains.vectors, chains.noise
+        chains._replace_stuck(torch.tensor([True, True, False]))
+        close(chains.log_weight, gaussians.log_weight(chains.white, chains.noise)[:, 0])
+    assert torch.equal(chains.vectors, vectors[[0, 1, donor]])
+    assert torch.equal(chains.noise, before[[0, 1, donor]])
