@@ -39,7 +39,7 @@ def components(target: Target, draws: Draws, name: str, has_sites: bool) -> list
         outlines.append((own.frozen(), own.outline()))
         found += some
     target.marginal.starts = starts
-    if len(found) == 2 * len(outlines):
+    if len(found) == 2 * len(outlines) and len(draws.fields[name].f) >= _MATCHED:
         _match_variance(found, draws.fields[name])
     if not all(all(map(torch.allclose, own.outline(), then)) for own, then in outlines):
         raise ValueError(
@@ -77,7 +77,7 @@ def _match_variance(pairs: list[LocalPosterior], drawn: FieldDraws) -> None:
     wanted = drawn.f[..., rows].flatten(1).var(0, correction=0).clamp(min=1e-300)
     apart = ((loc[::2] - loc[1::2]).square().mean(0) / 4 / wanted).mean()
     lacking = 1 - ((loc.var(0, correction=0) + var.mean(0)) / wanted).median()
-    if len(drawn.f) >= _MATCHED and apart > _BLUR:
+    if apart > _BLUR:
         stretch = (1 + lacking / apart).clamp(0.25, 4).sqrt()
         for first, second in zip(pairs[::2], pairs[1::2], strict=True):
             for a, b in zip(first.buffers(), second.buffers(), strict=True):
