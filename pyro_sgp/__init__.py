@@ -17,6 +17,7 @@ from .interop.arviz import to_arviz
 from .interop.plotting import plot, plot_effects
 from .interop.stock import from_pyro
 from .likelihoods.integrators import is_log_concave
+from .likelihoods.tweedie import Tweedie
 from .losses.elbo import BlackBoxAlpha, StructuredELBO
 from .marginal.wrapper import marginalized
 from .models.distributed import distribute
@@ -66,6 +67,7 @@ __all__ = [
     "Spherical",
     "Standard",
     "StructuredELBO",
+    "Tweedie",
     "UnitFactor",
     "VariationalSparseGP",
     "autofit",

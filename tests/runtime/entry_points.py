@@ -189,6 +189,15 @@ def likelihoods(device):
 
 
 @among(EXACT)
+def tweedie_density(device):
+    mean, y = tensors(device, np.exp(WAVE), COUNTS - COUNTS.min())
+    amounts = sgp.Tweedie(mean.requires_grad_(), 2.0, 1.4).expand([2, 24])
+    yield from (density := amounts.log_prob(y), amounts.cdf(y), amounts.variance)
+    yield from torch.autograd.grad(density.sum(), mean)
+    yield amounts.sample() >= 0
+
+
+@among(EXACT)
 def own_loops(device):
     X, y = tensors(device, PLACES, WAVE)
     noise, blocks = sgp.likelihoods.Gaussian().to(device), sgp.BlockDiagonal(6)
