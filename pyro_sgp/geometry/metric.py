@@ -1,5 +1,7 @@
 """The distance used for blocks and neighbours: Euclidean, after dividing by the lengthscales."""
 
+from typing import Any
+
 import torch
 from pyro.contrib.gp.kernels import Combination, Isotropy, Kernel, Periodic, Transforming
 from torch import Tensor, nn
@@ -35,6 +37,8 @@ def has_drifted(before: Tensor, now: Tensor) -> bool:
 
 def inverse_lengthscales(kernel: object, width: int) -> Tensor | None:
     """One over the shortest lengthscale of each column, on the CPU; ``None`` if unknown."""
+    if (own := getattr(kernel, "inverse_lengthscales", None)) is not None:
+        return own(width)
     if isinstance(kernel, Combination):
         parts = (inverse_lengthscales(part, width) for part in (kernel.kern0, kernel.kern1))
         known = [part for part in parts if part is not None]
@@ -44,20 +48,20 @@ def inverse_lengthscales(kernel: object, width: int) -> Tensor | None:
         return None if warped else inverse_lengthscales(kernel.kern, width)
     if not isinstance(kernel, Isotropy | Periodic) or max(kernel.active_dims) >= width:
         return None
-    lengthscale = _central_value(kernel, "lengthscale")
+    lengthscale = central_value(kernel, "lengthscale")
     if lengthscale is None or not has_values(lengthscale):
         return None
     if lengthscale.numel() not in (1, kernel.input_dim):
         return None
     weights = torch.zeros(width, dtype=torch.float64, device="cpu")
     weights[[int(dim) for dim in kernel.active_dims]] = 1 / lengthscale.reshape(-1).cpu().double()
-    if (memory := _central_value(kernel, "memory")) is not None:  # That of a series.
+    if (memory := central_value(kernel, "memory")) is not None:  # That of a series.
         weights[int(kernel.column)].clamp_(min=1 / memory.item())
     return weights
 
 
-def _central_value(module: nn.Module, name: str) -> Tensor | None:
-    """A parameter's value, or the median of its guide if it has a prior."""
+def central_value(module: nn.Module, name: str) -> Any:
+    """A parameter's value, or the median of its guide if it has a prior; or ``None``."""
     state = vars(module)
     if name in state["_pyro_params"]:
         constraint, _ = state["_pyro_params"][name]
@@ -65,5 +69,5 @@ def _central_value(module: nn.Module, name: str) -> Tensor | None:
     if name in state["_pyro_samples"]:
         if f"{name}_loc" in state["_parameters"]:
             return biject_to(state["_priors"][name].support)(state["_parameters"][f"{name}_loc"])
-        return _central_value(module, f"{name}_map")
+        return central_value(module, f"{name}_map")
     return {**state, **state["_buffers"], **state["_parameters"]}.get(name)

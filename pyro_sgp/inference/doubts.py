@@ -56,7 +56,7 @@ def unexpected_sizes(draws: Draws) -> str | None:
             if size > _CLEARLY * error > 0 and max(size / scale, scale / size) > _MOST_MISMATCH:
                 return (
                     f"The GP {name!r} varies by about {size:.2g}, far from what its priors expect, "
-                    f"which distorts its lengthscales. Give LatentGP.from_data scale={size:.1g}, "
+                    f"which distorts its lengthscales. Build it with scale={size:.1g}, "
                     "or standardise the targets."
                 )
     return None

@@ -40,7 +40,7 @@ class Draws(NamedTuple):
         for own in target.runs(self.vectors[group.members]).fields() if self.fields else ():
             some, f, v, blocks = self.fields[own.name]
             if isinstance(own, GPField) and isinstance(some, GPField):
-                own = replace(own, exact=some.exact)
+                own = replace(own, exact=some.exact, picked=some.picked)
             found[own.name] = FieldDraws(own, f[group.draws], v[group.draws], blocks)
         return found
 

@@ -115,6 +115,7 @@ class Gaussians(ABC):
         """About how many numbers the work on one vector holds."""
         matrices = (
             x.present.numel() * (x.blocks.width + len(x.members) * x.pieces[0].size(1))
+            + x.blocks.size**2
             for x, *_ in self.marginal.starts
         )
         return (

@@ -1,25 +1,31 @@
 """The result of ``infer`` in words."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import product
 
 import torch
 from pyro.contrib.gp.kernels import Isotropy
 from torch import Tensor
 
-from ..marginal.fields import Field, GPField
+from ..marginal.draws import FieldDraws
+from ..marginal.fields import GPField
 from ..models.latent import LatentGP
 from ..models.summary import Summary
+from ..prior.bym2 import BYM2
 from ..prior.parameters import parts_on_inputs
+from ..prior.separable import AR1, Separable
 from .sampling import Outcome
 
 _MOST_ENTRIES = 20
+#: From the draws of a site, ``(draws, entries)``, to the draws of what is shown, by its label.
+Conversion = Callable[[Tensor], dict[str, Tensor]]
 
 
 def describe(
     samples: Mapping[str, Tensor],
     params: Mapping[str, Tensor],
-    fields: Mapping[str, Field],
+    fields: Mapping[str, FieldDraws],
     count: int,
     outcome: Outcome,
     how: str,
@@ -28,11 +34,10 @@ def describe(
 ) -> Summary:
     """:param how: By what the fields are integrated out, and ``reasons`` why others are not."""
     rows: list[tuple[str, ...]] = [("", "mean", "s.d.", "5%", "95%")]
-    lengths = dict(
-        x for f in fields.values() if isinstance(f, GPField) for x in _lengthscales(f.gp)
-    )
+    gps = [own.gp for own, *_ in fields.values() if isinstance(own, GPField)]
+    conversions = dict(x for gp in gps for x in _in_plain_units(gp))
     for name, values in samples.items():
-        rows += _site_rows(name, values, lengths)
+        rows += _site_rows(name, values, conversions.get(name))
     for name, value in params.items():
         if value.numel() > _MOST_ENTRIES:
             rows.append((f"{name} ({value.numel():,} values, optimised)",))
@@ -56,43 +61,65 @@ def describe(
     return Summary("\n".join(line.rstrip() for line in lines))
 
 
-def _size(own: Field) -> str:
+def _size(draws: FieldDraws) -> str:
+    own, *_, blocks = draws
     if not isinstance(own, GPField):
         return f"{(count := own.shape.numel()):,} effect{'s' * (count > 1)}"
     rows = f"{len(own.X):,} {'distinct ' * own.resolution.merges_ties}rows"
-    if (size := own.resolution.blocks.block_size) >= len(own.X):
+    if not own.is_approximate:
         return f"the exact GP at {rows}"
-    return f"a GP at {rows} with {len(own.resolution.Xu)} inducing points and blocks of {size}"
+    size = own.resolution.blocks.block_size if blocks is None else blocks[0].bincount().max()
+    return f"a GP at {rows} with {len(own.Xu)} inducing points and blocks of {size}"
 
 
 def _labels(name: str, shape: torch.Size) -> list[str]:
     return [f"{name}{list(index)}" if index else name for index in product(*map(range, shape))]
 
 
-def _lengthscales(gp: LatentGP) -> Iterator[tuple[str, dict[str, float]]]:
-    """Each such site, with a label for each entry and the spread of the input that is its unit."""
+def _in_plain_units(gp: LatentGP) -> Iterator[tuple[str, Conversion]]:
+    """The sites of a GP that are better shown otherwise: lengthscales in their inputs' units, the
+    correlation over one step in time, and the s.d. of a field on a graph.
+    """
     if gp.scaling.x_scale is None:
         return
-    units, inputs = gp.scaling.x_scale.flatten().tolist(), gp.scaling.input_names()
-    parts = [x for x in parts_on_inputs(gp.kernel) if isinstance(x, Isotropy)]
+    units, inputs, whole = gp.scaling.x_scale.flatten(), gp.scaling.input_names(), gp.whole_kernel
+    columns = whole.active_dims if isinstance(whole, Separable) else range(len(inputs))
+
+    def lengths(title: str, own: list[int], x: Tensor) -> dict[str, Tensor]:
+        if x.size(1) == len(own):
+            pairs = zip(own, x.mT, strict=True)
+            return {f"{title}: lengthscale in {inputs[i]}": units[i] * x for i, x in pairs}
+        alike = len(units[own].unique()) == x.size(1) == 1
+        return {f"{title}: lengthscale": units[own[0]] * x[:, 0]} if alike else {}
+
+    def in_time(time: AR1, x: Tensor) -> dict[str, Tensor]:
+        (column,) = time.active_dims
+        days = " days" * (gp.scaling.input_kinds()[column] != "number")
+        step = f"{time.step * units[column]:.4g}{days} in {inputs[column]}"
+        correlation = {
+            f"{gp.name}: correlation over a step of {step}": (-time.step / x[:, 0]).exp()
+        }
+        return lengths(gp.name, [column], x) | correlation
+
     for path, part in gp.kernel.named_modules():
-        if part in parts:
-            title = f"{gp.name} {path}".strip()
-            each = {f"{title}: lengthscale in {inputs[i]}": units[i] for i in part.active_dims}
-            yield ".".join(filter(None, [gp.name, "kernel", path, "lengthscale"])), each
+        site = ".".join(filter(None, [gp.name, "kernel", path]))
+        if isinstance(part, Isotropy) and part in parts_on_inputs(gp.kernel):
+            own = [columns[i] for i in part.active_dims]
+            yield f"{site}.lengthscale", partial(lengths, f"{gp.name} {path}".strip(), own)
+        if isinstance(part, BYM2):
+            yield f"{site}.variance", lambda x: {f"{gp.name}: s.d.": x[:, 0].sqrt()}
+    if isinstance(whole, Separable) and whole.time is not None:
+        yield f"{gp.name}.time.lengthscale", partial(in_time, whole.time)
 
 
-def _site_rows(
-    name: str, values: Tensor, lengths: Mapping[str, Mapping[str, float]]
-) -> Iterator[tuple[str, ...]]:
+def _site_rows(name: str, values: Tensor, convert: Conversion | None) -> Iterator[tuple[str, ...]]:
     flat = values.reshape(len(values), -1).double()
     if flat.size(1) > _MOST_ENTRIES:
         yield (f"{name} ({flat.size(1):,} values)",)
         return
-    labels = _labels(name, values.shape[1:])
-    if name in lengths and len(lengths[name]) == flat.size(1):
-        labels, flat = list(lengths[name]), flat * flat.new_tensor([*lengths[name].values()])
-    ends = flat.quantile(flat.new_tensor([0.05, 0.95]), 0)
-    table = torch.cat([flat.mean(0)[None], flat.std(0, correction=0)[None], ends])
-    for label, numbers in zip(labels, table.mT.tolist(), strict=True):
-        yield label, *(f"{x:.4g}" for x in numbers)
+    shown = convert(flat) if convert else {}
+    for label, x in (
+        shown or dict(zip(_labels(name, values.shape[1:]), flat.mT, strict=True))
+    ).items():
+        numbers = x.mean(), x.std(correction=0), *x.quantile(x.new_tensor([0.05, 0.95]))
+        yield label, *(f"{number.item():.4g}" for number in numbers)

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ..approximations import BlockDiagonal
 from ..geometry.metric import inverse_lengthscales
-from ..geometry.partition import spread_rows
-from ..marginal.fields import GPField
+from ..marginal.fields import GPField, Resolution
+from ..marginal.layout import laid_out_as
 from ..models.latent_defaults import EXACT_ROWS, FIRST_SIZES
-from ..prior.selection import select_inducing
+from ..prior.selection import spread_inducing
 from .gaussians import Gaussians
 from .target import Target
 
@@ -29,7 +29,7 @@ Sizes = tuple[int, ...]
 def coarsen(target: Target) -> None:
     """Use few inducing points, which serve to find the rough place of the mode."""
     coarse = {
-        own.name: own.resolution._replace(Xu=select_inducing(own.resolution.Xu, FIRST_SIZES[0]))
+        own.name: _resized(own, min(FIRST_SIZES[0], _count(own)))
         for own in target.first_run(target.start)[1].fields.values()
         if isinstance(own, GPField) and own.gp.chose_sizes and len(own.X) > EXACT_ROWS
     }
@@ -41,39 +41,34 @@ def refine(gaussians: Gaussians, vector: Tensor) -> str | None:
 
     :returns: A warning, if the posterior would still move.
     """
-    target, exact = (
-        gaussians.target,
-        {x for start in gaussians.marginal.starts for x in start.layout.blocks.exact},
-    )
-    gps = [
-        own
-        for index, own in enumerate(target.first_run(vector)[1].fields.values())
-        if isinstance(own, GPField)
-        and index not in exact
-        and isinstance(own.resolution.blocks.partition, str)
-        if max(len(own.resolution.Xu), own.resolution.blocks.block_size) < len(own.X)
-    ]
-    if not gps:
+    target = gaussians.target
+    fields = list(target.first_run(vector)[1].fields.values())
+    laid_out = {
+        own.name: laid_out_as(own, index, start.layout)
+        for start in gaussians.marginal.starts
+        for index in start.layout.fields
+        if isinstance(own := fields[index], GPField)
+    }
+    gps = [own for own in laid_out.values() if isinstance(own.resolution.blocks.partition, str)]
+    if not (gps := [own for own in gps if own.is_approximate]):
         return None
     sites, rows = gaussians.whitened(vector[None]).site, max(len(own.X) for own in gps)
-    first = (
-        max(own.resolution.blocks.block_size for own in gps),
-        *(len(own.resolution.Xu) for own in gps),
-    )
+    first = (max(own.resolution.blocks.block_size for own in gps), *map(_count, gps))
     room = max(math.sqrt(_WORK / max(own.shape.numel() for own in gps)), _LEAST_WIDTH)
     top = 2 ** math.ceil(math.log2(2 * room / math.sqrt(len(gps))))
+    own_blocks = any(own.independence for own in laid_out.values())
     finest = (
         (rows, *first[1:])
-        if rows <= 2 * room
+        if rows <= 2 * room and not own_blocks
         else (max(top // 2, 2 * first[0]), *(max(top, 2 * x) for x in first[1:]))
     )
-    inducing = cache(_inducing)
+    resized = cache(_resized)
 
     def use(sizes: Sizes) -> None:
         found = {}
         for own, count in zip(gps, sizes[1:], strict=True):
             blocks = own.resolution.blocks if sizes[0] == first[0] else BlockDiagonal(sizes[0])
-            found[own.name] = own.resolution._replace(Xu=inducing(own, count), blocks=blocks)
+            found[own.name] = resized(own, count)._replace(blocks=blocks)
         target.resize(found, vector)
 
     def predictors(sizes: Sizes, draws: int) -> Tensor:
@@ -93,7 +88,8 @@ def refine(gaussians: Gaussians, vector: Tensor) -> str | None:
         )
 
     def grown(sizes: Sizes, room: float, enough: float) -> Sizes:
-        free = [all(own.gp.chose_sizes for own in gps), *(own.gp.chose_sizes for own in gps)]
+        free = [own.gp.chose_sizes for own in gps]
+        free.insert(0, all(free) and (not own_blocks or any(own.independence for own in gps)))
         while moves(sizes) > enough:
             options = [(*sizes[:i], 2 * x, *sizes[i + 1 :]) for i, x in enumerate(sizes) if free[i]]
             # Larger blocks alone would leave the hyperparameters less right.
@@ -126,12 +122,15 @@ def _width(sizes: Sizes) -> float:
     return sum(sizes) + sizes[0] / 2
 
 
-def _inducing(own: GPField, count: int) -> Tensor:
-    """Evenly spread in the kernel's own metric."""
-    if count == len(own.resolution.Xu):
-        return own.resolution.Xu
+def _count(own: GPField) -> int:
+    return len(own.resolution.Xu) if own.resolution.count is None else own.resolution.count
+
+
+def _resized(own: GPField, count: int) -> Resolution:
+    """With so many inducing points, evenly spread in the kernel's own metric."""
+    if count == _count(own):
+        return own.resolution
+    if own.independence is not None:
+        return own.resolution._replace(count=count)
     metric = inverse_lengthscales(own.kernel, own.x[0].numel())
-    metric = own.x.new_ones(own.x[0].numel()) if metric is None else metric.clamp(min=1e-6)
-    metric = metric.to(own.x).view(own.x.shape[1:])
-    rows = spread_rows(len(own.x), 16 * count, torch.Generator().manual_seed(0))
-    return select_inducing(own.x[rows.to(own.x.device)] * metric, count) / metric
+    return own.resolution._replace(Xu=spread_inducing(own.kernel, own.x.detach(), count, metric))

@@ -132,7 +132,7 @@ class Inference:
 
     def summary(self) -> str:
         """The posterior of each site, the GPs' sizes, and how the draws were made and checked."""
-        drawn = self._samples, self.params, self._fields, self.num_samples, self._outcome
+        drawn = self._samples, self.params, self._draws.fields, self.num_samples, self._outcome
         return describe(*drawn, self._how, self._target.reasons, self.doubts)
 
     def __repr__(self) -> str:

@@ -13,7 +13,8 @@ from torch import Tensor
 from ..data.inputs import Data
 from ..models.handlers import Supplier, outside_point_handlers
 from ..models.latent import LatentGP
-from ..prediction.by_block import BlockPosterior, Stacks, draw_given
+from ..prediction.by_block import draw_given
+from ..prediction.joining import Joining, Stacks
 from ..prior.block_prior import RESIDUAL_FLOOR
 from ..tracing.reruns import Message
 from .fields import Effects, Field, GPField
@@ -94,21 +95,9 @@ def _draws_at(draws: FieldDraws, X: Tensor, last: _AtInputs | None) -> _AtInputs
 
 
 def _stacks(own: GPField, blocks: Tensor | None, points: Tensor) -> Stacks:
-    labels = own.partition().labels() if blocks is None else blocks[0]
-    labels = labels.to(points.device).unique(return_inverse=True)[1]
-    return BlockPosterior.given(
-        own.inducing,
-        own.x.new_zeros(own.keys[1]),
-        own.x.new_zeros(len(own.x)),
-        own.spread,
-        mean_function=None,
-        likelihood=None,
-        scaling=own.gp.scaling,
-        like=own.x[:0],
-        X=own.x,
-        neighbors=int(labels.bincount().max()),
-        blocks=labels,
-    ).stacks(points)
+    labels = own.blocks() if blocks is None else blocks[0].to(points.device)
+    joining = Joining(own.kernel, own.Xu, own.x, labels.unique(return_inverse=True)[1])
+    return joining.stacks(joining(replace(own, X=points).x))
 
 
 class GivenDraws(Supplier):

@@ -10,7 +10,7 @@ is ``(K,)``, and all that it computes has that first dimension.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -27,14 +27,16 @@ from torch.distributions import (
 from ..approximations import Approximation
 from ..geometry.partition import Partition
 from ..models.latent import LatentGP
-from ..models.sampled_rows import SampledRows
+from ..models.sampled_rows import SampledRows, spread_metric
 from ..numerics.cholesky import cholesky
 from ..numerics.linalg import add_diagonal, diagonal
 from ..prior.block_prior import RESIDUAL_FLOOR
 from ..prior.conditional import PriorConditional
 from ..prior.covariance import Covariance, covariance_of
+from ..prior.independence import Independence, independence_of
 from ..prior.inducing import InducingPrior
 from ..prior.mean import MeanFunction, prior_mean
+from ..prior.selection import spread_inducing
 from ..prior.stacked import stacked_covariance
 from ..runtime.autograd import Cut
 from ..runtime.devices import precise
@@ -48,6 +50,8 @@ class Resolution(NamedTuple):
     Xu: Tensor
     blocks: Approximation
     merges_ties: bool = False  #: whether rows with equal inputs are one row of the field
+    #: If the prior picks its own inducing variables: how many a region gets that needs some.
+    count: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +65,7 @@ class GPField:
     mean_function: MeanFunction | None
     resolution: Resolution
     exact: bool = False  #: whether every row is an inducing point
+    picked: Tensor | None = None  #: the inducing inputs that its prior picked for the layout
     stacked_moments: tuple[Tensor, Tensor] | None = None  #: its mean and its spread
     kind: ClassVar[str] = "gp"
 
@@ -70,8 +75,9 @@ class GPField:
         gp.begin_run("model")
         if resolution is None:  # Learned inducing inputs would overfit, as in FITC.
             held = gp._parameters.get("Xu")
-            resolution = Resolution(gp.Xu if held is None else held.detach(), gp.sampled_blocks)
-        return cls(gp.name, gp, X, snapshot(gp.kernel), gp.mean_snapshot(), resolution)
+            Xu = gp.Xu if held is None else held.detach()
+            resolution = Resolution(Xu, gp.sampled_blocks, count=gp.inducing_per_region)
+        return cls(gp.name, gp, X, snapshot(gp.whole_kernel), gp.mean_snapshot(), resolution)
 
     def tensors(self) -> list[list[Tensor]]:
         """All that may differ between runs of the model."""
@@ -137,19 +143,35 @@ class GPField:
         """A move that shows in the likelihood, and that the model is unlikely to refuse."""
         return self.spread.clamp(1e-2, 1.0)
 
+    @property
+    def independence(self) -> Independence | None:
+        return independence_of(self.kernel)
+
+    @property
+    def Xu(self) -> Tensor:
+        given = self.resolution.Xu if self.picked is None else self.picked
+        return self.x if self.exact else given
+
+    def picking(self, rows: Tensor, whole: bool) -> "GPField":
+        """With the inducing variables that its prior picks for sites at these of its rows."""
+        assert self.independence is not None and self.resolution.count is not None
+        sizes = self.resolution.count, self.resolution.blocks.block_size
+        x, select = self.x.detach().reshape(len(self.x), -1), partial(spread_inducing, self.kernel)
+        return replace(self, picked=self.independence.inducing(x[rows], select, *sizes, whole))
+
     @cached_property
     def inducing(self) -> InducingPrior:
-        Xu = self.x if self.exact else self.resolution.Xu
         jitter = RESIDUAL_FLOOR * self.spread.item() ** 2 if self.exact else self.gp.jitter
-        return InducingPrior(self.kernel, Xu, jitter, WarnOnce(silent=True))
+        return InducingPrior(self.kernel, self.Xu, jitter, WarnOnce(silent=True))
 
     @cached_property
     def conditional(self) -> PriorConditional:
+        covariance = self._covariance(self.kernel, Xu := precise(self.Xu))
+        if covariance.is_white(Xu):
+            return PriorConditional(covariance, Xu, None)
         if not self.batch:
             return self.inducing.conditional.by_products()
-        Xu = precise(self.x if self.exact else self.resolution.Xu)
         jitter = RESIDUAL_FLOOR * self.spread[:, None] ** 2 if self.exact else self.gp.jitter
-        covariance = self._covariance(self.kernel, Xu)
         Kuu = add_diagonal(covariance.amplitude * covariance.matrix(Xu), jitter)
         Luu = cholesky(Kuu, "the covariance of the inducing points", WarnOnce(silent=True))
         return PriorConditional(covariance, Xu, Luu).by_products()
@@ -162,20 +184,63 @@ class GPField:
     @property
     def keys(self) -> tuple[int, int]:
         """The number of keys, and the size of the v of each."""
-        return self.shape[0], len(self.X if self.exact else self.resolution.Xu)
+        return self.shape[0], len(self.Xu)
+
+    @property
+    def width(self) -> int:
+        """About the most entries of a key's v that one row reads."""
+        some = torch.linspace(0, len(self.X) - 1, 8, device=self.X.device).long()
+        each = [self.reads(row) for row in some] if self.independence else [None]
+        return max(len(self.Xu if read is None else read) for read in each)
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether more inducing points or larger blocks could bring it closer to the exact GP."""
+        if len(self.Xu) >= self.distinct_rows:
+            return False
+        if self.independence is not None:
+            x, Xu = (z.detach().reshape(len(z), -1) for z in (self.x, self.Xu))
+            return bool(self.independence.may_cut(x, Xu).any())
+        return self.resolution.blocks.block_size < len(self.X)
+
+    @cached_property
+    def distinct_rows(self) -> int:
+        return len(self.X.detach().unique(dim=0))
 
     def key_of(self, entries: Tensor) -> Tensor:
         return entries // len(self.X)
 
     def partition(self) -> Partition:
-        return SampledRows.of(self.X, self.resolution.blocks, self.kernel).partition
+        return SampledRows.of(self.X, self.resolution.blocks, self.kernel, self.Xu).partition
 
-    def covariances(self, entries: Tensor, residual: bool) -> tuple[Tensor, Tensor | None]:
-        """For entries of shape ``(B, b)``: a, and if asked for the blocks of the residual."""
+    def blocks(self) -> Tensor:
+        """The block of each row. Unlike the :meth:`partition`'s, small ones are not joined."""
+        if self.independence is None:
+            return self.partition().labels().to(self.X.device)
+        sizes = self.resolution.blocks.block_size, spread_metric(self.X, self.kernel)
+        return self.independence.blocks(self.X, self.Xu, *sizes).to(self.X.device)
+
+    def reads(self, entries: Tensor) -> Tensor | None:
+        """The part of a key's v that these entries depend on, unless that is all of it."""
+        if self.independence is None:
+            return None
+        x = self.x.detach().reshape(len(self.x), -1)[entries.flatten() % len(self.X)]
+        read = self.independence.reads(x, self.Xu.reshape(len(self.Xu), -1))
+        read[0] |= ~read.any()  # So that a is never empty.
+        return None if read.all() else read.nonzero()[:, 0]
+
+    def covariances(
+        self, entries: Tensor, residual: bool, columns: Tensor | None = None
+    ) -> tuple[Tensor, Tensor | None]:
+        """For entries of shape ``(B, b)``: a, and if asked for the blocks of the residual.
+
+        :param columns: Those of a, from :meth:`reads`.
+        """
         x = self.x.index_select(0, entries.flatten() % len(self.X))
-        a, blocks = self.conditional.project(x), None
+        conditional = self.conditional if columns is None else self.conditional.only(columns)
+        a, blocks = conditional.project(x), None
         if residual:
-            blocks = self.conditional.residual_blocks(x, a, entries.size(1))
+            blocks = conditional.residual_blocks(x, a, entries.size(1))
             if self.shape[0] > 1:
                 blocks = blocks * (self.key_of(entries)[:, None] == self.key_of(entries)[..., None])
         return a.unflatten(-2, entries.shape), blocks
@@ -183,15 +248,16 @@ class GPField:
     def behind(self, cut: Cut) -> "GPField":
         """A copy whose :meth:`covariances` start from the cut's leaves."""
         own, other = self.conditional, replace(self)
-        assert own.inverse is not None
+        inverse = own.inverse if own.inverse is None else cut(own.inverse)
         covariance = self._covariance(snapshot(self.kernel, cut), own.Xu)
-        conditional = PriorConditional(covariance, cut(own.Xu), own.Luu, cut(own.inverse))
+        conditional = PriorConditional(covariance, cut(own.Xu), own.Luu, inverse)
         vars(other).update(x=cut(self.x), conditional=conditional)
         return other
 
     def outline(self) -> tuple[Tensor, Tensor]:
         """The mean and some covariances, which change with whatever the GP depends on."""
-        return self.mean, Covariance(self.kernel).matrix(self.x[:16], self.resolution.Xu.double())
+        others = self.resolution.Xu.double() if self.independence is None else self.x
+        return self.mean, Covariance(self.kernel).matrix(self.x[:16], others)
 
     def frozen(self) -> "GPField":
         """A copy with no gradient, and with nothing cached."""
@@ -327,7 +393,7 @@ class Effects:
     def key_of(self, entries: Tensor) -> Tensor:
         return entries
 
-    def covariances(self, entries: Tensor, residual: bool) -> tuple[Tensor, None]:
+    def covariances(self, entries: Tensor, residual: bool, columns: object) -> tuple[Tensor, None]:
         return self.scales.flatten(-2)[..., entries, None], None
 
     def behind(self, cut: Cut) -> "Effects":

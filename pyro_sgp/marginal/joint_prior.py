@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from ..runtime.autograd import Cut
 from ..runtime.randomness import noise_like
 from ..runtime.settings import sized_for
 from .fields import Fields, GPField
-from .layout import Layout, Slot
+from .layout import Layout, Slot, laid_out_as
 
 #: Up to this many numbers in the covariances, their graph is kept for the backward pass.
 _KEPT_WITH_GRAPH = 2**22
@@ -27,6 +26,7 @@ class _SlotPrior(NamedTuple):
 
     keys: Tensor  #: (B, b)
     a: Tensor  #: (B, b, size), on the v of each site's key
+    columns: Tensor | None  #: the entries of that v which ``a`` is for, if not all
     residual: Tensor | None  #: (B, b, b)
     weight: Tensor | None  #: (B, b, 1), unless it is 1 throughout
 
@@ -51,8 +51,8 @@ class JointPrior(KeptBlocks):
         self.layout, self.weights = layout, weights
         self.fields = {index: fields[index] for index in layout.fields}
         for index, own in self.fields.items():
-            if isinstance(own, GPField) and own.exact != (index in layout.blocks.exact):
-                self.fields[index] = replace(own, exact=not own.exact)
+            if isinstance(own, GPField):
+                self.fields[index] = laid_out_as(own, index, layout)
         sizes = [own.keys[0] * own.keys[1] for own in self.fields.values()]
         ends = list(accumulate(sizes, initial=0))
         #: Where each field's v lies.
@@ -132,6 +132,7 @@ class JointPrior(KeptBlocks):
     def _through_v(self, slot: int, own: _SlotPrior, v: Tensor) -> Tensor:
         index = self.layout.slots[slot].field
         by_key = v[..., self.spans[index], :].unflatten(-2, self.fields[index].keys)
+        by_key = by_key if own.columns is None else by_key[..., own.columns, :]
         if by_key.size(-2) == 1:
             return own.a * by_key[..., own.keys, 0, :]
         return sum(
@@ -186,15 +187,24 @@ class JointPrior(KeptBlocks):
 
     def _slot(self, piece: Tensor, j: int) -> _SlotPrior:
         slot, count = self.layout.slots[j], len(self.layout.present)
-        own, sites = self.fields[slot.field], piece.clamp(max=count - 1)
+        own, sites = self.fields[slot.field], piece.where(piece < count, piece[:, :1])
         present = (piece < count) & ((entries := slot.entries[sites]) >= 0)
         entries = entries.where(present, entries.max().clamp(min=0))
-        a, D = own.covariances(entries, slot.field in self.layout.blocks.residuals)
+        columns = self._reads(sites, slot.field)
+        a, D = own.covariances(entries, slot.field in self.layout.blocks.residuals, columns)
         if not present.all():
             a = a * present[..., None]
             D = None if D is None else D * (present[:, None] & present[..., None])
         weight = self.weights[j][..., sites, None] if j in self.weights else None
-        return _SlotPrior(own.key_of(entries), a, D, weight)
+        return _SlotPrior(own.key_of(entries), a, columns, D, weight)
+
+    def _reads(self, sites: Tensor, index: int) -> Tensor | None:
+        """What all slots of one field read of each key's v."""
+        if index not in self.layout.blocks.picked:
+            return None
+        entries = torch.cat([x.entries[sites] for x in self.layout.slots if x.field == index])
+        own = self.fields[index]
+        return own.reads(entries[entries >= 0]) if isinstance(own, GPField) else None
 
     def _residuals(self, slots: list[_SlotPrior]) -> dict[int, Tensor]:
         found: dict[int, Tensor] = {}
@@ -213,8 +223,12 @@ class JointPrior(KeptBlocks):
         for index, field in self.fields.items():
             own = {j: x for j, x in enumerate(slots) if layout.slots[j].field == index}
             keys = torch.cat([x.keys for x in own.values()]).unique()
-            within = torch.arange(size := field.keys[1], device=piece.device)
-            columns.append(self.spans[index].start + (size * keys[:, None] + within).flatten())
+            first = next(iter(own.values()))
+            within = torch.arange(size := first.a.size(-1), device=piece.device)
+            read = field.keys[1] * keys[:, None] + (
+                within if first.columns is None else first.columns
+            )
+            columns.append(self.spans[index].start + read.flatten())
             for row, members in zip(rows, layout.members.values(), strict=True):
                 parts = [own[j] for j in members if j in own]
                 if len(keys) == len(parts) == 1:

@@ -41,6 +41,8 @@ class Blocks(NamedTuple):
     #: The fields that have a residual, each with the block of each of its rows.
     residuals: dict[int, Tensor]
     exact: set[int]  #: the GPs that have all their rows as inducing points
+    picked: dict[int, Tensor]  #: the inducing inputs of each GP whose prior picks its own
+    size: int  #: of v
     width: int  #: about how many entries of v a site reads
     many_keys: bool
 
@@ -104,17 +106,24 @@ class Layout:
         labels, depth = self.blocks.labels, len(self.members)
         sizes = labels.unique(return_counts=True)[1].tolist()
         check_limit("max_block_size", max(sizes) * depth, "A block", "Use smaller blocks")
-        blocks = sorted(labels.argsort(stable=True).split(sizes), key=len, reverse=True)
+        # Within a class of sizes blocks keep their order, in which neighbours read the same v.
+        blocks = sorted(labels.argsort(stable=True).split(sizes), key=_size_class, reverse=True)
         step = chunk_rows(2 * depth * max(self.blocks.width, depth * max(sizes)), labels.device)
         if self.blocks.many_keys:
             step = min(step, math.isqrt(sized_for(labels.device, _ROWS_WITH_MANY_KEYS**2)))
         pieces, start = [], 0
         while start < len(blocks):
-            size = len(blocks[start])
-            taken = [x for x in blocks[start : start + max(step // size, 1)] if 2 * len(x) > size]
+            size = min(_size_class(blocks[start]), max(sizes))
+            near = blocks[start : start + max(step // size, 1)]
+            taken = [x for x in near if 2 * _size_class(x) > size]
             pieces.append(pad_sequence(taken, True, len(labels)))
             start += len(taken)
         return pieces
+
+
+def _size_class(block: Tensor) -> int:
+    """Its length, rounded up to a power of √2."""
+    return int(2 ** (math.ceil(2 * math.log2(len(block))) / 2))
 
 
 class _Column(NamedTuple):
@@ -135,6 +144,13 @@ def lay_out(dependence: Dependence, fields: Sequence[Field]) -> list[Layout]:
         joined = joined @ joined
     groups = dict.fromkeys(tuple(row.nonzero()[0]) for row in joined)
     return [_layout([columns[j] for j in group], fields) for group in groups]
+
+
+def laid_out_as(gp: GPField, index: int, layout: Layout) -> GPField:
+    """With the inducing variables that the layout has for the field of this number."""
+    exact, picked = index in layout.blocks.exact, layout.blocks.picked.get(index)
+    same = gp.exact == exact and gp.picked is picked
+    return gp if same else replace(gp, exact=exact, picked=picked)
 
 
 def is_dense(own: Field) -> bool:
@@ -179,10 +195,13 @@ def _distinct_rows(table: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _blocks(slots: list[Slot], fields: Fields) -> Blocks:
-    """Each site's block, by the GP with the most rows; and what becomes of each GP's residual."""
+    """Each site's block, and what becomes of each GP's residual.
+
+    The first GP sets the blocks. A later one keeps its residual within them, if its rows fit.
+    """
     gps = {slot.field: x for slot in slots if isinstance(x := fields[slot.field], GPField)}
-    labels, residuals, exact = torch.full_like(slots[0].entries, -1), {}, set()
-    for index in sorted(gps, key=lambda index: -gps[index].shape.numel()):
+    labels, residuals, exact, picked = torch.full_like(slots[0].entries, -1), {}, set(), {}
+    for index in sorted(gps, key=lambda index: _precedence(gps[index]), reverse=True):
         gp, own = gps[index], [slot for slot in slots if slot.field == index]
         (channels, rows), trial = gp.shape, labels.clone()
         sites = torch.cat([(slot.entries >= 0).nonzero()[:, 0] for slot in own])
@@ -190,27 +209,51 @@ def _blocks(slots: list[Slot], fields: Fields) -> Blocks:
         # Channels that never meet in a site need not share blocks.
         units, count = (entries, channels * rows) if len(own) == 1 else (entries % rows, rows)
         taken = labels.new_full((count,), -1).scatter_reduce(0, units, labels[sites], "amax")
-        if (taken < 0).any():
-            fresh = gp.partition().labels().to(labels.device)
-            fresh = fresh + rows * torch.arange(count // rows, device=labels.device)[:, None]
-            taken = taken.where(taken >= 0, fresh.flatten() + labels.max() + 1)
+        read = torch.cat([x.entries[(x.entries >= 0) & (x.entries < rows)] for x in own])
+        if gp.independence is not None:
+            gp = gp.picking(read, whole=True)
+        blocks = _own_blocks(gp, count)
+        earlier = torch.full_like(blocks, -1).scatter_reduce(0, blocks, taken, "amax")[blocks]
+        if cut := not ((taken < 0) | (taken == earlier)).all():
+            earlier = taken
+        if cut and gp.independence is not None:
+            blocks = _own_blocks(gp := gp.picking(read, whole=False), count)
+        taken = earlier.where(earlier >= 0, blocks + labels.max() + 1)
         trial[sites] = taken[units]
         fits = bool(((labels < 0) | (labels == trial)).all())
-        crowded = len(sites.unique()) > 2 * count and rows <= _MOST_EXACT_ROWS
-        if fits and not crowded:
+        if gp.independence is None:
+            was_exact = rows <= gp.resolution.blocks.block_size and len(gp.Xu) < gp.distinct_rows
+            better_exact = len(sites.unique()) > 2 * count or (cut and was_exact)
+        else:
+            picked[index] = gp.Xu
+            better_exact = bool(blocks[units].bincount().max() > _MOST_EXACT_ROWS * len(own))
+        if fits and not (better_exact and rows <= _MOST_EXACT_ROWS):
             labels, residuals[index] = trial, taken.view(-1, rows)
         elif rows <= _MOST_EXACT_ROWS:
             exact.add(index)
-        else:
+        elif len(gp.Xu) < gp.distinct_rows:
             warnings.warn(
                 f"The rows of the GP {gp.name!r} cut across the blocks of another GP, and are too "
                 f"many to hold exactly, so it has only the detail of its {gp.keys[1]} inducing "
                 "points. Give it more if it is not smooth.",
                 stacklevel=2,
             )
+        gps[index] = replace(gp, exact=index in exact)
     alone = labels.max() + 1 + torch.arange(len(labels), device=labels.device)
-    sizes = {x.field: fields[x.field].keys for x in slots}
-    sizes |= {index: (sizes[index][0], fields[index].shape[1]) for index in exact}
-    many = any(keys > len(slots) and keys * size > _FEW_COLUMNS for keys, size in sizes.values())
-    width = sum(size for _, size in sizes.values())
-    return Blocks(labels.where(labels >= 0, alone), residuals, exact, width, many)
+    every = [gps.get(index, fields[index]) for index in {x.field for x in slots}]
+    sizes = [(math.prod(x.keys), x.width if isinstance(x, GPField) else 1) for x in every]
+    many = any(total > max(len(slots) * width, _FEW_COLUMNS) for total, width in sizes)
+    total, width = map(sum, zip(*sizes, strict=True))
+    return Blocks(labels.where(labels >= 0, alone), residuals, exact, picked, total, width, many)
+
+
+def _precedence(gp: GPField) -> tuple[float, int]:
+    """A prior that brings its own blocks comes first, and otherwise the GP with the most rows."""
+    x = gp.x.detach().reshape(len(gp.x), -1)
+    return 0 if gp.independence is None else gp.independence.precedence(x), gp.shape.numel()
+
+
+def _own_blocks(gp: GPField, count: int) -> Tensor:
+    """The block that a GP would give each of ``count`` entries. Each channel has its own."""
+    labels = gp.blocks()
+    return (labels + len(labels) * torch.arange(count // len(labels)).to(labels)[:, None]).flatten()

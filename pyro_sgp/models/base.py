@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from pyro import poutine
+from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
 from pyro.contrib.gp.models.model import _zero_mean_function
 from pyro.contrib.gp.parameterized import Parameterized
@@ -101,9 +102,14 @@ class StructuredGP(Parameterized):
             blocks.metric = self.metric()
         self.block_state = blocks
 
+    @property
+    def whole_kernel(self) -> Kernel:
+        """The covariance of f between whole rows. ``kernel`` may be only a factor of it."""
+        return self.kernel
+
     def metric(self) -> Tensor:
         """The weight of each encoded column in distances, at the current lengthscales."""
-        return metric_of(self.kernel, self.scaling, self._num_columns())
+        return metric_of(self.whole_kernel, self.scaling, self._num_columns())
 
     def held_inducing(self) -> Tensor:
         """A tensor with the shape, dtype and device of ``Xu``. Reading it never samples a prior."""
@@ -183,7 +189,7 @@ class StructuredGP(Parameterized):
         """
         parts = [vars(part) for part in self.modules()]
         has_priors = any(part.get("_pyro_samples") for part in parts)
-        if (held := self._parameters.get("Xu")) is not None:
+        if (held := self._parameters.get("Xu", self._buffers.get("Xu"))) is not None:
             if has_priors:
                 move_priors(self, held.device)
             check_together(self, held.device)
@@ -244,7 +250,7 @@ class StructuredGP(Parameterized):
 
     def inducing_prior(self) -> InducingPrior:
         """``p(u) = N(0, Kuu)`` at the current kernel and inducing inputs."""
-        kernel, Xu = snapshot(self.kernel), self.Xu
+        kernel, Xu = snapshot(self.whole_kernel), self.Xu
         if self.prior_statements():  # Draws from MCMC may have been kept on another device.
             kernel = snapshot(kernel, lambda x: x.to(Xu.device))
         # Only the collapsed model predicts on all ranks at once, so only it can share an error.

@@ -13,12 +13,13 @@ from torch import Tensor
 from ..approximations import Standard
 from ..collapsed.statistics import GaussianRegression
 from ..geometry.partition import Partition
-from ..geometry.spatial import spatial_partition
 from ..numerics.linalg import block_product
 from ..numerics.row_sites import Sites
+from ..prediction.by_block import BlockPosterior
 from ..prediction.by_leaf import LeafPosterior
 from ..prediction.local import LocalPosterior
 from ..prediction.passes import posterior_from_sites
+from ..prior.independence import independence_of
 from ..prior.mean import prior_mean
 from ..runtime.devices import precise
 from ..runtime.holding import Holder
@@ -47,6 +48,11 @@ _SCATTERED = (
     "lengthscales may come out too long, and its intervals too narrow. For batches of nearby rows, "
     "use `with gp.plate(name, subsample_size=...) as rows` in the model and in the guide."
 )
+_CUT = (
+    "The batches of the GP {name!r} split its groups or its areas' blocks, so its fit takes their "
+    "parts for independent. Use this GP's own plate. If another GP by group needs its plate too, "
+    "give from_data a num_inducing for the one with the fewer groups."
+)
 
 
 @dataclass(eq=False)
@@ -66,11 +72,11 @@ class SitePlan:
     def partition(self) -> Partition:
         """That of the plate, if it has one; or of the GP's own rows; or else one for these."""
         rows, metric = self.gp.rows, self.gp.metric
-        if self.points.blocks is not None:
+        if self.points.blocks is not None and self.gp.independence is None:
             return self.points.blocks().to(self.X.device)
         if self._are_own:
             return rows.blocks(metric).partition.to(self.X.device)
-        return spatial_partition(self.X, rows.block_size, metric())
+        return rows.partition(self.X, rows.block_size, metric())
 
     @property
     def kept(self) -> RowSites | None:
@@ -99,6 +105,8 @@ class SitePlan:
         gp.on_few_blocks = self.is_batch
         if self.is_batch and self.points.blocks is None:
             gp.notices.warn("scattered", _SCATTERED.format(name=gp.name))
+        if self.is_batch and self._cuts_regions:
+            gp.notices.warn("cut", _CUT.format(name=gp.name))
         if places is None:
             gp.row_sites = None
             return
@@ -111,6 +119,16 @@ class SitePlan:
         kept.write(places, sites, min(rate * self.num_data / len(self.X), 1.0))
         if self._are_own:
             gp.rows.follow(gp.metric())
+
+    @property
+    def _cuts_regions(self) -> bool:
+        """Whether the batch has part of a region whose rows are related by their block alone."""
+        gp, places = self.gp, self._places
+        if gp.independence is None or not isinstance(places, Tensor):
+            return False
+        regions, sizes = gp.rows.regions(gp.independence, gp.Xu)
+        present, counts = regions[places.cpu()].unique(return_counts=True)
+        return bool((counts < sizes[present]).any())
 
     @cached_property
     def _are_own(self) -> bool:
@@ -135,6 +153,8 @@ def local_posterior(
     """The posterior given flat sites on the problem's rows. Without gradients, it is frozen."""
     posterior = posterior_from_sites(problem, likelihood, sites)[0]
     posterior = posterior if torch.is_grad_enabled() else freeze(posterior)
+    if independence_of(posterior.kernel) is not None:
+        return BlockPosterior.of(posterior, problem.X, problem.partition)
     neighbors = neighbors or (len(problem.X) if len(problem.X) <= _ALL_ROWS else NEIGHBORS)
     local = LocalPosterior.around(posterior, problem.X, problem.y, neighbors)
     return LeafPosterior.of(local) if problem.X[0].numel() == 2 else local
@@ -152,7 +172,7 @@ def posterior_of(
     blocks = (
         gp.rows.blocks(gp.metric).partition
         if own
-        else spatial_partition(X, gp.rows.block_size, gp.metric())
+        else gp.rows.partition(X, gp.rows.block_size, gp.metric())
     )
     parts = gp.scaling, blocks.to(X.device), Standard(), mean.new_ones(()), dtype
     problem = GaussianRegression(

@@ -48,7 +48,7 @@ def process_at(
 ) -> GPAtInputs:
     """The GP at inputs ``X`` and the current parameters. With ``X=None``, only u is usable."""
     return GPAtInputs(
-        kernel=snapshot(gp.kernel),
+        kernel=snapshot(gp.whole_kernel),
         mean_function=gp.mean_snapshot(),
         Xu=gp.Xu,
         u_loc=gp.u_loc,

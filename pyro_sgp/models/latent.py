@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.distributions import constraints
 
 from ..approximations import Approximation, BlockDiagonal, Spherical, has_sites, resolve
+from ..data.edges import read_edges
 from ..data.inputs import Data, as_float, check_count, check_rows
 from ..geometry.partition import Partition
 from ..guide.distributions import ConditionalNormal, Stacked
@@ -26,8 +27,11 @@ from ..numerics.row_sites import Sites
 from ..numerics.triangular import lower_cholesky
 from ..prediction.mixture import MixturePosterior
 from ..prediction.posterior import Posterior
+from ..prior.graph import Graph
+from ..prior.independence import Groups, Independence, independence_of
 from ..prior.mean import MeanFunction
 from ..prior.seasons import Period
+from ..prior.separable import Separable
 from ..runtime.autograd import when_trained
 from ..runtime.devices import Device, choose_device, has_values, kernel_on, precise
 from ..runtime.snapshot import snapshot
@@ -53,7 +57,8 @@ from .inducing_guide import (
     set_inducing_guide,
     unshrunk_structure,
 )
-from .latent_defaults import latent_start
+from .latent_columns import ColumnName, read_columns
+from .latent_defaults import EXACT_ROWS, graph_kernel, latent_start
 from .noncentered import LatentStatement
 from .placement import check_placed
 from .rows import Purpose, Rows, RowSites, same_rows
@@ -100,6 +105,10 @@ class LatentGP(StructuredGP):
     expected_scale: float | None = None
     #: The rows of the last fit under :func:`noncentered`.
     sampled_rows: SampledRows | None = None
+    #: The groups, if there is a GP for each. A kernel that has blocks of its own does without.
+    groups: Groups | None = None
+    #: If the prior picks its own inducing variables: how many a region gets that needs some.
+    inducing_per_region: int | None = None
     rows: Any = None  #: the :class:`Rows` that ``from_data`` was given
     row_sites: Any = None  #: the :class:`RowSites` that our losses have fitted, if any
     _draws: PosteriorDraws | None = None
@@ -146,6 +155,9 @@ class LatentGP(StructuredGP):
         kernel: Kernel | None = None,
         num_inducing: int | None = None,
         *,
+        by: ColumnName | None = None,
+        time: ColumnName | None = None,
+        isotropic: bool = False,
         scale: float = 1.0,
         period: Period | None = None,
         latent_shape: tuple[int, ...] | None = None,
@@ -162,7 +174,14 @@ class LatentGP(StructuredGP):
         :param kernel: Acts on standardised inputs, and keeps its own parameters and priors. The
             default is a Matérn 3/2 with weak priors on its variance and on each lengthscale.
         :param num_inducing: By default it is doubled, as is the size of the blocks, for as long as
-            that brings the prior clearly closer to the exact GP's.
+            that brings the prior clearly closer to the exact GP's. With ``by``, it is the number
+            for each group that has more rows.
+        :param by: A column of ``X``, by name or number. Each of its values gets an independent GP
+            on the other columns, and all share the kernel. A new value gets the prior.
+        :param time: A column of numbers or dates, in which f is AR(1): the kernel on the other
+            columns is multiplied by ``exp(−|t − t'| / ℓ)``. ℓ is the site
+            ``<name>.time.lengthscale``.
+        :param isotropic: Whether the kernel's columns share one lengthscale, in their common unit.
         :param scale: The standard deviation that f is expected to have.
         :param period: The length of a cycle, as in :meth:`SparseGPRegression.from_data`.
         :param num_data: The size of the full data, for batches that come from no plate.
@@ -171,10 +190,12 @@ class LatentGP(StructuredGP):
             Any other gives one of the paper's bounds, as in the constructor.
         :param device: Where the GP is to live, likewise. That must be where the model's data are.
         """
+        columns = read_columns(X, by, time, choose_device(device, X, kernel))
+        sized = resolve(approx) if approx is not None and has_sites(resolve(approx)) else None
+        exact_rows = EXACT_ROWS if approx is None else resolve(approx).block_size
         start = latent_start(
-            X, kernel, num_inducing, scale, period, choose_device(device, X, kernel)
+            columns, kernel, num_inducing, scale, period, isotropic, num_inducing or exact_rows
         )
-        sized = approx if approx is not None and has_sites(resolve(approx)) else None
         gp = cls(
             name,
             start.kernel,
@@ -184,14 +205,69 @@ class LatentGP(StructuredGP):
             approx=None if sized else approx,
             jitter=1e-6 * scale**2,
         )
-        gp.scaling, gp.sampled_block_size = start.scaling, start.block_size
-        size = (
-            resolve(sized).block_size if sized else max(start.block_size, BlockDiagonal.block_size)
-        )
-        gp.rows = Rows(start.X, size)
+        gp.scaling, gp.sampled_block_size, gp.groups = start.scaling, start.block_size, start.groups
+        if start.time is not None:
+            gp.time = start.time
+        size = sized.block_size if sized else max(start.block_size, BlockDiagonal.block_size)
+        gp._take_rows(Rows(start.X, size), start.num_inducing)
         gp.chose_sizes = num_inducing is None
         gp.expected_scale = float(scale) if kernel is None else None
         return gp
+
+    @classmethod
+    def from_graph(
+        cls,
+        name: str,
+        edges: Any,
+        num_areas: int | None = None,
+        scale: float = 1.0,
+        *,
+        latent_shape: tuple[int, ...] | None = None,
+        device: Device | None = None,
+    ) -> "LatentGP":
+        """Build the BYM2 field on a graph of neighbouring areas::
+
+            areas = sgp.LatentGP.from_graph("area", edges)
+            f = areas.model(area_of_each_row)
+
+        ``model``, ``guide`` and the posterior take the numbers of areas, counted from 0. The sites
+        are ``<name>.kernel.variance``, whose root has a half-normal prior, and
+        ``<name>.kernel.mixing``, the share of it that follows the graph, with a Beta(½, ½) prior.
+
+        :param edges: Pairs of neighbours, shape ``(E, 2)``, each listed once or twice; or a dense
+            or sparse adjacency matrix.
+        :param num_areas: Needed if the last areas have no edges.
+        :param scale: Of the half-normal prior.
+        :param device: Where the GP is to live. That must be where the model's data are.
+        """
+        graph, place = Graph.of(*read_edges(edges, num_areas)), choose_device(device, edges)
+        areas = torch.arange(len(graph.nodes), dtype=torch.float64, device=place)[:, None]
+        kernel, Xu = graph_kernel(graph, scale, place), graph.top_of_tree(areas)
+        gp = cls(name, kernel, Xu, latent_shape=latent_shape, jitter=0.0)
+        gp.scaling.x_loc, gp.scaling.x_scale = areas.new_zeros(1), areas.new_ones(1)
+        gp.expected_scale = float(scale)
+        gp._take_rows(Rows(areas, BlockDiagonal.block_size), 0)
+        return gp
+
+    def _take_rows(self, rows: Rows, inducing_per_region: int) -> None:
+        """Inducing variables that the prior has picked are part of it, and are never trained."""
+        self.rows = rows
+        if self.independence is not None:
+            Xu, self.inducing_per_region = self._parameters.pop("Xu").detach(), inducing_per_region
+            self.register_buffer("Xu", Xu)
+            rows.partition = partial(self.independence.partition, Xu.cpu())  # type: ignore[method-assign]
+        self.repartition(self.block_state.seed)
+
+    @property
+    def independence(self) -> Independence | None:
+        """What the prior knows of its own blocks, if anything."""
+        return self.groups or independence_of(self.kernel)
+
+    @property
+    def whole_kernel(self) -> Kernel:
+        if (time := self._modules.get("time")) is None and self.groups is None:
+            return self.kernel
+        return Separable.of(self.kernel, time, self.groups, self._num_columns())
 
     def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "_draws": None}
@@ -332,6 +408,12 @@ class LatentGP(StructuredGP):
                 "still the prior. Pass the draws: posterior(samples=...).",
                 stacklevel=2,
             )
+        elif self.independence is not None and neighbors is None:
+            warnings.warn(
+                f"The GP {self.name!r} has learned nothing within its groups or areas. Train it "
+                "with StructuredELBO or BlackBoxAlpha and no `approx`, or use infer.",
+                stacklevel=2,
+            )
         with self.at_centre():
             return freeze(explicit_posterior(self, likelihood, self.Xu))
 
@@ -344,7 +426,8 @@ class LatentGP(StructuredGP):
         plates = () if rows is None else rows.plates
         if X is not None:
             with self.at_centre():
-                rows = SampledRows.of(self._split_particles(X)[0], self.sampled_blocks, self.kernel)
+                inputs = self._split_particles(X)[0]
+                rows = SampledRows.of(inputs, self.sampled_blocks, self.whole_kernel, self.Xu)
         elif rows is not None and residual in samples:
             rows = self.draw_log.rows_of(samples[residual], rows, "Pass their inputs as X=.")
         shapes = {u_name: torch.Size([*plates, *shape]), **self.prior_shapes()}
@@ -475,6 +558,8 @@ class LatentGP(StructuredGP):
             )
         if X.numel() == 0 or not X.requires_grad:
             check_rows(X.flatten(0, leading), "X")
+        if self.independence is not None:
+            self.independence.check(X)
         return list(X.reshape(-1, *X.shape[leading:])) if leading else [X]
 
     def _given(self, structures: list[Structure], u: Tensor) -> ConditionalNormal | Stacked:

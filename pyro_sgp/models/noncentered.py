@@ -84,7 +84,9 @@ class _Strategy:
             return known
         rows = known
         if rows is None or not rows.describes(X) or (X.requires_grad and not rows.latent):
-            rows = SampledRows.of(X, statement.gp.sampled_blocks, process.kernel, plates)
+            rows = SampledRows.of(
+                X, statement.gp.sampled_blocks, process.kernel, process.Xu, plates
+            )
         keep = partial(self._keep, name, statement.gp, rows)
         if known is None and not predicting():
             keep()

@@ -12,6 +12,7 @@ from ..geometry.metric import has_drifted
 from ..geometry.partition import Blocks, Partition
 from ..geometry.spatial import spatial_partition
 from ..numerics.row_sites import Sites
+from ..prior.independence import Independence
 
 #: Scoring has its own epochs, so that it takes no batch from training. An autoguide's runs to learn
 #: the model's shapes all get one batch, since they must agree.
@@ -28,6 +29,9 @@ class Rows:
 
     :param X: Encoded, in the user's units, shape ``(N, ...)``.
     """
+
+    #: Makes the blocks of any rows, from their size and a metric. A GP's prior may bring its own.
+    partition = staticmethod(spatial_partition)
 
     def __init__(self, X: Tensor, block_size: int) -> None:
         self.X, self.block_size = X, block_size
@@ -78,6 +82,14 @@ class Rows:
         turns.index_add_(0, first, torch.ones_like(first))
         return rows[places][order.argsort()].to(X.device)
 
+    def regions(self, independence: Independence, Xu: Tensor) -> tuple[Tensor, Tensor]:
+        """The region of each row; and the size of each, or 0 if it may be cut. On the CPU."""
+        if "_regions" not in vars(self):
+            X, Xu = self.X.cpu().reshape(len(self.X), -1), Xu.cpu()
+            labels = independence.regions(X, Xu)
+            self._regions = labels, labels.bincount(~independence.may_cut(X, Xu))
+        return self._regions
+
     def state(self) -> dict[str, Tensor]:
         """What it takes to go on with the same blocks and the same epoch."""
         if self.metric is None:
@@ -101,7 +113,7 @@ class Rows:
 
     @cached_property
     def _blocks(self) -> Blocks:
-        return Blocks(spatial_partition(self.X.cpu(), self.block_size, self.metric))
+        return Blocks(self.partition(self.X.cpu(), self.block_size, self.metric))
 
     @cached_property
     def _table(self) -> tuple[Tensor, Tensor, Tensor]:

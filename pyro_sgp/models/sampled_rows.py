@@ -17,6 +17,7 @@ from ..numerics.cholesky import residual_cholesky
 from ..numerics.linalg import block_product
 from ..prediction.by_block import BlockPosterior
 from ..prior.block_prior import RESIDUAL_FLOOR
+from ..prior.independence import independence_of
 from ..prior.inducing import InducingPrior
 from ..prior.mean import prior_mean
 from ..runtime.devices import has_values, precise
@@ -41,15 +42,19 @@ class SampledRows:
 
     @classmethod
     def of(
-        cls, X: Tensor, approx: Approximation, kernel: Kernel, plates: tuple[int, ...] = ()
+        cls,
+        X: Tensor,
+        approx: Approximation,
+        kernel: Kernel,
+        Xu: Tensor,
+        plates: tuple[int, ...] = (),
     ) -> "SampledRows":
-        flat = X.detach().reshape(len(X), -1)
-        if X.requires_grad and isinstance(approx.partition, str):
+        if (independence := independence_of(kernel)) is not None:
+            partition = independence.partition(Xu, X, approx.block_size, spread_metric(X, kernel))
+        elif X.requires_grad and isinstance(approx.partition, str):
             partition = Partition.balanced(len(X), approx.block_size)
         else:
-            read = inverse_lengthscales(kernel, flat.size(1))
-            metric = flat.double().std(0, correction=0).cpu().reciprocal().nan_to_num(0, 0, 0)
-            partition = BlockState(approx, metric if read is None else metric * (read > 0)).of(X)
+            partition = BlockState(approx, spread_metric(X, kernel)).of(X)
         return cls(X.detach().clone(), partition, X.requires_grad, plates)
 
     def describes(self, X: Tensor) -> bool:
@@ -111,6 +116,14 @@ class SampledRows:
             z = precise(noise)[..., rows].unflatten(-1, (-1, size, 1))
             parts.append(block_product(tril, z).flatten(-3))
         return precise(u) @ a.mT + partition.restore(torch.cat(parts, -1))
+
+
+def spread_metric(X: Tensor, kernel: Kernel) -> Tensor:
+    """Weights that give each column which the kernel reads the same spread."""
+    flat = X.detach().reshape(len(X), -1)
+    read = inverse_lengthscales(kernel, flat.size(1))
+    metric = flat.double().std(0, correction=0).cpu().reciprocal().nan_to_num(0, 0, 0)
+    return metric if read is None else metric * (read > 0)
 
 
 class DrawLog:

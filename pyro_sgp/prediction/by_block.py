@@ -1,5 +1,6 @@
 """Prediction from one draw of u and f, as MCMC or an autoguide gives it."""
 
+from functools import cached_property
 from typing import NoReturn
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..data.inputs import Data
+from ..geometry.partition import Partition
 from ..numerics.cholesky import residual_cholesky
 from ..numerics.linalg import solve_rows
 from ..prior.conditional import PriorConditional
@@ -15,22 +17,19 @@ from ..prior.smoothness import not_negative
 from ..runtime.devices import precise
 from ..runtime.notices import WarnOnce
 from ..runtime.settings import chunk_rows
-from .local import LocalPosterior
+from .joining import Joining, Stacks
+from .local import LocalPosterior, Nearest
+from .posterior import Posterior
 from .weights import Weights
 
-_JOINT_POINTS = 1024
-#: A block and its points fill at least this share of their place in a batch.
-_FILLED = 0.8
-
-#: Batches of blocks: the rows of each and the points that join it, both padded by −1.
-Stacks = list[tuple[Tensor, Tensor]]
+_SILENT = WarnOnce(silent=True)
 
 
 class BlockPosterior(LocalPosterior):
-    """The conditional of f at new points, given u and the values of f at the training rows.
+    """The conditional of f at new points, given u and the training rows of one block.
 
-    A new point joins the block of its nearest row. Rows of other blocks are not used, since the
-    sampled residual is independent between blocks and so jumps at their borders.
+    A new point joins the block of its nearest row. Rows of other blocks are not used. Where a prior
+    brings its own blocks, they say nothing more; and a sampled residual jumps at their borders.
     """
 
     blocks: Tensor  # (N,), the block of each training row
@@ -45,25 +44,42 @@ class BlockPosterior(LocalPosterior):
             inducing, loc=v, root=root, site_loc=f, site_var=floor, residual=f, **parts
         )
 
+    @classmethod
+    def of(cls, posterior: Posterior, X: Tensor, partition: Partition) -> "BlockPosterior":
+        """Add the rows that a global posterior has sites for, in the user's units."""
+        local = LocalPosterior.around(posterior, X, X, partition.largest)
+        return cls(**local.constructor_arguments(), blocks=partition.labels().to(X.device))
+
     def weigh(self, conditional: PriorConditional, x: Tensor, own: Tensor | None) -> Weights:
         inputs, projected, parts = precise(self.X), conditional.project(x), []
-        for pair in zip(*self._members(x), strict=True):
-            rows, points = (index[index >= 0] for index in pair)
-            A, a = conditional.project(inputs[rows]), projected[points]
-            tril = self._factor(conditional.residual(inputs[rows], A))
-            half = solve_rows(tril, conditional.residual_between(x[points], a, inputs[rows], A))
+        prior, noise = conditional.covariance, self.rows.noise
+        for rows, points in self.stacks(x):
+            (count, size), real, kept = rows.shape, rows >= 0, points >= 0
+            z, a = inputs[rows], projected[points]
+            A = conditional.project(z.flatten(0, 1))
+            D = conditional.residual_blocks(z.flatten(0, 1), A, size)
+            D = D.where(real[:, None] & real[..., None], torch.eye(size).to(D))
+            floor = noise[..., rows]
+            floor = floor[..., None] if size == 1 else floor
+            tril = residual_cholesky(D.expand(*noise.shape[:-1], *D.shape), floor, _SILENT)
+            A = A.unflatten(0, (count, size))
+            cross = prior.amplitude * prior.matrices(x[points], z) - a @ A.mT
+            half = solve_rows(tril, cross * real[:, None])
             w = solve_rows(tril, half, transpose=True)
-            left = conditional.residual_variance(x[points], a) - half.square().sum(-1)
+            near = rows.clamp(min=0)[:, None].expand(*points.shape, -1)
             # A smaller block is filled up with row 0, at no weight.
-            filled = (pad(z, (0, self.neighbors - len(rows))) for z in (rows.expand_as(w), w))
-            parts.append((points, *filled, a - w @ A, not_negative(left)))
-        points, *fields = map(torch.cat, zip(*parts, strict=True))
-        return Weights(*(field[points.argsort()] for field in fields))
+            filled = (pad(z[..., kept, :], (0, self.neighbors - size)) for z in (near, w))
+            own = (a - w @ A)[..., kept, :], half.square().sum(-1, keepdim=True)[..., kept, :]
+            parts.append((points[kept, None], *filled, *own))
+        points, *fields = (torch.cat(part, -2) for part in zip(*parts, strict=True))
+        near, w, e, explained = (field[..., points[:, 0].argsort(), :] for field in fields)
+        left = conditional.residual_variance(x, projected) - explained[..., 0]
+        return Weights(near, w, e, not_negative(left))
 
     def update(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> NoReturn:
         raise ValueError(
             "Expected the posterior of a regression with Gaussian noise, but it is from draws of "
-            "f. Fit again to all rows."
+            "f, or from sites. Fit again to all rows."
         )
 
     def draw(self, X: Tensor) -> Tensor:
@@ -71,31 +87,17 @@ class BlockPosterior(LocalPosterior):
         x, v = self.standardise(X), precise(self.loc)
         given = v.reshape(-1, v.size(-1)), self.residual.reshape(-1, len(self.X))
         conditional, floor = self.conditional(x).by_products(), self.rows.noise[0]
-        f = draw_given(conditional, precise(self.X), x, self.stacks(X), *given, floor)
+        f = draw_given(conditional, precise(self.X), x, self.stacks(x), *given, floor)
         return self.add_mean(f.view(*v.shape[:-1], len(x)), X)
 
-    def _factor(self, D: Tensor) -> Tensor:
-        return residual_cholesky(D, self.rows.noise[0], WarnOnce(silent=True))
+    def stacks(self, x: Tensor) -> Stacks:
+        """The blocks that these standardised points join."""
+        return self._joining.stacks(Nearest.apply(x.detach(), self._joining))
 
-    def stacks(self, X: Tensor) -> Stacks:
-        """The blocks that these points join, in batches of like size."""
-        (rows, points), found = self._members(self.standardise(X)), []
-        counts, order = (points >= 0).sum(1).sort(descending=True, stable=True)
-        while len(order):
-            size = self.neighbors + int(counts[0])
-            room = chunk_rows(2 * max(size, len(self.Xu)), X.device) // size
-            count = max(min(int((self.neighbors + counts > _FILLED * size).sum()), room), 1)
-            own = rows[order[:count]]
-            found.append((own[:, (own >= 0).any(0)], points[order[:count], : counts[0]]))
-            counts, order = counts[count:], order[count:]
-        return found
-
-    def _members(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The rows of each block that is joined, and its points, both padded by −1."""
-        joined = self.blocks[self._nearest(x, 1, None)[:, 0]]
-        labels = joined * len(x) + _places(joined) // _JOINT_POINTS
-        points = _by_label(labels.unique(return_inverse=True)[1])
-        return _by_label(self.blocks)[joined[points[:, 0]]], points
+    @cached_property
+    def _joining(self) -> Joining:
+        with torch.inference_mode(False):
+            return Joining(self.kernel, self.Xu, self.X, self.blocks)
 
 
 def draw_given(
@@ -128,7 +130,7 @@ def draw_given(
             D = conditional.residual_blocks(z, a := conditional.project(z), width)
             eye = torch.eye(width, dtype=D.dtype, device=D.device)
             D = D.where(real[:, None] & real[..., None], eye)
-            tril = residual_cholesky(D, floor, WarnOnce(silent=True))
+            tril = residual_cholesky(D, floor, _SILENT)
             through_u = (v @ a.mT).unflatten(-1, index.shape)
             left = ((f[..., rows] - through_u[..., :size]) * real[:, :size]).transpose(-3, -2)
             fresh = left.new_empty(*left.shape[:-1], points.size(1)).normal_()
@@ -136,16 +138,3 @@ def draw_given(
             drawn = through_u[..., size:] + (standard @ tril[..., size:, :].mT).transpose(-3, -2)
             found[..., points[points >= 0]] = drawn[..., points >= 0]
     return found
-
-
-def _places(labels: Tensor) -> Tensor:
-    """For each label, how many earlier ones equal it."""
-    counts = labels.bincount()
-    return labels.argsort(stable=True).argsort() - (counts.cumsum(0) - counts)[labels]
-
-
-def _by_label(labels: Tensor) -> Tensor:
-    """A table whose row i lists where the label i occurs, padded by −1."""
-    places = _places(labels)
-    table = labels.new_full((int(labels.max()) + 1, int(places.max()) + 1), -1)
-    return table.index_put_((labels, places), torch.arange(len(labels), device=labels.device))

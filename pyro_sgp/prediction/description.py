@@ -2,10 +2,13 @@
 
 import inspect
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from hashlib import sha256
+from typing import Any
 
 import numpy as np
 import pyro
+import torch
 from pyro import poutine
 from pyro.contrib import gp
 from pyro.contrib.gp.kernels import Kernel
@@ -15,8 +18,12 @@ from torch import Tensor, nn
 from .. import likelihoods
 from ..data.scaling import Scaling
 from ..likelihoods.links import link_name
+from ..prior.bym2 import BYM2
 from ..prior.clocks import LocalPeriodic
+from ..prior.graph import Graph
+from ..prior.independence import Groups, Independence
 from ..prior.mean import MeanFunction
+from ..prior.separable import AR1, Separable
 from ..prior.series import Series
 from ..runtime.snapshot import own_tensors
 from ..runtime.threads import HANDLERS
@@ -37,8 +44,11 @@ CLASSES: dict[str, type] = {
     },
     "kernel.LocalPeriodic": LocalPeriodic,
     "kernel.Series": Series,
+    **{f"kernel.{cls.__name__}": cls for cls in (AR1, BYM2, Separable)},
     "scaling": Scaling,
 }
+#: Those that are rebuilt by their constructors.
+RECORDS: dict[str, type] = {"Graph": Graph, "Groups": Groups}
 _NAMES = {cls: name for name, cls in CLASSES.items()}
 _MODULE_INTERNALS = set(vars(Parameterized())) - {"training"}
 
@@ -77,6 +87,9 @@ def describe(value: object, name: str = "") -> object:
         return value
     if name == "response_function" and callable(value) and (link := link_name(value)):
         return {"link": link}
+    if isinstance(value, Independence):
+        own = {x.name: describe(getattr(value, x.name)) for x in fields(value)}  # type: ignore[arg-type]
+        return {"record": type(value).__name__, "fields": own}
     if not isinstance(value, nn.Module):
         return {"code": getattr(value, "__qualname__", type(value).__qualname__)}
     known = _NAMES.get(type(value))
@@ -89,3 +102,14 @@ def describe(value: object, name: str = "") -> object:
         "tensors": {key: describe(x) for key, x in own_tensors(value).items()},
         "modules": {key: describe(x, key) for key, x in value._modules.items()},
     }
+
+
+def without_repeats(content: Any, known: dict[object, Any] | None = None) -> Any:
+    """Equal tensors in a description become one object, which a file then holds once."""
+    known = {} if known is None else known
+    if isinstance(content, Tensor):
+        data = content.contiguous().flatten().view(torch.uint8).numpy()
+        return known.setdefault((content.shape, content.dtype, sha256(data).digest()), content)
+    if isinstance(content, dict):
+        return {key: without_repeats(x, known) for key, x in content.items()}
+    return [without_repeats(x, known) for x in content] if isinstance(content, list) else content

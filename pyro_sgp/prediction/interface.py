@@ -17,7 +17,7 @@ from ..likelihoods.integrators import is_gaussian
 from ..runtime import files
 from ..runtime.devices import precise
 from ..runtime.settings import check_limit
-from .description import POSTERIOR_VERSION, describe
+from .description import POSTERIOR_VERSION, describe, without_repeats
 from .intervals import normal_interval, sampled_interval, tail_of
 from .latent import LatentPosterior, Moments
 from .observations import has_classes, integrator_for, log_density, observed_moments, probabilities
@@ -165,7 +165,7 @@ class Predictor(nn.Module, ABC):
 
     def save(self, path: str | PathLike) -> None:
         """Write a file that :func:`load_posterior` opens without executing pickled code."""
-        files.write(path, "posterior", POSTERIOR_VERSION, self.description())
+        files.write(path, "posterior", POSTERIOR_VERSION, without_repeats(self.description()))
 
     def description(self) -> dict[str, object]:
         """The content of that file: tensors and plain values."""

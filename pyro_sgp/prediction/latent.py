@@ -22,6 +22,7 @@ from ..data.scaling import Scaling
 from ..numerics.linalg import add_diagonal, diagonal
 from ..prior.conditional import PriorConditional
 from ..prior.covariance import Covariance, covariance_of
+from ..prior.independence import independence_of
 from ..prior.inducing import InducingPrior
 from ..prior.mean import MeanFunction, prior_mean
 from ..prior.smoothness import with_smooth_distances
@@ -236,7 +237,8 @@ class LatentPosterior(nn.Module):
 
     @property
     def _takes_gaps(self) -> bool:
-        return self.scaling.x_loc is not None and self.mean_function is None
+        plain = self.mean_function is None and independence_of(self.kernel) is None
+        return self.scaling.x_loc is not None and plain
 
     def add_mean(self, f: Tensor, X: Tensor) -> Tensor:
         """Add the standardised prior mean at ``X`` to values of shape ``(..., n)``."""
@@ -271,6 +273,8 @@ class LatentPosterior(nn.Module):
                 f"Expected Xnew of shape ({wanted}), like the training inputs, but got "
                 f"{tuple(X.shape)}."
             )
+        if (independence := independence_of(self.kernel)) is not None:
+            independence.check(X)
         if not has_values(X) or X.isfinite().all():
             return X
         missing = X.isnan()

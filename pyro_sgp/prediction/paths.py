@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..data.inputs import Data, check_count
 from ..data.intercepts import keys_of
 from ..numerics.linalg import solve_rows
+from ..prior.bym2 import BYM2
 from ..prior.covariance import covariance_of
 from ..runtime.devices import precise
 from ..runtime.settings import chunk_rows, settings
@@ -55,9 +56,26 @@ class Paths(nn.Module):
         loc, root = precise(posterior.loc), precise(posterior.root)
         shape = (num_paths, *loc.shape[:-1])
         check_path_memory(posterior, num_paths, num_features)
-        kernel, pieces = _on_cpu(posterior.kernel), []
-        for start in range(0, num_paths, _PATHS_AT_ONCE):
-            count = min(num_paths - start, _PATHS_AT_ONCE)
+        self._draw_prior(shape, num_features, generator)
+
+        # The jitter on Kuu is noise on u, which the prior draw at Xu must have too.
+        covariance = covariance_of(posterior.kernel, Xu)
+        jitter = Luu.square().sum(-1) - covariance.amplitude * covariance.matrix(Xu).diagonal()
+        noise, z = Xu.cpu().new_empty(2, *shape, len(Xu)).normal_(generator=generator).to(Xu)
+        prior = self._prior(Xu) + jitter.clamp(min=0).sqrt() * noise
+        whitened = loc + torch.einsum("...ij,p...j->p...i", root, z[..., : root.size(-1)])
+        update = whitened - solve_rows(Luu, prior.flatten(0, -2)).view_as(prior)
+        self.register_buffer("update", update)
+        if posterior.neighbors or posterior.scaling.intercepts is not None:
+            keys = torch.randint(2**62, (*shape, 1), generator=generator, device="cpu")
+            self.register_buffer("keys", keys.to(Xu.device))
+
+    def _draw_prior(
+        self, shape: tuple[int, ...], num_features: int, generator: torch.Generator | None
+    ) -> None:
+        kernel, Xu, pieces = _on_cpu(self.posterior.kernel), precise(self.posterior.Xu), []
+        for start in range(0, shape[0], _PATHS_AT_ONCE):
+            count = min(shape[0] - start, _PATHS_AT_ONCE)
             draw = Spectrum((count, *shape[1:], num_features), kernel, Xu, generator)
             terms = draw.terms(kernel)
             amplitudes = [math.sqrt(2 * variance / num_features) for variance, _ in terms]
@@ -68,18 +86,6 @@ class Paths(nn.Module):
         self.register_buffer("weights", weights)
         self.register_buffer("frequencies", frequencies)
         self.register_buffer("phases", draw.uniform(weights.shape).mul_(math.tau).to(Xu))
-
-        # The jitter on Kuu is noise on u, which the prior draw at Xu must have too.
-        covariance = covariance_of(posterior.kernel, Xu)
-        jitter = Luu.square().sum(-1) - covariance.amplitude * covariance.matrix(Xu).diagonal()
-        noise, z = draw.normal((2, *shape, len(Xu))).to(Xu)
-        prior = self._prior(Xu) + jitter.clamp(min=0).sqrt() * noise
-        whitened = loc + torch.einsum("...ij,p...j->p...i", root, z[..., : root.size(-1)])
-        update = whitened - solve_rows(Luu, prior.flatten(0, -2)).view_as(prior)
-        self.register_buffer("update", update)
-        if posterior.neighbors or posterior.scaling.intercepts is not None:
-            keys = torch.randint(2**62, (*shape, 1), generator=generator, device="cpu")
-            self.register_buffer("keys", keys.to(Xu.device))
 
     def forward(self, Xnew: Data) -> Tensor:
         """The paths at ``Xnew``, shape ``(num_paths, ..., n)``."""
@@ -121,15 +127,33 @@ class Paths(nn.Module):
         return values.unflatten(0, self.weights.shape[:-1])
 
 
+class AreaPaths(Paths):
+    """On a graph, the prior's draws are exact, and are kept for every area."""
+
+    table: Tensor  # (num_paths, ..., areas + variables)
+
+    def _draw_prior(
+        self, shape: tuple[int, ...], num_features: int, generator: torch.Generator | None
+    ) -> None:
+        drawn = self.posterior.kernel.draw(shape, generator)
+        self.register_buffer("table", drawn.to(self.posterior.Xu.device))
+
+    def _prior(self, x: Tensor) -> Tensor:
+        return precise(self.table[..., x.detach().flatten().long()])
+
+
 LocalPaths = Paths  # Pickles use this name.
 
 
 def check_path_memory(posterior: LatentPosterior, num_paths: int, num_features: int) -> None:
     """Refuse paths that would keep more than ``settings.max_path_bytes``."""
     kernel = _on_cpu(posterior.kernel)
-    spectrum = Spectrum((1,), kernel, precise(posterior.Xu), torch.Generator())
-    each = posterior.loc[..., 0].numel() * len(spectrum.terms(kernel)) * num_features
-    each *= 8 * (spectrum.width + 2)
+    if isinstance(kernel, BYM2):
+        numbers = 2 * len(kernel.independence.nodes)
+    else:
+        spectrum = Spectrum((1,), kernel, precise(posterior.Xu), torch.Generator())
+        numbers = len(spectrum.terms(kernel)) * num_features * (spectrum.width + 2)
+    each = 8 * numbers * posterior.loc[..., 0].numel()
     if num_paths * each > settings.max_path_bytes:
         raise ValueError(
             f"{num_paths:,} paths need {num_paths * each / 2**30:.1f} GiB; the limit is "

@@ -9,13 +9,14 @@ from ..data.inputs import Data
 from ..data.scaling import Scaling
 from ..data.tables import check_index
 from ..likelihoods.integrators import integrator_of, is_gaussian
+from ..prior.bym2 import BYM2
 from ..runtime.devices import precise
 from ..runtime.snapshot import snapshot
 from .description import WithStoredValues
 from .interface import Predictor
 from .latent import LatentPosterior, Moments
 from .observations import gaussian, has_classes, integrator_for, log_density, observed_moments
-from .paths import Paths
+from .paths import AreaPaths, Paths
 from .update import changes_from
 from .weights import Rows
 
@@ -39,7 +40,8 @@ class Posterior(LatentPosterior, Predictor):
     def sample_paths(
         self, num_paths: int, *, num_features: int = 1024, generator: torch.Generator | None = None
     ) -> Paths:
-        return Paths(self, num_paths, num_features, generator)
+        kind = AreaPaths if isinstance(self.kernel, BYM2) else Paths
+        return kind(self, num_paths, num_features, generator)
 
     @torch.no_grad()
     def update(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> "Posterior":

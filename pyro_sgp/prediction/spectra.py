@@ -10,13 +10,25 @@ from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
 
 from ..prior.clocks import LocalPeriodic
+from ..prior.separable import Separable
 from ..prior.series import TREND_LENGTH, Series
 
 
 def all_inputs(kernel: Kernel, x: Tensor) -> Tensor:
     """The columns of x, followed by those that make each part of the kernel stationary."""
+    if isinstance(kernel, Separable):
+        x, time, groups = x.reshape(len(x), -1), kernel.time, kernel.independence
+        own = [x[:, time.active_dims]] if time else []
+        own += [_whole_numbers(x[:, [groups.column]])] if groups else []
+        return torch.cat([all_inputs(kernel.kern, kernel.inner(x)), *own], 1)
     further = (inputs.mT.to(x) for _, inputs in _further_inputs(kernel, x))
     return torch.cat([x.reshape(len(x), x.shape[1:].numel()), *further], 1)
+
+
+def _whole_numbers(codes: Tensor) -> Tensor:
+    """A hash of each group's code. Whole numbers are unrelated under uniform frequencies."""
+    bits = (codes.detach().double() + 0.0).view(torch.int64)
+    return ((bits ^ (bits >> 32)) * (0x9E3779B97F4A7C15 - 2**64) >> 33).to(codes)
 
 
 def _further_inputs(kernel: Kernel, x: Tensor) -> Iterator[tuple[Kernel, Tensor]]:
@@ -34,11 +46,15 @@ class Spectrum:
     def __init__(
         self, shape: tuple[int, ...], kernel: Kernel, x: Tensor, generator: torch.Generator | None
     ) -> None:
-        self.shape, self.width, self.generator = shape, x[0].numel(), generator
+        whole, x = all_inputs(kernel, x[:1].cpu()).size(1), x[:1].cpu().reshape(1, -1)
+        if isinstance(kernel, Separable):
+            kernel, x = kernel.kern, kernel.inner(x)
+        self.shape, self.width, self.generator = shape, x.size(1), generator
         self._further: dict[Kernel, slice] = {}
-        for part, inputs in _further_inputs(kernel, x[:1].cpu()):
+        for part, inputs in _further_inputs(kernel, x):
             self._further[part] = slice(self.width, self.width + len(inputs))
             self.width += len(inputs)
+        self.width = whole
 
     def normal(self, shape: tuple[int, ...]) -> Tensor:
         return torch.randn(shape, dtype=torch.float64, device="cpu", generator=self.generator)
@@ -53,6 +69,8 @@ class Spectrum:
             return [(float(kernel), omega)]
         if type(kernel) is Series:
             return self._series(kernel)
+        if type(kernel) is Separable:
+            return [(v, self._with_factors(kernel, own)) for v, own in self.terms(kernel.kern)]
         if type(kernel) is kernels.Sum:
             return self.terms(kernel.kern0) + self.terms(kernel.kern1)
         if type(kernel) is kernels.Product:
@@ -72,6 +90,12 @@ class Spectrum:
         if kernel in self._further:
             omega[..., self._further[kernel]] = omega[..., active]
         return [(float(kernel.variance), omega)]
+
+    def _with_factors(self, kernel: Separable, omega: Tensor) -> Tensor:
+        """Fill in the last frequencies, which are for time and for groups."""
+        own = [self.student(kernel.time, 1)] if kernel.time else []
+        own += [math.tau * self.uniform((*self.shape, 1))] if kernel.independence else []
+        return torch.cat([omega[..., : -len(own)], *own], -1)
 
     def _series(self, kernel: Series) -> list[tuple[float, Tensor]]:
         def part(lengthscale: Tensor | float, period: Tensor | None = None) -> SimpleNamespace:

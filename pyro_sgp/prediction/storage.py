@@ -1,6 +1,8 @@
 """Rebuilds a posterior from the description in its file."""
 
+from functools import lru_cache
 from os import PathLike
+from types import SimpleNamespace
 from typing import Any
 
 from pyro.contrib.gp.kernels import Kernel
@@ -8,12 +10,13 @@ from pyro.contrib.gp.likelihoods import Likelihood
 
 from ..likelihoods.links import response_named
 from ..prior.mean import MeanFunction
+from ..prior.separable import Separable
 from ..runtime import files
 from ..runtime.holding import held
 from ..runtime.snapshot import as_parameter, attach, blank, frozen_unseen
 from .by_block import BlockPosterior
 from .by_leaf import LeafPosterior
-from .description import CLASSES, POSTERIOR_VERSION, WithStoredValues
+from .description import CLASSES, POSTERIOR_VERSION, RECORDS, WithStoredValues
 from .interface import Predictor
 from .local import LocalPosterior
 from .mixture import MixturePosterior
@@ -67,6 +70,11 @@ def load_posterior(
     return MixturePosterior(components) if content["mixture"] else components[0]
 
 
+@lru_cache(maxsize=1)  # A mixture's components have the very same tensors, and so share a graph.
+def _record(name: str, **fields: object) -> object:
+    return RECORDS[name](**fields)
+
+
 def _rebuild(saved: object, template: object, argument: str) -> Any:
     """Undo :func:`describe`, taking any code from the matching part of ``template``.
 
@@ -76,9 +84,13 @@ def _rebuild(saved: object, template: object, argument: str) -> Any:
         return saved
     if "link" in saved:
         return response_named(saved["link"])
+    if "record" in saved:
+        return _record(saved["record"], **saved["fields"])
     if "stored" in saved:
         return WithStoredValues(_rebuild(saved["function"], template, argument), saved["stored"])
     cls = CLASSES.get(saved.get("class") or "")
+    if cls is Separable and not isinstance(template, Separable):  # The user has given only a part.
+        template = SimpleNamespace(kern=template)
     if cls is not None:
         module = blank(cls)
     elif template is None or ("tensors" in saved and type(template).__qualname__ != saved["code"]):

@@ -23,16 +23,27 @@ class PriorConditional:
 
     covariance: Covariance
     Xu: Tensor  #: (M, ...)
-    Luu: Tensor  #: (M, M)
+    Luu: Tensor | None  #: (M, M), unless it is the identity
     inverse: Tensor | None = None  #: ``Luu⁻¹`` times the amplitude; see :meth:`by_products`
 
     def by_products(self) -> "PriorConditional":
         """It projects many rows faster, with an error that grows with the condition of Luu."""
+        if self.Luu is None:
+            return self
         return replace(self, inverse=invert_tril(self.Luu) * self.covariance.amplitude)
+
+    def only(self, columns: Tensor) -> "PriorConditional":
+        """On some of the inducing variables, which must be independent of the others."""
+        Luu, inverse = (
+            x if x is None else x[..., columns[:, None], columns] for x in (self.Luu, self.inverse)
+        )
+        return PriorConditional(self.covariance, self.Xu[columns], Luu, inverse)
 
     def project(self, x: Tensor) -> Tensor:
         """The projection a, shape ``(n, M)``."""
         cross = self.covariance.matrix(x, self.Xu)
+        if self.Luu is None:
+            return cross
         if self.inverse is None:
             return solve_rows(self.Luu / self.covariance.amplitude, cross)
         return cross @ self.inverse.mT

@@ -12,7 +12,9 @@ from ..runtime.autograd import leaves_behind
 from ..runtime.devices import has_values
 from ..runtime.settings import sized_for
 from ..runtime.snapshot import cast, rebound, tensors_of
+from .bym2 import BYM2
 from .fused import PROFILES, FusedKernel
+from .separable import Separable
 from .series import Series
 
 _GROUP_ROWS = 128
@@ -54,6 +56,10 @@ class Covariance:
             grid = self.matrix(rows).reshape(count, size, count, size)
             parts.append(grid.diagonal(dim1=0, dim2=2).permute(2, 0, 1))
         return torch.cat(parts)
+
+    def is_white(self, Xu: Tensor) -> bool:
+        """Whether Kuu is known to be the identity."""
+        return False
 
     def rounding(self, dtype: torch.dtype) -> float:
         """Relative error to expect in a kernel value computed in ``dtype``."""
@@ -162,10 +168,58 @@ class SeriesCovariance(Covariance):
         return kernel.variance * (slow + kernel.in_time(t, t))
 
 
+class SeparableCovariance(Covariance):
+    """A :class:`Separable` kernel, given the covariance of its inner one. Both may be stacked."""
+
+    kernel: Separable
+
+    def __init__(self, kernel: Separable, inner: Covariance) -> None:
+        super().__init__(kernel)
+        self.inner = inner
+
+    def matrix(self, X: Tensor, Z: Tensor | None = None) -> Tensor:
+        X, Z = X.reshape(len(X), -1), Z if Z is None else Z.reshape(len(Z), -1)
+        own = self.inner.matrix(self.kernel.inner(X), Z if Z is None else self.kernel.inner(Z))
+        return self._product(own, self.inner.amplitude, X, X if Z is None else Z)
+
+    def matrices(self, X: Tensor, Z: Tensor) -> Tensor:
+        X, Z = (x.reshape(*x.shape[:2], -1) for x in (X, Z))
+        own = self.inner.matrices(self.kernel.inner(X), self.kernel.inner(Z))
+        return self._product(own, self.inner.amplitude, X, Z)
+
+    def blocks(self, X: Tensor, size: int) -> Tensor:
+        X, amplitude = X.reshape(len(X), -1), self.inner.amplitude
+        amplitude = amplitude[..., None] if isinstance(amplitude, Tensor) else amplitude
+        stacks = X.unflatten(0, (-1, size))
+        return self._product(
+            self.inner.blocks(self.kernel.inner(X), size), amplitude, stacks, stacks
+        )
+
+    def _product(self, own: Tensor, amplitude: Tensor | float, X: Tensor, Z: Tensor) -> Tensor:
+        return (own * (amplitude * self.kernel.correlation(X, Z).to(X.dtype))).to(X.dtype)
+
+
+class GraphCovariance(Covariance):
+    """A :class:`BYM2` kernel, which may be stacked."""
+
+    kernel: BYM2
+
+    def blocks(self, X: Tensor, size: int) -> Tensor:
+        return self.kernel.blocks(X, size)
+
+    def is_white(self, Xu: Tensor) -> bool:
+        return bool((Xu < 0).all())
+
+
 def covariance_of(kernel: Kernel, Xu: Tensor) -> Covariance:
     """Choose the fastest :class:`Covariance` for a kernel's snapshot, accurate near ``Xu``."""
     if type(kernel) is Series:
         return SeriesCovariance(kernel)
+    if type(kernel) is BYM2:
+        return GraphCovariance(kernel)
+    if type(kernel) is Separable:
+        inner = covariance_of(kernel.kern, kernel.inner(Xu.reshape(len(Xu), -1)))
+        return SeparableCovariance(kernel, inner)
     fused = (
         type(kernel) in PROFILES
         and kernel.variance.numel() == 1

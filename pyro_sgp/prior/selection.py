@@ -8,12 +8,14 @@ from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
 
 from ..data.inputs import Data, as_float, as_tensor, check_count, check_rows
+from ..geometry.partition import spread_rows
 from ..runtime.devices import choose_device, precise
 from ..runtime.snapshot import frozen_unseen, snapshot
 from .covariance import Covariance
+from .separable import Separable
 
 METHODS = ("kmeans", "greedy", "random")
-_LLOYD_STEPS = 10
+_LLOYD_STEPS, _ROWS_PER_CENTRE = 10, 32
 
 
 def current_values(kernel: Kernel) -> Kernel:
@@ -77,6 +79,23 @@ def select_inducing(
         values = snapshot(current_values(kernel), lambda x: x.to(X.device))
         return _greedy_variance(candidates, num_inducing, Covariance(values))
     return _kmeans(flat.double(), num_inducing, generator).to(X).reshape(-1, *X.shape[1:])
+
+
+def spread_inducing(kernel: Kernel, x: Tensor, count: int, metric: Tensor | None = None) -> Tensor:
+    """Cluster centres of standardised rows, with these weights on the columns.
+
+    A process in time that is as rough as AR(1) is best pinned at times that were observed.
+    """
+    metric = x.new_ones(()) if metric is None else metric.clamp(min=1e-6).to(x).view(x.shape[1:])
+    x = x[
+        spread_rows(len(x), _ROWS_PER_CENTRE * count, torch.Generator().manual_seed(0)).to(x.device)
+    ]
+    Xu = select_inducing(x * metric, count) / metric
+    if isinstance(kernel, Separable) and kernel.time is not None:
+        own, times = (z.view(len(z), -1)[:, kernel.time.active_dims[0]] for z in (Xu, x))
+        own.copy_(times[(own[:, None] - times).abs().argmin(1)])
+        Xu = Xu.unique(dim=0)
+    return Xu
 
 
 def _kmeans(points: Tensor, count: int, generator: torch.Generator) -> Tensor:

@@ -9,8 +9,16 @@ from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
 
 from ..runtime.snapshot import rebound, snapshot, tensors_of
-from .covariance import Covariance, StationaryCovariance, covariance_of
+from .bym2 import BYM2
+from .covariance import (
+    Covariance,
+    GraphCovariance,
+    SeparableCovariance,
+    StationaryCovariance,
+    covariance_of,
+)
 from .fused import FusedKernel
+from .separable import Separable
 
 
 class _StackedStationary(StationaryCovariance):
@@ -49,6 +57,11 @@ class _StackedCovariance(Covariance):
 
 def stacked_covariance(kernel: Kernel, Xu: Tensor, count: int) -> Covariance:
     """As :func:`covariance_of`, for a stacked kernel. It has ``matrix`` and ``blocks``."""
+    if type(kernel) is BYM2:
+        return GraphCovariance(kernel)
+    if type(kernel) is Separable:
+        inner = stacked_covariance(kernel.kern, kernel.inner(Xu.reshape(len(Xu), -1)), count)
+        return SeparableCovariance(kernel, inner)
     if isinstance(covariance_of(snapshot(kernel, lambda x: x[0]), Xu[:1]), StationaryCovariance):
         return _StackedStationary(kernel, Xu)
     return _StackedCovariance(kernel, Xu, count)

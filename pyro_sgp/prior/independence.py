@@ -1,0 +1,125 @@
+"""Priors that bring their own inducing variables and blocks.
+
+Given the right inducing variables u, some priors fall into *regions* that are exactly independent:
+the groups of a GP by group, or the pieces of a graph between separating areas. With those as the
+blocks, ``Q + blkdiag(D)`` is the exact prior. The kernel of such a prior has an
+:class:`Independence`, and everything else treats it as any other GP.
+"""
+
+import heapq
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..geometry.partition import Partition
+from ..geometry.spatial import spatial_partition
+
+#: Picks so many inducing inputs for some rows.
+Select = Callable[[Tensor, int], Tensor]
+#: With m inducing points for each group, all groups together have at most this times √m.
+_INDUCING_BUDGET = 180
+
+
+class Independence(ABC):
+    """Its methods take rows ``x`` and inducing inputs ``Xu``, each of shape ``(n, columns)``.
+
+    The columns that it reads are never standardised, and no hyperparameter matters to it.
+    """
+
+    @abstractmethod
+    def inducing(self, x: Tensor, select: Select, count: int, size: int, whole: bool) -> Tensor:
+        """The inducing inputs that these rows need. If they need none, one that no row reads.
+
+        :param count: How many to give a region that must be cut into blocks.
+        :param size: The rows in such a block.
+        :param whole: Whether regions may be blocks. They may not if another GP sets the blocks.
+        """
+
+    @abstractmethod
+    def regions(self, x: Tensor, Xu: Tensor) -> Tensor:
+        """Labels 0, 1, ... of shape ``(n,)``. Given u, rows with other labels are independent."""
+
+    @abstractmethod
+    def reads(self, x: Tensor, Xu: Tensor) -> Tensor:
+        """A mask of shape ``(M,)``. The other inducing variables are independent of these
+        and of the rows.
+        """
+
+    @abstractmethod
+    def precedence(self, x: Tensor) -> float:
+        """Of several such GPs, the one with the highest sets the blocks."""
+
+    def may_cut(self, x: Tensor, Xu: Tensor) -> Tensor:
+        """Which rows are in regions that are approximated, by inducing points and small blocks."""
+        return torch.zeros_like(x[:, 0], dtype=torch.bool)
+
+    def check(self, X: Tensor) -> None:  # noqa: B027
+        """Raise an error if the user's inputs have no meaning for this prior."""
+
+    def blocks(self, X: Tensor, Xu: Tensor, size: int, metric: Tensor | None) -> Tensor:
+        """The block of each row, on the CPU: its region, or a part of it that has nearby rows."""
+        X, Xu = X.detach().cpu().reshape(len(X), -1), Xu.cpu()
+        labels = self.regions(X, Xu) * len(X)
+        for rows in _members(labels, self.may_cut(X, Xu)):
+            labels[rows] += spatial_partition(X[rows], size, metric).labels()
+        return labels.unique(return_inverse=True)[1]
+
+    def partition(self, Xu: Tensor, X: Tensor, size: int, metric: Tensor | None) -> Partition:
+        """Those blocks, with small ones joined so that all have about the same number of rows."""
+        labels = self.blocks(X, Xu, size, metric)
+        sizes = labels.bincount().tolist()
+        bins = [(0, i) for i in range(min(math.ceil(len(X) / max(size, *sizes)), len(sizes)))]
+        joined = [0] * len(sizes)
+        for block in sorted(range(len(sizes)), key=sizes.__getitem__, reverse=True):
+            filled, joined[block] = bins[0]
+            heapq.heapreplace(bins, (filled + sizes[block], joined[block]))
+        return Partition.from_labels(labels.new_tensor(joined)[labels]).to(X.device)
+
+
+def independence_of(kernel: object) -> Independence | None:
+    found = getattr(kernel, "independence", None)
+    return found if isinstance(found, Independence) else None
+
+
+@dataclass(frozen=True)
+class Groups(Independence):
+    """A region for each value of a column. A large one has inducing points that no other reads."""
+
+    column: int
+    exact_rows: int  #: a group of up to this many rows is one block
+
+    def inducing(self, x: Tensor, select: Select, count: int, size: int, whole: bool) -> Tensor:
+        labels = self.regions(x, x)
+        groups = _members(labels, labels.bincount()[labels] > whole * max(size, self.exact_rows))
+        if not groups:
+            unread = x[:1].clone()
+            unread[0, self.column] = -torch.finfo(torch.float32).max
+            return unread
+        count = min(count, max(int(_INDUCING_BUDGET * count**0.5) // len(groups), 1))
+        each = [select(x[rows], count) for rows in groups]
+        for points, rows in zip(each, groups, strict=True):
+            points[:, self.column] = x[rows[0], self.column]  # A mean may have rounded it.
+        return torch.cat(each)
+
+    def regions(self, x: Tensor, Xu: Tensor) -> Tensor:
+        return x[:, self.column].unique(return_inverse=True)[1]
+
+    def reads(self, x: Tensor, Xu: Tensor) -> Tensor:
+        return self.may_cut(Xu, x)
+
+    def precedence(self, x: Tensor) -> float:
+        return len(x[:, self.column].unique())
+
+    def may_cut(self, x: Tensor, Xu: Tensor) -> Tensor:
+        return torch.isin(x[:, self.column].double(), Xu[:, self.column].double().unique())
+
+
+def _members(labels: Tensor, chosen: Tensor) -> list[Tensor]:
+    """The chosen rows, by label."""
+    rows = chosen.nonzero()[:, 0]
+    counts = labels[rows].unique(return_counts=True)[1].tolist()
+    return list(rows[labels[rows].argsort(stable=True)].split(counts)) if counts else []

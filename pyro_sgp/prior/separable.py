@@ -1,0 +1,82 @@
+"""A kernel on some columns, times an AR(1) correlation in time, within groups."""
+
+import torch
+from pyro.contrib.gp.kernels import Kernel
+from pyro.nn import PyroParam
+from torch import Tensor
+from torch.distributions import constraints
+
+from ..geometry.metric import central_value, inverse_lengthscales
+from ..runtime.snapshot import attach, blank
+from .independence import Groups
+
+#: In distances, the column of groups outweighs all others by this factor.
+_GROUPS_APART = 1e3
+
+
+class AR1(Kernel):
+    """The correlation ``exp(−|t − t'| / lengthscale)``: an AR(1) process at any spacing.
+
+    :param step: The typical distance between consecutive times, in the units of the lengthscale.
+    """
+
+    def __init__(self, column: int, lengthscale: Tensor, step: float) -> None:
+        super().__init__(1, [column])
+        self.lengthscale, self.step = PyroParam(lengthscale, constraints.positive), step
+
+    def forward(self, X: Tensor, Z: Tensor | None = None, diag: bool = False) -> Tensor:
+        """Unlike Pyro's kernels it takes stacks of inputs, and of lengthscales."""
+        if diag:
+            return X.new_ones(len(X))
+        (column,), length = self.active_dims, self.lengthscale
+        gaps = (X[..., None, column] - (X if Z is None else Z)[..., None, :, column]).abs()
+        return (gaps / -length.view(*length.shape, *[1] * gaps.dim())).exp()
+
+
+class Separable(Kernel):
+    """``kern`` on the columns ``active_dims``, times ``time``, and zero between groups."""
+
+    kern: Kernel
+    time: AR1 | None
+    independence: Groups | None
+
+    @classmethod
+    def of(cls, kern: Kernel, time: AR1 | None, groups: Groups | None, width: int) -> "Separable":
+        """It refers to the parts and owns none, so their parameters keep their names.
+
+        :param width: The number of all columns.
+        """
+        taken = [*(time.active_dims if time else ()), *([groups.column] if groups else ())]
+        columns, kernel = [i for i in range(width) if i not in taken], blank(cls)
+        vars(kernel).update(input_dim=len(columns), active_dims=columns, independence=groups)
+        attach(kernel, "kern", kern)
+        attach(kernel, "time", time)
+        return kernel
+
+    def forward(self, X: Tensor, Z: Tensor | None = None, diag: bool = False) -> Tensor:
+        X, Z = X.reshape(len(X), -1), Z if Z is None else Z.reshape(len(Z), -1)
+        own = self.kern(self.inner(X), Z if Z is None else self.inner(Z), diag=diag)
+        return own if diag else own * self.correlation(X, X if Z is None else Z)
+
+    def inner(self, X: Tensor) -> Tensor:
+        """The columns that ``kern`` reads."""
+        return X[..., self.active_dims]
+
+    def correlation(self, X: Tensor, Z: Tensor) -> Tensor:
+        """The factor on ``kern``, for inputs of shapes ``(..., n, D)`` and ``(..., m, D)``."""
+        if self.independence is None:
+            assert self.time is not None
+            return self.time.forward(X, Z)
+        column = self.independence.column
+        same = X[..., None, column] == Z[..., None, :, column]
+        return same if self.time is None else self.time.forward(X, Z) * same
+
+    def inverse_lengthscales(self, width: int) -> Tensor:
+        weights = torch.ones(width, dtype=torch.float64, device="cpu")
+        if (own := inverse_lengthscales(self.kern, self.input_dim)) is not None:
+            weights[self.active_dims] = own
+        if self.time is not None:
+            weights[self.time.active_dims] = 1 / central_value(self.time, "lengthscale").item()
+        if self.independence is not None:
+            weights[self.independence.column] = _GROUPS_APART * weights.max()
+        return weights
