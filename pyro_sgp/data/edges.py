@@ -18,7 +18,7 @@ def read_edges(graph: Any, num_areas: int | None) -> tuple[Tensor, int]:
         check_count(num_areas, "num_areas")
     matrix = _as_matrix(graph)
     square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]
-    two_edges = isinstance(matrix, np.ndarray) and matrix.shape == (2, 2) and matrix.max() > 1
+    two_edges = isinstance(matrix, np.ndarray) and matrix.shape == (2, 2) and matrix.any(1).all()
     if square and not two_edges:
         if num_areas not in (None, matrix.shape[0]):
             raise ValueError(

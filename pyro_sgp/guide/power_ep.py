@@ -36,7 +36,7 @@ class InducingSites:
     ) -> None:
         self.problem, self.integrator, self.powers = problem, integrator, powers
         partition, conditional = problem.partition, problem.inducing.conditional
-        like, rows, size = conditional.Luu, len(problem.X), partition.largest
+        like, rows, size = problem.inducing.Luu, len(problem.X), partition.largest
         every = torch.arange(rows, device=like.device)
         members, residuals, alphas, pieces, count = [], [], [], [], 0
         for span in partition.spans(chunk_rows(max(len(like), size), like.device)):

@@ -1,6 +1,6 @@
 """The draws of a posterior, with the fields made whole."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -64,7 +64,7 @@ def complete(
     tick: Callable[[], None],
     fitted: Fitted,
     noise: Tensor | None = None,
-    steps: int = 0,
+    turns: Sequence[int] = (),
 ) -> Draws:
     """:param noise: Of each draw. Without it, the fields are drawn from q, and take exact steps."""
     count, kept, some = int(copies.sum()), dict[Any, Tensor](), dict[str, FieldDraws]()
@@ -77,7 +77,7 @@ def complete(
     def parts_of(group: Group) -> tuple[Runs, Iterator[tuple[slice, list[tuple[Tensor, Tensor]]]]]:
         """The predictors and v, for some of the draws at a time."""
         (sites, drawn), most = take(fitted, group.members), group.draws.size(1)
-        if drawn and not steps and most <= drawn[0][1].size(-1):
+        if drawn and not turns and most <= drawn[0][1].size(-1):
             drawn = map_stacks(lambda x: x[..., :most], drawn)
             return gaussians.target.runs(vectors[group.members]), iter([(slice(None), drawn)])
         white = gaussians.whitened(vectors[group.members], sites)
@@ -87,7 +87,7 @@ def complete(
             rows = group.draws[:, span]
             own = white.noise(rows.size(1)) if noise is None else noise[rows].mT.to(vectors)
             return span, gaussians.transform(
-                white, corrected(gaussians, white, own, steps) if steps else own
+                white, corrected(gaussians, white, own, turns) if turns else own
             )[0]
 
         return white.runs, (at(slice(x, x + step)) for x in range(0, most, step))

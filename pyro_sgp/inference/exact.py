@@ -5,7 +5,7 @@ rotation, and are kicked by the gradient of log w (Shahbaba et al., 2014).
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from ..runtime.randomness import noise_like
 from .gaussians import Gaussians, Whitened
 
 _MOST_STEPS = 32
-#: Draws are moved by so many quarter turns.
+#: The check takes so many quarter turns, and draws are moved by at most as many.
 _TURNS = 3
 #: No kick changes an entry of the momentum by more.
 _HARDEST_KICK = 2.0
@@ -27,8 +27,9 @@ _PROBES = 512
 #: q fails if, beyond chance, exact steps move some mean by this many standard deviations, or
 #: change a standard deviation by this share.
 _TOLERANCE = 0.08
-#: Draws from q need no exact steps if none moves by more, as a root mean square.
-_NEAR = 0.3
+#: Draws from q need no exact steps if none moves by more than the first figure, as a root mean
+#: square. Otherwise they take turns until rejections leave less than the second of that move.
+_NEAR, _LEFT = 0.3, 0.1
 
 
 class Position(NamedTuple):
@@ -81,22 +82,22 @@ def _either(chosen: Tensor, new: Position, old: Position) -> Position:
     return Position(*(a.where(chosen[:, None] if a.dim() == 3 else chosen, b) for a, b in pairs))
 
 
-def corrected(gaussians: Gaussians, white: Whitened, noise: Tensor, steps: int) -> Tensor:
+def corrected(gaussians: Gaussians, white: Whitened, noise: Tensor, turns: Sequence[int]) -> Tensor:
     """Draws from q, after steps that leave the exact posterior as it is and bring any other closer.
 
-    :param steps: Of each quarter turn.
+    :param turns: The steps of each quarter turn.
     """
     now = _out_of_tails(gaussians, white, noise)
-    for _ in range(_TURNS):
+    for steps in turns:
         now = trajectory(partial(position, gaussians, white), now, math.pi / 2 / steps, steps).end
     return now.noise
 
 
 def _out_of_tails(gaussians: Gaussians, white: Whitened, noise: Tensor) -> Position:
     """Propose fresh draws. From where the likelihood is a wall, no trajectory is accepted."""
-    log_weight = gaussians.log_weight(white, noise)
-    for _ in range(3):
-        other = gaussians.log_weight(white, fresh := noise_like(noise))
+    proposals = [noise_like(noise) for _ in range(3)]
+    log_weight, *others = gaussians.log_weight(white, torch.cat([noise, *proposals], 2)).chunk(4, 1)
+    for fresh, other in zip(proposals, others, strict=True):
         taken = torch.rand_like(other).log() < other - log_weight
         noise, log_weight = fresh.where(taken[:, None], noise), other.where(taken, log_weight)
     return position(gaussians, white, noise)
@@ -111,7 +112,7 @@ def probes(gaussians: Gaussians, white: Whitened, noise: Tensor, count: int) -> 
 class Check(NamedTuple):
     """What exact steps did to draws from q."""
 
-    steps: int  #: that a quarter turn needs; or 0, if draws from q may stay as they are
+    turns: list[int]  #: the steps of each quarter turn that draws from q need, if any
     predicts: bool  #: whether q's moments are close enough to predict from
     fault: str | None
 
@@ -119,7 +120,7 @@ class Check(NamedTuple):
 def check(gaussians: Gaussians, white: Whitened, draws: int) -> Check:
     """Compare exact draws with twins that take the same steps without kicks, and so follow q."""
     if gaussians.is_exact or not white.size:
-        return Check(0, True, None)
+        return Check([], True, None)
 
     evaluate, twins, steps = (
         partial(position, gaussians, white),
@@ -151,4 +152,5 @@ def check(gaussians: Gaussians, white: Whitened, draws: int) -> Check:
     excess = (changes.mean(0).abs() - errors).max()
     holds = chance.mean() > _ACCEPTED / 2 and excess < _TOLERANCE
     fault = None if holds else f"exact steps move the draws that {gaussians.title} gives"
-    return Check(0 if gap < _NEAR else steps, bool(excess < _TOLERANCE / 2), fault)
+    needed = [steps for i in range(_TURNS) if gap * (1 - chance.mean()) ** i >= _LEFT]
+    return Check([] if gap < _NEAR else needed, bool(excess < _TOLERANCE / 2), fault)

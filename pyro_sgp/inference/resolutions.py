@@ -123,7 +123,8 @@ def _width(sizes: Sizes) -> float:
 
 
 def _count(own: GPField) -> int:
-    return len(own.resolution.Xu) if own.resolution.count is None else own.resolution.count
+    Xu, _, _, per_region = own.resolution
+    return len(Xu) if per_region is None else per_region
 
 
 def _resized(own: GPField, count: int) -> Resolution:
@@ -131,6 +132,6 @@ def _resized(own: GPField, count: int) -> Resolution:
     if count == _count(own):
         return own.resolution
     if own.independence is not None:
-        return own.resolution._replace(count=count)
+        return own.resolution._replace(per_region=count)
     metric = inverse_lengthscales(own.kernel, own.x[0].numel())
     return own.resolution._replace(Xu=spread_inducing(own.kernel, own.x.detach(), count, metric))

@@ -75,7 +75,7 @@ def _weighted(
 ) -> tuple[Draws, Outcome]:
     vectors, fitted, copies = sampler.resample(count)
     bar.stage("fields", 1.0, len(vectors) // gaussians.chunk + 1)
-    draws = complete(gaussians, vectors, copies, bar.step, fitted, steps=check.steps)
+    draws = complete(gaussians, vectors, copies, bar.step, fitted, turns=check.turns)
     effective = min(sampler.effective, count**2 / copies.square().sum().item())
     details = f"Laplace with importance sampling, {sampler.tail()}"
     found = Outcome(

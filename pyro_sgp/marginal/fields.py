@@ -51,7 +51,7 @@ class Resolution(NamedTuple):
     blocks: Approximation
     merges_ties: bool = False  #: whether rows with equal inputs are one row of the field
     #: If the prior picks its own inducing variables: how many a region gets that needs some.
-    count: int | None = None
+    per_region: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ class GPField:
         if resolution is None:  # Learned inducing inputs would overfit, as in FITC.
             held = gp._parameters.get("Xu")
             Xu = gp.Xu if held is None else held.detach()
-            resolution = Resolution(Xu, gp.sampled_blocks, count=gp.inducing_per_region)
+            resolution = Resolution(Xu, gp.sampled_blocks, per_region=gp.inducing_per_region)
         return cls(gp.name, gp, X, snapshot(gp.whole_kernel), gp.mean_snapshot(), resolution)
 
     def tensors(self) -> list[list[Tensor]]:
@@ -154,8 +154,8 @@ class GPField:
 
     def picking(self, rows: Tensor, whole: bool) -> "GPField":
         """With the inducing variables that its prior picks for sites at these of its rows."""
-        assert self.independence is not None and self.resolution.count is not None
-        sizes = self.resolution.count, self.resolution.blocks.block_size
+        assert self.independence is not None and self.resolution.per_region is not None
+        sizes = self.resolution.per_region, self.resolution.blocks.block_size
         x, select = self.x.detach().reshape(len(self.x), -1), partial(spread_inducing, self.kernel)
         return replace(self, picked=self.independence.inducing(x[rows], select, *sizes, whole))
 

@@ -255,7 +255,7 @@ class LatentGP(StructuredGP):
         if self.independence is not None:
             Xu, self.inducing_per_region = self._parameters.pop("Xu").detach(), inducing_per_region
             self.register_buffer("Xu", Xu)
-            rows.partition = partial(self.independence.partition, Xu.cpu())  # type: ignore[method-assign]
+            rows.partition = partial(self.independence.partition, Xu.cpu())
         self.repartition(self.block_state.seed)
 
     @property

@@ -1,7 +1,7 @@
 """Reads the inputs of a ``LatentGP``, among which may be a column of groups and one of times."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -115,8 +115,10 @@ def _numbers(X: Tensor) -> Table:
 
 def _find(table: Table, column: ColumnName | None, argument: str) -> int | None:
     names, count = table.names or [], len(table.columns)
-    if column is None or column in names:
-        return None if column is None else names.index(column)  # type: ignore[arg-type]
+    if column is None:
+        return None
+    if isinstance(column, str) and column in names:
+        return names.index(column)
     if not isinstance(column, int) or isinstance(column, bool) or not -count <= column < count:
         given = repr(column) if isinstance(column, str | int) else f"a {type(column).__name__}"
         raise ValueError(
@@ -129,7 +131,9 @@ def _find(table: Table, column: ColumnName | None, argument: str) -> int | None:
 def _group_type(table: Table, column: Column) -> ColumnType:
     """Numbers and dates stay as they are. Text gets codes, and is never read as numbers."""
     refuse_rows(column, table, column.missing(), " (a group for every row)")
-    values = column.distinct() if column.values.dtype == object else column.values.tolist()
+    values: list[Any] = (
+        column.distinct() if column.values.dtype == object else column.values.tolist()
+    )
     if not all(isinstance(x, int | float | np.number) for x in values):
         return ColumnType("id", levels_of(column))
     if (largest := max(map(abs, values), default=0)) > _LARGEST_ID and math.isfinite(largest):

@@ -69,8 +69,8 @@ class BlockPosterior(LocalPosterior):
             near = rows.clamp(min=0)[:, None].expand(*points.shape, -1)
             # A smaller block is filled up with row 0, at no weight.
             filled = (pad(z[..., kept, :], (0, self.neighbors - size)) for z in (near, w))
-            own = (a - w @ A)[..., kept, :], half.square().sum(-1, keepdim=True)[..., kept, :]
-            parts.append((points[kept, None], *filled, *own))
+            rest = (a - w @ A)[..., kept, :], half.square().sum(-1, keepdim=True)[..., kept, :]
+            parts.append((points[kept, None], *filled, *rest))
         points, *fields = (torch.cat(part, -2) for part in zip(*parts, strict=True))
         near, w, e, explained = (field[..., points[:, 0].argsort(), :] for field in fields)
         left = conditional.residual_variance(x, projected) - explained[..., 0]

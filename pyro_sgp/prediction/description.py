@@ -108,7 +108,7 @@ def without_repeats(content: Any, known: dict[object, Any] | None = None) -> Any
     """Equal tensors in a description become one object, which a file then holds once."""
     known = {} if known is None else known
     if isinstance(content, Tensor):
-        data = content.contiguous().flatten().view(torch.uint8).numpy()
+        data = content.contiguous().flatten().view(torch.uint8).numpy().data
         return known.setdefault((content.shape, content.dtype, sha256(data).digest()), content)
     if isinstance(content, dict):
         return {key: without_repeats(x, known) for key, x in content.items()}

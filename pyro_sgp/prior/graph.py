@@ -74,7 +74,9 @@ class Graph(Independence):
         places = torch.full_like(basis.owners, count)
         places[variables] = torch.arange(count, device=index.device)
         values, own = self._rows(index)
-        return values.new_zeros(len(index), count + 1).scatter_(1, places[own], values)[:, :count]
+        return values.new_zeros(len(index), count + 1).scatter_add_(1, places[own], values)[
+            :, :count
+        ]
 
     def variables_of(self, index: Tensor) -> Tensor:
         """Those that these inputs depend on."""

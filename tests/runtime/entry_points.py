@@ -341,6 +341,42 @@ def marginal_density(device):
     yield from sgp.LatentGP.from_data("large", X, device="cpu").to(device).posterior()(X[:3])
 
 
+def fields(device):
+    rows = FRAME.assign(year=STEPS % 3, who=STEPS % 4)
+    yield sgp.LatentGP.from_data("f", rows, by="who", time="year", device=device), rows
+    yield sgp.LatentGP.from_data("f", rows, num_inducing=2, by="who", device=device), rows
+    edges = np.column_stack([np.arange(39), np.arange(1, 40)])
+    yield sgp.LatentGP.from_graph("f", edges, device=device), STEPS
+
+
+@among(EXACT)
+def fields_with_their_own_blocks(device):
+    (y,) = tensors(device, COUNTS)
+    for field, X in fields(device):
+        pyro.clear_param_store()
+        model = pyro.condition(counts_around(field), {"level": y[0].log()})
+        with field.at_centre():
+            given = {name: getattr(*place) for name, place in field.prior_statements().items()}
+        wrapped = pyro.condition(sgp.marginalized(model), given)
+        yield pyro.poutine.trace(wrapped).get_trace(X, y).log_prob_sum()
+        guide = lambda X, y, field=field: field.guide(X)  # noqa: E731
+        yield SVI(model, guide, pyro.optim.SGD({"lr": 1e-3}), sgp.StructuredELBO()).step(X, y)
+        posterior = through_a_file(field.posterior(), device)
+        yield from posterior(X[:5], full_cov=True)
+        yield posterior.sample_paths(2, num_features=4, generator=torch.Generator().manual_seed(0))(
+            X
+        )
+
+
+@among(SEEDED)
+def infer_on_areas(device):
+    *_, (field, X) = fields(device)
+    y, one = tensors(device, COUNTS[:8], 1.0)
+    given = {"level": one, "f.kernel.variance": one, "f.kernel.mixing": one / 2}
+    result = sgp.infer(pyro.condition(counts_around(field), given), X[:8], y, num_samples=4)
+    yield from (*result.predict(X[6:]).values(), result.summary(), *result.posterior()(X))
+
+
 @among(SEEDED)
 def infer_counts(device):
     field = sgp.LatentGP.from_data("field", STEPS[:12], device=device)
