@@ -102,7 +102,8 @@ class InducingNormal(_ProcessNormal):
         return self.as_multivariate_normal().variance
 
     def _from_noise(self, z: Tensor) -> Tensor:
-        return (self.mean + (self._tril() @ z[..., None])[..., 0]).to(self.process.u_loc.dtype)
+        spread = self._tril() @ _as_rows(z, len(self.event_shape)).mT
+        return (self.mean + spread.movedim(-1, 0).reshape(z.shape)).to(self.process.u_loc.dtype)
 
     def _log_density(self, value: Tensor) -> Tensor:
         if self.prior and self.process.whiten:
@@ -153,10 +154,10 @@ class ConditionalNormal(_ProcessNormal):
         process, loc, parts = self.process, self._loc, []
         if process.pointwise:
             return loc.addcmul(self._deviation, z).to(process.dtype)
-        for (R, G), rows in zip(self._factors, process.split(z), strict=True):
-            rows = rows[..., None, :]
+        for (R, G), own in zip(self._factors, process.split(z), strict=True):
+            rows = _as_rows(own, len(self.event_shape) + 1)
             rows = rows if G is None else solve_rows(G, rows, transpose=True)
-            parts.append(block_product(R, rows.mT)[..., 0])
+            parts.append(block_product(R, rows.mT).movedim(-1, 0).reshape(own.shape))
         return (loc + process.join(parts)).to(process.dtype)
 
     def _log_density(self, value: Tensor) -> Tensor:
@@ -189,6 +190,14 @@ class ConditionalNormal(_ProcessNormal):
             return self._deviation.log()
         ratios = (diagonal(R) if G is None else diagonal(R) / diagonal(G) for R, G in self._factors)
         return self.process.join(ratios).log()
+
+
+def _as_rows(z: Tensor, dims: int) -> Tensor:
+    """K draws, each of ``dims`` dimensions, as ``(..., K, n)``.
+
+    A product with a batch of factors would otherwise copy those for each draw.
+    """
+    return z.reshape(-1, *z.shape[-dims:]).movedim(0, -2)
 
 
 class Stacked(LazyDistribution):

@@ -133,11 +133,12 @@ class SparseNormal(LazyDistribution):
         return regression.scaling.restore_targets(y).to(regression.dtype)
 
     @torch.no_grad()
-    def given_data(self, value: Tensor) -> "SparseNormal":
-        """The distribution of new y at the same inputs, given one posterior draw of v."""
+    def given_data(self, value: Tensor, batch_shape: Sequence[int] = ()) -> "SparseNormal":
+        """The distribution of new y at the same inputs, given a batch of posterior draws of v."""
         best = OptimalInducing(self._statistics_of(value))
-        z = torch.randn_like(best.projection)
-        v = best.loc + solve_rows(best.tril, z, transpose=True).reshape(best.loc.shape)
+        z = best.tril.new_empty(*batch_shape, *best.loc.shape).normal_()
+        spread = solve_rows(best.tril, z.view(-1, z.size(-1)), transpose=True)
+        v = best.loc + spread.reshape(z.shape)
         # FITC's effective noise is the predictive variance given u: D_nn plus the noise.
         points = Partition.contiguous(len(self.problem.X), 1)
         fitc = replace(self.problem, approx=resolve("FITC"), partition=points, scale=v.new_ones(()))
@@ -149,7 +150,7 @@ class SparseNormal(LazyDistribution):
         regression, best, loc = replace(self.problem, y=value), None, self.whitened
         if loc is None:
             loc = (best := OptimalInducing(self._statistics_of(value))).loc
-        result = torch.empty_like(precise(value))
+        result = precise(loc).new_empty(torch.broadcast_shapes(value.shape, (*loc.shape[:-1], 1)))
         for rows, z, c, s in influences(regression):
             left = c if best is None else c - solve_rows(best.tril, z).square().sum(-1)
             precision = left.maximum(torch.finfo(c.dtype).eps * c)

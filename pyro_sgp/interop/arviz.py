@@ -5,14 +5,12 @@ import importlib.util
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from itertools import islice
 from typing import Any
 
 import numpy as np
 import torch
-from pyro import poutine
 from pyro.distributions import Unit
 from pyro.infer import MCMC, SVI
 from torch import Tensor, nn
@@ -22,16 +20,17 @@ from ..guide.distributions import InducingNormal
 from ..guide.gaussian import LazyDistribution, SparseNormal
 from ..guide.protocol import POINTS
 from ..inference.result import Inference
-from ..losses.traces import batch_shape, is_data, sample_statements
-from ..models.handlers import FromPosterior
+from ..losses.traces import batch_shape, is_data
 from ..models.outputs import IndependentGPs
-from ..models.placement import BoundModel, find_device
+from ..models.placement import find_device
 from ..models.with_data import GPWithData
 from ..runtime.devices import device_of
 from ..runtime.param_store import borrowed
+from ..runtime.progress import Progress
 from ..runtime.randomness import own_random_state
 from ..runtime.sites import Statement, elementwise_log_prob, mask_of, without_events
 from ..runtime.threads import HANDLERS
+from .replay import Run, runs_of
 
 LAYOUTS = ("inferencedata", "datatree")
 Group = dict[str, np.ndarray]
@@ -45,6 +44,7 @@ def to_arviz(
     coords: Mapping[str, object] | None = None,
     layout: str | None = None,
     seed: int = 0,
+    progress: bool | None = None,
     **kwargs: Any,
 ) -> Any:
     """Convert an MCMC run or a fitted model to ArviZ's format::
@@ -69,22 +69,30 @@ def to_arviz(
         and the names of plates.
     :param layout: ``"inferencedata"`` for ArviZ 0.23 or ``"datatree"`` for 1.x. By default, that
         of the installed ArviZ.
+    :param progress: Whether to show a progress bar. By default one appears if the export of a
+        model, an ``SVI`` or an ``MCMC`` takes more than a moment.
     """
     check_count(num_samples, "num_samples")
     build = _arviz_constructor(layout)
-    traces, shape, stats = _traces(source, args, kwargs, num_samples)
+    runs, shape, stats = runs_of(source, args, kwargs, num_samples)
     draws = _Draws()
     owner = getattr(source.kernel if isinstance(source, MCMC) else source, "model", None)
     owner = getattr(owner, "__self__", source if isinstance(source, nn.Module) else owner)
     owner = owner if isinstance(owner, nn.Module) else nn.Module()
     device = _device(source, owner, args, kwargs)
-    with HANDLERS, torch.no_grad(), own_random_state(device, seed), ExitStack() as stack:
+    bar = Progress("to_arviz", bool(progress) if isinstance(source, Inference) else progress)
+    with bar, HANDLERS, torch.no_grad(), own_random_state(device, seed), ExitStack() as stack:
         stack.enter_context(borrowed(owner, adopt=True))
         for part in owner.modules():
             if isinstance(part, GPWithData):
                 stack.enter_context(part.on_full_data())
-        for statements in traces:
-            draws.add(statements)
+        outputs = len(source) if isinstance(source, IndependentGPs) else 1
+        bar.stage("drawing", 1.0, outputs * math.prod(shape))
+        for run in runs:
+            draws.add(run)
+            for _ in range(run.draws):
+                bar.step()
+        bar.finish_output()
     groups = {**draws.groups(shape), "sample_stats": stats}
     if isinstance(source, Inference):  # The kernels' parameters are not among its statements.
         groups["posterior"] = {
@@ -129,40 +137,52 @@ class _Draws:
         self._observed: Group = {}
         #: Which points of a site or a factor are not masked, in the shape of its terms.
         self.scored: dict[str, np.ndarray] = {}
+        #: By group and site, the values of each run, with its draws as the first dimension.
         self._values: dict[str, dict[str, list[Tensor]]] = defaultdict(lambda: defaultdict(list))
 
-    def add(self, statements: dict[str, Statement]) -> None:
+    def add(self, run: Run) -> None:
+        statements, count = run
+        several = (count,) if count > 1 else ()
         for name, statement in statements.items():
             fn, value = statement["fn"], statement["value"]
             if statement["infer"].get("is_auxiliary"):
                 if isinstance(fn, Unit) and fn.batch_shape.numel() > 1:
-                    self._score("factors", statement)
+                    self._score("factors", statement, count)
                 continue
-            if is_data(statement) and not isinstance(fn, LazyDistribution):
+            if not is_data(statement):
+                values = _by_draw(value.detach(), fn, count)
+                self._values["posterior"][name].append(values)
+                self._name_dimensions({**statement, "value": values[0]})
+                continue
+            if not isinstance(fn, LazyDistribution):
                 value = value.expand(batch_shape(statement) + fn.event_shape)  # A plate repeats it.
                 statement = {**statement, "value": value}
-            if name not in self.dims:
-                self.dims[name] = self._dimensions(statement)
-            if not is_data(statement):
-                self._values["posterior"][name].append(value.detach())
-                continue
+            self._name_dimensions(statement)
             self._observed[name] = _array(value)
             if isinstance(fn, SparseNormal) and fn.whitened is None:
-                fn = fn.given_data(value)
+                fn = fn.given_data(value, several)
                 # With no priors there is no other posterior, and ArviZ needs one.
                 if all(x["is_observed"] for x in statements.values()):
                     assert fn.whitened is not None
-                    u = name.removesuffix("y") + "u"
-                    self._values["posterior"][u].append(fn.whitened @ fn.problem.inducing.Luu.mT)
+                    u, values = (
+                        name.removesuffix("y") + "u",
+                        fn.whitened @ fn.problem.inducing.Luu.mT,
+                    )
+                    self._values["posterior"][u].append(_by_draw(values, fn, count))
                     self.dims[u] = [*self.dims[name][:-1], "inducing"]
-            predicted = fn.expand(batch_shape(statement)).sample()
-            self._values["posterior_predictive"][name].append(predicted)
-            self._score("log_likelihood", statement)
+            if _has_draws(fn, count):
+                predicted = fn.sample()
+            else:
+                predicted = fn.expand(batch_shape(statement)).sample(several)
+            self._values["posterior_predictive"][name].append(
+                predicted if several else predicted[None]
+            )
+            self._score("log_likelihood", statement, count)
 
     def groups(self, shape: tuple[int, int]) -> dict[str, Group]:
         """The arrays of each group. Those that have draws begin with ``(chains, draws)``."""
         groups = {
-            group: {name: _array(torch.stack(x).unflatten(0, shape)) for name, x in values.items()}
+            group: {name: _array(torch.cat(x).unflatten(0, shape)) for name, x in values.items()}
             for group, values in self._values.items()
         }
         terms = _with_factors(
@@ -170,16 +190,19 @@ class _Draws:
         )
         return {**groups, "log_likelihood": terms, "observed_data": self._observed}
 
-    def _score(self, group: str, statement: Statement) -> None:
+    def _score(self, group: str, statement: Statement, count: int) -> None:
         if (terms := _pointwise_log_likelihood(statement)) is not None:
+            terms = _by_draw(terms, statement["fn"], count)
             self._values[group][name := statement["name"]].append(terms)
             self.scored[name] = self.scored.get(name, False) | _scored(
-                without_events(statement), terms
+                without_events(statement), terms[0]
             )
 
-    def _dimensions(self, statement: Statement) -> list[str]:
+    def _name_dimensions(self, statement: Statement) -> None:
         """A name is reused only for dimensions of one size."""
         name, fn, shape = statement["name"], statement["fn"], statement["value"].shape
+        if name in self.dims:
+            return
         wanted = [f"{name}_dim_{i}" for i in range(len(shape))]
         for frame in statement["cond_indep_stack"]:
             if frame.dim is not None and -len(shape) <= frame.dim - len(fn.event_shape):
@@ -188,10 +211,20 @@ class _Draws:
             wanted[-1] = "inducing" if isinstance(fn, InducingNormal) else "point"
             if len(fn.event_shape) > 1:
                 wanted[-2] = "output"
-        return [
+        self.dims[name] = [
             dim if self._sizes.setdefault(dim, size) == size else f"{name}_{dim}"
             for dim, size in zip(wanted, shape, strict=True)
         ]
+
+
+def _has_draws(fn: object, count: int) -> bool:
+    """Whether its batch is the draws, in a run that stands for this many."""
+    return count > 1 and isinstance(fn, LazyDistribution) and bool(fn.batch_shape)
+
+
+def _by_draw(values: Tensor, fn: object, count: int) -> Tensor:
+    """The values or terms of a statement with the distribution ``fn``, as ``(count, ...)``."""
+    return values if _has_draws(fn, count) else values.expand(count, *values.shape)
 
 
 def _device(source: Any, owner: nn.Module, args: tuple, kwargs: dict) -> torch.device:
@@ -203,98 +236,6 @@ def _device(source: Any, owner: nn.Module, args: tuple, kwargs: dict) -> torch.d
     if isinstance(source, SVI):
         return find_device(source.model, args, kwargs)
     return device_of(owner)
-
-
-def _traces(
-    source: object, args: tuple, kwargs: dict, num_samples: int
-) -> tuple[Iterator[dict[str, Statement]], tuple[int, int], dict]:
-    """The model's statements at each draw, ``(chains, draws)``, and the sampler's statistics."""
-    if isinstance(source, MCMC):
-        if getattr(source.kernel, "model", None) is None:
-            raise ValueError("to_arviz needs the MCMC kernel's model, not only its potential_fn.")
-        if source._samples is None:
-            raise ValueError("Call mcmc.run() before to_arviz.")
-        samples = source.get_samples()
-        shape = (source.num_chains, source.num_samples)
-        run = BoundModel.of(source.kernel.model, args or source._args, kwargs or source._kwargs)
-        diverging = np.zeros(shape, dtype=bool)
-        for chain, report in enumerate(source._diagnostics):
-            diverging[chain, (report or {}).get("divergences", [])] = True
-        draws = ({name: x[i] for name, x in samples.items()} for i in range(diverging.size))
-        return (_statements_given(run, draw) for draw in draws), shape, {"diverging": diverging}
-    if isinstance(source, Inference):
-        if args or kwargs:
-            raise ValueError(
-                "Expected no arguments for the model, since the result of infer has them."
-            )
-        stats = {} if source.diverging is None else {"diverging": _array(source.diverging)[None]}
-        length = -(-source.num_samples // source.num_chains)  # The last chain may be incomplete.
-        shape = source.num_samples // length, length
-        return islice(source.traces(), math.prod(shape)), shape, stats
-    if isinstance(source, IndependentGPs):
-        each = [_traces(model, args, kwargs, num_samples)[0] for model in source.models]
-        outputs = source.names or range(len(source))
-        merged = (
-            {
-                f"{output}.{name}": {**statement, "name": f"{output}.{name}"}
-                for output, statements in zip(outputs, draw, strict=True)
-                for name, statement in statements.items()
-            }
-            for draw in zip(*each, strict=True)
-        )
-        return merged, (1, num_samples), {}
-    model, guide = getattr(source, "model", None), getattr(source, "guide", None)
-    if not (callable(model) and callable(guide)):
-        raise TypeError(
-            f"Expected an MCMC, an SVI or a model with a guide, but got {type(source).__name__}."
-        )
-
-    def replayed() -> dict[str, Statement]:
-        drawn = poutine.trace(FromPosterior()(guide)).get_trace(*args, **kwargs)
-        trace = poutine.trace(poutine.replay(model, trace=drawn)).get_trace(*args, **kwargs)
-        statements = sample_statements(trace)
-        unguided = (x for name, x in statements.items() if name not in drawn)
-        _refuse_enumerated(x for x in unguided if x["infer"].get("enumerate"))
-        _refuse_subsampling(statements.values())
-        return statements
-
-    return (replayed() for _ in range(num_samples)), (1, num_samples), {}
-
-
-def _statements_given(
-    model: Callable[[], object], values: dict[str, Tensor]
-) -> dict[str, Statement]:
-    """Run the model with its latent values set to one MCMC draw, and return its statements."""
-    statements = sample_statements(poutine.trace(poutine.condition(model, data=values)).get_trace())
-    _refuse_enumerated(x for x in statements.values() if x["fn"].has_enumerate_support)
-    if missing := [name for name, statement in statements.items() if not statement["is_observed"]]:
-        raise ValueError(
-            f"The MCMC kept no draws of {missing}, so the model cannot be run at the others. Run "
-            "it without save_params, and sample or condition every latent site."
-        )
-    return {
-        name: {**statement, "is_observed": statement["is_observed"] and name not in values}
-        for name, statement in statements.items()
-    }
-
-
-def _refuse_enumerated(statements: Iterable[Statement]) -> None:
-    if names := [statement["name"] for statement in statements if not statement["is_observed"]]:
-        raise ValueError(
-            f"The discrete sites {names} were summed out by enumeration, so there are no draws of "
-            "them, and no log-likelihood for each point. Sum them out in the model, as "
-            "MixtureSameFamily does, and run the inference again."
-        )
-
-
-def _refuse_subsampling(statements: Iterable[Statement]) -> None:
-    for statement in statements:
-        for frame in statement["cond_indep_stack"]:
-            if frame.full_size not in (None, frame.size):
-                raise ValueError(
-                    f"The plate {frame.name!r} subsamples, so each draw would be of other points. "
-                    "Call to_arviz with arguments under which the model sees all its data."
-                )
 
 
 def _pointwise_log_likelihood(statement: Statement) -> Tensor | None:

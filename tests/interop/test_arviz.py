@@ -17,7 +17,7 @@ import pyro_sgp as sgp
 from pyro_sgp.guide.process import GPAtInputs
 
 from .. import dense
-from ..problems import close, name, regression, variational
+from ..problems import close, name, regression, variational, with_prior
 
 
 @pytest.fixture(scope="module")
@@ -136,12 +136,12 @@ def test_a_model_on_a_batch_exports_all_its_data_and_keeps_one_draws_work():
         live.append(sum(type(x) is GPAtInputs for x in gc.get_objects()))
         return 0.0
 
-    live, model = [], variational()
+    live, model = [], with_prior(variational(), dist.Normal)
     y = model.y
     model.set_data(model.X[:5], y[:5])
     model.mean_function = count
     close(sgp.to_arviz(model, num_samples=6).observed_data["likelihood.y"].values, y)
-    assert live[-1] == live[2]
+    assert live[-1] == live[len(live) // 2]
 
 
 def test_masked_points_have_no_log_likelihood():
