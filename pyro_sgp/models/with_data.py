@@ -31,7 +31,7 @@ from ..geometry.metric import has_drifted
 from ..geometry.partition import Partition, spread_rows
 from ..likelihoods.integrators import is_gaussian, may_mask
 from ..prediction.by_leaf import LeafPosterior
-from ..prediction.leave_one_out import LeaveOneOut, cavities, held_out_moments, leave_one_out
+from ..prediction.leave_one_out import LeaveOneOut, Score, cavities, held_out_moments, leave_one_out
 from ..prediction.local import LocalPosterior
 from ..prediction.passes import Influences, posterior_from_pass
 from ..prediction.posterior import Moments, Posterior
@@ -378,8 +378,12 @@ class GPWithData(StructuredGP):
 
         :returns: ``loc``, ``var`` and ``log_predictive``, each shaped like ``y``.
         """
+        return LeaveOneOut(*self.score_held_out(Posterior.score))
+
+    def score_held_out(self, score: Score) -> list[Tensor]:
+        """What ``score`` makes of each row's prediction from all the others, each ``(..., N)``."""
         with self.at_centre(), self.on_full_data():
-            return self._leave_out(None)[2]
+            return self._leave_out(None, score)[2]
 
     def summary(self) -> str:
         """Describe the kernel, noise and method in the user's units, with a leave-one-out score."""
@@ -389,8 +393,8 @@ class GPWithData(StructuredGP):
                 posterior, score = self.live_posterior(), None
             else:
                 rows = spread_rows(len(X), _SUMMARY_ROWS, torch.Generator().manual_seed(0))
-                posterior, rows, held = self._leave_out(rows.to(X.device))
-                score = self.scaling.classes(y[..., rows]), held
+                posterior, rows, held = self._leave_out(rows.to(X.device), Posterior.score)
+                score = self.scaling.classes(y[..., rows]), LeaveOneOut(*held)
             return describe(type(self).__name__, posterior, self.resolved_approx, X, score)
 
     def localise(self, posterior: Posterior, neighbors: int) -> LocalPosterior:
@@ -403,7 +407,9 @@ class GPWithData(StructuredGP):
     def _can_leave_out(self) -> bool:
         return self.ranks.size == 1
 
-    def _leave_out(self, rows: Tensor | None) -> tuple[Posterior, Tensor, LeaveOneOut]:
+    def _leave_out(
+        self, rows: Tensor | None, score: Score
+    ) -> tuple[Posterior, Tensor, list[Tensor]]:
         X, y = self.full_data()
         posterior, influences = self._best_posterior()
         posterior = self.localise(posterior, self.neighbors) if self.neighbors else posterior
@@ -412,7 +418,7 @@ class GPWithData(StructuredGP):
             predict = cavities
         elif not (self._collapsed or (self.neighbors and posterior.sites is not None)):
             predict = partial(held_out_moments, actual=self.live_posterior())
-        return posterior, *leave_one_out(posterior, X, y, influences(rows), predict)
+        return posterior, *leave_one_out(posterior, X, y, influences(rows), predict, score)
 
     def _predictor(self, neighbors: int | None, posterior: Posterior) -> Posterior:
         """``posterior``, or a local one around it. ``None`` stands for the model's own setting."""

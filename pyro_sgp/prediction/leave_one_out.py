@@ -11,7 +11,7 @@ A model's own q(u) may fall short of that best one. Its predictions then get onl
 corrections above: the share of the best mean that its own mean has reached.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -20,6 +20,9 @@ from torch import Tensor
 from ..collapsed.influence import Influence
 from ..runtime.devices import precise
 from .posterior import Moments, Posterior
+
+#: Like :meth:`Posterior.score`: from f's moments, the targets and their n rows to ``(..., n)``.
+Score = Callable[[Posterior, Tensor, Tensor, Tensor, Tensor], Sequence[Tensor]]
 
 
 class LeaveOneOut(NamedTuple):
@@ -93,12 +96,13 @@ def leave_one_out(
     y: Tensor,
     parts: Iterator[Influence],
     predict: Callable[[Posterior, Tensor, Influence], Moments],
-) -> tuple[Tensor, LeaveOneOut]:
-    """The rows of ``parts`` in increasing order, and their predictions in the user's units."""
+    score: Score,
+) -> tuple[Tensor, list[Tensor]]:
+    """The rows of ``parts`` in increasing order, and what ``score`` makes of their predictions."""
     rows, results = [], []
     for influence in parts:
         moments = predict(posterior, X, influence)
         rows.append(influence.rows)
-        results.append(posterior.score(*moments, y[..., influence.rows], influence.rows))
+        results.append(score(posterior, *moments, y[..., influence.rows], influence.rows))
     ordered, order = torch.cat(rows).sort()
-    return ordered, LeaveOneOut(*(torch.cat(x, -1)[..., order] for x in zip(*results, strict=True)))
+    return ordered, [torch.cat(x, -1)[..., order] for x in zip(*results, strict=True)]

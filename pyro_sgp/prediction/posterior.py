@@ -8,7 +8,7 @@ from torch import Tensor
 from ..data.inputs import Data
 from ..data.scaling import Scaling
 from ..data.tables import check_index
-from ..likelihoods.integrators import integrator_of, is_gaussian
+from ..likelihoods.integrators import Integrator, integrator_of, is_gaussian
 from ..prior.bym2 import BYM2
 from ..runtime.devices import precise
 from ..runtime.snapshot import snapshot
@@ -76,17 +76,19 @@ class Posterior(LatentPosterior, Predictor):
         moved = intercepts.given(X, self.scaling.targets(y, loc.dtype) - loc, rest)
         return self.scaling.with_intercepts(moved)
 
+    def integrator_at(self, rows: Tensor) -> Integrator:
+        """The likelihood's integrator for some training ``rows``, with their own noise."""
+        if not is_gaussian(self.likelihood):
+            return integrator_for(self, len(rows), None)
+        noise = self.noise
+        return integrator_of(gaussian(noise[..., rows] if noise.size(-1) > 1 else noise))
+
     def score(self, loc: Tensor, var: Tensor, y: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
         """The mean, variance and log density of the targets ``y`` of some training ``rows``.
 
         :param loc: The standardised mean of f there, and ``var`` its variance.
         """
-        if is_gaussian(self.likelihood):
-            noise = self.noise
-            integrator = integrator_of(gaussian(noise[..., rows] if noise.size(-1) > 1 else noise))
-        else:
-            integrator = integrator_for(self, len(rows), None)
-        targets = self.scaling.targets(y, loc.dtype)
+        integrator, targets = self.integrator_at(rows), self.scaling.targets(y, loc.dtype)
         if integrator.vector and has_classes(integrator, loc):
             loc = integrator.class_probs(loc, var).mT
             var = loc * (1 - loc)
