@@ -12,7 +12,7 @@ from .approximations import (
     Standard,
 )
 from .inference.entry import infer
-from .inference.result import Inference, InferenceWarning
+from .inference.result import Inference, InferenceWarning, load_inference
 from .interop.arviz import to_arviz
 from .interop.plotting import plot, plot_effects
 from .interop.stock import from_pyro
@@ -77,6 +77,7 @@ __all__ = [
     "infer",
     "is_log_concave",
     "likelihoods",
+    "load_inference",
     "load_posterior",
     "marginalized",
     "noncentered",

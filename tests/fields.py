@@ -8,7 +8,7 @@ import pandas as pd
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro.contrib.gp.kernels import Matern32
+from pyro.contrib.gp.kernels import Kernel, Matern32
 from scipy.sparse import csgraph
 
 import pyro_sgp as sgp
@@ -42,6 +42,16 @@ def fix(module, name, value):
     module._priors.pop(name, None), module._guides.pop(name, None)
     delattr(module, name), delattr(module, f"{name}_map")
     setattr(module, name, pyro.nn.PyroParam(torch.tensor(value), dist.constraints.positive))
+
+
+def frozen(*gps):
+    """Hyperparameters become constants, so that ``infer`` has none to optimise."""
+    for module in (part for gp in gps for part in gp.modules() if isinstance(part, Kernel)):
+        for name in list(module._pyro_params):
+            value = getattr(module, name).detach()
+            delattr(module, name)
+            module.register_buffer(name, value)
+    pyro.clear_param_store()
 
 
 def by_group(name="f", sizes=(1, 3, 7, 12, 12, 25), **options):

@@ -109,11 +109,11 @@ class SiteStructure(Structure):
         process, blocked, parts = self.process, self.blocked, []
         loc = process.conditional_mean(process.whiten_value(u))
         slopes = blocked.split(self.sites.shift - self.sites.precision * loc)
+        times = partial(torch.einsum, "...ij,...j->...i")  # `@` would copy the blocks for each u.
         for prior, half, slope in zip(blocked.priors, self._halves, slopes, strict=True):
             H = prior.residual - half @ half.mT
             root = residual_cholesky(H, process.residual_floor, process.notices)
-            noise = torch.randn_like(slope)[..., None]
-            parts.append((H @ slope[..., None] + root @ noise)[..., 0])
+            parts.append(times(H, slope) + times(root, torch.randn_like(slope)))
         return (loc + blocked.join(parts)).to(process.dtype)
 
 

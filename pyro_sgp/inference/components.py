@@ -1,6 +1,5 @@
 """The posterior of a GP, as a mixture over a few draws that stand for all."""
 
-import copy
 from collections.abc import Iterator
 from itertools import islice
 
@@ -26,19 +25,24 @@ _MATCHED = 100
 _BLUR = 0.01
 
 
-def components(target: Target, draws: Draws, name: str, has_sites: bool) -> list[LocalPosterior]:
+def components(
+    target: Target, draws: Draws, name: str, has_sites: bool, centres: Tensor | None = None
+) -> list[LocalPosterior]:
     """Use it inside :meth:`Target.isolated`.
 
     :param has_sites: Whether EP's sites describe the posterior. Otherwise each component is given
         its draw of f, which is exact but leaves more to chance.
+    :param centres: What to subtract from each draw of f, shape ``(draws, C, 1)``.
     """
-    outlines, found, starts = [], [], target.marginal.starts
-    # Sites start from copies, so that the result does not depend on earlier calls.
-    target.marginal.starts = [x._replace(sites=copy.copy(x.sites)) for x in starts]
-    for own, some in (_from_sites if has_sites else _from_values)(target, draws, name):
-        outlines.append((own.frozen(), own.outline()))
-        found += some
-    target.marginal.starts = starts
+    outlines, found = [], []
+    if has_sites and centres is None:
+        each = _from_sites(target, draws, name)
+    else:
+        each = _from_values(target, draws, name, centres)
+    with target.marginal.sites_apart():
+        for own, some in each:
+            outlines.append((own.frozen(), own.outline()))
+            found += some
     if len(found) == 2 * len(outlines) and len(draws.fields[name].f) >= _MATCHED:
         _match_variance(found, draws.fields[name])
     if not all(all(map(torch.allclose, own.outline(), then)) for own, then in outlines):
@@ -88,10 +92,11 @@ def _match_variance(pairs: list[LocalPosterior], drawn: FieldDraws) -> None:
 
 
 def _from_values(
-    target: Target, draws: Draws, name: str
+    target: Target, draws: Draws, name: str, centres: Tensor | None
 ) -> Iterator[tuple[GPField, list[LocalPosterior]]]:
     """The draws are shifted and stretched to have the mean and spread of them all at each row."""
     chosen, every = _representatives(draws, _MOST, False), draws.fields[name].f
+    every = every if centres is None else every - centres
     spread = every.std(0, correction=0).clamp(min=1e-6 * draws.fields[name].field.spread)
     f = every[chosen] + _BLUR**0.5 * spread * torch.randn_like(every[chosen])
     f = every.mean(0) + (f - f.mean(0)) * (spread / f.std(0, correction=0)).nan_to_num(0, 0)
@@ -99,7 +104,11 @@ def _from_values(
     for draw, values in zip(chosen, f, strict=True):
         own = target.first_run(draws.vector_of(draw))[1].fields[name]
         assert isinstance(own, GPField)
-        yield own, [posterior_from(own, Sites(precision, precision * values))]
+        centre = 0 if centres is None else centres[draw]
+        posterior = posterior_from(own, Sites(precision, precision * (values + centre)))
+        if isinstance(centre, Tensor):
+            posterior.subtract(centre.view(*own.gp.latent_shape, 1))
+        yield own, [posterior]
 
 
 def _representatives(draws: Draws, count: int, reflected: bool) -> list[int]:

@@ -32,22 +32,27 @@ class Draws(NamedTuple):
     latent: dict[str, Tensor]  #: each draw's values of the sites that are not fields
     fields: dict[str, FieldDraws]  #: each with the field of some one vector
 
-    def vector_of(self, draw: int) -> Tensor:
-        return self.vectors[int((self.copies.cumsum(0) <= draw).sum())]
+    def vector_of(self, draw: Tensor | int) -> Tensor:
+        return self.vectors[torch.searchsorted(self.copies.cumsum(0), draw, right=True)]
 
-    def stacked(self, target: Target, group: Group) -> dict[str, FieldDraws]:
+    def stacked(self, target: Target, members: Tensor) -> dict[str, FieldDraws]:
+        """All the draws, with the fields of these vectors."""
         found = {}
-        for own in target.runs(self.vectors[group.members]).fields() if self.fields else ():
-            some, f, v, blocks = self.fields[own.name]
+        for own in target.runs(self.vectors[members]).fields() if self.fields else ():
+            some = self.fields[own.name].field
             if isinstance(own, GPField) and isinstance(some, GPField):
                 own = replace(own, exact=some.exact, picked=some.picked)
-            found[own.name] = FieldDraws(own, f[group.draws], v[group.draws], blocks)
+            found[own.name] = self.fields[own.name]._replace(field=own)
         return found
 
 
-def groups(copies: Tensor, size: int, width: int) -> Iterator[Group]:
-    """Of up to ``size`` vectors with about as many draws, each of ``width`` numbers."""
-    starts, (counts, order) = copies.cumsum(0) - copies, copies.sort(descending=True, stable=True)
+def groups(copies: Tensor, size: int, width: int, stride: int = 1) -> Iterator[Group]:
+    """Of up to ``size`` vectors with about as many draws, each of ``width`` numbers.
+
+    :param stride: Only every so many vectors are taken.
+    """
+    counts, order = copies[::stride].sort(descending=True, stable=True)
+    starts, order = copies.cumsum(0) - copies, stride * order
     while len(order):
         most = int(counts[0])
         room = min(size, chunk_rows(most * width, copies.device), int((2 * counts > most).sum()))

@@ -1,6 +1,7 @@
 """Gaussians from a site on each row, as EP fits them."""
 
 import math
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -164,6 +165,16 @@ class RowSites(Gaussians):
                 value = value + slope_of(prior, q, self._rule(runs, start)) / len(vectors)
             sites, drawn = [*sites, found.marginals.sites], [*drawn, found.drawn]
         return Estimate(value.where(value.isfinite(), -math.inf), settled, Fitted(sites, drawn))
+
+    def marginals(self, vectors: Tensor, runs: Runs) -> Iterator[tuple[JointPrior, Marginals]]:
+        """Each layout's prior, and q with its sites settled."""
+        each = zip(self.marginal.starts, self.priors(runs), self._current(), strict=True)
+        for start, prior, forecast in each:
+            floor = torch.full_like(runs.log_prior, -math.inf)
+            found, _ = self._settle(runs, start, prior, forecast(vectors), floor, 0)
+            if not found.value.isfinite().all():
+                raise Improper
+            yield prior, found.marginals
 
     def energy(self, vector: Tensor) -> Tensor:
         return self.target.energy(vector)

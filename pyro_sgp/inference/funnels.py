@@ -54,8 +54,7 @@ def leave_necks(target: Target, mode: Gaussian) -> bool:
         shrunk = torch.as_tensor(now.scale / first.scale)
         relative = precision[_entries(target, name)].view_as(own.start) * now.scale**2
         if (shrunk != 1).any() and (relative.min() < 1 / _NECK or shrunk.min() < _COLLAPSED):
-            zero, found = torch.zeros_like(own.start), True
-            target.coordinates[name] = own._replace(start=zero, spread=zero + 1, standard=True)
+            target.coordinates[name], found = own.standardised(), True
     return found
 
 

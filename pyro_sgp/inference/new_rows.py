@@ -20,6 +20,7 @@ from ..models.placement import BoundModel
 from ..runtime.holding import attributes, is_user_object
 from ..runtime.notices import WarnOnce
 from ..tracing.reruns import Message
+from ..tracing.sampling import sample_each
 from .target import Coordinate
 
 Place = tuple[object, ...]
@@ -32,8 +33,8 @@ class NewRows(Messenger):
 
     A statement whose length follows that of an argument has an entry for each of its rows. It is
     drawn afresh unless the argument begins as it did in the fit. Any other statement keeps its
-    fitted entries, and may have more at the end. Values from ``poutine.condition`` that belong to
-    the fitted rows are drawn afresh in the same way.
+    fitted entries, and may have more or fewer at the end. Values from ``poutine.condition`` that
+    belong to the fitted rows are drawn afresh in the same way.
 
     :param by_row: The statements that are known to have an entry for each observation.
     :param fitted: The model with the arguments of the fit, and ``new`` with the others.
@@ -64,7 +65,7 @@ class NewRows(Messenger):
         other = [(a, b) for a, b in sizes if not self._alike.get((a, b), True)]
         flat = not conditioned and self.coordinates[name].flat_prior
         if other and not flat and (name in self.by_row or any(a != b for a, b in other)):
-            msg["value"] = fn.sample()
+            msg["value"] = sample_each(fn)
             return
         if conditioned:
             return
@@ -76,7 +77,7 @@ class NewRows(Messenger):
                 "observations, or predict another number of rows.",
                 UserWarning,
             )
-        kept = fitted[tuple(slice(b if self._alike.get((a, b)) else a) for a, b in sizes)]
+        kept = fitted[tuple(slice(b) for _, b in sizes)]
         msg["value"] = kept if kept.shape == fn.shape() else _extended(name, fn, kept, flat)
 
 
@@ -138,7 +139,7 @@ def _extended(name: str, fn: TorchDistribution, fitted: Tensor, flat: bool) -> T
             "walk, say, as a sum of normal steps."
         )
     else:
-        value = fn.sample().clone()
+        value = sample_each(fn).clone()
         value[tuple(map(slice, old))] = fitted
         return value
     raise ValueError(

@@ -19,7 +19,7 @@ from ..models.latent_defaults import EXACT_ROWS
 from ..models.placement import WIDE
 from ..numerics.row_sites import Improper
 from ..numerics.site_rule import Evaluate
-from ..prior.covariance import Covariance
+from ..prior.covariance import has_white_noise
 from ..runtime.sites import elementwise_log_prob, weight_of
 from ..tracing.reruns import Unsupported
 from .funnels import is_pooled
@@ -289,7 +289,6 @@ def merge_ties(target: Target) -> None:
 
 def _distinct_rows(own: GPField) -> int:
     """Rows count as equal only if nothing else sets them apart, such as white noise."""
-    twice = Covariance(own.kernel).matrix(own.x[[0, 0]])
     spatial = isinstance(kind := own.resolution.blocks.partition, str) and kind == "spatial"
-    able = spatial and not own.X.requires_grad and torch.allclose(twice[0, 0], twice[0, 1])
-    return len(own.X.unique(dim=0) if able else own.X)
+    able = spatial and not own.X.requires_grad and not has_white_noise(own.kernel, own.x)
+    return own.distinct_rows if able else len(own.X)

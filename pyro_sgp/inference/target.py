@@ -69,6 +69,10 @@ class Coordinate(NamedTuple):
     flat_prior: bool
     standard: bool = False  #: whether it is measured from its prior's loc, in its prior's scale
 
+    def standardised(self) -> "Coordinate":
+        zero = torch.zeros_like(self.start)
+        return self._replace(start=zero, spread=zero + 1, standard=True)
+
 
 class Point(NamedTuple):
     """One run of the model."""
@@ -266,6 +270,17 @@ class Target:
         used = params_of(self.first_run(self.start)[1]).items()
         self.parameters = {name: raw for name, x in used if (raw := _unconstrained(x)) in reached}
         self._own(self.parameters.values())
+
+    def set_parameters(self, values: Mapping[str, Tensor]) -> str | None:
+        """Take these as the optimised ones. Returns the name of any that the model lacks."""
+        used = params_of(self.first_run(self.start)[1])
+        for name, value in values.items():
+            if name not in used or (raw := _unconstrained(used[name])).shape != value.shape:
+                return name
+            self._own([raw])
+            self.parameters[name] = raw
+            raw.data.copy_(value)
+        return None
 
     @property
     def free(self) -> dict[str, Coordinate]:

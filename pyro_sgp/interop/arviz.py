@@ -55,8 +55,9 @@ def to_arviz(
     The result holds the posterior, the posterior predictive, the observed data and the pointwise
     log-likelihood. Draws have shape ``(chain, draw, *site_shape)``.
 
-    The collapsed model's likelihood is joint, so its pointwise term is ``log p(y_n | other y)``,
-    which is what ``az.loo`` needs. A sample site with no pointwise terms is left out there.
+    For a collapsed model and for a result of :func:`infer`, the pointwise term is ``log p(y_n |
+    other y)`` at each draw of the hyperparameters. With f integrated out, ``az.loo`` is reliable.
+    A sample site with no pointwise terms is left out there.
     Masked points are left out everywhere, unless a ``pyro.factor`` of the same shape scores them,
     as for censoring. A model that holds a batch is described on its full data.
     The sample sites of an :class:`IndependentGPs` begin with the name or number of their output.
@@ -69,8 +70,8 @@ def to_arviz(
         and the names of plates.
     :param layout: ``"inferencedata"`` for ArviZ 0.23 or ``"datatree"`` for 1.x. By default, that
         of the installed ArviZ.
-    :param progress: Whether to show a progress bar. By default one appears if the export of a
-        model, an ``SVI`` or an ``MCMC`` takes more than a moment.
+    :param progress: Whether to show a progress bar. By default one appears if the export takes more
+        than a moment.
     """
     check_count(num_samples, "num_samples")
     build = _arviz_constructor(layout)
@@ -80,7 +81,7 @@ def to_arviz(
     owner = getattr(owner, "__self__", source if isinstance(source, nn.Module) else owner)
     owner = owner if isinstance(owner, nn.Module) else nn.Module()
     device = _device(source, owner, args, kwargs)
-    bar = Progress("to_arviz", bool(progress) if isinstance(source, Inference) else progress)
+    bar = Progress("to_arviz", progress)
     with bar, HANDLERS, torch.no_grad(), own_random_state(device, seed), ExitStack() as stack:
         stack.enter_context(borrowed(owner, adopt=True))
         for part in owner.modules():
@@ -93,11 +94,13 @@ def to_arviz(
             for _ in range(run.draws):
                 bar.step()
         bar.finish_output()
+    for name, scores in source.scores().items() if isinstance(source, Inference) else ():
+        draws.replace_terms(name, scores.log_densities()[: math.prod(shape)])
     groups = {**draws.groups(shape), "sample_stats": stats}
     if isinstance(source, Inference):  # The kernels' parameters are not among its statements.
         groups["posterior"] = {
             name: _array(x[: math.prod(shape)].unflatten(0, shape))
-            for name, x in source.samples.items()
+            for name, x in (source.samples or source.fields()).items()
         }
     names = draws.dims | {name: list(x) for name, x in (dims or {}).items()}
     coords = dict(coords or {})
@@ -139,6 +142,12 @@ class _Draws:
         self.scored: dict[str, np.ndarray] = {}
         #: By group and site, the values of each run, with its draws as the first dimension.
         self._values: dict[str, dict[str, list[Tensor]]] = defaultdict(lambda: defaultdict(list))
+
+    def replace_terms(self, name: str, terms: Tensor) -> None:
+        """Put these in the place of a site's pointwise log-likelihood, if it has one."""
+        for group in self._values.keys() & {"log_likelihood", "factors"}:
+            if own := self._values[group].get(name):
+                own[:] = [terms.to(own[0]).reshape(len(terms), *own[0].shape[1:])]
 
     def add(self, run: Run) -> None:
         statements, count = run

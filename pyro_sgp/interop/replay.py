@@ -97,7 +97,8 @@ def _guided_runs(model: Any, guide: Any, args: tuple, kwargs: dict, count: int) 
         _refuse_subsampling(statements.values())
         return statements
 
-    if count > 1 and (gp := _batchable(model, guide)) is not None:
+    if count > 1 and tuple(getattr(x, "__func__", None) for x in (model, guide)) in _BATCHED:
+        gp = guide.__self__
         # A run that draws neither u nor f uses random numbers only if something else varies, be it
         # a hyperparameter, a latent input or a network with dropout.
         before = random_state(gp.device)
@@ -106,15 +107,6 @@ def _guided_runs(model: Any, guide: Any, args: tuple, kwargs: dict, count: int) 
             yield Run(_AsBatch(gp, count)(replayed)(guide), count)
             return
     yield from (Run(replayed(guide)) for _ in range(count))
-
-
-def _batchable(model: Any, guide: Any) -> Fitted | None:
-    """The GP whose own model and guide these are, if it can draw f for a batch of u."""
-    if tuple(getattr(x, "__func__", None) for x in (model, guide)) not in _BATCHED:
-        return None
-    gp: Fitted = guide.__self__
-    # A q(f|u) with sites would copy all of its blocks for each draw.
-    return None if getattr(gp, "fits_sites", False) else gp
 
 
 class _AtMeans(Messenger):

@@ -1,25 +1,13 @@
-"""Draws of the fields at their own rows, and what follows from them at new ones."""
+"""Draws of the fields at their own rows."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
-import pyro
-import pyro.distributions as dist
 import torch
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ..data.inputs import Data
-from ..models.handlers import Supplier, outside_point_handlers
-from ..models.latent import LatentGP
-from ..prediction.by_block import draw_given
-from ..prediction.joining import Joining, Stacks
-from ..prior.block_prior import RESIDUAL_FLOOR
-from ..tracing.reruns import Message
-from .fields import Effects, Field, GPField
+from .fields import Field, GPField
 from .joint_prior import JointPrior
-from .runs import Tables, is_same
 
 
 class FieldDraws(NamedTuple):
@@ -52,6 +40,17 @@ def draw_fields(parts: Iterable[tuple[JointPrior, Tensor, Tensor]]) -> dict[str,
     return found
 
 
+def predictors_of(prior: JointPrior, draw: Mapping[str, Tensor]) -> Tensor:
+    """Shape ``(..., S, d)``, from a value ``(..., C, n)`` of each field, by its name."""
+    layout, away = prior.layout, []
+    for j, slot in enumerate(layout.slots):
+        own = prior.fields[slot.field]
+        moved = (draw[own.name] - own.mean).flatten(-2)[..., slot.entries] * (slot.entries >= 0)
+        away.append(prior.weights.get(j, 1) * moved)
+    sums = [torch.stack([away[j] for j in x]).sum(0) for x in layout.members.values()]
+    return prior.mean[..., 0] + torch.stack(sums, -1)
+
+
 def by_entry(
     prior: JointPrior, index: int, slots: Mapping[int, Tensor], add: bool = False
 ) -> Tensor:
@@ -64,89 +63,3 @@ def by_entry(
         elif slot.field == index:
             total[..., slot.entries, :] = slots[j]
     return total[..., :-1, :].mT.unflatten(-1, shape)
-
-
-class _AtInputs(NamedTuple):
-    """A GP's draws at some inputs."""
-
-    source: FieldDraws
-    X: Tensor
-    f: Tensor  #: less the prior mean, unless these are the field's own inputs
-    stacks: Stacks | None = None  #: the blocks that they join, unless they are its own
-
-
-def _draws_at(draws: FieldDraws, X: Tensor, last: _AtInputs | None) -> _AtInputs:
-    """Given v and the nearest block's f. Points keep the blocks that they joined in ``last``."""
-    own, stacks = draws.field, None
-    assert isinstance(own, GPField)
-    if last is not None and is_same(last.X, X):
-        if last.source is draws:
-            return last
-        assert isinstance(last.source.field, GPField)
-        stacks = last.stacks if is_same(last.source.field.X, own.X) else None
-    if torch.equal(X, own.X):
-        return _AtInputs(draws, X, draws.f)
-    points = X.detach().reshape(len(X), *own.X.shape[1:])
-    stacks = stacks or _stacks(own.member(0) if own.batch else own, draws.blocks, points)
-    given = draws.v.flatten(-3, -2), (draws.f - own.mean.unsqueeze(-3)).flatten(-3, -2)
-    x, floor = replace(own, X=points).x, 100 * RESIDUAL_FLOOR * own.spread[..., None, None] ** 2
-    f = draw_given(own.conditional, own.x, x, stacks, *given, floor)
-    return _AtInputs(draws, X, f.unflatten(-2, draws.f.shape[-3:-1]), stacks)
-
-
-def _stacks(own: GPField, blocks: Tensor | None, points: Tensor) -> Stacks:
-    labels = own.blocks() if blocks is None else blocks[0].to(points.device)
-    joining = Joining(own.kernel, own.Xu, own.x, labels.unique(return_inverse=True)[1])
-    return joining.stacks(joining(replace(own, X=points).x))
-
-
-class GivenDraws(Supplier):
-    """Runs the model at any arguments, given one of these draws and the other latent values.
-
-    Each GP's f becomes a deterministic statement. Its draws at new inputs are made all at once.
-    ``draws``, ``latent`` and ``index`` may be set anew between runs.
-
-    :param hide: Whether outer handlers have seen the latent values already.
-    """
-
-    def __init__(
-        self, draws: Mapping[str, FieldDraws], latent: Mapping[str, Tensor], hide: bool = False
-    ) -> None:
-        super().__init__()
-        self.draws, self.latent, self.hide = draws, latent, hide
-        self.index: tuple[int, ...] = (0,)  #: the member, if the fields are stacked, and its draw
-        self._tables = Tables()
-        self._made: dict[str, _AtInputs] = {}
-
-    def supply(self, gp: LatentGP, X: Data) -> Tensor:
-        if gp.name not in self.draws:
-            raise ValueError(f"The GP {gp.name!r} was not part of the model when that was fitted.")
-        draws = self.draws[gp.name]
-        own = draws.field
-        assert isinstance(own, GPField)
-        _, inputs, places = self._tables.read(own.gp, X, own.resolution)
-        made = self._made[gp.name] = _draws_at(draws, inputs, self._made.get(gp.name))
-        f = made.f[self.index]
-        if made.stacks is not None and own.mean_function is not None:
-            # Only now has the model set all that the mean function may read.
-            f = f + replace(own.member(self.index[0]) if own.batch else own, X=inputs).mean
-        f = f.reshape(*own.gp.latent_shape, -1).to(own.dtype)[..., places]
-        with outside_point_handlers(f.size(-1)):
-            pyro.sample(
-                f"{gp.name}.f",
-                dist.Delta(f, event_dim=f.dim(), validate_args=False).mask(False),
-                obs=f,
-                infer={"_deterministic": True},
-            )
-        return f.clone()
-
-    def _pyro_sample(self, msg: Message) -> None:
-        name = msg["name"]
-        if msg["value"] is not None or site_is_subsample(msg):
-            return
-        if name in self.latent:
-            msg["value"], msg["stop"] = self.latent[name], self.hide
-        elif name in self.draws and isinstance(own := self.draws[name].field, Effects):
-            own = own.member(self.index[0]) if own.batch else own
-            drawn = own.to_model(self.draws[name].f[self.index]).to(own.dtype)
-            msg["value"] = own.value(msg["fn"], drawn)

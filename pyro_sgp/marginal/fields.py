@@ -25,6 +25,7 @@ from torch.distributions import (
 )
 
 from ..approximations import Approximation
+from ..data.fingerprints import row_keys
 from ..geometry.partition import Partition
 from ..models.latent import LatentGP
 from ..models.sampled_rows import SampledRows, spread_metric
@@ -33,7 +34,7 @@ from ..numerics.linalg import add_diagonal, diagonal
 from ..prior.block_prior import RESIDUAL_FLOOR
 from ..prior.conditional import PriorConditional
 from ..prior.covariance import Covariance, covariance_of
-from ..prior.independence import Independence, independence_of
+from ..prior.independence import Independence, columns_read, independence_of
 from ..prior.inducing import InducingPrior
 from ..prior.mean import MeanFunction, prior_mean
 from ..prior.selection import spread_inducing
@@ -93,7 +94,7 @@ class GPField:
             stacked_moments=(mean, spread),
         )
 
-    def member(self, index: int) -> "GPField":
+    def member(self, index: Tensor | int) -> "GPField":
         """One of a stack."""
         kernel, function = (
             snapshot(x, lambda x: x[index]) for x in (self.kernel, self.mean_function)
@@ -205,7 +206,7 @@ class GPField:
 
     @cached_property
     def distinct_rows(self) -> int:
-        return len(self.X.detach().unique(dim=0))
+        return len(row_keys(self.X).unique())
 
     def key_of(self, entries: Tensor) -> Tensor:
         return entries // len(self.X)
@@ -222,12 +223,7 @@ class GPField:
 
     def reads(self, entries: Tensor) -> Tensor | None:
         """The part of a key's v that these entries depend on, unless that is all of it."""
-        if self.independence is None:
-            return None
-        x = self.x.detach().reshape(len(self.x), -1)[entries.flatten() % len(self.X)]
-        read = self.independence.reads(x, self.Xu.reshape(len(self.Xu), -1))
-        read[0] |= ~read.any()  # So that a is never empty.
-        return None if read.all() else read.nonzero()[:, 0]
+        return columns_read(self.kernel, self.x[entries.flatten() % len(self.X)], self.Xu)
 
     def covariances(
         self, entries: Tensor, residual: bool, columns: Tensor | None = None
@@ -256,7 +252,9 @@ class GPField:
 
     def outline(self) -> tuple[Tensor, Tensor]:
         """The mean and some covariances, which change with whatever the GP depends on."""
-        others = self.resolution.Xu.double() if self.independence is None else self.x
+        others = self.resolution.Xu.double()
+        if self.independence is not None:  # Its inducing variables may be unrelated to these rows.
+            others = torch.cat([others, self.x.reshape(-1, *others.shape[1:])])
         return self.mean, Covariance(self.kernel).matrix(self.x[:16], others)
 
     def frozen(self) -> "GPField":
@@ -322,7 +320,7 @@ class Effects:
         """All that may differ between runs of the model."""
         return [[self.loc, self.scale], [] if self.power is None else [self.power]]
 
-    def member(self, index: int) -> "Effects":
+    def member(self, index: Tensor | int) -> "Effects":
         """One of a stack."""
         return self.stacked([[x[index] for x in group] for group in self.tensors()])
 

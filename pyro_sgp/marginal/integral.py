@@ -1,7 +1,9 @@
 """The integral over the fields at one value of everything else, and its gradient."""
 
+import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -102,6 +104,11 @@ class Marginal:
                 break
         return Integral(fields[0].mean.new_tensor(-math.inf), [], False, set())
 
+    @property
+    def dependence(self) -> Dependence | None:
+        """Which row of each field every term reads, once that is known."""
+        return None if self._known is None else self._known[0]
+
     def stacked_terms(self, model: Callable[[], object], runs: Runs, vectorised: bool) -> Terms:
         """Under the layouts that are known."""
         assert self._known is not None
@@ -138,6 +145,16 @@ class Marginal:
     def use(self, resolutions: Mapping[str, Resolution]) -> None:
         """Take these as ``resolutions``. The next call lays the sites out anew."""
         self.resolutions, self._known = resolutions, None
+
+    @contextmanager
+    def sites_apart(self) -> Iterator[None]:
+        """A context in which sites start from copies, so that it leaves no trace on later calls."""
+        starts = self.starts
+        self.starts = [x._replace(sites=copy.copy(x.sites)) for x in starts]
+        try:
+            yield
+        finally:
+            self.starts = starts
 
     def _lay_out(
         self, model: Callable[[], object], first: FirstRun, reach: float, looks: bool = False

@@ -10,7 +10,7 @@ from ..collapsed.statistics import GaussianRegression
 from ..models.detail import local_posterior
 from ..numerics.row_sites import Sites
 from ..prediction.local import LocalPosterior
-from .draws import by_entry
+from .draws import by_entry, predictors_of
 from .fields import GPField
 from .integral import Part
 
@@ -38,12 +38,7 @@ def posteriors_given(
     """
     (prior, q), layout = part, part.prior.layout
     fields, sides = [prior.fields[slot.field] for slot in layout.slots], q.loc.new_tensor([1, -1])
-    away = [
-        (draw[own.name] - own.mean).flatten()[slot.entries] * (slot.entries >= 0)
-        for own, slot in zip(fields, layout.slots, strict=True)
-    ]
-    sums = [sum(prior.weights.get(j, 1) * away[j] for j in x) for x in layout.members.values()]
-    drawn = q.loc + (prior.mean + torch.stack(sums, 1)[..., None] - q.loc) * sides  # type: ignore[arg-type]
+    drawn = q.loc + (predictors_of(prior, draw)[..., None] - q.loc) * sides
     slots = {
         j: mean + (draw[fields[j].name].flatten()[layout.slots[j].entries, None] - mean) * sides
         for j, mean in prior.split(q.loc, q.v_loc, random=False).items()

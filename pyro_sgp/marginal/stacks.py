@@ -100,11 +100,14 @@ class StackedBox(BlackBox):
             first.values = first.values | given[0]
             first.fields = fields | {name: fields[name].stacked(x) for name, x in given[1].items()}
             width = self.width * (count if self.vectorised else 1)
-            return BlackBox(self.model, first, self.habits, self.scored, width).unsplit(values)
+            box = BlackBox(self.model, first, self.habits, self.scored, width, rerun=self.rerun)
+            return box.unsplit(values)
 
         given = self.runs.latent, effects
         if self.vectorised and count > 1:
-            found = torch.vmap(one, (0, *[1] * len(values)))(given, *values)
+            found = torch.vmap(one, (0, *[1] * len(values)), 0, self.habits.randomness)(
+                given, *values
+            )
             return map_stacks(lambda x: x.transpose(0, 1), found)
         each = (one(take(given, k), *(x[:, k] for x in values)) for k in range(count))
         return map_stacks(lambda *x: torch.stack(x, 1), *each)

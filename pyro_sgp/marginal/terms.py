@@ -49,8 +49,8 @@ class Terms:
             return 0 * values[..., 0].movedim(0, -1), values.new_zeros(())
         centre = self._centre
         if self.box.habits.summed:
-            centre = [x[0] for x in self._entries([(layout, means[None])])]
-        terms = self._joined(self._entries([(layout, values)]), centre)
+            centre = [x[0] for x in self.entries([(layout, means[None])])]
+        terms = self._joined(self.entries([(layout, values)]), centre)
         moves = (terms[..., self._loose] - self.at_centre).movedim(0, -1)
         if moves.dim() == 2:  # A stack has no other layout to turn to.
             self._check_constant(moves.detach().abs() @ weights)
@@ -58,7 +58,7 @@ class Terms:
 
     def total(self, predictors: Sequence[tuple[Layout, Tensor]]) -> Tensor:
         """The sum of all terms, ``(K, ...)``, at K values of all predictors, ``(K, ..., S, d)``."""
-        values = self._entries(predictors)
+        values = self.entries(predictors)
         terms = self.box.unsplit(values).values()
         return sum((x.double().sum(-1) for x in terms), 0 * values[0][..., 0, 0].detach())
 
@@ -72,7 +72,7 @@ class Terms:
         none = values[0][..., 0, :0]
         return torch.cat([none, *(terms[name].double() for name in self.dependence.sizes)], -1)
 
-    def _entries(self, predictors: Sequence[tuple[Layout, Tensor]]) -> list[Tensor]:
+    def entries(self, predictors: Sequence[tuple[Layout, Tensor]]) -> list[Tensor]:
         """From the predictors' values ``(K, ..., S, d)`` to each field's, ``(K, ..., C, n)``."""
         each = [x.expand(len(predictors[0][1]), *x.shape) for x in self._centre]
         for layout, values in predictors:

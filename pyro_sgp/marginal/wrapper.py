@@ -18,8 +18,9 @@ from ..runtime.autograd import when_trained
 from ..runtime.holding import Holder
 from ..runtime.notices import NumericalWarning, WarnOnce
 from ..tracing.reruns import WATCHED
-from .draws import GivenDraws, draw_fields
+from .draws import draw_fields
 from .integral import Marginal
+from .new_inputs import GivenDraws
 from .rules import refuse_changes_to, refuse_outer_batches
 
 #: The name of the factor that stands for the GPs and for all that depends on them.
@@ -120,10 +121,11 @@ class _Marginalized:
             if supplied:
                 raise FloatingPointError("These parameters are too far out to draw f at.")
             return None  # Predictive tries the model on a draw from the prior.
-        latent = {name: x for name, x in first.values.items() if name not in first.observed}
+        latent = {name: x[None] for name, x in first.values.items() if name not in first.observed}
         with torch.no_grad():
             drawn = draw_fields((prior, *q.root().draw()) for prior, q in integral.parts)
-        with GivenDraws(drawn, latent, hide=True):
+        with GivenDraws(latent, hide=True) as given:
+            given.use(drawn, torch.zeros(1, dtype=torch.long, device=integral.value.device))
             return run()
 
 

@@ -16,13 +16,11 @@ from ..prior.inducing import InducingPrior
 from ..prior.smoothness import not_negative
 from ..runtime.devices import precise
 from ..runtime.notices import WarnOnce
-from ..runtime.settings import chunk_rows
-from .joining import Joining, Stacks
+from .conditional_draws import draw_given, plan_draws
+from .joining import Joining
 from .local import LocalPosterior, Nearest
 from .posterior import Posterior
 from .weights import Weights
-
-_SILENT = WarnOnce(silent=True)
 
 
 class BlockPosterior(LocalPosterior):
@@ -52,8 +50,8 @@ class BlockPosterior(LocalPosterior):
 
     def weigh(self, conditional: PriorConditional, x: Tensor, own: Tensor | None) -> Weights:
         inputs, projected, parts = precise(self.X), conditional.project(x), []
-        prior, noise = conditional.covariance, self.rows.noise
-        for rows, points in self.stacks(x):
+        noise = self.rows.noise
+        for rows, points in self._joining.stacks(Nearest.apply(x.detach(), self._joining)):
             (count, size), real, kept = rows.shape, rows >= 0, points >= 0
             z, a = inputs[rows], projected[points]
             A = conditional.project(z.flatten(0, 1))
@@ -61,9 +59,11 @@ class BlockPosterior(LocalPosterior):
             D = D.where(real[:, None] & real[..., None], torch.eye(size).to(D))
             floor = noise[..., rows]
             floor = floor[..., None] if size == 1 else floor
-            tril = residual_cholesky(D.expand(*noise.shape[:-1], *D.shape), floor, _SILENT)
+            tril = residual_cholesky(
+                D.expand(*noise.shape[:-1], *D.shape), floor, WarnOnce(silent=True)
+            )
             A = A.unflatten(0, (count, size))
-            cross = prior.amplitude * prior.matrices(x[points], z) - a @ A.mT
+            cross = conditional.residual_across(x[points], a, z, A)
             half = solve_rows(tril, cross * real[:, None])
             w = solve_rows(tril, half, transpose=True)
             near = rows.clamp(min=0)[:, None].expand(*points.shape, -1)
@@ -85,56 +85,12 @@ class BlockPosterior(LocalPosterior):
     def draw(self, X: Tensor) -> Tensor:
         """One draw of f, shape ``(..., n)``. It is joint among the points that join one block."""
         x, v = self.standardise(X), precise(self.loc)
-        given = v.reshape(-1, v.size(-1)), self.residual.reshape(-1, len(self.X))
-        conditional, floor = self.conditional(x).by_products(), self.rows.noise[0]
-        f = draw_given(conditional, precise(self.X), x, self.stacks(x), *given, floor)
+        plan = plan_draws(self._joining, x)
+        given = v.reshape(-1, v.size(-1)), self.residual.reshape(-1, len(self.X))[:, plan.rows]
+        f = draw_given(self.conditional(x).by_products(), plan, *given, self.rows.noise[0])
         return self.add_mean(f.view(*v.shape[:-1], len(x)), X)
-
-    def stacks(self, x: Tensor) -> Stacks:
-        """The blocks that these standardised points join."""
-        return self._joining.stacks(Nearest.apply(x.detach(), self._joining))
 
     @cached_property
     def _joining(self) -> Joining:
         with torch.inference_mode(False):
             return Joining(self.kernel, self.Xu, self.X, self.blocks)
-
-
-def draw_given(
-    conditional: PriorConditional,
-    X: Tensor,
-    x: Tensor,
-    stacks: Stacks,
-    v: Tensor,
-    f: Tensor,
-    floor: Tensor,
-) -> Tensor:
-    """Draws at the points ``x``, less the prior mean, shape ``(..., R, n)``.
-
-    The leading dimensions are those of a stacked kernel, if ``conditional`` has one.
-
-    :param v: R draws, shape ``(..., R, M)``.
-    :param f: The same draws at the rows ``X``, less the prior mean, shape ``(..., R, N)``.
-    """
-    inputs, found = (
-        torch.cat([X, x.reshape(len(x), *X.shape[1:])]),
-        f.new_empty(*f.shape[:-1], len(x)),
-    )
-    for stack in stacks:
-        size, width = stack[0].size(1), stack[0].size(1) + stack[1].size(1)
-        step = chunk_rows(f[..., 0, 0].numel() * width * max(width, *v.shape[-2:]), x.device)
-        for rows, points in zip(*(part.split(step) for part in stack), strict=True):
-            # A block's rows come first, so that one factor conditions its points on them.
-            index = torch.cat([rows, points.where(points < 0, points + len(X))], 1)
-            z, real = inputs[index.flatten()], index >= 0
-            D = conditional.residual_blocks(z, a := conditional.project(z), width)
-            eye = torch.eye(width, dtype=D.dtype, device=D.device)
-            D = D.where(real[:, None] & real[..., None], eye)
-            tril = residual_cholesky(D, floor, _SILENT)
-            through_u = (v @ a.mT).unflatten(-1, index.shape)
-            left = ((f[..., rows] - through_u[..., :size]) * real[:, :size]).transpose(-3, -2)
-            fresh = left.new_empty(*left.shape[:-1], points.size(1)).normal_()
-            standard = torch.cat([solve_rows(tril[..., :size, :size], left), fresh], -1)
-            drawn = through_u[..., size:] + (standard @ tril[..., size:, :].mT).transpose(-3, -2)
-            found[..., points[points >= 0]] = drawn[..., points >= 0]
-    return found

@@ -96,6 +96,10 @@ class LatentPosterior(nn.Module):
         """Record that Power EP added ``inflation`` times these blocks of D to the noise."""
         self._buffers["inflation"], self.block_size = inflation, size
 
+    def subtract(self, level: Tensor) -> None:
+        """From now on predict f less this constant, of shape ``(..., 1)``."""
+        self._buffers["level"] = level
+
     @property
     def sites(self) -> tuple[Tensor, Tensor] | None:
         """Observations of f less its prior mean that stand in for the rows, and their variances."""
@@ -243,6 +247,7 @@ class LatentPosterior(nn.Module):
     def add_mean(self, f: Tensor, X: Tensor) -> Tensor:
         """Add the standardised prior mean at ``X`` to values of shape ``(..., n)``."""
         mean = prior_mean(self.mean_function, X, self.scaling, self.like.dtype, self.loc.shape[:-1])
+        f = f if (level := self._buffers.get("level")) is None else f - level
         return f if mean is None else f + mean
 
     def centred_targets(self, X: Tensor, y: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any
 
 from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
+from torch import Tensor
 
 from ..likelihoods.links import response_named
 from ..prior.mean import MeanFunction
@@ -80,6 +81,8 @@ def _rebuild(saved: object, template: object, argument: str) -> Any:
 
     :param argument: The keyword of ``load_posterior`` that an error should name.
     """
+    if isinstance(saved, Tensor):  # The file holds equal tensors once.
+        return saved.clone()
     if not isinstance(saved, dict):
         return saved
     if "link" in saved:
@@ -104,12 +107,13 @@ def _rebuild(saved: object, template: object, argument: str) -> Any:
         module = template
     for key, value in saved["attributes"].items():
         vars(module)[key] = _rebuild(value, getattr(template, key, None), argument)
-    for key, value in saved["tensors"].items():
+    tensors = {key: _rebuild(x, None, argument) for key, x in saved["tensors"].items()}
+    for key, value in tensors.items():
         if key in getattr(template, "_parameters", ()):
             module._parameters[key] = as_parameter(value)
         else:
             module._buffers[key] = value
-    vars(module).update({key: x for key, x in saved["tensors"].items() if key in vars(module)})
+    vars(module).update({key: x for key, x in tensors.items() if key in vars(module)})
     for key, value in saved["modules"].items():
         attach(module, key, _rebuild(value, getattr(template, key, None), argument))
     return module

@@ -62,6 +62,12 @@ class PriorConditional:
         """All of D, shape ``(n, n)``."""
         return self.covariance.amplitude * self.covariance.matrix(x) - a @ a.mT
 
+    def residual_across(self, x: Tensor, a: Tensor, z: Tensor, b: Tensor) -> Tensor:
+        """:meth:`residual_between` for each pair of two stacks of rows, shape ``(B, n, m)``."""
+        prior = self.covariance.matrices(x, z)
+        prior = (self.covariance.amplitude * prior.flatten(-3, -2)).unflatten(-2, x.shape[:2])
+        return prior - a @ b.mT
+
     def residual_between(self, x: Tensor, a: Tensor, z: Tensor, b: Tensor) -> Tensor:
         """D between other rows ``x`` and ``z`` with projections a and b, shape ``(n, m)``."""
         return self.covariance.amplitude * self.covariance.matrix(x, z) - a @ b.mT

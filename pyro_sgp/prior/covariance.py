@@ -11,7 +11,7 @@ from torch import Tensor
 from ..runtime.autograd import leaves_behind
 from ..runtime.devices import has_values
 from ..runtime.settings import sized_for
-from ..runtime.snapshot import cast, rebound, tensors_of
+from ..runtime.snapshot import attach, cast, rebound, snapshot, tensors_of
 from .bym2 import BYM2
 from .fused import PROFILES, FusedKernel
 from .separable import Separable
@@ -39,7 +39,7 @@ class Covariance:
 
     def matrices(self, X: Tensor, Z: Tensor) -> Tensor:
         """``matrix`` for each pair of two stacks of inputs, shape ``(B, n, m)``."""
-        return torch.stack([self.matrix(x, z) for x, z in zip(X, Z, strict=True)])
+        return torch.stack([self.matrix(x, z) for x, z in zip(X, Z, strict=True)], -3)
 
     def diag(self, X: Tensor) -> Tensor:
         """The diagonal of ``matrix(X)``, shape ``(n,)``."""
@@ -175,28 +175,35 @@ class SeparableCovariance(Covariance):
 
     def __init__(self, kernel: Separable, inner: Covariance) -> None:
         super().__init__(kernel)
-        self.inner = inner
+        self.inner, self.amplitude = inner, inner.amplitude
 
     def matrix(self, X: Tensor, Z: Tensor | None = None) -> Tensor:
         X, Z = X.reshape(len(X), -1), Z if Z is None else Z.reshape(len(Z), -1)
         own = self.inner.matrix(self.kernel.inner(X), Z if Z is None else self.kernel.inner(Z))
-        return self._product(own, self.inner.amplitude, X, X if Z is None else Z)
+        return self.kernel.times_factors(own, X, X if Z is None else Z)
 
     def matrices(self, X: Tensor, Z: Tensor) -> Tensor:
         X, Z = (x.reshape(*x.shape[:2], -1) for x in (X, Z))
         own = self.inner.matrices(self.kernel.inner(X), self.kernel.inner(Z))
-        return self._product(own, self.inner.amplitude, X, Z)
+        return self.kernel.times_factors(own, X, Z)
+
+    def diag(self, X: Tensor) -> Tensor:
+        return self.inner.diag(self.kernel.inner(X.reshape(len(X), -1)))
 
     def blocks(self, X: Tensor, size: int) -> Tensor:
-        X, amplitude = X.reshape(len(X), -1), self.inner.amplitude
-        amplitude = amplitude[..., None] if isinstance(amplitude, Tensor) else amplitude
-        stacks = X.unflatten(0, (-1, size))
-        return self._product(
-            self.inner.blocks(self.kernel.inner(X), size), amplitude, stacks, stacks
-        )
+        own = self.inner.blocks(self.kernel.inner(X := X.reshape(len(X), -1)), size)
+        return self.kernel.times_factors(own, *[X.unflatten(0, (-1, size))] * 2)
 
-    def _product(self, own: Tensor, amplitude: Tensor | float, X: Tensor, Z: Tensor) -> Tensor:
-        return (own * (amplitude * self.kernel.correlation(X, Z).to(X.dtype))).to(X.dtype)
+    def tensors(self) -> list[Tensor]:
+        return [*self.inner.tensors(), *tensors_of(self.kernel.time)]
+
+    def rebind(self, tensors: Sequence[Tensor]) -> Covariance:
+        count, kernel = len(self.inner.tensors()), snapshot(self.kernel)
+        attach(kernel, "time", rebound(kernel.time, tensors[count:]))
+        return SeparableCovariance(kernel, self.inner.rebind(tensors[:count]))
+
+    def captured(self, X: Tensor) -> list[Tensor]:
+        return self.inner.captured(self.kernel.inner(X.reshape(len(X), -1)))
 
 
 class GraphCovariance(Covariance):
@@ -227,3 +234,10 @@ def covariance_of(kernel: Kernel, Xu: Tensor) -> Covariance:
         and not (kernel._forward_hooks or kernel._forward_pre_hooks)
     )
     return StationaryCovariance(kernel, Xu) if fused else Covariance(kernel)
+
+
+@torch.no_grad()
+def has_white_noise(kernel: Kernel, x: Tensor) -> bool:
+    """Whether two rows with the same input, the first of ``x``, have different values of f."""
+    twice = Covariance(kernel).matrix(x[[0, 0]].double())
+    return not torch.allclose(twice[0, 0], twice[0, 1])

@@ -85,6 +85,15 @@ def independence_of(kernel: object) -> Independence | None:
     return found if isinstance(found, Independence) else None
 
 
+def columns_read(kernel: object, x: Tensor, Xu: Tensor) -> Tensor | None:
+    """The inducing variables that these rows depend on, at least one; or ``None`` for all."""
+    if (independence := independence_of(kernel)) is None or len(Xu) == 1:
+        return None
+    read = independence.reads(*(z.detach().reshape(len(z), Xu[0].numel()) for z in (x, Xu)))
+    read[0] |= ~read.any()
+    return None if read.all() else read.nonzero()[:, 0]
+
+
 @dataclass(frozen=True)
 class Groups(Independence):
     """A region for each value of a column. A large one has inducing points that no other reads."""

@@ -56,20 +56,21 @@ class Separable(Kernel):
     def forward(self, X: Tensor, Z: Tensor | None = None, diag: bool = False) -> Tensor:
         X, Z = X.reshape(len(X), -1), Z if Z is None else Z.reshape(len(Z), -1)
         own = self.kern(self.inner(X), Z if Z is None else self.inner(Z), diag=diag)
-        return own if diag else own * self.correlation(X, X if Z is None else Z)
+        return own if diag else self.times_factors(own, X, X if Z is None else Z)
 
     def inner(self, X: Tensor) -> Tensor:
         """The columns that ``kern`` reads."""
         return X[..., self.active_dims]
 
-    def correlation(self, X: Tensor, Z: Tensor) -> Tensor:
-        """The factor on ``kern``, for inputs of shapes ``(..., n, D)`` and ``(..., m, D)``."""
+    def times_factors(self, own: Tensor, X: Tensor, Z: Tensor) -> Tensor:
+        """From ``kern`` to the whole, at inputs of shapes ``(..., n, D)`` and ``(..., m, D)``."""
+        if self.time is not None:
+            own = own * self.time.forward(X, Z).to(own.dtype)
         if self.independence is None:
-            assert self.time is not None
-            return self.time.forward(X, Z)
-        column = self.independence.column
-        same = X[..., None, column] == Z[..., None, :, column]
-        return same if self.time is None else self.time.forward(X, Z) * same
+            return own
+        x, z = X[..., None, self.independence.column], Z[..., None, :, self.independence.column]
+        one_group = (x == z[..., :1]).all() and (z == z[..., :1]).all()
+        return own if one_group else own * (x == z)
 
     def inverse_lengthscales(self, width: int) -> Tensor:
         weights = torch.ones(width, dtype=torch.float64, device="cpu")

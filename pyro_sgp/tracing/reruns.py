@@ -194,6 +194,7 @@ class BlackBox:
     scored: Collection[str] | None = None  #: the statements to score; ``None`` for all
     width: int = 1  #: about how many terms there are
     unseen: Callable[[], Messenger] = poutine.block  #: hides a rerun from outer handlers
+    rerun: Callable[..., Rerun] = Rerun
 
     def __call__(self, values: Sequence[Tensor], centre: Sequence[Tensor]) -> dict[str, Tensor]:
         """Each statement's terms, ``(K, terms)``, at K values of each field, ``(K, C, n)``.
@@ -265,7 +266,7 @@ class BlackBox:
             name: own.to_model(x if own.kind in self.habits.precise else x.to(own.dtype))
             for (name, own), x in zip(self.first.fields.items(), values, strict=True)
         }
-        run = Rerun(self.first, given, self.scored, "sampled" in self.habits.precise)
+        run = self.rerun(self.first, given, self.scored, "sampled" in self.habits.precise)
         with self.unseen(), run:
             self.model()
         return run.terms

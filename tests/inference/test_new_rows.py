@@ -57,8 +57,12 @@ def test_further_groups_come_from_the_prior(fitted):
     a = result.predict(X[:2], torch.tensor([0, GROUPS + 1]), GROUPS + 2)["a"]
     assert torch.equal(a[:, :GROUPS], result.samples["a"])
     assert_from_prior(a[:, GROUPS:], 0.6)
-    with pytest.raises(ValueError, match=r"'a' was fitted with shape \(8,\).*new ones after"):
-        result.predict(X[:2], torch.tensor([0, 0]), 1)
+
+
+def test_fewer_groups_are_the_first_ones(fitted):
+    result, X, _ = fitted
+    a = result.predict(X[:2], torch.tensor([0, 2]), 3)["a"]
+    assert torch.equal(a, result.samples["a"][:, :3])
 
 
 def test_without_plates_a_site_follows_the_length_of_an_argument():

@@ -23,6 +23,7 @@ FIXED = {
     "labels": lambda: with_prior(variational(BLOCKS, "probit", whiten=False)),
     "counts": lambda: variational(sgp.Diagonal(), "poisson", outputs=(2,)),
     "classes": lambda: variational(BLOCKS, "softmax"),
+    "sites": lambda: variational(sgp.PowerEP(1.0, 5), "softmax"),
     "outliers": lambda: variational(None, "student"),
     "outputs": lambda: sgp.autofit(*data(outputs=(2,))[:2]),
 }

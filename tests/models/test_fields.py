@@ -10,7 +10,6 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
-from pyro.contrib.gp.kernels import Kernel
 from pyro.infer import SVI
 from torch.testing import assert_close
 
@@ -21,6 +20,7 @@ from ..fields import (
     NOISE,
     by_group,
     closed_form,
+    frozen,
     in_time,
     matern,
     observations,
@@ -38,16 +38,6 @@ kinds = pytest.mark.parametrize("kind", KINDS)
 def evidence(model, *args):
     trace = poutine.trace(sgp.marginalized(model)).get_trace(*args)
     return trace.nodes["marginalized"]["fn"].log_factor
-
-
-def frozen(*gps):
-    """Hyperparameters become constants, so that ``infer`` has none to optimise."""
-    for module in (part for gp in gps for part in gp.modules() if isinstance(part, Kernel)):
-        for name in list(module._pyro_params):
-            value = getattr(module, name).detach()
-            delattr(module, name)
-            module.register_buffer(name, value)
-    pyro.clear_param_store()
 
 
 def check_draws(draws, mean, cov):

@@ -388,6 +388,11 @@ def infer_counts(device):
     yield from result.predict(STEPS[10:15]).values()
     yield from through_a_file(result.posterior("field"), device).interval(STEPS, noiseless=True)
     yield sgp.to_arviz(result).posterior_predictive["y"].values.tolist()
+    yield from (*result.loo(), *result.posterior(centered=True)(STEPS[:2]))
+    with tempfile.TemporaryDirectory() as folder:
+        result.save(path := Path(folder) / "result")
+        arguments = counts_around(field), STEPS[:12], *tensors(device, COUNTS[:12])
+        yield from sgp.load_inference(path, *arguments).samples.values()
 
 
 @among(SEEDED)
