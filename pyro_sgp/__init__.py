@@ -14,7 +14,9 @@ from .approximations import (
 from .inference.entry import infer
 from .inference.result import Inference, InferenceWarning, load_inference
 from .interop.arviz import to_arviz
-from .interop.plotting import plot, plot_effects
+from .interop.checks import plot_check
+from .interop.effects import plot_effects
+from .interop.plotting import plot
 from .interop.stock import from_pyro
 from .likelihoods.integrators import is_log_concave
 from .likelihoods.tweedie import Tweedie
@@ -82,6 +84,7 @@ __all__ = [
     "marginalized",
     "noncentered",
     "plot",
+    "plot_check",
     "plot_effects",
     "run_power_ep",
     "select_inducing",

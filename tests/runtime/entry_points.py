@@ -235,6 +235,7 @@ def autofit_of_tables(device):
     yield from predictions(model.posterior(), TABLE, WAVE)
     yield model.summary()
     sgp.plot_effects(model)
+    sgp.plot_check(model)
     both = pd.DataFrame({"a": np.exp(3 * WAVE), "b": np.where(STEPS == 5, np.nan, WAVE)})
     outputs = sgp.autofit(FRAME, both, transform="auto", device=device)
     assert isinstance(outputs, sgp.IndependentGPs)
@@ -389,6 +390,8 @@ def infer_counts(device):
     yield from through_a_file(result.posterior("field"), device).interval(STEPS, noiseless=True)
     yield sgp.to_arviz(result).posterior_predictive["y"].values.tolist()
     yield from (*result.loo(), *result.posterior(centered=True)(STEPS[:2]))
+    for figure in (sgp.plot_effects(result), sgp.plot_check(result)):
+        plt.close(figure)
     with tempfile.TemporaryDirectory() as folder:
         result.save(path := Path(folder) / "result")
         arguments = counts_around(field), STEPS[:12], *tensors(device, COUNTS[:12])

@@ -1,0 +1,265 @@
+"""Draws the leave-one-out residuals of a fit, which show a wrong likelihood or a missed trend."""
+
+from functools import lru_cache, partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from scipy import special
+
+from ..data.encoding import ColumnType
+from ..inference.result import Inference
+from ..marginal.fields import GPField
+from ..models.outputs import Fitted, IndependentGPs
+from .panels import (
+    DIVERGING,
+    Column,
+    Section,
+    columns_of,
+    figure_of,
+    is_plane,
+    label_map,
+    to_numpy,
+)
+from .residuals import probability_transform
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_COVERAGE = 0.95
+#: The quantile plot has up to so many order statistics. Its band is set on so many uniform samples.
+_RANKS, _SAMPLES = 150, 4000
+#: A simulated PIT is unresolved if fewer than so many of its simulations lie beyond it.
+_RESOLVED = 2
+#: The quadrature at one draw is worth about so many simulations.
+_IN_A_QUADRATURE = 16
+_MOST_COLUMNS, _MOST_MAPS = 8, 2
+#: Bins have about so many rows, within these limits on their number.
+_IN_A_BIN, _FEWEST_BINS, _MOST_BINS = 25, 4, 20
+#: The fit gets a log scale if it is positive, and its largest is so many times its median.
+_SKEWED = 10
+_FIT, _LABEL = "leave-one-out mean", "residual (normal score)"
+
+
+class _Residuals(NamedTuple):
+    """With an entry for each observation, and NaN where that is masked."""
+
+    pit: np.ndarray
+    fit: np.ndarray
+    inputs: list[list[Column]]  #: of each GP
+    fit_title: str = _FIT
+
+
+@torch.no_grad()
+def plot_check(
+    source: Inference | Fitted | IndependentGPs, name: str | int | None = None
+) -> "Figure":
+    """Check a fit by predicting each observation from all the others. Needs Matplotlib::
+
+        figure = sgp.plot_check(sgp.infer(model, X, y))
+        figure = sgp.plot_check(sgp.autofit(X, y))
+
+    An observation's probability integral transform (PIT) is the probability of a lower value, with
+    ties broken at random. Its residual is the normal score of that. Under the right model,
+    residuals are standard normal whatever the likelihood.
+
+    The first panel is their quantile plot. The right model stays wholly inside its band in about
+    95% of data sets, and the title says whether this one does. The other panels show residuals
+    against the fit and the GPs' inputs, with the mean and s.d. of bins, which should be 0 and 1.
+    Two inputs also get a map. Among rows that have nearly the same fit, residuals fall against it
+    even under the right model, since leaving out a high value lowers the fit.
+
+    Where the PIT is simulated, residuals stop between about ±3 and ±4, however far out an
+    observation is. The band then judges how many are that far out.
+
+    :param source: A result of :func:`infer`, or a fitted model.
+    :param name: The observed site of a result, or the output of a model. It may be left out if
+        there is only one. Outputs that share a kernel go by number, and are pooled by default.
+    """
+    if isinstance(source, Inference):
+        found = _of_result(source, name)
+    elif isinstance(source, Fitted | IndependentGPs):
+        found = _of_model(source, name)
+    else:
+        raise TypeError(
+            f"Expected a fitted model or a result of infer, but got {type(source).__name__}."
+        )
+    z = special.ndtri(found.pit)
+    fit = Column(found.fit_title, ColumnType(), slice(0), found.fit, "fit", 1.0)
+    panels = [partial(_draw_quantiles, z), partial(_draw_residuals, fit, z)]
+    own = ([x for x in columns if x.role == "input"] for columns in found.inputs)
+    planes = {tuple(map(_identity, x)): x for x in own if is_plane(x)}
+    panels += [partial(_draw_map, x, y, z) for x, y in planes.values()][:_MOST_MAPS]
+    distinct = {_identity(x): x for columns in found.inputs for x in columns if x.role != "area"}
+    columns, title = list(distinct.values()), ""
+    if len(columns) > _MOST_COLUMNS:
+        title = f"The {_MOST_COLUMNS} of {len(columns):,} columns with the strongest trends"
+        columns = sorted(columns, key=lambda x: -_trend(x, z))[:_MOST_COLUMNS]
+    against = [partial(_draw_residuals, x, z) for x in columns]
+    return figure_of([Section(panels), Section(against, title)])
+
+
+def _identity(column: Column) -> bytes:
+    """What a column has in common with itself in another GP."""
+    return column.title.encode() + column.values.tobytes()
+
+
+def _of_result(result: Inference, name: str | int | None) -> _Residuals:
+    name = None if name is None else str(name)
+    held, scores = result.loo(name), result.scores()
+    pit, fit = to_numpy(held.pit).ravel(), to_numpy(held.loc).ravel()
+    if np.isnan(pit).all():
+        raise ValueError(
+            f"There are no residuals to check at {[name] if name else list(scores)}. They need "
+            "observations that are single numbers, from a distribution that can be sampled: not "
+            "vectors, nor a factor."
+        )
+    site = name or next(x for x, own in scores.items() if not own.values[1].isnan().all())
+    inputs = []
+    with result.replay() as predictive:
+        for gp, read in predictive.rows_read(site).items():
+            field, rows = predictive.draws.fields[gp].field, read.cpu().numpy()
+            assert isinstance(field, GPField)
+            X, scaling = to_numpy(field.X).reshape(len(field.X), -1), field.gp.scaling
+            owner = "" if scaling.column_names() else f" of {gp}"
+            inputs.append(
+                [
+                    x._replace(title=x.title + owner, values=np.where(rows < 0, np.nan, x.values))
+                    for x in columns_of(scaling, field.kernel, X[rows])
+                ]
+            )
+    each = to_numpy(scores[site].values[1]).reshape(-1, len(pit))
+    return _Residuals(_resolved(pit, each), fit, inputs)
+
+
+def _resolved(pit: np.ndarray, each: np.ndarray) -> np.ndarray:
+    """Make a simulated PIT uniform even at its ends, where it may be exactly 0 or 1.
+
+    It counts as a rank among its simulations. Values that are too far out for those to resolve are
+    spread evenly over the range that they lie in.
+
+    :param each: The PIT at each of some draws. One simulation is below, tied or above, so more than
+        three values come from a quadrature.
+    """
+    steps = (np.diff(np.sort(each, 0), axis=0) > 0).sum(0)
+    count = len(each) * (_IN_A_QUADRATURE if steps.max() >= 3 else 1)
+    pit = (count * pit + np.random.default_rng(0).random(len(pit))) / (count + 1)
+    edge = min(_RESOLVED / (count + 1), 0.5)
+    for end in (0, 1):
+        distance = np.abs(pit - end)
+        far = distance.argsort()[: (distance < edge).sum()]
+        pit[far] = np.abs(end - edge * (np.arange(len(far)) + 0.5) / max(len(far), 1))
+    return pit
+
+
+def _of_model(model: Fitted | IndependentGPs, name: str | int | None) -> _Residuals:
+    if isinstance(model, IndependentGPs):
+        model, name = model[_output(name, [*(model.names or ()), *range(len(model))])], None
+    (pit, mean), X = probability_transform(model), model.full_data()[0]
+    title = _FIT
+    if mean.dim() > pit.dim():  # The probabilities of the classes.
+        mean, title = torch.arange(mean.size(-2)).to(mean) @ mean, f"{title} of the class number"
+    least = torch.finfo(pit.dtype).eps
+    pit, mean = (x.reshape(-1, len(X)) for x in (pit.clamp(least, 1 - least), mean))
+    if name is not None:
+        pit, mean = (x[int(_output(name, list(range(len(x)))))][None] for x in (pit, mean))
+    rows = np.tile(to_numpy(X).reshape(len(X), -1), (len(pit), 1))
+    columns = columns_of(model.scaling, model.kernel, rows)
+    return _Residuals(to_numpy(pit).ravel(), to_numpy(mean).ravel(), [columns], title)
+
+
+def _output(name: str | int | None, outputs: list) -> str | int:
+    if name is None or name not in outputs:
+        raise ValueError(f"Expected one of the model's outputs, {outputs}, but got {name!r}.")
+    return name
+
+
+@lru_cache
+def quantile_band(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Some ranks among n uniform values, from 1; and the lower end, the median and the upper end
+    of the band at each.
+
+    Each order statistic has the same chance to leave the band, which makes it sensitive in the
+    tails. That chance is set by simulation, so that 5% of samples leave it anywhere.
+    """
+    reach = special.ndtri(n / (n + 1))
+    spread = np.unique(((n + 1) * special.ndtr(np.linspace(-reach, reach, _RANKS))).round())
+    ranks = np.arange(1, n + 1) if n <= _RANKS else spread.astype(int)
+    gaps = np.diff([0, *ranks, n + 1])
+    sums = np.random.default_rng(0).gamma(gaps, size=(_SAMPLES, len(gaps))).cumsum(1)
+    levels = special.betainc(ranks, n + 1 - ranks, sums[:, :-1] / sums[:, -1:])
+    tail = np.quantile(np.minimum(levels, 1 - levels).min(1), 1 - _COVERAGE)
+    return ranks, special.betaincinv(ranks, n + 1 - ranks, [[tail], [0.5], [1 - tail]])
+
+
+def _draw_quantiles(z: np.ndarray, ax: "Axes") -> None:
+    z = np.sort(z[~np.isnan(z)])
+    ranks, band = quantile_band(len(z))
+    (lower, expected, upper), z = special.ndtri(band), z[ranks - 1]
+    outside = (z < lower) | (z > upper)
+    ax.fill_between(expected, lower, upper, color="0.85", linewidth=0)
+    ax.plot(expected[~outside], z[~outside], ".", color="C0", markersize=4)
+    ax.plot(expected[outside], z[outside], ".", color="C3", markersize=4)
+    verdict = "leaves" if outside.any() else "stays inside"
+    ax.set_title(f"The PIT {verdict} its {_COVERAGE:.0%} band", color="C3" if any(outside) else "k")
+    ax.set(xlabel="expected normal score", ylabel=_LABEL)
+
+
+def _placed(column: Column, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The place on the axis, the residual and the bin of each observation that is drawn."""
+    x = column.values
+    if column.is_discrete:
+        x = np.where(np.isin(x, levels := column.commonest()), np.searchsorted(levels, x), np.nan)
+    kept = np.isfinite(x + z)
+    x, z = x[kept], z[kept]
+    _, bins, sizes = np.unique(x, return_inverse=True, return_counts=True)
+    count = np.clip(len(x) // _IN_A_BIN, _FEWEST_BINS, _MOST_BINS)
+    if not column.is_discrete and len(sizes) > count:  # Of like sizes, with ties kept together.
+        joined = (sizes.cumsum() - sizes / 2) * count // len(x)
+        bins = np.unique(joined, return_inverse=True)[1][bins]
+    return x, z, bins
+
+
+def _trend(column: Column, z: np.ndarray) -> float:
+    """The χ² of the bins' means, in standard deviations above what chance gives."""
+    _, z, bins = _placed(column, z)
+    squares = np.bincount(bins, z) ** 2 / np.bincount(bins)
+    return (squares - 1).sum() / (2 * max(len(squares), 1)) ** 0.5
+
+
+def _draw_residuals(column: Column, z: np.ndarray, ax: "Axes") -> None:
+    x, z, bins = _placed(column, z)
+    sizes = np.bincount(bins)
+    middle, mean = np.bincount(bins, x) / sizes, np.bincount(bins, z) / sizes
+    spread = np.sqrt(np.bincount(bins, (z - mean[bins]) ** 2) / np.maximum(sizes - 1, 1))
+    shown = x + column.is_discrete * np.random.default_rng(0).uniform(-0.25, 0.25, len(x))
+    alpha = np.clip(20 / max(len(x), 1) ** 0.5, 0.1, 0.7)
+    ax.plot(shown, z, ".", color="0.5", alpha=alpha, markersize=4, mew=0, rasterized=True)
+    if column.is_discrete:
+        ax.errorbar(middle, mean, spread, fmt="o", markersize=4)
+    else:
+        ax.plot(middle, mean, ".-")
+        ax.fill_between(middle, mean - spread, mean + spread, alpha=0.25, linewidth=0, zorder=2)
+    for level, style in ((-1, ":"), (0, "-"), (1, ":")):
+        ax.axhline(level, color="k", linestyle=style, linewidth=0.7)
+    if column.role == "fit":
+        ax.set_title("Bins: mean ± s.d., ideally 0 ± 1")
+        if len(x) and x.min() > 0 and x.max() > _SKEWED * np.median(x):
+            ax.set_xscale("log")
+    column.label(ax.xaxis, column.commonest() if column.is_discrete else None)
+    ax.set_ylabel(_LABEL)
+
+
+def _draw_map(x: Column, y: Column, z: np.ndarray, ax: "Axes") -> None:
+    """Each cell has its mean residual in standard errors, so that full ones count for more."""
+    kept = np.isfinite(x.values + y.values + z)
+    cells = int(np.clip((kept.sum() / 5) ** 0.5, 4, 30))
+    count, *edges = np.histogram2d(x.values[kept], y.values[kept], cells)
+    total = np.histogram2d(x.values[kept], y.values[kept], edges, weights=z[kept])[0]
+    score = total / np.sqrt(np.where(count > 0, count, np.nan))
+    image = ax.pcolormesh(*edges, score.T, cmap=DIVERGING, vmin=-4, vmax=4)
+    bar = ax.inset_axes((1.03, 0, 0.04, 1))
+    ax.figure.colorbar(image, bar, label="standard errors")
+    ax.set(title="Mean residual", facecolor="0.85")
+    label_map(ax, x, y)
