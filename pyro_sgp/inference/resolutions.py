@@ -22,6 +22,9 @@ _SETTLED, _TOLERATED = 0.05, 0.15
 #: width may always be the second. Ending the warning is worth twice the width.
 _WORK, _LEAST_WIDTH = 2**27, 224
 
+#: A row in a block costs about as much as so many inducing points.
+_COST_OF_A_ROW = 1.5
+
 #: The rows in a block, and then the inducing points of each GP.
 Sizes = tuple[int, ...]
 
@@ -43,26 +46,31 @@ def refine(gaussians: Gaussians, vector: Tensor) -> str | None:
     """
     target = gaussians.target
     fields = list(target.first_run(vector)[1].fields.values())
-    laid_out = {
-        own.name: laid_out_as(own, index, start.layout)
-        for start in gaussians.marginal.starts
-        for index in start.layout.fields
-        if isinstance(own := fields[index], GPField)
-    }
-    gps = [own for own in laid_out.values() if isinstance(own.resolution.blocks.partition, str)]
-    if not (gps := [own for own in gps if own.is_approximate]):
+    gps, leaders, costs = list[GPField](), list[GPField](), [_COST_OF_A_ROW]
+    for layout, *_ in gaussians.marginal.starts:
+        for index in layout.fields:
+            if not isinstance(own := fields[index], GPField):
+                continue
+            own, split = laid_out_as(own, index, layout), index in layout.blocks.split
+            leaders += [own] * (index in layout.blocks.leaders)
+            if own.is_approximate and isinstance(own.resolution.blocks.partition, str):
+                gps.append(own)
+                costs.append(len(own.Xu) / _count(own) if split and own.independence else 1.0)
+    if not gps:
         return None
     sites, rows = gaussians.whitened(vector[None]).site, max(len(own.X) for own in gps)
-    first = (max(own.resolution.blocks.block_size for own in gps), *map(_count, gps))
+    first = (max(own.resolution.blocks.block_size for own in leaders or gps), *map(_count, gps))
     room = max(math.sqrt(_WORK / max(own.shape.numel() for own in gps)), _LEAST_WIDTH)
     top = 2 ** math.ceil(math.log2(2 * room / math.sqrt(len(gps))))
-    own_blocks = any(own.independence for own in laid_out.values())
     finest = (
         (rows, *first[1:])
-        if rows <= 2 * room and not own_blocks
+        if rows <= 2 * room and not any(own.independence for own in leaders)
         else (max(top // 2, 2 * first[0]), *(max(top, 2 * x) for x in first[1:]))
     )
     resized = cache(_resized)
+
+    def width(sizes: Sizes) -> float:
+        return sum(cost * size for cost, size in zip(costs, sizes, strict=True))
 
     def use(sizes: Sizes) -> None:
         found = {}
@@ -89,15 +97,15 @@ def refine(gaussians: Gaussians, vector: Tensor) -> str | None:
 
     def grown(sizes: Sizes, room: float, enough: float) -> Sizes:
         free = [own.gp.chose_sizes for own in gps]
-        free.insert(0, all(free) and (not own_blocks or any(own.independence for own in gps)))
+        free.insert(0, all(free) and any(own.is_approximate for own in leaders))
         while moves(sizes) > enough:
             options = [(*sizes[:i], 2 * x, *sizes[i + 1 :]) for i, x in enumerate(sizes) if free[i]]
             # Larger blocks alone would leave the hyperparameters less right.
             options = [x for x in options if x[0] <= max(*x[1:], sizes[0])]
-            if not (options := [x for x in options if _width(x) <= room + sum(first[2:])]):
+            if not (options := [x for x in options if width(x) <= room + sum(first[2:])]):
                 break
             sizes = min(
-                options, key=lambda x: (moves(x) - moves(sizes)) / (_width(x) - _width(sizes))
+                options, key=lambda x: (moves(x) - moves(sizes)) / (width(x) - width(sizes))
             )
         return sizes
 
@@ -115,11 +123,6 @@ def refine(gaussians: Gaussians, vector: Tensor) -> str | None:
         "more. posterior() recovers most of that. For finer draws, at several times the cost, give "
         f"LatentGP.from_data num_inducing={finest[1]} and approx=BlockDiagonal({finest[0]})."
     )
-
-
-def _width(sizes: Sizes) -> float:
-    """A row in a block costs about half as much again as an inducing point."""
-    return sum(sizes) + sizes[0] / 2
 
 
 def _count(own: GPField) -> int:

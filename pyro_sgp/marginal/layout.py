@@ -42,6 +42,8 @@ class Blocks(NamedTuple):
     residuals: dict[int, Tensor]
     exact: set[int]  #: the GPs that have all their rows as inducing points
     picked: dict[int, Tensor]  #: the inducing inputs of each GP whose prior picks its own
+    leaders: set[int]  #: the GPs that have set some of the blocks
+    split: set[int]  #: the GPs whose own blocks those of another GP split
     size: int  #: of v
     width: int  #: about how many entries of v a site reads
     many_keys: bool
@@ -201,6 +203,7 @@ def _blocks(slots: list[Slot], fields: Fields) -> Blocks:
     """
     gps = {slot.field: x for slot in slots if isinstance(x := fields[slot.field], GPField)}
     labels, residuals, exact, picked = torch.full_like(slots[0].entries, -1), {}, set(), {}
+    leaders, split = set(), set()
     for index in sorted(gps, key=lambda index: _precedence(gps[index]), reverse=True):
         gp, own = gps[index], [slot for slot in slots if slot.field == index]
         (channels, rows), trial = gp.shape, labels.clone()
@@ -216,6 +219,7 @@ def _blocks(slots: list[Slot], fields: Fields) -> Blocks:
         earlier = torch.full_like(blocks, -1).scatter_reduce(0, blocks, taken, "amax")[blocks]
         if cut := not ((taken < 0) | (taken == earlier)).all():
             earlier = taken
+            split.add(index)
         if cut and gp.independence is not None:
             blocks = _own_blocks(gp := gp.picking(read, whole=False), count)
         taken = earlier.where(earlier >= 0, blocks + labels.max() + 1)
@@ -229,6 +233,7 @@ def _blocks(slots: list[Slot], fields: Fields) -> Blocks:
             better_exact = bool(blocks[units].bincount().max() > _MOST_EXACT_ROWS * len(own))
         if fits and not (better_exact and rows <= _MOST_EXACT_ROWS):
             labels, residuals[index] = trial, taken.view(-1, rows)
+            leaders |= {index} if (earlier < 0).any() else set()
         elif rows <= _MOST_EXACT_ROWS:
             exact.add(index)
         elif len(gp.Xu) < gp.distinct_rows:
@@ -240,17 +245,28 @@ def _blocks(slots: list[Slot], fields: Fields) -> Blocks:
             )
         gps[index] = replace(gp, exact=index in exact)
     alone = labels.max() + 1 + torch.arange(len(labels), device=labels.device)
-    every = [gps.get(index, fields[index]) for index in {x.field for x in slots}]
-    sizes = [(math.prod(x.keys), x.width if isinstance(x, GPField) else 1) for x in every]
+    sizes = [(math.prod(fields[i].keys), 1) for i in {x.field for x in slots} - gps.keys()]
+    sizes += [(math.prod(x.keys), len(x.Xu) if i in split else x.width) for i, x in gps.items()]
     many = any(total > max(len(slots) * width, _FEW_COLUMNS) for total, width in sizes)
     total, width = map(sum, zip(*sizes, strict=True))
-    return Blocks(labels.where(labels >= 0, alone), residuals, exact, picked, total, width, many)
+    return Blocks(
+        labels.where(labels >= 0, alone),
+        residuals,
+        exact,
+        picked,
+        leaders,
+        split,
+        total,
+        width,
+        many,
+    )
 
 
 def _precedence(gp: GPField) -> tuple[float, int]:
-    """A prior that brings its own blocks comes first, and otherwise the GP with the most rows."""
-    x = gp.x.detach().reshape(len(gp.x), -1)
-    return 0 if gp.independence is None else gp.independence.precedence(x), gp.shape.numel()
+    """Among ordinary GPs, that with the most rows comes first. One with no residual comes last."""
+    if gp.independence is not None:
+        return gp.independence.precedence(gp.x.detach().reshape(len(gp.x), -1)), gp.shape.numel()
+    return 0 if len(gp.Xu) < gp.distinct_rows else -1, gp.shape.numel()
 
 
 def _own_blocks(gp: GPField, count: int) -> Tensor:

@@ -16,10 +16,12 @@ from ..models.latent import LatentGP
 from ..prediction.conditional_draws import Plan, draw_given, plan_draws
 from ..prediction.joining import Joining
 from ..prior.block_prior import RESIDUAL_FLOOR
+from ..runtime.settings import chunk_rows
 from ..tracing.reruns import Message
 from .draws import FieldDraws
 from .fields import Effects, GPField
 from .runs import Tables, is_same
+from .stacks import take
 
 
 class NewInputs:
@@ -41,6 +43,12 @@ class NewInputs:
         if not len(X):
             return draws.f[..., :0][chosen], False
         plan = self._plan_for(own, draws.blocks, X)
+        work = max((x.work(chosen.size(-1), own.keys[1]) for x in plan.batches), default=1)
+        if own.batch and len(chosen) > (step := chunk_rows(work, chosen.device)):
+            spans = [slice(x, x + step) for x in range(0, len(chosen), step)]
+            some = (draws._replace(field=own.stacked(take(own.tensors(), x))) for x in spans)
+            parts = [self.draw(part, chosen[x], X)[0] for part, x in zip(some, spans, strict=True)]
+            return torch.cat(parts), own.mean_function is not None
         channels = torch.arange(own.shape[0], device=chosen.device)[:, None]
         f = (
             draws.f[chosen[..., None, None], channels, plan.rows]

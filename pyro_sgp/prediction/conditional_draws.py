@@ -44,6 +44,11 @@ class Batch(NamedTuple):
     patches: Tensor  #: (B, P, p), places in ``points``, halo included
     own: Tensor  #: (B, P, p), false for the halo and the padding
 
+    def work(self, draws: int, inducing: int) -> int:
+        """About how many numbers one block holds."""
+        rows, (count, size) = self.rows.size(1), self.patches.shape[1:]
+        return (rows + count * size) * max(rows + size, draws, inducing)
+
 
 class Plan(NamedTuple):
     """How to draw at some points. It depends on no hyperparameter."""
@@ -118,37 +123,34 @@ def draw_given(
     found = torch.nn.functional.pad(f, (0, len(plan.inputs) - len(plan.rows)))
     inputs, noise = plan.inputs.view(-1, *conditional.Xu.shape[1:]), noise_like(found)
 
-    def factor(D: Tensor, real: Tensor) -> Tensor:
-        if not real.all():
-            D = D.where(real[:, None] & real[..., None], torch.eye(real.size(1)).to(D))
-        return residual_cholesky(
-            D, floor[..., None] if D.size(-1) == 1 else floor, WarnOnce(silent=True)
-        )
+    def factor(D: Tensor) -> Tensor:
+        """Padding comes last, and so changes nothing before it."""
+        own = floor[..., None] if D.size(-1) == 1 else floor
+        return residual_cholesky(D, own, WarnOnce(silent=True))
 
     for batch in plan.batches:
-        width = batch.rows.size(1) + batch.points.size(1)
-        step = chunk_rows(v[..., 0, 0].numel() * width * max(width, *v.shape[-2:]), v.device)
+        step = chunk_rows(v[..., 0, 0].numel() * batch.work(*v.shape[-2:]), v.device)
         for rows, points, patches, own in zip(*(part.split(step) for part in batch), strict=True):
-            (count, size), z, x = rows.shape, inputs[rows], inputs[points]
-            both = torch.cat([z, x], 1).flatten(0, 1)
+            # Padding repeats an input of the same block.
+            x = inputs[points.where(points >= 0, points[:, :1])]
+            z = inputs[rows.where(rows >= 0, points[:, :1])]
+            both, (count, size) = torch.cat([z, x], 1).flatten(0, 1), rows.shape
             columns = columns_read(conditional.covariance.kernel, both, conditional.Xu)
             prior = conditional if columns is None else conditional.only(columns)
             a = prior.project(both).unflatten(-2, (count, -1))
             through_u = (v if columns is None else v[..., columns]).unsqueeze(-3) @ a.mT
-            (A, a), real = (a[..., :size, :], a[..., size:, :]), rows >= 0
-            tril = factor(prior.residual_blocks(z.flatten(0, 1), A.flatten(-3, -2), size), real)
-            half = solve_rows(tril, prior.residual_across(x, a, z, A) * real[:, None])
-            left = (found[..., rows].transpose(-3, -2) - through_u[..., :size]) * real[:, None]
+            A, a = a[..., :size, :], a[..., size:, :]
+            tril = factor(prior.residual_blocks(z.flatten(0, 1), A.flatten(-3, -2), size))
+            half = solve_rows(tril, prior.residual_across(x, a, z, A)) * (rows >= 0)[:, None]
+            left = found[..., rows].transpose(-3, -2) - through_u[..., :size]
             mean = through_u[..., size:] + solve_rows(tril, left) @ half.mT
             # Given u and the rows, the covariance has lost the products of a and of half.
-            places = (
-                patches.clamp(min=0) + points.size(1) * torch.arange(count).to(rows)[:, None, None]
-            )
-            places, own = places.flatten(0, 1), own.flatten(0, 1)
+            starts = points.size(1) * torch.arange(count, device=rows.device)[:, None, None]
+            places, own = (starts + patches.clamp(min=0)).flatten(0, 1), own.flatten(0, 1)
             known = torch.cat([a, half], -1).flatten(-3, -2).index_select(-2, places.flatten())
             C = prior.residual_blocks(x.flatten(0, 1)[places.flatten()], known, places.size(1))
             index = points.flatten()[places]
-            spread = noise[..., index].transpose(-3, -2) @ factor(C, patches.flatten(0, 1) >= 0).mT
-            mean = mean.transpose(-3, -2).flatten(-2)[..., places[own]]
-            found[..., index[own]] = mean + spread.transpose(-3, -2)[..., own]
+            spread = (noise[..., index].transpose(-3, -2) @ factor(C).mT).transpose(-3, -2)
+            mean = mean.transpose(-3, -2).flatten(-2)
+            found[..., index[own]] = mean[..., places[own]] + spread[..., own]
     return found.index_select(-1, plan.places)

@@ -37,7 +37,10 @@ class Joining:
         self.blocks, self.independence = blocks, independence_of(kernel)
         self._has_white_noise = has_white_noise(kernel, X)
         self.metric = metric_of(kernel, Scaling(), self.X.size(1)).to(self.X)
-        self._rows = pad(by_label(blocks), (0, 0, 0, 1), value=-1)
+        if self.independence is not None:  # Other regions of a block say nothing.
+            regions = self.independence.regions(self.X, self.Xu)
+            self.blocks = (regions * len(X) + blocks).unique(return_inverse=True)[1]
+        self._rows = pad(by_label(self.blocks), (0, 0, 0, 1), value=-1)
         self._search = None if self.independence else NeighborSearch(self.X, self.metric)
 
     def __call__(self, x: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..data.fingerprints import row_keys
 from ..geometry.partition import Partition
 from ..geometry.spatial import spatial_partition
 
@@ -22,6 +23,7 @@ from ..geometry.spatial import spatial_partition
 Select = Callable[[Tensor, int], Tensor]
 #: With m inducing points for each group, all groups together have at most this times √m.
 _INDUCING_BUDGET = 180
+_FEW_GROUPS, _LARGE_GROUP = 32, 64
 
 
 class Independence(ABC):
@@ -51,7 +53,7 @@ class Independence(ABC):
 
     @abstractmethod
     def precedence(self, x: Tensor) -> float:
-        """Of several such GPs, the one with the highest sets the blocks."""
+        """Of several GPs, the one with the highest sets the blocks. An ordinary GP has 0."""
 
     def may_cut(self, x: Tensor, Xu: Tensor) -> Tensor:
         """Which rows are in regions that are approximated, by inducing points and small blocks."""
@@ -108,11 +110,15 @@ class Groups(Independence):
             unread = x[:1].clone()
             unread[0, self.column] = -torch.finfo(torch.float32).max
             return unread
-        count = min(count, max(int(_INDUCING_BUDGET * count**0.5) // len(groups), 1))
-        each = [select(x[rows], count) for rows in groups]
-        for points, rows in zip(each, groups, strict=True):
+        if not whole and len(row_keys(x).unique()) <= self.exact_rows:
+            return x.unique(dim=0)
+        # Another GP's blocks hold rows of all groups, and so read all their inducing points.
+        each = count if whole else count / len(groups) ** 0.5
+        count = math.ceil(min(each, _INDUCING_BUDGET * count**0.5 / len(groups)))
+        found = [select(x[rows], count) for rows in groups]
+        for points, rows in zip(found, groups, strict=True):
             points[:, self.column] = x[rows[0], self.column]  # A mean may have rounded it.
-        return torch.cat(each)
+        return torch.cat(found)
 
     def regions(self, x: Tensor, Xu: Tensor) -> Tensor:
         return x[:, self.column].unique(return_inverse=True)[1]
@@ -121,7 +127,11 @@ class Groups(Independence):
         return self.may_cut(Xu, x)
 
     def precedence(self, x: Tensor) -> float:
-        return len(x[:, self.column].unique())
+        """A few large groups give way to an ordinary GP, whose detail they would cut apart. They
+        do as well in its blocks of nearby rows, with inducing points.
+        """
+        count = len(x[:, self.column].unique())
+        return -1 / count if count <= _FEW_GROUPS and len(x) > _LARGE_GROUP * count else count
 
     def may_cut(self, x: Tensor, Xu: Tensor) -> Tensor:
         return torch.isin(x[:, self.column].double(), Xu[:, self.column].double().unique())

@@ -383,11 +383,10 @@ def test_arviz_gets_the_censored_rows(form):
         with pytest.warns(UserWarning, match="'censored' is not in the exported"):
             sgp.to_arviz(result)
         return
-    (terms,), f = (
-        sgp.to_arviz(result).log_likelihood.data_vars.values(),
-        result.predict()["field.f"],
-    )
-    close(torch.tensor(terms.values[0]), seen * f - f.exp() * times)
+    (terms,) = sgp.to_arviz(result).log_likelihood.data_vars.values()
+    each = result.loo("t").log_predictive.where(seen, result.loo("censored").log_predictive)
+    close(torch.tensor(terms.values[0]), each.expand(10, N), 1e-3)
+    assert (each[~seen] < 0).all()
 
 
 def test_a_mean_that_reads_a_sampled_value_from_outside_has_predictions_but_no_posterior():
