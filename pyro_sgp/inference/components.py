@@ -94,11 +94,13 @@ def _match_variance(pairs: list[LocalPosterior], drawn: FieldDraws) -> None:
 def _from_values(
     target: Target, draws: Draws, name: str, centres: Tensor | None
 ) -> Iterator[tuple[GPField, list[LocalPosterior]]]:
-    """The draws are shifted and stretched to have the mean and spread of them all at each row."""
+    """The draws are moved to have the quantiles, mean and spread of them all at each row."""
     chosen, every = _representatives(draws, _MOST, False), draws.fields[name].f
     every = every if centres is None else every - centres
     spread = every.std(0, correction=0).clamp(min=1e-6 * draws.fields[name].field.spread)
     f = every[chosen] + _BLUR**0.5 * spread * torch.randn_like(every[chosen])
+    shares = (f.argsort(0).argsort(0) + 0.5) / len(f)
+    f = every.sort(0).values.gather(0, (shares * len(every)).long())
     f = every.mean(0) + (f - f.mean(0)) * (spread / f.std(0, correction=0)).nan_to_num(0, 0)
     precision = 1 / (_BLUR * spread**2)
     for draw, values in zip(chosen, f, strict=True):

@@ -71,6 +71,7 @@ def infer(
     with bar, HANDLERS, sharing_cores(), torch.inference_mode(False), torch.no_grad():
         gaussians, found = _run(BoundModel.of(model, args, keywords), named, int(seed), draw)
         result = Inference(gaussians, *found, int(seed))
+        result.progress = False if progress is False else None
         bar.finish_output()
     for doubt in result.doubts:
         warnings.warn(doubt, InferenceWarning, stacklevel=2)

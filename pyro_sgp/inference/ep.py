@@ -167,14 +167,21 @@ class RowSites(Gaussians):
         return Estimate(value.where(value.isfinite(), -math.inf), settled, Fitted(sites, drawn))
 
     def marginals(self, vectors: Tensor, runs: Runs) -> Iterator[tuple[JointPrior, Marginals]]:
-        """Each layout's prior, and q with its sites settled."""
+        """Each layout's prior, and q with its sites settled and then made concave.
+
+        A site that bends upwards, as an outlier's does, can leave its neighbours no proper cavity.
+        """
         each = zip(self.marginal.starts, self.priors(runs), self._current(), strict=True)
         for start, prior, forecast in each:
             floor = torch.full_like(runs.log_prior, -math.inf)
             found, _ = self._settle(runs, start, prior, forecast(vectors), floor, 0)
             if not found.value.isfinite().all():
                 raise Improper
-            yield prior, found.marginals
+            sites, loc, _ = q = found.marginals
+            if not is_concave(q):
+                concave = Conditioned(prior, sites.concave(loc))
+                q = Marginals(concave.sites, concave.loc, concave.cov)
+            yield prior, q
 
     def energy(self, vector: Tensor) -> Tensor:
         return self.target.energy(vector)

@@ -43,6 +43,8 @@ _NODES, _REACH = 32, 5.5
 _SIMULATED, _LEAST_DRAWS, _MOST_DRAWS = 2**23, 64, 512
 #: A cavity with less than this share of q's precision is improper, or rounding error.
 _LEAST_PRECISION = 1e-10
+#: Under heavy tails, a cavity is believed only within so many of its standard deviations of q.
+_PLAUSIBLE = 4.0
 _PARTS = "log_predictive", "pit", "loc"
 
 
@@ -220,10 +222,11 @@ def _grid(prior: JointPrior, q: Marginals, drawn: Tensor) -> tuple[Tensor, Tenso
     # About q's mean: the conditional means and standard deviations of q and of the cavity.
     centre, spread = -(precision * others).sum(-1) / precision[..., p], precision[..., p].rsqrt()
     far_centre = -(sites.slope(loc)[..., p, 0] + (cavity * others).sum(-1)) / cavity[..., p]
-    far_centre, far_spread = (
-        far_centre.where(proper, 0),
-        cavity[..., p].rsqrt().where(proper, spread),
-    )
+    far_spread = cavity[..., p].rsqrt()
+    if (sites.precision[..., p, p] == 0).logical_and(sites.shift[..., p, 0] != 0).any():
+        # An outlier's site is only a slope. It may drag a cavity away, as its likelihood would not.
+        proper &= (far_centre - centre).abs() < _PLAUSIBLE * far_spread
+    far_centre, far_spread = far_centre.where(proper, 0), far_spread.where(proper, spread)
     ends = torch.stack(
         [
             x + side * _REACH * s

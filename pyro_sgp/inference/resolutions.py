@@ -72,6 +72,8 @@ def refine(gaussians: Gaussians, vector: Tensor) -> str | None:
     def width(sizes: Sizes) -> float:
         return sum(cost * size for cost, size in zip(costs, sizes, strict=True))
 
+    beside = width((0, 0, *first[2:]))  # Further GPs take nothing from the room of the first.
+
     def use(sizes: Sizes) -> None:
         found = {}
         for own, count in zip(gps, sizes[1:], strict=True):
@@ -102,7 +104,7 @@ def refine(gaussians: Gaussians, vector: Tensor) -> str | None:
             options = [(*sizes[:i], 2 * x, *sizes[i + 1 :]) for i, x in enumerate(sizes) if free[i]]
             # Larger blocks alone would leave the hyperparameters less right.
             options = [x for x in options if x[0] <= max(*x[1:], sizes[0])]
-            if not (options := [x for x in options if width(x) <= room + sum(first[2:])]):
+            if not (options := [x for x in options if width(x) <= room + beside]):
                 break
             sizes = min(
                 options, key=lambda x: (moves(x) - moves(sizes)) / (width(x) - width(sizes))

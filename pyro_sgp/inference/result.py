@@ -57,6 +57,8 @@ class Inference:
     effective_size: float
     r_hat: float | None  #: the largest split R-hat, if the draws are from chains
     num_chains: int  #: :attr:`samples` holds the chains one after another
+    #: Whether ``predict`` and ``loo`` show a bar: as for :func:`infer`, which sets it.
+    progress: bool | None = None
 
     def __init__(
         self,
@@ -151,7 +153,7 @@ class Inference:
     def scores(self) -> dict[str, Scores]:
         """Each observed site's leave-one-out values, given the sampled values of some draws."""
         if self._scores is None:
-            with Progress("loo", None) as bar, self.replay() as predictive:
+            with Progress("loo", self.progress) as bar, self.replay() as predictive:
                 with self._target.marginal.sites_apart():
                     self._scores = score(predictive, self._is_exact, self._observed, bar)
                 bar.finish_output()
@@ -192,7 +194,7 @@ class Inference:
             nn.Module, lambda x: self._target.modules.get(x, x), (args, kwargs)
         )
         model = BoundModel(self._target.model.function, args, kwargs, self.device)
-        with Progress("predict", None) as bar, self.replay(self._predictions + 1):
+        with Progress("predict", self.progress) as bar, self.replay(self._predictions + 1):
             found = self._predictive.collect(model, partial(_values, None), bar)
             bar.finish_output()
         self._predictions += 1
