@@ -211,6 +211,7 @@ def density(folder: Path | None, draws: int, every: int) -> Record:
     predicted = {"predict seconds": time.perf_counter() - start, "predict peak_gb": _peak_gb()}
     to_tonnes = CELL_KM2 * len(cells) / 1000  # From the mean density over the cells.
     totals = to_tonnes * mu.reshape(len(mu), len(years), -1).mean(2)
+    plug_in = to_tonnes * mu.log_().mean(0).exp().view(len(years), -1).mean(1)
 
     peer = _mgcv("density", trawls, grid)
     estimates = [
@@ -222,10 +223,11 @@ def density(folder: Path | None, draws: int, every: int) -> Record:
         {
             "estimate": f"tonnes in {year}",
             "ours": f"{median:,.0f} ({low:,.0f} to {high:,.0f})",
+            "at the mean of f": f"{plain:,.0f}",
             "mgcv": f"{to_tonnes * float(peer[str(year)]):,.0f}" if peer else "",
             "published": SDMTMB_TOTALS.get(year, ""),
         }
-        for year, (median, low, high) in zip(years, quantiles, strict=True)
+        for year, (median, low, high), plain in zip(years, quantiles, plug_in, strict=True)
     ]
     return {**_against(cost, peer), "grid rows": len(grid), **predicted, "estimates": estimates}
 
@@ -286,8 +288,8 @@ def main() -> None:
     settings: dict[str, list[Record]] = {
         "subjects": [{"count": x} for x in ((100, 200) if args.quick else (500, 2000, 8000))],
         "presence": [{"years": "by"}, {"years": "time"}],
-        "density": [{"draws": 50, "every": 50} if args.quick else {"draws": 1000, "every": 1}],
-        "lattice": [{"side": 20 if args.quick else 142}],
+        "density": [{"draws": 50, "every": 50} if args.quick else {"draws": 400, "every": 1}],
+        "lattice": [{"side": x} for x in ((20,) if args.quick else (71, 142))],
     }
 
     def run(case: str, given: Record) -> Record:

@@ -31,7 +31,6 @@ _RENAMED_MODULES = {
 #: Classes and functions that pickles or the docs name, and that have a new name or home.
 _RENAMED = {
     "guide.process.Process": "guide.process.GPAtInputs",
-    "interop.plotting.plot_effects": "interop.effects.plot_effects",
     "models.base._after_load": "models.base.after_load",
     "models.batched._Full": "models.minibatch.FullData",
     "models.blocking.Blocking": "models.blocking.BlockState",
