@@ -1,5 +1,6 @@
 """Reads a graph of neighbouring areas, from a list of edges or an adjacency matrix."""
 
+from collections.abc import Set
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,7 @@ def _as_matrix(graph: Any) -> Any:
     if isinstance(graph, Tensor) and graph.layout != torch.strided:
         entries = graph.detach().cpu().to_sparse_coo().coalesce()
         return sparse.coo_array((entries.values().numpy(), entries.indices().numpy()), graph.shape)
+    graph = list(graph) if isinstance(graph, Set) else graph
     if (table := read_table(graph, "edges")) is not None:
         graph = encode(table, None, "edges")
     return as_tensor(graph, "edges").detach().cpu().double().numpy()

@@ -42,8 +42,8 @@ def describe(
         if value.numel() > _MOST_ENTRIES:
             rows.append((f"{name} ({value.numel():,} values, optimised)",))
             continue
-        each = zip(_labels(name, value.shape), value.flatten().tolist(), strict=True)
-        rows += [(f"{label} (optimised)", f"{x:.4g}") for label, x in each]
+        each = _site_rows(name, value[None], conversions.get(name))
+        rows += [(f"{label} (optimised)", mean) for label, mean, *_ in each]
     pad = max(len(row[0]) for row in rows)
     lines = [f"{row[0]:{pad}}" + "".join(f"{cell:>11}" for cell in row[1:]) for row in rows]
     lines += [

@@ -76,7 +76,9 @@ class _Marginalized:
             self.notices.warn(
                 "sites",
                 "The integral over f did not converge at some parameters, so the value there is "
-                "too low or rough. This is reported once. With alpha=0 it converges more surely.",
+                "too low or rough. This is reported once."
+                + " With alpha=0 it converges more surely."
+                * bool(self.marginal.alpha),
                 NumericalWarning,
             )
         for name, msg in first.deterministic.items():

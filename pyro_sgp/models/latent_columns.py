@@ -54,7 +54,8 @@ def read_columns(
     ]
     if clock is not None and types[clock].levels is not None:
         raise ValueError(
-            f"Expected numbers or dates for time, but {time!r} holds {types[clock].in_words()}."
+            f"Expected numbers or dates for time, but {time!r} holds {types[clock].in_words()}. "
+            "Convert the column, as by astype(int) or to_datetime."
         )
     check_rows(encoded := encode(table, types, "X"), "X")
     X, scaling = _checked(Inputs(encoded, table, types), device)

@@ -29,7 +29,6 @@ from ..prior.separable import AR1, Separable
 from ..runtime.devices import as_default, kernel_on
 from ..runtime.notices import WarnOnce
 from ..runtime.randomness import own_random_state
-from .checks import check_parts
 from .defaults import fit_to_columns, warn_of_unread_columns
 from .latent_columns import Columns, typical_step, use_one_unit
 
@@ -113,7 +112,11 @@ def _kernel_for(
         kernel = kernel_on(kernel, X.device).to(X.dtype)
         fit_to_columns(kernel, scaling, X, X.new_zeros(len(X)))
         warn_of_unread_columns(kernel, X, scaling)
-        check_parts(kernel, X[:1], 0.0)
+        if scaling is not columns.scaling and kernel.input_dim > X.size(1):
+            raise ValueError(
+                f"Expected a kernel on the {X.size(1)} columns besides those for by and time, but "
+                f"its input_dim is {kernel.input_dim}."
+            )
     elif X.dim() > 2:
         raise ValueError(
             f"Expected X of shape (N,) or (N, D), or a kernel, but got {tuple(X.shape)}."

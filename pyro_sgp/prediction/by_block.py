@@ -85,9 +85,10 @@ class BlockPosterior(LocalPosterior):
     def draw(self, X: Tensor) -> Tensor:
         """One draw of f, shape ``(..., n)``. It is joint among the points that join one block."""
         x, v = self.standardise(X), precise(self.loc)
-        plan = plan_draws(self._joining, x)
+        conditional = self.conditional(x).by_products()
+        plan = plan_draws(self._joining, x, lambda: conditional)
         given = v.reshape(-1, v.size(-1)), self.residual.reshape(-1, len(self.X))[:, plan.rows]
-        f = draw_given(self.conditional(x).by_products(), plan, *given, self.rows.noise[0])
+        f = draw_given(conditional, plan, *given, self.rows.noise[0])
         return self.add_mean(f.view(*v.shape[:-1], len(x)), X)
 
     @cached_property

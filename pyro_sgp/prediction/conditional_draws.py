@@ -1,19 +1,19 @@
 """Joint draws of f at new points, given a draw of u and of f at the training rows.
 
-The points that join a block are conditioned on all its rows. Their draw is ``mean + L ε``, with L
-the Cholesky factor of their covariance, and one normal ε for each point.
+The points that join a block form a *patch*, or several if they are many. A patch is conditioned on
+all rows of its block. Its draw is ``mean + L ε``, with L the Cholesky factor of its covariance, and
+one normal ε for each point.
 
-If they are many, L is found for one patch of nearby points at a time, together with a halo: their
-neighbours, and ever fewer points from further away. So each patch has its exact distribution. All
-patches take the points in one random order and share ε, which carries the correlation between them.
+L is found together with a *halo*: the patch's neighbours, and ever fewer points from further away.
+All patches take the points in one random order and share ε. That leaves each its exact
+distribution, and carries the correlation between them, which is large away from inducing points.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from ..geometry.neighbors import NeighborSearch
 from ..geometry.spatial import spatial_partition
@@ -25,29 +25,27 @@ from ..prior.independence import columns_read
 from ..runtime.notices import WarnOnce
 from ..runtime.randomness import noise_like
 from ..runtime.settings import chunk_rows
-from .joining import Joining, by_label
+from .joining import Joining
 
 #: Up to the first figure of points in a block are one patch. More are cut into the second.
-_ONE_PATCH, _PATCH = 512, 128
+_ONE_PATCH, _PATCH = 512, 256
 #: A halo has so many neighbours; and the second figure of nearest points among the first quarter
 #: of all, among the first sixteenth, and so on.
 _NEIGHBORS, _AT_EACH_SCALE = 32, 24
-#: So many patches are conditioned on their block's rows together.
-_PATCHES_AT_ONCE = 8
+#: It drops points whose residual covariance with the patch is under this share of the variance.
+_NEGLIGIBLE = 5e-3
 
 
 class Batch(NamedTuple):
-    """B blocks, by places in :attr:`Plan.inputs`. All are padded by −1."""
+    """B patches, by places in :attr:`Plan.inputs`, padded by −1."""
 
     rows: Tensor  #: (B, k)
-    points: Tensor  #: (B, n)
-    patches: Tensor  #: (B, P, p), places in ``points``, halo included
-    own: Tensor  #: (B, P, p), false for the halo and the padding
+    points: Tensor  #: (B, p), halo included
+    own: Tensor  #: (B, p), false for the halo and the padding
 
     def work(self, draws: int, inducing: int) -> int:
-        """About how many numbers one block holds."""
-        rows, (count, size) = self.rows.size(1), self.patches.shape[1:]
-        return (rows + count * size) * max(rows + size, draws, inducing)
+        """About how many numbers one patch holds."""
+        return (size := self.rows.size(1) + self.points.size(1)) * max(size, draws, inducing)
 
 
 class Plan(NamedTuple):
@@ -59,10 +57,12 @@ class Plan(NamedTuple):
     places: Tensor  #: of each point in ``inputs``
 
 
-def plan_draws(joining: Joining, x: Tensor) -> Plan:
-    """:param x: The points, standardised."""
+def plan_draws(joining: Joining, x: Tensor, typical: Callable[[], PriorConditional]) -> Plan:
+    """:param x: The points, standardised.
+    :param typical: Gives the prior at some value of the hyperparameters, to size the halos by.
+    """
     count, (x, places) = len(joining.X), joining.distinct(x.detach().reshape(len(x), -1))
-    batches = list(_batches(joining, x)) if len(x) else []
+    batches = list(_batches(joining, x, typical)) if len(x) else []
     rows = torch.cat([places, *(batch.rows.flatten() for batch in batches)]).unique()
     rows = rows[(rows >= 0) & (rows < count)]
 
@@ -70,44 +70,52 @@ def plan_draws(joining: Joining, x: Tensor) -> Plan:
         found = torch.searchsorted(rows, index.contiguous()) + (index - count).clamp(min=0)
         return found.where(index >= 0, -1)
 
-    batches = [Batch(renumbered(a), (len(rows) + b).where(b >= 0, -1), *c) for a, b, *c in batches]
+    batches = [Batch(renumbered(a), (len(rows) + b).where(b >= 0, -1), c) for a, b, c in batches]
     return Plan(rows, torch.cat([joining.X[rows], x]), batches, renumbered(places))
 
 
-def _batches(joining: Joining, x: Tensor) -> Iterator[Batch]:
-    joined = joining(x)
-    many = joined.bincount()[joined] > _ONE_PATCH
-    many &= not isinstance(
-        joining.independence, Graph
-    )  # Its regions are small, and have no metric.
-    if len(few := (~many).nonzero()[:, 0]):
-        for rows, points in joining.stacks(joined[few]):
-            every = torch.arange(points.size(1), device=x.device).where(points >= 0, -1)[:, None]
-            yield Batch(rows, few[points].where(points >= 0, -1), every, every >= 0)
-    generator = torch.Generator().manual_seed(0)
-    for block in joined[many].unique():
-        rows, points = joining.rows_of(block[None]), (joined == block).nonzero()[:, 0]
-        points = points[torch.randperm(len(points), generator=generator, device="cpu").to(points)]
-        patches, own = _patches(x[points], joining.metric)
-        for some, kept in zip(
-            patches.split(_PATCHES_AT_ONCE), own.split(_PATCHES_AT_ONCE), strict=True
-        ):
-            used = some[some >= 0].unique()
-            places = torch.searchsorted(used, some).where(some >= 0, -1)
-            yield Batch(rows, points[used][None], places[None], kept[None])
+def _batches(
+    joining: Joining, x: Tensor, typical: Callable[[], PriorConditional]
+) -> Iterator[Batch]:
+    order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0), device="cpu")
+    joined = joining(x := x[order := order.to(x.device)])
+    # A graph's regions are small and independent, and its areas have no distances.
+    patches, spatial = joined * len(x), not isinstance(joining.independence, Graph)
+    for block in (joined.bincount() > _ONE_PATCH).nonzero()[:, 0] if spatial else ():
+        own = (joined == block).nonzero()[:, 0]
+        patches[own] += spatial_partition(x[own], _PATCH, joining.metric).labels().to(own)
+    halos = (
+        _Halos(x, joining.metric, typical()) if spatial and (patches != patches[0]).any() else None
+    )
+    for rows, own in joining.stacks(joined, patches):
+        points = own if halos is None else halos.around(own)
+        mine = (points >= 0) & (patches[points] == patches[own[:, :1]])
+        yield Batch(rows, order[points].where(points >= 0, -1), mine)
 
 
-def _patches(x: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
-    """Each patch with its halo, in the order of the points; and which are the patch's own."""
-    labels = spatial_partition(x, _PATCH, metric).labels().to(x.device)
-    own = by_label(labels)
-    centres = x[own.where(own >= 0, own[:, :1])].mean(1)
-    parts, count = [own, NeighborSearch(x, metric)(centres, own.size(1) + _NEIGHBORS)], len(x)
-    while count > _AT_EACH_SCALE:
-        count = max(count // 4, _AT_EACH_SCALE)
-        parts.append(NeighborSearch(x[:count], metric)(centres, _AT_EACH_SCALE))
-    patches = pad_sequence([z[z >= 0].unique() for z in torch.cat(parts, 1)], True, -1)
-    return patches, (labels[patches] == labels[own[:, :1]]) & (patches >= 0)
+class _Halos:
+    def __init__(self, x: Tensor, metric: Tensor, prior: PriorConditional) -> None:
+        self.x, self.prior = x, prior
+        self.searches, count = [NeighborSearch(x, metric)], len(x)
+        while count > _AT_EACH_SCALE:
+            count = max(count // 4, _AT_EACH_SCALE)
+            self.searches.append(NeighborSearch(x[:count], metric))
+
+    def around(self, patches: Tensor) -> Tensor:
+        """Each patch with its halo, in the order of the points. Both are padded by −1."""
+        own, count = patches.where(patches >= 0, patches[:, :1]), len(self.x)
+        centres, (every, *coarser) = self.x[own].mean(1), self.searches
+        near = [every(centres, min(own.size(1) + _NEIGHBORS, count))]
+        halo = torch.cat(near + [search(centres, _AT_EACH_SCALE) for search in coarser], 1)
+        x, z = (self.x[i].view(*i.shape, *self.prior.Xu.shape[1:]) for i in (halo, own))
+        a, b = (self.prior.project(i.flatten(0, 1)).unflatten(0, i.shape[:2]) for i in (x, z))
+        covariance, D = self.prior.covariance, self.prior.residual_across(x, a, z, b)
+        variance = covariance.amplitude * covariance.diag(z[:, 0])[:, None]
+        both = torch.cat([own, halo.where(D.abs().amax(2) > _NEGLIGIBLE * variance, count)], 1)
+        both = both.sort().values
+        both[:, 1:] = both[:, 1:].where(both.diff() > 0, count)
+        both = both.sort().values[:, : int((both < count).sum(1).max())]
+        return both.where(both < count, -1)
 
 
 def draw_given(
@@ -130,7 +138,7 @@ def draw_given(
 
     for batch in plan.batches:
         step = chunk_rows(v[..., 0, 0].numel() * batch.work(*v.shape[-2:]), v.device)
-        for rows, points, patches, own in zip(*(part.split(step) for part in batch), strict=True):
+        for rows, points, own in zip(*(part.split(step) for part in batch), strict=True):
             # Padding repeats an input of the same block.
             x = inputs[points.where(points >= 0, points[:, :1])]
             z = inputs[rows.where(rows >= 0, points[:, :1])]
@@ -145,12 +153,8 @@ def draw_given(
             left = found[..., rows].transpose(-3, -2) - through_u[..., :size]
             mean = through_u[..., size:] + solve_rows(tril, left) @ half.mT
             # Given u and the rows, the covariance has lost the products of a and of half.
-            starts = points.size(1) * torch.arange(count, device=rows.device)[:, None, None]
-            places, own = (starts + patches.clamp(min=0)).flatten(0, 1), own.flatten(0, 1)
-            known = torch.cat([a, half], -1).flatten(-3, -2).index_select(-2, places.flatten())
-            C = prior.residual_blocks(x.flatten(0, 1)[places.flatten()], known, places.size(1))
-            index = points.flatten()[places]
-            spread = (noise[..., index].transpose(-3, -2) @ factor(C).mT).transpose(-3, -2)
-            mean = mean.transpose(-3, -2).flatten(-2)
-            found[..., index[own]] = mean[..., places[own]] + spread[..., own]
+            known = torch.cat([a, half], -1).flatten(-3, -2)
+            C = prior.residual_blocks(x.flatten(0, 1), known, points.size(1))
+            drawn = mean + noise[..., points].transpose(-3, -2) @ factor(C).mT
+            found[..., points[own]] = drawn.transpose(-3, -2)[..., own]
     return found.index_select(-1, plan.places)

@@ -74,16 +74,15 @@ class Joining:
     def _keys(self) -> tuple[Tensor, Tensor]:
         return row_keys(self.X).sort(stable=True)
 
-    def rows_of(self, blocks: Tensor) -> Tensor:
-        """A row of the result for each block, padded by −1."""
-        rows = self._rows[blocks.clamp(max=len(self._rows) - 1)]
-        return rows[:, : max(int((rows >= 0).sum(1).max()), 1)]
+    def stacks(self, joined: Tensor, labels: Tensor | None = None) -> Stacks:
+        """These blocks with their points, in batches of like size.
 
-    def stacks(self, joined: Tensor) -> Stacks:
-        """These blocks with their points, in batches of like size."""
-        labels = joined * len(joined) + _places(joined) // _JOINT_POINTS
+        :param labels: Tell the parts of a block apart, if its points are to be split.
+        """
+        if labels is None:
+            labels = joined * len(joined) + _places(joined) // _JOINT_POINTS
         points, found = by_label(labels.unique(return_inverse=True)[1]), []
-        rows = self.rows_of(joined[points[:, 0]])
+        rows = self._rows[joined[points[:, 0]].clamp(max=len(self._rows) - 1)]
         counts = torch.stack([(rows >= 0).sum(1).clamp(min=1), (points >= 0).sum(1)])
         sizes, order = counts.sum(0).sort(descending=True, stable=True)
         while len(order):

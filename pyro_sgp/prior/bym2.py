@@ -25,6 +25,11 @@ class BYM2(Kernel):
         self.variance = PyroParam(variance, constraints.positive)
         self.mixing = PyroParam(mixing, constraints.unit_interval)
 
+    def __setattr__(self, name: str, value: object) -> None:
+        if name == "mixing" and isinstance(value, float | int | Tensor) and not 0 <= value <= 1:
+            raise ValueError(f"Expected a mixing between 0 and 1, but got {value}.")
+        super().__setattr__(name, value)
+
     def forward(self, X: Tensor, Z: Tensor | None = None, diag: bool = False) -> Tensor:
         if diag:
             return self.blocks(X, 1)[..., 0, 0]
@@ -62,7 +67,7 @@ class BYM2(Kernel):
         variance, mixing = (
             x.view(*x.shape, *[1] * structured.dim()) for x in (self.variance, self.mixing)
         )
-        spread = (variance * mixing).sqrt()
+        spread = variance.sqrt() * mixing.sqrt()
         found = spread.where(i >= 0, 1.0) * structured
         if j is None:
             return found

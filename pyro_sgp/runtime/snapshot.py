@@ -146,6 +146,8 @@ def _copy(module: Any, convert: Callable[[Tensor], Tensor], clones: dict[int, An
     with context:
         for name in dict.fromkeys(_tensor_names(module)):
             value = getattr(module, name)
+            if isinstance(value, int | float):  # Pyro lets a number replace a prior.
+                value = torch.tensor(float(value), device=device_of(module))
             value = value if value is None else convert(value)
             state.pop(name, None)
             if name in module._parameters and not isinstance(module, PyroModule):

@@ -12,9 +12,22 @@ from torch.testing import assert_close
 import pyro_sgp as sgp
 from pyro_sgp.prediction.conditional_draws import plan_draws
 from pyro_sgp.prediction.joining import Joining
+from pyro_sgp.prior.inducing import InducingPrior
+from pyro_sgp.runtime.notices import WarnOnce
+from pyro_sgp.runtime.snapshot import frozen_unseen
 from pyro_sgp.tracing.sampling import sample_each
 
-from ..fields import NOISE, closed_form, frozen, matern, observations, own_kernel, regression, same
+from ..fields import (
+    NOISE,
+    closed_form,
+    fix,
+    frozen,
+    matern,
+    observations,
+    own_kernel,
+    regression,
+    same,
+)
 
 
 @pytest.mark.parametrize("length", [0.15, 1.0])
@@ -41,21 +54,39 @@ def test_a_total_over_a_large_grid_has_the_dense_mean_and_spread(length):
 
 def test_the_work_of_a_plan_is_linear_in_the_points_and_reads_few_rows_for_one():
     X, kernel = torch.rand(600, 2), own_kernel(2)
-    joining = Joining(kernel, X[:4], X, (X[:, 0] * 6).long())
+    joining = Joining(kernel := frozen_unseen(kernel), X[:4], X, (X[:, 0] * 6).long())
+    prior = InducingPrior(kernel, X[:4], 1e-6, WarnOnce()).conditional
 
     def work(count):
-        plan = plan_draws(joining, torch.rand(count, 2))
-        drawn = [
-            x.points.gather(1, x.patches.flatten(1).clamp(min=0))[x.own.flatten(1)]
-            for x in plan.batches
-        ]
-        assert torch.equal(
-            torch.cat(drawn).sort().values, torch.arange(len(plan.rows), len(plan.inputs))
-        )
-        return sum(x.patches.numel() * x.patches.size(2) for x in plan.batches)
+        plan = plan_draws(joining, torch.rand(count, 2), lambda: prior)
+        drawn = torch.cat([x.points[x.own] for x in plan.batches]).sort().values
+        assert torch.equal(drawn, torch.arange(len(plan.rows), len(plan.inputs)))
+        return sum(len(x.rows) * x.work(1, 1) for x in plan.batches)
 
-    assert work(40_000) < 5.5 * work(10_000)
-    assert len(plan_draws(joining, X[:1] + 1e-3).rows) < 130
+    assert work(40_000) < 5 * work(10_000)
+    assert len(plan_draws(joining, X[:1] + 1e-3, lambda: prior).rows) < 130
+
+
+@pytest.mark.filterwarnings("ignore:The sparse prior")
+def test_totals_at_missing_and_future_times_keep_their_spread():
+    """No inducing point lies there, and the cells join many blocks."""
+    random, line = np.random.default_rng(0), np.linspace(5, 95, 10)
+    X = pd.DataFrame(random.uniform(0, 100, (600, 2)), columns=["a", "b"])
+    X["year"] = random.choice([2018, 2019, 2021, 2022], 600)
+    new = pd.DataFrame(
+        [(a, b, t) for t in (2020, 2024) for a in line for b in line], columns=X.columns
+    )
+    sizes = {"num_inducing": 128, "approx": sgp.BlockDiagonal(32)}
+    gp = sgp.LatentGP.from_data("f", X, own_kernel(2, 1.2), time="year", isotropic=True, **sizes)
+    fix(gp.time, "lengthscale", 1.5), frozen(gp)
+    x = gp.scaling.inputs(gp.read_inputs(pd.concat([X, new])), torch.float64)
+    y, _ = observations(K := gp.whole_kernel(x), len(X))
+    f = sgp.infer(regression(gp), [X], y, num_samples=2000).predict([new])["f.f"]
+    cov = closed_form(K, y)[1]
+    for cells in (slice(100), slice(100, None)):
+        assert f[:, cells].sum(1).std() / cov[cells, cells].sum().sqrt() == pytest.approx(
+            1, abs=0.1
+        )
 
 
 @pytest.mark.parametrize("white", [False, True])

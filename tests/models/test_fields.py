@@ -287,6 +287,27 @@ def test_the_summary_gives_the_correlation_over_a_step_and_one_lengthscale():
     assert float(lines["f: lengthscale"][0]) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.parametrize("mixing", [0, 0.5, torch.tensor(1.0)])
+def test_a_number_fixes_a_hyperparameter(mixing):
+    edges, areas, y = np.array([[0, 1], [1, 2], [2, 3]]), torch.arange(4), torch.randn(4)
+    gp, variance = sgp.LatentGP.from_graph("f", edges), torch.tensor(2.0, requires_grad=True)
+    gp.kernel.mixing = mixing
+    K = variance * (mixing * scaled_car(edges, 4) + (1 - mixing) * torch.eye(4))
+    expected = dist.MultivariateNormal(0 * y, K + NOISE**2 * torch.eye(4)).log_prob(y)
+    found = evidence(poutine.condition(regression(gp), {"f.kernel.variance": variance}), [areas], y)
+    assert_close(*(torch.autograd.grad(x, variance) for x in (found, expected)))
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        gp.kernel.mixing = 1.5
+
+
+def test_the_summary_gives_an_optimised_lengthscale_in_its_unit():
+    gp, X, *_ = by_group()
+    result = sgp.infer(regression(gp), [X], torch.tensor(X.day.to_numpy() / 5).sin(), num_samples=5)
+    (line,) = (x for x in result.summary().splitlines() if x.startswith("f: lengthscale in day"))
+    expected = result.params["f.kernel.lengthscale"].item() * X.day.std(ddof=0)
+    assert float(line.split()[-1]) == pytest.approx(expected, rel=1e-3)
+
+
 LABELS = np.array([3, 3, 10, 10, 200, 200])
 
 
@@ -343,7 +364,7 @@ TABLE = pd.DataFrame({"x": [0.0, 1, 2, 3], "z": [1.0, 0, 2, 2], "who": list("aab
         (TABLE.assign(who=2**60 + np.arange(4)), {"by": "who"}, "Convert it to text"),
         (TABLE, {"isotropic": True}, "one unit"),
         (TABLE[["x", "z"]], {"isotropic": True, "kernel": own_kernel(2, [1.0, 1.0])}, "single"),
-        (TABLE[["x", "who"]], {"by": "who", "kernel": own_kernel(2)}, "reads column 1"),
+        (TABLE[["x", "who"]], {"by": "who", "kernel": own_kernel(2)}, "1 columns besides"),
     ],
 )
 def test_bad_columns_are_refused(table, options, message):
