@@ -149,6 +149,10 @@ def is_to_scale(x: Column, y: Column) -> bool:
 def label_map(ax: "Axes", x: Column, y: Column) -> None:
     x.label(ax.xaxis)
     y.label(ax.yaxis)
+    for axis in (ax.xaxis, ax.yaxis):  # An offset, as for metres north, would cover the title.
+        if isinstance(ticks := axis.get_major_formatter(), matplotlib("ticker").ScalarFormatter):
+            ticks.set_useOffset(False)
+            ticks.set_powerlimits((-5, 8))
     ax.set_aspect("equal" if is_to_scale(x, y) else "auto")
 
 

@@ -27,8 +27,10 @@ from ..runtime.randomness import noise_like
 from ..runtime.settings import chunk_rows
 from .joining import Joining
 
-#: Up to the first figure of points in a block are one patch. More are cut into the second.
-_ONE_PATCH, _PATCH = 512, 256
+#: Up to this many points in all, each block has one patch.
+_FEW_POINTS = 512
+#: Otherwise a patch has as many points as its block has rows, but at least so many.
+_LEAST_PATCH = 64
 #: A halo has so many neighbours; and the second figure of nearest points among the first quarter
 #: of all, among the first sixteenth, and so on.
 _NEIGHBORS, _AT_EACH_SCALE = 32, 24
@@ -81,9 +83,14 @@ def _batches(
     joined = joining(x := x[order := order.to(x.device)])
     # A graph's regions are small and independent, and its areas have no distances.
     patches, spatial = joined * len(x), not isinstance(joining.independence, Graph)
-    for block in (joined.bincount() > _ONE_PATCH).nonzero()[:, 0] if spatial else ():
-        own = (joined == block).nonzero()[:, 0]
-        patches[own] += spatial_partition(x[own], _PATCH, joining.metric).labels().to(own)
+    counts, members = joined.bincount(), joined.argsort(stable=True)
+    sizes = joining.blocks.bincount(minlength=len(counts))[: len(counts)].clamp(min=_LEAST_PATCH)
+    starts = counts.cumsum(0) - counts
+    for block in (counts > sizes).nonzero()[:, 0] if spatial and len(x) > _FEW_POINTS else ():
+        own = members[starts[block] : starts[block] + counts[block]]
+        patches[own] += (
+            spatial_partition(x[own], int(sizes[block]), joining.metric).labels().to(own)
+        )
     halos = (
         _Halos(x, joining.metric, typical()) if spatial and (patches != patches[0]).any() else None
     )
