@@ -40,8 +40,7 @@ def counts(rows: int) -> Record:
     found = {"infer": time.perf_counter() - start}
     one = sorted(_seconds(lambda: result.predict(torch.rand(1, 2))) for _ in range(5))
     found |= {"one row": one[2], "loo": _seconds(result.loo)}
-    for count in (1000, 10_000):
-        found[f"{count:,} rows"] = _seconds(lambda: result.predict(torch.rand(count, 2)))  # noqa: B023
+    found["1,000 rows"] = _seconds(lambda: result.predict(torch.rand(1000, 2)))
     with tempfile.TemporaryDirectory() as folder:
         result.save(path := Path(folder, "result"))
         found["load"] = _seconds(lambda: sgp.load_inference(path, model, X, y))

@@ -264,7 +264,7 @@ def lattice(folder: Path | None, side: int) -> Record:
     start = time.perf_counter()
     result = _fit_areas(edges, counts, torch.ones(side**2))
     cost = _cost(result, start)
-    log_rate = result.samples["intercept"].mean() + result.posterior()(areas)[0]
+    log_rate = result.samples["intercept"].mean() + result.predict(areas, None)["area.f"].mean(0)
     return {"areas": side**2, **cost, "rmse": (log_rate - truth).square().mean().sqrt().item()}
 
 

@@ -18,6 +18,8 @@ from .target import Target
 #: A mixture has up to the first figure of components. Under EP's sites it needs no more than the
 #: second, which it nears once it holds the third figure of rows in all.
 _MOST, _LEAST, _ROWS = 64, 8, 2**15
+#: Each holds a factor of Kuu. Those that are given draws have about so many numbers of it in all.
+_NUMBERS = 2**25
 _PROBES = 48
 #: Fewer draws say less about the variance than the components do.
 _MATCHED = 100
@@ -95,7 +97,8 @@ def _from_values(
     target: Target, draws: Draws, name: str, centres: Tensor | None
 ) -> Iterator[tuple[GPField, list[LocalPosterior]]]:
     """The draws are moved to have the quantiles, mean and spread of them all at each row."""
-    chosen, every = _representatives(draws, _MOST, False), draws.fields[name].f
+    count = min(max(_NUMBERS // draws.fields[name].v.size(-1) ** 2, 2 * _LEAST), _MOST)
+    chosen, every = _representatives(draws, count, False), draws.fields[name].f
     every = every if centres is None else every - centres
     spread = every.std(0, correction=0).clamp(min=1e-6 * draws.fields[name].field.spread)
     f = every[chosen] + _BLUR**0.5 * spread * torch.randn_like(every[chosen])

@@ -16,6 +16,7 @@ from ..prior.inducing import InducingPrior
 from ..prior.smoothness import not_negative
 from ..runtime.devices import precise
 from ..runtime.notices import WarnOnce
+from ..runtime.settings import chunk_rows
 from .conditional_draws import draw_given, plan_draws
 from .joining import Joining
 from .local import LocalPosterior, Nearest
@@ -47,6 +48,10 @@ class BlockPosterior(LocalPosterior):
         """Add the rows that a global posterior has sites for, in the user's units."""
         local = LocalPosterior.around(posterior, X, X, partition.largest)
         return cls(**local.constructor_arguments(), blocks=partition.labels().to(X.device))
+
+    def points_at_once(self, leave_out: bool) -> int:
+        """Points share their block's rows, so each holds only its own weights."""
+        return chunk_rows(max(self.neighbors, len(self.Xu)) // 4, self.X.device)
 
     def weigh(self, conditional: PriorConditional, x: Tensor, own: Tensor | None) -> Weights:
         inputs, projected, parts = precise(self.X), conditional.project(x), []

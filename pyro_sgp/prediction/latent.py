@@ -232,7 +232,8 @@ class LatentPosterior(nn.Module):
             covariance = Covariance(with_smooth_distances(self.kernel))
         else:
             covariance = covariance_of(self.kernel, self.Xu)
-        return PriorConditional(covariance, precise(self.Xu), precise(self.Luu))
+        Luu = None if covariance.is_white(self.Xu) else precise(self.Luu)
+        return PriorConditional(covariance, precise(self.Xu), Luu)
 
     def standardise(self, X: Tensor) -> Tensor:
         """Inputs from :meth:`read_inputs`, in the units of the kernel."""
