@@ -24,7 +24,7 @@ from ..prior.graph import Graph
 from ..prior.independence import Groups
 from ..prior.inducing import InducingPrior
 from ..prior.seasons import Period, seasonal_kernel, set_periods, standardised_periods
-from ..prior.selection import current_values, spread_inducing, subsample
+from ..prior.selection import ROWS_PER_CENTRE, current_values, spread_inducing, subsample
 from ..prior.separable import AR1, Separable
 from ..runtime.devices import as_default, kernel_on
 from ..runtime.notices import WarnOnce
@@ -223,7 +223,7 @@ def _choose_sizes(
 
     @cache
     def inducing(count: int) -> Tensor:
-        return spread_inducing(kernel, x, count)
+        return spread_inducing(kernel, x[: ROWS_PER_CENTRE * count], count)
 
     def evidence(count: int, size: int) -> float:
         prior = InducingPrior(kernel, inducing(count), 1e-6 * scale**2, WarnOnce(silent=True))

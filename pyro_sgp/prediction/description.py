@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pyro
-import torch
 from pyro import poutine
 from pyro.contrib import gp
 from pyro.contrib.gp.kernels import Kernel
@@ -108,7 +107,7 @@ def without_repeats(content: Any, known: dict[object, Any] | None = None) -> Any
     """Equal tensors in a description become one object, which a file then holds once."""
     known = {} if known is None else known
     if isinstance(content, Tensor):
-        data = content.contiguous().flatten().view(torch.uint8).numpy().data
+        data = content.numpy().tobytes()
         return known.setdefault((content.shape, content.dtype, sha256(data).digest()), content)
     if isinstance(content, dict):
         return {key: without_repeats(x, known) for key, x in content.items()}

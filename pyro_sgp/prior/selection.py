@@ -15,7 +15,9 @@ from .covariance import Covariance
 from .separable import Separable
 
 METHODS = ("kmeans", "greedy", "random")
-_LLOYD_STEPS, _ROWS_PER_CENTRE = 10, 32
+_LLOYD_STEPS = 10
+#: So many random rows are enough to place each cluster centre.
+ROWS_PER_CENTRE = 32
 
 
 def current_values(kernel: Kernel) -> Kernel:
@@ -87,9 +89,8 @@ def spread_inducing(kernel: Kernel, x: Tensor, count: int, metric: Tensor | None
     A process in time that is as rough as AR(1) is best pinned at times that were observed.
     """
     metric = x.new_ones(()) if metric is None else metric.clamp(min=1e-6).to(x).view(x.shape[1:])
-    x = x[
-        spread_rows(len(x), _ROWS_PER_CENTRE * count, torch.Generator().manual_seed(0)).to(x.device)
-    ]
+    if len(x) > (most := ROWS_PER_CENTRE * count):
+        x = x[spread_rows(len(x), most, torch.Generator().manual_seed(0)).to(x.device)]
     Xu = select_inducing(x * metric, count) / metric
     if isinstance(kernel, Separable) and kernel.time is not None:
         own, times = (z.view(len(z), -1)[:, kernel.time.active_dims[0]] for z in (Xu, x))

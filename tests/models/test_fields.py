@@ -197,7 +197,7 @@ def test_areas_beside_a_trend_and_curves_for_each_area(indexed):
 
 
 def test_large_groups_get_inducing_points_that_no_other_reads():
-    gp, X, new, covariance = by_group(sizes=(400, 350, 20, 5))
+    gp, X, new, covariance = by_group(sizes=(400, 350, 20, 5), num_inducing=64)
     frozen(gp)
     assert gp.Xu[:, 0].unique().tolist() == [0, 1]
     y, _ = observations(K := covariance(), len(X))

@@ -389,7 +389,7 @@ def infer_counts(device):
     yield from result.predict(STEPS[10:15]).values()
     yield from through_a_file(result.posterior("field"), device).interval(STEPS, noiseless=True)
     yield sgp.to_arviz(result).posterior_predictive["y"].values.tolist()
-    yield from (*result.loo(), *result.posterior(centered=True)(STEPS[:2]))
+    yield from (result.loo().pit, *result.posterior(centered=True)(STEPS[:2]))
     for figure in (sgp.plot_effects(result), sgp.plot_check(result)):
         plt.close(figure)
     with tempfile.TemporaryDirectory() as folder:
