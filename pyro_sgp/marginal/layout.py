@@ -199,7 +199,8 @@ def _distinct_rows(table: Tensor) -> tuple[Tensor, Tensor]:
 def _blocks(slots: list[Slot], fields: Fields) -> Blocks:
     """Each site's block, and what becomes of each GP's residual.
 
-    The first GP sets the blocks. A later one keeps its residual within them, if its rows fit.
+    The GP of highest precedence sets the blocks. Another keeps its residual within them, if its
+    rows fit.
     """
     gps = {slot.field: x for slot in slots if isinstance(x := fields[slot.field], GPField)}
     labels, residuals, exact, picked = torch.full_like(slots[0].entries, -1), {}, set(), {}
@@ -212,8 +213,8 @@ def _blocks(slots: list[Slot], fields: Fields) -> Blocks:
         # Channels that never meet in a site need not share blocks.
         units, count = (entries, channels * rows) if len(own) == 1 else (entries % rows, rows)
         taken = labels.new_full((count,), -1).scatter_reduce(0, units, labels[sites], "amax")
-        read = torch.cat([x.entries[(x.entries >= 0) & (x.entries < rows)] for x in own])
         if gp.independence is not None:
+            read = entries[entries < rows]
             gp = gp.picking(read, whole=True)
         blocks = _own_blocks(gp, count)
         earlier = torch.full_like(blocks, -1).scatter_reduce(0, blocks, taken, "amax")[blocks]

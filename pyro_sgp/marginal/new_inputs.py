@@ -60,14 +60,17 @@ class NewInputs:
         return drawn.unflatten(-2, f.shape[-3:-1]), own.mean_function is not None
 
     def _plan_for(self, own: GPField, blocks: Tensor | None, X: Tensor) -> Plan:
+        if self._joining is not None and not is_same(self._joining[0], own.X):
+            self._joining = self._plan = None
+        if self._plan is not None and is_same(self._plan[0], X):
+            return self._plan[1]
         one = own.member(0) if own.batch else own
-        if self._joining is None or not is_same(self._joining[0], own.X):
+        if self._joining is None:
             labels = one.blocks() if blocks is None else blocks[0].to(X.device)
             joining = Joining(one.kernel, one.Xu, one.x, labels.unique(return_inverse=True)[1])
-            self._joining, self._plan = (own.X, joining), None
-        if self._plan is None or not is_same(self._plan[0], X):
-            x = own.gp.scaling.inputs(X.detach().reshape(len(X), *own.X.shape[1:]), torch.float64)
-            self._plan = X, plan_draws(self._joining[1], x, lambda: one.conditional)
+            self._joining = own.X, joining
+        x = own.gp.scaling.inputs(X.detach().reshape(len(X), *own.X.shape[1:]), torch.float64)
+        self._plan = X, plan_draws(self._joining[1], x, lambda: one.conditional)
         return self._plan[1]
 
 

@@ -51,7 +51,7 @@ class Batch(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """How to draw at some points. It depends on no hyperparameter."""
+    """How to draw at some points. Made at one value of the hyperparameters, it serves all."""
 
     rows: Tensor  #: the training rows that it reads
     inputs: Tensor  #: those rows, followed by the distinct points that are not rows

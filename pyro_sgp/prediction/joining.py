@@ -40,7 +40,7 @@ class Joining:
         if self.independence is not None:  # Other regions of a block say nothing.
             regions = self.independence.regions(self.X, self.Xu)
             self.blocks = (regions * len(X) + blocks).unique(return_inverse=True)[1]
-        self._rows = pad(by_label(self.blocks), (0, 0, 0, 1), value=-1)
+        self._rows = pad(_by_label(self.blocks), (0, 0, 0, 1), value=-1)
         self._search = None if self.independence else NeighborSearch(self.X, self.metric)
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -81,7 +81,7 @@ class Joining:
         """
         if labels is None:
             labels = joined * len(joined) + _places(joined) // _JOINT_POINTS
-        points, found = by_label(labels.unique(return_inverse=True)[1]), []
+        points, found = _by_label(labels.unique(return_inverse=True)[1]), []
         rows = self._rows[joined[points[:, 0]].clamp(max=len(self._rows) - 1)]
         counts = torch.stack([(rows >= 0).sum(1).clamp(min=1), (points >= 0).sum(1)])
         sizes, order = counts.sum(0).sort(descending=True, stable=True)
@@ -101,7 +101,7 @@ def _places(labels: Tensor) -> Tensor:
     return labels.argsort(stable=True).argsort() - (counts.cumsum(0) - counts)[labels]
 
 
-def by_label(labels: Tensor) -> Tensor:
+def _by_label(labels: Tensor) -> Tensor:
     """A table whose row i lists where the label i occurs, padded by −1."""
     places = _places(labels)
     table = labels.new_full((int(labels.max()) + 1, int(places.max()) + 1), -1)

@@ -23,6 +23,7 @@ from ..geometry.spatial import spatial_partition
 Select = Callable[[Tensor, int], Tensor]
 #: With m inducing points for each group, all groups together have at most this times √m.
 _INDUCING_BUDGET = 180
+#: At most so many groups, of more than so many rows on average, let another GP set the blocks.
 _FEW_GROUPS, _LARGE_GROUP = 32, 64
 
 
