@@ -12,7 +12,7 @@ from unittest.mock import patch
 import torch
 
 import pyro_sgp as sgp
-from pyro_sgp.training.auto import calibration, thresholds
+from pyro_sgp.auto import calibration, thresholds
 
 from .common import Record, Runs, parser, table
 from .datasets import Rows, load

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 import pyro_sgp as sgp
-from pyro_sgp.interop.residuals import probability_transform
+from pyro_sgp.interop.checks import probability_transform
 
 from .common import Record, parser, table
 

@@ -11,7 +11,7 @@ from pyro.infer import TraceMeanField_ELBO
 from scipy.spatial import KDTree
 
 import pyro_sgp as sgp
-from pyro_sgp.geometry.spatial import spatial_partition
+from pyro_sgp.geometry.partition import spatial_partition
 
 from .common import parser
 from .datasets import Rows, load

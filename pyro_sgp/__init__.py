@@ -1,6 +1,6 @@
 """Structured sparse Gaussian processes for Pyro."""
 
-from . import compat, likelihoods
+from . import likelihoods, migrations
 from .approximations import (
     Approximation,
     BlockDiagonal,
@@ -11,7 +11,9 @@ from .approximations import (
     Spherical,
     Standard,
 )
+from .auto.entry import autofit
 from .inference.entry import infer
+from .inference.marginal.wrapper import marginalized
 from .inference.result import Inference, InferenceWarning, load_inference
 from .interop.arviz import to_arviz
 from .interop.checks import plot_check
@@ -20,8 +22,6 @@ from .interop.plotting import plot
 from .interop.stock import from_pyro
 from .likelihoods.integrators import is_log_concave
 from .likelihoods.tweedie import Tweedie
-from .losses.elbo import BlackBoxAlpha, StructuredELBO
-from .marginal.wrapper import marginalized
 from .models.distributed import distribute
 from .models.latent import LatentGP
 from .models.noncentered import noncentered
@@ -35,13 +35,13 @@ from .prediction.storage import load_posterior
 from .prior.selection import select_inducing
 from .runtime.notices import NumericalWarning
 from .runtime.settings import settings
-from .training.auto.entry import autofit
+from .svi.elbo import BlackBoxAlpha, StructuredELBO
+from .svi.natural import NaturalGradient
+from .svi.sampler import BlockSampler
 from .training.fit import FitResult, FitWarning, fit
-from .training.natural import NaturalGradient
 from .training.power_ep import PowerEPResult, run_power_ep
-from .training.sampler import BlockSampler
 
-compat.register_old_paths()
+migrations.register_pickled_names()
 
 __version__ = "0.3.0"
 

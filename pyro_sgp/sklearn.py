@@ -13,15 +13,15 @@ from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Binary, Likelihood, MultiClass
 from scipy.sparse import issparse
 
+from .auto.entry import autofit
+from .auto.transform import Transform
 from .data.categories import warn_of_case
 from .data.inputs import Data, as_tensor
-from .data.spelling import tidy
 from .data.tables import Table, check_index, read_table
+from .data.text import tidy
 from .prior.seasons import Length, Period
 from .runtime.devices import Device
 from .runtime.threads import HANDLERS
-from .training.auto.entry import autofit
-from .training.auto.transform import Transform
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin

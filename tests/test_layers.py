@@ -1,14 +1,9 @@
 """The package's parts keep to their places."""
 
 import ast
-import pickle
 import re
-from functools import reduce
-from importlib import import_module
 from importlib.util import resolve_name
 from pathlib import Path
-
-import pytest
 
 import pyro_sgp as sgp
 
@@ -26,12 +21,12 @@ LAYERS = [
     "prediction",
     "models",
     "tracing",
-    "losses",
-    "marginal",
+    "svi",
     "training",
+    "auto",
     "inference",
     "interop",
-    "compat",
+    "migrations",
     "sklearn",
     "botorch",
 ]
@@ -72,26 +67,3 @@ def test_each_model_inherits_from_one_short_chain_of_ours():
     assert chain(sgp.SparseGPRegression) == ["GPWithData", "StructuredGP"]
     assert chain(sgp.VariationalSparseGP) == ["GPWithData", "StructuredGP"]
     assert chain(sgp.LatentGP) == ["StructuredGP"]
-
-
-@pytest.mark.parametrize(
-    "path",
-    [
-        "approximations.BlockTerms",
-        "guide.integrators.Integrator",
-        "models.supervised.BlockPredictionWarning",
-        "numerics.linalg.NumericalWarning",
-        "numerics.settings.Settings",
-        "numerics.triangular.LowerCholesky",
-        "prediction.local.LocalPosterior",
-        "prediction.mixture.MixturePosterior",
-        "prediction.paths.Paths",
-        "training.export.to_arviz",
-    ],
-)
-def test_released_paths_still_lead_to_their_objects(path):
-    module, _, name = f"pyro_sgp.{path}".rpartition(".")
-    found = getattr(import_module(module), name)
-    assert found.__name__ == name
-    assert reduce(getattr, path.split("."), sgp) is found
-    assert pickle.loads(f"c{module}\n{name}\n.".encode()) is found

@@ -6,8 +6,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from .spelling import folded, is_gap, tidy, verbatim
 from .tables import Column
+from .text import folded, is_gap, tidy, verbatim
 
 #: Every code is below this, and so is exact in float32.
 CODES = 2**24

@@ -16,9 +16,8 @@ from torch import Tensor
 from .calendars import step_function, zone_offsets
 from .categories import levels_of, match_levels
 from .inputs import PIECE, as_tensor
-from .spelling import verbatim
 from .tables import PLURALS, Column, Kind, Table
-from .text import FEW_LEVELS, interpret, parse
+from .text import FEW_LEVELS, interpret, parse, verbatim
 
 #: Up to this many values that recur get indicators. From the second figure on, they also get random
 #: intercepts, which are all that more values get.

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from .categories import match_levels, warn_of_case
 from .inputs import Data, as_tensor, check_finite, is_count
-from .spelling import as_number, is_gap, tidy
 from .tables import Column, Table, read_table
-from .text import parse
+from .text import as_number, is_gap, parse, tidy
 
 Label = str | float | bool
 

@@ -1,10 +1,17 @@
-"""Exact nearest-neighbour search."""
+"""Exact nearest-neighbour search.
+
+The distance used for blocks and neighbours: Euclidean, after dividing by the lengthscales.
+"""
 
 from collections.abc import Iterable
+from typing import Any
 
 import torch
-from torch import Tensor
+from pyro.contrib.gp.kernels import Combination, Isotropy, Kernel, Periodic, Transforming
+from torch import Tensor, nn
+from torch.distributions import biject_to, transform_to
 
+from ..data.scaling import Scaling
 from ..runtime.devices import has_values, precise
 from ..runtime.settings import chunk_rows
 
@@ -56,3 +63,66 @@ def scan_nearest(queries: Tensor, pieces: Iterable[Tensor], count: int) -> Tenso
         scores, best = scores.topk(min(count, scores.size(1)), largest=False)
         found, start = found.gather(1, best), start + len(piece)
     return found
+
+
+# By this much, some log lengthscale has moved against the others.
+_DRIFT = 0.15
+
+
+@torch.no_grad()
+def metric_of(kernel: Kernel, scaling: Scaling, width: int) -> Tensor:
+    """The weight of each input column in distances: shape ``(width,)``, on the CPU, at most 1.
+
+    Reading it draws no sample and touches no Pyro state.
+    """
+    weights = inverse_lengthscales(kernel, width)
+    if weights is None or not (weights.isfinite().all() and weights.max() > 0):
+        weights = torch.ones(width, dtype=torch.float64, device="cpu")
+    if scaling.x_scale is not None and has_values(scaling.x_scale):
+        weights = weights / scaling.x_scale.reshape(-1).cpu()
+    return (weights / weights.max()).nan_to_num(1.0)  # If all columns are hidden, any will do.
+
+
+def has_drifted(before: Tensor, now: Tensor) -> bool:
+    """Whether a metric has changed enough to make blocks again."""
+    ratio = (now / before).log()
+    ratio = ratio[ratio.isfinite()]
+    return bool(ratio.max() - ratio.min() > _DRIFT)
+
+
+def inverse_lengthscales(kernel: object, width: int) -> Tensor | None:
+    """One over the shortest lengthscale of each column, on the CPU; ``None`` if unknown."""
+    if (own := getattr(kernel, "inverse_lengthscales", None)) is not None:
+        return own(width)
+    if isinstance(kernel, Combination):
+        parts = (inverse_lengthscales(part, width) for part in (kernel.kern0, kernel.kern1))
+        known = [part for part in parts if part is not None]
+        return torch.stack(known).amax(0) if known else None
+    if isinstance(kernel, Transforming):
+        warped = getattr(kernel, "iwarping_fn", None) is not None
+        return None if warped else inverse_lengthscales(kernel.kern, width)
+    if not isinstance(kernel, Isotropy | Periodic) or max(kernel.active_dims) >= width:
+        return None
+    lengthscale = central_value(kernel, "lengthscale")
+    if lengthscale is None or not has_values(lengthscale):
+        return None
+    if lengthscale.numel() not in (1, kernel.input_dim):
+        return None
+    weights = torch.zeros(width, dtype=torch.float64, device="cpu")
+    weights[[int(dim) for dim in kernel.active_dims]] = 1 / lengthscale.reshape(-1).cpu().double()
+    if (memory := central_value(kernel, "memory")) is not None:  # That of a series.
+        weights[int(kernel.column)].clamp_(min=1 / memory.item())
+    return weights
+
+
+def central_value(module: nn.Module, name: str) -> Any:
+    """A parameter's value, or the median of its guide if it has a prior; or ``None``."""
+    state = vars(module)
+    if name in state["_pyro_params"]:
+        constraint, _ = state["_pyro_params"][name]
+        return transform_to(constraint)(state["_parameters"][f"{name}_unconstrained"])
+    if name in state["_pyro_samples"]:
+        if f"{name}_loc" in state["_parameters"]:
+            return biject_to(state["_priors"][name].support)(state["_parameters"][f"{name}_loc"])
+        return central_value(module, f"{name}_map")
+    return {**state, **state["_buffers"], **state["_parameters"]}.get(name)

@@ -20,16 +20,14 @@ from torch import Tensor
 
 from ..data.scaling import Scaling
 from ..geometry.partition import Partition, Span
-from ..numerics.cavity import Cavity, tied_cavity
 from ..numerics.cholesky import residual_cholesky, try_cholesky
 from ..numerics.linalg import add_diagonal, block_outer, diagonal, solve_rows
-from ..numerics.projection import Projection, project
+from ..numerics.projection import Cavity, Projection, project, tied_cavity
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
 from ..prior.covariance import StationaryCovariance
-from ..prior.inducing import InducingPrior
+from ..prior.inducing import InducingPrior, whiten, whiten_with_q
 from ..prior.mean import MeanFunction, prior_mean
 from ..prior.warping import apply_warpings, has_warping
-from ..prior.whitening import whiten, whiten_with_q
 from ..runtime.devices import has_values, precise
 from ..runtime.notices import NumericalWarning, WarnOnce
 from ..runtime.ranks import Ranks

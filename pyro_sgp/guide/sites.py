@@ -23,8 +23,7 @@ from ..numerics.cholesky import cholesky, residual_cholesky
 from ..numerics.linalg import add_diagonal, block_product, diagonal, solve_rows
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA, LogLikelihood
 from ..numerics.row_sites import Improper, Sites
-from ..numerics.site_fitting import Proposal, Schedule, fit_sites
-from ..numerics.site_rule import Projection, finest_level
+from ..numerics.site_fitting import Projection, Proposal, Schedule, finest_level, fit_sites
 from .process import GPAtInputs
 from .structure import Structure
 

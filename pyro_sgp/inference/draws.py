@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..marginal.draws import FieldDraws, draw_fields
-from ..marginal.fields import GPField
-from ..marginal.stacks import Runs, map_stacks, take
 from ..runtime.settings import chunk_rows
 from .exact import corrected
 from .gaussians import Fitted, Gaussians
+from .marginal.draws import FieldDraws, draw_fields
+from .marginal.fields import GPField
+from .marginal.runs import Runs, map_stacks, take
 from .target import Target
 
 

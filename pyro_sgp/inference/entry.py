@@ -10,19 +10,17 @@ from typing import Any, Literal
 import torch
 
 from ..data.inputs import check_count
-from ..marginal.rules import refuse_outer_handlers
 from ..models.placement import WIDE, BoundModel
-from ..runtime.progress import Progress
-from ..runtime.randomness import own_random_state
+from ..runtime.devices import own_random_state
+from ..runtime.notices import Progress
 from ..runtime.threads import HANDLERS, sharing_cores
 from ..tracing.reruns import Coupled, Unsupported, is_out_of_range
-from .doubts import rows_with_two_peaks, several_modes, unexpected_sizes, unseen_gps
+from .diagnostics import rows_with_two_peaks, several_modes, unexpected_sizes, unseen_gps
 from .draws import Draws
 from .ep import RowSites
-from .funnels import leave_necks
-from .gaussians import Gaussians
-from .joint import JointSite
+from .gaussians import Gaussians, JointSite
 from .laplace import MOST_VALUES, NoGradient, check_proper, given_parameters
+from .marginal.runs import refuse_outer_handlers
 from .modes import find_modes
 from .preparation import (
     LIMIT,
@@ -30,6 +28,7 @@ from .preparation import (
     check_widened,
     choose_effects,
     choose_for_one_site,
+    leave_necks,
     merge_ties,
     prefers_one_site,
     unmask_unread,

@@ -8,16 +8,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..marginal.integral import Integral, Start, slope_of
-from ..marginal.joint_prior import JointPrior
-from ..marginal.stacks import Runs, halves, is_impossible, joined, map_stacks, put, take
-from ..marginal.sweeps import is_concave
 from ..numerics.linalg import diagonal
 from ..numerics.row_sites import Conditioned, Improper, Marginals, Root, Sites
-from ..numerics.site_fitting import change_of
-from ..numerics.site_rule import Projection, count_nodes, finest_level
+from ..numerics.site_fitting import Projection, change_of, count_nodes, finest_level
 from .gaussians import Estimate, Fitted, Gaussians, Whitened
-from .normal import Gaussian
+from .marginal.integral import Integral, Start, is_concave, slope_of
+from .marginal.joint_prior import JointPrior
+from .marginal.runs import Runs, halves, is_impossible, joined, map_stacks, put, take
+from .proposals import Gaussian
 from .target import Target
 
 #: Sites have settled once the squares of their changes sum to this, which is about four times the

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..runtime.randomness import noise_like
+from ..runtime.devices import noise_like
 from .gaussians import Gaussians, Whitened
 
 _MOST_STEPS = 32

@@ -20,21 +20,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..marginal.draws import predictors_of
-from ..marginal.joint_prior import JointPrior
-from ..marginal.stacks import StackedBox, in_chunks
-from ..marginal.terms import Terms
 from ..numerics.linalg import diagonal
 from ..numerics.row_sites import Marginals
-from ..runtime.progress import Progress
+from ..runtime.notices import Progress
 from ..runtime.settings import chunk_rows
 from ..runtime.sites import elementwise_log_prob, mask_of, without_events
 from ..tracing.reruns import Message, Rerun
 from ..tracing.sampling import sample_each
 from .draws import Draws
 from .ep import RowSites
-from .normal import Gaussian
+from .marginal.draws import predictors_of
+from .marginal.joint_prior import JointPrior
+from .marginal.layout import Terms
+from .marginal.runs import StackedBox, in_chunks
 from .predictive import Predictive
+from .proposals import Gaussian
 
 #: The nodes of the quadrature, which reach so many standard deviations of q and of the cavity.
 _NODES, _REACH = 32, 5.5

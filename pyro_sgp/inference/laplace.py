@@ -8,8 +8,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..marginal.stacks import in_chunks
-from .normal import Gaussian
+from .marginal.runs import in_chunks
+from .proposals import Gaussian
 from .refusals import refuse_unbounded
 from .target import Target
 

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..marginal.fields import GPField
-from ..marginal.stacks import in_chunks
 from .gaussians import Gaussians
 from .laplace import MOST_VALUES, given_parameters
-from .normal import Gaussian
+from .marginal.fields import GPField
+from .marginal.runs import in_chunks
+from .proposals import Gaussian
 
 #: A start may be this many nats below the mode, plus the second figure for each row of a GP, since
 #: the rest of the model may win so much back.

@@ -13,14 +13,14 @@ from pyro.distributions import TorchDistribution
 from pyro.poutine.messenger import Messenger
 from torch import Tensor, nn
 
-from ..losses.traces import is_data
-from ..marginal.fields import entrywise
 from ..models.handlers import is_supplied
 from ..models.placement import BoundModel
 from ..runtime.holding import attributes, is_user_object
 from ..runtime.notices import WarnOnce
+from ..svi.traces import is_data
 from ..tracing.reruns import Message
 from ..tracing.sampling import sample_each
+from .marginal.fields import entrywise
 from .target import Coordinate
 
 Place = tuple[object, ...]

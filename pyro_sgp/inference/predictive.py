@@ -8,16 +8,15 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from ..losses.traces import sample_statements
-from ..marginal.draws import FieldDraws
-from ..marginal.fields import GPField
-from ..marginal.new_inputs import GivenDraws, NewInputs
 from ..models.placement import BoundModel
-from ..runtime.progress import Progress
+from ..runtime.notices import Progress
 from ..runtime.settings import chunk_rows, sized_for
+from ..svi.traces import sample_statements
 from ..tracing.reruns import Message, without_vmap_warnings
 from ..tracing.sampling import SampleEach
 from .draws import Draws, Group, groups
+from .marginal.draws import FieldDraws, GivenDraws, NewInputs
+from .marginal.fields import GPField
 from .new_rows import NewRows
 from .target import Target
 

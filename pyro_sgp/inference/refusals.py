@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..losses.traces import is_data
-from ..marginal.fields import entrywise
 from ..runtime.sites import elementwise_log_prob
+from ..svi.traces import is_data
 from ..tracing.reruns import BlackBox, Habits
+from .marginal.fields import entrywise
 from .new_rows import arrays_in
 from .target import Target
 

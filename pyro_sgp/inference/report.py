@@ -8,13 +8,13 @@ import torch
 from pyro.contrib.gp.kernels import Isotropy
 from torch import Tensor
 
-from ..marginal.draws import FieldDraws
-from ..marginal.fields import GPField
 from ..models.latent import LatentGP
 from ..models.summary import Summary
 from ..prior.bym2 import BYM2
 from ..prior.parameters import parts_on_inputs
 from ..prior.separable import AR1, Separable
+from .marginal.draws import FieldDraws
+from .marginal.fields import GPField
 from .sampling import Outcome
 
 _MOST_ENTRIES = 20

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from ..approximations import BlockDiagonal
-from ..geometry.metric import inverse_lengthscales
-from ..marginal.fields import GPField, Resolution
-from ..marginal.layout import laid_out_as
+from ..geometry.neighbors import inverse_lengthscales
 from ..models.latent_defaults import EXACT_ROWS, FIRST_SIZES
 from ..prior.selection import spread_inducing
 from .gaussians import Gaussians
+from .marginal.fields import GPField, Resolution
+from .marginal.layout import laid_out_as
 from .target import Target
 
 #: Sizes grow until a finer prior moves the posterior mean by less than the first figure, in

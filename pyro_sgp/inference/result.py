@@ -11,17 +11,15 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from ..losses.traces import is_data
-from ..marginal.fields import GPField
-from ..marginal.rules import refuse_outer_handlers
 from ..models.placement import BoundModel
 from ..prediction.mixture import MixturePosterior
 from ..runtime import files
+from ..runtime.devices import own_random_state
 from ..runtime.holding import held
-from ..runtime.progress import Progress
-from ..runtime.randomness import own_random_state
+from ..runtime.notices import Progress
 from ..runtime.snapshot import snapshot
 from ..runtime.threads import HANDLERS
+from ..svi.traces import is_data
 from ..tracing.reruns import Message
 from . import storage
 from .components import components
@@ -29,11 +27,13 @@ from .draws import Draws
 from .ep import RowSites
 from .gaussians import Gaussians
 from .held_out import HeldOut, Scores, score
+from .marginal.fields import GPField
+from .marginal.runs import refuse_outer_handlers
 from .new_rows import in_plates_of_data
-from .outline import first_difference, outline
 from .predictive import Predictive, Statements
 from .report import describe
 from .sampling import Outcome
+from .storage import first_difference, outline
 from .target import Target, params_of
 
 #: An observation's importance weights must be worth so many draws.

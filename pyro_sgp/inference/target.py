@@ -34,19 +34,17 @@ from torch.distributions import (
     constraints,
 )
 
-from ..losses.traces import sample_statements
-from ..marginal.fields import Resolution, entrywise, is_normal
-from ..marginal.integral import Integral, Marginal
-from ..marginal.runs import FirstRun
-from ..marginal.stacks import Runs, is_impossible, map_stacks
 from ..models.placement import BoundModel
 from ..runtime.autograd import leaves_behind
 from ..runtime.devices import as_default
 from ..runtime.holding import Holder
 from ..runtime.sites import elementwise_log_prob, weight_of
-from ..tracing.precision import precise_log_prob
-from ..tracing.reruns import Message, without_vmap_warnings
+from ..svi.traces import sample_statements
+from ..tracing.reruns import Message, precise_log_prob, without_vmap_warnings
 from ..training.values import assign
+from .marginal.fields import Resolution, entrywise, is_normal
+from .marginal.integral import Integral, Marginal
+from .marginal.runs import FirstRun, Runs, is_impossible, map_stacks
 
 _PRIOR_DRAWS = 255
 #: A vague prior, such as Gamma(0.001, 0.001), has a median beyond this and more density at zero.

@@ -9,17 +9,17 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from ..inference.marginal.fields import GPField
 from ..inference.predictive import Predictive
 from ..inference.result import Inference
 from ..likelihoods.integrators import is_gaussian
-from ..marginal.fields import GPField
 from ..models.outputs import IndependentGPs
 from ..models.with_data import GPWithData
 from ..prediction.influence import column_influences
 from ..prediction.observations import integrator_for
 from ..prediction.posterior import Posterior
 from ..prior.graph import Graph
-from .panels import (
+from .plotting import (
     DIVERGING,
     MOST_LEVELS,
     MOST_PANELS,

@@ -1,21 +1,230 @@
-"""Finds the :class:`Integrator` that suits a likelihood."""
+"""Finds the :class:`Integrator` that suits a likelihood.
 
+Integrators for Pyro's four likelihoods, which use a closed form wherever there is one.
+
+Recognises the response functions that have closed forms, or are known to be log-concave.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+
+import pyro.distributions as dist
 import torch
 from pyro.contrib.gp.likelihoods import Binary, Gaussian, Likelihood, MultiClass, Poisson
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from ..data.inputs import without_gaps
+from ..data.inputs import check_counts, check_values, is_count, without_gaps
+from ..numerics.quadrature import average, deviation, standard_nodes
+from ..numerics.softmax import log_expected_sigmoid, log_expected_softmax, softmax_moments
+from ..runtime.devices import has_values
 from ..runtime.sites import elementwise_log_prob
 from ..runtime.snapshot import cast
-from .base import Integrator
-from .closed_forms import (
-    BinaryIntegrator,
-    GaussianIntegrator,
-    MultiClassIntegrator,
-    PoissonIntegrator,
-)
+from .base import Integrator, weigh
 from .conditional import ConditionalLikelihood
+
+_LINKS: dict[str, Callable[[Tensor], Tensor]] = {
+    "logit": torch.sigmoid,
+    "probit": torch.special.ndtr,
+    "log": torch.exp,
+    "softplus": nn.functional.softplus,
+    "softmax": lambda f: f.softmax(-1),
+}
+
+
+def link_name(response: Callable[[Tensor], Tensor]) -> str | None:
+    """The name of a response function, such as ``"probit"``, or ``None`` if it is not known.
+
+    It compares values, since Pyro users write Φ in many ways. Otherwise their likelihood would not
+    count as log-concave, and would lose its closed forms and its default blocks.
+    """
+    if isinstance(response, nn.Module) and response.state_dict():
+        return None
+    known = next((name for name, link in _LINKS.items() if response is link), None)
+    return known or _compare_with_links(response)
+
+
+@lru_cache(maxsize=64)  # Each training step asks, and comparing takes 0.1 ms of CPU time.
+def _compare_with_links(response: Callable[[Tensor], Tensor]) -> str | None:
+    f = torch.linspace(-4.5, 4.5, 25, dtype=torch.float64, device="cpu").sinh()
+    try:
+        values = response(f)
+    except (RuntimeError, IndexError):  # It wants another shape or device: not one of these.
+        return None
+    if values.requires_grad or values.shape != f.shape:
+        return None
+    close = (
+        name
+        for name, link in _LINKS.items()
+        if torch.allclose(values.double(), link(f), 1e-6, 1e-7)
+    )
+    return next(close, None)
+
+
+def response_named(name: str) -> Callable[[Tensor], Tensor]:
+    return _LINKS[name]
+
+
+class GaussianIntegrator(Integrator):
+    """``y ~ N(f, noise)``, for which ``E log p = log N(y; loc, noise) − var / (2 noise)``."""
+
+    log_concave = True
+    location_scale = True
+
+    @property
+    def noise(self) -> Tensor:
+        return self.likelihood.variance
+
+    def distribution(self, f: Tensor) -> Distribution:
+        return dist.Normal(f, self.noise.to(f.dtype).sqrt(), validate_args=False)
+
+    def _expected(self, loc: Tensor, var: Tensor, y: Tensor) -> Tensor:
+        noise = self.noise.to(loc.dtype)
+        return -0.5 * ((math.tau * noise).log() + ((y - loc).square() + var) / noise)
+
+    def tilted(
+        self,
+        loc: Tensor,
+        var: Tensor,
+        y: Tensor,
+        alpha: float,
+        weight: Tensor | None = None,
+        random: bool = True,
+    ) -> Tensor:
+        if alpha == 0 or y.numel() > loc.numel():
+            return super().tilted(loc, var, y, alpha, weight, random)
+        noise = self.noise.to(loc.dtype)
+        power = alpha * weigh(var, weight)
+        fit = (math.tau * noise).log() + (y - loc).square() / (noise + power)
+        return -0.5 * (weigh(fit, weight) + (power / noise).log1p() / alpha)
+
+
+class BinaryIntegrator(Integrator):
+    """``y ~ Bernoulli(response(f))``. The probit predicts ``p(y=1) = Φ(loc / √(1 + var))``."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        super().__init__(likelihood)
+        self.link = link_name(likelihood.response_function)
+        self.log_concave = self.has_predictive = self.link in ("logit", "probit")
+
+    def check(self, y: Tensor, name: str) -> None:
+        allowed = "the labels 0 and 1 (from_data and autofit take any two)"
+        check_values(y, name, allowed, lambda x: (x == 0) | (x == 1), dim=-1)
+
+    def distribution(self, f: Tensor) -> Distribution:
+        if self.link == "probit":
+            return _Probit(f)
+        if self.link == "logit":
+            return dist.Bernoulli(logits=f, validate_args=False)
+        return dist.Bernoulli(cast(self.likelihood, f.dtype).response_function(f))
+
+    def curvature(self, loc: Tensor, var: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
+        if self.link != "logit" or weight is not None or not y.shape == loc.shape == var.shape:
+            return super().curvature(loc, var, y, weight)
+        # The slope in f is y − σ(f), and y averages out. So no backward pass is needed.
+        (nodes, weights), scale = standard_nodes(self.by_point(loc)), deviation(var)
+        chances = torch.addcmul(loc, scale, nodes[..., 0, :]).sigmoid()
+        return average(weights * nodes.flatten(), chances) / scale
+
+    def _log_predictive(self, loc: Tensor, var: Tensor, y: Tensor) -> Tensor:
+        if self.link == "logit":
+            return log_expected_sigmoid((2 * y - 1) * loc, var)
+        return _Probit(loc / (1 + var).sqrt()).log_prob(y)
+
+
+class _Probit(dist.Bernoulli):
+    """Bernoulli(Φ(f)), accurate far into the tails."""
+
+    def __init__(self, f: Tensor) -> None:
+        super().__init__(torch.special.ndtr(f.detach()), validate_args=False)
+        self._f = f
+
+    def expand(self, batch_shape: torch.Size, _instance: None = None) -> "_Probit":
+        return _Probit(self._f.expand(batch_shape))
+
+    @property
+    def mean(self) -> Tensor:
+        return torch.special.ndtr(self._f)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return torch.special.log_ndtr((2 * value - 1) * self._f)
+
+
+class PoissonIntegrator(Integrator):
+    """``y ~ Poisson(response(f))``. For exp, ``E log p = y loc − exp(loc + var/2) − log y!``."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        super().__init__(likelihood)
+        self.link = link_name(likelihood.response_function)
+        self.log_concave = self.link in ("log", "softplus")
+
+    def check(self, y: Tensor, name: str) -> None:
+        check_counts(y, name)
+
+    def distribution(self, f: Tensor) -> Distribution:
+        rate = cast(self.likelihood, f.dtype).response_function(f)
+        return dist.Poisson(rate.clamp(min=torch.finfo(f.dtype).tiny), validate_args=False)
+
+    def _expected(self, loc: Tensor, var: Tensor, y: Tensor) -> Tensor | None:
+        return y * loc - (loc + var / 2).exp() - (y + 1).lgamma() if self.link == "log" else None
+
+
+class MultiClassIntegrator(Integrator):
+    """``y ~ Categorical(response(f))``, for f of shape ``(..., classes, N)``."""
+
+    vector = True
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        super().__init__(likelihood)
+        self.link = link_name(likelihood.response_function)
+        self.log_concave = self.has_predictive = self.link == "softmax"
+
+    def latent_shape(self, y: Tensor | None) -> torch.Size:
+        return torch.Size([*super().latent_shape(y), self.likelihood.num_classes])
+
+    def check(self, y: Tensor, name: str) -> None:
+        count = self.likelihood.num_classes
+        allowed = f"the classes 0 to {count - 1}"
+        check_values(y, name, allowed, lambda x: is_count(x) & (x < count), dim=-1)
+
+    def distribution(self, f: Tensor) -> Distribution:
+        if self.log_concave:
+            return _Softmax(f)
+        return dist.Categorical(cast(self.likelihood, f.dtype).response_function(f.mT))
+
+    def _log_predictive(self, loc: Tensor, var: Tensor, y: Tensor) -> Tensor:
+        return log_expected_softmax(loc, var).gather(-2, y.long()[..., None, :])[..., 0, :]
+
+    def _tilted_moments(
+        self, loc: Tensor, var: Tensor, y: Tensor, alpha: float
+    ) -> Sequence[Tensor]:
+        if self.log_concave and alpha == 1:
+            return softmax_moments(loc, var, y)
+        return super()._tilted_moments(loc, var, y, alpha)
+
+    def class_probs(self, loc: Tensor, var: Tensor) -> Tensor:
+        if not (self.log_concave and has_values(loc)):
+            return super().class_probs(loc, var)
+        return log_expected_softmax(loc, var).exp().mT
+
+
+class _Softmax(dist.Categorical):
+    """A categorical over the second-last dimension, scored without transposing it."""
+
+    def __init__(self, f: Tensor) -> None:
+        self._by_class = f.log_softmax(-2)
+        self.logits = self._param = self._by_class.mT
+        self._num_events = f.size(-2)
+        Distribution.__init__(self, self.logits.shape[:-1], validate_args=False)
+
+    def expand(self, batch_shape: torch.Size, _instance: None = None) -> dist.Categorical:
+        return dist.Categorical(logits=self.logits, validate_args=False).expand(batch_shape)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        table, index = torch.broadcast_tensors(self._by_class, value.long()[..., None, :])
+        return table.gather(-2, index[..., :1, :])[..., 0, :]
+
 
 __all__ = ["Integrator", "integrator_of", "is_gaussian", "is_log_concave", "may_mask"]
 

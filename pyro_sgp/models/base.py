@@ -22,16 +22,23 @@ from torch.distributions import constraints
 from ..approximations import Approximation, resolve
 from ..data.inputs import check_count
 from ..data.scaling import Scaling
-from ..geometry.metric import metric_of
+from ..geometry.neighbors import metric_of
 from ..prediction.outlines import outlines_of
 from ..prediction.posterior import Posterior, WithStoredValues
 from ..prior.inducing import InducingPrior
 from ..prior.mean import MeanFunction
-from ..runtime.devices import check_move, check_together, kernel_on, move_priors, precise, strays
+from ..runtime.devices import (
+    check_move,
+    check_together,
+    kernel_on,
+    move_priors,
+    own_random_state,
+    precise,
+    strays,
+)
 from ..runtime.holding import Holder
 from ..runtime.notices import WarnOnce
 from ..runtime.param_store import borrowed, claim, guard, release, stored_values
-from ..runtime.randomness import own_random_state
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import cast, frozen, snapshot
 from ..runtime.threads import HANDLERS

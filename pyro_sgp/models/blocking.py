@@ -1,16 +1,19 @@
-"""Which rows of a model's data form each block, and how the blocks are saved and restored."""
+"""Which rows of a model's data form each block, and how the blocks are saved and restored.
+
+What ``VariationalSparseGP`` keeps while it holds only some of its rows.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..approximations import Approximation
 from ..data.fingerprints import fingerprint, point_keys, row_keys, same_fingerprint
-from ..geometry.partition import Partition, check_block_size
-from ..geometry.spatial import spatial_partition
+from ..geometry.partition import Partition, check_block_size, spatial_partition
 from ..numerics.row_sites import Sites
 from ..runtime.devices import has_values
 
@@ -229,3 +232,41 @@ def _within_block_scatter(X: Tensor, partition: Partition, metric: Tensor | None
         points[span.rows].unflatten(0, (-1, span.size)) for span in partition.to("cpu").spans()
     )
     return sum((block - block.mean(1, keepdim=True)).square().sum().item() for block in blocks)
+
+
+class Batch(NamedTuple):
+    """A mini-batch that ``fit`` has chosen, and its weight in the objective."""
+
+    rows: Tensor  #: (n,), indices into the full data
+    scale: float  #: the factor on the batch's terms
+    share: Tensor | None  #: (n,), a further factor for each row, equal within a block
+
+
+class FullData(NamedTuple):
+    """The full training data, kept after ``set_data`` has replaced them by a mini-batch."""
+
+    whole: FullInputs
+    y: Tensor | None
+
+    def check_batch(self, X: Tensor, y: Tensor) -> None:
+        """Raise an error unless these rows are among the full data."""
+        assert self.y is not None
+        keys = point_keys(X.to(self.whole.X.dtype), y.to(self.y.dtype))
+        if not torch.isin(keys, point_keys(self.whole.X, self.y)).all():
+            raise ValueError(
+                f"The model's {len(X)} rows count as a batch of its earlier {len(self.whole.X)}, "
+                "but are not among them. If they are new data, say so: "
+                f"set_data(X, y, num_data={len(X)})."
+            )
+
+    def noise_of(self, X: Tensor, y: Tensor, noise: Tensor) -> Tensor:
+        """A batch's entries of ``noise``, if that has a variance for each of the full data."""
+        if self.y is None or noise.size(-1) != len(self.whole.X):
+            return noise
+        first, last = self.whole.find(X, y, self.y)
+        if not torch.equal(noise[..., first], noise[..., last]):
+            raise ValueError(
+                "Some rows are equal in X and y but differ in noise, so set_data cannot tell which "
+                "the batch holds. Train with fit, which knows."
+            )
+        return noise[..., first]

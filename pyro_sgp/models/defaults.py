@@ -27,11 +27,10 @@ from ..data.reading import (
 )
 from ..data.scaling import EXACT_NOISE, Scaling
 from ..data.tables import Table, check_index, read_table
-from ..prior.columns import spread_over_columns
 from ..prior.mean import MeanFunction, prior_mean
 from ..prior.seasons import Period, Periods, seasonal_kernel, set_periods, standardised_periods
 from ..prior.selection import median_distance, select_inducing, subsample
-from ..prior.standardising import keep_meaning
+from ..prior.standardising import keep_meaning, spread_over_columns
 from ..runtime.devices import CPU, as_default, kernel_on
 from ..runtime.param_store import borrowed
 

@@ -25,7 +25,7 @@ from ..guide.protocol import LATENT, PLAN, POINTS, USAGE, DrawUsage, GuideDraw
 from ..guide.structure import ShrunkStructure, Structure
 from ..numerics.row_sites import Sites
 from ..numerics.triangular import lower_cholesky
-from ..prediction.mixture import MixturePosterior
+from ..prediction.mixture import MixturePosterior, single_draws
 from ..prediction.posterior import Posterior
 from ..prior.graph import Graph
 from ..prior.independence import Groups, Independence, independence_of
@@ -39,7 +39,6 @@ from .base import StructuredGP, freeze
 from .blocking import BlockState
 from .checks import check_parts, require_tensor
 from .detail import PosteriorDraws, SitePlan, posterior_of
-from .draws import single_draws
 from .handlers import (
     BLOCKS,
     active_supplier,
@@ -57,8 +56,7 @@ from .inducing_guide import (
     set_inducing_guide,
     unshrunk_structure,
 )
-from .latent_columns import ColumnName, read_columns
-from .latent_defaults import EXACT_ROWS, graph_kernel, latent_start
+from .latent_defaults import EXACT_ROWS, ColumnName, graph_kernel, latent_start, read_columns
 from .noncentered import LatentStatement
 from .placement import check_placed
 from .rows import Purpose, Rows, RowSites, same_rows

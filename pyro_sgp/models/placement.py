@@ -18,8 +18,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from ..data.inputs import as_tensor, without_gaps
-from ..runtime.devices import CPU, as_default, device_of, map_tensors
-from ..runtime.randomness import own_random_state
+from ..runtime.devices import CPU, as_default, device_of, map_tensors, own_random_state
 from ..runtime.sites import mask_of
 from .handlers import Supplier
 

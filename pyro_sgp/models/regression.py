@@ -15,14 +15,13 @@ from ..approximations import Approximation
 from ..data.inputs import Data, as_tensor, check_noise_shape, check_positive
 from ..data.reading import Targets
 from ..guide.gaussian import SparseNormal, prior_marginals
-from ..prediction.mixture import MixturePosterior
+from ..prediction.mixture import MixturePosterior, single_draws
 from ..prediction.posterior import Posterior
 from ..prior.mean import MeanFunction
 from ..prior.seasons import Period
 from ..runtime.devices import Device, choose_device, kernel_on
 from .checks import check_arguments
 from .defaults import NOISE, Known, StartingValues, starting_point
-from .draws import single_draws
 from .handlers import outside_point_handlers
 from .with_data import GPWithData
 

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from ..data.fingerprints import row_keys
-from ..geometry.metric import has_drifted
-from ..geometry.partition import Blocks, Partition
-from ..geometry.spatial import spatial_partition
+from ..geometry.neighbors import has_drifted
+from ..geometry.partition import Blocks, Partition, spatial_partition
 from ..numerics.row_sites import Sites
 from ..prior.independence import Independence
 

@@ -10,7 +10,7 @@ from pyro.contrib.gp.likelihoods import Likelihood
 from torch import Tensor, nn
 
 from ..approximations import Approximation
-from ..geometry.metric import inverse_lengthscales
+from ..geometry.neighbors import inverse_lengthscales
 from ..geometry.partition import Partition
 from ..guide.process import GPAtInputs
 from ..numerics.cholesky import residual_cholesky

@@ -16,8 +16,7 @@ from ..prediction.by_leaf import WIDENING, LeafPosterior
 from ..prediction.influence import column_influences
 from ..prediction.leave_one_out import LeaveOneOut
 from ..prediction.posterior import Posterior
-from ..prior.clocks import LocalPeriodic
-from ..prior.series import TREND_LENGTH, Series
+from ..prior.series import TREND_LENGTH, LocalPeriodic, Series
 from ..runtime.snapshot import own_tensors
 
 # An input hardly matters if its lengthscale is this many times its own spread.

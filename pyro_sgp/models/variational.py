@@ -41,14 +41,12 @@ from ..runtime.notices import NumericalWarning
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import snapshot
 from .base import freeze
-from .blocking import FullInputs
+from .blocking import Batch, FullData, FullInputs
 from .checks import check_arguments, check_likelihood, output_shape, read_num_data
 from .defaults import Known, StartingValues, starting_point
 from .detail import NEIGHBORS
 from .handlers import outside_point_handlers
-from .inducing_guide import explicit_posterior, set_inducing_guide
-from .minibatch import Batch, FullData
-from .statements import Statements, sampler_support
+from .inducing_guide import Statements, explicit_posterior, sampler_support, set_inducing_guide
 from .with_data import GPWithData
 
 

@@ -27,7 +27,7 @@ from ..data.inputs import Data, check_count, check_noise_shape, check_rows, chec
 from ..data.reading import worth_keeping
 from ..data.scaling import Scaling
 from ..data.tables import Table, check_index, read_table
-from ..geometry.metric import has_drifted
+from ..geometry.neighbors import has_drifted
 from ..geometry.partition import Partition, spread_rows
 from ..likelihoods.integrators import is_gaussian, may_mask
 from ..prediction.by_leaf import LeafPosterior
@@ -35,10 +35,10 @@ from ..prediction.leave_one_out import LeaveOneOut, Score, cavities, held_out_mo
 from ..prediction.local import LocalPosterior
 from ..prediction.passes import Influences, posterior_from_pass
 from ..prediction.posterior import Moments, Posterior
-from ..prior.columns import spread_over_columns
 from ..prior.inducing import InducingPrior
 from ..prior.mean import prior_mean
 from ..prior.series import Series
+from ..prior.standardising import spread_over_columns
 from ..runtime.devices import precise
 from ..runtime.ranks import Ranks
 from .base import StructuredGP, freeze

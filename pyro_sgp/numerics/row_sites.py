@@ -18,11 +18,12 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from ..runtime.devices import noise_like
 from ..runtime.notices import WarnOnce
-from ..runtime.randomness import noise_like
 from ..runtime.settings import sized_for
 from .cholesky import try_cholesky, without_negative_part
 from .linalg import (
+    Whitener,
     add_diagonal,
     block_outer,
     block_product,
@@ -35,7 +36,6 @@ from .linalg import (
     tiles,
     tril_gram,
 )
-from .whitener import Whitener
 
 #: On a CPU, a pass keeps this many numbers of its blocks for the next, and computes the rest again.
 KEPT = 2**23

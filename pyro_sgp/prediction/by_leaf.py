@@ -8,18 +8,15 @@ import torch
 from torch import Tensor
 
 from ..data.scaling import Scaling
-from ..geometry.metric import metric_of
-from ..geometry.neighbors import NeighborSearch
-from ..geometry.spatial import spatial_partition
+from ..geometry.neighbors import NeighborSearch, metric_of
+from ..geometry.partition import spatial_partition
 from ..numerics.cholesky import cholesky
 from ..numerics.linalg import add_diagonal, invert_tril
-from ..prior.conditional import PriorConditional
-from ..prior.smoothness import not_negative
+from ..prior.conditional import PriorConditional, not_negative
 from ..runtime.devices import precise
 from ..runtime.settings import chunk_rows
-from .latent import Moments
+from .latent import Moments, Weights
 from .local import LocalPosterior, Nearest
-from .weights import Weights
 
 _LEAF_ROWS, _BLENDED = 40, 3
 #: This much is taken off every share, so that most points need only two leaves.

@@ -16,14 +16,13 @@ from torch import Tensor, nn
 
 from .. import likelihoods
 from ..data.scaling import Scaling
-from ..likelihoods.links import link_name
+from ..likelihoods.integrators import link_name
 from ..prior.bym2 import BYM2
-from ..prior.clocks import LocalPeriodic
 from ..prior.graph import Graph
 from ..prior.independence import Groups, Independence
 from ..prior.mean import MeanFunction
 from ..prior.separable import AR1, Separable
-from ..prior.series import Series
+from ..prior.series import LocalPeriodic, Series
 from ..runtime.snapshot import own_tensors
 from ..runtime.threads import HANDLERS
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..data.scaling import Scaling
-from ..geometry.metric import metric_of
+from ..geometry.neighbors import metric_of
 from ..geometry.partition import spread_rows
 from .latent import LatentPosterior
 

@@ -18,9 +18,17 @@ from ..runtime import files
 from ..runtime.devices import precise
 from ..runtime.settings import check_limit
 from .description import POSTERIOR_VERSION, describe, without_repeats
-from .intervals import normal_interval, sampled_interval, tail_of
 from .latent import LatentPosterior, Moments
-from .observations import has_classes, integrator_for, log_density, observed_moments, probabilities
+from .observations import (
+    has_classes,
+    integrator_for,
+    log_density,
+    normal_interval,
+    observed_moments,
+    probabilities,
+    sampled_interval,
+    tail_of,
+)
 
 
 class Predictor(nn.Module, ABC):

@@ -9,16 +9,14 @@ from torch.autograd.function import FunctionCtx
 
 from ..data.inputs import check_count
 from ..data.scaling import Scaling
-from ..geometry.metric import metric_of
-from ..geometry.neighbors import NeighborSearch
+from ..geometry.neighbors import NeighborSearch, metric_of
 from ..numerics.cholesky import cholesky
 from ..numerics.linalg import add_diagonal, solve_rows
-from ..prior.conditional import PriorConditional
-from ..prior.smoothness import not_negative
+from ..prior.conditional import PriorConditional, not_negative
 from ..runtime.devices import precise
 from ..runtime.settings import check_limit, chunk_rows, sized_for
+from .latent import Rows, Weights
 from .posterior import Posterior
-from .weights import Rows, Weights
 
 # Test points are taken in groups, which share the projection of their neighbours.
 _MOST_POINTS, _MOST_PROJECTED = 2**13, 2**24

@@ -10,9 +10,8 @@ from torch import Tensor, nn
 
 from ..likelihoods.integrators import integrator_of
 from ..prior.covariance import Covariance
-from ..runtime.devices import device_of, map_tensors
+from ..runtime.devices import device_of, map_tensors, own_random_state
 from ..runtime.holding import HeldFunction, agree, is_user_object
-from ..runtime.randomness import own_random_state
 from ..runtime.snapshot import cast
 
 #: By the posterior's attribute, and the keyword of ``load_posterior``.

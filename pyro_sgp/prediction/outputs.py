@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..data.inputs import Data, as_tensor
-from ..data.outputs import count_rows, observed, split_noise, split_targets, take_rows
+from ..data.reading import count_rows, observed, split_noise, split_targets, take_rows
 from ..data.tables import Table, check_index, read_table
 from .interface import Predictor, stack_pairs
 from .posterior import Moments, Posterior

@@ -9,7 +9,7 @@ from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
 from torch import Tensor
 
-from ..likelihoods.links import response_named
+from ..likelihoods.integrators import response_named
 from ..prior.mean import MeanFunction
 from ..prior.separable import Separable
 from ..runtime import files

@@ -16,8 +16,7 @@ import torch
 from torch import Tensor
 
 from ..data.fingerprints import row_keys
-from ..geometry.partition import Partition
-from ..geometry.spatial import spatial_partition
+from ..geometry.partition import Partition, spatial_partition
 
 #: Picks so many inducing inputs for some rows.
 Select = Callable[[Tensor, int], Tensor]

@@ -10,8 +10,7 @@ from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor, nn
 from torch.distributions import constraints
 
-from .clocks import LocalPeriodic
-from .series import Series
+from .series import LocalPeriodic, Series
 
 
 def log_parameter(module: nn.Module, name: str) -> Tensor | None:

@@ -14,9 +14,8 @@ from torch import Tensor
 
 from ..data.scaling import Scaling
 from ..data.tables import days_or_number
-from .clocks import LocalPeriodic, clock_for
 from .parameters import parts_on_inputs
-from .series import Series
+from .series import LocalPeriodic, Series, clock_for
 
 Length: TypeAlias = float | datetime.timedelta | np.timedelta64
 _Lengths: TypeAlias = Length | Sequence[Length]

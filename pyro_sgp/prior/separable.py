@@ -6,7 +6,7 @@ from pyro.nn import PyroParam
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..geometry.metric import central_value, inverse_lengthscales
+from ..geometry.neighbors import central_value, inverse_lengthscales
 from ..runtime.snapshot import attach, blank
 from .independence import Groups
 

@@ -12,12 +12,12 @@ from ..runtime.snapshot import rebound, snapshot, tensors_of
 from .bym2 import BYM2
 from .covariance import (
     Covariance,
+    FusedKernel,
     GraphCovariance,
     SeparableCovariance,
     StationaryCovariance,
     covariance_of,
 )
-from .fused import FusedKernel
 from .separable import Separable
 
 

@@ -21,8 +21,7 @@ from pyro.contrib.gp.parameterized import Parameterized
 from pyro.nn import PyroModule, PyroParam, PyroSample
 from torch import Tensor, nn
 
-from .devices import device_of
-from .randomness import own_random_state
+from .devices import device_of, own_random_state
 from .threads import HANDLERS
 
 T = TypeVar("T")

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..geometry.partition import Blocks, Partition
-from ..losses.elbo import BlackBoxAlpha, StructuredELBO
-from ..models.minibatch import Batch
+from ..models.blocking import Batch
 from ..models.variational import VariationalSparseGP
+from ..svi.elbo import BlackBoxAlpha, StructuredELBO
 from .objective import Objective
 
 DEFAULT_BATCH = 1024

@@ -11,7 +11,7 @@ from torch import nn
 from ..data.fingerprints import data_signature, same_signature
 from ..models.with_data import GPWithData
 from ..runtime import files
-from ..runtime.randomness import random_state, set_random_state
+from ..runtime.devices import random_state, set_random_state
 from .lbfgs import LBFGSStepper
 from .objective import Objective
 from .stochastic import StochasticStepper

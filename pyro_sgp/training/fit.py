@@ -13,14 +13,13 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from ..data.inputs import check_count
-from ..losses.elbo import StructuredELBO
 from ..models.base import StructuredGP
 from ..models.variational import VariationalSparseGP
 from ..models.with_data import GPWithData
-from ..runtime.devices import device_of, move_priors
+from ..runtime.devices import device_of, move_priors, own_random_state
 from ..runtime.param_store import borrowed
-from ..runtime.randomness import own_random_state
 from ..runtime.threads import HANDLERS, sharing_cores
+from ..svi.elbo import StructuredELBO
 from .batches import batches_for
 from .checkpoint import Checkpoint, Stepper, check_path
 from .lbfgs import LBFGSStepper

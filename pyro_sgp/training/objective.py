@@ -10,8 +10,7 @@ from pyro.infer import ELBO
 from torch import Tensor, nn
 
 from ..models.with_data import GPWithData
-from ..runtime.devices import device_of
-from ..runtime.randomness import random_state
+from ..runtime.devices import device_of, random_state
 from ..runtime.ranks import Ranks
 from ..runtime.threads import HANDLERS
 from .values import assign, copies

@@ -15,7 +15,7 @@ from pyro.contrib.gp.likelihoods import Likelihood
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..geometry.metric import inverse_lengthscales
+from ..geometry.neighbors import inverse_lengthscales
 from ..likelihoods.conditional import StudentT
 from ..likelihoods.integrators import integrator_of
 from ..models.with_data import GPWithData

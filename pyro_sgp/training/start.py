@@ -11,7 +11,7 @@ from ..models.variational import VariationalSparseGP
 from ..models.with_data import GPWithData
 from ..numerics.linalg import add_diagonal
 from ..prior import parameters
-from ..runtime.randomness import own_random_state
+from ..runtime.devices import own_random_state
 from ..runtime.snapshot import snapshot
 from .objective import Objective
 from .ranges import noise_parameter

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 
 from ..likelihoods.integrators import is_gaussian
-from ..losses.elbo import StructuredELBO
 from ..models.latent import LatentGP
 from ..models.variational import VariationalSparseGP
+from ..svi.elbo import StructuredELBO
+from ..svi.natural import NaturalGradient
 from .batches import Batches
-from .natural import NaturalGradient
 from .objective import Objective
 from .ranges import Ranges
 

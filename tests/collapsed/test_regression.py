@@ -9,7 +9,7 @@ from pyro.contrib.gp import kernels
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import pyro_sgp as sgp
-from pyro_sgp.collapsed.adjoint import Adjoint
+from pyro_sgp.collapsed.chunks import Adjoint
 
 from .. import dense
 from ..problems import (

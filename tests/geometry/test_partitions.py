@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from pyro.contrib import gp
 
 import pyro_sgp as sgp
-from pyro_sgp.geometry.spatial import spatial_partition
+from pyro_sgp.geometry.partition import spatial_partition
 
 from ..problems import LABELS, ard, close, data, objective, regression
 

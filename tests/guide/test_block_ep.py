@@ -9,14 +9,13 @@ import torch
 from pyro.contrib.gp import likelihoods
 
 import pyro_sgp as sgp
+from pyro_sgp.auto.blocks import TrainingRows
+from pyro_sgp.auto.candidate import Candidate, Parts
+from pyro_sgp.auto.sampled_ep import SampledEP
 from pyro_sgp.data.scaling import Scaling
 from pyro_sgp.numerics import row_sites
-from pyro_sgp.numerics.logistic import log_expected_sigmoid
 from pyro_sgp.numerics.site_fitting import Schedule
-from pyro_sgp.numerics.softmax import log_expected_softmax, softmax_moments
-from pyro_sgp.training.auto.blocks import TrainingRows
-from pyro_sgp.training.auto.candidate import Candidate, Parts
-from pyro_sgp.training.auto.sampled_ep import SampledEP
+from pyro_sgp.numerics.softmax import log_expected_sigmoid, log_expected_softmax, softmax_moments
 
 from .. import dense
 from ..problems import ard, close, data, regression, variational

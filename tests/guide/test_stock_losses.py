@@ -13,8 +13,8 @@ from torch import nn
 
 import pyro_sgp as sgp
 from benchmarks import one_import
+from pyro_sgp.guide.structure import Shrinkage
 from pyro_sgp.numerics.cholesky import residual_cholesky
-from pyro_sgp.numerics.shrinkage import Shrinkage
 from pyro_sgp.runtime.notices import NumericalWarning, WarnOnce
 
 from .. import dense

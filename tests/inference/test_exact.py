@@ -12,8 +12,8 @@ from torch.distributions import MultivariateNormal
 
 import pyro_sgp as sgp
 from pyro_sgp.inference import entry
-from pyro_sgp.inference.chains import Chains, Run
-from pyro_sgp.inference.normal import Gaussian
+from pyro_sgp.inference.mcmc import Chains, Run
+from pyro_sgp.inference.proposals import Gaussian
 from pyro_sgp.inference.target import Target
 from pyro_sgp.models.placement import BoundModel
 

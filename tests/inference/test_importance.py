@@ -9,8 +9,8 @@ import torch
 from scipy import stats
 
 import pyro_sgp as sgp
-from pyro_sgp.inference.importance import smoothed
-from pyro_sgp.inference.normal import Gaussian, Mixture
+from pyro_sgp.inference.proposals import Gaussian, Mixture
+from pyro_sgp.inference.sampling import smoothed
 
 from ..problems import close
 from .test_infer import assert_moments

@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 
 import pyro_sgp as sgp
-from pyro_sgp.tracing.precision import precise_log_prob
+from pyro_sgp.tracing.reruns import precise_log_prob
 
 from .test_sums import prepared
 

@@ -10,8 +10,7 @@ from pyro.contrib.gp.kernels import Matern32, Sum, WhiteNoise
 from torch.testing import assert_close
 
 import pyro_sgp as sgp
-from pyro_sgp.prediction.conditional_draws import plan_draws
-from pyro_sgp.prediction.joining import Joining
+from pyro_sgp.prediction.by_block import Joining, plan_draws
 from pyro_sgp.prior.inducing import InducingPrior
 from pyro_sgp.runtime.notices import WarnOnce
 from pyro_sgp.runtime.snapshot import frozen_unseen

@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 import pyro_sgp as sgp
-from pyro_sgp.interop.residuals import probability_transform
+from pyro_sgp.interop.checks import probability_transform
 from pyro_sgp.likelihoods import Binary, MultiClass, Poisson, StudentT
 
 from .. import dense

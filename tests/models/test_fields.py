@@ -30,7 +30,7 @@ from ..fields import (
     same,
     scaled_car,
 )
-from ..marginal.dense import block_prior
+from ..inference.marginal.dense import block_prior
 
 kinds = pytest.mark.parametrize("kind", KINDS)
 

@@ -6,7 +6,7 @@ from pyro.contrib.gp import kernels
 
 import pyro_sgp as sgp
 from pyro_sgp.prediction.by_leaf import LeafPosterior
-from pyro_sgp.prediction.weights import WeightMatrix, Weights
+from pyro_sgp.prediction.latent import WeightMatrix, Weights
 
 from ..problems import close
 

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pyro_sgp as sgp
-from pyro_sgp.geometry.metric import metric_of
-from pyro_sgp.geometry.spatial import spatial_partition
-from pyro_sgp.prediction import update
+from pyro_sgp.geometry.neighbors import metric_of
+from pyro_sgp.geometry.partition import spatial_partition
+from pyro_sgp.prediction import posterior as update
 
 from .. import dense
 from ..problems import Trend, ard, close, data, name, variational
