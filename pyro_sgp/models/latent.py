@@ -56,11 +56,12 @@ from .inducing_guide import (
     set_inducing_guide,
     unshrunk_structure,
 )
-from .latent_defaults import EXACT_ROWS, ColumnName, graph_kernel, latent_start, read_columns
+from .latent_defaults import ColumnName, graph_kernel, latent_start, read_columns
 from .noncentered import LatentStatement
 from .placement import check_placed
 from .rows import Purpose, Rows, RowSites, same_rows
 from .sampled_rows import RESIDUAL, DrawLog, SampledRows
+from .sizes import EXACT_ROWS
 
 _FOREIGN_GUIDE = (
     "The sites of the GP {!r} come from an autoguide or a sampler, under which they barely move. "

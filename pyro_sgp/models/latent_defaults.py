@@ -4,7 +4,6 @@ Reads the inputs of a ``LatentGP``, among which may be a column of groups and on
 """
 
 import math
-from collections.abc import Callable
 from functools import cache, partial
 from numbers import Real
 from typing import Any, NamedTuple
@@ -37,6 +36,7 @@ from ..prior.separable import AR1, Separable
 from ..runtime.devices import as_default, kernel_on, own_random_state
 from ..runtime.notices import WarnOnce
 from .defaults import fit_to_columns, warn_of_unread_columns
+from .sizes import EXACT_ROWS, FIRST_SIZE, Sizes, grow_sizes
 
 ColumnName = str | int
 #: Larger whole numbers would share their value in float64.
@@ -174,11 +174,11 @@ def _group_type(table: Table, column: Column) -> ColumnType:
 #: The prior's median lengthscale, in standard deviations of an input; and the standard deviations
 #: of the normal priors on the logarithms of lengthscales and variances.
 _LENGTHSCALE, _DEVIATIONS = 0.5, {"lengthscale": 1.25, "variance": 1.75}
-#: Up to this many rows form one block, which is the exact GP.
-EXACT_ROWS = 300
-FIRST_SIZES, MOST_INDUCING, MOST_BLOCK_SIZE = (32, 32), 512, 256
-#: The price of larger sizes before any data are seen, in nats a row.
-_PRICE = 1e-3
+FIRST_SIZES = FIRST_SIZE, FIRST_SIZE
+_MAX_INDUCING = 512
+_MAX_BLOCK_SIZE = 256
+#: Before any data are seen, doubling a size from 32 to 64 must gain 0.001 nats a row.
+_PRICE_OF_WORK = 1e-3 / (64**2 - 32**2)
 
 
 class LatentStart(NamedTuple):
@@ -330,27 +330,6 @@ def _set_prior(kernel: Kernel, name: str, prior: dist.Distribution) -> None:
     getattr(kernel, f"{name}_map_unconstrained").data.copy_(start)
 
 
-def grow_sizes(
-    value: Callable[[int, int], float], price: float, sizes: tuple[int, int], most: tuple[int, int]
-) -> tuple[int, int]:
-    """Double the inducing points or the block size, for as long as their value pays for it.
-
-    :param price: Of a doubling to 64. That of later ones grows as the work does, with the square.
-    """
-
-    def worth(count: int, size: int) -> float:
-        return value(count, size) - price * (count**2 + size**2) / (64**2 - 32**2)
-
-    best = worth(*sizes), sizes
-    while True:
-        count, size = best[1]
-        options = [(2 * count, size), (count, 2 * size)]
-        tried = [(worth(*x), x) for i, x in enumerate(options) if x[i] <= most[i]]
-        if not tried or not max(tried) > best:
-            return best[1]
-        best = max(tried)
-
-
 def _choose_sizes(
     kernel: Kernel, x: Tensor, rows: int, given: int | None, scale: float
 ) -> tuple[int, int, Tensor]:
@@ -364,15 +343,18 @@ def _choose_sizes(
     def inducing(count: int) -> Tensor:
         return spread_inducing(kernel, x[: ROWS_PER_CENTRE * count], count)
 
-    def evidence(count: int, size: int) -> float:
+    def error(sizes: Sizes) -> float:
+        count, size = sizes
         prior = InducingPrior(kernel, inducing(count), 1e-6 * scale**2, WarnOnce(silent=True))
         one, pitc = x.new_ones(()), PowerEP(1.0, size, learn_scale=False)
         parts = Scaling(), spatial_partition(x, size), pitc, one, x.dtype
         problem = GaussianRegression(prior, x, x.new_zeros(len(x)), None, scale**2 * one, *parts)
-        return OptimalInducing(problem.statistics()).log_evidence().item() / len(x)
+        return -OptimalInducing(problem.statistics()).log_evidence().item() / len(x)
 
-    if rows <= EXACT_ROWS:
-        return (count := given or FIRST_SIZES[0]), EXACT_ROWS, inducing(count)
-    first = (given or FIRST_SIZES[0], FIRST_SIZES[1])
-    count, size = grow_sizes(evidence, _PRICE, first, (given or MOST_INDUCING, MOST_BLOCK_SIZE))
+    def allowed(sizes: Sizes) -> bool:
+        return sizes[0] <= (given or _MAX_INDUCING) and sizes[1] <= _MAX_BLOCK_SIZE
+
+    count, size = given or FIRST_SIZE, EXACT_ROWS
+    if rows > EXACT_ROWS:
+        count, size = grow_sizes((count, FIRST_SIZE), error, allowed, price=_PRICE_OF_WORK)
     return count, size, inducing(count)

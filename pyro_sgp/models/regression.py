@@ -74,7 +74,7 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
     def finish_construction(self, approx: Approximation | str | None) -> None:
         """Choose the approximation if the user has not."""
         if approx is None:
-            approx = self.default_approx = self._default_blocks(beside_pyro=True)
+            approx = self.default_approx = self._default_blocks(replaces_pyro=True)
         super().finish_construction(approx)
         if self.count_rows() > 0:
             self.block_state.check(self.count_rows())

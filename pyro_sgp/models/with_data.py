@@ -18,7 +18,6 @@ from ..approximations import (
     PowerEP,
     Standard,
     check_labels,
-    default_blocks,
 )
 from ..collapsed.influence import Influence
 from ..collapsed.statistics import GaussianRegression
@@ -44,6 +43,7 @@ from ..runtime.ranks import Ranks
 from .base import StructuredGP, freeze
 from .blocking import BlockState
 from .defaults import StartingValues
+from .sizes import default_blocks
 from .summary import describe
 
 _SUMMARY_ROWS = 2000
@@ -236,7 +236,7 @@ class GPWithData(StructuredGP):
         self.scaling, self._source = start.scaling, start.source
         pairs = zip(self.scaling.titles(), self.scaling.types(), strict=True)
         self._unfitted_ids = [title for title, own in pairs if own.kind == "id"]
-        self._resize_default(self._default_blocks(beside_pyro=False))
+        self._resize_default(self._default_blocks(replaces_pyro=False))
         self._reset_blocks(seed)
         self.note_data()
         approx = self.resolved_approx
@@ -247,9 +247,9 @@ class GPWithData(StructuredGP):
         ):
             self.Xu.requires_grad_(False)  # PITC would tune them to the training targets.
 
-    def _default_blocks(self, beside_pyro: bool) -> BlockDiagonal:
+    def _default_blocks(self, replaces_pyro: bool) -> BlockDiagonal:
         rows = max(self.count_rows(), getattr(self, "num_data", 0))
-        return default_blocks(rows, len(self.held_inducing()), beside_pyro)
+        return default_blocks(rows, len(self.held_inducing()), replaces_pyro)
 
     def _resize_default(self, approx: BlockDiagonal) -> None:
         """Change the size of the blocks, unless the user chose them."""
