@@ -20,7 +20,7 @@ from torch import Tensor
 
 from .data.inputs import Data, as_tensor, check_count
 from .numerics.cholesky import UnitFactor
-from .numerics.linalg import TINY, diagonal, over_alpha
+from .numerics.linalg import diagonal, over_alpha
 
 PARTITIONS = ("spatial", "random", "contiguous")
 _EXPECTED_PARTITION = f"Expected partition to be one of {PARTITIONS} or one integer label per row"
@@ -75,9 +75,9 @@ class Approximation:
 
     def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
-        own = vars(cls)
-        if "block_terms" in own or "penalty" in own:
-            cls.additive, cls.shrinkage = own.get("additive", False), own.get("shrinkage")
+        defined = vars(cls)
+        if "block_terms" in defined or "penalty" in defined:
+            cls.additive, cls.shrinkage = defined.get("additive", False), defined.get("shrinkage")
 
     def __post_init__(self) -> None:
         """Check ``block_size`` and ``partition``. An override should call this too."""
@@ -338,19 +338,6 @@ class _Deterministic(Approximation):
 
     def penalty(self, summaries: list[Tensor], num_data: int, scale: Tensor) -> Tensor:
         return torch.zeros_like(scale)
-
-
-def default_blocks(rows: int, inducing: int, beside_pyro: bool) -> BlockDiagonal:
-    """The blocks of a model that was given no ``approx``: no larger than M, so that they are cheap.
-
-    :param beside_pyro: Whether the model stands in for one of Pyro's. A step on little data must
-        then take no longer than Pyro's, which leaves no time to factorise blocks.
-    """
-    if rows <= BlockDiagonal.block_size:
-        return BlockDiagonal()
-    if beside_pyro and rows * inducing <= TINY:
-        return BlockDiagonal(1)
-    return BlockDiagonal(min(max(2 ** (inducing.bit_length() - 1), 16), BlockDiagonal.block_size))
 
 
 def has_sites(approx: Approximation) -> bool:

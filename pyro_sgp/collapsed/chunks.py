@@ -1,26 +1,20 @@
-"""One chunk of rows, and the algebra that every pass over the data does on it.
+"""The algebra on one chunk of rows in the pass over the data, and its hand-derived gradient.
 
-Rows are scaled by the noise, so that with ``a`` the rows of ``Σ^-½ Kfu Luu⁻ᵀ``:
+Rows are scaled by the noise Σ. With ``a`` the rows of ``Σ^-½ Kfu Luu⁻ᵀ`` and r those of ``Σ^-½ y``,
+a block's scaled residual covariance and its effective noise are::
 
     H_b = Σ_b^-½ K_bb Σ_b^-½ − a_b a_bᵀ        V_b = Σ_b^½ (I + E_b) Σ_b^½
 
 The approximation supplies ``E_b`` and a summary of ``H_b``; nothing else differs between them.
-
-This is the fused form of ``prior/conditional.py``: it folds the noise into the projection and the
-residual, and leaves their gradients to ``adjoint.py``. It is tested against the plain form in
-``tests/prior/test_conditional.py``.
-
-The hand-derived backward pass over the data.
-
-With ``Z = (I + E)⁻¹ a`` and ``s = (I + E)⁻¹ r``, the forward pass sums ``S = aᵀZ``, ``t = rᵀZ``
-and ``q = rᵀs``. Writing a bar for an adjoint, and ``G = S̄ + S̄ᵀ``:
+With ``Z = (I + E)⁻¹ a`` and ``s = (I + E)⁻¹ r``, the forward pass sums ``S = aᵀZ``, ``t = rᵀZ`` and
+``q = rᵀs``. Write a bar for the gradient in a quantity, K for Kfu, L for Luu, and ``G = S̄ + S̄ᵀ``::
 
     T = Z G + s t̄
     Ē = −½ T Zᵀ − ½ (Z t̄ᵀ + 2 q̄ s) sᵀ + (log det)‾ (I + E)⁻¹, blockwise and symmetrised
     ā = T − 2 H̄ a            K̄ = ā L⁻¹            L̄ = −L⁻ᵀ (G S + t̄ᵀ t − 2 aᵀ H̄ a)
 
-Autograd supplies only the two ends: ``H̄`` from the approximation's own code, and the step from
-``K̄`` to the kernel's parameters.
+Autograd supplies only the two ends: ``H̄`` from the approximation's code, and the step from ``K̄``
+to the kernel's parameters. The plain form of a and H is in ``prior/conditional.py``.
 """
 
 from collections.abc import Iterable, Iterator
@@ -71,7 +65,7 @@ class PassInputs:
     scaling: Scaling
     partition: Partition
     approx: Approximation
-    #: (tril trilᵀ)⁻¹, for blocks in a pass that whitens its sums and not its rows
+    #: (tril trilᵀ)⁻¹, from which a pass that never whitens its rows finds the blocks of H
     precision: Tensor | None = None
 
     def chunks(self, track: bool = False) -> Iterator["Chunk"]:
@@ -88,22 +82,22 @@ class Chunk:
     """The projection and the residual for one span of rows, computed when first read.
 
     With ``track``, autograd records how ``cross``, ``prior`` and ``residual`` (y less its prior
-    mean) depend on the leaf tensors in ``local`` and ``pass_inputs``.
+    mean) depend on the leaf tensors in ``local`` and ``inputs``.
     """
 
-    def __init__(self, pass_inputs: PassInputs, span: Span, track: bool) -> None:
-        self.pass_inputs, self.span, self.track = pass_inputs, span, track
-        dtype = pass_inputs.tril.dtype
+    def __init__(self, inputs: PassInputs, span: Span, track: bool) -> None:
+        self.inputs, self.span, self.track = inputs, span, track
+        dtype = inputs.tril.dtype
         self.local: dict[str, Tensor] = {}
         for name in PER_ROW:
-            whole = getattr(pass_inputs, name)
+            whole = getattr(inputs, name)
             if whole is not None:
                 part = whole.detach()[self.index(name)]
                 self.local[name] = part.requires_grad_(track and whole.requires_grad)
         with torch.set_grad_enabled(track):
-            self.inputs = pass_inputs.scaling.inputs(self.local["X"], dtype)
-            cross = pass_inputs.covariance.matrix(self.inputs, pass_inputs.Xu)
-            residual = pass_inputs.scaling.targets(self.local["y"], dtype)
+            self.x = inputs.scaling.inputs(self.local["X"], dtype)
+            cross = inputs.covariance.matrix(self.x, inputs.Xu)
+            residual = inputs.scaling.targets(self.local["y"], dtype)
             if "mean" in self.local:
                 residual = residual - self.local["mean"].to(dtype)
             if "weight" in self.local:
@@ -123,20 +117,20 @@ class Chunk:
     @cached_property
     def a(self) -> Tensor:
         """The scaled projection ``Σ^-½ Kfu Luu⁻ᵀ``, shape ``(n, M)``. It carries no gradient."""
-        return self.pass_inputs.whitener(self.cross.detach())
+        return self.inputs.whitener(self.cross.detach())
 
     @cached_property
     def factors(self) -> tuple[Tensor, Tensor]:
         """A and B with ``A Bᵀ = a aᵀ``: a twice, or ``cross`` and ``a L⁻¹``, without a solve."""
-        cross, precision = self.cross.detach(), self.pass_inputs.precision
+        cross, precision = self.cross.detach(), self.inputs.precision
         return (self.a, self.a) if precision is None else (cross, cross @ precision)
 
     @cached_property
     def prior(self) -> Tensor:
         """``Σ_b^-½ K_bb Σ_b^-½``, shape ``(blocks, size, size)``."""
         with torch.set_grad_enabled(self.track):
-            prior = self.pass_inputs.covariance.blocks(self.inputs, self.span.size)
-            prior = prior * self.pass_inputs.gain
+            prior = self.inputs.covariance.blocks(self.x, self.span.size)
+            prior = prior * self.inputs.gain
             if "weight" in self.local:
                 weight = self.stacked(self.local["weight"][:, None])
                 prior = prior * (weight * weight.mT)
@@ -153,12 +147,12 @@ class Chunk:
         """The approximation's summary of :attr:`H`, and its effective noise."""
         H = self.H
         with torch.set_grad_enabled(self.track):
-            return checked_terms(H, self.pass_inputs, self.span)
+            return checked_terms(H, self.inputs, self.span)
 
     @property
     def noise(self) -> UnitFactor | None:
         """The blocks of ``I + E``, unless E is zero."""
-        return self.terms.noise if self.pass_inputs.approx.inflates else None
+        return self.terms.noise if self.inputs.approx.inflates else None
 
     def solve(self, rows: Tensor, half: bool = False) -> Tensor:
         """``(I + E)⁻¹ rows``, or ``(I + E)^-½ rows``, for ``rows`` of shape ``(n, k)``."""
@@ -189,12 +183,12 @@ def checked_terms(H: Tensor, inputs: PassInputs, span: Span) -> BlockTerms:
     return terms
 
 
-#: Tensors that autograd has recorded, each with its adjoint.
+#: Tensors that autograd has recorded, each with the gradient in it.
 _Pairs = list[tuple[Tensor, Tensor]]
 
 
 class Bars(NamedTuple):
-    """The adjoints of the sums."""
+    """The gradients in the sums of the forward pass, named as in the module's docstring."""
 
     G: Tensor
     t: Tensor
@@ -209,16 +203,16 @@ class Adjoint:
     :param shared: The leaf tensors that every chunk depends on, such as Xu and the lengthscale.
     """
 
-    def __init__(self, pass_inputs: PassInputs, shared: list[Tensor]) -> None:
-        self.pass_inputs = pass_inputs
+    def __init__(self, inputs: PassInputs, shared: list[Tensor]) -> None:
+        self.inputs = inputs
         self.shared_grads = {x: precise(torch.zeros_like(x)) for x in shared if x.requires_grad}
         self.row_grads = {
             name: torch.zeros_like(whole)
             for name in PER_ROW
-            if (whole := getattr(pass_inputs, name)) is not None and whole.requires_grad
+            if (whole := getattr(inputs, name)) is not None and whole.requires_grad
         }
         #: The lower triangle of āᵀa.
-        self.outer = precise(pass_inputs.tril.new_zeros(pass_inputs.tril.shape))
+        self.outer = precise(inputs.tril.new_zeros(inputs.tril.shape))
 
     def add_scaled(self, other: "Adjoint", factor: Tensor) -> None:
         """Add ``factor`` times the gradients that ``other`` has accumulated."""
@@ -231,9 +225,9 @@ class Adjoint:
         """Add the gradient of the chunk's penalty, which needs nothing from other chunks."""
         summary = chunk.terms.summary
         H_bar, bar = self._through_blocks(chunk, [(summary, torch.ones_like(summary))])
-        if self.pass_inputs.precision is None:
-            bar = self.pass_inputs.whitener.back(bar)
-        self._pull(chunk, [(chunk.cross, bar), (chunk.prior, H_bar)])
+        if self.inputs.precision is None:
+            bar = self.inputs.whitener.back(bar)
+        self._add_leaf_gradients(chunk, [(chunk.cross, bar), (chunk.prior, H_bar)])
 
     def add_folded(self, chunks: Iterable[Chunk], bars: Bars) -> None:
         """Add the gradient of S, t and q when E = 0, with ``L⁻¹`` multiplied into ``G`` first.
@@ -241,7 +235,7 @@ class Adjoint:
         One product per chunk instead of a product and two solves, but its rounding error grows
         with the condition number of Kuu rather than with its root.
         """
-        tril, dtype = precise(self.pass_inputs.tril), self.pass_inputs.tril.dtype
+        tril, dtype = precise(self.inputs.tril), self.inputs.tril.dtype
         W = unwhiten_form(tril, bars.G).to(dtype).contiguous()
         w = solve_rows(tril, bars.t, transpose=True).to(dtype)
         for chunk in chunks:
@@ -249,18 +243,18 @@ class Adjoint:
             pairs = [(chunk.cross, (cross @ W).addmm_(residual.mT, w))]
             if chunk.residual.requires_grad:
                 pairs.append((chunk.residual, w @ cross.mT + 2 * bars.q[:, None] * residual))
-            if not self.pass_inputs.approx.needs_blocks:
+            if not self.inputs.approx.needs_blocks:
                 pairs.append((chunk.prior, bars.summaries[1].expand_as(chunk.prior)))
-            self._pull(chunk, pairs)
+            self._add_leaf_gradients(chunk, pairs)
 
     def add_all(self, chunks: Iterable[Chunk], bars: Bars) -> None:
         """Add the whole gradient, for any E."""
-        G, t_bar, q_bar, det_bar = (x.to(self.pass_inputs.tril.dtype) for x in bars[:4])
+        G, t_bar, q_bar, det_bar = (x.to(self.inputs.tril.dtype) for x in bars[:4])
         for chunk in chunks:
             Z, s, noise = chunk.solve(chunk.a), chunk.solve(chunk.residual.detach().mT), chunk.noise
             a_bar = (Z @ G).addmm_(s, t_bar)
             r_bar = Z @ t_bar.mT + 2 * q_bar * s
-            if self.pass_inputs.approx.needs_blocks:
+            if self.inputs.approx.needs_blocks:
                 summary = chunk.terms.summary
                 pairs = [(summary, bars.summaries[len(summary)])]
                 if noise is not None:
@@ -271,24 +265,27 @@ class Adjoint:
                 a_bar += through_H
             else:
                 prior_bar = bars.summaries[1].expand_as(chunk.prior)
-            cross_bar = self.pass_inputs.whitener.back(a_bar)
+            cross_bar = self.inputs.whitener.back(a_bar)
             pairs = [(chunk.cross, cross_bar), (chunk.prior, prior_bar), (chunk.residual, r_bar.mT)]
-            self._pull(chunk, pairs)
+            self._add_leaf_gradients(chunk, pairs)
 
     def tril_grad(self) -> Tensor:
         """The gradient ``L̄``, shape ``(M, M)``. Only its lower triangle has meaning."""
-        tril = precise(self.pass_inputs.tril)
+        tril = precise(self.inputs.tril)
         # What lies above the diagonal of `outer` stays above it, where L̄ is never read.
         return solve_rows(tril, self.outer.mT, transpose=True).mT.neg_()
 
     def _through_blocks(self, chunk: Chunk, pairs: _Pairs) -> tuple[Tensor, Tensor]:
-        """``H̄``, and the part of ``ā`` that comes from it; or of ``K̄``, given a ``precision``."""
+        """Backpropagate ``pairs`` to H, and add its term of ``L̄``.
+
+        :returns: ``H̄``, and its part of ``ā``; or of ``K̄``, if the inputs have a ``precision``.
+        """
         (H_bar,), rows = self._backpropagate(pairs, [chunk.H]), chunk.factors[1]
         bar = block_product((H_bar + H_bar.mT).neg_(), chunk.stacked(rows)).flatten(0, 1)
         add_lower_product_(self.outer, bar, rows)
         return H_bar, bar
 
-    def _pull(self, chunk: Chunk, pairs: _Pairs) -> None:
+    def _add_leaf_gradients(self, chunk: Chunk, pairs: _Pairs) -> None:
         """Backpropagate to the shared and the per-row tensors."""
         grads = self._backpropagate(pairs, [chunk.local[name] for name in self.row_grads])
         for (name, total), grad in zip(self.row_grads.items(), grads, strict=True):

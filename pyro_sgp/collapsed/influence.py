@@ -1,4 +1,4 @@
-"""What each training row adds to q(u), which is all that leaving it out takes.
+"""What each training row adds to q(u), which is all that leave-one-out needs to know of it.
 
 With the effective noise V, row n has ``z = A V⁻¹ e_n``, ``c = (V⁻¹)_nn`` and ``s = (V⁻¹ y)_n``.
 """
@@ -24,9 +24,26 @@ class Influence(NamedTuple):
     c: Tensor  #: (..., n)
     s: Tensor  #: (..., n)
 
+    def left_out(self, loc: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+        """Each target's precision given all other rows, and that times its error.
+
+        They are ``c − zᵀSz`` and ``s − zᵀμ``, of shape ``(..., n)``.
+
+        :param loc: μ, the mean of the best whitened q(u), shape ``(..., M)``.
+        :param root: A root of its covariance S, shape ``(..., M, r)``.
+        """
+        precision = self.c - (self.z @ precise(root)).square().sum(-1)
+        surprise = self.s - (precise(loc)[..., None, :] @ self.z.mT)[..., 0, :]
+        return precision.clamp(min=1e-14 * self.c), surprise
+
 
 def influences(regression: GaussianRegression, rows: Tensor | None = None) -> Iterator[Influence]:
     """The influence of these rows, or of all, in the order of their blocks."""
+    if regression.noise.dim() > 1:
+        for parts in zip(*(influences(x, rows) for x in regression.by_output()), strict=True):
+            chosen, *fields = zip(*parts, strict=True)
+            yield Influence(chosen[0], *map(regression.stack_outputs, fields))
+        return
     partition, device = regression.partition, regression.X.device
     wanted = torch.full((len(regression.X),), rows is None, device=device)
     if rows is not None:
@@ -55,5 +72,6 @@ def influences(regression: GaussianRegression, rows: Tensor | None = None) -> It
 
 
 def join(parts: list[Influence]) -> Influence:
+    """The influences of all these rows, end to end."""
     fields = zip(*parts, strict=True)
     return Influence(*(torch.cat(x, dim) for x, dim in zip(fields, (0, -2, -1, -1), strict=True)))

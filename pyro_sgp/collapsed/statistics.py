@@ -1,11 +1,12 @@
-"""The one pass over the data, which serves training, prediction and distributed training.
+"""Conditions u on rows with Gaussian noise, by one streaming pass over the data.
 
-The sums of the pass over the data by plain autograd, for problems that are tiny.
-
-There the time goes into dispatching operations, of which the streaming pass has more.
+The pass sums the sufficient statistics chunk by chunk, so its memory does not grow with N. It
+serves training, prediction, new rows and distributed training. On a tiny problem the time goes into
+dispatching operations, and plain autograd replaces it: see :func:`_direct_sums`.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, cast
 
@@ -33,46 +34,13 @@ from ..runtime.ranks import Ranks
 from .chunks import PER_ROW, Adjoint, Bars, PassInputs, checked_terms
 
 
-def is_tiny(inputs: PassInputs) -> bool:
-    width = max(len(inputs.Xu), inputs.partition.largest)
-    small = len(inputs.X) * width <= TINY and len(inputs.X) <= inputs.rows_at_once
-    return small and not inputs.approx.inflates and inputs.tril.dtype == torch.float64
-
-
-def direct_sums(inputs: PassInputs) -> tuple[Tensor, ...]:
-    """``aᵀa``, ``rᵀa``, ``rᵀr``, a log determinant of zero, and the approximation's summaries."""
-    x = inputs.scaling.inputs(inputs.X, torch.float64)
-    r = inputs.scaling.targets(inputs.y, torch.float64)
-    a, weight = solve_rows(inputs.tril, inputs.covariance.matrix(x, inputs.Xu)), inputs.weight
-    r = r if inputs.mean is None else r - inputs.mean
-    if weight is not None:
-        a, r = a * weight[:, None], r * weight
-    r, approx = r.reshape(-1, len(x)), inputs.approx
-    summaries: dict[int, Tensor] = {}
-    for span in inputs.partition.spans():
-        whole = isinstance(span.rows, slice) and span.rows == slice(0, len(x))
-        rows, own = (x, a) if whole else (x[span.rows], a[span.rows])
-        prior = inputs.covariance.blocks(rows, span.size) * inputs.gain
-        if weight is not None:
-            w = weight[span.rows].view(-1, span.size, 1)
-            prior = prior * (w * w.mT)
-        if approx.needs_blocks:
-            stacked = own.unflatten(0, (-1, span.size))
-            summary = checked_terms(prior - block_outer(stacked, stacked), inputs, span).summary
-        else:
-            summary = prior.sum()[None]
-        known = summaries.get(len(summary))
-        summaries[len(summary)] = summary if known is None else known + summary
-    return a.mT @ a, r @ a, r.square().sum(-1), r.new_zeros(()), *summaries.values()
-
-
 class Statistics(NamedTuple):
     """The sufficient statistics of the data for a Gaussian likelihood, with ``A = Luu⁻¹ Kuf``.
 
     ``V`` is the effective noise and ``r`` is y less its prior mean, both standardised.
     """
 
-    gram: Tensor  #: A V⁻¹ Aᵀ, shape (M, M)
+    gram: Tensor  #: A V⁻¹ Aᵀ, shape (M, M), or (..., M, M) if the outputs differ in their noise
     projection: Tensor  #: A V⁻¹ r, shape (..., M)
     log_density: Tensor  #: log N(r; 0, V) in the user's units, shape (...)
     penalty: Tensor  #: the approximation's penalty, per output
@@ -86,7 +54,7 @@ class GaussianRegression:
     X: Tensor  #: (N, ...), in the user's units
     y: Tensor  #: (..., N), in the user's units
     mean: Tensor | None  #: broadcasts with y; standardised
-    noise: Tensor  #: one variance or N; standardised
+    noise: Tensor  #: one variance or N, or a row of them for each output; standardised
     scaling: Scaling
     partition: Partition
     approx: Approximation
@@ -135,14 +103,27 @@ class GaussianRegression:
 
     def statistics(self) -> Statistics:
         """Sum the :class:`Statistics` over the data, in O(N M²) time and one chunk's memory."""
+        if self.noise.dim() > 1:
+            each = (problem.statistics() for problem in self.by_output())
+            return Statistics(*map(self.stack_outputs, zip(*each, strict=True)))
         with self.peers.sharing_errors():
             return self._statistics()
+
+    def by_output(self) -> list["GaussianRegression"]:
+        """A problem for each output, for when they differ in their noise and so share no work."""
+        mean = self.y.new_zeros(()) if self.mean is None else self.mean
+        each = (x.expand_as(self.y).flatten(0, -2) for x in (self.y, mean, self.noise))
+        return [replace(self, y=y, mean=m, noise=noise) for y, m, noise in zip(*each, strict=True)]
+
+    def stack_outputs(self, parts: Sequence[Tensor]) -> Tensor:
+        """Stack a result from each of :meth:`by_output`, with the leading dimensions of y."""
+        return torch.stack(list(parts)).unflatten(0, self.y.shape[:-1])
 
     def _statistics(self) -> Statistics:
         pass_inputs, approx, ranks = self.pass_inputs(), self.approx, self.ranks
         level = self.level()
-        direct = self.peers.size == 1 and is_tiny(pass_inputs)
-        sums = direct_sums(pass_inputs) if direct else _Stream(self, pass_inputs).run()
+        direct = self.peers.size == 1 and _is_tiny(pass_inputs)
+        sums = _direct_sums(pass_inputs) if direct else _Stream(self, pass_inputs).run()
         gram, projection, square, log_det, *summaries = sums
         if pass_inputs.weight is not None:
             log_det = log_det + precise(self.noise).log().sum()
@@ -153,7 +134,7 @@ class GaussianRegression:
                 gram, projection, square, log_det, rows, *summaries
             )
             rows = rows.detach()
-        if not approx.needs_blocks:
+        if not approx.needs_blocks:  # The pass has summed only the prior's part of tr H.
             summaries = [(summaries[0] - gram.trace()).clamp(min=0)]
         outputs = self.y.shape[:-1]
         constant = log_det.add((math.tau * level).log() * rows)
@@ -171,8 +152,47 @@ class GaussianRegression:
         )
 
 
+def _is_tiny(inputs: PassInputs) -> bool:
+    """Whether :func:`_direct_sums` applies, and is the faster way."""
+    width = max(len(inputs.Xu), inputs.partition.largest)
+    small = len(inputs.X) * width <= TINY and len(inputs.X) <= inputs.rows_at_once
+    return small and not inputs.approx.inflates and inputs.tril.dtype == torch.float64
+
+
+def _direct_sums(inputs: PassInputs) -> tuple[Tensor, ...]:
+    """What :meth:`_Stream.run` returns when V is the noise itself, for all rows at once."""
+    x = inputs.scaling.inputs(inputs.X, torch.float64)
+    r = inputs.scaling.targets(inputs.y, torch.float64)
+    a, weight = solve_rows(inputs.tril, inputs.covariance.matrix(x, inputs.Xu)), inputs.weight
+    r = r if inputs.mean is None else r - inputs.mean
+    if weight is not None:
+        a, r = a * weight[:, None], r * weight
+    r = r.reshape(-1, len(x))
+    summaries: dict[int, Tensor] = {}
+    for span in inputs.partition.spans():
+        is_whole = isinstance(span.rows, slice) and span.rows == slice(0, len(x))
+        x_span, a_span = (x, a) if is_whole else (x[span.rows], a[span.rows])
+        prior = inputs.covariance.blocks(x_span, span.size) * inputs.gain
+        if weight is not None:
+            w = weight[span.rows].view(-1, span.size, 1)
+            prior = prior * (w * w.mT)
+        if inputs.approx.needs_blocks:
+            stacked = a_span.unflatten(0, (-1, span.size))
+            summary = checked_terms(prior - block_outer(stacked, stacked), inputs, span).summary
+        else:
+            summary = prior.sum()[None]
+        known = summaries.get(len(summary))
+        summaries[len(summary)] = summary if known is None else known + summary
+    return a.mT @ a, r @ a, r.square().sum(-1), r.new_zeros(()), *summaries.values()
+
+
 class _Stream:
-    """Sums over chunks without keeping their graphs. The backward pass computes them again."""
+    """Sums over chunks without keeping their graphs. The backward pass computes them again.
+
+    Where Kuu is well conditioned and V is the noise itself, two short cuts apply. ``folds`` saves
+    the solves of the backward pass (up to 37% of a step), and ``whitens_sums`` those of the forward
+    pass (up to 14%).
+    """
 
     def __init__(self, problem: GaussianRegression, inputs: PassInputs) -> None:
         inducing, approx, covariance = problem.inducing, problem.approx, inputs.covariance
@@ -187,6 +207,7 @@ class _Stream:
         if self.whitens_sums and approx.needs_blocks:
             inputs = replace(inputs, precision=tril_gram(invert_tril(inputs.whitener.tril)))
 
+        # Each chunk is differentiated in detached copies of the tensors that all chunks share.
         captured = covariance.captured(inputs.Xu[:2])
         tril, *shared = problem.ranks.replicated(
             inputs.tril, inputs.gain, inputs.scale, inputs.Xu, *covariance.tensors()
@@ -206,10 +227,11 @@ class _Stream:
         return _Pass.apply(self, tracked and torch.is_grad_enabled(), *self.tensors)
 
     def sums(self, wants_grad: bool) -> tuple[Tensor, ...]:
+        """The forward pass."""
         inputs, approx = self.inputs, self.inputs.approx
         # An additive penalty does not depend on the sums, so its gradient is formed right away.
         eager = wants_grad and self.folds and approx.needs_blocks
-        self.of_penalty = Adjoint(inputs, self.shared) if eager else None
+        self.penalty_adjoint = Adjoint(inputs, self.shared) if eager else None
         # Data that fit in one chunk need not be evaluated again.
         keep = wants_grad and len(inputs.X) <= inputs.rows_at_once
         self.kept = list(inputs.chunks(track=True)) if keep else None
@@ -232,30 +254,32 @@ class _Stream:
             else:
                 summary = precise(chunk.prior).sum()[None]
             summaries[len(summary)] = precise(summary.detach()) + summaries.get(len(summary), 0)
-            if self.of_penalty is not None:
-                self.of_penalty.add_penalty(chunk)
+            if self.penalty_adjoint is not None:
+                self.penalty_adjoint.add_penalty(chunk)
         gram = mirror_lower_(gram)
         if self.whitens_sums:
             whiten = inputs.whitener
             gram, projection = mirror_lower_(whiten(whiten(gram).mT)), whiten(projection)
-            if self.of_penalty is not None:  # It has summed over the rows of a L⁻¹, not of a.
-                outer = mirror_lower_(self.of_penalty.outer)
-                self.of_penalty.outer = inputs.tril.mT @ outer @ inputs.tril
+            if self.penalty_adjoint is not None:  # It has summed over the rows of a L⁻¹, not of a.
+                outer = mirror_lower_(self.penalty_adjoint.outer)
+                self.penalty_adjoint.outer = inputs.tril.mT @ outer @ inputs.tril
         return gram, projection, square, log_det, *summaries.values()
 
     def gradients(self, gram: Tensor, projection: Tensor, bars: Bars) -> list[Tensor | None]:
-        """One for each of ``tensors``."""
+        """The backward pass, given the first two sums. It has an entry for each of ``tensors``."""
         adjoint = Adjoint(self.inputs, self.shared)
         adjoint.outer.addmm_(bars.G, gram).addmm_(bars.t.mT, projection)
         add = adjoint.add_folded if self.folds else adjoint.add_all
         add(self.kept or self.inputs.chunks(track=True), bars)
-        if self.of_penalty is not None:
-            adjoint.add_scaled(self.of_penalty, bars.summaries[1][0])
+        if self.penalty_adjoint is not None:
+            adjoint.add_scaled(self.penalty_adjoint, bars.summaries[1][0])
         rows = map(adjoint.row_grads.get, PER_ROW)
         return [*rows, adjoint.tril_grad(), *map(adjoint.shared_grads.get, self.shared)]
 
 
 class _Pass(torch.autograd.Function):
+    """Presents a :class:`_Stream` to autograd as one operation."""
+
     @staticmethod
     def forward(
         ctx: Any, stream: _Stream, wants_grad: bool, *tensors: Tensor | None

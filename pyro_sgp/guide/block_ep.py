@@ -1,6 +1,7 @@
 """Block EP: Power EP under the prior ``Q + blkdiag(D_b)``, for any likelihood.
 
-Each row has a Gaussian site, so the residual of a block carries its labels, as well as u does.
+Each row has a Gaussian site on its f. So the observations inform the residual of their block, and
+not only u.
 """
 
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from ..likelihoods.integrators import Integrator
 from ..numerics.row_sites import BlockPrior, Conditioned, Sites
 from ..numerics.site_fitting import Proposal, Rule, Schedule, SiteFit, fit_sites
 
+#: The share of its old value that a site keeps in a sweep.
 DAMPING = 0.3
 #: Sites are good enough to predict from once a sweep changes them by 1%, typically.
 SETTLING = Schedule(1 - DAMPING, 60, typical=1e-2)
@@ -22,7 +24,7 @@ _LEAST_PRECISION = 1e-8
 
 
 class Cavities(NamedTuple):
-    """Each row's q without a share α of its own site. The fields have shape ``(..., N)``."""
+    """Each row's q without a share α of that row's site. The fields have shape ``(..., N)``."""
 
     loc: Tensor
     var: Tensor
@@ -32,10 +34,10 @@ class Cavities(NamedTuple):
 def cavities_of(q: Conditioned, alpha: float = 1.0) -> Cavities:
     loc, var, precision = q.loc[..., 0, 0], q.cov[..., 0, 0], q.sites.flat().precision
     slope = q.sites.slope(q.loc)[..., 0, 0]
-    left = (1 - alpha * precision * var).clamp(min=1e-14)
-    step = alpha * slope * var / left
-    log_mass = (slope * step - left.log() / alpha) / 2 - q.sites.log_value(q.loc)
-    return Cavities(loc - step, var / left, log_mass)
+    remaining = (1 - alpha * precision * var).clamp(min=1e-14)
+    step = alpha * slope * var / remaining
+    log_mass = (slope * step - remaining.log() / alpha) / 2 - q.sites.log_value(q.loc)
+    return Cavities(loc - step, var / remaining, log_mass)
 
 
 def weak_sites(mean: Tensor, variance: Tensor | float) -> Sites:
@@ -59,21 +61,23 @@ class MomentMatching:
         return self.propose(q.sites, cavities_of(q, self.alpha))
 
     def propose(self, sites: Sites, cavities: Cavities) -> Proposal:
+        """The same from flat cavities, however they were found."""
         (loc, var, log_mass), alpha, old = cavities, self.alpha, sites.flat()
         value, mean, variance = self.integrator.tilted_moments(loc, var, self.y, alpha)
         precision = ((1 / variance - 1 / var) / alpha).maximum(_LEAST_PRECISION / var)
         shift = precision * mean + (mean - loc) / (alpha * var)
-        sound = precision.isfinite() & shift.isfinite() & (variance > 0)
-        new = Sites(precision.where(sound, old.precision), shift.where(sound, old.shift))
-        return Proposal(new.as_matrices(), value.sum() + log_mass.sum(), (~sound).sum())
+        valid = precision.isfinite() & shift.isfinite() & (variance > 0)
+        new = Sites(precision.where(valid, old.precision), shift.where(valid, old.shift))
+        return Proposal(new.as_matrices(), value.sum() + log_mass.sum(), (~valid).sum())
 
 
 def run_block_ep(
     prior: BlockPrior, rule: Rule, start: Sites | None, schedule: Schedule, alpha: float = 1.0
 ) -> SiteFit:
-    """Fit the sites, from flat ones if there is a ``start``.
+    """Fit the sites, and return them with q.
 
     :param prior: Its residual covariance must have been multiplied by α.
+    :param start: Flat sites from an earlier run, which are ignored if they are for other rows.
     """
     mean = prior.mean[..., 0, 0]
     if start is None or start.shift.shape != mean.shape:

@@ -1,10 +1,10 @@
-"""The Pyro distributions of the structured guide and of its prior.
+"""The Pyro distributions of u, f and y under the structured guide and under its prior.
 
-Lets Pyro's own losses, such as ``Trace_ELBO``, use exact KL divergences for u and f.
-
-A stock loss adds ``log p(x) − log q(x)`` at the guide's draw x. Here the prior scores that one
-tensor as ``log q(x) − KL[q ‖ p]``. This has the mean of ``log p(x)``, so any scale or mask on
-either site stays unbiased, and under equal ones the draw cancels.
+They compute nothing until they are sampled or scored, and they give Pyro's stock losses the exact
+KL divergences of u and f. A stock loss such as ``Trace_ELBO`` adds ``log p(x) − log q(x)`` at the
+guide's draw x. Here the prior scores that one tensor as ``log q(x) − KL[q ‖ p]``. This has the mean
+of ``log p(x)``, so any scale or mask on either sample site stays unbiased, and under equal ones the
+draw cancels.
 """
 
 import math
@@ -96,13 +96,15 @@ class _ProcessNormal(LazyDistribution):
         return self._per_batch(entropy).to(self.process.dtype)
 
     def _from_noise(self, z: Tensor) -> Tensor:
+        """A draw, from standard normal noise of its shape."""
         raise NotImplementedError
 
     def _log_density(self, value: Tensor) -> Tensor:
+        """The density itself, whoever drew the value."""
         raise NotImplementedError
 
     def _log_pivots(self) -> Tensor:
-        """Of the covariance's factor, in a shape that broadcasts to the event's."""
+        """The log diagonal of the covariance's factor, which broadcasts to the event shape."""
         raise NotImplementedError
 
     def _log_normaliser(self) -> Tensor:
@@ -113,7 +115,7 @@ class _ProcessNormal(LazyDistribution):
 class InducingNormal(_ProcessNormal):
     """q(u), or p(u) if ``prior``: a multivariate normal for each latent process.
 
-    :param support: All real tensors, but with coordinates of its own for samplers.
+    :param support: Still all real tensors, but with other unconstrained coordinates for HMC.
     """
 
     def __init__(
@@ -193,10 +195,10 @@ class ConditionalNormal(_ProcessNormal):
         process, loc, parts = self.process, self._loc, []
         if process.pointwise:
             return loc.addcmul(self._deviation, z).to(process.dtype)
-        for (R, G), own in zip(self._factors, process.split(z), strict=True):
-            rows = _as_rows(own, len(self.event_shape) + 1)
+        for (R, G), noise in zip(self._factors, process.split(z), strict=True):
+            rows = _as_rows(noise, len(self.event_shape) + 1)
             rows = rows if G is None else solve_rows(G, rows, transpose=True)
-            parts.append(block_product(R, rows.mT).movedim(-1, 0).reshape(own.shape))
+            parts.append(block_product(R, rows.mT).movedim(-1, 0).reshape(noise.shape))
         return (loc + process.join(parts)).to(process.dtype)
 
     def _log_density(self, value: Tensor) -> Tensor:
@@ -216,11 +218,12 @@ class ConditionalNormal(_ProcessNormal):
 
     @cached_property
     def _deviation(self) -> Tensor:
-        """For blocks of one row, which need no factorisation."""
+        """The standard deviations, for blocks of one row, which need no factorisation."""
         return (self.structure.variance() + self.process.residual_floor).sqrt()
 
     @cached_property
     def _factors(self) -> list[tuple[Tensor, Tensor | None]]:
+        """R and G for each span; see :meth:`Structure.precision_trils`."""
         roots = self.process.residual_trils
         return list(zip_longest(roots, self.structure.precision_trils() or ()))
 
@@ -308,8 +311,8 @@ class Observations(LazyDistribution):
 def exact_divergence(q: Distribution, p: Distribution, alpha: float = 0.0) -> Tensor | None:
     """``KL[q ‖ p]``, or its α counterpart, if q is our guide for the prior p; else ``None``."""
     if isinstance(q, InducingNormal) and isinstance(p, InducingNormal):
-        own = q.process.u_loc is p.process.u_loc
-        return p.process.divergence(alpha) if own and p.prior and not q.prior else None
+        same_gp = q.process.u_loc is p.process.u_loc
+        return p.process.divergence(alpha) if same_gp and p.prior and not q.prior else None
     if isinstance(q, ConditionalNormal) and isinstance(p, ConditionalNormal):
         if not same_value(q.u, p.u):
             return None

@@ -1,13 +1,14 @@
-"""The likelihood of the observations with f integrated out, under the guide or given u.
+"""The likelihood with f integrated out, and what HMC and NUTS need in order to sample u from it.
 
-Reparameterises u so that its posterior is close to a standard normal, for HMC and NUTS.
-
-HMC moves in ``biject_to(site.support)``, so a support can carry a fixed affine map. It changes how
-fast the chain mixes, and not what it converges to.
+:class:`IntegratedLikelihood` integrates under the guide, or given u. :func:`laplace` approximates
+p(u|y), and :class:`Preconditioned` turns that into coordinates in which it is nearly a standard
+normal. HMC moves in ``biject_to(site.support)``, so a support can carry such an affine map. It
+changes how fast the chain mixes, and not what it converges to.
 """
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -18,12 +19,13 @@ from ..likelihoods.integrators import Integrator
 from ..numerics.cholesky import UnitFactor, cholesky, covariance_tril
 from ..numerics.linalg import add_diagonal, block_product, diagonal, solve_columns
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA, average, deviation
+from ..numerics.row_sites import Conditioned, PriorBlocks, Sites
+from ..numerics.site_fitting import Proposal, Schedule, fit_sites
+from ..prior.block_prior import KeptBlocks
 from ..runtime.devices import precise
 from .process import GPAtInputs
 from .sites import FittedSites
-from .structure import Structure
-
-_CANDIDATES = 512
+from .structure import Shrinkage, Structure
 
 
 @dataclass(frozen=True)
@@ -51,27 +53,10 @@ class IntegratedLikelihood:
         For a Gaussian likelihood it is ``log N(y; E[f|u], Σ + blkdiag(D_b))``. For any other, each
         row is integrated over its own marginal of p(f|u), at nodes that are not random.
         """
-        process, totals = self.process, []
-        y = process.scaling.targets(y, precise(u).dtype)
-        for loc in self._means(u):
-            if self.integrator.noise is None:
-                var = process.residual_variance.expand_as(loc)
-                each = self.integrator.tilted(loc, var, y, 1.0, self.weight, random=False)
-                totals.append(self._in_users_units(each, y).sum())
-                continue
-            root, error = self._gaussian_sites(loc, y)
-            peak = self.integrator.expected(loc + error, torch.zeros_like(loc), y, self.weight)
-            total = self._in_users_units(peak, y).sum()
-            parts = zip(process.residual, *map(process.split, (root, root * error)), strict=True)
-            for D, scale, z in parts:
-                factor = UnitFactor(scale[..., None] * D * scale[..., None, :])
-                solved = block_product(factor.inverse, z.detach()[..., None])
-                # zᵀ(I + H)⁻¹z is the maximum over x of 2xᵀz − xᵀ(I + H)x, so x needs no gradient.
-                pulled = block_product(add_diagonal(factor.excess, 1.0), solved)
-                fit = (solved * (2 * z[..., None] - pulled)).sum((-2, -1))
-                total = total - (fit + factor.log_det()).sum() / 2
-            totals.append(total)
-        return torch.stack(totals).reshape(u.shape[: -process.u_loc.dim()])
+        y = self.process.scaling.targets(y, precise(u).dtype)
+        one = self._given_pointwise if self.integrator.noise is None else self._given_gaussian
+        totals = torch.stack([one(loc, y) for loc in self._means(u)])
+        return totals.reshape(u.shape[: -self.process.u_loc.dim()])
 
     def draw(self, y: Tensor, u: Tensor) -> Tensor:
         """A draw from p(f|u, y): exact for a Gaussian likelihood, else by resampling each row."""
@@ -99,37 +84,48 @@ class IntegratedLikelihood:
         """The likelihood as a Gaussian in each f_n: ``√precision``, and its mean minus ``loc``."""
         assert self.integrator.noise is not None
         each = (1 if self.weight is None else self.weight) / precise(self.integrator.noise)
-        pull = each * (y - loc)
-        precision = each.expand_as(pull).sum_to_size(loc.shape)
+        slope = each * (y - loc)
+        precision = each.expand_as(slope).sum_to_size(loc.shape)
         seen = precision > 0
         precision = precision.where(seen, 1.0)
-        return precision.sqrt() * seen, pull.sum_to_size(loc.shape) / precision
+        return precision.sqrt() * seen, slope.sum_to_size(loc.shape) / precision
+
+    def _given_pointwise(self, loc: Tensor, y: Tensor) -> Tensor:
+        var = self.process.residual_variance.expand_as(loc)
+        each = self.integrator.tilted(loc, var, y, 1.0, self.weight, random=False)
+        return self._in_users_units(each, y).sum()
+
+    def _given_gaussian(self, loc: Tensor, y: Tensor) -> Tensor:
+        process = self.process
+        root, error = self._gaussian_sites(loc, y)
+        peak = self.integrator.expected(loc + error, torch.zeros_like(loc), y, self.weight)
+        total = self._in_users_units(peak, y).sum()
+        parts = zip(process.residual, *map(process.split, (root, root * error)), strict=True)
+        for D, scale, z in parts:
+            factor = UnitFactor(scale[..., None] * D * scale[..., None, :])
+            # zᵀ(I + H)⁻¹z is the maximum over x of 2xᵀz − xᵀ(I + H)x, so x needs no gradient.
+            x = block_product(factor.inverse, z.detach()[..., None])
+            product = block_product(add_diagonal(factor.excess, 1.0), x)
+            misfit = (x * (2 * z[..., None] - product)).sum((-2, -1))
+            total = total - (misfit + factor.log_det()).sum() / 2
+        return total
 
     def _draw_gaussian(self, loc: Tensor, y: Tensor) -> Tensor:
-        """Draw from p(f|u, y) by Matheron's rule: draw from p(f|u), then correct it towards y."""
-        process, parts = self.process, []
+        process = self.process
         root, error = self._gaussian_sites(loc, y)
-        pieces = map(process.split, (root, error, torch.randn_like(loc)))
-        for R, scale, target, z in zip(process.residual_trils, *pieces, strict=True):
-            prior, B = block_product(R, z[..., None]), scale[..., None] * R
-            misfit = scale[..., None] * (target[..., None] - prior) + torch.randn_like(prior)
-            parts.append((prior + R @ (B.mT @ (UnitFactor(B @ B.mT).inverse @ misfit)))[..., 0])
-        return loc + process.join(parts)
+        blocks = map(Shrinkage, process.residual, process.split(root.square()))
+        slopes = process.split(root.square() * error)
+        return loc + process.join(map(Shrinkage.draw, blocks, slopes, process.residual_trils))
 
-    def _resample(self, loc: Tensor, y: Tensor) -> Tensor:
+    def _resample(self, loc: Tensor, y: Tensor, candidates: int = 512) -> Tensor:
         """Draw candidates for each f_n from p(f_n|u), and pick one in proportion to p(y_n|f_n)."""
         integrator = self.integrator
         spread = deviation(self.process.residual_variance)
-        f = integrator.by_point(loc + spread * loc.new_empty(_CANDIDATES, *loc.shape).normal_())
+        f = integrator.by_point(loc + spread * loc.new_empty(candidates, *loc.shape).normal_())
         log_weights = integrator.log_likelihood(loc, y, self.weight)(f)
         gumbel = -torch.empty_like(log_weights).exponential_().log()
         chosen = (log_weights + gumbel).argmax(0, keepdim=True)[..., None, :]
         return f.take_along_dim(chosen, 0).reshape(loc.shape)
-
-
-_NEWTON_STEPS = 20
-# Added to the variance, since quadrature gives no gradient at a variance of zero.
-_SMOOTHING = 1e-9
 
 
 class Preconditioned(constraints.Constraint):
@@ -191,32 +187,33 @@ def pooled_support(fits: list[Laplace]) -> Preconditioned | None:
 
 @torch.no_grad()
 def laplace(evidence: IntegratedLikelihood, y: Tensor, scale: float) -> Laplace:
-    """A Gaussian approximation of p(u|y), by Newton's method with independent rows.
+    """The Laplace approximation of p(u|y), with rows that are independent given u.
 
     :param scale: The factor on the log-likelihood.
     """
     process, integrator = evidence.process, evidence.integrator
-    v = torch.zeros_like(precise(process.u_loc))
-    a = process.conditional_rows()
-    y, var = process.scaling.targets(y, v.dtype), process.residual_variance.expand(process.shape)
+    a, mean = process.conditional_rows(), process.conditional_mean(torch.zeros_like(process.u_loc))
+    rows = PriorBlocks(torch.arange(len(a), device=a.device)[:, None], a[:, None], a[:, None, :0])
+    prior = KeptBlocks(mean[..., None, None], a.size(1), [lambda: rows])
+    y = process.scaling.targets(y, a.dtype)
+    # Quadrature gives no gradient at a variance of zero.
+    var = process.residual_variance.expand_as(mean) + 1e-9 * process.inducing.variance
 
-    def log_joint(v: Tensor) -> Tensor:
-        loc = process.conditional_mean(v)
-        each = integrator.tilted(loc, var, y, 1.0, evidence.weight, random=False)
-        return scale * each.sum() - v.square().sum() / 2
+    def newton(q: Conditioned) -> Proposal:
+        """Each site is the quadratic expansion of its row's log-likelihood at the mean of q."""
+        loc = q.loc[..., 0, 0]
+        value, slope, curvature = integrator.tilted_slopes(loc, var, y, 1.0, evidence.weight)
+        precision = scale * curvature.clamp(min=0)
+        sites = Sites(precision, scale * slope + precision * loc).as_matrices()
+        log_joint = scale * value.sum() - q.v_loc.square().sum() / 2
+        return Proposal(sites, log_joint - q.log_normaliser)
 
-    for _ in range(_NEWTON_STEPS):
-        loc, spread = process.conditional_mean(v), var + _SMOOTHING * process.inducing.variance
-        _, slope, curvature = integrator.tilted_slopes(loc, spread, y, 1.0, evidence.weight)
-        slope, curvature = scale * slope, scale * curvature.clamp(min=0)
-        tril = covariance_tril(add_diagonal(a.mT @ (curvature[..., None] * a), 1.0))
-        step = (tril @ (tril.mT @ (slope @ a - v)[..., None]))[..., 0]
-        start = log_joint(v)
-        tries = (v + step / 2**halvings for halvings in range(20))
-        v = next((x for x in tries if log_joint(x) >= start), v)
-        if log_joint(v) - start < 1e-2:
-            break
-    log_evidence = (log_joint(v) + diagonal(tril).log().sum()).item()
+    start = Sites(torch.zeros_like(mean), torch.zeros_like(mean)).as_matrices()
+    schedule = Schedule(max_sweeps=20, largest=0.01, ascends=True)
+    fit = fit_sites(partial(Conditioned, prior), newton, start, schedule)
+    v = fit.q.v_loc[..., 0]
+    tril = covariance_tril(add_diagonal(a.mT @ (fit.proposed.precision[..., 0] * a), 1.0))
+    log_evidence = fit.value + diagonal(tril).log().sum().item()
     if not process.whiten:
         v, tril = v @ process.inducing.Luu.mT, process.inducing.Luu @ tril
     return Laplace(v, tril, log_evidence)

@@ -20,7 +20,7 @@ from ..collapsed.influence import influences
 from ..collapsed.statistics import GaussianRegression, Statistics
 from ..geometry.partition import Partition, Span
 from ..numerics.cholesky import cholesky
-from ..numerics.linalg import add_diagonal, block_product, diagonal, solve_rows
+from ..numerics.linalg import add_diagonal, block_product, diagonal, invert_tril, solve_rows
 from ..runtime.devices import precise
 from ..runtime.settings import chunk_rows
 
@@ -56,17 +56,24 @@ class OptimalInducing:
     def __init__(self, statistics: Statistics) -> None:
         self.statistics = statistics
         self.tril = cholesky(add_diagonal(statistics.gram, 1.0), "the posterior precision of u")
-        self.projection = solve_rows(self.tril, statistics.projection.reshape(-1, len(self.tril)))
+        rows = statistics.projection.reshape(*self.tril.shape[:-2], -1, self.tril.size(-1))
+        self.projection = solve_rows(self.tril, rows)
 
     def log_evidence(self) -> Tensor:
         """``log N(y; 0, Q + V)`` for each output."""
         fit = self.projection.square().sum(-1).view_as(self.statistics.log_density) / 2
-        return self.statistics.log_density + fit - diagonal(self.tril).log().sum()
+        return self.statistics.log_density + fit - diagonal(self.tril).log().sum(-1)
 
     @property
     def loc(self) -> Tensor:
+        """The mean, shape ``(..., M)``."""
         loc = solve_rows(self.tril, self.projection, transpose=True)
         return loc.reshape(self.statistics.projection.shape)
+
+    @property
+    def root(self) -> Tensor:
+        """A square root of the covariance, shaped like B."""
+        return invert_tril(self.tril).mT
 
 
 class SparseNormal(LazyDistribution):
@@ -136,9 +143,7 @@ class SparseNormal(LazyDistribution):
     def given_data(self, value: Tensor, batch_shape: Sequence[int] = ()) -> "SparseNormal":
         """The distribution of new y at the same inputs, given a batch of posterior draws of v."""
         best = OptimalInducing(self._statistics_of(value))
-        z = best.tril.new_empty(*batch_shape, *best.loc.shape).normal_()
-        spread = solve_rows(best.tril, z.view(-1, z.size(-1)), transpose=True)
-        v = best.loc + spread.reshape(z.shape)
+        v = best.loc + best.tril.new_empty(*batch_shape, *best.loc.shape).normal_() @ best.root.mT
         # FITC's effective noise is the predictive variance given u: D_nn plus the noise.
         points = Partition.contiguous(len(self.problem.X), 1)
         fitc = replace(self.problem, approx=resolve("FITC"), partition=points, scale=v.new_ones(()))
@@ -147,15 +152,17 @@ class SparseNormal(LazyDistribution):
     @torch.no_grad()
     def pointwise_log_prob(self, value: Tensor) -> Tensor:
         """``log p(y_n | all other y)`` for each point: the terms that cross-validation needs."""
-        regression, best, loc = replace(self.problem, y=value), None, self.whitened
-        if loc is None:
-            loc = (best := OptimalInducing(self._statistics_of(value))).loc
+        regression = replace(self.problem, y=value)
+        if self.whitened is None:
+            best = OptimalInducing(self._statistics_of(value))
+            loc, root = best.loc, best.root
+        else:
+            loc, root = self.whitened, self.whitened.new_empty(self.whitened.size(-1), 0)
         result = precise(loc).new_empty(torch.broadcast_shapes(value.shape, (*loc.shape[:-1], 1)))
-        for rows, z, c, s in influences(regression):
-            left = c if best is None else c - solve_rows(best.tril, z).square().sum(-1)
-            precision = left.maximum(torch.finfo(c.dtype).eps * c)
-            misfit = (s - precise(loc) @ z.mT).square() / precision
-            result[..., rows] = ((precision / math.tau).log() - misfit) / 2
+        for influence in influences(regression):
+            precision, surprise = influence.left_out(loc, root)
+            misfit = surprise.square() / precision
+            result[..., influence.rows] = ((precision / math.tau).log() - misfit) / 2
         return (result + regression.scaling.log_jacobian(value)).to(regression.dtype)
 
 
@@ -167,13 +174,14 @@ def prior_marginals(regression: GaussianRegression) -> tuple[Tensor, Tensor]:
     def variance(span: Span) -> Tensor:
         x = scaling.inputs(regression.X[span.rows], inducing.Xu.dtype)
         a = conditional.project(x)
-        explained, own = a.square().sum(-1), noise[span.rows]
+        effective = noise[span.rows]
         if approx.inflates:
             # V is linear in D, so its diagonal needs only the diagonal of D.
-            H = (conditional.residual_variance(x, a) / own).view(-1, span.size).diag_embed()
-            terms = approx.block_terms(H, precise(regression.scale), span.ids)
-            own = own if terms.noise is None else own * (1 + diagonal(terms.noise.excess).flatten())
-        return explained + own
+            H = (conditional.residual_variance(x, a) / effective).view(-1, span.size).diag_embed()
+            factor = approx.block_terms(H, precise(regression.scale), span.ids).noise
+            if factor is not None:
+                effective = effective * (1 + diagonal(factor.excess).flatten())
+        return a.square().sum(-1) + effective
 
     spans = regression.partition.spans(chunk_rows(len(inducing.Xu), regression.X.device))
     var = regression.partition.restore(torch.cat([variance(span) for span in spans]))
@@ -183,4 +191,5 @@ def prior_marginals(regression: GaussianRegression) -> tuple[Tensor, Tensor]:
 
 
 def _log_density(statistics: Statistics, v: Tensor) -> Tensor:
+    """``log N(y; mean + Aᵀv, V)`` for each output."""
     return statistics.log_density + (v * (statistics.projection - v @ statistics.gram / 2)).sum(-1)

@@ -1,7 +1,7 @@
 """The paper's Power EP, whose sites act on ``g = E[f|u]``: one for each point, or for each block.
 
-A block is one row of b latent values to the engine, and smaller blocks are padded with zeros.
-Tensors have shape ``(..., blocks, b, 1)`` or ``(..., blocks, b, b)``.
+:func:`fit_sites` sees a block as one row with b latent values, and smaller blocks are padded with
+zeros. So tensors have shape ``(..., blocks, b, 1)`` or ``(..., blocks, b, b)``.
 """
 
 import math
@@ -38,32 +38,36 @@ class InducingSites:
         partition, conditional = problem.partition, problem.inducing.conditional
         like, rows, size = problem.inducing.Luu, len(problem.X), partition.largest
         every = torch.arange(rows, device=like.device)
-        members, residuals, alphas, pieces, count = [], [], [], [], 0
+        members, residuals, alphas, batches, count = [], [], [], [], 0
         for span in partition.spans(chunk_rows(max(len(like), size), like.device)):
-            own, extra = every[span.rows].view(-1, span.size), size - span.size
-            x = problem.scaling.inputs(problem.X[own.flatten()], like.dtype)
+            blocks, padding = every[span.rows].view(-1, span.size), size - span.size
+            x = problem.scaling.inputs(problem.X[span.rows], like.dtype)
             D = conditional.residual_blocks(x, conditional.project(x), span.size)
-            numbers = torch.arange(count, count := count + len(own), device=like.device)
-            members.append(pad(own, (0, extra), value=rows))
-            residuals.append(pad(D.relu() if span.size == 1 else D, (0, extra, 0, extra)))
-            alphas.append(powers.block_alphas(span.ids, like).expand(len(own)))
-            pieces.append(partial(self._piece, own, numbers))
+            numbers = torch.arange(count, count + len(blocks), device=like.device)
+            members.append(pad(blocks, (0, padding), value=rows))
+            residuals.append(pad(D.relu() if span.size == 1 else D, (0, padding, 0, padding)))
+            alphas.append(powers.block_alphas(span.ids, like).expand(len(blocks)))
+            batches.append(partial(self._prior_blocks, blocks, numbers))
+            count += len(blocks)
         self.members, self.alpha = torch.cat(members), torch.cat(alphas)[:, None, None]
         self.residual = precise(problem.scale) * torch.cat(residuals)
         self.y = self._by_block(problem.scaling.targets(problem.y, like.dtype))
         mean = like.new_zeros(()) if problem.mean is None else problem.mean
-        self.prior = KeptBlocks(self._by_block(mean), len(like), pieces)
+        self.prior = KeptBlocks(self._by_block(mean), len(like), batches)
 
     def fit(self, schedule: Schedule) -> SiteFit:
+        """Run Power EP from sites of zero."""
         shift = torch.zeros_like(self.y)
         start = Sites(shift @ shift.mT, shift)
         return fit_sites(partial(Conditioned, self.prior), self._propose, start, schedule)
 
     def _by_block(self, values: Tensor, padding: float = 0.0) -> Tensor:
+        """Values for each row, as ``(..., blocks, b, 1)``."""
         values = precise(values).expand(self.problem.y.shape)
         return pad(values, (0, 1), value=padding)[..., self.members, None]
 
-    def _piece(self, rows: Tensor, numbers: Tensor) -> PriorBlocks:
+    def _prior_blocks(self, rows: Tensor, numbers: Tensor) -> PriorBlocks:
+        """The prior of g, which has no residual, for the blocks with these rows and numbers."""
         problem = self.problem
         x = problem.scaling.inputs(problem.X[rows.flatten()], torch.float64)
         a = problem.inducing.conditional.project(x).unflatten(0, rows.shape)
@@ -82,12 +86,12 @@ class InducingSites:
 
         # Project: the tilted distribution's moments follow from the derivatives of its normaliser.
         project = self._general if self.integrator.noise is None else self._gaussian
-        value, pull, curvature = project(cavity_loc, cavity_cov + self.residual)
+        value, gradient, curvature = project(cavity_loc, cavity_cov + self.residual)
 
         # Update: the site of which α turns the cavity into that Gaussian.
         insertion = add_diagonal(-alpha * block_product(curvature, cavity_cov), 1.0)
         new_precision = block_solve(insertion, curvature)
-        new_shift = block_solve(insertion, pull + block_product(curvature, cavity_loc))
+        new_shift = block_solve(insertion, gradient + block_product(curvature, cavity_loc))
         proper = proper & _determinant(insertion)[0] & new_shift.isfinite().all(-2, keepdim=True)
         new_precision = torch.where(proper, (new_precision + new_precision.mT) / 2, precision / 2)
         new = Sites(new_precision, torch.where(proper, new_shift, shift / 2))
@@ -121,7 +125,8 @@ class InducingSites:
         """The same for any pointwise likelihood, by its integrator."""
         assert isinstance(self.powers.alpha, float)
         slopes = partial(self.integrator.tilted_slopes, alpha=self.powers.alpha)
-        work, rows = 128 * loc[..., :1, :, :].numel(), (x[..., 0, 0] for x in (loc, cov, self.y))
+        work = 128 * loc[..., :1, :, :].numel()
+        rows = (x[..., 0, 0] for x in (loc, cov, self.y))
         return [x[..., None, None] for x in in_chunks(slopes, work, *rows)]
 
 

@@ -1,11 +1,10 @@
 """A sparse GP with an explicit q(u), evaluated at one batch of inputs.
 
-This is the fused form of ``prior/conditional.py``: it computes the projection ``a = Kfu Luu⁻ᵀ`` and
-the residual ``D = Kff − a aᵀ`` together with the marginals of q(f), so that they share one backward
-pass. ``tests/prior/test_conditional.py`` tests it against the plain form.
+It computes the projection ``a = Kfu Luu⁻ᵀ`` and the residual ``D = Kff − a aᵀ`` together with the
+marginals of q(f), so that they share one backward pass. Their plain form is in
+``prior/conditional.py``.
 
-A span is a run of blocks of equal size. Block order is the order of the rows when each block is
-contiguous.
+A *span* is a run of blocks of equal size. In *block order*, the rows of each block are adjacent.
 """
 
 import math
@@ -22,7 +21,7 @@ from ..data.scaling import Scaling
 from ..geometry.partition import Partition, Span
 from ..numerics.cholesky import residual_cholesky, try_cholesky
 from ..numerics.linalg import add_diagonal, block_outer, diagonal, solve_rows
-from ..numerics.projection import Cavity, Projection, project, tied_cavity
+from ..numerics.projection import Cavity, ProjectedMoments, project, tied_cavity
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
 from ..prior.covariance import StationaryCovariance
 from ..prior.inducing import InducingPrior, whiten, whiten_with_q
@@ -33,8 +32,8 @@ from ..runtime.notices import NumericalWarning, WarnOnce
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import tensors_of
 
-# An eigenvalue of D below minus this share of the prior variance is too large for a rounding error.
-_INDEFINITE = 1e-4
+#: An eigenvalue of D below minus this share of the prior variance is no rounding error.
+_EIGENVALUE_TOLERANCE = 1e-4
 
 
 class WhitenedGuide(NamedTuple):
@@ -45,8 +44,28 @@ class WhitenedGuide(NamedTuple):
     a: Tensor  #: (n, M), in block order and for unit amplitude
 
 
+class InBlocks:
+    """Moves values for each row into and out of the blocks of ``partition``."""
+
+    partition: Partition | None
+
+    @cached_property
+    def spans(self) -> list[Span]:
+        assert self.partition is not None
+        return list(self.partition.spans())
+
+    def split(self, values: Tensor) -> list[Tensor]:
+        """``(..., n)`` as ``(..., blocks, size)``, for each span."""
+        return [values[..., span.rows].unflatten(-1, (-1, span.size)) for span in self.spans]
+
+    def join(self, parts: Iterable[Tensor]) -> Tensor:
+        """The inverse of :meth:`split`."""
+        assert self.partition is not None
+        return self.partition.restore(torch.cat([part.flatten(-2) for part in parts], -1))
+
+
 @dataclass(eq=False)
-class GPAtInputs:
+class GPAtInputs(InBlocks):
     """The quantities that one training step needs, each computed once, on first use.
 
     Per-point results have shape ``latent_shape + (n,)``, in float64.
@@ -73,7 +92,7 @@ class GPAtInputs:
 
     @property
     def shape(self) -> torch.Size:
-        """That of f: ``latent_shape + (n,)``."""
+        """The shape of f: ``latent_shape + (n,)``."""
         assert self.X is not None
         return torch.Size([*self.u_loc.shape[:-1], len(self.X)])
 
@@ -89,8 +108,8 @@ class GPAtInputs:
         self.__dict__ = vars(other)
 
     def defining_tensors(self) -> list[Tensor | None]:
-        own = [self.u_loc, self.Xu, self.X]
-        return [*own, *tensors_of(self.kernel), *tensors_of(self.mean_function)]
+        modules = [*tensors_of(self.kernel), *tensors_of(self.mean_function)]
+        return [self.u_loc, self.Xu, self.X, *modules]
 
     @cached_property
     def _features(self) -> tuple[Kernel, Tensor, Tensor | None]:
@@ -130,7 +149,7 @@ class GPAtInputs:
         return WhitenedGuide(loc, tril, a)
 
     @cached_property
-    def _projection(self) -> Projection:
+    def _projection(self) -> ProjectedMoments:
         assert self.partition is not None
         loc, tril, a = self.whitened
         return project(a, loc.to(a.dtype), tril.to(a.dtype), self.partition.runs)
@@ -164,24 +183,10 @@ class GPAtInputs:
         assert self.X is not None
         return prior_mean(self.mean_function, self.X, self.scaling, self.dtype, self.shape[:-1])
 
-    @cached_property
-    def spans(self) -> list[Span]:
-        assert self.partition is not None
-        return list(self.partition.spans())
-
     @property
     def pointwise(self) -> bool:
         """Whether every block is a single row."""
         return all(span.size == 1 for span in self.spans)
-
-    def split(self, values: Tensor) -> list[Tensor]:
-        """Per-point values as ``(..., blocks, size)``, for each span."""
-        return [values[..., span.rows].unflatten(-1, (-1, span.size)) for span in self.spans]
-
-    def join(self, parts: Iterable[Tensor]) -> Tensor:
-        """The inverse of :meth:`split`."""
-        assert self.partition is not None
-        return self.partition.restore(torch.cat([part.flatten(-2) for part in parts], -1))
 
     @cached_property
     def residual(self) -> list[Tensor]:
@@ -194,7 +199,7 @@ class GPAtInputs:
     def blocks_at(self, rows: Tensor | slice, size: int) -> tuple[Tensor, Tensor]:
         """For any blocks of one size: their D, and their a times the factor of q(v)'s covariance.
 
-        :param rows: Block after block. The process's own partition must leave the rows in order.
+        :param rows: Block after block. The process's partition must leave the rows in order.
         """
         a = self.whitened.a[rows].unflatten(0, (-1, size))
         amplitude = self.inducing.covariance.amplitude
@@ -217,9 +222,9 @@ class GPAtInputs:
         """Replace each block of D that is not positive semidefinite by its diagonal, and warn.
 
         A user's kernel with dropout or batch normalisation differs between calls, so its Kff and
-        Kfu disagree. See ``test_a_users_own_kernel_with_dropout_keeps_only_its_variances``.
+        Kfu disagree.
         """
-        _, info = try_cholesky(add_diagonal(D.detach(), _INDEFINITE * variance))
+        _, info = try_cholesky(add_diagonal(D.detach(), _EIGENVALUE_TOLERANCE * variance))
         if not has_values(D) or not info.any() or not D.isfinite().all():
             return D
         self.notices.warn(
@@ -233,6 +238,7 @@ class GPAtInputs:
 
     @cached_property
     def residual_variance(self) -> Tensor:
+        """The diagonal of D, shape ``(n,)``."""
         return self.join([diagonal(D) for D in self.residual]).clamp(min=0)
 
     @property
@@ -246,7 +252,7 @@ class GPAtInputs:
 
     @cached_property
     def residual_trils(self) -> list[Tensor]:
-        """Factors of the blocks of D, with that floor."""
+        """The Cholesky factors of the blocks of D plus :attr:`residual_floor`, for each span."""
         floor = self.residual_floor
         return [residual_cholesky(D, floor, self.notices) for D in self.residual]
 

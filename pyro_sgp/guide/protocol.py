@@ -1,4 +1,4 @@
-"""What models tell our losses, through the ``infer`` dictionaries of their sites."""
+"""What models tell our losses, through the ``infer`` dictionaries of their sample sites."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ EXACT = "sgp_exact"
 UNDRAWN = "sgp_undrawn"
 #: On the guide site of a ``LatentGP``'s f: its :class:`DrawUsage`.
 USAGE = "sgp_usage"
-#: On that site too, if our losses are to fit sites for its rows: its ``SitePlan``.
+#: On that site too, if our losses are to fit EP sites for its rows: its ``SitePlan``.
 PLAN = "sgp_plan"
 #: On the model site of a ``LatentGP``'s f: what ``noncentered`` needs to rewrite it.
 LATENT = "sgp_latent"
@@ -36,10 +36,8 @@ class DrawUsage:
 class GuideDraw(Tensor):
     """The f that ``LatentGP.guide`` returns: a tensor that records whether the guide uses it.
 
-    If so, as in a deep GP, integrating f out would bias the loss. It also reads as ``{site name:
-    f}``, which ``AutoGuideList`` expects of a part. See
-    ``test_autoguide_list_priors_nesting_and_particles`` and
-    ``test_latent_inputs_with_vectorised_particles``.
+    If it does, as in a deep GP, integrating f out would bias the loss. The tensor also reads as
+    ``{site name: f}``, which ``AutoGuideList`` expects of each of its parts.
     """
 
     usage: DrawUsage

@@ -1,12 +1,11 @@
 """The covariance of q(f|u), for any likelihood.
 
-Each block has ``q(f_b|u) = N(K_bu Kuu⁻¹ u, C_b)``. The mean is the prior's, which is what makes
-the objective a bound for log-concave likelihoods.
-
-A block's covariance after Gaussian sites: ``C = (D⁻¹ + Λ)⁻¹``, without inverting D.
+Each block has ``q(f_b|u) = N(K_bu Kuu⁻¹ u, C_b)``, and a :class:`Structure` says what C is: the
+prior's D, a multiple of it, or D shrunk by a precision on each row. The mean is the prior's, which
+is what makes the objective a bound for log-concave likelihoods.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -20,79 +19,6 @@ from ..numerics.quadrature import NEGLIGIBLE_ALPHA
 from ..runtime.autograd import refuse_second_derivative
 from ..runtime.devices import has_values, precise
 from .process import GPAtInputs
-
-
-class Shrinkage:
-    """``C = (D⁻¹ + Λ)⁻¹`` for a stack of blocks. Only :meth:`terms` has a gradient.
-
-    :param D: Shape ``(blocks, b, b)``.
-    :param precision: The diagonal of Λ, at least zero, shape ``(..., blocks, b)``.
-    """
-
-    def __init__(self, D: Tensor, precision: Tensor) -> None:
-        self._inputs = D, precision
-        self.D, self._precision = D.detach(), precision.detach()
-
-    def terms(self) -> tuple[Tensor, Tensor]:
-        """The diagonal of C, and ``log det(I + Λ^½ D Λ^½)`` spread evenly over the points."""
-        variance, log_det = _Shrink.apply(*self._inputs, self)
-        return variance, (log_det / self.D.size(-1))[..., None].expand_as(variance)
-
-    @cached_property
-    def covariance(self) -> Tensor:
-        """All of C."""
-        half = self.factors[1]
-        return (half @ half.mT).neg_().add_(self.D)
-
-    @cached_property
-    def factors(self) -> tuple[Tensor, Tensor]:
-        """The factor L of ``I + Λ^½ D Λ^½``, and ``D Λ^½ L⁻ᵀ``."""
-        root = self._precision.sqrt()
-        scaled = self.D * root[..., None, :]
-        H = root[..., None] * scaled
-        factor = UnitFactor(H)
-        if factor.excess is not H:  # It was repaired, and C must come from the same D.
-            self.D = without_negative_part(self.D)
-            scaled = self.D * root[..., None, :]
-            factor = UnitFactor(root[..., None] * scaled)
-        return factor.tril, solve_rows(factor.tril, scaled)
-
-
-class _Shrink(torch.autograd.Function):
-    """With ``P = I − CΛ``: ``dC = P dD Pᵀ − C dΛ C``, and ``d log det = tr(ΛP dD + C dΛ)``."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, D: Tensor, precision: Tensor, shrinkage: Shrinkage
-    ) -> tuple[Tensor, Tensor]:
-        ctx.save_for_backward(D, precision)
-        ctx.shrinkage = shrinkage
-        ctx.set_materialize_grads(False)
-        tril, half = shrinkage.factors
-        variance = diagonal(shrinkage.D) - torch.linalg.vector_norm(half, dim=-1).square_()
-        return variance.clamp_(min=0), 2 * diagonal(tril).log().sum(-1)
-
-    @staticmethod
-    def backward(
-        ctx: Any, variance_bar: Tensor | None, det_bar: Tensor | None
-    ) -> tuple[Tensor | None, ...]:
-        refuse_second_derivative()
-        (D, precision), C = ctx.saved_tensors, ctx.shrinkage.covariance
-        P = C * -precision[..., None, :]
-        diagonal(P).add_(1)
-        det_bar = C.new_zeros(1) if det_bar is None else det_bar[..., None]
-        D_bar, precision_bar = (det_bar * precision)[..., None] * P, det_bar * diagonal(C)
-        if variance_bar is not None:
-            D_bar += P.mT @ (variance_bar[..., None] * P)
-            if ctx.needs_input_grad[1]:
-                precision_bar -= (C.square() @ variance_bar[..., None])[..., 0]
-        return D_bar.sum_to_size(D.shape), precision_bar, None
-
-
-_MAX_STEPS = 50
-_TOLERANCE = 1e-7
-# The number of steps where the integrals are sampled, or tensors hold no values to test.
-_FEW_STEPS = 3
 
 
 class Structure:
@@ -158,7 +84,7 @@ class ShrunkStructure(Structure):
         self.precision = given.expand(*given.shape[:-1], process.shape[-1])
 
     @cached_property
-    def blocks(self) -> list[Shrinkage]:
+    def blocks(self) -> list["Shrinkage"]:
         return list(map(Shrinkage, self.process.residual, self.process.split(self.precision)))
 
     @cached_property
@@ -201,6 +127,10 @@ class FittedStructure(ShrunkStructure):
     zero; those get the implicit gradient.
     """
 
+    max_steps = 50
+    #: The iteration stops once no step in λ exceeds this share of the residual's precision.
+    tolerance = 1e-7
+
     def __init__(
         self, process: GPAtInputs, integrator: Integrator, y: Tensor, weight: Tensor | None
     ) -> None:
@@ -226,21 +156,25 @@ class FittedStructure(ShrunkStructure):
 
     @cached_property
     def _fixed_point(self) -> Tensor:
-        """The best λ, by damped iteration and without a gradient. Shape ``(..., n)``."""
+        """The best λ, by damped iteration and without a gradient. Shape ``(..., n)``.
+
+        The mean stays as it is, so it needs neither the shifts nor the objective of ``fit_sites``.
+        """
         process = self.process
         loc, spread = (x.detach() for x in process.marginals())
         start = process.residual_variance
         with torch.no_grad():
             precision = self._curvature(loc, spread + start)
             rate, last = torch.ones_like(precision), torch.zeros_like(precision)
-            few = self._sampled or not has_values(loc)
-            for _ in range(_FEW_STEPS if few else _MAX_STEPS):
+            # Sampled integrals are too rough to converge, and meta tensors have no values to test.
+            tests = not self._sampled and has_values(loc)
+            for _ in range(self.max_steps if tests else 3):
                 variance = ShrunkStructure(process, precision).variance()
                 change = self._curvature(loc, spread + variance) - precision
                 # Halve the step of any point that overshoots by more than half.
                 rate = torch.where(change * last < -0.5 * last.square(), rate / 2, rate)
                 precision, last = precision + rate * change, change
-                if not few and not (change.abs() * variance).max() > _TOLERANCE:
+                if tests and not (change.abs() * variance).max() > self.tolerance:
                     break
         return precision
 
@@ -261,9 +195,9 @@ class FittedStructure(ShrunkStructure):
         (slope,) = torch.autograd.grad(
             curvature.sum(), var, retain_graph=True, materialize_grads=True
         )
-        pieces = (process.split(x) for x in (slope, curvature - curvature.detach()))
+        parts = (process.split(x) for x in (slope, curvature - curvature.detach()))
         changes = []
-        for blocks, gain, change in zip(fixed.blocks, *pieces, strict=True):
+        for blocks, gain, change in zip(fixed.blocks, *parts, strict=True):
             system = add_diagonal(gain[..., None] * blocks.covariance.square(), 1.0)
             changes.append(block_solve(system, change[..., None])[..., 0])
         return precision + process.join(changes)
@@ -282,3 +216,85 @@ def fit_precision(
     if y.shape != shape:
         precision = precision.expand(torch.broadcast_shapes(y.shape, shape)).sum_to_size(shape)
     return ShrunkStructure(process, precision)
+
+
+class Shrinkage:
+    """``C = (D⁻¹ + Λ)⁻¹`` for a stack of blocks, without inverting D.
+
+    Only :meth:`terms` has a gradient.
+
+    :param D: Shape ``(blocks, b, b)``.
+    :param precision: The diagonal of Λ, at least zero, shape ``(..., blocks, b)``.
+    """
+
+    def __init__(self, D: Tensor, precision: Tensor) -> None:
+        self._inputs = D, precision
+        self.D, self._precision = D.detach(), precision.detach()
+
+    def terms(self) -> tuple[Tensor, Tensor]:
+        """The diagonal of C, and ``log det(I + Λ^½ D Λ^½)`` spread evenly over the points."""
+        variance, log_det = _Shrink.apply(*self._inputs, self)
+        return variance, (log_det / self.D.size(-1))[..., None].expand_as(variance)
+
+    def draw(self, slope: Tensor, root: Tensor) -> Tensor:
+        """Draw from ``N(C slope, C)`` by Matheron's rule, which corrects a draw from ``N(0, D)``.
+
+        :param slope: The gradient of the log sites at zero, shape ``(..., blocks, b)``.
+        :param root: A square root of D.
+        """
+        times = partial(
+            torch.einsum, "...ij,...j->...i"
+        )  # `@` would copy the blocks for each draw.
+        prior = times(root, torch.randn_like(slope))
+        noise = self._precision.sqrt() * torch.randn_like(slope)
+        return prior + times(self.covariance, slope - self._precision * prior + noise)
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        """All of C."""
+        half = self.factors[1]
+        return (half @ half.mT).neg_().add_(self.D)
+
+    @cached_property
+    def factors(self) -> tuple[Tensor, Tensor]:
+        """The factor L of ``I + Λ^½ D Λ^½``, and ``D Λ^½ L⁻ᵀ``."""
+        root = self._precision.sqrt()
+        scaled = self.D * root[..., None, :]
+        H = root[..., None] * scaled
+        factor = UnitFactor(H)
+        if factor.excess is not H:  # It was repaired, and C must come from the same D.
+            self.D = without_negative_part(self.D)
+            scaled = self.D * root[..., None, :]
+            factor = UnitFactor(root[..., None] * scaled)
+        return factor.tril, solve_rows(factor.tril, scaled)
+
+
+class _Shrink(torch.autograd.Function):
+    """With ``P = I − CΛ``: ``dC = P dD Pᵀ − C dΛ C``, and ``d log det = tr(ΛP dD + C dΛ)``."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, D: Tensor, precision: Tensor, shrinkage: Shrinkage
+    ) -> tuple[Tensor, Tensor]:
+        ctx.save_for_backward(D, precision)
+        ctx.shrinkage = shrinkage
+        ctx.set_materialize_grads(False)
+        tril, half = shrinkage.factors
+        variance = diagonal(shrinkage.D) - torch.linalg.vector_norm(half, dim=-1).square_()
+        return variance.clamp_(min=0), 2 * diagonal(tril).log().sum(-1)
+
+    @staticmethod
+    def backward(
+        ctx: Any, variance_bar: Tensor | None, det_bar: Tensor | None
+    ) -> tuple[Tensor | None, ...]:
+        refuse_second_derivative()
+        (D, precision), C = ctx.saved_tensors, ctx.shrinkage.covariance
+        P = C * -precision[..., None, :]
+        diagonal(P).add_(1)
+        det_bar = C.new_zeros(1) if det_bar is None else det_bar[..., None]
+        D_bar, precision_bar = (det_bar * precision)[..., None] * P, det_bar * diagonal(C)
+        if variance_bar is not None:
+            D_bar += P.mT @ (variance_bar[..., None] * P)
+            if ctx.needs_input_grad[1]:
+                precision_bar -= (C.square() @ variance_bar[..., None])[..., 0]
+        return D_bar.sum_to_size(D.shape), precision_bar, None

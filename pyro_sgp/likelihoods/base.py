@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.distributions import Bernoulli, Distribution, Independent
 
 from ..numerics import quadrature
-from ..numerics.softmax import WORK
 from ..runtime.devices import has_values
 from ..runtime.snapshot import cast
 from ..runtime.threads import HANDLERS
@@ -131,7 +130,7 @@ class Integrator:
     def tilted_moments(self, loc: Tensor, var: Tensor, y: Tensor, alpha: float) -> Sequence[Tensor]:
         """:meth:`tilted`, and each latent value's mean and variance under ``N(f) p(y|f)^α``."""
         moments = partial(self._tilted_moments, alpha=alpha)
-        return quadrature.in_chunks(moments, WORK * loc[..., :1].numel(), loc, var, y)
+        return quadrature.in_chunks(moments, quadrature.WORK * loc[..., :1].numel(), loc, var, y)
 
     def _tilted_moments(
         self, loc: Tensor, var: Tensor, y: Tensor, alpha: float

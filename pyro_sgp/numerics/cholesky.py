@@ -1,4 +1,4 @@
-"""Cholesky factorisations. All that retry with jitter do so through :func:`_with_jitter`."""
+"""Cholesky factorisations, and what to do when rounding makes one fail."""
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
@@ -16,7 +16,7 @@ _PROCESS_NOTICES = WarnOnce()
 
 
 def try_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The lower factor, and a status that is not zero where the factorisation failed."""
+    """The lower factors of ``(..., n, n)``, and a status that is not zero where one failed."""
     size = matrix.size(-1)
     if matrix.device.type != "cpu":  # CUDA takes nearly twice as long for the upper factor.
         return torch.linalg.cholesky_ex(matrix)
@@ -29,32 +29,6 @@ def try_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     # The transposed views are in LAPACK's layout, which saves transposing copies.
     upper, info = torch.linalg.cholesky_ex(matrix.mT, upper=True)
     return upper.mT, info
-
-
-def _with_jitter(
-    matrix: Tensor, jitters: Iterable[Tensor | None], least_pivot: Tensor | None = None
-) -> Tensor | None:
-    """Factorise each matrix of a batch with the first of ``jitters`` that works for it.
-
-    :param jitters: Rising additions to the diagonal, which broadcast to ``(..., n)``. The first
-        may be ``None``, to try the matrix as it is.
-    :param least_pivot: Shape ``(..., n)``. A pivot that is no larger counts as a failure.
-    :returns: The lower factors, or ``None`` if a matrix fails with every jitter.
-    """
-    jitter: Tensor | None = None
-    failed: Tensor | None = None
-    for larger in jitters:
-        if failed is None or larger is None:
-            jitter = larger
-        else:
-            jitter = torch.where(failed[..., None], larger, 0.0 if jitter is None else jitter)
-        factor, info = try_cholesky(matrix if jitter is None else add_diagonal(matrix, jitter))
-        failed = info != 0
-        if least_pivot is not None:
-            failed = failed | ~(diagonal(factor.detach()).square() > least_pivot).all(-1)
-        if not has_values(matrix) or not failed.any():
-            return factor
-    return None
 
 
 def cholesky(matrix: Tensor, what: str, notices: WarnOnce = _PROCESS_NOTICES) -> Tensor:
@@ -102,6 +76,27 @@ def cholesky(matrix: Tensor, what: str, notices: WarnOnce = _PROCESS_NOTICES) ->
     )
 
 
+def residual_cholesky(blocks: Tensor, floor: Tensor, notices: WarnOnce) -> Tensor:
+    """Lower Cholesky factors of blocks of the residual ``D = Kff − Q``, shape ``(..., b, b)``.
+
+    D is often singular, so each block gets a jitter of ``floor``, or 30 or 900 times that if it
+    needs it. If even that fails, the negative eigenvalues are set to zero.
+
+    :param floor: Broadcasts to ``(..., b)``, or for blocks of one row to ``(..., 1, 1)``.
+    """
+    if blocks.size(-1) == 1:
+        return (blocks.relu() + floor).sqrt()
+    factor = _with_jitter(blocks, (gain * floor for gain in (1, 30, 900)))
+    if factor is None:
+        _, factor = _with_repair(blocks, floor, "a block of p(f|u)", notices)
+    return factor
+
+
+def covariance_tril(precision: Tensor) -> Tensor:
+    """The lower Cholesky factor of ``precision⁻¹``, without forming that inverse."""
+    return invert_tril(cholesky(precision.flip(-2, -1), "the precision of q(u)")).mT.flip(-2, -1)
+
+
 def without_negative_part(blocks: Tensor, notices: WarnOnce = _PROCESS_NOTICES) -> Tensor:
     """The nearest positive semidefinite matrices. Gradients pass through unchanged.
 
@@ -117,34 +112,6 @@ def without_negative_part(blocks: Tensor, notices: WarnOnce = _PROCESS_NOTICES) 
     values, vectors = torch.linalg.eigh(blocks.detach())
     nearest = (vectors * values.clamp(min=0)[..., None, :]) @ vectors.mT
     return nearest + (blocks - blocks.detach())
-
-
-def _with_repair(
-    blocks: Tensor, shift: Tensor | float, what: str, notices: WarnOnce = _PROCESS_NOTICES
-) -> tuple[Tensor, Tensor]:
-    """The last resort: the blocks without negative eigenvalues, and their factors after a shift."""
-    if blocks.isfinite().all():  # If not, `cholesky` says so.
-        blocks = without_negative_part(blocks, notices)
-    return blocks, cholesky(add_diagonal(blocks, shift), what, notices)
-
-
-def residual_cholesky(blocks: Tensor, floor: Tensor, notices: WarnOnce) -> Tensor:
-    """Lower Cholesky factors of blocks of the residual ``D = Kff − Q``, shape ``(..., b, b)``.
-
-    D is often singular, so each block gets a jitter of ``floor``, or 30 or 900 times that if it
-    needs it. If even that fails, the negative eigenvalues are set to zero.
-    """
-    if blocks.size(-1) == 1:
-        return (blocks.relu() + floor).sqrt()
-    factor = _with_jitter(blocks, (gain * floor for gain in (1, 30, 900)))
-    if factor is None:
-        _, factor = _with_repair(blocks, floor, "a block of p(f|u)", notices)
-    return factor
-
-
-def covariance_tril(precision: Tensor) -> Tensor:
-    """The lower Cholesky factor of ``precision⁻¹``, without forming that inverse."""
-    return invert_tril(cholesky(precision.flip(-2, -1), "the precision of q(u)")).mT.flip(-2, -1)
 
 
 class UnitFactor:
@@ -196,11 +163,12 @@ class _LogDet(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, excess: Tensor, factor: UnitFactor) -> Tensor:
         ctx.factor = factor
+        # Take the norms of the rows without their diagonal entries, and without a copy.
         roots = diagonal(factor.tril).clone()
         diagonal(factor.tril).zero_()
         below, pivots = torch.linalg.vector_norm(factor.tril, dim=-1), roots.square()
         diagonal(factor.tril).copy_(roots)
-        # pivot − 1, formed without ever adding the 1.
+        # Each pivot less 1, formed without ever adding the 1, so that a tiny E keeps its digits.
         small = diagonal(excess) - below.square_()
         return torch.where((pivots - 1).abs() < 0.5, small.log1p(), pivots.log()).sum(-1)
 
@@ -208,3 +176,38 @@ class _LogDet(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         refuse_second_derivative()
         return grad[..., None, None] * ctx.factor.inverse, None
+
+
+def _with_jitter(
+    matrix: Tensor, jitters: Iterable[Tensor | None], least_pivot: Tensor | None = None
+) -> Tensor | None:
+    """Factorise each matrix of a batch with the first of ``jitters`` that works for it.
+
+    :param jitters: Rising additions to the diagonal, which broadcast to ``(..., n)``. The first
+        may be ``None``, to try the matrix as it is.
+    :param least_pivot: Shape ``(..., n)``. A pivot that is no larger counts as a failure.
+    :returns: The lower factors, or ``None`` if a matrix fails with every jitter.
+    """
+    jitter: Tensor | None = None
+    failed: Tensor | None = None
+    for larger in jitters:
+        if failed is None or larger is None:
+            jitter = larger
+        else:
+            jitter = torch.where(failed[..., None], larger, 0.0 if jitter is None else jitter)
+        factor, info = try_cholesky(matrix if jitter is None else add_diagonal(matrix, jitter))
+        failed = info != 0
+        if least_pivot is not None:
+            failed = failed | ~(diagonal(factor.detach()).square() > least_pivot).all(-1)
+        if not has_values(matrix) or not failed.any():
+            return factor
+    return None
+
+
+def _with_repair(
+    blocks: Tensor, shift: Tensor | float, what: str, notices: WarnOnce = _PROCESS_NOTICES
+) -> tuple[Tensor, Tensor]:
+    """The last resort: the blocks without negative eigenvalues, and their factors after a shift."""
+    if blocks.isfinite().all():  # If not, `cholesky` says so.
+        blocks = without_negative_part(blocks, notices)
+    return blocks, cholesky(add_diagonal(blocks, shift), what, notices)

@@ -1,6 +1,7 @@
 """Products and solves with triangular and symmetric matrices.
 
-Applies the inverse of a triangular factor to many rows, by solves or by products.
+Torch has no triangular or symmetric product (BLAS's ``trmm`` and ``syrk``). The products here cut
+their matrices into tiles of columns, and skip the tiles that are zero or redundant.
 """
 
 from dataclasses import dataclass
@@ -10,16 +11,16 @@ from torch import Tensor
 
 from ..runtime.settings import sized_for
 
-# Skipping the tiles above the diagonal makes a product with 512 columns 1.3 times as fast.
-TILE = 128
-#: In float64, a sum over many rows is up to 1.4 times as fast again in tiles of this width.
+#: The columns in a tile. A product with 512 columns is then 1.3 times as fast as a full one.
+_TILE = 128
+#: The columns in a tile of a product with many more rows than columns.
 _NARROW_TILE = 48
-#: The entries of a tile that keep an accelerator busy, before ``sized_for``.
-_LAUNCH = 2**17
-#: Right-hand sides of one triangular solve. From 2¹⁹, CUDA takes thousands of times as long.
-MOST_SIDES = 2**18
-#: Up to this many entries in Kfu, a step's time goes into dispatch. Autograd's own backward passes
-#: are then faster than ours, which run in Python.
+#: The entries that a tile needs to keep an accelerator busy, before ``sized_for`` scales them.
+_ACCELERATOR_TILE_ENTRIES = 2**17
+#: The most right-hand sides in one solve. From 2¹⁹, CUDA takes thousands of times as long.
+_MAX_RIGHT_HAND_SIDES = 2**18
+#: Up to this many entries in Kfu, a step's time goes into dispatching operations. Autograd's
+#: backward passes are then faster than the hand-derived ones, which run in Python.
 TINY = 2**15
 
 
@@ -39,8 +40,10 @@ def solve_rows(tril: Tensor, rows: Tensor, transpose: bool = False) -> Tensor:
     """Apply ``L⁻¹`` (or ``L⁻ᵀ``) to each row of ``rows``, of shape ``(..., k, n)``."""
     if tril.size(-1) == 1:
         return rows / tril
-    if rows.size(-2) > MOST_SIDES:
-        return torch.cat([solve_rows(tril, x, transpose) for x in rows.split(MOST_SIDES, -2)], -2)
+    if rows.size(-2) > _MAX_RIGHT_HAND_SIDES:
+        return torch.cat(
+            [solve_rows(tril, x, transpose) for x in rows.split(_MAX_RIGHT_HAND_SIDES, -2)], -2
+        )
     triangle = tril.mT if transpose else tril
     return torch.linalg.solve_triangular(triangle, rows.mT, upper=transpose).mT
 
@@ -73,7 +76,7 @@ def block_product(blocks: Tensor, rows: Tensor) -> Tensor:
 
 
 def block_solve(blocks: Tensor, rows: Tensor) -> Tensor:
-    """``blocks⁻¹ rows``, likewise. It does not raise for singular blocks."""
+    """``blocks⁻¹ rows``, elementwise for 1 x 1 blocks. Singular blocks raise no error."""
     return rows / blocks if blocks.size(-1) == 1 else torch.linalg.solve_ex(blocks, rows).result
 
 
@@ -86,16 +89,15 @@ def block_outer(left: Tensor, right: Tensor) -> Tensor:
     return (left * right).sum(-1, keepdim=True)
 
 
-def tiles(matrix: Tensor, width: int = TILE) -> list[tuple[int, int]]:
+def tiles(matrix: Tensor, width: int = _TILE) -> list[tuple[int, int]]:
     """Split the columns into ``(start, stop)`` ranges, so that products can skip a triangle.
 
-    Torch has no triangular or symmetric product (BLAS's ``trmm`` and ``syrk``). On an accelerator
-    a tile is wide enough to be worth its launch.
+    On an accelerator ``width`` is ignored, and a tile is wide enough to be worth its launch.
     """
     size, step = matrix.size(-1), width
     if matrix.device.type != "cpu":
         rows = max(matrix.size(-2), 1)
-        step = TILE * -(-sized_for(matrix.device, _LAUNCH) // (rows * TILE))
+        step = _TILE * -(-sized_for(matrix.device, _ACCELERATOR_TILE_ENTRIES) // (rows * _TILE))
     return [(start, min(start + step, size)) for start in range(0, size, step)]
 
 
@@ -103,7 +105,7 @@ def add_lower_product_(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """Add ``leftᵀ right`` to the lower triangle of ``total``. The rest becomes arbitrary."""
     if total.dtype != left.dtype:
         return total.add_(lower_product(left, right))
-    for start, stop in tiles(left, _NARROW_TILE if left.dtype == torch.float64 else TILE):
+    for start, stop in tiles(left, _NARROW_TILE if left.dtype == torch.float64 else _TILE):
         total[start:stop, :stop].addmm_(left[:, start:stop].mT, right[:, :stop])
     return total
 
@@ -140,15 +142,13 @@ def over_alpha(value: Tensor, alpha: Tensor | float, limit: Tensor) -> Tensor:
     return torch.where(alpha > 0, value / alpha.where(alpha > 0, 1.0), limit)
 
 
-_TILE = 64
-
-
 @dataclass(frozen=True)
 class Whitener:
-    """Multiplies by ``L⁻¹``, with no gradient.
+    """Multiplies many rows by the inverse of a Cholesky factor L, without a gradient.
 
-    :param inverse: ``L⁻¹``, if its rounding error, which grows with the condition number of L,
-        does no harm. Products that skip its zeros take about half the time of solves.
+    :param tril: L, shape ``(M, M)``.
+    :param inverse: ``L⁻¹``, to use products in place of solves. They take about half the time, but
+        their rounding error grows with the condition number of L.
     """
 
     tril: Tensor
@@ -159,17 +159,17 @@ class Whitener:
         if self.inverse is None:
             return solve_rows(self.tril, rows)
         result = rows.new_empty(rows.shape)
-        for start, stop in tiles(rows, _TILE):
+        for start, stop in tiles(rows, _NARROW_TILE):
             result[:, start:stop].addmm_(rows[:, :stop], self.inverse[start:stop, :stop].mT, beta=0)
         return result
 
     def back(self, rows: Tensor) -> Tensor:
         """``rows L⁻¹``. It may overwrite ``rows``."""
         if self.inverse is None:
-            for part in rows.split(MOST_SIDES):
+            for part in rows.split(_MAX_RIGHT_HAND_SIDES):
                 torch.linalg.solve_triangular(self.tril.mT, part.mT, upper=True, out=part.mT)
             return rows
         result = rows.new_empty(rows.shape)
-        for start, stop in tiles(rows, _TILE):
+        for start, stop in tiles(rows, _NARROW_TILE):
             result[:, start:stop].addmm_(rows[:, start:], self.inverse[start:, start:stop], beta=0)
         return result

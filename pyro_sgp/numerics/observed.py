@@ -1,4 +1,4 @@
-"""Blocks of jointly Gaussian observations: their density, and each one given the others."""
+"""The density of blocks of jointly Gaussian observations, and leave-one-out within them."""
 
 import torch
 from torch import Tensor
@@ -19,11 +19,11 @@ class Observed:
         self.loss = y.size(-1) * diagonal(tril).log().sum(-1) + (self.alpha * y).sum((-2, -1)) / 2
 
     def held_out(self) -> tuple[Tensor, Tensor]:
-        """Each value less its mean given the other rows of its block; and its variance then."""
+        """The leave-one-out error of each value, ``(..., b, k)``, and its variance."""
         var = 1 / diagonal(self.inverse)[..., None]
         return self.alpha * var, var
 
     def held_out_density(self) -> Tensor:
-        """The log density of each value given those rows, without the term in 2π."""
+        """The leave-one-out log density of each value, without the term in 2π."""
         error, var = self.held_out()
         return -(var.log() + error.square() / var) / 2

@@ -1,11 +1,9 @@
-"""The moments of q(u) projected onto a mini-batch, through the rows ``a`` of ``Kfu Luu⁻ᵀ``.
+"""The moments of a whitened q(u) = N(μ, LLᵀ), and of its cavity, at the rows of a mini-batch.
 
-They are one autograd operation, so that the backward pass adds into one buffer and skips the zero
-triangle of q(u)'s factor.
+The rows enter through the projection ``a = Kfu Luu⁻ᵀ``. Both operations have hand-derived backward
+passes, which add into one buffer and skip the zero triangle of L.
 
-The cavity of Power EP with tied sites.
-
-Whitened, q(u) = N(μ, LLᵀ) is the prior times N equal sites, and the cavity lacks a fraction
+In Power EP with tied sites, q(u) is the prior times N equal sites, and the cavity lacks a fraction
 ``r = α / N`` of them all. With ``T = I + r (LᵀL − I)`` its covariance is ``L T⁻¹ Lᵀ`` and its
 mean is ``μ' = μ − r L T⁻¹ Lᵀ μ``. Writing G for a Gaussian's log normaliser::
 
@@ -34,8 +32,11 @@ from .linalg import (
     tril_gram,
 )
 
+#: Below this norm of T − I, a series replaces the factorisation: 2.5 times as fast at M = 512.
+_SERIES_NORM = 5e-4
 
-class Projection(NamedTuple):
+
+class ProjectedMoments(NamedTuple):
     """The moments of ``a v`` for whitened inducing values ``v ~ N(μ, LLᵀ)``."""
 
     mean: Tensor  #: a μ, shape (..., n)
@@ -44,7 +45,9 @@ class Projection(NamedTuple):
     grams: list[Tensor]  #: a_b a_bᵀ for each run of blocks, shape (count, size, size)
 
 
-def project(a: Tensor, loc: Tensor, tril: Tensor, runs: tuple[tuple[int, int], ...]) -> Projection:
+def project(
+    a: Tensor, loc: Tensor, tril: Tensor, runs: tuple[tuple[int, int], ...]
+) -> ProjectedMoments:
     """Project N(loc, tril trilᵀ) through ``a``.
 
     :param a: Shape ``(n, M)``, with the rows in block order.
@@ -54,22 +57,27 @@ def project(a: Tensor, loc: Tensor, tril: Tensor, runs: tuple[tuple[int, int], .
     """
     if a.numel() <= TINY:
         spread, grams = a @ tril, [block_outer(x, x) for x in _stacks(a, runs)]
-        return Projection(loc @ a.mT, spread, spread.square().sum(-1), grams)
+        return ProjectedMoments(loc @ a.mT, spread, spread.square().sum(-1), grams)
     (rows, size), batch = a.shape, tril.shape[:-2]
     mean, spread, variance, *grams = _Project.apply(
         a, loc.reshape(-1, size), tril.reshape(-1, size, size), runs
     )
     shape = (*batch, rows)
-    return Projection(mean.view(shape), spread.view(*shape, size), variance.view(shape), grams)
+    return ProjectedMoments(
+        mean.view(shape), spread.view(*shape, size), variance.view(shape), grams
+    )
 
 
 def _stacks(rows: Tensor, runs: tuple[tuple[int, int], ...]) -> Iterator[Tensor]:
+    """Views of ``(n, M)`` with shape ``(count, size, M)``, one for each run of equal blocks."""
     parts = rows.split([size * count for size, count in runs]) if len(runs) > 1 else [rows]
     for part, (size, count) in zip(parts, runs, strict=True):
         yield part.view(count, size, -1)
 
 
 class _Project(torch.autograd.Function):
+    """:func:`project` for a stack of latent processes. ``x_bar`` is the gradient in x."""
+
     @staticmethod
     def forward(
         ctx: Any, a: Tensor, locs: Tensor, trils: Tensor, runs: tuple[tuple[int, int], ...]
@@ -112,10 +120,6 @@ class _Project(torch.autograd.Function):
                 for start, stop in tiles(a):
                     a_bar[:, start:stop].addmm_(bar[:, :stop], tril[start:stop, :stop].mT)
         return a_bar, locs_bar, trils_bar, None
-
-
-# Below this norm of T − I, a series replaces the factorisation: 2.5 times as fast at M = 512.
-_SERIES_NORM = 5e-4
 
 
 class Cavity(NamedTuple):

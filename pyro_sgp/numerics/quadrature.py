@@ -1,15 +1,19 @@
-"""Integrals of a log-likelihood against independent Gaussian marginals.
+"""Quadrature against standard normal variables, and the integrals of a likelihood that use it.
 
-``loc`` and ``var`` have shape ``(..., d, N)``: each of N points has d latent values. The
-log-likelihood maps values of shape ``(K, ..., d, N)`` to ``(K, ..., N)``.
+``loc`` and ``var`` have shape ``(..., d, N)``: each of N points has d independent latent values.
+The log-likelihood maps K values of them, ``(K, ..., d, N)``, to ``(K, ..., N)``.
+
+``E log p(y|f)`` is smooth, so fixed nodes serve. A tilted integral ``E p(y|f)^α`` may be far
+narrower than the Gaussian, so its nodes adapt to each point.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import torch
+from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 
 from ..runtime.devices import has_values, precise
@@ -19,23 +23,72 @@ LogLikelihood = Callable[[Tensor], Tensor]
 
 #: Below this, α is 0: the difference is smaller than the rounding error of dividing by it.
 NEGLIGIBLE_ALPHA = 1e-9
-_SAMPLES, _FINE_SAMPLES = 64, 512
-# Gauss-Hermite order per dimension, and the radius beyond which nodes weigh nothing.
-_HERMITE = {1: (100, 9.0), 2: (20, 7.0)}
+#: About how many numbers an integral holds for each latent value, for :func:`in_chunks`.
+WORK = 768
+#: For each number of dimensions, the nodes along each one at rising levels of accuracy.
+_ORDERS_BY_LEVEL = {
+    1: (4, 7, 12, 24, 65, 257),
+    2: (4, 6, 9, 14, 24),
+    3: (3, 5, 7, 11),
+    4: (3, 4, 6),
+}
+#: The number of Sobol points at each level, for more dimensions than those.
+_SOBOL_POINTS_BY_LEVEL = 256, 1024, 4096
+#: For integrals that are not refined: the Gauss-Hermite order in one and in two dimensions, and
+#: the radius beyond which its nodes weigh nothing.
+_FIXED_RULES = {1: (100, 9.0), 2: (20, 7.0)}
+
+
+def finest_level(dims: int) -> int:
+    """The highest level that :func:`nodes_at_level` has for this number of dimensions."""
+    return len(_ORDERS_BY_LEVEL.get(dims, _SOBOL_POINTS_BY_LEVEL)) - 1
+
+
+def count_nodes(dims: int, level: int) -> int:
+    """The number of nodes at a level, or at the finest one if that is lower."""
+    return len(nodes_at_level(dims, min(level, finest_level(dims)))[0])
+
+
+@cache
+def nodes_at_level(dims: int, level: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """Nodes ``(K, dims)``, weights ``(K,)``, and the polynomial degree that they resolve."""
+    if dims not in _ORDERS_BY_LEVEL:
+        from scipy.stats import norm, qmc
+
+        half = norm.ppf(qmc.Sobol(dims, seed=0).random(_SOBOL_POINTS_BY_LEVEL[level] // 2))
+        nodes = np.concatenate([half, -half])
+        # Antithetic and whitened, the points have exact moments up to the third.
+        nodes = np.linalg.solve(np.linalg.cholesky(nodes.T @ nodes / len(nodes)), nodes.T).T
+        return nodes, np.full(len(nodes), 1 / len(nodes)), 3
+    order = _ORDERS_BY_LEVEL[dims][level]
+    if order <= 24:
+        return *_product_rule(*hermegauss(order), dims), order
+    # An integrand that needs more has a kink or a narrow peak, which even spacing serves better.
+    line = np.linspace(-7.5, 7.5, order)
+    return *_product_rule(line, np.exp(-np.square(line) / 2), dims), order
+
+
+def _product_rule(
+    line: np.ndarray, mass: np.ndarray, dims: int, radius: float = math.inf
+) -> tuple[np.ndarray, np.ndarray]:
+    """The grid of a one-dimensional rule within ``radius``, with weights that sum to one."""
+    index = np.indices([len(line)] * dims).reshape(dims, -1).T
+    index = index[np.square(line[index]).sum(1) < radius**2]
+    weights = mass[index].prod(1)
+    return line[index], weights / weights.sum()
 
 
 def standard_nodes(loc: Tensor, random: bool = True, fine: bool = False) -> tuple[Tensor, Tensor]:
     """Standard normal nodes that broadcast to ``(K, ..., d, N)``, and K weights.
 
-    For d ≤ 2 this is Gauss-Hermite quadrature. Beyond that it is antithetic Sobol points, which
-    ``random`` shifts afresh for each data point to make the estimate unbiased. ``fine`` takes
-    more of them.
+    For d ≤ 2 this is Gauss-Hermite quadrature. Beyond that it is 64 antithetic Sobol points, or 512
+    if ``fine``. ``random`` shifts them afresh for each data point, for an unbiased estimate.
     """
-    d, samples = loc.size(-2), _FINE_SAMPLES if fine else _SAMPLES
+    d, samples = loc.size(-2), 512 if fine else 64
     build = _fixed_nodes if has_values(loc) else _fixed_nodes.__wrapped__
     nodes, weights = build(d, samples, loc.device, loc.dtype)
     nodes = nodes.reshape(len(nodes), *[1] * (loc.dim() - 2), d, 1)
-    if d in _HERMITE:
+    if d in _FIXED_RULES:
         return nodes, weights
     if random:
         # A digital shift keeps the points stratified: XOR the cell, then move within it.
@@ -54,21 +107,16 @@ def _fixed_nodes(
     d: int, samples: int, device: torch.device, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor]:
     """Gauss-Hermite nodes, or Sobol points in the unit cube if d > 2, and their weights."""
-    if d in _HERMITE:
-        order, radius = _HERMITE[d]
-        line, mass = np.polynomial.hermite_e.hermegauss(order)
-        index = np.indices([order] * d).reshape(d, -1).T
-        index = index[np.square(line[index]).sum(1) < radius**2]
-        nodes, weights = line[index], mass[index].prod(1)
+    if d in _FIXED_RULES:
+        order, radius = _FIXED_RULES[d]
+        nodes, weights = _product_rule(*hermegauss(order), d, radius)
     else:
         from scipy.stats import qmc
 
         nodes = qmc.Sobol(d, scramble=False).random(samples // 2) + 1 / samples
-        weights = np.ones(samples)
-    return (
-        torch.tensor(nodes, device=device, dtype=dtype),
-        torch.tensor(weights / weights.sum(), device=device, dtype=dtype),
-    )
+        weights = np.full(samples, 1 / samples)
+    as_tensor = partial(torch.tensor, device=device, dtype=dtype)
+    return as_tensor(nodes), as_tensor(weights)
 
 
 def deviation(var: Tensor) -> Tensor:
@@ -88,8 +136,8 @@ def in_chunks(
 
     :param work: How many numbers the function holds for each point.
     """
-    pieces = (x.split(chunk_rows(work, x.device), -1) for x in values)
-    return [torch.cat(parts, -1) for parts in zip(*map(function, *pieces), strict=True)]
+    chunks = (x.split(chunk_rows(work, x.device), -1) for x in values)
+    return [torch.cat(parts, -1) for parts in zip(*map(function, *chunks), strict=True)]
 
 
 def expected(
@@ -128,8 +176,9 @@ def tilted(
         axes = torch.eye(2, dtype=loc.dtype, device=loc.device)
         axes = axes.reshape(2, *[1] * (loc.dim() - 2), 2, 1)
         values = at(torch.cat([axes, -axes, 0 * axes[:1]]))
-        bend = (values[:2] + values[2:4] - 2 * values[4]).abs()
-        inner = torch.stack([bend[0] >= bend[1], ~(bend[0] >= bend[1])], -2).to(loc.dtype)
+        curvature = (values[:2] + values[2:4] - 2 * values[4]).abs()
+        first_is_sharper = curvature[0] >= curvature[1]
+        inner = torch.stack([first_is_sharper, ~first_is_sharper], -2).to(loc.dtype)
     outer_z, outer_weights = _adapted_nodes(
         lambda z: at(z[..., None, :] * (1 - inner)), point, alpha, 48
     )
@@ -172,8 +221,8 @@ def _is_resolved(values: Tensor, z: Tensor, alpha: float) -> bool:
     """Whether the 49 nodes ``z`` are fine and wide enough for the integrand at every point."""
     height = alpha * values - z.square() / 2
     height = height - height.amax(0)
-    bend = height.diff(2, 0)[1:-1].abs().maximum(32 * values.diff(4, 0).abs())
-    fine = (bend < 0.6) | (height[2:-2] < -20)
+    curvature = height.diff(2, 0)[1:-1].abs().maximum(32 * values.diff(4, 0).abs())
+    fine = (curvature < 0.6) | (height[2:-2] < -20)
     return bool(fine.all() & (height[::48] < -20).all() & values.isfinite().all())
 
 
@@ -206,7 +255,8 @@ def _sharpest_feature(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Locate where the integrand changes fastest: its position, its width, and the mode.
 
-    A grid zooms in on whatever it fails to resolve, or out until it holds the mode.
+    A grid of 33 points zooms in eightfold on whatever it fails to resolve, or out eightfold while
+    the mode lies at its edge. Each result has the shape of ``like``.
     """
     grid = _grid(-16, 16, 33, like)
     centre, step = torch.zeros_like(like), torch.full_like(like, 0.5)
@@ -222,11 +272,13 @@ def _sharpest_feature(
         mass = (height - top).clamp_(min=-50).exp_()
         mass = mass[2:-2] + (mass[1:-3] + mass[3:-1]) / 2
         # Too much curvature to sum accurately, or a shape that no parabola follows.
-        wiggle = 4 * value.diff(4, 0).abs() - 256 * torch.finfo(raw.dtype).eps * value[2:-2].abs()
-        roughness = height.diff(2, 0)[1:-1].abs().maximum(wiggle)
+        fourth_order = (
+            4 * value.diff(4, 0).abs() - 256 * torch.finfo(raw.dtype).eps * value[2:-2].abs()
+        )
+        roughness = height.diff(2, 0)[1:-1].abs().maximum(fourth_order)
         rough = (roughness > 0.8) & (mass > 1e-6)
-        urgency = mass * torch.where(rough, 1 + value.diff(2, 0)[1:-1].abs().log1p(), 1e-7)
-        pick = urgency.max(0, keepdim=True).indices
+        priority = mass * torch.where(rough, 1 + value.diff(2, 0)[1:-1].abs().log1p(), 1e-7)
+        pick = priority.max(0, keepdim=True).indices
         escaped = ~zoomed & ((where[0] < 2) | (where[0] > 30))
         refine = rough.any(0) & ~escaped & (step > 1e-9)
         centre = peak.where(escaped, z[2:-2].gather(0, pick)[0])
@@ -238,5 +290,6 @@ def _sharpest_feature(
 
 
 def _grid(start: float, stop: float, count: int, like: Tensor) -> Tensor:
+    """Evenly spaced values along a new first dimension, which broadcast with ``like``."""
     line = torch.linspace(start, stop, count, dtype=like.dtype, device=like.device)
     return line.reshape(count, *[1] * like.dim())

@@ -1,18 +1,21 @@
-"""A Gaussian prior times one Gaussian site on each row.
+"""Conditions a Gaussian prior with independent blocks on one Gaussian site for each row.
 
 A row has d latent values f, and its site is ``exp(νᵀf − ½ fᵀΛf)``. Within a block of rows the prior
-is ``f = mean + a v + L ε``, where v is shared by all blocks and ε is the block's own. Both are
+is ``f = mean + a v + L ε``, where v is shared by all blocks and each block has an ε. Both are
 standard normal. With ``H = L (I + LᵀΛL)^-ᵀᐟ²`` and ν taken about the mean::
 
     f | v ~ N(mean + H Hᵀν + e v, H Hᵀ)        e = a − H HᵀΛa
 
 and the block adds ``aᵀΛe`` to the precision of v, and ``eᵀν`` to its shift. Λ is never inverted, so
 it may be singular or negative, as long as the product is a distribution.
+
+The blocks come in batches of equal size, so that memory does not grow with the number of rows.
 """
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple, Protocol
 
 import torch
@@ -37,12 +40,12 @@ from .linalg import (
     tril_gram,
 )
 
-#: On a CPU, a pass keeps this many numbers of its blocks for the next, and computes the rest again.
+#: The most numbers that one pass over the blocks caches for the next, before ``sized_for``.
 KEPT = 2**23
 
 
 class Sites(NamedTuple):
-    """Natural parameters, of shapes ``(..., N, d, d)`` and ``(..., N, d, 1)``.
+    """The natural parameters of sites, of shapes ``(..., N, d, d)`` and ``(..., N, d, 1)``.
 
     A model stores its sites :meth:`flat`, as two tensors of shape ``(..., N)``.
     """
@@ -51,6 +54,7 @@ class Sites(NamedTuple):
     shift: Tensor  #: ν
 
     def flat(self) -> "Sites":
+        """For d = 1, the sites with shape ``(..., N)``."""
         return Sites(self.precision[..., 0, 0], self.shift[..., 0, 0])
 
     def as_matrices(self) -> "Sites":
@@ -58,7 +62,7 @@ class Sites(NamedTuple):
         return Sites(self.precision[..., None, None], self.shift[..., None, None])
 
     def concave(self, loc: Tensor) -> "Sites":
-        """Without negative precisions, and as steep at ``loc``. They suit any prior."""
+        """Drop negative precisions, and keep the slope at ``loc``. The result suits any prior."""
         precision = self.precision.nan_to_num(0, 0, 0)
         if precision.size(-1) == 1:
             precision = precision.relu()
@@ -67,6 +71,7 @@ class Sites(NamedTuple):
         return Sites(precision, self.slope(loc) + block_product(precision, loc))
 
     def towards(self, other: "Sites", rate: Tensor | float) -> "Sites":
+        """Take a share ``rate`` of the step to ``other``."""
         return Sites(self.precision.lerp(other.precision, rate), self.shift.lerp(other.shift, rate))
 
     def slope(self, f: Tensor) -> Tensor:
@@ -79,7 +84,7 @@ class Sites(NamedTuple):
 
 
 class Marginals(NamedTuple):
-    """Of each row under q, which is all that a rule needs to propose sites."""
+    """The mean and covariance of each row under q, and the sites that gave them."""
 
     sites: Sites
     loc: Tensor  #: (..., N, d, 1)
@@ -87,7 +92,7 @@ class Marginals(NamedTuple):
 
 
 class PriorBlocks(NamedTuple):
-    """B blocks of b rows each."""
+    """A batch of B blocks of the prior, with b rows each."""
 
     rows: Tensor  #: (B, b); the number N marks padding
     a: Tensor  #: (..., B, b · d, m)
@@ -96,11 +101,13 @@ class PriorBlocks(NamedTuple):
 
 
 class BlockPrior(Protocol):
+    """A prior of the form in this module's docstring."""
+
     mean: Tensor  #: broadcasts to (..., N, d, 1)
     size: int  #: of v
 
     def blocks(self) -> Iterable[PriorBlocks]:
-        """All the rows, in the same pieces each time."""
+        """All the rows, in the same batches each time."""
 
 
 class Improper(ArithmeticError):
@@ -111,20 +118,19 @@ class Improper(ArithmeticError):
 
 
 class _GivenV:
-    """Some blocks times their sites, given v."""
+    """A batch of blocks times their sites, given v."""
 
     def __init__(self, blocks: PriorBlocks, sites: Sites) -> None:
         self.blocks, self.width = blocks, sites.shift.size(-2)
         self.precision = sites.precision[..., blocks.rows, :, :]
-        shift = sites.shift[..., blocks.rows, :, :].flatten(-3, -2)
+        self.shift = sites.shift[..., blocks.rows, :, :].flatten(-3, -2)
         tril, log_det = _factor(_inner(blocks.root, self.weighted(blocks.root)))
-        self.log_det = log_det.sum(-1)
         self.half = solve_rows(tril, blocks.root)  #: H
         self.e = _less_product(blocks.a, self.half, self.weighted(self.half).mT)
-        own = self.half.mT @ shift
-        self.offset = block_product(self.half, own)
-        self._shift = shift
-        self.square = own.square().sum((-3, -2, -1))
+        whitened = self.half.mT @ self.shift
+        self.offset = block_product(self.half, whitened)  #: H Hᵀν
+        self.square = whitened.square().sum((-3, -2, -1))  #: νᵀH Hᵀν
+        self.log_det = log_det.sum(-1)  #: of I + LᵀΛL
 
     def message(self) -> tuple[Tensor, Tensor]:
         """What these blocks add to the precision and the shift of v."""
@@ -133,9 +139,10 @@ class _GivenV:
             gram = mirror_lower_(lower_product(weighted.flatten(0, -2), e.flatten(0, -2)))
         else:
             gram = weighted.mT @ e
-        return gram, e.mT @ self._shift.flatten(-3, -2)
+        return gram, e.mT @ self.shift.flatten(-3, -2)
 
     def by_row(self, x: Tensor) -> Tensor:
+        """``(..., B, b · d, k)`` as ``(..., B, b, d, k)``."""
         return x.unflatten(-2, (-1, self.width))
 
     def weighted(self, x: Tensor) -> Tensor:
@@ -156,29 +163,30 @@ class Conditioned:
         self, prior: BlockPrior, sites: Sites, power: float = 1.0, strict: bool = True
     ) -> None:
         self.prior, self.sites, self._power = prior, sites, power
-        self._centred = _centred(sites, prior.mean)
+        # Taken about the prior mean, and with a further row of zeros for the padding.
+        self._centred = Sites(_padded(sites.precision), _padded(sites.slope(prior.mean)))
+        self._cache: list[_GivenV] = []
         batch, size = sites.shift.shape[:-3], prior.size
         gram, shift = (sites.shift.new_zeros(*batch, size, width) for width in (size, 1))
-        total, of_blocks, kept = sites.log_value(prior.mean).sum(-1), gram.new_zeros(()), 0
-        self._kept: list[_GivenV] = []
-        self._complete = True
+        total, blocks_log_det = sites.log_value(prior.mean).sum(-1), gram.new_zeros(())
+        self._room = sized_for(gram.device, KEPT)
         for blocks in prior.blocks():
             given = _GivenV(blocks, self._centred)
-            more, pull = given.message()
+            more_gram, more_shift = given.message()
             if (columns := blocks.columns) is None:
-                gram += more
-                shift += pull
+                gram += more_gram
+                shift += more_shift
             else:
-                places = (size * columns[:, None] + columns).flatten()
-                gram.flatten(-2).index_add_(-1, places, more.flatten(-2).expand(*batch, -1))
-                shift[..., columns, :] += pull
-            total, of_blocks = total + given.square / 2, of_blocks + given.log_det
-            kept += given.half.numel() + given.e.numel()
-            self._complete = kept <= sized_for(gram.device, KEPT)
-            self._kept += [given] * self._complete
+                entries = (size * columns[:, None] + columns).flatten()
+                gram.flatten(-2).index_add_(-1, entries, more_gram.flatten(-2).expand(*batch, -1))
+                shift[..., columns, :] += more_shift
+            total, blocks_log_det = total + given.square / 2, blocks_log_det + given.log_det
+            self._room -= given.half.numel() + given.e.numel()
+            if self._room >= 0:
+                self._cache.append(given)
         self.v_precision = add_diagonal(gram, 1.0)  #: (..., M, M)
-        self._tril, of_v = _factor(gram)
-        log_det = of_v + of_blocks / power
+        self._tril, v_log_det = _factor(gram)
+        log_det = v_log_det + blocks_log_det / power
         if strict and not log_det.sum().isfinite():
             raise Improper
         self.v_loc = torch.cholesky_solve(shift, self._tril)  #: (..., M, 1)
@@ -198,6 +206,7 @@ class Conditioned:
 
     @cached_property
     def v_cov(self) -> Tensor:
+        """The covariance of v, shape ``(..., M, M)``."""
         return tril_gram(self._inverse).view_as(self._tril) if self.prior.size else self._tril
 
     @cached_property
@@ -207,14 +216,15 @@ class Conditioned:
     @cached_property
     def _marginals(self) -> tuple[Tensor, Tensor]:
         loc, cov = (torch.empty_like(x) for x in self._centred[::-1])
-        for given, v_loc, v_cov in self._pieces():
+        for given, v_loc, v_cov in self._batches_with_v():
             e, rows, half = given.e.flatten(-3, -2), given.blocks.rows, given.by_row(given.half)
             loc[..., rows, :, :] = given.by_row(given.offset + (e @ v_loc).view_as(given.offset))
-            if given.blocks.columns is None and self.prior.size and _is_one(e):
-                whitened = Whitener(self._tril, self._inverse)(e.flatten(0, -2))  # Half the work.
+            if given.blocks.columns is None and self.prior.size:
+                if _is_one(e):  # Skipping the triangle halves the work.
+                    whitened = Whitener(self._tril, self._inverse)(e.flatten(0, -2))
+                else:
+                    whitened = e @ self._inverse.mT
                 left = right = given.by_row(whitened.view(given.e.shape))
-            elif given.blocks.columns is None and self.prior.size:
-                left = right = given.by_row((e @ self._inverse.mT).view(given.e.shape))
             else:
                 left, right = given.by_row((e @ v_cov).view_as(given.e)), given.by_row(given.e)
             cov[..., rows, :, :] = block_outer(half, half) / self._power + block_outer(left, right)
@@ -222,73 +232,75 @@ class Conditioned:
 
     def root(self) -> "Root":
         """q as a function of standard normal noise."""
-        every = list(self._kept if self._complete else self._again())
+        every = list(self._batches())
+        parts = [(x.offset, x.e, x.half) for x in every]
         places = Places.of([x.blocks for x in every], self.sites.shift.size(-3))
-        pieces = [(x.offset, x.e, x.half) for x in every]
-        return Root(self.prior.mean, self.v_loc, self._tril, pieces, places)
+        return Root(self.prior.mean, self.v_loc, self._tril, parts, places)
 
     def gradients(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each piece of the prior, the gradients of the log normaliser in a and in L Lᵀ.
+        """For each batch of blocks, the gradients of the log normaliser in a and in L Lᵀ.
 
         Its gradient in the mean is ``sites.slope(loc)``.
         """
         slopes = _padded(self.sites.slope(self.loc))
-        for given, v_loc, v_cov in self._pieces():
+        for given, v_loc, v_cov in self._batches_with_v():
             slope = slopes[..., given.blocks.rows, :, :].flatten(-3, -2)
             Y, half = given.weighted(given.e), given.weighted(given.half)
             spread = (Y.flatten(-3, -2) @ v_cov).view_as(Y)
             outer = (spread @ Y.mT).add_(half @ half.mT).addcmul_(slope, slope.mT)
-            own = outer.unflatten(-1, (-1, given.width)).unflatten(-3, (-1, given.width))
-            own.diagonal(0, -4, -2).sub_(given.precision.movedim(-3, -1))
+            by_rows = outer.unflatten(-1, (-1, given.width)).unflatten(-3, (-1, given.width))
+            by_rows.diagonal(0, -4, -2).sub_(given.precision.movedim(-3, -1))
             square = *given.blocks.a.shape[:-1], outer.size(-1)
             by_a = spread.neg_().addcmul_(slope, v_loc.mT[..., None, :, :])
             yield by_a.sum_to_size(given.blocks.a.shape), outer.sum_to_size(square) / 2
 
     def times(self, x: Tensor) -> Tensor:
         """The covariance of all rows under q times ``x``, of shape ``(..., N, d, 1)``."""
-        x, pull = _padded(x), torch.zeros_like(self.v_loc)
+        x, through_v = _padded(x), torch.zeros_like(self.v_loc)
         result = torch.empty_like(x)
 
-        def of(given: _GivenV) -> tuple[Tensor, Tensor | slice]:
-            columns = given.blocks.columns
-            own = x[..., given.blocks.rows, :, :].flatten(-3, -2)
-            return own, slice(None) if columns is None else columns
+        def read(given: _GivenV) -> tuple[Tensor, Tensor | slice]:
+            columns, part = given.blocks.columns, x[..., given.blocks.rows, :, :]
+            return part.flatten(-3, -2), slice(None) if columns is None else columns
 
-        for given, _, _ in self._pieces():
-            own, columns = of(given)
-            pull[..., columns, :] += (given.e.mT @ own).sum(-3)
-        v = self.v_cov @ pull
-        for given, _, _ in self._pieces():
-            own, columns = of(given)
-            product = given.half @ (given.half.mT @ own) + given.e @ v[..., None, columns, :]
+        for given in self._batches():
+            part, columns = read(given)
+            through_v[..., columns, :] += (given.e.mT @ part).sum(-3)
+        v = self.v_cov @ through_v
+        for given in self._batches():
+            part, columns = read(given)
+            product = given.half @ (given.half.mT @ part) + given.e @ v[..., None, columns, :]
             result[..., given.blocks.rows, :, :] = given.by_row(product)
         return result[..., :-1, :, :]
 
-    def _pieces(self) -> Iterator[tuple[_GivenV, Tensor, Tensor]]:
-        """Each piece, with the mean and covariance of the entries of v that it reads."""
-        for given in self._kept if self._complete else self._again():
+    def _batches_with_v(self) -> Iterator[tuple[_GivenV, Tensor, Tensor]]:
+        """Each batch, with the mean and covariance of the entries of v that it reads."""
+        for given in self._batches():
             if (columns := given.blocks.columns) is None:
                 yield given, self.v_loc, self.v_cov
             else:
                 v_cov = self.v_cov.index_select(-2, columns).index_select(-1, columns)
                 yield given, self.v_loc[..., columns, :], v_cov
 
-    def _again(self) -> Iterator[_GivenV]:
-        for index, blocks in enumerate(self.prior.blocks()):
-            yield self._kept[index] if index < len(self._kept) else _GivenV(blocks, self._centred)
+    def _batches(self) -> Iterator[_GivenV]:
+        """Each batch of blocks given v. Those that did not fit in the cache are computed again."""
+        yield from self._cache
+        if self._room < 0:
+            for blocks in islice(self.prior.blocks(), len(self._cache), None):
+                yield _GivenV(blocks, self._centred)
 
 
 @dataclass(frozen=True)
 class Places:
-    """Where the pieces of a prior belong."""
+    """Which entries of v, and which rows, belong to a prior's batches of blocks."""
 
     columns: list[Tensor | None]  #: the entries of v that each reads
-    order: Tensor  #: of each row, among the pieces' rows end to end
+    order: Tensor  #: the position of each row, among the rows of all batches end to end
 
     @classmethod
-    def of(cls, pieces: list[PriorBlocks], count: int) -> "Places":
-        rows = torch.cat([x.rows.flatten() for x in pieces])
-        return cls([x.columns for x in pieces], rows.argsort()[:count])
+    def of(cls, batches: list[PriorBlocks], count: int) -> "Places":
+        rows = torch.cat([x.rows.flatten() for x in batches])
+        return cls([x.columns for x in batches], rows.argsort()[:count])
 
 
 class Root(NamedTuple):
@@ -297,37 +309,36 @@ class Root(NamedTuple):
     mean: Tensor  #: the prior's
     v_loc: Tensor
     tril: Tensor | None  #: of the precision of v, unless that is I
-    pieces: list[tuple[Tensor, Tensor, Tensor]]  #: each has H Hᵀν, e and H
+    batches: list[tuple[Tensor, Tensor, Tensor]]  #: H Hᵀν, e and H for each batch of blocks
     places: Places
 
     @classmethod
     def of(cls, prior: BlockPrior) -> "Root":
         """The prior itself."""
         every, mean = list(prior.blocks()), prior.mean
-        pieces = [(x.a.new_zeros(*x.a.shape[:-1], 1), x.a, x.root) for x in every]
+        batches = [(x.a.new_zeros(*x.a.shape[:-1], 1), x.a, x.root) for x in every]
         v_loc = mean.new_zeros(*mean.shape[:-3], prior.size, 1)
-        return cls(mean, v_loc, None, pieces, Places.of(every, mean.size(-3)))
+        return cls(mean, v_loc, None, batches, Places.of(every, mean.size(-3)))
 
     @property
     def sizes(self) -> list[int]:
-        """Of the noise of v, and of each piece."""
-        return [self.v_loc.size(-2), *(x.size(-3) * x.size(-1) for *_, x in self.pieces)]
+        """The number of noise values for v, and for each batch of blocks."""
+        return [self.v_loc.size(-2), *(x.size(-3) * x.size(-1) for *_, x in self.batches)]
 
     def __call__(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         """From noise ``(..., D, K)`` to draws of f, ``(..., N, d, K)``, and v, ``(..., M, K)``."""
-        (v, *others), parts = noise.split(self.sizes, -2), []
+        (v, *noises), parts = noise.split(self.sizes, -2), []
         v = self.v_loc + (v if self.tril is None else solve_columns(self.tril, v, transpose=True))
-        for (offset, e, half), own, at in zip(
-            self.pieces, others, self.places.columns, strict=True
-        ):
-            own = half @ own.unflatten(-2, (half.size(-3), half.size(-1))) + offset
-            parts.append(
-                own.flatten(-3, -2) + e.flatten(-3, -2) @ (v if at is None else v[..., at, :])
-            )
+        each = zip(self.batches, noises, self.places.columns, strict=True)
+        for (offset, e, half), z, columns in each:
+            residual = half @ z.unflatten(-2, (half.size(-3), half.size(-1))) + offset
+            through_v = e.flatten(-3, -2) @ (v if columns is None else v[..., columns, :])
+            parts.append(residual.flatten(-3, -2) + through_v)
         f = torch.cat(parts, -2).unflatten(-2, (-1, self.mean.size(-2)))
         return f.index_select(-3, self.places.order) + self.mean, v
 
     def draw(self, count: int = 1) -> tuple[Tensor, Tensor]:
+        """``count`` draws of f and of v, along the last dimension."""
         shape = *self.v_loc.shape[:-2], sum(self.sizes), count
         return self(noise_like(self.v_loc.new_empty(()).expand(shape)))
 
@@ -335,10 +346,6 @@ class Root(NamedTuple):
 def _is_one(matrix: Tensor) -> bool:
     """Whether it is one matrix with no gradient, so that a product can skip a triangle in place."""
     return matrix.shape[:-2].numel() == 1 and not matrix.requires_grad
-
-
-def _centred(sites: Sites, mean: Tensor) -> Sites:
-    return Sites(_padded(sites.precision), _padded(sites.slope(mean)))
 
 
 def _padded(x: Tensor) -> Tensor:

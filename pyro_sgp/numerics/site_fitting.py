@@ -1,38 +1,38 @@
-"""The one loop that fits Gaussian sites on rows. It knows how sites give q, and a rule.
+"""Fits a Gaussian site to each row's likelihood.
 
-Expectation propagation, Power EP and the variational bound differ only in their rule.
+:func:`fit_sites` is the loop. It is given a function from sites to the distribution q, and a *rule*
+that proposes new sites from q's marginals. Expectation propagation, Power EP and the variational
+bound differ only in their rule.
 
-The rule that proposes sites from values of the log density alone.
-
-With ``r = log likelihood − log site`` and f standardised by q, a site moves by the projection of r
-on the linear and quadratic functions of f. For α > 0, it matches the moments of ``q exp(α r)``,
-which has that move as its limit. Either vanishes where its objective is stationary.
+:class:`Projection` is the rule for a likelihood that is known only by its values. With
+``r = log likelihood − log site`` and f standardised by q, a site moves by the projection of r on
+the linear and quadratic functions of f. For α > 0 it matches the moments of ``q exp(α r)``, which
+has that move as its limit. Either move vanishes where its objective is stationary.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Callable
 from itertools import combinations
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .cholesky import try_cholesky
 from .linalg import add_diagonal, block_product, diagonal, invert_tril
-from .quadrature import NEGLIGIBLE_ALPHA
+from .quadrature import NEGLIGIBLE_ALPHA, count_nodes, finest_level, nodes_at_level
 from .row_sites import Conditioned, Improper, Sites
 
-_LEAST_RATE = 0.05
-#: A bound always rises along a short enough step. Other rules are lost long before.
-_HALVINGS = {True: 40, False: 8}
-#: A bound that has met so many improper steps has its top at the edge of the likelihood's domain.
-_MOST_IMPROPER = 40
+__all__ = ["count_nodes", "finest_level"]
+#: A bound that has met this many improper steps has its maximum at the edge of the likelihood's
+#: domain, where the sweeps cannot converge.
+_MAX_IMPROPER_STEPS = 40
+#: Nodes that follow q resolve a tilted variance only within this factor of q's.
+_MAX_VARIANCE_RATIO = 4.0
 
 
 class Proposal(NamedTuple):
-    """What a rule makes of the current q."""
+    """The sites that a rule proposes, and its term of the objective at the current ones."""
 
     sites: Sites  #: each row's site after a full update
     #: ``Σ (1/α) log E_q (likelihood / site)^α``. With q's log normaliser, it is the objective.
@@ -64,9 +64,12 @@ class Schedule(NamedTuple):
     largest: float = 0.0  #: stop once no site would change by this much
     typical: float = 0.0  #: or once the root mean square change is below this
     ascends: bool = False  #: whether the objective is a bound, which no step may lower
+    least_rate: float = 0.05  #: the rate adapts to the iteration, but not below this
 
 
 class SiteFit(NamedTuple):
+    """The result of :func:`fit_sites`."""
+
     q: Conditioned
     value: float  #: the objective at ``q.sites``
     converged: bool
@@ -77,6 +80,8 @@ class SiteFit(NamedTuple):
 
 
 class _State(NamedTuple):
+    """q at some sites, and the change that the rule proposes from there."""
+
     q: Conditioned
     proposal: Proposal
     change: Tensor  #: of every natural parameter, flattened
@@ -91,18 +96,20 @@ class _State(NamedTuple):
 def fit_sites(
     condition: Callable[[Sites], Any], rule: Rule, sites: Sites, schedule: Schedule
 ) -> SiteFit:
-    """Update all sites in parallel, from these, until they stop changing.
+    """Update all sites in parallel until they stop changing.
+
+    Each sweep takes a share of the proposed update, and halves that share while the step would
+    leave q improper or lower a bound.
 
     :param condition: Gives q for some sites: :class:`Rows` with a ``log_normaliser``, such as a
         :class:`Conditioned`.
+    :param sites: The start.
     """
 
     def at(sites: Sites, last: Tensor | None = None) -> _State:
         q = condition(sites)
-        change, value = (
-            change_of(q, proposal := rule(q)).flatten(),
-            q.log_normaliser + proposal.value,
-        )
+        proposal = rule(q)
+        change, value = change_of(q, proposal).flatten(), q.log_normaliser + proposal.value
         square = change @ change
         overlap = square if last is None else change @ last
         failed = torch.zeros_like(value) + proposal.failed
@@ -113,15 +120,16 @@ def fit_sites(
     while True:
         improper += int(state.failed)
         largest, typical = state.largest, math.sqrt(2 * state.square / len(state.change))
-        settled = largest < schedule.largest or typical < schedule.typical
-        converged = settled and not state.failed and math.isfinite(state.value)
-        cornered = schedule.ascends and improper > _MOST_IMPROPER
-        so_far = SiteFit(
+        small = largest < schedule.largest or typical < schedule.typical
+        converged = small and not state.failed and math.isfinite(state.value)
+        at_edge = schedule.ascends and improper > _MAX_IMPROPER_STEPS
+        result = SiteFit(
             state.q, state.value, converged, sweeps, largest, improper, state.proposal.sites
         )
-        if converged or cornered or sweeps >= schedule.max_sweeps or not math.isfinite(largest):
-            return so_far
-        for _ in range(_HALVINGS[schedule.ascends]):
+        if converged or at_edge or sweeps >= schedule.max_sweeps or not math.isfinite(largest):
+            return result
+        # A bound always rises along a short enough step. Other rules are lost long before.
+        for _ in range(40 if schedule.ascends else 8):
             try:
                 new = at(state.q.sites.towards(state.proposal.sites, rate), state.change)
                 if not schedule.ascends or _is_progress(state, new):
@@ -130,11 +138,11 @@ def fit_sites(
                 improper += 1
             rate /= 2
         else:
-            return so_far._replace(improper=improper)
+            return result._replace(improper=improper)
         # Aitken's rule: the rate that would have removed the last change, had it been linear.
         removed = 1 - new.overlap / max(state.square, 1e-300)
         wanted = rate / removed if removed > 0.25 else 4 * rate
-        state, rate, sweeps = new, min(max(wanted, _LEAST_RATE), schedule.rate), sweeps + 1
+        state, rate, sweeps = new, min(max(wanted, schedule.least_rate), schedule.rate), sweeps + 1
 
 
 def _is_progress(old: _State, new: _State) -> bool:
@@ -151,42 +159,9 @@ def change_of(q: Rows, proposal: Proposal) -> Tensor:
     return torch.cat([part.flatten(-3) for part in parts], -1)
 
 
-#: For each number of slots, the nodes along each from coarse to fine. More slots get Sobol points.
-_ORDERS = {1: (4, 7, 12, 24, 65, 257), 2: (4, 6, 9, 14, 24), 3: (3, 5, 7, 11), 4: (3, 4, 6)}
-_SOBOL_POINTS = 256, 1024, 4096
-_MOST_HERMITE, _RADIUS = 24, 7.5
-_WIDEST = 4.0
-
-#: From the predictors' values ``(K, ..., S, d)``, their means ``(..., S, d)`` and the nodes'
-#: weights, to the first two fields of :class:`Evaluated`.
+#: A log density at the nodes. It takes the values ``(K, ..., S, d)`` of S sites at K nodes, their
+#: means ``(..., S, d)`` and the nodes' weights, and gives the first two fields of ``Evaluated``.
 Evaluate = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
-
-
-def finest_level(slots: int) -> int:
-    return len(_ORDERS.get(slots, _SOBOL_POINTS)) - 1
-
-
-def count_nodes(slots: int, level: int) -> int:
-    return len(_standard_nodes(slots, min(level, finest_level(slots)))[0])
-
-
-@cache
-def _standard_nodes(slots: int, level: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """Nodes ``(K, d)``, weights ``(K,)``, and the degree up to which they resolve a function."""
-    if slots not in _ORDERS:
-        from scipy.stats import norm, qmc
-
-        half = norm.ppf(qmc.Sobol(slots, seed=0).random(_SOBOL_POINTS[level] // 2))
-        nodes = np.concatenate([half, -half])
-        nodes = np.linalg.solve(np.linalg.cholesky(nodes.T @ nodes / len(nodes)), nodes.T).T
-        return nodes, np.full(len(nodes), 1 / len(nodes)), 3
-    order = _ORDERS[slots][level]
-    line, mass = np.polynomial.hermite_e.hermegauss(min(order, _MOST_HERMITE))
-    if order > _MOST_HERMITE:  # Even spacing serves a kink or a narrow peak better.
-        line = np.linspace(-_RADIUS, _RADIUS, order)
-        mass = np.exp(-np.square(line) / 2)
-    index = np.indices([order] * slots).reshape(slots, -1).T
-    return line[index], mass[index].prod(1) / mass.sum() ** slots, order
 
 
 class Evaluated(NamedTuple):
@@ -201,11 +176,14 @@ class Evaluated(NamedTuple):
 
 
 class Projection:
-    """The rule for S sites on d values each, with the quadrature of this ``level``.
+    """The rule that proposes sites by quadrature, for S sites on d values each.
 
-    :param present: Which values each site has, shape ``(S, d)``.
-    :param shared: So many of the first values may each belong to several sites.
-    :param independent: Whether the sites are diagonal, and so match only each value's own moments.
+    :param present: A mask of the values that each site has, shape ``(S, d)``.
+    :param evaluate: The log density.
+    :param alpha: The power of Power EP. At 0 the objective is the variational bound.
+    :param level: Of the quadrature; see :func:`nodes_at_level`.
+    :param shared: The number of leading values that may each belong to several sites.
+    :param independent: Whether the sites are diagonal, and so ignore correlations between values.
     """
 
     def __init__(
@@ -219,105 +197,105 @@ class Projection:
     ) -> None:
         self.evaluate, self.alpha, self.present = evaluate, alpha, present
         self.shared, self.independent = shared, independent
-        nodes, weights, self.degree = _standard_nodes(present.size(1), level)
-        self.nodes, self.weights = (
-            torch.tensor(x, device=self.present.device) for x in (nodes, weights)
-        )
+        nodes, weights, self.degree = nodes_at_level(present.size(1), level)
+        self.nodes = torch.tensor(nodes, device=present.device)
+        self.weights = torch.tensor(weights, device=present.device)
         self.squares = (self.nodes[:, :, None] * self.nodes[:, None]).flatten(1)
 
     def __call__(self, q: Rows, share: Tensor | None = None) -> Proposal:
-        """:param share: A factor on α for each site, shape ``(S,)``."""
-        found = self.at_nodes(q)
+        """Propose sites. ``share`` is a factor on α for each site, shape ``(S,)``."""
+        evaluated = self.at_nodes(q)
         if share is not None:
-            found = found._replace(excess=found.excess * share[:, None])
-        value, tilted = self.tilt(found)
+            evaluated = evaluated._replace(excess=evaluated.excess * share[:, None])
+        value, tilted = self.tilt(evaluated)
+        # The change in the site's first and second derivatives, in f standardised by q.
         if self.alpha < NEGLIGIBLE_ALPHA:
-            slope, bend = self._moments(found.weights * (found.excess - value[..., None]), found)
+            centred = evaluated.excess - value[..., None]
+            first, second = self._moments(evaluated.weights * centred, evaluated)
         else:
-            mean, square = self._moments(tilted, found)
+            mean, square = self._moments(tilted, evaluated)
             cov = square - block_product(mean, mean.mT)
             if self.independent:
                 precision = _bounded_inverse(diagonal(cov)[..., None, None]).flatten(1).diag_embed()
             else:
                 precision = _bounded_inverse(cov)
-            slope = block_product(precision, mean) / self.alpha
-            bend = add_diagonal(-precision, 1.0) / self.alpha
+            first = block_product(precision, mean) / self.alpha
+            second = add_diagonal(-precision, 1.0) / self.alpha
         if share is not None:
-            value, slope, bend = value / share, *(x / share[:, None, None] for x in (slope, bend))
-        back = found.whiten.mT * self.present[..., None]
-        slope, bend = block_product(back, slope), block_product(back, block_product(bend, back.mT))
-        new = Sites(q.sites.precision - bend, q.sites.shift + slope - block_product(bend, q.loc))
-        return Proposal(new, value.sum(-1) + found.rest)
+            value = value / share
+            first, second = first / share[:, None, None], second / share[:, None, None]
+        back = evaluated.whiten.mT * self.present[..., None]
+        first = block_product(back, first)
+        second = block_product(back, block_product(second, back.mT))
+        shift = q.sites.shift + first - block_product(second, q.loc)
+        return Proposal(Sites(q.sites.precision - second, shift), value.sum(-1) + evaluated.rest)
 
-    def _moments(self, weights: Tensor, found: Evaluated) -> tuple[Tensor, Tensor]:
-        """The weighted sums of the whitened f and of its outer square."""
-        width, U = self.nodes.size(1), found.from_nodes
-        first, second = (
-            (weights @ self.nodes)[..., None],
-            (weights @ self.squares).unflatten(-1, (width, width)),
-        )
-        return (first, second) if U is None else (U @ first, U @ second @ U.mT)
-
-    def tilt(self, found: Evaluated) -> tuple[Tensor, Tensor]:
+    def tilt(self, evaluated: Evaluated) -> tuple[Tensor, Tensor]:
         """Each site's ``(1/α) log E exp(α r)``, and the nodes' weights under the tilted density."""
         if self.alpha < NEGLIGIBLE_ALPHA:
-            return (found.weights * found.excess).sum(-1), found.weights
-        top = found.excess.amax(-1, keepdim=True)
-        tilted = found.weights * (self.alpha * (found.excess - top)).exp()
+            return (evaluated.weights * evaluated.excess).sum(-1), evaluated.weights
+        top = evaluated.excess.amax(-1, keepdim=True)
+        tilted = evaluated.weights * (self.alpha * (evaluated.excess - top)).exp()
         total = tilted.sum(-1, keepdim=True)
         return (total.log() / self.alpha + top)[..., 0], tilted / total
 
     def at_nodes(self, q: Rows) -> Evaluated:
         """Evaluate the log density at the nodes of q."""
-        cov = (
-            q.cov * (self.present[:, None] & self.present[..., None]) + (~self.present).diag_embed()
-        )
+        both_present = self.present[:, None] & self.present[..., None]
+        cov = q.cov * both_present + (~self.present).diag_embed()
         root, failed = (cov.sqrt(), cov <= 0) if cov.size(-1) == 1 else try_cholesky(cov)
         if failed.any():
             raise Improper
         inverse = root.reciprocal() if root.size(-1) == 1 else invert_tril(root)
         to_f, weights, count = root, self.weights, self.shared
         if count > 1:
-            # An entry can take only one value in a run of the model, so shared slots move apart
-            # from each other, and the weights supply their correlation.
+            # One run of the model gives a shared value to all its sites at once. So the nodes of
+            # shared values must be independent, and the weights supply their correlation.
             spread = diagonal(cov).sqrt()
             to_f = root.clone()
             to_f[..., :count] = (
                 root[..., :count] @ inverse[..., :count, :count] * spread[..., None, :count]
             )
-            weights = weights * self._correlation_weights(
-                cov / spread[..., None, :] / spread[..., None]
-            )
+            correlation = cov / spread[..., None, :] / spread[..., None]
+            weights = weights * self._correlation_weights(correlation)
         steps = (to_f.flatten(0, -2) @ self.nodes.mT).unflatten(0, to_f.shape[:-1])
         density, rest = self.evaluate((q.loc + steps).movedim(-1, 0), q.loc[..., 0], self.weights)
         slope = block_product(to_f.mT, q.sites.slope(q.loc))[..., 0]
-        bend = block_product(to_f.mT, block_product(q.sites.precision, to_f)).flatten(-2)
-        log_site = (
-            q.sites.log_value(q.loc)[..., None] + slope @ self.nodes.mT - bend @ self.squares.mT / 2
-        )
+        curvature = block_product(to_f.mT, block_product(q.sites.precision, to_f)).flatten(-2)
+        at_mean = q.sites.log_value(q.loc)[..., None]
+        log_site = at_mean + slope @ self.nodes.mT - curvature @ self.squares.mT / 2
         from_nodes = inverse @ to_f if count > 1 else None
         return Evaluated(density, rest, weights, density - log_site, inverse, from_nodes)
 
+    def _moments(self, weights: Tensor, evaluated: Evaluated) -> tuple[Tensor, Tensor]:
+        """The weighted sums of the standardised f and of its outer square."""
+        width, U = self.nodes.size(1), evaluated.from_nodes
+        first = (weights @ self.nodes)[..., None]
+        second = (weights @ self.squares).unflatten(-1, (width, width))
+        return (first, second) if U is None else (U @ first, U @ second @ U.mT)
+
     def _correlation_weights(self, correlation: Tensor) -> Tensor:
-        """Mehler's series for each pair of shared slots: ``Σ_k ρ^k h_k(z) h_k(z')``."""
-        hermite: Sequence[Tensor] = [torch.ones_like(self.nodes), self.nodes]
+        """Mehler's series ``1 + Σ_k ρ^k h_k(z) h_k(z')``, summed over pairs of shared values."""
+        hermite = [torch.ones_like(self.nodes), self.nodes]
         for k in range(1, self.degree - 1):
-            following = (self.nodes * hermite[-1] - math.sqrt(k) * hermite[-2]) / math.sqrt(k + 1)
-            hermite = [*hermite, following]
-        table = torch.stack(list(hermite[1:]))
-        powers = torch.arange(1, len(hermite), device=table.device)
-        pairs = combinations(range(self.shared), 2)
-        return 1 + sum(
-            correlation[..., i, j, None] ** powers @ (table[..., i] * table[..., j])
-            for i, j in pairs
-        )  # type: ignore[return-value]
+            following = self.nodes * hermite[-1] - math.sqrt(k) * hermite[-2]
+            hermite.append(following / math.sqrt(k + 1))
+        table = torch.stack(hermite[1:])
+        powers, total = torch.arange(1, len(hermite), device=table.device), table.new_ones(())
+        for i, j in combinations(range(self.shared), 2):
+            total = total + correlation[..., i, j, None] ** powers @ (table[..., i] * table[..., j])
+        return total
 
 
 def _bounded_inverse(cov: Tensor) -> Tensor:
-    """Nodes that follow q cannot resolve a tilted density that is far wider or narrower."""
+    """The inverse of a standardised covariance, with its eigenvalues kept near 1."""
     if cov.size(-1) == 1:
-        return 1 / cov.clamp(1 / _WIDEST, _WIDEST)
+        return 1 / cov.clamp(1 / _MAX_VARIANCE_RATIO, _MAX_VARIANCE_RATIO)
     values, vectors = torch.linalg.eigh(cov.detach().nan_to_num(0, 0, 0))
-    inverse = vectors / values.clamp(1 / _WIDEST, _WIDEST)[..., None, :] @ vectors.mT
-    # The gradient is an inverse's. That of eigh is infinite where EP has settled, at I.
+    inverse = (
+        vectors
+        / values.clamp(1 / _MAX_VARIANCE_RATIO, _MAX_VARIANCE_RATIO)[..., None, :]
+        @ vectors.mT
+    )
+    # The gradient is an inverse's. That of eigh is infinite where EP has small, at I.
     return inverse - inverse @ (cov - cov.detach()) @ inverse if cov.requires_grad else inverse

@@ -9,7 +9,7 @@ from pyro_sgp.numerics.linalg import Whitener
 
 @pytest.mark.parametrize("transpose", [False, True])
 def test_many_right_hand_sides_are_solved_in_parts(monkeypatch, transpose):
-    monkeypatch.setattr(linalg, "MOST_SIDES", 4)
+    monkeypatch.setattr(linalg, "_MAX_RIGHT_HAND_SIDES", 4)
     tril, rows = torch.rand(3, 3).tril() + torch.eye(3), torch.randn(11, 3)
     expected = rows @ torch.linalg.inv(tril if transpose else tril.mT)
     torch.testing.assert_close(linalg.solve_rows(tril, rows, transpose), expected)
