@@ -1,8 +1,19 @@
-"""Opens what earlier releases stored."""
+"""Opens what earlier releases stored.
 
+Every other layer may call on this module, so it imports none of them and works on plain values.
+"""
+
+import math
 import sys
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
 from importlib import import_module
+from numbers import Real
 from types import ModuleType
+from typing import Any
+
+from torch import Tensor
 
 #: A pickle names each class by its module. These modules have moved since one was written.
 _MOVED_MODULES = {
@@ -40,3 +51,54 @@ def register_pickled_names() -> None:
 
 def _module(path: str) -> ModuleType:
     return import_module(f"{__package__}.{path}")
+
+
+def old_column_types(
+    table: Any, input_dim: int | None, learn_types: Callable[[Any], list]
+) -> list[dict[str, Any]] | None:
+    """The fields of each ``ColumnType`` as release 0.2 chose them, if a kernel calls for those.
+
+    That release made a category of every spelling in a column of text. A param store does not
+    record the encoding, so the only sign of it is a kernel whose ``input_dim`` fits that encoding
+    and not the one from ``learn_types``. Otherwise the result is ``None``.
+    """
+    if input_dim is None or input_dim <= len(table.columns):
+        return None
+    types = [_old_column_type(column) for column in table.columns]
+    if sum(len(fields.get("levels", [None])) for fields in types) != input_dim:
+        return None
+    with warnings.catch_warnings(), suppress(ValueError):
+        warnings.simplefilter("ignore")
+        if sum(column_type.width for column_type in learn_types(table)) == input_dim:
+            return None
+    warnings.warn(
+        f"The kernel has {input_dim} inputs, one for each spelling in X's columns of text, so "
+        "each spelling is a category, as in release 0.2. To read the text for what it means, "
+        f"give the kernel {len(table.columns)} inputs, and fit again.",
+        stacklevel=2,
+    )
+    return types
+
+
+def _old_column_type(column: Any) -> dict[str, Any]:
+    if column.kind not in ("category", "text"):
+        return {"kind": column.kind, "zone": column.zone}
+    levels = sorted(set(map(_old_spelling, column.distinct())))
+    with suppress(ValueError):
+        numbers = all(math.isfinite(float(level)) for level in levels)
+        if column.kind == "text" and numbers and not all(map(str.isdigit, levels)):
+            return {"kind": "number"}
+    return {"kind": "category", "levels": levels}
+
+
+def _old_spelling(value: Any) -> str:
+    whole = isinstance(value, Real) and not isinstance(value, bool) and float(value).is_integer()
+    return str(int(value) if whole else value)
+
+
+def old_target_units(y_plain: Tensor | None) -> dict[str, Tensor]:
+    """The fields of a ``Scaling`` that a param store of release 0.2 assumes, and does not hold.
+
+    That release standardised y by the mean and deviation of all rows, outliers included.
+    """
+    return {} if y_plain is None else {"y_loc": y_plain[0], "y_scale": y_plain[1]}

@@ -9,6 +9,7 @@ import pyro_sgp as sgp
 
 ROOT = Path(sgp.__file__).parent
 LAYERS = [
+    "migrations",
     "runtime",
     "numerics",
     "data",
@@ -26,7 +27,6 @@ LAYERS = [
     "auto",
     "inference",
     "interop",
-    "migrations",
     "sklearn",
     "botorch",
 ]

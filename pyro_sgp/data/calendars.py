@@ -1,14 +1,15 @@
-"""How far local clocks and the calendar run ahead of elapsed time.
+"""Time zones and calendars, as offsets from elapsed time.
 
-Times are in days since 1970 in UTC. A cycle of the calendar is regular only on a clock of its own:
-a day has 24 hours on the local clock, even when that is put forward for the summer. Likewise every
-year has 365 days on a clock that repeats 29 February, and every month has 31 on one that skips the
-days that it lacks.
+Times are in days since 1970 in UTC. A calendar cycle is not periodic in elapsed time, because of
+daylight saving, leap years and months of unequal length. It is periodic on a *clock*, which is
+elapsed time plus a step function. A day has 24 hours on the local clock; a year has 365 days on a
+clock that repeats 29 February; and a month has 31 days on one that skips the days that it lacks.
 """
 
 import datetime
 import re
 import zoneinfo
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Sequence
 from functools import cache, lru_cache
@@ -19,15 +20,13 @@ import torch
 from torch import Tensor
 
 Unit: TypeAlias = Literal["day", "month", "year"]
-#: The length of each unit on its own clock, and its mean length in elapsed time.
+#: The length of each unit on its clock.
 DAYS: dict[Unit, float] = {"day": 1.0, "month": 31.0, "year": 365.0}
+#: The mean length of each unit in elapsed time.
 MEAN_DAYS: dict[Unit, float] = {"day": 1.0, "month": 365.2425 / 12, "year": 365.2425}
-#: So many days of a month are counted back from its end. The others count from its start.
-_LAST_DAYS = 3
-#: The years in which clocks are looked up. Zones keep one offset before and after them.
-_ZONE_YEARS = np.array(["1900", "2101"], "datetime64[D]").astype(int)
-_AROUND_NAME = r"^(.*zoneinfo/|dateutil/|tzfile\(')|'\)$"
-_DAY, _MINUTES = datetime.timedelta(days=1), 1440
+#: The last days of a month are counted back from its end, and the others from its start.
+_DAYS_FROM_MONTH_END = 3
+_DAY = datetime.timedelta(days=1)
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.timezone.utc)
 
 
@@ -41,7 +40,7 @@ class Offsets(NamedTuple):
         return self.values[..., np.searchsorted(self.changes, days, "right")]
 
     def between(self, first: float, last: float) -> "Offsets":
-        """Without the changes outside these times."""
+        """The same function from ``first`` to ``last``, and constant outside them."""
         start, stop = np.searchsorted(self.changes, [first, last], "right")
         return Offsets(self.changes[start:stop], self.values[..., start : stop + 1])
 
@@ -62,12 +61,13 @@ def step_function(t: Tensor, changes: Tensor, values: Tensor) -> Tensor:
 
 
 def unit_of(period: float) -> Unit | None:
-    """The unit whose clock suits a cycle of so many days: a day for its multiples and parts."""
+    """The calendar unit of a period in days, if any. Multiples and parts of a day give a day."""
     ratio = max(period, 1 / period)
     if abs(ratio - round(ratio)) < 1e-6 * ratio:
         return "day"
-    longer: list[Unit] = ["month", "year"]
-    return next((unit for unit in longer if abs(period - MEAN_DAYS[unit]) < 0.01), None)
+    return next(
+        (x for x, days in MEAN_DAYS.items() if days > 1 and abs(period - days) < 0.01), None
+    )
 
 
 def clock_offsets(zone: str | None, unit: Unit, first: float, last: float) -> Offsets:
@@ -79,7 +79,7 @@ def clock_offsets(zone: str | None, unit: Unit, first: float, last: float) -> Of
     starts = np.arange(*ends).astype("datetime64[D]").astype(float)
     starts, lengths = starts[1:], np.diff(starts)
     skipped = DAYS["month"] - lengths if unit == "month" else -1.0 * (lengths == 29)
-    when = (starts - _LAST_DAYS * (unit == "month"))[skipped != 0]
+    when = (starts - _DAYS_FROM_MONTH_END * (unit == "month"))[skipped != 0]
     calendar = Offsets(when - local.at(when), np.append(0, skipped[skipped != 0].cumsum()))
     changes, values = Offsets.stacked([local, calendar])
     return Offsets(changes, values.sum(0)).between(first, last)
@@ -87,28 +87,35 @@ def clock_offsets(zone: str | None, unit: Unit, first: float, last: float) -> Of
 
 @lru_cache(maxsize=16)  # A zone takes about 30 ms.
 def zone_offsets(zone: str | None) -> Offsets:
-    """The days by which the local clock is ahead of UTC. An unknown zone counts as UTC."""
-    if fixed := re.fullmatch(r"(?:UTC)?([-+])(\d\d):?(\d\d)", zone or ""):
-        ahead = int(fixed[1] + "1") * (60 * int(fixed[2]) + int(fixed[3])) / _MINUTES
-        return Offsets(np.zeros(0), np.array([ahead]))
-    if (rules := _rules_of(zone or "UTC")) is None:
+    """The days by which the local clock is ahead of UTC. An unknown zone counts as UTC.
+
+    ``zoneinfo`` does not list a zone's transitions, so they are searched for from 1900 to 2100.
+    """
+    if zone is None or zone == "UTC":
         return NO_OFFSETS
-    minutes = range(_ZONE_YEARS[0] * _MINUTES, _ZONE_YEARS[1] * _MINUTES, 7 * _MINUTES)
-    changes, values = [], [_ahead(rules, minutes[0] / _MINUTES)]
-    for after in minutes[1:]:
-        if (value := _ahead(rules, after / _MINUTES)) != values[-1]:
-            before = after - minutes.step
-            while after - before > 1:
-                middle = (before + after) // 2
-                changed = _ahead(rules, middle / _MINUTES) != values[-1]
-                before, after = (before, middle) if changed else (middle, after)
-            changes.append((after - 0.001) / _MINUTES)  # So that rounding leaves that minute after.
-            values.append(value)
+    if fixed := re.fullmatch(r"(?:UTC)?([-+])(\d\d):?(\d\d)", zone):
+        minutes = int(fixed[1] + "1") * (60 * int(fixed[2]) + int(fixed[3]))
+        return Offsets(np.zeros(0), np.array([minutes / 1440]))
+    try:  # Pandas may name a zone by its file, as in tzfile('/usr/share/zoneinfo/Europe/Berlin').
+        rules = zoneinfo.ZoneInfo(re.sub(r"^(.*zoneinfo/|dateutil/|tzfile\(')|'\)$", "", zone))
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        return NO_OFFSETS
+
+    def has_changed(minute: int) -> bool:
+        return _offset_at(rules, minute / 1440) != values[-1]
+
+    first, last = np.array(["1900", "2101"], "datetime64[m]").astype(int).tolist()
+    changes, values, week = [], [_offset_at(rules, first / 1440)], 7 * 1440
+    for end in range(first + week, last, week):
+        if has_changed(end):
+            minute = end - week + bisect_left(range(end - week, end), True, key=has_changed)
+            changes.append((minute - 0.001) / 1440)  # So that rounding leaves that minute after.
+            values.append(_offset_at(rules, end / 1440))
     return Offsets(np.array(changes), np.array(values))
 
 
 def zone_with(days: np.ndarray, ahead: np.ndarray) -> str:
-    """A zone whose clocks were so far ahead at these times; or if there is none, UTC."""
+    """The name of a zone whose offsets from UTC at ``days`` were ``ahead``; or UTC if none fits."""
     if np.ptp(ahead) == 0:
         return str(datetime.timezone(ahead[0] * _DAY))
     days, ahead = days[order := days.argsort()], ahead[order]
@@ -117,11 +124,11 @@ def zone_with(days: np.ndarray, ahead: np.ndarray) -> str:
     fitting = [
         name
         for name, rules in _all_zones().items()
-        if all(abs(_ahead(rules, days[i]) - ahead[i]) < 1e-9 for i in tried)
+        if all(abs(_offset_at(rules, days[i]) - ahead[i]) < 1e-9 for i in tried)
     ]
     # Of zones that agree so far, take one whose clocks go on as those of most others do.
     later = days[-1] + np.arange(0, 366, 7)
-    futures = {name: tuple(_ahead(_all_zones()[name], x) for x in later) for name in fitting}
+    futures = {name: tuple(_offset_at(_all_zones()[name], x) for x in later) for name in fitting}
     votes = Counter(futures.values())
     return max(fitting, key=lambda name: votes[futures[name]], default="UTC")
 
@@ -131,14 +138,7 @@ def _all_zones() -> dict[str, zoneinfo.ZoneInfo]:
     return {name: zoneinfo.ZoneInfo(name) for name in sorted(zoneinfo.available_timezones())}
 
 
-def _rules_of(zone: str) -> datetime.tzinfo | None:
-    """Pandas may name a zone by its file, as ``tzfile('/usr/share/zoneinfo/Europe/Berlin')``."""
-    try:
-        return None if zone == "UTC" else zoneinfo.ZoneInfo(re.sub(_AROUND_NAME, "", zone))
-    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        return None
-
-
-def _ahead(rules: datetime.tzinfo, day: float) -> float:
+def _offset_at(rules: datetime.tzinfo, day: float) -> float:
+    """The days by which a zone is ahead of UTC at this time."""
     offset = (_EPOCH + day * _DAY).astimezone(rules).utcoffset()
     return (offset or 0 * _DAY) / _DAY

@@ -1,5 +1,6 @@
-"""Finds the values of a column of categories, however they are spelled."""
+"""Finds the levels of a categorical column, and matches later values to them."""
 
+import re
 import warnings
 import zlib
 from collections import defaultdict
@@ -7,14 +8,14 @@ from collections import defaultdict
 import numpy as np
 
 from .tables import Column
-from .text import folded, is_gap, tidy, verbatim
+from .text import as_text, is_gap, tidy
 
 #: Every code is below this, and so is exact in float32.
 CODES = 2**24
 
 
 def levels_of(column: Column) -> list[str]:
-    """The distinct values as sorted text, in which a gap is the empty one."""
+    """The distinct values as sorted text. A missing value is the empty string."""
     levels = sorted({*map(tidy, column.distinct()), *[""] * bool(column.missing().any())})
     warn_of_case(levels, column.title)
     return levels
@@ -33,26 +34,33 @@ def warn_of_case(levels: list[str], title: str) -> None:
 
 
 def match_levels(column: Column, levels: list[str]) -> np.ndarray:
-    """Each row's position among ``levels``. A new spelling of just one level is that one.
+    """The index of each row's value among ``levels``, shape ``(N,)``.
 
-    Any other value gets a code beyond them, which depends on that value alone.
+    Spellings are compared ever more loosely, until exactly one level matches. A value that matches
+    none gets a hash of its text, between ``len(levels)`` and ``CODES``.
     """
-    lookups: list[dict[str, list[int]]] = []
-    spellings = verbatim, tidy, folded, _gaps_alike
-    for spell in spellings:
-        lookups.append(defaultdict(list))
+    spellings = as_text, tidy, _loose_spelling, _spelling_or_gap
+    lookups: list[dict[str, list[int]]] = [defaultdict(list) for _ in spellings]
+    for spell, lookup in zip(spellings, lookups, strict=True):
         for code, level in enumerate(levels):
-            lookups[-1][spell(level)].append(code)
+            lookup[spell(level)].append(code)
 
-    def position(value: object) -> int:
-        found = (x.get(spell(value), ()) for x, spell in zip(lookups, spellings, strict=True))
-        other = len(levels) + zlib.crc32(_gaps_alike(value).encode()) % (CODES - len(levels))
-        return next((codes[0] for codes in found if len(codes) == 1), other)
+    def code_of(value: object) -> int:
+        for spell, lookup in zip(spellings, lookups, strict=True):
+            if len(codes := lookup.get(spell(value), [])) == 1:
+                return codes[0]
+        return len(levels) + zlib.crc32(_spelling_or_gap(value).encode()) % (CODES - len(levels))
 
     values = ["" if value is None or value != value else value for value in column.values.tolist()]
-    known = {value: position(value) for value in dict.fromkeys(values)}
+    known = {value: code_of(value) for value in dict.fromkeys(values)}
     return np.array([known[value] for value in values], dtype=np.int64)
 
 
-def _gaps_alike(value: object) -> str:
-    return "" if is_gap(tidy(value)) else folded(value)
+def _loose_spelling(value: object) -> str:
+    """The value as text without case, spaces, leading zeros or a trailing ".0"."""
+    text = tidy(value).casefold().replace(" ", "")
+    return re.sub(r"^0*(\d+)(\.0*)?$", r"\1", text)
+
+
+def _spelling_or_gap(value: object) -> str:
+    return "" if is_gap(tidy(value)) else _loose_spelling(value)

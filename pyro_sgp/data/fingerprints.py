@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..runtime.devices import has_values, precise
 from ..runtime.settings import sized_for
-from .inputs import PIECE
+from .inputs import ROWS_PER_CHUNK
 
 
 def point_keys(X: Tensor, y: Tensor) -> Tensor:
@@ -19,15 +19,13 @@ def row_keys(X: Tensor) -> Tensor:
     mix = torch.randint(
         2**62, (words.size(1),), generator=torch.Generator().manual_seed(0), device="cpu"
     )
-    return torch.cat([(piece * (2 * mix + 1)).sum(1) for piece in words.split(PIECE)])
+    return torch.cat([(chunk * (2 * mix + 1)).sum(1) for chunk in words.split(ROWS_PER_CHUNK)])
 
 
 def fingerprint(X: Tensor) -> Tensor | None:
     """A checksum of ``X`` that changes with the order of its rows but tolerates rounding.
 
-    It keeps saved blocks and checkpoints from being applied to other data, as tested by
-    ``test_saved_blocks_are_not_forced_on_other_data`` and
-    ``test_a_checkpoint_of_other_data_is_refused``.
+    It keeps saved blocks and checkpoints from being applied to other data.
 
     :returns: Shape ``(2, columns)``: a weighted sum and the norm of each column of ``X − X[0]``.
         ``None`` if ``X`` holds no values.
@@ -37,12 +35,12 @@ def fingerprint(X: Tensor) -> Tensor | None:
     flat = X.detach().reshape(len(X), -1)
     origin = precise(flat[0]).nan_to_num()
     signed, squares = torch.zeros_like(origin), torch.zeros_like(origin)
-    step = sized_for(X.device, PIECE)
+    step = sized_for(X.device, ROWS_PER_CHUNK)
     for start in range(0, len(flat), step):
-        piece = precise(flat[start : start + step]).nan_to_num() - origin
-        position = torch.arange(start, start + len(piece), dtype=origin.dtype, device=X.device)
-        signed += position.pow(1.5).cos() @ piece
-        squares += piece.square().sum(0)
+        chunk = precise(flat[start : start + step]).nan_to_num() - origin
+        position = torch.arange(start, start + len(chunk), dtype=origin.dtype, device=X.device)
+        signed += position.pow(1.5).cos() @ chunk
+        squares += chunk.square().sum(0)
     return torch.stack([signed, squares.sqrt()]).cpu()
 
 

@@ -19,7 +19,7 @@ Data: TypeAlias = Tensor | ArrayLike
 """A tensor, an array, a data frame, a series or nested lists."""
 
 #: On a CPU, the rows read at a time, so that no temporary is as large as the data.
-PIECE = 2**16
+ROWS_PER_CHUNK = 2**16
 
 
 def as_tensor(value: Data | Table, name: str) -> Tensor:
@@ -40,10 +40,10 @@ def as_tensor(value: Data | Table, name: str) -> Tensor:
         array = np.ma.filled(np.ma.asarray(value, dtype=np.float64), np.nan)
     if any(stride < 0 or stride % array.itemsize for stride in array.strides):
         array = array.copy()
-    return torch.from_numpy(array if array.flags.writeable else _unflagged(array))
+    return torch.from_numpy(array if array.flags.writeable else _writable_view(array))
 
 
-def _unflagged(array: np.ndarray) -> np.ndarray:
+def _writable_view(array: np.ndarray) -> np.ndarray:
     """A view of a read-only frame or memory map that torch takes without a warning.
 
     We never write to data. Filtering the warning instead would change the filters of all threads.
@@ -71,9 +71,9 @@ def as_float(value: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
 
 
 def without_gaps(y: Tensor, scored: Tensor) -> Tensor:
-    """With another of its values in place of each NaN that is not scored.
+    """Replace each NaN in ``y`` that the mask ``scored`` leaves out by another value of ``y``.
 
-    A mask zeroes such a term of a log density, but leaves NaN in its gradient.
+    A mask zeroes such a term of a log density, but would leave NaN in its gradient.
     """
     gaps, flat = y.isnan(), y.flatten()
     if not len(flat) or scored.numel() > len(flat):
@@ -89,16 +89,16 @@ def check_values(
     if not has_values(value):
         return
     rows = torch.atleast_1d(value.detach()).movedim(dim, 0)
-    step = sized_for(rows.device, PIECE)
+    step = sized_for(rows.device, ROWS_PER_CHUNK)
     for start in range(0, len(rows), step):
-        piece = rows[start : start + step]
-        bad = ~valid(piece)
+        chunk = rows[start : start + step]
+        bad = ~valid(chunk)
         if bad.any():
             index = bad.nonzero()[0].tolist()
             column = f" in column {index[1]}" if len(index) == 2 else ""
             raise ValueError(
                 f"Expected {name} to hold {allowed}, but row {start + index[0]} has "
-                f"{piece[tuple(index)].tolist()}{column}."
+                f"{chunk[tuple(index)].tolist()}{column}."
             )
 
 

@@ -15,7 +15,7 @@ Label = str | float | bool
 
 
 def without_gap_words(column: Column, classes: int) -> Column:
-    """Labels in which "n/a" and the like are missing, unless they are needed as a class."""
+    """A column of labels with "n/a" and the like as missing, unless they are needed as a class."""
     if column.kind != "text":
         return column
     words = set(map(tidy, column.distinct()))

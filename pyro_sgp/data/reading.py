@@ -1,23 +1,25 @@
 """Reads training data, and learns the encoding and the units that all later data will get.
 
-Splits targets into their outputs, each with just the rows at which it was observed.
+:func:`read_inputs` encodes X. :func:`read_training_targets` then reads y, and makes the
+``Scaling`` of both. Before those, ``autofit`` calls :func:`split_outputs` to separate several
+outputs and drop the rows at which each is missing.
 """
 
 import math
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..migrations import old_column_types
 from ..runtime.devices import has_values
 from .calendars import unit_of
-from .encoding import ColumnType, encode, learn_types, refuse_rows, verbatim_types, warn_if_rounded
+from .encoding import ColumnType, encode, learn_types, refuse_rows, warn_if_rounded
 from .inputs import (
-    PIECE,
+    ROWS_PER_CHUNK,
     Data,
     as_float,
     as_tensor,
@@ -30,16 +32,22 @@ from .inputs import (
 )
 from .labels import Label, learn_labels, read_labels, without_gap_words
 from .scaling import Scaling, find_column, moments
-from .tables import PLURALS, Table, check_index, days_or_number, read_table, table_of_numbers
+from .tables import (
+    PLURALS,
+    Column,
+    Table,
+    check_index,
+    days_or_number,
+    read_table,
+    table_of_numbers,
+)
 from .text import parse, tidy
 
-# An indicator's own standard deviation would put a rare value very far away. Kernels see no ids.
-_UNITS = {"category": 0.5, "gap": 0.5, "id": math.inf}
-# Outliers lie this many times as far from the median as three rows in four do. They decide the
-# units only while they raise the standard deviation by less than the second factor.
-_OUTLYING, _SWAMPED = 8.0, 2.0
-# The target is compared with each column on this many rows. With fewer, they may agree by chance.
-_COMPARED_LEAST, _COMPARED_MOST = 12, 2048
+#: Encoded columns whose scale is fixed. An indicator's standard deviation would put a rare level
+#: very far away. An infinite scale hides ids from the kernel.
+_FIXED_SCALES = {"category": 0.5, "gap": 0.5, "id": math.inf}
+#: An outlier is this many times as far from the median as three rows in four are.
+_OUTLIER_FACTOR = 8.0
 
 
 class Targets(NamedTuple):
@@ -52,6 +60,8 @@ class Targets(NamedTuple):
 
 
 class Inputs(NamedTuple):
+    """The training inputs, once they have been read."""
+
     X: Tensor  #: (N, ...), encoded, in the user's units
     table: Table | None  #: what it was encoded from
     types: list[ColumnType] | None
@@ -72,28 +82,34 @@ def read_inputs(
             check_rows(X, "X")
             return Inputs(X, None, None)
         table = table_of_numbers(X, "X")
-    types = _types_for(table, width)
+    old_types = old_column_types(table, width, learn_types)
+    types = [ColumnType(**fields) for fields in old_types] if old_types else learn_types(table)
     if not isinstance(circular, Mapping | None):
         raise TypeError(f"Expected circular={{column: full turn}}, but got {circular!r}.")
     for column, turn in (circular or {}).items():
-        own = types[index := find_column(column, table.names, types, "circular")]
-        turn = days_or_number(turn, own.kind != "number", f"the full turn of {column!r}")
-        if own.fill is not None:
-            values = parse(table.columns[index], own.kind, own.convention or "").values
-            mean = np.angle(np.nanmean(np.exp(1j * values * (math.tau / turn))))
-            own = own._replace(fill=float(mean) * turn / math.tau)
-        types[index] = own._replace(turn=turn, local=bool(own.zone) and unit_of(turn) == "day")
+        index = find_column(column, table.names, types, "circular")
+        turn = days_or_number(turn, types[index].kind != "number", f"the full turn of {column!r}")
+        types[index] = _as_circular(table.columns[index], types[index], turn)
     encoded = encode(table, types, "X")
     check_rows(encoded, "X")
     return Inputs(encoded, table, types)
 
 
+def _as_circular(column: Column, plain: ColumnType, turn: float) -> ColumnType:
+    """The type of a column as an angle. Its gaps take the circular mean."""
+    fill = plain.fill
+    if fill is not None:
+        values = parse(column, plain.kind, plain.convention or "").values
+        fill = float(np.angle(np.nanmean(np.exp(1j * math.tau * values / turn)))) * turn / math.tau
+    return plain._replace(fill=fill, turn=turn, local=bool(plain.zone) and unit_of(turn) == "day")
+
+
 def refuse_gaps(inputs: Inputs, reason: str) -> None:
-    """Raise if some quantity has gaps."""
+    """Raise if a quantity has missing values. ``reason`` ends the sentence that says so."""
     if inputs.table is not None:
-        for column, own in zip(inputs.table.columns, inputs.types or (), strict=True):
-            if own.fill is not None:
-                column = parse(column, own.kind, own.convention or "")
+        for column, column_type in zip(inputs.table.columns, inputs.types or (), strict=True):
+            if column_type.fill is not None:
+                column = parse(column, column_type.kind, column_type.convention or "")
                 refuse_rows(column, inputs.table, column.missing(), f" (no gaps or NaN) {reason}")
 
 
@@ -103,20 +119,20 @@ def input_scaling(
     labels: list[Label] | None = None,
     written: list[tuple[str, str]] | None = None,
 ) -> Scaling:
-    """The units and the encoding of the inputs, and what :meth:`Scaling.describe` takes."""
+    """A ``Scaling`` for these inputs. The other arguments go to :meth:`Scaling.describe`."""
     (X, table, types), scaling = given, Scaling()
     scaling.x_loc, scaling.x_scale = moments(as_float(X))
     scaling.describe(table and table.names, types, outputs, labels, written)
     if types is not None:
         scale, kinds = scaling.x_scale.view(-1), scaling.input_kinds()
-        for kind, unit in _UNITS.items():
-            scale[[i for i, own in enumerate(kinds) if own == kind]] = unit
-        for own, (start, _) in zip(types, scaling.spans(), strict=True):
-            if own.turn:  # One unit for both keeps the circle round.
+        for kind, unit in _FIXED_SCALES.items():
+            scale[[i for i, x in enumerate(kinds) if x == kind]] = unit
+        for column_type, (start, _) in zip(types, scaling.spans(), strict=True):
+            if column_type.turn:  # One unit for both keeps the circle round.
                 spread = as_float(X)[:, start : start + 2].var(0, correction=0).sum().sqrt()
                 scale[start : start + 2] = spread.where(spread > 1e-12, 1.0)
     elif X.dtype == torch.float32 and X.dim() <= 2 and has_values(X):
-        sample = X.detach()[:PIECE].reshape(-1, X[0].numel()).cpu().numpy()
+        sample = X.detach()[:ROWS_PER_CHUNK].reshape(-1, X[0].numel()).cpu().numpy()
         for index, column in enumerate(sample.T):
             warn_if_rounded(column, f"X's column {index}")
     return scaling
@@ -136,19 +152,19 @@ def read_training_targets(
     check_targets(y, len(X), gaps=targets_are.gaps)
 
     named = targets is not None and (by_row or len(targets.columns) == 1)
-    written = conventions_of(targets) if targets and named and labels is None else None
+    written = _conventions_of(targets) if targets and named and labels is None else None
     scaling = input_scaling(given, targets.names if targets and named else None, labels, written)
     if targets_are.standardised:
         scaling.y_loc, scaling.y_scale = (x[..., None] for x in moments(y.movedim(-1, 0)))
         if targets_are.heavy_tailed and has_values(y):
-            _scale_by_bulk(scaling, y)
+            _scale_without_outliers(scaling, y)
     if by_row or (y.dim() == 2 and y.shape != shape):
         scaling.transposed = torch.tensor(True, device=X.device)
     _warn_of_leak(X, y, scaling, given.table, targets)
     return y, scaling
 
 
-def conventions_of(targets: Table) -> list[tuple[str, str]] | None:
+def _conventions_of(targets: Table) -> list[tuple[str, str]] | None:
     """The convention and the unit of each column, if some were text."""
     columns = [parse(column, "number") for column in targets.columns]
     written = [(column.convention, column.unit) for column in columns]
@@ -156,52 +172,36 @@ def conventions_of(targets: Table) -> list[tuple[str, str]] | None:
 
 
 def worth_keeping(inputs: Table | None) -> Table | None:
-    """A table with text or gaps, which is read again if a state dict brings another encoding."""
+    """The table if it has text or gaps, and otherwise ``None``.
+
+    A model keeps such a table, to encode it again if a state dict brings another encoding.
+    """
     columns = () if inputs is None else inputs.columns
     return inputs if any(x.values.dtype == object or x.missing().any() for x in columns) else None
 
 
-def _scale_by_bulk(scaling: Scaling, y: Tensor) -> None:
-    """If a few outliers make up the targets' variance, take the units from the other rows."""
+def _scale_without_outliers(scaling: Scaling, y: Tensor) -> None:
+    """If outliers more than double the targets' deviation, take the units from the other rows."""
     assert scaling.y_loc is not None and scaling.y_scale is not None
-    y = y.detach()[..., :: y.size(-1) // PIECE + 1].double()
+    y = y.detach()[..., :: y.size(-1) // ROWS_PER_CHUNK + 1].double()
     away = (y - y.median(-1, keepdim=True).values).abs()
-    bulk = y.where(away <= _OUTLYING * away.quantile(0.75, -1, keepdim=True), torch.nan)
+    bulk = y.where(away <= _OUTLIER_FACTOR * away.quantile(0.75, -1, keepdim=True), torch.nan)
     loc = bulk.nanmean(-1, keepdim=True)
     scale = (bulk - loc).square().nanmean(-1, keepdim=True).sqrt()
-    swamped = (scale > 0) & (scaling.y_scale > _SWAMPED * scale)
+    swamped = (scale > 0) & (scaling.y_scale > 2 * scale)
     if swamped.any():
         scaling.y_plain = torch.stack([scaling.y_loc, scaling.y_scale])
         scaling.y_loc = loc.where(swamped, scaling.y_loc)
         scaling.y_scale = scale.where(swamped, scaling.y_scale)
 
 
-def _types_for(inputs: Table, width: int | None) -> list[ColumnType]:
-    """The columns' types; or those of release 0.2, if the kernel was made for that encoding."""
-    older = verbatim_types(inputs) if width and width > len(inputs.columns) else []
-    if not older or sum(kind.width for kind in older) != width:
-        return learn_types(inputs)
-    with warnings.catch_warnings(), suppress(ValueError):
-        warnings.simplefilter("ignore")
-        if sum(kind.width for kind in learn_types(inputs)) == width:
-            older = []
-    if older:
-        warnings.warn(
-            f"The kernel has {width} inputs, one for each spelling in X's columns of text, so "
-            "each spelling is a category, as in release 0.2. To read the text for what it means, "
-            f"give the kernel {len(inputs.columns)} inputs, and fit again.",
-            stacklevel=2,
-        )
-    return older or learn_types(inputs)
-
-
 def _warn_of_leak(
     X: Tensor, y: Tensor, scaling: Scaling, inputs: Table | None, targets: Table | None
 ) -> None:
     """Warn if a column of X is the target, or has its name and rises or falls with it."""
-    if X.dim() > 2 or len(X) < _COMPARED_LEAST or not has_values(X):
+    if X.dim() > 2 or len(X) < 12 or not has_values(X):  # A few rows may agree by chance.
         return
-    rows = slice(None, None, len(X) // _COMPARED_MOST + 1)
+    rows = slice(None, None, len(X) // 2048 + 1)  # A sample is enough.
     x = X.detach()[rows].reshape(-1, X[0].numel()).double()
     names, kinds, found = scaling.input_names(), scaling.input_kinds(), []
     for index, target in enumerate(y.detach()[..., rows].reshape(-1, len(x)).double()):
@@ -214,9 +214,11 @@ def _warn_of_leak(
             steps = target[x[:, names.index(column.name)].argsort()].diff()
             found += [column.name] * bool((steps >= 0).all() or (steps <= 0).all())
         if column is not None and column.values.dtype == object and inputs is not None:
-            texts = (own for own in inputs.columns if own.values.dtype == object)
-            copies = (own for own in texts if _same_text(own.values[rows], column.values[rows]))
-            found += [own.name or own.title for own in copies]
+            texts = (other for other in inputs.columns if other.values.dtype == object)
+            copies = (
+                other for other in texts if _same_text(other.values[rows], column.values[rows])
+            )
+            found += [other.name or other.title for other in copies]
     if found:
         warnings.warn(
             f"The target is also a column of X: {found[0]!r}. The model will learn to copy it. "
@@ -259,7 +261,7 @@ def split_outputs(X: Data, y: Data, noise: Data | None, classes: int | None) -> 
         if isinstance(target, Table):
             target = _with_gaps_found(target, classes)
         seen = observed(target)
-        own = inputs
+        kept = inputs
         if not seen.all() and len(seen) == rows:
             if not seen.any():
                 raise ValueError(f"Expected some values in {title}, but all {rows:,} are missing.")
@@ -268,11 +270,11 @@ def split_outputs(X: Data, y: Data, noise: Data | None, classes: int | None) -> 
                 f"Left out {count:,} of {rows:,} rows with a missing value in {title}.",
                 stacklevel=3,
             )
-            own, target = take_rows(inputs, seen, "X"), take_rows(target, seen, "y")
+            kept, target = take_rows(inputs, seen, "X"), take_rows(target, seen, "y")
             if variance is not None and variance.numel() > 1:
                 check_variance(variance.where(seen.to(variance.device), 1.0))
                 variance = variance[seen]
-        outputs.append(Output(own, target, variance, seen, name, title, by_row))
+        outputs.append(Output(kept, target, variance, seen, name, title, by_row))
     return outputs
 
 
@@ -335,7 +337,7 @@ def take_rows(data: Any, seen: Tensor, name: str) -> Any:
 
 
 def _with_gaps_found(target: Table, classes: int | None) -> Table:
-    """One output, in which words such as "n/a" are missing values."""
+    """Parse the table of one output, so that words such as "n/a" become missing values."""
     (column,) = target.columns
     if classes is not None:
         return target._replace(columns=[without_gap_words(column, classes)])

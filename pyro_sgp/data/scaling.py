@@ -13,8 +13,16 @@ from torch import Tensor, nn
 
 from ..runtime.devices import precise
 from ..runtime.settings import sized_for
-from .encoding import MANY_LEVELS, ColumnType, encode
-from .inputs import PIECE, Data, as_float, as_tensor, check_positive, check_values, targets_last
+from .encoding import MIN_INTERCEPT_LEVELS, ColumnType, encode
+from .inputs import (
+    ROWS_PER_CHUNK,
+    Data,
+    as_float,
+    as_tensor,
+    check_positive,
+    check_values,
+    targets_last,
+)
 from .intercepts import Intercepts
 from .labels import Label, read_labels
 from .tables import Table, read_table, table_of_numbers
@@ -30,17 +38,19 @@ _FIELDS = (
 
 
 class Scaling(nn.Module):
-    """Standardises inputs and targets on the fly, so that the data are never copied.
+    """Everything that training learned about the form and the units of the data.
 
-    Without buffers it is the identity, and adds no key to a ``state_dict``.
+    It encodes tables (``read_inputs``, ``read_targets``), standardises them (``inputs``,
+    ``targets``) and maps results back (``restore_*``). Standardising happens on the fly, so the
+    data are never copied. Every buffer is optional: without any it is the identity, and adds no
+    key to a ``state_dict``.
     """
 
     x_loc: Tensor | None
     x_scale: Tensor | None
     y_loc: Tensor | None
     y_scale: Tensor | None
-    #: If the units of y leave outliers out: the mean and deviation of all rows, which a param
-    #: store from release 0.2 takes for granted.
+    #: If ``y_loc`` and ``y_scale`` leave outliers out: the mean and deviation of all rows.
     y_plain: Tensor | None
     #: Present if the logarithm of y is what is standardised. A later y ≤ 0 counts as below this.
     y_floor: Tensor | None
@@ -96,6 +106,7 @@ class Scaling(nn.Module):
         check_positive(self.exposure_of(X), "the exposure")
 
     def exposure_of(self, X: Tensor) -> Tensor:
+        """The exposure of each row of encoded inputs, shape ``(N,)``."""
         assert self.exposure is not None
         return X.flatten(1)[:, self.exposure] if X.dim() > 1 else X
 
@@ -112,16 +123,20 @@ class Scaling(nn.Module):
         return None if fields[0] is None else Intercepts(*fields)
 
     def with_intercepts(self, intercepts: Intercepts) -> "Scaling":
+        """A copy that holds these random intercepts."""
         return self.with_fields(**{f"id_{name}": x for name, x in intercepts._asdict().items()})
 
     def many_valued(self) -> list[tuple[int, int]]:
-        """The spans of the columns that call for random intercepts."""
-        pairs = zip(self.types(), self.spans(), strict=True)
-        return [x for own, x in pairs if own.kind == "id" or len(own.levels or ()) >= MANY_LEVELS]
+        """The spans of the columns that have enough levels for random intercepts."""
+        return [
+            span
+            for column, span in zip(self.types(), self.spans(), strict=True)
+            if column.kind == "id" or len(column.levels or ()) >= MIN_INTERCEPT_LEVELS
+        ]
 
     def spans(self, width: int | None = None) -> list[tuple[int, int]]:
         """Where each of the user's columns begins and ends among the encoded inputs."""
-        return list(pairwise(accumulate((own.width for own in self.types(width)), initial=0)))
+        return list(pairwise(accumulate((x.width for x in self.types(width)), initial=0)))
 
     def titles(self, width: int | None = None) -> list[str]:
         """The name or the number of each of the user's columns."""
@@ -138,11 +153,11 @@ class Scaling(nn.Module):
     def input_names(self, width: int | None = None) -> list[str]:
         """A name for each column of the encoded inputs, whose ``width`` a bare model must give."""
         pairs = zip(self.titles(width), self.types(width), strict=True)
-        return [title + ending for title, own in pairs for ending, _ in own.parts()]
+        return [title + ending for title, column in pairs for ending, _ in column.parts()]
 
     def input_kinds(self, width: int | None = None) -> list[str]:
         """The kind of each encoded column: as in :meth:`ColumnType.parts`, or ``"exposure"``."""
-        kinds = [kind for own in self.types(width) for _, kind in own.parts()]
+        kinds = [kind for column in self.types(width) for _, kind in column.parts()]
         if self.exposure is not None:
             kinds[int(self.exposure)] = "exposure"
         return kinds
@@ -193,10 +208,12 @@ class Scaling(nn.Module):
         encoded = X.shape[1:] == self.x_loc.shape
         if encoded or X.dim() not in (1, 2) or X.shape[1:].numel() != len(types):
             return X
-        if any(own.levels for own in types):
+        if any(column.levels for column in types):
             return encode(table_of_numbers(X, name), types, name, new_gaps).to(X.device)
         pairs = zip(types, as_float(X).reshape(len(X), len(types)).unbind(1), strict=True)
-        return torch.stack([part for own, values in pairs for part in own.expanded(values)], 1)
+        return torch.stack(
+            [part for column, values in pairs for part in column.expanded(values)], 1
+        )
 
     def read_targets(self, y: Data, name: str, single: bool = False) -> Tensor:
         """The user's targets as a tensor. A frame's columns are taken by their names in training.
@@ -220,13 +237,12 @@ class Scaling(nn.Module):
         return y
 
     def as_written(self, targets: Table | None) -> Table | None:
-        """With text parsed as that of the training targets was."""
-        if targets is None or len(written := self._recorded("written") or ()) != len(
-            targets.columns
-        ):
+        """Parse text in the targets by the conventions and units of the training targets."""
+        written = self._recorded("written") or ()
+        if targets is None or len(written) != len(targets.columns):
             return targets
         pairs = zip(targets.columns, written, strict=True)
-        return targets._replace(columns=[parse(column, "number", *own) for column, own in pairs])
+        return targets._replace(columns=[parse(column, "number", *form) for column, form in pairs])
 
     def classes(self, y: Tensor, name: str = "y") -> Tensor:
         """Class numbers in place of any other numbers that serve as labels."""
@@ -366,15 +382,18 @@ def _restore(value: Tensor, loc: Tensor | None, scale: Tensor | None) -> Tensor:
 
 def moments(rows: Tensor) -> tuple[Tensor, Tensor]:
     """Mean and standard deviation over the first dimension. A constant gets scale 1."""
-    pieces, origin = rows.detach().split(sized_for(rows.device, PIECE)), precise(rows[0].detach())
+    chunks, origin = (
+        rows.detach().split(sized_for(rows.device, ROWS_PER_CHUNK)),
+        precise(rows[0].detach()),
+    )
     total = torch.zeros_like(origin)
-    for piece in pieces:
-        total += (precise(piece) - origin).sum(0)
+    for chunk in chunks:
+        total += (precise(chunk) - origin).sum(0)
     loc = origin + total / len(rows)
     # A running sum: small results kept between large temporaries would fragment the heap.
     squares = torch.zeros_like(loc)
-    for piece in pieces:
-        squares += (precise(piece) - loc).square_().sum(0)
+    for chunk in chunks:
+        squares += (precise(chunk) - loc).square_().sum(0)
     scale = (squares / len(rows)).sqrt()
     varies = scale > 2 * torch.finfo(loc.dtype).eps * loc.abs()
     return loc, scale.where(varies, 1.0)

@@ -23,7 +23,7 @@ _SCALARS = (
 
 
 class Column(NamedTuple):
-    """One column. Durations are in days, and times in days since 1970 in UTC."""
+    """One column of a table. Durations are in days, and times in days since 1970 in UTC."""
 
     title: str  #: what errors call it
     kind: Kind
@@ -31,7 +31,7 @@ class Column(NamedTuple):
     zone: str | None = None
     name: str | None = None
     dtype: type | None = None  #: ``bool`` or ``int``, if only gaps or text made the values floats
-    #: If the values were parsed from text: that text, how it was written, and a unit such as "%".
+    #: If the values were parsed from text: that text, its convention, and a unit such as "%".
     written: np.ndarray | None = None
     convention: str = ""
     unit: str = ""
@@ -114,61 +114,22 @@ def read_table(data: Any, name: str, wanted: Sequence[str] | None = None) -> Tab
     return Table(columns)
 
 
-def table_of_numbers(X: Tensor, name: str) -> Table:
-    """The columns of a tensor of shape ``(N,)`` or ``(N, D)``."""
-    array = X.detach().cpu().numpy().reshape(len(X), X.shape[1:].numel())
-    columns = [Column(f"{name}'s column {i}", "number", x) for i, x in enumerate(array.T)]
-    return Table(columns, flat=X.dim() == 1)
-
-
-def days_or_number(length: object, timed: bool, what: str) -> float:
-    """A positive length in the units of an encoded column, which are days if it is ``timed``."""
-    value = length
-    if isinstance(length, datetime.timedelta | np.timedelta64):
-        value = np.timedelta64(length) / _DAY if timed else None
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise ValueError(
-            f"Expected a positive number, or for dates a timedelta, as {what}, but got {length!r}."
-        )
-    return float(value)
-
-
-def check_index(**data: Any) -> None:
-    """Warn if pandas would pair the rows of these arguments otherwise than by position."""
-    pandas = nw.dependencies.is_pandas_like_dataframe, nw.dependencies.is_pandas_like_series
-    indexed: list[tuple[str, Any]] = [
-        (name, value.index) for name, value in data.items() if any(f(value) for f in pandas)
-    ]
-    for name, index in indexed[1:]:
-        first, reference = indexed[0]
-        if len(index) != len(reference) or index.equals(reference):
-            continue
-        shared = index.isin(reference) if index.nlevels == reference.nlevels else np.zeros(1, bool)
-        # An index that just counts the rows was reset, or never set, and so says nothing.
-        counts = any(x.tolist() == list(range(len(x))) for x in (index, reference))
-        if shared.all() or (shared.any() and not counts):
-            warnings.warn(
-                f"The index of {name} differs from the index of {first}, but rows are paired by "
-                f"position. To pair them by index, pass {name}.loc[{first}.index]; to confirm the "
-                f"order as it is, pass {name}.to_numpy().",
-                stacklevel=3,
-            )
-
-
 def _positions(
     names: list[str] | None, wanted: Sequence[str] | None, name: str, flat: bool
 ) -> list[int] | None:
-    """Where each wanted column lies; ``None`` to take the columns as they are."""
+    """Where each wanted column lies among ``names``; ``None`` to take the columns as they are."""
     if wanted is None or names is None or names == list(wanted):
         return None
-    if len(wanted) == 1 and (flat or "0" in (wanted[0], *names)) and len(names) == 1:
-        if "0" not in (wanted[0], *names):  # That is what pandas calls a column with no name.
+    if len(wanted) == len(names) == 1:
+        if "0" in (wanted[0], names[0]):  # That is what pandas calls a column with no name.
+            return None
+        if flat:
             warnings.warn(
                 f"{name} is named {names[0]!r}, but in training it was {wanted[0]!r}. It is taken "
                 "to be the same quantity; rename it to confirm that.",
                 stacklevel=2,
             )
-        return None
+            return None
     if any(names.count(one) != 1 for one in wanted):
         raise ValueError(f"Expected {name} to have the columns {list(wanted)}, but got {names}.")
     return [names.index(one) for one in wanted]
@@ -193,8 +154,8 @@ def _read_series(series: nw.Series, title: str) -> Column:
     if dtype.is_numeric() or dtype == nw.Boolean:
         if not (dtype.is_decimal() or (not dtype.is_float() and series.null_count())):
             return _read_values(series.to_numpy(), title)
-        own = bool if dtype == nw.Boolean else int if dtype.is_integer() else None
-        return _read_values(series.cast(nw.Float64).to_numpy(), title)._replace(dtype=own)
+        exact = bool if dtype == nw.Boolean else int if dtype.is_integer() else None
+        return _read_values(series.cast(nw.Float64).to_numpy(), title)._replace(dtype=exact)
     if isinstance(dtype, nw.Datetime) and dtype.time_zone is not None:
         naive = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
         return _read_values(naive.to_numpy(), title)._replace(zone=dtype.time_zone)
@@ -233,8 +194,8 @@ def _read_objects(items: list[Any], title: str, categorical: bool = False) -> Co
         return _read_values(np.array(items, "timedelta64[us]"), title)
     if all_are(Real | Decimal | np.bool_):
         whole = len(present) == len(items) and not any(issubclass(x, Decimal) for x in types)
-        own = bool if types and all_are(bool | np.bool_) else None
-        return Column(title, "number", np.array(items, None if whole else np.float64), dtype=own)
+        exact = bool if types and all_are(bool | np.bool_) else None
+        return Column(title, "number", np.array(items, None if whole else np.float64), dtype=exact)
     if all_are(datetime.date | np.datetime64):
         column = _read_values(np.array([_in_utc(x) for x in items], "datetime64[us]"), title)
         return column._replace(zone=_zone_of(present, column.values[~column.missing()]))
@@ -255,7 +216,7 @@ def _is_missing(value: object) -> bool:
 
 
 def _zone_of(times: list[Any], days: np.ndarray) -> str | None:
-    """That of the first. Times that were parsed from text know only their offsets from UTC."""
+    """The zone of the first time; or if all have only fixed offsets, a zone that has those."""
     zones = [getattr(x, "tzinfo", None) for x in times]
     if all(isinstance(zone, datetime.timezone) for zone in zones):
         return zone_with(days, np.array([x.utcoffset() / datetime.timedelta(1) for x in times]))
@@ -265,3 +226,47 @@ def _zone_of(times: list[Any], days: np.ndarray) -> str | None:
 def _in_utc(time: Any) -> Any:
     aware = getattr(time, "tzinfo", None) is not None
     return time.astimezone(datetime.timezone.utc).replace(tzinfo=None) if aware else time
+
+
+def table_of_numbers(X: Tensor, name: str) -> Table:
+    """The columns of a tensor of shape ``(N,)`` or ``(N, D)``."""
+    array = X.detach().cpu().numpy().reshape(len(X), X.shape[1:].numel())
+    columns = [Column(f"{name}'s column {i}", "number", x) for i, x in enumerate(array.T)]
+    return Table(columns, flat=X.dim() == 1)
+
+
+def days_or_number(length: object, timed: bool, what: str) -> float:
+    """Check a positive length, such as a period, and convert a timedelta to days.
+
+    :param timed: Whether its column holds dates or durations, and so allows a timedelta.
+    """
+    value = length
+    if isinstance(length, datetime.timedelta | np.timedelta64):
+        value = np.timedelta64(length) / _DAY if timed else None
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise ValueError(
+            f"Expected a positive number, or for dates a timedelta, as {what}, but got {length!r}."
+        )
+    return float(value)
+
+
+def check_index(**data: Any) -> None:
+    """Warn if pandas would pair the rows of these arguments otherwise than by position."""
+    pandas = nw.dependencies.is_pandas_like_dataframe, nw.dependencies.is_pandas_like_series
+    indexed: list[tuple[str, Any]] = [
+        (name, value.index) for name, value in data.items() if any(f(value) for f in pandas)
+    ]
+    for name, index in indexed[1:]:
+        first, reference = indexed[0]
+        if len(index) != len(reference) or index.equals(reference):
+            continue
+        shared = index.isin(reference) if index.nlevels == reference.nlevels else np.zeros(1, bool)
+        # An index that just counts the rows was reset, or never set, and so says nothing.
+        counts = any(x.tolist() == list(range(len(x))) for x in (index, reference))
+        if shared.all() or (shared.any() and not counts):
+            warnings.warn(
+                f"The index of {name} differs from the index of {first}, but rows are paired by "
+                f"position. To pair them by index, pass {name}.loc[{first}.index]; to confirm the "
+                f"order as it is, pass {name}.to_numpy().",
+                stacklevel=3,
+            )

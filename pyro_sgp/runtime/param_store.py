@@ -2,11 +2,8 @@
 
 A ``PyroModule`` replaces its parameter by any stored one of the same name. That is how a loaded
 store reaches a model, but it also makes a second model silently share the first one's values. So
-values that the user loaded or assigned are copied into the model, and entries that belong to
-another model are replaced.
-
-The cases are tested in ``tests/runtime/test_param_store.py`` and
-``tests/data/test_awkward_cases.py``.
+before a model runs, :func:`claim` looks at each stored value that *clashes* with a parameter. One
+that the user loaded or assigned is copied into the model. One of another model is replaced.
 """
 
 import io
@@ -25,6 +22,7 @@ from torch import Tensor, nn
 from torch.distributions import constraints
 from torch.utils.weak import WeakIdKeyDictionary
 
+from ..migrations import old_target_units
 from .snapshot import not_in_snapshots
 
 # Tensors never to copy values from: a model of ours owns them, or has already read or ignored them.
@@ -41,8 +39,8 @@ def claim(module: nn.Module) -> None:
     """Point the store's entries at this module's parameters, after copying in loaded values."""
     entries = list(_entries(module))
     clashes = _clashes(entries)
-    for entry, held in clashes:
-        _refuse_if_in_use(entry.name, held)
+    for entry, stored in clashes:
+        _refuse_if_in_use(entry.name, stored)
     _adopt(module, clashes)
     _share_units(module)
     for entry, _ in clashes:
@@ -53,10 +51,7 @@ def claim(module: nn.Module) -> None:
 
 
 def guard(module: nn.Module) -> None:
-    """Extend :func:`claim` to direct calls of the module's parts, such as ``model.kernel(X)``.
-
-    Tested by ``test_calling_a_kernel_directly_does_not_swap_its_parameters``.
-    """
+    """Extend :func:`claim` to direct calls of the module's parts, such as ``model.kernel(X)``."""
     for part in module.modules():
         guarded = part is module or _claim_hook in part._forward_pre_hooks.values()
         if isinstance(part, PyroModule) and not guarded:
@@ -83,18 +78,31 @@ def borrowed(module: nn.Module, adopt: bool) -> Iterator[None]:
     before = dict(vars(store))
     vars(store).update({name: dict(table) for name, table in before.items()})
     try:
-        for entry, held in clashes:
-            _SEEN[held] = True
+        for entry, stored in clashes:
+            _SEEN[stored] = True
             _remove(entry.name)
         yield
     finally:
         values, known = store._params, store._constraints
         vars(store).update(before)
         if not adopt:
-            own = {entry.name for entry in _entries(module)} | set(_unit_names(module).values())
+            ours = {entry.name for entry in _entries(module)} | set(_unit_names(module).values())
             for name, value in values.items():
-                if name not in own:
+                if name not in ours:
                     _put(_Entry(name, value, known[name]))
+
+
+def stored_values(function: Callable[[Tensor], object], probe: Tensor) -> dict[str, Tensor]:
+    """Copies of the values that a function reads with ``pyro.param`` or ``pyro.module``."""
+    sites = pyro.poutine.trace(function, param_only=True).get_trace(probe).nodes.values()
+    values = {site["name"]: site["value"] for site in sites if site["type"] == "param"}
+    return {name: x.detach().clone() for name, x in values.items()}
+
+
+def release(parameter: Tensor) -> None:
+    """Drop our weak reference to a parameter, which would stop ``Module.to`` from swapping it."""
+    if pyro.get_param_store().param_name(parameter) is None:
+        _SEEN.pop(parameter, None)
 
 
 def _entries(module: nn.Module) -> Iterator[_Entry]:
@@ -118,66 +126,42 @@ def _clashes(entries: Iterable[_Entry]) -> list[tuple[_Entry, Tensor]]:
     """The entries whose name the store gives to another tensor, each with that tensor."""
     if pyro.settings.get("module_local_params"):
         return []
-    held = pyro.get_param_store()._params
+    stored = pyro.get_param_store()._params
     clashes = []
     for entry in entries:
-        if held.get(entry.name) is not entry.value:
+        if stored.get(entry.name) is not entry.value:
             _SEEN[entry.value] = True
-            if entry.name in held:
-                clashes.append((entry, held[entry.name]))
+            if entry.name in stored:
+                clashes.append((entry, stored[entry.name]))
     return clashes
 
 
-def _refuse_if_in_use(name: str, held: Tensor) -> None:
+def _refuse_if_in_use(name: str, stored: Tensor) -> None:
     """Raise if another model has used ``name`` in this trace: SVI would not train both."""
     traces = (handler.trace for handler in _PYRO_STACK if isinstance(handler, TraceMessenger))
-    if held in _SEEN and any(name in trace for trace in traces):
+    if stored in _SEEN and any(name in trace for trace in traces):
         raise ValueError(
             f"Two models in one run both have a parameter named {name!r}. Make them attributes of "
             "one PyroModule, which gives each its own prefix."
         )
 
 
-def stored_values(function: Callable[[Tensor], object], probe: Tensor) -> dict[str, Tensor]:
-    """Copies of the values that a function reads with ``pyro.param`` or ``pyro.module``."""
-    sites = pyro.poutine.trace(function, param_only=True).get_trace(probe).nodes.values()
-    values = {site["name"]: site["value"] for site in sites if site["type"] == "param"}
-    return {name: x.detach().clone() for name, x in values.items()}
-
-
-def _put(entry: _Entry) -> None:
-    store, (name, value, constraint) = pyro.get_param_store(), entry
-    if store._params.get(name) is not value:
-        _remove(name)
-        store.set_state({"params": {name: value}, "constraints": {name: constraint}})
-
-
-def _remove(name: str) -> None:
-    """Delete an entry. The store's own ``del`` fails on a tensor held under two names."""
-    store = pyro.get_param_store()
-    store._constraints.pop(name, None)
-    value = store._params.pop(name, None)
-    if value is not None and store._param_to_name.get(value) == name:
-        del store._param_to_name[value]
-        store._param_to_name.update({x: key for key, x in store._params.items() if x is value})
-
-
 def _adopt(module: nn.Module, clashes: list[tuple[_Entry, Tensor]]) -> None:
     """Copy into the model those stored values that were loaded or assigned."""
     copied = any(_has_copied_constraint(entry.name) for entry, _ in clashes)
-    for entry, held in clashes:
-        if held not in _SEEN and _was_handed_in(held, copied):
-            if held.shape != entry.value.shape:
+    for entry, stored in clashes:
+        if stored not in _SEEN and _was_handed_in(stored, copied):
+            if stored.shape != entry.value.shape:
                 raise ValueError(
-                    f"Pyro's param store holds {entry.name!r} with shape {tuple(held.shape)}, but "
-                    f"this model's has shape {tuple(entry.value.shape)}. Call "
+                    f"Pyro's param store holds {entry.name!r} with shape {tuple(stored.shape)}, "
+                    f"but this model's has shape {tuple(entry.value.shape)}. Call "
                     "pyro.clear_param_store()."
                 )
             with torch.no_grad():
-                entry.value.copy_(held)
+                entry.value.copy_(stored)
             if entry.value is module._parameters.get("u_loc"):
                 _adopt_units(module)
-        _SEEN[held] = True
+        _SEEN[stored] = True
 
 
 def _unit_names(module: PyroModule) -> dict[str, str]:
@@ -201,16 +185,15 @@ def _share_units(module: PyroModule) -> None:
 
 def _adopt_units(module: PyroModule) -> None:
     """Read the mean and scale of f from the store, along with a loaded q(u)."""
-    held, device = pyro.get_param_store()._params, module._parameters["u_loc"].device
+    stored, device = pyro.get_param_store()._params, module._parameters["u_loc"].device
     scaling = module._modules["scaling"]
-    plain = () if scaling.y_plain is None else scaling.y_plain
-    absent = dict(zip(("y_loc", "y_scale"), plain, strict=False))
+    absent = old_target_units(scaling.y_plain)
     for field, name in _unit_names(module).items():
-        value = held[name].detach().to(device, copy=True) if name in held else absent.get(field)
+        value = stored[name].detach().to(device, copy=True) if name in stored else absent.get(field)
         scaling._buffers[field] = value
 
 
-def _was_handed_in(held: Tensor, copied: bool) -> bool:
+def _was_handed_in(stored: Tensor, copied: bool) -> bool:
     """Whether the user put this tensor in the store, as opposed to a stock model that ran.
 
     The store does not record that, but the tensor shows it. An assigned value is a plain tensor.
@@ -219,19 +202,19 @@ def _was_handed_in(held: Tensor, copied: bool) -> bool:
 
     :param copied: Whether the store holds a deep copy of an earlier state.
     """
-    if not isinstance(held, nn.Parameter):
+    if not isinstance(stored, nn.Parameter):
         return True
-    if held._backward_hooks is not None:
-        return held._version <= _writes_by_loading()
-    return copied and held._version == 0
+    if stored._backward_hooks is not None:
+        return stored._version <= _writes_by_loading()
+    return copied and stored._version == 0
 
 
 def _has_copied_constraint(name: str) -> bool:
     """Whether the entry's constraint is a copy of torch's, as in a deep copy of the store."""
-    held = pyro.get_param_store()._constraints[name]
+    stored = pyro.get_param_store()._constraints[name]
     return any(
-        isinstance(held, type(own)) and held is not own
-        for own in (constraints.positive, constraints.lower_cholesky)
+        isinstance(stored, type(original)) and stored is not original
+        for original in (constraints.positive, constraints.lower_cholesky)
     )
 
 
@@ -245,7 +228,18 @@ def _writes_by_loading() -> int:
     return torch.load(file, weights_only=True, mmap=False)._version
 
 
-def release(parameter: Tensor) -> None:
-    """Drop our weak reference to a parameter, which would stop ``Module.to`` from swapping it."""
-    if pyro.get_param_store().param_name(parameter) is None:
-        _SEEN.pop(parameter, None)
+def _put(entry: _Entry) -> None:
+    store, (name, value, constraint) = pyro.get_param_store(), entry
+    if store._params.get(name) is not value:
+        _remove(name)
+        store.set_state({"params": {name: value}, "constraints": {name: constraint}})
+
+
+def _remove(name: str) -> None:
+    """Delete an entry. The store's own ``del`` fails on a tensor held under two names."""
+    store = pyro.get_param_store()
+    store._constraints.pop(name, None)
+    value = store._params.pop(name, None)
+    if value is not None and store._param_to_name.get(value) == name:
+        del store._param_to_name[value]
+        store._param_to_name.update({x: key for key, x in store._params.items() if x is value})
