@@ -48,5 +48,5 @@ def float32():
 @pytest.fixture
 def as_if_large(monkeypatch):
     """The backward passes that are derived by hand, which tiny problems do not otherwise use."""
-    for module in ("collapsed.statistics", "numerics.projection", "prior.inducing"):
+    for module in ("collapsed.statistics", "numerics.projection"):
         monkeypatch.setattr(f"pyro_sgp.{module}.TINY", 0)

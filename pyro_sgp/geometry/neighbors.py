@@ -1,6 +1,7 @@
-"""Exact nearest-neighbour search.
+"""Exact nearest-neighbour search, and the metric that it and the spatial blocks use.
 
-The distance used for blocks and neighbours: Euclidean, after dividing by the lengthscales.
+The *metric* is a weight for each input column: its inverse lengthscale under the kernel. Distances
+are Euclidean after multiplying by it.
 """
 
 from collections.abc import Iterable
@@ -15,9 +16,8 @@ from ..data.scaling import Scaling
 from ..runtime.devices import has_values, precise
 from ..runtime.settings import chunk_rows
 
-# A k-d tree beats matrix products up to about this many dimensions. It is on the CPU whatever the
-# device, since a scan takes time in proportion to the rows for each query.
-_TREE_DIMENSIONS = 8
+#: A k-d tree beats brute force up to about this many dimensions. It runs on the CPU.
+_MAX_TREE_DIMENSIONS = 8
 
 
 class NeighborSearch:
@@ -32,7 +32,7 @@ class NeighborSearch:
         # A column with a long lengthscale costs the tree nothing, so count the ones that matter.
         if has_values(X):
             spread = self.points.var(0, correction=0)
-            if spread.sum().square() <= (_TREE_DIMENSIONS + 0.5) * spread.square().sum():
+            if spread.sum().square() <= (_MAX_TREE_DIMENSIONS + 0.5) * spread.square().sum():
                 from scipy.spatial import KDTree
 
                 self.tree = KDTree(self.points.cpu().numpy(), leafsize=32, balanced_tree=False)
@@ -41,9 +41,9 @@ class NeighborSearch:
         """Row numbers of shape ``(len(X), count)``, nearest first."""
         queries = self._place(precise(X.detach().reshape(len(X), -1)))
         if self.tree is None:
-            pieces = self.points.split(chunk_rows(len(self.columns), X.device))
-            batches = queries.split(chunk_rows(len(pieces[0]) // 4, X.device))
-            return torch.cat([scan_nearest(x, pieces, count) for x in batches])
+            chunks = self.points.split(chunk_rows(len(self.columns), X.device))
+            batches = queries.split(chunk_rows(len(chunks[0]) // 4, X.device))
+            return torch.cat([scan_nearest(x, chunks, count) for x in batches])
         _, rows = self.tree.query(queries.cpu().numpy(), count, workers=torch.get_num_threads())
         return torch.from_numpy(rows).reshape(len(X), count).to(X.device)
 
@@ -52,21 +52,20 @@ class NeighborSearch:
         return flat[:, self.columns].sub_(self.centre[self.columns]).mul_(self.metric[self.columns])
 
 
-def scan_nearest(queries: Tensor, pieces: Iterable[Tensor], count: int) -> Tensor:
-    """Search by brute force, a piece of the points at a time. Positions come nearest first."""
+def scan_nearest(queries: Tensor, chunks: Iterable[Tensor], count: int) -> Tensor:
+    """The indices of the nearest points by brute force, shape ``(len(queries), count)``.
+
+    :param chunks: The points, in consecutive parts of shape ``(n, D)``.
+    """
     scores = queries.new_empty(len(queries), 0)
     found, start = scores.long(), 0
-    for piece in pieces:
-        new = torch.addmm(piece.square().sum(1), queries, piece.mT, alpha=-2)
-        new, rows = new.topk(min(count, len(piece)), largest=False, sorted=False)
+    for chunk in chunks:
+        new = torch.addmm(chunk.square().sum(1), queries, chunk.mT, alpha=-2)
+        new, rows = new.topk(min(count, len(chunk)), largest=False, sorted=False)
         scores, found = torch.cat([scores, new], 1), torch.cat([found, start + rows], 1)
         scores, best = scores.topk(min(count, scores.size(1)), largest=False)
-        found, start = found.gather(1, best), start + len(piece)
+        found, start = found.gather(1, best), start + len(chunk)
     return found
-
-
-# By this much, some log lengthscale has moved against the others.
-_DRIFT = 0.15
 
 
 @torch.no_grad()
@@ -84,16 +83,16 @@ def metric_of(kernel: Kernel, scaling: Scaling, width: int) -> Tensor:
 
 
 def has_drifted(before: Tensor, now: Tensor) -> bool:
-    """Whether a metric has changed enough to make blocks again."""
+    """Whether some weight has moved by over 15% against the others, so that blocks are stale."""
     ratio = (now / before).log()
     ratio = ratio[ratio.isfinite()]
-    return bool(ratio.max() - ratio.min() > _DRIFT)
+    return bool(ratio.max() - ratio.min() > 0.15)
 
 
 def inverse_lengthscales(kernel: object, width: int) -> Tensor | None:
     """One over the shortest lengthscale of each column, on the CPU; ``None`` if unknown."""
-    if (own := getattr(kernel, "inverse_lengthscales", None)) is not None:
-        return own(width)
+    if (method := getattr(kernel, "inverse_lengthscales", None)) is not None:
+        return method(width)
     if isinstance(kernel, Combination):
         parts = (inverse_lengthscales(part, width) for part in (kernel.kern0, kernel.kern1))
         known = [part for part in parts if part is not None]

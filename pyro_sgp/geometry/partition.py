@@ -1,9 +1,10 @@
 """Partitions of the rows into blocks.
 
-Balanced blocks of nearby inputs, by recursive median splits on the principal axis.
+A :class:`Partition` stores the blocks, and :class:`Blocks` picks some of them for a batch.
+:func:`spatial_partition` makes blocks of nearby inputs.
 """
 
-from collections import defaultdict
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -13,8 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..data.inputs import ROWS_PER_CHUNK
 from ..runtime.devices import has_values
 from ..runtime.settings import check_limit
+
+#: A principal axis is estimated from at most this many rows.
+_AXIS_SAMPLE_ROWS = 2048
 
 
 class Span(NamedTuple):
@@ -147,10 +152,9 @@ class Blocks:
             sizes, position = torch.ones_like(chosen), chosen
         else:
             sizes = self.sizes[chosen]
+            shifts = self.starts[chosen] - (sizes.cumsum(0) - sizes)
             # NumPy's repeat, since torch's wakes all its threads for these few numbers.
-            offsets = (
-                (self.starts[chosen] - (sizes.cumsum(0) - sizes)).numpy().repeat(sizes.numpy())
-            )
+            offsets = shifts.numpy().repeat(sizes.numpy())
             position = torch.from_numpy(offsets) + torch.arange(len(offsets), device="cpu")
         rows = position if whole.order is None else whole.order[position]
         ids = chosen if whole.ids is None else whole.ids[chosen]
@@ -167,6 +171,54 @@ class Blocks:
         return replace(blocks, order=rows).to(wanted.device)
 
 
+def spatial_partition(X: Tensor, size: int, metric: Tensor | None = None) -> Partition:
+    """Balanced blocks of at most ``size`` nearby rows, by recursive splits on the principal axis.
+
+    It takes O(N log N) time, and does not copy ``X`` if that is on the CPU.
+
+    :param metric: A weight for each column, such as its inverse lengthscale.
+    """
+    partition = Partition.balanced(len(X), size)
+    if partition.num_blocks == 1 or not has_values(X):
+        return partition
+    points = X.detach().reshape(len(X), -1).cpu().numpy()
+    weights = np.ones(points.shape[1]) if metric is None else metric.cpu().double().numpy()
+    starts, order = [0, *partition.sizes().cumsum(0).tolist()], np.arange(len(points))
+    pending = [(0, partition.num_blocks)]  # Ranges of blocks whose rows are still mixed.
+    while pending:
+        first, last = pending.pop()
+        middle, rows = (first + last) // 2, order[starts[first] : starts[last]]
+        position = _principal_position(points, rows, weights)
+        if last - first <= 3:  # SharedBlock is tightest when all blocks are ordered alike.
+            rows[:] = rows[position.argsort(kind="stable")]
+        else:
+            rows[:] = rows[position.argpartition(starts[middle] - starts[first])]
+        pending += [(a, b) for a, b in ((first, middle), (middle, last)) if b - a > 1]
+    return replace(partition, order=torch.from_numpy(order)).to(X.device)
+
+
+def _principal_position(points: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The coordinate of each of these rows along their direction of greatest weighted spread."""
+
+    def gather(index: np.ndarray) -> np.ndarray:
+        taken = points.take(index, 0) if points.flags.c_contiguous else points[index]
+        return taken.astype(np.float64, copy=False)
+
+    sample = gather(rows[:: math.ceil(len(rows) / _AXIS_SAMPLE_ROWS)])
+    centre = np.ones(len(sample)) @ sample / len(sample)
+    sample = (sample - centre) * weights
+    if sample.shape[1] <= len(sample):
+        axis = np.linalg.eigh(sample.T @ sample)[1][:, -1]
+    else:
+        axis = np.linalg.svd(sample, full_matrices=False)[2][0]
+    axis = axis * np.sign(axis[np.abs(axis).argmax()])
+    if len(sample) == len(rows):
+        return sample @ axis
+    axis = axis * weights / max(np.abs(sample).max(), 1e-300)  # To suit the range of float32.
+    chunks = np.split(rows, range(ROWS_PER_CHUNK, len(rows), ROWS_PER_CHUNK))
+    return np.concatenate([(gather(x) @ axis - centre @ axis).astype(np.float32) for x in chunks])
+
+
 def check_block_size(size: int) -> None:
     """Raise if a block would exceed ``settings.max_block_size``."""
     check_limit("max_block_size", size, "A block", "Use smaller blocks")
@@ -179,85 +231,3 @@ def spread_rows(total: int, count: int, generator: torch.Generator) -> Tensor:
     draws = count + count // 10 + 8
     rows = torch.randint(total, (draws,), generator=generator, device="cpu").unique()
     return rows[torch.randperm(len(rows), generator=generator, device="cpu")[:count]]
-
-
-_AXIS_SAMPLE = 2048
-_PIECE = 2**16
-
-
-def spatial_partition(X: Tensor, size: int, metric: Tensor | None = None) -> Partition:
-    """Partition the rows of ``X`` in O(N log N), without copying ``X`` if it is on the CPU.
-
-    :param metric: A weight per column, such as the inverse lengthscale.
-    """
-    partition = Partition.balanced(len(X), size)
-    if partition.num_blocks == 1 or not has_values(X):
-        return partition
-    points = X.detach().reshape(len(X), -1).cpu().numpy()
-    weights = np.ones(points.shape[1]) if metric is None else metric.cpu().double().numpy()
-    edges = np.concatenate([[0], partition.sizes().numpy().cumsum()]).tolist()
-    order = np.arange(len(points), dtype=np.int32 if len(points) < 2**31 else np.int64)
-    pending = [(0, partition.num_blocks)]
-    while pending:
-        # Nodes of equal shape are split together, which saves thousands of small operations.
-        alike: dict[tuple[int, int, bool], list[int]] = defaultdict(list)
-        halves = []
-        for first, last in pending:
-            start, middle = edges[first], (first + last) // 2
-            alike[edges[last] - start, edges[middle] - start, last - first <= 3].append(start)
-            halves += [half for half in ((first, middle), (middle, last)) if half[1] - half[0] > 1]
-        for (count, cut, final), starts in alike.items():
-            step = max(_PIECE // (count * max(points.shape[1] // 4, 1)), 1)
-            for index in range(0, len(starts), step):
-                _split(points, weights, order, starts[index : index + step], count, cut, final)
-        pending = halves
-    return replace(partition, order=torch.from_numpy(order.astype(np.int64))).to(X.device)
-
-
-def _split(
-    points: np.ndarray,
-    weights: np.ndarray,
-    order: np.ndarray,
-    starts: list[int],
-    count: int,
-    cut: int,
-    final: bool,
-) -> None:
-    """Reorder ``count`` rows from each start, so that the first ``cut`` lie lowest."""
-    where: tuple[None, slice] | np.ndarray = np.s_[None, starts[0] : starts[0] + count]
-    if len(starts) > 1:
-        where = np.array(starts)[:, None] + np.arange(count)
-    rows = order[where]
-    position = _principal_position(points, rows, weights)
-    # The last splits sort fully: SharedBlock is tightest when blocks are ordered alike.
-    ranked = position.argsort(kind="stable") if final else position.argpartition(cut)
-    ranked += count * np.arange(len(starts))[:, None]
-    order[where] = rows.take(ranked)
-
-
-def _principal_position(points: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For each set of ``rows``, their coordinates along its direction of greatest weighted spread.
-
-    Torch does the products, so that no second pool of BLAS threads wakes up.
-    """
-
-    def gather(index: np.ndarray) -> Tensor:
-        taken = points.take(index, 0) if points.flags.c_contiguous else points[index]
-        return torch.from_numpy(taken).double()
-
-    cloud, metric = gather(rows[:, :: -(-rows.shape[1] // _AXIS_SAMPLE)]), torch.from_numpy(weights)
-    centre = cloud.new_ones(len(cloud), 1, cloud.size(1)) @ cloud / cloud.size(1)
-    cloud = cloud.sub_(centre).mul_(metric)
-    if cloud.size(2) <= cloud.size(1):
-        axis = torch.linalg.eigh(cloud.mT @ cloud).eigenvectors[:, None, :, -1]
-    else:
-        axis = torch.linalg.svd(cloud, full_matrices=False).Vh[:, :1]
-    axis = axis * axis.gather(2, axis.abs().argmax(2, keepdim=True)).sign()
-    if cloud.size(1) == rows.shape[1]:
-        return (axis @ cloud.mT)[:, 0].numpy()
-    position = np.empty(rows.shape, dtype=np.float32)
-    axis = axis * metric / cloud.abs().amax((1, 2), keepdim=True).clamp(min=1e-300)
-    for start in range(0, rows.shape[1], _PIECE):
-        piece = np.s_[:, start : start + _PIECE]
-        position[piece] = (axis @ gather(rows[piece]).mT - axis @ centre.mT)[:, 0].numpy()
-    return position

@@ -1,4 +1,7 @@
-"""The prior ``Q + blkdiag(D_b)`` of one GP, in the form in which sites are fitted to it."""
+"""The prior ``Q + blkdiag(D_b)`` of one GP, as batches of blocks to which EP sites are fitted.
+
+Q is the covariance that the inducing variables explain, and D_b is the residual within block b.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -19,29 +22,31 @@ RESIDUAL_FLOOR = 1e-10
 
 
 class KeptBlocks:
-    """A prior whose pieces are computed once, as far as memory allows.
+    """A prior whose batches of blocks are computed once and cached, as far as memory allows.
 
-    :param pieces: For each piece, a function that computes it.
+    :param size: The number of inducing variables.
+    :param batches: For each batch, a function that computes it.
     """
 
     def __init__(
-        self, mean: Tensor, size: int, pieces: Iterable[Callable[[], PriorBlocks]]
+        self, mean: Tensor, size: int, batches: Iterable[Callable[[], PriorBlocks]]
     ) -> None:
-        self.mean, self.size, self._pieces = mean, size, list(pieces)
+        self.mean, self.size, self._batches = mean, size, list(batches)
         self._kept: list[PriorBlocks] = []
         self._numbers = 0
 
     def members(self, chosen: Tensor) -> "KeptBlocks":
-        """Some of a prior whose tensors have a first dimension of members."""
+        """For a stack of priors, whose tensors have a further first dimension: some of them."""
         each = (partial(x._replace, a=x.a[chosen], root=x.root[chosen]) for x in self.blocks())
         return KeptBlocks(self.mean[chosen], self.size, each)
 
     def blocks(self) -> Iterator[PriorBlocks]:
         yield from self._kept
-        for compute in self._pieces[len(self._kept) :]:
+        for compute in self._batches[len(self._kept) :]:
             blocks = compute()
             self._numbers += blocks.a.numel() + blocks.root.numel()
-            self._kept += [blocks] * (self._numbers <= sized_for(blocks.a.device, row_sites.KEPT))
+            if self._numbers <= sized_for(blocks.a.device, row_sites.KEPT):
+                self._kept.append(blocks)
             yield blocks
 
 
@@ -74,5 +79,5 @@ def block_prior(
         return PriorBlocks(rows, a.unflatten(0, rows.shape), root)
 
     step = chunk_rows(2 * max(size, partition.largest) * mean[..., 0].numel(), mean.device)
-    pieces = (partial(compute, every[x.rows].view(-1, x.size)) for x in partition.spans(step))
-    return KeptBlocks(mean[..., None, None], size, pieces)
+    batches = (partial(compute, every[x.rows].view(-1, x.size)) for x in partition.spans(step))
+    return KeptBlocks(mean[..., None, None], size, batches)

@@ -8,8 +8,8 @@ from torch.distributions import constraints
 
 from .graph import Graph
 
-#: Blocks are computed about so many rows at a time, since distant rows share few variables.
-_ROWS_AT_ONCE = 256
+#: Blocks are computed about this many rows at a time, since distant rows share few variables.
+_ROWS_PER_BATCH = 256
 
 
 class BYM2(Kernel):
@@ -43,14 +43,14 @@ class BYM2(Kernel):
     def blocks(self, X: Tensor, size: int) -> Tensor:
         """The diagonal blocks of the covariance of ``X``, shape ``(n / size, size, size)``."""
         graph, index, parts = self.independence, _index(X).view(-1, size), []
-        for own in index.split(max(_ROWS_AT_ONCE // size, 1)) if size > 1 else ():
-            A = graph.loadings(own.flatten(), graph.variables_of(own.flatten()))
-            parts.append((A := A.unflatten(0, own.shape)) @ A.mT)
+        for areas in index.split(max(_ROWS_PER_BATCH // size, 1)) if size > 1 else ():
+            A = graph.loadings(areas.flatten(), graph.variables_of(areas.flatten()))
+            parts.append((A := A.unflatten(0, areas.shape)) @ A.mT)
         structured = torch.cat(parts) if parts else graph.variances(index[:, 0])[:, None, None]
         return self._scaled(structured, index[..., None], index[:, None]).to(X.dtype)
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
-        """f in every area and then v in reverse, so that inputs index the last dimension."""
+        """Prior draws of f in every area and then of v in reverse, which inputs can index."""
         values, variables, _, owners = self.independence.basis(torch.device("cpu"))
         sizes = [len(values), len(owners)]
         noise = values.new_empty(sum(sizes), torch.Size(shape).numel()).normal_(generator=generator)

@@ -1,16 +1,11 @@
-"""The prior of f given u, in its plain form.
+"""The prior conditional p(f|u).
 
 With ``Luu Luuᵀ = Kuu`` and whitened inducing values ``v = Luu⁻¹ u``::
 
     f | v ~ N(a v, D)        a = Kfu Luu⁻ᵀ  (the projection)        D = Kff − a aᵀ  (the residual)
 
-Everything computes a and D here, except the two training steps. Those fuse them with their
-gradients, in ``collapsed/chunks.py`` and ``guide/process.py``, and are tested against this file.
-
-Keeps distances and variances non-negative without spoiling their derivatives in the inputs.
-
-A squared distance or a variance is zero at its minimum, where rounding can take it below zero.
-``clamp`` would repair the value, but also report that the minimum has no curvature.
+Only the two training steps compute a and D elsewhere, fused with their gradients. They are tested
+against this module.
 """
 
 from dataclasses import dataclass, replace
@@ -24,29 +19,6 @@ from ..runtime.snapshot import snapshot
 from .covariance import Covariance
 
 
-def not_negative(x: Tensor) -> Tensor:
-    """``max(x, 0)``, with the derivatives of ``x``."""
-    return x - x.detach().clamp(max=0)
-
-
-def with_smooth_distances(kernel: Kernel) -> Kernel:
-    """A copy of a snapshot, whose second derivatives are right where two inputs coincide."""
-    kernel = snapshot(kernel)
-    for part in kernel.modules():
-        method = getattr(part, "_square_scaled_dist", None)
-        if getattr(method, "__func__", None) is Isotropy._square_scaled_dist:
-            vars(part)["_square_scaled_dist"] = MethodType(_square_scaled_dist, part)
-    return kernel
-
-
-def _square_scaled_dist(kernel: Isotropy, X: Tensor, Z: Tensor | None = None) -> Tensor:
-    """``|x − z|² / ℓ²``, shape ``(n, m)``."""
-    X, Z = kernel._slice_input(X), kernel._slice_input(X if Z is None else Z)
-    centre = Z.detach().mean(0)
-    x, z = (X - centre) / kernel.lengthscale, (Z - centre) / kernel.lengthscale
-    return not_negative(x.square().sum(1, keepdim=True) - 2 * x @ z.mT + z.square().sum(1))
-
-
 @dataclass(frozen=True)
 class PriorConditional:
     """Computes the projection and the residual at standardised inputs ``x``, shape ``(n, ...)``."""
@@ -57,13 +29,13 @@ class PriorConditional:
     inverse: Tensor | None = None  #: ``Luu⁻¹`` times the amplitude; see :meth:`by_products`
 
     def by_products(self) -> "PriorConditional":
-        """It projects many rows faster, with an error that grows with the condition of Luu."""
+        """A copy that multiplies by Luu⁻¹. It is faster than solves, but less accurate."""
         if self.Luu is None:
             return self
         return replace(self, inverse=invert_tril(self.Luu) * self.covariance.amplitude)
 
     def only(self, columns: Tensor) -> "PriorConditional":
-        """On some of the inducing variables, which must be independent of the others."""
+        """The conditional on some inducing variables, which are independent of the others."""
         Luu, inverse = (
             x if x is None else x[..., columns[:, None], columns] for x in (self.Luu, self.inverse)
         )
@@ -101,3 +73,30 @@ class PriorConditional:
     def residual_between(self, x: Tensor, a: Tensor, z: Tensor, b: Tensor) -> Tensor:
         """D between other rows ``x`` and ``z`` with projections a and b, shape ``(n, m)``."""
         return self.covariance.amplitude * self.covariance.matrix(x, z) - a @ b.mT
+
+
+def not_negative(x: Tensor) -> Tensor:
+    """``max(x, 0)``, with the derivatives of ``x``.
+
+    A squared distance or a variance is zero at its minimum, where rounding can take it below zero.
+    ``clamp`` would repair the value, but also report that the minimum has no curvature.
+    """
+    return x - x.detach().clamp(max=0)
+
+
+def with_smooth_distances(kernel: Kernel) -> Kernel:
+    """A copy of a snapshot, whose second derivatives are right where two inputs coincide."""
+    kernel = snapshot(kernel)
+    for part in kernel.modules():
+        method = getattr(part, "_square_scaled_dist", None)
+        if getattr(method, "__func__", None) is Isotropy._square_scaled_dist:
+            vars(part)["_square_scaled_dist"] = MethodType(_square_scaled_dist, part)
+    return kernel
+
+
+def _square_scaled_dist(kernel: Isotropy, X: Tensor, Z: Tensor | None = None) -> Tensor:
+    """``|x − z|² / ℓ²``, shape ``(n, m)``."""
+    X, Z = kernel._slice_input(X), kernel._slice_input(X if Z is None else Z)
+    centre = Z.detach().mean(0)
+    x, z = (X - centre) / kernel.lengthscale, (Z - centre) / kernel.lengthscale
+    return not_negative(x.square().sum(1, keepdim=True) - 2 * x @ z.mT + z.square().sum(1))

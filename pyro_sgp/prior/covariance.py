@@ -1,6 +1,11 @@
-"""Evaluates kernel matrices: by a fast path for RBF and Matérn, by the kernel itself otherwise.
+"""Evaluates the matrices of a kernel, and their diagonal blocks.
 
-Fused evaluation of RBF and the Matérn family, with their derivatives.
+:func:`covariance_of` wraps a kernel's snapshot in a :class:`Covariance`. The base class calls any
+Pyro kernel. Subclasses are faster for the kernels that they know: above all RBF and the Matérn
+family, for which :class:`FusedKernel` has a hand-derived backward pass.
+
+A *stacked* kernel holds K values of its parameters, as a further first dimension of each tensor.
+Its matrices get that dimension too, and its amplitude has shape ``(K, 1, 1)``.
 """
 
 import copy
@@ -22,139 +27,37 @@ from .bym2 import BYM2
 from .separable import Separable
 from .series import Series
 
-
-class RadialProfile(NamedTuple):
-    """A unit-variance kernel as a function of ``t = stretch · r²``.
-
-    ``evaluate`` may overwrite ``t``. It returns the kernel and ``(dk/dr²) / slope``.
-    """
-
-    stretch: float
-    slope: float
-    evaluate: Callable[[Tensor], tuple[Tensor, Tensor]]
-
-
-def _rbf(t: Tensor) -> tuple[Tensor, Tensor]:
-    return t.exp2_(), t
-
-
-def _root_(t: Tensor) -> Tensor:
-    """Of positive t, in place. Torch's own root is MKL's, which is half as fast on AMD."""
-    return t.mul_(t.rsqrt())
-
-
-def _decay(r: Tensor) -> Tensor:
-    """``exp(−r)``. Torch's power of two is up to three times as fast as its exponential."""
-    return r.mul(-1 / math.log(2)).exp2_()
-
-
-def _matern12(t: Tensor) -> tuple[Tensor, Tensor]:
-    value = _decay(_root_(t))
-    return value, torch.div(value, t, out=t)
-
-
-def _matern32(t: Tensor) -> tuple[Tensor, Tensor]:
-    decay = _decay(_root_(t))
-    return torch.addcmul(decay, t, decay, out=t), decay
-
-
-def _matern52(t: Tensor) -> tuple[Tensor, Tensor]:
-    decay = _decay(root := t.rsqrt().mul_(t))
-    slope = torch.addcmul(decay, root, decay, out=root)
-    return torch.addcmul(slope, t, decay, value=1 / 3, out=t), slope
-
-
-PROFILES: dict[type, RadialProfile] = {
-    kernels.RBF: RadialProfile(-0.5 / math.log(2), -0.5, _rbf),
-    kernels.Exponential: RadialProfile(1.0, -0.5, _matern12),
-    kernels.Matern32: RadialProfile(3.0, -1.5, _matern32),
-    kernels.Matern52: RadialProfile(5.0, -5 / 6, _matern52),
-}
-
-# Pyro takes r = sqrt(r² + 1e-12); so do we, to give the same numbers.
-_ROOT_OFFSET = 1e-12
-
-
-def evaluate_fused(x: Tensor, profile: RadialProfile) -> tuple[Tensor, Tensor]:
-    """``k(x, x)`` and its slope, as :class:`RadialProfile` defines them, without autograd."""
-    rows = _augment(x)
-    return _evaluate(rows, rows, profile, subtract=False)
-
-
-def _evaluate(
-    left: Tensor, right: Tensor, profile: RadialProfile, subtract: bool
-) -> tuple[Tensor, Tensor]:
-    """With ``subtract`` it subtracts the inputs, which is slower than expanding the square."""
-    stretch = profile.stretch
-    offset = stretch * _ROOT_OFFSET if stretch > 0 else 0.0
-    z, one, square = right.split([right.size(-1) - 2, 1, 1], -1)
-    if subtract:
-        t = torch.cdist(left[..., :-2], z, compute_mode="donot_use_mm_for_euclid_dist")
-        t = t.square_().mul_(stretch).add_(offset)
-    else:
-        partner = torch.cat([-2 * z, square + _ROOT_OFFSET if offset else square, one], -1)
-        t = left @ partner.mul_(stretch).mT
-    if left is right:
-        diagonal(t).fill_(offset)
-    # Stopping the decay short of underflow keeps slow subnormal numbers out of BLAS.
-    far = 150.0 if t.dtype == torch.float64 else 30.0
-    return profile.evaluate(t.clamp_(*((offset, far**2) if offset else (2 * far * stretch, 0.0))))
-
-
-class FusedKernel(torch.autograd.Function):
-    """``k(X, Z)`` of shape ``(..., n, m)``, or ``k(X, X)`` if ``Z`` is ``None``."""
-
-    @staticmethod
-    def forward(
-        ctx: Any,
-        X: Tensor,
-        Z: Tensor | None,
-        lengthscale: Tensor,
-        profile: RadialProfile,
-        subtract: bool,
-    ) -> Tensor:
-        centre = (X if Z is None else Z).mean(-2, keepdim=True)
-        left = _augment((X - centre).div_(lengthscale))
-        right = left if Z is None else _augment((Z - centre).div_(lengthscale))
-        value, slope = _evaluate(left, right, profile, subtract)
-        ctx.save_for_backward(left, right, slope, lengthscale)
-        ctx.factor, ctx.square = 2 * profile.slope, Z is None
-        return value
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_second_derivative()
-        left, right, slope, lengthscale = ctx.saved_tensors
-        weights, gain = grad * slope, ctx.factor / lengthscale
-        x, z = left[..., :-2], right[..., :-2]
-
-        def pull(own: Tensor, sums: Tensor) -> Tensor:
-            """Σ_j weights_ij (own_i − other_j), from the weighted sums of augmented rows."""
-            return (sums[..., -2:-1] * own).sub_(sums[..., :-2]).mul_(gain)
-
-        x_bar: Tensor | None
-        # Thin products are twice as fast when the wide matrix is read along its rows.
-        if ctx.square:
-            diagonal(weights).zero_()  # These cancel, but Exponential's are too large to do so.
-            x_bar, z_bar = pull(x, (weights @ left).add_((left.mT @ weights).mT)), None
-            stretch = (x_bar * x).sum_to_size(lengthscale.shape)
-        else:
-            # One pass gives all that Z and the lengthscale need, as (x − z)² = x² − 2xz + z².
-            sums = (torch.cat([left, x.square()], -1).mT @ weights).mT
-            z_bar = pull(z, sums[..., : left.size(-1)])
-            x_bar = pull(x, weights @ right) if ctx.needs_input_grad[0] else None
-            rest = (sums[..., left.size(-1) :] - sums[..., : x.size(-1)] * z).mul_(gain)
-            stretch = rest.addcmul_(z_bar, z).sum_to_size(lengthscale.shape)
-        return x_bar, z_bar, stretch.neg_(), None, None
-
-
-def _augment(x: Tensor) -> Tensor:
-    """Rows ``[x, 1, |x|²]``, so that one product gives squared distances or their gradient."""
-    square = x.square().sum(-1, keepdim=True)
-    return torch.cat([x, torch.ones_like(square), square], -1)
-
-
+#: The rows of several small blocks are evaluated as one matrix of about this size.
 _GROUP_ROWS = 128
+
+
+def covariance_of(kernel: Kernel, Xu: Tensor, stack: int | None = None) -> "Covariance":
+    """The fastest :class:`Covariance` for a kernel's snapshot, accurate for inputs near ``Xu``.
+
+    :param stack: K, if the kernel is stacked.
+    """
+    if type(kernel) is BYM2:
+        return GraphCovariance(kernel)
+    if type(kernel) is Separable:
+        inner = covariance_of(kernel.kern, kernel.inner(Xu.reshape(len(Xu), -1)), stack)
+        return SeparableCovariance(kernel, inner)
+    if (
+        type(kernel) in PROFILES
+        and kernel.variance.numel() == (stack or 1)
+        and kernel.lengthscale.dim() <= (2 if stack else 1)
+        and not (kernel._forward_hooks or kernel._forward_pre_hooks)
+    ):
+        return StationaryCovariance(kernel, Xu, stack)
+    if stack:
+        return StackedCovariance(kernel, Xu, stack)
+    return SeriesCovariance(kernel) if type(kernel) is Series else Covariance(kernel)
+
+
+@torch.no_grad()
+def has_white_noise(kernel: Kernel, x: Tensor) -> bool:
+    """Whether two rows with the same input, the first of ``x``, have different values of f."""
+    twice = Covariance(kernel).matrix(x[[0, 0]].double())
+    return not torch.allclose(twice[0, 0], twice[0, 1])
 
 
 class Covariance:
@@ -241,15 +144,16 @@ class Covariance:
 class StationaryCovariance(Covariance):
     """The fast path for RBF, Exponential, Matern32 and Matern52. First derivatives only."""
 
-    def __init__(self, kernel: Kernel, Xu: Tensor) -> None:
+    def __init__(self, kernel: Kernel, Xu: Tensor, stack: int | None = None) -> None:
         super().__init__(kernel)
-        self.amplitude = kernel.variance.reshape(()).to(torch.float64)
-        self.lengthscale = kernel.lengthscale
+        self.amplitude = kernel.variance.reshape((stack, 1, 1) if stack else ()).double()
+        self.lengthscale = kernel.lengthscale.reshape(stack, -1) if stack else kernel.lengthscale
         self._profile = PROFILES[type(kernel)]
+        #: One plus the largest squared distance of Xu from its mean, in lengthscales.
         self._reach = 1.0
         if has_values(Xu):
-            active = self._active(Xu.detach())
-            spread = (active - active.mean(0)).div_(self.lengthscale.detach())
+            active, lengthscale = self._active(Xu.detach()), self.lengthscale.detach()
+            spread = (active - active.mean(0)).div_(lengthscale.amin(0) if stack else lengthscale)
             self._reach += torch.linalg.vector_norm(spread, dim=-1).max().square().item()
         # Expanding the square loses digits when inputs are many lengthscales apart.
         self._subtract = self._reach > (1e2 if type(kernel) is Exponential else 1e5)
@@ -258,7 +162,7 @@ class StationaryCovariance(Covariance):
         return self._evaluate(self._active(X), Z if Z is None else self._active(Z))
 
     def matrices(self, X: Tensor, Z: Tensor) -> Tensor:
-        x, z = (self._active(own.flatten(0, 1)).unflatten(0, own.shape[:2]) for own in (X, Z))
+        x, z = (self._active(rows.flatten(0, 1)).unflatten(0, rows.shape[:2]) for rows in (X, Z))
         return self._evaluate(x, z)
 
     def diag(self, X: Tensor) -> Tensor:
@@ -291,7 +195,35 @@ class StationaryCovariance(Covariance):
 
     def _evaluate(self, X: Tensor, Z: Tensor | None) -> Tensor:
         lengthscale = self.lengthscale.to(X.dtype)
+        if lengthscale.dim() == 2:  # It is stacked.
+            stack = len(lengthscale)
+            lengthscale = lengthscale.view(stack, *[1] * (X.dim() - 1), -1)
+            X, Z = X.expand(stack, *X.shape), Z if Z is None else Z.expand(stack, *Z.shape)
         return FusedKernel.apply(X, Z, lengthscale, self._profile, self._subtract)
+
+
+class StackedCovariance(Covariance):
+    """Any stacked kernel, by ``vmap``. It has only ``matrix`` and ``blocks``."""
+
+    def __init__(self, kernel: Kernel, Xu: Tensor, stack: int) -> None:
+        super().__init__(kernel)
+        self.amplitude, self._stack = Xu.new_ones(stack, 1, 1), stack
+
+    def matrix(self, X: Tensor, Z: Tensor | None = None) -> Tensor:
+        return self._map(lambda covariance: covariance.matrix(X, Z))
+
+    def blocks(self, X: Tensor, size: int) -> Tensor:
+        return self._map(lambda covariance: covariance.blocks(X, size))
+
+    def _map(self, evaluate: Callable[[Covariance], Tensor]) -> Tensor:
+        def one(*tensors: Tensor) -> Tensor:
+            return evaluate(Covariance(rebound(self.kernel, tensors)))
+
+        tensors = tensors_of(self.kernel)
+        if self._stack > 1 and tensors:
+            return torch.vmap(one)(*tensors)
+        value = one(*(x[0] for x in tensors))
+        return value.expand(self._stack, *value.shape)
 
 
 class SeriesCovariance(Covariance):
@@ -316,20 +248,20 @@ class SeparableCovariance(Covariance):
 
     def matrix(self, X: Tensor, Z: Tensor | None = None) -> Tensor:
         X, Z = X.reshape(len(X), -1), Z if Z is None else Z.reshape(len(Z), -1)
-        own = self.inner.matrix(self.kernel.inner(X), Z if Z is None else self.kernel.inner(Z))
-        return self.kernel.times_factors(own, X, X if Z is None else Z)
+        inner = self.inner.matrix(self.kernel.inner(X), Z if Z is None else self.kernel.inner(Z))
+        return self.kernel.times_factors(inner, X, X if Z is None else Z)
 
     def matrices(self, X: Tensor, Z: Tensor) -> Tensor:
         X, Z = (x.reshape(*x.shape[:2], -1) for x in (X, Z))
-        own = self.inner.matrices(self.kernel.inner(X), self.kernel.inner(Z))
-        return self.kernel.times_factors(own, X, Z)
+        inner = self.inner.matrices(self.kernel.inner(X), self.kernel.inner(Z))
+        return self.kernel.times_factors(inner, X, Z)
 
     def diag(self, X: Tensor) -> Tensor:
         return self.inner.diag(self.kernel.inner(X.reshape(len(X), -1)))
 
     def blocks(self, X: Tensor, size: int) -> Tensor:
-        own = self.inner.blocks(self.kernel.inner(X := X.reshape(len(X), -1)), size)
-        return self.kernel.times_factors(own, *[X.unflatten(0, (-1, size))] * 2)
+        inner = self.inner.blocks(self.kernel.inner(X := X.reshape(len(X), -1)), size)
+        return self.kernel.times_factors(inner, *[X.unflatten(0, (-1, size))] * 2)
 
     def tensors(self) -> list[Tensor]:
         return [*self.inner.tensors(), *tensors_of(self.kernel.time)]
@@ -355,26 +287,137 @@ class GraphCovariance(Covariance):
         return bool((Xu < 0).all())
 
 
-def covariance_of(kernel: Kernel, Xu: Tensor) -> Covariance:
-    """Choose the fastest :class:`Covariance` for a kernel's snapshot, accurate near ``Xu``."""
-    if type(kernel) is Series:
-        return SeriesCovariance(kernel)
-    if type(kernel) is BYM2:
-        return GraphCovariance(kernel)
-    if type(kernel) is Separable:
-        inner = covariance_of(kernel.kern, kernel.inner(Xu.reshape(len(Xu), -1)))
-        return SeparableCovariance(kernel, inner)
-    fused = (
-        type(kernel) in PROFILES
-        and kernel.variance.numel() == 1
-        and kernel.lengthscale.dim() <= 1
-        and not (kernel._forward_hooks or kernel._forward_pre_hooks)
-    )
-    return StationaryCovariance(kernel, Xu) if fused else Covariance(kernel)
+class RadialProfile(NamedTuple):
+    """A stationary kernel of unit variance, as a function of ``t = stretch · r²``.
+
+    Here r is the distance in lengthscales. ``evaluate`` may overwrite ``t``. It returns the kernel
+    and ``(dk/dr²) / slope``. The two constants are kept apart to save passes over the matrix.
+    """
+
+    stretch: float
+    slope: float
+    evaluate: Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
-@torch.no_grad()
-def has_white_noise(kernel: Kernel, x: Tensor) -> bool:
-    """Whether two rows with the same input, the first of ``x``, have different values of f."""
-    twice = Covariance(kernel).matrix(x[[0, 0]].double())
-    return not torch.allclose(twice[0, 0], twice[0, 1])
+def _rbf(t: Tensor) -> tuple[Tensor, Tensor]:
+    return t.exp2_(), t
+
+
+def _root_(t: Tensor) -> Tensor:
+    """The root of positive t, in place. Torch's own is MKL's, which is half as fast on AMD."""
+    return t.mul_(t.rsqrt())
+
+
+def _decay(r: Tensor) -> Tensor:
+    """``exp(−r)``. Torch's power of two is up to three times as fast as its exponential."""
+    return r.mul(-1 / math.log(2)).exp2_()
+
+
+def _matern12(t: Tensor) -> tuple[Tensor, Tensor]:
+    value = _decay(_root_(t))
+    return value, torch.div(value, t, out=t)
+
+
+def _matern32(t: Tensor) -> tuple[Tensor, Tensor]:
+    decay = _decay(_root_(t))
+    return torch.addcmul(decay, t, decay, out=t), decay
+
+
+def _matern52(t: Tensor) -> tuple[Tensor, Tensor]:
+    decay = _decay(root := t.rsqrt().mul_(t))
+    slope = torch.addcmul(decay, root, decay, out=root)
+    return torch.addcmul(slope, t, decay, value=1 / 3, out=t), slope
+
+
+PROFILES: dict[type, RadialProfile] = {
+    kernels.RBF: RadialProfile(-0.5 / math.log(2), -0.5, _rbf),
+    kernels.Exponential: RadialProfile(1.0, -0.5, _matern12),
+    kernels.Matern32: RadialProfile(3.0, -1.5, _matern32),
+    kernels.Matern52: RadialProfile(5.0, -5 / 6, _matern52),
+}
+
+# Pyro takes r = sqrt(r² + 1e-12); so do we, to give the same numbers.
+_ROOT_OFFSET = 1e-12
+
+
+def evaluate_fused(x: Tensor, profile: RadialProfile) -> tuple[Tensor, Tensor]:
+    """``k(x, x)`` and its slope, as :class:`RadialProfile` defines them, without autograd."""
+    rows = _augment(x)
+    return _evaluate(rows, rows, profile, subtract=False)
+
+
+def _evaluate(
+    left: Tensor, right: Tensor, profile: RadialProfile, subtract: bool
+) -> tuple[Tensor, Tensor]:
+    """The profile between rows from :func:`_augment`, each result of shape ``(..., n, m)``.
+
+    :param subtract: Whether to subtract the inputs, which is more accurate and slower than
+        expanding the square.
+    """
+    stretch = profile.stretch
+    offset = stretch * _ROOT_OFFSET if stretch > 0 else 0.0
+    z, one, square = right.split([right.size(-1) - 2, 1, 1], -1)
+    if subtract:
+        t = torch.cdist(left[..., :-2], z, compute_mode="donot_use_mm_for_euclid_dist")
+        t = t.square_().mul_(stretch).add_(offset)
+    else:
+        partner = torch.cat([-2 * z, square + _ROOT_OFFSET if offset else square, one], -1)
+        t = left @ partner.mul_(stretch).mT
+    if left is right:
+        diagonal(t).fill_(offset)
+    # Stopping the decay short of underflow keeps slow subnormal numbers out of BLAS.
+    far = 150.0 if t.dtype == torch.float64 else 30.0
+    return profile.evaluate(t.clamp_(*((offset, far**2) if offset else (2 * far * stretch, 0.0))))
+
+
+class FusedKernel(torch.autograd.Function):
+    """``k(X, Z)`` of shape ``(..., n, m)``, or ``k(X, X)`` if ``Z`` is ``None``."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        X: Tensor,
+        Z: Tensor | None,
+        lengthscale: Tensor,
+        profile: RadialProfile,
+        subtract: bool,
+    ) -> Tensor:
+        centre = (X if Z is None else Z).mean(-2, keepdim=True)
+        left = _augment((X - centre).div_(lengthscale))
+        right = left if Z is None else _augment((Z - centre).div_(lengthscale))
+        value, slope = _evaluate(left, right, profile, subtract)
+        ctx.save_for_backward(left, right, slope, lengthscale)
+        ctx.factor, ctx.square = 2 * profile.slope, Z is None
+        return value
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_second_derivative()
+        left, right, slope, lengthscale = ctx.saved_tensors
+        weights, gain = grad * slope, ctx.factor / lengthscale
+        x, z = left[..., :-2], right[..., :-2]
+
+        def gradient_at(points: Tensor, sums: Tensor) -> Tensor:
+            """Σ_j weights_ij (points_i − others_j), from the weighted sums of augmented rows."""
+            return (sums[..., -2:-1] * points).sub_(sums[..., :-2]).mul_(gain)
+
+        x_bar: Tensor | None
+        # Thin products are twice as fast when the wide matrix is read along its rows.
+        if ctx.square:
+            diagonal(weights).zero_()  # These cancel, but Exponential's are too large to do so.
+            x_bar, z_bar = gradient_at(x, (weights @ left).add_((left.mT @ weights).mT)), None
+            stretch = (x_bar * x).sum_to_size(lengthscale.shape)
+        else:
+            # One pass gives all that Z and the lengthscale need, as (x − z)² = x² − 2xz + z².
+            sums = (torch.cat([left, x.square()], -1).mT @ weights).mT
+            z_bar = gradient_at(z, sums[..., : left.size(-1)])
+            x_bar = gradient_at(x, weights @ right) if ctx.needs_input_grad[0] else None
+            rest = (sums[..., left.size(-1) :] - sums[..., : x.size(-1)] * z).mul_(gain)
+            stretch = rest.addcmul_(z_bar, z).sum_to_size(lengthscale.shape)
+        return x_bar, z_bar, stretch.neg_(), None, None
+
+
+def _augment(x: Tensor) -> Tensor:
+    """Rows ``[x, 1, |x|²]``, so that one product gives squared distances or their gradient."""
+    square = x.square().sum(-1, keepdim=True)
+    return torch.cat([x, torch.ones_like(square), square], -1)

@@ -1,7 +1,7 @@
 """Priors that bring their own inducing variables and blocks.
 
 Given the right inducing variables u, some priors fall into *regions* that are exactly independent:
-the groups of a GP by group, or the pieces of a graph between separating areas. With those as the
+the groups of a GP by group, or the parts of a graph between separating areas. With those as the
 blocks, ``Q + blkdiag(D)`` is the exact prior. The kernel of such a prior has an
 :class:`Independence`, and everything else treats it as any other GP.
 """
@@ -18,18 +18,20 @@ from torch import Tensor
 from ..data.fingerprints import row_keys
 from ..geometry.partition import Partition, spatial_partition
 
-#: Picks so many inducing inputs for some rows.
+#: Given some rows and a count, it picks that many inducing inputs.
 Select = Callable[[Tensor, int], Tensor]
-#: With m inducing points for each group, all groups together have at most this times √m.
+#: With m inducing points asked for each group, all groups together get at most this times √m.
 _INDUCING_BUDGET = 180
-#: At most so many groups, of more than so many rows on average, let another GP set the blocks.
-_FEW_GROUPS, _LARGE_GROUP = 32, 64
+#: Up to this many groups, of more rows than this on average, let another GP set the blocks.
+_MAX_FEW_GROUPS = 32
+_LARGE_GROUP_ROWS = 64
 
 
 class Independence(ABC):
-    """Its methods take rows ``x`` and inducing inputs ``Xu``, each of shape ``(n, columns)``.
+    """The conditional independence of a prior: its inducing inputs and its regions.
 
-    The columns that it reads are never standardised, and no hyperparameter matters to it.
+    Its methods take rows ``x`` and inducing inputs ``Xu``, each of shape ``(n, columns)``. The
+    columns that it reads are never standardised, and no hyperparameter matters to it.
     """
 
     @abstractmethod
@@ -47,9 +49,7 @@ class Independence(ABC):
 
     @abstractmethod
     def reads(self, x: Tensor, Xu: Tensor) -> Tensor:
-        """A mask of shape ``(M,)``. The other inducing variables are independent of these
-        and of the rows.
-        """
+        """A mask of shape ``(M,)``: the inducing variables that these rows depend on."""
 
     @abstractmethod
     def precedence(self, x: Tensor) -> float:
@@ -83,6 +83,7 @@ class Independence(ABC):
 
 
 def independence_of(kernel: object) -> Independence | None:
+    """The kernel's :class:`Independence`, if it has one."""
     found = getattr(kernel, "independence", None)
     return found if isinstance(found, Independence) else None
 
@@ -98,7 +99,7 @@ def columns_read(kernel: object, x: Tensor, Xu: Tensor) -> Tensor | None:
 
 @dataclass(frozen=True)
 class Groups(Independence):
-    """A region for each value of a column. A large one has inducing points that no other reads."""
+    """An independent GP for each value of a column. A large group has its own inducing points."""
 
     column: int
     exact_rows: int  #: a group of up to this many rows is one block
@@ -127,11 +128,14 @@ class Groups(Independence):
         return self.may_cut(Xu, x)
 
     def precedence(self, x: Tensor) -> float:
-        """A few large groups give way to an ordinary GP, whose detail they would cut apart. They
-        do as well in its blocks of nearby rows, with inducing points.
+        """The number of groups; or a negative number for a few large groups.
+
+        Such groups would cut an ordinary GP's detail apart, and do as well in its blocks of nearby
+        rows, with inducing points.
         """
         count = len(x[:, self.column].unique())
-        return -1 / count if count <= _FEW_GROUPS and len(x) > _LARGE_GROUP * count else count
+        few_and_large = count <= _MAX_FEW_GROUPS and len(x) > _LARGE_GROUP_ROWS * count
+        return -1 / count if few_and_large else count
 
     def may_cut(self, x: Tensor, Xu: Tensor) -> Tensor:
         return torch.isin(x[:, self.column].double(), Xu[:, self.column].double().unique())

@@ -1,6 +1,6 @@
-"""The prior p(u) = N(0, Kuu), and the choice between float32 and float64 that depends on it.
+"""The prior p(u) = N(0, Kuu): its Cholesky factor Luu, and whitening by the inverse of that.
 
-Multiplication by Luu⁻¹, with the Cholesky factorisation's backward pass fused in.
+Kuu's condition number also decides whether the N × M work may be done in float32.
 """
 
 from functools import cached_property
@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ..numerics.cholesky import cholesky
 from ..numerics.linalg import (
-    TINY,
     Whitener,
     add_diagonal,
     diagonal,
@@ -30,12 +29,12 @@ from ..runtime.settings import warm_heap
 from .conditional import PriorConditional
 from .covariance import covariance_of
 
-# Below this many entries in Kfu, float32 saves no time.
-_FEW_ENTRIES = 2**16
-# Below this many inducing points, an inverse of Luu saves no time.
-_FEW_POINTS = 96
-# Largest rounding error, relative to the noise or to Kuu's least variance, left to float32.
-_TOLERABLE_ERROR = 2e-2
+#: With fewer entries than this in Kfu, float32 saves no time.
+_MIN_FLOAT32_ENTRIES = 2**16
+#: With fewer inducing points than this, an inverse of Luu saves no time.
+_MIN_POINTS_TO_INVERT = 96
+#: The largest rounding error of float32, relative to the noise or to Kuu's least variance.
+_MAX_FLOAT32_ERROR = 2e-2
 
 
 class InducingPrior:
@@ -53,12 +52,21 @@ class InducingPrior:
             )
         warm_heap()
         self.Xu = precise(Xu)
-        self._signals: dict[Tensor, float] = {}  # Reading one makes the host wait for the device.
         self.covariance = covariance_of(kernel, self.Xu)
         unit = self.covariance.matrix(self.Xu)
         #: Kuu with its jitter, and its factor, for a kernel of unit amplitude.
         self.unit = add_diagonal(unit, jitter / self.covariance.amplitude)
         self.unit_tril = cholesky(self.unit, "the covariance of the inducing points", notices)
+
+    @classmethod
+    def from_factor(cls, kernel: Kernel, Xu: Tensor, Luu: Tensor) -> "InducingPrior":
+        """The prior whose factor ``Luu``, shape ``(M, M)``, is known already."""
+        prior = cls.__new__(cls)
+        prior.Xu = precise(Xu)
+        prior.covariance = covariance_of(kernel, prior.Xu)
+        prior.unit_tril = precise(Luu) / prior.covariance.amplitude**0.5
+        prior.unit = prior.unit_tril @ prior.unit_tril.mT
+        return prior
 
     @cached_property
     def Luu(self) -> Tensor:
@@ -91,15 +99,20 @@ class InducingPrior:
         return invert_tril(self.unit_tril.detach())
 
     def whitener(self, dtype: torch.dtype, gain: Tensor, noise: Tensor) -> Whitener:
-        """Applies the inverse of ``unit_tril / √gain``, by products where those are as good."""
+        """Applies the inverse of ``unit_tril / √gain``: by products if accurate, else by solves."""
         root = gain.detach().sqrt()
         tril = (self.unit_tril.detach() / root).to(dtype)
         solves_keep_up = dtype == torch.float64 and tril.device.type == "cpu"
-        if solves_keep_up or len(tril) < _FEW_POINTS or not has_values(tril):
+        if solves_keep_up or len(tril) < _MIN_POINTS_TO_INVERT or not has_values(tril):
             return Whitener(tril)
         error = torch.finfo(dtype).eps * self.condition**0.5 * self.signal_to(noise)
         accurate = error < (1e-10 if dtype == torch.float64 else 1e-3)
         return Whitener(tril, (self._unit_inverse * root).to(dtype) if accurate else None)
+
+    @cached_property
+    def _signals(self) -> dict[Tensor, float]:
+        """The results of :meth:`signal_to`, since each makes the host wait for the device."""
+        return {}
 
     def signal_to(self, noise: Tensor) -> float:
         """The prior variance over the least noise variance, or 1 if that is more."""
@@ -111,13 +124,13 @@ class InducingPrior:
         """The dtype for work on Kfu: ``dtype`` if that is accurate enough, and float64 if not."""
         if dtype == self.Xu.dtype or not has_values(self.Xu):
             return dtype
-        if rows * len(self.Xu) < _FEW_ENTRIES or _float32_is_reduced(self.Xu.device):
+        if rows * len(self.Xu) < _MIN_FLOAT32_ENTRIES or _float32_is_reduced(self.Xu.device):
             return self.Xu.dtype
         gain = self.condition
         if noise is not None:
             gain = max(gain, self.signal_to(noise))
         error = gain * self.covariance.rounding(dtype)
-        return dtype if error < _TOLERABLE_ERROR else self.Xu.dtype
+        return dtype if error < _MAX_FLOAT32_ERROR else self.Xu.dtype
 
 
 def _float32_is_reduced(device: torch.device) -> bool:
@@ -135,8 +148,6 @@ def whiten(inducing: InducingPrior, cross: Tensor) -> Tensor:
 
     The gradient goes straight to Kuu, in 3 M³ flops where autograd would take 7 M³.
     """
-    if _is_tiny(inducing, cross):
-        return solve_rows(inducing.unit_tril, cross)
     return _Whiten.apply(inducing.unit, inducing.unit_tril.detach(), cross)[0]
 
 
@@ -147,9 +158,6 @@ def whiten_with_q(
 
     ``loc`` has shape ``(..., M)``, and ``root`` is lower triangular, of shape ``(..., M, M)``.
     """
-    if _is_tiny(inducing, cross):
-        both = solve_columns(inducing.Luu, torch.cat([loc[..., None], root], -1))
-        return solve_rows(inducing.unit_tril, cross), both[..., 0], both[..., 1:]
     size, unit, amplitude = loc.size(-1), inducing.unit, inducing.covariance.amplitude
     gain = torch.as_tensor(amplitude**-0.5, dtype=unit.dtype, device=unit.device)
     q = loc.reshape(-1, size), root.reshape(-1, size, size)
@@ -157,14 +165,11 @@ def whiten_with_q(
     return a, locs.view(loc.shape), roots.view(root.shape)
 
 
-def _is_tiny(inducing: InducingPrior, cross: Tensor) -> bool:
-    return max(cross.numel(), inducing.unit.numel()) <= TINY and cross.dtype == torch.float64
-
-
 class _Whiten(torch.autograd.Function):
-    """Each result r of a solve adds ``r̄ rᵀ`` to a matrix C, and then ``K̄ = −L⁻ᵀ Φ(C) L⁻¹``.
+    """Triangular solves with the factor L of K, whose backward pass goes straight to K.
 
-    Φ keeps the lower triangle and halves its diagonal. That K̄ is not symmetric, which makes no
+    Each result r of a solve adds ``r̄ rᵀ`` to a matrix C, and then ``K̄ = −L⁻ᵀ Φ(C) L⁻¹``, where Φ
+    keeps the lower triangle and halves its diagonal. That K̄ is not symmetric, which makes no
     difference to the parameters of a kernel.
     """
 

@@ -89,7 +89,7 @@ def set_periods(kernel: Kernel, periods: Periods, x: Tensor) -> None:
         given = [column for column in columns if column in dict(periods)]
         if given and raw.numel() == len(columns) and dict(left).keys() >= set(given):
             for column in given:
-                _, length = left.pop([own for own, _ in left].index(column))
+                _, length = left.pop([other for other, _ in left].index(column))
                 raw.view(-1)[columns.index(column)] = math.log(length)
         elif given:
             left.append((-1, math.nan))

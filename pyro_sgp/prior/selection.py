@@ -1,10 +1,12 @@
-"""Starting values for lengthscales and inducing inputs."""
+"""Chooses inducing inputs, and a starting lengthscale."""
 
 import copy
+import warnings
 
 import numpy as np
 import torch
 from pyro.contrib.gp.kernels import Kernel
+from scipy.cluster.vq import kmeans2
 from torch import Tensor
 
 from ..data.inputs import Data, as_float, as_tensor, check_count, check_rows
@@ -15,31 +17,8 @@ from .covariance import Covariance
 from .separable import Separable
 
 METHODS = ("kmeans", "greedy", "random")
-_LLOYD_STEPS = 10
-#: So many random rows are enough to place each cluster centre.
+#: The number of random rows that is enough to place each cluster centre.
 ROWS_PER_CENTRE = 32
-
-
-def current_values(kernel: Kernel) -> Kernel:
-    """A frozen copy of a kernel, read without any effect on Pyro's param store or handlers."""
-    return frozen_unseen(copy.deepcopy(kernel))  # A kernel that has been read cannot join a model.
-
-
-def subsample(X: Tensor, num_inducing: int, generator: torch.Generator) -> Tensor:
-    """Enough random rows to place ``num_inducing`` points, at a cost independent of N."""
-    wanted = max(20_000, 20 * num_inducing)
-    if len(X) <= 4 * wanted:
-        rows = torch.randperm(len(X), generator=generator, device="cpu")[:wanted]
-    else:
-        rows = torch.randint(len(X), (wanted,), generator=generator, device="cpu")
-    return X.detach()[rows.to(X.device)]
-
-
-def median_distance(X: Tensor) -> float:
-    """The median non-zero distance among the first thousand rows."""
-    distances = torch.pdist(X[:1000].reshape(min(len(X), 1000), -1).cpu().double())
-    distances = distances[distances > 0]
-    return distances.median().item() if len(distances) else 1.0
 
 
 def select_inducing(
@@ -93,33 +72,26 @@ def spread_inducing(kernel: Kernel, x: Tensor, count: int, metric: Tensor | None
         x = x[spread_rows(len(x), most, torch.Generator().manual_seed(0)).to(x.device)]
     Xu = select_inducing(x * metric, count) / metric
     if isinstance(kernel, Separable) and kernel.time is not None:
-        own, times = (z.view(len(z), -1)[:, kernel.time.active_dims[0]] for z in (Xu, x))
-        own.copy_(times[(own[:, None] - times).abs().argmin(1)])
+        centre_times, times = (z.view(len(z), -1)[:, kernel.time.active_dims[0]] for z in (Xu, x))
+        centre_times.copy_(times[(centre_times[:, None] - times).abs().argmin(1)])
         Xu = Xu.unique(dim=0)
     return Xu
 
 
 def _kmeans(points: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """Lloyd's iteration from a k-means++ start. An emptied cluster stays where it was."""
+    """Cluster centres from a k-means++ start. SciPy's own start takes time quadratic in count."""
     origin = points.mean(0)
     points = points - origin
-    chosen, gaps = [], torch.full_like(points[:, 0], torch.inf)
-    row = 0
-    for _ in range(count):
-        chosen.append(row)
-        gaps = gaps.minimum((points - points[row]).square().sum(1))
-        mass = gaps.cumsum(0)
+    chosen, distances = [0], torch.full_like(points[:, 0], torch.inf)
+    while len(chosen) < count:
+        distances = distances.minimum((points - points[chosen[-1]]).square().sum(1))
+        mass = distances.cumsum(0)
         draw = mass[-1] * torch.rand((), generator=generator, dtype=mass.dtype, device="cpu")
-        row = min(int(torch.searchsorted(mass, draw)), len(points) - 1)
-    centres = points[chosen]
-    for _ in range(_LLOYD_STEPS):
-        norms = centres.square().sum(1)
-        scores = (torch.addmm(norms, part, centres.mT, alpha=-2) for part in points.split(2048))
-        nearest = torch.cat([score.argmin(1) for score in scores])
-        centres = centres.scatter_reduce(
-            0, nearest[:, None].expand_as(points), points, "mean", include_self=False
-        )
-    return centres + origin
+        chosen.append(min(int(torch.searchsorted(mass, draw)), len(points) - 1))
+    with warnings.catch_warnings():  # An emptied cluster stays where it was, which does no harm.
+        warnings.filterwarnings("ignore", "One of the clusters is empty")
+        centres, _ = kmeans2(points.numpy(), points[chosen].numpy(), minit="matrix")
+    return torch.from_numpy(centres) + origin
 
 
 @torch.no_grad()
@@ -140,3 +112,21 @@ def _greedy_variance(X: Tensor, count: int, covariance: Covariance) -> Tensor:
             residual -= factor[step].square()
         residual[row] = -torch.inf
     return X[chosen]
+
+
+def subsample(X: Tensor, num_inducing: int, generator: torch.Generator) -> Tensor:
+    """Enough random rows to place ``num_inducing`` points, at a cost that is bounded in N."""
+    rows = spread_rows(len(X), max(20_000, 20 * num_inducing), generator)
+    return X.detach()[rows.to(X.device)]
+
+
+def median_distance(X: Tensor) -> float:
+    """The median non-zero distance among the first thousand rows."""
+    distances = torch.pdist(X[:1000].reshape(min(len(X), 1000), -1).cpu().double())
+    distances = distances[distances > 0]
+    return distances.median().item() if len(distances) else 1.0
+
+
+def current_values(kernel: Kernel) -> Kernel:
+    """A frozen copy of a kernel, read without any effect on Pyro's param store or handlers."""
+    return frozen_unseen(copy.deepcopy(kernel))  # A kernel that has been read cannot join a model.

@@ -11,7 +11,7 @@ from ..runtime.snapshot import attach, blank
 from .independence import Groups
 
 #: In distances, the column of groups outweighs all others by this factor.
-_GROUPS_APART = 1e3
+_GROUP_WEIGHT = 1e3
 
 
 class AR1(Kernel):
@@ -55,29 +55,30 @@ class Separable(Kernel):
 
     def forward(self, X: Tensor, Z: Tensor | None = None, diag: bool = False) -> Tensor:
         X, Z = X.reshape(len(X), -1), Z if Z is None else Z.reshape(len(Z), -1)
-        own = self.kern(self.inner(X), Z if Z is None else self.inner(Z), diag=diag)
-        return own if diag else self.times_factors(own, X, X if Z is None else Z)
+        value = self.kern(self.inner(X), Z if Z is None else self.inner(Z), diag=diag)
+        return value if diag else self.times_factors(value, X, X if Z is None else Z)
 
     def inner(self, X: Tensor) -> Tensor:
         """The columns that ``kern`` reads."""
         return X[..., self.active_dims]
 
-    def times_factors(self, own: Tensor, X: Tensor, Z: Tensor) -> Tensor:
+    def times_factors(self, value: Tensor, X: Tensor, Z: Tensor) -> Tensor:
         """From ``kern`` to the whole, at inputs of shapes ``(..., n, D)`` and ``(..., m, D)``."""
         if self.time is not None:
-            own = own * self.time.forward(X, Z).to(own.dtype)
+            value = value * self.time.forward(X, Z).to(value.dtype)
         if self.independence is None:
-            return own
+            return value
         x, z = X[..., None, self.independence.column], Z[..., None, :, self.independence.column]
         one_group = (x == z[..., :1]).all() and (z == z[..., :1]).all()
-        return own if one_group else own * (x == z)
+        return value if one_group else value * (x == z)
 
     def inverse_lengthscales(self, width: int) -> Tensor:
+        """The weight of each column in distances, shape ``(width,)``."""
         weights = torch.ones(width, dtype=torch.float64, device="cpu")
-        if (own := inverse_lengthscales(self.kern, self.input_dim)) is not None:
-            weights[self.active_dims] = own
+        if (inner := inverse_lengthscales(self.kern, self.input_dim)) is not None:
+            weights[self.active_dims] = inner
         if self.time is not None:
             weights[self.time.active_dims] = 1 / central_value(self.time, "lengthscale").item()
         if self.independence is not None:
-            weights[self.independence.column] = _GROUPS_APART * weights.max()
+            weights[self.independence.column] = _GROUP_WEIGHT * weights.max()
         return weights

@@ -1,10 +1,11 @@
-"""Decides which columns can be standardised without changing what the kernel means.
+"""Adapts a user's kernel and the standardisation of the data to each other.
 
 A stationary kernel means the same about any origin, and its parameters absorb any scale. Other
 kernels do not: ``Brownian`` and ``Linear`` vanish at zero, ``Coregionalize`` reads one-hot columns,
 and a fixed warping such as ``torch.log`` is written for the user's own numbers.
+:func:`keep_meaning` undoes the standardisation where it would change such a kernel.
 
-Fits a kernel to the encoded columns of a table, in which a category takes several.
+:func:`spread_over_columns` widens a kernel to a table's encoded columns.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -22,8 +23,9 @@ from .covariance import Covariance
 from .selection import current_values, subsample
 from .warping import run_warping
 
-# An origin more standard deviations than this from the data says nothing about them.
-_FAR, _FAR_LEVEL = 10.0, 3.0  # for inputs, and for targets
+#: An origin that is more standard deviations than these from the data says nothing about them.
+_FAR_INPUT_ORIGIN = 10.0
+_FAR_TARGET_ORIGIN = 3.0
 _MULTIPLIERS = (kernels.Coregionalize, kernels.VerticalScaling)
 _STATIONARY = (
     kernels.RBF,
@@ -64,7 +66,7 @@ def keep_meaning(scaling: Scaling, kernel: Kernel, X: Tensor, y: Tensor) -> None
         columns = [int(column) for column in columns if column < len(loc)]
         needs[columns] = needs[columns].clamp(min=int(need))
         has_lengthscale[columns] |= need == _Keeps.NOTHING
-    near = (needs == _Keeps.NEAR_ORIGIN) & (loc.abs() <= _FAR * scale)
+    near = (needs == _Keeps.NEAR_ORIGIN) & (loc.abs() <= _FAR_INPUT_ORIGIN * scale)
     uncentred = near | (needs >= _Keeps.ORIGIN)
     # Lengthscales and periods are in standard deviations whatever else reads the column.
     scale.copy_(scale.hypot(loc).where(uncentred & ~has_lengthscale, scale))
@@ -75,7 +77,9 @@ def keep_meaning(scaling: Scaling, kernel: Kernel, X: Tensor, y: Tensor) -> None
         return
     # Tasks that are multiples of one another are so no longer after a common shift.
     multiplies = any(type(part) in _MULTIPLIERS for part in kernel.modules())
-    if pinned or (multiplies and (scaling.y_loc.abs() <= _FAR_LEVEL * scaling.y_scale).all()):
+    if pinned or (
+        multiplies and (scaling.y_loc.abs() <= _FAR_TARGET_ORIGIN * scaling.y_scale).all()
+    ):
         scaling.y_scale = scaling.y_scale.hypot(scaling.y_loc)
         scaling.y_loc = torch.zeros_like(scaling.y_loc)
     elif sloped := [column for column in _linear_summands(kernel) if uncentred[column]]:

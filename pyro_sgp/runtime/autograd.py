@@ -39,10 +39,15 @@ def leaves_behind(output: Tensor) -> list[Tensor]:
 
 
 class Cut:
-    """Sums the gradients of many terms, so that no term's graph need be kept.
+    """Sums the gradients of many terms one at a time, so that no term's graph need be kept::
 
-    A call gives a leaf to use in place of a tensor that the terms share. Any other shared tensor,
-    such as a closure's, is followed to its own leaves for each term.
+        cut = Cut()
+        leaf = cut(shared)
+        for rows in batches:
+            cut.add(term(leaf, rows))
+        cut.surrogate().backward()  # as if for the sum of the terms
+
+    A shared tensor that was not cut, such as a closure's, is followed to its leaves for each term.
     """
 
     def __init__(self) -> None:
@@ -50,10 +55,12 @@ class Cut:
         self._sums: dict[Tensor, Tensor] = {}
 
     def __call__(self, x: Tensor) -> Tensor:
+        """A leaf to use in place of ``x``."""
         self._originals[leaf := x.detach().requires_grad_(x.requires_grad)] = x
         return leaf
 
     def add(self, term: Tensor) -> None:
+        """Backpropagate a scalar to its leaves, and keep only the gradients."""
         if leaves := leaves_behind(term):
             grads = torch.autograd.grad(term, leaves, retain_graph=True, materialize_grads=True)
             for leaf, grad in zip(leaves, grads, strict=True):

@@ -1,13 +1,9 @@
-"""Which device a model lives on, and how its kernel and its priors get there.
-
-Torch's random state, on the CPU and on the device that a model uses.
-"""
+"""Chooses the device of a model, moves kernels and priors there, and seeds its generator."""
 
 import copy
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
 import torch
@@ -19,6 +15,16 @@ from torch.distributions.transforms import _InverseTransform
 Device: TypeAlias = torch.device | str | int
 CPU = torch.device("cpu")
 _Module = TypeVar("_Module", bound=nn.Module)
+
+
+def precise(x: Tensor) -> Tensor:
+    """``x`` in float64."""
+    return x if x.dtype is torch.float64 else x.double()
+
+
+def has_values(x: Tensor) -> bool:
+    """Whether ``x`` holds numbers. Meta and fake tensors have only a shape."""
+    return not x.is_meta and type(x).__name__ != "FakeTensor"
 
 
 def check_device(device: torch.device, name: str) -> None:
@@ -36,16 +42,13 @@ def check_move(move: Callable[[Tensor], Tensor], device: torch.device, name: str
 
 
 def device_of(*things: object) -> torch.device:
-    """Where the first of these tensors and modules lies that is not on the CPU; or the CPU."""
-    return next((x.device for x in _tensors_in(things) if x.device != CPU), CPU)
-
-
-def _tensors_in(things: tuple[object, ...]) -> Iterator[Tensor]:
+    """The device of the first of these tensors and modules that is not on the CPU; or the CPU."""
     for thing in things:
-        if isinstance(thing, nn.Module):
-            yield from (*thing.parameters(), *thing.buffers())
-        elif isinstance(thing, Tensor):
-            yield thing
+        held = (*thing.parameters(), *thing.buffers()) if isinstance(thing, nn.Module) else [thing]
+        for x in held:
+            if isinstance(x, Tensor) and x.device != CPU:
+                return x.device
+    return CPU
 
 
 def choose_device(asked: Device | None, X: object, *others: object) -> torch.device:
@@ -135,64 +138,43 @@ def map_tensors(held: Any, convert: Callable[[Tensor], Tensor]) -> Any:
         return held
     if isinstance(held, _InverseTransform):
         return held if (moved := map_tensors(held.inv, convert)) is held.inv else moved.inv
-    own = {name: x for name, x in vars(held).items() if name != "_inv"}  # That is a cache.
-    changed = {name: new for name, x in own.items() if (new := map_tensors(x, convert)) is not x}
+    fields = {name: x for name, x in vars(held).items() if name != "_inv"}  # That is a cache.
+    changed = {name: new for name, x in fields.items() if (new := map_tensors(x, convert)) is not x}
     if changed:
         vars(held := copy.copy(held)).update(changed)
     return held
 
 
-def precise(x: Tensor) -> Tensor:
-    """``x`` in float64."""
-    return x if x.dtype is torch.float64 else x.double()
-
-
-def has_values(x: Tensor) -> bool:
-    """Whether ``x`` holds numbers. Meta and fake tensors have only a shape."""
-    return not x.is_meta and type(x).__name__ != "FakeTensor"
-
-
-def _backend(device: torch.device) -> ModuleType | None:
-    """The device's module, such as ``torch.cuda``, if it has a random state of its own."""
-    return None if device.type in ("cpu", "meta") else torch.get_device_module(device)
+def _has_generator(device: torch.device) -> bool:
+    return device.type not in ("cpu", "meta")
 
 
 def random_state(device: torch.device) -> list[Tensor]:
     """The state of the CPU's generator, and then that of ``device`` if it is an accelerator."""
-    backend = _backend(device)
-    return [torch.get_rng_state(), *([backend.get_rng_state(device)] if backend else [])]
+    if not _has_generator(device):
+        return [torch.get_rng_state()]
+    return [torch.get_rng_state(), torch.get_device_module(device).get_rng_state(device)]
 
 
 def set_random_state(device: torch.device, state: list[Tensor]) -> None:
     """Restore what :func:`random_state` returned, which may have been for the CPU alone."""
     torch.set_rng_state(state[0])
-    if (backend := _backend(device)) and len(state) > 1:
-        backend.set_rng_state(state[1], device)
+    if _has_generator(device) and len(state) > 1:
+        torch.get_device_module(device).set_rng_state(state[1], device)
 
 
 @contextmanager
 def own_random_state(device: torch.device, seed: int) -> Iterator[None]:
     """Seed the CPU and ``device`` within a block, and restore their random states afterwards."""
-    before = random_state(device)
-    try:
+    devices = [device] if _has_generator(device) else []
+    with torch.random.fork_rng(devices, device_type=device.type if devices else "cpu"):
         torch.default_generator.manual_seed(int(seed))
-        if backend := _backend(device):
-            _seed(backend, device, int(seed))
+        if devices:  # torch.manual_seed would also seed the other cards.
+            with (backend := torch.get_device_module(device)).device(device):
+                backend.manual_seed(int(seed))
         yield
-    finally:
-        set_random_state(device, before)
 
 
-def _seed(backend: ModuleType, device: torch.device, seed: int) -> None:
-    """Seed this device alone, which need not be the backend's current one."""
-    try:
-        generator = torch.Generator(device)
-    except RuntimeError:  # A backend need not offer generators.
-        backend.manual_seed(seed)
-    else:
-        backend.set_rng_state(generator.manual_seed(seed).get_state(), device)
-
-
-def noise_like(like: torch.Tensor) -> torch.Tensor:
+def noise_like(like: Tensor) -> Tensor:
     """Standard normal values. Torch draws float32 five times as fast, which has digits enough."""
     return torch.randn(like.shape, dtype=torch.float32, device=like.device).to(like)

@@ -1,11 +1,13 @@
-"""Copies of what the user's code reads, so that a result does not change when that does.
+"""Deep copies of a user's code together with the data that it reads.
 
-``copy.deepcopy`` shares functions, and so their closures and globals. It also copies what a model
-must go on sharing, such as Pyro's state. Here a function gets its own closure and globals, and an
-object of a library is copied only if it is data, a module, a distribution or a handler.
+A posterior or a result of ``infer`` runs the user's functions again later, and must not change when
+the user rebinds a global or edits an array. ``copy.deepcopy`` does not do that job: it shares
+functions, and so their closures and globals, and it copies what must stay shared, such as Pyro's
+state. Here a function gets its own closure and globals, and an object of a library is copied only
+if it is data, a module, a distribution or a handler.
 
-Methods still read their live globals, and classes and imported modules stay as they are. So
-whoever holds code must also check that it still gives the same.
+Methods still read their live globals, and classes and imported modules are not copied. So callers
+also run the copy again, and check with :func:`agree` that it gives what it gave.
 """
 
 import copy
@@ -32,8 +34,8 @@ from torch.distributions import Distribution
 
 T = TypeVar("T")
 _LIBRARIES = sys.stdlib_module_names | {"numpy", "pyro", "pyro_sgp", "torch"}
-_OF_LIBRARIES = nn.Module, Distribution, Messenger, SimpleNamespace
-_PLAIN = str | bytes | int | float | type | ModuleType | None
+_COPIED_LIBRARY_TYPES = nn.Module, Distribution, Messenger, SimpleNamespace
+_IMMUTABLE = str | bytes | int | float | type | ModuleType | None
 
 
 def held(value: T) -> T:
@@ -52,7 +54,7 @@ def agree(before: Tensor, now: Tensor) -> bool:
 
 
 class Holder:
-    """Makes such copies. What two values shared, their copies share.
+    """Makes the copies of :func:`held`. What two values shared, their copies share.
 
     :param shares_parameters: Whether to leave trainable tensors as they are, and list them in
         ``parameters``. Pyro's param store knows them by their identity.
@@ -64,7 +66,7 @@ class Holder:
         self._copies: dict[int, tuple[Any, Any]] = {}  # With each original, to keep its id taken.
 
     def __call__(self, value: Any) -> Any:
-        if isinstance(value, _PLAIN):
+        if isinstance(value, _IMMUTABLE):
             return value
         if id(value) not in self._copies:
             self._note(value, self._copy(value))
@@ -100,7 +102,7 @@ class Holder:
         if isinstance(value, FunctionType):
             return self._function(value) if _is_the_users(value.__globals__) else value
         with suppress(TypeError, RuntimeError, copy.Error):  # An open file, say, has no copy.
-            if isinstance(value, _OF_LIBRARIES) or is_user_object(value):
+            if isinstance(value, _COPIED_LIBRARY_TYPES) or is_user_object(value):
                 return self._object(value)
             if isinstance(value, set) or hasattr(type(value), "shape"):
                 return copy.deepcopy(value)
@@ -125,9 +127,9 @@ class Holder:
     def _function(self, function: FunctionType) -> "HeldFunction":
         live, cells = function.__closure__ or (), [CellType() for _ in function.__closure__ or ()]
         names = _Globals(function.__globals__)
-        own = FunctionType(function.__code__, names, closure=tuple(cells))
-        clone = self._note(function, HeldFunction(function, own))
-        own.__defaults__, own.__kwdefaults__ = self(
+        rebuilt = FunctionType(function.__code__, names, closure=tuple(cells))
+        clone = self._note(function, HeldFunction(function, rebuilt))
+        rebuilt.__defaults__, rebuilt.__kwdefaults__ = self(
             (function.__defaults__, function.__kwdefaults__)
         )
         for name in set(_names_in(function.__code__)) & function.__globals__.keys():
@@ -141,12 +143,12 @@ class Holder:
 class HeldFunction:
     """A function with its own closure and globals. It is pickled as the one that it copies."""
 
-    def __init__(self, original: Callable[..., Any], own: Callable[..., Any]) -> None:
+    def __init__(self, original: Callable[..., Any], rebuilt: Callable[..., Any]) -> None:
         update_wrapper(self, original)
-        self._original, self._own = original, own
+        self._original, self._rebuilt = original, rebuilt
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        return self._own(*args, **kwargs)
+        return self._rebuilt(*args, **kwargs)
 
     def __deepcopy__(self, memo: object) -> "HeldFunction":
         return self
@@ -156,7 +158,7 @@ class HeldFunction:
 
 
 class _Globals(dict[str, Any]):
-    """The names that a function's code spells out. Any other is looked up where it lives."""
+    """The globals of a copied function. A name that was not copied is read from the original's."""
 
     def __init__(self, live: dict[str, Any]) -> None:
         super().__init__({name: x for name, x in live.items() if name.startswith("__")})
@@ -167,13 +169,13 @@ class _Globals(dict[str, Any]):
 
 
 def attributes(value: object) -> dict[str, Any]:
-    """Those of an instance, be they in slots or not."""
+    """The attributes of an instance, from its slots and its ``__dict__``."""
     members = (pair for base in type(value).__mro__ for pair in vars(base).items())
     slots = (
         name for name, x in members if isinstance(x, MemberDescriptorType) and name != "__dict__"
     )
-    own = {name: getattr(value, name) for name in slots if hasattr(value, name)}
-    return own | getattr(value, "__dict__", {})
+    in_slots = {name: getattr(value, name) for name in slots if hasattr(value, name)}
+    return in_slots | getattr(value, "__dict__", {})
 
 
 def is_user_object(value: object) -> bool:

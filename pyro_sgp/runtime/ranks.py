@@ -95,7 +95,7 @@ class Ranks:
         return values
 
     def total(self, *tensors: Tensor) -> tuple[Tensor, ...]:
-        """Sum over the ranks, for use in a loss that every rank then computes in full."""
+        """Sum over the ranks, with a gradient, for a loss that every rank then computes in full."""
         return _Exchange.apply(self, True, *tensors)
 
     def replicated(self, *tensors: Tensor) -> tuple[Tensor, ...]:

@@ -5,9 +5,8 @@ from functools import cache
 
 import torch
 
-_CPU_CHUNK = 2**20  # numbers
-#: A narrower row counts as this wide, for the sake of its indices and temporaries.
-_LEAST_WIDTH = 64
+#: The count of numbers in a chunk of work on a CPU.
+_CPU_CHUNK_NUMBERS = 2**20
 
 
 @dataclass(slots=True)
@@ -34,7 +33,7 @@ settings = Settings()
 
 
 def sized_for(device: torch.device, numbers: int) -> int:
-    """What a count of numbers that suits a CPU becomes on ``device``. All sizes of work follow it.
+    """Scale a size of work that suits a CPU to ``device``.
 
     A CPU wants its work in the last-level cache. An accelerator wants few, large launches, so it
     gets 64 times as much; or on a CUDA card of under 64 GiB, one share for each GiB.
@@ -53,7 +52,8 @@ def chunk_rows(width: int, device: torch.device) -> int:
         if settings.chunk_size < 1:
             raise ValueError(f"Expected settings.chunk_size >= 1, but got {settings.chunk_size}.")
         return settings.chunk_size
-    return max(sized_for(device, _CPU_CHUNK) // max(width, _LEAST_WIDTH), 1)
+    # A narrow row still has indices and temporaries.
+    return max(sized_for(device, _CPU_CHUNK_NUMBERS) // max(width, 64), 1)
 
 
 @cache

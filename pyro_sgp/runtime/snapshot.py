@@ -3,8 +3,6 @@
 A ``PyroModule`` attribute means something only while its model runs: read later, a prior is
 drawn again. Our backward pass, lazy distributions and posteriors all evaluate the kernel later,
 so they work on a snapshot. Its tensors keep their autograd history.
-
-Unusual modules (compiled, scripted, tied) are tested in ``tests/runtime/test_snapshots.py``.
 """
 
 import copy
@@ -90,8 +88,8 @@ def frozen_unseen(module: T) -> T:
     """:func:`frozen` outside a run: Pyro's handlers, its store and the random state see nothing."""
     if not isinstance(module, nn.Module):
         return module
-    store, own_draws = pyro.get_param_store(), own_random_state(device_of(module), 0)
-    with HANDLERS, own_draws, torch.no_grad(), store.scope(), pyro.poutine.block():
+    store, seeded = pyro.get_param_store(), own_random_state(device_of(module), 0)
+    with HANDLERS, seeded, torch.no_grad(), store.scope(), pyro.poutine.block():
         return frozen(module)
 
 

@@ -7,11 +7,13 @@ from threading import Event, RLock, Thread, get_ident
 
 import torch
 
-#: Held by ``fit`` while it runs a model, and by a posterior while it runs a user's Pyro statements.
+#: Held by ``fit`` while it runs a model, and by a posterior while it runs a user's Pyro code.
 HANDLERS = RLock()
 
-#: Seconds between looks, and the share of them below which a busy thread has been kept waiting.
-_LOOK, _FAIR_SHARE = 0.05, 0.75
+#: The time between two measurements of the CPU time that a thread gets.
+_POLL_SECONDS = 0.05
+#: A busy thread that gets less than this share of a core is being kept waiting.
+_FAIR_SHARE = 0.75
 
 
 @contextmanager
@@ -36,12 +38,12 @@ def sharing_cores() -> Iterator[None]:
 
     def hold_a_team() -> None:
         torch.ones(2**17, device="cpu")  # The team of this operation lasts as long as this thread.
-        while kept_waiting(10 * _LOOK):
+        while kept_waiting(10 * _POLL_SECONDS):
             pass
 
     def watch() -> None:
         while not done.is_set():
-            if kept_waiting(_LOOK):
+            if kept_waiting(_POLL_SECONDS):
                 (holder := Thread(target=hold_a_team, daemon=True)).start()
                 holder.join()
 

@@ -115,6 +115,6 @@ def test_whatever_else_is_random_is_drawn_again(varies):
 
 @pytest.mark.parametrize("show", [None, False])
 def test_a_slow_export_shows_a_bar_unless_told_not_to(show, monkeypatch, capsys):
-    monkeypatch.setattr(notices, "_DELAY", 0)
+    monkeypatch.setattr(notices, "_DELAY_SECONDS", 0)
     sgp.to_arviz(regression(), num_samples=2, progress=show)
     assert ("to_arviz: 100%" in capsys.readouterr().err) == (show is None)

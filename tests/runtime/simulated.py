@@ -5,6 +5,7 @@ elementwise operations take a scalar from the CPU. It counts the operations that
 """
 
 from collections import Counter
+from contextlib import nullcontext
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
@@ -34,6 +35,9 @@ class Backend(_DummyBackendModule):
 
     def manual_seed(self, seed):
         GENERATOR.manual_seed(seed)
+
+    def device(self, device):
+        return nullcontext()
 
     def synchronize(self, device=None):
         pass
