@@ -29,7 +29,7 @@ __all__ = ["as_botorch"]
 # Several candidate sets share one joint prediction, of which only their own blocks are kept.
 _POINTS_AT_ONCE = 256
 #: Standard deviations, beyond which differences of normal tails are lost in rounding.
-_FAR = 50.0
+_MAX_Z_SCORE = 50.0
 
 
 class _Output(NamedTuple):
@@ -54,11 +54,13 @@ class _Output(NamedTuple):
         return self._replace(loc=self.loc - more / 2, cov=self.cov + more.diag_embed())
 
     def improving_alike(self, best: Tensor, maximize: bool) -> Moments:
-        """For one log-normal point, the normal that improves on ``best`` as often and as much."""
+        """The normal whose probability of improvement and expected improvement over ``best`` equal
+        those of this log-normal point.
+        """
         sign, spread = 1 if maximize else -1, diagonal(self.cov).clamp(min=1e-12).sqrt()
         level = best.to(spread)[..., None].clamp(min=1e-30)
         z = sign * (self.loc - level.log()) / spread
-        near = z.clamp(min=-_FAR)  # Beyond that the deviation has reached its limit.
+        near = z.clamp(min=-_MAX_Z_SCORE)  # Beyond that the deviation has reached its limit.
         log_share = torch.special.log_ndtr(near)
         gain = torch.special.log_ndtr(near + sign * spread) - log_share
         gain = sign * level * (gain + sign * spread * near + spread**2 / 2).expm1()
@@ -144,7 +146,7 @@ class _PosteriorModel(Model):
         loc, cov = self._moments(X, noiseless=observation_noise is not True)
         outputs = output_indices or range(self.num_outputs)
         logs = [self.predictor.on_log_scale[i] for i in outputs]
-        each = [_Output(loc[i], cov[i], own) for i, own in zip(outputs, logs, strict=True)]
+        each = [_Output(loc[i], cov[i], on_logs) for i, on_logs in zip(outputs, logs, strict=True)]
         if isinstance(observation_noise, Tensor):
             noise = observation_noise.expand(*X.shape[:-1], len(each)).unbind(-1)
             each = list(map(_Output.with_noise, each, noise))

@@ -1,1 +1,1 @@
-"""Bridges to other libraries."""
+"""Export to ArviZ, plots with Matplotlib, and conversion from ``pyro.contrib.gp``."""

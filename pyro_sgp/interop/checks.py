@@ -1,6 +1,7 @@
-"""Draws the leave-one-out residuals of a fit, which show a wrong likelihood or a missed trend.
+"""``plot_check``: leave-one-out residuals, which show a wrong likelihood or a missed trend.
 
-Leave-one-out residuals that are uniform under the right model, whatever its likelihood.
+The probability integral transform (PIT) of an observation, given all the others, is uniform under
+the right model whatever its likelihood. A residual is the normal score of that.
 """
 
 from functools import lru_cache, partial
@@ -32,77 +33,27 @@ from .plotting import (
     to_numpy,
 )
 
-#: The draws of y among which a target is ranked, unless the noise is Gaussian.
-_DRAWS = 999
-
-
-class Residuals(NamedTuple):
-    """Each field has shape ``(..., N)``. An :class:`IndependentGPs` has NaN at missing targets."""
-
-    pit: Tensor  #: ``P(Y ≤ y | other rows)``, shaped like y
-    mean: Tensor  #: ``model.loo().loc``: in the units of y, or the probabilities of the classes
-
-
-def probability_transform(model: Fitted | IndependentGPs, seed: int = 0) -> Residuals:
-    """The probability integral transform (PIT) of each training target, given all other rows.
-
-    It is exact for Gaussian noise. Otherwise it is the target's rank among draws from its
-    leave-one-out predictive, with ties broken at random, so discrete targets give uniform values
-    too. Classes count in their sorted order.
-    """
-    with HANDLERS, own_random_state(device_of(model), seed):
-        if not isinstance(model, IndependentGPs):
-            return Residuals(*model.score_held_out(_residuals))
-        fields = zip(*(part.score_held_out(_residuals) for part in model.models), strict=True)
-        return Residuals(*(torch.stack(list(map(with_gaps, x, model.seen))) for x in fields))
-
-
-def _residuals(gp: Posterior, loc: Tensor, var: Tensor, y: Tensor, rows: Tensor) -> Residuals:
-    """For some training rows, from the standardised mean and variance of f without each."""
-    integrator, targets = gp.integrator_at(rows), gp.scaling.targets(y, loc.dtype)
-    if integrator.noise is None:
-        work = _DRAWS * loc[..., :1].numel()
-        (pit,) = in_chunks(partial(_random_rank, integrator), work, loc, var, targets)
-    else:
-        pit = torch.special.ndtr((targets - loc) / (var + integrator.noise).sqrt())
-    mean = gp.score(loc, var, y, rows)[0]
-    return Residuals(pit.where(~targets.isnan(), torch.nan).to(mean.dtype), mean)
-
-
-def _random_rank(integrator: Integrator, loc: Tensor, var: Tensor, y: Tensor) -> list[Tensor]:
-    """The rank of y among draws, spread over (0, 1). It is uniform if y is one more such draw."""
-    f = loc + deviation(var) * noise_like(loc.expand(_DRAWS, *loc.shape))
-    draws = integrator.distribution(f).sample()
-    below, tied = (draws < y).sum(0), (draws == y).sum(0)
-    return [(below + torch.rand_like(y) * (tied + 1)) / (_DRAWS + 1)]
-
-
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_COVERAGE = 0.95
-#: The quantile plot has up to so many order statistics. Its band is set on so many uniform samples.
-_RANKS, _SAMPLES = 150, 4000
-#: A simulated PIT is unresolved if fewer than so many of its simulations lie beyond it.
-_RESOLVED = 2
-#: The quadrature at one draw is worth about so many simulations.
-_IN_A_QUADRATURE = 16
-_MOST_COLUMNS, _MOST_MAPS = 8, 2
-#: Bins have about so many rows, within these limits on their number.
-_IN_A_BIN, _FEWEST_BINS, _MOST_BINS = 25, 4, 20
-#: The fit gets a log scale if it is positive, and its largest is so many times its median.
-_SKEWED = 10
-_FIT, _LABEL = "leave-one-out mean", "residual (normal score)"
+#: Unless the noise is Gaussian, the PIT of a target is its rank among this many draws.
+_RANK_DRAWS = 999
+#: The quantile plot shows at most this many order statistics.
+_MAX_RANKS = 150
+#: Residuals are drawn against at most this many columns.
+_MAX_COLUMNS = 8
+_FIT_LABEL = "leave-one-out mean"
+_RESIDUAL_LABEL = "residual (normal score)"
 
 
-class _Residuals(NamedTuple):
-    """With an entry for each observation, and NaN where that is masked."""
+class _Observations(NamedTuple):
+    """What is plotted. Arrays have an entry for each observation, which is NaN if it is masked."""
 
     pit: np.ndarray
     fit: np.ndarray
     inputs: list[list[Column]]  #: of each GP
-    fit_title: str = _FIT
+    fit_title: str = _FIT_LABEL
 
 
 @torch.no_grad()
@@ -142,24 +93,24 @@ def plot_check(
     z = special.ndtri(found.pit)
     fit = Column(found.fit_title, ColumnType(), slice(0), found.fit, "fit", 1.0)
     panels = [partial(_draw_quantiles, z), partial(_draw_residuals, fit, z)]
-    own = ([x for x in columns if x.role == "input"] for columns in found.inputs)
-    planes = {tuple(map(_identity, x)): x for x in own if is_plane(x)}
-    panels += [partial(_draw_map, x, y, z) for x, y in planes.values()][:_MOST_MAPS]
+    inputs = ([x for x in columns if x.role == "input"] for columns in found.inputs)
+    planes = {tuple(map(_identity, x)): x for x in inputs if is_plane(x)}
+    panels += [partial(_draw_map, x, y, z) for x, y in planes.values()][:2]
     distinct = {_identity(x): x for columns in found.inputs for x in columns if x.role != "area"}
     columns, title = list(distinct.values()), ""
-    if len(columns) > _MOST_COLUMNS:
-        title = f"The {_MOST_COLUMNS} of {len(columns):,} columns with the strongest trends"
-        columns = sorted(columns, key=lambda x: -_trend(x, z))[:_MOST_COLUMNS]
+    if len(columns) > _MAX_COLUMNS:
+        title = f"The {_MAX_COLUMNS} of {len(columns):,} columns with the strongest trends"
+        columns = sorted(columns, key=lambda x: -_trend(x, z))[:_MAX_COLUMNS]
     against = [partial(_draw_residuals, x, z) for x in columns]
     return figure_of([Section(panels), Section(against, title)])
 
 
 def _identity(column: Column) -> bytes:
-    """What a column has in common with itself in another GP."""
+    """A key that is equal for the same column in two GPs."""
     return column.title.encode() + column.values.tobytes()
 
 
-def _of_result(result: Inference, name: str | int | None) -> _Residuals:
+def _of_result(result: Inference, name: str | int | None) -> _Observations:
     name = None if name is None else str(name)
     held, scores = result.loo(name), result.scores()
     pit, fit = to_numpy(held.pit).ravel(), to_numpy(held.loc).ravel()
@@ -169,7 +120,7 @@ def _of_result(result: Inference, name: str | int | None) -> _Residuals:
             "observations that are single numbers, from a distribution that can be sampled: not "
             "vectors, nor a factor."
         )
-    site = name or next(x for x, own in scores.items() if not own.values[1].isnan().all())
+    site = name or next(x for x, score in scores.items() if not score.values[1].isnan().all())
     inputs = []
     with result.replay() as predictive:
         for gp, read in predictive.rows_read(site).items():
@@ -184,7 +135,7 @@ def _of_result(result: Inference, name: str | int | None) -> _Residuals:
                 ]
             )
     each = to_numpy(scores[site].values[1]).reshape(-1, len(pit))
-    return _Residuals(_resolved(pit, each), fit, inputs)
+    return _Observations(_resolved(pit, each), fit, inputs)
 
 
 def _resolved(pit: np.ndarray, each: np.ndarray) -> np.ndarray:
@@ -197,9 +148,9 @@ def _resolved(pit: np.ndarray, each: np.ndarray) -> np.ndarray:
         three values come from a quadrature.
     """
     steps = (np.diff(np.sort(each, 0), axis=0) > 0).sum(0)
-    count = len(each) * (_IN_A_QUADRATURE if steps.max() >= 3 else 1)
+    count = len(each) * (16 if steps.max() >= 3 else 1)  # A quadrature is worth many simulations.
     pit = (count * pit + np.random.default_rng(0).random(len(pit))) / (count + 1)
-    edge = min(_RESOLVED / (count + 1), 0.5)
+    edge = min(2 / (count + 1), 0.5)  # Fewer than two simulations lie beyond it.
     for end in (0, 1):
         distance = np.abs(pit - end)
         far = distance.argsort()[: (distance < edge).sum()]
@@ -207,11 +158,11 @@ def _resolved(pit: np.ndarray, each: np.ndarray) -> np.ndarray:
     return pit
 
 
-def _of_model(model: Fitted | IndependentGPs, name: str | int | None) -> _Residuals:
+def _of_model(model: Fitted | IndependentGPs, name: str | int | None) -> _Observations:
     if isinstance(model, IndependentGPs):
         model, name = model[_output(name, [*(model.names or ()), *range(len(model))])], None
     (pit, mean), X = probability_transform(model), model.full_data()[0]
-    title = _FIT
+    title = _FIT_LABEL
     if mean.dim() > pit.dim():  # The probabilities of the classes.
         mean, title = torch.arange(mean.size(-2)).to(mean) @ mean, f"{title} of the class number"
     least = torch.finfo(pit.dtype).eps
@@ -220,7 +171,7 @@ def _of_model(model: Fitted | IndependentGPs, name: str | int | None) -> _Residu
         pit, mean = (x[int(_output(name, list(range(len(x)))))][None] for x in (pit, mean))
     rows = np.tile(to_numpy(X).reshape(len(X), -1), (len(pit), 1))
     columns = columns_of(model.scaling, model.kernel, rows)
-    return _Residuals(to_numpy(pit).ravel(), to_numpy(mean).ravel(), [columns], title)
+    return _Observations(to_numpy(pit).ravel(), to_numpy(mean).ravel(), [columns], title)
 
 
 def _output(name: str | int | None, outputs: list) -> str | int:
@@ -229,21 +180,63 @@ def _output(name: str | int | None, outputs: list) -> str | int:
     return name
 
 
+class Residuals(NamedTuple):
+    """Each field has shape ``(..., N)``. An :class:`IndependentGPs` has NaN at missing targets."""
+
+    pit: Tensor  #: ``P(Y ≤ y | other rows)``, shaped like y
+    mean: Tensor  #: ``model.loo().loc``: in the units of y, or the probabilities of the classes
+
+
+def probability_transform(model: Fitted | IndependentGPs, seed: int = 0) -> Residuals:
+    """The probability integral transform (PIT) of each training target, given all other rows.
+
+    It is exact for Gaussian noise. Otherwise it is the target's rank among draws from its
+    leave-one-out predictive, with ties broken at random, so discrete targets give uniform values
+    too. Classes count in their sorted order.
+    """
+    with HANDLERS, own_random_state(device_of(model), seed):
+        if not isinstance(model, IndependentGPs):
+            return Residuals(*model.score_held_out(_residuals))
+        fields = zip(*(part.score_held_out(_residuals) for part in model.models), strict=True)
+        return Residuals(*(torch.stack(list(map(with_gaps, x, model.seen))) for x in fields))
+
+
+def _residuals(gp: Posterior, loc: Tensor, var: Tensor, y: Tensor, rows: Tensor) -> Residuals:
+    """For some training rows, from the standardised mean and variance of f without each."""
+    integrator, targets = gp.integrator_at(rows), gp.scaling.targets(y, loc.dtype)
+    if integrator.noise is None:
+        work = _RANK_DRAWS * loc[..., :1].numel()
+        (pit,) = in_chunks(partial(_random_rank, integrator), work, loc, var, targets)
+    else:
+        pit = torch.special.ndtr((targets - loc) / (var + integrator.noise).sqrt())
+    mean = gp.score(loc, var, y, rows)[0]
+    return Residuals(pit.where(~targets.isnan(), torch.nan).to(mean.dtype), mean)
+
+
+def _random_rank(integrator: Integrator, loc: Tensor, var: Tensor, y: Tensor) -> list[Tensor]:
+    """The rank of y among draws, spread over (0, 1). It is uniform if y is one more such draw."""
+    f = loc + deviation(var) * noise_like(loc.expand(_RANK_DRAWS, *loc.shape))
+    draws = integrator.distribution(f).sample()
+    below, tied = (draws < y).sum(0), (draws == y).sum(0)
+    return [(below + torch.rand_like(y) * (tied + 1)) / (_RANK_DRAWS + 1)]
+
+
 @lru_cache
-def quantile_band(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Some ranks among n uniform values, from 1; and the lower end, the median and the upper end
-    of the band at each.
+def quantile_band(n: int, num_simulations: int = 4000) -> tuple[np.ndarray, np.ndarray]:
+    """A simultaneous 95% band for the order statistics of n uniform values.
 
     Each order statistic has the same chance to leave the band, which makes it sensitive in the
     tails. That chance is set by simulation, so that 5% of samples leave it anywhere.
+
+    :returns: R ranks, counted from 1; and their lower ends, medians and upper ends, ``(3, R)``.
     """
     reach = special.ndtri(n / (n + 1))
-    spread = np.unique(((n + 1) * special.ndtr(np.linspace(-reach, reach, _RANKS))).round())
-    ranks = np.arange(1, n + 1) if n <= _RANKS else spread.astype(int)
+    spread = np.unique(((n + 1) * special.ndtr(np.linspace(-reach, reach, _MAX_RANKS))).round())
+    ranks = np.arange(1, n + 1) if n <= _MAX_RANKS else spread.astype(int)
     gaps = np.diff([0, *ranks, n + 1])
-    sums = np.random.default_rng(0).gamma(gaps, size=(_SAMPLES, len(gaps))).cumsum(1)
+    sums = np.random.default_rng(0).gamma(gaps, size=(num_simulations, len(gaps))).cumsum(1)
     levels = special.betainc(ranks, n + 1 - ranks, sums[:, :-1] / sums[:, -1:])
-    tail = np.quantile(np.minimum(levels, 1 - levels).min(1), 1 - _COVERAGE)
+    tail = np.quantile(np.minimum(levels, 1 - levels).min(1), 0.05)
     return ranks, special.betaincinv(ranks, n + 1 - ranks, [[tail], [0.5], [1 - tail]])
 
 
@@ -256,11 +249,11 @@ def _draw_quantiles(z: np.ndarray, ax: "Axes") -> None:
     ax.plot(expected[~outside], z[~outside], ".", color="C0", markersize=4)
     ax.plot(expected[outside], z[outside], ".", color="C3", markersize=4)
     verdict = "leaves" if outside.any() else "stays inside"
-    ax.set_title(f"The PIT {verdict} its {_COVERAGE:.0%} band", color="C3" if any(outside) else "k")
-    ax.set(xlabel="expected normal score", ylabel=_LABEL)
+    ax.set_title(f"The PIT {verdict} its 95% band", color="C3" if any(outside) else "k")
+    ax.set(xlabel="expected normal score", ylabel=_RESIDUAL_LABEL)
 
 
-def _placed(column: Column, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _binned(column: Column, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The place on the axis, the residual and the bin of each observation that is drawn."""
     x = column.values
     if column.is_discrete:
@@ -268,7 +261,7 @@ def _placed(column: Column, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.n
     kept = np.isfinite(x + z)
     x, z = x[kept], z[kept]
     _, bins, sizes = np.unique(x, return_inverse=True, return_counts=True)
-    count = np.clip(len(x) // _IN_A_BIN, _FEWEST_BINS, _MOST_BINS)
+    count = np.clip(len(x) // 25, 4, 20)  # The number of bins.
     if not column.is_discrete and len(sizes) > count:  # Of like sizes, with ties kept together.
         joined = (sizes.cumsum() - sizes / 2) * count // len(x)
         bins = np.unique(joined, return_inverse=True)[1][bins]
@@ -277,13 +270,13 @@ def _placed(column: Column, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.n
 
 def _trend(column: Column, z: np.ndarray) -> float:
     """The χ² of the bins' means, in standard deviations above what chance gives."""
-    _, z, bins = _placed(column, z)
+    _, z, bins = _binned(column, z)
     squares = np.bincount(bins, z) ** 2 / np.bincount(bins)
     return (squares - 1).sum() / (2 * max(len(squares), 1)) ** 0.5
 
 
 def _draw_residuals(column: Column, z: np.ndarray, ax: "Axes") -> None:
-    x, z, bins = _placed(column, z)
+    x, z, bins = _binned(column, z)
     sizes = np.bincount(bins)
     middle, mean = np.bincount(bins, x) / sizes, np.bincount(bins, z) / sizes
     spread = np.sqrt(np.bincount(bins, (z - mean[bins]) ** 2) / np.maximum(sizes - 1, 1))
@@ -299,10 +292,8 @@ def _draw_residuals(column: Column, z: np.ndarray, ax: "Axes") -> None:
         ax.axhline(level, color="k", linestyle=style, linewidth=0.7)
     if column.role == "fit":
         ax.set_title("Bins: mean ± s.d., ideally 0 ± 1")
-        if len(x) and x.min() > 0 and x.max() > _SKEWED * np.median(x):
-            ax.set_xscale("log")
     column.label(ax.xaxis, column.commonest() if column.is_discrete else None)
-    ax.set_ylabel(_LABEL)
+    ax.set_ylabel(_RESIDUAL_LABEL)
 
 
 def _draw_map(x: Column, y: Column, z: np.ndarray, ax: "Axes") -> None:

@@ -21,8 +21,8 @@ from ..prediction.posterior import Posterior
 from ..prior.graph import Graph
 from .plotting import (
     DIVERGING,
-    MOST_LEVELS,
-    MOST_PANELS,
+    MAX_LEVELS,
+    MAX_PANELS,
     Column,
     Section,
     columns_of,
@@ -39,18 +39,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-#: For a fitted model: a column is drawn if it has this share of the largest influence; its curve
-#: has so many points; and a band that has no closed form comes from so many draws.
-_LEAST_INFLUENCE, _POINTS, _DRAWS = 0.1, 200, 1000
-#: A GP's curve goes through up to so many of its rows, and crosses gaps in steps of this share.
-_MOST_ROWS, _STEP = 2000, 1 / 60
-#: About so many values of the hyperparameters give the draws for curves, and for maps.
-_CURVE_VECTORS, _MAP_VECTORS = 500, 40
-#: The cells along each side of a map that is alone, and of one among several.
-_CELLS, _FEWER_CELLS = 50, 30
-#: A map reaches at least this share of its extent beyond the data.
-_REACH = 0.05
-_TAILS = 0.025, 0.975
+#: A fitted model's column is drawn if it has at least this share of the largest influence.
+_MIN_INFLUENCE = 0.1
+#: The numbers of distinct draws of the hyperparameters behind a curve, and behind a map.
+_CURVE_DRAWS = 500
+_MAP_DRAWS = 40
+_BAND_QUANTILES = [0.025, 0.975]
 _LABEL = "centred f"
 
 
@@ -93,15 +87,16 @@ def plot_effects(
 
 
 def _predictions(model: GPWithData) -> Section:
+    """A panel for each influential column of a fitted model."""
     posterior: Posterior = model.posterior()
     X = model.full_data()[0].detach()
     X = X[:: len(X) // 20_000 + 1]
     shares, rows = column_influences(posterior, X), to_numpy(X).reshape(len(X), -1)
-    least = _LEAST_INFLUENCE * max(shares.values())
+    least = _MIN_INFLUENCE * max(shares.values())
     columns = columns_of(posterior.scaling, posterior.kernel, rows)
     typical, panels = rows[_typical(posterior.standardise(X))], []
-    for column in [columns[i] for i, x in shares.items() if x >= least][:MOST_PANELS]:
-        values = column.commonest() if column.is_discrete else np.linspace(*column.ends(), _POINTS)
+    for column in [columns[i] for i, x in shares.items() if x >= least][:MAX_PANELS]:
+        values = column.commonest() if column.is_discrete else np.linspace(*column.ends(), 200)
         points = torch.from_numpy(column.put(typical, values)).to(X.device)
         curves = to_numpy(_expected(posterior, points.view(-1, *posterior.like.shape[1:])))
         panels.append(partial(_draw_curves, column, values, curves))
@@ -109,16 +104,16 @@ def _predictions(model: GPWithData) -> Section:
 
 
 def _expected(posterior: Posterior, X: Tensor) -> Tensor:
-    """The middle and the ends of the band, shape ``(3, curves, n)``."""
+    """The expected y and the ends of its band, shape ``(3, curves, n)``."""
     if is_gaussian(posterior.likelihood) or integrator_for(posterior, 1, None).location_scale:
         ends = posterior.interval(X, noiseless=True)
         return torch.stack([posterior(X)[0], *ends]).view(3, -1, len(X))
     integrator, (loc, var) = integrator_for(posterior, len(X), None), posterior.latent_marginals(X)
     generator = torch.Generator().manual_seed(0)
-    z = torch.randn(_DRAWS, *loc.shape[:-1], 1, generator=generator, device="cpu").to(loc)
+    z = torch.randn(1000, *loc.shape[:-1], 1, generator=generator, device="cpu").to(loc)
     given = integrator.distribution(loc + var.sqrt() * z)
     draws = given.probs.mT if isinstance(given, torch.distributions.Categorical) else given.mean
-    ends_of_draws = draws.quantile(draws.new_tensor(_TAILS), 0)
+    ends_of_draws = draws.quantile(draws.new_tensor(_BAND_QUANTILES), 0)
     return torch.cat([draws.mean(0)[None], ends_of_draws]).reshape(3, -1, len(X))
 
 
@@ -128,9 +123,9 @@ def _typical(x: Tensor) -> int:
 
 
 def _draw_curves(column: Column, values: np.ndarray, curves: np.ndarray, ax: "Axes") -> None:
-    """:param curves: The middles and the ends of the bands, shape ``(3, curves, n)``."""
+    """Draw means with their bands. ``curves`` has shape ``(3, curves, n)``."""
     places = np.arange(len(values)) if column.is_discrete else values
-    has_marks = len(values) <= (MOST_LEVELS if column.is_discrete else 1)
+    has_marks = len(values) <= (MAX_LEVELS if column.is_discrete else 1)
     for mean, lower, upper in curves.swapaxes(0, 1):
         if has_marks:
             ax.errorbar(places, mean, np.abs([lower - mean, upper - mean]), fmt="o", markersize=4)
@@ -144,7 +139,7 @@ def _draw_curves(column: Column, values: np.ndarray, curves: np.ndarray, ax: "Ax
 
 def _chosen(predictive: Predictive, names: str | Sequence[str] | None) -> list[GPField]:
     fields = predictive.draws.fields.items()
-    gps = {name: own for name, (own, *_) in fields if isinstance(own, GPField)}
+    gps = {name: field for name, (field, *_) in fields if isinstance(field, GPField)}
     if not gps:
         raise ValueError("The model has no GP to draw. Its parameters are in result.summary().")
     wanted = list(gps if names is None else [names] if isinstance(names, str) else names)
@@ -158,36 +153,38 @@ class _Facet(NamedTuple):
 
     title: str
     row: np.ndarray  #: a typical encoded row, moved into it
-    own: np.ndarray  #: which of the fitted rows are in it
+    inside: np.ndarray  #: which of the fitted rows are in it
     related: np.ndarray  #: which are in its group, at any time
 
 
-#: From the points of each panel to the draws there, ``(draws, C, n)``; given a number of vectors.
+#: From the points of each panel to the draws there, ``(draws, C, n)``.
+#: Its second argument is the number of distinct draws of the hyperparameters.
 _Sampler = Callable[[list[np.ndarray], int], list[np.ndarray]]
 
 
 def _sections(predictive: Predictive, field: GPField) -> Iterator[Section]:
+    """The panels of one GP of a result: maps if it has two inputs, and otherwise curves."""
     X = to_numpy(field.X).reshape(len(field.X), -1)
     typical = X[_typical(field.x)]
     if isinstance(graph := field.independence, Graph):  # Areas without data are drawn too.
         X = np.arange(len(graph.nodes), dtype=float)[:, None]
     inputs, splits = _arrange(columns_of(field.gp.scaling, field.kernel, X))
     notes = []
-    if len(inputs) > MOST_PANELS:
-        notes.append(f"{MOST_PANELS} of {len(inputs):,} columns, by shortest lengthscale")
-        inputs = sorted(inputs, key=lambda x: -x.weight * np.nanstd(x.values))[:MOST_PANELS]
-    room = MOST_PANELS // (1 if is_plane(inputs) else len(inputs))
+    if len(inputs) > MAX_PANELS:
+        notes.append(f"{MAX_PANELS} of {len(inputs):,} columns, by shortest lengthscale")
+        inputs = sorted(inputs, key=lambda x: -x.weight * np.nanstd(x.values))[:MAX_PANELS]
+    room = MAX_PANELS // (1 if is_plane(inputs) else len(inputs))
     facets, count = _facets(splits, typical, len(X), room)
     if len(facets) < count:
         notes.append(f"{len(facets)} of {count:,} values of {', '.join(x.title for x in splits)}")
     names = [field.name + (str(list(x)) if x else "") for x in np.ndindex(*field.gp.latent_shape)]
-    if len(names) > MOST_PANELS:
-        notes.append(f"{MOST_PANELS} of {len(names):,} processes")
-    titles = [name + f" ({'; '.join(notes)})" * bool(notes) for name in names[:MOST_PANELS]]
+    if len(names) > MAX_PANELS:
+        notes.append(f"{MAX_PANELS} of {len(names):,} processes")
+    titles = [name + f" ({'; '.join(notes)})" * bool(notes) for name in names[:MAX_PANELS]]
 
-    def sample(points: list[np.ndarray], vectors: int) -> list[np.ndarray]:
+    def sample(points: list[np.ndarray], num_draws: int) -> list[np.ndarray]:
         rows = torch.from_numpy(np.concatenate(points)).to(field.X).view(-1, *field.X.shape[1:])
-        numbers, f = predictive.at(field.name, rows, vectors)
+        numbers, f = predictive.at(field.name, rows, num_draws)
         centred = to_numpy(f - predictive.centres(field.name)[numbers])
         return np.split(centred, np.cumsum([len(x) for x in points[:-1]], dtype=int), -1)
 
@@ -209,7 +206,7 @@ def _arrange(columns: list[Column]) -> tuple[list[Column], list[Column]]:
 def _facets(
     splits: list[Column], typical: np.ndarray, rows: int, room: int
 ) -> tuple[list[_Facet], int]:
-    """As many as there is room for, evenly spread among all; and the number of all."""
+    """Up to ``room`` facets, evenly spread among all; and the number of all."""
     table = np.column_stack([np.zeros(rows), *(x.values for x in splits)])
     keys, facets = np.unique(table, axis=0), []
     is_time = [False, *(x.role == "time" for x in splits)]
@@ -225,11 +222,14 @@ def _facets(
 def _curves(
     inputs: list[Column], facets: list[_Facet], titles: list[str], sample: _Sampler
 ) -> Iterator[Section]:
+    """A curve along each input in each facet. Each latent process has a title and a section."""
     alone = len(inputs) == len(facets) == 1
     pairs = [
-        (x, facet, _along(x, facet.own & (len(inputs) == 1))) for facet in facets for x in inputs
+        (x, facet, _curve_points(x, facet.inside & (len(inputs) == 1)))
+        for facet in facets
+        for x in inputs
     ]
-    draws = sample([x.put(facet.row, values) for x, facet, values in pairs], _CURVE_VECTORS)
+    draws = sample([x.put(facet.row, values) for x, facet, values in pairs], _CURVE_DRAWS)
     for channel, title in enumerate(titles):
         panels = [
             partial(_draw_effect, *pair, f[:, channel], title if alone else "")
@@ -242,24 +242,24 @@ def _curves(
             yield Section(panels, title + others, partial(share, x=len(inputs) == 1))
 
 
-def _along(column: Column, rows: np.ndarray) -> np.ndarray:
-    """Where a curve is drawn: at these fitted rows, which cost nothing, and across their gaps."""
+def _curve_points(column: Column, rows: np.ndarray, most_rows: int = 2000) -> np.ndarray:
+    """Where a curve is drawn: at these fitted rows, which cost nothing, and on a grid in gaps."""
     if column.is_discrete:
         return np.unique(column.values) if column.role != "input" else column.commonest()
-    grid, seen = np.linspace(*column.ends(), round(1 / _STEP) + 1), np.unique(column.values[rows])
-    seen = seen[:: len(seen) // _MOST_ROWS + 1]
-    apart = np.abs(grid[:, None] - seen).min(1, initial=np.inf) > _STEP * np.ptp(grid) / 2
-    return np.unique([*seen, *grid[apart], *column.ends()])
+    grid, seen = np.linspace(*column.ends(), 61), np.unique(column.values[rows])
+    seen = seen[:: len(seen) // most_rows + 1]
+    in_gap = np.abs(grid[:, None] - seen).min(1, initial=np.inf) > (grid[1] - grid[0]) / 2
+    return np.unique([*seen, *grid[in_gap], *column.ends()])
 
 
 def _draw_effect(
     column: Column, facet: _Facet, values: np.ndarray, draws: np.ndarray, name: str, ax: "Axes"
 ) -> None:
-    curve = np.vstack([draws.mean(0), np.quantile(draws, _TAILS, 0)])
+    curve = np.vstack([draws.mean(0), np.quantile(draws, _BAND_QUANTILES, 0)])
     order = curve[0].argsort() if column.role in ("group", "area") else slice(None)
     _draw_curves(column, values[order], curve[:, None, order], ax)
     if not column.is_discrete:
-        rug = np.unique(column.values[facet.own])
+        rug = np.unique(column.values[facet.inside])
         place = np.full_like(rug, 0.02), "k|"
         ax.plot(rug, *place, alpha=0.5, markersize=6, transform=ax.get_xaxis_transform())
     ax.axhline(0, color="0.7", linewidth=0.8, zorder=0)
@@ -270,9 +270,10 @@ def _draw_effect(
 def _maps(
     inputs: list[Column], facets: list[_Facet], titles: list[str], sample: _Sampler
 ) -> Iterator[Section]:
+    """Maps of the mean and the standard deviation in each facet, for each latent process."""
     (x, y), (low, high) = inputs, np.array([column.ends() for column in inputs]).T
     unit = np.full(2, max(high - low)) if is_to_scale(x, y) else high - low
-    cells = (_CELLS if len(facets) == 1 else _FEWER_CELLS) * (high - low) / unit
+    cells = (50 if len(facets) == 1 else 30) * (high - low) / unit
     lines = [np.linspace(a, b, round(n)) for a, b, n in zip(low, high, cells, strict=True)]
     grid, data = np.stack(np.meshgrid(*lines), -1), np.column_stack([x.values, y.values])
     masks = [_is_near(grid / unit, data[facet.related] / unit) for facet in facets]
@@ -281,7 +282,7 @@ def _maps(
         for facet, near in zip(facets, masks, strict=True)
     ]
     images = np.full((len(titles), 2, len(facets), *grid.shape[:2]), np.nan)
-    for index, f in enumerate(sample(points, _MAP_VECTORS)):
+    for index, f in enumerate(sample(points, _MAP_DRAWS)):
         moments = np.stack([f.mean(0), f.std(0)], 1)
         images[:, :, index, masks[index]] = moments[: len(titles)]
 
@@ -294,31 +295,29 @@ def _maps(
 
     norm = matplotlib("colors").Normalize
     for title, (means, spreads) in zip(titles, images, strict=True):
-        most, both = np.nanmax(np.abs(means)), []
-        for what, stack, style in (
-            ("mean", means, {"cmap": DIVERGING, "norm": norm(-most, most)}),
-            (
-                "s.d.",
-                spreads,
-                {"cmap": "YlGnBu", "norm": norm(np.nanmin(spreads), np.nanmax(spreads))},
-            ),
-        ):
-            panels = [
-                partial(draw, image, style, own.title or what, data[own.own & (what != "mean")])
-                for image, own in zip(stack, facets, strict=True)
-            ]
-            both.append(Section(panels, f"{title}: {what}", _one_colour_bar))
-        if len(facets) > 1:
-            yield from both
+        largest = np.nanmax(np.abs(means))
+        mean_style = {"cmap": DIVERGING, "norm": norm(-largest, largest)}
+        spread_style = {"cmap": "YlGnBu", "norm": norm(np.nanmin(spreads), np.nanmax(spreads))}
+        mean_panels, spread_panels = [], []
+        for facet, mean, spread in zip(facets, means, spreads, strict=True):
+            mean_panels.append(partial(draw, mean, mean_style, facet.title or "mean", data[:0]))
+            dots = data[facet.inside]
+            spread_panels.append(partial(draw, spread, spread_style, facet.title or "s.d.", dots))
+        if len(facets) == 1:
+            yield Section(mean_panels + spread_panels, title, _colour_bars)
         else:
-            yield Section([*both[0].panels, *both[1].panels], title, _colour_bars)
+            yield Section(mean_panels, f"{title}: mean", _one_colour_bar)
+            yield Section(spread_panels, f"{title}: s.d.", _one_colour_bar)
 
 
 def _is_near(grid: np.ndarray, data: np.ndarray) -> np.ndarray:
-    """The reach grows with the gaps between sparse data, so that those leave no holes."""
+    """Which points of a grid are near the data, both scaled to a map of unit size.
+
+    The reach grows with the gaps between sparse data, so that those leave no holes.
+    """
     tree = KDTree(data := np.unique(data, axis=0))
     gap = np.median(tree.query(data, [2])[0]) if len(data) > 1 else 0
-    return tree.query(grid)[0] <= _REACH + 1.5 * gap
+    return tree.query(grid)[0] <= 0.05 + 1.5 * gap
 
 
 def _one_colour_bar(axes: list["Axes"]) -> None:

@@ -1,7 +1,4 @@
-"""Plots a posterior with one or two inputs.
-
-What the figures share: the user's columns as axes, and the arrangement of panels.
-"""
+"""``plot``, and what all figures share: the user's columns as axes, and the grid of panels."""
 
 import importlib
 import math
@@ -31,198 +28,10 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
-MOST_PANELS, MOST_LEVELS = 12, 24
+MAX_PANELS = 12
+#: An axis names at most this many levels of a category.
+MAX_LEVELS = 24
 DIVERGING = "RdBu_r"
-#: In inches: a panel's width and height, and the height of a section's title.
-_WIDTH, _HEIGHT, _TITLE = 3.4, 2.7, 0.3
-#: The names of levels are turned upright if they have more letters than this in all.
-_LETTERS_ACROSS = 24
-#: A map that is more times longer than wide is stretched to fill its panel.
-_LONGEST_MAP = 8
-
-
-def matplotlib(module: str) -> ModuleType:
-    try:
-        return importlib.import_module(f"matplotlib.{module}")
-    except ImportError as error:
-        raise ImportError("Plots need an optional package: pip install matplotlib") from error
-
-
-def to_numpy(x: Tensor) -> np.ndarray:
-    return x.detach().cpu().double().numpy()
-
-
-class Column(NamedTuple):
-    """One of the user's columns."""
-
-    title: str
-    type: ColumnType
-    span: slice  #: among the encoded columns
-    values: np.ndarray  #: of each row: a quantity, which is NaN at a gap; or the code of a level
-    role: str  #: ``"input"`` of the kernel, ``"group"``, ``"time"`` or ``"area"``
-    weight: float  #: the inverse of its lengthscale
-
-    @property
-    def is_discrete(self) -> bool:
-        return self.type.levels is not None or self.role in ("group", "area")
-
-    def ends(self) -> tuple[float, float]:
-        if self.type.turn:
-            return 0.0, self.type.turn
-        return np.nanmin(self.values), np.nanmax(self.values)
-
-    def commonest(self) -> np.ndarray:
-        """As many levels as an axis can name, in their own order."""
-        levels, counts = np.unique(self.values[~np.isnan(self.values)], return_counts=True)
-        return np.sort(levels[np.argsort(-counts, kind="stable")[:MOST_LEVELS]])
-
-    def put(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """A copy of one encoded row, or of one for each value, with these values in this column."""
-        rows, own = np.broadcast_to(rows, (len(values), rows.shape[-1])).copy(), self.type
-        if own.kind == "category":
-            rows[:, self.span] = values[:, None] == np.arange(own.width)
-        else:
-            parts = own._replace(local=False).expanded(torch.from_numpy(values))
-            rows[:, self.span] = torch.stack(parts, 1).numpy()
-        return rows
-
-    def name_of(self, value: float) -> str:
-        """One value as the user would write it."""
-        if self.type.levels is not None:
-            return self.type.levels[int(value)] or "(gap)"
-        if self.type.kind == "time":
-            date = matplotlib("dates").num2date(value, self.type.zone)
-            return f"{date:%Y-%m-%d %H:%M:%S}".removesuffix(":00").removesuffix(" 00:00")
-        return f"{value:.0f}" if value % 1 == 0 else f"{value:.7g}"
-
-    def label(self, axis: "Axis", levels: np.ndarray | None = None, note: str = "") -> None:
-        """:param levels: Those at the places 0, 1, ... of the axis."""
-        own, unit = self.type, self.type.unit
-        if levels is not None:
-            names = list(map(self.name_of, levels))
-            upright = len(names) * max(map(len, names)) > _LETTERS_ACROSS
-            style: dict = {"rotation": 90, "fontsize": "x-small"} if upright else {}
-            axis.set_ticks(range(len(names)), names, parse_math=False, **style)
-            axis.set_data_interval(-0.4, len(names) - 0.6)
-            count = len(np.unique(self.values[~np.isnan(self.values)]))
-            note = f"{len(names)} commonest of {count:,}" if len(names) < count else note
-        elif own.kind == "time" and not own.turn:  # Matplotlib counts days since 1970 too.
-            dates = matplotlib("dates")
-            axis.set_major_locator(ticks := dates.AutoDateLocator(own.zone, 3, 7))
-            axis.set_major_formatter(dates.ConciseDateFormatter(ticks, own.zone))
-        elif own.kind in ("time", "duration"):
-            unit = "days" + " into the cycle" * (own.kind == "time")
-        notes = "".join(f" ({x})" for x in (unit, note) if x)
-        axis.set_label_text(self.title + notes, parse_math=False)
-
-
-def columns_of(scaling: Scaling, kernel: Kernel, X: np.ndarray) -> list[Column]:
-    """:param X: Encoded rows in the user's units, shape ``(n, width)``."""
-    width, independence, roles = X.shape[1], independence_of(kernel), {}
-    if isinstance(independence, Graph):
-        return [Column("area", ColumnType(), slice(0, 1), X[:, 0], "area", 1.0)]
-    if isinstance(independence, Groups):
-        roles[independence.column] = "group"
-    if isinstance(kernel, Separable) and kernel.time is not None:
-        roles[kernel.time.active_dims[0]] = "time"
-    weights, columns = to_numpy(metric_of(kernel, scaling, width)), []
-    titles = scaling.column_names() or (["input"] if width == 1 else scaling.titles(width))
-    each = zip(titles, scaling.types(width), scaling.spans(width), strict=True)
-    for title, own, (start, end) in each:
-        span, role = slice(start, end), roles.get(start, "input")
-        values = _decoded(own, X[:, span])
-        columns.append(Column(title, own, span, values, role, weights[span].max()))
-    return columns
-
-
-def _decoded(own: ColumnType, X: np.ndarray) -> np.ndarray:
-    if own.kind == "category":
-        return X.argmax(1).astype(float)
-    values = np.arctan2(X[:, 1], X[:, 0]) / math.tau % 1 * own.turn if own.turn else X[:, 0]
-    return values if own.fill is None else np.where(X[:, -1] > 0, np.nan, values)
-
-
-def is_plane(columns: Sequence[Column]) -> bool:
-    """Whether they are two quantities that vary."""
-    return len(columns) == 2 and all(not x.is_discrete and np.ptp(x.ends()) > 0 for x in columns)
-
-
-def is_to_scale(x: Column, y: Column) -> bool:
-    """Whether a map has equal aspect, as it should if the two share a lengthscale in one unit."""
-    ratio = np.ptp(x.ends()) / np.ptp(y.ends())
-    return math.isclose(x.weight, y.weight) and 1 / _LONGEST_MAP < ratio < _LONGEST_MAP
-
-
-def label_map(ax: "Axes", x: Column, y: Column) -> None:
-    x.label(ax.xaxis)
-    y.label(ax.yaxis)
-    for axis in (ax.xaxis, ax.yaxis):  # An offset, as for metres north, would cover the title.
-        if isinstance(ticks := axis.get_major_formatter(), matplotlib("ticker").ScalarFormatter):
-            ticks.set_useOffset(False)
-            ticks.set_powerlimits((-5, 8))
-    ax.set_aspect("equal" if is_to_scale(x, y) else "auto")
-
-
-class Section(NamedTuple):
-    """Some panels of a figure. Sections without a title share a grid with their neighbours."""
-
-    panels: Sequence[Callable[["Axes"], object]]
-    title: str = ""
-    #: Called with all the section's axes, once they are drawn.
-    finish: Callable[[list["Axes"]], object] = len
-
-
-def figure_of(sections: Sequence[Section]) -> "Figure":
-    """With one grid below the other."""
-    grids: list[list[Section]] = []
-    for titled, run in groupby(sections, lambda x: bool(x.title)):
-        alike = list(run)
-        grids += [[x] for x in alike] if titled else [alike]
-    counts = [sum(len(x.panels) for x in grid) for grid in grids]
-    across = min(max(counts), 4 if max(counts) in (4, 7, 8) or max(counts) > 9 else 3)
-    downs = [math.ceil(count / across) for count in counts]
-    width = max(across, 1.5) * _WIDTH
-    # A grid with few panels has larger ones.
-    zooms = [min(width / (_WIDTH * min(count, across)), 1.4) for count in counts]
-    heights = [
-        down * zoom * _HEIGHT + _TITLE * bool(grid[0].title)
-        for down, zoom, grid in zip(downs, zooms, grids, strict=True)
-    ]
-    figure = matplotlib("pyplot").figure(figsize=(width, sum(heights)), layout="constrained")
-    parts = figure.subfigures(len(grids), squeeze=False, height_ratios=heights)[:, 0]
-    for part, grid, count, down in zip(parts, grids, counts, downs, strict=True):
-        if grid[0].title:
-            part.suptitle(grid[0].title, parse_math=False, fontweight="bold")
-        cells = iter(part.add_gridspec(down, min(count, across)))
-        for section in grid:
-            axes = [part.add_subplot(next(cells)) for _ in section.panels]
-            for draw, ax in zip(section.panels, axes, strict=True):
-                draw(ax)
-            section.finish(axes)
-    return figure
-
-
-def share(axes: Sequence["Axes"], x: bool = True) -> None:
-    """Give panels one y axis, and perhaps one x axis. Only the outer ones keep their labels."""
-    for ax in axes[1:]:
-        ax.sharey(axes[0])
-        if x:
-            ax.sharex(axes[0])
-    axes[0].autoscale()
-    for index, ax in enumerate(axes):
-        cell = ax.get_subplotspec()
-        assert cell is not None
-        if not cell.is_first_col():
-            ax.set_ylabel("")
-            ax.tick_params(labelleft=False)
-        if x and index + cell.get_gridspec().ncols < len(axes):
-            ax.set_xlabel("")
-            ax.tick_params(labelbottom=False)
-            ax.xaxis.get_offset_text().set_visible(False)
-
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @torch.no_grad()
@@ -299,3 +108,186 @@ def plot(
         ax.plot(*inducing.mT, "k+", markersize=5)
         ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     return ax
+
+
+def matplotlib(module: str) -> ModuleType:
+    """Import a module of Matplotlib, which is an optional dependency."""
+    try:
+        return importlib.import_module(f"matplotlib.{module}")
+    except ImportError as error:
+        raise ImportError("Plots need an optional package: pip install matplotlib") from error
+
+
+def to_numpy(x: Tensor) -> np.ndarray:
+    return x.detach().cpu().double().numpy()
+
+
+class Column(NamedTuple):
+    """One of the user's columns, with its decoded values, as something to put on an axis."""
+
+    title: str
+    type: ColumnType
+    span: slice  #: among the encoded columns
+    values: np.ndarray  #: of each row: a quantity, which is NaN at a gap; or the code of a level
+    role: str  #: ``"input"`` of the kernel, ``"group"``, ``"time"`` or ``"area"``
+    weight: float  #: the inverse of its lengthscale
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.type.levels is not None or self.role in ("group", "area")
+
+    def ends(self) -> tuple[float, float]:
+        if self.type.turn:
+            return 0.0, self.type.turn
+        return np.nanmin(self.values), np.nanmax(self.values)
+
+    def commonest(self) -> np.ndarray:
+        """As many levels as an axis can name, in their own order."""
+        levels, counts = np.unique(self.values[~np.isnan(self.values)], return_counts=True)
+        return np.sort(levels[np.argsort(-counts, kind="stable")[:MAX_LEVELS]])
+
+    def put(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """A copy of one encoded row, or of one for each value, with these values in this column."""
+        rows, encoding = np.broadcast_to(rows, (len(values), rows.shape[-1])).copy(), self.type
+        if encoding.kind == "category":
+            rows[:, self.span] = values[:, None] == np.arange(encoding.width)
+        else:
+            parts = encoding._replace(local=False).expanded(torch.from_numpy(values))
+            rows[:, self.span] = torch.stack(parts, 1).numpy()
+        return rows
+
+    def name_of(self, value: float) -> str:
+        """One value as the user would write it."""
+        if self.type.levels is not None:
+            return self.type.levels[int(value)] or "(gap)"
+        if self.type.kind == "time":
+            date = matplotlib("dates").num2date(value, self.type.zone)
+            return f"{date:%Y-%m-%d %H:%M:%S}".removesuffix(":00").removesuffix(" 00:00")
+        return f"{value:.0f}" if value % 1 == 0 else f"{value:.7g}"
+
+    def label(self, axis: "Axis", levels: np.ndarray | None = None, note: str = "") -> None:
+        """Give an axis this column's title, unit and ticks.
+
+        :param levels: For a discrete column, those at the positions 0, 1, ... of the axis.
+        """
+        encoding, unit = self.type, self.type.unit
+        if levels is not None:
+            names = list(map(self.name_of, levels))
+            upright = len(names) * max(map(len, names)) > 24  # Letters that fit across a panel.
+            style: dict = {"rotation": 90, "fontsize": "x-small"} if upright else {}
+            axis.set_ticks(range(len(names)), names, parse_math=False, **style)
+            axis.set_data_interval(-0.4, len(names) - 0.6)
+            count = len(np.unique(self.values[~np.isnan(self.values)]))
+            note = f"{len(names)} commonest of {count:,}" if len(names) < count else note
+        elif (
+            encoding.kind == "time" and not encoding.turn
+        ):  # Matplotlib counts days since 1970 too.
+            dates = matplotlib("dates")
+            axis.set_major_locator(ticks := dates.AutoDateLocator(encoding.zone, 3, 7))
+            axis.set_major_formatter(dates.ConciseDateFormatter(ticks, encoding.zone))
+        elif encoding.kind in ("time", "duration"):
+            unit = "days" + " into the cycle" * (encoding.kind == "time")
+        notes = "".join(f" ({x})" for x in (unit, note) if x)
+        axis.set_label_text(self.title + notes, parse_math=False)
+
+
+def columns_of(scaling: Scaling, kernel: Kernel, X: np.ndarray) -> list[Column]:
+    """The user's columns, from encoded rows in the user's units, shape ``(n, width)``."""
+    width, independence, roles = X.shape[1], independence_of(kernel), {}
+    if isinstance(independence, Graph):
+        return [Column("area", ColumnType(), slice(0, 1), X[:, 0], "area", 1.0)]
+    if isinstance(independence, Groups):
+        roles[independence.column] = "group"
+    if isinstance(kernel, Separable) and kernel.time is not None:
+        roles[kernel.time.active_dims[0]] = "time"
+    weights, columns = to_numpy(metric_of(kernel, scaling, width)), []
+    titles = scaling.column_names() or (["input"] if width == 1 else scaling.titles(width))
+    each = zip(titles, scaling.types(width), scaling.spans(width), strict=True)
+    for title, encoding, (start, end) in each:
+        span, role = slice(start, end), roles.get(start, "input")
+        values = _decoded(encoding, X[:, span])
+        columns.append(Column(title, encoding, span, values, role, weights[span].max()))
+    return columns
+
+
+def _decoded(encoding: ColumnType, X: np.ndarray) -> np.ndarray:
+    """The values of one column, from its encoded columns ``X``."""
+    if encoding.kind == "category":
+        return X.argmax(1).astype(float)
+    values = (
+        np.arctan2(X[:, 1], X[:, 0]) / math.tau % 1 * encoding.turn if encoding.turn else X[:, 0]
+    )
+    return values if encoding.fill is None else np.where(X[:, -1] > 0, np.nan, values)
+
+
+def is_plane(columns: Sequence[Column]) -> bool:
+    """Whether they are two quantities that vary."""
+    return len(columns) == 2 and all(not x.is_discrete and np.ptp(x.ends()) > 0 for x in columns)
+
+
+def is_to_scale(x: Column, y: Column) -> bool:
+    """Whether a map has equal aspect, as it should if the two share a lengthscale in one unit."""
+    ratio = np.ptp(x.ends()) / np.ptp(y.ends())
+    return math.isclose(x.weight, y.weight) and 1 / 8 < ratio < 8  # Unless it would be a sliver.
+
+
+def label_map(ax: "Axes", x: Column, y: Column) -> None:
+    x.label(ax.xaxis)
+    y.label(ax.yaxis)
+    for axis in (ax.xaxis, ax.yaxis):  # An offset, as for metres north, would cover the title.
+        if isinstance(ticks := axis.get_major_formatter(), matplotlib("ticker").ScalarFormatter):
+            ticks.set_useOffset(False)
+            ticks.set_powerlimits((-5, 8))
+    ax.set_aspect("equal" if is_to_scale(x, y) else "auto")
+
+
+class Section(NamedTuple):
+    """Some panels of a figure. Sections without a title share a grid with their neighbours."""
+
+    panels: Sequence[Callable[["Axes"], object]]
+    title: str = ""
+    #: Called with all the section's axes, once they are drawn.
+    finish: Callable[[list["Axes"]], object] = len
+
+
+def figure_of(sections: Sequence[Section]) -> "Figure":
+    """A figure with a grid of panels for each section, one below the other."""
+    grids: list[list[Section]] = []
+    for titled, run in groupby(sections, lambda x: bool(x.title)):
+        alike = list(run)
+        grids += [[x] for x in alike] if titled else [alike]
+    counts = [sum(len(x.panels) for x in grid) for grid in grids]
+    columns = math.ceil(max(counts) / math.ceil(max(counts) / 4))  # Even rows of up to four.
+    rows = [math.ceil(count / columns) for count in counts]
+    inches = 4 * max(columns, 1.5), 3.2 * sum(rows)
+    figure = matplotlib("pyplot").figure(figsize=inches, layout="constrained")
+    parts = figure.subfigures(len(grids), squeeze=False, height_ratios=rows)[:, 0]
+    for part, grid, count, height in zip(parts, grids, counts, rows, strict=True):
+        if grid[0].title:
+            part.suptitle(grid[0].title, parse_math=False, fontweight="bold")
+        cells = iter(part.add_gridspec(height, min(count, columns)))
+        for section in grid:
+            axes = [part.add_subplot(next(cells)) for _ in section.panels]
+            for draw, ax in zip(section.panels, axes, strict=True):
+                draw(ax)
+            section.finish(axes)
+    return figure
+
+
+def share(axes: Sequence["Axes"], x: bool = True) -> None:
+    """Give panels one y axis, and perhaps one x axis. Only the outer ones keep their labels."""
+    for ax in axes[1:]:
+        ax.sharey(axes[0])
+        if x:
+            ax.sharex(axes[0])
+    axes[0].autoscale()
+    for index, ax in enumerate(axes):
+        cell = ax.get_subplotspec()
+        assert cell is not None
+        if not cell.is_first_col():
+            ax.set_ylabel("")
+            ax.tick_params(labelleft=False)
+        if x and index + cell.get_gridspec().ncols < len(axes):
+            ax.set_xlabel("")
+            ax.tick_params(labelbottom=False)
+            ax.xaxis.get_offset_text().set_visible(False)
