@@ -57,14 +57,14 @@ class _GPEstimator(BaseEstimator):
         return hasattr(self, "posterior_")
 
     def _read_inputs(self, X: Data, reset: bool) -> Any:
-        """Tables go to the one reader. Arrays of numbers get scikit-learn's own checks."""
+        """Read a table as ``autofit`` does. An array of numbers gets scikit-learn's own checks."""
         table = None
         if self._reads_tables and len(getattr(X, "shape", np.zeros(2))) == 2:
             names = None if reset else self.posterior_.components[0].scaling.column_names()
             is_array = isinstance(X, np.ndarray | list) or issparse(X)
             with suppress(TypeError) if is_array else nullcontext():
                 table = read_table(X, "X", names)
-        if table is None or table.flat or not (table.names or _has_more_than_numbers(table)):
+        if table is None or table.flat or _is_array_of_numbers(table):
             return validate_data(
                 self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan"
             )
@@ -101,8 +101,8 @@ class _GPEstimator(BaseEstimator):
         return inputs
 
 
-def _has_more_than_numbers(table: Table) -> bool:
-    return any(column.kind != "number" for column in table.columns)
+def _is_array_of_numbers(table: Table) -> bool:
+    return not table.names and all(column.kind == "number" for column in table.columns)
 
 
 class GPRegressor(MultiOutputMixin, RegressorMixin, _GPEstimator):

@@ -11,10 +11,13 @@ from itertools import combinations, islice
 import torch
 from torch import Tensor
 
-_ROWS_PER_CELL = 10
-_MAX_CELLS = {1: 24, 2: 8, 3: 4}  # per column, by the size of the group
-_MAX_WORK = 4 * 10**7  # groups times rows, for each size of group
-_PIECE = 2**20
+from ..runtime.settings import chunk_rows
+
+_MIN_ROWS_PER_CELL = 10
+#: The most bins that each column is cut into, by the number of columns that are tested together.
+_MAX_BINS = {1: 24, 2: 8, 3: 4}
+#: For each size of group, the number of groups that are tested times the number of rows.
+_MAX_WORK = 4 * 10**7
 
 
 @torch.no_grad()
@@ -31,14 +34,14 @@ def relevant_columns(X: Tensor, y: Tensor) -> Tensor:
     quantile = torch.searchsorted(columns.sort().values, columns) / rows
     residual = y - y.mean(-1, keepdim=True)
     found = torch.zeros(width, dtype=torch.bool, device="cpu")
-    for size, most in _MAX_CELLS.items():
-        cuts = min(int((rows / _ROWS_PER_CELL) ** (1 / size)), most)
+    for size, most in _MAX_BINS.items():
+        cuts = min(int((rows / _MIN_ROWS_PER_CELL) ** (1 / size)), most)
         if cuts < 2 or size > width or (size == 3 and found.any()):
             break
         bins = (quantile * cuts).long()
         every = islice(combinations(range(width), size), max(_MAX_WORK // rows, 1))
         groups = torch.tensor(list(every), device="cpu")
-        scores = _evidence(bins, cuts, groups, residual)
+        scores = _z_scores(bins, cuts, groups, residual)
         # The largest of this many standard normal scores stays below the threshold.
         threshold = math.sqrt(2 * math.log(100 * len(groups))) + 0.5
         # Take groups strongest first, each time removing what they explain, so that an idle
@@ -47,7 +50,7 @@ def relevant_columns(X: Tensor, y: Tensor) -> Tensor:
             if scores[index] < threshold:
                 break
             group = groups[index : index + 1]
-            if _evidence(bins, cuts, group, residual)[0] > threshold:
+            if _z_scores(bins, cuts, group, residual)[0] > threshold:
                 found[group[0]] = True
                 cell = _cells(bins, cuts, group)
                 residual = residual - _cell_means(cell, cuts**size, residual)[0][:, cell[0]]
@@ -70,11 +73,11 @@ def _cell_means(cell: Tensor, count: int, y: Tensor) -> tuple[Tensor, Tensor]:
     return torch.stack(sums) / sizes.clamp(min=1), sizes
 
 
-def _evidence(bins: Tensor, cuts: int, groups: Tensor, y: Tensor) -> Tensor:
-    """For each group, how far its cells' means differ, as a standard normal score."""
+def _z_scores(bins: Tensor, cuts: int, groups: Tensor, y: Tensor) -> Tensor:
+    """For each group, the χ² test that its cells' means differ, as a standard normal score."""
     count, scores = cuts ** groups.size(1), []
     variance = y.square().mean(-1, keepdim=True).clamp(min=torch.finfo(y.dtype).tiny)
-    for part in groups.split(max(_PIECE // y.size(-1), 1)):
+    for part in groups.split(chunk_rows(y.size(-1), y.device)):
         means, sizes = _cell_means(_cells(bins, cuts, part), count, y)
         chi_square = (means.square() * sizes / variance).sum(0).view(-1, count).sum(1)
         freedom = len(y) * ((sizes.view(-1, count) > 0).sum(1) - 1).clamp(min=1)

@@ -18,7 +18,6 @@ from ..inference.result import Inference
 from ..likelihoods.integrators import Integrator
 from ..models.outputs import Fitted, IndependentGPs
 from ..numerics.quadrature import deviation, in_chunks
-from ..prediction.outputs import with_gaps
 from ..prediction.posterior import Posterior
 from ..runtime.devices import device_of, noise_like, own_random_state
 from ..runtime.threads import HANDLERS
@@ -181,13 +180,13 @@ def _output(name: str | int | None, outputs: list) -> str | int:
 
 
 class Residuals(NamedTuple):
-    """Each field has shape ``(..., N)``. An :class:`IndependentGPs` has NaN at missing targets."""
+    """The leave-one-out PIT and mean of each training row, each of shape ``(..., N)``."""
 
     pit: Tensor  #: ``P(Y ≤ y | other rows)``, shaped like y
     mean: Tensor  #: ``model.loo().loc``: in the units of y, or the probabilities of the classes
 
 
-def probability_transform(model: Fitted | IndependentGPs, seed: int = 0) -> Residuals:
+def probability_transform(model: Fitted, seed: int = 0) -> Residuals:
     """The probability integral transform (PIT) of each training target, given all other rows.
 
     It is exact for Gaussian noise. Otherwise it is the target's rank among draws from its
@@ -195,10 +194,7 @@ def probability_transform(model: Fitted | IndependentGPs, seed: int = 0) -> Resi
     too. Classes count in their sorted order.
     """
     with HANDLERS, own_random_state(device_of(model), seed):
-        if not isinstance(model, IndependentGPs):
-            return Residuals(*model.score_held_out(_residuals))
-        fields = zip(*(part.score_held_out(_residuals) for part in model.models), strict=True)
-        return Residuals(*(torch.stack(list(map(with_gaps, x, model.seen))) for x in fields))
+        return Residuals(*model.score_held_out(_residuals))
 
 
 def _residuals(gp: Posterior, loc: Tensor, var: Tensor, y: Tensor, rows: Tensor) -> Residuals:

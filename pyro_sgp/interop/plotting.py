@@ -68,23 +68,23 @@ def plot(
     if width > 2:
         raise ValueError(f"Expected one or two input columns to plot, but the model has {width}.")
     points = inducing if X is None else first.read_inputs(X).reshape(-1, width).cpu().double()
-    low, high = points.amin(0).tolist(), points.amax(0).tolist()
-    count = resolution * (4 if width == 1 else 1)
-    if series := width == 1 and isinstance(first.kernel, Series):
-        high, count = [high[0] + (high[0] - low[0]) / 4], 4 * count
-    lines = [
-        torch.linspace(a, b, count, dtype=torch.float64, device="cpu")
-        for a, b in zip(low, high, strict=True)
-    ]
-    grid = torch.cartesian_prod(*lines).reshape(-1, *first.like.shape[1:])
-    loc = posterior(grid)[0].reshape(-1, len(grid))[output].cpu()
-    of_y = series and is_gaussian(first.likelihood) and first.noise.numel() == 1
     targets = None
     if X is not None and y is not None:
         rows = first.scaling.arrange_targets(first.scaling.read_targets(y, "y"), len(points))
         rows = rows.reshape(-1, len(points))
         targets = rows[min(output, len(rows) - 1)].cpu()
 
+    low, high = points.amin(0).tolist(), points.amax(0).tolist()
+    count = resolution * (4 if width == 1 else 1)
+    if is_series := width == 1 and isinstance(first.kernel, Series):
+        high, count = [high[0] + (high[0] - low[0]) / 4], 4 * count
+    lines = [torch.from_numpy(np.linspace(a, b, count)) for a, b in zip(low, high, strict=True)]
+    grid = torch.cartesian_prod(*lines).reshape(-1, *first.like.shape[1:])
+
+    def of_output(values: Tensor) -> Tensor:
+        return values.reshape(-1, len(grid))[output].cpu()
+
+    loc = of_output(posterior(grid)[0])
     ax = matplotlib("pyplot").subplots()[1] if ax is None else ax
     for kind, axis in zip(first.scaling.input_kinds(width), (ax.xaxis, ax.yaxis), strict=False):
         if kind == "time":  # Matplotlib counts days since 1970 too.
@@ -93,9 +93,8 @@ def plot(
         if targets is not None:
             ax.plot(points[:, 0], targets, ".", color="0.45", markersize=3)
         (line,) = ax.plot(lines[0], loc, **style)
-        lower, upper = (
-            x.reshape(-1, len(grid))[output].cpu() for x in posterior.interval(grid, 0.95, not of_y)
-        )
+        with_noise = is_series and is_gaussian(first.likelihood) and first.noise.numel() == 1
+        lower, upper = map(of_output, posterior.interval(grid, 0.95, not with_noise))
         ax.fill_between(lines[0], lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
         shown = inducing[(inducing >= low[0]) & (inducing <= high[0])]
         ax.plot(shown, torch.full_like(shown, 0.03), "k|", transform=ax.get_xaxis_transform())

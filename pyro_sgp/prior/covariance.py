@@ -26,6 +26,7 @@ from ..runtime.snapshot import attach, cast, rebound, snapshot, tensors_of
 from .bym2 import BYM2
 from .separable import Separable
 from .series import Series
+from .warping import in_either_dtype
 
 #: The rows of several small blocks are evaluated as one matrix of about this size.
 _GROUP_ROWS = 128
@@ -71,7 +72,6 @@ class Covariance:
         self.kernel = kernel
         self.amplitude: Tensor | float = 1.0
         self._by_dtype: dict[torch.dtype, Kernel] = {}
-        self._fixed_dtype: torch.dtype | None = None
 
     def matrix(self, X: Tensor, Z: Tensor | None = None) -> Tensor:
         """``k(X, Z)``, shape ``(n, m)``. As in Pyro, white noise appears only if ``Z`` is None."""
@@ -112,9 +112,7 @@ class Covariance:
 
     def rebind(self, tensors: Sequence[Tensor]) -> "Covariance":
         """A copy that uses ``tensors`` in place of :meth:`tensors`."""
-        other = Covariance(rebound(self.kernel, tensors))
-        other._fixed_dtype = self._fixed_dtype
-        return other
+        return Covariance(rebound(self.kernel, tensors))
 
     def captured(self, X: Tensor) -> list[Tensor]:
         """Trainable tensors that the kernel reaches through a closure, as a warping may."""
@@ -125,20 +123,13 @@ class Covariance:
         return leaves_behind(detached.matrix(X).sum() + detached.diag(X).sum())
 
     def _call(self, X: Tensor, Z: Tensor | None, diag: bool = False) -> Tensor:
-        """Call the kernel in the dtype of ``X``, or in the other one if a closure demands it."""
-        dtype = self._fixed_dtype or X.dtype
-        if dtype not in self._by_dtype:
-            with torch.enable_grad():
-                self._by_dtype[dtype] = cast(self.kernel, dtype)
-        try:
-            value = self._by_dtype[dtype](X.to(dtype), Z if Z is None else Z.to(dtype), diag=diag)
-        except RuntimeError as error:
-            # A closure may hold weights of another dtype, which no snapshot can cast.
-            if self._fixed_dtype or not any(word in str(error) for word in ("Float", "float")):
-                raise
-            self._fixed_dtype = torch.float32 if dtype == torch.float64 else torch.float64
-            return self._call(X, Z, diag)
-        return value.to(X.dtype)
+        def run(dtype: torch.dtype) -> Tensor:
+            if dtype not in self._by_dtype:
+                with torch.enable_grad():
+                    self._by_dtype[dtype] = cast(self.kernel, dtype)
+            return self._by_dtype[dtype](X.to(dtype), Z if Z is None else Z.to(dtype), diag=diag)
+
+        return in_either_dtype(run, X.dtype).to(X.dtype)
 
 
 class StationaryCovariance(Covariance):

@@ -56,11 +56,18 @@ class _OnColumns(Kernel):
 
 
 def run_warping(function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
-    """Call a warping in the dtype of ``X``, or in the other one if a closure demands it."""
+    """Call a warping on ``X``, with its weights cast to the same dtype."""
+    return in_either_dtype(lambda dtype: cast(function, dtype)(X.to(dtype)), X.dtype)
+
+
+def in_either_dtype(run: Callable[[torch.dtype], Tensor], dtype: torch.dtype) -> Tensor:
+    """``run(dtype)``; or if that fails for mixing dtypes, the result in the other one, converted.
+
+    A user's function may close over weights of another dtype, which no snapshot can cast.
+    """
     try:
-        return cast(function, X.dtype)(X)
-    except RuntimeError as error:  # A closure may hold weights of another dtype.
+        return run(dtype)
+    except RuntimeError as error:
         if "float" not in str(error).lower():
             raise
-    other = torch.float32 if X.dtype == torch.float64 else torch.float64
-    return cast(function, other)(X.to(other)).to(X.dtype)
+    return run(torch.float32 if dtype == torch.float64 else torch.float64).to(dtype)

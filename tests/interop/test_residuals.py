@@ -120,13 +120,3 @@ def test_the_seed_alone_decides_the_result():
     assert torch.equal(probability_transform(model).pit, first.pit)
     assert (probability_transform(model, 1).pit != first.pit).all()
     assert (first.pit.shape, first.mean.shape) == ((23,), (3, 23))
-
-
-def test_each_output_has_its_own_values_and_gaps():
-    X, y, _ = data(outputs=(2,))
-    y[1, 3] = torch.nan
-    model = sgp.autofit(X, y)
-    found = probability_transform(model)
-    assert torch.equal(found.pit.isnan(), y.isnan())
-    close(found.pit[1, ~y[1].isnan()], probability_transform(model[1]).pit)
-    torch.testing.assert_close(found.mean, model.loo().loc, equal_nan=True)
