@@ -385,27 +385,21 @@ class FusedKernel(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
         left, right, slope, lengthscale = ctx.saved_tensors
-        weights, gain = grad * slope, ctx.factor / lengthscale
-        x, z = left[..., :-2], right[..., :-2]
+        weights, x, z = grad * slope, left[..., :-2], right[..., :-2]
+        if ctx.square:
+            diagonal(weights).zero_()  # These cancel, but Exponential's are too large to do so.
 
         def gradient_at(points: Tensor, sums: Tensor) -> Tensor:
             """Σ_j weights_ij (points_i − others_j), from the weighted sums of augmented rows."""
-            return (sums[..., -2:-1] * points).sub_(sums[..., :-2]).mul_(gain)
+            return (sums[..., -2:-1] * points).sub_(sums[..., :-2]).mul_(ctx.factor / lengthscale)
 
-        x_bar: Tensor | None
         # Thin products are twice as fast when the wide matrix is read along its rows.
+        x_bar, z_bar = gradient_at(x, weights @ right), gradient_at(z, (left.mT @ weights).mT)
+        shape = lengthscale.shape
+        lengthscale_bar = -(x_bar * x).sum_to_size(shape) - (z_bar * z).sum_to_size(shape)
         if ctx.square:
-            diagonal(weights).zero_()  # These cancel, but Exponential's are too large to do so.
-            x_bar, z_bar = gradient_at(x, (weights @ left).add_((left.mT @ weights).mT)), None
-            stretch = (x_bar * x).sum_to_size(lengthscale.shape)
-        else:
-            # One pass gives all that Z and the lengthscale need, as (x − z)² = x² − 2xz + z².
-            sums = (torch.cat([left, x.square()], -1).mT @ weights).mT
-            z_bar = gradient_at(z, sums[..., : left.size(-1)])
-            x_bar = gradient_at(x, weights @ right) if ctx.needs_input_grad[0] else None
-            rest = (sums[..., left.size(-1) :] - sums[..., : x.size(-1)] * z).mul_(gain)
-            stretch = rest.addcmul_(z_bar, z).sum_to_size(lengthscale.shape)
-        return x_bar, z_bar, stretch.neg_(), None, None
+            return x_bar + z_bar, None, lengthscale_bar, None, None
+        return x_bar, z_bar, lengthscale_bar, None, None
 
 
 def _augment(x: Tensor) -> Tensor:

@@ -272,3 +272,11 @@ def test_a_state_dict_brings_its_own_encoding():
     with pytest.warns(UserWarning, match="categories that training did not, such as 'd'"):
         model.load_state_dict(saved.state_dict())
     assert model.X[:3].tolist() == [[0, 1, 0], [0, 0, 1], [0, 0, 0]]
+
+
+def test_only_a_kernel_with_an_input_for_each_spelling_selects_the_old_encoding():
+    X, y = pd.DataFrame({"shop": ["a", "a ", "b"] * 2}), np.arange(6.0)
+    assert R.from_data(X, y, 2, kernel=kernels.RBF(2)).scaling.input_names() == ["shop=a", "shop=b"]
+    with pytest.warns(UserWarning, match="one for each spelling"):
+        model = R.from_data(X, y, 2, kernel=kernels.RBF(3))
+    close(model.X[:3].double(), torch.eye(3))
