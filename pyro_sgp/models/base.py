@@ -1,7 +1,6 @@
-"""The base class of all three models: the approximation, its blocks, saving and loading."""
+"""What all three models share: the approximation, the hyperparameters, and saving and loading."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, ClassVar
@@ -10,7 +9,6 @@ import numpy as np
 import torch
 from pyro import poutine
 from pyro.contrib.gp.kernels import Kernel
-from pyro.contrib.gp.likelihoods import Likelihood
 from pyro.contrib.gp.models.model import _zero_mean_function
 from pyro.contrib.gp.parameterized import Parameterized
 from pyro.nn import PyroModule, PyroParam
@@ -27,15 +25,7 @@ from ..prediction.outlines import outlines_of
 from ..prediction.posterior import Posterior, WithStoredValues
 from ..prior.inducing import InducingPrior
 from ..prior.mean import MeanFunction
-from ..runtime.devices import (
-    check_move,
-    check_together,
-    kernel_on,
-    move_priors,
-    own_random_state,
-    precise,
-    strays,
-)
+from ..runtime.devices import check_move, check_together, kernel_on, move_priors, precise, strays
 from ..runtime.holding import Holder
 from ..runtime.notices import WarnOnce
 from ..runtime.param_store import borrowed, claim, guard, release, stored_values
@@ -44,23 +34,15 @@ from ..runtime.snapshot import cast, frozen, snapshot
 from ..runtime.threads import HANDLERS
 from .blocking import BlockState
 from .handlers import AtCentre, draw_hyperparameters
-
-#: The format of our ``state_dict``, kept in its metadata.
-STATE_VERSION = 5
-# Attributes that have other names in models that earlier releases pickled.
-_RENAMED = {
-    "_blocking": "block_state",
-    "_draw_log": "draw_log",
-    "_full": "kept_data",
-    "_guide_sees_data": "guide_sees_data",
-    "_notices": "notices",
-    "_total_rows": "total_rows",
-    "_world": "ranks",
-}
+from .state import STATE_VERSION, State, check_metadata, pop_group, put_group, rename_old_attributes
 
 
 class StructuredGP(Parameterized):
-    """A Pyro module with ``kernel``, ``Xu``, ``mean_function``, ``jitter`` and ``approx``."""
+    """A Pyro module with ``kernel``, ``Xu``, ``mean_function``, ``jitter`` and ``approx``.
+
+    A hyperparameter that has a prior has a value only while the model or the guide runs. Other code
+    reads it inside :meth:`at_centre` or :meth:`at_draw`.
+    """
 
     scale: Tensor  #: the factor m on the covariance of q(f|u), if the approximation has one
 
@@ -70,23 +52,125 @@ class StructuredGP(Parameterized):
     #: sets it, and assigning ``neighbors`` clears it.
     by_leaf = False
     default_approx: Approximation | None = None  #: the approximation, if the user chose none
+    #: Whether the last training step fitted EP sites to a mini-batch of blocks.
+    on_few_blocks = False
 
     _version = STATE_VERSION
-    _collapsed: ClassVar[bool] = False
-
-    #: Whether the last training step fitted sites to a mini-batch of blocks.
-    on_few_blocks = False
+    _collapsed: ClassVar[bool] = False  #: whether q(u) is integrated out
 
     def finish_construction(self, approx: Approximation | str) -> None:
         """Add what Pyro's models lack, once ``kernel``, ``Xu`` and the other parts are set."""
         self.scaling = Scaling()
-        self.register_load_state_dict_post_hook(after_load)
         self.notices, self.ranks = WarnOnce(), Ranks()
-        self._saved_blocks: dict[str, Tensor] = {}
+        self.register_load_state_dict_post_hook(after_load)
         self.block_state = BlockState(resolve(approx), None)
-        self._move_parts_to_device()
+        self._adopt_parts()
         self.approx = approx
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "neighbors" and value is not None:
+            check_count(value, "neighbors", least=0)
+            value, self.by_leaf = int(value) or None, False
+        if not self._is_built:
+            super().__setattr__(name, value)
+            return
+        if name == "approx":
+            self._set_approx(resolve(value))
+        super().__setattr__(name, kernel_on(value, self.device) if name == "kernel" else value)
+        if isinstance(value, nn.Module):
+            self._adopt_parts()
+        if name == "kernel":
+            self.repartition(self.block_state.seed)
+
+    @property
+    def _is_built(self) -> bool:
+        """False while Pyro's constructor runs."""
+        return "block_state" in self.__dict__
+
+    def _adopt_parts(self) -> None:
+        """Bring submodules to the model's device, and keep their parameters from other models."""
+        if strays(self, self.device):
+            self.to(self.device)
         guard(self)
+
+    # The prior.
+
+    @property
+    def whole_kernel(self) -> Kernel:
+        """The covariance of f between whole rows. ``kernel`` may be only a factor of it."""
+        return self.kernel
+
+    def inducing_prior(self) -> InducingPrior:
+        """``p(u) = N(0, Kuu)`` at the current kernel and inducing inputs."""
+        kernel, Xu = snapshot(self.whole_kernel), self.Xu
+        if self._has_priors():  # Draws from MCMC may have been kept on another device.
+            kernel = snapshot(kernel, lambda x: x.to(Xu.device))
+        # Only the collapsed model predicts on all ranks at once, so only it can share an error.
+        with self.ranks.sharing_errors() if self._collapsed else nullcontext():
+            return InducingPrior(kernel, Xu, self.jitter, self.notices)
+
+    @property
+    def has_mean_function(self) -> bool:
+        """Whether the user gave a prior mean."""
+        function = vars(self).get("mean_function", self._modules.get("mean_function"))
+        return function is not None and function is not _zero_mean_function
+
+    def mean_snapshot(self) -> MeanFunction | None:
+        """The prior mean at its current parameters, if there is one."""
+        return snapshot(self.mean_function) if self.has_mean_function else None
+
+    def _like_Xu(self) -> Tensor:
+        """A tensor with the shape, dtype and device of ``Xu``. Reading it never samples a prior."""
+        held = (x for name, x in self._parameters.items() if name.partition("_")[0] == "Xu")
+        like = next(held, None)
+        return self.Xu if like is None else like
+
+    def _num_columns(self) -> int:
+        return math.prod(self._like_Xu().shape[1:])
+
+    @property
+    def device(self) -> torch.device:
+        """Where the model lives, which is where ``Xu`` does."""
+        return self._like_Xu().device
+
+    def result_dtype(self) -> torch.dtype:
+        """The dtype of losses and predictions."""
+        return self._like_Xu().dtype
+
+    # The approximation and its blocks.
+
+    @property
+    def resolved_approx(self) -> Approximation:
+        """``approx`` as an :class:`Approximation`, even if it was given as a name such as "VFE"."""
+        return self.block_state.approx
+
+    @property
+    def has_default_approx(self) -> bool:
+        """Whether the user left the choice of approximation to the model."""
+        return self.resolved_approx is self.default_approx
+
+    def _set_approx(self, approx: Approximation) -> None:
+        """Switch to ``approx``: replace the parameter ``scale``, and make new blocks."""
+        initial = approx.initial_scale(self._collapsed)
+        if initial is None and approx.shrinkage == "scale" and not self._collapsed:
+            raise ValueError(
+                f'Expected {type(approx).__name__}, whose shrinkage is "scale", to say where m '
+                "starts, but its initial_scale gave None. Return (1.0, True) to learn m from 1."
+            )
+        if "scale" in self._pyro_params or "scale" in self._buffers:
+            del self.scale
+        if initial is not None:
+            start, learned = self._like_Xu().new_full((), initial[0]), initial[1]
+            if learned:
+                self.scale = PyroParam(start, constraints.positive)
+            else:
+                self.register_buffer("scale", start)
+        self._reset_blocks(0, approx)
+
+    def residual_scale(self, like: Tensor) -> Tensor:
+        """The factor m in ``q(f|u) = N(E[f|u], m D)``; 1 if the approximation has none."""
+        has_none = self.resolved_approx.initial_scale(self._collapsed) is None
+        return like.new_ones(()) if has_none else self.scale
 
     def repartition(self, seed: int | None = None) -> None:
         """Make new blocks: spatial ones from the current lengthscales, random ones from ``seed``.
@@ -98,114 +182,57 @@ class StructuredGP(Parameterized):
         if not self.block_state.pinned:
             self._reset_blocks(self.block_state.seed + 1 if seed is None else seed)
 
-    @property
-    def resolved_approx(self) -> Approximation:
-        """``approx`` as an :class:`Approximation`, even if it was given as a name such as "VFE"."""
-        return self.block_state.approx
-
-    def _reset_blocks(self, seed: int) -> None:
-        blocks = BlockState(self.resolved_approx, None, int(seed))
+    def _reset_blocks(self, seed: int, approx: Approximation | None = None) -> None:
+        """Forget the blocks. Their next use makes new ones, in the metric of this moment."""
+        self.block_state = blocks = BlockState(approx or self.resolved_approx, None, int(seed))
         if blocks.has_blocks:
             blocks.metric = self.metric()
-        self.block_state = blocks
-
-    @property
-    def whole_kernel(self) -> Kernel:
-        """The covariance of f between whole rows. ``kernel`` may be only a factor of it."""
-        return self.kernel
 
     def metric(self) -> Tensor:
         """The weight of each encoded column in distances, at the current lengthscales."""
         return metric_of(self.whole_kernel, self.scaling, self._num_columns())
 
-    def held_inducing(self) -> Tensor:
-        """A tensor with the shape, dtype and device of ``Xu``. Reading it never samples a prior."""
-        held = (x for name, x in self._parameters.items() if name.partition("_")[0] == "Xu")
-        like = next(held, None)
-        return self.Xu if like is None else like
-
-    @property
-    def device(self) -> torch.device:
-        """Where the model lives, which is where ``Xu`` does."""
-        return self.held_inducing().device
-
-    def _move_parts_to_device(self) -> None:
-        """Move a likelihood or a mean that was built elsewhere. A kernel is never moved."""
-        if strays(self, self.device):
-            self.to(self.device)
-
-    def _num_columns(self) -> int:
-        return math.prod(self.held_inducing().shape[1:])
-
-    def _check_approx(self, approx: Approximation) -> None:
-        """Refuse an approximation that has no meaning for this model."""
-
     def fixed_inputs(self) -> Tensor | None:
-        """The inputs, unless they are latent or the model holds none."""
+        """The inputs that the blocks divide, unless they are latent or the model holds none."""
         return None
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        ready = hasattr(self, "block_state")
-        if name == "neighbors" and value is not None:
-            check_count(value, "neighbors", least=0)
-            value, self.by_leaf = int(value) or None, False
-        if ready and name == "kernel":
-            value = kernel_on(value, self.device)
-        if ready and name == "approx":
-            self._set_approx(resolve(value))
-        super().__setattr__(name, value)
-        if ready and isinstance(value, nn.Module):
-            self._move_parts_to_device()
-        if ready and isinstance(value, PyroModule):
-            guard(self)
-        if ready and name == "kernel":
-            self.repartition(self.block_state.seed)
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        super().__setstate__({_RENAMED.get(name, name): value for name, value in state.items()})
-
-    def _set_approx(self, approx: Approximation) -> None:
-        """Switch to ``approx``: replace its parameter ``scale``, and make new blocks."""
-        self._check_approx(approx)
-        initial = approx.initial_scale(self._collapsed)
-        if initial is None and approx.shrinkage == "scale" and not self._collapsed:
-            raise ValueError(
-                f'Expected {type(approx).__name__}, whose shrinkage is "scale", to say where m '
-                "starts, but its initial_scale gave None. Return (1.0, True) to learn m from 1."
-            )
-        if "scale" in self._pyro_params or "scale" in self._buffers:
-            del self.scale
-        if initial is not None:
-            start = self.held_inducing().new_full((), initial[0])
-            if initial[1]:
-                self.scale = PyroParam(start, constraints.positive)
-            else:
-                self.register_buffer("scale", start)
-        self.block_state = BlockState(approx, None)
-        self._reset_blocks(0)
-
-    def residual_scale(self, like: Tensor) -> Tensor:
-        """The factor m in ``q(f|u) = N(E[f|u], m D)``; 1 if the approximation has none."""
-        fixed = self.resolved_approx.initial_scale(self._collapsed) is None
-        return like.new_ones(()) if fixed else self.scale
+    # Runs of the model and the guide, and the values of the hyperparameters in them.
 
     def begin_run(self, mode: str) -> None:
         """Start a run of ``model`` or ``guide``: set the mode and sample the hyperparameters.
 
         Call it inside this module's Pyro context.
         """
-        parts = [vars(part) for part in self.modules()]
-        has_priors = any(part.get("_pyro_samples") for part in parts)
-        if (held := self._parameters.get("Xu", self._buffers.get("Xu"))) is not None:
-            if has_priors:
-                move_priors(self, held.device)
-            check_together(self, held.device)
-        claim(self)
-        for part in parts:  # Pyro's set_mode, without three layers of __setattr__ per module.
-            if "_mode" in part:
+        has_priors = False
+        for part in (module.__dict__ for module in self.modules()):
+            has_priors |= bool(part.get("_pyro_samples"))
+            if "_mode" in part:  # Pyro's set_mode, without its three layers of __setattr__.
                 part["_mode"] = mode
+        if (Xu := self._parameters.get("Xu", self._buffers.get("Xu"))) is not None:
+            if has_priors:
+                move_priors(self, Xu.device)
+            check_together(self, Xu.device)
+        claim(self)
         if has_priors:
             draw_hyperparameters(self)
+
+    def at_centre(self) -> AbstractContextManager[None]:
+        """A context in which each hyperparameter with a prior takes the mean of its guide.
+
+        Nothing is sampled, no handler sees a sample site, and no gradient is recorded.
+        """
+        return self._hidden_run(AtCentre(), "guide")
+
+    def at_draw(self, values: dict[str, Tensor]) -> AbstractContextManager[None]:
+        """Like :meth:`at_centre`, but the hyperparameters take these values, by site name."""
+        return self._hidden_run(poutine.condition(data=values), "model")
+
+    @contextmanager
+    def _hidden_run(self, values: Messenger, mode: str) -> Iterator[None]:
+        store = borrowed(self, adopt=True)
+        with HANDLERS, torch.no_grad(), store, poutine.block(), values, self._pyro_context:
+            self.begin_run(mode)
+            yield
 
     @contextmanager
     def _predicting(self) -> Iterator[None]:
@@ -214,105 +241,15 @@ class StructuredGP(Parameterized):
             self.begin_run("guide")
             yield
 
-    def at_centre(self) -> AbstractContextManager[None]:
-        """A context in which each hyperparameter with a prior takes the mean of its guide.
-
-        Nothing is sampled, no handler sees a statement, and no gradient is recorded.
-        """
-        return self._unseen(AtCentre(), "guide")
-
-    def at_draw(self, values: dict[str, Tensor]) -> AbstractContextManager[None]:
-        """Like :meth:`at_centre`, but the hyperparameters take these values, by name."""
-        return self._unseen(poutine.condition(data=values), "model")
-
-    @contextmanager
-    def _unseen(self, values: Messenger, mode: str) -> Iterator[None]:
-        with (
-            HANDLERS,
-            torch.no_grad(),
-            borrowed(self, adopt=True),
-            poutine.block(),
-            values,
-            self._pyro_context,
-        ):
-            self.begin_run(mode)
-            yield
-
-    @contextmanager
-    def separate_run(self, seed: int) -> Iterator[None]:
-        """Draw the hyperparameters afresh from ``seed``, unseen by the run that is in progress.
-
-        The seed makes all chains of a sampler agree on the coordinates of u; see
-        ``test_the_potential_is_not_random_and_chains_share_their_coordinates``.
-        """
-        cache = self._pyro_context.cache
-        before = dict(cache)
-        cache.clear()
-        try:
-            with own_random_state(self.device, seed), torch.no_grad(), poutine.block():
-                yield
-        finally:
-            cache.clear()
-            cache.update(before)
-
-    def inducing_prior(self) -> InducingPrior:
-        """``p(u) = N(0, Kuu)`` at the current kernel and inducing inputs."""
-        kernel, Xu = snapshot(self.whole_kernel), self.Xu
-        if self.prior_statements():  # Draws from MCMC may have been kept on another device.
-            kernel = snapshot(kernel, lambda x: x.to(Xu.device))
-        # Only the collapsed model predicts on all ranks at once, so only it can share an error.
-        with self.ranks.sharing_errors() if self._collapsed else nullcontext():
-            return InducingPrior(kernel, Xu, self.jitter, self.notices)
-
-    def mean_snapshot(self) -> MeanFunction | None:
-        """The prior mean at its current parameters, if there is one."""
-        return snapshot(self.mean_function) if self.has_mean_function else None
-
-    @property
-    def has_mean_function(self) -> bool:
-        """Whether the user gave a prior mean."""
-        function = vars(self).get("mean_function", self._modules.get("mean_function"))
-        return function is not None and function is not _zero_mean_function
-
-    def result_dtype(self) -> torch.dtype:
-        """The dtype of losses and predictions."""
-        return self.held_inducing().dtype
-
-    def build_posterior(
-        self,
-        inducing: InducingPrior,
-        loc: Tensor,
-        root: Tensor,
-        likelihood: Likelihood | None,
-        X: Tensor,
-    ) -> Posterior:
-        """The posterior for whitened q(u) = N(loc, root rootᵀ), on inputs shaped like ``X``."""
-        posterior = Posterior.under(
-            inducing,
-            mean_function=self.mean_snapshot(),
-            likelihood=snapshot(likelihood, lambda x: x.to(loc.device)),
-            scaling=self.scaling,
-            loc=loc,
-            root=root,
-            like=X.new_empty(0, *X.shape[1:], dtype=self.result_dtype()),
-        )
-        return self._with_inflation(posterior)
-
-    def _with_inflation(self, posterior: Posterior) -> Posterior:
-        """Tell the posterior what Power EP adds to the noise, which ``update`` must add too."""
-        if (approx := self.resolved_approx).inflates:
-            alpha = float(np.mean(getattr(approx, "alpha", 1.0)))
-            given = self.block_state.partition if isinstance(approx.partition, Tensor) else None
-            size = approx.block_size if given is None else given.largest
-            posterior.use_blocks(alpha * precise(self.residual_scale(posterior.Xu)), size)
-        return posterior
-
     def statement_name(self, name: str) -> str:
-        """The full name of one of this GP's sample statements, while its model or guide runs."""
+        """The full name of one of this GP's sample sites, while its model or guide runs."""
         return self._pyro_get_fullname(name)
 
+    def _has_priors(self) -> bool:
+        return any(vars(part).get("_pyro_samples") for part in self.modules())
+
     def prior_statements(self) -> dict[str, tuple[PyroModule, str]]:
-        """The module and attribute of each hyperparameter that has a prior, by its full name."""
+        """The module and attribute of each hyperparameter that has a prior, by site name."""
         return {
             f"{part._pyro_name}.{name}".removeprefix("."): (part, name)
             for part in self.modules()
@@ -320,67 +257,48 @@ class StructuredGP(Parameterized):
         }
 
     def prior_shapes(self) -> dict[str, torch.Size]:
-        """The shape of each of those hyperparameters."""
+        """The shape of each hyperparameter that has a prior, by site name."""
         with self.at_centre():
             return {name: getattr(*place).shape for name, place in self.prior_statements().items()}
 
-    def _plain(self, name: str) -> Tensor | None:
-        """A tensor attribute, or ``None`` if it is absent, a parameter or has a prior."""
-        return vars(self).get(name)
+    # Saving, loading and moving.
 
-    def _save_to_state_dict(
-        self, destination: dict[str, Tensor], prefix: str, keep_vars: bool
-    ) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        inputs = None if self._plain("y") is None else self.fixed_inputs()
-        for name, value in self.block_state.state(inputs).items():
-            destination[f"{prefix}blocks.{name}"] = value
-        if self.neighbors is not None:
-            destination[f"{prefix}neighbors"] = torch.tensor(self.neighbors, device="cpu")
-            if self.by_leaf:
-                destination[f"{prefix}by_leaf"] = torch.tensor(True, device="cpu")
-        getattr(destination, "_metadata", {}).get(prefix[:-1], {}).update(self._form())
-
-    def _form(self) -> dict[str, str]:
-        """The choices that give a state its meaning, but are not part of it."""
+    def _arguments(self) -> dict[str, str]:
+        """The constructor's arguments that give a state its meaning, but are not part of it."""
         residual = "Power EP" if self.resolved_approx.inflates else "a bound"
         return {"kernel": type(self.kernel).__name__, "approx": residual}
 
-    def _load_from_state_dict(
-        self, state: dict[str, Tensor], prefix: str, metadata: dict[str, Any], *args: object
-    ) -> None:
-        if metadata.get("version", 1) > STATE_VERSION:
-            raise ValueError(
-                f"This state_dict has format {metadata['version']}, but this release of pyro_sgp "
-                f"reads formats up to {STATE_VERSION}. Upgrade pyro_sgp."
-            )
-        for name, own in self._form().items():
-            matters = name == "kernel" or f"{prefix}neighbors" in state
-            if matters and metadata.get(name, own) != own:
-                warnings.warn(
-                    f"This state_dict was saved from a model whose {name} is {metadata[name]}, but "
-                    f"here it is {own}, so predictions will differ. Pass the same `{name}=`.",
-                    stacklevel=2,
-                )
-        if f"{prefix}Xu" in state or f"{prefix}neighbors" in state:
+    def _save_to_state_dict(self, state: State, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        inputs = None if vars(self).get("y") is None else self.fixed_inputs()
+        put_group(state, f"{prefix}blocks.", self.block_state.state(inputs))
+        if self.neighbors is not None:
+            state[f"{prefix}neighbors"] = torch.tensor(self.neighbors, device="cpu")
+            if self.by_leaf:
+                state[f"{prefix}by_leaf"] = torch.tensor(True, device="cpu")
+        getattr(state, "_metadata", {}).get(prefix[:-1], {}).update(self._arguments())
+
+    def _load_from_state_dict(self, state: State, prefix: str, metadata: dict, *args: Any) -> None:
+        arguments, local = self._arguments(), f"{prefix}neighbors" in state
+        check_metadata(metadata, arguments if local else {"kernel": arguments["kernel"]})
+        if local or f"{prefix}Xu" in state:
             self.neighbors = int(state.pop(f"{prefix}neighbors", 0))
             self.by_leaf = bool(state.pop(f"{prefix}by_leaf", False))
-        start = f"{prefix}blocks."
-        self._saved_blocks = {
-            key.removeprefix(start): state.pop(key) for key in list(state) if key.startswith(start)
-        }
+        self._saved_blocks = pop_group(state, f"{prefix}blocks.")
         # The state of one of Pyro's own models has no `scale`, so keep the current one.
         held, names = {**self._buffers, **self._parameters}, ("scale", "scale_unconstrained")
         if not any(prefix + name in state for name in names):
-            state.update({prefix + name: held[name] for name in names if name in held})
+            put_group(state, prefix, {name: held[name] for name in names if name in held})
         super()._load_from_state_dict(state, prefix, metadata, *args)
 
-    def finish_loading(self) -> None:
+    def finish_loading(self, blocks: State) -> None:
         """Restore the blocks. They depend on the lengthscales, so the kernel must load first."""
         self.scaling.to(self.device)
         self.repartition(0)
-        self.block_state = self.block_state.restored(self._saved_blocks, self.fixed_inputs())
-        self._saved_blocks = {}
+        self.block_state = self.block_state.restored(blocks, self.fixed_inputs())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(rename_old_attributes(state))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "StructuredGP":
         check_move(fn, self.device, "the model")
@@ -397,7 +315,17 @@ class StructuredGP(Parameterized):
 
 def after_load(module: StructuredGP, incompatible_keys: object) -> None:
     """The hook that torch calls at the end of ``load_state_dict``."""
-    module.finish_loading()
+    module.finish_loading(module.__dict__.pop("_saved_blocks"))
+
+
+def with_power_ep_noise(gp: StructuredGP, posterior: Posterior) -> Posterior:
+    """Tell the posterior what Power EP adds to the noise, which ``update`` must add too."""
+    if (approx := gp.resolved_approx).inflates:
+        alpha = float(np.mean(getattr(approx, "alpha", 1.0)))
+        given = gp.block_state.partition if isinstance(approx.partition, Tensor) else None
+        size = approx.block_size if given is None else given.largest
+        posterior.use_blocks(alpha * precise(gp.residual_scale(posterior.Xu)), size)
+    return posterior
 
 
 def freeze(posterior: Posterior) -> Posterior:

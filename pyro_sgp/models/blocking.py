@@ -1,9 +1,10 @@
-"""Which rows of a model's data form each block, and how the blocks are saved and restored.
+"""Which of a model's rows form each block.
 
-What ``VariationalSparseGP`` keeps while it holds only some of its rows.
+:class:`BlockState` makes, saves and restores the blocks of the rows that a model holds. While a
+``VariationalSparseGP`` holds a mini-batch, it keeps all its rows as :class:`FullData`, in which it
+looks up the blocks and the noise of the batch.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,43 +13,37 @@ import torch
 from torch import Tensor
 
 from ..approximations import Approximation
-from ..data.fingerprints import fingerprint, point_keys, row_keys, same_fingerprint
+from ..data.fingerprints import fingerprint, same_fingerprint
 from ..geometry.partition import Partition, check_block_size, spatial_partition
 from ..numerics.row_sites import Sites
 from ..runtime.devices import has_values
+from .rows import RowIndex
+from .state import State
 
-# Beyond this many rows, looking a batch up in the full data costs more than it gains.
+#: Beyond this many rows, an index of the full data costs more than partitioning each batch anew.
 _MAX_RECALLED_ROWS = 10**6
-# The F statistic up to which the differences between runs of rows are put down to chance.
-_CHANCE = 4.0
+#: The F statistic up to which the differences between runs of rows are put down to chance.
+_SHUFFLED_F_STATISTIC = 4.0
 
 
 @dataclass(eq=False)
 class BlockState:
-    """The blocks of a model's current rows, computed on first use.
-
-    :param metric: The factor on each column for spatial blocks, fixed when the data were set.
-    :param fingerprint: A summary of the inputs, to recognise them when they are set again.
-    :param whole: The full inputs and their blocks, if these rows are a mini-batch of them.
-    :param pinned: Whether the user gave these blocks along with the data.
-    :param batch: Whether the rows are a mini-batch, which needs no fingerprint.
-    :param optional: Whether a shuffled batch may do without blocks.
-    :param sites: The last ones that were fitted to these rows, as a start for the next.
-    """
+    """The blocks of a model's current rows, computed on first use."""
 
     approx: Approximation
-    metric: Tensor | None
-    seed: int = 0
+    metric: Tensor | None  #: the weight of each column in spatial blocks
+    seed: int = 0  #: of random blocks
     partition: Partition | None = None
-    fingerprint: Tensor | None = None
-    whole: "FullInputs | None" = None
-    pinned: bool = False
-    batch: bool = False
-    optional: bool = False
-    sites: Sites | None = None
+    fingerprint: Tensor | None = None  #: a checksum of the inputs that the partition is for
+    whole: "FullInputs | None" = None  #: the full inputs, if these rows are a mini-batch of them
+    pinned: bool = False  #: whether the user gave these blocks along with the data
+    batch: bool = False  #: whether the rows are a mini-batch, which needs no checksum
+    optional: bool = False  #: whether a shuffled mini-batch may do without blocks
+    sites: Sites | None = None  #: the last EP sites of these rows, as a start for the next
 
     @property
     def has_blocks(self) -> bool:
+        """Whether a block may have more than one row."""
         return self.approx.block_size > 1 or isinstance(self.approx.partition, Tensor)
 
     @property
@@ -64,17 +59,27 @@ class BlockState:
 
     def of(self, X: Tensor) -> Partition:
         """The partition of ``X``. It is reused for as long as the number of rows stays the same."""
-        if self.partition is None or self.partition.num_rows != len(X):
+        if self.partition is None or not self.covers(X):
             self.partition = self._build(X)
             self.fingerprint = fingerprint(X) if self.has_blocks and not self.batch else None
         self.partition = self.partition.to(X.device)
         return self.partition
 
+    def covers(self, X: Tensor) -> bool:
+        """Whether there is a partition, of as many rows as ``X`` has."""
+        return self.partition is not None and self.partition.num_rows == len(X)
+
     def describes(self, X: Tensor) -> bool:
         """Whether the partition was made for these very inputs, up to rounding."""
-        if self.partition is None or self.partition.num_rows != len(X):
-            return False
-        return self.fingerprint is not None and same_fingerprint(self.fingerprint, fingerprint(X))
+        known = self.covers(X) and self.fingerprint is not None
+        return known and same_fingerprint(self.fingerprint, fingerprint(X))
+
+    def with_labels(self, labels: Tensor, X: Tensor) -> "BlockState":
+        """The blocks that the user's ``labels``, shape ``(N,)``, give. They stay fixed."""
+        if not self.has_blocks:
+            raise ValueError(f"Expected no partition, since {self.approx} has no blocks.")
+        blocks = self._labelled(labels, len(X))
+        return BlockState(self.approx, self.metric, self.seed, blocks, fingerprint(X), pinned=True)
 
     def check(self, rows: int) -> None:
         """Raise an error if the approximation's blocks cannot be made for this many rows."""
@@ -84,52 +89,12 @@ class BlockState:
         else:
             self._labelled(self.approx.partition, rows)
 
-    def with_labels(self, labels: Tensor, X: Tensor) -> "BlockState":
-        """The blocks that the user's ``labels``, shape ``(N,)``, give. They stay fixed."""
-        if not self.has_blocks:
-            raise ValueError(f"Expected no partition, since {self.approx} has no blocks.")
-        blocks = self._labelled(labels, len(X))
-        return BlockState(self.approx, self.metric, self.seed, blocks, fingerprint(X), pinned=True)
-
-    def state(self, X: Tensor | None) -> dict[str, Tensor]:
-        """What a ``state_dict`` holds. ``X`` is ``None`` if the inputs are latent."""
-        if not self.has_blocks:
-            return {}
-        partition = self.partition if X is None else self.of(X)
-        state = {
-            "settings": torch.tensor(
-                [self.approx.block_size, self.seed, self.pinned], device="cpu"
-            ),
-            "metric": self.metric,
-        }
-        if partition is not None:
-            state["runs"] = torch.tensor(partition.runs, device="cpu")
-            state["order"], state["ids"] = partition.order, partition.ids
-            state["fingerprint"] = None if X is None else fingerprint(X)
-        return {name: value for name, value in state.items() if value is not None}
-
-    def restored(self, state: Mapping[str, Tensor], X: Tensor | None) -> "BlockState":
-        """The saved blocks if they are for these data and this block size; else new ones."""
-        if not state or not self.has_blocks:
-            return self
-        size, seed, pinned = state["settings"].tolist()
-        held = {name: value.cpu().clone() for name, value in state.items()}
-        fresh = replace(self, metric=held.get("metric"), seed=seed)
-        if "runs" not in held or size != self.approx.block_size:
-            return fresh
-        runs = tuple(map(tuple, held["runs"].tolist()))
-        partition = Partition(runs, held.get("order"), held.get("ids"))
-        saved = replace(
-            fresh, partition=partition, fingerprint=held.get("fingerprint"), pinned=bool(pinned)
-        )
-        return saved if X is None or saved.fingerprint is None or saved.describes(X) else fresh
-
     def _build(self, X: Tensor) -> Partition:
         kind, size, rows = self.approx.partition, self.approx.block_size, len(X)
         labelled = isinstance(kind, Tensor)
         if has_values(X) and (self.spatial or labelled):  # Blocks are made on the host.
             X = X.detach().cpu()
-        if self.whole is not None and (recalled := self.whole.recall(X, partly=labelled)):
+        if self.whole is not None and (recalled := self.whole.recall(X)):
             return recalled
         if isinstance(kind, Tensor):
             return self._labelled(kind, rows)
@@ -165,56 +130,31 @@ class BlockState:
                 f"{self.approx.num_blocks}."
             )
 
+    def state(self, X: Tensor | None) -> State:
+        """The entries ``blocks.*`` of a state dict. ``X`` is ``None`` if the inputs are latent."""
+        if not self.has_blocks:
+            return {}
+        settings = [self.approx.block_size, self.seed, self.pinned]
+        state = {"settings": torch.tensor(settings, device="cpu"), "metric": self.metric}
+        if (partition := self.partition if X is None else self.of(X)) is not None:
+            state["runs"] = torch.tensor(partition.runs, device="cpu")
+            state["order"], state["ids"] = partition.order, partition.ids
+            state["fingerprint"] = None if X is None else fingerprint(X)
+        return {name: value for name, value in state.items() if value is not None}
 
-@dataclass(eq=False)
-class FullInputs:
-    """The full data of a mini-batch model, in which a batch's own blocks can be looked up."""
-
-    X: Tensor
-    blocking: BlockState
-
-    def recall(self, X: Tensor, partly: bool) -> Partition | None:
-        """Look up the blocks that the rows ``X`` have in the full data; ``None`` if that fails.
-
-        Block labels and per-block α need this. Spatial blocks gain speed: ``set_data`` and the
-        blocks of 2,048 rows out of 20,000 take half the CPU time of partitioning the batch anew.
-
-        :param partly: Whether to accept a batch that holds only some rows of a block.
-        """
-        approx = self.blocking.approx
-        needed = partly or self.blocking.pinned or approx.num_blocks is not None
-        wanted = self.blocking.movable and len(self.X) <= _MAX_RECALLED_ROWS
-        if not (needed or wanted) or not has_values(X) or X.shape[1:] != self.X.shape[1:]:
-            return None
-        keys, labels, sizes = self._table
-        found = row_keys(X.to(self.X.dtype))
-        position = torch.searchsorted(keys, found).clamp(max=len(keys) - 1)
-        blocks, counts = labels[position].unique(return_counts=True)
-        usable = needed or torch.equal(counts, sizes[blocks])
-        if not (usable and torch.equal(keys[position], found)):
-            return None
-        partition = Partition.from_labels(labels[position])
-        return replace(partition, ids=blocks[partition.ids])
-
-    def find(self, X: Tensor, y: Tensor, whole_y: Tensor) -> tuple[Tensor, Tensor]:
-        """The first and the last row of the full data that equals each of a batch's."""
-        if "_points" not in vars(self):
-            self._points = point_keys(self.X, whole_y).sort(stable=True)
-        (keys, rows), found = self._points, point_keys(X.to(self.X.dtype), y.to(whole_y.dtype))
-        first, after = (torch.searchsorted(keys, found, right=x) for x in (False, True))
-        if (first == after).any():
-            raise ValueError(
-                "The model has a noise variance for each row, but this batch has rows that are "
-                "not among its data. For new data, assign a noise variance that matches."
-            )
-        return rows[first].to(X.device), rows[after - 1].to(X.device)
-
-    @cached_property
-    def _table(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The sorted hashes of the rows, the block of each, and the size of each block."""
-        keys, rows = row_keys(self.X).sort(stable=True)
-        labels = self.blocking.of(self.X).labels()
-        return keys, labels[rows], labels.bincount()
+    def restored(self, state: State, X: Tensor | None) -> "BlockState":
+        """The saved blocks if they are for these data and this block size; else new ones."""
+        if not state or not self.has_blocks:
+            return self
+        state = {name: value.cpu().clone() for name, value in state.items()}
+        size, seed, pinned = state["settings"].tolist()
+        fresh = replace(self, metric=state.get("metric"), seed=seed)
+        if "runs" not in state or size != self.approx.block_size:
+            return fresh
+        runs = tuple(map(tuple, state["runs"].tolist()))
+        saved = replace(fresh, fingerprint=state.get("fingerprint"), pinned=bool(pinned))
+        saved.partition = Partition(runs, state.get("order"), state.get("ids"))
+        return saved if X is None or saved.fingerprint is None or saved.describes(X) else fresh
 
 
 def _is_shuffled(X: Tensor, size: int, metric: Tensor | None) -> bool:
@@ -222,15 +162,14 @@ def _is_shuffled(X: Tensor, size: int, metric: Tensor | None) -> bool:
     runs = Partition.balanced(len(X), min(size, -(-len(X) // 2)))
     whole = Partition.contiguous(len(X), len(X))
     within, total = (_within_block_scatter(X, blocks, metric) for blocks in (runs, whole))
-    return (total - within) * len(X) <= _CHANCE * total * (runs.num_blocks - 1)
+    return (total - within) * len(X) <= _SHUFFLED_F_STATISTIC * total * (runs.num_blocks - 1)
 
 
 def _within_block_scatter(X: Tensor, partition: Partition, metric: Tensor | None) -> float:
     """The sum of squared distances from the rows to the centres of their blocks."""
     points = X.detach().reshape(len(X), -1).cpu().double() * (1 if metric is None else metric)
-    blocks = (
-        points[span.rows].unflatten(0, (-1, span.size)) for span in partition.to("cpu").spans()
-    )
+    spans = partition.to("cpu").spans()
+    blocks = (points[span.rows].unflatten(0, (-1, span.size)) for span in spans)
     return sum((block - block.mean(1, keepdim=True)).square().sum().item() for block in blocks)
 
 
@@ -242,6 +181,53 @@ class Batch(NamedTuple):
     share: Tensor | None  #: (n,), a further factor for each row, equal within a block
 
 
+@dataclass(eq=False)
+class FullInputs:
+    """All the inputs of a model that holds a mini-batch, with their blocks."""
+
+    X: Tensor
+    blocking: BlockState
+    _index_with_targets: RowIndex | None = None
+
+    def recall(self, X: Tensor) -> Partition | None:
+        """The blocks that the rows ``X`` have in the full data; ``None`` if they have none.
+
+        Blocks that the user labelled, or gave an α each, are recalled even in part. Spatial blocks
+        are recalled if they are whole, so that the batches' losses average to the full loss.
+        """
+        blocking, approx = self.blocking, self.blocking.approx
+        labelled = blocking.pinned or isinstance(approx.partition, Tensor)
+        required = labelled or approx.num_blocks is not None
+        wanted = blocking.movable and len(self.X) <= _MAX_RECALLED_ROWS
+        if not (required or wanted) or not has_values(X) or X.shape[1:] != self.X.shape[1:]:
+            return None
+        if (found := self._index.first_and_last(X)) is None:
+            return None
+        every_label, sizes = self._blocks
+        labels = every_label[found[0]]
+        blocks, counts = labels.unique(return_counts=True)
+        if not (required or torch.equal(counts, sizes[blocks])):
+            return None
+        partition = Partition.from_labels(labels)
+        return replace(partition, ids=blocks[partition.ids])
+
+    def index_with(self, y: Tensor) -> RowIndex:
+        """An index of the rows together with their targets, which must always be the same."""
+        if self._index_with_targets is None:
+            self._index_with_targets = RowIndex(self.X, y)
+        return self._index_with_targets
+
+    @cached_property
+    def _index(self) -> RowIndex:
+        return RowIndex(self.X)
+
+    @cached_property
+    def _blocks(self) -> tuple[Tensor, Tensor]:
+        """The block of each row, and the size of each block."""
+        labels = self.blocking.of(self.X).labels()
+        return labels, labels.bincount()
+
+
 class FullData(NamedTuple):
     """The full training data, kept after ``set_data`` has replaced them by a mini-batch."""
 
@@ -250,9 +236,7 @@ class FullData(NamedTuple):
 
     def check_batch(self, X: Tensor, y: Tensor) -> None:
         """Raise an error unless these rows are among the full data."""
-        assert self.y is not None
-        keys = point_keys(X.to(self.whole.X.dtype), y.to(self.y.dtype))
-        if not torch.isin(keys, point_keys(self.whole.X, self.y)).all():
+        if RowIndex(self.whole.X, self.y).first_and_last(X, y) is None:
             raise ValueError(
                 f"The model's {len(X)} rows count as a batch of its earlier {len(self.whole.X)}, "
                 "but are not among them. If they are new data, say so: "
@@ -263,10 +247,15 @@ class FullData(NamedTuple):
         """A batch's entries of ``noise``, if that has a variance for each of the full data."""
         if self.y is None or noise.size(-1) != len(self.whole.X):
             return noise
-        first, last = self.whole.find(X, y, self.y)
-        if not torch.equal(noise[..., first], noise[..., last]):
+        if (found := self.whole.index_with(self.y).first_and_last(X, y)) is None:
+            raise ValueError(
+                "The model has a noise variance for each row, but this batch has rows that are "
+                "not among its data. For new data, assign a noise variance that matches."
+            )
+        first, last = (noise[..., rows.to(noise.device)] for rows in found)
+        if not torch.equal(first, last):
             raise ValueError(
                 "Some rows are equal in X and y but differ in noise, so set_data cannot tell which "
                 "the batch holds. Train with fit, which knows."
             )
-        return noise[..., first]
+        return first

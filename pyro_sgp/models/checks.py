@@ -5,17 +5,21 @@ from functools import reduce
 import torch
 from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood, MultiClass
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..data.inputs import as_float, check_count, check_rows, check_targets
 from ..likelihoods.integrators import Integrator, integrator_of
 from ..runtime.devices import check_device
 
 
-def check_parts(kernel: Kernel, Xu: Tensor, jitter: float) -> None:
-    """Raise an error unless the kernel, the inducing inputs and the jitter can be used together."""
+def check_kernel(kernel: object) -> None:
     if not isinstance(kernel, Kernel):
         raise TypeError(f"Expected an instance of a Pyro GP kernel, but got {kernel!r}.")
+
+
+def check_parts(kernel: Kernel, Xu: Tensor, jitter: float) -> None:
+    """Raise an error unless the kernel, the inducing inputs and the jitter can be used together."""
+    check_kernel(kernel)
     require_tensor(Xu, "Xu")
     check_rows(Xu, "Xu")
     if not 0 <= jitter < float("inf"):
@@ -36,6 +40,16 @@ def require_tensor(value: object, name: str, or_else: str = "") -> None:
             f"torch.as_tensor{alternative}."
         )
     check_device(value.device, name)
+
+
+def on_device(data: Tensor, name: str, device: torch.device) -> Tensor:
+    """Move data to the model's device, unless they are a parameter."""
+    if isinstance(data, nn.Parameter) and data.device != device:
+        raise ValueError(
+            f"Expected the parameter {name} on {device}, like the model, but it is on "
+            f"{data.device}. A copy would not be trained, so create it on {device}."
+        )
+    return data.to(device)
 
 
 def check_arguments(
@@ -68,25 +82,26 @@ def check_arguments(
 def check_likelihood(likelihood: Likelihood | None, latent_shape: torch.Size, y: Tensor) -> None:
     """Raise an error unless ``y`` suits the likelihood and ``latent_shape``."""
     integrator = integrator_of(likelihood)
-    implied, own = integrator.latent_shape(y), latent_shape
-    if isinstance(likelihood, MultiClass) and own[-1:] != implied[-1:]:
+    implied = integrator.latent_shape(y)
+    if isinstance(likelihood, MultiClass) and latent_shape[-1:] != implied[-1:]:
         raise ValueError(
-            f"Expected latent_shape to end in num_classes = {implied[-1]}, but got {tuple(own)}."
+            f"Expected latent_shape to end in num_classes = {implied[-1]}, but got "
+            f"{tuple(latent_shape)}."
         )
-    if integrator.vector and not own:
+    if integrator.vector and not latent_shape:
         raise ValueError("A likelihood with vector=True needs latent_shape=(values per point,).")
-    processes, outputs = output_shape(own, integrator), y.shape[:-1]
+    processes, outputs = output_shape(latent_shape, integrator), y.shape[:-1]
     pairs = zip(processes[::-1], outputs[::-1], strict=False)
     if len(processes) > len(outputs) or any(size not in (1, output) for size, output in pairs):
         raise ValueError(
-            f"Expected y of shape {(*processes, y.size(-1))} for latent_shape {tuple(own)}, "
-            f"but got {tuple(y.shape)}."
+            f"Expected y of shape {(*processes, y.size(-1))} for latent_shape "
+            f"{tuple(latent_shape)}, but got {tuple(y.shape)}."
         )
     integrator.check(y, "y")
 
 
 def output_shape(latent_shape: torch.Size, integrator: Integrator) -> torch.Size:
-    """The leading shape of a ``y`` that has latent values of its own for each output."""
+    """The leading shape of a ``y`` that has separate latent values for each output."""
     return latent_shape[:-1] if integrator.vector else latent_shape
 
 

@@ -1,4 +1,4 @@
-"""Good starting values from raw data, for both models' ``from_data``."""
+"""Good starting values from raw data, for ``from_data`` of the two models that hold their data."""
 
 import warnings
 from dataclasses import dataclass
@@ -33,6 +33,7 @@ from ..prior.selection import median_distance, select_inducing, subsample
 from ..prior.standardising import keep_meaning, spread_over_columns
 from ..runtime.devices import CPU, as_default, kernel_on
 from ..runtime.param_store import borrowed
+from .checks import check_kernel
 
 #: The paper's starting noise variance, for standardised targets.
 NOISE = 0.1
@@ -57,7 +58,7 @@ class StartingValues(NamedTuple):
     Xu: Tensor
     scaling: Scaling
     noise: Tensor | None  #: the known noise variance, standardised
-    source: Table | None
+    source: Table | None  #: the table that X was encoded from
     mean_function: MeanFunction | None
 
 
@@ -75,8 +76,8 @@ def starting_point(
 ) -> StartingValues:
     """Read raw data, and choose the scaling, the inducing inputs and a default kernel."""
     check_count(num_inducing, "num_inducing")
-    if kernel is not None and not isinstance(kernel, Kernel):
-        raise TypeError(f"Expected an instance of a Pyro GP kernel, but got {kernel!r}.")
+    if kernel is not None:
+        check_kernel(kernel)
     check_index(X=X, y=y, noise=known.noise)
     inputs = X if isinstance(X, Inputs) else _read_raw_inputs(X, kernel)
     inputs = inputs._replace(X=inputs.X.to(device))
@@ -91,8 +92,7 @@ def starting_point(
     if dtype not in (torch.float32, torch.float64):
         raise ValueError(f"Expected dtype torch.float32 or torch.float64, but got {dtype}.")
     if kernel is not None:
-        kernel = kernel_on(kernel, device).to(dtype)
-        fit_to_columns(kernel, scaling, X, y)
+        kernel = adapt_kernel(kernel, scaling, X, y, dtype)
     if known.exposure is not None:
         scaling.use_exposure(known.exposure, X)
     if known.mean_function is not None:
@@ -129,6 +129,7 @@ def _reads_all_columns(kernel: Kernel, inputs: Inputs) -> bool:
 
 
 def _default_kernel(sample: Tensor, periods: Periods, scaling: Scaling) -> Kernel:
+    """An ARD RBF at the median distance, or with periods a seasonal kernel."""
     if sample.dim() > 2:
         raise ValueError(
             f"Expected X of shape (N,) or (N, D), or a kernel, but its rows have shape "
@@ -154,13 +155,14 @@ def _use_mean(
     with torch.no_grad(), borrowed(nn.Module(), adopt=True):
         mean = prior_mean(function, X, scaling, dtype, y.shape[:-1])
     assert mean is not None
-    left = (scaling.targets(y, torch.float64) - mean).square().mean(-1, keepdim=True).sqrt()
-    if not left.isfinite().all():
+    residual = (scaling.targets(y, torch.float64) - mean).square().mean(-1, keepdim=True).sqrt()
+    if not residual.isfinite().all():
         raise ValueError("Expected the mean function to be finite at every row of X.")
-    scaling.y_scale = scaling.y_scale * left.where(left > 1e-12, 1.0)
+    scaling.y_scale = scaling.y_scale * residual.where(residual > 1e-12, 1.0)
 
 
 def _standardise_noise(scaling: Scaling, noise: Data, X: Tensor) -> Tensor:
+    """A known noise variance in standardised units, shape ``()`` or ``(N,)``."""
     variance = as_float(as_tensor(noise, "noise")).to(X.device, torch.float64)
     variance = variance[:, 0] if variance.shape == (len(X), 1) else variance
     check_variance(variance)
@@ -173,21 +175,33 @@ def _standardise_noise(scaling: Scaling, noise: Data, X: Tensor) -> Tensor:
     return variance.where(variance > 0, EXACT_NOISE)
 
 
-def fit_to_columns(kernel: Kernel, scaling: Scaling, X: Tensor, y: Tensor) -> None:
-    """Let a user's kernel read a category's indicators, and standardise only as it allows."""
-    widths = [kind.width for kind in scaling.column_types() or ()]
-    whole = isinstance(kernel, Isotropy) and list(kernel.active_dims) == [*range(kernel.input_dim)]
-    if whole and kernel.input_dim == len(widths):
-        spread_over_columns(kernel, [1] * len(widths), widths)
-    raw, width = kernel._parameters.get("lengthscale_unconstrained"), X[0].numel()
-    if whole and raw is not None and width < raw.numel() == kernel.input_dim <= 2 * width:
+def adapt_kernel(
+    kernel: Kernel, scaling: Scaling, X: Tensor, y: Tensor, dtype: torch.dtype
+) -> Kernel:
+    """Set a user's kernel up for encoded inputs, and standardise only as far as it allows.
+
+    A stationary kernel on all the user's columns is widened to the indicators of their categories.
+    """
+    kernel = kernel_on(kernel, X.device).to(dtype)
+    if isinstance(kernel, Isotropy) and list(kernel.active_dims) == [*range(kernel.input_dim)]:
+        widths = [column.width for column in scaling.column_types() or ()]
+        if kernel.input_dim == len(widths):
+            spread_over_columns(kernel, [1] * len(widths), widths)
+        _drop_extra_lengthscales(kernel, X[0].numel())
+    keep_meaning(scaling, kernel, X, y)
+    return kernel
+
+
+def _drop_extra_lengthscales(kernel: Kernel, width: int) -> None:
+    """Narrow a kernel that was sized for a saved model, in which circular columns took two each."""
+    raw = kernel._parameters.get("lengthscale_unconstrained")
+    if raw is not None and width < raw.numel() == kernel.input_dim <= 2 * width:
         warnings.warn(
             f"The kernel has {kernel.input_dim} inputs, but X has {width}, so it loses the last. "
             "A state dict of a model with circular columns brings them back; otherwise check X.",
-            stacklevel=4,
+            stacklevel=5,
         )
         raw.data, kernel.input_dim, kernel.active_dims = raw.data[:width], width, [*range(width)]
-    keep_meaning(scaling, kernel, X, y)
 
 
 def warn_of_unread_columns(kernel: Kernel, X: Tensor, scaling: Scaling) -> None:

@@ -1,4 +1,8 @@
-"""How the models' statements respond to the Pyro handlers around them, such as plates and masks."""
+"""How the models' sample sites respond to the Pyro handlers around them.
+
+A GP's sites u and f each cover many data points, so plates and masks over those points cannot apply
+to them. And some sites depend on who is running the model, which Pyro's handler stack tells.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -32,7 +36,7 @@ _PREDICTIVE = "_num_predictive_samples"
 _NO_BATCHES = "Pyro's kernels take no batches of hyperparameters, so a GP with priors needs "
 
 
-#: For each subsample that is whole blocks, a function that gives those.
+#: For each subsample that ``LatentGP.plate`` has made, a function that gives its blocks.
 BLOCKS = WeakIdKeyDictionary()
 
 
@@ -42,7 +46,7 @@ class PointHandlers(NamedTuple):
     weight: Tensor | None  #: the product of per-point scales and masks
     num_data: int | None  #: the full size of the plate over points
     indices: Tensor | None = None  #: its subsample
-    blocks: Callable[[], Partition] | None = None  #: gives that one's blocks, if it is whole ones
+    blocks: Callable[[], Partition] | None = None  #: gives its blocks, if it is whole blocks
 
 
 @contextmanager
@@ -72,15 +76,18 @@ def outside_point_handlers(rows: int) -> Iterator[PointHandlers]:
             else:
                 factor = scale_or_mask(handler)
                 weight = factor if weight is None else weight * factor
-        yield PointHandlers(
-            weight, num_data, indices, None if indices is None else BLOCKS.get(indices)
-        )
+        blocks = None if indices is None else BLOCKS.get(indices)
+        yield PointHandlers(weight, num_data, indices, blocks)
 
 
 def scale_or_mask(handler: Messenger) -> Any:
+    """The factor that a handler puts on log densities; ``None`` for other handlers."""
     if isinstance(handler, ScaleMessenger):
         return handler.scale
     return handler.mask if isinstance(handler, MaskMessenger) else None
+
+
+# The values of hyperparameters.
 
 
 def draw_hyperparameters(module: Parameterized) -> None:
@@ -114,8 +121,35 @@ class _SharedDraws(Messenger):
             )
 
 
+class AtCentre(Messenger):
+    """Gives each hyperparameter the mean of its guide instead of a draw."""
+
+    def _pyro_sample(self, msg: Message) -> None:
+        guide = msg["fn"]
+        while isinstance(guide, Independent):
+            guide = guide.base_dist
+        if msg["value"] is None:
+            msg["value"], msg["done"] = guide.mean, True
+
+
+@contextmanager
+def fresh_hyperparameters(module: Parameterized) -> Iterator[None]:
+    """Set aside the values that the current run has drawn, so that a nested run draws its own."""
+    cache = module._pyro_context.cache
+    before = dict(cache)
+    cache.clear()
+    try:
+        yield
+    finally:
+        cache.clear()
+        cache.update(before)
+
+
+# Who is running the model.
+
+
 def predicting() -> bool:
-    """Whether statements are sampled and not scored, as under ``Predictive``."""
+    """Whether sites are sampled and not scored, as under ``Predictive``."""
     return poutine.get_mask() is False
 
 
@@ -124,6 +158,7 @@ class FromPosterior(Messenger):
 
 
 def drawing_posterior() -> bool:
+    """Whether a GP's guide should draw from its posterior, and its plate have all rows."""
     return predicting() or any(isinstance(handler, FromPosterior) for handler in _PYRO_STACK)
 
 
@@ -137,14 +172,14 @@ def starting_a_sampler(first: bool) -> bool:
     kinds = [type(handler) for handler in _PYRO_STACK]
     for index, handler in enumerate(_PYRO_STACK):
         if isinstance(handler, TraceMessenger) and InitMessenger in kinds[index + 1 : index + 2]:
-            latent = (statement for _, statement in handler.trace.iter_stochastic_nodes())
+            latent = (site for _, site in handler.trace.iter_stochastic_nodes())
             alone = not first or all(map(site_is_subsample, latent))
             return EnumMessenger in kinds[index:] and alone
     return False
 
 
 def leaves_f_to_the_model(u: str, f: str) -> bool:
-    """Whether the model may integrate out the statement ``f``, given the statement ``u``.
+    """Whether the model may integrate out the sample site ``f``, given the site ``u``.
 
     It may if a sampler, an autoguide or a handler supplies u, unless a handler also supplies f or a
     larger model traces this one and could read f.
@@ -160,12 +195,12 @@ def leaves_f_to_the_model(u: str, f: str) -> bool:
 
 
 def is_supplied(name: str) -> bool:
-    """Whether some handler gives the sample statement ``name`` its value."""
+    """Whether some handler gives the sample site ``name`` its value."""
     return any(supplies(handler, name) for handler in _PYRO_STACK)
 
 
 def supplies(handler: Messenger, name: str) -> bool:
-    """Whether the handler supplies the value of the statement ``name``."""
+    """Whether the handler supplies the value of the sample site ``name``."""
     names: Iterable[str] = ()
     if isinstance(handler, ConditionMessenger | DoMessenger):
         names = handler.data
@@ -175,23 +210,13 @@ def supplies(handler: Messenger, name: str) -> bool:
 
 
 class Supplier(Messenger):
-    """A handler that gives each ``LatentGP`` its f, in place of the GP's sample statements."""
+    """A handler that gives each ``LatentGP`` its f, in place of the GP's sample sites."""
 
     def supply(self, gp: Any, X: Any) -> Tensor | None:
-        """``None`` leaves this GP to its statements."""
+        """The value of ``gp.model(X)``; or ``None``, to let the GP sample it."""
         raise NotImplementedError
 
 
 def active_supplier() -> Supplier | None:
+    """The innermost :class:`Supplier`, if there is one."""
     return next((x for x in reversed(_PYRO_STACK) if isinstance(x, Supplier)), None)
-
-
-class AtCentre(Messenger):
-    """Gives each hyperparameter the centre of its guide instead of a draw."""
-
-    def _pyro_sample(self, msg: Message) -> None:
-        guide = msg["fn"]
-        while isinstance(guide, Independent):
-            guide = guide.base_dist
-        if msg["value"] is None:
-            msg["value"], msg["done"] = guide.mean, True

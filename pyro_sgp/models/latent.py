@@ -1,13 +1,11 @@
 """A sparse GP as one part of any Pyro model."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
 from typing import Any, overload
 
 import pyro
 import torch
-from pyro import poutine
 from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
 from pyro.nn import PyroParam, pyro_method
@@ -18,56 +16,30 @@ from torch.distributions import constraints
 from ..approximations import Approximation, BlockDiagonal, Spherical, has_sites, resolve
 from ..data.edges import read_edges
 from ..data.inputs import Data, as_float, check_count, check_rows
-from ..geometry.partition import Partition
-from ..guide.distributions import ConditionalNormal, Stacked
-from ..guide.process import GPAtInputs
-from ..guide.protocol import LATENT, PLAN, POINTS, USAGE, DrawUsage, GuideDraw
-from ..guide.structure import ShrunkStructure, Structure
+from ..guide.protocol import GuideDraw
 from ..numerics.row_sites import Sites
 from ..numerics.triangular import lower_cholesky
-from ..prediction.mixture import MixturePosterior, single_draws
+from ..prediction.mixture import MixturePosterior
 from ..prediction.posterior import Posterior
 from ..prior.graph import Graph
 from ..prior.independence import Groups, Independence, independence_of
 from ..prior.mean import MeanFunction
 from ..prior.seasons import Period
 from ..prior.separable import Separable
-from ..runtime.autograd import when_trained
-from ..runtime.devices import Device, choose_device, has_values, kernel_on, precise
-from ..runtime.snapshot import snapshot
+from ..runtime.devices import Device, choose_device, kernel_on
 from .base import StructuredGP, freeze
-from .blocking import BlockState
 from .checks import check_parts, require_tensor
-from .detail import PosteriorDraws, SitePlan, posterior_of
-from .handlers import (
-    BLOCKS,
-    active_supplier,
-    drawing_posterior,
-    outside_point_handlers,
-    predicting,
-    starting_an_autoguide,
-)
-from .inducing_guide import (
-    GuideWork,
-    explicit_posterior,
-    guide_u,
-    model_u,
-    process_at,
-    set_inducing_guide,
-    unshrunk_structure,
-)
-from .latent_defaults import ColumnName, graph_kernel, latent_start, read_columns
-from .noncentered import LatentStatement
+from .detail import posterior_given_sites
+from .handlers import BLOCKS, active_supplier, drawing_posterior, starting_an_autoguide
+from .inducing_guide import explicit_posterior, set_inducing_guide
+from .latent_columns import ColumnName, read_columns
+from .latent_defaults import graph_kernel, latent_start
+from .latent_run import PosteriorSampler, sample_guide, sample_posterior, sample_prior
 from .placement import check_placed
 from .rows import Purpose, Rows, RowSites, same_rows
-from .sampled_rows import RESIDUAL, DrawLog, SampledRows
+from .sampled_rows import DrawLog, SampledRows, posterior_given_draws
 from .sizes import EXACT_ROWS
-
-_FOREIGN_GUIDE = (
-    "The sites of the GP {!r} come from an autoguide or a sampler, under which they barely move. "
-    "Run it on pyro_sgp.noncentered(model). Or call the GP's guide(X) in your guide, and hide its "
-    "sites from an autoguide with poutine.block(model, hide_fn=gp.owns)."
-)
+from .state import State, pop_group, put_group
 
 
 class LatentGP(StructuredGP):
@@ -104,13 +76,13 @@ class LatentGP(StructuredGP):
     expected_scale: float | None = None
     #: The rows of the last fit under :func:`noncentered`.
     sampled_rows: SampledRows | None = None
-    #: The groups, if there is a GP for each. A kernel that has blocks of its own does without.
+    #: With ``by``, the groups that each have a GP.
     groups: Groups | None = None
-    #: If the prior picks its own inducing variables: how many a region gets that needs some.
+    #: For groups or a graph: how many inducing points a region gets, if it needs any.
     inducing_per_region: int | None = None
     rows: Any = None  #: the :class:`Rows` that ``from_data`` was given
     row_sites: Any = None  #: the :class:`RowSites` that our losses have fitted, if any
-    _draws: PosteriorDraws | None = None
+    posterior_sampler: PosteriorSampler | None = None  #: what ``Predictive`` last drew from
 
     set_inducing_guide = set_inducing_guide
 
@@ -190,25 +162,26 @@ class LatentGP(StructuredGP):
         :param device: Where the GP is to live, likewise. That must be where the model's data are.
         """
         columns = read_columns(X, by, time, choose_device(device, X, kernel))
-        sized = resolve(approx) if approx is not None and has_sites(resolve(approx)) else None
-        exact_rows = EXACT_ROWS if approx is None else resolve(approx).block_size
-        start = latent_start(
-            columns, kernel, num_inducing, scale, period, isotropic, num_inducing or exact_rows
-        )
+        approx = None if approx is None else resolve(approx)
+        exact_rows = num_inducing or (EXACT_ROWS if approx is None else approx.block_size)
+        start = latent_start(columns, kernel, num_inducing, scale, period, isotropic, exact_rows)
+        block_size = max(start.block_size, BlockDiagonal.block_size)
+        if approx is not None and has_sites(approx):  # That is the default, with a block size.
+            block_size, approx = approx.block_size, None
         gp = cls(
             name,
             start.kernel,
             start.Xu,
             latent_shape=latent_shape,
             num_data=num_data,
-            approx=None if sized else approx,
+            approx=approx,
             jitter=1e-6 * scale**2,
         )
-        gp.scaling, gp.sampled_block_size, gp.groups = start.scaling, start.block_size, start.groups
+        gp.scaling, gp.groups = columns.scaling, start.groups
         if start.time is not None:
             gp.time = start.time
-        size = sized.block_size if sized else max(start.block_size, BlockDiagonal.block_size)
-        gp._take_rows(Rows(start.X, size), start.num_inducing)
+        gp._take_rows(columns.X.clone(), block_size, start.num_inducing)
+        gp.sampled_block_size = start.block_size
         gp.chose_sizes = num_inducing is None
         gp.expected_scale = float(scale) if kernel is None else None
         return gp
@@ -245,45 +218,42 @@ class LatentGP(StructuredGP):
         gp = cls(name, kernel, Xu, latent_shape=latent_shape, jitter=0.0)
         gp.scaling.x_loc, gp.scaling.x_scale = areas.new_zeros(1), areas.new_ones(1)
         gp.expected_scale = float(scale)
-        gp._take_rows(Rows(areas, BlockDiagonal.block_size), 0)
+        gp._take_rows(areas, BlockDiagonal.block_size, 0)
         return gp
 
-    def _take_rows(self, rows: Rows, inducing_per_region: int) -> None:
-        """Inducing variables that the prior has picked are part of it, and are never trained."""
-        self.rows = rows
+    def _take_rows(self, X: Tensor, block_size: int, inducing_per_region: int) -> None:
+        """Keep the training inputs. Inducing inputs that the prior has picked are never trained."""
+        prior_blocks = None
         if self.independence is not None:
-            Xu, self.inducing_per_region = self._parameters.pop("Xu").detach(), inducing_per_region
-            self.register_buffer("Xu", Xu)
-            rows.partition = partial(self.independence.partition, Xu.cpu())
+            self.register_buffer("Xu", self._parameters.pop("Xu").detach())
+            self.inducing_per_region = inducing_per_region
+            prior_blocks = self.independence, self.Xu.cpu()
+        self.rows = Rows(X, block_size, prior_blocks)
         self.repartition(self.block_state.seed)
 
-    @property
-    def independence(self) -> Independence | None:
-        """What the prior knows of its own blocks, if anything."""
-        return self.groups or independence_of(self.kernel)
+    # In the user's model and guide.
 
-    @property
-    def whole_kernel(self) -> Kernel:
-        if (time := self._modules.get("time")) is None and self.groups is None:
-            return self.kernel
-        return Separable.of(self.kernel, time, self.groups, self._num_columns())
+    @pyro_method
+    def model(self, X: Data) -> Tensor:
+        """Sample f at ``X``, of shape ``(n, ...)``. Returns shape ``latent_shape + (n,)``.
 
-    def __getstate__(self) -> dict[str, object]:
-        return {**super().__getstate__(), "_draws": None}
+        Call it inside or outside your plate over the data. Vectorised particles come first in
+        the result, and may come first in a latent ``X``.
+        """
+        check_placed(self.name, self.device)
+        f = None if (supplier := active_supplier()) is None else supplier.supply(self, X)
+        return sample_prior(self, self._inputs_by_particle(X)) if f is None else f
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        super().__setstate__({"draw_log": DrawLog(), **state})
+    @pyro_method
+    def guide(self, X: Data) -> Tensor:
+        """Sample f from q(u) q(f|u), at the same ``X`` as the model.
 
-    @property
-    def sampled_blocks(self) -> Approximation:
-        """The approximation whose blocks :func:`marginalized` and :func:`noncentered` use."""
-        chosen = self.resolved_approx is not self.default_approx
-        return self.resolved_approx if chosen else BlockDiagonal(self.sampled_block_size)
-
-    @property
-    def name(self) -> str:
-        """What the names of the GP's sample sites begin with."""
-        return str(self._pyro_name)
+        Under ``Predictive`` it draws from :meth:`posterior`, at any inputs.
+        """
+        inputs = self._inputs_by_particle(X)
+        if self.row_sites is not None and len(inputs) == 1 and drawing_posterior():
+            return sample_posterior(self, inputs[0])
+        return sample_guide(self, inputs)
 
     def plate(
         self, name: str, subsample_size: int | None = None, dim: int | None = None
@@ -298,56 +268,38 @@ class LatentGP(StructuredGP):
         follow the lengthscales. Other GPs in the plate share its blocks. Under ``Predictive`` and
         :func:`to_arviz` it has all the rows.
         """
-        if (own := self.rows) is None:
+        if self.rows is None:
             raise ValueError(
                 f"The GP {self.name!r} has no rows to take batches of. Build it with "
                 "LatentGP.from_data, or use pyro.plate."
             )
         if subsample_size is not None:
             check_count(subsample_size, "subsample_size")
-        whole, batch = len(own.X), None
+        rows, size, batch = self.rows, len(self.rows.X), None
         purpose: Purpose = "training" if torch.is_grad_enabled() else "scoring"
         purpose = "shapes" if starting_an_autoguide() else purpose
-        if subsample_size is None or subsample_size >= whole or drawing_posterior():
-            rows = torch.arange(whole, device=self.device)
-            BLOCKS[rows] = lambda: own.blocks(self.metric).partition
+        if subsample_size is None or subsample_size >= size or drawing_posterior():
+            indices = torch.arange(size, device=self.device)
         else:
-            rows, batch = own.next_batch(int(subsample_size), self.metric, purpose)
-            rows = rows.to(self.device)
-            BLOCKS[rows] = lambda: batch
-        plate = pyro.plate(name, whole, subsample=rows, dim=dim, device=self.device)
-        if batch is not None and plate.indices is rows:  # Otherwise a handler has replayed others.
-            own.advance(batch, purpose)
+            indices, batch = rows.next_batch(int(subsample_size), self.metric, purpose)
+            indices = indices.to(self.device)
+        BLOCKS[indices] = lambda: batch or rows.blocks(self.metric).partition
+        plate = pyro.plate(name, size, subsample=indices, dim=dim, device=self.device)
+        if batch is not None and plate.indices is indices:  # Otherwise others have been replayed.
+            rows.advance(batch, purpose)
         return plate
-
-    @pyro_method
-    def model(self, X: Data) -> Tensor:
-        """Sample f at ``X``, of shape ``(n, ...)``. Returns shape ``latent_shape + (n,)``.
-
-        Call it inside or outside your plate over the data. Vectorised particles come first in
-        the result, and may come first in a latent ``X``.
-        """
-        check_placed(self.name, self.device)
-        f = None if (supplier := active_supplier()) is None else supplier.supply(self, X)
-        return self._run(X, "model") if f is None else f
-
-    @pyro_method
-    def guide(self, X: Data) -> Tensor:
-        """Sample f from q(u) q(f|u), at the same ``X`` as the model.
-
-        Under ``Predictive`` it draws from :meth:`posterior`, at any inputs.
-        """
-        return self._run(X, "guide")
 
     def owns(self, site: Message) -> bool:
         """Whether a sample site is this GP's, for ``poutine.block(model, hide_fn=latent.owns)``."""
-        return site["type"] == "sample" and site["name"].startswith(f"{self._pyro_name}.")
+        return site["type"] == "sample" and site["name"].startswith(f"{self.name}.")
+
+    # Prediction.
 
     def forward(self, Xnew: Data, full_cov: bool = False) -> tuple[Tensor, Tensor]:
         """The mean and variance of f at the current parameters, differentiably."""
         with self._predicting():
             if self.row_sites is not None:
-                return posterior_of(self, None, None)(Xnew, full_cov)
+                return posterior_given_sites(self, None, None)(Xnew, full_cov)
             return explicit_posterior(self, None, self.Xu)(Xnew, full_cov)
 
     @overload
@@ -390,12 +342,12 @@ class LatentGP(StructuredGP):
                 "posterior."
             )
         if samples is not None:
-            return MixturePosterior(list(self._given_draws(samples, X, likelihood)))
+            return posterior_given_draws(self, samples, X, likelihood)
         if neighbors is not None:
             check_count(neighbors, "neighbors", least=0)
         if self.row_sites is not None and neighbors != 0:
             with self.at_centre():
-                return posterior_of(self, likelihood, neighbors)
+                return posterior_given_sites(self, likelihood, neighbors)
         if neighbors:
             raise ValueError(
                 f"The GP {self.name!r} has no sites to predict locally from. Build it with "
@@ -403,7 +355,7 @@ class LatentGP(StructuredGP):
             )
         if self.sampled_rows is not None and not self._parameters["u_loc"].any():
             warnings.warn(
-                f"The GP {self._pyro_name!r} was fitted under noncentered, so its own guide is "
+                f"The GP {self.name!r} was fitted under noncentered, so its own guide is "
                 "still the prior. Pass the draws: posterior(samples=...).",
                 stacklevel=2,
             )
@@ -416,108 +368,30 @@ class LatentGP(StructuredGP):
         with self.at_centre():
             return freeze(explicit_posterior(self, likelihood, self.Xu))
 
-    def _given_draws(
-        self, samples: Mapping[str, Tensor], X: Data | None, likelihood: Likelihood | None
-    ) -> Iterator[Posterior]:
-        """The predictor of each draw."""
-        u_name, residual = f"{self._pyro_name}.u", f"{self._pyro_name}.f{RESIDUAL}"
-        shape, rows = self._parameters["u_loc"].shape, self.sampled_rows
-        plates = () if rows is None else rows.plates
-        if X is not None:
-            with self.at_centre():
-                inputs = self._split_particles(X)[0]
-                rows = SampledRows.of(inputs, self.sampled_blocks, self.whole_kernel, self.Xu)
-        elif rows is not None and residual in samples:
-            rows = self.draw_log.rows_of(samples[residual], rows, "Pass their inputs as X=.")
-        shapes = {u_name: torch.Size([*plates, *shape]), **self.prior_shapes()}
-        if residual in samples:
-            shapes[residual] = shapes[u_name][:-1] + samples[residual].shape[-1:]
-        draws = single_draws(samples, shapes)
-        if rows is None:
-            raise ValueError("Expected the inputs at which the draws were made. Pass them as X=.")
-        for draw in draws:
-            u, noise = draw.pop(u_name).to(self.device), draw.pop(residual, None)
-            with self.at_draw(draw):
-                if noise is None or rows.latent:
-                    root = precise(u.new_zeros(shape[-1], 1))
-                    inducing = self.inducing_prior()
-                    part = self.build_posterior(inducing, precise(u), root, likelihood, rows.X)
-                else:
-                    rows.check(noise, residual)
-                    noise = noise.to(u.device)
-                    process = self._process(rows.X, None, len(rows.X))
-                    part = rows.posterior(process, u, noise, snapshot(likelihood))
-                part = freeze(part)
-            yield part
+    # For our losses, samplers and ``infer``.
 
-    def _run(self, X: Data, mode: str) -> Tensor:
-        """Sample the statements u and f, from the prior or from the guide as ``mode`` says."""
-        inputs = self._split_particles(X)
-        rows = len(inputs[0])
-        if (
-            mode == "guide"
-            and self.row_sites is not None
-            and len(inputs) == 1
-            and drawing_posterior()
-        ):
-            return self._from_posterior(inputs[0])
-        with outside_point_handlers(rows) as points:
-            self.begin_run(mode)
-            num_data = self.num_data or points.num_data or rows
-            processes = [self._process(x, self._partition(x), num_data) for x in inputs]
-            name, usage, statement = self.statement_name("f"), None, None
-            infer: dict[str, object] = {}
-            if mode == "guide":
-                u = guide_u(self, processes[0], undrawn=False)
-                GuideWork(processes[0]).attach_to(u)
-                infer[USAGE] = usage = DrawUsage(self.name, name)
-                if self._fits_sites(inputs):
-                    infer[PLAN] = SitePlan(self, inputs[0], points, num_data)
-            else:
-                u, guide_work = model_u(self, processes[0])
-                if guide_work is None:
-                    statement = LatentStatement(self, name, processes, u)
-                    infer = {LATENT: statement, POINTS: True}
-            for process in processes[1:]:
-                process.u_scale_tril = processes[0].u_scale_tril
-            structured = mode == "guide" and not predicting()
-            structures = [self._structure(p) if structured else Structure(p) for p in processes]
-            with poutine.scale(scale=num_data / rows):
-                f = pyro.sample(name, self._given(structures, u), infer=infer)
-        # A prior draw has no gradient.
-        if statement and not statement.rewritten and u.requires_grad:
-            self.notices.warn("guide", _FOREIGN_GUIDE.format(self._pyro_name))
-        if usage is not None and self.row_sites is not None:
-            # If the draw itself is trained, the sites no longer belong to the fit.
-            when_trained(f, partial(setattr, self, "row_sites", None))
-        return self._shaped(f, u, usage)
+    @property
+    def name(self) -> str:
+        """What the names of the GP's sample sites begin with."""
+        return str(self._pyro_name)
 
-    def _fits_sites(self, inputs: list[Tensor]) -> bool:
-        """Whether our losses are to give q(f|u) a mean. Latent inputs have no fixed rows."""
-        default = self.rows is not None and self.resolved_approx is self.default_approx
-        return (
-            default and len(inputs) == 1 and not inputs[0].requires_grad and has_values(inputs[0])
-        )
+    @property
+    def independence(self) -> Independence | None:
+        """The groups or the graph, if the prior has blocks that are independent given u."""
+        return self.groups or independence_of(self.kernel)
 
-    def _from_posterior(self, X: Tensor) -> Tensor:
-        with outside_point_handlers(len(X)):
-            self.begin_run("guide")
-            if self._draws is None or not self._draws.suit(self):
-                cache = dict(self._pyro_context.cache)  # It holds this run's hyperparameters.
-                self._pyro_context.cache.clear()
-                self._draws = PosteriorDraws(self)
-                self._pyro_context.cache.update(cache)
-            u, f = self._draws.sample(self, X)
-        return self._shaped(f, u, DrawUsage(self.name, self.statement_name("f")))
+    @property
+    def whole_kernel(self) -> Kernel:
+        """``kernel``, times the factors for time and for groups."""
+        if (time := self._modules.get("time")) is None and self.groups is None:
+            return self.kernel
+        return Separable.of(self.kernel, time, self.groups, self._num_columns())
 
-    def _shaped(self, f: Tensor, u: Tensor, usage: DrawUsage | None) -> Tensor:
-        """Without the size-1 dimensions that plates added, since f's own replace them."""
-        batch_shape = u.shape[: -len(self.latent_shape) - 1]
-        for _ in range(len(self.latent_shape) + 1):
-            if len(batch_shape) > 1 and batch_shape[-1] == 1:
-                batch_shape = batch_shape[:-1]
-        f = f.reshape(*batch_shape, *self.latent_shape, f.size(-1))
-        return f if usage is None else GuideDraw.of(f, usage)
+    @property
+    def sampled_blocks(self) -> Approximation:
+        """The approximation whose blocks :func:`marginalized` and :func:`noncentered` use."""
+        default = BlockDiagonal(self.sampled_block_size)
+        return default if self.has_default_approx else self.resolved_approx
 
     def begin_run(self, mode: str) -> None:
         """Start a run of ``model`` or ``guide``, unless the kernel's priors would come twice."""
@@ -530,16 +404,16 @@ class LatentGP(StructuredGP):
 
     def read_inputs(self, X: Data) -> Tensor:
         """Check ``X``, and return it encoded, with shape ``(n, ...)``."""
-        inputs, *others = self._split_particles(X)
+        inputs, *others = self._inputs_by_particle(X)
         if others:
             raise ValueError(
                 f"Expected one set of inputs for the GP {self.name!r}, but got several."
             )
         return inputs
 
-    def _split_particles(self, given: Data) -> list[Tensor]:
+    def _inputs_by_particle(self, given: Data) -> list[Tensor]:
         """Check the inputs, and return a tensor of shape ``(n, ...)`` for each particle."""
-        Xu = self.held_inducing()
+        Xu = self._like_Xu()
         if self.scaling.x_loc is None:
             require_tensor(given, "X", or_else="LatentGP.from_data")
         X = given if isinstance(given, Tensor) else self.scaling.read_inputs(given, "X", Xu.dtype)
@@ -561,58 +435,50 @@ class LatentGP(StructuredGP):
             self.independence.check(X)
         return list(X.reshape(-1, *X.shape[leading:])) if leading else [X]
 
-    def _given(self, structures: list[Structure], u: Tensor) -> ConditionalNormal | Stacked:
-        """The distribution of f given u, from one structure for each particle's inputs."""
-        if len(structures) == 1:
-            return ConditionalNormal(structures[0], u)
-        batch_shape = u.shape[: -self.u_loc.dim()]
-        if batch_shape.numel() != len(structures):
-            raise ValueError(
-                f"X has leading dimensions for {len(structures)} particles, but the surrounding "
-                f"plates have shape {tuple(batch_shape)}. Pass X with the shape of Xu's rows."
-            )
-        pairs = zip(structures, u.reshape(-1, *self.u_loc.shape), strict=True)
-        return Stacked([ConditionalNormal(*pair) for pair in pairs], batch_shape)
-
-    def _partition(self, X: Tensor) -> Partition:
-        """The blocks of ``X``. They depend on nothing else, so model and guide agree."""
-        blocks = self.block_state
-        if blocks.has_blocks and not blocks.describes(X):
-            self.block_state = blocks = BlockState(blocks.approx, blocks.metric, blocks.seed)
-        return blocks.of(X)
-
-    def _structure(self, process: GPAtInputs) -> Structure:
-        if self.resolved_approx.shrinkage == "precision":
-            return ShrunkStructure(process, self.precision[..., None])
-        return unshrunk_structure(self, process)
-
-    def _process(self, X: Tensor, partition: Partition | None, num_data: int) -> GPAtInputs:
-        return process_at(self, X, partition, num_data, dtype=self.dtype_at(X))
-
     def dtype_at(self, X: Tensor) -> torch.dtype:
         """The dtype of f. After ``from_data`` it does not follow that of the raw inputs."""
-        own = self.result_dtype()
-        return torch.promote_types(X.dtype, own) if self.scaling.x_loc is None else own
+        dtype = self.result_dtype()
+        return torch.promote_types(X.dtype, dtype) if self.scaling.x_loc is None else dtype
 
-    def _save_to_state_dict(self, state: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(state, prefix, keep_vars)
-        own = {} if self.rows is None else {f"rows.{k}": x for k, x in self.rows.state().items()}
-        if (kept := self.row_sites) is not None:
-            own |= {f"sites.{name}": x.clone() for name, x in kept.sites._asdict().items()}
-            own["sites.inputs"] = kept.X
-        state.update({prefix + name: x for name, x in own.items()})
-
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        rows, sites = (
-            {key.removeprefix(start): state.pop(key) for key in [*state] if key.startswith(start)}
-            for start in (f"{prefix}rows.", f"{prefix}sites.")
-        )
-        if sites:
-            X, *held = (
-                sites[name].to(self.device, copy=True) for name in ("inputs", *Sites._fields)
+    def _set_approx(self, approx: Approximation) -> None:
+        if approx.shrinkage is None:
+            raise ValueError(
+                f"{approx} exists only in closed form, for a Gaussian likelihood. A LatentGP "
+                "takes Standard, Spherical, Diagonal or BlockDiagonal; for Power EP use the loss "
+                "BlackBoxAlpha."
             )
+        super()._set_approx(approx)
+        self.row_sites = None
+        if approx.shrinkage == "precision":
+            ones = self._like_Xu().new_ones(self.latent_shape)
+            self.precision = PyroParam(ones, constraints.positive)
+        elif "precision" in self._pyro_params:
+            del self.precision
+
+    # Saving, loading and moving.
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**super().__getstate__(), "posterior_sampler": None}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__({"draw_log": DrawLog(), **state})
+
+    def _save_to_state_dict(self, state: State, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        if self.rows is not None:
+            put_group(state, f"{prefix}rows.", self.rows.state())
+        if self.row_sites is not None:
+            sites = {name: x.clone() for name, x in self.row_sites.sites._asdict().items()}
+            put_group(state, f"{prefix}sites.", {**sites, "inputs": self.row_sites.X})
+
+    def _load_from_state_dict(self, state: State, prefix: str, *args: Any) -> None:
+        rows, sites = pop_group(state, f"{prefix}rows."), pop_group(state, f"{prefix}sites.")
+        if sites:
+            sites = {name: x.to(self.device, copy=True) for name, x in sites.items()}
+            X = sites.pop("inputs")
             self.rows = self.rows or Rows(X, BlockDiagonal.block_size)
-            self.row_sites = RowSites(self.rows.X if same_rows(X, self.rows.X) else X, Sites(*held))
+            X = self.rows.X if same_rows(X, self.rows.X) else X
+            self.row_sites = RowSites(X, Sites(**sites))
         elif f"{prefix}Xu" in state:
             self.row_sites = None
         if self.rows is not None and f"{prefix}Xu" in state:
@@ -623,24 +489,7 @@ class LatentGP(StructuredGP):
         super()._apply(fn, recurse)
         if self.rows is not None:
             before, self.rows.X = self.rows.X, self.rows.X.to(self.device)
-            if (kept := self.row_sites) is not None:
-                X = self.rows.X if kept.X is before else kept.X.to(self.device)
-                self.row_sites = RowSites(X, Sites(*(x.to(self.device) for x in kept.sites)))
+            if (stored := self.row_sites) is not None:
+                X = self.rows.X if stored.X is before else stored.X.to(self.device)
+                self.row_sites = RowSites(X, Sites(*(x.to(self.device) for x in stored.sites)))
         return self
-
-    def _set_approx(self, approx: Approximation) -> None:
-        self.row_sites = None
-        super()._set_approx(approx)
-        if approx.shrinkage == "precision":
-            ones = self.held_inducing().new_ones(self.latent_shape)
-            self.precision = PyroParam(ones, constraints.positive)
-        elif "precision" in self._pyro_params:
-            del self.precision
-
-    def _check_approx(self, approx: Approximation) -> None:
-        if approx.shrinkage is None:
-            raise ValueError(
-                f"{approx} exists only in closed form, for a Gaussian likelihood. A LatentGP "
-                "takes Standard, Spherical, Diagonal or BlockDiagonal; for Power EP use the loss "
-                "BlackBoxAlpha."
-            )

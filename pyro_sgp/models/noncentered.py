@@ -1,4 +1,4 @@
-"""Rewrites the ``LatentGP`` statements of a model as standard normals, for NUTS and autoguides."""
+"""Rewrites the GPs in a model in terms of standard normals, for NUTS and autoguides."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -49,50 +49,49 @@ def noncentered(model: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @dataclass
-class LatentStatement:
-    """What a ``LatentGP`` tells :func:`noncentered` about its statement f, under ``LATENT``."""
+class LatentSite:
+    """What a ``LatentGP`` tells :func:`noncentered` about its sample site f, under ``LATENT``."""
 
     gp: "LatentGP"
-    name: str
+    name: str  #: of the site
     processes: list[GPAtInputs]  #: one, or one for each particle that has its own inputs
     u: Tensor
-    rewritten: bool = False
+    rewritten: bool = False  #: set by :func:`noncentered`
 
 
 @dataclass
 class _Strategy:
-    """Chooses the statements to rewrite, and remembers the rows of each."""
+    """Chooses the sample sites to rewrite, and remembers the rows that each was fitted to."""
 
     fitted: dict[str, SampledRows] = field(default_factory=dict)
     refitted: bool = False  #: whether this wrapper has been fitted to more than one set of rows
 
     def __call__(self, msg: Message) -> Reparam | None:
-        statement: LatentStatement | None = msg["infer"].get(LATENT)
-        if statement is None or msg["is_observed"]:
+        site: LatentSite | None = msg["infer"].get(LATENT)
+        if site is None or msg["is_observed"]:
             return None
-        statement.rewritten = msg["infer"]["_deterministic"] = True
+        site.rewritten = msg["infer"]["_deterministic"] = True
         frames = sorted((x for x in msg["cond_indep_stack"] if x.dim), key=lambda x: x.dim)
-        rows = self._rows(msg["name"], statement, tuple(x.size for x in frames if x.size > 1))
-        return _FromNoise(statement, rows, self.refitted)
+        rows = self._rows(site, tuple(x.size for x in frames if x.size > 1))
+        return _FromNoise(site, rows, self.refitted)
 
-    def _rows(self, name: str, statement: LatentStatement, plates: tuple[int, ...]) -> SampledRows:
-        """The rows that the residual belongs to: those of the last fit, or this run's own."""
-        process, known = statement.processes[0], self.fitted.get(name) or statement.gp.sampled_rows
-        X = process.X
+    def _rows(self, site: LatentSite, plates: tuple[int, ...]) -> SampledRows:
+        """The rows that the residual belongs to: those of the last fit, or those of this run."""
+        gp, process = site.gp, site.processes[0]
+        X, known = process.X, self.fitted.get(site.name) or gp.sampled_rows
         assert X is not None
         if known is not None and predicting():
             return known
         rows = known
         if rows is None or not rows.describes(X) or (X.requires_grad and not rows.latent):
-            rows = SampledRows.of(
-                X, statement.gp.sampled_blocks, process.kernel, process.Xu, plates
-            )
-        keep = partial(self._keep, name, statement.gp, rows)
-        if known is None and not predicting():
-            keep()
-        elif not predicting():  # Scoring other rows takes no gradient.
-            statement.u = statement.u.view_as(statement.u)
-            when_trained(statement.u, keep)
+            rows = SampledRows.of(X, gp.sampled_blocks, process.kernel, process.Xu, plates)
+        if predicting():
+            return rows
+        if known is None:
+            self._keep(site.name, gp, rows)
+        else:  # Other rows replace the known ones only if they are trained on, not just scored.
+            site.u = site.u.view_as(site.u)
+            when_trained(site.u, partial(self._keep, site.name, gp, rows))
         return rows
 
     def _keep(self, name: str, gp: "LatentGP", rows: SampledRows) -> None:
@@ -101,13 +100,13 @@ class _Strategy:
 
 
 class _FromNoise(Reparam):
-    """Replaces the statement f by a standard normal residual and a deterministic value."""
+    """Replaces the sample site f by a standard normal residual and a deterministic value."""
 
-    def __init__(self, statement: LatentStatement, rows: SampledRows, refitted: bool) -> None:
-        self.statement, self.rows, self.refitted = statement, rows, refitted
+    def __init__(self, site: LatentSite, rows: SampledRows, refitted: bool) -> None:
+        self.site, self.rows, self.refitted = site, rows, refitted
 
     def apply(self, msg: ReparamMessage) -> ReparamResult:
-        processes, u = self.statement.processes, self.statement.u
+        processes, u = self.site.processes, self.site.u
         shape = processes[0].u_loc.shape
         noise = self._residual()
         if len(processes) == 1:
@@ -120,7 +119,7 @@ class _FromNoise(Reparam):
 
     def _residual(self) -> Tensor:
         """Sample ε at the remembered rows, with the leading dimensions of u."""
-        process, u, count = self.statement.processes[0], self.statement.u, len(self.rows.X)
+        process, u, count = self.site.processes[0], self.site.u, len(self.rows.X)
         assert process.X is not None
         if len(process.X) < process.num_data and not predicting():
             # A mini-batch has other rows each time, so no guide could learn its residual. Drawing
@@ -128,24 +127,22 @@ class _FromNoise(Reparam):
             if starting_a_sampler(first=False):
                 raise ValueError(
                     f"Expected all {process.num_data} rows under HMC or NUTS, but "
-                    f"{self.statement.name} has {len(process.X)}. Drop num_data, and do not "
+                    f"{self.site.name} has {len(process.X)}. Drop num_data, and do not "
                     "subsample."
                 )
             return torch.randn(*u.shape[:-1], count, dtype=u.dtype, device=u.device)
         shape = (*process.u_loc.shape[:-1], count)
         standard = dist.Normal(u.new_zeros(()), 1.0, validate_args=False).expand(shape)
-        name = self.statement.name + RESIDUAL
+        name = self.site.name + RESIDUAL
         noise = pyro.sample(name, standard.to_event(len(shape)), infer={POINTS: True})
-        log = self.statement.gp.draw_log
-        given = predicting() and is_supplied(name)
-        if given:
+        log, is_earlier_draw = self.site.gp.draw_log, predicting() and is_supplied(name)
+        if is_earlier_draw:
             remedy = "Wrap the model anew for each fit." if self.refitted else None
             self.rows = log.rows_of(noise, self.rows, remedy)
-            count = len(self.rows.X)
         self.rows.check(noise, name)
-        if given:
+        if is_earlier_draw:
             log.note(noise, self.rows)
         noise = noise.view_as(noise)
         when_trained(noise, partial(log.note, noise.detach(), self.rows))
         same = noise.shape[:-1].numel() == u.shape[:-1].numel()
-        return noise.reshape(*u.shape[:-1], count) if same else noise
+        return noise.reshape(*u.shape[:-1], -1) if same else noise

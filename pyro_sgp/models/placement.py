@@ -22,6 +22,7 @@ from ..runtime.devices import CPU, as_default, device_of, map_tensors, own_rando
 from ..runtime.sites import mask_of
 from .handlers import Supplier
 
+#: The standard deviation of the normal prior that stands in for a flat one.
 WIDE = 1e4
 
 
@@ -60,10 +61,13 @@ class BoundModel:
 
 
 def run_on_its_device(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """Call ``model`` as a :class:`BoundModel`."""
     return BoundModel.of(model, args, kwargs)()
 
 
 class _Observations(Messenger):
+    """Makes observations tensors without NaN, and applies ``unmasked`` and ``widened``."""
+
     def __init__(self, unmasked: frozenset[str], widened: Mapping[str, torch.dtype]) -> None:
         super().__init__()
         self.unmasked, self.widened = unmasked, widened
@@ -88,6 +92,8 @@ class _Observations(Messenger):
 
 
 class _OnDevice(Messenger):
+    """Moves the tensors of each sample site to a device."""
+
     def __init__(self, device: torch.device) -> None:
         super().__init__()
         self.device = device
@@ -113,7 +119,7 @@ def find_device(
 ) -> torch.device:
     """The accelerator that holds an argument or some tensor that the model reads; or else the CPU.
 
-    The model is run, unseen, but no further than its first GP, whose device then decides.
+    The model is run, hidden from handlers, as far as its first GP, whose device then decides.
     """
     if not torch.accelerator.is_available():
         return CPU
@@ -135,6 +141,8 @@ class _Found(BaseException):
 
 
 class _UntilGP(Supplier):
+    """Stops the model at its first GP."""
+
     def supply(self, gp: Any, X: Any) -> NoReturn:
         raise _Found(gp.device)
 
@@ -147,6 +155,8 @@ class _UntilGP(Supplier):
 
 
 class _UntilAccelerator(TorchFunctionMode):
+    """Stops the model at its first operation on an accelerator."""
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if (device := device_of(*tree_leaves((args, kwargs)))) != CPU:
             raise _Found(device)

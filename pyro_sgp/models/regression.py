@@ -130,8 +130,8 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
         cls, start: StartingValues, approx: Approximation | str | None, seed: int
     ) -> "SparseGPRegression":
         """The model of data that have been read already."""
-        first = start.Xu.new_tensor(NOISE)
-        model = cls(start.X, start.y, start.kernel, start.Xu, first, start.mean_function, approx)
+        noise = start.Xu.new_tensor(NOISE)
+        model = cls(start.X, start.y, start.kernel, start.Xu, noise, start.mean_function, approx)
         model._start_from(start, seed)
         return model
 

@@ -19,6 +19,8 @@ Sizes = tuple[int, ...]
 
 #: Where a search for sizes begins.
 FIRST_SIZE = 32
+#: The nearest rows that a local prediction is given by default.
+NEIGHBORS = 64
 #: Smaller blocks take no less time than blocks of this size.
 _MIN_BLOCK_SIZE = 16
 #: Up to this N × M, a step's time goes into dispatching operations, and blocks would add some.
@@ -39,6 +41,11 @@ def exact_rows(factorisations: float) -> int:
 
 #: The limit for a ``LatentGP``. A thousand draws take eight or nine factorisations each.
 EXACT_ROWS = exact_rows(8600)
+
+
+def default_neighbors(rows: int) -> int:
+    """``NEIGHBORS``; or all the rows, if they would make only a few neighbourhoods."""
+    return rows if rows <= 8 * NEIGHBORS else NEIGHBORS
 
 
 def grow_sizes(

@@ -19,17 +19,17 @@ from ..prediction.posterior import Posterior
 from ..prior.series import TREND_LENGTH, LocalPeriodic, Series
 from ..runtime.snapshot import own_tensors
 
-# An input hardly matters if its lengthscale is this many times its own spread.
-_IDLE = 30.0
-_RANKED = 15
-_SPANS = (365.2425, "year"), (1.0, "day"), (1 / 24, "hour"), (1 / 1440, "minute")
-_UNITS = {"time": " days", "duration": " days", "angle": " radians"}
+#: An input hardly matters if its lengthscale is this many times its spread.
+_IRRELEVANT_LENGTHSCALE = 30.0
+_MAX_RANKED_COLUMNS = 15
 #: With fewer rows, the errors say too little about which likelihood suits them.
-_LEAST_ROWS = 30
-#: Normal errors lie five deviations out once in two million rows. Outliers are this share or more.
-_FAR, _OUTLYING_SHARE = 5.0, 0.01
-#: Squared errors over the mean count, which average 1 for a Poisson whose rate is known.
-_DISPERSED = 1.6
+_MIN_ROWS_FOR_ADVICE = 30
+#: Normal errors lie this many standard deviations out once in two million rows.
+_OUTLIER_DEVIATIONS = 5.0
+#: Counts are overdispersed if their squared errors average this many times their mean.
+_OVERDISPERSION = 1.6
+_DAYS_IN = {"year": 365.2425, "day": 1.0, "hour": 1 / 24, "minute": 1 / 1440}
+_UNITS = {"time": " days", "duration": " days", "angle": " radians"}
 
 Rows = Iterator[tuple[str, str]]  #: each a label and its text
 
@@ -53,8 +53,7 @@ def describe(
     :param X: The training inputs.
     :param score: Some training targets, and their leave-one-out predictions.
     """
-    scaling, neighbors = posterior.scaling, posterior.neighbors
-    width = X[0].numel()
+    scaling, width = posterior.scaling, X[0].numel()
     titles = scaling.titles(width)
     rows = [("Data", f"{len(X):,} rows, {len(titles):,} input{'s' * (len(titles) > 1)}")]
     if (types := scaling.column_types()) is not None:
@@ -69,26 +68,30 @@ def describe(
         for span, variance in zip(intercepts.columns.tolist(), intercepts.prior, strict=True):
             rows.append((f"Intercepts by {title_at[tuple(span)]}", _spread(variance, scaling)))
     rows += _likelihood_rows(posterior.likelihood, scaling)
-    pitc = approx.inflates and getattr(approx, "alpha", 0) == 1
-    if pitc and min(approx.block_size, neighbors) >= len(X):
-        rows.append(("Method", "all rows in one block, and no approximation of the GP prior"))
-        rows.append(("Prediction", "the exact GP; the posterior holds the training data"))
-    else:
-        count = min(neighbors, len(X))
-        rows.append(("Method", f"{len(posterior.Xu):,} inducing points, {_in_words(approx)}"))
-        source = f"the {count:,} nearest rows"
-        if isinstance(posterior, LeafPosterior):
-            source = f"blended neighbourhoods of {WIDENING * count:,} rows"
-        local = f"local, from {source}; the posterior holds the training data"
-        rows.append(("Prediction", local if neighbors else "global, from the inducing points"))
+    rows += _method_rows(posterior, approx, len(X))
     if score is not None:
         if len(titles) > 1 and X.dim() == 2:
             rows.append(("Columns by influence", "how far shuffling one moves the prediction"))
-            ranked = list(column_influences(posterior, X).items())[:_RANKED]
+            ranked = list(column_influences(posterior, X).items())[:_MAX_RANKED_COLUMNS]
             rows += [(f"  {titles[column]}", f"{share:.0%}") for column, share in ranked]
         rows += _score_rows(*score, type(posterior.likelihood).__name__, scaling)
     pad = max(len(label) for label, _ in rows) + 2
     return Summary("\n".join([title, *(f"  {label:{pad}}{text}" for label, text in rows)]))
+
+
+def _method_rows(posterior: Posterior, approx: Approximation, num_rows: int) -> Rows:
+    neighbors = min(posterior.neighbors, num_rows)
+    pitc = approx.inflates and getattr(approx, "alpha", 0) == 1
+    if pitc and min(approx.block_size, neighbors) >= num_rows:
+        yield "Method", "all rows in one block, and no approximation of the GP prior"
+        yield "Prediction", "the exact GP; the posterior holds the training data"
+        return
+    yield "Method", f"{len(posterior.Xu):,} inducing points, {_in_words(approx)}"
+    source = f"the {neighbors:,} nearest rows"
+    if isinstance(posterior, LeafPosterior):
+        source = f"blended neighbourhoods of {WIDENING * neighbors:,} rows"
+    local = f"local, from {source}; the posterior holds the training data"
+    yield "Prediction", local if neighbors else "global, from the inducing points"
 
 
 def _in_words(approx: Approximation) -> str:
@@ -126,9 +129,13 @@ def _kernel_rows(
     names: list[str],
     X: Tensor | None,
     label: str,
-    own: bool = True,
+    in_f_units: bool = True,
 ) -> Rows:
-    """:param own: Whether this part's variance is in the units of f, as a factor's is not."""
+    """The parameters of a kernel, and then its parts, indented below it.
+
+    :param X: The inputs, or ``None`` if the kernel reads a warping of them.
+    :param in_f_units: Whether the variance is that of f. That of a product's second factor is not.
+    """
     if not isinstance(kernel, kernels.Kernel):
         yield label, f"{kernel:.4g}"
         return
@@ -143,8 +150,12 @@ def _kernel_rows(
         label, indent, text = f"{indent}slow change", indent + "  ", kernel.family.__name__
     # With a large variance, a long lengthscale is how a kernel draws a straight line.
     variance = values["variance"].max().item() if "variance" in values else 1.0
-    reach = _IDLE * max(variance, 1) ** 0.5
-    if "variance" in values and isinstance(kernel, kernels.Isotropy | kernels.Periodic) and own:
+    reach = _IRRELEVANT_LENGTHSCALE * max(variance, 1) ** 0.5
+    if (
+        "variance" in values
+        and isinstance(kernel, kernels.Isotropy | kernels.Periodic)
+        and in_f_units
+    ):
         text += ", " + _spread(values.pop("variance"), scaling)
     yield label, text
     for name, value in values.items():
@@ -166,11 +177,11 @@ def _kernel_rows(
     if isinstance(kernel, kernels.Combination):
         product = isinstance(kernel, kernels.Product)
         part = indent + ("factor" if product else "term")
-        yield from _kernel_rows(kernel.kern0, scaling, names, X, part, own)
-        yield from _kernel_rows(kernel.kern1, scaling, names, X, part, own and not product)
+        yield from _kernel_rows(kernel.kern0, scaling, names, X, part, in_f_units)
+        yield from _kernel_rows(kernel.kern1, scaling, names, X, part, in_f_units and not product)
     elif isinstance(kernel, kernels.Transforming):
         seen = X if getattr(kernel, "iwarping_fn", None) is None else None
-        yield from _kernel_rows(kernel.kern, scaling, names, seen, indent + "of", own)
+        yield from _kernel_rows(kernel.kern, scaling, names, seen, indent + "of", in_f_units)
 
 
 def _series_rows(kernel: Series, scaling: Scaling, names: list[str]) -> Rows:
@@ -184,8 +195,9 @@ def _series_rows(kernel: Series, scaling: Scaling, names: list[str]) -> Rows:
             return _length(value)
         if abs(value - MEAN_DAYS["month"]) < 0.01:
             return "1 month"
-        days, name = next((x for x in _SPANS if value >= 0.999 * x[0]), _SPANS[-1])
-        return f"{(shown := f'{value / days:.3g}')} {name}{'s' * (shown != '1')}"
+        name = next((name for name, days in _DAYS_IN.items() if value >= 0.999 * days), "minute")
+        shown = f"{value / _DAYS_IN[name]:.3g}"
+        return f"{shown} {name}{'s' * (shown != '1')}"
 
     slope = _deviation(variances[0] / (TREND_LENGTH * unit) ** 2, scaling)
     step = "day" if timed else "unit"
@@ -218,9 +230,11 @@ def _distinct_lengths(
     """The inputs to show, by name. One stands for all that share a column's lengthscale."""
     shown, kinds = {column: names[column] for column in lengths}, scaling.input_kinds(len(names))
     for title, span in zip(scaling.titles(len(names)), scaling.spans(len(names)), strict=True):
-        own = [column for column in range(*span) if kinds[column] != "gap"]
-        if own[0] in lengths and all(lengths.get(x) == lengths[own[0]] for x in own):
-            shown = {x: name for x, name in shown.items() if x not in own[1:]} | {own[0]: title}
+        inputs = [column for column in range(*span) if kinds[column] != "gap"]
+        if inputs[0] in lengths and all(lengths.get(x) == lengths[inputs[0]] for x in inputs):
+            shown = {x: name for x, name in shown.items() if x not in inputs[1:]} | {
+                inputs[0]: title
+            }
     return shown
 
 
@@ -258,7 +272,9 @@ def _score_rows(y: Tensor, held: LeaveOneOut, likelihood: str, scaling: Scaling)
         z = ((y.clamp(min=0) / held.loc).log() + var / 2) / var.sqrt()
     if likelihood == "Gaussian":
         yield "  95% intervals cover", f"{(z.abs() < 1.96).double().mean().item():.1%}"
-    if y.size(-1) >= _LEAST_ROWS and (advice := _better_likelihood(likelihood, y, held, z)):
+    if y.size(-1) >= _MIN_ROWS_FOR_ADVICE and (
+        advice := _better_likelihood(likelihood, y, held, z)
+    ):
         yield "Advice", advice
 
 
@@ -270,7 +286,7 @@ def _better_likelihood(name: str, y: Tensor, held: LeaveOneOut, z: Tensor) -> st
     """
     if name == "Poisson":
         ratios = (y - held.loc).square() / held.loc.clamp(min=0.5)
-        if ratios.mean() - ratios.std() / ratios.numel() ** 0.5 > _DISPERSED:
+        if ratios.mean() - ratios.std() / ratios.numel() ** 0.5 > _OVERDISPERSION:
             return (
                 f"the errors' variance is {ratios.mean().item():.1f} times a Poisson's; try "
                 "likelihoods.NegativeBinomial()"
@@ -281,8 +297,9 @@ def _better_likelihood(name: str, y: Tensor, held: LeaveOneOut, z: Tensor) -> st
         return "y has two values; try likelihoods.Binary()"
     if is_count(y).all() and (y == 0).double().mean() > 0.1:
         return "y holds counts with many zeros; try likelihoods.Poisson() or NegativeBinomial()"
-    far = z.abs() > _FAR * 1.483 * z.abs().median()
-    if far.sum() >= max(3, _OUTLYING_SHARE * far.numel()):
+    deviation = 1.483 * z.abs().median()  # Of a normal with this median absolute value.
+    far = z.abs() > _OUTLIER_DEVIATIONS * deviation
+    if far.sum() >= max(3, far.numel() / 100):
         share = far.double().mean().item()
         return f"{share:.1%} of the errors are outliers; try likelihoods.StudentT()"
     return None

@@ -44,9 +44,11 @@ from .base import freeze
 from .blocking import Batch, FullData, FullInputs
 from .checks import check_arguments, check_likelihood, output_shape, read_num_data
 from .defaults import Known, StartingValues, starting_point
-from .detail import NEIGHBORS
 from .handlers import outside_point_handlers
-from .inducing_guide import Statements, explicit_posterior, sampler_support, set_inducing_guide
+from .inducing_guide import explicit_posterior, set_inducing_guide
+from .sizes import NEIGHBORS
+from .state import State, pop_group, put_group
+from .variational_run import VariationalRun, sampler_support
 from .with_data import GPWithData
 
 
@@ -79,7 +81,7 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
     fit_batch: Batch | None = None  #: the batch of the step that ``fit`` is taking
     total_rows: int | None = None  #: ``num_data`` summed over the ranks, if there are several
     guide_sees_data = True  #: false once a script has changed the data between guide and model
-    sites: Sites | None = None  #: from the last run of block EP
+    sites: Sites | None = None  #: the EP sites from the last run of block EP
     #: A factor on what the sites say about the mean of f, which ``autofit`` calibrates.
     sharpness: float = 1.0
 
@@ -119,7 +121,9 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
             self._pyro_params["u_scale_tril"] = (lower_cholesky, None)
         if approx is None:
             concave = self.likelihood is not None and is_log_concave(self.likelihood)
-            approx = self.default_approx = self._default_blocks(True) if concave else Spherical()
+            approx = self.default_approx = (
+                self._default_blocks(replaces_pyro=True) if concave else Spherical()
+            )
         super().finish_construction(approx)
         if self.count_rows() >= self.num_data:
             self.block_state.check(self.count_rows())
@@ -192,13 +196,13 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         """Sample u and f, and observe ``y``. If it is ``None``, return the marginals of q(f)."""
         with outside_point_handlers(self.count_rows()) as points, self._sharing_errors():
             support = sampler_support(self, points)
-            return Statements(self, "model", points).model(support)
+            return VariationalRun(self, "model", points).model(support)
 
     @pyro_method
     def guide(self) -> None:
         """Sample the hyperparameters that have priors, then u, then f given u."""
         with outside_point_handlers(self.count_rows()) as points, self._sharing_errors():
-            Statements(self, "guide", points).guide()
+            VariationalRun(self, "guide", points).guide()
 
     def posterior(self, neighbors: int | None = None) -> Posterior:
         """A frozen predictor. Hyperparameters with priors are at the centres of their guides.
@@ -210,6 +214,8 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         """
         with self.at_centre():
             return self._frozen_posterior(neighbors)
+
+    # Mini-batches, and shards of the data.
 
     def set_data(
         self,
@@ -228,25 +234,30 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         :param num_data: The size of the full data, if it has changed.
         :param partition: One integer block label per row, in place of the approximation's own.
         """
-        if not hasattr(self, "block_state"):
+        if not self._is_built:
             super().set_data(X, y)
             return
         size = self.num_data if num_data is None else read_num_data(num_data)
-        full, held = self.kept_data, self.fixed_inputs()
-        if full is None and held is not None and len(held) == self.num_data:
-            full = FullData(FullInputs(held, self.block_state), self.y)
+        full, inputs = self.kept_data, self.fixed_inputs()
+        if full is None and inputs is not None and len(inputs) == self.num_data:
+            full = FullData(FullInputs(inputs, self.block_state), self.y)
         super().set_data(X, y, partition=partition)
+        rows = self.count_rows()
         if num_data is None and full is not None and self.y is not None:
-            # Data with more rows than the full data replace them.
-            size = max(size, self.count_rows())
-        if self._latent_inputs and self.count_rows() < size and partition is None:
+            size = max(size, rows)  # Data with more rows than the full data replace them.
+        if self._latent_inputs and rows < size and partition is None:
             # Latent inputs usually keep their blocks, but a new batch has different rows.
             self._reset_blocks(self.block_state.seed)
-        self.kept_data = full if self.count_rows() < size == self.num_data else None
-        self.num_data = size
-        self.block_state.batch = self.count_rows() < size
-        self.block_state.optional = self.resolved_approx is self.default_approx
-        self.block_state.whole = None if self.kept_data is None else self.kept_data.whole
+        full = full if rows < size == self.num_data else None
+        self.kept_data, self.num_data, blocks = full, size, self.block_state
+        blocks.batch, blocks.optional = rows < size, self.has_default_approx
+        blocks.whole = None if full is None else full.whole
+
+    def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None, Table | None]:
+        X, y, source = super()._read_data(X, y)
+        if y is not None:
+            check_likelihood(self.likelihood, self.latent_shape, self.scaling.classes(y))
+        return X, y, source
 
     def full_data(self) -> tuple[Tensor, Tensor]:
         """All training inputs ``(N, ...)`` and targets ``(..., N)``, even during a mini-batch."""
@@ -291,47 +302,16 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         """Start a run of ``model`` or ``guide``, and have the ranks average its gradients."""
         super().begin_run(mode)
         if self.ranks.size > 1:  # At every run, since parameters are added, thawed and copied.
-            own = self.per_point_noise()
-            self.ranks.average_gradients(x for x in self.parameters() if x is not own)
+            unshared = self.per_point_noise()
+            self.ranks.average_gradients(x for x in self.parameters() if x is not unshared)
 
     def _sharing_errors(self) -> AbstractContextManager[None]:
         """Raise one rank's error on all ranks, except in prediction, which a rank does alone."""
         return (Ranks() if self.y is None else self.ranks).sharing_errors()
 
-    def integrator(self) -> Integrator:
-        """The integrals of the likelihood at its current parameters."""
-        return integrator_of(snapshot(self.likelihood), self.scaling.f_scale)
-
-    def live_posterior(self) -> Posterior:
-        """The posterior under the current q(u), differentiable with respect to the parameters."""
-        return explicit_posterior(self, self.likelihood, self.X)
-
-    def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None, Table | None]:
-        X, y, source = super()._read_data(X, y)
-        if y is not None:
-            check_likelihood(self.likelihood, self.latent_shape, self.scaling.classes(y))
-        return X, y, source
-
-    @property
-    def fits_sites(self) -> bool:
-        """Whether q(f|u) gets a mean from sites, where Gaussian noise would have a closed form."""
-        return has_sites(self.resolved_approx) and not self._has_closed_forms
-
-    @property
-    def _has_closed_forms(self) -> bool:
-        return self.likelihood is None or is_gaussian(self.likelihood)
+    # The approximation, and q(u).
 
     def _set_approx(self, approx: Approximation) -> None:
-        if self.fits_sites and self.neighbors == NEIGHBORS:
-            self.neighbors = None
-        if isinstance(approx, PowerEP) and has_sites(approx) and not self._has_closed_forms:
-            approx = replace(approx, learn_scale=False)
-        super()._set_approx(approx)
-        alone = self.count_rows() >= self.num_data and self.ranks.size == 1
-        if self.fits_sites and alone and self.neighbors is None:
-            self.neighbors = NEIGHBORS  # The detail is in the sites, which only that predicts from.
-
-    def _check_approx(self, approx: Approximation) -> None:
         if approx.shrinkage is None and not (self._has_closed_forms or has_sites(approx)):
             raise ValueError(
                 f"{approx} exists only in closed form, for a Gaussian likelihood, but got "
@@ -339,6 +319,32 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
                 "BlockDiagonal() or Spherical(). For another α, train one of those with the loss "
                 "BlackBoxAlpha(alpha)."
             )
+        if self.fits_sites and self.neighbors == NEIGHBORS:  # The old approximation had set it.
+            self.neighbors = None
+        if isinstance(approx, PowerEP) and has_sites(approx) and not self._has_closed_forms:
+            approx = replace(approx, learn_scale=False)
+        super()._set_approx(approx)
+        has_all_rows = self.count_rows() >= self.num_data and self.ranks.size == 1
+        if self.fits_sites and has_all_rows and self.neighbors is None:
+            self.neighbors = NEIGHBORS  # Only local prediction uses the detail in the EP sites.
+
+    @property
+    def fits_sites(self) -> bool:
+        """Whether each step fits EP sites, which give q(f|u) a mean in each block."""
+        return has_sites(self.resolved_approx) and not self._has_closed_forms
+
+    @property
+    def _has_closed_forms(self) -> bool:
+        return self.likelihood is None or is_gaussian(self.likelihood)
+
+    @property
+    def chose_blocks(self) -> bool:
+        """Whether the model has blocks because they were asked for, and not just by default."""
+        return self.block_state.has_blocks and not self.has_default_approx
+
+    def integrator(self) -> Integrator:
+        """The integrals of the likelihood at its current parameters."""
+        return integrator_of(snapshot(self.likelihood), self.scaling.f_scale)
 
     def collapse_guide(self) -> None:
         """For a Gaussian likelihood, move q(u) to its optimum in one pass over the data."""
@@ -348,10 +354,11 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
             loc, precision = OptimalInducing(statistics).loc, add_diagonal(statistics.gram, 1.0)
             self.set_inducing_guide(loc, precision, regression.inducing.Luu)
 
-    @property
-    def chose_blocks(self) -> bool:
-        """Whether the model has blocks because they were asked for, and not just by default."""
-        return self.block_state.has_blocks and self.resolved_approx is not self.default_approx
+    def live_posterior(self) -> Posterior:
+        """The posterior under the current q(u), differentiable with respect to the parameters."""
+        return explicit_posterior(self, self.likelihood, self.X)
+
+    # Block EP, for local and leave-one-out prediction under a likelihood that is not Gaussian.
 
     def localise(self, posterior: Posterior, neighbors: int) -> LocalPosterior:
         """Add the training data, or for a likelihood that is not Gaussian their sites."""
@@ -363,8 +370,8 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
     def _best_posterior(self) -> tuple[Posterior, Influences]:
         if is_gaussian(self.likelihood):
             return super()._best_posterior()
-        # A model that has only ever predicted globally gets sites that say what it would.
-        return self._site_posterior(self.sites is None and self.neighbors is None)
+        # A model that has only ever predicted globally runs EP without blocks, to match that.
+        return self._site_posterior(pointwise=self.sites is None and self.neighbors is None)
 
     def site_problem(self, pointwise: bool) -> GaussianRegression:
         """The full data and their prior, even during a batch. Sites will stand for the noise."""
@@ -417,10 +424,12 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         one_each = self.y.shape[:-1] == output_shape(self.latent_shape, integrator)
         return super()._can_leave_out() and usable and one_each
 
-    def _trained_for_blocks(self) -> bool:
+    def _trained_for_local_prediction(self) -> bool:
         several = self.block_state.movable and self.num_data > self.resolved_approx.block_size
         by_block_ep = self.sites is not None and self.chose_blocks and several
-        return super()._trained_for_blocks() or by_block_ep
+        return super()._trained_for_local_prediction() or by_block_ep
+
+    # Saving, loading and moving.
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "VariationalSparseGP":
         super()._apply(fn, recurse)
@@ -429,25 +438,21 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
             whole = FullInputs(self._moved(whole.X, fn), whole.blocking)
             self.kept_data = FullData(whole, None if y is None else self._moved(y, fn))
         if self.sites is not None:
-            self.sites = Sites(*(x.to(self.held_inducing().device) for x in self.sites))
+            self.sites = Sites(*(x.to(self.device) for x in self.sites))
         return self
 
-    def _save_to_state_dict(
-        self, destination: dict[str, Tensor], prefix: str, keep_vars: bool
-    ) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        for name, value in zip(Sites._fields, self.sites or (), strict=False):
-            destination[f"{prefix}sites.{name}"] = value
-        if self.sites is not None and self.sharpness != 1:
-            sharpness = torch.tensor(self.sharpness, dtype=torch.float64, device="cpu")
-            destination[f"{prefix}sites.sharpness"] = sharpness
+    def _save_to_state_dict(self, state: State, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        if self.sites is not None:
+            put_group(state, f"{prefix}sites.", self.sites._asdict())
+            if self.sharpness != 1:
+                sharpness = torch.tensor(self.sharpness, dtype=torch.float64, device="cpu")
+                state[f"{prefix}sites.sharpness"] = sharpness
 
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: object) -> None:
-        names = [f"{prefix}sites.{name}" for name in Sites._fields]
-        if names[0] in state:
-            self.sharpness = float(state.pop(f"{prefix}sites.sharpness", 1.0))
-            device = self.held_inducing().device
-            self.sites = Sites(*(state.pop(name).to(device, copy=True) for name in names))
+    def _load_from_state_dict(self, state: State, prefix: str, *args: object) -> None:
+        if sites := pop_group(state, f"{prefix}sites."):
+            self.sharpness = float(sites.pop("sharpness", 1.0))
+            self.sites = Sites(**{name: x.to(self.device, copy=True) for name, x in sites.items()})
         elif f"{prefix}Xu" in state:
             self.sites = None
         super()._load_from_state_dict(state, prefix, *args)

@@ -19,11 +19,11 @@ from ..numerics import quadrature
 from ..numerics.quadrature import LogLikelihood
 from ..runtime.devices import has_values, random_state, set_random_state
 from ..tracing.dependence import find_dependence
-from ..tracing.reruns import BlackBox, Habits, Record, Unsupported
+from ..tracing.reruns import BlackBox, Coupled, Habits, Record, Unsupported
 from .traces import Run, is_local
 
 #: The probe moves each value of f by up to this many of its standard deviations.
-_REACH = 6.0
+_PROBE_DEVIATIONS = 6.0
 T = TypeVar("T")
 
 
@@ -35,7 +35,7 @@ class CannotIntegrate(Exception):
 class _GuideField:
     """One GP under its guide, as a ``Field`` to rerun the model at."""
 
-    mean: Tensor
+    mean: Tensor  #: (C, n)
     step: Tensor
     model_shape: torch.Size
     dtype: torch.dtype
@@ -54,20 +54,19 @@ class _GuideField:
 
 
 class RowLikelihood:
-    """Finds which of the ``candidates`` sample sites depend on f, and scores those.
+    """The log density of the sample sites that depend on f, summed within each of f's n rows.
 
-    :param gps: The sample sites of f. All other latent values are kept.
+    :param f_names: The GPs' sample sites f. All other latent sites keep their values in ``run``.
+    :param candidates: The sample sites that may depend on f.
     """
 
-    def __init__(self, run: Run, gps: Sequence[str], candidates: Sequence[str]) -> None:
-        self.run, self._notices, record = run, run.notices, Record()
-        for name in gps:
-            q = run.guide[name]["fn"]
+    def __init__(self, run: Run, f_names: Sequence[str], candidates: Sequence[str]) -> None:
+        self.run, record = run, Record()
+        for name in f_names:
+            q, gp_name = run.guide[name]["fn"], run.guide[name]["infer"][USAGE].gp
             loc, var = (x.detach().reshape(-1, x.size(-1)) for x in q.structure.marginals())
-            own = _GuideField(
-                loc, _REACH * quadrature.deviation(var), q.process.shape, q.process.dtype
-            )
-            record.fields[run.guide[name]["infer"][USAGE].gp] = own
+            step = _PROBE_DEVIATIONS * quadrature.deviation(var)
+            record.fields[gp_name] = _GuideField(loc, step, q.process.shape, q.process.dtype)
         record.values = {name: x["value"] for name, x in run.trace.nodes.items() if "value" in x}
         self._fields, self._size = list(record.fields.values()), loc.size(-1)
         state = random_state(loc.device)
@@ -79,31 +78,30 @@ class RowLikelihood:
         hidden = partial(poutine.block, hide_types=["param"])
         habits = Habits(batched=True, splits=False, randomness="same")
         self._box = BlackBox(model, record, habits, set(candidates), loc.numel(), hidden)
-        #: For each sample site that depends on f, the row of each of its terms.
+        #: For each sample site that depends on f, the row that each of its terms reads; or ``None``
+        #: if the terms run through the rows in order.
         self.rows = self._probe() if candidates else {}
         self._box.scored = set(self.rows)
 
     def __call__(self, f: Tensor) -> Tensor:
         """Scaled and masked log densities ``(K, sites, n)``, for f of shape ``(K, d, n)``."""
-        return self._in_rows(self._guarded(lambda: self._box(self._split(f), ())))
+        return self._guarded(partial(self._evaluate, self._box, f))
 
-    def at_present(self, run: Run) -> LogLikelihood:
-        """These rows' log likelihood at a later run's parameters and global latent values.
+    def replayed_in(self, run: Run) -> LogLikelihood:
+        """The log likelihood of these rows at a later run's parameters and global latent values.
 
         It raises an error if the model no longer comes to these rows.
         """
         record = copy.copy(self._box.first)
-        shared = {name: x["value"] for name, x in run.model.items() if not is_local(x)}
+        shared = {name: site["value"] for name, site in run.model.items() if not is_local(site)}
         record.values = record.values | shared
-        guides = (x for x in self.run.guide.values() if USAGE in x["infer"])
-        record.inputs = {x["infer"][USAGE].gp: x["fn"].process.X for x in guides}
+        f_sites = (site for site in self.run.guide.values() if USAGE in site["infer"])
+        record.inputs = {site["infer"][USAGE].gp: site["fn"].process.X for site in f_sites}
         box = replace(self._box, first=record)
-        return lambda f: self._in_rows(box(self._split(f), ())).sum(1)
+        return lambda f: self._evaluate(box, f).sum(1)
 
-    def _split(self, f: Tensor) -> Sequence[Tensor]:
-        return f.split([own.shape[0] for own in self._fields], 1)
-
-    def _in_rows(self, terms: dict[str, Tensor]) -> Tensor:
+    def _evaluate(self, box: BlackBox, f: Tensor) -> Tensor:
+        terms = box.unsplit(f.split([field.shape[0] for field in self._fields], 1))
         return torch.stack([self._by_row(terms[name], x) for name, x in self.rows.items()], 1)
 
     def _by_row(self, terms: Tensor, rows: Tensor | None) -> Tensor:
@@ -112,7 +110,6 @@ class RowLikelihood:
         return terms.new_zeros(len(terms), self._size).index_add(1, rows, terms)
 
     def _probe(self) -> dict[str, Tensor | None]:
-        """``None`` stands for terms that run through the rows in order."""
         if not has_values(self._fields[0].mean):
             return dict.fromkeys(self._box.scored or ())
         found = self._guarded(lambda: find_dependence(self._box, self._fields, 1.0))
@@ -135,9 +132,9 @@ class RowLikelihood:
         """Fall back on a loop if ``vmap`` fails, and say why f must be sampled if that does too."""
         try:
             return call()
+        except Coupled as error:
+            raise _couples(error.name) from None
         except Unsupported as error:
-            if error.problem.startswith("couples"):
-                raise _couples(error.name) from None
             raise CannotIntegrate(f"the site {error.name!r} {error.problem}") from None
         except (RuntimeError, ValueError) as error:
             reason = str(error).partition("\n")[0]
@@ -151,7 +148,7 @@ class RowLikelihood:
         except CannotIntegrate:  # Then the fault was not that of vmap.
             self._box.habits.batched = True
             raise
-        self._notices.warn(
+        self.run.notices.warn(
             "loop",
             "The model cannot run under torch.vmap, so it runs once per quadrature node, which is "
             f"slow: {reason}",

@@ -16,9 +16,10 @@ from ..runtime.devices import has_values, precise
 from ..runtime.threads import HANDLERS
 from .elbo import StructuredELBO
 
-_HALVINGS = 60
-#: A few spatial blocks say little about the rest of the field, which a long move would bend wildly.
-_MOVE_ON_BLOCKS = 0.5
+#: A step that is still improper after this many halvings has a gradient that is not finite.
+_MAX_HALVINGS = 60
+#: A few spatial blocks say little about the rest of the field, which a long move would distort.
+_MAX_MOVE_ON_BLOCKS = 0.5
 
 
 class NaturalGradient(PyroOptim):
@@ -60,10 +61,10 @@ class NaturalGradient(PyroOptim):
 
     def __call__(self, params: Iterable[Tensor], *args: Any, **kwargs: Any) -> None:
         """Step with the gradients that SVI has just computed."""
-        own = {id(parameter) for parameter in self.parameters()}
+        natural = {id(parameter) for parameter in self.parameters()}
         self.update()
         if self.optim is not None:
-            self.optim([x for x in params if id(x) not in own], *args, **kwargs)
+            self.optim([x for x in params if id(x) not in natural], *args, **kwargs)
 
     def get_state(self) -> dict:
         return {} if self.optim is None else self.optim.get_state()
@@ -131,8 +132,8 @@ class NaturalGradient(PyroOptim):
         flipped, reversed_tril = curvature.flip(-2, -1), tril.flip(-1)
         lr = curvature.new_full(curvature.shape[:-2], self.lr)
         limit = self.max_move or torch.inf
-        limit = min(limit, _MOVE_ON_BLOCKS) if self.model.on_few_blocks else limit
-        for _ in range(_HALVINGS):
+        limit = min(limit, _MAX_MOVE_ON_BLOCKS) if self.model.on_few_blocks else limit
+        for _ in range(_MAX_HALVINGS):
             factor, info = try_cholesky(add_diagonal(lr[..., None, None] * flipped, 1.0))
             new = solve_rows(factor, reversed_tril).flip(-1)
             move = lr[..., None] * (precise(loc.grad)[..., None, :] @ new @ new.mT)[..., 0, :]

@@ -7,7 +7,6 @@ from torch.utils.data import Sampler
 
 from ..data.inputs import Data, as_float, as_tensor, check_count, check_rows
 from ..geometry.partition import Blocks, Partition, spatial_partition
-from ..models.blocking import FullInputs
 from ..models.variational import VariationalSparseGP
 
 
@@ -49,10 +48,10 @@ class BlockSampler(Sampler[list[int]]):
 
         The model must hold its full data, or have held them before its current batch.
         """
-        whole = model.block_state.whole or FullInputs(model.X, model.block_state)
-        if whole.X is model.X and model.y is not None:
+        whole = model.block_state.whole
+        if whole is None and model.y is not None:
             model.full_data()  # Refuses a batch of data that the model has never held.
-        partition = whole.blocking.of(whole.X)
+        partition = whole.blocking.of(whole.X) if whole else model.block_state.of(model.X)
         sampler = cls.__new__(cls)
         cls._start(sampler, partition, batch_size, partition.largest, generator)
         return sampler

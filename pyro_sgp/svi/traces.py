@@ -1,4 +1,4 @@
-"""One run of guide and model, and small operations on the statements of a Pyro trace."""
+"""One run of guide and model, and small operations on the sample sites of a Pyro trace."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,48 +22,50 @@ class Run(NamedTuple):
 
     program: Callable[[], object]  #: runs the model
     trace: Trace  #: of the model
-    model: dict[str, Statement]
-    guide: dict[str, Statement]
+    model: dict[str, Statement]  #: the sample sites of the model
+    guide: dict[str, Statement]  #: and of the guide
     alpha: float
     nesting: float  #: ``max_plate_nesting``
     notices: WarnOnce
 
 
 def sample_statements(trace: Trace) -> dict[str, Statement]:
+    """The sample sites of a trace by name, without the subsamples of plates."""
     return {
-        name: statement
-        for name, statement in trace.nodes.items()
-        if statement["type"] == "sample" and not site_is_subsample(statement)
+        name: site
+        for name, site in trace.nodes.items()
+        if site["type"] == "sample" and not site_is_subsample(site)
     }
 
 
-def is_data(statement: Statement) -> bool:
-    """Whether it is observed, and not a value that the model or a reparameteriser has computed."""
-    fn = statement["fn"]
+def is_data(site: Statement) -> bool:
+    """Whether a site is observed, and not computed by the model or by a reparameteriser."""
+    fn = site["fn"]
     computed = isinstance(fn, MaskedDistribution) and isinstance(fn.base_dist, Delta)
-    return statement["is_observed"] and not (computed or statement["infer"].get("_deterministic"))
+    return site["is_observed"] and not (computed or site["infer"].get("_deterministic"))
 
 
-def is_local(statement: Statement) -> bool:
-    """Whether its value belongs to the rows of one batch."""
-    frames = statement["cond_indep_stack"]
+def is_local(site: Statement) -> bool:
+    """Whether a site's value belongs to the rows of one batch."""
+    frames = site["cond_indep_stack"]
     subsampled = any(frame.full_size not in (None, frame.size) for frame in frames)
-    return subsampled or isinstance(statement["fn"], ConditionalNormal)
+    return subsampled or isinstance(site["fn"], ConditionalNormal)
 
 
-def batch_shape(statement: Statement) -> torch.Size:
-    fn, shape = statement["fn"], statement["value"].shape
+def batch_shape(site: Statement) -> torch.Size:
+    """The shape of the site's log density."""
+    fn, shape = site["fn"], site["value"].shape
     return torch.broadcast_shapes(fn.batch_shape, shape[: len(shape) - len(fn.event_shape)])
 
 
-def weigh(value: Tensor, statement: Statement) -> Tensor:
-    """Sum ``value`` over the statement's batch, under its scale and mask."""
-    value = value.expand(statement["fn"].batch_shape)
-    return scale_and_mask(value, statement["scale"], statement["mask"]).sum()
+def weigh(value: Tensor, site: Statement) -> Tensor:
+    """Sum ``value`` over the site's batch, under its scale and mask."""
+    value = value.expand(site["fn"].batch_shape)
+    return scale_and_mask(value, site["scale"], site["mask"]).sum()
 
 
 def same_weight(left: Statement, right: Statement) -> bool:
-    """Whether two statements have the same batch shape, scale and mask."""
+    """Whether two sample sites have the same batch shape, scale and mask."""
 
     def same(a: object, b: object) -> bool:
         if isinstance(a, Tensor) and isinstance(b, Tensor):
@@ -74,6 +76,7 @@ def same_weight(left: Statement, right: Statement) -> bool:
     return shapes and same(left["scale"], right["scale"]) and same(left["mask"], right["mask"])
 
 
-def check_shape(statement: Statement, log_prob: Tensor, nesting: float) -> None:
+def check_shape(site: Statement, log_prob: Tensor, nesting: float) -> None:
+    """Pyro's check that the log density has a plate for each dimension."""
     if is_validation_enabled():
-        check_site_shape({**statement, "log_prob": log_prob}, nesting)
+        check_site_shape({**site, "log_prob": log_prob}, nesting)

@@ -1,1 +1,5 @@
-"""Reruns a model that is known only by running it, and finds out how it depends on f."""
+"""Treats a user's Pyro model as a function of f, by running it again at other values.
+
+Our losses, ``marginalized`` and ``infer`` all do so through this package. ``reruns.py`` gives the
+log density term by term, and ``dependence.py`` finds the row of f that each term reads.
+"""

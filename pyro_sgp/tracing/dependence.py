@@ -1,8 +1,9 @@
-"""Finds which entries of each field every term of the log density depends on, by trying.
+"""Finds which row of each field every term of the log density reads, in O(log n) runs.
 
-Each entry has a low and a high value. A term that reads one row of a field equals its value with
-all rows low, or that with all rows high, whichever other rows are high. Raising the rows that have
-a certain bit in their number then spells out which row it is.
+Each entry of a field gets a low and a high test value. A term that reads a single row takes one of
+two values, whichever other rows are high: its value with all rows low, or that with all rows high.
+So a run that raises the rows whose number has bit k set reveals bit k of the term's row. A term
+that takes any third value reads several rows.
 """
 
 from collections.abc import Sequence
@@ -15,98 +16,101 @@ from .reruns import WATCHED, BlackBox, Coupled, Field, Unsupported
 
 
 class Dependence(NamedTuple):
-    """For T terms, which are those of the scored statements end to end."""
+    """What each of T terms reads. The terms are those of the scored sample sites, end to end."""
 
-    sizes: dict[str, int]  #: the number of terms of each statement
+    sizes: dict[str, int]  #: the number of terms of each sample site
     rows: list[Tensor]  #: for each field, the row that each term reads, or −1; shape (T,)
     channels: list[Tensor]  #: for each field, which channels each term reads; shape (C, T)
-    varying: set[str]  #: the statements, watched ones included, that change with the fields
+    varying: set[str]  #: the sample sites, watched ones included, that change with the fields
 
     def beyond(self, other: "Dependence") -> str | None:
-        """A statement that reads something here which it does not read in ``other``."""
-        if odd := [name for name, size in self.sizes.items() if other.sizes.get(name) != size]:
-            return odd[0]
-        if self.sizes != other.sizes:
+        """A sample site that reads something here which it does not read in ``other``."""
+        if resized := [name for name, size in self.sizes.items() if other.sizes.get(name) != size]:
+            return resized[0]
+        if not self.sizes or self.sizes != other.sizes:
             return None
         each = zip(self.rows, self.channels, other.rows, other.channels, strict=True)
-        new = torch.stack([(x & ~(y & (a == b))).any(0) for a, x, b, y in each]).any(0)
-        parts = zip(self.sizes, new.split(list(self.sizes.values())), strict=True)
-        return next((name for name, x in parts if x.any()), None) if self.sizes else None
+        new = [
+            (channels & ~(known_channels & (rows == known_rows))).any(0)
+            for rows, channels, known_rows, known_channels in each
+        ]
+        by_site = torch.stack(new).any(0).split(list(self.sizes.values()))
+        return next((name for name, x in zip(self.sizes, by_site, strict=True) if x.any()), None)
 
     def same_as(self, other: "Dependence") -> bool:
-        pairs = zip(self.rows + self.channels, other.rows + other.channels, strict=True)
-        return (
-            len(self.rows) == len(other.rows)
-            and self.sizes == other.sizes
-            and all(torch.equal(*x) for x in pairs)
-        )
+        """Whether every term reads the same in both."""
+        same_shapes = len(self.rows) == len(other.rows) and self.sizes == other.sizes
+        mine, theirs = self.rows + self.channels, other.rows + other.channels
+        return same_shapes and all(map(torch.equal, mine, theirs))
 
 
 @torch.no_grad()
 def find_dependence(box: BlackBox, fields: Sequence[Field], reach: float) -> Dependence:
-    """Raise :class:`Unsupported` if a term reads several rows of one field.
+    """Probe the model at test values of the fields.
 
-    :param reach: How many prior standard deviations the values lie from the mean, at most.
+    :param reach: With 1, the values lie within each field's ``step`` of its mean. With more, they
+        lie within that many prior standard deviations.
+    :raises Coupled: If a term reads several rows of one field.
+    :raises Unsupported: If the model is not a function of the fields alone.
     """
-    generator = torch.Generator().manual_seed(0)
-    centre, low, high = [own.mean.detach() for own in fields], [], []
-    for own, mean in zip(fields, centre, strict=True):
-        steps = torch.rand(2, *own.shape, generator=generator, dtype=mean.dtype, device="cpu")
-        steps = (
-            (1 + steps.to(mean))
-            / 2
-            * reach
-            * (own.spread.clamp(1e-2, reach) if reach > 1 else own.step)
-        )
-        low.append(mean - 0.7 * steps[0])
-        high.append(mean + steps[1])
-    patterns = [_patterns(own.shape, mean.device) for own, mean in zip(fields, centre, strict=True)]
+    habits, centre = box.habits, [field.mean.detach() for field in fields]
+    lows, highs = _test_values(fields, reach)
+    if habits.batched is None:
+        box.learn_habits([torch.stack(pair) for pair in zip(lows, highs, strict=True)])
+    # Two runs have every field low. Then each field in turn goes through its patterns.
+    patterns = [_patterns(low.shape, low.device) for low in lows]
     counts = [2, *map(len, patterns)]
-    values = [x.repeat(sum(counts), 1, 1) for x in low]
-    for index, (x, pattern) in enumerate(zip(values, patterns, strict=True)):
-        x.split(counts)[index + 1].copy_(high[index].where(pattern, low[index]))
-    if box.habits.batched is None:
-        box.learn_habits([torch.stack(pair) for pair in zip(low, high, strict=True)])
+    values = [low.repeat(sum(counts), 1, 1) for low in lows]
+    for i, pattern in enumerate(patterns):
+        values[i].split(counts)[i + 1].copy_(highs[i].where(pattern, lows[i]))
 
-    found, varying = {}, set()
+    sizes, varying = {}, set()
+    rows = [[low.new_empty(0, dtype=torch.long)] for low in lows]
+    channels = [[low.new_empty(len(low), 0, dtype=torch.bool)] for low in lows]
     for name, terms in box(values, centre).items():
-        if name in box.habits.summed:  # Its last term holds the error of the split.
+        if name in habits.summed:  # Its last term holds the error of the split.
             terms[:, -1] = 0
-        same, *runs = terms.split(counts)
-        if not torch.allclose(same[0], same[1], equal_nan=True):
+        (at_low, again), *runs = terms.split(counts)
+        if not torch.allclose(at_low, again, equal_nan=True):
             raise Unsupported(name.removeprefix(WATCHED), "draws random numbers of its own")
-        if name.startswith(WATCHED):
-            varying |= {name} if not torch.allclose(terms, same[0], 1e-12, 0, True) else set()
-            continue
-        if box.habits.coupled:
-            rows = torch.full_like(same[0], -1, dtype=torch.long)
-            found[name] = [(rows, (rows >= 0).expand(own.shape[0], -1)) for own in fields]
-            varying |= {name} if not torch.allclose(terms, same[0], 1e-12, 0, True) else set()
-            continue
-        read = [_decode(same[0], x, own.shape) for x, own in zip(runs, fields, strict=True)]
-        if any(x is None for x in read):
-            if name in box.habits.summed or not box.habits.splits:
-                raise Coupled(name, "couples rows of f")
-            box.habits.summed.add(name)
-            return find_dependence(box, fields, reach)
-        found[name] = [x for x in read if x is not None]
-        varying |= {name} if any((rows >= 0).any() for rows, _ in found[name]) else set()
+        if name.startswith(WATCHED) or habits.coupled:  # Only whether it changes matters.
+            varies = not torch.allclose(terms, at_low, 1e-12, 0, equal_nan=True)
+            no_row = torch.full_like(at_low, -1, dtype=torch.long)
+            reads = [(no_row, (no_row >= 0).expand(len(low), -1)) for low in lows]
+        else:
+            decoded = [_decode(at_low, x, low.shape) for x, low in zip(runs, lows, strict=True)]
+            reads = [x for x in decoded if x is not None]
+            if len(reads) < len(fields):
+                if name in habits.summed or not habits.splits:
+                    raise Coupled(name, "couples rows of f")
+                habits.summed.add(name)  # It may be a plain sum over rows, as in pyro.factor.
+                return find_dependence(box, fields, reach)
+            varies = any((row >= 0).any() for row, _ in reads)
+        if varies:
+            varying.add(name)
+        if not name.startswith(WATCHED) and (varies or name not in box.first.latent):
+            sizes[name] = len(at_low)
+            for i, (row, channel) in enumerate(reads):
+                rows[i].append(row)
+                channels[i].append(channel)
     for name in box.first.fields:
         if f"{WATCHED}{name}.f" in varying:
             raise Unsupported(name, "has inputs that depend on another field, as in a deep GP")
-    found = {
-        name: x for name, x in found.items() if name in varying or name not in box.first.latent
-    }
-    none = torch.empty(0, dtype=torch.long, device=centre[0].device)
-    return Dependence(
-        {name: len(x[0][0]) for name, x in found.items()},
-        [torch.cat([none, *(x[i][0] for x in found.values())]) for i in range(len(fields))],
-        [
-            torch.cat([none.bool().view(own.shape[0], 0), *(x[i][1] for x in found.values())], 1)
-            for i, own in enumerate(fields)
-        ],
-        varying,
-    )
+    joined = [torch.cat(x) for x in rows], [torch.cat(x, 1) for x in channels]
+    return Dependence(sizes, *joined, varying)
+
+
+def _test_values(fields: Sequence[Field], reach: float) -> tuple[list[Tensor], list[Tensor]]:
+    """The low and the high values of each field, ``(C, n)``. They are random, and not symmetric."""
+    generator, lows, highs = torch.Generator().manual_seed(0), [], []
+    for field in fields:
+        mean = field.mean.detach()
+        shares = torch.rand(2, *field.shape, generator=generator, dtype=mean.dtype, device="cpu")
+        unit = field.spread.clamp(1e-2, reach) if reach > 1 else field.step
+        down, up = (1 + shares.to(mean)) / 2 * reach * unit
+        lows.append(mean - 0.7 * down)
+        highs.append(mean + up)
+    return lows, highs
 
 
 def _patterns(shape: torch.Size, device: torch.device) -> Tensor:
@@ -120,7 +124,11 @@ def _patterns(shape: torch.Size, device: torch.device) -> Tensor:
 
 
 def _decode(low: Tensor, runs: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor] | None:
-    """Each term's row and channels; or ``None`` if some term reads several rows."""
+    """Each term's row ``(T,)`` and channels ``(C, T)``; or ``None`` if one reads several rows.
+
+    :param low: The terms with all entries low, shape ``(T,)``.
+    :param runs: The terms under each of the field's :func:`_patterns`, shape ``(patterns, T)``.
+    """
     channels, rows = shape
     rounding = 64 * torch.finfo(low.dtype).eps
     low, runs = (x.double().nan_to_num(-1e300, -1e300, -1e300) for x in (low, runs))
@@ -132,6 +140,5 @@ def _decode(low: Tensor, runs: Tensor, shape: torch.Size) -> tuple[Tensor, Tenso
     bits = torch.arange(len(by_bit), device=low.device)[:, None]
     row = ((from_high < from_low).long() << bits).sum(0)
     reads = (gap[0] > 64 * noise[0]) & (row < rows)
-    return row.where(reads, -1), reads & (
-        (by_channel - low).abs() > noise if channels > 1 else reads[None]
-    )
+    reads_channel = (by_channel - low).abs() > noise if channels > 1 else reads[None]
+    return row.where(reads, -1), reads & reads_channel

@@ -1,9 +1,8 @@
-"""Runs a model again, unseen, at other values of what is integrated out.
+"""A model's log density as a function of its fields, which are the values to be integrated out.
 
-Scores the observations of a float32 model in float64.
-
-A log density is often a small difference of large numbers. In float32, a negative binomial's is
-off by nats once its dispersion reaches 1e5, and importance sampling seeks out such errors.
+A field is the f of a ``LatentGP``, or a normal sample site. The caller runs the model once, and
+notes the value of everything else in a :class:`Record`. :class:`BlackBox` then runs it again at any
+values of the fields, under ``torch.vmap`` and hidden from outer handlers.
 """
 
 import warnings
@@ -29,33 +28,13 @@ from ..runtime.devices import map_tensors
 from ..runtime.settings import sized_for
 from ..runtime.sites import Statement, elementwise_log_prob
 
-
-def precise_log_prob(statement: Statement) -> Tensor:
-    """As ``elementwise_log_prob``, but in float64 if the distribution allows that."""
-    given = {key: statement[key] for key in ("fn", "value")}
-    if any(holds(x, torch.float32) for x in given.values()):
-        with suppress(RuntimeError, ValueError):  # A real fault is raised again below.
-            return elementwise_log_prob(statement | {k: doubled(x) for k, x in given.items()})
-    return elementwise_log_prob(statement)
-
-
-def holds(part: object, dtype: torch.dtype) -> bool:
-    """Whether it is a tensor of this dtype, or a distribution with one."""
-    if isinstance(part, Distribution):
-        return any(holds(x, dtype) for x in vars(part).values())
-    return isinstance(part, Tensor) and part.dtype == dtype
-
-
-def doubled(part: object) -> object:
-    """With float64 in place of float32; of a distribution, a copy."""
-    return map_tensors(part, lambda x: x.double() if x.dtype == torch.float32 else x)
-
-
 Message = Any
-#: Names of what is watched, and not scored, begin with this.
+#: Marks the name of a value that is not scored, but watched to see whether it depends on a field.
 WATCHED = "?"
+#: The number of terms that one ``vmap`` computes on a CPU, which bounds its memory.
 _TERMS_AT_ONCE = 2**21
-_RAY_NODES = 6
+#: The Gauss-Legendre nodes with which a sum over rows is split into them again.
+_SPLIT_NODES = 6
 #: The kinds of value to give a model in float64, in the order tried.
 _PRECISE = ("gp", "effects", "sampled"), ("gp", "effects"), ("gp", "sampled"), ("gp",), ()
 
@@ -75,65 +54,72 @@ class Coupled(Unsupported):
     """A term reads several rows of one field."""
 
 
-def is_out_of_range(error: ValueError) -> bool:
-    """Whether a distribution has refused its parameters, such as a scale that has underflowed."""
-    return str(error).startswith("Expected parameter")
-
-
-@contextmanager
-def without_vmap_warnings() -> Iterator[None]:
-    """Torch warns when it loops over one operation, which is still faster than a loop of ours."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "There is a performance drop")
-        yield
-
-
 class Field(Protocol):
-    """What a rerun gives new values: entries in C channels of n rows."""
+    """Values to be integrated out, as C channels, such as latent processes, of n rows each."""
 
     @property
     def kind(self) -> str:
         """``"gp"``; or ``"effects"`` for a sample site, which has ``value`` and ``log_ratio``."""
 
     @property
-    def shape(self) -> torch.Size: ...
+    def shape(self) -> torch.Size:
+        """``(C, n)``."""
 
     @property
-    def dtype(self) -> torch.dtype: ...
+    def dtype(self) -> torch.dtype:
+        """In which the model first got the values."""
 
     @property
-    def mean(self) -> Tensor: ...
+    def mean(self) -> Tensor:
+        """Shape ``(C, n)``."""
 
     @property
-    def spread(self) -> Tensor: ...
+    def spread(self) -> Tensor:
+        """The standard deviation, which broadcasts with the mean."""
 
     @property
     def step(self) -> Tensor:
         """A move that shows in the likelihood, and that the model is unlikely to refuse."""
 
     def to_model(self, values: Tensor) -> Tensor:
-        """``(C, n)`` in the shape that the model expects."""
+        """Values of shape ``(C, n)``, in the shape that the model expects."""
 
 
 class Record:
-    """What a rerun takes from the first run."""
+    """What the first run of a model has found, and every rerun reuses."""
 
     def __init__(self) -> None:
         self.fields: dict[str, Any] = {}  #: each a :class:`Field`, by its GP's or its site's name
         self.places: dict[str, Tensor | slice] = {}  #: of a GP's rows in its field, if ties merge
         self.inputs: dict[str, Tensor] = {}  #: of a GP, if a rerun is to check that they stay
-        self.values: dict[str, Tensor] = {}  #: of the sample statements
-        #: In the order of their use, since modules with local parameters may share a name.
+        self.values: dict[str, Tensor] = {}  #: of the sample sites
+        #: The values of ``pyro.param`` in order of use, since modules with local parameters may
+        #: share a name.
         self.params: dict[str, list[Tensor]] = defaultdict(list)
-        self.earlier: set[str] = set()  #: statements that cannot depend on any field
-        self.latent: dict[str, Tensor] = {}  #: what outer handlers score for each later one
-        self.deterministic: dict[str, Message] = {}
+        self.earlier: set[str] = set()  #: the sample sites that come before every field
+        self.latent: dict[str, Tensor] = {}  #: the log density of each later latent site
+        self.deterministic: dict[str, Message] = {}  #: the deterministic sites to watch
+
+
+@dataclass
+class Habits:
+    """What tracing has shown of a model's structure, which stays the same from call to call."""
+
+    batched: bool | None = None  #: whether it runs under ``vmap``
+    precise: tuple[str, ...] = ()  #: the kinds of value that it takes in float64
+    reweighs: bool = False  #: whether the weights in a sum change with the parameters
+    summed: set[str] = field(default_factory=set)  #: sites that sum their rows into one term
+    absorbed: set[str] = field(default_factory=set)  #: latent sites that depend on a field
+    coupled: bool = False  #: whether terms may read several rows, and so get no EP sites
+    splits: bool = True  #: whether a sum of rows may be split into them again
+    randomness: str = "error"  #: what ``vmap`` makes of random numbers that the model draws
 
 
 class Rerun(Supplier):
-    """Gives every statement its first value and each field a new one, and scores what follows.
+    """Replays the first run with new ``values`` of the fields, and collects ``terms`` by site.
 
-    :param doubles: Whether those first values come in float64.
+    :param scored: The sample sites to score; ``None`` to score all, and to watch other values.
+    :param doubles: Whether replayed values are converted to float64.
     """
 
     def __init__(
@@ -161,10 +147,10 @@ class Rerun(Supplier):
 
     def _pyro_sample(self, msg: Message) -> None:
         name = msg["name"]
-        if (own := self._effects(name)) is not None:
-            msg["value"] = own.value(msg["fn"], self.given[name])
+        if (effects := self._effects(name)) is not None:
+            msg["value"] = effects.value(msg["fn"], self.given[name])
             wanted = self.scored is None or name in self.scored
-            if wanted and (ratio := own.log_ratio(msg["fn"], self.given[name])) is not None:
+            if wanted and (ratio := effects.log_ratio(msg["fn"], self.given[name])) is not None:
                 self.terms[name] = ratio.flatten()
         elif not msg["is_observed"]:
             if name not in self.first.values:
@@ -189,28 +175,16 @@ class Rerun(Supplier):
             self.terms[name] = score(msg).flatten()
 
     def _effects(self, name: str) -> Any:
-        own = self.first.fields.get(name)
-        return own if own is not None and own.kind == "effects" else None
+        """The field of this name, if it is a sample site."""
+        found = self.first.fields.get(name)
+        return found if found is not None and found.kind == "effects" else None
 
     def _watch(self, name: str, value: Tensor) -> None:
+        """Record a checksum of the value."""
         if self.scored is None:
             flat = value.detach().flatten().double()
             weights = torch.arange(len(flat), dtype=flat.dtype, device=flat.device).cos()
             self.terms[WATCHED + name] = (flat * weights).sum()[None]
-
-
-@dataclass
-class Habits:
-    """What testing has shown about a model, which stays the same from call to call."""
-
-    batched: bool | None = None  #: whether it runs under ``vmap``
-    precise: tuple[str, ...] = ()  #: the kinds of value that it takes in float64
-    reweighs: bool = False  #: whether the weights in a sum change with the parameters
-    summed: set[str] = field(default_factory=set)  #: statements whose rows come as one sum
-    absorbed: set[str] = field(default_factory=set)  #: latent statements that depend on a field
-    coupled: bool = False  #: whether any term is taken to read any rows, so that none has a site
-    splits: bool = True  #: whether a sum of rows may be split into them again
-    randomness: str = "error"  #: what ``vmap`` makes of random numbers that the model draws
 
 
 @dataclass
@@ -220,41 +194,40 @@ class BlackBox:
     model: Callable[[], object]
     first: Record
     habits: Habits
-    scored: Collection[str] | None = None  #: the statements to score; ``None`` for all
-    width: int = 1  #: about how many terms there are
+    scored: Collection[str] | None = None  #: the sample sites to score; ``None`` for all
+    width: int = 1  #: about how many terms a run has, to size the batches of ``vmap``
     unseen: Callable[[], Messenger] = poutine.block  #: hides a rerun from outer handlers
     rerun: Callable[..., Rerun] = Rerun
 
     def __call__(self, values: Sequence[Tensor], centre: Sequence[Tensor]) -> dict[str, Tensor]:
-        """Each statement's terms, ``(K, terms)``, at K values of each field, ``(K, C, n)``.
+        """Each sample site's terms, ``(K, terms)``, at K values of each field, ``(K, C, n)``.
 
-        A statement that sums its rows is split again, by integrating its gradient along the line
-        from ``centre``. It then has a term for each entry of each field, and one for what is left.
+        A site that sums its rows is split into a term for each entry of each field, which measures
+        the change from ``centre``, and a last term for what is left.
         """
         terms = self.unsplit(values)
         for name in self.habits.summed & terms.keys():
-            steps = [x - origin for x, origin in zip(values, centre, strict=True)]
-            shares = [torch.zeros_like(step) for step in steps]
-            wants_grad = torch.is_grad_enabled()
-            for node, weight in zip(*np.polynomial.legendre.leggauss(_RAY_NODES), strict=True):
-                with torch.enable_grad():
-                    points = [
-                        (x + (node + 1) / 2 * step).requires_grad_()
-                        for x, step in zip(centre, steps, strict=True)
-                    ]
-                    total = self.unsplit(points)[name].sum()
-                    if not total.requires_grad:
-                        raise Coupled(name, "joins rows of f in a term that has no gradient")
-                    slopes = torch.autograd.grad(
-                        total, points, create_graph=wants_grad, materialize_grads=True
-                    )
-                shares = [x + weight / 2 * slope for x, slope in zip(shares, slopes, strict=True)]
-            parts = torch.cat(
-                [(x * step).flatten(-2) for x, step in zip(shares, steps, strict=True)], -1
-            )
+            parts = self._split_sum(name, values, centre)
             left = terms[name].sum(-1, keepdim=True) - parts.sum(-1, keepdim=True)
             terms[name] = torch.cat([parts, left], -1)
         return terms
+
+    def _split_sum(self, name: str, values: Sequence[Tensor], centre: Sequence[Tensor]) -> Tensor:
+        """Integrate the gradient of a site's log density along the line from ``centre``."""
+        steps = [x - origin for x, origin in zip(values, centre, strict=True)]
+        mean_slope, create_graph = torch.zeros((), device=steps[0].device), torch.is_grad_enabled()
+        for node, weight in zip(*np.polynomial.legendre.leggauss(_SPLIT_NODES), strict=True):
+            with torch.enable_grad():
+                pairs = zip(centre, steps, strict=True)
+                points = [(x + (node + 1) / 2 * step).requires_grad_() for x, step in pairs]
+                total = self.unsplit(points)[name].sum()
+                if not total.requires_grad:
+                    raise Coupled(name, "joins rows of f in a term that has no gradient")
+                slopes = torch.autograd.grad(
+                    total, points, create_graph=create_graph, materialize_grads=True
+                )
+            mean_slope = mean_slope + weight / 2 * torch.cat([x.flatten(-2) for x in slopes], -1)
+        return mean_slope * torch.cat([step.flatten(-2) for step in steps], -1)
 
     def learn_habits(self, values: Sequence[Tensor]) -> None:
         """Find out, at two values, whether the model takes float64 and runs under ``vmap``."""
@@ -276,7 +249,7 @@ class BlackBox:
             habits.batched = False
 
     def unsplit(self, values: Sequence[Tensor]) -> dict[str, Tensor]:
-        """As a call, but with each statement's terms as it gives them."""
+        """Like a call, but with the terms just as each site's ``log_prob`` gives them."""
         if not self.habits.batched:
             each = [self._once(*row) for row in zip(*values, strict=True)]
             if odd := {name for terms in each for name in terms.keys() ^ each[0].keys()}:
@@ -292,10 +265,48 @@ class BlackBox:
 
     def _once(self, *values: Tensor) -> dict[str, Tensor]:
         given = {
-            name: own.to_model(x if own.kind in self.habits.precise else x.to(own.dtype))
-            for (name, own), x in zip(self.first.fields.items(), values, strict=True)
+            name: part.to_model(x if part.kind in self.habits.precise else x.to(part.dtype))
+            for (name, part), x in zip(self.first.fields.items(), values, strict=True)
         }
         run = self.rerun(self.first, given, self.scored, "sampled" in self.habits.precise)
         with self.unseen(), run:
             self.model()
         return run.terms
+
+
+def is_out_of_range(error: ValueError) -> bool:
+    """Whether a distribution has refused its parameters, such as a scale that has underflowed."""
+    return str(error).startswith("Expected parameter")
+
+
+@contextmanager
+def without_vmap_warnings() -> Iterator[None]:
+    """Torch warns when it loops over one operation, which is still faster than a loop of ours."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")
+        yield
+
+
+def precise_log_prob(site: Statement) -> Tensor:
+    """Like ``elementwise_log_prob``, but in float64 if the distribution allows that.
+
+    A log density is often a small difference of large numbers. In float32, a negative binomial's is
+    off by nats once its dispersion reaches 1e5, and importance sampling seeks out such errors.
+    """
+    given = {key: site[key] for key in ("fn", "value")}
+    if any(holds(x, torch.float32) for x in given.values()):
+        with suppress(RuntimeError, ValueError):  # A real fault is raised again below.
+            return elementwise_log_prob(site | {k: doubled(x) for k, x in given.items()})
+    return elementwise_log_prob(site)
+
+
+def holds(part: object, dtype: torch.dtype) -> bool:
+    """Whether ``part`` is a tensor of this dtype, or a distribution that has one."""
+    if isinstance(part, Distribution):
+        return any(holds(x, dtype) for x in vars(part).values())
+    return isinstance(part, Tensor) and part.dtype == dtype
+
+
+def doubled(part: object) -> object:
+    """A tensor or a distribution, with float64 in place of float32."""
+    return map_tensors(part, lambda x: x.double() if x.dtype == torch.float32 else x)

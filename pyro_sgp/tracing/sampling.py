@@ -18,8 +18,8 @@ def sample_each(fn: Distribution) -> Tensor:
     tensors: list[Tensor] = []
     map_tensors(fn, lambda x: tensors.append(x) or x)  # type: ignore[func-returns-value]
 
-    def draw(_: Tensor, *own: Tensor) -> Tensor:
-        supply = iter(own)
+    def draw(_: Tensor, *parameters: Tensor) -> Tensor:
+        supply = iter(parameters)
         return map_tensors(fn, lambda _: next(supply)).sample()
 
     # The random number is batched even if no parameter is.
@@ -27,7 +27,7 @@ def sample_each(fn: Distribution) -> Tensor:
 
 
 class SampleEach(Messenger):
-    """Uses :func:`sample_each` for every statement that has no value yet."""
+    """Uses :func:`sample_each` for every sample site that has no value yet."""
 
     def _pyro_sample(self, msg: Message) -> None:
         plain = isinstance(msg["fn"], Distribution) and not (msg["args"] or msg["kwargs"])
@@ -52,7 +52,7 @@ class _OneAtATime(torch.autograd.Function):
     ) -> tuple[Tensor, int]:
         def each(*tensors: Tensor) -> Tensor:
             pairs = zip(tensors, dims[1:], strict=True)
-            own = [[x] * info.batch_size if dim is None else x.unbind(dim) for x, dim in pairs]
-            return torch.stack(list(map(function, *own)))
+            members = [[x] * info.batch_size if dim is None else x.unbind(dim) for x, dim in pairs]
+            return torch.stack(list(map(function, *members)))
 
         return _OneAtATime.apply(each, *tensors), 0  # There may be a further vmap outside.
