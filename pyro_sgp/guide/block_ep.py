@@ -32,6 +32,7 @@ class Cavities(NamedTuple):
 
 
 def cavities_of(q: Conditioned, alpha: float = 1.0) -> Cavities:
+    """Divide each row's marginal by its site to the power α."""
     loc, var, precision = q.loc[..., 0, 0], q.cov[..., 0, 0], q.sites.flat().precision
     slope = q.sites.slope(q.loc)[..., 0, 0]
     remaining = (1 - alpha * precision * var).clamp(min=1e-14)

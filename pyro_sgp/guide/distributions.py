@@ -326,6 +326,7 @@ def exact_divergence(q: Distribution, p: Distribution, alpha: float = 0.0) -> Te
 @register_kl(InducingNormal, InducingNormal)
 @register_kl(ConditionalNormal, ConditionalNormal)
 def _kl(q: _ProcessNormal, p: _ProcessNormal) -> Tensor:
+    """Lets ``TraceMeanField_ELBO`` find the exact KL divergences."""
     with q.process.ranks.sharing_errors():
         divergence = exact_divergence(q, p)
     if divergence is not None:

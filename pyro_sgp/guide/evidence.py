@@ -96,6 +96,7 @@ class IntegratedLikelihood:
         return self._in_users_units(each, y).sum()
 
     def _given_gaussian(self, loc: Tensor, y: Tensor) -> Tensor:
+        """``log p(y|u)``: the likelihood's peak times the integral of its sites."""
         process = self.process
         root, error = self._gaussian_sites(loc, y)
         peak = self.integrator.expected(loc + error, torch.zeros_like(loc), y, self.weight)
@@ -143,6 +144,8 @@ class Preconditioned(constraints.Constraint):
 
 
 class _Affine(Transform):
+    """``z ↦ loc + tril z``."""
+
     bijective = True
 
     def __init__(self, support: Preconditioned) -> None:

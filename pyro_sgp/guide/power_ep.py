@@ -75,6 +75,7 @@ class InducingSites:
         return PriorBlocks(numbers[:, None], a, a[..., :0])
 
     def _propose(self, q: Conditioned) -> Proposal:
+        """One parallel update of all sites, and the terms of the energy."""
         (precision, shift), loc, cov, alpha = q.sites, q.loc, q.cov, self.alpha
         # Delete: remove α of the site. Where that is improper, stay at q and halve the site.
         overlap = block_product(cov, precision)

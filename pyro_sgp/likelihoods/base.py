@@ -75,7 +75,7 @@ class Integrator:
     ) -> Tensor:
         """``E log p(y|f)``. With ``random=False``, even sampled nodes are the same at each call."""
         if (values := self._expected(loc, var, y.to(loc.dtype))) is not None:
-            return weigh(values, weight).sum_to_size(self._point_shape(loc))
+            return weighted(values, weight).sum_to_size(self._point_shape(loc))
         return quadrature.expected(*self._integrand(loc, var, y, weight), random)
 
     def _expected(self, loc: Tensor, var: Tensor, y: Tensor) -> Tensor | None:
@@ -170,7 +170,7 @@ class Integrator:
             f = f if self.vector else f[..., 0, :]
             extra = max(y.dim() - len(shape), 0)
             f = f.reshape(len(f), *[1] * extra, *f.shape[1:])
-            values = weigh(self.log_prob(f, y.to(f.dtype)), weight)
+            values = weighted(self.log_prob(f, y.to(f.dtype)), weight)
             return values.sum_to_size(len(f), *[1] * extra, *shape).reshape(len(f), *shape)
 
         return evaluate
@@ -184,5 +184,6 @@ class Integrator:
         return loc[..., 0, :].shape if self.vector else loc.shape
 
 
-def weigh(values: Tensor, weight: Tensor | None) -> Tensor:
+def weighted(values: Tensor, weight: Tensor | None) -> Tensor:
+    """``values`` times ``weight``, if there is one."""
     return values if weight is None else values * weight

@@ -58,6 +58,7 @@ class ConditionalLikelihood(Likelihood):
 
 
 def _learned(start: Tensor | float, name: str) -> PyroParam:
+    """A positive parameter."""
     value = torch.as_tensor(start, device=choose_device(None, start))
     value = as_float(value, torch.get_default_dtype())
     check_positive(value, name)

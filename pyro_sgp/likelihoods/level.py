@@ -15,12 +15,11 @@ from torch import Tensor
 from .conditional import NegativeBinomial
 from .integrators import Integrator
 
-_SWEEPS = 5
-_ZOOMS = 6
-# Values of f within this many nats of the best count as equally good, and the nearest is taken.
-# That keeps the answer finite where the best is not, as for counts that are all zero.
-_SLACK = 0.5
-_ORDINARY_SPREAD = 10.0  # f is rescaled if its spread differs from 1 by more than this factor
+#: Values of f within this many nats of the best count as equally good, and the nearest is taken.
+#: That keeps the answer finite where the best is not, as for counts that are all zero.
+_SLACK_NATS = 0.5
+#: f is rescaled if its spread differs from 1 by more than this factor.
+_ORDINARY_SPREAD = 10.0
 
 
 class LatentLevel(NamedTuple):
@@ -65,14 +64,16 @@ def find_level(integrator: Integrator, y: Tensor, shape: torch.Size, offset: Ten
     fine = torch.linspace(-1, 1, 9).to(offset).view(-1, *[1] * len(processes))
 
     def search(evaluate: Callable[[Tensor], Tensor], trailing: tuple[int, ...]) -> Tensor:
+        """The best move among powers of √2, refined on ever finer grids."""
         move = _nearest_good(wide.view(*wide.shape, *trailing), evaluate)
         step = move.abs() / 2
-        for _ in range(_ZOOMS):
+        for _ in range(6):
             move = _nearest_good(move + step * fine.view(*fine.shape, *trailing), evaluate)
             step = step / 4
         return move
 
-    for _ in range(_SWEEPS if len(axes) > 1 else 1):
+    # Coordinate ascent, which one latent value for each point completes in a single round.
+    for _ in range(5 if len(axes) > 1 else 1):
         start = loc
         for axis in axes:
             move = search(lambda x, axis=axis: density(axis, x[..., None]).sum(-1), ())  # type: ignore[misc]
@@ -103,10 +104,10 @@ def log_density(integrator: Integrator, f: Tensor, y: Tensor) -> Tensor:
 
 
 def _nearest_good(moves: Tensor, evaluate: Callable[[Tensor], Tensor]) -> Tensor:
-    """The smallest of the moves, along axis 0, whose value is within ``_SLACK`` of the best."""
+    """The smallest of the moves, along axis 0, whose value is nearly the best."""
     values = evaluate(moves)
     moves = moves.expand_as(values)
-    cost = moves.abs().where(values >= values.amax(0) - _SLACK, torch.inf)
+    cost = moves.abs().where(values >= values.amax(0) - _SLACK_NATS, torch.inf)
     return moves.gather(0, cost.argmin(0, keepdim=True))[0]
 
 
@@ -114,7 +115,7 @@ def _class_level(shape: torch.Size, y: Tensor, offset: Tensor) -> LatentLevel:
     """A softmax has its level in closed form: the log frequencies of the classes."""
     chosen = torch.nn.functional.one_hot(y.long(), shape[-1]).mT.to(offset)
     chosen = chosen.sum_to_size(*shape, y.size(-1))
-    loc = (chosen.sum(-1) + _SLACK).log()
+    loc = (chosen.sum(-1) + 0.5).log()
     pull = 2 * (chosen - chosen.mean(-1, keepdim=True))
     return LatentLevel(loc - loc.mean(-1, keepdim=True), pull, math.log(shape[-1]) / shape[-1])
 
@@ -123,8 +124,8 @@ def latent_units(integrator: Integrator, level: LatentLevel) -> dict[str, Tensor
     """The fields of a ``Scaling`` that centre f; and rescale it, unless its link has a scale."""
     spread, loc = level.spread, level.loc[..., None]
     unusual = (spread > _ORDINARY_SPREAD) | ((spread > 0) & (spread < 1 / _ORDINARY_SPREAD))
-    own_scale = isinstance(integrator.likelihood, MultiClass | NegativeBinomial)
-    if own_scale or integrator.link in ("log", "logit", "probit") or not unusual.any():
+    has_scale = isinstance(integrator.likelihood, MultiClass | NegativeBinomial)
+    if has_scale or integrator.link in ("log", "logit", "probit") or not unusual.any():
         return {"f_loc": loc, "f_scale": None}
     unit = spread.where(unusual, 1.0)[..., None]
     return {"f_loc": loc / unit, "f_scale": unit}

@@ -11,17 +11,15 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import biject_to, constraints, transform_to
 
-#: The terms of the density's series, and how many nats below the largest they reach.
-_TERMS, _DEPTH = 40, 24.0
-#: The terms of the distribution function's sum, and their reach in standard deviations.
-_CDF_TERMS, _CDF_REACH = 48, 5.7
-#: Squared coefficients of variation below which the saddlepoint density and the Edgeworth
-#: distribution function, with one correction each, are more accurate than the sums.
-_SADDLEPOINT, _EDGEWORTH = 1e-5, 1e-7
-#: Within this of ``log(mean / value) = 0`` the deviance cancels, and its Taylor series is used.
-_NEAR = 3e-4
-#: Above these, Stirling's error from ``lgamma``, ``gammainc`` and ``poisson`` lose digits.
-_LARGE_LGAMMA, _LARGE_GAMMAINC, _LARGE_POISSON = 100.0, 1e6, 1e9
+#: Below this squared coefficient of variation, the saddlepoint density with one correction is
+#: more accurate than the series.
+_SADDLEPOINT_BELOW = 1e-5
+#: The same for the Edgeworth distribution function.
+_EDGEWORTH_BELOW = 1e-7
+#: Above this rate, ``torch.poisson`` loses digits.
+_MAX_POISSON_RATE = 1e9
+#: Above this argument, ``torch.special.gammainc`` does.
+_MAX_GAMMAINC_ARGUMENT = 1e6
 
 
 class _OpenInterval(constraints.interval):
@@ -101,7 +99,9 @@ class Tweedie(TorchDistribution):
         rate, shape, scale = _poisson_gamma(*self._doubles(self._mean))
         rate = rate.expand(self._extended_shape(torch.Size(sample_shape)))
         many = rate + rate.sqrt() * torch.randn_like(rate)
-        count = torch.poisson(rate.clamp(max=_LARGE_POISSON)).where(rate < _LARGE_POISSON, many)
+        count = torch.poisson(rate.clamp(max=_MAX_POISSON_RATE)).where(
+            rate < _MAX_POISSON_RATE, many
+        )
         total = (scale * torch._standard_gamma(shape * count.clamp(min=1))).to(self._mean.dtype)
         return total.clamp(min=torch.finfo(total.dtype).tiny).where(count > 0, 0.0)
 
@@ -114,7 +114,7 @@ class Tweedie(TorchDistribution):
         log_mean, log_y, up, down = mean.log(), y.log(), 2 - power, 1 - power
         log_precision = up * log_y - dispersion.log()
         log_ratio = log_mean - log_y
-        near = log_ratio.abs() < _NEAR
+        near = log_ratio.abs() < 3e-4  # Here the deviance cancels, so its Taylor series is used.
         gap = (mean - y).where(near, 0.0) / y
         half_deviance = torch.where(
             near,
@@ -138,7 +138,7 @@ class Tweedie(TorchDistribution):
         z = (value - mean) / (mean * variation)
         skew = power * variation / 6 * (z * z - 1) * (-z * z / 2).exp() / math.sqrt(2 * math.pi)
         edgeworth = torch.special.ndtr(z) - skew.nan_to_num()
-        result = edgeworth.where(variation**2 < _EDGEWORTH, summed)
+        result = edgeworth.where(variation**2 < _EDGEWORTH_BELOW, summed)
         return self._result(result.clamp(0, 1), value, 0.0)
 
     def _doubles(self, like: Tensor) -> list[Tensor]:
@@ -157,20 +157,24 @@ def _poisson_gamma(mean: Tensor, dispersion: Tensor, power: Tensor) -> tuple[Ten
     return rate, shape, mean / (rate * shape)
 
 
-def _log_density_at_mean(log_precision: Tensor, power: Tensor) -> Tensor:
+def _log_density_at_mean(
+    log_precision: Tensor, power: Tensor, count: int = 40, nats: float = 24.0
+) -> Tensor:
     """``log(y p(y))`` where the mean is y, given ``log(y**(2 - power) / dispersion)``.
 
     The series over the count j is a bell of variance ``mode * (power - 1)``. Where that is wide,
     every few terms stand for the rest. Stirling's formula is taken out of both gamma functions, and
     cancelled by hand, so that no term is a difference of large numbers.
+
+    :param count: The terms that are summed, which reach ``nats`` below the largest.
     """
-    limit, width, shape = -math.log(_SADDLEPOINT), power - 1, (2 - power) / (power - 1)
+    limit, width, shape = -math.log(_SADDLEPOINT_BELOW), power - 1, (2 - power) / (power - 1)
     log_mode = log_precision.clamp(max=limit) - (2 - power).log()
-    mode, depth = log_mode.detach().exp(), _DEPTH * width.detach()
+    mode, depth = log_mode.detach().exp(), nats * width.detach()
     reach = (2 * depth * mode).sqrt()
     first = (mode - reach).floor().clamp(min=1)
-    stride = ((mode + reach + depth / 4 - first) / _TERMS).ceil().clamp(min=1)
-    j = first[..., None] + stride[..., None] * torch.arange(_TERMS, device=first.device)
+    stride = ((mode + reach + depth / 4 - first) / count).ceil().clamp(min=1)
+    j = first[..., None] + stride[..., None] * torch.arange(count, device=first.device)
     centre = mode.round().clamp(min=1)
     offset, tilt = j - centre[..., None], log_mode - centre.log()
     exponent = offset * (1 + tilt)[..., None] - j * (offset / centre[..., None]).log1p()
@@ -183,26 +187,30 @@ def _log_density_at_mean(log_precision: Tensor, power: Tensor) -> Tensor:
 
 
 def _stirling_error(x: Tensor) -> Tensor:
-    """``lgamma(x)`` less Stirling's formula."""
+    """``lgamma(x)`` less Stirling's formula; for large x, where that cancels, by its series."""
     exact = x.lgamma() - (x - 0.5) * x.log() + (x - math.log(2 * math.pi) / 2)
     inverse = x.reciprocal()
-    return exact.where(x < _LARGE_LGAMMA, inverse * (1 / 12 - inverse * inverse / 360))
+    return exact.where(x < 100, inverse * (1 / 12 - inverse * inverse / 360))
 
 
-def _compound_cdf(x: Tensor, rate: Tensor, shape: Tensor) -> Tensor:
+def _compound_cdf(
+    x: Tensor, rate: Tensor, shape: Tensor, count: int = 48, deviations: float = 5.7
+) -> Tensor:
     """``P(N <= K)``, for the Poisson count N and the number K of unit-scale amounts that fit in x.
 
     It averages over the narrower of the two, so the other's distribution function is never a sharp
     step between the terms. They are taken one at a time, which keeps the memory that of the result.
+
+    :param count: The terms that are summed, which reach this many standard ``deviations``.
     """
     certain = 2 * rate * shape + 100 * (shape + 1)
     x, over_k = x.clamp(min=torch.finfo(x.dtype).tiny).minimum(certain), shape > 1
     centre = torch.where(over_k, x / shape, rate)
-    reach = _CDF_REACH * (centre / shape.clamp(min=1)).sqrt()
+    reach = deviations * (centre / shape.clamp(min=1)).sqrt()
     first = (centre - reach - 1).floor().clamp(min=0)
-    stride = ((centre + reach + _CDF_REACH - first) / _CDF_TERMS).ceil()
+    stride = ((centre + reach + deviations - first) / count).ceil()
     total, mass = torch.zeros_like(x), torch.zeros_like(x)
-    for step in range(_CDF_TERMS):
+    for step in range(count):
         j = first + step * stride
         k_from_j, n_above_j = _gamma_cdf(j * shape, x), _gamma_cdf(j + 1, rate)
         beside = _gamma_cdf(torch.where(over_k, (j + 1) * shape, j), x.where(over_k, rate))
@@ -215,5 +223,5 @@ def _gamma_cdf(shape: Tensor, x: Tensor) -> Tensor:
     """The regularised incomplete gamma function; for large x, by Wilson and Hilferty."""
     ninth = 1 / (9 * shape.clamp(min=1))
     cube_root = torch.special.ndtr(((9 * ninth * x) ** (1 / 3) - 1 + ninth) / ninth.sqrt())
-    exact = torch.special.gammainc(shape, x.clamp(max=_LARGE_GAMMAINC))
-    return exact.where(x < _LARGE_GAMMAINC, cube_root)
+    exact = torch.special.gammainc(shape, x.clamp(max=_MAX_GAMMAINC_ARGUMENT))
+    return exact.where(x < _MAX_GAMMAINC_ARGUMENT, cube_root)

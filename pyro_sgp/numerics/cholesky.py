@@ -37,22 +37,19 @@ def cholesky(matrix: Tensor, what: str, notices: WarnOnce = _PROCESS_NOTICES) ->
     Jitter is relative to each matrix's mean diagonal and rises tenfold per attempt. A pivot at
     the level of rounding error counts as a failure, since dividing by it gives noise.
     """
-    eps, tiny = torch.finfo(matrix.dtype).eps, torch.finfo(matrix.dtype).tiny
-    entries = diagonal(matrix.detach())
-    level = 0.0
+    limits, entries = torch.finfo(matrix.dtype), diagonal(matrix.detach())
+    level = 0.0  # Of the last jitter that was tried.
 
     def jitters() -> Iterator[Tensor | None]:
         nonlocal level
         yield None
-        if not matrix.isfinite().all():
-            return
-        scale = entries.abs().mean(-1, keepdim=True).clamp(min=tiny**0.5)
-        following = 100 * eps
-        while following < eps**0.25:
-            level, following = following, 10 * following
-            yield level * scale
+        if matrix.isfinite().all():
+            scale = entries.abs().mean(-1, keepdim=True).clamp(min=limits.tiny**0.5)
+            while (larger := max(10 * level, 100 * limits.eps)) < limits.eps**0.25:
+                level = larger
+                yield level * scale
 
-    factor = _with_jitter(matrix, jitters(), least_pivot=16 * eps * entries)
+    factor = _with_jitter(matrix, jitters(), least_pivot=16 * limits.eps * entries)
     if factor is not None:
         if level:
             notices.warn(

@@ -215,6 +215,7 @@ class Conditioned:
 
     @cached_property
     def _marginals(self) -> tuple[Tensor, Tensor]:
+        """The mean and covariance of each row, from a second pass over the blocks."""
         loc, cov = (torch.empty_like(x) for x in self._centred[::-1])
         for given, v_loc, v_cov in self._batches_with_v():
             e, rows, half = given.e.flatten(-3, -2), given.blocks.rows, given.by_row(given.half)

@@ -39,6 +39,7 @@ def log_expected_softmax(loc: Tensor, var: Tensor) -> Tensor:
 
 
 def _log_probabilities(loc: Tensor, scale: Tensor) -> Tensor:
+    """The integral in the module's docstring, by the trapezoid rule in t."""
     with torch.no_grad():  # Outside this range, the largest value is not to be found.
         low = (loc - 5 * scale).amax(-2, keepdim=True) - 2.5
         high = (loc + 5 * scale).amax(-2, keepdim=True) + 10

@@ -1,22 +1,21 @@
-"""Prediction from one draw of u and f, as MCMC or an autoguide gives it.
+"""Prediction that conditions each test point on one block of training rows.
 
-Finds the block of training rows that each new point joins.
+A test point *joins* the block of its nearest row. :class:`BlockPosterior` then gives its moments,
+and :func:`draw_given` gives joint draws of f from a draw of u and of f at the training rows.
 
-Joint draws of f at new points, given a draw of u and of f at the training rows.
-
-The points that join a block form a *patch*, or several if they are many. A patch is conditioned on
-all rows of its block. Its draw is ``mean + L ε``, with L the Cholesky factor of its covariance, and
-one normal ε for each point.
-
-L is found together with a *halo*: the patch's neighbours, and ever fewer points from further away.
-All patches take the points in one random order and share ε. That leaves each its exact
-distribution, and carries the correlation between them, which is large away from inducing points.
+For draws, the points that join a block form a *patch*, or several if they are many. A patch is
+drawn as ``mean + L ε``, with L the Cholesky factor of its covariance given the block, and one
+standard normal ε for each point. L is found together with a *halo* of points from other patches:
+the nearest, and ever fewer from further away. All patches take the points in one random order and
+share ε. So each has its exact distribution, and they keep most of their correlation, which is large
+away from the inducing points.
 """
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple, NoReturn
 
+import numpy as np
 import torch
 from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
@@ -27,7 +26,6 @@ from ..data.inputs import Data
 from ..data.scaling import Scaling
 from ..geometry.neighbors import NeighborSearch, metric_of
 from ..geometry.partition import Partition, spatial_partition
-from ..numerics.cholesky import residual_cholesky
 from ..numerics.linalg import solve_rows
 from ..prior.conditional import PriorConditional, not_negative
 from ..prior.covariance import has_white_noise
@@ -35,24 +33,96 @@ from ..prior.graph import Graph
 from ..prior.independence import columns_read, independence_of
 from ..prior.inducing import InducingPrior
 from ..runtime.devices import noise_like, precise
-from ..runtime.notices import WarnOnce
 from ..runtime.settings import chunk_rows
 from .latent import Weights
 from .local import LocalPosterior, Nearest
+from .neighbourhoods import LabelGroups, Neighbourhoods, batches_of_like_size, noisy_cholesky
 from .posterior import Posterior
 
-#: More points of one block than this make several batches.
-_JOINT_POINTS = 1024
-#: A block and its points fill at least this share of their place in a batch.
-_FILLED = 0.8
+#: A block takes this many points at a time. In a call with no more, it has only one patch.
+_POINTS_PER_BLOCK = 512
 
-#: Batches of blocks: the rows of each and the points that join it, both padded by −1.
-Stacks = list[tuple[Tensor, Tensor]]
+
+class BlockPosterior(LocalPosterior):
+    """The conditional of f at new points, given u and the training rows of one block.
+
+    Rows of other blocks are not used. Where a prior brings its own blocks, they say nothing more;
+    and a sampled residual jumps at their borders.
+    """
+
+    blocks: Tensor  # (N,), the block of each training row
+
+    @classmethod
+    def given(
+        cls, inducing: InducingPrior, v: Tensor, f: Tensor, floor: Tensor, **parts: object
+    ) -> "BlockPosterior":
+        """The posterior given one draw of whitened u and of f, as MCMC or an autoguide makes it.
+
+        :param f: At the training rows, less its prior mean. It counts as having noise ``floor``.
+        """
+        root, floor = inducing.Luu.new_zeros(len(inducing.Xu), 1), floor.expand(f.size(-1))
+        return cls.under(
+            inducing, loc=v, root=root, site_loc=f, site_var=floor, residual=f, **parts
+        )
+
+    @classmethod
+    def of(cls, posterior: Posterior, X: Tensor, partition: Partition) -> "BlockPosterior":
+        """Add the rows that a global posterior has sites for, in the user's units."""
+        local = LocalPosterior.around(posterior, X, X, partition.largest)
+        return cls(**local.constructor_arguments(), blocks=partition.labels().to(X.device))
+
+    def points_at_once(self, leave_out: bool) -> int:
+        """Points share their block's rows, so each holds only its weights."""
+        return chunk_rows(max(self.neighbors, len(self.Xu)) // 4, self.X.device)
+
+    def weigh(self, conditional: PriorConditional, x: Tensor, left_out: Tensor | None) -> Weights:
+        inputs, projected, parts = precise(self.X), conditional.project(x), []
+        joined = Nearest.apply(x.detach(), self._joining)
+        groups = joined * len(x) + LabelGroups(joined).ranks() // _POINTS_PER_BLOCK
+        for rows, points in self._joining.batches(joined, groups):
+            blocks = Neighbourhoods(
+                conditional, inputs[rows], self.rows.noise[..., rows], rows >= 0
+            )
+            half = blocks.whitened_cross(x[points], projected[points])
+            w = solve_rows(blocks.tril, half, transpose=True)
+            # A smaller block is filled up with row 0, at no weight.
+            near = rows.clamp(min=0)[:, None].expand(*points.shape, -1)
+            fill = (0, self.neighbors - rows.size(1))
+            e, explained = projected[points] - w @ blocks.A, half.square().sum(-1, keepdim=True)
+            fields = points[..., None], pad(near, fill), pad(w, fill), e, explained
+            parts.append([field[..., points >= 0, :] for field in fields])
+        points, *joined_fields = (torch.cat(part, -2) for part in zip(*parts, strict=True))
+        order = points[:, 0].argsort()
+        near, w, e, explained = (field[..., order, :] for field in joined_fields)
+        unexplained = conditional.residual_variance(x, projected) - explained[..., 0]
+        return Weights(near, w, e, not_negative(unexplained))
+
+    def update(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> NoReturn:
+        raise ValueError(
+            "Expected the posterior of a regression with Gaussian noise, but it is from draws of "
+            "f, or from sites. Fit again to all rows."
+        )
+
+    def draw(self, X: Tensor) -> Tensor:
+        """One joint draw of f, shape ``(..., n)``, from a posterior that :meth:`given` made."""
+        x, v = self.standardise(X), precise(self.loc)
+        conditional = self.conditional(x).by_products()
+        plan = plan_draws(self._joining, x, lambda: conditional)
+        given = v.reshape(-1, v.size(-1)), self.residual.reshape(-1, len(self.X))[:, plan.rows]
+        f = draw_given(conditional, plan, *given, self.rows.noise[0])
+        return self.add_mean(f.view(*v.shape[:-1], len(x)), X)
+
+    @cached_property
+    def _joining(self) -> "Joining":
+        with torch.inference_mode(False):
+            return Joining(self.kernel, self.Xu, self.X, self.blocks)
 
 
 class Joining:
-    """A point joins the block of the nearest row in its region. In a region without rows, such as
-    a new group, points form a block of their own.
+    """Assigns test points to the blocks of the training rows.
+
+    A point joins the block of the nearest row in its region of the prior. In a region without rows,
+    such as a new group, the points form a new block.
 
     :param X: The training rows, standardised.
     :param blocks: The block of each of them, numbered from 0.
@@ -66,95 +136,68 @@ class Joining:
         if self.independence is not None:  # Other regions of a block say nothing.
             regions = self.independence.regions(self.X, self.Xu)
             self.blocks = (regions * len(X) + blocks).unique(return_inverse=True)[1]
-        self._rows = pad(_by_label(self.blocks), (0, 0, 0, 1), value=-1)
+        groups = LabelGroups(self.blocks)
+        rows = groups.table(torch.arange(len(groups.counts), device=blocks.device))
+        self._rows = pad(rows, (0, 0, 0, 1), value=-1)  # The last line serves all new blocks.
         self._search = None if self.independence else NeighborSearch(self.X, self.metric)
 
     def __call__(self, x: Tensor) -> Tensor:
-        """The block of each point. New blocks are numbered after the rows'."""
+        """The block of each point. New blocks are numbered after those of the rows."""
         if self._search is not None:
             return self.blocks[self._search(x, 1)[:, 0]]
         assert self.independence is not None
         every, sizes = torch.cat([self.X, x.reshape(len(x), -1)]), [len(self.X), len(x)]
         regions, every = self.independence.regions(every, self.Xu), every * self.metric
+        # A further coordinate puts the regions further apart than any two inputs are.
         diameter = (every.amax(0) - every.amin(0)).norm() + 1
         rows, points = torch.cat([every, 2 * diameter * regions[:, None]], 1).split(sizes)
         nearest = NeighborSearch(rows, torch.ones_like(rows[0]))(points, 1)[:, 0]
-        known, own = regions.split(sizes)
-        return self.blocks[nearest].where(known[nearest] == own, len(self._rows) - 1 + own)
+        of_rows, of_points = regions.split(sizes)
+        new_block = len(self._rows) - 1 + of_points
+        return self.blocks[nearest].where(of_rows[nearest] == of_points, new_block)
 
     def distinct(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The points that repeat no row and no other point; and where each of ``x`` is found among
-        the rows followed by those. Under white noise, none repeats another.
+        """Drop the points that equal a row or another point, unless the kernel has white noise.
+
+        :returns: The remaining points, and the index of each of ``x`` among the rows followed by
+            those points.
         """
         count = len(self.X)
         if self._has_white_noise:
             return x, count + torch.arange(len(x), device=x.device)
-        (known, rows), (keys, which) = self._keys, row_keys(x).unique(return_inverse=True)
-        spots = torch.searchsorted(known, keys).clamp(max=count - 1)
-        new = known[spots] != keys
-        some = torch.empty_like(keys).scatter_(0, which, torch.arange(len(x), device="cpu"))
-        places = (count - 1 + new.cumsum(0)).where(new, rows[spots])[which]
-        return x[some[new].to(x.device)], places.to(x.device)
+        keys = torch.cat([row_keys(self.X), row_keys(x)]).numpy()
+        _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+        is_new = first >= count
+        index = np.where(is_new, count - 1 + is_new.cumsum(), first)[which[count:]]
+        remaining = torch.as_tensor(first[is_new] - count, device=x.device)
+        return x[remaining], torch.as_tensor(index, device=x.device)
 
-    @cached_property
-    def _keys(self) -> tuple[Tensor, Tensor]:
-        return row_keys(self.X).sort(stable=True)
+    def batches(self, joined: Tensor, groups: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Batches of B groups of points: their blocks' rows and their points, both padded by −1.
 
-    def stacks(self, joined: Tensor, labels: Tensor | None = None) -> Stacks:
-        """These blocks with their points, in batches of like size.
-
-        :param labels: Tell the parts of a block apart, if its points are to be split.
+        :param joined: The block of each point.
+        :param groups: A label for each point, which it shares only with points of its block.
         """
-        if labels is None:
-            labels = joined * len(joined) + _places(joined) // _JOINT_POINTS
-        points, found = _by_label(labels.unique(return_inverse=True)[1]), []
-        rows = self._rows[joined[points[:, 0]].clamp(max=len(self._rows) - 1)]
-        counts = torch.stack([(rows >= 0).sum(1).clamp(min=1), (points >= 0).sum(1)])
-        sizes, order = counts.sum(0).sort(descending=True, stable=True)
-        while len(order):
-            size = int(sizes[0])
-            room = chunk_rows(2 * max(size, len(self.Xu)), joined.device) // size
-            own = order[: max(min(int((sizes > _FILLED * size).sum()), room), 1)]
-            most_rows, most_points = counts[:, own].amax(1).tolist()
-            found.append((rows[own, :most_rows], points[own, :most_points]))
-            sizes, order = sizes[len(own) :], order[len(own) :]
-        return found
-
-
-def _places(labels: Tensor) -> Tensor:
-    """For each label, how many earlier ones equal it."""
-    counts = labels.bincount()
-    return labels.argsort(stable=True).argsort() - (counts.cumsum(0) - counts)[labels]
-
-
-def _by_label(labels: Tensor) -> Tensor:
-    """A table whose row i lists where the label i occurs, padded by −1."""
-    places = _places(labels)
-    table = labels.new_full((int(labels.max()) + 1, int(places.max()) + 1), -1)
-    return table.index_put_((labels, places), torch.arange(len(labels), device=labels.device))
-
-
-#: Up to this many points in all, each block has one patch.
-_FEW_POINTS = 512
-#: Otherwise a patch has as many points as its block has rows, but at least so many.
-_LEAST_PATCH = 64
-#: A halo has so many neighbours; and the second figure of nearest points among the first quarter
-#: of all, among the first sixteenth, and so on.
-_NEIGHBORS, _AT_EACH_SCALE = 32, 24
-#: It drops points whose residual covariance with the patch is under this share of the variance.
-_NEGLIGIBLE = 5e-3
+        groups = groups.unique(return_inverse=True)[1]
+        members = LabelGroups(groups)
+        blocks = torch.empty_like(members.counts).scatter_(0, groups, joined)
+        rows = self._rows[blocks.clamp(max=len(self._rows) - 1)]
+        num_rows = (rows >= 0).sum(1).clamp(min=1)
+        for batch in batches_of_like_size(num_rows + members.counts, len(self.Xu)):
+            yield rows[batch, : int(num_rows[batch].max())], members.table(batch)
 
 
 class Batch(NamedTuple):
-    """B patches, by places in :attr:`Plan.inputs`, padded by −1."""
+    """B patches, as indices into :attr:`Plan.inputs` that are padded by −1."""
 
-    rows: Tensor  #: (B, k)
-    points: Tensor  #: (B, p), halo included
-    own: Tensor  #: (B, p), false for the halo and the padding
+    rows: Tensor  #: (B, k), the training rows of each patch's block
+    points: Tensor  #: (B, p), the patch and its halo
+    in_patch: Tensor  #: (B, p), false for the halo and the padding
 
     def work(self, draws: int, inducing: int) -> int:
         """About how many numbers one patch holds."""
-        return (size := self.rows.size(1) + self.points.size(1)) * max(size, draws, inducing)
+        size = self.rows.size(1) + self.points.size(1)
+        return size * max(size, draws, inducing)
 
 
 class Plan(NamedTuple):
@@ -163,73 +206,30 @@ class Plan(NamedTuple):
     rows: Tensor  #: the training rows that it reads
     inputs: Tensor  #: those rows, followed by the distinct points that are not rows
     batches: list[Batch]
-    places: Tensor  #: of each point in ``inputs``
+    places: Tensor  #: the index of each point in ``inputs``
 
 
 def plan_draws(joining: Joining, x: Tensor, typical: Callable[[], PriorConditional]) -> Plan:
-    """:param x: The points, standardised.
+    """Cut the standardised points ``x`` into patches, and find their halos.
+
     :param typical: Gives the prior at some value of the hyperparameters, to size the halos by.
     """
-    count, (x, places) = len(joining.X), joining.distinct(x.detach().reshape(len(x), -1))
-    batches = list(_batches(joining, x, typical)) if len(x) else []
-    rows = torch.cat([places, *(batch.rows.flatten() for batch in batches)]).unique()
-    rows = rows[(rows >= 0) & (rows < count)]
+    count = len(joining.X)
+    x, index = joining.distinct(x.detach().reshape(len(x), -1))
+    batches = list(_patches(joining, x, typical)) if len(x) else []
+    used = torch.cat([index, *(batch.rows.flatten() for batch in batches)]).unique()
+    used = used[(used >= 0) & (used < count)]
 
-    def renumbered(index: Tensor) -> Tensor:
-        found = torch.searchsorted(rows, index.contiguous()) + (index - count).clamp(min=0)
-        return found.where(index >= 0, -1)
+    def renumbered(old: Tensor) -> Tensor:
+        """From an index among all rows and then the points, to one that skips unused rows."""
+        new = torch.searchsorted(used, old.contiguous()) + (old - count).clamp(min=0)
+        return new.where(old >= 0, -1)
 
-    batches = [Batch(renumbered(a), (len(rows) + b).where(b >= 0, -1), c) for a, b, c in batches]
-    return Plan(rows, torch.cat([joining.X[rows], x]), batches, renumbered(places))
-
-
-def _batches(
-    joining: Joining, x: Tensor, typical: Callable[[], PriorConditional]
-) -> Iterator[Batch]:
-    order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0), device="cpu")
-    joined = joining(x := x[order := order.to(x.device)])
-    # A graph's regions are small and independent, and its areas have no distances.
-    patches, spatial = joined * len(x), not isinstance(joining.independence, Graph)
-    counts, members = joined.bincount(), joined.argsort(stable=True)
-    sizes = joining.blocks.bincount(minlength=len(counts))[: len(counts)].clamp(min=_LEAST_PATCH)
-    starts = counts.cumsum(0) - counts
-    for block in (counts > sizes).nonzero()[:, 0] if spatial and len(x) > _FEW_POINTS else ():
-        own = members[starts[block] : starts[block] + counts[block]]
-        patches[own] += (
-            spatial_partition(x[own], int(sizes[block]), joining.metric).labels().to(own)
-        )
-    halos = (
-        _Halos(x, joining.metric, typical()) if spatial and (patches != patches[0]).any() else None
-    )
-    for rows, own in joining.stacks(joined, patches):
-        points = own if halos is None else halos.around(own)
-        mine = (points >= 0) & (patches[points] == patches[own[:, :1]])
-        yield Batch(rows, order[points].where(points >= 0, -1), mine)
-
-
-class _Halos:
-    def __init__(self, x: Tensor, metric: Tensor, prior: PriorConditional) -> None:
-        self.x, self.prior = x, prior
-        self.searches, count = [NeighborSearch(x, metric)], len(x)
-        while count > _AT_EACH_SCALE:
-            count = max(count // 4, _AT_EACH_SCALE)
-            self.searches.append(NeighborSearch(x[:count], metric))
-
-    def around(self, patches: Tensor) -> Tensor:
-        """Each patch with its halo, in the order of the points. Both are padded by −1."""
-        own, count = patches.where(patches >= 0, patches[:, :1]), len(self.x)
-        centres, (every, *coarser) = self.x[own].mean(1), self.searches
-        near = [every(centres, min(own.size(1) + _NEIGHBORS, count))]
-        halo = torch.cat(near + [search(centres, _AT_EACH_SCALE) for search in coarser], 1)
-        x, z = (self.x[i].view(*i.shape, *self.prior.Xu.shape[1:]) for i in (halo, own))
-        a, b = (self.prior.project(i.flatten(0, 1)).unflatten(0, i.shape[:2]) for i in (x, z))
-        covariance, D = self.prior.covariance, self.prior.residual_across(x, a, z, b)
-        variance = covariance.amplitude * covariance.diag(z[:, 0])[:, None]
-        both = torch.cat([own, halo.where(D.abs().amax(2) > _NEGLIGIBLE * variance, count)], 1)
-        both = both.sort().values
-        both[:, 1:] = both[:, 1:].where(both.diff() > 0, count)
-        both = both.sort().values[:, : int((both < count).sum(1).max())]
-        return both.where(both < count, -1)
+    batches = [
+        Batch(renumbered(rows), (len(used) + points).where(points >= 0, -1), in_patch)
+        for rows, points, in_patch in batches
+    ]
+    return Plan(used, torch.cat([joining.X[used], x]), batches, renumbered(index))
 
 
 def draw_given(
@@ -239,114 +239,107 @@ def draw_given(
 
     The leading dimensions are those of a stacked kernel, if ``conditional`` has one.
 
-    :param v: R draws, shape ``(..., R, M)``.
-    :param f: The same draws at the plan's rows, less the prior mean.
+    :param v: R draws of whitened u, shape ``(..., R, M)``.
+    :param f: The same draws of f at the plan's rows, less the prior mean.
+    :param floor: A variance that keeps the covariances positive definite.
     """
-    found = torch.nn.functional.pad(f, (0, len(plan.inputs) - len(plan.rows)))
-    inputs, noise = plan.inputs.view(-1, *conditional.Xu.shape[1:]), noise_like(found)
-
-    def factor(D: Tensor) -> Tensor:
-        """Padding comes last, and so changes nothing before it."""
-        own = floor[..., None] if D.size(-1) == 1 else floor
-        return residual_cholesky(D, own, WarnOnce(silent=True))
-
+    f = pad(f, (0, len(plan.inputs) - len(plan.rows)))
+    inputs, noise = plan.inputs.view(-1, *conditional.Xu.shape[1:]), noise_like(f)
     for batch in plan.batches:
         step = chunk_rows(v[..., 0, 0].numel() * batch.work(*v.shape[-2:]), v.device)
-        for rows, points, own in zip(*(part.split(step) for part in batch), strict=True):
-            # Padding repeats an input of the same block.
-            x = inputs[points.where(points >= 0, points[:, :1])]
-            z = inputs[rows.where(rows >= 0, points[:, :1])]
-            both, (count, size) = torch.cat([z, x], 1).flatten(0, 1), rows.shape
+        for rows, points, in_patch in zip(*(part.split(step) for part in batch), strict=True):
+            # Padding repeats a point of the patch. It comes last, and so changes nothing before it.
+            x, z = (inputs[i.where(i >= 0, points[:, :1])] for i in (points, rows))
+            both = torch.cat([z, x], 1).flatten(0, 1)
             columns = columns_read(conditional.covariance.kernel, both, conditional.Xu)
             prior = conditional if columns is None else conditional.only(columns)
-            a = prior.project(both).unflatten(-2, (count, -1))
-            through_u = (v if columns is None else v[..., columns]).unsqueeze(-3) @ a.mT
-            A, a = a[..., :size, :], a[..., size:, :]
-            tril = factor(prior.residual_blocks(z.flatten(0, 1), A.flatten(-3, -2), size))
-            half = solve_rows(tril, prior.residual_across(x, a, z, A)) * (rows >= 0)[:, None]
-            left = found[..., rows].transpose(-3, -2) - through_u[..., :size]
-            mean = through_u[..., size:] + solve_rows(tril, left) @ half.mT
-            # Given u and the rows, the covariance has lost the products of a and of half.
-            known = torch.cat([a, half], -1).flatten(-3, -2)
-            C = prior.residual_blocks(x.flatten(0, 1), known, points.size(1))
-            drawn = mean + noise[..., points].transpose(-3, -2) @ factor(C).mT
-            found[..., points[own]] = drawn.transpose(-3, -2)[..., own]
-    return found.index_select(-1, plan.places)
+            read = (v if columns is None else v[..., columns]).unsqueeze(-3)
+            blocks = Neighbourhoods(prior, z, floor, rows >= 0)
+            a = prior.project(x.flatten(0, 1)).unflatten(-2, points.shape)
+            half = blocks.whitened_cross(x, a)
+            residual = f[..., rows].transpose(-3, -2) - read @ blocks.A.mT
+            mean = read @ a.mT + solve_rows(blocks.tril, residual) @ half.mT
+            # Given u and the rows, the covariance has lost the outer squares of a and of half.
+            explained = torch.cat([a, half], -1).flatten(-3, -2)
+            C = prior.residual_blocks(x.flatten(0, 1), explained, points.size(1))
+            drawn = mean + noise[..., points].transpose(-3, -2) @ noisy_cholesky(C, floor).mT
+            f[..., points[in_patch]] = drawn.transpose(-3, -2)[..., in_patch]
+    return f.index_select(-1, plan.places)
 
 
-class BlockPosterior(LocalPosterior):
-    """The conditional of f at new points, given u and the training rows of one block.
+def _patches(
+    joining: Joining, x: Tensor, typical: Callable[[], PriorConditional], least_size: int = 64
+) -> Iterator[Batch]:
+    """The batches of a plan, with indices among the training rows and among ``x``.
 
-    A new point joins the block of its nearest row. Rows of other blocks are not used. Where a prior
-    brings its own blocks, they say nothing more; and a sampled residual jumps at their borders.
+    A patch has at most as many points as its block has rows, or ``least_size`` if that is more.
+    """
+    order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0), device="cpu")
+    order = order.to(x.device)
+    x = x[order]
+    joined = joining(x)
+    patches = joined * len(x)
+    # A graph's regions are small and independent, and its areas have no distances.
+    spatial = not isinstance(joining.independence, Graph)
+    if spatial and len(x) > _POINTS_PER_BLOCK:
+        members = LabelGroups(joined)
+        count = len(members.counts)
+        sizes = joining.blocks.bincount(minlength=count)[:count].clamp(min=least_size)
+        for block in (members.counts > sizes).nonzero():
+            (points,) = members.table(block)
+            parts = spatial_partition(x[points], int(sizes[block]), joining.metric)
+            patches[points] += parts.labels().to(points)
+    several = spatial and bool((patches != patches[0]).any())
+    halos = _Halos(x, joining.metric, typical()) if several else None
+    for rows, patch in joining.batches(joined, patches):
+        points = patch if halos is None else halos.around(patch)
+        in_patch = (points >= 0) & (patches[points] == patches[patch[:, :1]])
+        yield Batch(rows, order[points].where(points >= 0, -1), in_patch)
+
+
+class _Halos:
+    """Finds the halos of patches among the points ``x``, which are in a random order.
+
+    :param neighbors: The number of nearest points in a halo.
+    :param per_scale: It also has this many of the nearest among the first quarter of all points,
+        among the first sixteenth, and so on.
+    :param negligible: It drops those whose residual covariance with the patch is under this share
+        of the prior variance.
     """
 
-    blocks: Tensor  # (N,), the block of each training row
+    def __init__(
+        self,
+        x: Tensor,
+        metric: Tensor,
+        prior: PriorConditional,
+        neighbors: int = 32,
+        per_scale: int = 24,
+        negligible: float = 5e-3,
+    ) -> None:
+        self.x, self.prior = x, prior
+        self.neighbors, self.per_scale, self.negligible = neighbors, per_scale, negligible
+        self.searches, count = [NeighborSearch(x, metric)], len(x)
+        while count > per_scale:
+            count = max(count // 4, per_scale)
+            self.searches.append(NeighborSearch(x[:count], metric))
 
-    @classmethod
-    def given(
-        cls, inducing: InducingPrior, v: Tensor, f: Tensor, floor: Tensor, **parts: object
-    ) -> "BlockPosterior":
-        """:param f: Less its prior mean. It is taken to have the variance ``floor``."""
-        root, floor = inducing.Luu.new_zeros(len(inducing.Xu), 1), floor.expand(f.size(-1))
-        return cls.under(
-            inducing, loc=v, root=root, site_loc=f, site_var=floor, residual=f, **parts
+    def around(self, patches: Tensor) -> Tensor:
+        """Each patch with its halo, in the order of the points. Both are padded by −1."""
+        patches, count = patches.where(patches >= 0, patches[:, :1]), len(self.x)
+        centres, (finest, *coarser) = self.x[patches].mean(1), self.searches
+        near = finest(centres, min(patches.size(1) + self.neighbors, count))
+        halo = torch.cat([near, *(search(centres, self.per_scale) for search in coarser)], 1)
+        # Here `count` marks a point that is dropped or repeated, so that it sorts last.
+        both = (
+            torch.cat([patches, halo.where(self._matters(halo, patches), count)], 1).sort().values
         )
+        both[:, 1:] = both[:, 1:].where(both.diff() > 0, count)
+        both = both.sort().values[:, : int((both < count).sum(1).max())]
+        return both.where(both < count, -1)
 
-    @classmethod
-    def of(cls, posterior: Posterior, X: Tensor, partition: Partition) -> "BlockPosterior":
-        """Add the rows that a global posterior has sites for, in the user's units."""
-        local = LocalPosterior.around(posterior, X, X, partition.largest)
-        return cls(**local.constructor_arguments(), blocks=partition.labels().to(X.device))
-
-    def points_at_once(self, leave_out: bool) -> int:
-        """Points share their block's rows, so each holds only its own weights."""
-        return chunk_rows(max(self.neighbors, len(self.Xu)) // 4, self.X.device)
-
-    def weigh(self, conditional: PriorConditional, x: Tensor, own: Tensor | None) -> Weights:
-        inputs, projected, parts = precise(self.X), conditional.project(x), []
-        noise = self.rows.noise
-        for rows, points in self._joining.stacks(Nearest.apply(x.detach(), self._joining)):
-            (count, size), real, kept = rows.shape, rows >= 0, points >= 0
-            z, a = inputs[rows], projected[points]
-            A = conditional.project(z.flatten(0, 1))
-            D = conditional.residual_blocks(z.flatten(0, 1), A, size)
-            D = D.where(real[:, None] & real[..., None], torch.eye(size).to(D))
-            floor = noise[..., rows]
-            floor = floor[..., None] if size == 1 else floor
-            tril = residual_cholesky(
-                D.expand(*noise.shape[:-1], *D.shape), floor, WarnOnce(silent=True)
-            )
-            A = A.unflatten(0, (count, size))
-            cross = conditional.residual_across(x[points], a, z, A)
-            half = solve_rows(tril, cross * real[:, None])
-            w = solve_rows(tril, half, transpose=True)
-            near = rows.clamp(min=0)[:, None].expand(*points.shape, -1)
-            # A smaller block is filled up with row 0, at no weight.
-            filled = (pad(z[..., kept, :], (0, self.neighbors - size)) for z in (near, w))
-            rest = (a - w @ A)[..., kept, :], half.square().sum(-1, keepdim=True)[..., kept, :]
-            parts.append((points[kept, None], *filled, *rest))
-        points, *fields = (torch.cat(part, -2) for part in zip(*parts, strict=True))
-        near, w, e, explained = (field[..., points[:, 0].argsort(), :] for field in fields)
-        left = conditional.residual_variance(x, projected) - explained[..., 0]
-        return Weights(near, w, e, not_negative(left))
-
-    def update(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> NoReturn:
-        raise ValueError(
-            "Expected the posterior of a regression with Gaussian noise, but it is from draws of "
-            "f, or from sites. Fit again to all rows."
-        )
-
-    def draw(self, X: Tensor) -> Tensor:
-        """One draw of f, shape ``(..., n)``. It is joint among the points that join one block."""
-        x, v = self.standardise(X), precise(self.loc)
-        conditional = self.conditional(x).by_products()
-        plan = plan_draws(self._joining, x, lambda: conditional)
-        given = v.reshape(-1, v.size(-1)), self.residual.reshape(-1, len(self.X))[:, plan.rows]
-        f = draw_given(conditional, plan, *given, self.rows.noise[0])
-        return self.add_mean(f.view(*v.shape[:-1], len(x)), X)
-
-    @cached_property
-    def _joining(self) -> Joining:
-        with torch.inference_mode(False):
-            return Joining(self.kernel, self.Xu, self.X, self.blocks)
+    def _matters(self, halo: Tensor, patches: Tensor) -> Tensor:
+        prior, covariance = self.prior, self.prior.covariance
+        x, z = (self.x[i].view(*i.shape, *prior.Xu.shape[1:]) for i in (halo, patches))
+        a, b = (prior.project(i.flatten(0, 1)).unflatten(0, i.shape[:2]) for i in (x, z))
+        variance = covariance.amplitude * covariance.diag(z[:, 0])[:, None]
+        return prior.residual_across(x, a, z, b).abs().amax(2) > self.negligible * variance

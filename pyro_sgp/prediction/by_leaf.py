@@ -1,4 +1,4 @@
-"""Prediction for maps: neighbourhoods belong to the training rows, and serve many points each."""
+"""Local prediction for maps, in which nearby test points share their neighbourhoods."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -10,47 +10,47 @@ from torch import Tensor
 from ..data.scaling import Scaling
 from ..geometry.neighbors import NeighborSearch, metric_of
 from ..geometry.partition import spatial_partition
-from ..numerics.cholesky import cholesky
-from ..numerics.linalg import add_diagonal, invert_tril
 from ..prior.conditional import PriorConditional, not_negative
 from ..runtime.devices import precise
-from ..runtime.settings import chunk_rows
 from .latent import Moments, Weights
 from .local import LocalPosterior, Nearest
+from .neighbourhoods import LabelGroups, Neighbourhoods, batches_of_like_size
 
-_LEAF_ROWS, _BLENDED = 40, 3
-#: This much is taken off every share, so that most points need only two leaves.
-_IDLE_SHARE = 0.1
-#: Between these shares of the leaves' reach from their centres, the nearest rows take over.
-_GAP = 0.75, 1.0
-#: A leaf's centre may itself lie in a gap. So where the nearest row is further than this share of
-#: the reach, which is rare among even rows, the excess counts too, times the second figure.
-_USUAL_SPACING, _LONELINESS = 0.11, 4.0
-#: Each leaf holds this many times the posterior's ``neighbors``, since points lie off its centre.
+#: The training rows in a leaf.
+_LEAF_ROWS = 40
+#: The leaves that a point blends.
+_BLENDED_LEAVES = 3
+#: A leaf's neighbourhood is this many times ``neighbors``, since points lie off its centre.
 WIDENING = 2
 
 
+class _Blend(NamedTuple):
+    """How n points share their prediction between their leaves and their nearest rows."""
+
+    leaves: Tensor  #: (n, 3)
+    shares: Tensor  #: (n, 3)
+    in_gap: Tensor  #: (n,), the share of the nearest rows
+
+
 class _Leaves(NamedTuple):
-    """B leaves with K neighbours each, and for each the p points that have a share in it.
+    """B leaves with K neighbours each, and for each the p points that have a share in it."""
 
-    A leaf that has fewer points repeats its last one, with no share.
-    """
-
-    places: Tensor  #: (B, p), among all points' three leaves
+    places: Tensor  #: (B, p), indices into the flattened shares
     points: Tensor  #: (B, p)
-    shares: Tensor  #: (B, p)
+    shares: Tensor  #: (B, p), zero for padding
     rows: Tensor  #: (B, K)
     A: Tensor  #: (B, K, M), the rows' projection
-    inverse: Tensor  #: (..., B, K, K), of the factor of their D + Σ
+    inverse: Tensor  #: (..., B, K, K), of the factor L of their D + Σ
     cross: Tensor  #: (B, p, K), D between the points and the rows
 
-    def subtract(self, half: Tensor, e: Tensor, left: Tensor) -> Tensor:
-        """Take the leaves' parts from all points' e and variance, given ``cross inverseᵀ``.
+    def subtract_(self, half: Tensor, e: Tensor, unexplained: Tensor) -> Tensor:
+        """Take these leaves' terms off all points' ``e`` and ``unexplained``, in place.
 
-        :returns: That, times the shares.
+        :param half: ``cross L⁻ᵀ``.
+        :returns: ``half`` times the shares.
         """
         scaled, points = half * self.shares[..., None], self.points.flatten()
-        left.index_add_(-1, points, torch.linalg.vecdot(scaled, half).flatten(-2), alpha=-1)
+        unexplained.index_add_(-1, points, torch.linalg.vecdot(scaled, half).flatten(-2), alpha=-1)
         e.index_add_(-2, points, (scaled @ (self.inverse @ self.A)).flatten(-3, -2), alpha=-1)
         return scaled
 
@@ -58,11 +58,10 @@ class _Leaves(NamedTuple):
 class LeafPosterior(LocalPosterior):
     """A local posterior that is continuous, and fast where many points are asked for.
 
-    The training rows fall into leaves of 40, and each leaf has the 2k rows nearest its centre as
-    neighbours. A point blends the weights and variances of its three nearest leaves, in the shares
-    ``(1/d_i − 1/d_4)²`` of its distances to their centres. The blended variance is slightly above
-    that of the blended mean's error. A leaf sees a gap in the data from one side only, so there a
-    point takes its own k nearest rows instead.
+    The training rows fall into small groups, the *leaves*. Each leaf has the 2k rows nearest its
+    centre as its neighbourhood. A point blends the weights and variances of its three nearest
+    leaves. The blended variance is slightly above that of the blended mean's error. A leaf sees a
+    gap in the data from one side only, so there a point takes its k nearest rows instead.
     """
 
     centres: Tensor  # (L, ...), standardised
@@ -80,115 +79,105 @@ class LeafPosterior(LocalPosterior):
         centres = centres / labels.bincount().view(-1, *[1] * (x.dim() - 1))
         return cls(**{**local.constructor_arguments(), "centres": centres})
 
+    def changed(self, **arguments: object) -> LocalPosterior:
+        parts = {**self.constructor_arguments(), **arguments}
+        del parts["centres"]
+        return self.of(LocalPosterior(**parts))
+
     def points_at_once(self, leave_out: bool) -> int:
         return max(2 * super().points_at_once(leave_out) // self.loc[..., 0].numel(), 1)
 
-    def weigh(self, conditional: PriorConditional, x: Tensor, own: Tensor | None) -> Weights:
-        (leaves, shares, in_gap), a = self._blend(x, own), conditional.project(x)
-        e, left, far, rest = self._without_leaves(conditional, x, a, in_gap, own)
-        w = a.new_zeros(*e.shape[:-2], leaves.numel(), self._lists.size(1))
-        for leaf in self._leaves(conditional, x, a, leaves, shares):
-            half = leaf.cross @ leaf.inverse.mT
-            if own is not None:  # Project out the direction that only the point's own row gives.
-                alone = (leaf.rows[:, None] == own[leaf.points, None]).to(half) @ leaf.inverse.mT
+    def weigh(self, conditional: PriorConditional, x: Tensor, left_out: Tensor | None) -> Weights:
+        blend, a = self._blend(x, left_out), conditional.project(x)
+        near, gap_w, e, unexplained = self._without_leaves(conditional, x, a, blend, left_out)
+        w = a.new_zeros(*e.shape[:-2], blend.leaves.numel(), self._lists.size(1))
+        for leaves in self._leaves(conditional, x, a, blend):
+            half = leaves.cross @ leaves.inverse.mT
+            if left_out is not None:  # Project out the direction that only that row gives.
+                is_left_out = leaves.rows[:, None] == left_out[leaves.points, None]
+                alone = is_left_out.to(half) @ leaves.inverse.mT
                 size = alone.square().sum(-1, keepdim=True).clamp(min=1e-300)
                 half = half - alone * (alone * half).sum(-1, keepdim=True) / size
-            weights = leaf.subtract(half, e, left) @ leaf.inverse
-            w.index_add_(-2, leaf.places.flatten(), weights.flatten(-3, -2))
-        near, w = self._lists[leaves].flatten(1), w.view(*e.shape[:-1], -1)
-        # Points outside gaps get these columns too, at no weight, so that all chunks are as wide.
-        more, own_w = near[:, : self.neighbors], w.new_zeros(*e.shape[:-1], self.neighbors)
-        if rest is not None:
-            more, own_w = more.index_copy(0, far, rest.near), own_w.index_copy(-2, far, rest.w)
-        return Weights(torch.cat([near, more], 1), torch.cat([w, own_w], -1), e, not_negative(left))
+            weights = leaves.subtract_(half, e, unexplained) @ leaves.inverse
+            w.index_add_(-2, leaves.places.flatten(), weights.flatten(-3, -2))
+        near = torch.cat([self._lists[blend.leaves].flatten(1), near], 1)
+        w = torch.cat([w.view(*e.shape[:-1], -1), gap_w], -1)
+        return Weights(near, w, e, not_negative(unexplained))
 
     def moments_at(self, conditional: PriorConditional, x: Tensor, variance: bool) -> Moments:
-        """Without forming w, which would take most of the time."""
-        (leaves, shares, in_gap), a = self._blend(x, None), conditional.project(x)
-        e, left, far, rest = self._without_leaves(conditional, x, a, in_gap, None)
-        loc, residual = precise(self.loc)[..., None], self.rows.residual
-        mean = (e @ loc)[..., 0]
-        if rest is not None:
-            mean = mean.index_add(-1, far, rest.through_rows(residual))
-        for leaf in self._leaves(conditional, x, a, leaves, shares):
-            misfit = residual[..., leaf.rows, None] - leaf.A @ loc[..., None, :, :]
-            pull = leaf.inverse.mT @ (leaf.inverse @ misfit)
-            own = (leaf.cross @ pull)[..., 0] * leaf.shares
-            mean.index_add_(-1, leaf.points.flatten(), own.flatten(-2))
+        """The same moments as :meth:`weigh` gives, in less time since the leaves form no w."""
+        blend, a = self._blend(x, None), conditional.project(x)
+        gaps = self._without_leaves(conditional, x, a, blend, None)
+        mean, e, unexplained = self._mean(gaps), gaps.e.clone(), gaps.unexplained
+        loc = precise(self.loc)[..., None, :, None]
+        for leaves in self._leaves(conditional, x, a, blend):
+            misfit = self.residual[..., leaves.rows, None] - leaves.A @ loc
+            solved = leaves.inverse.mT @ (leaves.inverse @ misfit)
+            moves = (leaves.cross @ solved)[..., 0] * leaves.shares
+            mean.index_add_(-1, leaves.points.flatten(), moves.flatten(-2))
             if variance:
-                leaf.subtract(leaf.cross @ leaf.inverse.mT, e, left)
+                leaves.subtract_(leaves.cross @ leaves.inverse.mT, e, unexplained)
         through_u = (e @ precise(self.root)).square().sum(-1) if variance else 0
-        return mean, not_negative(left) + through_u
+        return mean, not_negative(unexplained) + through_u
 
     def _without_leaves(
-        self, prior: PriorConditional, x: Tensor, a: Tensor, in_gap: Tensor, own: Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor, Weights | None]:
-        """e and the variance given u, before the leaves take their parts away; then the points in
-        gaps, and their nearest rows' share of w.
-        """
-        batch, far = self.rows.noise.shape[:-1], in_gap.nonzero()[:, 0]
+        self, prior: PriorConditional, x: Tensor, a: Tensor, blend: _Blend, left_out: Tensor | None
+    ) -> Weights:
+        """The blended weights, if the leaves had no rows: only points in gaps have any w."""
+        batch, in_gap = self.rows.noise.shape[:-1], blend.in_gap
+        near = self._lists[blend.leaves[:, 0], : self.neighbors]
+        w = a.new_zeros(*batch, *near.shape)
         e = (a * (1 - in_gap[:, None])).expand(*batch, -1, -1).clone()
-        left = (prior.residual_variance(x, a) * (1 - in_gap)).expand(*batch, -1).clone()
-        if not len(far):
-            return e, left, far, None
-        rest, share = super().weigh(prior, x[far], own if own is None else own[far]), in_gap[far]
-        e.index_add_(-2, far, share[:, None] * rest.e)
-        left.index_add_(-1, far, share * rest.unexplained)
-        return e, left, far, rest._replace(w=share[:, None] * rest.w)
+        unexplained = (prior.residual_variance(x, a) * (1 - in_gap)).expand(*batch, -1).clone()
+        if len(far := in_gap.nonzero()[:, 0]):
+            nearest = super().weigh(prior, x[far], None if left_out is None else left_out[far])
+            near[far] = nearest.near
+            w.index_add_(-2, far, in_gap[far, None] * nearest.w)
+            e.index_add_(-2, far, in_gap[far, None] * nearest.e)
+            unexplained.index_add_(-1, far, in_gap[far] * nearest.unexplained)
+        return Weights(near, w, e, unexplained)
 
-    def _blend(self, x: Tensor, own: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        """Each point's leaves and their shares, ``(n, 3)``; and the share of its nearest rows."""
+    def _blend(self, x: Tensor, left_out: Tensor | None) -> _Blend:
+        """Share each point among its nearest leaves, in a way that is continuous in the point."""
         search = self._leaf_search
 
         def distances_to(others: Tensor) -> Tensor:
             steps = x.reshape(len(x), 1, -1) - precise(others).reshape(*others.shape[:2], -1)
             return ((steps * search.metric).square().sum(-1) + 1e-24).sqrt()
 
-        leaves = Nearest.apply(x.detach(), lambda points: search(points, _BLENDED + 1))
+        # Shares go as (1/d_i − 1/d_4)² in the distances to the centres, so a leaf has none when it
+        # is replaced. With 0.1 taken off each, most points need only two leaves.
+        leaves = Nearest.apply(x.detach(), lambda points: search(points, _BLENDED_LEAVES + 1))
         distances = distances_to(self.centres[leaves])
         shares = (distances[:, -1:] / distances[:, :-1] - 1).square() + 1e-24
-        shares = (shares / shares.sum(1, keepdim=True) - _IDLE_SHARE).relu()
+        shares = (shares / shares.sum(1, keepdim=True) - 0.1).relu()
         shares, leaves = shares / shares.sum(1, keepdim=True), leaves[:, :-1]
-        reach, spacing = self._reach[leaves], distances_to(self.X[self._nearest(x, 1, own)])
-        lonely = _LONELINESS * (spacing / reach - _USUAL_SPACING).relu()
-        away = (shares * (distances[:, :-1] / reach + lonely)).sum(1)
-        in_gap = ((away - _GAP[0]) / (_GAP[1] - _GAP[0])).clamp(0, 1)
-        return leaves, shares * (1 - in_gap[:, None]), in_gap
+
+        # The nearest rows take over between 0.75 and 1 times the radius of the neighbourhoods. A
+        # centre may itself lie in a gap, so the distance to the nearest row counts too, once it is
+        # over 0.11 radii, which is rare among even rows.
+        radius, to_row = self._radius[leaves], distances_to(self.X[self._nearest(x, 1, left_out)])
+        remoteness = distances[:, :-1] / radius + 4 * (to_row / radius - 0.11).relu()
+        in_gap = (((shares * remoteness).sum(1) - 0.75) / 0.25).clamp(0, 1)
+        return _Blend(leaves, shares * (1 - in_gap[:, None]), in_gap)
 
     def _leaves(
-        self, conditional: PriorConditional, x: Tensor, a: Tensor, leaves: Tensor, shares: Tensor
+        self, conditional: PriorConditional, x: Tensor, a: Tensor, blend: _Blend
     ) -> Iterator[_Leaves]:
         """The leaves in which these points have a share, in batches with about as many points."""
-        wanted = shares.flatten().nonzero()[:, 0]
-        ordered, order = leaves.flatten()[wanted].sort()
-        used, counts = ordered.unique_consecutive(return_counts=True)
-        starts, ranked = counts.cumsum(0) - counts, counts.argsort(descending=True)
-        sizes, size, done = counts[ranked].tolist(), self._lists.size(1), 0
-        while done < len(sizes):
-            step = max(chunk_rows(4 * size, x.device) // max(size, sizes[done]), 1)
-            batch, spots = ranked[done : done + step], torch.arange(sizes[done], device=x.device)
-            lists, last = self._lists[used[batch]], counts[batch, None] - 1
-            places = wanted[order[starts[batch, None] + spots.minimum(last)]]
-            z, noise, points = (
-                precise(self.X[lists]),
-                self.rows.noise[..., lists],
-                places // _BLENDED,
+        shares, size = blend.shares.flatten(), self._lists.size(1)
+        wanted = shares.nonzero()[:, 0]
+        used, labels = blend.leaves.flatten()[wanted].unique(return_inverse=True)
+        members = LabelGroups(labels)
+        for batch in batches_of_like_size(members.counts.clamp(min=size), 2 * size):
+            table, rows = members.table(batch), self._lists[used[batch]]
+            places = wanted[table]
+            points = places // _BLENDED_LEAVES
+            near = Neighbourhoods(conditional, precise(self.X[rows]), self.rows.noise[..., rows])
+            cross = near.cross(x[points], a[points])
+            yield _Leaves(
+                places, points, shares[places] * (table >= 0), rows, near.A, near.inverse, cross
             )
-            A = conditional.project(z.flatten(0, 1))
-            D = conditional.residual_blocks(z.flatten(0, 1), A, size).expand(*noise.shape, -1)
-            tril = cholesky(add_diagonal(D, noise), "the covariance of a neighbourhood")
-            A, prior = A.unflatten(0, lists.shape), conditional.covariance
-            cross = (prior.amplitude * prior.matrices(x[points], z)).baddbmm_(
-                a[points], A.mT, alpha=-1
-            )
-            own = shares.flatten()[places] * (spots <= last)
-            yield _Leaves(places, points, own, lists, A, invert_tril(tril), cross)
-            done += step
-
-    def changed(self, **arguments: object) -> LocalPosterior:
-        parts = {**self.constructor_arguments(), **arguments}
-        del parts["centres"]
-        return self.of(LocalPosterior(**parts))
 
     @cached_property
     def _leaf_search(self) -> NeighborSearch:
@@ -196,12 +185,12 @@ class LeafPosterior(LocalPosterior):
 
     @cached_property
     def _lists(self) -> Tensor:
-        """The neighbours of each leaf, nearest first, shape ``(L, 2k)``."""
+        """The neighbourhood of each leaf, nearest first, shape ``(L, 2k)``."""
         with torch.inference_mode(False):
             return self._search(self.centres, WIDENING * self.neighbors)
 
     @property
-    def _reach(self) -> Tensor:
+    def _radius(self) -> Tensor:
         """The distance from each centre to its farthest neighbour."""
         steps = precise(self.X[self._lists[:, -1]] - self.centres).detach().flatten(1)
         return (steps * self._search.metric).norm(dim=1).clamp(min=1e-9)

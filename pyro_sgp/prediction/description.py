@@ -1,4 +1,4 @@
-"""The parts of a posterior as tensors and plain values, which is all that a file holds."""
+"""Describes a posterior by tensors and plain values, which is all that its file holds."""
 
 import inspect
 from collections.abc import Iterable
@@ -86,17 +86,17 @@ def describe(value: object, name: str = "") -> object:
     if name == "response_function" and callable(value) and (link := link_name(value)):
         return {"link": link}
     if isinstance(value, Independence):
-        own = {x.name: describe(getattr(value, x.name)) for x in fields(value)}  # type: ignore[arg-type]
-        return {"record": type(value).__name__, "fields": own}
+        attributes = {x.name: describe(getattr(value, x.name)) for x in fields(value)}  # type: ignore[arg-type]
+        return {"record": type(value).__name__, "fields": attributes}
     if not isinstance(value, nn.Module):
         return {"code": getattr(value, "__qualname__", type(value).__qualname__)}
     known = _NAMES.get(type(value))
     elsewhere = _MODULE_INTERNALS.union(value._buffers, value._modules)
-    own = {key: x for key, x in vars(value).items() if key not in elsewhere}
+    attributes = {key: x for key, x in vars(value).items() if key not in elsewhere}
     return {
         "class": known,
         "code": type(value).__qualname__,
-        "attributes": {key: describe(x, key) for key, x in own.items()},
+        "attributes": {key: describe(x, key) for key, x in attributes.items()},
         "tensors": {key: describe(x) for key, x in own_tensors(value).items()},
         "modules": {key: describe(x, key) for key, x in value._modules.items()},
     }

@@ -8,22 +8,22 @@ from ..geometry.neighbors import metric_of
 from ..geometry.partition import spread_rows
 from .latent import LatentPosterior
 
-_ROWS, _MOST_COLUMNS = 96, 40
-
 
 @torch.no_grad()
-def column_influences(posterior: LatentPosterior, X: Tensor) -> dict[int, float]:
-    """The spread of the predicted f when one column is shuffled, over its whole spread.
+def column_influences(
+    posterior: LatentPosterior, X: Tensor, num_rows: int = 96, max_columns: int = 40
+) -> dict[int, float]:
+    """Permutation importance: the spread of f when one column is shuffled, over its whole spread.
 
-    :param X: The training inputs, encoded.
-    :returns: By the number of the column, the largest first. Among very many columns, only those
-        with the shortest lengthscales are tried.
+    :param X: The training inputs, encoded, of which ``num_rows`` are used.
+    :param max_columns: Among more columns, only those with the shortest lengthscales are tried.
+    :returns: By the number of the column, the largest first.
     """
     width, scaling = X[0].numel(), posterior.scaling
     spans, metric = scaling.spans(width), metric_of(posterior.kernel, Scaling(), width)
     weights = [2.0 if x in scaling.many_valued() else metric[slice(*x)].max().item() for x in spans]
-    columns = sorted(range(len(spans)), key=lambda i: -weights[i])[:_MOST_COLUMNS]
-    rows = spread_rows(len(X), _ROWS, torch.Generator().manual_seed(0)).to(X.device)
+    columns = sorted(range(len(spans)), key=lambda i: -weights[i])[:max_columns]
+    rows = spread_rows(len(X), num_rows, torch.Generator().manual_seed(0)).to(X.device)
     sample = X.detach()[rows].reshape(len(rows), width)
     trials = sample.repeat(len(columns) + 1, 1, 1)
     for trial, column in zip(trials, columns, strict=False):

@@ -203,7 +203,7 @@ class Predictor(nn.Module, ABC):
     def isolate(
         self, output: int, X: Data | None, y: Data | None
     ) -> tuple["Predictor", int, Data | None]:
-        """The least part that predicts an output, its position there, and its share of ``y``."""
+        """The smallest posterior that predicts an output, its position there, and its targets."""
         return self, output, y
 
     def gaussian_moments(self, Xnew: Data, full_cov: bool, noiseless: bool) -> Moments:
@@ -224,6 +224,7 @@ class Predictor(nn.Module, ABC):
     def _read(
         self, Xnew: Data, noise: Data | None, noiseless: bool = False
     ) -> tuple[Tensor, Tensor | None]:
+        """Check and convert new inputs, and the noise there."""
         if noise is not None and noiseless:
             warnings.warn(
                 "`noise` has no effect on a prediction of f. To predict y, pass noiseless=False.",
@@ -245,5 +246,6 @@ class Predictor(nn.Module, ABC):
 
 
 def stack_pairs(pairs: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """Stack the first tensors of all pairs, and the second ones."""
     first, second = map(torch.stack, zip(*pairs, strict=True))
     return first, second

@@ -1,6 +1,8 @@
-"""The posterior of f in one GP: q(u), a rule for the weights, and the units.
+"""The posterior of f in one GP: q(u), a rule for the weights of a prediction, and the units.
 
-The weights through which a prediction depends on u and on the training rows.
+Every way to predict is a rule that gives a test point its :class:`Weights` on u and on some
+training rows. The moments, the joint covariance, function draws and leave-one-out all follow from
+those.
 """
 
 import warnings
@@ -34,9 +36,6 @@ from ..runtime.settings import chunk_rows
 from ..runtime.snapshot import cast
 from .outlines import Outlines, changed_part, outlines_of
 
-#: A dense product is faster, unless the rows outnumber a point's neighbours this many times.
-_SPARSE = 8
-
 
 class Weights(NamedTuple):
     """How the predictions at n points depend on the data: ``mean = e μ + w y_J``.
@@ -67,40 +66,6 @@ class Weights(NamedTuple):
         return rows, self._replace(near=position)
 
 
-class WeightMatrix:
-    """W, whose row i holds ``w[i]`` in the columns ``near[i]``, of which there are ``count``."""
-
-    def __init__(self, weights: Weights, count: int) -> None:
-        w = weights.w
-        self.dense = w.new_zeros(*w.shape[:-1], count).scatter_add(-1, weights.near.expand_as(w), w)
-        self._entries: Tensor | None = None
-        if count > _SPARSE * weights.near.size(1) and has_values(w):
-            used = self.dense.detach().ne(0).view(-1, *self.dense.shape[-2:]).any(0)
-            self._entries = used.nonzero().mT.contiguous()
-
-    def times(self, matrix: Tensor, start: int = 0) -> Tensor:
-        """The product of as many columns as it takes, from ``start`` on, and ``matrix``."""
-        stop = start + matrix.size(-2)
-        if self._entries is None:
-            return self.dense[..., start:stop] @ matrix
-        points, columns = self._entries
-        within = ((start <= columns) & (columns < stop)).nonzero()[:, 0]
-        points, columns = points[within], columns[within]
-        offsets = torch.searchsorted(
-            points, torch.arange(self.dense.size(-2), device=points.device)
-        )
-        batch = torch.Size(np.broadcast_shapes(self.dense.shape[:-2], matrix.shape[:-2]))
-        values = self.dense[..., points, columns].expand(*batch, -1).reshape(batch.numel(), -1)
-        matrices = matrix.expand(*batch, -1, -1).reshape(-1, *matrix.shape[-2:])
-        products = [
-            nn.functional.embedding_bag(
-                columns - start, m.contiguous(), offsets, mode="sum", per_sample_weights=w
-            )
-            for w, m in zip(values, matrices, strict=True)
-        ]
-        return torch.stack(products).reshape(*batch, len(offsets), -1)
-
-
 class Rows(NamedTuple):
     """Gaussian observations of f at N rows, standardised."""
 
@@ -108,18 +73,28 @@ class Rows(NamedTuple):
     residual: Tensor  #: the targets less their prior mean, (..., N)
     noise: Tensor  #: Σ, their variances, (..., N)
 
+    def followed_by(self, other: "Rows") -> "Rows":
+        batch = torch.broadcast_shapes(self.noise.shape[:-1], other.noise.shape[:-1])
+        return Rows(
+            torch.cat([precise(self.x), other.x]),
+            torch.cat([precise(self.residual), other.residual], -1),
+            torch.cat([self.noise.expand(*batch, -1), other.noise.expand(*batch, -1)], -1),
+        )
+
 
 Moments = tuple[Tensor, Tensor]
 _Self = TypeVar("_Self", bound="LatentPosterior")
 
 
 class LatentPosterior(nn.Module):
-    """With q(u) = N(μ, S) in whitened coordinates, and the :class:`Weights` at a point::
+    """A GP at fixed parameters, which predicts f and converts from and to the user's units.
+
+    With q(u) = N(μ, S) in whitened coordinates, and the :class:`Weights` at a point::
 
         mean = eᵀμ + wᵀ y_J            variance = unexplained + eᵀ S e
 
     The rule here is the global one, which has no neighbours. Another way to predict overrides
-    :meth:`weigh`, :meth:`points_at_once` and :attr:`rows`, from which all else follows.
+    :meth:`weigh`, :meth:`points_at_once` and :attr:`rows`.
 
     :param held: Further tensors to keep: those of :attr:`sites` and :meth:`use_blocks`, and
         whatever a subclass declares.
@@ -133,7 +108,7 @@ class LatentPosterior(nn.Module):
     block_size: int = 1
     neighbors: int = 0
     blends = False  #: whether its variances are averages, and so above those of its errors
-    outlines: Outlines = MappingProxyType({})  #: of the user's code, from when it was frozen
+    outlines: Outlines = MappingProxyType({})  #: values by which a change in user code shows
 
     def __init__(
         self,
@@ -211,30 +186,30 @@ class LatentPosterior(nn.Module):
         nothing = self.loc[..., :0]
         return Rows(self.Xu[:0], nothing, nothing)
 
-    def weigh(self, conditional: PriorConditional, x: Tensor, own: Tensor | None) -> Weights:
+    def weigh(self, conditional: PriorConditional, x: Tensor, left_out: Tensor | None) -> Weights:
         """The weights at a chunk of standardised inputs; see :meth:`weights`."""
         a = conditional.project(x)
         w = a.new_empty(len(x), 0)
         return Weights(w.long(), w, a, conditional.residual_variance(x, a))
 
     def points_at_once(self, leave_out: bool) -> int:
-        """The size of such a chunk."""
+        """The number of points in such a chunk."""
         return chunk_rows(max(self.root.numel() // len(self.Xu), len(self.Xu)), self.Xu.device)
 
-    def weights(self, X: Tensor, own: Tensor | None = None) -> Iterator[tuple[slice, Weights]]:
+    def weights(self, X: Tensor, left_out: Tensor | None = None) -> Iterator[tuple[slice, Weights]]:
         """The weights at inputs from :meth:`read_inputs`, a chunk at a time.
 
-        :param own: For leave-one-out, the training row of each point, which is no neighbour of it.
+        :param left_out: For leave-one-out, the training row that each point may not use.
         """
-        conditional, step = self.conditional(X), self.points_at_once(own is not None)
+        conditional, step = self.conditional(X), self.points_at_once(left_out is not None)
         for start in range(0, len(X), step):
             span = slice(start, start + step)
-            skipped = None if own is None else own[span]
+            skipped = None if left_out is None else left_out[span]
             yield span, self.weigh(conditional, self.standardise(X[span]), skipped)
 
     def latent_marginals(self, X: Tensor) -> Moments:
         """The standardised mean and variance of f, each of shape ``(..., n)``."""
-        unknown = self._from_gaps(X)  # It reads X, so it goes before the work is queued.
+        unknown = self._missing_input_variance(X)  # First, since it waits for the device.
         loc, var = self._in_chunks(X, variance=True)
         if (intercepts := self.scaling.intercepts) is not None:
             var = var + intercepts.at(X)[1].sum(-2)
@@ -245,7 +220,10 @@ class LatentPosterior(nn.Module):
         return self.add_mean(self._in_chunks(X, variance=False)[0], X)
 
     def moments_at(self, conditional: PriorConditional, x: Tensor, variance: bool) -> Moments:
-        """Of f less its prior mean, at a chunk. Without ``variance``, the second means nothing."""
+        """The mean and variance of f less its prior mean, at a chunk of standardised inputs.
+
+        :param variance: Whether the variance is wanted. If not, the second result means nothing.
+        """
         weights = self.weigh(conditional, x, None)
         through_u = (weights.e @ precise(self.root)).square().sum(-1) if variance else 0
         return self._mean(weights), weights.unexplained + through_u
@@ -281,12 +259,16 @@ class LatentPosterior(nn.Module):
             errors = errors + intercepts.covariance(X)
         spread = e @ precise(self.root)
         loc = self.add_mean(torch.cat([self._mean(part) for part in parts], -1), X)
-        if isinstance(unknown := self._from_gaps(X), Tensor):
+        if isinstance(unknown := self._missing_input_variance(X), Tensor):
             errors = errors + unknown.diag_embed()
         return loc, (errors + spread @ spread.mT).expand(*loc.shape, len(X))
 
-    def _from_gaps(self, X: Tensor) -> Tensor | float:
-        """For gaps that training did not have: how the mean varies over their columns' spread."""
+    def _missing_input_variance(self, X: Tensor) -> Tensor | float:
+        """The variance that missing inputs add, in columns that had none in training.
+
+        It is the mean squared change of the prediction as such an input moves by ±1 standard
+        deviation from the mean of its column.
+        """
         loc, scale = self.scaling.x_loc, self.scaling.x_scale
         if loc is None or scale is None or not has_values(X) or not X.isnan().any():
             return 0.0
@@ -315,10 +297,10 @@ class LatentPosterior(nn.Module):
     def standardise(self, X: Tensor) -> Tensor:
         """Inputs from :meth:`read_inputs`, in the units of the kernel."""
         x = self.scaling.inputs(X, torch.float64)
-        return x.masked_fill(x.isnan(), 0.0) if self._takes_gaps else x
+        return x.masked_fill(x.isnan(), 0.0) if self._allows_missing else x
 
     @property
-    def _takes_gaps(self) -> bool:
+    def _allows_missing(self) -> bool:
         plain = self.mean_function is None and independence_of(self.kernel) is None
         return self.scaling.x_loc is not None and plain
 
@@ -346,7 +328,7 @@ class LatentPosterior(nn.Module):
                 "something that has changed since, such as an attribute of a class or a global in "
                 "a method. Restore that, or call model.posterior() again."
             )
-        X = self.scaling.read_inputs(Xnew, "Xnew", self.like.dtype, self._takes_gaps)
+        X = self.scaling.read_inputs(Xnew, "Xnew", self.like.dtype, self._allows_missing)
         X = X.to(self.Xu.device)
         if X.dim() and {X.shape[1:], self.like.shape[1:]} == {(), (1,)}:
             X = X.reshape(-1, *self.like.shape[1:])  # One column, with or without its dimension.
@@ -361,7 +343,7 @@ class LatentPosterior(nn.Module):
         if not has_values(X) or X.isfinite().all():
             return X
         missing = X.isnan()
-        check_finite(X.masked_fill(missing, 0.0) if self._takes_gaps else X, "Xnew")
+        check_finite(X.masked_fill(missing, 0.0) if self._allows_missing else X, "Xnew")
         column = int(missing.reshape(len(X), -1).any(0).byte().argmax())
         warnings.warn(
             f"Xnew has gaps in {self.scaling.input_names()[column]!r}, which had none in training. "
@@ -401,7 +383,10 @@ class LatentPosterior(nn.Module):
     def restore_moments(
         self, loc: Tensor, var: Tensor, noiseless: bool, full_cov: bool = False, logs: bool = False
     ) -> Moments:
-        """The same for a mean and a variance. With ``logs``, a log scale is kept."""
+        """A standardised mean and variance in the user's units.
+
+        :param logs: Whether a y on a log scale keeps that scale.
+        """
         restore = self.scaling.restore_f_var if noiseless else self.scaling.restore_var
         loc, var = self._restore(loc, noiseless, logs), restore(var, full_cov)
         if self.scaling.y_floor is not None and not logs:  # Those of a log-normal distribution.
@@ -410,11 +395,11 @@ class LatentPosterior(nn.Module):
         return loc.to(self.like.dtype), var.to(self.like.dtype)
 
     def restore_density(self, log_density: Tensor, y: Tensor) -> Tensor:
-        """The same for the log density of these targets."""
+        """The log density of the standardised targets as that of ``y``, in the user's units."""
         return (log_density + self.scaling.log_jacobian(y)).to(self.like.dtype)
 
     def read_noise(self, noise: Data | None, X: Tensor) -> Tensor | None:
-        """A variance of y at ``X``; or on a log scale, the variance there that amounts to it."""
+        """Read a noise variance at ``X``. For y on a log scale, convert it to that scale."""
         variance = None if noise is None else as_tensor(noise, "noise")
         if variance is None or self.scaling.y_floor is None:
             return variance
@@ -424,7 +409,7 @@ class LatentPosterior(nn.Module):
         return (variance.to(mean) / mean.square()).log1p()
 
     def keep_mean(self, loc: Tensor, noise: Tensor | None) -> Tensor:
-        """On a log scale, shift f so that this :meth:`read_noise` leaves the mean of y as it is."""
+        """On a log scale, shift f so that the mean of y does not change with this noise."""
         if noise is None or self.scaling.y_floor is None or self.scaling.y_scale is None:
             return loc
         excess = self.scaling.restore_var(self.noise[..., :1]) - noise
@@ -457,7 +442,44 @@ def _from_neighbours(covariance: Covariance, x: Tensor, weights: Weights, held: 
         span, below = slice(start, start + step), inputs[start + step :]
         K = covariance.matrix(inputs[span]) / 2  # White noise included.
         K = torch.cat([K, covariance.matrix(below, inputs[span])]) if len(below) else K
-        own = (W.times(K, start) - covariance.matrix(x, inputs[span])) * covariance.amplitude
-        own = own + W.dense[..., span] * held.noise[..., None, rows[span]] / 2
-        half = half + W.times(own.mT, start)
+        term = (W.times(K, start) - covariance.matrix(x, inputs[span])) * covariance.amplitude
+        term = term + W.dense[..., span] * held.noise[..., None, rows[span]] / 2
+        half = half + W.times(term.mT, start)
     return half + half.mT
+
+
+class WeightMatrix:
+    """The sparse matrix W with ``count`` columns, whose row i holds ``w[i]`` at ``near[i]``.
+
+    ``embedding_bag`` serves as a sparse product with gradients. It is faster than a dense one once
+    the columns outnumber a point's neighbours eightfold.
+    """
+
+    def __init__(self, weights: Weights, count: int) -> None:
+        w = weights.w
+        self.dense = w.new_zeros(*w.shape[:-1], count).scatter_add(-1, weights.near.expand_as(w), w)
+        self._entries: Tensor | None = None
+        if count > 8 * weights.near.size(1) and has_values(w):
+            used = self.dense.detach().ne(0).view(-1, *self.dense.shape[-2:]).any(0)
+            self._entries = used.nonzero().mT.contiguous()
+
+    def times(self, matrix: Tensor, start: int = 0) -> Tensor:
+        """``W[:, start : start + k] @ matrix``, for a matrix of shape ``(..., k, m)``."""
+        stop = start + matrix.size(-2)
+        if self._entries is None:
+            return self.dense[..., start:stop] @ matrix
+        points, columns = self._entries
+        within = ((start <= columns) & (columns < stop)).nonzero()[:, 0]
+        points, columns = points[within], columns[within]
+        every = torch.arange(self.dense.size(-2), device=points.device)
+        offsets = torch.searchsorted(points, every)
+        batch = torch.Size(np.broadcast_shapes(self.dense.shape[:-2], matrix.shape[:-2]))
+        values = self.dense[..., points, columns].expand(*batch, -1).reshape(batch.numel(), -1)
+        matrices = matrix.expand(*batch, -1, -1).reshape(-1, *matrix.shape[-2:])
+        products = [
+            nn.functional.embedding_bag(
+                columns - start, m.contiguous(), offsets, mode="sum", per_sample_weights=w
+            )
+            for w, m in zip(values, matrices, strict=True)
+        ]
+        return torch.stack(products).reshape(*batch, len(offsets), -1)

@@ -18,9 +18,6 @@ from ..runtime.settings import check_limit, chunk_rows, sized_for
 from .latent import Rows, Weights
 from .posterior import Posterior
 
-# Test points are taken in groups, which share the projection of their neighbours.
-_MOST_POINTS, _MOST_PROJECTED = 2**13, 2**24
-
 
 class LocalPosterior(Posterior):
     """The predictor of ``model.posterior(neighbors=k)``. It holds a copy of the training data.
@@ -57,23 +54,28 @@ class LocalPosterior(Posterior):
         noise = self.noise if self.sites is None else precise(self.sites[1])
         return Rows(self.X, self.residual, noise.expand(*noise.shape[:-1], len(self.X)))
 
-    def weigh(self, conditional: PriorConditional, x: Tensor, own: Tensor | None) -> Weights:
-        if self.neighbors >= len(self.X) - (own is not None):
-            return self._weigh_all(conditional, x, own)
-        return self._weigh_each(conditional, x, self._nearest(x, self.neighbors, own))
+    def weigh(self, conditional: PriorConditional, x: Tensor, left_out: Tensor | None) -> Weights:
+        if self.neighbors >= len(self.X) - (left_out is not None):
+            return self._weigh_all(conditional, x, left_out)
+        return self._weigh_each(conditional, x, self._nearest(x, self.neighbors, left_out))
 
     def points_at_once(self, leave_out: bool) -> int:
+        """The points of a chunk share the projection of their neighbours, so chunks are large."""
         k, N, M = self.neighbors, len(self.X), len(self.Xu)
-        points, room = (sized_for(self.X.device, x) for x in (_MOST_POINTS, _MOST_PROJECTED))
-        width = N if k >= N - leave_out else max(4 * k, 4 * M, k * M if room < N * M else 0)
-        return min(points, max(room // width, 1))
+        most, room = sized_for(self.X.device, 2**13), sized_for(self.X.device, 2**24)
+        # If the projection of all rows fits in the room, that of a chunk's neighbours does too.
+        per_point = N if k >= N - leave_out else max(4 * k, 4 * M, k * M if room < N * M else 0)
+        return min(most, max(room // per_point, 1))
 
-    def _nearest(self, x: Tensor, k: int, own: Tensor | None) -> Tensor:
-        near = Nearest.apply(x.detach(), lambda points: self._search(points, k + (own is not None)))
-        if own is None:
+    def _nearest(self, x: Tensor, k: int, left_out: Tensor | None) -> Tensor:
+        """The k nearest rows of each point, shape ``(n, k)``, without the row that is left out."""
+        near = Nearest.apply(
+            x.detach(), lambda points: self._search(points, k + (left_out is not None))
+        )
+        if left_out is None:
             return near
         # Among many equal rows the search may have missed this one, and then the last one goes.
-        passed = (near[:, :-1] == own[:, None]).cumsum(1) > 0
+        passed = (near[:, :-1] == left_out[:, None]).cumsum(1) > 0
         return near[:, 1:].where(passed, near[:, :-1])
 
     def _weigh_each(self, conditional: PriorConditional, x: Tensor, near: Tensor) -> Weights:
@@ -82,10 +84,10 @@ class LocalPosterior(Posterior):
         distinct, position = near.unique(return_inverse=True)
         # Each point follows its neighbours, so that one block holds D_JJ, D_J* and D_**.
         points = torch.cat([inputs[distinct], x.reshape(n, *inputs.shape[1:])])
-        own = torch.arange(len(distinct), len(points), device=near.device)
-        index = torch.cat([position, own[:, None]], 1)
-        pieces = points.split(chunk_rows(4 * len(self.Xu), x.device))
-        projected = torch.cat([conditional.project(piece) for piece in pieces])
+        last = torch.arange(len(distinct), len(points), device=near.device)
+        index = torch.cat([position, last[:, None]], 1)
+        chunks = points.split(chunk_rows(4 * len(self.Xu), x.device))
+        projected = torch.cat([conditional.project(chunk) for chunk in chunks])
         step = chunk_rows(2 * k * max(len(self.Xu), k), x.device)
         for block, rows in zip(index.split(step), near.split(step), strict=True):
             A = projected.index_select(0, block.flatten())
@@ -100,22 +102,24 @@ class LocalPosterior(Posterior):
         prior = conditional.residual_variance(x, projected[len(distinct) :])
         return Weights(near, w, e, not_negative(prior - half.square().sum(-1)))
 
-    def _weigh_all(self, conditional: PriorConditional, x: Tensor, own: Tensor | None) -> Weights:
-        """Weights for points whose neighbours are all the rows, or all but their own."""
+    def _weigh_all(
+        self, conditional: PriorConditional, x: Tensor, left_out: Tensor | None
+    ) -> Weights:
+        """Weights for points whose neighbours are all the rows, or all but the one left out."""
         (A, tril), a = self._all_rows, conditional.project(x)
         near = torch.arange(len(A), device=x.device).expand(len(x), -1)
-        if own is None:
+        if left_out is None:
             half = solve_rows(tril, conditional.residual_between(x, a, precise(self.X), A))
             w = solve_rows(tril, half, transpose=True)
-            left = conditional.residual_variance(x, a) - half.square().sum(-1)
+            unexplained = conditional.residual_variance(x, a) - half.square().sum(-1)
         else:
             # Row n of the precision holds the regression of y_n on all the other rows.
-            chosen = (near == own[:, None]).to(A.dtype)
+            chosen = (near == left_out[:, None]).to(A.dtype)
             half = solve_rows(tril, chosen)
             precision = half.square().sum(-1)
             w = chosen - solve_rows(tril, half, transpose=True) / precision[..., None]
-            left = 1 / precision - self.rows.noise[..., own]
-        return Weights(near, w, a - w @ A, not_negative(left))
+            unexplained = 1 / precision - self.rows.noise[..., left_out]
+        return Weights(near, w, a - w @ A, not_negative(unexplained))
 
     @cached_property
     def _all_rows(self) -> tuple[Tensor, Tensor]:
@@ -132,6 +136,7 @@ class LocalPosterior(Posterior):
         return NeighborSearch(self.X, metric_of(self.kernel, Scaling(), self.X[0].numel()))
 
     def _forget(self) -> None:
+        """Drop what is cached, since the tensors are about to change."""
         for name in list(vars(self)):
             if isinstance(getattr(type(self), name, None), cached_property):
                 del vars(self)[name]
@@ -146,7 +151,7 @@ class LocalPosterior(Posterior):
 
 
 class Nearest(torch.autograd.Function):
-    """The neighbours' rows. ``torch.func`` gives a Function plain tensors, which the tree needs."""
+    """Runs a search under ``torch.func``, which hands only a Function plain tensors."""
 
     generate_vmap_rule = True
 

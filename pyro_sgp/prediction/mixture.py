@@ -1,7 +1,4 @@
-"""Prediction averaged over draws of the hyperparameters.
-
-Splits the samples of MCMC, ``Predictive`` or an autoguide into single draws.
-"""
+"""Prediction averaged over draws of the hyperparameters, from MCMC or an autoguide."""
 
 from collections.abc import Mapping, Sequence
 from typing import NoReturn, cast
@@ -62,7 +59,7 @@ def single_draws(
 ) -> list[dict[str, Tensor]]:
     """Each draw of the values in ``shapes``, whatever dimensions of chains or padding lead them.
 
-    :param shapes: The shape of one draw of each statement.
+    :param shapes: The shape of one draw of each sample site.
     """
     if not shapes or not samples.keys() >= shapes.keys():
         raise ValueError(
@@ -72,9 +69,9 @@ def single_draws(
     columns = {}
     for name, shape in shapes.items():
         value = as_tensor(samples[name], name).detach()
-        own = [size for size in shape if size > 1]
-        found = [size for size in value.shape if size != 1]
-        if found[len(found) - len(own) :] != own:
+        wanted = [size for size in shape if size > 1]
+        given = [size for size in value.shape if size != 1]
+        if given[len(given) - len(wanted) :] != wanted:
             raise ValueError(
                 f"Expected the draws of {name!r} to end in the shape {tuple(shape)}, but got "
                 f"{tuple(value.shape)}."

@@ -1,8 +1,6 @@
-"""From the standardised mean and variance of f to statements about y.
+"""From the standardised mean and variance of f to the moments, densities and intervals of y."""
 
-Central intervals of predictive distributions.
-"""
-
+import math
 from collections.abc import Sequence
 from functools import partial
 from numbers import Real
@@ -16,14 +14,12 @@ from ..data.inputs import Data, as_tensor, check_variance
 from ..data.scaling import EXACT_NOISE
 from ..likelihoods.integrators import Integrator, integrator_of
 from ..numerics.linalg import add_diagonal
-from ..numerics.quadrature import average, deviation, in_chunks
+from ..numerics.quadrature import WORK, average, deviation, in_chunks
 from ..runtime.devices import has_values, own_random_state, precise
 from ..runtime.settings import chunk_rows
 from ..runtime.snapshot import blank
 from ..runtime.threads import HANDLERS
 from .latent import LatentPosterior, Moments
-
-_WORK = 512  # the numbers that quadrature holds for each point
 
 
 def integrator_for(gp: LatentPosterior, rows: int, noise: Data | None) -> Integrator:
@@ -35,10 +31,10 @@ def integrator_for(gp: LatentPosterior, rows: int, noise: Data | None) -> Integr
             "or by pyro.infer.Predictive. After SVI, latent.posterior(likelihood=...) also serves."
         )
     integrator = integrator_of(gp.likelihood, gp.scaling.f_scale)
-    own = integrator.noise
+    trained = integrator.noise
     if noise is not None:
         variance = precise(as_tensor(noise, "noise").to(gp.Xu.device))
-        if own is None or variance.shape[-1:] not in ((), (1,), (rows,)):
+        if trained is None or variance.shape[-1:] not in ((), (1,), (rows,)):
             raise ValueError(
                 f"`noise` is for a Gaussian likelihood, and holds one variance or {rows}; got "
                 f"shape {tuple(variance.shape)} and {type(gp.likelihood).__name__}."
@@ -46,13 +42,13 @@ def integrator_for(gp: LatentPosterior, rows: int, noise: Data | None) -> Integr
         check_variance(variance)
         variance = variance / gp.scaling.restore_var(variance.new_ones(()))
         return integrator_of(gaussian(variance.where(variance > 0, EXACT_NOISE)))
-    if own is not None and own.dim() and own.size(-1) > 1:
-        if has_values(own) and not (own == own[..., :1]).all():
+    if trained is not None and trained.dim() and trained.size(-1) > 1:
+        if has_values(trained) and not (trained == trained[..., :1]).all():
             raise ValueError(
                 "The model has one noise variance per training point, so it does not know the "
                 "noise at new points. Pass noise=..., or predict with noiseless=True."
             )
-        return integrator_of(gaussian(own[..., :1]))
+        return integrator_of(gaussian(trained[..., :1]))
     return integrator
 
 
@@ -65,6 +61,7 @@ def gaussian(variance: Tensor) -> Likelihood:
 
 
 def has_classes(integrator: Integrator, f: Tensor) -> bool:
+    """Whether y is a class label, going by its distribution at f."""
     kinds = torch.distributions.Bernoulli | torch.distributions.Categorical
     return isinstance(integrator.distribution(f), kinds)
 
@@ -74,7 +71,7 @@ def log_density(integrator: Integrator, loc: Tensor, var: Tensor, y: Tensor) -> 
     density = partial(integrator.tilted, alpha=1.0, random=False)
     if integrator.noise is not None:
         return density(*torch.broadcast_tensors(loc, var, y))
-    return in_chunks(lambda *piece: [density(*piece)], _WORK, loc, var, y)[0]
+    return in_chunks(lambda *chunk: [density(*chunk)], WORK, loc, var, y)[0]
 
 
 def probabilities(integrator: Integrator, loc: Tensor, var: Tensor) -> Tensor:
@@ -82,7 +79,7 @@ def probabilities(integrator: Integrator, loc: Tensor, var: Tensor) -> Tensor:
     if not has_classes(integrator, loc):
         kind = type(integrator.distribution(loc)).__name__
         raise ValueError(f"Expected a likelihood over classes, but y is {kind}.")
-    return in_chunks(lambda *x: [integrator.class_probs(*x).mT], _WORK, loc, var)[0].mT.contiguous()
+    return in_chunks(lambda *x: [integrator.class_probs(*x).mT], WORK, loc, var)[0].mT.contiguous()
 
 
 def observed_moments(
@@ -101,12 +98,8 @@ def observed_moments(
         mean = average(weights, given.mean)
         return mean, average(weights, given.variance + (given.mean - mean).square())
 
-    mean, variance = in_chunks(moments, _WORK, loc, var)
+    mean, variance = in_chunks(moments, WORK, loc, var)
     return mean, variance
-
-
-_DRAWS = 8192
-_BISECTIONS = 50
 
 
 def tail_of(level: float) -> float:
@@ -117,14 +110,14 @@ def tail_of(level: float) -> float:
 
 
 def normal_interval(locs: Tensor, variances: Tensor, tail: float) -> tuple[Tensor, Tensor]:
-    """For an equal mixture of normals along the first dimension; by bisection, if of several."""
+    """The central interval of an equal mixture of normals along the first dimension."""
     reach = -NormalDist().inv_cdf(tail) * variances.sqrt()
     ends, bounds = (locs - reach, locs + reach), []
     if len(locs) == 1:
         return ends[0][0], ends[1][0]
     for each, probability in zip(ends, (tail, 1 - tail), strict=True):
         low, high = each.amin(0), each.amax(0)
-        for _ in range(_BISECTIONS):
+        for _ in range(50):
             middle = (low + high) / 2
             below = torch.special.ndtr((middle - locs) / variances.sqrt()).mean(0) < probability
             low, high = middle.where(below, low), high.where(below, middle)
@@ -134,15 +127,19 @@ def normal_interval(locs: Tensor, variances: Tensor, tail: float) -> tuple[Tenso
 
 @torch.no_grad()
 def sampled_interval(
-    owner: LatentPosterior, parts: Sequence[tuple[Integrator, Tensor, Tensor]], tail: float
+    owner: LatentPosterior,
+    parts: Sequence[tuple[Integrator, Tensor, Tensor]],
+    tail: float,
+    least_draws: int = 8192,
 ) -> tuple[Tensor, Tensor]:
-    """For any likelihood, from seeded draws of y at evenly spread values of f.
+    """The central interval under any likelihood, from seeded draws of y at quantiles of f.
 
     :param owner: Gives the units of the result.
     :param parts: The components of an equal mixture: a likelihood, and the mean and variance of f.
     """
     integrator, like, _ = parts[0]
-    count, ends = len(parts) * -(-max(_DRAWS, int(50 / tail)) // len(parts)), []
+    wanted = max(least_draws, int(50 / tail))  # At least 50 draws in each tail.
+    count, ends = len(parts) * math.ceil(wanted / len(parts)), []
     step, rank = chunk_rows(count * like[..., :1].numel() // 4 + 1, like.device), int(tail * count)
     grid = (torch.arange(count, dtype=like.dtype, device=like.device) + 0.5) / count
     with HANDLERS, own_random_state(like.device, 0):

@@ -1,4 +1,8 @@
-"""Some values of the user's code in a posterior, by which a change to that code is noticed."""
+"""Notices when the user's code in a posterior no longer gives the values that it did.
+
+A posterior cannot copy everything that a mean function or a kernel may read. So it keeps an
+*outline* of each: its values at the inducing inputs, when the posterior was made.
+"""
 
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
@@ -14,16 +18,12 @@ from ..runtime.devices import device_of, map_tensors, own_random_state
 from ..runtime.holding import HeldFunction, agree, is_user_object
 from ..runtime.snapshot import cast
 
-#: By the posterior's attribute, and the keyword of ``load_posterior``.
+#: By the name of the part: ``"mean_function"``, ``"kernel"`` or ``"likelihood"``.
 Outlines = Mapping[str, list[float]]
-#: The inducing inputs at which a kernel is evaluated. A mean function gets them all.
-_POINTS = 8
-#: Below the rounding of float32, in which the code may run.
-_ROUNDING = torch.float32
 
 
 def outlines_of(gp: Any) -> Outlines:
-    """Of each part that has the user's code, can be run there, and is not random."""
+    """The outline of each part that has the user's code, runs there, and is not random."""
     found = {}
     for name in ("mean_function", "kernel", "likelihood"):
         part = getattr(gp, name)
@@ -37,13 +37,15 @@ def outlines_of(gp: Any) -> Outlines:
 def changed_part(gp: Any, names: Collection[str]) -> str | None:
     """The first of these parts that no longer gives its outline."""
     for name in filter(gp.outlines.__contains__, names):
-        before = torch.tensor(gp.outlines[name], dtype=_ROUNDING, device="cpu")
+        # The code may run in float32, so compare to that precision.
+        before = torch.tensor(gp.outlines[name], dtype=torch.float32, device="cpu")
         if not agree(before, _values(gp, name)):
             return name
     return None
 
 
 def _user_code(part: nn.Module) -> Iterator[bool]:
+    """For each submodule and attribute, whether it is the user's code."""
     for module in part.modules():
         yield is_user_object(module)
         for name, x in vars(module).items():
@@ -51,14 +53,15 @@ def _user_code(part: nn.Module) -> Iterator[bool]:
 
 
 @torch.no_grad()
-def _values(gp: Any, name: str) -> Tensor:
+def _values(gp: Any, name: str, points: int = 8) -> Tensor:
+    """A mean function's values at all inducing inputs, or another part's at a few ``points``."""
     part = getattr(gp, name)
     if isinstance(part, Kernel):
-        return Covariance(part).matrix(gp.Xu[:_POINTS].double()).flatten()
+        return Covariance(part).matrix(gp.Xu[:points].double()).flatten()
     if name == "mean_function":
         X = gp.mean_probe()
         return torch.as_tensor(cast(part, X.dtype)(X), device=X.device).double().flatten()
-    f, tensors = gp.loc[..., :_POINTS].double().tanh(), []
+    f, tensors = gp.loc[..., :points].double().tanh(), []
     given = integrator_of(part).distribution(f)
     map_tensors(given, lambda x: tensors.append(x.double().flatten()) or x)  # type: ignore[func-returns-value]
     return torch.cat(tensors)

@@ -1,4 +1,4 @@
-"""Prediction of several outputs that each have a GP of their own."""
+"""Prediction of several outputs that each have a separate GP."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, cast
@@ -18,7 +18,7 @@ class OutputsPosterior(Predictor):
     """One posterior for each output. Their results are stacked, where a mixture's are averaged.
 
     Results have the outputs first, in the order of training: a mean has shape ``(outputs, n)``.
-    ``noise`` may be shaped like the targets. Targets may have gaps, whose log density is NaN.
+    ``noise`` may be shaped like the targets. A missing target has a log density of NaN.
     """
 
     components: Sequence[Posterior]
@@ -41,7 +41,7 @@ class OutputsPosterior(Predictor):
     ) -> Moments:
         X = self._table(Xnew)
         pairs = zip(self.components, self._split_noise(X, noise), strict=True)
-        return stack_pairs(part(X, full_cov, noiseless, noise=own) for part, own in pairs)
+        return stack_pairs(part(X, full_cov, noiseless, noise=variance) for part, variance in pairs)
 
     def gaussian_moments(self, Xnew: Data, full_cov: bool, noiseless: bool) -> Moments:
         X = self._table(Xnew)
@@ -59,7 +59,9 @@ class OutputsPosterior(Predictor):
     ) -> tuple[Tensor, Tensor]:
         X = self._table(Xnew)
         pairs = zip(self.components, self._split_noise(X, noise), strict=True)
-        return stack_pairs(part.interval(X, level, noiseless, noise=own) for part, own in pairs)
+        return stack_pairs(
+            part.interval(X, level, noiseless, noise=variance) for part, variance in pairs
+        )
 
     def class_probs(self, Xnew: Data) -> Tensor:
         X = self._table(Xnew)
@@ -67,14 +69,14 @@ class OutputsPosterior(Predictor):
 
     def log_predictive(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> Tensor:
         densities = [
-            with_gaps(part.log_predictive(X, y, noise=own), seen)
-            for part, X, y, own, seen in self._observed(Xnew, ynew, noise)
+            with_gaps(part.log_predictive(X, y, noise=variance), seen)
+            for part, X, y, variance, seen in self._observed(Xnew, ynew, noise)
         ]
         return torch.stack(densities)
 
     def update(self, Xnew: Data, ynew: Data, *, noise: Data | None = None) -> "OutputsPosterior":
         each = self._observed(Xnew, ynew, noise)
-        parts = [part.update(X, y, noise=own) for part, X, y, own, _ in each]
+        parts = [part.update(X, y, noise=variance) for part, X, y, variance, _ in each]
         return OutputsPosterior(parts, self.names, self.by_row)
 
     def sample_paths(
@@ -124,15 +126,17 @@ class OutputsPosterior(Predictor):
         check_index(Xnew=Xnew, ynew=ynew, noise=noise)
         X = self._table(Xnew)
         targets, noises = self.split_targets(X, ynew), self._split_noise(X, noise)
-        for part, y, own in zip(self.components, targets, noises, strict=True):
+        for part, y, variance in zip(self.components, targets, noises, strict=True):
             if isinstance(y, Table) and not part.is_classifier:
                 y = as_tensor(part.scaling.as_written(y) or y, "ynew")
             seen = observed(y)
-            own = own[seen] if own is not None and own.numel() > 1 else own
-            yield part, take_rows(X, seen, "Xnew"), take_rows(y, seen, "ynew"), own, seen
+            variance = variance[seen] if variance is not None and variance.numel() > 1 else variance
+            yield part, take_rows(X, seen, "Xnew"), take_rows(y, seen, "ynew"), variance, seen
 
 
 class _Stacked(nn.ModuleList):
+    """Paths of several outputs, stacked along the second dimension."""
+
     def forward(self, Xnew: Data) -> Tensor:
         return torch.stack([paths(Xnew) for paths in self], 1)
 

@@ -58,7 +58,7 @@ def test_the_work_of_a_plan_is_linear_in_the_points_and_reads_few_rows_for_one()
 
     def work(count):
         plan = plan_draws(joining, torch.rand(count, 2), lambda: prior)
-        drawn = torch.cat([x.points[x.own] for x in plan.batches]).sort().values
+        drawn = torch.cat([x.points[x.in_patch] for x in plan.batches]).sort().values
         assert torch.equal(drawn, torch.arange(len(plan.rows), len(plan.inputs)))
         return sum(len(x.rows) * x.work(1, 1) for x in plan.batches)
 

@@ -57,6 +57,19 @@ def test_a_local_posterior_equals_one_built_from_all_rows(approx, noise, tmp_pat
     assert len(old.X) == 5
 
 
+def test_each_output_may_bring_its_own_noise():
+    X, y, Xu = data(30, (2,))
+    noise = torch.stack([torch.linspace(0.1, 0.4, 10), torch.linspace(0.9, 0.5, 10)])
+    old = on_rows(20, "FITC", (2,)).posterior()
+    loc, cov = old.update(X[20:], y[:, 20:], noise=noise)(XNEW, True)
+    for output in range(2):
+        pyro.clear_param_store()
+        each = torch.cat([torch.full((20,), 0.2), noise[output]])
+        alone = sgp.SparseGPRegression(X, y[output], ard(), Xu, each, Trend(), "FITC")
+        for ours, theirs in zip((loc, cov), dense.predict(alone, XNEW), strict=True):
+            close(ours[output], theirs, atol=1e-8)
+
+
 def test_an_exact_gp_stays_exact():
     posterior = on_rows(12, sgp.PowerEP(1.0, 12, learn_scale=False)).posterior(12)
     whole = on_rows(30, sgp.Standard(), noise=torch.tensor([0.2] * 20 + [0.05] * 10))
