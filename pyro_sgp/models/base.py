@@ -103,7 +103,7 @@ class StructuredGP(Parameterized):
     def inducing_prior(self) -> InducingPrior:
         """``p(u) = N(0, Kuu)`` at the current kernel and inducing inputs."""
         kernel, Xu = snapshot(self.whole_kernel), self.Xu
-        if self._has_priors():  # Draws from MCMC may have been kept on another device.
+        if self.prior_statements():  # Draws from MCMC may have been kept on another device.
             kernel = snapshot(kernel, lambda x: x.to(Xu.device))
         # Only the collapsed model predicts on all ranks at once, so only it can share an error.
         with self.ranks.sharing_errors() if self._collapsed else nullcontext():
@@ -244,9 +244,6 @@ class StructuredGP(Parameterized):
     def statement_name(self, name: str) -> str:
         """The full name of one of this GP's sample sites, while its model or guide runs."""
         return self._pyro_get_fullname(name)
-
-    def _has_priors(self) -> bool:
-        return any(vars(part).get("_pyro_samples") for part in self.modules())
 
     def prior_statements(self) -> dict[str, tuple[PyroModule, str]]:
         """The module and attribute of each hyperparameter that has a prior, by site name."""

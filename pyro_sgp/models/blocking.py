@@ -201,10 +201,10 @@ class FullInputs:
         wanted = blocking.movable and len(self.X) <= _MAX_RECALLED_ROWS
         if not (required or wanted) or not has_values(X) or X.shape[1:] != self.X.shape[1:]:
             return None
-        if (found := self._index.first_and_last(X)) is None:
+        if (found := self._index.find(X)) is None:
             return None
         every_label, sizes = self._blocks
-        labels = every_label[found[0]]
+        labels = every_label[found]
         blocks, counts = labels.unique(return_counts=True)
         if not (required or torch.equal(counts, sizes[blocks])):
             return None
@@ -236,7 +236,7 @@ class FullData(NamedTuple):
 
     def check_batch(self, X: Tensor, y: Tensor) -> None:
         """Raise an error unless these rows are among the full data."""
-        if RowIndex(self.whole.X, self.y).first_and_last(X, y) is None:
+        if RowIndex(self.whole.X, self.y).find(X, y) is None:
             raise ValueError(
                 f"The model's {len(X)} rows count as a batch of its earlier {len(self.whole.X)}, "
                 "but are not among them. If they are new data, say so: "
@@ -247,12 +247,14 @@ class FullData(NamedTuple):
         """A batch's entries of ``noise``, if that has a variance for each of the full data."""
         if self.y is None or noise.size(-1) != len(self.whole.X):
             return noise
-        if (found := self.whole.index_with(self.y).first_and_last(X, y)) is None:
+        index = self.whole.index_with(self.y)
+        first, last = index.find(X, y), index.find(X, y, last=True)
+        if first is None or last is None:
             raise ValueError(
                 "The model has a noise variance for each row, but this batch has rows that are "
                 "not among its data. For new data, assign a noise variance that matches."
             )
-        first, last = (noise[..., rows.to(noise.device)] for rows in found)
+        first, last = (noise[..., rows.to(noise.device)] for rows in (first, last))
         if not torch.equal(first, last):
             raise ValueError(
                 "Some rows are equal in X and y but differ in noise, so set_data cannot tell which "

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from pyro.contrib.gp.kernels import RBF, Isotropy, Kernel, Transforming
+from pyro.contrib.gp.likelihoods import Binary, Likelihood, MultiClass
 from torch import Tensor, nn
 
 from ..data.inputs import (
@@ -27,6 +28,8 @@ from ..data.reading import (
 )
 from ..data.scaling import EXACT_NOISE, Scaling
 from ..data.tables import Table, check_index, read_table
+from ..likelihoods.conditional import NegativeBinomial
+from ..likelihoods.integrators import integrator_of, is_gaussian, may_mask
 from ..prior.mean import MeanFunction, prior_mean
 from ..prior.seasons import Period, Periods, seasonal_kernel, set_periods, standardised_periods
 from ..prior.selection import median_distance, select_inducing, subsample
@@ -60,6 +63,34 @@ class StartingValues(NamedTuple):
     noise: Tensor | None  #: the known noise variance, standardised
     source: Table | None  #: the table that X was encoded from
     mean_function: MeanFunction | None
+
+
+def targets_of(likelihood: Likelihood | None) -> Targets:
+    """How to read y for this likelihood. ``None`` is Gaussian noise."""
+    if likelihood is None or is_gaussian(likelihood):
+        return Targets()
+    if isinstance(likelihood, MultiClass | Binary):
+        return Targets(False, classes=int(getattr(likelihood, "num_classes", 2)))
+    additive = integrator_of(likelihood).location_scale
+    return Targets(additive, heavy_tailed=additive, gaps=may_mask(likelihood))
+
+
+def check_known(known: Known, likelihood: Likelihood | None) -> None:
+    """Refuse knowledge that does not suit the likelihood. ``None`` is Gaussian noise."""
+    gaussian = likelihood is None or is_gaussian(likelihood)
+    name = "Gaussian" if likelihood is None else type(likelihood).__name__
+    if known.noise is not None and not gaussian:
+        raise ValueError(
+            f"Expected noise only with Gaussian noise, but the likelihood is {name}. Leave one of "
+            "the two out."
+        )
+    link = None if likelihood is None else getattr(integrator_of(likelihood), "link", None)
+    has_rate = link == "log" or isinstance(likelihood, NegativeBinomial)
+    if known.exposure is not None and not has_rate:
+        raise ValueError(
+            f"Expected exposure only with Poisson() or NegativeBinomial(), whose rate is exp(f), "
+            f"but the likelihood is {name}."
+        )
 
 
 def starting_point(

@@ -40,18 +40,19 @@ class RowIndex:
         self._dtypes = X.dtype, None if y is None else y.dtype
         self._keys, self._rows = self._hash(X, y).sort(stable=True)
 
-    def first_and_last(self, X: Tensor, y: Tensor | None = None) -> tuple[Tensor, Tensor] | None:
-        """The first and the last row that equals each of these; ``None`` if any has no match."""
-        if (span := self._span(self._hash(X, y))) is None:
-            return None
-        return self._rows[span[0]], self._rows[span[1] - 1]
+    def find(self, X: Tensor, y: Tensor | None = None, last: bool = False) -> Tensor | None:
+        """The first or the last row that equals each of these; ``None`` if any has no match."""
+        keys = self._hash(X, y)
+        places = torch.searchsorted(self._keys, keys, right=last) - int(last)
+        places = places.clamp(max=len(self._keys) - 1)
+        return self._rows[places] if torch.equal(self._keys[places], keys) else None
 
     def in_turn(self, X: Tensor) -> Tensor | None:
-        """A row that equals each of these. Equal rows take turns, so an epoch finds each once."""
+        """Like :meth:`find`, but equal rows take turns, so that an epoch finds each once."""
         keys, order = self._hash(X, None).sort(stable=True)
-        if (span := self._span(keys)) is None:
+        start, stop = (torch.searchsorted(self._keys, keys, right=side) for side in (False, True))
+        if (start == stop).any():
             return None
-        start, stop = span
         repeat = torch.arange(len(keys), device="cpu") - torch.searchsorted(keys, keys)
         places = start + (self._turns[start] + repeat) % (stop - start)
         self._turns.index_add_(0, start, torch.ones_like(start))
@@ -64,10 +65,6 @@ class RowIndex:
     def _hash(self, X: Tensor, y: Tensor | None) -> Tensor:
         X = X.to(self._dtypes[0])
         return row_keys(X) if y is None else point_keys(X, y.to(self._dtypes[1]))
-
-    def _span(self, keys: Tensor) -> tuple[Tensor, Tensor] | None:
-        start, stop = (torch.searchsorted(self._keys, keys, right=side) for side in (False, True))
-        return None if (start == stop).any() else (start, stop)
 
 
 class Rows:

@@ -7,19 +7,17 @@ from dataclasses import replace
 import torch
 from pyro.contrib import gp
 from pyro.contrib.gp.kernels import Kernel
-from pyro.contrib.gp.likelihoods import Binary, Likelihood, MultiClass
+from pyro.contrib.gp.likelihoods import Likelihood, MultiClass
 from pyro.nn import pyro_method
 from torch import Tensor
 
 from ..approximations import Approximation, PowerEP, Spherical, has_sites
 from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data
-from ..data.reading import Targets
 from ..data.tables import Table
 from ..geometry.partition import Partition
 from ..guide.block_ep import SETTLING, MomentMatching, run_block_ep
 from ..guide.gaussian import OptimalInducing
-from ..likelihoods.conditional import NegativeBinomial
 from ..likelihoods.integrators import (
     Integrator,
     integrator_of,
@@ -43,7 +41,7 @@ from ..runtime.snapshot import snapshot
 from .base import freeze
 from .blocking import Batch, FullData, FullInputs
 from .checks import check_arguments, check_likelihood, output_shape, read_num_data
-from .defaults import Known, StartingValues, starting_point
+from .defaults import Known, StartingValues, check_known, starting_point, targets_of
 from .handlers import outside_point_handlers
 from .inducing_guide import explicit_posterior, set_inducing_guide
 from .sizes import NEIGHBORS
@@ -180,14 +178,16 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         latent_shape: tuple[int, ...] | None = None,
     ) -> "VariationalSparseGP":
         """The model of data that have been read already."""
-        if _is_one_hot(start.y, likelihood):
+        y = start.y
+        by_class = isinstance(likelihood, MultiClass) and y.shape[:-1] == (likelihood.num_classes,)
+        if by_class and ((y == 0) | (y == 1)).all() and (y.sum(0) == 1).all():
             raise ValueError(
                 "Expected one class number per row in y, but it is one-hot. Pass the argmax of "
                 "each row."
             )
         parts = start.kernel, start.Xu, likelihood.to(start.Xu), start.mean_function, latent_shape
-        model = cls(start.X, start.scaling.classes(start.y), *parts, whiten=True, approx=approx)
-        model.y = start.y
+        model = cls(start.X, start.scaling.classes(y), *parts, whiten=True, approx=approx)
+        model.y = y
         model._start_from(start, seed)
         return model
 
@@ -456,35 +456,3 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         elif f"{prefix}Xu" in state:
             self.sites = None
         super()._load_from_state_dict(state, prefix, *args)
-
-
-def targets_of(likelihood: Likelihood | None) -> Targets:
-    """How to read y for this likelihood. ``None`` is Gaussian noise."""
-    if likelihood is None or is_gaussian(likelihood):
-        return Targets()
-    if isinstance(likelihood, MultiClass | Binary):
-        return Targets(False, classes=int(getattr(likelihood, "num_classes", 2)))
-    additive = integrator_of(likelihood).location_scale
-    return Targets(additive, heavy_tailed=additive, gaps=may_mask(likelihood))
-
-
-def check_known(known: Known, likelihood: Likelihood | None) -> None:
-    """Refuse knowledge that does not suit the likelihood. ``None`` is Gaussian noise."""
-    name = "Gaussian" if likelihood is None else type(likelihood).__name__
-    link = None if likelihood is None else getattr(integrator_of(likelihood), "link", None)
-    if known.noise is not None and likelihood is not None and not is_gaussian(likelihood):
-        raise ValueError(
-            f"Expected noise only with Gaussian noise, but the likelihood is {name}. Leave one of "
-            "the two out."
-        )
-    has_rate = link == "log" or isinstance(likelihood, NegativeBinomial)
-    if known.exposure is not None and not has_rate:
-        raise ValueError(
-            f"Expected exposure only with Poisson() or NegativeBinomial(), whose rate is exp(f), "
-            f"but the likelihood is {name}."
-        )
-
-
-def _is_one_hot(y: Tensor, likelihood: Likelihood) -> bool:
-    shaped = isinstance(likelihood, MultiClass) and y.shape[:-1] == (likelihood.num_classes,)
-    return shaped and bool(((y == 0) | (y == 1)).all() and (y.sum(0) == 1).all())

@@ -6,15 +6,16 @@ batch dimensions. A probe first finds the row of f that each term of the log den
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import ClassVar, TypeVar
+from typing import TypeVar
 
 import torch
 from pyro import poutine
 from torch import Tensor
 
 from ..guide.protocol import USAGE
+from ..guide.structure import Structure
 from ..numerics import quadrature
 from ..numerics.quadrature import LogLikelihood
 from ..runtime.devices import has_values, random_state, set_random_state
@@ -31,23 +32,16 @@ class CannotIntegrate(Exception):
     """Raised when f must be sampled instead of integrated. The message gives the reason."""
 
 
-@dataclass(frozen=True)
 class _GuideField:
     """One GP under its guide, as a ``Field`` to rerun the model at."""
 
-    mean: Tensor  #: (C, n)
-    step: Tensor
-    model_shape: torch.Size
-    dtype: torch.dtype
-    kind: ClassVar[str] = "gp"
+    kind = "gp"
 
-    @property
-    def shape(self) -> torch.Size:
-        return self.mean.shape
-
-    @property
-    def spread(self) -> Tensor:
-        return self.step
+    def __init__(self, q: Structure) -> None:
+        self.mean, var = (x.detach().reshape(-1, x.size(-1)) for x in q.marginals())
+        self.spread = quadrature.deviation(var)
+        self.step = _PROBE_DEVIATIONS * self.spread
+        self.shape, self.model_shape, self.dtype = self.mean.shape, q.process.shape, q.process.dtype
 
     def to_model(self, values: Tensor) -> Tensor:
         return values.reshape(self.model_shape)
@@ -62,14 +56,12 @@ class RowLikelihood:
 
     def __init__(self, run: Run, f_names: Sequence[str], candidates: Sequence[str]) -> None:
         self.run, record = run, Record()
-        for name in f_names:
-            q, gp_name = run.guide[name]["fn"], run.guide[name]["infer"][USAGE].gp
-            loc, var = (x.detach().reshape(-1, x.size(-1)) for x in q.structure.marginals())
-            step = _PROBE_DEVIATIONS * quadrature.deviation(var)
-            record.fields[gp_name] = _GuideField(loc, step, q.process.shape, q.process.dtype)
+        for site in (run.guide[name] for name in f_names):
+            record.fields[site["infer"][USAGE].gp] = _GuideField(site["fn"].structure)
         record.values = {name: x["value"] for name, x in run.trace.nodes.items() if "value" in x}
-        self._fields, self._size = list(record.fields.values()), loc.size(-1)
-        state = random_state(loc.device)
+        self._fields = list(record.fields.values())
+        loc = self._fields[-1].mean
+        self._size, state = loc.size(-1), random_state(loc.device)
 
         def model() -> None:
             set_random_state(loc.device, state)  # Dropout, say, must be the same in every run.

@@ -196,7 +196,7 @@ class BlackBox:
     habits: Habits
     scored: Collection[str] | None = None  #: the sample sites to score; ``None`` for all
     width: int = 1  #: about how many terms a run has, to size the batches of ``vmap``
-    unseen: Callable[[], Messenger] = poutine.block  #: hides a rerun from outer handlers
+    hide: Callable[[], Messenger] = poutine.block  #: hides a rerun from outer handlers
     rerun: Callable[..., Rerun] = Rerun
 
     def __call__(self, values: Sequence[Tensor], centre: Sequence[Tensor]) -> dict[str, Tensor]:
@@ -269,7 +269,7 @@ class BlackBox:
             for (name, part), x in zip(self.first.fields.items(), values, strict=True)
         }
         run = self.rerun(self.first, given, self.scored, "sampled" in self.habits.precise)
-        with self.unseen(), run:
+        with self.hide(), run:
             self.model()
         return run.terms
 
