@@ -327,7 +327,7 @@ class LatentGP(StructuredGP):
         """A frozen predictor of f; and of y too, if given a ``likelihood``.
 
         After our losses have trained a GP from ``from_data``, it predicts locally, and so holds the
-        training inputs and a site for each, from which the targets can be read.
+        training inputs and a pseudo-observation for each, from which the targets can be read.
 
         :param neighbors: How many nearest rows each point is given. With 0, it is q(u) alone,
             which holds no rows and has no detail between the inducing points.
