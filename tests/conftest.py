@@ -49,4 +49,4 @@ def float32():
 def as_if_large(monkeypatch):
     """The backward passes that are derived by hand, which tiny problems do not otherwise use."""
     for module in ("collapsed.statistics", "numerics.projection"):
-        monkeypatch.setattr(f"pyro_sgp.{module}.TINY", 0)
+        monkeypatch.setattr(f"pyro_sgp.{module}.TINY_ENTRIES", 0)

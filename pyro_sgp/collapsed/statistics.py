@@ -17,7 +17,7 @@ from ..approximations import Approximation
 from ..data.scaling import Scaling
 from ..geometry.partition import Partition
 from ..numerics.linalg import (
-    TINY,
+    TINY_ENTRIES,
     add_lower_product_,
     block_outer,
     invert_tril,
@@ -155,7 +155,7 @@ class GaussianRegression:
 def _is_tiny(inputs: PassInputs) -> bool:
     """Whether :func:`_direct_sums` applies, and is the faster way."""
     width = max(len(inputs.Xu), inputs.partition.largest)
-    small = len(inputs.X) * width <= TINY and len(inputs.X) <= inputs.rows_at_once
+    small = len(inputs.X) * width <= TINY_ENTRIES and len(inputs.X) <= inputs.rows_at_once
     return small and not inputs.approx.inflates and inputs.tril.dtype == torch.float64
 
 

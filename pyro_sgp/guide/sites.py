@@ -30,7 +30,7 @@ from .structure import Shrinkage, Structure
 #: A site has at least this share of the prior's precision, since a posterior divides by it.
 LEAST_PRECISION = 1e-9
 #: A cavity removes at most this share of its row's precision.
-MOST_REMOVED = 0.9
+MAX_CAVITY_SHARE = 0.9
 #: The sweeps of a training step on a mini-batch. With a looser tolerance, an intercept and the
 #: level of f drift apart.
 ROUGH = Schedule(max_sweeps=60, typical=0.02)
@@ -284,7 +284,7 @@ def _share_of_alpha(from_site: Tensor, alpha: float) -> Tensor:
 
     :param from_site: Each site's precision times its row's variance, shape ``(d, n)``.
     """
-    return (MOST_REMOVED / alpha / from_site.amax(0)).clamp(max=1)
+    return (MAX_CAVITY_SHARE / alpha / from_site.amax(0)).clamp(max=1)
 
 
 def _flat_sites(sites: Sites, parts: Sequence[BlockedProcess | Structure]) -> list[Sites]:

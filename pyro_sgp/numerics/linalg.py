@@ -21,7 +21,7 @@ _ACCELERATOR_TILE_ENTRIES = 2**17
 _MAX_RIGHT_HAND_SIDES = 2**18
 #: Up to this many entries in Kfu, a step's time goes into dispatching operations. Autograd's
 #: backward passes are then faster than the hand-derived ones, which run in Python.
-TINY = 2**15
+TINY_ENTRIES = 2**15
 
 
 def diagonal(matrix: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from ..runtime.autograd import refuse_second_derivative
 from ..runtime.devices import has_values, precise
 from .cholesky import UnitFactor
 from .linalg import (
-    TINY,
+    TINY_ENTRIES,
     add_lower_product_,
     block_outer,
     diagonal,
@@ -55,7 +55,7 @@ def project(
     :param tril: Shape ``(..., M, M)``.
     :param runs: ``(size, count)`` for each run of equal blocks.
     """
-    if a.numel() <= TINY:
+    if a.numel() <= TINY_ENTRIES:
         spread, grams = a @ tril, [block_outer(x, x) for x in _stacks(a, runs)]
         return ProjectedMoments(loc @ a.mT, spread, spread.square().sum(-1), grams)
     (rows, size), batch = a.shape, tril.shape[:-2]

@@ -13,7 +13,7 @@ from pyro.contrib.gp import kernels
 from torch.distributions import MultivariateNormal, kl_divergence
 
 import pyro_sgp as sgp
-from pyro_sgp.guide.sites import MOST_REMOVED
+from pyro_sgp.guide.sites import MAX_CAVITY_SHARE
 
 from .. import dense
 from ..problems import (
@@ -63,7 +63,7 @@ class DenseGuide:
             f = loc + var.sqrt() * dense.GRID
             excess = log_likelihood(f) - (shift * f - precision * f.square() / 2)
             if alpha:
-                power = (MOST_REMOVED / precision / var).clamp(max=alpha)
+                power = (MAX_CAVITY_SHARE / precision / var).clamp(max=alpha)
                 weights = (dense.LOG_WEIGHTS + power * excess).softmax(0)
                 mean = (weights * f).sum(0)
                 spread = (weights * (f - mean).square()).sum(0)
@@ -80,7 +80,7 @@ class DenseGuide:
         loc, var, kl = self.given(precision, shift)
         mean_of_sites = shift * loc - precision * (loc.square() + var) / 2
 
-        share = (MOST_REMOVED / precision / var.detach() / alpha).clamp(max=1)
+        share = (MAX_CAVITY_SHARE / precision / var.detach() / alpha).clamp(max=1)
 
         def excess(f):
             return share * (log_likelihood(f) - shift * f + precision * f.square() / 2)
