@@ -12,7 +12,7 @@ from unittest.mock import patch
 import torch
 
 import pyro_sgp as sgp
-from pyro_sgp.auto import calibration, thresholds
+from pyro_sgp.auto import blocks, calibration, latent, stationary
 
 from .common import Record, Runs, parser, table
 from .datasets import Rows, load
@@ -23,18 +23,17 @@ REGRESSIONS = ("terrain", "protein", "keggdirected", "pol", "kin40k", "concrete"
 LABELS = ("terrain", "pol", "cultivars")
 #: For each step: whether it is for labels, and what switches it off.
 SWITCHES: dict[str, tuple[bool, Callable[[], Any]]] = {
-    "screening": (False, partial(patch.object, thresholds, "SCREENED_WIDTH", 10**9)),
-    "other starts": (False, partial(patch.object, thresholds, "CLEAR_START", 1e9)),
-    "thinned blocks": (False, partial(patch.object, thresholds, "THINNED_SHARE", 0.0)),
-    "more blocks": (False, partial(patch.object, thresholds, "MOST_BLOCKS", thresholds.BLOCKS)),
-    "family by prediction": (False, partial(patch.object, thresholds, "CHEAP_PASS", 0)),
+    "screening": (False, partial(patch.object, stationary, "_LEAST_SCREENED_COLUMNS", 10**9)),
+    "a shorter start": (False, partial(patch.object, stationary, "_shortened", lambda x, *_: x)),
+    "thinned blocks": (False, partial(patch.object, blocks, "_THINNED_SHARE", 0.0)),
+    "more blocks": (False, partial(patch.object, stationary, "_MOST_BLOCKS", 48)),
+    "rougher families": (False, partial(patch.object, stationary, "_SMOOTHER_GAIN", 0.0)),
     "noise check": (
         False,
         partial(patch.object, calibration, "raised_noise", lambda x: x.candidate.noise),
     ),
-    "calibration": (False, partial(patch.object, thresholds, "CALIBRATED_ROWS", 10**9)),
-    "sharpening": (True, partial(patch.object, thresholds, "CLEAR_SHARPENING", 1e9)),
-    "class calibration": (True, partial(patch.object, thresholds, "MOST_SHARPNESS", 1.0)),
+    "calibration": (False, partial(patch.object, calibration, "_LEAST_ROWS", 10**9)),
+    "sharpening": (True, partial(patch.object, latent, "_CLEAN_LABELS", 0.0)),
 }
 
 

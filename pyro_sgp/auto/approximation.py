@@ -3,26 +3,41 @@
 import copy
 import math
 from dataclasses import replace
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from ..approximations import BlockDiagonal, Diagonal, PowerEP
 from ..guide.block_ep import SETTLING, MomentMatching, run_block_ep
+from ..models.sizes import FIRST_SIZE, Sizes, grow_sizes
 from ..numerics.row_sites import Conditioned
 from ..numerics.site_fitting import Proposal
 from ..prior.selection import select_inducing
 from ..prior.series import Series
-from . import thresholds
-from .blocks import TrainingRows, rows_for
+from .blocks import BLOCK_SIZE, EXACT_ROWS, SITE_BLOCK_SIZE, TrainingRows, rows_for
 from .candidate import Candidate
-from .random_intercepts import with_intercepts
+from .intercepts import with_intercepts
 from .trial import JITTER, HeldOut, Trial, inducing_prior, problem_of
+
+#: A model that needs more inducing points than this predicts from neighbours too.
+MOST_INDUCING = 256
+#: Beside neighbours, a modest number of inducing points does best for its cost.
+LOCAL_INDUCING = 128
+#: The numbers of neighbours. Each costs about three times as much as the last.
+FEW_NEIGHBORS = 32
+NEIGHBORS = 64
+MOST_NEIGHBORS = 192
+#: More neighbours or inducing points must lower the predicted variance of y or f by this share.
+_LEAST_GAIN_IN_Y = 0.015
+_LEAST_GAIN_IN_F = 0.1
+#: The rows on which predicted variances are compared.
+_PROBED_ROWS = 256
 
 
 def with_inducing(candidate: Candidate, data: TrainingRows, count: int) -> Candidate:
     """With cluster centres in the kernel's metric, or rows if some column may not be averaged."""
-    x = data.inputs(data.random(thresholds.ROWS_PER_POINT * count))
+    x = data.inputs(data.random(16 * count))
     seed = int(torch.randint(2**31, (), generator=data.generator, device="cpu"))
     assert data.scaling.x_loc is not None and data.scaling.x_scale is not None
     movable = (data.scaling.x_loc != 0) | (data.scaling.x_scale != 1)
@@ -31,7 +46,7 @@ def with_inducing(candidate: Candidate, data: TrainingRows, count: int) -> Candi
         lasting = copy.deepcopy(candidate.kernel)
         lasting.shares_unconstrained.data[1] = -math.inf
         Xu = select_inducing(x, count, "greedy", kernel=lasting, seed=seed)
-        movable.view(-1)[int(lasting.column)] = len(data) <= thresholds.EXACT_ROWS
+        movable.view(-1)[int(lasting.column)] = len(data) <= EXACT_ROWS
     elif movable.all():
         Xu = select_inducing(x * weight, count, seed=seed) / weight
     else:
@@ -44,12 +59,12 @@ def _off_the_rows(Xu: Tensor, x: Tensor, weight: Tensor) -> Tensor:
 
     A posterior that is said to hold no training data must not hold them as inducing inputs.
     """
-    points, rows = (own.mul(weight).reshape(len(own), -1) for own in (Xu, x))
+    points, rows = (z.mul(weight).reshape(len(z), -1) for z in (Xu, x))
     distance = torch.cdist(points, rows, compute_mode="donot_use_mm_for_euclid_dist")
     on_it = distance < 1e-9
     nearest = x[distance.masked_fill(on_it, math.inf).argmin(1)]
     spread = torch.arange(1, len(Xu) + 1, device=Xu.device).to(Xu).mul(math.e).frac()
-    alone = on_it.any(1) & (on_it.sum(1) < thresholds.SHARED_ROWS)
+    alone = on_it.any(1) & (on_it.sum(1) < 4)
     return (alone * (0.2 + 0.25 * spread)).view(-1, *[1] * (x.dim() - 1)) * (nearest - Xu)
 
 
@@ -66,7 +81,7 @@ def settled(candidate: Candidate, data: TrainingRows) -> Candidate:
     has_ids = candidate.id_variances is not None
     if candidate.noise is not None:
         return with_intercepts(candidate, data) if has_ids else candidate
-    for _ in range(thresholds.ROUNDS_WITH_IDS * has_ids):
+    for _ in range(2 * has_ids):  # Sites and intercepts depend on each other.
         candidate = with_intercepts(_with_sites(candidate, data), data)
     return _with_sites(candidate, data)
 
@@ -79,8 +94,9 @@ def _with_sites(candidate: Candidate, data: TrainingRows) -> Candidate:
         return matching(q)
 
     stages = [(candidate, 0.7 * SETTLING.typical)]
-    if len(data) > thresholds.SITE_BLOCK_SIZE and candidate.sites is None:
-        stages.insert(0, (replace(candidate, approx=BlockDiagonal(64)), thresholds.ROUGHLY_SETTLED))
+    if len(data) > SITE_BLOCK_SIZE and candidate.sites is None:
+        # Small blocks bring the sites near their place at less cost.
+        stages.insert(0, (replace(candidate, approx=BlockDiagonal(64)), 0.15))
     sites = candidate.sites
     for stage, tolerance in stages:
         prior = problem_of(stage, data).block_prior(candidate.integrator.latent_shape(data.y))
@@ -96,76 +112,70 @@ def choose_inducing(
 ) -> Trial:
     """Use as few inducing points as do the job, and blocks if they leave anything unexplained."""
     if isinstance(candidate.kernel, Series):
-        count = count or 64 + thresholds.INDUCING_PER_CYCLE * len(candidate.kernel.periods)
+        # Neighbours carry only the memory, so inducing points must carry each cycle.
+        count = count or 64 + LOCAL_INDUCING * len(candidate.kernel.periods)
     if candidate.noise is None:
-        placed = with_inducing(candidate, data, count or thresholds.LOCAL_INDUCING)
-        blocks = BlockDiagonal(thresholds.SITE_BLOCK_SIZE)
-        local = replace(placed, approx=blocks, neighbors=thresholds.NEIGHBORS)
+        placed = with_inducing(candidate, data, count or LOCAL_INDUCING)
+        blocks = BlockDiagonal(SITE_BLOCK_SIZE)
+        local = replace(placed, approx=blocks, neighbors=NEIGHBORS)
         return Trial(settled(local, data), data, rows)
-    noise, tried = candidate.noise.median().item(), []
-    pitc = PowerEP(1.0, thresholds.BLOCK_SIZE, learn_scale=False)
+    noise, pitc = candidate.noise.median().item(), PowerEP(1.0, BLOCK_SIZE, learn_scale=False)
     if candidate.id_variances is not None:
-        placed = with_inducing(candidate, data, thresholds.INDUCING_COUNTS[-1])
+        placed = with_inducing(candidate, data, MOST_INDUCING)
         candidate = settled(replace(placed, approx=pitc), data)
-    for size in [count] if count else thresholds.INDUCING_COUNTS:
-        tried.append(with_inducing(candidate, data, size))
-        unexplained = _unexplained_variance(tried[-1], data)
-        if unexplained < max(thresholds.IDLE_RESIDUAL * noise * size / len(data), 3 * JITTER):
-            return Trial(replace(tried[-1], approx=Diagonal(), neighbors=None), data, rows)
-        if size == thresholds.LOCAL_INDUCING and unexplained > noise:
-            break
-    trial = Trial(replace(tried[0], approx=pitc, neighbors=thresholds.NEIGHBORS), data, rows)
+
+    @cache
+    def tried(size: int) -> tuple[Candidate, float]:
+        placed = with_inducing(candidate, data, size)
+        return placed, _unexplained_variance(placed, data)
+
+    def shortfall(sizes: Sizes) -> float:
+        """Given all the data, f has a variance near noise · M / N. A tenth of that is harmless."""
+        return tried(*sizes)[1] / max(0.1 * noise * sizes[0] / len(data), 3 * JITTER)
+
+    def allowed(sizes: Sizes) -> bool:
+        hopeful = sizes[0] <= LOCAL_INDUCING or tried(LOCAL_INDUCING)[1] <= noise
+        return count is None and sizes[0] <= MOST_INDUCING and hopeful
+
+    first = count or FIRST_SIZE
+    last = grow_sizes((first,), shortfall, allowed, enough=1.0)
+    if shortfall(last) <= 1:
+        return Trial(replace(tried(*last)[0], approx=Diagonal(), neighbors=None), data, rows)
+    trial = Trial(replace(tried(first)[0], approx=pitc, neighbors=NEIGHBORS), data, rows)
     # Where a few neighbours hide all other rows from a point, u has little to add.
-    fewer, more = _probes(trial, thresholds.FEW_NEIGHBORS, thresholds.NEIGHBORS)
-    if len(tried) > 1 and _is_worth(fewer, more):
-        return trial.of(Xu=tried[-1].Xu)
-    return trial
-
-
-def choose_family(trial: Trial, others: list[Candidate]) -> Trial:
-    """Among families that fit the blocks about equally well, take the one that predicts best."""
-    if not others or len(trial.data) > thresholds.CHEAP_PASS:
-        return trial
-    best = trial.score(thresholds.FEW_NEIGHBORS).rescaled()
-    for own in others:
-        # Intercepts that were fitted beside another kernel would distort this one's score.
-        rival = replace(
-            trial.candidate, kernel=own.kernel, noise=own.noise, id_variances=own.id_variances
-        )
-        other = Trial(settled(rival, trial.data), trial.data, trial.rows)
-        held = other.score(thresholds.FEW_NEIGHBORS).rescaled()
-        gain, error = held.gain_over(best)
-        if gain > error:
-            best, trial = held, other
+    fewer, more = _probes(trial, FEW_NEIGHBORS, NEIGHBORS)
+    if last != (first,) and _is_worth(fewer, more):
+        return trial.of(Xu=tried(*last)[0].Xu)
     return trial
 
 
 def choose_neighbors(trial: Trial) -> int:
     """Add neighbours for as long as that brings the predictor closer to the exact GP."""
-    count = thresholds.NEIGHBORS
+    count = NEIGHBORS
     fewer, current = _probes(trial, count // 2, count)
     if not _is_worth(fewer, current):
         return count
     (more,) = _probes(trial, 2 * count)
     # Just beyond the exact GP's reach, a doubling is cheap, and keeps the accuracy from dropping.
-    if not _is_worth(current, more) and len(trial.data) > 2 * thresholds.EXACT_ROWS:
+    if not _is_worth(current, more) and len(trial.data) > 2 * EXACT_ROWS:
         return count
     # The next step costs as much again, and gains about half of what this one did.
-    return thresholds.MOST_NEIGHBORS if _is_worth(current, more, 3.0) else 2 * count
+    return MOST_NEIGHBORS if _is_worth(current, more, 3.0) else 2 * count
 
 
 def suits_leaves(trial: Trial, neighbors: int) -> bool:
     """Whether the rows are a map, on which leaves state about the variances of the nearest rows."""
     data, plain = trial.data, not isinstance(trial.candidate.kernel, Series)
-    if not (plain and data.X[0].numel() == 2 and len(data) <= thresholds.LEAF_ROWS):
+    # Leaves pay where several new points share each, and few maps have as many as 2¹⁹ cells.
+    if not (plain and data.X[0].numel() == 2 and len(data) <= 2**19):
         return False
-    count = thresholds.PROBED_ROWS // 2
+    count = _PROBED_ROWS // 2
     leaves = trial.score_moments(*trial.moments(neighbors, count, by_leaf=True))
     return not _is_worth(leaves, trial.score(neighbors, count), 0.5)
 
 
 def _probes(trial: Trial, *counts: int) -> list[HeldOut]:
-    rows = rows_for(thresholds.PROBED_ROWS, trial.candidate.integrator.latent_shape(trial.data.y))
+    rows = rows_for(_PROBED_ROWS, trial.candidate.integrator.latent_shape(trial.data.y))
     return [trial.score(count, rows) for count in counts]
 
 
@@ -175,11 +185,11 @@ def _is_worth(less: HeldOut, more: HeldOut, times: float = 1.0) -> bool:
         (a.double() / b).log().nan_to_num(0, 0, 0).mean().item()
         for a, b in ((less.var, more.var), (less.latent_var, more.latent_var))
     )
-    return of_y > times * thresholds.WORTH_Y or of_f > times * thresholds.WORTH_F
+    return of_y > times * _LEAST_GAIN_IN_Y or of_f > times * _LEAST_GAIN_IN_F
 
 
 def _unexplained_variance(candidate: Candidate, data: TrainingRows) -> float:
     """The mean prior variance of f given u, over some training rows."""
-    x = data.inputs(data.random(thresholds.CHECKED_ROWS))
+    x = data.inputs(data.random(4 * _PROBED_ROWS))
     conditional = inducing_prior(candidate).conditional
     return conditional.residual_variance(x, conditional.project(x)).mean().item()

@@ -1,6 +1,6 @@
 """Samples blocks of nearby rows, whose exact evidences stand in for that of all the data."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,25 +9,38 @@ from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..data.inputs import check_values
 from ..data.intercepts import keys_of
-from ..data.scaling import Scaling
+from ..data.scaling import Scaling, moments
 from ..geometry.neighbors import scan_nearest
 from ..geometry.partition import spatial_partition, spread_rows
+from ..models.sizes import exact_rows
 from ..numerics.cholesky import cholesky
 from ..numerics.linalg import add_diagonal
 from ..prior.covariance import covariance_of
 from ..prior.mean import prior_mean
 from ..runtime.notices import Progress, WarnOnce
 from ..runtime.settings import chunk_rows
-from . import thresholds
 
+#: Up to this many rows get the exact GP: a search factorises them some 27 times.
+EXACT_ROWS = exact_rows(27)
+#: This many blocks are enough for a first estimate.
+ROUGH_BLOCKS = 24
+#: Blocks of this size are factorised at nearly the rate of a matrix product.
+BLOCK_SIZE = 128
+#: EP gains from larger blocks than Gaussian noise does, since each row says less about f.
+SITE_BLOCK_SIZE = 256
+#: The shares of the blocks that are drawn from thinned data, and that hold whole groups of ids.
+_THINNED_SHARE = 0.25
+_GROUPED_SHARE = 0.4
+_ROWS_PER_GROUP = 12
+#: Thinning starts from at most this many rows.
 _LARGEST_SUBSET = 2**18
-_EVEN_SAMPLE = 2**15
 
 
 def rows_for(rows: float, latent_shape: torch.Size) -> int:
-    """Each latent process has factorisations of its own, so many classes get fewer rows."""
-    return round(rows / min(latent_shape.numel() ** 0.5, thresholds.MOST_FEWER_ROWS))
+    """Each latent process has factorisations of its own, so C classes get 1/√C of the rows."""
+    return round(rows / min(latent_shape.numel() ** 0.5, 4))
 
 
 class BlockSample(NamedTuple):
@@ -40,7 +53,7 @@ class BlockSample(NamedTuple):
     ids: Tensor  #: (B, b, J), in the columns that get random intercepts
 
     def covariances(self, kernel: Kernel, id_variances: Tensor | None) -> Tensor:
-        """A snapshot of a kernel on each block, with the random intercepts: ``(B, b, b)``."""
+        """The covariance of f in each block, ``(B, b, b)``, from a kernel's snapshot."""
         x, ids = self.x.flatten(0, 1), self.ids.movedim(-1, 0)
         covariance = covariance_of(kernel, x)
         K = covariance.amplitude * covariance.blocks(x, self.rows.size(1))
@@ -101,8 +114,8 @@ class TrainingRows:
         return torch.equal(self.y.amin(-1), self.y.amax(-1))
 
     def standardised_sample(self) -> tuple[Tensor, Tensor]:
-        """The inputs and targets of some evenly spaced rows."""
-        rows = slice(None, None, len(self) // _EVEN_SAMPLE + 1)
+        """The inputs and targets of up to 32,768 evenly spaced rows."""
+        rows = slice(None, None, len(self) // 2**15 + 1)
         return self.inputs(rows), self.targets(rows)
 
     def random(self, count: int) -> Tensor:
@@ -116,12 +129,24 @@ class TrainingRows:
         x = self.inputs(flat).unflatten(0, rows.shape)
         return BlockSample(rows, x, y, noise, self.ids.mT[rows])
 
-    def whole(self) -> BlockSample:
-        """All rows as one block."""
-        return self.take(torch.arange(len(self), device=self.X.device)[None])
+    def on_log_scale(self) -> "TrainingRows":
+        """The same rows, with the logarithms of their targets."""
+        check_values(self.y, "y", 'positive values, for transform="log"', lambda y: y > 0, dim=-1)
+        y = self.y.double().log()
+        loc, scale = (x[None] for x in moments(y))
+        scaling = self.scaling.with_fields(y_loc=loc, y_scale=scale)
+        return replace(self, y=y, scaling=scaling, logs=True)
 
-    def sample(self, metric: Tensor, count: int, size: int) -> BlockSample:
-        """Draw blocks that each hold a random row and the rows nearest to it.
+    def log_jacobian(self, rows: Tensor) -> Tensor:
+        """What turns the log densities of these standardised targets into the user's units."""
+        return self.scaling.log_jacobian() - self.logs * self.y[rows]
+
+    def whole(self) -> Tensor:
+        """The row numbers of one block that holds all rows, shape ``(1, N)``."""
+        return torch.arange(len(self), device=self.X.device)[None]
+
+    def sample(self, metric: Tensor, count: int, size: int) -> Tensor:
+        """Draw the row numbers of blocks that each hold a random row and the rows nearest to it.
 
         A quarter of them take their neighbours from random subsets of the data, whose sizes fall
         geometrically to one block. Those see the long range, which matters far from the data.
@@ -131,9 +156,9 @@ class TrainingRows:
         if len(self) <= size:
             return self.whole()
         count = min(count, -(-2 * len(self) // size))
-        thinned = int(count * thresholds.THINNED_SHARE)
+        thinned = int(count * _THINNED_SHARE)
         reach = min(len(self), _LARGEST_SUBSET) / size
-        each = int(count * thresholds.GROUPED_SHARE) // max(len(self.ids), 1)
+        each = int(count * _GROUPED_SHARE) // max(len(self.ids), 1)
         blocks = [self._grouped(ids, max(each, 1), size) for ids in self.ids]
         near = max(count - thinned - each * len(self.ids), 1)
         every = torch.arange(len(self), device=self.X.device)
@@ -141,14 +166,14 @@ class TrainingRows:
         for index in range(thinned):
             subset = self.random(int(size * reach ** (index / thinned)))
             blocks.append(self._nearest(subset[:1], subset, metric, size))
-        return self.take(torch.cat(blocks))
+        return torch.cat(blocks)
 
-    def tiled(self, metric: Tensor, size: int) -> BlockSample:
+    def tiled(self, metric: Tensor, size: int) -> Tensor:
         """Nearly every row once, in spatial blocks of about this size."""
         count = round(len(self) / size)
         rows = self.random(len(self) // count * count)
         order = spatial_partition(self.inputs(rows), len(self) // count, metric).order
-        return self.take((rows if order is None else rows[order]).view(count, -1))
+        return (rows if order is None else rows[order]).view(count, -1)
 
     def _grouped(self, ids: Tensor, count: int, size: int) -> Tensor:
         """Blocks in which ids recur, which tells their intercepts from noise."""
@@ -156,7 +181,7 @@ class TrainingRows:
         _, group, sizes = ids[shuffled].unique(return_inverse=True, return_counts=True)
         ordered, order = group.sort(stable=True)
         rank = torch.arange(len(self), device=ids.device) - (sizes.cumsum(0) - sizes)[ordered]
-        runs = ordered * len(self) + rank // thresholds.ROWS_PER_GROUP
+        runs = ordered * len(self) + rank // _ROWS_PER_GROUP
         runs = runs.unique(return_inverse=True)[1]
         places = torch.randperm(int(runs.max()) + 1, generator=self.generator, device="cpu")
         rows = shuffled[order[places.to(ids.device)[runs].argsort(stable=True)]]
@@ -169,5 +194,5 @@ class TrainingRows:
             x = self.inputs(rows).reshape(len(rows), -1)
             return x * metric.to(x)
 
-        pieces = among.split(chunk_rows(max(len(centres), len(metric)) // 4, among.device))
-        return among[scan_nearest(placed(centres), map(placed, pieces), size)]
+        chunks = among.split(chunk_rows(max(len(centres), len(metric)) // 4, among.device))
+        return among[scan_nearest(placed(centres), map(placed, chunks), size)]

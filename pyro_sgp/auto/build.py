@@ -22,18 +22,14 @@ def build_model(
     likelihood: Likelihood | None,
     seed: int,
 ) -> SparseGPRegression | VariationalSparseGP:
-    """The user's own kernel and likelihood get the learned values, and become the model's.
+    """The model has the kernel of ``start``. The user's likelihood gets the learned values.
 
     The inducing inputs are frozen, since a later ``fit`` would tune them to the training targets.
     """
     assert best.Xu is not None
-    kernel = best.kernel
-    if best.prior is None:
-        start.kernel.load_state_dict(kernel.state_dict())
-        kernel = start.kernel
     Xu = best.Xu.to(data.dtype)
     known = None if data.noise is None or best.noise is None else best.noise.to(Xu)
-    start = start._replace(kernel=kernel.to(Xu), Xu=Xu, scaling=best.scaling, noise=known)
+    start = start._replace(kernel=start.kernel.to(Xu), Xu=Xu, scaling=best.scaling, noise=known)
     if best.noise is not None:
         regression = SparseGPRegression.from_start(start, best.approx, seed)
         if data.noise is None:

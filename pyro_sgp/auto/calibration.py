@@ -7,9 +7,16 @@ from pyro.contrib.gp.likelihoods import MultiClass
 from torch import Tensor
 
 from ..prior.parameters import amplitudes
-from . import thresholds
+from .approximation import FEW_NEIGHBORS, NEIGHBORS
 from .candidate import Candidate
 from .trial import HeldOut, Trial
+
+#: The rows that are left out to compare errors.
+HELD_OUT_ROWS = 4096
+#: Fewer rows cannot show that their variances are off.
+_LEAST_ROWS = 200
+#: A gain of fewer nats a row would not show on a test set.
+_LEAST_GAIN = 2e-3
 
 
 def calibrate(best: Candidate, trial: Trial) -> tuple[Candidate, HeldOut]:
@@ -17,18 +24,18 @@ def calibrate(best: Candidate, trial: Trial) -> tuple[Candidate, HeldOut]:
     data, neighbors = trial.data, best.neighbors or 0
     local = 0 < neighbors < len(data)
     if isinstance(best.likelihood, MultiClass):
-        sharpness, held = _class_sharpness(trial, thresholds.NEIGHBORS if local else neighbors)
+        sharpness, held = _class_sharpness(trial, NEIGHBORS if local else neighbors)
         return replace(best, sharpness=sharpness), held
     if best.noise is None:
-        return best, trial.score(thresholds.FEW_NEIGHBORS if local else neighbors)
+        return best, trial.score(FEW_NEIGHBORS if local else neighbors)
     free = data.noise is None and data.noise_prior is None and bool(amplitudes(best.kernel))
     if local:
         best = replace(best, noise=raised_noise(trial)) if free else best
-        count = thresholds.HELD_OUT_ROWS * thresholds.NEIGHBORS // neighbors
+        count = HELD_OUT_ROWS * NEIGHBORS // neighbors
         held = trial.score(neighbors, count, best.noise)
     else:
         held = trial.score(neighbors)
-    if free and len(data) >= thresholds.CALIBRATED_ROWS:
+    if free and len(data) >= _LEAST_ROWS:
         best = best.scaled(_factor(held.overconfidence))
     return best, held
 
@@ -38,20 +45,21 @@ def raised_noise(trial: Trial) -> Tensor:
 
     Sampled blocks can miss rows that nearly coincide but differ in y, and then find too little.
     """
-    noise, neighbors = trial.candidate.noise, thresholds.FEW_NEIGHBORS
+    noise, neighbors = trial.candidate.noise, FEW_NEIGHBORS
     assert noise is not None
     best, factors = trial.score(neighbors).rescaled(), [3.0]
-    if best.overconfidence.max() > thresholds.SURPRISE * best.overconfidence.sum():
+    if best.overconfidence.max() > 0.02 * best.overconfidence.sum():  # One row is a surprise.
         factors = [3.0, 30.0, 1e3, 1e5]  # A small noise may have to grow a lot before it shows.
     while factors:
         more = noise * factors.pop(0)
         held = trial.score(neighbors, noise=more).rescaled()
         gain, error = held.gain_over(best)
-        if gain > max(error, thresholds.LEAST_GAIN):
+        if gain > max(error, _LEAST_GAIN):
             best, noise, factors = held, more, [3.0]
         elif gain < -max(3 * error, 0.05):
             break
-    return noise.clamp(min=thresholds.HARMLESS_NOISE * best.latent_var.median().item())
+    # This much noise costs nothing beside the variance of f, and a new row may yet need it.
+    return noise.clamp(min=3e-3 * best.latent_var.median().item())
 
 
 def _factor(ratio: Tensor) -> float:
@@ -59,10 +67,12 @@ def _factor(ratio: Tensor) -> float:
     factor, error = ratio.mean().item(), ratio.std().item() / math.sqrt(len(ratio))
     factor = factor if abs(factor - 1) > 2 * error else 1.0
     # Where errors have heavy tails, the factor with the best density leaves intervals too short.
-    slack = max(thresholds.COVERAGE_SLACK, 1.5 * math.sqrt(0.95 * 0.05 / len(ratio)))
+    slack = max(0.005, 1.5 * math.sqrt(0.95 * 0.05 / len(ratio)))
     least, most = ratio.quantile(ratio.new_tensor([0.95 - slack, 0.965 + slack]).clamp(max=1))
     factor = min(max(factor, least.item() / 1.96**2), most.item() / 1.96**2)
-    strong, mild = thresholds.CAUTION
+    # Rows left out singly are easier to predict than rows in a gap, so only a strong factor lowers
+    # the variances in full. The change fades, since a step would let the order of the rows decide.
+    strong, mild = 0.5, 0.75
     if strong < factor < 1:
         return min(strong + (1 - strong) * (factor - strong) / (mild - strong), 1.0)
     return factor if 1e-3 < factor < 1e3 else 1.0
@@ -77,11 +87,11 @@ def _class_sharpness(trial: Trial, neighbors: int) -> tuple[float, HeldOut]:
 
     def scored(factor: float) -> tuple[float, float, HeldOut]:
         held = trial.score_moments(mean + factor * (loc - mean), var)  # type: ignore[operator]
-        prior = (math.log(factor) / thresholds.SHARPNESS_DEVIATION) ** 2 / 2
+        prior = (math.log(factor) / 0.25) ** 2 / 2  # It keeps the factor near 1 on few rows.
         return held.log_predictive.sum().item() - prior, factor, held
 
-    best, most = scored(1.0), thresholds.MOST_SHARPNESS
-    for step in (thresholds.SHARPER**power for power in (3, 1, -1)):
+    best, most = scored(1.0), 4.0
+    for step in (1.1**power for power in (3, 1, -1)):
         while 1 / most < best[1] * step < most and (other := scored(best[1] * step))[0] > best[0]:
             best = other
     return best[1:]

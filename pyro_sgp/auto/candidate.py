@@ -2,17 +2,16 @@
 
 import copy
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import pyro
 from pyro import poutine
 from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
 from pyro.contrib.gp.parameterized import Parameterized
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..approximations import Approximation, Diagonal
 from ..data.scaling import Scaling
@@ -22,33 +21,30 @@ from ..models.handlers import AtCentre
 from ..numerics.row_sites import Sites
 from ..prediction.posterior import gaussian
 from ..prior.parameters import amplitudes
-from ..runtime.snapshot import frozen
-from .priors import KernelPrior
+from ..runtime.snapshot import frozen, snapshot
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """One complete choice, in standardised units. Its modules are copied, and never changed."""
+    """One complete choice of model, in standardised units. Its modules are never changed."""
 
     kernel: Kernel
     scaling: Scaling  #: the units of X, y and f
-    noise: Tensor | None = None  #: for Gaussian noise, one variance or (N,)
-    likelihood: Likelihood | None = None  #: for any other
-    prior: KernelPrior | None = None  #: if the kernel is ours to choose
+    noise: Tensor | None = None  #: the variance of Gaussian noise, one or (N,)
+    likelihood: Likelihood | None = None  #: in place of Gaussian noise
+    id_variances: Tensor | None = None  #: (J,), of the random intercepts in each column of ids
     Xu: Tensor | None = None
     approx: Approximation = Diagonal()  # noqa: RUF009
     neighbors: int | None = None
     by_leaf: bool = False  #: see :class:`LeafPosterior`
-    sites: Sites | None = None
-    sharpness: float = 1.0
-    id_variances: Tensor | None = None  #: (J,), of the random intercepts of each column
+    sites: Sites | None = None  #: those of block EP on all rows
+    sharpness: float = 1.0  #: the calibration of class probabilities
 
     @cached_property
     def values(self) -> tuple[Kernel, Likelihood]:
-        """Snapshots of the kernel and the likelihood, with priors at their guides' centres."""
-        with Parts(self).at_centre() as parts:
-            kernel, likelihood = frozen(parts.kernel), frozen(parts.likelihood)
-        return kernel, likelihood if self.noise is None else gaussian(self.noise)
+        """Snapshots of the kernel and the likelihood."""
+        kernel, likelihood, _ = Trainable(self.kernel, self.likelihood).read()
+        return frozen(kernel), frozen(likelihood) if self.noise is None else gaussian(self.noise)
 
     @property
     def integrator(self) -> Integrator:
@@ -56,7 +52,7 @@ class Candidate:
 
     @property
     def metric(self) -> Tensor:
-        """The weight of each standardised input in distances."""
+        """The weight of each standardised input in distances, shape ``(D,)``."""
         assert self.scaling.x_loc is not None
         return metric_of(self.kernel, Scaling(), self.scaling.x_loc.numel())
 
@@ -65,48 +61,42 @@ class Candidate:
         kernel, scaling = copy.deepcopy(self.kernel), self.scaling
         for variance in amplitudes(kernel):
             variance.data += math.log(factor)
-        if (own := scaling.intercepts) is not None:
-            own = own._replace(prior=own.prior * factor, var=own.var * factor)
-            scaling = scaling.with_intercepts(own)
+        if (shifts := scaling.intercepts) is not None:
+            shifts = shifts._replace(prior=shifts.prior * factor, var=shifts.var * factor)
+            scaling = scaling.with_intercepts(shifts)
         noise, ids = (x if x is None else x * factor for x in (self.noise, self.id_variances))
         return replace(self, kernel=kernel, scaling=scaling, noise=noise, id_variances=ids)
 
 
-class Parts(Parameterized):
-    """Copies of a candidate's kernel and likelihood, for an optimiser to change."""
+class Trainable(Parameterized):
+    """Copies of a kernel and a likelihood, for an optimiser to change. Either may be ``None``."""
 
-    def __init__(self, candidate: Candidate) -> None:
+    def __init__(self, kernel: Kernel | None, likelihood: Likelihood | None) -> None:
         super().__init__()
-        self._originals = candidate.kernel, candidate.likelihood
+        self._originals = kernel, likelihood
         self.kernel, self.likelihood = copy.deepcopy(self._originals)
-        variances = candidate.id_variances
-        self.log_id_variances = None if variances is None else nn.Parameter(variances.log())
 
-    @contextmanager
-    def at_centre(self) -> Iterator["Parts"]:
-        """A context in which the parts can be read, without any trace in Pyro's state."""
+    def read(self) -> tuple[Any, Any, Tensor | float]:
+        """Snapshots of both, and the log density of the parameters that the user gave priors.
+
+        Such a parameter is at the centre of its guide. Pyro's global state sees nothing.
+        """
+        if self._originals == (None, None):
+            return None, None, 0.0
         with pyro.get_param_store().scope(), poutine.block(), AtCentre(), self._pyro_context:
             self.set_mode("guide")
-            yield self
+            log_prior = sum(
+                prior.log_prob(getattr(part, name)).sum()
+                for part in self.modules()
+                for name, prior in getattr(part, "_priors", {}).items()
+            )
+            return snapshot(self.kernel), snapshot(self.likelihood), log_prior
 
-    def log_prior(self) -> Tensor | float:
-        """The log density of the parameters that the user gave priors, inside :meth:`at_centre`."""
-        return sum(
-            prior.log_prob(getattr(part, name)).sum()
-            for part in self.modules()
-            for name, prior in getattr(part, "_priors", {}).items()
+    def learned(self) -> dict[str, Any]:
+        """New modules with the current values, by name. One that was read cannot join a model."""
+        modules: dict[str, Any] = dict(
+            zip(("kernel", "likelihood"), copy.deepcopy(self._originals), strict=True)
         )
-
-    @property
-    def id_variances(self) -> Tensor | None:
-        return None if self.log_id_variances is None else self.log_id_variances.exp()
-
-    def learned(self, start: Candidate) -> Candidate:
-        """With new modules that have the current values. One that was read cannot join a model."""
-        kernel, likelihood = copy.deepcopy(self._originals)
-        kernel.load_state_dict(self.kernel.state_dict())
-        if likelihood is not None and self.likelihood is not None:
-            likelihood.load_state_dict(self.likelihood.state_dict())
-        with self.at_centre():
-            variances = self.id_variances
-        return replace(start, kernel=kernel, likelihood=likelihood, id_variances=variances)
+        for name, trained in self.named_children():
+            modules[name].load_state_dict(trained.state_dict())
+        return {name: module for name, module in modules.items() if module is not None}

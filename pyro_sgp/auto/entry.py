@@ -16,9 +16,8 @@ from ..approximations import BlockDiagonal, Spherical
 from ..data.inputs import Data, check_count
 from ..data.reading import Inputs, read_inputs, split_outputs, worth_keeping
 from ..likelihoods.integrators import integrator_of, is_gaussian
-from ..models.defaults import NOISE, Known, StartingValues, starting_point
+from ..models.defaults import NOISE, Known, StartingValues, check_known, starting_point, targets_of
 from ..models.outputs import Fitted, IndependentGPs
-from ..models.variational import check_known, targets_of
 from ..numerics.row_sites import Improper
 from ..prior.seasons import Length, Period, standardised_periods
 from ..runtime.devices import (
@@ -34,15 +33,19 @@ from ..runtime.notices import Progress
 from ..runtime.param_store import borrowed
 from ..runtime.threads import HANDLERS, sharing_cores
 from ..training.fit import FitWarning, fit
-from . import thresholds
-from .approximation import with_inducing
+from .approximation import MOST_INDUCING, with_inducing
 from .blocks import TrainingRows
 from .build import build_model
 from .candidate import Candidate
-from .cycles import find_clock
-from .families import kernel_prior
+from .cycles import find_time
 from .search import search
+from .stationary import stationary_form
 from .transform import Transform
+
+#: Each class is a GP with factorisations of its own, and this many take some 4 GB.
+_MOST_CLASSES = 256
+#: A step of the kernel's search holds several copies of 6,144 rows of this many numbers.
+_MOST_INPUTS = 10_000
 
 
 class _Asked(NamedTuple):
@@ -123,7 +126,7 @@ def autofit(
     check_known(known, likelihood)
     targets = targets_of(likelihood)
     transform = _usable_transform(transform, likelihood, known, kernel)
-    _check_limit(targets.classes or 0, thresholds.MOST_CLASSES, "classes", "Merge the rare ones")
+    _check_limit(targets.classes or 0, _MOST_CLASSES, "classes", "Merge the rare ones")
     device = choose_device(device, X, y, kernel, likelihood)
     bar, models, complete = Progress("autofit", progress), [], None
     with bar, HANDLERS, sharing_cores(), torch.inference_mode(False), torch.no_grad():
@@ -135,7 +138,7 @@ def autofit(
             inputs = inputs or _own_inputs(output.X, kernel, circular)
             complete = inputs if output.seen.all() else complete
             width = inputs.X[0].numel()
-            _check_limit(width, thresholds.MOST_INPUTS, "inputs", "Reduce them, as by PCA")
+            _check_limit(width, _MOST_INPUTS, "inputs", "Reduce them, as by PCA")
             own = replace(known, noise=output.noise)
             start = starting_point(
                 inputs, held(output.y), 1, own_kernel, seed, "random", None, device, own, targets
@@ -183,15 +186,15 @@ def _fit(start: StartingValues, asked: _Asked, progress: Progress, title: str) -
     noise = None if start.noise is None else start.noise.double()
     generator, noise_prior = torch.Generator().manual_seed(int(seed)), _noise_prior(likelihood)
     data = TrainingRows(X, y, scaling, noise, generator, start.Xu.dtype, noise_prior, progress)
-    first, clock = _first_candidate(start.kernel, likelihood, data), None
+    first, form, time = _first_candidate(start.kernel, likelihood, data), None, None
     cycles = standardised_periods(asked.period, scaling)
     if asked.our_kernel and len({column for column, _ in cycles}) <= 1:
-        first = replace(first, prior=kernel_prior(data, labels=first.noise is None))
-        clock = find_clock(data, None if asked.period is None else cycles)
+        form = stationary_form(data, labels=first.noise is None)
+        time = find_time(data, None if asked.period is None else cycles)
     try:
         if first.integrator.vector and not first.integrator.log_concave:
             raise FloatingPointError("it has several latent values per row")
-        best, useful = search(first, data, inducing, asked.transform, clock)
+        best, useful = search(first, data, form, time, inducing, asked.transform)
     except (FloatingPointError, Improper, torch.linalg.LinAlgError) as error:
         if first.noise is not None:
             raise
@@ -202,7 +205,7 @@ def _fit(start: StartingValues, asked: _Asked, progress: Progress, title: str) -
             stacklevel=3,
         )
         approx = BlockDiagonal() if first.integrator.log_concave else Spherical()
-        count = inducing or thresholds.INDUCING_COUNTS[-1]
+        count = inducing or MOST_INDUCING
         plain = with_inducing(replace(first, approx=approx), data, count)
         model = build_model(plain, start, data, likelihood, seed)
         fit(model, progress=False)
@@ -214,6 +217,10 @@ def _fit(start: StartingValues, asked: _Asked, progress: Progress, title: str) -
             FitWarning,
             stacklevel=3,
         )
+    if form is None:  # The user's kernel gets the learned values, and becomes the model's.
+        start.kernel.load_state_dict(best.kernel.state_dict())
+    else:
+        start = start._replace(kernel=best.kernel)
     model = build_model(best, start, data, likelihood, seed)
     with borrowed(model, adopt=False):  # What the param store holds now is not meant for it.
         return model

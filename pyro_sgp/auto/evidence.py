@@ -1,200 +1,323 @@
-"""Maximises the summed evidence of sampled blocks, for a stationary kernel, by Newton's method.
+"""The one objective of ``autofit``: the summed log evidence of some blocks of rows.
 
-The parameters θ are those of :class:`KernelPrior`. With
-``C = K + Σ``, ``α = C⁻¹y`` and ``u_i = (∂C/∂θ_i) α``, the loss of a block has::
+Each block is an exact GP of its own. With ``C = K + Σ`` and ``α = C⁻¹y``, minus its log evidence
+has the gradient ``½ (C⁻¹ − ααᵀ)`` in C, and autograd carries that on to the parameters.
 
-    gradient_i = ½ [tr(C⁻¹ ∂C/∂θ_i) − αᵀu_i]        curvature_ij ≈ ½ u_iᵀ C⁻¹ u_j
-
-The second is the average of the observed and the expected information (Gilmour, Thompson and
-Cullis, 1995). It costs no further product of two blocks, and a few steps are enough.
+For any other likelihood, EP gives each row a Gaussian pseudo-observation with a noise variance of
+its own. At a fixed point of EP, the evidence has the same gradient with those in place of y and Σ.
 """
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
+from pyro.contrib.gp.kernels import Kernel
 from torch import Tensor
 
-from ..numerics.cholesky import try_cholesky
+from ..guide.block_ep import Cavities, MomentMatching, weak_sites
+from ..likelihoods.integrators import Integrator, integrator_of
 from ..numerics.linalg import diagonal
 from ..numerics.observed import Observed
-from ..prior.covariance import PROFILES, evaluate_fused
-from ..runtime.notices import Progress
+from ..numerics.row_sites import Sites
 from ..runtime.settings import chunk_rows
-from . import thresholds
-from .blocks import BlockSample, TrainingRows
-from .candidate import Candidate
-from .priors import KernelPrior
+from ..runtime.snapshot import tensors_of
+from ..training.minimise import descend, flatten, minimise
+from ..training.ranges import Ranges
+from .blocks import BlockSample, TrainingRows, noisy_factor
+from .candidate import Candidate, Trainable
+from .forms import VARIANCES, Logs, Stationary
 
-_LONGEST_STEP = 2.0
-
-
-class Estimate(NamedTuple):
-    """A stationary kernel and a noise variance, in standardised units, and how well they fit."""
-
-    family: type
-    prior: KernelPrior
-    theta: Tensor  #: (P,)
-    loss: float  #: minus the log evidence and the log prior, up to a constant
-    gradients: Tensor  #: (B, P), of each block's loss
-    gradient: Tensor
-    curvature: Tensor  #: (P, P)
-
-    def candidate(self, start: Candidate, data: TrainingRows) -> Candidate:
-        """``start`` with this kernel; and with this noise, if it has one to learn."""
-        prior, values, device = self.prior, self.theta.exp(), data.X.device
-        variance, lengths, ids = values[-2].clone(), values[prior.groups], values[prior.ids]
-        if prior.time is None:
-            kernel = self.family(len(lengths), variance, lengths)
-        else:
-            kernel = prior.time.kernel(self.theta[prior.in_time], variance, lengths)
-        if data.noise is None and start.noise is not None:
-            start = replace(start, noise=values[-1].to(device))
-        variances = ids.to(device) if len(ids) else None
-        return replace(start, kernel=kernel.to(device), prior=prior, id_variances=variances)
+#: A learned noise variance stays above this share of the targets' variance.
+LEAST_NOISE = 1e-7
+#: A noise variance below this share of the kernel's would be lost in rounding.
+_LEAST_NOISE_RATIO = 1e-11
+#: Beyond this log variance of f, a link is as good as a step.
+MOST_LOG_VARIANCE = 11.0
+#: The share of its proposed change that a site takes in one sweep.
+_EP_RATE = 0.8
 
 
-@dataclass(frozen=True)
-class Newton:
-    """Climbs the evidence of these blocks under this prior."""
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Values of the hyperparameters for some training rows, and their loss when last optimised."""
 
-    blocks: BlockSample
-    prior: KernelPrior
-    progress: Progress
+    data: TrainingRows
+    base: Candidate  #: has the likelihood; and the kernel, if the user gave one
+    form: Any  #: a :class:`Stationary` or :class:`Temporal`; ``None`` for the user's kernel
+    #: The parameters of the form; and as far as they are learned, ``noise``, the variances of the
+    #: ``ids``, and ``level``, the constant prior mean of f, which is no logarithm.
+    logs: Logs
+    loss: float = math.inf
+    #: The inverse Hessian of the loss per row, which the last search hands on to the next.
+    inverse_hessian: Tensor | None = None
 
-    def maximise(self, family: type, theta: Tensor, steps: int, tolerance: float) -> Estimate:
-        """Take damped Newton steps until one would gain fewer than ``tolerance`` nats."""
-        blocks, prior = self.blocks, self.prior
-        best, radius = evaluate(family, theta, blocks, prior), _LONGEST_STEP
-        while not math.isfinite(best.loss) and blocks.noise is None and best.theta[-1] < 10:
-            best = evaluate(family, torch.cat([theta[:-1], best.theta[-1:] + 3]), blocks, prior)
-        for _ in range(steps):
-            step = _bounded_step(best, radius)
-            expected = -(best.gradient @ step + step @ best.curvature @ step / 2).item()
-            if not expected >= tolerance:
-                break
-            theta = best.theta + step
-            theta[-1] = max(theta[-1].item(), _least_noise(theta))
-            trial = evaluate(family, theta, blocks, prior)
-            self.progress.step()
-            if not trial.loss < best.loss:
-                radius = step.abs().max().item() / 3
-                continue
-            if best.loss - trial.loss > 0.7 * expected:
-                radius = min(2 * radius, _LONGEST_STEP)
-            best = trial
+    @classmethod
+    def first(cls, base: Candidate, data: TrainingRows, form: Stationary | None) -> "Estimate":
+        """At the values of a candidate; or given a form, at the means of its priors."""
+        noise = base.noise if data.noise is None else None
+        logs = {"noise": noise, "ids": base.id_variances}
+        values = {name: x.log() for name, x in logs.items() if x is not None}
+        level = {} if base.scaling.f_loc is None else {"level": base.scaling.f_loc.double()}
+        given = Estimate(data, base, None, values | level)
+        return given if form is None else given.as_form(form)
+
+    def as_form(self, form: Stationary, *kept: str) -> "Estimate":
+        """With the parameters of this form at their priors' means, except for those named."""
+        logs = {name: x for name, x in self.logs.items() if name == "level"}
+        for name, prior in form.priors().items():
+            if name in self.logs or name not in ("noise", "ids"):
+                logs[name] = self.data.X.new_tensor(prior.mean, dtype=torch.float64)
+        for name in set(kept) & set(self.logs):
+            known = self.logs[name].flatten()
+            logs[name].view(-1)[: len(known)] = known
+        return Estimate(self.data, self.base, form, logs)
+
+    def at(self, **logs: Tensor) -> "Estimate":
+        """With other values of these parameters."""
+        return replace(self, logs=self.logs | logs)
+
+    def scaled(self, factor: float) -> "Estimate":
+        """With this factor on the prior variance of f."""
+        logs = {name: x + math.log(factor) for name, x in self.logs.items() if name in VARIANCES}
+        if "level" in self.logs:
+            logs["level"] = self.logs["level"] * factor**0.5
+        base = self.base.scaled(factor) if self.form is None else self.base
+        return replace(self.at(**logs), base=base)
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        """A snapshot of the kernel."""
+        return self.base.values[0] if self.form is None else self.form.snapshot(self.logs)
+
+    @property
+    def metric(self) -> Tensor:
+        """The weight of each standardised input in distances, shape ``(D,)``."""
+        return replace(self.base, kernel=self.kernel).metric
+
+    def covariance(self, blocks: BlockSample, kernel: Kernel | None = None) -> Tensor:
+        """The covariance of f in each block, ``(B, b, b)``, perhaps under another kernel."""
+        ids = self.logs["ids"].exp() if "ids" in self.logs else None
+        return blocks.covariances(kernel or self.kernel, ids)
+
+    def noise(self, blocks: BlockSample | None = None) -> Tensor:
+        """The variance of Gaussian noise: one, or one for each row of the blocks or the data."""
+        if "noise" in self.logs:
+            return self.logs["noise"].exp() + LEAST_NOISE
+        known = self.data.noise if blocks is None else blocks.noise
+        assert known is not None
+        return known
+
+    def observe(self, blocks: BlockSample, K: Tensor | None = None) -> Observed:
+        """The targets of these blocks under Gaussian noise."""
+        K = self.covariance(blocks) if K is None else K
+        y = blocks.y.reshape(-1, *blocks.rows.shape).permute(1, 2, 0)
+        return Observed(noisy_factor(K, self.noise(blocks) + _LEAST_NOISE_RATIO * diagonal(K)), y)
+
+    def trainable(self) -> Trainable:
+        """Copies of the modules that hold the parameters outside ``logs``."""
+        return Trainable(self.base.kernel if self.form is None else None, self.base.likelihood)
+
+    def candidate(self) -> Candidate:
+        best, logs = self.base, self.logs
+        if self.form is not None:
+            best = replace(best, kernel=self.form.kernel(logs))
+        if "ids" in logs:
+            best = replace(best, id_variances=logs["ids"].exp())
+        if "level" in logs:
+            best = replace(best, scaling=best.scaling.with_fields(f_loc=logs["level"]))
+        if best.noise is not None:
+            K = self.covariance(self.data.take(self.data.random(256)[None]))
+            best = replace(best, noise=self.noise().maximum(_LEAST_NOISE_RATIO * K.max()))
         return best
 
 
-def _least_noise(theta: Tensor) -> float:
-    relative = thresholds.LEAST_NOISE_RATIO * theta[-2].exp().item()
-    return math.log(max(relative, thresholds.LEAST_NOISE))
+class Evidence:
+    """The loss of ``autofit`` on some blocks: minus their log evidence, and minus the log prior.
 
-
-def _bounded_step(at: Estimate, radius: float) -> Tensor:
-    """The Newton step, damped until no entry exceeds ``radius``."""
-    curvature, gradient = at.curvature.clone(), at.gradient.clone()
-    if at.theta[-1] <= _least_noise(at.theta) + 1e-9 and gradient[-1] > 0:
-        gradient[-1] = curvature[-1, :-1] = curvature[:-1, -1] = 0
-    values, vectors = torch.linalg.eigh(curvature)
-    damping = torch.cat([values.new_zeros(1), 2 ** torch.arange(-3.0, 60).to(values)])
-    steps = -(gradient @ vectors / (values.clamp(min=1e-3) + damping[:, None])) @ vectors.mT
-    return steps[(steps.abs().amax(1) <= radius).byte().argmax()]
-
-
-def evaluate(family: type, theta: Tensor, blocks: BlockSample, prior: KernelPrior) -> Estimate:
-    """The loss at θ with its derivatives, on the CPU. It is infinite if a block is singular."""
-    count, size = blocks.rows.shape
-    x = blocks.x.reshape(count, size, -1)
-    x = (x - x.mean(1, keepdim=True)) / theta[prior.groups].exp().to(x)
-    y = blocks.y.reshape(-1, count, size).permute(1, 2, 0)
-    noise = theta[-1].exp().to(x).expand(count, size) if blocks.noise is None else blocks.noise
-    step = max(chunk_rows(8 * size, x.device) // size, 1)  # A block has about eight matrices.
-    variance, terms = theta[-2].exp().item(), []
-    for piece in (slice(start, start + step) for start in range(0, count, step)):
-        further = _further_terms(theta, prior, blocks.x[piece], blocks.ids[piece])
-        terms.append(_terms(family, variance, prior, x[piece], y[piece], noise[piece], *further))
-    losses, gradients, curvatures = (torch.cat(part).cpu() for part in zip(*terms, strict=True))
-    curvature = curvatures.sum(0)
-    if blocks.noise is not None:
-        gradients[:, -1] = curvature[-1] = curvature[:, -1] = 0
-
-    deviation = prior.deviation
-    offset = (theta - prior.mean) / deviation
-    loss = (losses.sum() + offset.square().sum() / 2).nan_to_num(math.inf, math.inf).item()
-    if not math.isfinite(loss):
-        gradients, curvature = torch.zeros_like(gradients), torch.zeros_like(curvature)
-    gradient = gradients.sum(0) + offset / deviation
-    curvature = curvature + deviation.pow(-2).diag()
-    return Estimate(family, prior, theta, loss, gradients, gradient, curvature)
-
-
-def block_covariances(fit: Estimate, blocks: BlockSample) -> tuple[Tensor, Tensor]:
-    """The covariance of f in each block, ``(B, b, b)``, and the noise variances, ``(B, b)``."""
-    theta, x = fit.theta, blocks.x.reshape(*blocks.rows.shape, -1)
-    x = (x - x.mean(1, keepdim=True)) / theta[fit.prior.groups].exp().to(x)
-    added, _ = _further_terms(theta, fit.prior, blocks.x, blocks.ids)
-    noise = theta[-1].exp().to(x).expand(x.shape[:2]) if blocks.noise is None else blocks.noise
-    return sum(added, evaluate_fused(x, PROFILES[fit.family])[0] * theta[-2].exp().item()), noise
-
-
-def _further_terms(
-    theta: Tensor, prior: KernelPrior, x: Tensor, ids: Tensor
-) -> tuple[list[Tensor], list[Tensor]]:
-    """What is added to the stationary kernel, and its derivative in each further parameter."""
-    parts = [
-        (own[..., None] == own[:, None]).to(x).mul_(variance)
-        for own, variance in zip(ids.unbind(-1), theta[prior.ids].exp().tolist(), strict=True)
-    ]
-    timed = [] if prior.time is None else list(prior.time.evaluate(theta[prior.in_time], x))
-    return parts + [x for is_term, x in timed if is_term], parts + [x for _, x in timed]
-
-
-def _terms(
-    family: type,
-    variance: float,
-    prior: KernelPrior,
-    x: Tensor,
-    y: Tensor,
-    noise: Tensor,
-    added: list[Tensor],
-    derivatives: list[Tensor],
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Each block's loss and gradient, and their summed curvature with a leading 1.
-
-    :param x: Centred inputs over the lengthscales, shape ``(B, b, D)``.
-    :param y: Shape ``(B, b, outputs)``.
+    :param rows: The row numbers of the blocks, shape ``(B, b)``.
+    :param tolerance: L-BFGS-B ends when it gains fewer nats a row than this.
     """
-    profile, outputs = PROFILES[family], y.size(-1)
-    value, slope = evaluate_fused(x, profile)
-    value = value.clone() if value is slope and added else value
-    covariance = value * variance
-    for part in added:
-        covariance += part
-    diagonal(covariance).add_(noise + thresholds.LEAST_KNOWN_RATIO * variance)
-    tril, failed = try_cholesky(covariance)
-    diagonal(tril).masked_fill_(failed[:, None] != 0, math.inf)
-    observed = Observed(tril, y)
-    inverse, alpha, loss = observed.inverse, observed.alpha, observed.loss
 
-    # ∂K_ij/∂log ℓ_d = factor · slope_ij · (x_id − x_jd)², and the square expands into products.
-    diagonal(slope).zero_()
-    factor, squares, ones = -2 * profile.slope * variance, x.square(), torch.ones_like(x[..., :1])
-    powers, width = torch.cat([ones, x, squares], -1), x.size(-1)
-    sums = (slope @ (alpha[..., None] * powers[:, :, None]).flatten(2)).unflatten(2, (outputs, -1))
-    plain, first, second = sums.split([1, width, width], -1)
-    by_length = factor * (squares[:, :, None] * plain - 2 * x[:, :, None] * first + second)
-    by_noise = noise[..., None] * alpha
-    by_variance = variance * (value @ alpha) if added else y - by_noise
-    columns = [*(part @ alpha for part in derivatives), by_variance, by_noise]
-    u = torch.cat([prior.pooled(by_length), torch.stack(columns, -1)], -1)
-    curvature = u.flatten(0, 2).mT @ (inverse @ u.flatten(2)).view(-1, u.size(-1)) / 2
+    def __init__(self, data: TrainingRows, rows: Tensor, tolerance: float = 3e-4) -> None:
+        self.data, self.rows, self.tolerance = data, rows, tolerance
+        count = max(chunk_rows(4 * rows.size(1), rows.device) // rows.size(1), 1)
+        self._chunks = [_Chunk(data, chunk) for chunk in rows.split(count)]
 
-    noise_trace = (diagonal(inverse) * noise).sum(-1)
-    rest = [torch.linalg.vecdot(inverse.mT.flatten(1), part.flatten(1)) for part in derivatives]
-    rest.append(variance * (inverse * value).sum((1, 2)) if added else x.size(1) - noise_trace)
-    plain, first = (inverse.mul_(slope) @ powers[..., : width + 1]).split([1, width], -1)
-    length_trace = 2 * factor * (squares * plain - x * first).sum(1)
-    traces = torch.cat([prior.pooled(length_trace), torch.stack([*rest, noise_trace], -1)], -1)
-    return loss, (outputs * traces - (u * alpha[..., None]).sum((1, 2))) / 2, curvature[None]
+    def loss(self, estimate: Estimate) -> float:
+        """The loss under Gaussian noise."""
+        terms = self.terms(estimate, estimate.trainable(), self._penalty(estimate))
+        return sum(term.item() for term in terms)
+
+    def ep_losses(self, estimate: Estimate, sweeps: int) -> tuple[float, float]:
+        """After these sweeps of EP: the loss, and the leave-one-out log loss within the blocks."""
+        terms = self.terms(estimate, estimate.trainable(), self._penalty(estimate), sweeps)
+        loss = sum(term.item() for term in terms)
+        held_out = -sum(chunk.held_out(estimate.base.integrator).item() for chunk in self._chunks)
+        masses = sum(chunk.cavities.log_mass.sum().item() for chunk in self._chunks)
+        return loss + held_out - masses, held_out
+
+    def maximise(self, start: Estimate, rival: float = math.inf, max_steps: int = 50) -> Estimate:
+        """Raise the evidence, by L-BFGS-B under Gaussian noise and by Rprop under EP.
+
+        :param rival: L-BFGS-B gives up early if this loss is out of reach.
+        :param max_steps: Rprop takes them all, each after one sweep.
+        """
+        modules, penalty, count = start.trainable(), self._penalty(start), self.rows.numel()
+        logs = {name: x.clone().requires_grad_() for name, x in start.logs.items()}
+        given = [x for x in modules.parameters() if x.requires_grad]
+        if not (tensors := [*logs.values(), *given]):
+            return start
+
+        def terms() -> Iterator[Tensor]:
+            self.data.progress.step()
+            return self.terms(replace(start, logs=logs), modules, penalty)
+
+        def limits() -> tuple[Tensor, tuple[Tensor, Tensor]]:
+            ranges, sample = Ranges(), self.data.standardised_sample()
+            ranges.cover(modules.kernel, modules.likelihood, None, *sample)
+            pace, low, high = ranges.flat(tensors)
+            return pace, (low, high)
+
+        loss, learned = math.inf, None
+        if start.base.likelihood is not None:
+            self.ep_losses(start, sweeps=2)
+            descend(terms, tensors, *limits(), max_steps)
+        else:
+            guess, bounds = self._guess_inverse_hessian(start, given), None
+            if given:
+                pace, bounds = limits()
+                guess = guess * pace.cpu().square()
+            else:
+                known = start.inverse_hessian
+                guess = guess.diag() if known is None else known / count
+            tolerance = self.tolerance * count
+            loss, guess = minimise(terms, tensors, guess, tolerance, max_steps, rival, bounds)
+            learned = guess * count
+        base = replace(start.base, **modules.learned()) if given else start.base
+        logs = {name: x.detach() for name, x in logs.items()}
+        return Estimate(start.data, base, start.form, logs, loss, learned)
+
+    def terms(
+        self,
+        estimate: Estimate,
+        modules: Trainable,
+        penalty: Callable[..., Tensor],
+        sweeps: int = 1,
+    ) -> Iterator[Tensor]:
+        """The loss in terms, so that only one chunk of blocks holds a graph at a time.
+
+        Under EP their sum has the gradient of the loss, but lacks the normalisers of the sites.
+        """
+        kernel, likelihood, log_prior = modules.read()
+        rest: Tensor | float = penalty(estimate) - log_prior
+        for chunk in self._chunks:
+            K = estimate.covariance(chunk.blocks, kernel)
+            if likelihood is None:
+                with torch.no_grad():
+                    observed = estimate.observe(chunk.blocks, K)
+                yield rest + _with_gradient(observed, K, noise=estimate.noise(chunk.blocks))
+            else:
+                integrator = integrator_of(likelihood, estimate.base.scaling.f_scale)
+                mean = chunk.offset + estimate.logs.get("level", 0)
+                mean = mean.expand(*integrator.latent_shape(self.data.y), -1)
+                for _ in range(sweeps):
+                    observed = chunk.sweep(K, integrator, mean)
+                if any(x.requires_grad for x in tensors_of(likelihood)):
+                    held_out = chunk.held_out(integrator)  # It has the gradient in the likelihood.
+                    rest = rest - (held_out - held_out.detach())
+                yield rest + _with_gradient(observed, K, mean=mean)
+            rest = 0.0
+
+    def _penalty(self, start: Estimate) -> Callable[[Estimate], Tensor]:
+        """Minus the log prior of ``logs``, which counts as often as the blocks repeat rows."""
+        noise_prior, repeats = self.data.noise_prior, max(self.rows.numel() / len(self.data), 1)
+        priors = {} if start.form is None else start.form.priors()
+        names = [x for x in priors if x in start.logs and not (x == "noise" and noise_prior)]
+        pairs = [(mean, priors[x].deviation) for x in names for mean in np.ravel(priors[x].mean)]
+        mean, deviation = self.data.X.new_tensor(pairs, dtype=torch.float64).view(-1, 2).mT
+
+        def penalty(estimate: Estimate) -> Tensor:
+            values = torch.hstack([mean[:0], *(estimate.logs[name] for name in names)])
+            total = ((values - mean) / deviation).square().sum() * (repeats / 2)
+            if noise_prior is not None:
+                total = total - noise_prior.log_prob(estimate.noise()).sum()
+            if names and estimate.form.labels:
+                total = total + 20 * (estimate.logs["variance"] - MOST_LOG_VARIANCE).relu().square()
+            return total
+
+        return penalty
+
+    def _guess_inverse_hessian(self, start: Estimate, given: list[Tensor]) -> Tensor:
+        """A diagonal from the priors and from typical Fisher information, shape ``(P,)``."""
+        priors, diagonals = {} if start.form is None else start.form.priors(), []
+        for name, x in [*start.logs.items(), *(("given", x) for x in given)]:
+            per_row = (
+                0.2 / x.numel() if name in ("noise", "lengthscale", "slips") and x.numel() else 0.03
+            )
+            prior = priors[name].deviation ** -2 if name in priors else 1.0
+            diagonals.append(torch.full_like(x, 1 / (self.rows.numel() * per_row + prior)))
+        return flatten(diagonals).cpu()
+
+
+class _Chunk:
+    """A few blocks. Under EP they keep their sites from one evaluation to the next."""
+
+    cavities: Cavities
+
+    def __init__(self, data: TrainingRows, rows: Tensor) -> None:
+        self.blocks, self.offset = data.take(rows), data.offset(rows.flatten())
+        self._sites: Sites | None = None
+
+    @torch.no_grad()
+    def sweep(self, K: Tensor, integrator: Integrator, mean: Tensor) -> Observed:
+        """Update all sites once, and return them as observations of f.
+
+        The last cavities are taken to have grown with the prior. Sites that lagged behind the
+        kernel's variance would hold it back, most of all where labels are nearly free of noise.
+
+        :param mean: The prior mean of f, shape ``latent_shape + (B · b,)``.
+        """
+        spread = diagonal(K).flatten().clamp(min=1e-8).sqrt()
+        if self._sites is None:
+            self._sites = weak_sites(mean, spread.square())
+            self._standardised = torch.zeros_like(mean), torch.ones_like(mean)
+        loc, var = self._standardised[0] * spread + mean, self._standardised[1] * spread.square()
+        rule = MomentMatching(integrator, self.blocks.y.flatten())
+        proposal = rule.propose(self._sites, Cavities(loc, var, loc.new_zeros(())))
+        self._sites = self._sites.towards(proposal.sites, _EP_RATE)
+
+        (precision, shift), shape = self._sites.flat(), self.blocks.rows.shape
+        y, noise = shift / precision, 1 / precision
+        tril = noisy_factor(K.expand(*mean.shape[:-1], *K.shape), noise.unflatten(-1, shape))
+        observed = Observed(tril, (y - mean).unflatten(-1, (*shape, 1)))
+        error, var = (x.flatten(-3) for x in observed.held_out())
+        var = (var - noise).maximum(1e-14 * noise)  # Less is lost in rounding.
+        self.cavities = Cavities(y - error, var, -observed.held_out_density().flatten(-3))
+        self._standardised = (y - error - mean) / spread, var / spread.square()
+        return observed
+
+    def held_out(self, integrator: Integrator) -> Tensor:
+        """The summed log density of the targets under their cavities."""
+        loc, var, _ = self.cavities
+        return integrator.tilted_moments(loc, var, self.blocks.y.flatten(), 1.0)[0].sum()
+
+
+def _with_gradient(
+    observed: Observed, K: Tensor, noise: Tensor | float = 0.0, mean: Tensor | float = 0.0
+) -> Tensor:
+    """The loss of Gaussian observations, with its gradient in their kernel, noise and mean.
+
+    This takes a third of the time of differentiating the Cholesky factorisation.
+    """
+    alpha, columns = observed.alpha, observed.alpha.size(-1)
+    weight = observed.inverse.flatten(0, -3).baddbmm_(
+        *(x.flatten(0, -3) for x in (alpha, alpha.mT)), beta=columns / 2, alpha=-0.5
+    )
+    weight = weight.view_as(observed.inverse).sum_to_size(K.shape)
+    linear = torch.vdot(weight.flatten(), K.flatten()) + (diagonal(weight) * noise).sum()
+    linear = linear - (alpha.flatten(-3) * mean).sum()
+    return observed.loss.sum() + (linear - linear.detach())

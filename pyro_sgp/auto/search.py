@@ -6,13 +6,13 @@ from torch import Tensor
 
 from ..geometry.partition import spread_rows
 from ..likelihoods.level import constant_log_density
-from ..prediction.posterior import MOST_EXACT_ROWS
-from ..prior.covariance import Covariance
+from ..models.sizes import FIRST_SIZE, exact_rows
 from ..prior.series import Series
 from ..runtime.settings import settings
-from . import thresholds
 from .approximation import (
-    choose_family,
+    LOCAL_INDUCING,
+    MOST_INDUCING,
+    MOST_NEIGHBORS,
     choose_inducing,
     choose_neighbors,
     made_exact,
@@ -20,28 +20,34 @@ from .approximation import (
     suits_leaves,
     with_inducing,
 )
-from .blocks import TrainingRows
-from .calibration import calibrate
+from .blocks import EXACT_ROWS, TrainingRows
+from .calibration import HELD_OUT_ROWS, calibrate
 from .candidate import Candidate
-from .cycles import Clock
-from .families import refine_exactly
-from .form import learn_regression
-from .latent_kernel import learn_latent_kernel
-from .transform import Fit, Transform
+from .evidence import Estimate
+from .forms import Stationary, Timeline
+from .latent import learn_latent_kernel
+from .stationary import CLEAR_GAIN
+from .transform import Transform, learn_regression
 from .trial import HeldOut, Trial
+
+#: A regression must beat a constant by the squared errors of this many rows, since its kernel has
+#: seen the rows that are left out.
+_LUCKY_ROWS = 15
 
 
 def search(
     start: Candidate,
     data: TrainingRows,
+    form: Stationary | None,
+    time: Timeline | None,
     inducing: int | None,
     transform: Transform,
-    clock: Clock | None,
 ) -> tuple[Candidate, bool]:
     """The best candidate, and whether it predicts better than a constant.
 
-    :param inducing: The number of inducing points, if it is given.
-    :param clock: If the rows may be a series.
+    :param form: Of the kernel, unless the user gave the one in ``start``.
+    :param time: The time of the rows, if they may be a series.
+    :param inducing: The number of inducing points, if the user gave it.
     """
     targets = data.y
     gaussian, processes = start.noise is not None, start.integrator.latent_shape(data.y).numel()
@@ -49,53 +55,38 @@ def search(
         # Targets that do not vary say nothing about the kernel, and one row nothing about noise.
         if data.noise is None and len(data) > 1:
             start = replace(start, noise=data.X.new_tensor(1e-6))
-        return with_inducing(start, data, inducing or thresholds.INDUCING_COUNTS[0]), False
+        return with_inducing(start, data, inducing or FIRST_SIZE), False
 
-    data.progress.stage("kernel", 0.6, 60 if gaussian else 150)
+    data.progress.stage("kernel", 0.6, 100)
     if gaussian:
-        fits = learn_regression(Fit(start, data), transform, clock)
-        data = fits[0].data
-        best, *others = _with_least_noise([fit.candidate for fit in fits], data)
+        found = learn_regression(Estimate.first(start, data, form), transform, time)
+        best, data = found.candidate(), found.data
     else:
-        best, others = learn_latent_kernel(start, data, clock), []
+        best = learn_latent_kernel(start, data, form, time)
 
     data.progress.stage("all rows", 0.85, 4 if gaussian else 15)
-    if len(data) * processes ** (1 / 3) <= thresholds.EXACT_ROWS:
-        count = thresholds.INDUCING_COUNTS[-1] if gaussian else thresholds.LOCAL_INDUCING
+    if len(data) * processes ** (1 / 3) <= EXACT_ROWS:
+        count = MOST_INDUCING if gaussian else LOCAL_INDUCING
         count = inducing or min(count, -(-len(data) // 2))  # More would give the rows away.
         best = made_exact(with_inducing(best, data, count), len(data))
         trial = Trial(settled(best, data), data, data.random(len(data)))
         best = trial.candidate
     else:
-        rows = _rows_to_hold_out(best, data, thresholds.HELD_OUT_ROWS // (1 if gaussian else 2))
+        rows = _rows_to_hold_out(best, data, HELD_OUT_ROWS // (1 if gaussian else 2))
         trial = choose_inducing(best, data, rows, inducing)
         best = trial.candidate
         if best.neighbors:
-            trial = choose_family(trial, others)
             count = choose_neighbors(trial)
-            best = replace(trial.candidate, neighbors=count, by_leaf=suits_leaves(trial, count))
+            best = replace(best, neighbors=count, by_leaf=suits_leaves(trial, count))
 
     data.progress.stage("calibration", 1.0, 4)
     best, held = calibrate(best, trial)
-    most = min(MOST_EXACT_ROWS, settings.max_block_size)
-    may_be_exact = gaussian and thresholds.EXACT_ROWS < len(data) <= most
-    if may_be_exact and best.neighbors == thresholds.MOST_NEIGHBORS:
-        # Where that many neighbours matter, small blocks see too little.
-        plain = best.prior is not None and best.prior.time is None and not data.noise_prior
-        best = refine_exactly(best, data) if plain else best
+    affordable = EXACT_ROWS < len(data) <= min(exact_rows(1), settings.max_block_size)
+    if gaussian and affordable and best.neighbors == MOST_NEIGHBORS:  # Even these are too few.
         best = settled(made_exact(best, len(data)), data)
     if data.logs:  # From here on the scaling takes the logarithms itself.
         best = replace(best, scaling=best.scaling.with_fields(y_floor=targets.min().double() / 2))
     return best, _beats_a_constant(best, trial, held)
-
-
-def _with_least_noise(found: list[Candidate], data: TrainingRows) -> list[Candidate]:
-    """Raise a known noise where it would be lost in rounding beside the kernel."""
-    if data.noise is None:
-        return found
-    x = data.inputs(data.random(thresholds.PROBED_ROWS))
-    floors = (thresholds.LEAST_KNOWN_RATIO * Covariance(c.values[0]).diag(x).max() for c in found)
-    return [replace(c, noise=data.noise.maximum(low)) for c, low in zip(found, floors, strict=True)]
 
 
 def _rows_to_hold_out(best: Candidate, data: TrainingRows, count: int) -> Tensor:
@@ -111,9 +102,9 @@ def _beats_a_constant(best: Candidate, trial: Trial, held: HeldOut) -> bool:
     if best.noise is not None:
         constant = data.y[trial.rows[:count]].double().var(correction=0)
         constant = constant * (len(data) / max(len(data) - 1, 1)) ** 2
-        luck = min(max(thresholds.LUCKY_ROWS / count, 0.01), 0.5)
+        luck = min(max(_LUCKY_ROWS / count, 0.01), 0.5)
         return bool(held.error.square().mean() < (1 - luck) * constant)
     shape = best.integrator.latent_shape(data.y)
     level = constant_log_density(best.integrator, data.targets(trial.rows[:count]), shape)
     gain = (held.log_predictive - data.scaling.log_jacobian()).mean().item() - level
-    return gain * count > min(thresholds.LEAST_NATS, abs(level) * count / 4)
+    return gain * count > min(2 * CLEAR_GAIN, abs(level) * count / 4)

@@ -1,7 +1,4 @@
-"""The kernel that ``autofit`` gives a series.
-
-Kernels whose cycles run on clocks that are sometimes put forward or back.
-"""
+"""Kernels for series, whose cycles follow the calendar and the local clock."""
 
 import math
 from collections.abc import Collection
@@ -89,17 +86,20 @@ class Series(kernels.Isotropy):
 
     def in_time(self, t: Tensor, other: Tensor) -> Tensor:
         """The terms after k between times ``(..., n)`` and ``(..., m)``."""
-        shares, lasting, gap = self.shares, self.lasting, differences(t, other).abs()
-        total = shares[0] * trend(gap) + shares[1] * decayed(gap / self.memory)
+        shares, lasting, gap = self.shares, self.lasting, (t[..., None] - other[..., None, :]).abs()
+        total = shares[0] * (gap.square() / (-2 * TREND_LENGTH**2)).exp()
+        total = total.addcmul(shares[1], _exp(gap * (-1 / self.memory)))
         (*clocks, level), (*others, other_level) = self._readings(t), self._readings(other)
         cycles = shares[2:], self.periods, self.shapes, self.drifts, clocks, others
         for share, period, shape, drift, a, b in zip(*cycles, strict=True):
-            away = (differences(a, b) * (math.pi / period)).sin().square() * (2 / shape**2)
-            total = total + share * decayed(away + gap / drift)
+            # 2 sin²((a − b) / 2) = 1 − cos a cos b − sin a sin b, a product of thin matrices.
+            left, right = (_on_circle(x * (math.tau / period)) for x in (a, b))
+            closeness = left @ (right * right.new_tensor([1, 1, -1]) / shape**2).mT
+            total = total.addcmul(share, _exp(closeness.addcmul(gap, -1 / drift)))
         if len(lasting):
-            total = total + lasting[0] * random_walk(gap)
+            total = total.addcmul(lasting[0], _exp(gap / -TREND_LENGTH))
         if len(lasting) > 1:
-            total = total + lasting[1] * (differences(level, other_level) == 0)
+            total = total + lasting[1] * (level[..., None] == other_level[..., None, :])
         return total
 
     def further_inputs(self, X: Tensor) -> Tensor:
@@ -111,9 +111,14 @@ class Series(kernels.Isotropy):
         return X.reshape(len(X), self.input_dim)[:, self.column]
 
     def _readings(self, t: Tensor) -> list[Tensor]:
+        """At these times, what each cycle's clock shows, and then the number of shifts so far."""
         if not len(self.changes):
             return [t] * (len(self.periods) + 1)
-        return readings(t, self.changes, self.steps, self.rates)
+        *ahead, level = step_function(t, self.changes, self.steps)
+        return [
+            *((t + offset) * rate for offset, rate in zip(ahead, self.rates, strict=True)),
+            level,
+        ]
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: object) -> None:
         if (periods := state.get(f"{prefix}periods")) is not None:
@@ -136,27 +141,15 @@ def family_for(inputs: int) -> type[kernels.Isotropy]:
     return kernels.RBF if inputs == 1 else kernels.Matern52
 
 
-def readings(t: Tensor, changes: Tensor, steps: Tensor, rates: Tensor) -> list[Tensor]:
-    """At the times t, what each cycle's clock shows, and then the number of shifts so far."""
-    *ahead, level = step_function(t, changes, steps)
-    return [*((t + offset) * rate for offset, rate in zip(ahead, rates, strict=True)), level]
+def _on_circle(angle: Tensor) -> Tensor:
+    """The cosine, the sine and a 1, along a new last dimension."""
+    return torch.stack([angle.cos(), angle.sin(), torch.ones_like(angle)], -1)
 
 
-def differences(t: Tensor, other: Tensor) -> Tensor:
-    return t[..., None] - other[..., None, :]
-
-
-def trend(lag: Tensor) -> Tensor:
-    return (lag.square() / (-2 * TREND_LENGTH**2)).exp()
-
-
-def random_walk(gap: Tensor) -> Tensor:
-    return decayed(gap / TREND_LENGTH)
-
-
-def decayed(distance: Tensor) -> Tensor:
-    """``exp(−distance)``, short of the subnormal numbers that slow matrix products down."""
-    return (-distance.clamp(max=60.0)).exp()
+def _exp(exponent: Tensor) -> Tensor:
+    """In place, and short of the subnormal numbers that slow matrix products down."""
+    exponent.detach().clamp_(min=-60.0)
+    return exponent.exp_()
 
 
 #: A clock follows the calendar for this many days around the data: a century.

@@ -14,13 +14,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .minimise import assign, flatten
 from .objective import Objective
 from .ranges import Ranges
-from .values import assign, flatten
 
-_FIRST_ROUND = 10
+#: The steps in the first round, and in the window over which convergence is judged.
 _WINDOW = 10
-_STEEP = 0.1  # a gradient above this many nats per observation is far from zero
+#: A gradient above this many nats per observation is far from zero.
+_STEEP = 0.1
 
 
 class LBFGSStepper:
@@ -33,12 +34,13 @@ class LBFGSStepper:
 
     kind = "QuasiNewton"  # as checkpoints name it
     default_steps = 500
-    #: Converged once a window of steps gains less than this many nats per observation.
-    tolerance = 1e-5
 
     def __init__(self, objective: Objective, ranges: Ranges) -> None:
         self.objective = objective
         self.converged = self.stuck = False
+        #: Converged once a window of steps gains fewer nats than this. Its share for each
+        #: observation grows with their number, since steps get dearer.
+        self.tolerance = objective.rows * min(max(3e-12 * objective.rows**2, 1e-5), 5e-4)
         self._units, self._low, self._high = ranges.flat(objective.parameters)
         self._flat = (flatten(objective.parameters) / self._units).requires_grad_()
         # Sums of squared steps, and of squared changes in the gradient, over this round.
@@ -52,7 +54,7 @@ class LBFGSStepper:
         """Take one iteration, given the ``losses`` so far, and return the loss after it."""
         objective, count = self.objective, len(losses)
         # Rounds double in length, so that late ones keep a long history.
-        if count % _FIRST_ROUND == 0 and (count // _FIRST_ROUND).bit_count() == 1:
+        if count % _WINDOW == 0 and (count // _WINDOW).bit_count() == 1:
             self._repartition()
             self._rescale()
         before, failures = self._closure(), objective.failures
@@ -71,7 +73,7 @@ class LBFGSStepper:
         self._copy_to_model()
         self._return_to_range()
         objective.keep()
-        plateau = count >= _WINDOW and losses[-_WINDOW] - after < self.tolerance * objective.rows
+        plateau = count >= _WINDOW and losses[-_WINDOW] - after < self.tolerance
         if plateau or self._stalls > 1:
             if objective.failures > failures and self._stalls:
                 self.stuck = True
@@ -86,11 +88,6 @@ class LBFGSStepper:
         """Whether the gradient is far from zero, so that stopping here is no convergence."""
         self._closure()
         return bool(self._point_and_gradient()[1].abs().max() > _STEEP * self.objective.rows)
-
-    def start_from_model(self) -> None:
-        """Go on from the model's parameters, which something else has moved."""
-        self._flat.data.copy_(flatten(self.objective.parameters) / self._units)
-        self._evaluated = []
 
     def finish(self) -> None:
         """Nothing is left to do: every step ends at its best point."""
@@ -144,12 +141,12 @@ class LBFGSStepper:
         slow to learn that. The rows of a matrix share their units, which steadies the estimate.
         """
         parameters, factors = self.objective.parameters, []
-        pieces = self._secants.split([x.numel() for x in parameters], 1)
-        for parameter, sums in zip(parameters, pieces, strict=True):
+        secants = self._secants.split([x.numel() for x in parameters], 1)
+        for parameter, sums in zip(parameters, secants, strict=True):
             sums = sums.reshape(2, *parameter.shape)
             steps, changes = sums.mean(1, keepdim=True) if parameter.dim() > 1 else sums
-            own = (steps / changes).pow(0.25).nan_to_num(1.0).clamp(0.2, 5)
-            factors.append(own.expand_as(parameter))
+            change = (steps / changes).pow(0.25).nan_to_num(1.0).clamp(0.2, 5)
+            factors.append(change.expand_as(parameter))
         factor = flatten(factors)
         self._flat.data.div_(factor)
         self._units *= factor
@@ -177,7 +174,7 @@ class LBFGSStepper:
             return False
         self._stalls = 0
         self._restart()
-        return before - after > self.tolerance * self.objective.rows
+        return before - after > self.tolerance
 
     def _copy_to_model(self) -> None:
         inside = (self._flat.detach() * self._units).clamp(self._low, self._high)

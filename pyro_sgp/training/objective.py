@@ -13,7 +13,7 @@ from ..models.with_data import GPWithData
 from ..runtime.devices import device_of, random_state
 from ..runtime.ranks import Ranks
 from ..runtime.threads import HANDLERS
-from .values import assign, copies
+from .minimise import assign, copies
 
 
 class Objective:

@@ -20,8 +20,8 @@ from ..likelihoods.conditional import StudentT
 from ..likelihoods.integrators import integrator_of
 from ..models.with_data import GPWithData
 from ..prior import parameters
+from .minimise import flatten
 from .sample import RowSample
-from .values import flatten
 
 # Relative to the variance of the targets.
 _LEAST_NOISE = 1e-8

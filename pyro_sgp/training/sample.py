@@ -9,11 +9,12 @@ from ..geometry.partition import spread_rows
 from ..models.with_data import GPWithData
 from ..runtime.devices import has_values
 
-_ROWS = 8192
+#: Enough rows to choose a start on.
+SAMPLED_ROWS = 8192
 
 
 class RowSample(NamedTuple):
-    """Up to about 8,192 training rows in random order, the same on every rank."""
+    """Up to about ``SAMPLED_ROWS`` training rows in random order, the same on every rank."""
 
     X: Tensor  #: (n, ...), in the user's units
     y: Tensor  #: (..., n), in the user's units
@@ -36,14 +37,14 @@ def sample_of(gp: GPWithData) -> RowSample | None:
     if X is None or gp.y is None or not has_values(X):
         return None
     generator, total = torch.Generator().manual_seed(0), sum(ranks.gather(len(X)))
-    wanted = -(-min(_ROWS, total) * len(X) // total)
+    wanted = -(-min(SAMPLED_ROWS, total) * len(X) // total)
     rows = spread_rows(len(X), wanted, generator)
     rows, noise = rows.to(X.device), gp.per_point_noise()
-    own = [X[rows].movedim(0, -1), gp.y.detach()[..., rows]]
-    own += [] if noise is None else [noise.detach()[..., rows].exp()]
+    parts = [X[rows].movedim(0, -1), gp.y.detach()[..., rows]]
+    parts += [] if noise is None else [noise.detach()[..., rows].exp()]
     if ranks.size > 1:
-        shares = zip(*ranks.gather([x.cpu() for x in own]), strict=True)
-        own = [torch.cat(parts, -1) for parts in shares]
-        order = torch.randperm(own[0].size(-1), generator=generator, device="cpu")
-        own = [x[..., order].to(X.device) for x in own]
-    return RowSample(own[0].movedim(-1, 0), own[1], None if noise is None else own[2], total)
+        shares = zip(*ranks.gather([x.cpu() for x in parts]), strict=True)
+        parts = [torch.cat(share, -1) for share in shares]
+        order = torch.randperm(parts[0].size(-1), generator=generator, device="cpu")
+        parts = [x[..., order].to(X.device) for x in parts]
+    return RowSample(parts[0].movedim(-1, 0), parts[1], None if noise is None else parts[2], total)

@@ -1,7 +1,7 @@
-"""A cheap search among starting lengthscales.
+"""Scores starting lengthscales for ``fit``, by the ``Diagonal`` bound on a sample of the rows.
 
-Each candidate costs one projection of a sample of rows on the inducing points. The best variance
-and noise for it then follow from the eigenvalues of that projection, with no further pass.
+Each score costs one projection of the sample on the inducing points. The best variance and noise
+then follow from the eigenvalues of that projection, with no further pass.
 """
 
 import math
@@ -19,18 +19,14 @@ from ..prior.selection import select_inducing
 from ..runtime.devices import precise
 from ..runtime.notices import WarnOnce
 from ..runtime.snapshot import snapshot
-from .values import assign, copies
+from .lengthscales import MOST_UNEXPLAINED, favouring, search_lengthscales
+from .minimise import assign, copies
 
-# Candidate lengthscales, long to short, as multiples of the typical distance between inputs.
-_FACTORS = [2.0**-power for power in range(-1, 12)]
-# Shares of the prior variance that the inducing points miss. Above the first, no shorter candidate
-# is tried. Above the second, the given lengthscales are so short that longer ones are tried too.
-_MOST_UNEXPLAINED, _FAR_TOO_SHORT = 0.7, 0.9
-_IRRELEVANT_FACTOR = 30.0  # the lengthscale of a column that does not matter, over its spread
-# A new start must beat the given one by this many nats, plus so many for each observation.
-_MARGIN, _MARGIN_PER_ROW = 5.0, 0.01
-# If a better variance and noise alone gain this many nats for each observation, they are taken.
-_HOPELESS_PER_ROW = 3.0
+#: If the inducing points miss this share of the prior variance, longer lengthscales are tried too.
+_FAR_TOO_SHORT = 0.9
+#: In nats for each observation: what new lengthscales must gain, and what new variances alone must.
+_LEAST_GAIN = 0.01
+_LEAST_GAIN_IN_SCALE = 3.0
 
 
 class Score(NamedTuple):
@@ -69,64 +65,54 @@ class LengthscaleScan:
         :returns: The score of the start that is now in the model, and whether its best variance
             and noise should replace the given ones.
         """
-        parts = list(parameters.lengthscales(self.gp.kernel))
-        given = best = self._score()
-        margin = _MARGIN + _MARGIN_PER_ROW * self.targets.numel()
+        parts, count = list(parameters.lengthscales(self.gp.kernel)), self.targets.numel()
+        self._best = given = self._score()
+        self._margin = 5.0 + _LEAST_GAIN * count
         for part, raw in parts:
-            columns = [int(column) for column in part.active_dims]
-            spread = self.x.reshape(len(self.x), -1)[:, columns].std(0, correction=0)
-            if not spread.max() > 0:
+            x = self.x.reshape(len(self.x), -1)[:, [int(column) for column in part.active_dims]]
+            if not (spread := x.std(0, correction=0)).max() > 0:
                 continue
-            typical = spread.norm() * math.sqrt(2)
-            if raw.numel() > 1:
-                spread = spread.where(spread > 0, spread.max())
-                typical = spread * math.sqrt(2 * len(columns))
-            candidates = [typical * factor for factor in _FACTORS]
-            # An optimiser can lengthen a lengthscale that is too short, but rarely the reverse.
-            if given.unexplained < _FAR_TOO_SHORT:
-                candidates = [x for x in candidates if x.log().mean() < raw.mean()]
-            best = self._keep_best(candidates, raw, None, best, margin)
+            # Twice the typical distance between two rows.
+            each = spread.where(spread > 0, spread.max()) * math.sqrt(len(spread))
+            longest = (math.sqrt(8) * (each if raw.numel() > 1 else spread.norm())).log()
+            ceiling = raw.mean().item() if given.unexplained < _FAR_TOO_SHORT else math.inf
+            self._search(raw, longest, ceiling)
             if len(parts) == 1 and raw.numel() > 2:
-                best = self._try_few_columns(columns, spread, raw, best, margin)
-        hopeless = given.best - given.as_is > _HOPELESS_PER_ROW * self.targets.numel()
-        negligible_signal = given.signal < 0.01 and given.best - given.as_is > margin
-        better = best is not given or hopeless or negligible_signal
-        return best, better and math.isfinite(best.best)
+                relevant = relevant_columns(x, self.targets).to(x.device)
+                if 0 < relevant.sum() < len(relevant):
+                    self._search(raw, longest + favouring(relevant), math.inf, relevant)
+        gain = given.best - given.as_is
+        negligible_signal = given.signal < 0.01 and gain > self._margin
+        better = self._best is not given or gain > _LEAST_GAIN_IN_SCALE * count or negligible_signal
+        return self._best, better and math.isfinite(self._best.best)
 
-    def _keep_best(
-        self, candidates: list[Tensor], raw: Tensor, Xu: Tensor | None, best: Score, margin: float
-    ) -> Score:
-        """Leave the best candidate in the model, if it beats ``best`` by the margin."""
-        changed = [raw] if Xu is None else [raw, self.gp.Xu]
-        kept, bar = copies(changed), max(best.best, self.noise_alone) + margin
-        if Xu is not None:
-            self.gp.Xu.copy_(Xu.view_as(self.gp.Xu))
-        for lengthscale in candidates:
-            raw.copy_(lengthscale.log().expand_as(raw))
-            score = self._score()
-            if score.best > bar:
-                best, bar, kept = score, score.best, copies(changed)
-            if score.unexplained > _MOST_UNEXPLAINED:
-                break
-        assign(changed, kept)
-        return best
+    def _search(
+        self, raw: Tensor, longest: Tensor, ceiling: float, relevant: Tensor | None = None
+    ) -> None:
+        """Leave the best of a ladder of log lengthscales in ``raw``, if it is clearly better.
 
-    def _try_few_columns(
-        self, columns: list[int], spread: Tensor, raw: Tensor, best: Score, margin: float
-    ) -> Score:
-        """Try short lengthscales on the columns that clearly matter, and long ones on the rest."""
-        inputs = self.x[:, columns]
-        matters = relevant_columns(inputs, self.targets).to(inputs.device)
-        if not 0 < matters.sum() < len(columns):
-            return best
-        size = math.sqrt(2 * int(matters.sum()))
-        irrelevant = spread * _IRRELEVANT_FACTOR * math.sqrt(len(columns) / 8)
-        candidates = [(spread * size * x).where(matters, irrelevant) for x in _FACTORS[1:]]
-        held, Xu = self.gp._parameters.get("Xu"), None
-        if held is not None and held.requires_grad and columns == list(range(held.size(1))):
-            Xu = select_inducing(inputs / candidates[0], len(held)) * candidates[0]
-            Xu = Xu if Xu.shape == held.shape else None
-        return self._keep_best(candidates, raw, Xu, best, margin)
+        :param ceiling: Rungs whose mean is not below this are skipped.
+        :param relevant: If only these columns count, the inducing inputs are placed again too.
+        """
+        Xu = self.gp._parameters.get("Xu")
+        movable = Xu is not None and Xu.requires_grad and Xu.shape[1:] == raw.shape
+        before = copies(moved := [raw, Xu] if relevant is not None and movable else [raw])
+        if len(moved) > 1:
+            placed = select_inducing(self.x / longest.exp(), len(Xu)) * longest.exp()
+            Xu.copy_(placed if placed.shape == Xu.shape else Xu)
+
+        def score(logs: Tensor) -> tuple[float, bool]:
+            if not logs.mean() < ceiling:
+                return math.inf, False
+            raw.copy_(logs.expand_as(raw))
+            return -(found := self._score()).best, found.unexplained > MOST_UNEXPLAINED
+
+        logs, loss = search_lengthscales(longest, score, True if relevant is None else relevant)
+        if -loss > max(self._best.best, self.noise_alone) + self._margin:
+            raw.copy_(logs.expand_as(raw))
+            self._best = self._score()
+        else:
+            assign(moved, before)
 
     def _score(self) -> Score:
         """Score the current lengthscales, maximising over a grid of signal-to-noise ratios."""

@@ -13,11 +13,11 @@ from ..numerics.linalg import add_diagonal
 from ..prior import parameters
 from ..runtime.devices import own_random_state
 from ..runtime.snapshot import snapshot
+from .minimise import assign, copies
 from .objective import Objective
 from .ranges import noise_parameter
 from .sample import RowSample
 from .scan import LengthscaleScan
-from .values import assign, copies
 from .verdict import predicts_nothing
 
 _LEVEL_ROWS = 2048

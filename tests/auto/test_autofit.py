@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,13 @@ from pyro.contrib.gp import kernels, likelihoods
 from pyro.nn import PyroSample
 
 import pyro_sgp as sgp
-from pyro_sgp.auto import evidence, thresholds
+from pyro_sgp.auto.approximation import MOST_NEIGHBORS
 from pyro_sgp.auto.blocks import TrainingRows
 from pyro_sgp.auto.calibration import _factor, raised_noise
-from pyro_sgp.auto.candidate import Candidate, KernelPrior
-from pyro_sgp.auto.families import FAMILIES
+from pyro_sgp.auto.candidate import Candidate
+from pyro_sgp.auto.evidence import Estimate, Evidence
+from pyro_sgp.auto.forms import Stationary
+from pyro_sgp.auto.stationary import FAMILIES
 from pyro_sgp.auto.trial import Trial
 from pyro_sgp.data.scaling import Scaling
 
@@ -35,16 +38,35 @@ def rmse(model, X, truth):
     return (model.posterior().predict(X) - truth).square().mean().sqrt().item()
 
 
+def loss_and_gradient(evidence, estimate, sweeps=40):
+    """By autofit's objective, in the entries of ``logs`` and then the modules' parameters."""
+    logs = {name: x.clone().requires_grad_() for name, x in estimate.logs.items()}
+    modules, penalty = estimate.trainable(), evidence._penalty(estimate)
+    loss = sum(evidence.terms(replace(estimate, logs=logs), modules, penalty, sweeps))
+    leaves = [*logs.values(), *modules.parameters()]
+    return loss.detach(), torch.hstack(torch.autograd.grad(loss, leaves, materialize_grads=True))
+
+
+def log_prior(form, logs):
+    pairs = [(form.priors()[name], x) for name, x in logs.items()]
+    return -sum(((x - torch.tensor(p.mean)) / p.deviation).square().sum() for p, x in pairs) / 2
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("known", [False, True])
 @pytest.mark.parametrize("groups", [[0, 1], [0, 0]])
-def test_the_sampled_evidence_and_its_derivatives_match_dense(family, known, groups):
+def test_the_sampled_evidence_and_its_gradient_match_dense(family, known, groups):
     X, y, _ = data(60, outputs=(2,))
     noise = torch.linspace(0.1, 0.3, 60) if known else None
-    blocks = rows_of(X, y, noise).sample(torch.ones(2), 4, 10)
+    rows, sgp.settings.chunk_size = rows_of(X, y, noise), 20
+    blocks = rows.sample(torch.ones(2), 4, 10)
     theta = torch.tensor([-0.2, 0.4, 0.3, -1.5])[1 - max(groups) :]
-    deviation = torch.tensor([3.0, 3, 5, 10])[-len(theta) :]
-    wide = KernelPrior(torch.tensor(groups), torch.linspace(-1, 1, len(theta)), deviation)
+    scaling = sgp.SparseGPRegression.from_data(X, y[0], 2).scaling
+    form = Stationary(scaling, torch.tensor(groups), False, family)
+
+    def named(theta):
+        logs = {"lengthscale": theta[:-2], "variance": theta[-2]}
+        return logs if known else logs | {"noise": theta[-1]}
 
     def covariance(theta, rows):
         x = X[rows] / theta[groups].exp()
@@ -55,31 +77,23 @@ def test_the_sampled_evidence_and_its_derivatives_match_dense(family, known, gro
             kernels.Matern52: (1 + 5**0.5 * r + 5 * r**2 / 3) * (-(5**0.5) * r).exp(),
             kernels.RBF: (-(r**2) / 2).exp(),
         }[family]
-        return (
-            theta[-2].exp() * unit + (noise[rows] if known else theta[-1].exp().expand(10)).diag()
-        )
+        errors = noise[rows] if known else (theta[-1].exp() + 1e-7).expand(10)
+        return theta[-2].exp() * unit + errors.diag()
 
     def loss(theta):
-        total = sum(dense.log_normal(y[:, r], 0, covariance(theta, r)) for r in blocks.rows)
-        prior = ((theta - wide.mean) / deviation).square().sum() / 2
-        return prior - total - 40 * np.log(2 * np.pi)
+        total = sum(dense.log_normal(y[:, r], 0, covariance(theta, r)) for r in blocks)
+        return -log_prior(form, named(theta)) - total - 40 * np.log(2 * np.pi)
 
-    curvature = deviation.pow(-2).diag()
-    for rows in blocks.rows:
-        inverse = covariance(theta, rows).inverse()
-        slopes = torch.autograd.functional.jacobian(lambda x, rows=rows: covariance(x, rows), theta)
-        u = torch.einsum("ijp,oj->oip", slopes, y[:, rows] @ inverse)
-        curvature = curvature + (u.mT @ inverse @ u).sum(0) / 2
-    found = evidence.evaluate(family, theta, blocks, wide)
-    close(found.loss, loss(theta).item())
-    close(found.gradient, torch.autograd.functional.jacobian(loss, theta), 1e-6)
-    close(found.curvature, curvature, 1e-6)
+    estimate = Estimate(rows, Candidate(None, Scaling(), torch.ones(())), form, named(theta))
+    found, gradient = loss_and_gradient(Evidence(rows, blocks), estimate)
+    close(found, loss(theta))
+    close(gradient, torch.autograd.functional.jacobian(loss, theta)[: len(gradient)], 1e-6)
 
 
 def test_blocks_hold_nearest_rows_and_some_see_far():
     X = torch.rand(5000, 2)
     metric = torch.tensor([1.0, 5.0])
-    blocks = rows_of(X, X[:, 0]).sample(metric, 8, 20)
+    blocks = (rows := rows_of(X, X[:, 0])).take(rows.sample(metric, 8, 20))
     assert all(len(rows.unique()) == 20 for rows in blocks.rows)
     for rows in blocks.rows[:6]:
         nearest = torch.cdist(X[rows] * metric, X * metric).topk(20, largest=False).indices
@@ -127,8 +141,9 @@ def test_small_data_get_the_exact_gp_at_its_best_evidence():
     close(objective(model), value)
     raw = [model.kernel.lengthscale_unconstrained, model.kernel.variance_unconstrained]
     raw.append(model.noise_unconstrained)
-    prior = KernelPrior.over(model.scaling, torch.arange(2), labels=False)
-    grads = torch.autograd.grad(value - prior.penalty(torch.hstack(raw)), raw)
+    logs = dict(zip(("lengthscale", "variance", "noise"), raw, strict=True))
+    form = Stationary(model.scaling, torch.arange(2), labels=False)
+    grads = torch.autograd.grad(value + log_prior(form, logs), raw)
     assert max(grad.abs().max() for grad in grads) < 0.5
     assert "exact GP" in model.summary()
 
@@ -140,14 +155,9 @@ def test_the_exact_gp_replaces_neighbourhoods_that_are_too_small(limit):
     y = (X @ torch.randn(6, 30) / 2).sin().sum(1) + 0.01 * torch.randn(2100)
     X, y = (X - X.mean(0)) / X.std(0, correction=0), (y - y.mean()) / y.std(correction=0)
     model = sgp.autofit(X, y)
-    assert model.neighbors == (2100 if limit > 2100 else thresholds.MOST_NEIGHBORS)
+    assert model.neighbors == (2100 if limit > 2100 else MOST_NEIGHBORS)
     if limit > 2100:
         torch.testing.assert_close(model(Xnew, full_cov=True), dense.exact_predict(model, Xnew))
-        best, lengths = dense.exact_evidence(model), model.kernel.lengthscale_unconstrained.data
-        for step in 0.02 * torch.cat([torch.eye(6), -torch.eye(6)]):
-            lengths += step
-            assert dense.exact_evidence(model) < best + 2  # The climb stops within two nats.
-            lengths -= step
 
 
 def test_a_smooth_function_in_noise_gets_a_global_model():

@@ -4,10 +4,10 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro.contrib.gp import kernels
+from sklearn.datasets import load_digits
 
 import pyro_sgp as sgp
-from pyro_sgp.auto import approximation, thresholds
-from pyro_sgp.auto.sampled_ep import _Rprop
+from pyro_sgp.auto import approximation
 from pyro_sgp.likelihoods import Binary, MultiClass, NegativeBinomial, Poisson
 
 pytestmark = pytest.mark.filterwarnings(
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 @pytest.fixture
 def small_is_large(monkeypatch):
-    monkeypatch.setattr(thresholds, "EXACT_ROWS", 128)
+    monkeypatch.setattr("pyro_sgp.auto.search.EXACT_ROWS", 128)
 
 
 def test_fine_structure_is_classified_locally(small_is_large):
@@ -114,12 +114,23 @@ def test_ep_that_fails_falls_back_with_a_warning(monkeypatch):
     assert -model.posterior().log_predictive(X, y).mean() < 0.5
 
 
-def test_the_steps_of_the_kernel_are_those_of_torchs_rprop():
-    ours, theirs = torch.zeros(5), torch.zeros(5)
-    mover = _Rprop(ours, 0.15, 1.0)
-    peer = torch.optim.Rprop([theirs], 0.15, (0.5, 1.3), (1e-4, 0.5))
-    for grad in torch.randn(40, 5) + torch.arange(5.0):
-        theirs.grad = grad
-        mover.step(grad)
-        peer.step()
-    torch.testing.assert_close(ours, theirs)
+def test_a_shared_lengthscale_gains_where_all_of_many_columns_matter(monkeypatch):
+    X, y = load_digits(return_X_y=True)
+    order = torch.randperm(len(y)).numpy()
+    X, y = X[order], y[order] % 3
+
+    def log_loss():
+        model = sgp.autofit(X[:800], y[:800], MultiClass(3))
+        return -model.posterior().log_predictive(X[800:], y[800:]).mean()
+
+    shared = log_loss()
+    monkeypatch.setattr("pyro_sgp.auto.latent._shared_if_better", lambda separate: separate)
+    assert shared < 0.9 * log_loss()
+
+
+def test_separate_lengthscales_stay_where_few_columns_matter():
+    y, X = torch.randint(3, (300,)), torch.randn(300, 20)
+    X[:, :3] += 2 * torch.eye(3)[y]
+    X[:, 5] = 0
+    lengthscale = sgp.autofit(X, y, MultiClass(3)).kernel.lengthscale
+    assert lengthscale[:3].max() < lengthscale[3:].median() / 2

@@ -1,5 +1,6 @@
 """``autofit`` on series: the kernel against dense algebra, and forecasts against the truth."""
 
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
@@ -10,11 +11,11 @@ import torch
 from pyro.contrib.gp import kernels
 
 import pyro_sgp as sgp
-from pyro_sgp.auto import thresholds
 from pyro_sgp.auto.blocks import TrainingRows
-from pyro_sgp.auto.evidence import evaluate
-from pyro_sgp.auto.families import kernel_prior
-from pyro_sgp.auto.time_terms import Cycle, TimeTerms
+from pyro_sgp.auto.candidate import Candidate
+from pyro_sgp.auto.evidence import Estimate, Evidence
+from pyro_sgp.auto.forms import Cycle, Timeline
+from pyro_sgp.auto.stationary import stationary_form
 from pyro_sgp.data.calendars import Offsets
 from pyro_sgp.data.reading import Targets
 from pyro_sgp.models.defaults import Known, starting_point
@@ -24,6 +25,7 @@ from pyro_sgp.runtime.devices import CPU
 from pyro_sgp.runtime.snapshot import frozen
 
 from ..problems import close
+from .test_autofit import log_prior, loss_and_gradient
 from .test_autofit_tables import assert_restored
 
 
@@ -41,12 +43,12 @@ def periods(model):
     return (model.kernel.periods * model.scaling.x_scale.view(-1)[model.kernel.column]).tolist()
 
 
-def from_pyros_kernels(x, theta):
-    """The covariance for θ of two inputs and one id, in a record of 3 with a shift at 0.2.
+def from_pyros_kernels(x, logs):
+    """The covariance of two inputs, in a record of 3 with a shift at 0.2.
 
     One cycle has a period near 0.7. The other has one of 0.5, on a clock that changes at −0.4.
     """
-    v, t = theta.exp(), x[:, 1]
+    v, t = {name: value.exp() for name, value in logs.items()}, x[:, 1]
 
     def part(family, length):
         return family(1)(t / length)
@@ -55,11 +57,13 @@ def from_pyros_kernels(x, theta):
         away = (np.pi * (t[:, None] - t) / period).sin() ** 2 / shape**2
         return variance * (-2 * away).exp() * part(kernels.Exponential, drift)
 
-    K = v[-2] * kernels.Matern52(2)(x / v[:2]) + v[3] * part(kernels.RBF, 30)
-    K = K + v[4] * part(kernels.Exponential, v[5]) + v[6] * part(kernels.Exponential, 30)
-    K = K + v[7] * ((t[:, None] > 0.2) == (t > 0.2))
-    K = K + cycle(t, 1 / (1 / 0.7 + theta[11] / (2 * np.pi * 3)), *v[8:11])
-    return K + cycle(1.1 * (t + 0.13 * (t >= -0.4)), 0.5, *v[12:15])
+    K = v["variance"] * kernels.Matern52(2)(x / v["lengthscale"][:2])
+    K = K + v["trend"] * part(kernels.RBF, 30) + v["walk"] * part(kernels.Exponential, 30)
+    K = K + v["memory"] * part(kernels.Exponential, v["memory_length"])
+    K = K + v["levels"] * ((t[:, None] > 0.2) == (t > 0.2))
+    first, second = zip(v["cycles"], v["shapes"], v["drifts"], strict=True)
+    K = K + cycle(t, 1 / (1 / 0.7 + logs["slips"][0] / (2 * np.pi * 3)), *first)
+    return K + cycle(1.1 * (t + 0.13 * (t >= -0.4)), 0.5, *second)
 
 
 def test_the_kernel_and_the_gradient_of_its_evidence_are_those_of_dense_algebra():
@@ -67,20 +71,22 @@ def test_the_kernel_and_the_gradient_of_its_evidence_are_those_of_dense_algebra(
     start = starting_point(X, noise(40, 2), 1, None, 0, "random", None, CPU, Known(), Targets())
     data = TrainingRows(start.X, start.y, start.scaling, None, torch.Generator())
     clock = Offsets(np.array([-0.4]), np.array([0, 0.13]))
-    terms = TimeTerms(1, 3.0, 0.1, (Cycle(0.7, False), Cycle(0.5, True, clock, 1.1)), ((0.2, 1.0),))
-    prior, block = kernel_prior(data, False).over_time(terms), data.whole()
-    theta = (0.5 * torch.randn(len(prior.mean))).requires_grad_()
-    own = torch.cat([theta[:2], theta[3:]])  # Without the lengthscale of the hidden ids.
-    K, codes = from_pyros_kernels(block.x[0, :, :2], own), torch.arange(40) % 25
-    C = K + own[2].exp() * (codes[:, None] == codes) + own[-1].exp() * torch.eye(40)
-    loss = (C.logdet() + block.y[0] @ C.inverse() @ block.y[0]) / 2 + prior.penalty(theta)
-    found = evaluate(kernels.Matern52, theta.detach(), block, prior)
-    close(torch.tensor(found.loss), loss.detach(), 1e-5)
-    close(found.gradient, torch.autograd.grad(loss, theta)[0], 1e-4, 1e-4)
+    cycles = Cycle(0.7, False), Cycle(0.5, True, clock, 1.1)
+    form = stationary_form(data, False).over(Timeline(1, 3.0, 0.1))
+    form, block = replace(form, cycles=cycles, shifts=((0.2, 1.0),)), data.take(data.whole())
+    base = Candidate(None, start.scaling, torch.ones(()), id_variances=torch.ones(1))
+    estimate = Estimate.first(base, data, form)
+    estimate = estimate.at(**{name: 0.5 * torch.randn_like(x) for name, x in estimate.logs.items()})
+    logs = {name: x.clone().requires_grad_() for name, x in estimate.logs.items()}
+    K, codes = from_pyros_kernels(block.x[0, :, :2], logs), torch.arange(40) % 25
+    C = K + logs["ids"].exp() * (codes[:, None] == codes) + logs["noise"].exp() * torch.eye(40)
+    loss = (C.logdet() + block.y[0] @ C.inverse() @ block.y[0]) / 2 - log_prior(form, logs)
+    found, gradient = loss_and_gradient(Evidence(data, data.whole()), estimate)
+    close(found, loss.detach(), 1e-5)
+    close(gradient, torch.hstack(torch.autograd.grad(loss, list(logs.values()))), 1e-4, 1e-4)
 
-    theta = theta.detach()
     pyro.clear_param_store()
-    kernel = frozen(terms.kernel(theta[prior.in_time], theta[-2].exp(), theta[:3].exp()))
+    kernel = frozen(estimate.candidate().kernel)
     close(kernel(block.x[0]), K.detach(), 1e-5)
     close(kernel(block.x[0], diag=True), K.detach().diagonal(), 1e-5)
     close(covariance_of(kernel, block.x[0]).blocks(block.x[0], 20)[1], K.detach()[20:, 20:], 1e-5)
@@ -175,8 +181,8 @@ def test_counts_get_a_cycle():
 
 
 def test_in_a_long_series_the_inducing_points_carry_the_season(monkeypatch):
-    for name, value in {"EXACT_ROWS": 500, "SERIES_BLOCK_SIZE": 96, "SERIES_ROWS": 960}.items():
-        monkeypatch.setattr(thresholds, name, value)
+    monkeypatch.setattr("pyro_sgp.auto.search.EXACT_ROWS", 500)
+    monkeypatch.setattr("pyro_sgp.auto.series._SAMPLED_ROWS", 1400)
     t, days = np.arange(1800), pd.date_range("2020-01-01", periods=1800)
     f = 3 * wave(t, 365.25) + wave(t, 7)
     model = sgp.autofit(days[:1500], (f + 0.5 * noise(1800))[:1500])

@@ -6,13 +6,8 @@ import pickle
 import pyro.distributions as dist
 import pytest
 import torch
-from pyro.contrib.gp import likelihoods
 
 import pyro_sgp as sgp
-from pyro_sgp.auto.blocks import TrainingRows
-from pyro_sgp.auto.candidate import Candidate, Parts
-from pyro_sgp.auto.sampled_ep import SampledEP
-from pyro_sgp.data.scaling import Scaling
 from pyro_sgp.numerics import row_sites
 from pyro_sgp.numerics.site_fitting import Schedule
 from pyro_sgp.numerics.softmax import log_expected_sigmoid, log_expected_softmax, softmax_moments
@@ -104,35 +99,6 @@ def test_without_an_approximation_the_iteration_stays_pointwise():
     close(*(sgp.run_power_ep(model).log_evidence for model in (default, pointwise)))
 
 
-@pytest.mark.parametrize(
-    "likelihood", [likelihoods.Binary, likelihoods.Poisson, sgp.likelihoods.NegativeBinomial]
-)
-def test_the_gradient_of_the_evidence_matches_finite_differences(likelihood):
-    X, y, _ = data()
-    y = (y > 0).double() if likelihood is likelihoods.Binary else y.exp().mul(2).round()
-    rows = TrainingRows(X, y, Scaling(), None, torch.Generator())
-    blocks = SampledEP(rows, rows.take(torch.arange(22).view(2, 11)), torch.Size())
-    start, level = Candidate(ard(), Scaling(), likelihood=likelihood()), torch.tensor([0.3])
-    parts = Parts(start)
-
-    @torch.no_grad()
-    def evidence():
-        moved = parts.learned(Candidate(parts.kernel, Scaling().with_fields(f_loc=level)))
-        sites, cavities = blocks._settle(moved, 40)
-        tilted = blocks.held_out(moved.integrator, cavities)
-        return cavities.log_mass.sum() - sites.loss.sum() + tilted
-
-    evidence()
-    leaves = [*parts.parameters(), level.requires_grad_()]
-    grads = torch.autograd.grad(blocks.surrogate(parts, level, start), leaves)
-    for leaf, grad in zip(leaves, grads, strict=True):
-        direction, values = torch.randn_like(leaf), []
-        for step in (1e-4, -2e-4, 1e-4):
-            leaf.data += step * direction
-            values.append(evidence())
-        close((grad * direction).sum(), (values[0] - values[1]) / 2e-4, 1e-5, 1e-6)
-
-
 @pytest.mark.parametrize("likelihood", ["logit", "poisson", "softmax"])
 def test_a_local_posterior_samples_and_saves(likelihood, tmp_path):
     model = variational(sgp.BlockDiagonal(6), likelihood)
@@ -203,24 +169,3 @@ def test_the_negative_binomial_has_the_stated_moments():
     model = sgp.VariationalSparseGP(X, torch.ones(23), ard(), Xu, likelihood)
     y = model.integrator().distribution(torch.tensor([4.0]).log())
     close(torch.cat([y.mean, y.variance]), torch.tensor([4.0, 4 + 16 / 2.5]))
-
-
-def test_sampled_blocks_have_the_evidence_of_block_ep_on_one_block():
-    model = variational(sgp.BlockDiagonal(100, "contiguous"), "logit")
-    expected = sgp.run_power_ep(model, 1.0, tolerance=1e-9).log_evidence
-    rows = TrainingRows(model.X, model.y, Scaling(), None, torch.Generator())
-    blocks = SampledEP(rows, rows.whole(), torch.Size())
-    candidate = Candidate(model.kernel, Scaling(), likelihood=model.likelihood)
-    with torch.no_grad():
-        sites, cavities = blocks._settle(candidate, 40)
-        tilted = blocks.held_out(candidate.integrator, cavities)
-    close(cavities.log_mass.sum() - sites.loss.sum() + tilted, expected, 1e-6, 1e-6)
-
-
-def test_tiles_hold_nearly_every_row_once_and_keep_near_rows_together():
-    X = torch.rand(1003, 2)
-    rows = TrainingRows(X, X[:, 0], Scaling(), None, torch.Generator())
-    tiles = rows.tiled(torch.tensor([1.0, 0.0]), 128)
-    assert tiles.rows.shape == (8, 125)
-    assert len(tiles.rows.unique()) == 1000
-    assert tiles.x[..., 0].std(1).max() < 0.06 < tiles.x[..., 1].std(1).min()

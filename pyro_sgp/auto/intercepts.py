@@ -8,6 +8,7 @@ with C⁻¹, so the cost is linear in rows and in ids. The GP is then fitted to 
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,9 +18,6 @@ from ..numerics.row_sites import Conditioned, Sites
 from .blocks import TrainingRows
 from .candidate import Candidate
 from .trial import problem_of
-
-#: Conjugate gradients stop once a typical intercept is this share of its spread from its solution.
-_SETTLED, _MOST_STEPS = 1e-3, 200
 
 
 def with_intercepts(candidate: Candidate, data: TrainingRows) -> Candidate:
@@ -40,7 +38,7 @@ def with_intercepts(candidate: Candidate, data: TrainingRows) -> Candidate:
         x = x.expand(*shape, *spots.shape).flatten(-2)
         return x.new_zeros(*shape, len(keys)).index_add_(-1, spots.flatten(), x)
 
-    def curvature(a: Tensor) -> Tensor:
+    def times_precision(a: Tensor) -> Tensor:
         weighted = precision * a[..., spots].sum(-2)
         left = weighted - precision * q.times(weighted[..., None, None])[..., 0, 0]
         return by_id(left[..., None, :]) + shrinkage * a
@@ -50,7 +48,7 @@ def with_intercepts(candidate: Candidate, data: TrainingRows) -> Candidate:
     old = candidate.scaling.intercepts
     loc = torch.zeros_like(var) if old is None else old.loc
     slope = by_id(q.sites.slope(q.loc)[..., None, :, 0, 0]) - shrinkage * loc
-    loc = loc + _conjugate_gradients(curvature, slope, var)
+    loc = loc + _conjugate_gradients(times_precision, slope, var)
     others = var[..., spots].sum(-2, keepdim=True) - var[..., spots]
     var = 1 / (by_id(1 / (noise + others)) + shrinkage)
     data.progress.step()
@@ -58,15 +56,15 @@ def with_intercepts(candidate: Candidate, data: TrainingRows) -> Candidate:
     return replace(candidate, scaling=candidate.scaling.with_intercepts(found))
 
 
-def _conjugate_gradients(times: Callable[[Tensor], Tensor], left: Tensor, scale: Tensor) -> Tensor:
-    """Solve ``A x = left``, where ``scale`` is about the inverse of A's diagonal."""
-    x, direction, size = torch.zeros_like(left), scale * left, (scale * left.square()).sum()
-    for _ in range(_MOST_STEPS):
-        if not size > _SETTLED**2 * left.numel():
-            break
-        product = times(direction)
-        step = size / (direction * product).sum()
-        x, left, before = x + step * direction, left - step * product, size
-        size = (scale * left.square()).sum()
-        direction = scale * left + size / before * direction
-    return x
+def _conjugate_gradients(times: Callable[[Tensor], Tensor], right: Tensor, var: Tensor) -> Tensor:
+    """Solve ``A x = right`` to a thousandth of a standard deviation; ``var`` is near 1 / diag A."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    spread, size = var.sqrt(), right.numel()
+
+    def whitened(z: np.ndarray) -> np.ndarray:
+        return (spread * times(spread * right.new_tensor(z).view_as(right))).cpu().numpy().ravel()
+
+    A = LinearOperator((size, size), whitened, dtype=float)
+    z, _ = cg(A, (spread * right).cpu().numpy().ravel(), atol=1e-3 * size**0.5, maxiter=200)
+    return spread * right.new_tensor(z).view_as(right)
