@@ -13,8 +13,7 @@ from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Binary, Likelihood, MultiClass
 from scipy.sparse import issparse
 
-from .auto.entry import autofit
-from .auto.transform import Transform
+from .auto.entry import Transform, autofit
 from .data.categories import warn_of_case
 from .data.inputs import Data, as_tensor
 from .data.tables import Table, check_index, read_table

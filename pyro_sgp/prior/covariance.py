@@ -278,6 +278,47 @@ class GraphCovariance(Covariance):
         return bool((Xu < 0).all())
 
 
+class FusedKernel(torch.autograd.Function):
+    """``k(X, Z)`` of shape ``(..., n, m)``, or ``k(X, X)`` if ``Z`` is ``None``."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        X: Tensor,
+        Z: Tensor | None,
+        lengthscale: Tensor,
+        profile: "RadialProfile",
+        subtract: bool,
+    ) -> Tensor:
+        centre = (X if Z is None else Z).mean(-2, keepdim=True)
+        left = _augment((X - centre).div_(lengthscale))
+        right = left if Z is None else _augment((Z - centre).div_(lengthscale))
+        value, slope = _evaluate(left, right, profile, subtract)
+        ctx.save_for_backward(left, right, slope, lengthscale)
+        ctx.factor, ctx.square = 2 * profile.slope, Z is None
+        return value
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_second_derivative()
+        left, right, slope, lengthscale = ctx.saved_tensors
+        weights, x, z = grad * slope, left[..., :-2], right[..., :-2]
+        if ctx.square:
+            diagonal(weights).zero_()  # These cancel, but Exponential's are too large to do so.
+
+        def gradient_at(points: Tensor, sums: Tensor) -> Tensor:
+            """Σ_j weights_ij (points_i − others_j), from the weighted sums of augmented rows."""
+            return (sums[..., -2:-1] * points).sub_(sums[..., :-2]).mul_(ctx.factor / lengthscale)
+
+        # Thin products are twice as fast when the wide matrix is read along its rows.
+        x_bar, z_bar = gradient_at(x, weights @ right), gradient_at(z, (left.mT @ weights).mT)
+        shape = lengthscale.shape
+        lengthscale_bar = -(x_bar * x).sum_to_size(shape) - (z_bar * z).sum_to_size(shape)
+        if ctx.square:
+            return x_bar + z_bar, None, lengthscale_bar, None, None
+        return x_bar, z_bar, lengthscale_bar, None, None
+
+
 class RadialProfile(NamedTuple):
     """A stationary kernel of unit variance, as a function of ``t = stretch · r²``.
 
@@ -331,12 +372,6 @@ PROFILES: dict[type, RadialProfile] = {
 _ROOT_OFFSET = 1e-12
 
 
-def evaluate_fused(x: Tensor, profile: RadialProfile) -> tuple[Tensor, Tensor]:
-    """``k(x, x)`` and its slope, as :class:`RadialProfile` defines them, without autograd."""
-    rows = _augment(x)
-    return _evaluate(rows, rows, profile, subtract=False)
-
-
 def _evaluate(
     left: Tensor, right: Tensor, profile: RadialProfile, subtract: bool
 ) -> tuple[Tensor, Tensor]:
@@ -359,47 +394,6 @@ def _evaluate(
     # Stopping the decay short of underflow keeps slow subnormal numbers out of BLAS.
     far = 150.0 if t.dtype == torch.float64 else 30.0
     return profile.evaluate(t.clamp_(*((offset, far**2) if offset else (2 * far * stretch, 0.0))))
-
-
-class FusedKernel(torch.autograd.Function):
-    """``k(X, Z)`` of shape ``(..., n, m)``, or ``k(X, X)`` if ``Z`` is ``None``."""
-
-    @staticmethod
-    def forward(
-        ctx: Any,
-        X: Tensor,
-        Z: Tensor | None,
-        lengthscale: Tensor,
-        profile: RadialProfile,
-        subtract: bool,
-    ) -> Tensor:
-        centre = (X if Z is None else Z).mean(-2, keepdim=True)
-        left = _augment((X - centre).div_(lengthscale))
-        right = left if Z is None else _augment((Z - centre).div_(lengthscale))
-        value, slope = _evaluate(left, right, profile, subtract)
-        ctx.save_for_backward(left, right, slope, lengthscale)
-        ctx.factor, ctx.square = 2 * profile.slope, Z is None
-        return value
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_second_derivative()
-        left, right, slope, lengthscale = ctx.saved_tensors
-        weights, x, z = grad * slope, left[..., :-2], right[..., :-2]
-        if ctx.square:
-            diagonal(weights).zero_()  # These cancel, but Exponential's are too large to do so.
-
-        def gradient_at(points: Tensor, sums: Tensor) -> Tensor:
-            """Σ_j weights_ij (points_i − others_j), from the weighted sums of augmented rows."""
-            return (sums[..., -2:-1] * points).sub_(sums[..., :-2]).mul_(ctx.factor / lengthscale)
-
-        # Thin products are twice as fast when the wide matrix is read along its rows.
-        x_bar, z_bar = gradient_at(x, weights @ right), gradient_at(z, (left.mT @ weights).mT)
-        shape = lengthscale.shape
-        lengthscale_bar = -(x_bar * x).sum_to_size(shape) - (z_bar * z).sum_to_size(shape)
-        if ctx.square:
-            return x_bar + z_bar, None, lengthscale_bar, None, None
-        return x_bar, z_bar, lengthscale_bar, None, None
 
 
 def _augment(x: Tensor) -> Tensor:
