@@ -44,7 +44,7 @@ def minimise(
     max_steps: int,
     rival: float = math.inf,
     bounds: tuple[Tensor, Tensor] | None = None,
-    longest_step: float = 3.0,
+    longest_step: float = 1.5,
     max_trials: int = 5,
 ) -> Minimum:
     """Minimise a sum over the P entries of ``tensors``, and leave them at the best point seen.
@@ -58,7 +58,7 @@ def minimise(
     :param rival: A loss to beat. The search also ends when two steps gain a quarter of the gap or
         less.
     :param bounds: The least and greatest values, each ``(P,)``. They need a diagonal guess.
-    :param longest_step: No entry is tried further than this from the best point so far.
+    :param longest_step: The first step moves no entry by more than this.
     :param max_trials: The evaluations that one line search may take.
     """
     from scipy.optimize import minimize
@@ -74,22 +74,18 @@ def minimise(
     newton_gain = slope.square().sum().item() / 2
     if not newton_gain > tolerance / 4:
         return Minimum(first, inverse_hessian)
-    shrink = min(1.0, longest_step / 2 / times(root, slope).abs().max().item())
+    shrink = min(1.0, longest_step / times(root, slope).abs().max().item())
     root, unit = root * shrink * slope.norm(), 2 * shrink * newton_gain
     seen, history = [(first, start)], [first]
 
     def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:
-        point, (lowest, best) = (
-            start + times(root, torch.from_numpy(z)),
-            min(seen, key=itemgetter(0)),
-        )
-        loss, slope = (math.inf, 0 * gradient) if z.any() else (first, gradient)
-        if z.any() and (point - best).abs().max() <= longest_step:
-            assign(tensors, point)
+        loss, slope = first, gradient
+        if z.any():
+            assign(tensors, point := start + times(root, torch.from_numpy(z)))
             loss, slope = _loss_and_gradient(terms, tensors)
             seen.append((loss, point))
-        if loss == math.inf:  # A flat loss just above the best makes the line search back off.
-            loss = lowest + tolerance
+        if loss == math.inf:  # A high, flat loss makes the line search back off.
+            loss = first + unit
         return (loss - first) / unit, times(root.t(), slope / unit).numpy()
 
     def stop_on_plateau(_: np.ndarray) -> None:
