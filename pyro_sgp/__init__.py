@@ -12,9 +12,10 @@ from .approximations import (
     Standard,
 )
 from .auto.entry import autofit
+from .inference.diagnostics import InferenceWarning
 from .inference.entry import infer
 from .inference.marginal.wrapper import marginalized
-from .inference.result import Inference, InferenceWarning, load_inference
+from .inference.result import Inference, load_inference
 from .interop.arviz import to_arviz
 from .interop.checks import plot_check
 from .interop.effects import plot_effects

@@ -1,118 +1,123 @@
-"""The draws of a posterior, with the fields made whole."""
+"""The draws of a posterior, and how those of θ get their draws of the fields."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..runtime.settings import chunk_rows
-from .exact import corrected
-from .gaussians import Fitted, Gaussians
+from .gaussians import Estimate, GaussianApproximation, LayoutDraws
+from .hamiltonian import corrected
 from .marginal.draws import FieldDraws, draw_fields
 from .marginal.fields import GPField
-from .marginal.runs import Runs, map_stacks, take
+from .marginal.stacks import Runs, map_stacks, take
 from .target import Target
 
 
-class Group(NamedTuple):
-    """Some vectors, and the draws that have them."""
-
-    members: Tensor  #: (K,)
-    draws: Tensor  #: (K, most); a member with fewer repeats its last
-    real: Tensor  #: which of those are not repeats
-
-
 class Draws(NamedTuple):
-    """Those that share a vector come in a row."""
+    """Equally weighted draws. Those that share a value of θ are consecutive."""
 
-    vectors: Tensor  #: (U, n)
-    copies: Tensor  #: (U,)
-    latent: dict[str, Tensor]  #: each draw's values of the sites that are not fields
-    fields: dict[str, FieldDraws]  #: each with the field of some one vector
+    thetas: Tensor  #: the U distinct values, (U, size)
+    counts: Tensor  #: the number of draws that have each, (U,)
+    latent: dict[str, Tensor]  #: each draw's θ as the model sees it, by sample site
+    fields: dict[str, FieldDraws]  #: each with its field at some one θ
 
-    def vector_of(self, draw: Tensor | int) -> Tensor:
-        return self.vectors[torch.searchsorted(self.copies.cumsum(0), draw, right=True)]
+    def theta_of(self, draw: Tensor | int) -> Tensor:
+        return self.thetas[torch.searchsorted(self.counts.cumsum(0), draw, right=True)]
 
     def stacked(self, target: Target, members: Tensor) -> dict[str, FieldDraws]:
-        """All the draws, with the fields of these vectors."""
-        found = {}
-        for own in target.runs(self.vectors[members]).fields() if self.fields else ():
-            some = self.fields[own.name].field
-            if isinstance(own, GPField) and isinstance(some, GPField):
-                own = replace(own, exact=some.exact, picked=some.picked)
-            found[own.name] = self.fields[own.name]._replace(field=own)
-        return found
+        """``fields``, with each field stacked over ``thetas[members]``."""
+        stacked = {}
+        for field in target.runs(self.thetas[members]).fields() if self.fields else ():
+            draws = self.fields[field.name]
+            if isinstance(field, GPField):
+                field = replace(field, exact=draws.gp.exact, picked=draws.gp.picked)
+            stacked[field.name] = draws._replace(field=field)
+        return stacked
 
 
-def groups(copies: Tensor, size: int, width: int, stride: int = 1) -> Iterator[Group]:
-    """Of up to ``size`` vectors with about as many draws, each of ``width`` numbers.
+class Group(NamedTuple):
+    """K values of θ that are handled as one stack, and the draws that have them."""
 
-    :param stride: Only every so many vectors are taken.
+    members: Tensor  #: indices into ``thetas``, (K,)
+    draws: Tensor  #: indices of draws, (K, most); a member with fewer repeats its last
+    real: Tensor  #: which of those are not such padding
+
+
+def groups(counts: Tensor, size: int, width: int, stride: int = 1) -> Iterator[Group]:
+    """Split the values of θ into groups of up to ``size`` that have about equally many draws.
+
+    :param width: The numbers that one draw holds.
+    :param stride: Take only ``thetas[::stride]``.
     """
-    counts, order = copies[::stride].sort(descending=True, stable=True)
-    starts, order = copies.cumsum(0) - copies, stride * order
+    left, order = counts[::stride].sort(descending=True, stable=True)
+    starts, order = counts.cumsum(0) - counts, stride * order
     while len(order):
-        most = int(counts[0])
-        room = min(size, chunk_rows(most * width, copies.device), int((2 * counts > most).sum()))
-        places, members = torch.arange(most, device=copies.device), order[:room]
-        last = copies[members, None] - 1
+        most = int(left[0])
+        taken = min(size, chunk_rows(most * width, counts.device), int((2 * left > most).sum()))
+        places, members = torch.arange(most, device=counts.device), order[:taken]
+        last = counts[members, None] - 1
         yield Group(members, starts[members, None] + places.minimum(last), places <= last)
-        counts, order = counts[room:], order[room:]
+        left, order = left[taken:], order[taken:]
 
 
-def complete(
-    gaussians: Gaussians,
-    vectors: Tensor,
-    copies: Tensor,
+def draw_fields_given(
+    approx: GaussianApproximation,
+    thetas: Tensor,
+    counts: Tensor,
     tick: Callable[[], None],
-    fitted: Fitted,
+    *,
     noise: Tensor | None = None,
-    turns: Sequence[int] = (),
+    estimates: Estimate | None = None,
+    corrections: Sequence[int] = (),
 ) -> Draws:
-    """:param noise: Of each draw. Without it, the fields are drawn from q, and take exact steps."""
-    count, kept, some = int(copies.sum()), dict[Any, Tensor](), dict[str, FieldDraws]()
+    """Complete ``counts`` draws at each θ with their fields.
 
-    def keep(key: object, values: Tensor, rows: Tensor, real: Tensor) -> None:
-        if key not in kept:
-            kept[key] = values.new_empty(count, *values.shape[2:])
-        kept[key].index_copy_(0, rows[real], values[real])
+    :param noise: ε of each draw, from a chain. Without it, the fields are drawn from q.
+    :param estimates: Of each θ, from importance sampling. Their draws are used if they suffice.
+    :param corrections: The exact steps that draws from q need.
+    """
+    total, stored, first = int(counts.sum()), dict[object, Tensor](), dict[str, FieldDraws]()
 
-    def parts_of(group: Group) -> tuple[Runs, Iterator[tuple[slice, list[tuple[Tensor, Tensor]]]]]:
-        """The predictors and v, for some of the draws at a time."""
-        (sites, drawn), most = take(fitted, group.members), group.draws.size(1)
-        if drawn and not turns and most <= drawn[0][1].size(-1):
-            drawn = map_stacks(lambda x: x[..., :most], drawn)
-            return gaussians.target.runs(vectors[group.members]), iter([(slice(None), drawn)])
-        white = gaussians.whitened(vectors[group.members], sites)
-        step = chunk_rows(len(group.members) * white.size, vectors.device)
+    def store(key: object, values: Tensor, draws: Tensor, real: Tensor) -> None:
+        if key not in stored:
+            stored[key] = values.new_empty(total, *values.shape[2:])
+        stored[key].index_copy_(0, draws[real], values[real])
 
-        def at(span: slice) -> tuple[slice, list[tuple[Tensor, Tensor]]]:
-            rows = group.draws[:, span]
-            own = white.noise(rows.size(1)) if noise is None else noise[rows].mT.to(vectors)
-            return span, gaussians.transform(
-                white, corrected(gaussians, white, own, turns) if turns else own
-            )[0]
+    def in_parts(group: Group) -> tuple[Runs, Iterator[tuple[slice, LayoutDraws]]]:
+        """The group's first runs; and its draws, for as many columns at a time as fit."""
+        known, most = take(estimates, group.members), group.draws.size(1)
+        if known and known.draws and not corrections and most <= known.draws[0][1].size(-1):
+            drawn = map_stacks(lambda x: x[..., :most], known.draws)
+            return approx.target.runs(thetas[group.members]), iter([(slice(None), drawn)])
+        q = approx.whitened(thetas[group.members], known and known.sites)
 
-        return white.runs, (at(slice(x, x + step)) for x in range(0, most, step))
+        def part(columns: slice) -> tuple[slice, LayoutDraws]:
+            draws = group.draws[:, columns]
+            epsilon = q.noise(draws.size(1)) if noise is None else noise[draws].mT.to(thetas)
+            if corrections:
+                epsilon = corrected(approx, q, epsilon, corrections)
+            return columns, approx.transform(q, epsilon)[0]
 
-    for group in groups(copies, gaussians.chunk, gaussians.target.terms):
+        step = chunk_rows(len(group.members) * q.noise_size, thetas.device)
+        return q.runs, (part(slice(start, start + step)) for start in range(0, most, step))
+
+    for group in groups(counts, approx.chunk, approx.target.num_terms):
         tick()
-        (runs, spans), (_, rows, real) = parts_of(group), group
+        (runs, parts), (_, draws, real) = in_parts(group), group
         for name, x in runs.latent.items():
-            keep(name, x[:, None].expand(*rows.shape, *x.shape[1:]), rows, real)
-        priors = gaussians.priors(runs)
-        for span, parts in spans:
-            found = draw_fields((prior, *x) for prior, x in zip(priors, parts, strict=True))
-            some = some or found
-            for name, new in found.items():
-                keep((name, "f"), new.f, rows[:, span], real[:, span])
-                keep((name, "v"), new.v, rows[:, span], real[:, span])
-    fields = {
-        name: FieldDraws(
-            some[name].field.member(0).frozen(), kept[name, "f"], kept[name, "v"], some[name].blocks
-        )
-        for name in runs.first.fields
-    }
-    return Draws(vectors, copies, {name: kept[name] for name in runs.latent}, fields)
+            store(name, x[:, None].expand(*draws.shape, *x.shape[1:]), draws, real)
+        priors = approx.priors(runs)
+        for columns, layouts in parts:
+            drawn = draw_fields((prior, *x) for prior, x in zip(priors, layouts, strict=True))
+            first = first or drawn
+            for name, new in drawn.items():
+                store((name, "f"), new.f, draws[:, columns], real[:, columns])
+                store((name, "v"), new.v, draws[:, columns], real[:, columns])
+    fields = {}
+    for name in runs.first.fields:
+        field, blocks = first[name].field.member(0).frozen(), first[name].blocks
+        fields[name] = FieldDraws(field, stored[name, "f"], stored[name, "v"], blocks)
+    return Draws(thetas, counts, {name: stored[name] for name in runs.latent}, fields)

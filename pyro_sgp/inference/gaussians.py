@@ -1,84 +1,71 @@
-"""A Gaussian over the fields at each value of the vector, and the exact posterior relative to it.
+"""A Gaussian approximation to the fields at each θ, and the exact posterior relative to it.
 
-With θ the vector, x the fields and t(x) any Gaussian site, let ``q(x|θ) = p(x|θ) t(x) / Z(θ)``, and
-let ``x = T_θ(ε)`` map standard normal noise to q. Then, exactly::
+With x the fields and t(x) any Gaussian factor, let ``q(x|θ) = p(x|θ) t(x) / Z(θ)``, and let
+``x = T_θ(ε)`` map standard normal noise to q. Then, exactly::
 
     p(θ, ε | y) ∝ p(θ) Z(θ) N(ε; 0, I) w        w = p(y | x, θ) / t(x)
 
-So t decides how fast a sampler mixes, and nothing else.
-
-Gaussians from one site on all the fields together, for models that do not read them row by row.
-
-With x all entries end to end, the site is ``exp(sᵀ(x − μ) − ½ c |Jᵀ(x − μ)|²)``. J Jᵀ is the part
-of the log likelihood's curvature that matters beside the prior, and has low rank. The slope s and
-the factor c follow the vector, as the likelihood's gradient near μ does.
+So t decides how fast a sampler mixes, and nothing else. ``ep.py`` and ``coupled.py`` are the two
+ways to choose it. Everything here is stacked over K values of θ: ``thetas`` has the shape
+``(K, size)``, and the noise ε has ``(K, noise_size, draws)``.
 """
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..numerics.cholesky import try_cholesky
-from ..numerics.linalg import add_diagonal, diagonal, solve_columns
 from ..numerics.row_sites import Root
 from ..runtime.settings import chunk_rows
-from .laplace import find_mode
 from .marginal.fields import GPField
 from .marginal.joint_prior import JointPrior
-from .marginal.layout import Terms
-from .marginal.runs import Runs, halves, in_chunks, is_impossible, joined, take
+from .marginal.layout import Likelihood
+from .marginal.stacks import Runs, concatenate, halves, in_chunks, take, unless_impossible
 from .proposals import Gaussian
-from .target import ASIDE, Target
+from .target import OFFSET, Target
 
-#: A term of the log density costs about as much as so many entries of a matrix, and a run of the
-#: model in a loop as the second figure.
-_COST_OF_A_TERM, _COST_OF_A_RUN = 2, 200_000
+#: One run of a model that cannot be vectorised takes as long as work on this many numbers.
+_COST_OF_A_RUN = 200_000
+
+#: For each layout, draws of its linear predictors, ``(K, S, d, draws)``, and v, ``(K, M, draws)``.
+LayoutDraws = list[tuple[Tensor, Tensor]]
 
 
 class Whitened(NamedTuple):
-    """q at K values of the vector, stacked."""
+    """q at K values of θ, as a function of the noise."""
 
     runs: Runs
-    log_scale: Tensor  #: log p(θ) Z(θ)
-    roots: list[Root]  #: for each layout
-    site: Any  #: what the :class:`Gaussians` need for t
+    log_scale: Tensor  #: log p(θ) Z(θ), shape (K,)
+    roots: list[Root]  #: for each layout, an affine map from its part of the noise
+    sites: Any  #: t, in the form that the approximation uses
 
     @property
-    def size(self) -> int:
-        """Of the noise."""
+    def noise_size(self) -> int:
         return sum(sum(root.sizes) for root in self.roots)
 
-    def noise(self, count: int) -> Tensor:
-        return self.log_scale.new_empty(len(self.log_scale), self.size, count).normal_()
+    def noise(self, draws: int) -> Tensor:
+        return self.log_scale.new_empty(len(self.log_scale), self.noise_size, draws).normal_()
 
-    def through_roots(self, noise: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def apply_roots(self, noise: Tensor) -> LayoutDraws:
         parts = noise.split([sum(root.sizes) for root in self.roots], 1) if self.roots else ()
         return [root(x) for root, x in zip(self.roots, parts, strict=True)]
 
 
-class Fitted(NamedTuple):
-    """Sites that have been fitted to each vector, and what came with them; stacked."""
-
-    sites: Any = None  #: for :meth:`Gaussians.whitened`
-    drawn: list[tuple[Tensor, Tensor]] | None = None  #: from q: each layout's predictors and v
-
-
 class Estimate(NamedTuple):
-    """Of the log posterior density of K vectors, with the fields integrated out."""
+    """The log posterior density of K values of θ, with the fields integrated out."""
 
     log_density: Tensor
-    settled: Tensor  #: whether the sites have
-    fitted: Fitted
+    converged: Tensor
+    sites: Any = None  #: those that were fitted, for :meth:`GaussianApproximation.whitened`
+    draws: LayoutDraws | None = None  #: from q under those sites
 
 
-class Gaussians(ABC):
-    """A way to choose t. Noise has shape ``(K, size, draws)``."""
+class GaussianApproximation(ABC):
+    """A way to choose t at each θ."""
 
-    repeats = 1  #: pairs of estimates that are worth taking at one vector
+    repeats = 1  #: the pairs of estimates that are worth taking at one θ
     is_exact = False  #: whether the likelihood is known to be Gaussian in the fields
 
     def __init__(self, target: Target) -> None:
@@ -87,345 +74,105 @@ class Gaussians(ABC):
     @property
     @abstractmethod
     def title(self) -> str:
-        """For a summary."""
+        """Its name in a summary."""
 
     @abstractmethod
     def centre_on(self, around: Gaussian) -> None:
-        """Fit t at the centre of this Gaussian, which is about the vector's posterior."""
+        """Fit t at the mean of this Gaussian, which is roughly the posterior of θ."""
 
     @abstractmethod
-    def whitened(self, vectors: Tensor, sites: Any = None) -> Whitened:
-        """For one chunk. Without ``sites``, t is a fixed, differentiable function of the vector."""
+    def whitened(self, thetas: Tensor, sites: Any = None) -> Whitened:
+        """q for one chunk. Without ``sites``, t is a fixed and differentiable function of θ."""
 
     @abstractmethod
-    def transform(
-        self, white: Whitened, noise: Tensor
-    ) -> tuple[list[tuple[Tensor, Tensor]], Tensor]:
-        """Each layout's predictors and v; and log t, shape ``(K, draws)``."""
+    def transform(self, q: Whitened, noise: Tensor) -> tuple[LayoutDraws, Tensor]:
+        """``x = T_θ(ε)``; and log t(x), of shape ``(K, draws)``."""
 
     @abstractmethod
-    def estimate(self, vectors: Tensor, floor: float = -math.inf, draws: int = 0) -> Estimate:
-        """For one chunk. A density that is sure to stay below ``floor`` may be rough.
+    def estimate(self, thetas: Tensor, floor: float = -math.inf, draws: int = 0) -> Estimate:
+        """The density of one chunk, as importance sampling needs it.
 
+        :param floor: A log density that is sure to stay below this may be rough.
         :param draws: How many to take from each q, if that saves fitting it again.
         """
 
     @abstractmethod
-    def energy(self, vector: Tensor) -> Tensor:
-        """Minus the approximate log density of one vector, differentiably."""
+    def energy(self, theta: Tensor) -> Tensor:
+        """Minus a smooth approximation to the log density of one θ. It may be infinite."""
 
     @abstractmethod
-    def energies(self, vectors: Tensor) -> Tensor:
-        """The same for one chunk, near the vector that :meth:`energy` last had."""
+    def energies(self, thetas: Tensor) -> Tensor:
+        """The same for one chunk, near the θ that :meth:`energy` last had."""
 
     @property
     def cost(self) -> int:
-        """About how many numbers the work on one vector holds."""
-        matrices = (
-            x.present.numel() * (x.blocks.width + len(x.members) * x.pieces[0].size(1))
-            + x.blocks.size**2
-            for x, *_ in self.marginal.starts
-        )
-        return (
-            sum(matrices)
-            + _COST_OF_A_TERM * self.target.terms
-            + (1 if self.target.vectorised else _COST_OF_A_RUN)
-        )
+        """About how many numbers the work on one θ holds."""
+        total = 2 * self.target.num_terms + (1 if self.target.vectorised else _COST_OF_A_RUN)
+        for layout, *_ in self.marginal.subproblems:
+            width = layout.blocks.width + len(layout.predictors) * layout.batches[0].size(1)
+            total += layout.present.numel() * width + layout.blocks.v_size**2
+        return total
 
     @property
     def chunk(self) -> int:
-        """How many vectors are evaluated at once."""
+        """How many values of θ are evaluated at once."""
         return chunk_rows(self.cost, self.target.start.device) if self.target.vectorised else 1
 
-    def begin(self) -> None:  # noqa: B027
-        """Get ready for :meth:`energy` at the start."""
+    def attempt(self, thetas: Tensor) -> tuple[Tensor, Whitened | None]:
+        """The indices of the values of θ that are possible, and q at those."""
+        return in_chunks(self.whitened, thetas, self.chunk)
 
-    def find_mode(
-        self,
-        start: Gaussian,
-        tick: Callable[[], None],
-        near: bool = False,
-        known: Gaussian | None = None,
-    ) -> Gaussian:
-        """See :func:`laplace.find_mode`."""
-        return find_mode(self, start, tick, near, known)
-
-    def choose_power(self, mode: Gaussian) -> None:  # noqa: B027
-        """Decide how closely t is fitted, now that the rough place of the mode is known."""
-
-    def attempt(self, vectors: Tensor) -> tuple[Tensor, Whitened | None]:
-        """Which of these vectors are possible, and q at those."""
-        every = torch.arange(len(vectors), device=vectors.device)
-        return in_chunks(lambda own: self.whitened(vectors[own]), every, self.chunk)
-
-    def whitened_in_chunks(self, vectors: Tensor, sites: Any, members: Tensor) -> Whitened:
-        return joined(
-            [self.whitened(vectors[x], take(sites, x)) for x in members.split(self.chunk)]
-        )
-
-    def terms(self, runs: Runs) -> Terms:
-        return self.marginal.stacked_terms(self.target.model, runs, self.target.vectorised)
+    def likelihood(self, runs: Runs) -> Likelihood:
+        return self.marginal.stacked_likelihood(self.target.model, runs, self.target.vectorised)
 
     def priors(self, runs: Runs) -> list[JointPrior]:
         if not runs.tensors:
             return []
-        terms = self.terms(runs)
-        return [self.marginal.prior_of(terms, x) for x in self.marginal.starts]
+        likelihood = self.likelihood(runs)
+        return [self.marginal.prior_of(likelihood, x) for x in self.marginal.subproblems]
+
+    def log_weight(self, q: Whitened, noise: Tensor) -> Tensor:
+        """log w, shape ``(K, draws)``."""
+        if not q.roots:
+            return noise.sum(1)
+        draws, log_site = self.transform(q, noise)
+        log_weight = self.log_likelihood(q.runs, [f for f, _ in draws]) - log_site
+        return log_weight.where(log_weight.isfinite(), -math.inf)
 
     def log_likelihood(self, runs: Runs, predictors: list[Tensor]) -> Tensor:
-        """Shape ``(K, draws)``, and −∞ where the model refuses the values."""
-        layouts, (members, *_, draws) = (
-            (x.layout for x in self.marginal.starts),
-            predictors[0].shape,
-        )
-        try:
-            values = [(x, f.movedim(-1, 0)) for x, f in zip(layouts, predictors, strict=True)]
-            return self.terms(runs).total(values).mT
-        except (ValueError, RuntimeError) as error:
-            if not is_impossible(error):
-                raise
+        """Shape ``(K, draws)``. Values that the model refuses are found by halving, and get −∞."""
+        layouts = (x.layout for x in self.marginal.subproblems)
+        values = [(x, f.movedim(-1, 0)) for x, f in zip(layouts, predictors, strict=True)]
+        if (total := unless_impossible(self.likelihood(runs).total, values)) is not None:
+            return total.mT
+        members, *_, draws = predictors[0].shape
         if members > 1:
-            return joined(
-                [self.log_likelihood(*take((runs, predictors), x)) for x in halves(members)]
-            )
+            parts = (take((runs, predictors), half) for half in halves(members))
+            return torch.cat([self.log_likelihood(*part) for part in parts])
         if draws > 1:
-            parts = zip(*(f.tensor_split(2, -1) for f in predictors), strict=True)
-            return torch.cat([self.log_likelihood(runs, list(x)) for x in parts], 1)
+            split = ([f[..., half] for f in predictors] for half in halves(draws))
+            return torch.cat([self.log_likelihood(runs, part) for part in split], 1)
         return predictors[0].new_full((1, 1), -math.inf)
 
-    def log_weight(self, white: Whitened, noise: Tensor) -> Tensor:
-        """log w, shape ``(K, draws)``."""
-        if not white.roots:
-            return noise.sum(1)
-        parts, log_site = self.transform(white, noise)
-        found = self.log_likelihood(white.runs, [f for f, _ in parts]) - log_site
-        return found.where(found.isfinite(), -math.inf)
+    def try_vectorising(self) -> None:
+        """Set ``target.vectorised`` if the model gives the same under ``vmap`` as in a loop."""
 
-    def learn_to_stack(self) -> None:
-        """Find out whether the model gives under ``vmap`` what it gives one run at a time."""
-
-        def outline(vectors: Tensor) -> list[Tensor]:
-            found = [(runs := self.target.runs(vectors)).log_prior]
-            if runs.tensors:
-                terms = self.terms(runs)
-                gps = [own for own in terms.fields if isinstance(own, GPField)]
-                some = torch.arange(4, device=vectors.device)[None]
-                found += [own.covariances(some % len(own.X), True)[1] for own in gps]  # type: ignore[misc]
-                found += [
-                    x[0]
-                    for x in terms.box.unsplit(
-                        [x.mean[None] + ASIDE for x in terms.fields]
-                    ).values()
-                ]
-            return found
+        def some_values(thetas: Tensor) -> list[Tensor | None]:
+            runs = self.target.runs(thetas)
+            if not runs.tensors:
+                return [runs.log_prior]
+            likelihood, rows = self.likelihood(runs), torch.arange(4, device=thetas.device)[None]
+            gps = [x for x in likelihood.fields if isinstance(x, GPField)]
+            residuals = [gp.covariances(rows % len(gp.X), True)[1] for gp in gps]
+            terms = likelihood.box.unsplit([x.mean[None] + OFFSET for x in likelihood.fields])
+            return [runs.log_prior, *residuals, *(x[0] for x in terms.values())]
 
         start, self.target.vectorised = self.target.start, True
-        vectors = start + ASIDE * torch.rand(2, len(start)).to(start)
+        thetas = start + OFFSET * torch.rand(2, len(start)).to(start)
         try:
-            pairs = zip(
-                outline(vectors), joined([outline(x) for x in vectors.split(1)]), strict=True
+            looped = concatenate([some_values(x) for x in thetas.split(1)])
+            torch.testing.assert_close(
+                some_values(thetas), looped, rtol=1e-4, atol=1e-6, equal_nan=True
             )
-            self.target.vectorised = all(torch.allclose(*x, 1e-4, 1e-6, True) for x in pairs)
         except Exception:  # Whatever it is, a loop can do what vmap cannot.
             self.target.vectorised = False
-
-
-MOST_RANK = 256
-#: Curvature below this share of the prior's is left to the sampler.
-_LEAST_CURVATURE = 0.03
-#: Expectations are means over so many antithetic pairs of draws.
-_PAIRS = 16
-_TURNS, _NEWTON_STEPS, _HALVINGS, _CLOSE = 8, 30, 30, 0.05
-
-
-class _Site(NamedTuple):
-    centre: Tensor  #: μ, (n, 1)
-    factor: Tensor  #: J, (n, r)
-    slope: Tensor  #: s, less the mean gradient at the probes
-    probes: Tensor  #: (n, 2), each taken to both sides of μ
-    bend: Tensor  #: the curvature along them, where c is 1
-
-
-class _Update(NamedTuple):
-    """q in the prior's standard normal z, where its precision is ``I + W Wᵀ``; stacked."""
-
-    loc: Tensor
-    W: Tensor
-    tril: Tensor  #: of I + WᵀW
-
-    @classmethod
-    def of(cls, W: Tensor, shift: Tensor) -> "_Update":
-        tril, failed = try_cholesky(add_diagonal(W.mT @ W, 1.0))
-        found = cls(shift, W, tril.masked_fill(failed[:, None, None] != 0, torch.nan))
-        return found._replace(loc=found.solve(shift))
-
-    def solve(self, z: Tensor) -> Tensor:
-        """``(I + W Wᵀ)⁻¹ z``."""
-        return z - self.W @ torch.cholesky_solve(self.W.mT @ z, self.tril)
-
-    def spread(self, noise: Tensor) -> Tensor:
-        """A root of that inverse times the noise (Andrews, 1968)."""
-        inner = solve_columns(add_diagonal(self.tril, 1.0), self.W.mT @ noise)
-        return noise - self.W @ solve_columns(self.tril, inner, transpose=True)
-
-
-class JointSite(Gaussians):
-    """Its estimates of the density are noisy, but unbiased."""
-
-    title, repeats = "one joint Gaussian", 32
-    _site: _Site | None = None
-    _noise: Tensor  #: the same in each call of :meth:`energies`
-
-    def centre_on(self, around: Gaussian) -> None:
-        """By Newton's method on the expected log density."""
-        prior = self._prior(self.target.runs(around.loc[None]))
-        self._noise = noise = _antithetic(prior.noise(_PAIRS))
-        z, spread = 0 * noise[..., :1], 0 * noise
-        if self._site is not None:
-            update = self.whitened(around.loc[None]).site
-            z, spread = update.loc, update.spread(noise)
-
-        def objective(z: Tensor, spread: Tensor) -> Tensor:
-            return (
-                self._likelihood(prior.runs, _entries(prior, z + spread)).mean()
-                - z.square().sum() / 2
-            )
-
-        for attempt in range(_NEWTON_STEPS):
-            factor = self._curvature(prior, _entries(prior, z + spread[..., ::_PAIRS]))
-            update = _Update.of(_pulled_back(prior, factor[None]), z)
-            spread, top = update.spread(noise), objective(z, 0 * z)
-            for _ in range(_HALVINGS):  # Where the curvature is flat, a draw may meet a wall.
-                if (value := objective(z, spread)) > top - 4 - prior.size:
-                    break
-                spread = spread / 2
-            slope = _gradient(lambda z: objective(z, spread), z).nan_to_num(0, 0, 0)  # noqa: B023
-            step = update.solve(slope)
-            for _ in range(_HALVINGS):
-                if objective(z + step, spread) >= value:
-                    z = z + step
-                    break
-                step = step / 2
-            if attempt and (step * slope).sum() < _CLOSE:
-                break
-        centre, points = _entries(prior, z)[0], _entries(prior, z + spread)
-        slope = _gradient(lambda x: self._likelihood(prior.runs, x).sum(), points).mean(
-            2, keepdim=True
-        )
-        probes = points[0, :, :2] - centre
-        near, bend = self._near(prior.runs, centre, probes)
-        self._site = _Site(centre, factor, (slope - near)[0].nan_to_num(0, 0, 0), probes, bend)
-
-    def begin(self) -> None:
-        self.centre_on(Gaussian(self.target.start, torch.eye(len(self.target.start))))
-
-    def find_mode(
-        self,
-        start: Gaussian,
-        tick: Callable[[], None],
-        near: bool = False,
-        known: Gaussian | None = None,
-    ) -> Gaussian:
-        """In turns with the site, which holds the fields near where it was fitted."""
-        for attempt in range(_TURNS):
-            self.centre_on(start._replace(loc=self.target.assign(start.loc)))
-            before, start = start, super().find_mode(start, tick, near or attempt > 0, known)
-            if start.standard(before.loc).norm() < 1:
-                break
-        return start
-
-    def whitened(self, vectors: Tensor, sites: Any = None) -> Whitened:
-        assert self._site is not None
-        (centre, factor, slope, probes, usual), runs = self._site, self.target.runs(vectors)
-        prior, (near, bend) = self._prior(runs), self._near(runs, centre, probes)
-        gain = (bend / usual).nan_to_num(1.0).clamp(1e-4, 1e4) if usual > 0 else bend**0
-        factor = factor * gain.sqrt()[:, None, None]
-        mean = torch.cat([root.mean.flatten(1) for root in prior.roots], 1)[..., None]
-        slope = slope + near.nan_to_num(0, 0, 0) - factor @ (factor.mT @ (mean - centre))
-        pulled = _pulled_back(prior, torch.cat([factor, slope], 2))
-        update = _Update.of(pulled[..., :-1], pulled[..., -1:])
-        total = runs.log_prior - diagonal(update.tril).log().sum(1)
-        return prior._replace(log_scale=total.where(total.isfinite(), -math.inf), site=update)
-
-    def transform(
-        self, white: Whitened, noise: Tensor
-    ) -> tuple[list[tuple[Tensor, Tensor]], Tensor]:
-        """This t is q over the prior, up to the factor in ``log_scale``. So nothing cancels."""
-        z = white.site.loc + white.site.spread(noise)
-        return white.through_roots(z), (z.square() - noise.square()).sum(1) / 2
-
-    def estimate(self, vectors: Tensor, floor: float = -math.inf, draws: int = 0) -> Estimate:
-        white = self.whitened(vectors)
-        log_weight = self.log_weight(white, _antithetic(white.noise(_PAIRS // 2)))
-        value = white.log_scale + log_weight.logsumexp(1) - math.log(_PAIRS)
-        return Estimate(value, torch.ones_like(value, dtype=torch.bool), Fitted())
-
-    def energy(self, vector: Tensor) -> Tensor:
-        try:
-            return self.energies(vector[None])[0]
-        except Exception as error:
-            if not is_impossible(error):
-                raise
-        return 0 * vector.sum() + math.inf
-
-    def energies(self, vectors: Tensor) -> Tensor:
-        white, noise = self.whitened(vectors), self._noise.expand(len(vectors), -1, -1)
-        return -white.log_scale - self.log_weight(white, noise).mean(1)
-
-    def _prior(self, runs: Runs) -> Whitened:
-        return Whitened(
-            runs, runs.log_prior, [Root.of(x.tracked()) for x in self.priors(runs)], None
-        )
-
-    def _likelihood(self, runs: Runs, x: Tensor) -> Tensor:
-        sizes = [len(start.layout.present) for start in self.marginal.starts]
-        return self.log_likelihood(runs, [part[:, :, None] for part in x.split(sizes, 1)])
-
-    def _near(self, runs: Runs, centre: Tensor, probes: Tensor) -> tuple[Tensor, Tensor]:
-        """The likelihood's mean gradient on both sides of the centre, and its curvature there."""
-        sides = _antithetic(probes)
-        points = (centre + sides).expand(len(runs.log_prior), -1, -1)
-        slopes = _gradient(lambda x: self._likelihood(runs, x).sum(), points)
-        return slopes.mean(2, keepdim=True), -(slopes * sides).sum((1, 2))
-
-    def _curvature(self, prior: Whitened, points: Tensor) -> Tensor:
-        """J, from the mean Hessian at these points, by a randomised eigendecomposition."""
-        rank, origin = min(prior.size, MOST_RANK), _entries(prior, 0 * prior.noise(1))
-        x = points.repeat_interleave(rank, 2).requires_grad_()
-        with torch.enable_grad():
-            slopes = _gradient(lambda x: self._likelihood(prior.runs, x).sum(), x) + 0 * x
-
-        def times(z: Tensor) -> Tensor:
-            along = (_entries(prior, z) - origin).repeat(1, 1, points.size(2))
-            (found,) = torch.autograd.grad(slopes, x, -along, retain_graph=True)
-            return found.nan_to_num(0, 0, 0).unflatten(2, (-1, rank)).mean(2)
-
-        basis = torch.linalg.qr(_pulled_back(prior, times(prior.noise(rank)))).Q
-        inner = (basis.mT @ _pulled_back(prior, product := times(basis)))[0]
-        values, vectors = torch.linalg.eigh((inner + inner.mT) / 2)
-        kept = values > _LEAST_CURVATURE
-        return product[0] @ vectors[:, kept] / values[kept].sqrt()
-
-
-def _antithetic(noise: Tensor) -> Tensor:
-    return torch.cat([noise, -noise], -1)
-
-
-def _entries(prior: Whitened, z: Tensor) -> Tensor:
-    """x, shape ``(K, n, draws)``."""
-    return torch.cat([f.flatten(1, 2) for f, _ in prior.through_roots(z)], 1)
-
-
-def _pulled_back(prior: Whitened, x: Tensor) -> Tensor:
-    """The transpose of the linear part of :func:`_entries`, times x."""
-    return _gradient(
-        lambda z: (_entries(prior, z) * x).sum(), x.new_zeros(len(x), prior.size, x.size(2))
-    )
-
-
-def _gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """Itself differentiable, where gradients are enabled."""
-    tracks = torch.is_grad_enabled()
-    with torch.enable_grad():
-        x = x if x.requires_grad else x.detach().requires_grad_()
-        return torch.autograd.grad(function(x) + 0 * x.sum(), x, create_graph=tracks)[0]

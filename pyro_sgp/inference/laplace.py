@@ -1,193 +1,168 @@
-"""The mode of the posterior and its curvature, from gradients alone."""
+"""The Laplace approximation to the posterior of θ: a mode, and the curvature there.
+
+The search is over *points*, which are θ followed by the values of any ``pyro.param``. The density
+has no second derivative that autograd could take, so the curvature comes from differences of
+gradients. It also preconditions L-BFGS, which makes the search indifferent to the units of θ.
+"""
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from .marginal.runs import in_chunks
+from ..training.minimise import flatten, minimise
+from .coupled import JointSite
+from .diagnostics import refuse_unbounded
+from .gaussians import GaussianApproximation
+from .marginal.stacks import map_or_fill
 from .proposals import Gaussian
-from .refusals import refuse_unbounded
-from .target import Target
 
-#: The curvature takes one gradient for each value, so beyond this many it is not measured.
-MOST_VALUES = 300
-_ROUNDS, _STEPS = 6, 40
-#: A first step moves no value further than this, plus three of its standard deviations.
-_REACH = 0.7
-#: One step may lower the curvature along it to this share, which also keeps it positive.
-_LEAST_BEND = 0.2
-_NEGLIGIBLE = 1e-4  # nats
-#: The mode is found once a Newton step would gain fewer nats than this.
-_CLOSE = 0.3
-#: The curvature is measured again this many standard deviations away.
-_FAR = 3.0
-_LARGEST_SPREAD = 1e8
-#: The first search begins this far from the start, unless the density is much lower there.
-_ASIDE = 1e-3
-
-Energy = Callable[[Tensor], tuple[float, Tensor]]
+#: The curvature takes a gradient for each value, so beyond this many L-BFGS's estimate serves.
+MAX_LAPLACE_SIZE = 300
+#: A curvature is trusted within this many standard deviations of where it was measured.
+_TRUSTED_DISTANCE = 3.0
+#: The limit on the measurements of the curvature, and on the moves of a joint site.
+_MAX_ROUNDS = 8
 
 
 class NoGradient(FloatingPointError):
     """The search for the mode cannot start, since the gradient is not finite."""
 
 
-class Density(Protocol):
-    """An approximation to the vector's posterior."""
-
-    target: Target
-
-    @property
-    def chunk(self) -> int: ...
-
-    def energy(self, vector: Tensor) -> Tensor: ...
-
-    def energies(self, vectors: Tensor) -> Tensor: ...
-
-
 def find_mode(
-    density: Density, start: Gaussian, tick: Callable[[], None], near: bool, known: Gaussian | None
+    approx: GaussianApproximation,
+    start: Gaussian,
+    tick: Callable[[], None],
+    warm: bool = False,
+    known: tuple[Gaussian, float] | None = None,
 ) -> Gaussian:
-    """Optimise the vector and the parameters, in coordinates that the curvature makes round.
+    """Find the Laplace approximation over points, and leave the parameters at its mean.
 
-    The parameters are left at their optimum.
-
-    :param start: Over both, end to end.
-    :param near: Whether it is the result for a similar density, whose curvature may then serve.
-    :param known: A mode that is returned as it is if the search comes back to it.
+    :param warm: Whether ``start`` is the result for a similar density, whose curvature may serve.
+    :param known: A mode and its energy. If the search comes back to it, that is the result.
     """
-    target, parameters = density.target, list(density.target.parameters.values())
+    if not isinstance(approx, JointSite):
+        return _find_mode(approx, start, tick, warm, known)
+    # A joint site holds the fields near where it was fitted, so it must follow the search.
+    for _ in range(_MAX_ROUNDS):
+        approx.centre_on(start._replace(loc=approx.target.assign(start.loc)))
+        before, start, warm = start, _find_mode(approx, start, tick, warm, known), True
+        if start.distance(before.loc) < 1:
+            break
+    return start
 
-    @lru_cache(_STEPS)  # Each search and each measurement starts where the last one was.
-    def energy_at(*entries: float) -> tuple[float, Tensor]:
+
+def _find_mode(
+    approx: GaussianApproximation,
+    around: Gaussian,
+    tick: Callable[[], None],
+    warm: bool,
+    known: tuple[Gaussian, float] | None,
+) -> Gaussian:
+    target = approx.target
+    if not len(around.loc):
+        return around
+    if not warm:  # At a factor of exactly zero, the model seems not to read what that multiplies.
+        points = around.loc, around.loc + 1e-3
+        at_start, beside = (approx.energy(target.assign(x)).item() for x in points)
+        around = around._replace(loc=points[beside < at_start + 1 + abs(at_start) / 100])
+    if len(around.loc) > MAX_LAPLACE_SIZE:
+        point, _, cov = _minimise(approx, around, tick, reach=10.0)
+        return Gaussian(point, torch.linalg.cholesky(cov))
+    if not warm:
+        around = _measure_curvature(approx, around, tick, rough=True)
+    for number in range(_MAX_ROUNDS):  # A search that needs many rounds has far to go.
+        point, energy, _ = _minimise(approx, around, tick, reach=3.0 * 10**number)
+        if known and known[0].distance(point) < _TRUSTED_DISTANCE and energy > known[1] - 0.3:
+            return known[0]
+        if warm and around.distance(point) < _TRUSTED_DISTANCE:
+            return around._replace(loc=point)
+        around, warm = _measure_curvature(approx, around._replace(loc=point), tick), True
+    target.assign(around.loc)
+    return around
+
+
+def _minimise(
+    approx: GaussianApproximation, start: Gaussian, tick: Callable[[], None], reach: float
+) -> tuple[Tensor, float, Tensor]:
+    """The point that L-BFGS reaches, the energy there, and its estimate of the covariance.
+
+    :param reach: The longest step, in units of 1 or of the largest standard deviation.
+    """
+    target = approx.target
+    theta = target.assign(start.loc).clone().requires_grad_()
+    tensors = [theta, *target.parameters.values()]
+
+    def energy() -> list[Tensor]:
         tick()
-        vector = target.assign(point := start.loc.new_tensor(entries)).clone()
-        refuse_unbounded(target, vector)
-        with torch.enable_grad():
-            value = density.energy(vector.requires_grad_())
-            grads = torch.autograd.grad(value, [vector, *parameters], materialize_grads=True)
-        slope = torch.cat([x.flatten().to(point) for x in grads])
-        return (value.item(), slope) if (value + slope.sum()).isfinite() else (math.inf, 0 * point)
+        refuse_unbounded(target, theta.detach())
+        return [approx.energy(theta.clone())]
 
-    def energy(point: Tensor) -> tuple[float, Tensor]:
-        return energy_at(*point.tolist())
-
-    def slopes(points: Tensor) -> Tensor:
-        """NaN where the density is zero."""
-
-        def of(members: Tensor) -> Tensor:
-            if parameters:  # They have one value at a time.
-                value, slope = energy(points[members[0]])
-                return slope[None] + 0 * value
-            tick()
-            with torch.enable_grad():
-                values = density.energies(x := points[members].requires_grad_())
-                return torch.autograd.grad(values.sum(), x)[0] + 0 * values.detach()[:, None]
-
-        every = torch.arange(len(points), device=points.device)
-        members, found = in_chunks(of, every, 1 if parameters else density.chunk)
-        missing = torch.full_like(points, torch.nan)
-        return missing if found is None else missing.index_copy(0, members, found)
-
-    found = start
-    if not len(start.loc):
-        return found
-    if not near:  # At a factor of exactly zero the model seems not to read what that multiplies.
-        level, aside = density.energy(target.assign(start.loc)).item(), start.loc + _ASIDE
-        if energy(aside)[0] < level + 1 + abs(level) / 100:
-            found = start._replace(loc=aside)
-        if math.isfinite(level) and math.isinf(energy(found.loc)[0]):
-            raise NoGradient
-    # Draws make up for a mode that is a little off, but nothing does for a parameter.
-    small, flat = len(start.loc) <= MOST_VALUES, 0.05 if parameters else 0.25
-    if near or not small:
-        found = _descend(energy, found, _STEPS if small else 10 * _STEPS, flat)
-    for attempt in range(_ROUNDS * small):
-        # The first curvature soon goes stale. A later one serves if the search stays near it.
-        rough = not (near or attempt)
-        is_back = attempt and known and known.standard(found.loc).norm() < _FAR
-        if known and is_back and energy(found.loc)[0] > energy(known.loc)[0] - _CLOSE:
-            return known
-        if (near or attempt > 1) and start.standard(found.loc).norm() < _FAR:
-            break
-        start, gain = _measure(slopes, energy(found.loc)[1], found, at_mode=not rough)
-        close = not rough and gain < _CLOSE
-        found = start if close else _descend(energy, start, _STEPS // 2 if rough else _STEPS, flat)
-    target.assign(found.loc)
-    return found
+    # Importance weights make up for a θ that is a little off, but nothing does for a parameter.
+    tolerance = 1e-3 if target.parameters else 0.4
+    cov = (start.root @ start.root.mT).cpu()
+    longest = reach * max(cov.diagonal().max().sqrt().item(), 1.0)
+    steps = max(40, len(cov))
+    lowest, cov = minimise(energy, tensors, cov, tolerance, steps, longest_step=longest)
+    if math.isinf(lowest) and approx.energy(theta.detach()).isfinite():
+        raise NoGradient
+    return flatten(tensors), lowest, cov.to(theta)
 
 
-def _descend(energy: Energy, around: Gaussian, steps: int, flat: float) -> Gaussian:
-    """Take Newton steps under this curvature, which each step mends by the rule of BFGS.
+def _measure_curvature(
+    approx: GaussianApproximation,
+    around: Gaussian,
+    tick: Callable[[], None],
+    rough: bool = False,
+) -> Gaussian:
+    """The Gaussian with the curvature at this one's mean, from a step along each of its axes.
 
-    :param flat: It stops at this slope, in nats for each standard deviation.
+    A step is rescaled until it spans between 0.03 and 1.4 standard deviations. Negative curvature,
+    which occurs away from a mode, counts as positive.
+
+    :param rough: Whether it is only to precondition a search from far away. Steps may then span
+        more, and no standard deviation exceeds 1.
     """
-    (loc, root), (value, slope) = around, energy(around.loc)
-    reach = _REACH + 3 * root.norm(dim=1)
-    for _ in range(steps):
-        pull = -slope @ root
-        share = min(1.0, (reach / (root @ pull).abs()).min().item())
-        if pull.abs().max() < flat or share * pull.square().sum() < _NEGLIGIBLE:
+    first_step, largest_span, largest_std = (0.1, 10.0, 1.0) if rough else (0.4, 1.4, 1e8)
+    steps = first_step * around.root.mT
+    at_mean, *others = _gradients(approx, torch.cat([around.loc[None], around.loc + steps]), tick)
+    changes = torch.stack(others) - at_mean
+    for _ in range(7):
+        spans = (changes * steps).sum(1).abs().nan_to_num(math.inf, math.inf).sqrt()
+        may_grow = 30 * steps.abs().amax(1) < largest_std
+        if not (again := (spans > largest_span) | ((spans < 0.03) & may_grow)).any():
             break
-        move = share * pull  # In standard deviations.
-        new, other = energy(loc + (step := root @ move))
-        if new < value + 10 * (move @ pull):  # Beyond that, the slope says nothing of this place.
-            change, length = (other - slope) @ root, move @ move
-            change = change + move * (_LEAST_BEND - change @ move / length).relu()
-            bend = change @ move
-            root = root + step[:, None] * (move / (length * bend).sqrt() - change / bend)
-        if new < value:
-            loc, value, slope, reach = loc + step, new, other, reach * (1 + (share < 1))
-        else:
-            reach = reach * (step / reach).abs().max() / 3
-    return Gaussian(loc, root)
-
-
-def _measure(
-    slopes: Callable[[Tensor], Tensor], slope: Tensor, around: Gaussian, at_mode: bool
-) -> tuple[Gaussian, float]:
-    """The Gaussian with the curvature here, by differences; and what a Newton step would gain."""
-    steps, changes = around.root.mT * (0.4 if at_mode else 0.1), torch.zeros_like(around.root)
-    factors, todo = torch.ones_like(slope), torch.arange(len(slope), device=slope.device)
-    for attempt in range(8):  # Look for steps that change the energy neither too much nor little.
-        steps[todo] *= factors[:, None]
-        changes[todo] = slopes(around.loc + steps[todo]) - slope
-        bend = (changes * steps)[todo].sum(1).abs().nan_to_num(math.inf, math.inf)
-        too_little = (bend <= 1e-3) & (steps[todo].abs().amax(1) < _LARGEST_SPREAD)
-        again = (bend >= (2 if at_mode else 100)) | (too_little & (at_mode or not attempt))
-        factors = (0.16 / bend[again]).sqrt().clamp(0.03, 30 if at_mode else 3)
-        if not len(todo := todo[again]):
-            break
-    basis = steps.mT
+        steps[again] *= (0.4 / spans[again, None]).clamp(0.03, 30)
+        changes[again] = _gradients(approx, around.loc + steps[again], tick) - at_mean
     curvature = (steps @ changes.mT).nan_to_num(0, 0, 0)
     values, vectors = torch.linalg.eigh((curvature + curvature.mT) / 2)
-    # Far from the mode the curvature may be negative, or say nothing yet.
-    root = basis @ vectors / values.abs().clamp(min=1e-6 if at_mode else 1e-2).sqrt()
-    return Gaussian(around.loc, root), (slope @ root).square().sum().item() / 2
+    axes, stds, _ = torch.linalg.svd(steps.mT @ vectors / values.abs().clamp(min=1e-6).sqrt())
+    return Gaussian(around.loc, axes * stds.clamp(max=largest_std))
 
 
-def given_parameters(found: Gaussian, size: int) -> Gaussian:
-    """The Gaussian of the first ``size`` values, with the others held at their optimum."""
-    if size == len(found.loc):
-        return found
-    inverse = torch.linalg.inv(found.root)[:, :size]
-    return Gaussian(found.loc[:size], torch.linalg.inv(torch.linalg.qr(inverse).R))
+def _gradients(approx: GaussianApproximation, points: Tensor, tick: Callable[[], None]) -> Tensor:
+    """The gradient of the energy at each point, or NaN where the density is zero."""
+    target, parameters = approx.target, list(approx.target.parameters.values())
+
+    @torch.enable_grad()
+    def of_chunk(points: Tensor) -> Tensor:
+        tick()
+        if parameters:  # They have one value at a time.
+            theta = target.assign(points[0]).requires_grad_()
+            energies, leaves = approx.energy(theta)[None], [theta, *parameters]
+        else:
+            energies, leaves = approx.energies(points.requires_grad_()), [points]
+        gradients = torch.autograd.grad(energies.sum(), leaves, materialize_grads=True)
+        return flatten(gradients).view_as(points) + 0 * energies.detach()[:, None]
+
+    size = 1 if parameters else approx.chunk
+    return map_or_fill(of_chunk, points, size, torch.full_like(points[0], torch.nan))
 
 
-def check_proper(density: Density, found: Gaussian) -> None:
-    """With a flat prior, refuse a density that does not fall off in some direction."""
-    target = density.target
-    if not any(own.flat_prior for own in target.free.values()) or len(found.loc) > MOST_VALUES:
-        return
-    top = density.energy(found.loc)
-    for direction in (*found.root.mT, *-found.root.mT):
-        if density.energy(found.loc + 100 * direction) - top < math.log(100):
-            raise ValueError(
-                f"The posterior seems to be improper: it does not fall off along the site "
-                f"{target.names[direction.abs().argmax()]!r}, which the data do not pin "
-                "down. Give it a proper prior."
-            )
+def given_parameters(joint: Gaussian, size: int) -> Gaussian:
+    """The Gaussian of θ, which has this size, with the parameters held at their optimum."""
+    if size == len(joint.loc):
+        return joint
+    inverse = torch.linalg.inv(joint.root)[:, :size]
+    return Gaussian(joint.loc[:size], torch.linalg.inv(torch.linalg.qr(inverse).R))

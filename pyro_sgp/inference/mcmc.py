@@ -1,10 +1,8 @@
-"""The exact sampler: chains on the vector and the noise of the fields, as one batch.
+"""The exact sampler, which runs several chains on θ and the noise ε as one stack; and its evidence.
 
-Each iteration moves the noise by a Hamiltonian trajectory, and then the vector by Metropolis with
-the noise held (Osmundsen, Kleppe and Liesenfeld, 2021). That is the same step for a centred and a
-non-centred model.
-
-The evidence, from exact draws.
+Each iteration moves ε by a Hamiltonian trajectory, and then θ by Metropolis with ε held fixed
+(Osmundsen, Kleppe and Liesenfeld, 2021). That is the same step for a centred and a non-centred
+model. ``gaussians.py`` gives the density.
 """
 
 import math
@@ -17,44 +15,47 @@ from pyro.infer import MCMC, NUTS
 from pyro.ops import stats
 from torch import Tensor
 
-from .exact import Position, position, probes, trajectory
-from .gaussians import Gaussians, Whitened
-from .marginal.runs import put, take
-from .proposals import Gaussian, Mixture, Share
+from .gaussians import GaussianApproximation, Whitened
+from .hamiltonian import MAX_STEPS, State, monitored_values, state_at, transition
+from .marginal.stacks import put, take
+from .proposals import Component, Gaussian, Mixture
 
-#: Chains have mixed if R-hat is below the first, with at least so many effective draws.
-MOST_R_HAT, LEAST_EFFECTIVE = 1.05, 150
-#: The iterations of each window of the warm-up. In the first, chains only take local steps.
+#: Chains have mixed if they have a lower R-hat than this, and this many effective draws.
+MAX_R_HAT = 1.05
+MIN_EFFECTIVE = 150
+#: The iterations in each window of the warm-up. In the first, θ takes only local steps.
 _WINDOWS = 15, 25, 50
 WARMUP = sum(_WINDOWS)
-#: Chains stop after the work of so many steps on the noise, for up to 100 draws of each.
-_MOST_WORK = 12_000
-#: Beyond so many values, a local step needs the gradient.
-_WALKED = 8
-_MOST_STEPS = 16
-_PROBES = 32
+#: Chains give up after the work of this many steps on ε, for each 100 draws that one must give.
+_MAX_WORK = 12_000
+#: Up to this many values, a random walk on θ is faster than leapfrog steps.
+_MAX_RANDOM_WALK = 8
+#: The diagnostics cover about this many values of each layout's fields.
+_MONITORED = 32
+#: What one draw of a chain is taken to be worth, in independent draws, when proposals are fitted.
+_WORTH = 0.25
 
 
 class Run(NamedTuple):
-    """Draws, with chains first."""
+    """The draws of some chains."""
 
-    vectors: Tensor  #: (chains, draws, n)
-    noise: Tensor  #: (chains, draws, size), in float32
-    probes: Tensor  #: of the fields
+    thetas: Tensor  #: (chains, draws, size)
+    noise: Tensor  #: (chains, draws, noise_size), in float32
+    monitored: Tensor  #: some values of the fields, (chains, draws, ·)
     diverging: Tensor | None = None
 
     def diagnostics(self) -> tuple[float, float]:
-        """The least effective size, and the largest split R-hat of the means and the spreads."""
-        values = torch.cat([self.vectors, self.probes], 2).flatten(0, 1).cpu()
+        """The least effective size, and the largest split R-hat of the bulk and the tails.
+
+        Both use ranks, so that a heavy tail does not hide a stuck chain (Vehtari et al., 2021).
+        """
+        values = torch.cat([self.thetas, self.monitored], 2).flatten(0, 1).cpu()
         if not (values := values[:, values.std(0) > 0]).numel():
             return 1.0, math.inf
-        # By ranks, so that a heavy tail does not hide a chain that is stuck (Vehtari et al., 2021).
-        ranks = (
-            torch.cat([values, (values - values.median(0).values).abs()], 1).argsort(0).argsort(0)
-        )
-        scores = torch.special.ndtri((ranks.double() + 0.5) / len(ranks)).unflatten(
-            0, self.vectors.shape[:2]
-        )
+        folded = (values - values.median(0).values).abs()
+        ranks = torch.cat([values, folded], 1).argsort(0).argsort(0)
+        scores = torch.special.ndtri((ranks.double() + 0.5) / len(ranks))
+        scores = scores.unflatten(0, self.thetas.shape[:2])
         # Pyro's estimate holds a square of draws for each value, so it gets a few at a time.
         parts = scores[:, :: scores.size(1) // 2048 + 1, : values.size(1)].split(8, 2)
         sizes = torch.cat([stats.effective_sample_size(x) for x in parts]).nan_to_num(1.0).abs()
@@ -63,156 +64,167 @@ class Run(NamedTuple):
 
 
 class Chains:
-    """:param around: About the posterior of the vector.
-    :param known: Parts of a proposal that has been found to cover it.
+    """``count`` chains of the exact sampler, which start apart.
+
+    :param around: Roughly the posterior of θ.
+    :param known: Components of a proposal that has been found to cover that posterior.
     """
 
     def __init__(
         self,
-        gaussians: Gaussians,
+        approx: GaussianApproximation,
         around: Gaussian,
-        known: Sequence[Share],
+        known: Sequence[Component],
         count: int,
         tick: Callable[[], None],
     ) -> None:
-        self.gaussians, self.around, self.known, self.tick = gaussians, around, known, tick
+        self.approx, self.around, self.known, self.tick = approx, around, known, tick
         self.size = len(around.loc)
         self.proposal = Mixture(self.size, [(around, 0.5), *known])
-        self._turn, self._stride = 0.4, 1.0  # The sizes of steps on the noise and on the vector.
+        self._noise_step, self._theta_step = 0.4, 1.0
         self._work = 0  # In steps on the noise.
-        self.vectors = around.loc.expand(count, -1)
-        if (white := gaussians.attempt(self.vectors)[1]) is None:
+        self.thetas = around.loc.expand(count, -1)
+        if (q := approx.attempt(self.thetas)[1]) is None:
             raise FloatingPointError("The posterior's density is not finite near its mode.")
-        self.white, self.noise = white, 0 * white.noise(1)
-        self.log_weight = gaussians.log_weight(white, self.noise)[:, 0]
-        self._offer(self.proposal.draw(count), math.inf)  # They start apart.
+        self.q, self.noise = q, 0 * q.noise(1)
+        self.log_weight = approx.log_weight(q, self.noise)[:, 0]
+        self._metropolis(self.proposal.draw(count), math.inf)
 
-    def run(self, least: int, wanted: float) -> Run:
-        """Warm up, and take at least so many draws; or more, for the effective size wanted."""
-        for number, length in enumerate(_WINDOWS):
-            run = self._iterate(length, adapts=True, jumps=number > 0)
-            donors = self._replace_stuck(run.vectors.diff(dim=1).flatten(1).any(1))
-            self._refit(run.vectors[donors, length // 3 :].flatten(0, 1))
-            self._stride = min(self._stride, 1.5)
+    def run(self, draws: int, wanted: float) -> Run:
+        """Warm up, take ``draws`` from each chain, and go on to the wanted effective size."""
+        for window, length in enumerate(_WINDOWS):
+            run = self._iterate(length, adapts=True, jumps=window > 0)
+            donors = self.restart_stuck(run.thetas.diff(dim=1).flatten(1).any(1))
+            self._refit_proposal(run.thetas[donors, length // 3 :].flatten(0, 1))
+            self._theta_step = min(self._theta_step, 1.5)
         self._work = 0
-        run = self._iterate(max(least, _WINDOWS[-1]))
-        most = int(run.vectors.size(1) * _MOST_WORK * max(least / 100, 1) / max(self._work, 1))
+        run = self._iterate(max(draws, _WINDOWS[-1]))
+        limit = int(run.thetas.size(1) * _MAX_WORK * max(draws / 100, 1) / max(self._work, 1))
         while True:
-            (effective, r_hat), done = run.diagnostics(), run.vectors.size(1)
-            # Both errors fall as one over the draws.
-            apart = (r_hat - 1) / (MOST_R_HAT - 1)
-            more, needed = (
-                max(wanted / effective, apart),
-                max(LEAST_EFFECTIVE / effective, apart / 2),
-            )
-            if more <= 1 or done >= most or (needed * done > most and 4 * done >= most):
+            (effective, r_hat), length = run.diagnostics(), run.thetas.size(1)
+            # Both errors fall as one over the length, which gives the factors it must grow by.
+            for_r_hat = (r_hat - 1) / (MAX_R_HAT - 1)
+            to_finish = max(wanted / effective, for_r_hat)
+            to_pass = max(MIN_EFFECTIVE / effective, for_r_hat / 2)
+            hopeless = to_pass * length > limit and 4 * length >= limit
+            if to_finish <= 1 or length >= limit or hopeless:
                 return run
-            rest = self._iterate(min(int(done * min(max(more - 0.9, 0.25), 1)), most - done))
+            more = int(length * min(max(to_finish - 0.9, 0.25), 1))
+            rest = self._iterate(min(more, limit - length))
             run = Run(*(torch.cat(x, 1) for x in zip(run[:3], rest[:3], strict=True)))
 
-    def _replace_stuck(self, moved: Tensor) -> Tensor:
+    def restart_stuck(self, moved: Tensor) -> Tensor:
         """Restart each chain that never moved, and lies below all that did, from one of those.
 
-        A start where q fits badly can hold a chain for ever. One in a narrow mode of its own has a
+        A start where q fits badly can hold a chain for ever. A chain that is in a narrow mode has a
         high density, and stays. Returns the chain that each now continues.
         """
         donors = torch.arange(len(moved), device=moved.device)
         if moved.any():
-            density = self.white.log_scale + self.log_weight - self.noise.square().sum((1, 2)) / 2
+            density = self.q.log_scale + self.log_weight - self.noise.square().sum((1, 2)) / 2
             stuck = donors[~moved & (density < density[moved].min())]
             donors[stuck] = donors[moved][stuck % moved.sum()]
-            state = self.vectors, self.white, self.noise, self.log_weight
-            self.vectors, self.white, self.noise, self.log_weight = take(state, donors)
+            state = self.thetas, self.q, self.noise, self.log_weight
+            self.thetas, self.q, self.noise, self.log_weight = take(state, donors)
         return donors
 
-    def _refit(self, vectors: Tensor) -> None:
+    def _refit_proposal(self, thetas: Tensor) -> None:
         if self.size:
-            even, worth = vectors.new_full((len(vectors),), 1 / len(vectors)), 0.25
-            self.around = self.around.refitted(vectors, even, worth)
-            parts = self.proposal.fit(vectors, even, self.around, worth)
-            known = ((part, share / 3) for part, share in self.known)
-            self.proposal.shares = [*parts, (self.around, 0.2), *known]
+            even = thetas.new_full((len(thetas),), 1 / len(thetas))
+            self.around = self.around.refitted(thetas, even, _WORTH)
+            fitted = self.proposal.fit(thetas, even, self.around, _WORTH)
+            known = ((part, weight / 3) for part, weight in self.known)
+            self.proposal.components = [*fitted, (self.around, 0.2), *known]
 
     def _iterate(self, length: int, adapts: bool = False, jumps: bool = True) -> Run:
-        """Two steps in three on the vector are independent proposals, and the third is local."""
-        kept, walks = [], self.size <= _WALKED
+        """Move ε and then θ, ``length`` times.
+
+        θ takes *jumps*, which are independent proposals from the mixture, and local steps. A random
+        walk replaces every third jump, and leapfrog steps follow each.
+        """
+        kept, walks = [], self.size <= _MAX_RANDOM_WALK
         for number in range(length):
             self.tick()
-            rate = adapts / math.sqrt(1 + number / 4)
-            if self.white.size:
-                self._turn = min(self._turn * math.exp(rate * (self._move_fields() - 0.7)), 1.2)
+            rate = adapts / math.sqrt(1 + number / 4)  # Step sizes adapt to a rate of acceptance.
+            if self.q.noise_size:
+                excess = self._move_noise() - 0.7
+                self._noise_step = min(self._noise_step * math.exp(rate * excess), 1.2)
             jump = jumps and (number % 3 > 0 or not walks)
             if self.size and jump:
-                new, density = self.proposal.draw(len(self.vectors)), self.proposal.log_density
-                self._offer(new, density(self.vectors) - density(new))
+                new, log_density = self.proposal.draw(len(self.thetas)), self.proposal.log_density
+                self._metropolis(new, log_density(self.thetas) - log_density(new))
             if self.size and not (jump and walks):
-                excess = self._walk() - 0.3 if walks else self._leapfrog() - 0.75
-                self._stride = min(self._stride * math.exp(2 * rate * excess), 100.0)
-            found = probes(self.gaussians, self.white, self.noise, _PROBES)
-            kept.append((self.vectors, self.noise[..., 0].float(), found[..., 0]))
+                excess = self._random_walk() - 0.3 if walks else self._leapfrog() - 0.75
+                self._theta_step = min(self._theta_step * math.exp(2 * rate * excess), 100.0)
+            monitored = monitored_values(self.approx, self.q, self.noise, _MONITORED)
+            kept.append((self.thetas, self.noise[..., 0].float(), monitored[..., 0]))
         return Run(*(torch.stack(x, 1) for x in zip(*kept, strict=True)))
 
-    def _move_fields(self) -> float:
+    def _move_noise(self) -> float:
         """The worse q fits, the longer is the trajectory, since some directions are then wide."""
-        evaluate = partial(position, self.gaussians, self.white)
-        most = 1 if self.gaussians.is_exact else min(round(2 / self._turn**1.5), 2 * _MOST_STEPS)
+        evaluate = partial(state_at, self.approx, self.q)
+        most = 1 if self.approx.is_exact else min(round(2 / self._noise_step**1.5), MAX_STEPS)
         steps = 1 + int(torch.randint(most, ()))
-        now, chance, *_ = trajectory(evaluate, evaluate(self.noise), self._turn, steps)
-        self.noise, self.log_weight = now.noise, now.log_weight[:, 0]
+        state, acceptance, *_ = transition(evaluate, evaluate(self.noise), self._noise_step, steps)
+        self.noise, self.log_weight = state.noise, state.log_weight[:, 0]
         self._work += steps
-        return chance.quantile(0.3).item()  # A chain that is stuck must not slow the others.
+        return acceptance.quantile(0.3).item()  # A chain that is stuck must not slow the others.
 
-    def _walk(self) -> float:
-        step = torch.randn_like(self.vectors) * torch.randn_like(self.vectors[:, :1]).div(2).exp()
-        return self._offer(self.vectors + self._stride * step @ self.around.root.mT, 0.0)
+    def _random_walk(self) -> float:
+        step = torch.randn_like(self.thetas) * torch.randn_like(self.thetas[:, :1]).div(2).exp()
+        return self._metropolis(self.thetas + self._theta_step * step @ self.around.root.mT, 0.0)
 
     def _leapfrog(self) -> float:
-        momentum, vectors = torch.randn_like(self.vectors), self.vectors
-        step = self._stride * (0.5 + torch.rand_like(momentum[:, :1]))
-        gain, force = momentum.square().sum(1) / 2, self._force(vectors)
-        for _ in range(1 + int(torch.randint(min(math.ceil(2.5 / self._stride), _MOST_STEPS), ()))):
-            momentum = momentum + step / 2 * force
-            force = self._force(vectors := vectors + step * momentum @ self.around.root.mT)
-            momentum = momentum + step / 2 * force
-        return self._offer(vectors, gain - momentum.square().sum(1) / 2)
+        momentum, thetas = torch.randn_like(self.thetas), self.thetas
+        step = self._theta_step * (0.5 + torch.rand_like(momentum[:, :1]))
+        kinetic, gradient = momentum.square().sum(1) / 2, self._gradient(thetas)
+        most = min(math.ceil(2.5 / self._theta_step), MAX_STEPS // 2)
+        for _ in range(1 + int(torch.randint(most, ()))):
+            momentum = momentum + step / 2 * gradient
+            thetas = thetas + step * momentum @ self.around.root.mT
+            gradient = self._gradient(thetas)
+            momentum = momentum + step / 2 * gradient
+        return self._metropolis(thetas, kinetic - momentum.square().sum(1) / 2)
 
-    def _force(self, vectors: Tensor) -> Tensor:
+    def _gradient(self, thetas: Tensor) -> Tensor:
+        """Of the log density in standardised θ, clipped."""
         with torch.enable_grad():
-            members, white = self._attempt(x := vectors.detach().requires_grad_())
-            if white is None:
-                return 0 * vectors
-            total = white.log_scale + self.gaussians.log_weight(white, self.noise[members])[:, 0]
-            force = torch.autograd.grad(total.sum(), x)[0] @ self.around.root
-        return force.nan_to_num(0, 0, 0).clamp(-4 / self._stride, 4 / self._stride)
+            members, q = self._attempt(x := thetas.detach().requires_grad_())
+            if q is None:
+                return 0 * thetas
+            total = q.log_scale + self.approx.log_weight(q, self.noise[members])[:, 0]
+            gradient = torch.autograd.grad(total.sum(), x)[0] @ self.around.root
+        return gradient.nan_to_num(0, 0, 0).clamp(-4 / self._theta_step, 4 / self._theta_step)
 
-    def _offer(self, vectors: Tensor, log_odds: Tensor | float) -> float:
-        """Metropolis's rule, with these further odds. Returns the mean chance."""
-        members, white = self._attempt(vectors)
-        if white is None:
+    def _metropolis(self, thetas: Tensor, log_correction: Tensor | float) -> float:
+        """Accept or reject a proposal for each chain, and return the mean probability."""
+        members, q = self._attempt(thetas)
+        if q is None:
             return 0.0
-        log_weight = self.gaussians.log_weight(white, self.noise[members])[:, 0]
-        before = (self.white.log_scale + self.log_weight - log_odds)[members]
-        chance = (white.log_scale + log_weight - before).exp().nan_to_num(0.0).clamp(max=1)
-        taken = (torch.rand_like(chance) < chance).nonzero()[:, 0]
-        state = self.vectors, self.white, self.log_weight
-        new = take((vectors[members], white, log_weight), taken)
-        self.vectors, self.white, self.log_weight = put(state, members[taken], new)
-        return chance.sum().item() / len(vectors)
+        log_weight = self.approx.log_weight(q, self.noise[members])[:, 0]
+        before = (self.q.log_scale + self.log_weight - log_correction)[members]
+        acceptance = (q.log_scale + log_weight - before).exp().nan_to_num(0.0).clamp(max=1)
+        accepted = (torch.rand_like(acceptance) < acceptance).nonzero()[:, 0]
+        old, new = (self.thetas, self.q, self.log_weight), (thetas[members], q, log_weight)
+        self.thetas, self.q, self.log_weight = put(old, members[accepted], take(new, accepted))
+        return acceptance.sum().item() / len(thetas)
 
-    def _attempt(self, vectors: Tensor) -> tuple[Tensor, Whitened | None]:
-        self._work += 6 if self.white.size else 1
-        return self.gaussians.attempt(vectors)
+    def _attempt(self, thetas: Tensor) -> tuple[Tensor, Whitened | None]:
+        self._work += 6 if self.q.noise_size else 1
+        return self.approx.attempt(thetas)
 
 
-def nuts(gaussians: Gaussians, around: Gaussian, count: int, tick: Callable[[], None]) -> Run:
-    """One chain of Pyro's NUTS on the same density, where it is about standard normal."""
-    sizes = [len(around.loc), gaussians.whitened(around.loc[None]).size]
+def run_nuts(
+    approx: GaussianApproximation, around: Gaussian, count: int, tick: Callable[[], None]
+) -> Run:
+    """One chain of Pyro's NUTS on standardised θ and ε, whose density is nearly standard normal."""
+    sizes = [len(around.loc), approx.whitened(around.loc[None]).noise_size]
 
     def potential(given: dict[str, Tensor]) -> Tensor:
         standard, noise = given["x"][None].split(sizes, 1)
-        if (white := gaussians.attempt(around.at(standard))[1]) is None:
+        if (q := approx.attempt(around.at(standard))[1]) is None:
             return 0 * given["x"].sum() + math.inf
-        density = white.log_scale + gaussians.log_weight(white, noise[..., None])
+        density = q.log_scale + approx.log_weight(q, noise[..., None])
         return noise.square().sum() / 2 - density.sum()
 
     kernel = NUTS(potential_fn=potential, step_size=0.5, adapt_mass_matrix=False, max_tree_depth=7)
@@ -223,71 +235,68 @@ def nuts(gaussians: Gaussians, around: Gaussian, count: int, tick: Callable[[], 
     standard, noise = mcmc.get_samples()["x"][None].split(sizes, 2)
     diverging = torch.zeros(count, dtype=torch.bool)
     diverging[mcmc.diagnostics()["divergences"]["chain 0"]] = True
-    return Run(
-        around.at(standard), noise.float(), noise[..., :: sizes[1] // _PROBES + 1], diverging
-    )
+    monitored = noise[..., :: sizes[1] // _MONITORED + 1]
+    return Run(around.at(standard), noise.float(), monitored, diverging)
 
 
-#: A stage of annealing bridges so many nats of divergence between q and the posterior.
-_NATS_PER_STAGE, _MOST_STAGES = 2, 32
-
-
-def log_evidence(
-    gaussians: Gaussians, run: Run, around: Gaussian, count: int
+def bridge_evidence(
+    approx: GaussianApproximation, run: Run, around: Gaussian, count: int
 ) -> tuple[float, float]:
-    """By bridge sampling (Meng and Wong, 1996) between about so many draws and proposals.
+    """The log evidence and its standard error, by bridge sampling (Meng and Wong, 1996).
 
-    Where w varies much, each is first annealed towards the other (Neal, 2001).
-
-    :returns: The estimate, and its standard error.
+    It bridges about ``count`` exact draws and as many from a proposal. Where w varies much, each is
+    first annealed towards the other (Neal, 2001), with one stage for every two nats between them.
     """
-    vectors, noise = (x.flatten(0, 1) for x in run[:2])
-    half, stages = len(vectors) // 2, 0
-    # A proposal would fit its own draws too well.
-    around = around.refitted(vectors[:half], vectors.new_full((half,), 1 / half), 0.25)
+    thetas, noise = run.thetas.flatten(0, 1), run.noise.flatten(0, 1)
+    half, stages = len(thetas) // 2, 0
+    # A proposal would fit the very draws that it came from too well, so it gets the other half.
+    around = around.refitted(thetas[:half], thetas.new_full((half,), 1 / half), _WORTH)
     proposal = Mixture(len(around.loc), [(around, 1.0)])
-    vectors, noise = (x[half :: max(half // count, 1)] for x in (vectors, noise))
+    thetas, noise = (x[half :: max(half // count, 1)] for x in (thetas, noise))
 
-    def log_ratio(vectors: Tensor, noise: Tensor | None = None) -> Tensor:
+    def log_ratio(thetas: Tensor, noise: Tensor | None = None) -> Tensor:
+        """The posterior over the proposal. Without ``noise``, that comes from the proposal."""
         nonlocal stages
-        members, white = gaussians.attempt(vectors)
-        total = vectors.new_full((len(vectors),), -math.inf)
-        if white is None:
-            return total
-        start = fresh = position(gaussians, white, white.noise(1))
+        members, q = approx.attempt(thetas)
+        ratios = thetas.new_full((len(thetas),), -math.inf)
+        if q is None:
+            return ratios
+        start = from_q = state_at(approx, q, q.noise(1))
         if noise is not None:
-            start = position(gaussians, white, noise[members, :, None].to(vectors))
-            gap = (start.log_weight - fresh.log_weight).median() / _NATS_PER_STAGE
-            stages = stages or math.ceil(gap.nan_to_num().clamp(1, _MOST_STAGES))
-        found = white.log_scale + _annealed(gaussians, white, start, stages, noise is None)
-        return total.index_put((members,), found - proposal.log_density(vectors[members]))
+            start = state_at(approx, q, noise[members, :, None].to(thetas))
+            gap = (start.log_weight - from_q.log_weight).median().nan_to_num()
+            stages = stages or math.ceil((gap / 2).clamp(1, 32))
+        powers = [stage / stages for stage in range(1, stages)]
+        log_weight = _annealed(approx, q, start, powers if noise is None else powers[::-1])
+        ratios[members] = q.log_scale + log_weight - proposal.log_density(thetas[members])
+        return ratios
 
-    size = gaussians.chunk
-    drawn = torch.cat([*map(log_ratio, vectors.split(size), noise.split(size))])
-    proposed = torch.cat([*map(log_ratio, proposal.draw(len(drawn)).split(size))])
-    evidence = drawn.median()
-    for _ in range(200):
+    size = approx.chunk
+    exact = torch.cat([*map(log_ratio, thetas.split(size), noise.split(size))])
+    proposed = torch.cat([*map(log_ratio, proposal.draw(len(exact)).split(size))])
+    evidence = exact.median()
+    for _ in range(200):  # Meng and Wong's iteration for the optimal bridge.
         above = (proposed - evidence).sigmoid().nansum().clamp(min=1e-300)
-        evidence = evidence + (above / (evidence - drawn).sigmoid().sum()).log()
-    shares = (torch.cat([drawn, proposed]) - evidence).sigmoid()
-    variance = 1 / (shares * (1 - shares)).nansum() - 2 / len(drawn)
+        evidence = evidence + (above / (evidence - exact).sigmoid().sum()).log()
+    shares = (torch.cat([exact, proposed]) - evidence).sigmoid()
+    variance = 1 / (shares * (1 - shares)).nansum() - 2 / len(exact)
     return evidence.item(), variance.clamp(min=0).sqrt().item()
 
 
 def _annealed(
-    gaussians: Gaussians, white: Whitened, now: Position, stages: int, rising: bool
+    approx: GaussianApproximation, q: Whitened, state: State, powers: Sequence[float]
 ) -> Tensor:
-    """The mean of log w along a path on which its power goes from 0 to 1, or back."""
+    """The mean of log w along a chain that takes one transition under each of these powers of w."""
 
-    def tempered(found: Position, power: float) -> Position:
-        return Position(found.noise, power * found.log_weight, power * found.force)
+    def tempered(state: State, power: float) -> State:
+        return State(state.noise, power * state.log_weight, power * state.gradient)
 
-    def step(now: Position, power: float) -> Position:
-        start = tempered(now, power)
-        move = trajectory(lambda x: tempered(position(gaussians, white, x), power), start, 0.3, 4)
-        return tempered(move.end, 1 / power)
+    def evaluate(power: float, noise: Tensor) -> State:
+        return tempered(state_at(approx, q, noise), power)
 
-    total = now.log_weight
-    for stage in range(1, stages) if rising else range(stages - 1, 0, -1):
-        total = total + (now := step(now, stage / stages)).log_weight
-    return total[:, 0] / stages
+    total = state.log_weight
+    for power in powers:
+        move = transition(partial(evaluate, power), tempered(state, power), 0.3, 4)
+        state = tempered(move.state, 1 / power)
+        total = total + state.log_weight
+    return total[:, 0] / (len(powers) + 1)

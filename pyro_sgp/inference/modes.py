@@ -1,158 +1,176 @@
 """Looks for other modes than the one that a search from the priors' centres finds.
 
 That search can settle on a GP that leaves the fast part of the data to the noise, on the wrong
-frequency, or on one sign of a loading. So each value in turn is moved along its prior, and the
-search starts again from the most promising places.
+frequency, or on one sign of a loading. So it starts again from shorter lengthscales, and from the
+peaks of a scan along each prior.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .gaussians import Gaussians
-from .laplace import MOST_VALUES, given_parameters
+from ..training.minimise import flatten
+from .ep import RowSites
+from .gaussians import GaussianApproximation
+from .laplace import MAX_LAPLACE_SIZE, find_mode, given_parameters
 from .marginal.fields import GPField
-from .marginal.runs import in_chunks
+from .marginal.stacks import map_or_fill
 from .proposals import Gaussian
+from .target import Target
 
-#: A start may be this many nats below the mode, plus the second figure for each row of a GP, since
-#: the rest of the model may win so much back.
-_HOPELESS = 30.0, 0.05
-#: Draws around one mode do not reach another that is so many standard deviations away.
+#: A start that is this many nats below the mode is not worth a search.
+_HOPELESS = 15.0
+#: Draws around one mode do not reach another that is this many standard deviations away.
 _APART = 6.0
-_LEAST_ODDS = 0.02
-#: A variance whose logarithm has fallen by this much has vanished.
-_LOST = 4.0
-#: A scan has up to so many places, within so many standard deviations of a prior.
-_PLACES, _REACH = 96, 3.0
-#: So many times, a scan that has led to a better mode starts again from there.
-_SCANS = 3
+#: A mode is kept if it has this much mass, relative to the best one. Five times that is reported.
+_MIN_ODDS = 0.02
+#: The most points in the scan of one prior.
+_MAX_SCAN_POINTS = 96
+#: A scan that has led to a better mode is repeated from there, up to this many times.
+_MAX_SCANS = 3
 
 
 class Mode(NamedTuple):
-    around: Gaussian  #: over the vector and the parameters
+    around: Gaussian  #: over θ and the parameters
     energy: float
     log_mass: float  #: up to a constant
 
 
-def find_modes(gaussians: Gaussians, budget: int, tick: Callable[[], None]) -> list[Mode]:
+def find_modes(approx: GaussianApproximation, budget: int, tick: Callable[[], None]) -> list[Mode]:
     """The modes that lie far apart and hold some of the posterior, from the best one down.
 
-    Parameters can have only one value, so if there are any, there is only the best mode.
+    Parameters can have only one value, so if there are any, only the best mode is returned.
 
-    :param budget: How many densities the scans may take.
+    :param budget: How many densities one scan may evaluate.
     """
-    target = gaussians.target
-    start = torch.cat(
-        [target.start, *(x.detach().flatten().to(target.start) for x in target.parameters.values())]
-    )
+    target, size = approx.target, len(approx.target.start)
+    start = flatten([target.start, *target.parameters.values()])
 
-    def mode_from(point: Tensor, known: Gaussian | None = None) -> Mode:
-        mode = gaussians.find_mode(
-            Gaussian(point, torch.eye(len(point)).to(point)), tick, False, known
-        )
-        if known is None:
-            gaussians.choose_power(given_parameters(mode, len(target.start)))
-            mode = gaussians.find_mode(mode, tick, near=True)
-        log_volume = given_parameters(mode, len(target.start)).root.slogdet().logabsdet
-        energy = gaussians.energy(target.assign(mode.loc)).item()
-        return Mode(mode, energy, log_volume.item() - energy)
+    def search(point: Tensor, best: Mode | None = None) -> Mode:
+        around = Gaussian(point, torch.eye(len(point)).to(point))
+        around = find_mode(approx, around, tick, known=best and (best.around, best.energy))
+        if best is not None and around is best.around:
+            return best
+        if best is None and isinstance(approx, RowSites):
+            approx.choose_power(given_parameters(around, size))
+            around = find_mode(approx, around, tick, warm=True)
+        log_volume = given_parameters(around, size).root.slogdet().logabsdet.item()
+        energy = approx.energy(target.assign(around.loc)).item()
+        return Mode(around, energy, log_volume - energy)
 
-    found = [mode_from(start)]
-    if not 0 < len(start) <= MOST_VALUES:
+    found = [search(start)]
+    if not 0 < len(start) <= MAX_LAPLACE_SIZE:
         return found
-    for attempt in range(_SCANS):
+    for scan in range(_MAX_SCANS):
         best = found[0]
-        for point in _peaks(gaussians, best, budget) + _shorter(gaussians, start, best) * (
-            not attempt
-        ):
-            found = sorted([*found, mode_from(point, found[0].around)], key=lambda x: -x.log_mass)
-        if (
-            found[0].energy > best.energy - 1
-            or best.around.standard(found[0].around.loc).norm() < _APART
-        ):
+        starts = _peaks_along_priors(approx, best, budget)
+        if scan == 0:
+            starts += _shorter_lengthscales(approx, start, best)
+        for point in starts:
+            found = sorted([*found, search(point, found[0])], key=lambda x: -x.log_mass)
+        if found[0].energy > best.energy - 1 or best.around.distance(found[0].around.loc) < _APART:
             break
 
     def are_apart(first: Mode, second: Mode) -> bool:
-        between = (first.around.loc + second.around.loc) / 2
-        far = first.around.standard(second.around.loc).norm() > _APART
-        return bool(far and gaussians.energy(between) > max(first.energy, second.energy) + 1)
+        if first.around.distance(second.around.loc) <= _APART:
+            return False
+        between = approx.energy((first.around.loc + second.around.loc) / 2)
+        return bool(between > max(first.energy, second.energy) + 1)
 
     modes = found[:1]
     for mode in () if target.parameters else found[1:]:
         odds = math.exp(mode.log_mass - found[0].log_mass)
-        if odds > _LEAST_ODDS and all(are_apart(x, mode) for x in modes):
+        if odds > _MIN_ODDS and all(are_apart(x, mode) for x in modes):
             modes.append(mode)
-    gaussians.energy(target.assign(found[0].around.loc))
+    approx.energy(target.assign(found[0].around.loc))  # Later fits start from these EP sites.
     return modes
 
 
-def _densities(gaussians: Gaussians, points: Tensor, floor: float) -> Tensor:
-    target = gaussians.target
-
-    def of(members: Tensor) -> Tensor:
-        target.assign(points[members[0]])
-        return gaussians.estimate(points[members, : len(target.start)], floor).log_density
-
-    varies = bool(points[:, len(target.start) :].diff(dim=0).any())
-    every = torch.arange(len(points), device=points.device)
-    members, found = in_chunks(of, every, 1 if varies else gaussians.chunk)
-    missing = points.new_full((len(points),), -math.inf)
-    return missing if found is None else missing.index_copy(0, members, found)
+def second_mode_warning(target: Target, modes: Sequence[Mode]) -> str | None:
+    if len(modes) < 2 or (odds := math.exp(modes[1].log_mass - modes[0].log_mass)) < 5 * _MIN_ODDS:
+        return None
+    (first, root), second = modes[0].around, modes[1].around.loc
+    name = target.names[((second - first).abs() / root.norm(dim=1)).argmax()]
+    return (
+        f"The posterior has a second mode, at another value of {name!r}, with about "
+        f"{odds / (1 + odds):.0%} of its mass. A mean may then lie between the modes, and there "
+        "may be more of them. Give that site a prior that says which you mean."
+    )
 
 
-def _peaks(gaussians: Gaussians, mode: Mode, budget: int) -> list[Tensor]:
-    """The highest peak, far from the mode, along the prior of any one value but a kernel's scales;
-    and the best of some draws of all values, twice as wide as their priors.
+def _peaks_along_priors(approx: GaussianApproximation, mode: Mode, budget: int) -> list[Tensor]:
+    """Up to two starts that are far from the mode.
+
+    One is the highest peak as each value in turn, except a kernel's scales, moves across three
+    standard deviations of its prior. The other is the best of some draws of all values, from twice
+    as wide as their priors.
     """
-    target, loc = gaussians.target, mode.around.loc
-    start, spread = target.start, target.prior_spread
+    target, loc = approx.target, mode.around.loc
+    centre, std, size = target.start, target.prior_std, len(target.start)
     scanned = [
         i
-        for i, name in enumerate(target.names[: len(spread)])
-        if not name.endswith(("lengthscale", "variance")) and spread[i].isfinite()
+        for i, name in enumerate(target.names[:size])
+        if not name.endswith(("lengthscale", "variance")) and std[i].isfinite()
     ]
-    if (count := min(budget // (len(scanned) + 1), _PLACES)) < 4:
+    if (count := min(budget // (len(scanned) + 1), _MAX_SCAN_POINTS)) < 4:
         return []
-    points = loc.repeat(len(scanned) + 1, count + 1, 1)
-    wide = start + 2 * spread * torch.randn(count + 1, len(start)).to(loc)
-    points[-1, :, : len(start)] = wide.where(spread.isfinite(), loc[: len(start)])
-    for own, i in zip(points, scanned, strict=False):
-        line = start[i] + spread[i] * torch.linspace(-_REACH, _REACH, count).to(loc)
-        own[:, i] = torch.cat([line, loc[i, None]]).sort().values
-    floor = -mode.energy - _HOPELESS[0] / 2
-    heights = _densities(gaussians, points.flatten(0, 1), floor).view(len(points), -1)
+    points = loc.repeat(len(scanned) + 1, count + 1, 1)  # A line for each value, then the draws.
+    for line, i in zip(points, scanned, strict=False):
+        grid = centre[i] + std[i] * torch.linspace(-3, 3, count).to(loc)
+        line[:, i] = torch.cat([grid, loc[i, None]]).sort().values
+    draws = centre + 2 * std * torch.randn(count + 1, size).to(loc)
+    points[-1, :, :size] = draws.where(std.isfinite(), loc[:size])
+    floor = -mode.energy - _HOPELESS
+    heights = _log_densities(approx, points.flatten(0, 1), floor).view(len(points), -1)
     padded = torch.nn.functional.pad(heights, (1, 1), value=-math.inf)
-    far = mode.around.standard(points).norm(dim=2) > _APART
-    heights = heights.where(far & (heights > padded[:, :-2].maximum(padded[:, 2:])), -math.inf)
-    each = ((points[part].flatten(0, 1), heights[part]) for part in (slice(-1), slice(-1, None)))
-    return [x[y.argmax()] for x, y in each if (y > floor).any()]
+    is_peak = heights > padded[:, :-2].maximum(padded[:, 2:])
+    heights = heights.where(is_peak & (mode.around.distance(points) > _APART), -math.inf)
+    kinds = (points[:-1], heights[:-1]), (points[-1:], heights[-1:])
+    return [x.flatten(0, 1)[height.argmax()] for x, height in kinds if (height > floor).any()]
 
 
-def _shorter(gaussians: Gaussians, start: Tensor, mode: Mode) -> list[Tensor]:
-    """For each GP, the mode with as short lengthscales as show any promise."""
-    target, found = gaussians.target, []
-    for own in target.first_run(target.start)[1].fields.values():
-        scales, variances = (
-            start.new_tensor(
-                [x.startswith(f"{own.name}.") and x.endswith(kind) for x in target.names]
-            )
-            > 0
-            for kind in ("lengthscale", "variance")
-        )
-        if not isinstance(own, GPField) or not scales.any():
+def _shorter_lengthscales(approx: GaussianApproximation, start: Tensor, mode: Mode) -> list[Tensor]:
+    """For each GP, a start from a ladder of ever shorter lengthscales, with the rest at the mode.
+
+    It is a peak of the density, if there is one. Otherwise it is the last rung that is not
+    hopeless, since the mode's noise may be too large for any signal to show.
+    """
+    target, starts = approx.target, []
+
+    def entries(gp: GPField, kind: str) -> Tensor:
+        chosen = [x.startswith(f"{gp.name}.") and x.endswith(kind) for x in target.names]
+        return start.new_tensor(chosen, dtype=torch.bool)
+
+    for gp in target.first_run(target.start).fields.values():
+        if not isinstance(gp, GPField) or not (lengthscales := entries(gp, "lengthscale")).any():
             continue
         # A GP that follows none of the data may have lost its variance. No scale would then show.
-        loc = start.where(variances & (mode.around.loc < start - _LOST), mode.around.loc)
+        loc = start.where(entries(gp, "variance") & (mode.around.loc < start - 4), mode.around.loc)
         # The prior's centre is about e² times below the data's extent. Stop at their spacing.
-        depth = max(math.ceil(math.log(len(own.X)) / own.x[0].numel() - 2), 1)
-        points = torch.stack(
-            [loc.minimum(start - k).where(scales, loc) for k in range(1, depth + 1)]
-        )
-        if len(points := points[(loc - points).amax(1) > 0.5]):
-            floor = -mode.energy - _HOPELESS[0] - _HOPELESS[1] * len(own.X)
-            found += [*points[(_densities(gaussians, points, floor) > floor).cumprod(0) > 0][-1:]]
-    return found
+        depth = max(math.ceil(math.log(len(gp.X)) / gp.x[0].numel() - 2), 1)
+        ladder = [loc.minimum(start - k).where(lengthscales, loc) for k in range(1, depth + 1)]
+        if ladder := [x for x in ladder if (loc - x).max() > 0.5]:
+            # A search may win back a share of a nat for each row, as the noise falls.
+            floor = -mode.energy - 2 * _HOPELESS - 0.05 * len(gp.X)
+            heights = _log_densities(approx, torch.stack(ladder), floor)
+            heights = heights[(heights > floor).cumprod(0) > 0]
+            rises = heights.diff(prepend=heights.new_tensor([-mode.energy])) > 0
+            if rises.any():
+                starts.append(ladder[heights.where(rises, floor).argmax()])
+            elif len(heights):
+                starts.append(ladder[len(heights) - 1])
+    return starts
+
+
+def _log_densities(approx: GaussianApproximation, points: Tensor, floor: float) -> Tensor:
+    size = len(approx.target.start)
+
+    def of_chunk(chunk: Tensor) -> Tensor:
+        approx.target.assign(chunk[0])
+        return approx.estimate(chunk[:, :size], floor).log_density
+
+    chunk_size = 1 if points[:, size:].diff(dim=0).any() else approx.chunk  # If parameters vary.
+    return map_or_fill(of_chunk, points, chunk_size, points.new_tensor(-math.inf))

@@ -21,34 +21,34 @@ from ..svi.traces import is_data
 from ..tracing.reruns import Message
 from ..tracing.sampling import sample_each
 from .marginal.fields import entrywise
-from .target import Coordinate
+from .target import LatentSite
 
 Place = tuple[object, ...]
 #: Arguments are searched to this depth, since an object may refer to itself.
-_DEEPEST = 6
+_MAX_DEPTH = 6
 
 
 class NewRows(Messenger):
-    """Draws from the prior those entries of latent statements that the data have not seen.
+    """Draws from the prior those entries of latent sample sites that the data have not seen.
 
-    A statement whose length follows that of an argument has an entry for each of its rows. It is
-    drawn afresh unless the argument begins as it did in the fit. Any other statement keeps its
-    fitted entries, and may have more or fewer at the end. Values from ``poutine.condition`` that
+    A site whose length follows that of an argument has an entry for each of its rows. It is drawn
+    afresh unless the argument begins as it did in the fit. Any other site keeps its fitted entries,
+    and may have more or fewer at the end. Values from ``poutine.condition`` that
     belong to the fitted rows are drawn afresh in the same way.
 
-    :param by_row: The statements that are known to have an entry for each observation.
+    :param by_row: The sample sites that are known to have an entry for each observation.
     :param fitted: The model with the arguments of the fit, and ``new`` with the others.
     """
 
     def __init__(
         self,
-        coordinates: Mapping[str, Coordinate],
+        sites: Mapping[str, LatentSite],
         by_row: Collection[str],
         fitted: BoundModel,
         new: BoundModel,
     ) -> None:
         super().__init__()
-        self.coordinates, self.by_row, self._notices = coordinates, by_row, WarnOnce()
+        self.sites, self.by_row, self._notices = sites, by_row, WarnOnce()
         #: By an argument's number of rows, fitted and now: whether all such begin alike.
         self._alike: dict[tuple[int, int], bool] = {}
         before = dict(arrays_in(_arguments(fitted)))
@@ -59,17 +59,17 @@ class NewRows(Messenger):
     def _pyro_sample(self, msg: Message) -> None:
         name, fn, fitted = msg["name"], msg["fn"], msg["value"]
         conditioned = is_data(msg) and is_supplied(name)
-        if not conditioned and (msg["is_observed"] or name not in self.coordinates):
+        if not conditioned and (msg["is_observed"] or name not in self.sites):
             return
         sizes = list(zip(fitted.shape, fn.shape(), strict=False))
-        other = [(a, b) for a, b in sizes if not self._alike.get((a, b), True)]
-        flat = not conditioned and self.coordinates[name].flat_prior
-        if other and not flat and (name in self.by_row or any(a != b for a, b in other)):
+        changed = [(a, b) for a, b in sizes if not self._alike.get((a, b), True)]
+        flat = not conditioned and self.sites[name].flat_prior
+        if changed and not flat and (name in self.by_row or any(a != b for a, b in changed)):
             msg["value"] = sample_each(fn)
             return
         if conditioned:
             return
-        if any(a == b > 1 for a, b in other):
+        if any(a == b > 1 for a, b in changed):
             self._notices.warn(
                 name,
                 f"The site {name!r} keeps its fitted values, though an argument with as many rows "
@@ -81,19 +81,18 @@ class NewRows(Messenger):
         msg["value"] = kept if kept.shape == fn.shape() else _extended(name, fn, kept, flat)
 
 
-def in_plates_of_data(statements: Mapping[str, Message]) -> set[str]:
-    """The observations, and the statements that are in the very plates of some of them."""
-    plates = {name: {x.name for x in own["cond_indep_stack"]} for name, own in statements.items()}
-    observed = [plates[name] for name, own in statements.items() if is_data(own)]
-    in_plates = {name for name, own in plates.items() if own and own in observed}
-    return in_plates | {name for name, own in statements.items() if is_data(own)}
+def in_plates_of_data(trace: Mapping[str, Message]) -> set[str]:
+    """The observed sites, and the sites that are in exactly the plates of one of those."""
+    plates = {name: {x.name for x in site["cond_indep_stack"]} for name, site in trace.items()}
+    observed = {name: plates[name] for name, site in trace.items() if is_data(site)}
+    return observed.keys() | {name for name, x in plates.items() if x and x in observed.values()}
 
 
 def arrays_in(value: Any, place: Place = ()) -> Iterator[tuple[Place, np.ndarray]]:
     """The arrays and tables in an argument, each with the keys that lead to it."""
     if isinstance(value, Tensor):
         value = value.detach().cpu().to_dense()
-    if isinstance(value, nn.Module | type) or len(place) > _DEEPEST:
+    if isinstance(value, nn.Module | type) or len(place) > _MAX_DEPTH:
         return
     if isinstance(value, tuple | list):
         flat = bool(value) and np.isscalar(value[0]) and all(map(np.isscalar, value))
@@ -108,7 +107,7 @@ def arrays_in(value: Any, place: Place = ()) -> Iterator[tuple[Place, np.ndarray
 
 
 def _arguments(call: BoundModel) -> Mapping[Any, object]:
-    """By name, however they were passed."""
+    """The arguments of a call by name, however they were passed."""
     function = call.function
     # A handler wraps a model in a partial, whose first two arguments are itself and the model.
     while isinstance(function, partial) and isinstance(next(iter(function.args), 0), Messenger):
@@ -121,7 +120,7 @@ def _arguments(call: BoundModel) -> Mapping[Any, object]:
 
 
 def _equal(a: np.ndarray, b: np.ndarray) -> bool:
-    """Gaps equal each other, whatever their type."""
+    """Compare arrays of any type. Missing values equal each other."""
     if {a.dtype.kind, b.dtype.kind} <= set("biuf"):
         return np.array_equal(a, b, equal_nan=True)
     return np.array_equal(a.astype(str), b.astype(str))

@@ -1,6 +1,8 @@
-"""Decides what ``infer`` integrates out, and with which kind of site.
+"""Decides which sample sites ``infer`` integrates out beside the GPs, and by what approximation.
 
-Finds the sites whose spread is itself sampled. Their joint posterior with it is a funnel.
+Effects whose scale is sampled form a funnel with it, in which a mode is useless and samplers are
+slow. So as many as possible are integrated out. A model that reads its fields row by row gets an EP
+site for each row (``ep.py``), and any other gets one site for all (``coupled.py``).
 """
 
 import warnings
@@ -12,341 +14,321 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ..approximations import BlockDiagonal
-from ..models.latent_defaults import EXACT_ROWS
 from ..models.placement import WIDE
-from ..numerics.row_sites import Improper
+from ..models.sizes import EXACT_ROWS
+from ..numerics.linalg import diagonal
+from ..numerics.row_sites import Conditioned, Improper
 from ..numerics.site_fitting import Evaluate
 from ..prior.covariance import has_white_noise
 from ..runtime.sites import elementwise_log_prob, weight_of
 from ..svi.traces import is_data
 from ..tracing.reruns import Unsupported
-from .gaussians import MOST_RANK
+from .coupled import MAX_RANK, JointSite
+from .diagnostics import InferenceWarning, refuse_outer_products
+from .ep import RowSites
+from .gaussians import GaussianApproximation
 from .marginal.fields import GPField
-from .marginal.integral import has_saddles
+from .marginal.first_run import FirstRun
+from .marginal.integral import initial_sites
 from .marginal.joint_prior import JointPrior
-from .marginal.layout import Missed
-from .marginal.runs import FirstRun
-from .proposals import Gaussian
-from .target import ASIDE, Target, standardiser
+from .marginal.layout import MissedDependence
+from .resolutions import coarsen
+from .target import OFFSET, Target
 
-_ROUNDING = 1e-3
-#: In a funnel's neck, an entry's prior gives it over this share of its precision. Deep in it
-#: the curvature cannot be measured, but the scale has fallen below the second share of its start.
-_NECK, _COLLAPSED = 0.5, 1e-3
-
-
-def is_pooled(target: Target, name: str) -> bool:
-    """Whether another sampled value is part of this site's prior, or a factor of its entries.
-
-    A factor changes the likelihood just as a stretch of the entries does, whatever they are.
-    """
-    own, slopes = _entries(target, name), []
-    sizes = [x.start.numel() for x in target.free.values()]
-    for turn in (1, 2):
-        vector = target.start + ASIDE * (1 + own * (turn * own.cumsum(0)).cos())
-        with torch.enable_grad():
-            try:
-                found = target.statements(vector.requires_grad_())
-                data = sum(elementwise_log_prob(x).sum() for x in found.values() if is_data(x))
-            except ValueError:
-                return False
-            prior, slope = (
-                torch.autograd.grad(x + 0 * vector.sum(), vector, retain_graph=True)[0]
-                for x in (elementwise_log_prob(found[name]).sum(), data)
-            )
-        if prior[~own].any():
-            return True
-        by_site = torch.stack([x.sum() for x in (slope * ~own).split(sizes)])
-        slopes.append(by_site / (slope * vector)[own].sum())
-    return bool(((slopes[0] / slopes[1] - 1).abs() < _ROUNDING).any())
-
-
-def leave_necks(target: Target, mode: Gaussian) -> bool:
-    """Measure each site whose mode lies in a neck in its prior's scale. Returns whether any does.
-
-    The density rises without end as a spread and its entries shrink together, but holds no mass.
-    """
-    runs, found = [target.statements(x) for x in (target.start, mode.loc)], False
-    precision = torch.linalg.pinv(mode.root).square().sum(0)
-    for name, own in target.free.items():
-        first, now = (standardiser(run[name]["fn"]) for run in runs)
-        if own.standard or first is None or now is None:
-            continue
-        shrunk = torch.as_tensor(now.scale / first.scale)
-        relative = precision[_entries(target, name)].view_as(own.start) * now.scale**2
-        if (shrunk != 1).any() and (relative.min() < 1 / _NECK or shrunk.min() < _COLLAPSED):
-            target.coordinates[name], found = own.standardised(), True
-    return found
-
-
-def _entries(target: Target, name: str) -> Tensor:
-    names = target.names[: len(target.start)]
-    return target.start.new_tensor([x == name for x in names], dtype=torch.bool)
-
-
-#: Normal effects that are added to a GP cost little to integrate out. Others get a predictor of
-#: their own if their spread is sampled, if there are more than this many, or if each has fewer rows
-#: than the second figure. Otherwise their posterior is near normal.
-MANY_EFFECTS, _FEW_ROWS_EACH = 16, 64
-#: Up to this many effects are sampled if they are not normal, which keeps the shape of their tails.
-_FEW_NOT_NORMAL = 4
+#: The tolerance of the EP sites. It leaves the log density exact to far less than 0.01 nats.
+_SITE_TOLERANCE = 2e-3
+#: Up to this many effects are easy to sample.
+_FEW_EFFECTS = 16
+#: Up to this many are sampled if their prior is not normal, which keeps the shape of their tails.
+_FEW_NON_NORMAL = 4
 #: Each coefficient takes four runs of the model for its weights.
-_MOST_COEFFICIENTS = 64
-#: Each further slot multiplies the work of quadrature, and v has a dense covariance.
-_MOST_SLOTS, _MOST_EFFECTS = 4, 5000
-#: A reason for sampling that begins so is a limit of ours, and not a property of the model.
-LIMIT = "infer integrates out at most"
-#: Concavity is tested along up to so many directions.
-_DIRECTIONS = 12
+_MAX_COEFFICIENTS = 64
+#: The posterior of v has a dense covariance.
+_MAX_EFFECTS = 5000
+#: Each further linear predictor of an EP site multiplies the work of quadrature.
+_MAX_PREDICTORS = 4
+
+#: A reason for sampling that begins like this is a limit of ours, and not a property of the model.
+_LIMIT = "infer integrates out at most"
+_NOT_ADDED = "no row adds it to a GP, or to an effect of the row's own"
 _IN_A_GP = "a GP's kernel, mean or inputs depend on it"
 
 Priors = list[tuple[JointPrior, Evaluate]]
 
 
+def prepare(target: Target, sampled: Collection[str], coupled: bool) -> GaussianApproximation:
+    """Learn the model's structure, choose what to integrate out, and return the approximation.
+
+    :param sampled: Sample sites that are known not to work as coefficients, or as wide normals.
+    :param coupled: Whether some term is known to read several rows of a field.
+    """
+    target.marginal.tolerance = _SITE_TOLERANCE
+    first = target.find_latent_sites()
+    refuse_outer_products(target)
+    if any(site.flat_prior for site in target.latent_sites.values()):
+        _unmask_unread(target)
+        target.find_latent_sites()
+        _widen_flat_priors(target, sampled)
+        first = target.find_latent_sites()
+    if not coupled:
+        target.examine(target.start[None] + OFFSET)
+        target.reasons = choose_effects(target, first, sampled)
+    if coupled or _needs_joint_site(target, first):
+        coupled = _choose_for_joint_site(target, coupled)
+    _warn_of_limits(target)
+    check_widened(target, dict.fromkeys(target.marginal.effects, torch.zeros(())))
+    _merge_ties(target)
+    coarsen(target)
+    start = target.start
+    moves = target.prior_std.clamp(max=1) * torch.randn(2, len(start)).to(start)
+    target.examine(torch.cat([start[None] + OFFSET, start + moves]))
+    return JointSite(target) if coupled else RowSites(target)
+
+
 def choose_effects(
     target: Target, first: FirstRun, sampled: Collection[str] = ()
 ) -> dict[str, str]:
-    """Integrate out the normal values that are added up, and many groups of any prior.
+    """Try each sample site as effects, of which a term reads one, and then as coefficients.
 
-    Their joint posterior with the variances is a funnel, whose mode is useless.
-
-    :param sampled: Those not to try as coefficients, which all rows share.
-    :returns: For each site that was tried and is sampled, why.
+    :param sampled: The sample sites not to try as coefficients.
+    :returns: For each sample site that was tried in vain, the reason.
     """
-    sizes = [own.shape[1] for own in first.fields.values()]
-    rows = max([*sizes, *(first.values[name].numel() for name in first.observed)], default=0)
-    inside = _inside_gps(target)
-    reasons = {name: _IN_A_GP for name in inside if target.coordinates[name].normal}
-    able = {
-        name: x.start
-        for name, x in target.coordinates.items()
-        if name not in inside
-        and (x.normal or (x.independent and x.start.numel() > _FEW_NOT_NORMAL))
+    sites, marginal, in_gps = target.latent_sites, target.marginal, _inside_gps(target)
+    reasons = {name: _IN_A_GP for name in in_gps if sites[name].normal}
+    sizes = {
+        name: site.start.numel()
+        for name, site in sites.items()
+        if name not in in_gps
+        and (site.normal or (site.independent and site.start.numel() > _FEW_NON_NORMAL))
     }
+
+    def obstacle(effects: dict[str, bool], name: str) -> str | None:
+        """Why the last of these cannot be integrated out with the others."""
+        dense = effects[name]
+        limit, what = (_MAX_COEFFICIENTS, "coefficients") if dense else (_MAX_EFFECTS, "effects")
+        if sum(sizes[x] for x in effects if effects[x] == dense) > limit:
+            return f"{_LIMIT} {limit:,} {what}"
+        marginal.set_effects(effects)
+        return _obstacle_in_layouts(_priors(target), name)
+
     # Normal values come before local scales of the same size, as a horseshoe has.
-    order = sorted(able, key=lambda x: (-able[x].numel(), not target.coordinates[x].normal))
+    order = sorted(sizes, key=lambda x: (-sizes[x], not sites[x].normal))
     for name in order if first.fields else 2 * order:  # Coefficients need something to be added to.
-        if name in target.marginal.effects:
+        if name in (kept := marginal.effects):
             continue
-        kept, length = target.marginal.effects, max(able[name].shape, default=1)
-        hard = length > 2 and (length > MANY_EFFECTS or length * _FEW_ROWS_EACH > rows)
-        hard = hard or (length > 1 and is_pooled(target, name))
-        shared = (
-            name not in sampled and bool(first.fields or kept) and target.coordinates[name].normal
-        )
-        reason = "no row adds it to a GP, or to an effect of the row's own"
-        for dense in [False] * (length > 1) + [True] * shared:
-            count = sum(able[x].numel() for x in (*kept, name) if kept.get(x, dense) == dense)
-            most, what = (
-                (_MOST_COEFFICIENTS, "coefficients") if dense else (_MOST_EFFECTS, "effects")
-            )
-            if count > most:
-                reason = reason if reason.startswith(LIMIT) else f"{LIMIT} {most:,} {what}"
-                continue
-            target.marginal.integrate_too({**kept, name: dense})
-            priors, alone = _priors(target), hard and not dense
-            if alone and _sums_in(priors) > _MOST_SLOTS:
-                reason = (
-                    f"{LIMIT} {_MOST_SLOTS} separate sums of GPs and effects for one observation"
-                )
-            if _can_integrate(priors, name, alone):
+        options = [False] if sizes[name] > 1 else []
+        if sites[name].normal and name not in sampled and (first.fields or kept):
+            options.append(True)
+        reason = _NOT_ADDED
+        for dense in options:
+            if (problem := obstacle({**kept, name: dense}, name)) is None:
                 reasons.pop(name, None)
                 break
-            target.marginal.integrate_too(kept)
+            reason = reason if reason.startswith(_LIMIT) else problem
+            marginal.set_effects(kept)
         else:
             reasons[name] = reason
     return reasons
 
 
-def prefers_one_site(target: Target, first: FirstRun, reasons: Collection[str]) -> bool:
+def _obstacle_in_layouts(priors: Priors, name: str) -> str | None:
+    """Why the effects of this name, which these layouts include, are better sampled."""
+    for prior, evaluate in priors:
+        for position, field in enumerate(prior.carrier_fields):
+            if field.name != name:
+                continue
+            if max(len(x.layout.predictors) for x, _ in priors) > _MAX_PREDICTORS:
+                sums = "separate sums of GPs and effects for one observation"
+                return f"{_LIMIT} {_MAX_PREDICTORS} {sums}"
+            with suppress(Improper, MissedDependence):
+                if field.shape.numel() > _FEW_EFFECTS or not _has_saddles(
+                    prior, evaluate, position
+                ):
+                    return None
+            return _NOT_ADDED
+    return None if priors else _NOT_ADDED
+
+
+@torch.no_grad()
+def _has_saddles(prior: JointPrior, evaluate: Evaluate, position: int) -> bool:
+    """Whether many EP sites have an indefinite curvature in this linear predictor and another.
+
+    A product of two fields has, and no Gaussian fits its curved ridge. A function of their sum has
+    not, however heavy its tails. The margins allow for the error of quadrature.
+    """
+    q = Conditioned(prior, initial_sites(prior))
+    precision = prior.layout.rule(evaluate, 0.0, 1)(q).sites.precision
+    along = diagonal(precision).abs()
+    indefinite = precision[:, position].square() > 1.1 * along * along[:, position, None]
+    return bool(indefinite.any(1).double().mean() > 0.1)
+
+
+def _priors(target: Target) -> Priors:
+    """Each layout's prior and likelihood near the start; none if the model cannot be laid out."""
+    with suppress(ValueError, Improper, torch.linalg.LinAlgError), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The rows of the GP")  # The layout that is kept warns.
+        return target.marginal.priors(target.model, target.first_run(target.start + OFFSET))
+    return []
+
+
+def _inside_gps(target: Target) -> set[str]:
+    """The sample sites on which some GP's kernel, mean or inputs depend."""
+    with torch.enable_grad():
+        theta = (target.start + OFFSET).requires_grad_()
+        gps = [x for x in target.first_run(theta).fields.values() if isinstance(x, GPField)]
+        values = (x for gp in gps for x in gp.fingerprint())
+        sums = [(x * torch.rand_like(x)).sum() for x in values if x.requires_grad]
+        if not sums:
+            return set()
+        (gradient,) = torch.autograd.grad(sums, theta, materialize_grads=True)
+    return {name for name, x in zip(target.names, gradient.tolist(), strict=False) if x}
+
+
+def _needs_joint_site(target: Target, first: FirstRun) -> bool:
     """Whether a model without a GP has coefficients that only a joint site can integrate out.
 
-    Groups are better off with their own sites, unless what is left is hard to sample.
+    If it has groups, those are better off with an EP site each, unless many values are left.
     """
-    left = {name: x for name, x in target.free.items() if x.normal and name in reasons}
-    size = sum(x.start.numel() for x in left.values())
-    if first.fields or not 0 < size <= MOST_RANK:
+    left = (x for name, x in target.sampled_sites.items() if x.normal and name in target.reasons)
+    size = sum(site.start.numel() for site in left)
+    if first.fields or not 0 < size <= MAX_RANK:
         return False
-    hard = size > MANY_EFFECTS or any(
-        x.start.numel() > 1 and is_pooled(target, name) for name, x in left.items()
-    )
-    return hard or not target.marginal.effects
+    return size > _FEW_EFFECTS or not target.marginal.effects
 
 
-def choose_for_one_site(target: Target, needed: bool) -> bool:
-    """Integrate out the normal values that the data read, as long as the likelihood is log-concave
-    in them all. That leaves out a frequency, a spread, and one factor of a product.
+def _choose_for_joint_site(target: Target, required: bool) -> bool:
+    """Integrate out normal values for as long as the likelihood is log-concave in them all.
 
-    :param needed: Whether to keep this choice even if it integrates out nothing new.
+    That leaves out a frequency, a scale, and one factor of a product.
+
+    :param required: Whether to keep this choice even if it integrates out nothing new.
     :returns: Whether it was kept.
     """
-    before = target.marginal.effects
-    target.marginal.integrate_too({}, coupled=True)
-    inside, chosen, reasons = _inside_gps(target), list[str](), {}
-    normal = {name: x.start.numel() for name, x in target.coordinates.items() if x.normal}
-    for name in sorted(normal, key=lambda x: -normal[x]):
-        if name in inside:
+    marginal, before = target.marginal, target.marginal.effects
+    marginal.set_effects({}, coupled=True)
+    in_gps, chosen, reasons = _inside_gps(target), list[str](), {}
+    sizes = {name: x.start.numel() for name, x in target.latent_sites.items() if x.normal}
+    for name in sorted(sizes, key=lambda x: -sizes[x]):
+        if name in in_gps:
             reasons[name] = _IN_A_GP
-        elif sum(normal[x] for x in (*chosen, name)) > _MOST_EFFECTS:
-            reasons[name] = f"{LIMIT} {_MOST_EFFECTS:,} effects"
-        elif not _is_concave(target, [*chosen, name]):
+        elif sum(sizes[x] for x in (*chosen, name)) > _MAX_EFFECTS:
+            reasons[name] = f"{_LIMIT} {_MAX_EFFECTS:,} effects"
+        elif not _is_log_concave(target, [*chosen, name]):
             reasons[name] = "the data do not read it as they would a coefficient"
         else:
             chosen.append(name)
-    target.marginal.integrate_too({name: normal[name] == 1 for name in chosen}, coupled=True)
-    if needed or (set(chosen) - before.keys() and _priors(target)):
+    marginal.set_effects({name: sizes[name] == 1 for name in chosen}, coupled=True)
+    if required or (set(chosen) - before.keys() and _priors(target)):
         target.reasons = reasons
         return True
-    target.marginal.integrate_too(before)
+    marginal.set_effects(before)
     target.reasons |= reasons
     return False
 
 
-def _is_concave(target: Target, names: list[str]) -> bool:
-    """Whether the likelihood is, at some random places, and reads the last of these sites."""
-    spread, base = target.prior_spread.clamp(max=3), target.start + ASIDE
-    moved, last = (
-        base.new_tensor([x in own for x in target.names]) > 0 for own in (names, names[-1:])
-    )
-    directions = torch.linalg.qr(torch.randn(int(moved.sum()), _DIRECTIONS).to(base)).Q
-    steps = spread * moved * torch.randn(6, len(base)).to(base)
+def _is_log_concave(target: Target, names: list[str], trials: int = 12) -> bool:
+    """Whether the likelihood is log-concave in these sample sites, and depends on the last.
+
+    :param trials: The number of random points, and of random directions for the Hessian at each.
+    """
+    start = target.start + OFFSET
+    moved = start.new_tensor([x in names for x in target.names], dtype=torch.bool)
+    last = start.new_tensor([x == names[-1] for x in target.names], dtype=torch.bool)
+    directions = torch.linalg.qr(torch.randn(int(moved.sum()), trials).to(start)).Q
+    steps = target.prior_std.clamp(max=3) * moved * torch.randn(trials // 2, len(start)).to(start)
     for step in (*steps, *-steps):
-        vector = (base + step).requires_grad_()
+        theta = (start + step).requires_grad_()
         with torch.enable_grad():
             try:
-                found = filter(is_data, target.statements(vector).values())
-                total = sum((elementwise_log_prob(x).sum() for x in found), (0 * vector**3).sum())
-                (slope,) = torch.autograd.grad(total, vector, create_graph=True)
-                rows = [
-                    torch.autograd.grad(slope[moved], vector, x, retain_graph=True)[0][moved]
+                data = filter(is_data, target.sample_sites(theta).values())
+                total = sum((elementwise_log_prob(x).sum() for x in data), (0 * theta**3).sum())
+                (gradient,) = torch.autograd.grad(total, theta, create_graph=True)
+                products = [
+                    torch.autograd.grad(gradient[moved], theta, x, retain_graph=True)[0][moved]
                     for x in directions.mT
                 ]
             except (ValueError, RuntimeError):  # Such as an operation with no second derivative.
                 return False
-        bends = torch.linalg.eigvalsh((torch.stack(rows) @ directions).nan_to_num(0, 0, 0))
-        if bends[-1] > 1e-5 * bends.abs().max() or not slope[last].any():
+        curvatures = torch.linalg.eigvalsh((torch.stack(products) @ directions).nan_to_num(0, 0, 0))
+        if curvatures[-1] > 1e-5 * curvatures.abs().max() or not gradient[last].any():
             return False
     return True
 
 
-def unmask_unread(target: Target) -> bool:
-    """Leave masked latent values their prior if nothing reads them. Returns whether there are any.
+def _warn_of_limits(target: Target) -> None:
+    for name, reason in target.reasons.items():
+        size = target.latent_sites[name].start.numel()
+        if reason.startswith(_LIMIT) and size > _FEW_EFFECTS:
+            warnings.warn(
+                f"The {size:,} values of the site {name!r} will be sampled, which may take hours, "
+                f"since {reason}.",
+                InferenceWarning,
+                stacklevel=6,
+            )
+
+
+def _unmask_unread(target: Target) -> None:
+    """Give masked latent values their prior back, if nothing reads them.
 
     The effect of a masked row is such a value, as is the observed part of ``obs_mask``. A mask
     would make it improper, and its prior changes nothing else.
     """
-    if not any(own.flat_prior for own in target.coordinates.values()):
-        return False
     with torch.enable_grad():
-        found = target.statements((target.start + ASIDE).requires_grad_())
-        total = torch.stack([elementwise_log_prob(x).sum().double() for x in found.values()]).sum()
-    for name in target.coordinates.keys() & found.keys() - _inside_gps(target):
-        if (weight := weight_of(found[name], total.device)) is not None and not weight.all():
-            (slope,) = torch.autograd.grad(
-                total, found[name]["value"], None, True, materialize_grads=True
+        sites = target.sample_sites((target.start + OFFSET).requires_grad_())
+        total = torch.stack([elementwise_log_prob(x).sum().double() for x in sites.values()]).sum()
+    for name in target.latent_sites.keys() & sites.keys() - _inside_gps(target):
+        if (weight := weight_of(sites[name], total.device)) is not None and not weight.all():
+            (gradient,) = torch.autograd.grad(
+                total, sites[name]["value"], retain_graph=True, materialize_grads=True
             )
-            if not slope.reshape(weight.numel(), -1)[weight.flatten() == 0].any():
+            if not gradient.reshape(weight.numel(), -1)[weight.flatten() == 0].any():
                 target.model.unmasked |= {name}
-    return bool(target.model.unmasked)
 
 
-def widen_flat_priors(target: Target, sampled: Collection[str]) -> bool:
-    """Let a very wide normal stand in for each flat prior on the real line, so that its values can
-    be integrated out. Returns whether there are any.
-    """
-    if not any(own.flat_prior for own in target.coordinates.values()):
-        return False
-    found = target.statements(target.start)
-    for name in target.coordinates.keys() & found.keys() - {*sampled, *_inside_gps(target)}:
-        fn, own = found[name]["fn"], target.coordinates[name]
-        real = getattr(fn.support, "base_constraint", fn.support) is constraints.real
-        if own.flat_prior and real and not elementwise_log_prob(found[name]).any():
-            target.model.widened = {**target.model.widened, name: own.dtype}
-    return bool(target.model.widened)
+def _widen_flat_priors(target: Target, sampled: Collection[str]) -> None:
+    """Replace flat priors on the real line by very wide normals, which can be integrated out."""
+    sites = target.sample_sites(target.start)
+    for name in target.latent_sites.keys() & sites.keys() - {*sampled, *_inside_gps(target)}:
+        support, latent = sites[name]["fn"].support, target.latent_sites[name]
+        is_real = getattr(support, "base_constraint", support) is constraints.real
+        if latent.flat_prior and is_real and not elementwise_log_prob(sites[name]).any():
+            target.model.widened = {**target.model.widened, name: latent.dtype}
 
 
 def check_widened(target: Target, effects: Mapping[str, Tensor]) -> None:
-    """Raise :class:`Unsupported` where such a normal shows: in values that are sampled or large."""
+    """Raise :class:`Unsupported` if such a normal is not integrated out, or its draws are large."""
     for name in target.model.widened:
         if name not in effects or effects[name].abs().max() > WIDE / 30:
             raise Unsupported(name, "needs its flat prior")
 
 
-def _inside_gps(target: Target) -> set[str]:
-    """The statements on which some GP's kernel, mean or inputs depend."""
-    with torch.enable_grad():
-        vector = (target.start + ASIDE).requires_grad_()
-        fields = target.first_run(vector)[1].fields.values()
-        values = (x for own in fields if isinstance(own, GPField) for x in own.outline())
-        parts = [(x * torch.rand_like(x)).sum() for x in values if x.requires_grad]
-        if not parts:
-            return set()
-        (slope,) = torch.autograd.grad(parts, vector, materialize_grads=True)
-    return {name for name, x in zip(target.names, slope.tolist(), strict=False) if x}
+def _merge_ties(target: Target) -> None:
+    """Give rows with equal inputs one value of f, provided that they then share an EP site.
 
-
-def _priors(target: Target) -> Priors:
-    """Of each layout, near the start; or none, if the model cannot be laid out like this."""
-    with suppress(ValueError, Improper, torch.linalg.LinAlgError), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The rows of the GP")  # The layout that is kept warns.
-        return target.marginal.priors(target.model, target.first_run(target.start + ASIDE)[1])
-    return []
-
-
-def _sums_in(priors: Priors) -> int:
-    """The most linear predictors that one observation depends on."""
-    return max((len(prior.layout.members) for prior, _ in priors), default=0)
-
-
-def _can_integrate(priors: Priors, name: str, alone: bool) -> bool:
-    """Whether the model has been laid out with these effects among its fields.
-
-    A few that multiply another field are better sampled, since no Gaussian fits that ridge.
-
-    :param alone: Whether they may have a predictor of their own.
-    """
-    for prior, evaluate in priors:
-        carriers = (prior.fields[prior.layout.slots[c].field] for c in prior.layout.members)
-        for position, own in enumerate(carriers):
-            if own.name == name:
-                with suppress(Improper, Missed):
-                    fits = alone and _sums_in(priors) <= _MOST_SLOTS
-                    return fits and (
-                        own.shape.numel() > MANY_EFFECTS
-                        or not has_saddles(prior, evaluate, position)
-                    )
-                return False
-    return bool(priors)
-
-
-def merge_ties(target: Target) -> None:
-    """Give rows with the same inputs one value of f, if they then share a site.
-
-    EP takes the sites of one value for separate evidence, which makes it too sure of a value that
-    they all bound on the same side, as equal labels do.
+    EP takes several sites on one value for separate evidence. That makes it too sure of a value
+    which they all bound on the same side, as equal labels do.
     """
     with torch.enable_grad():
-        fields = target.first_run((target.start + ASIDE).requires_grad_())[1].fields.values()
+        fields = target.first_run((target.start + OFFSET).requires_grad_()).fields.values()
     tied = {}
-    for own in fields:
-        if isinstance(own, GPField) and (count := _distinct_rows(own)) < len(own.X):
-            small = own.gp.chose_sizes and count <= EXACT_ROWS
-            blocks = BlockDiagonal(EXACT_ROWS) if small else own.resolution.blocks
-            tied[own.name] = own.resolution._replace(blocks=blocks, merges_ties=True)
+    for gp in fields:
+        if isinstance(gp, GPField) and _can_merge_rows(gp):
+            is_small = gp.gp.chose_sizes and gp.distinct_rows <= EXACT_ROWS
+            blocks = BlockDiagonal(EXACT_ROWS) if is_small else gp.resolution.blocks
+            tied[gp.name] = gp.resolution._replace(blocks=blocks, merges_ties=True)
     if not tied:
         return
-    before = [len(prior.layout.members) for prior, _ in _priors(target)]
-    target.marginal.use(tied)
+    before = [len(prior.layout.predictors) for prior, _ in _priors(target)]
+    target.marginal.set_resolutions(tied)
     after = [prior for prior, _ in _priors(target)]
-    split = any(
-        x.shared and own.fields[x.field].name in tied for own in after for x in own.layout.slots
-    )
-    if split or [len(prior.layout.members) for prior in after] != before:
-        target.marginal.use({})
+    shared = {x.fields[slot.field].name for x in after for slot in x.layout.slots if slot.shared}
+    if shared & tied.keys() or [len(prior.layout.predictors) for prior in after] != before:
+        target.marginal.set_resolutions({})
 
 
-def _distinct_rows(own: GPField) -> int:
-    """Rows count as equal only if nothing else sets them apart, such as white noise."""
-    spatial = isinstance(kind := own.resolution.blocks.partition, str) and kind == "spatial"
-    able = spatial and not own.X.requires_grad and not has_white_noise(own.kernel, own.x)
-    return own.distinct_rows if able else len(own.X)
+def _can_merge_rows(gp: GPField) -> bool:
+    """Whether some rows have equal inputs, and nothing such as white noise sets them apart."""
+    spatial = isinstance(kind := gp.resolution.blocks.partition, str) and kind == "spatial"
+    if not spatial or gp.X.requires_grad or has_white_noise(gp.kernel, gp.x):
+        return False
+    return gp.distinct_rows < len(gp.X)

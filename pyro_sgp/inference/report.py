@@ -1,4 +1,4 @@
-"""The result of ``infer`` in words."""
+"""The table and the notes of ``Inference.summary``."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
@@ -17,7 +17,8 @@ from .marginal.draws import FieldDraws
 from .marginal.fields import GPField
 from .sampling import Outcome
 
-_MOST_ENTRIES = 20
+#: A site with more entries than this gets one line, without its values.
+_MAX_ENTRIES = 20
 #: From the draws of a site, ``(draws, entries)``, to the draws of what is shown, by its label.
 Conversion = Callable[[Tensor], dict[str, Tensor]]
 
@@ -30,16 +31,20 @@ def describe(
     outcome: Outcome,
     how: str,
     reasons: Mapping[str, str],
-    doubts: Sequence[str],
+    warnings: Sequence[str],
 ) -> Summary:
-    """:param how: By what the fields are integrated out, and ``reasons`` why others are not."""
+    """The summary of ``count`` draws.
+
+    :param how: The name of the approximation that integrates the fields out.
+    :param reasons: Why other sample sites are not integrated out.
+    """
     rows: list[tuple[str, ...]] = [("", "mean", "s.d.", "5%", "95%")]
-    gps = [own.gp for own, *_ in fields.values() if isinstance(own, GPField)]
+    gps = [x.field.gp for x in fields.values() if isinstance(x.field, GPField)]
     conversions = dict(x for gp in gps for x in _in_plain_units(gp))
     for name, values in samples.items():
         rows += _site_rows(name, values, conversions.get(name))
     for name, value in params.items():
-        if value.numel() > _MOST_ENTRIES:
+        if value.numel() > _MAX_ENTRIES:
             rows.append((f"{name} ({value.numel():,} values, optimised)",))
             continue
         each = _site_rows(name, value[None], conversions.get(name))
@@ -51,25 +56,25 @@ def describe(
         f"Method: {outcome.details}; {count:,} draws, {outcome.effective_size:.0f} effective",
     ]
     verb = "Integrated out" if outcome.method == "laplace" else "Drawn in coordinates whitened"
-    lines += [f"{verb} by {how}: {name}, {_size(own)}" for name, own in fields.items()]
+    lines += [f"{verb} by {how}: {name}, {_size(x)}" for name, x in fields.items()]
     lines += [f"Sampled: {name}, since {reason}" for name, reason in reasons.items()]
     error = f" ± {outcome.evidence_error:.2f}" if outcome.evidence_error else ""
     lines += [
         f"Log evidence: {outcome.log_evidence:.2f}{error}",
-        *(f"Warning: {x}" for x in doubts),
+        *(f"Warning: {x}" for x in warnings),
     ]
     return Summary("\n".join(line.rstrip() for line in lines))
 
 
 def _size(draws: FieldDraws) -> str:
-    own, *_, blocks = draws
-    if not isinstance(own, GPField):
-        return f"{(count := own.shape.numel()):,} effect{'s' * (count > 1)}"
-    rows = f"{len(own.X):,} {'distinct ' * own.resolution.merges_ties}rows"
-    if not own.is_approximate:
+    field, *_, blocks = draws
+    if not isinstance(field, GPField):
+        return f"{(count := field.shape.numel()):,} effect{'s' * (count > 1)}"
+    rows = f"{len(field.X):,} {'distinct ' * field.resolution.merges_ties}rows"
+    if not field.is_approximate:
         return f"the exact GP at {rows}"
-    size = own.resolution.blocks.block_size if blocks is None else blocks[0].bincount().max()
-    return f"a GP at {rows} with {len(own.Xu)} inducing points and blocks of {size}"
+    size = field.resolution.blocks.block_size if blocks is None else blocks[0].bincount().max()
+    return f"a GP at {rows} with {len(field.Xu)} inducing points and blocks of {size}"
 
 
 def _labels(name: str, shape: torch.Size) -> list[str]:
@@ -85,12 +90,12 @@ def _in_plain_units(gp: LatentGP) -> Iterator[tuple[str, Conversion]]:
     units, inputs, whole = gp.scaling.x_scale.flatten(), gp.scaling.input_names(), gp.whole_kernel
     columns = whole.active_dims if isinstance(whole, Separable) else range(len(inputs))
 
-    def lengths(title: str, own: list[int], x: Tensor) -> dict[str, Tensor]:
-        if x.size(1) == len(own):
-            pairs = zip(own, x.mT, strict=True)
+    def lengths(title: str, dims: list[int], x: Tensor) -> dict[str, Tensor]:
+        if x.size(1) == len(dims):
+            pairs = zip(dims, x.mT, strict=True)
             return {f"{title}: lengthscale in {inputs[i]}": units[i] * x for i, x in pairs}
-        alike = len(units[own].unique()) == x.size(1) == 1
-        return {f"{title}: lengthscale": units[own[0]] * x[:, 0]} if alike else {}
+        alike = len(units[dims].unique()) == x.size(1) == 1
+        return {f"{title}: lengthscale": units[dims[0]] * x[:, 0]} if alike else {}
 
     def in_time(time: AR1, x: Tensor) -> dict[str, Tensor]:
         (column,) = time.active_dims
@@ -104,8 +109,8 @@ def _in_plain_units(gp: LatentGP) -> Iterator[tuple[str, Conversion]]:
     for path, part in gp.kernel.named_modules():
         site = ".".join(filter(None, [gp.name, "kernel", path]))
         if isinstance(part, Isotropy) and part in parts_on_inputs(gp.kernel):
-            own = [columns[i] for i in part.active_dims]
-            yield f"{site}.lengthscale", partial(lengths, f"{gp.name} {path}".strip(), own)
+            dims = [columns[i] for i in part.active_dims]
+            yield f"{site}.lengthscale", partial(lengths, f"{gp.name} {path}".strip(), dims)
         if isinstance(part, BYM2):
             yield f"{site}.variance", lambda x: {f"{gp.name}: s.d.": x[:, 0].sqrt()}
     if isinstance(whole, Separable) and whole.time is not None:
@@ -114,12 +119,11 @@ def _in_plain_units(gp: LatentGP) -> Iterator[tuple[str, Conversion]]:
 
 def _site_rows(name: str, values: Tensor, convert: Conversion | None) -> Iterator[tuple[str, ...]]:
     flat = values.reshape(len(values), -1).double()
-    if flat.size(1) > _MOST_ENTRIES:
+    if flat.size(1) > _MAX_ENTRIES:
         yield (f"{name} ({flat.size(1):,} values)",)
         return
     shown = convert(flat) if convert else {}
-    for label, x in (
-        shown or dict(zip(_labels(name, values.shape[1:]), flat.mT, strict=True))
-    ).items():
+    shown = shown or dict(zip(_labels(name, values.shape[1:]), flat.mT, strict=True))
+    for label, x in shown.items():
         numbers = x.mean(), x.std(correction=0), *x.quantile(x.new_tensor([0.05, 0.95]))
         yield label, *(f"{number.item():.4g}" for number in numbers)

@@ -1,4 +1,4 @@
-"""What ``infer`` returns."""
+"""What ``infer`` returns, and ``load_inference``, which opens its file."""
 
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -23,25 +23,22 @@ from ..svi.traces import is_data
 from ..tracing.reruns import Message
 from . import storage
 from .components import components
+from .diagnostics import InferenceWarning
 from .draws import Draws
 from .ep import RowSites
-from .gaussians import Gaussians
+from .gaussians import GaussianApproximation
 from .held_out import HeldOut, Scores, score
 from .marginal.fields import GPField
-from .marginal.runs import refuse_outer_handlers
+from .marginal.first_run import refuse_outer_handlers
 from .new_rows import in_plates_of_data
-from .predictive import Predictive, Statements
+from .predictive import Predictive, Trace
 from .report import describe
 from .sampling import Outcome
-from .storage import first_difference, outline
-from .target import Target, params_of
+from .storage import fingerprint, first_difference
+from .target import OFFSET, Target, params_of
 
-#: An observation's importance weights must be worth so many draws.
-_LEAST_EFFECTIVE = 10
-
-
-class InferenceWarning(UserWarning):
-    """``infer`` cannot vouch for its draws."""
+#: An observation's importance weights must be worth this many draws.
+_MIN_EFFECTIVE = 10
 
 
 class Inference:
@@ -57,27 +54,28 @@ class Inference:
     effective_size: float
     r_hat: float | None  #: the largest split R-hat, if the draws are from chains
     num_chains: int  #: :attr:`samples` holds the chains one after another
+    warnings: list[str]  #: the text of each :class:`InferenceWarning` that ``infer`` gave
     #: Whether ``predict`` and ``loo`` show a bar: as for :func:`infer`, which sets it.
     progress: bool | None = None
 
     def __init__(
         self,
-        gaussians: Gaussians,
+        approx: GaussianApproximation,
         draws: Draws,
         outcome: Outcome,
-        doubts: list[str],
+        messages: list[str],
         seed: int,
         predictions: int = 0,
     ) -> None:
-        self._target = target = gaussians.target
-        self._draws, self._outcome, self._seed, self.doubts = draws, outcome, seed, doubts
-        self._how, self._is_exact = gaussians.title, gaussians.is_exact
-        self._has_sites = isinstance(gaussians, RowSites) and (
-            outcome.predicts or gaussians.is_exact
+        self._target = target = approx.target
+        self._draws, self._outcome, self._seed, self.warnings = draws, outcome, seed, messages
+        self._how, self._is_exact = approx.title, approx.is_exact
+        self._use_sites = isinstance(approx, RowSites) and (
+            outcome.q_is_accurate or approx.is_exact
         )
-        self._predictions = predictions
-        self._outline: dict[str, Tensor] | None = None
-        self.device, self.num_samples = target.model.device, int(draws.copies.sum())
+        self._predictions, self.doubts = predictions, messages
+        self._fingerprint: dict[str, Tensor] | None = None
+        self.device, self.num_samples = target.model.device, int(draws.counts.sum())
         self.method, self.log_evidence = outcome.method, outcome.log_evidence
         self.effective_size, self.r_hat = outcome.effective_size, outcome.r_hat
         self.num_chains, self.diverging = outcome.num_chains, outcome.diverging
@@ -85,25 +83,23 @@ class Inference:
         self._scores: dict[str, Scores] | None = None
         self._predictive = predictive = Predictive(target, draws)
         with self.replay():
-            first = target.first_run(draws.vectors[0])[1]
+            first = target.first_run(draws.thetas[0])
             used = params_of(first)
             self.params = {name: used[name].detach().clone() for name in target.parameters}
-            statements = predictive.first()
-            predictive.by_row = in_plates_of_data(statements)
-            self._observed = [name for name, x in statements.items() if is_data(x)]
-            self._without_factors = [x for x in self._observed if not _is_factor(statements[x])]
-            self._drawn = {f"{name}.f" for name in draws.fields}
-            wanted = {name for name, x in statements.items() if not is_data(x)}
-            wanted -= self._drawn | draws.latent.keys()
-            found = draws.latent | (
-                predictive.collect(target.model, partial(_values, wanted), Progress())
-                if wanted
-                else {}
-            )
-            predictive.latent = {name: found[name] for name in target.coordinates}
+            trace = predictive.first_trace()
+            predictive.by_row = in_plates_of_data(trace)
+            self._observed = [name for name, x in trace.items() if is_data(x)]
+            self._without_factors = [x for x in self._observed if not _is_factor(trace[x])]
+            self._gp_sites = {f"{name}.f" for name in draws.fields}
+            wanted = {name for name, x in trace.items() if not is_data(x)}
+            wanted -= self._gp_sites | draws.latent.keys()
+            found = dict(draws.latent)
+            if wanted:  # The effects, and the deterministic sites.
+                found |= predictive.collect(target.model, partial(_values, wanted), Progress())
+            predictive.latent = {name: found[name] for name in target.latent_sites}
             self._samples = predictive.latent | found
             self.samples = held(self._samples)
-            self._outline = outline(self._predictive, self._seed)
+            self._fingerprint = fingerprint(self._predictive, self._seed)
 
     def posterior(self, name: str | None = None, *, centered: bool = False) -> MixturePosterior:
         """The posterior of one GP's f, over all that is uncertain::
@@ -119,7 +115,7 @@ class Inference:
         if key not in self._posteriors:
             with self.replay() as predictive:
                 centres = predictive.centres(key[0]) if centered else None
-                found = components(self._target, self._draws, key[0], self._has_sites, centres)
+                found = components(self._target, self._draws, key[0], self._use_sites, centres)
                 self._posteriors[key] = MixturePosterior(found)
         return snapshot(self._posteriors[key])  # So that `to` leaves ours alone.
 
@@ -139,7 +135,7 @@ class Inference:
             name, self._observed, self._without_factors or self._observed, "observed sites"
         )
         found = self.scores()[name].combined()
-        least = min(_LEAST_EFFECTIVE, self.num_samples / 3)
+        least = min(_MIN_EFFECTIVE, self.num_samples / 3)
         if count := int((found.effective_size < least).sum()):
             warnings.warn(
                 f"Leaving out {count} of the observations of {name!r} changes the posterior so "
@@ -154,7 +150,7 @@ class Inference:
         """Each observed site's leave-one-out values, given the sampled values of some draws."""
         if self._scores is None:
             with Progress("loo", self.progress) as bar, self.replay() as predictive:
-                with self._target.marginal.sites_apart():
+                with self._target.marginal.fork_sites():
                     self._scores = score(predictive, self._is_exact, self._observed, bar)
                 bar.finish_output()
         return self._scores
@@ -162,16 +158,18 @@ class Inference:
     def fields(self) -> dict[str, Tensor]:
         """The draws of each GP at the fitted rows, as the sites ``NAME.f``."""
         with self.replay() as predictive:
-            return predictive.collect(self._target.model, partial(_values, self._drawn), Progress())
+            return predictive.collect(
+                self._target.model, partial(_values, self._gp_sites), Progress()
+            )
 
     def save(self, path: str | PathLike) -> None:
         """Write a file that :func:`load_inference` opens. It holds the data, and no code."""
         with self.replay():
             content = {
                 **storage.describe(self._target, self._draws),
-                "outline": self._outline,
-                "outcome": self._outcome._asdict(),
-                "doubts": list(self.doubts),
+                "outline": self._fingerprint,
+                "outcome": dict(zip(storage.OUTCOME_KEYS, self._outcome, strict=True)),
+                "doubts": list(self.warnings),
                 "is_exact": self._is_exact,
                 "seed": self._seed,
                 "predictions": self._predictions,
@@ -203,17 +201,17 @@ class Inference:
     def summary(self) -> str:
         """The posterior of each site, the GPs' sizes, and how the draws were made and checked."""
         drawn = self._samples, self.params, self._draws.fields, self.num_samples, self._outcome
-        return describe(*drawn, self._how, self._target.reasons, self.doubts)
+        return describe(*drawn, self._how, self._target.reasons, self.warnings)
 
     def __repr__(self) -> str:
         return self.summary()
 
     def traces(self) -> Iterator[dict[str, Message]]:
-        """For each draw, the sample statements of the model on its data, but for the GPs' own."""
+        """For each draw, the sample sites of the model on its data, except those of the GPs."""
         with self.replay():
-            runs = self._predictive.each()
-        for statements in runs:
-            yield {name: x for name, x in statements.items() if name not in self._drawn}
+            runs = self._predictive.traces()
+        for trace in runs:
+            yield {name: x for name, x in trace.items() if name not in self._gp_sites}
 
     @contextmanager
     def replay(self, call: int = 0) -> Iterator[Predictive]:
@@ -232,8 +230,8 @@ class Inference:
             yield self._predictive
 
     def _check_unchanged(self) -> None:
-        """The copy of the model cannot hold everything that code may read."""
-        if (before := self._outline) is None:
+        """Raise if the model has changed. Its copy cannot hold everything that code may read."""
+        if (before := self._fingerprint) is None:
             return
         advice = (
             "It reads something that has changed since, and that the result could not keep: an "
@@ -241,7 +239,7 @@ class Inference:
             "that, or pass it to the model as an argument and call infer again."
         )
         try:
-            now = outline(self._predictive, self._seed)
+            now = fingerprint(self._predictive, self._seed)
         except Exception as error:
             raise ValueError(f"The model no longer runs as it did in infer. {advice}") from error
         if name := first_difference(before, now):
@@ -271,15 +269,18 @@ def load_inference(
         target = Target(BoundModel.of(model, args, dict(**model_kwargs or {}, **kwargs)))
         saved = storage.on_device(content, device := target.model.device)
         with own_random_state(device, saved["seed"]), target.isolated():
-            gaussians, draws = storage.restore(target, saved)
-            now = outline(Predictive(target, draws), saved["seed"])
+            approx, draws = storage.restore(target, saved)
+            now = fingerprint(Predictive(target, draws), saved["seed"])
             if name := first_difference(saved["outline"], now):
                 raise storage.Mismatch(name)
-            storage.learn_structure(gaussians, draws)
-            target.hold()
-        gaussians.is_exact, outcome = saved["is_exact"], Outcome(**saved["outcome"])
+            # A file does not hold which rows each term reads, or how the model runs.
+            target.examine(torch.cat([target.start[None] + OFFSET, draws.thetas[[0, -1]]]))
+            approx.try_vectorising()
+            target.copy_model()
+        approx.is_exact = saved["is_exact"]
+        outcome = Outcome(*(saved["outcome"][key] for key in storage.OUTCOME_KEYS))
         calls = saved["seed"], saved["predictions"]
-        return Inference(gaussians, draws, outcome, saved["doubts"], *calls)
+        return Inference(approx, draws, outcome, saved["doubts"], *calls)
 
 
 def _one_of(name: str | None, names: list[str], defaults: list[str], what: str) -> str:
@@ -292,10 +293,10 @@ def _one_of(name: str | None, names: list[str], defaults: list[str], what: str) 
     return name
 
 
-def _is_factor(statement: Message) -> bool:
-    return bool(statement["infer"].get("is_auxiliary"))
+def _is_factor(site: Message) -> bool:
+    return bool(site["infer"].get("is_auxiliary"))
 
 
-def _values(wanted: Collection[str] | None, statements: Statements) -> dict[str, Tensor]:
-    own = (x for x in statements.values() if not _is_factor(x))
-    return {x["name"]: x["value"] for x in own if wanted is None or x["name"] in wanted}
+def _values(wanted: Collection[str] | None, trace: Trace) -> dict[str, Tensor]:
+    sites = (x for x in trace.values() if not _is_factor(x))
+    return {x["name"]: x["value"] for x in sites if wanted is None or x["name"] in wanted}

@@ -1,4 +1,8 @@
-"""The posterior that is left once the fields are integrated out, as a density on a flat vector."""
+"""The posterior density of θ, with the fields integrated out, as a function of one flat vector.
+
+This does for ``infer`` what ``initialize_model`` does for Pyro's samplers: it finds the latent
+sample sites, maps each to the real line, and picks a start.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -41,52 +45,247 @@ from ..runtime.holding import Holder
 from ..runtime.sites import elementwise_log_prob, weight_of
 from ..svi.traces import sample_statements
 from ..tracing.reruns import Message, precise_log_prob, without_vmap_warnings
-from ..training.values import assign
+from ..training.minimise import assign
 from .marginal.fields import Resolution, entrywise, is_normal
+from .marginal.first_run import FirstRun
 from .marginal.integral import Integral, Marginal
-from .marginal.runs import FirstRun, Runs, is_impossible, map_stacks
+from .marginal.stacks import Runs, map_stacks, unless_impossible
 
+#: The model is examined this far from the start, where a factor of zero could hide its structure.
+OFFSET = 0.1
+#: The number of draws from which a prior's median and scale are estimated.
 _PRIOR_DRAWS = 255
 #: A vague prior, such as Gamma(0.001, 0.001), has a median beyond this and more density at zero.
-_REMOTE = 10.0
-#: Entries start up to this far apart, which is too little to matter beside a large covariate.
-_UNTIED = 1e-4
-#: The model is examined this far from the start, where a factor of zero could hide its structure.
-ASIDE = 0.1
-_DIRECTIONS = VonMises, SineBivariateVonMises, SineSkewed, ProjectedNormal, VonMises3D
+_REMOTE_MEDIAN = 10.0
+_CIRCULAR = VonMises, SineBivariateVonMises, SineSkewed, ProjectedNormal, VonMises3D
 
 
-class Coordinate(NamedTuple):
-    """One latent statement, unconstrained."""
+class LatentSite(NamedTuple):
+    """What is known of one latent sample site, in unconstrained coordinates."""
 
     start: Tensor
-    spread: Tensor  #: about the prior's standard deviation, and infinite if that is flat
+    prior_std: Tensor  #: a robust estimate, which is infinite if the prior is flat
     dtype: torch.dtype
     normal: bool  #: whether its prior is a Normal or a MultivariateNormal
-    independent: bool  #: whether its entries have proper priors of their own
+    independent: bool  #: whether its entries have independent, proper priors
     flat_prior: bool
-    standard: bool = False  #: whether it is measured from its prior's loc, in its prior's scale
+    noncentred: bool = False  #: whether it is measured from its prior's loc, in its prior's scale
 
-    def standardised(self) -> "Coordinate":
+    def as_noncentred(self) -> "LatentSite":
         zero = torch.zeros_like(self.start)
-        return self._replace(start=zero, spread=zero + 1, standard=True)
+        return self._replace(start=zero, prior_std=zero + 1, noncentred=True)
 
 
 class Point(NamedTuple):
-    """One run of the model."""
+    """The model at one θ."""
 
     log_density: Tensor
     first: FirstRun
-    integral: Integral | None
+    integral: Integral | None  #: ``None`` if the model has no fields
 
 
-class _AtPoint(Messenger):
-    """Gives the latent statements their values, and sums the log density of all that it sees."""
+class Target:
+    """The log posterior density of θ. Use it inside :meth:`isolated`.
 
-    def __init__(self, coordinates: dict[str, Coordinate], given: dict[str, Tensor] | None) -> None:
+    :param model: The user's, with its arguments bound.
+    """
+
+    def __init__(self, model: BoundModel) -> None:
+        self.model = model
+        self.marginal = Marginal(fixed_data=True)
+        self.latent_sites: dict[str, LatentSite] = {}  #: those of θ, and the effects
+        self.parameters: dict[str, Tensor] = {}  #: the unconstrained ``pyro.param`` values
+        self.reasons: dict[str, str] = {}  #: why some sample sites are not integrated out
+        self.num_terms = 0  #: about how many the log density has
+        self.vectorised = False  #: whether :meth:`runs` takes more than one θ
+        #: The copy that :meth:`copy_model` made of each module, by the original.
+        self.modules: dict[nn.Module, nn.Module] = {}
+        #: Each parameter's other data: inside :meth:`isolated` the user's, and outside it ours.
+        self._other_data: dict[Tensor, Tensor] = {}
+        store = pyro.get_param_store().get_state()
+        self._store = {key: dict(table) for key, table in store.items()}
+
+    def __call__(self, theta: Tensor) -> Point:
+        handler, first = self._run(theta, self.model)
+        integral = self.marginal(self.model, first) if first.fields else None
+        total = theta.new_zeros(()) + handler.total + (0 if integral is None else integral.value)
+        return Point(total, first, integral)
+
+    def attempt(self, theta: Tensor) -> Point | None:
+        """As a call, but ``None`` where the density is zero or too small to compute."""
+        point = unless_impossible(self, theta)
+        return point if point is not None and point.log_density.isfinite() else None
+
+    def first_run(self, theta: Tensor) -> FirstRun:
+        return self._run(theta, self.model)[1]
+
+    def sample_sites(self, theta: Tensor) -> dict[str, Message]:
+        """The trace of one run, with each field at its placeholder."""
+        tracer = poutine.trace(self.model)
+        self._run(theta, tracer)
+        return sample_statements(tracer.trace)
+
+    def runs(self, thetas: Tensor) -> Runs:
+        """The first runs at ``thetas``, of shape ``(K, size)``, from one run of the model."""
+        firsts = []
+
+        def run(theta: Tensor) -> tuple[Any, ...]:
+            handler, first = self._run(theta, self.model)
+            firsts.append(first)
+            tensors = {name: field.tensors() for name, field in first.fields.items()}
+            return theta.new_zeros(()) + handler.total, handler.values, tensors
+
+        if len(thetas) == 1:
+            stack = map_stacks(lambda x: x[None], run(thetas[0]))
+        else:
+            with without_vmap_warnings():
+                stack = torch.vmap(run)(thetas)
+        return Runs(firsts[0], *stack)
+
+    def _run(self, theta: Tensor, model: Callable[[], object]) -> tuple["_SetLatents", FirstRun]:
+        sites = self.sampled_sites
+        parts = theta.split([x.start.numel() for x in sites.values()]) if sites else ()
+        given = {name: x.view_as(sites[name].start) for name, x in zip(sites, parts, strict=True)}
+        with _SetLatents(self.latent_sites, given) as handler:
+            return handler, self.marginal.first_run(model)
+
+    @property
+    def sampled_sites(self) -> dict[str, LatentSite]:
+        """The sample sites that make up θ."""
+        return {
+            name: x for name, x in self.latent_sites.items() if name not in self.marginal.effects
+        }
+
+    @property
+    def start(self) -> Tensor:
+        return _flat([x.start for x in self.sampled_sites.values()])
+
+    @property
+    def prior_std(self) -> Tensor:
+        return _flat([x.prior_std for x in self.sampled_sites.values()])
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each entry of a *point*, which is θ followed by the parameters."""
+        sizes = {name: x.start.numel() for name, x in self.sampled_sites.items()}
+        sizes |= {name: x.numel() for name, x in self.parameters.items()}
+        return [name for name, size in sizes.items() for _ in range(size)]
+
+    def assign(self, point: Tensor) -> Tensor:
+        """Set the parameters to those of a point, and return its θ."""
+        size = len(point) - sum(x.numel() for x in self.parameters.values())
+        if self.parameters:
+            assign(list(self.parameters.values()), point[size:])
+        return point[:size]
+
+    def find_latent_sites(self) -> FirstRun:
+        """Run the model once, to fill ``latent_sites``."""
+        with _SetLatents(self.latent_sites, None):
+            first = self.marginal.first_run(self.model)
+        self.num_terms = sum(torch.as_tensor(x).numel() for x in first.values.values())
+        self.num_terms += sum(field.shape.numel() for field in first.fields.values())
+        return first
+
+    def find_parameters(self, energy: Tensor) -> None:
+        """Fill ``parameters`` with those that this energy depends on."""
+        reached = set(leaves_behind(energy))
+        used = params_of(self.first_run(self.start)).items()
+        self.parameters = {name: raw for name, x in used if (raw := _unconstrained(x)) in reached}
+        self._separate(self.parameters.values())
+
+    def set_parameters(self, values: Mapping[str, Tensor]) -> str | None:
+        """Take these as the optimised parameters. Returns the name of any that the model lacks."""
+        used = params_of(self.first_run(self.start))
+        for name, value in values.items():
+            if name not in used or (raw := _unconstrained(used[name])).shape != value.shape:
+                return name
+            self._separate([raw])
+            self.parameters[name] = raw
+            raw.data.copy_(value)
+        return None
+
+    def examine(self, thetas: Tensor) -> None:
+        """Learn how the model's structure changes with θ, from those that are possible."""
+
+        def examine_at(theta: Tensor) -> None:
+            if (first := self.first_run(theta)).fields:
+                self.marginal.examine(self.model, first)
+
+        for theta in thetas:
+            unless_impossible(examine_at, theta)
+
+    def resize(self, resolutions: Mapping[str, Resolution], theta: Tensor) -> None:
+        """Give some GPs other inducing points and blocks, and keep the EP sites."""
+        marginal = self.marginal
+        marginal.resolutions = {**marginal.resolutions, **resolutions}
+        fields = list(self.first_run(theta).fields.values())
+        marginal.subproblems = [
+            x._replace(layout=x.layout.reblocked(fields)) for x in marginal.subproblems
+        ]
+
+    @contextmanager
+    def isolated(self) -> Iterator[None]:
+        """A context with a private param store, in which parameters have their optimised values.
+
+        New tensors are made on the model's device, those of Pyro among them.
+        """
+        store = pyro.get_param_store()
+        with store.scope(self._store) as state, poutine.block(), as_default(self.model.device):
+            self._swap_data()
+            try:
+                yield
+            finally:
+                self._swap_data()
+        self._store = state
+
+    def copy_model(self) -> None:
+        """From now on use copies of the model, its arguments and all that they refer to."""
+        holder = Holder(shares_parameters=True)
+        self.model = BoundModel(**holder(vars(self.model)))
+        self.marginal.resolutions = holder(self.marginal.resolutions)
+        stored = dict(pyro.get_param_store().named_parameters())
+        self._separate([*holder.parameters, *stored.values()])
+        self.modules = holder.modules
+
+    def _separate(self, parameters: Iterable[Tensor]) -> None:
+        """Give parameters a second copy of their data, so that we and the user each have one."""
+        for parameter in parameters:
+            if parameter not in self._other_data:
+                self._other_data[parameter], parameter.data = parameter.data, parameter.data.clone()
+
+    def _swap_data(self) -> None:
+        for parameter, data in self._other_data.items():
+            self._other_data[parameter], parameter.data = parameter.data, data
+
+
+def _flat(tensors: list[Tensor]) -> Tensor:
+    return torch.cat([torch.zeros(0, dtype=torch.float64), *(x.flatten() for x in tensors)])
+
+
+def params_of(first: FirstRun) -> dict[str, Tensor]:
+    """The values of a run's ``pyro.param`` calls. Any that share a name are numbered."""
+    named: dict[Tensor, tuple[str, Tensor]] = {}
+    for name, values in first.params.items():
+        for number, (raw, x) in enumerate({_unconstrained(x): x for x in values}.items()):
+            named.setdefault(raw, (f"{name} ({number + 1})" if number else name, x))
+    return dict(named.values())
+
+
+def _unconstrained(value: Tensor) -> Tensor:
+    return value.unconstrained() if hasattr(value, "unconstrained") else value
+
+
+class _SetLatents(Messenger):
+    """A handler that gives latent sample sites their values, and sums every log density it sees.
+
+    :param given: The unconstrained values. Without them, each site is added to ``sites`` and gets
+        its start.
+    """
+
+    def __init__(self, sites: dict[str, LatentSite], given: dict[str, Tensor] | None) -> None:
         super().__init__()
-        self.coordinates, self.given = coordinates, given
-        self.latent: dict[str, Tensor] = {}
+        self.sites, self.given = sites, given
+        self.values: dict[str, Tensor] = {}
         self.total: Tensor | float = 0.0
 
     def _pyro_sample(self, msg: Message) -> None:
@@ -94,19 +293,17 @@ class _AtPoint(Messenger):
         if msg["value"] is not None or site_is_subsample(msg):  # Such as by poutine.replay.
             return
         if self.given is None:
-            self.coordinates[name] = _coordinate(
-                name, fn, weight_of(msg, torch.get_default_device())
-            )
+            self.sites[name] = _latent_site(name, fn, weight_of(msg, torch.get_default_device()))
         elif name not in self.given:
             raise ValueError(
                 f"Expected the same latent sites in every run, but {name!r} comes and goes."
             )
-        own = self.coordinates[name]
-        free = (own.start if self.given is None else self.given[name]).to(own.dtype)
+        site = self.sites[name]
+        free = (site.start if self.given is None else self.given[name]).to(site.dtype)
         transform = _onto_support(fn)
-        if own.standard and (first := standardiser(fn)) is not None:
-            transform = ComposeTransform([first, transform])
-        msg["value"] = self.latent[name] = transform(free)
+        if site.noncentred and (affine := loc_scale_transform(fn)) is not None:
+            transform = ComposeTransform([affine, transform])
+        msg["value"] = self.values[name] = transform(free)
         self.total = self.total + transform.log_abs_det_jacobian(free, msg["value"]).double().sum()
 
     def _pyro_post_sample(self, msg: Message) -> None:
@@ -115,8 +312,8 @@ class _AtPoint(Messenger):
             self.total = self.total + score(msg).double().sum()
 
 
-def standardiser(fn: Distribution) -> AffineTransform | None:
-    """The map from standard to unconstrained values, if these have a loc and a scale."""
+def loc_scale_transform(fn: Distribution) -> AffineTransform | None:
+    """The map from non-centred to unconstrained values, if those have a loc and a scale."""
     base = entrywise(fn)
     base = base.base_dist if isinstance(base, LogNormal) else base
     loc, scale = getattr(base, "loc", None), getattr(base, "scale", None)
@@ -126,16 +323,40 @@ def standardiser(fn: Distribution) -> AffineTransform | None:
 
 
 def _onto_support(fn: Distribution) -> Transform:
-    """Torch has no such map for a mixture, whose support is that of its components."""
+    """``biject_to(fn.support)``, which torch lacks for a mixture."""
     base = entrywise(fn)
-    return biject_to(
-        (base.component_distribution if isinstance(base, MixtureSameFamily) else fn).support
-    )
+    plain = base.component_distribution if isinstance(base, MixtureSameFamily) else fn
+    return biject_to(plain.support)
 
 
-def _log_prior(fn: TorchDistribution, free: Tensor) -> float:
-    value = (transform := _onto_support(fn))(free)
-    return (fn.log_prob(value).sum() + transform.log_abs_det_jacobian(free, value).sum()).item()
+def _latent_site(name: str, fn: TorchDistribution, weight: Tensor | None) -> LatentSite:
+    """The start is the prior's median, or zero if that is well within the prior."""
+    _check_latent(name, fn)
+    base, transform = entrywise(fn), _onto_support(fn)
+    masked = weight is not None and not weight.all()
+    flat = masked or isinstance(base, ImproperUniform | MaskedDistribution)
+    try:
+        draws = transform.inv(fn.sample(torch.Size([_PRIOR_DRAWS]))).detach()
+    except NotImplementedError:
+        draws = torch.zeros(1, *transform.inverse_shape(fn.shape()))
+
+    def log_prior(free: Tensor) -> float:
+        value = transform(free := free.to(draws))
+        return (fn.log_prob(value).sum() + transform.log_abs_det_jacobian(free, value).sum()).item()
+
+    median = draws.double().median(0).values
+    deviation = (draws - median).abs().median(0).values
+    start = median.where(median.abs() > 0.5 * deviation, 0.0).nan_to_num(0, 0, 0)
+    if not flat and not (median.abs() < _REMOTE_MEDIAN).all():
+        start = max(start, 0 * start, key=log_prior)
+    # Tied entries are often impossible, as for cutpoints that the model sorts.
+    ramp = torch.linspace(0, 1e-4, start.numel()).to(start).view_as(start)
+    start += ramp * deviation.nan_to_num(0).clamp(max=1)
+    # Mixtures and the like, which list no parameters, may have several modes.
+    has_parameters = isinstance(listed := type(base).arg_constraints, dict) and bool(listed)
+    independent = has_parameters and not (flat or base.event_shape)
+    std = (1.48 * deviation).where(deviation > 0, math.inf)
+    return LatentSite(start, std, draws.dtype, is_normal(fn) and not masked, independent, flat)
 
 
 def _check_latent(name: str, fn: TorchDistribution) -> None:
@@ -153,232 +374,8 @@ def _check_latent(name: str, fn: TorchDistribution) -> None:
         raise ValueError(
             f"infer cannot sample the Wishart site {name!r}. Use LKJCholesky, and separate scales."
         )
-    if isinstance(base, _DIRECTIONS):
+    if isinstance(base, _CIRCULAR):
         raise ValueError(
             f"infer cannot sample the site {name!r}, since a {type(base).__name__} wraps around. "
             "Sample a normal vector, and take its direction or its angle, as by torch.atan2."
         )
-
-
-def _coordinate(name: str, fn: TorchDistribution, weight: Tensor | None) -> Coordinate:
-    """Start at the prior's median, or at zero if that is well within the prior."""
-    _check_latent(name, fn)
-    base, masked = entrywise(fn), weight is not None and not weight.all()
-    transform = _onto_support(fn)
-    flat = masked or isinstance(base, ImproperUniform | MaskedDistribution)
-    try:
-        draws = transform.inv(fn.sample(torch.Size([_PRIOR_DRAWS]))).detach()
-    except NotImplementedError:
-        draws = torch.zeros(1, *transform.inverse_shape(fn.shape()))
-    median = draws.double().median(0).values
-    spread = (draws - median).abs().median(0).values
-    start = median.where(median.abs() > 0.5 * spread, 0.0).nan_to_num(0, 0, 0)
-    if not flat and not (median.abs() < _REMOTE).all():
-        start = max(start, 0 * start, key=lambda x: _log_prior(fn, x.to(draws)))
-    # Tied entries are often impossible, as for cutpoints that the model sorts.
-    ramp = torch.linspace(0, _UNTIED, start.numel()).to(start).view_as(start)
-    start += ramp * spread.nan_to_num(0).clamp(max=1)
-    # Mixtures and the like, which have no parameters of their own, may have several modes.
-    plain = isinstance(named := type(base).arg_constraints, dict) and bool(named)
-    apart = plain and not (flat or base.event_shape)
-    spread = (1.48 * spread).where(spread > 0, math.inf)
-    return Coordinate(start, spread, draws.dtype, is_normal(fn) and not masked, apart, flat)
-
-
-def params_of(first: FirstRun) -> dict[str, Tensor]:
-    """The values of a run's ``pyro.param`` statements. Any that share a name are numbered."""
-    found: dict[Tensor, tuple[str, Tensor]] = {}
-    for name, values in first.params.items():
-        for number, (raw, x) in enumerate({_unconstrained(x): x for x in values}.items()):
-            found.setdefault(raw, (f"{name} ({number + 1})" if number else name, x))
-    return dict(found.values())
-
-
-def _unconstrained(value: Tensor) -> Tensor:
-    return value.unconstrained() if hasattr(value, "unconstrained") else value
-
-
-class Target:
-    """The log density of the latent statements that ``marginal`` leaves.
-
-    Use it inside :meth:`isolated`.
-
-    :param model: The user's, with its arguments bound.
-    """
-
-    def __init__(self, model: BoundModel) -> None:
-        self.model = model
-        self.marginal = Marginal(local=True)
-        self.coordinates: dict[str, Coordinate] = {}  #: of every latent statement
-        self.parameters: dict[str, Tensor] = {}  #: the unconstrained ``pyro.param`` values
-        self.reasons: dict[str, str] = {}  #: why some sites are not integrated out
-        self.terms = 0  #: about how many the log density has
-        self.vectorised = False  #: whether :meth:`runs` takes more than one value
-        #: Each parameter's data: inside :meth:`isolated` the user's, and outside it our own.
-        self._stowed: dict[Tensor, Tensor] = {}
-        #: The copy that :meth:`hold` made of each module, by the original.
-        self.modules: dict[nn.Module, nn.Module] = {}
-        store = pyro.get_param_store().get_state()
-        self._store = {key: dict(table) for key, table in store.items()}
-
-    @contextmanager
-    def isolated(self) -> Iterator[None]:
-        """A context with its own param store, in which parameters have their optimised values.
-
-        New tensors are made on the model's device, Pyro's own among them.
-        """
-        store = pyro.get_param_store()
-        with store.scope(self._store) as state, poutine.block(), as_default(self.model.device):
-            self._swap()
-            try:
-                yield
-            finally:
-                self._swap()
-        self._store = state
-
-    def _swap(self) -> None:
-        for parameter, data in self._stowed.items():
-            self._stowed[parameter], parameter.data = parameter.data, data
-
-    def _own(self, parameters: Iterable[Tensor]) -> None:
-        """Give these their own data, so that neither the user nor we see the other's changes."""
-        for parameter in parameters:
-            if parameter not in self._stowed:
-                self._stowed[parameter], parameter.data = parameter.data, parameter.data.clone()
-
-    def hold(self) -> None:
-        """From now on use copies of the model, its arguments and all that they refer to."""
-        holder = Holder(shares_parameters=True)
-        self.model = BoundModel(**holder(vars(self.model)))
-        self.marginal.resolutions = holder(self.marginal.resolutions)
-        self._own([*holder.parameters, *dict(pyro.get_param_store().named_parameters()).values()])
-        self.modules = holder.modules
-
-    def survey(self) -> FirstRun:
-        """Run the model once, to find its latent statements and a start for each."""
-        with _AtPoint(self.coordinates, None):
-            first = self.marginal.first_run(self.model)
-        self.terms = sum(torch.as_tensor(x).numel() for x in first.values.values())
-        self.terms += sum(own.shape.numel() for own in first.fields.values())
-        return first
-
-    def find_parameters(self, energy: Tensor) -> None:
-        """Find the ``pyro.param`` statements that this energy depends on."""
-        reached = set(leaves_behind(energy))
-        used = params_of(self.first_run(self.start)[1]).items()
-        self.parameters = {name: raw for name, x in used if (raw := _unconstrained(x)) in reached}
-        self._own(self.parameters.values())
-
-    def set_parameters(self, values: Mapping[str, Tensor]) -> str | None:
-        """Take these as the optimised ones. Returns the name of any that the model lacks."""
-        used = params_of(self.first_run(self.start)[1])
-        for name, value in values.items():
-            if name not in used or (raw := _unconstrained(used[name])).shape != value.shape:
-                return name
-            self._own([raw])
-            self.parameters[name] = raw
-            raw.data.copy_(value)
-        return None
-
-    @property
-    def free(self) -> dict[str, Coordinate]:
-        return {
-            name: x for name, x in self.coordinates.items() if name not in self.marginal.effects
-        }
-
-    @property
-    def start(self) -> Tensor:
-        starts = [x.start.flatten() for x in self.free.values()]
-        return torch.cat(starts) if starts else torch.zeros(0, dtype=torch.float64)
-
-    @property
-    def prior_spread(self) -> Tensor:
-        return torch.cat(
-            [self.start[:0], *(x.spread.flatten().double() for x in self.free.values())]
-        )
-
-    def assign(self, point: Tensor) -> Tensor:
-        """Of the vector followed by the parameters, set the latter and return the former."""
-        size = len(point) - sum(x.numel() for x in self.parameters.values())
-        if self.parameters:
-            assign(list(self.parameters.values()), point[size:])
-        return point[:size]
-
-    @property
-    def names(self) -> list[str]:
-        """Whose each entry is, in the vector followed by the parameters."""
-        sizes = {name: x.start.numel() for name, x in self.free.items()}
-        sizes |= {name: x.numel() for name, x in self.parameters.items()}
-        return [name for name, size in sizes.items() for _ in range(size)]
-
-    def statements(self, vector: Tensor) -> dict[str, Message]:
-        """Those of one run, with each field at its placeholder."""
-        self.first_run(vector, traced := poutine.trace(self.model))
-        return sample_statements(traced.trace)
-
-    def first_run(
-        self, vector: Tensor, model: Callable[[], object] | None = None
-    ) -> tuple[_AtPoint, FirstRun]:
-        pieces = vector.split([x.start.numel() for x in self.free.values()]) if self.free else ()
-        given = {
-            name: x.view_as(own.start)
-            for (name, own), x in zip(self.free.items(), pieces, strict=True)
-        }
-        with _AtPoint(self.coordinates, given) as point:
-            return point, self.marginal.first_run(model or self.model)
-
-    def runs(self, vectors: Tensor) -> Runs:
-        """The first runs at K vectors, in one run of the model."""
-        firsts = []
-
-        def one(vector: Tensor) -> tuple[Any, ...]:
-            point, first = self.first_run(vector)
-            firsts.append(first)
-            tensors = {name: own.tensors() for name, own in first.fields.items()}
-            return vector.new_zeros(()) + point.total, point.latent, tensors
-
-        if len(vectors) == 1:
-            found = map_stacks(lambda x: x[None], one(vectors[0]))
-        else:
-            with without_vmap_warnings():
-                found = torch.vmap(one)(vectors)
-        return Runs(firsts[0], *found)
-
-    def resize(self, resolutions: Mapping[str, Resolution], vector: Tensor) -> None:
-        """Give some GPs other inducing points and blocks, for the same sites."""
-        self.marginal.resolutions = {**self.marginal.resolutions, **resolutions}
-        fields = list(self.first_run(vector)[1].fields.values())
-        self.marginal.starts = [
-            x._replace(layout=x.layout.in_blocks_of(fields)) for x in self.marginal.starts
-        ]
-
-    def examine(self, vectors: Tensor) -> None:
-        """Learn how the model's structure changes with the vector."""
-        for vector in vectors:
-            try:
-                if (first := self.first_run(vector)[1]).fields:
-                    self.marginal.examine(self.model, first)
-            except Exception as error:
-                if not is_impossible(error):
-                    raise
-
-    def __call__(self, vector: Tensor) -> Point:
-        point, first = self.first_run(vector)
-        integral = self.marginal(self.model, first) if first.fields else None
-        total = vector.new_zeros(()) + point.total + (0 if integral is None else integral.value)
-        return Point(total, first, integral)
-
-    def attempt(self, vector: Tensor) -> Point | None:
-        """``None`` where the density is zero, or too small to compute."""
-        try:
-            point = self(vector)
-        except Exception as error:
-            if is_impossible(error):
-                return None
-            raise
-        return point if point.log_density.isfinite() else None
-
-    def energy(self, vector: Tensor) -> Tensor:
-        """Minus the log density, which may be infinite."""
-        point = self.attempt(vector)
-        return 0 * vector.sum() + (math.inf if point is None else -point.log_density)

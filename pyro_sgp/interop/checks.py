@@ -133,28 +133,7 @@ def _of_result(result: Inference, name: str | int | None) -> _Observations:
                     for x in columns_of(scaling, field.kernel, X[rows])
                 ]
             )
-    each = to_numpy(scores[site].values[1]).reshape(-1, len(pit))
-    return _Observations(_resolved(pit, each), fit, inputs)
-
-
-def _resolved(pit: np.ndarray, each: np.ndarray) -> np.ndarray:
-    """Make a simulated PIT uniform even at its ends, where it may be exactly 0 or 1.
-
-    It counts as a rank among its simulations. Values that are too far out for those to resolve are
-    spread evenly over the range that they lie in.
-
-    :param each: The PIT at each of some draws. One simulation is below, tied or above, so more than
-        three values come from a quadrature.
-    """
-    steps = (np.diff(np.sort(each, 0), axis=0) > 0).sum(0)
-    count = len(each) * (16 if steps.max() >= 3 else 1)  # A quadrature is worth many simulations.
-    pit = (count * pit + np.random.default_rng(0).random(len(pit))) / (count + 1)
-    edge = min(2 / (count + 1), 0.5)  # Fewer than two simulations lie beyond it.
-    for end in (0, 1):
-        distance = np.abs(pit - end)
-        far = distance.argsort()[: (distance < edge).sum()]
-        pit[far] = np.abs(end - edge * (np.arange(len(far)) + 0.5) / max(len(far), 1))
-    return pit
+    return _Observations(pit, fit, inputs)
 
 
 def _of_model(model: Fitted | IndependentGPs, name: str | int | None) -> _Observations:

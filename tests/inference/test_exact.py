@@ -41,9 +41,10 @@ def correlation(family, length):
 def gaussians_of(model, coupled=False):
     target = Target(BoundModel(model))
     with torch.no_grad():
-        found = entry._prepare(target, {}, set(), coupled)
+        found = entry._start(target, {}, set(), coupled)
         around = Gaussian(target.start, torch.eye(len(target.start)))
-        found.choose_power(around)
+        if not coupled:
+            found.choose_power(around)
         found.centre_on(around)
     return found
 
@@ -69,14 +70,14 @@ def test_the_density_of_the_noise_is_the_dense_one_and_has_its_gradient(family, 
         gaussians_of(counts(family, loops), coupled),
         torch.tensor([[-1.3, 0.2], [-0.6, -0.4]]),
     )
-    assert found.target.vectorised != loops and list(found.target.free) == [
+    assert found.target.vectorised != loops and list(found.target.sampled_sites) == [
         "spread",
         "field.kernel.lengthscale",
     ]
     with torch.no_grad():
         white = found.attempt(vectors)[1]
         wide = 1.15 * white.noise(100_000)
-        back = white.size * math.log(1.15) - (1 - 1.15**-2) * wide.square().sum(1) / 2
+        back = white.noise_size * math.log(1.15) - (1 - 1.15**-2) * wide.square().sum(1) / 2
         ours = (
             white.log_scale
             + (found.log_weight(white, wide) + back).logsumexp(1)
@@ -191,6 +192,22 @@ def test_many_values_get_hamiltonian_steps():
     assert abs(result.log_evidence) < 0.4
 
 
+@pytest.mark.filterwarnings("ignore::pyro_sgp.InferenceWarning")
+def test_values_too_many_for_a_curvature_go_to_the_chains():
+    locs, scales = torch.linspace(-1, 1, 310), torch.linspace(0.3, 2, 310)
+
+    def model():
+        normal = dist.Normal(locs, scales).to_event(1)  # A transformed prior is not integrated out.
+        pyro.sample("x", dist.TransformedDistribution(normal, torch.distributions.ExpTransform()))
+
+    with pytest.raises(ValueError, match="takes up to 300 values"):
+        sgp.infer(model, method="laplace")
+    result = sgp.infer(model, num_samples=200)
+    standard = (result.samples["x"].log() - locs) / scales
+    assert result.method == "mcmc"
+    assert standard.mean(0).square().mean() < 0.02 and abs(standard.std() - 1) < 0.05
+
+
 def test_a_year_without_events_gets_its_whole_tail():
     """Forty sites bound one value on the same side, and EP takes them for separate evidence."""
     inputs, year = torch.linspace(0, 3, 80), torch.arange(80) % 2
@@ -275,9 +292,9 @@ def test_a_chain_that_never_moved_restarts_unless_its_density_is_high(noise, don
         around = Gaussian(start, 0.01 * torch.eye(len(start)))
         chains = Chains(gaussians, around, [], 3, lambda: None)
         chains.noise += torch.tensor([1.0, -1.0, noise])[:, None, None]
-        chains.log_weight = gaussians.log_weight(chains.white, chains.noise)[:, 0]
-        vectors, before = chains.vectors, chains.noise
-        chains._replace_stuck(torch.tensor([True, True, False]))
-        close(chains.log_weight, gaussians.log_weight(chains.white, chains.noise)[:, 0])
-    assert torch.equal(chains.vectors, vectors[[0, 1, donor]])
+        chains.log_weight = gaussians.log_weight(chains.q, chains.noise)[:, 0]
+        vectors, before = chains.thetas, chains.noise
+        chains.restart_stuck(torch.tensor([True, True, False]))
+        close(chains.log_weight, gaussians.log_weight(chains.q, chains.noise)[:, 0])
+    assert torch.equal(chains.thetas, vectors[[0, 1, donor]])
     assert torch.equal(chains.noise, before[[0, 1, donor]])

@@ -10,7 +10,7 @@ import pyro_sgp as sgp
 from pyro_sgp.numerics.row_sites import Sites
 
 from .test_infer import N, assert_moments, fixed_gp, rbf, table
-from .test_sums import prepared
+from .test_predictors import prepared
 
 FORMS = ["centred", "non-centred"]
 
@@ -106,7 +106,7 @@ def test_ep_recovers_from_a_wild_start():
     target = prepared(model)
     target.marginal.alpha, target.marginal.tolerance = 0.5, 2e-2
     with torch.no_grad():
-        first, warm = target(target.start), target.marginal.starts[0].sites
+        first, warm = target(target.start), target.marginal.subproblems[0].sites
         sharp = 1e10 * torch.eye(2).expand_as(warm.last.sites.precision)
         warm.last = warm.last._replace(sites=Sites(sharp, 150 * sharp.sum(-1, keepdim=True)))
         assert abs(target(target.start).log_density - first.log_density) < 0.1
@@ -120,4 +120,4 @@ def test_of_a_centred_horseshoe_it_is_the_coefficients_that_are_integrated_out()
         b = pyro.sample("b", dist.Normal(0.0, 0.5 * local).to_event(1))
         pyro.sample("y", dist.Normal(Z @ b + gp.model(X), 0.5).to_event(1), obs=y)
 
-    assert list(prepared(model).free) == ["local"]
+    assert list(prepared(model).sampled_sites) == ["local"]

@@ -9,8 +9,8 @@ import torch
 from scipy import stats
 
 import pyro_sgp as sgp
+from pyro_sgp.inference.importance import pareto_smoothed
 from pyro_sgp.inference.proposals import Gaussian, Mixture
-from pyro_sgp.inference.sampling import smoothed
 
 from ..problems import close
 from .test_infer import assert_moments
@@ -25,8 +25,8 @@ def parts(size):
 @pytest.mark.parametrize("size", [1, 3])
 def test_the_mixture_has_scipys_density_and_draws_from_it(size):
     mixture, shares = Mixture(size), list(zip(parts(size), (1000, 3000), strict=True))
-    even = mixture.add(shares)
-    each = (stats.multivariate_t(x.loc, x.root @ x.root.mT, mixture.freedom) for x, _ in shares)
+    even = mixture.add_and_draw(shares)
+    each = (stats.multivariate_t(x.loc, x.root @ x.root.mT, mixture.df) for x, _ in shares)
     first, second = (torch.tensor(x.pdf(even.numpy())) for x in each)
     close(mixture.log_density(even).exp(), first / 4 + 3 * second / 4)
     normal = dist.Normal(shares[1][0].loc, 0.7)
@@ -39,9 +39,9 @@ def test_the_mixture_has_scipys_density_and_draws_from_it(size):
 def test_a_few_draws_give_the_integral_of_any_blend_of_the_parts(size):
     parts = [Gaussian(torch.randn(size), scale * torch.eye(size)) for scale in (0.5, 1.0, 3.0)]
     mixture = Mixture(size)
-    drawn = mixture.add([(part, 20) for part in parts])
+    drawn = mixture.add_and_draw([(part, 20) for part in parts])
     first, _, last = (
-        stats.multivariate_t(loc, root @ root.mT, mixture.freedom).pdf(drawn) for loc, root in parts
+        stats.multivariate_t(loc, root @ root.mT, mixture.df).pdf(drawn) for loc, root in parts
     )
     log_weights = torch.tensor(4 * first + last).log() - mixture.log_density(drawn)
     plain = log_weights.exp().mean().log() - math.log(5)
@@ -51,16 +51,16 @@ def test_a_few_draws_give_the_integral_of_any_blend_of_the_parts(size):
 @pytest.mark.parametrize("shape", [0.4, 1.0])
 def test_the_tail_of_the_weights_is_measured(shape):
     shares = (torch.arange(2000.0) + 0.5) / 2000
-    weights, k = smoothed(-shape * shares.log())
+    weights, k = pareto_smoothed(-shape * shares.log())
     assert abs(k - shape) < 0.1
     close(weights.sum(), torch.tensor(1.0))
     assert (weights.diff() <= 0).all()
 
 
 def test_a_weight_that_holds_all_fails_the_check():
-    weights, k = smoothed(-1000 * torch.arange(100.0))
+    weights, k = pareto_smoothed(-1000 * torch.arange(100.0))
     assert k == math.inf and weights[0] == 1
-    weights, k = smoothed(-1000.0 * (torch.arange(1600) >= 92))
+    weights, k = pareto_smoothed(-1000.0 * (torch.arange(1600) >= 92))
     assert k == math.inf and weights[:92].sum() > 0.999
 
 
@@ -72,7 +72,7 @@ def test_more_samples_are_more_effective_draws():
     assert many > 3 * few
 
 
-def test_a_thin_arm_is_followed_round_its_bend():
+def test_a_thin_ridge_is_followed_round_its_curve():
     """The data fix a sum of two variances, and the prior slightly allows the second to be all."""
     y, prior = torch.randn(300), dist.Normal(torch.tensor([0.0, -4.0]), 1.5).to_event(1)
 

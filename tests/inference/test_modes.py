@@ -120,7 +120,7 @@ def test_both_signs_of_a_loading_are_drawn_and_reported():
     assert abs(result.log_evidence - evidence) < 0.05
 
 
-def test_the_arm_where_a_rough_gp_stands_in_for_the_noise_is_reached():
+def test_the_ridge_where_a_rough_gp_stands_in_for_the_noise_is_reached():
     """Draws around the mode alone make the noise's spread less than half of what it is."""
     X, y = torch.rand(20, 2), 2 * torch.randn(20)
     gp, x = sgp.LatentGP.from_data("field", X), (X - X.mean(0)) / X.std(0, correction=0)

@@ -11,7 +11,7 @@ from scipy import stats
 import pyro_sgp as sgp
 from pyro_sgp.tracing.reruns import precise_log_prob
 
-from .test_sums import prepared
+from .test_predictors import prepared
 
 pytestmark = pytest.mark.usefixtures("float32")
 

@@ -11,7 +11,7 @@ import pyro_sgp as sgp
 
 from ..problems import close
 from .test_infer import assert_moments, rbf
-from .test_sums import ONE, given
+from .test_predictors import ONE, given
 
 DOSES, TRIALS = 4, 12
 

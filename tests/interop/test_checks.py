@@ -11,7 +11,8 @@ from pyro.contrib.gp.kernels import RBF
 from scipy import special
 
 import pyro_sgp as sgp
-from pyro_sgp.interop.checks import _resolved, quantile_band
+from pyro_sgp.inference.held_out import _with_uniform_ends
+from pyro_sgp.interop.checks import quantile_band
 from pyro_sgp.likelihoods import MultiClass, Poisson
 
 from .test_effects import fitted, headings, make, ticks
@@ -97,7 +98,7 @@ def test_a_coarse_pit_raises_no_false_alarms_on_thousands_of_rows():
     for _ in range(40):
         each = (random.random((100, 3000)) < random.random(3000)).astype(float)
         raw.append(each.mean(0))
-        resolved.append(_resolved(raw[-1], each))
+        resolved.append(_with_uniform_ends(torch.tensor(raw[-1]), len(each)).numpy())
     assert coverage(np.array(raw)) == 0 and coverage(np.array(resolved)) >= 0.9
 
 
@@ -109,7 +110,7 @@ def test_rare_events_on_thousands_of_rows_raise_no_alarm():
         pyro.sample("y", dist.Bernoulli(logits=gp.model(X) - 6).to_event(1), obs=y)
 
     result = sgp.infer(model, num_samples=16, method="laplace", progress=False)
-    assert coverage(result.loo().pit[None].numpy()) == 0 and stays_inside(result)
+    assert coverage(result.loo().pit[None].numpy()) == 1 and stays_inside(result)
 
 
 def test_residuals_meet_their_own_rows_and_masked_ones_are_left_out():

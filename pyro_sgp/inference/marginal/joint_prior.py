@@ -1,4 +1,9 @@
-"""The joint prior of the predictors of a layout, in the form in which sites are fitted to it."""
+"""The joint prior of the linear predictors of one layout, as ``numerics.row_sites`` takes it.
+
+That form is ``mean + a v + residual``, with a block-diagonal residual. Here v is that of all the
+fields end to end, and a linear predictor's a and residual are weighted sums of those of its slots.
+They are computed for one batch of B blocks of b EP sites at a time.
+"""
 
 import copy
 from collections.abc import Mapping
@@ -13,20 +18,16 @@ from ...numerics.row_sites import Conditioned, PriorBlocks
 from ...prior.block_prior import KeptBlocks, block_root
 from ...runtime.autograd import Cut
 from ...runtime.devices import noise_like
-from ...runtime.settings import sized_for
-from .fields import Fields, GPField
-from .layout import Layout, Slot, laid_out_as
-
-#: Up to this many numbers in the covariances, their graph is kept for the backward pass.
-_KEPT_WITH_GRAPH = 2**22
+from .fields import Field, Fields, GPField
+from .layout import Layout, Slot
 
 
 class _SlotPrior(NamedTuple):
-    """One slot at a piece's B blocks of b sites."""
+    """The prior of one slot, in one batch."""
 
     keys: Tensor  #: (B, b)
-    a: Tensor  #: (B, b, size), on the v of each site's key
-    columns: Tensor | None  #: the entries of that v which ``a`` is for, if not all
+    a: Tensor  #: (B, b, size), on the row of v that is each entry's key
+    columns: Tensor | None  #: the entries of that row which ``a`` is for, if not all
     residual: Tensor | None  #: (B, b, b)
     weight: Tensor | None  #: (B, b, 1), unless it is 1 throughout
 
@@ -35,212 +36,198 @@ class _SlotPrior(NamedTuple):
 
 
 class _Covariances(NamedTuple):
+    """The prior of all linear predictors, in one batch."""
+
     a: Tensor  #: (B, b · d, m)
-    residuals: dict[int, Tensor]  #: by predictor, each (B, b, b)
-    columns: Tensor | None
+    residuals: dict[int, Tensor]  #: by linear predictor, each (B, b, b)
+    columns: Tensor | None  #: the m entries of v that ``a`` is for, if not all
 
 
 class JointPrior(KeptBlocks):
-    """Its v is the fields' own, end to end. Their residuals are independent of each other.
+    """The prior of a layout's linear predictors. The fields are independent of each other.
 
-    :param weights: Of each slot that another carries, shape ``(S,)``. A predictor is its carrier
-        plus these weights times those slots' distances from their means.
+    :param weights: Of each slot that another carries, shape ``(S,)``. A linear predictor is its
+        carrier, plus these weights times those slots' distances from their means.
     """
 
     def __init__(self, layout: Layout, fields: Fields, weights: Mapping[int, Tensor]) -> None:
         self.layout, self.weights = layout, weights
         self.fields = {index: fields[index] for index in layout.fields}
-        for index, own in self.fields.items():
-            if isinstance(own, GPField):
-                self.fields[index] = laid_out_as(own, index, layout)
-        sizes = [own.keys[0] * own.keys[1] for own in self.fields.values()]
+        for index, field in self.fields.items():
+            if isinstance(field, GPField):
+                self.fields[index] = gp = layout.blocks.applied_to(field, index)
+                if torch.is_grad_enabled():  # Cache the factor of Kuu while it can get a gradient.
+                    _ = gp.conditional
+        sizes = [x.v_shape[0] * x.v_shape[1] for x in self.fields.values()]
         ends = list(accumulate(sizes, initial=0))
         #: Where each field's v lies.
         self.spans = dict(zip(self.fields, map(slice, ends, ends[1:]), strict=True))
         means = [self._mean_of(slot) for slot in layout.slots]
-        for j, weight in weights.items():
+        for j, weight in weights.items():  # This adds zero, with the gradient of the carried mean.
             c = layout.carriers[j]
             means[c] = means[c] + weight * (means[j] - means[j].detach())
-        mean = torch.stack([means[c] for c in layout.members], -1) * layout.present
-        self._mean, self._batch = mean[..., None], mean.shape[:-2]
-        for own in self.fields.values():  # Its factor of Kuu is cached, and must have a gradient.
-            _ = isinstance(own, GPField) and torch.is_grad_enabled() and own.conditional
-        width = layout.blocks.width + layout.pieces[0].size(1)
-        most = sized_for(self._mean.device, _KEPT_WITH_GRAPH)
-        small = torch.is_grad_enabled() and self._mean.numel() * width <= most
-        self._with_graph = [self.covariances(piece) for piece in layout.pieces] if small else None
-        # Its own method would make a cycle, and the blocks would wait for the garbage collector.
-        compute = copy.copy(self).blocks_of
-        pieces = (partial(compute, index) for index in range(len(layout.pieces)))
-        super().__init__(self._mean.detach(), sum(sizes), pieces)
+        mean = torch.stack([means[c] for c in layout.predictors], -1) * layout.present
+        self._mean, self._stack = mean[..., None], mean.shape[:-2]
+        # A method of self would make a cycle, and the blocks would wait for the garbage collector.
+        compute = torch.no_grad()(copy.copy(self).batch_blocks)
+        batches = (partial(compute, index) for index in range(len(layout.batches)))
+        super().__init__(self._mean.detach(), sum(sizes), batches)
+
+    @property
+    def carrier_fields(self) -> list[Field]:
+        """The field that carries each linear predictor."""
+        return [self.fields[slot.field] for slot in self.layout.carrier_slots]
+
+    def differentiable(self) -> KeptBlocks:
+        """The same prior, with blocks that autograd can follow."""
+        batches = (partial(self.batch_blocks, index) for index in range(len(self.layout.batches)))
+        return KeptBlocks(self._mean, self.size, batches)
 
     def surrogate(self, q: Conditioned) -> Tensor:
-        """A term that has the gradient of q's log normaliser, with the sites held."""
+        """A scalar that has the gradient of q's log normaliser, with the EP sites held fixed."""
         total = (q.sites.slope(q.loc) * self._mean).sum()
-        if self._with_graph is not None:
-            return total + sum(map(self._paired, self._with_graph, q.gradients()))
-        # A graph for each piece, even one that is recomputed, would double the peak memory.
-        cut, behind = Cut(), copy.copy(self)
-        behind.fields = {index: own.behind(cut) for index, own in self.fields.items()}
+        # A graph for each batch, even one that is recomputed, would double the peak memory.
+        cut, behind, d = Cut(), copy.copy(self), len(self.layout.predictors)
+        behind.fields = {index: field.behind(cut) for index, field in self.fields.items()}
         behind.weights = {j: cut(weight) for j, weight in self.weights.items()}
-        for piece, gradients in zip(self.layout.pieces, q.gradients(), strict=True):
-            cut.add(self._paired(behind.covariances(piece), gradients))
+        for batch, (by_a, by_residual) in zip(self.layout.batches, q.gradients(), strict=True):
+            a, residuals, _ = behind.covariances(batch)
+            inner = a.flatten() @ by_a.flatten()
+            for position, blocks in residuals.items():
+                inner = inner + (blocks * by_residual[..., position::d, position::d]).sum()
+            cut.add(inner)
         return total + cut.surrogate()
 
-    @torch.no_grad()
-    def split(self, sums: Tensor, v: Tensor, random: bool = True) -> dict[int, Tensor]:
-        """Each GP's slots, ``(..., S, K)``, in K draws of the predictors ``(..., S, d, K)`` and v.
+    def covariances(self, batch: Tensor) -> _Covariances:
+        """For one batch. Its a has columns only for the keys that the batch reads."""
+        layout, columns = self.layout, []
+        slots = [self._slot_prior(batch, j) for j in range(len(layout.slots))]
+        parts: list[list[Tensor]] = [[] for _ in layout.predictors]  # Of a, by predictor and field.
+        for index, field in self.fields.items():
+            of_field = {j: x for j, x in enumerate(slots) if layout.slots[j].field == index}
+            keys = torch.cat([x.keys for x in of_field.values()]).unique()
+            first = next(iter(of_field.values()))
+            within = torch.arange(size := first.a.size(-1), device=batch.device)
+            read = within if first.columns is None else first.columns
+            start = self.spans[index].start
+            columns.append((start + field.v_shape[1] * keys[:, None] + read).flatten())
+            for row, members in zip(parts, layout.predictors.values(), strict=True):
+                addends = [of_field[j] for j in members if j in of_field]
+                if len(keys) == len(addends) == 1:
+                    row.append(addends[0].weighted(addends[0].a))
+                    continue
+                a = self._mean.new_zeros(*self._stack, *batch.shape, len(columns[-1]))
+                if addends:
+                    starts = [size * torch.searchsorted(keys, x.keys)[..., None] for x in addends]
+                    values = torch.cat([x.weighted(x.a) for x in addends], -1)
+                    places = torch.cat([x + within for x in starts], -1)
+                    a = a.scatter_add(-1, places.expand_as(values), values)
+                row.append(a)
+        rows, read = [x[0] if len(x) == 1 else torch.cat(x, -1) for x in parts], torch.cat(columns)
+        a = rows[0] if len(rows) == 1 else torch.stack(rows, -2).flatten(-3, -2)
+        residuals: dict[int, Tensor] = {}
+        for position, members in enumerate(layout.predictors.values()):
+            for slot in (slots[j] for j in members):
+                if slot.residual is not None:
+                    D = slot.weighted(slot.weighted(slot.residual).mT).mT
+                    residuals[position] = residuals[position] + D if position in residuals else D
+        reads_all = len(read) == max(span.stop for span in self.spans.values())
+        return _Covariances(a, residuals, None if reads_all else read)
 
-        :param random: Whether a residual that several GPs share is drawn, or split by its mean.
-        """
-        layout, sums = self.layout, sums - self.mean
-        gps = [j for j, x in enumerate(layout.slots) if isinstance(self.fields[x.field], GPField)]
-        shape = (*self._batch, len(layout.present) + 1, v.size(-1))
-        values = {j: v.new_empty(shape) for j in gps}
-        for position, (carrier, members) in enumerate(layout.members.items()):
-            carried = [j for j in members if j != carrier]
-            rough = [j for j in members if layout.slots[j].field in layout.blocks.residuals]
-            for piece in layout.pieces if set(members) & set(gps) else ():
-                total = sums[..., piece.clamp(max=shape[-2] - 2), position, :]
-                shared = bool(set(rough) - {carrier})
-                slots = {j: self._slot(piece, j) for j in (members if shared else carried)}
-                parts = {j: self._through_v(j, own, v) for j, own in slots.items()}
-                if shared:
-                    left = total * (piece < shape[-2] - 1)[..., None]
-                    left = left - sum(slots[j].weighted(x) for j, x in parts.items())
-                    for j, x in self._shares(left, {j: slots[j] for j in rough}, random).items():
-                        parts[j] = parts[j] + x
-                parts[carrier] = total - sum(slots[j].weighted(parts[j]) for j in carried)
-                for j in parts.keys() & values.keys():
-                    values[j][..., piece, :] = parts[j]
-        return {
-            j: x[..., :-1, :] + self._mean_of(layout.slots[j])[..., None] for j, x in values.items()
-        }
-
-    def _shares(
-        self, left: Tensor, slots: dict[int, _SlotPrior], random: bool
-    ) -> dict[int, Tensor]:
-        """The residuals of some GPs given their weighted sum, by Matheron's rule."""
-        blocks = {j: own.residual for j, own in slots.items() if own.residual is not None}
-        drawn = {j: self._factor(D, [j]) @ (random * noise_like(left)) for j, D in blocks.items()}
-        total = sum(slots[j].weighted(slots[j].weighted(D).mT) for j, D in blocks.items())
-        assert isinstance(total, Tensor)
-        misfit = left - sum(slots[j].weighted(x) for j, x in drawn.items())
-        pull = torch.cholesky_solve(misfit, self._factor(total, list(slots)))
-        return {j: drawn[j] + D @ slots[j].weighted(pull) for j, D in blocks.items()}
-
-    def _through_v(self, slot: int, own: _SlotPrior, v: Tensor) -> Tensor:
-        index = self.layout.slots[slot].field
-        by_key = v[..., self.spans[index], :].unflatten(-2, self.fields[index].keys)
-        by_key = by_key if own.columns is None else by_key[..., own.columns, :]
-        if by_key.size(-2) == 1:
-            return own.a * by_key[..., own.keys, 0, :]
-        return sum(
-            (own.a @ by_key[..., key, None, :, :]) * (own.keys == key)[..., None]
-            for key in own.keys.unique().tolist()
-        )  # type: ignore[return-value]
-
-    def _paired(self, own: _Covariances, gradients: tuple[Tensor, Tensor]) -> Tensor:
-        by_a, by_residual = gradients
-        total, width = own.a.flatten() @ by_a.flatten(), len(self.layout.members)
-        for position, blocks in own.residuals.items():
-            total = total + (blocks * by_residual[..., position::width, position::width]).sum()
-        return total
-
-    def tracked(self) -> KeptBlocks:
-        """The same prior, for autograd to follow."""
-        pieces = (partial(self._blocks, index) for index in range(len(self.layout.pieces)))
-        return KeptBlocks(self._mean, self.size, pieces)
-
-    @torch.no_grad()
-    def blocks_of(self, index: int) -> PriorBlocks:
-        return (found := self._blocks(index))._replace(a=found.a.detach())
-
-    def _blocks(self, index: int) -> PriorBlocks:
-        piece = self.layout.pieces[index]
-        own = self.covariances(piece) if self._with_graph is None else self._with_graph[index]
-        return PriorBlocks(
-            piece, own.a, self._root(piece, self._factors(own.residuals)), own.columns
-        )
-
-    def _mean_of(self, slot: Slot) -> Tensor:
-        return self.fields[slot.field].mean.flatten(-2)[..., slot.entries]
-
-    def _root(self, piece: Tensor, factors: dict[int, Tensor]) -> Tensor:
-        width = len(self.layout.members)
-        if width == len(factors) == 1:
-            return factors[0]
-        root = self._mean.new_zeros(*self._batch, *piece.shape, width, piece.size(1), len(factors))
-        for column, (position, factor) in enumerate(factors.items()):
-            root[..., position, :, column] = factor
-        return root.flatten(-2).flatten(-3, -2)
-
-    def _factors(self, residuals: dict[int, Tensor]) -> dict[int, Tensor]:
-        members = list(self.layout.members.values())
-        return {position: self._factor(D, members[position]) for position, D in residuals.items()}
-
-    def _factor(self, blocks: Tensor, slots: list[int]) -> Tensor:
-        fields = (self.fields[self.layout.slots[j].field] for j in slots)
-        spread = torch.stack([own.spread for own in fields if isinstance(own, GPField)]).amax(0)
-        floor = spread.square()[..., None, None]
-        return block_root(blocks, floor[..., None] if blocks.size(-1) == 1 else floor)
-
-    def _slot(self, piece: Tensor, j: int) -> _SlotPrior:
-        slot, count = self.layout.slots[j], len(self.layout.present)
-        own, sites = self.fields[slot.field], piece.where(piece < count, piece[:, :1])
-        present = (piece < count) & ((entries := slot.entries[sites]) >= 0)
-        entries = entries.where(present, entries.max().clamp(min=0))
-        columns = self._reads(sites, slot.field)
-        a, D = own.covariances(entries, slot.field in self.layout.blocks.residuals, columns)
+    def _slot_prior(self, batch: Tensor, j: int) -> _SlotPrior:
+        layout = self.layout
+        slot, is_real = layout.slots[j], batch < len(layout.present)
+        field, sites = self.fields[slot.field], batch.where(is_real, batch[:, :1])
+        entries = slot.entries[sites]
+        present = is_real & (entries >= 0)
+        entries, columns = entries.where(present, entries.max().clamp(min=0)), None
+        if isinstance(field, GPField) and slot.field in layout.blocks.picked:
+            read = torch.cat([x.entries[sites] for x in layout.slots if x.field == slot.field])
+            columns = field.reads(read[read >= 0])
+        a, D = field.covariances(entries, slot.field in layout.blocks.residuals, columns)
         if not present.all():
             a = a * present[..., None]
             D = None if D is None else D * (present[:, None] & present[..., None])
         weight = self.weights[j][..., sites, None] if j in self.weights else None
-        return _SlotPrior(own.key_of(entries), a, columns, D, weight)
+        return _SlotPrior(field.key_of(entries), a, columns, D, weight)
 
-    def _reads(self, sites: Tensor, index: int) -> Tensor | None:
-        """What all slots of one field read of each key's v."""
-        if index not in self.layout.blocks.picked:
-            return None
-        entries = torch.cat([x.entries[sites] for x in self.layout.slots if x.field == index])
-        own = self.fields[index]
-        return own.reads(entries[entries >= 0]) if isinstance(own, GPField) else None
+    def _mean_of(self, slot: Slot) -> Tensor:
+        return self.fields[slot.field].mean.flatten(-2)[..., slot.entries]
 
-    def _residuals(self, slots: list[_SlotPrior]) -> dict[int, Tensor]:
-        found: dict[int, Tensor] = {}
-        for position, members in enumerate(self.layout.members.values()):
-            for own in (slots[j] for j in members):
-                if own.residual is not None:
-                    D = own.weighted(own.weighted(own.residual).mT).mT
-                    found[position] = found[position] + D if position in found else D
-        return found
+    def batch_blocks(self, index: int) -> PriorBlocks:
+        """One batch, with the Cholesky factors of its residuals interleaved by EP site."""
+        batch, members = self.layout.batches[index], list(self.layout.predictors.values())
+        a, residuals, columns = self.covariances(batch)
+        factors = {
+            position: self._factor(D, members[position]) for position, D in residuals.items()
+        }
+        if len(members) == len(factors) == 1:
+            return PriorBlocks(batch, a, factors[0], columns)
+        root = a.new_zeros(*self._stack, *batch.shape, len(members), batch.size(1), len(factors))
+        for column, (position, factor) in enumerate(factors.items()):
+            root[..., position, :, column] = factor
+        return PriorBlocks(batch, a, root.flatten(-2).flatten(-3, -2), columns)
 
-    def covariances(self, piece: Tensor) -> _Covariances:
-        """The predictors' a has columns only for the keys that this piece reads."""
-        layout, columns = self.layout, []
-        slots = [self._slot(piece, j) for j in range(len(layout.slots))]
-        rows: list[list[Tensor]] = [[] for _ in layout.members]
-        for index, field in self.fields.items():
-            own = {j: x for j, x in enumerate(slots) if layout.slots[j].field == index}
-            keys = torch.cat([x.keys for x in own.values()]).unique()
-            first = next(iter(own.values()))
-            within = torch.arange(size := first.a.size(-1), device=piece.device)
-            read = field.keys[1] * keys[:, None] + (
-                within if first.columns is None else first.columns
-            )
-            columns.append(self.spans[index].start + read.flatten())
-            for row, members in zip(rows, layout.members.values(), strict=True):
-                parts = [own[j] for j in members if j in own]
-                if len(keys) == len(parts) == 1:
-                    row.append(parts[0].weighted(parts[0].a))
-                    continue
-                row.append(self._mean.new_zeros(*self._batch, *piece.shape, len(columns[-1])))
-                if parts:
-                    spots = [size * torch.searchsorted(keys, x.keys)[..., None] for x in parts]
-                    values = torch.cat([x.weighted(x.a) for x in parts], -1)
-                    places = torch.cat([x + within for x in spots], -1)
-                    row[-1] = row[-1].scatter_add(-1, places.expand_as(values), values)
-        each, read = [x[0] if len(x) == 1 else torch.cat(x, -1) for x in rows], torch.cat(columns)
-        a = each[0] if len(each) == 1 else torch.stack(each, -2).flatten(-3, -2)
-        every = len(read) == max(span.stop for span in self.spans.values())
-        return _Covariances(a, self._residuals(slots), None if every else read)
+    def _factor(self, blocks: Tensor, slots: list[int]) -> Tensor:
+        """The Cholesky factors of a residual, with a jitter that suits the GPs in these slots."""
+        fields = (self.fields[self.layout.slots[j].field] for j in slots)
+        spread = torch.stack([x.spread for x in fields if isinstance(x, GPField)]).amax(0)
+        variance = spread.square()[..., None, None]
+        return block_root(blocks, variance[..., None] if blocks.size(-1) == 1 else variance)
+
+    @torch.no_grad()
+    def split(self, predictors: Tensor, v: Tensor, random: bool = True) -> dict[int, Tensor]:
+        """Split draws of the linear predictors into the values of the GPs' slots.
+
+        :param predictors: Shape ``(..., S, d, draws)``, and ``v`` from the same draws.
+        :param random: Whether a residual that several GPs share is split at random or by its mean.
+        :returns: By slot, shape ``(..., S, draws)``.
+        """
+        layout, centred, count = self.layout, predictors - self.mean, len(self.layout.present)
+        gps = [j for j, x in enumerate(layout.slots) if isinstance(self.fields[x.field], GPField)]
+        values = {j: v.new_empty(*self._stack, count + 1, v.size(-1)) for j in gps}
+        for position, (carrier, members) in enumerate(layout.predictors.items()):
+            carried = [j for j in members if j != carrier]
+            with_residual = [j for j in members if layout.slots[j].field in layout.blocks.residuals]
+            shares_residual = bool(set(with_residual) - {carrier})
+            for batch in layout.batches if set(members) & set(gps) else ():
+                total = centred[..., batch.clamp(max=count - 1), position, :]
+                needed = members if shares_residual else carried
+                slots = {j: self._slot_prior(batch, j) for j in needed}
+                parts = {j: self._given_v(j, slot, v) for j, slot in slots.items()}
+                if shares_residual:
+                    residual = total * (batch < count)[..., None]
+                    residual = residual - sum(slots[j].weighted(x) for j, x in parts.items())
+                    sharing = {j: slots[j] for j in with_residual}
+                    for j, share in self._split_residual(residual, sharing, random).items():
+                        parts[j] = parts[j] + share
+                parts[carrier] = total - sum(slots[j].weighted(parts[j]) for j in carried)
+                for j in parts.keys() & values.keys():
+                    values[j][..., batch, :] = parts[j]
+        return {
+            j: x[..., :-1, :] + self._mean_of(layout.slots[j])[..., None] for j, x in values.items()
+        }
+
+    def _given_v(self, j: int, slot: _SlotPrior, v: Tensor) -> Tensor:
+        """``a v`` for one slot."""
+        index = self.layout.slots[j].field
+        by_key = v[..., self.spans[index], :].unflatten(-2, self.fields[index].v_shape)
+        by_key = by_key if slot.columns is None else by_key[..., slot.columns, :]
+        if by_key.size(-2) == 1:
+            return slot.a * by_key[..., slot.keys, 0, :]
+        return sum(
+            (slot.a @ by_key[..., key, None, :, :]) * (slot.keys == key)[..., None]
+            for key in slot.keys.unique().tolist()
+        )  # type: ignore[return-value]
+
+    def _split_residual(
+        self, total: Tensor, slots: dict[int, _SlotPrior], random: bool
+    ) -> dict[int, Tensor]:
+        """The residuals of some GPs given their weighted sum, by Matheron's rule."""
+        blocks = {j: slot.residual for j, slot in slots.items() if slot.residual is not None}
+        drawn = {j: self._factor(D, [j]) @ (random * noise_like(total)) for j, D in blocks.items()}
+        covariance = sum(slots[j].weighted(slots[j].weighted(D).mT) for j, D in blocks.items())
+        assert isinstance(covariance, Tensor)
+        misfit = total - sum(slots[j].weighted(x) for j, x in drawn.items())
+        solved = torch.cholesky_solve(misfit, self._factor(covariance, list(slots)))
+        return {j: drawn[j] + D @ slots[j].weighted(solved) for j, D in blocks.items()}

@@ -1,4 +1,4 @@
-"""The ``marginalized`` function."""
+"""``marginalized``, which hands the integral over the GPs to Pyro as a factor."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,8 +19,8 @@ from ...runtime.holding import Holder
 from ...runtime.notices import NumericalWarning, WarnOnce
 from ...tracing.reruns import WATCHED
 from .draws import GivenDraws, draw_fields
+from .first_run import refuse_changes_to, refuse_outer_batches
 from .integral import Marginal
-from .runs import refuse_changes_to, refuse_outer_batches
 
 #: The name of the factor that stands for the GPs and for all that depends on them.
 EVIDENCE = "marginalized"
@@ -67,22 +67,21 @@ class _Marginalized:
         first = self.marginal.first_run(run)
         if not first.fields:
             return None
-        own = (f"{name}.{site}" for name in first.fields for site in "uf")
+        gp_sites = (f"{name}.{site}" for name in first.fields for site in "uf")
         data = first.observed - first.deterministic.keys()
-        refuse_changes_to([*own, *data])
+        refuse_changes_to([*gp_sites, *data])
         integral = self.marginal(run, first)
-        if integral.parts and not integral.converged:
+        if integral.fits and not integral.converged:
+            advice = " With alpha=0 it converges more surely." if self.marginal.alpha else ""
             self.notices.warn(
                 "sites",
                 "The integral over f did not converge at some parameters, so the value there is "
-                "too low or rough. This is reported once."
-                + " With alpha=0 it converges more surely."
-                * bool(self.marginal.alpha),
+                f"too low or rough. This is reported once.{advice}",
                 NumericalWarning,
             )
         for name, msg in first.deterministic.items():
-            if WATCHED + name not in integral.varying:
-                _send_on(msg)
+            if WATCHED + name not in integral.varying:  # It was hidden, but does not depend on f.
+                pyro.deterministic(name, msg["value"], event_dim=msg["value"].dim())
         dtype = next(iter(first.fields.values())).dtype
         value = integral.value.to(dtype)
         keep = partial(self._keep, run) if data else lambda: None
@@ -103,12 +102,11 @@ class _Marginalized:
         """Draw f given the last fit's data, or these if there was none, and run the model on."""
         fitted = self.fitted or run
         with torch.no_grad(), poutine.block():
-            probe = self.marginal.first_run(fitted)
-        supplied = any(is_supplied(name) for name in probe.values)
-        if not probe.fields or (
-            self.fitted is None and probe.observed <= probe.deterministic.keys()
-        ):
-            if probe.fields and supplied:
+            hidden = self.marginal.first_run(fitted)
+        supplied = any(is_supplied(name) for name in hidden.values)  # Whether Predictive gives θ.
+        lacks_data = self.fitted is None and hidden.observed <= hidden.deterministic.keys()
+        if not hidden.fields or lacks_data:
+            if hidden.fields and supplied:
                 raise ValueError(
                     "This wrapper has seen no data, which f depends on. Call it once with the "
                     "arguments that gave these draws."
@@ -118,18 +116,13 @@ class _Marginalized:
             with poutine.block(hide_fn=site_is_subsample):
                 first = self.marginal.first_run(fitted)
             integral = self.marginal(fitted, first)
-        if not integral.parts:
+        if not integral.fits:
             if supplied:
                 raise FloatingPointError("These parameters are too far out to draw f at.")
             return None  # Predictive tries the model on a draw from the prior.
         latent = {name: x[None] for name, x in first.values.items() if name not in first.observed}
         with torch.no_grad():
-            drawn = draw_fields((prior, *q.root().draw()) for prior, q in integral.parts)
+            drawn = draw_fields((prior, *q.root().draw()) for prior, q in integral.fits)
         with GivenDraws(latent, hide=True) as given:
             given.use(drawn, torch.zeros(1, dtype=torch.long, device=integral.value.device))
             return run()
-
-
-def _send_on(msg: Any) -> None:
-    """Show outer handlers a deterministic statement that has turned out not to depend on f."""
-    pyro.deterministic(msg["name"], msg["value"], event_dim=msg["value"].dim())

@@ -17,7 +17,6 @@ from pyro.infer.autoguide import AutoNormal
 from pyro.nn import PyroSample
 
 import pyro_sgp as sgp
-from pyro_sgp.inference.marginal import joint_prior
 from pyro_sgp.inference.marginal.integral import Marginal
 
 from ... import dense as shared_dense
@@ -74,7 +73,7 @@ def test_the_value_and_q_are_those_of_the_best_dense_gaussian(likelihood, size):
     )
     close(log_joint(sgp.marginalized(model), X, y), bound, 0, 2e-4)
     marginal, run = Marginal(), lambda: model(X, y)
-    (q,) = (part.q for part in marginal(run, marginal.first_run(run)).parts)
+    (q,) = (part.q for part in marginal(run, marginal.first_run(run)).fits)
     close(q.loc.flatten(), loc, 0, 1e-3)
     close(q.cov.flatten(), cov.diagonal(), 2e-3)
 
@@ -82,7 +81,7 @@ def test_the_value_and_q_are_those_of_the_best_dense_gaussian(likelihood, size):
 def test_a_sampler_that_jumps_to_a_large_variance_gets_a_finer_quadrature():
     """The rows are independent and symmetric, so each label has a probability of one half."""
     X, kernel = ROWS.double(), kernels.RBF(1, lengthscale=torch.tensor(0.01))
-    field, marginal = sgp.LatentGP("f", kernel, X[:3]), Marginal(alpha=1.0, local=True)
+    field, marginal = sgp.LatentGP("f", kernel, X[:3]), Marginal(alpha=1.0, fixed_data=True)
 
     def model():
         pyro.sample("y", dist.Bernoulli(logits=field.model(X)).to_event(1), obs=X % 2)
@@ -97,7 +96,7 @@ def test_where_ep_is_lost_the_bound_stands_in_with_a_warning(monkeypatch):
     (X, y, _), model = data(N), one_gp(gp(), lambda f: dist.StudentT(2.0, f, 0.3))
     bound = log_joint(sgp.marginalized(model), X, y)
     assert log_joint(sgp.marginalized(model, 1.0), X, y) > bound + 0.1
-    monkeypatch.setattr("pyro_sgp.inference.marginal.integral._LOST", 0.0)
+    monkeypatch.setattr("pyro_sgp.inference.marginal.integral._UNCONVERGED_CHANGE", 0.0)
     with pytest.warns(sgp.NumericalWarning, match="did not converge"):
         close(log_joint(sgp.marginalized(model, 1.0), X, y), bound, 0, 0.05)
 
@@ -122,8 +121,7 @@ def check_gradient(wrapped, args, leaves):
 
 @pytest.mark.parametrize("alpha", [0.0, 0.5])
 @pytest.mark.parametrize("likelihood", ["logit", "poisson", "student"])
-def test_gradients_match_finite_differences(likelihood, alpha, monkeypatch):
-    monkeypatch.setattr(joint_prior, "_KEPT_WITH_GRAPH", 10**6 * (alpha == 0))
+def test_gradients_match_finite_differences(likelihood, alpha):
     (X, y, _), field = data(N), gp(size=5, mean_function=Trend())
     given, encode = LIKELIHOODS[likelihood]
     wrapped = sgp.marginalized(one_gp(field, given), alpha)
@@ -234,9 +232,8 @@ def gaussian_case(name):
     "name", ["varying coefficient", "nested", "crossed", "groups", "channels", "apart"]
 )
 @pytest.mark.parametrize("large", [False, True])
-def test_several_gps_have_the_closed_form(name, large, monkeypatch):
-    if large:  # Then a piece reads only some of the channels.
-        monkeypatch.setattr(joint_prior, "_KEPT_WITH_GRAPH", 0)
+def test_several_gps_have_the_closed_form(name, large):
+    if large:  # Then a batch reads only some of the channels.
         sgp.settings.chunk_size = 3
     (fields, inputs, mean), y = gaussian_case(name), data(N)[1]
 

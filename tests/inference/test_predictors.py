@@ -19,13 +19,13 @@ ONE = torch.ones(1, dtype=torch.float64)
 
 def prepared(model):
     target = Target(model)
-    choose_effects(target, target.survey())
+    choose_effects(target, target.find_latent_sites())
     target.examine(target.start + torch.rand(2, len(target.start)))
     return target
 
 
 def predictors(target):
-    return [len(part.prior.layout.members) for part in target(target.start).integral.parts]
+    return [len(part.prior.layout.predictors) for part in target(target.start).integral.fits]
 
 
 def given(cross, own, cov, y):
@@ -141,7 +141,7 @@ def test_centred_effects_that_are_nested_and_correlated_have_the_dense_gradient(
         X, group, y, lambda: pyro.sample("spread", dist.LogNormal(0.0, 1.0))
     )
     target = prepared(model)
-    assert list(target.free) == ["spread"] and predictors(target) == [1]
+    assert list(target.sampled_sites) == ["spread"] and predictors(target) == [1]
     for x in torch.tensor([[0.3], [-1.2]]):
         cov = (2 * x.requires_grad_()).exp() * (Z @ of_u @ Z.mT) + rbf(X, X) + 0.09 * torch.eye(N)
         expected = MultivariateNormal(0 * y, cov).log_prob(y) + dist.Normal(0.0, 1.0).log_prob(x[0])
@@ -166,7 +166,7 @@ def test_what_is_not_a_sum_is_sampled(mean):
         b = pyro.sample("b", dist.Normal(0.0, 2.0))
         pyro.sample("y", dist.Normal(mean(b, gp.model(X)), 0.3).to_event(1), obs=y)
 
-    assert list(prepared(model).free) == ["b"]
+    assert list(prepared(model).sampled_sites) == ["b"]
 
 
 def test_the_slope_on_a_covariate_that_is_measured_with_error_is_found():
@@ -208,7 +208,7 @@ def test_a_few_effects_are_sampled_only_if_they_meet_others_in_a_saddle(given, f
         pyro.sample("y", given(f, a[rows % 5], k[rows // 5]).to_event(1), obs=y)
 
     sizes = ("a", 5), ("k", 40)
-    assert list(prepared(model).free) == free
+    assert list(prepared(model).sampled_sites) == free
 
 
 @pytest.mark.parametrize("form", ["logits", "probs"])
@@ -222,7 +222,7 @@ def test_labels_in_float32_share_a_predictor(float32, form):
         pyro.sample("y", dist.Bernoulli(**chance).to_event(1), obs=(y > 1).float())
 
     target = prepared(model)
-    assert not target.free and predictors(target) == [1]
+    assert not target.sampled_sites and predictors(target) == [1]
     assert target.marginal.habits.batched
 
 
@@ -256,7 +256,7 @@ def test_weights_are_right_where_the_likelihood_is_flat_near_the_prior_mean():
     target = prepared(model)
     with torch.no_grad():
         points = [target(torch.tensor([0.2, x]).log()) for x in (1.0, 0.3, 0.1, 0.06)]
-    (weights,) = points[-1].integral.parts[0].prior.weights.values()
+    (weights,) = points[-1].integral.fits[0].prior.weights.values()
     close(weights, torch.full((N,), 0.2), 1e-2)
 
 
