@@ -20,10 +20,9 @@ from torch import Tensor
 
 from .cholesky import try_cholesky
 from .linalg import add_diagonal, block_product, diagonal, invert_tril
-from .quadrature import NEGLIGIBLE_ALPHA, count_nodes, finest_level, nodes_at_level
+from .quadrature import NEGLIGIBLE_ALPHA, nodes_at_level
 from .row_sites import Conditioned, Improper, Sites
 
-__all__ = ["count_nodes", "finest_level"]
 #: A bound that has met this many improper steps has its maximum at the edge of the likelihood's
 #: domain, where the sweeps cannot converge.
 _MAX_IMPROPER_STEPS = 40
