@@ -36,7 +36,6 @@ from .sizes import EXACT_ROWS, FIRST_SIZE, Sizes, grow_sizes
 _MEDIAN_LENGTHSCALE = 0.5
 #: The standard deviations of the normal priors on the logarithms of hyperparameters.
 _LOG_DEVIATIONS = {"lengthscale": 1.25, "variance": 1.75}
-FIRST_SIZES = FIRST_SIZE, FIRST_SIZE
 _MAX_INDUCING = 512
 _MAX_BLOCK_SIZE = 256
 #: Before any data are seen, doubling a size from 32 to 64 must gain 0.001 nats a row.
