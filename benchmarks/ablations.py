@@ -27,7 +27,7 @@ SWITCHES: dict[str, tuple[bool, Callable[[], Any]]] = {
     "a shorter start": (False, partial(patch.object, stationary, "_shortened", lambda x, *_: x)),
     "thinned blocks": (False, partial(patch.object, blocks, "_THINNED_SHARE", 0.0)),
     "more blocks": (False, partial(patch.object, stationary, "_MOST_BLOCKS", 48)),
-    "rougher families": (False, partial(patch.object, stationary, "_SMOOTHER_GAIN", 0.0)),
+    "family by prediction": (False, partial(patch.object, stationary, "_CLOSE_FAMILY", 0.0)),
     "noise check": (
         False,
         partial(patch.object, calibration, "raised_noise", lambda x: x.candidate.noise),

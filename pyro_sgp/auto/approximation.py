@@ -149,6 +149,22 @@ def choose_inducing(
     return trial
 
 
+def choose_family(trial: Trial, rivals: list[Candidate]) -> Trial:
+    """Among families that fit the blocks about equally well, take the one that predicts best."""
+    best = trial.score(FEW_NEIGHBORS).rescaled()
+    for rival in rivals:
+        # Intercepts that were fitted beside another kernel would distort this one's score.
+        fields = {name: getattr(rival, name) for name in ("kernel", "noise", "id_variances")}
+        other = Trial(
+            settled(replace(trial.candidate, **fields), trial.data), trial.data, trial.rows
+        )
+        held = other.score(FEW_NEIGHBORS).rescaled()
+        gain, error = held.gain_over(best)
+        if gain > error:
+            best, trial = held, other
+    return trial
+
+
 def choose_neighbors(trial: Trial) -> int:
     """Add neighbours for as long as that brings the predictor closer to the exact GP."""
     count = NEIGHBORS

@@ -54,6 +54,7 @@ class Estimate:
     loss: float = math.inf
     #: The inverse Hessian of the loss per row, which the last search hands on to the next.
     inverse_hessian: Tensor | None = None
+    rivals: tuple["Estimate", ...] = ()  #: other families that fit about as well
 
     @classmethod
     def first(cls, base: Candidate, data: TrainingRows, form: Stationary | None) -> "Estimate":

@@ -24,7 +24,7 @@ from .candidate import Candidate
 from .evidence import MOST_LOG_VARIANCE, Estimate, Evidence
 from .forms import Stationary, Timeline
 from .series import learn_series, series_rows
-from .stationary import CLEAR_GAIN, best_family, rough_estimate
+from .stationary import CLEAR_GAIN, fit_families, rough_estimate
 
 #: The rows in all the blocks.
 _BLOCK_ROWS = 6144
@@ -152,7 +152,7 @@ def _learn_stationary(start: Estimate) -> Estimate:
     size = SITE_BLOCK_SIZE if shape.numel() == 1 else BLOCK_SIZE
     evidence = blocks(rough, len(data) if len(data) <= 2 * SITE_BLOCK_SIZE else size, _BLOCK_ROWS)
     best = _fit(rough, evidence, _STEPS if start.form else 2 * _STEPS)
-    return best_family(best, lambda other, _: _fit(other, evidence, _STEPS // 2 + 1))
+    return fit_families(best, lambda other, _: _fit(other, evidence, _STEPS // 2 + 1))[0]
 
 
 def _fit(start: Estimate, evidence: Evidence, steps: int) -> Estimate:

@@ -13,6 +13,7 @@ from .approximation import (
     LOCAL_INDUCING,
     MOST_INDUCING,
     MOST_NEIGHBORS,
+    choose_family,
     choose_inducing,
     choose_neighbors,
     made_exact,
@@ -23,7 +24,7 @@ from .approximation import (
 from .blocks import EXACT_ROWS, TrainingRows
 from .calibration import HELD_OUT_ROWS, calibrate
 from .candidate import Candidate
-from .evidence import Estimate
+from .evidence import Estimate, Evidence
 from .forms import Stationary, Timeline
 from .latent import learn_latent_kernel
 from .stationary import CLEAR_GAIN
@@ -33,6 +34,8 @@ from .trial import HeldOut, Trial
 #: A regression must beat a constant by the squared errors of this many rows, since its kernel has
 #: seen the rows that are left out.
 _LUCKY_ROWS = 15
+#: Beyond this many rows, another family is not worth a pass over the data.
+_MOST_ROWS_FOR_RIVALS = 2**18
 
 
 def search(
@@ -76,13 +79,18 @@ def search(
         trial = choose_inducing(best, data, rows, inducing)
         best = trial.candidate
         if best.neighbors:
+            if gaussian and found.rivals and len(data) <= _MOST_ROWS_FOR_RIVALS:
+                trial = choose_family(trial, [x.candidate() for x in found.rivals])
             count = choose_neighbors(trial)
-            best = replace(best, neighbors=count, by_leaf=suits_leaves(trial, count))
+            best = replace(trial.candidate, neighbors=count, by_leaf=suits_leaves(trial, count))
 
     data.progress.stage("calibration", 1.0, 4)
     best, held = calibrate(best, trial)
     affordable = EXACT_ROWS < len(data) <= min(exact_rows(1), settings.max_block_size)
     if gaussian and affordable and best.neighbors == MOST_NEIGHBORS:  # Even these are too few.
+        # Then small blocks see too little as well.
+        best = Evidence(data, data.whole(), 2e-3).maximise(found, max_steps=2).candidate()
+        best = replace(trial.candidate, kernel=best.kernel, noise=best.noise)
         best = settled(made_exact(best, len(data)), data)
     if data.logs:  # From here on the scaling takes the logarithms itself.
         best = replace(best, scaling=best.scaling.with_fields(y_floor=targets.min().double() / 2))

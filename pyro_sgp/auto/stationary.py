@@ -34,8 +34,8 @@ _LEAST_SCREENED_COLUMNS = 5
 #: The number of blocks from which a regression's kernel is learned.
 _LEAST_BLOCKS = 48
 _MOST_BLOCKS = 192
-#: In nats a row. Where families fit sampled blocks about equally well, the rougher predicts better.
-_SMOOTHER_GAIN = 0.01
+#: Families within this many nats a row of the best evidence are told apart by their predictions.
+_CLOSE_FAMILY = 0.015
 #: Another start, or a simpler kernel, must gain this many nats.
 CLEAR_GAIN = 2.0
 
@@ -125,41 +125,40 @@ def _metric_moved(before: Estimate, after: Estimate) -> bool:
     return bool((old - new).abs().sum() > 0.3)
 
 
-def best_family(
-    start: Estimate, fit: Callable[[Estimate, float], Estimate], margin: float = 0.0
-) -> Estimate:
+def fit_families(start: Estimate, fit: Callable[[Estimate, float], Estimate]) -> list[Estimate]:
     """From a fitted kernel, try smoother families, or else rougher ones, while the loss falls.
 
-    :param fit: Optimises an estimate, given the loss that it must beat.
-    :param margin: The nats that a smoother family must gain.
+    :param fit: Optimises an estimate, given the loss that it has to beat.
+    :returns: All that were tried, the best first.
     """
     if start.form is None:
-        return start
-    order, best = list(FAMILIES), start
+        return [start]
+    order, tried, best = list(FAMILIES), [start], start
     first = order.index(start.form.family)
-    for families, least_gain in ((order[first:], margin), (order[first::-1], 0.0)):
+    for families in (order[first:], order[first::-1]):
         for known, family in pairwise(families):
             lengths = best.logs["lengthscale"] + FAMILIES[family] - FAMILIES[known]
             other = replace(best.at(lengthscale=lengths), form=replace(best.form, family=family))
-            other = fit(other, best.loss - least_gain)
-            if not other.loss < best.loss - least_gain:
+            tried.append(other := fit(other, best.loss))
+            if not other.loss < best.loss:
                 break
             best = other
         if best is not start:
             break
-    return best
+    return sorted(tried, key=lambda estimate: estimate.loss)
 
 
 def learn_regression_kernel(rough: Estimate) -> Estimate:
     """The best kernel and Gaussian noise, from a :func:`rough_estimate`."""
     data, exact = rough.data, len(rough.data) <= EXACT_ROWS
-    # Six blocks pin down a lengthscale. A quarter of large data steadies the long range.
-    wanted = max(6 * len(rough.metric.unique()), len(data) // (4 * BLOCK_SIZE))
+    # Ten blocks pin down a lengthscale. A quarter of large data steadies the long range.
+    wanted = max(10 * len(rough.metric.unique()), len(data) // (4 * BLOCK_SIZE))
     count = min(max(wanted, _LEAST_BLOCKS), _MOST_BLOCKS)
     few = len(data) <= 3 * BLOCK_SIZE
     rows = data.whole() if few else data.sample(rough.metric, count, BLOCK_SIZE)
-    evidence, margin = Evidence(data, rows), 0.0 if exact else _SMOOTHER_GAIN * rows.numel()
-    best = best_family(evidence.maximise(rough), evidence.maximise, margin)
+    evidence, close = Evidence(data, rows), _CLOSE_FAMILY * rows.numel()
+    first = evidence.maximise(rough)
+    best, *others = fit_families(first, lambda other, loss: evidence.maximise(other, loss + close))
     if exact and not few:
-        best = Evidence(data, data.whole(), tolerance=1e-3).maximise(best, max_steps=10)
-    return best
+        return Evidence(data, data.whole(), tolerance=1e-3).maximise(best, max_steps=10)
+    return replace(best, rivals=tuple(x for x in others if x.loss < best.loss + close))

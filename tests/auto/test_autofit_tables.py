@@ -1,6 +1,8 @@
 """``autofit`` with gaps, ids, skewed targets and angles, against dense algebra and the truth."""
 
 import pickle
+from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,9 @@ import torch
 from torch.distributions import LogNormal
 
 import pyro_sgp as sgp
+from pyro_sgp.auto import search
+from pyro_sgp.auto.approximation import choose_family, settled
+from pyro_sgp.auto.trial import Trial
 
 from ..problems import close
 
@@ -87,6 +92,17 @@ def test_ids_are_shrunk_widened_when_new_updated_and_saved(
     gain = cov[1, 1] / (cov[1, 1] + model.noise.detach() * model.scaling.y_scale[0] ** 2 / 2)
     close(after[0][1], mean[1] + gain * (np.sin(1) + 2 - mean[1]), 0, 0.05)
     assert after[1][1] < 0.08 and abs(after[0][3] - mean[3]) < 0.3
+
+
+def test_a_family_competes_with_intercepts_of_its_own(monkeypatch):
+    monkeypatch.setattr(search, "calibrate", spy := Mock(wraps=search.calibrate))
+    sgp.autofit(*grouped(90, 2)[:2])
+    good, trial = spy.call_args.args
+    poor = settled(replace(good, id_variances=good.id_variances / 100), trial.data)
+    rival = replace(good, scaling=trial.data.scaling)
+    best = choose_family(Trial(poor, trial.data, trial.rows), [rival]).candidate
+    close(best.id_variances, good.id_variances)
+    close(best.scaling.intercepts.loc, good.scaling.intercepts.loc, 0, 0.01)
 
 
 def test_labels_get_intercepts_too():
