@@ -1,6 +1,7 @@
 """Opens what earlier releases stored.
 
-Every other layer may call on this module, so it imports none of them and works on plain values.
+Every other layer may call on this module, so it imports none of them. A field that an old file
+merely lacks needs no code here: its class gives it a default.
 """
 
 import math
@@ -13,7 +14,7 @@ from numbers import Real
 from types import ModuleType
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 #: A pickle names each class by its module. These modules have moved since one was written.
 _MOVED_MODULES = {
@@ -37,6 +38,17 @@ _RENAMED = {
     "models.blocking.Whole": "models.blocking.FullInputs",
     "numerics.collective.World": "runtime.ranks.Ranks",
     "numerics.linalg.Notices": "runtime.notices.WarnOnce",
+    "prediction.paths.LocalPaths": "prediction.paths.Paths",
+}
+#: The attributes of pickled models that have a new name.
+_RENAMED_ATTRIBUTES = {
+    "_blocking": "block_state",
+    "_draw_log": "draw_log",
+    "_full": "kept_data",
+    "_guide_sees_data": "guide_sees_data",
+    "_notices": "notices",
+    "_total_rows": "total_rows",
+    "_world": "ranks",
 }
 
 
@@ -51,6 +63,27 @@ def register_pickled_names() -> None:
 
 def _module(path: str) -> ModuleType:
     return import_module(f"{__package__}.{path}")
+
+
+def renamed_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a pickled model, under today's names."""
+    return {_RENAMED_ATTRIBUTES.get(name, name): value for name, value in attributes.items()}
+
+
+def thaw_inducing_inputs(checkpoint: dict[str, Any], model: nn.Module) -> None:
+    """Let frozen inducing inputs be trained, if the optimiser in an old checkpoint holds them.
+
+    Before format 5, no model began with frozen ones.
+    """
+    Xu, run = model._parameters.get("Xu"), checkpoint["state"]
+    if checkpoint["version"] >= 5 or Xu is None or Xu.requires_grad:
+        return
+    if "flat" in run:
+        trained = [x for x in model.parameters() if x.requires_grad]
+        trained += checkpoint.get("outside", {}).values()
+        Xu.requires_grad_(len(run["flat"]) > sum(x.numel() for x in trained))
+    else:  # Adam's slow group holds them, and perhaps the two parameters of q(u).
+        Xu.requires_grad_(len(run["adam"]["param_groups"][1]["params"]) % 2 == 1)
 
 
 def old_column_types(

@@ -38,9 +38,9 @@ from .blocks import TrainingRows
 from .build import build_model
 from .candidate import Candidate
 from .cycles import find_time
+from .regression import Transform
 from .search import search
 from .stationary import stationary_form
-from .transform import Transform
 
 #: Each class is a GP with factorisations of its own, and this many take some 4 GB.
 _MOST_CLASSES = 256
@@ -133,30 +133,30 @@ def autofit(
         outputs = split_outputs(X, y, known.noise, targets.classes)
         bar.expect(len(outputs))
         for output in outputs:
-            own_kernel, own_likelihood = parts = [_copy_of(x, device) for x in (kernel, likelihood)]
+            new_kernel, new_likelihood = parts = [_copy_of(x, device) for x in (kernel, likelihood)]
             inputs = complete if output.seen.all() else None
-            inputs = inputs or _own_inputs(output.X, kernel, circular)
+            inputs = inputs or _private_inputs(output.X, kernel, circular)
             complete = inputs if output.seen.all() else complete
             width = inputs.X[0].numel()
             _check_limit(width, _MOST_INPUTS, "inputs", "Reduce them, as by PCA")
-            own = replace(known, noise=output.noise)
+            given = replace(known, noise=output.noise)
             start = starting_point(
-                inputs, held(output.y), 1, own_kernel, seed, "random", None, device, own, targets
+                inputs, held(output.y), 1, new_kernel, seed, "random", None, device, given, targets
             )
-            asked = _Asked(own_likelihood, kernel is None, period, transform, num_inducing, seed)
+            asked = _Asked(new_likelihood, kernel is None, period, transform, num_inducing, seed)
             with own_random_state(device, seed):
                 models.append(_fit(start, asked, bar, output.title))
             bar.finish_output()
     if len(outputs) > 1:
         seen, names = [x.seen.to(device) for x in outputs], [x.name for x in outputs]
         return IndependentGPs(models, seen, names, outputs[0].by_row)
-    for given, fitted in zip((kernel, likelihood), parts, strict=True):
-        if given is not None:
-            _write_back(given, fitted)
+    for module, fitted in zip((kernel, likelihood), parts, strict=True):
+        if module is not None:
+            _write_back(module, fitted)
     return models[0]
 
 
-def _own_inputs(X: Any, kernel: Kernel | None, circular: Mapping[Any, Length] | None) -> Inputs:
+def _private_inputs(X: Any, kernel: Kernel | None, circular: Mapping[Any, Length] | None) -> Inputs:
     """The encoded inputs, in memory that the user cannot write to."""
     inputs = read_inputs(X, getattr(kernel, "input_dim", None), circular)
     table = held(kept) if (kept := worth_keeping(inputs.table)) else inputs.table
@@ -173,8 +173,8 @@ def _copy_of(part: Any, device: torch.device) -> Any:
 
 def _write_back(given: nn.Module, fitted: nn.Module) -> None:
     """Give a module the values of its fitted copy, which may read more columns."""
-    for own, learned in zip(given.parameters(), fitted.parameters(), strict=True):
-        own.data = learned.to(own.device, copy=True)
+    for parameter, learned in zip(given.parameters(), fitted.parameters(), strict=True):
+        parameter.data = learned.to(parameter.device, copy=True)
     if isinstance(given, Kernel):
         given.input_dim, given.active_dims = fitted.input_dim, fitted.active_dims
 

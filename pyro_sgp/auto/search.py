@@ -27,8 +27,8 @@ from .candidate import Candidate
 from .evidence import Estimate, Evidence
 from .forms import Stationary, Timeline
 from .latent import learn_latent_kernel
+from .regression import Transform, learn_regression
 from .stationary import CLEAR_GAIN
-from .transform import Transform, learn_regression
 from .trial import HeldOut, Trial
 
 #: A regression must beat a constant by the squared errors of this many rows, since its kernel has

@@ -21,6 +21,7 @@ from ..approximations import Approximation, resolve
 from ..data.inputs import check_count
 from ..data.scaling import Scaling
 from ..geometry.neighbors import metric_of
+from ..migrations import renamed_attributes
 from ..prediction.outlines import outlines_of
 from ..prediction.posterior import Posterior, WithStoredValues
 from ..prior.inducing import InducingPrior
@@ -34,7 +35,7 @@ from ..runtime.snapshot import cast, frozen, snapshot
 from ..runtime.threads import HANDLERS
 from .blocking import BlockState
 from .handlers import AtCentre, draw_hyperparameters
-from .state import STATE_VERSION, State, check_metadata, pop_group, put_group, rename_old_attributes
+from .state import STATE_VERSION, State, check_metadata, pop_group, put_group
 
 
 class StructuredGP(Parameterized):
@@ -295,7 +296,7 @@ class StructuredGP(Parameterized):
         self.block_state = self.block_state.restored(blocks, self.fixed_inputs())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(rename_old_attributes(state))
+        super().__setstate__(renamed_attributes(state))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "StructuredGP":
         check_move(fn, self.device, "the model")

@@ -1,4 +1,4 @@
-"""The format of the models' state dicts and pickles. ``docs/saving.md`` lists the keys."""
+"""The format of the models' state dicts. ``docs/saving.md`` lists the keys."""
 
 import warnings
 from collections.abc import Mapping
@@ -10,22 +10,6 @@ State = dict[str, Tensor]
 
 #: The format of a ``state_dict``, which is kept in its metadata.
 STATE_VERSION = 5
-
-#: The names that attributes have in the pickles of earlier releases, and their names today.
-_RENAMED_ATTRIBUTES = {
-    "_blocking": "block_state",
-    "_draw_log": "draw_log",
-    "_full": "kept_data",
-    "_guide_sees_data": "guide_sees_data",
-    "_notices": "notices",
-    "_total_rows": "total_rows",
-    "_world": "ranks",
-}
-
-
-def rename_old_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of a pickled model, under today's names."""
-    return {_RENAMED_ATTRIBUTES.get(name, name): value for name, value in attributes.items()}
 
 
 def put_group(state: State, prefix: str, entries: Mapping[str, Tensor]) -> None:

@@ -158,9 +158,6 @@ class AreaPaths(Paths):
         return precise(self.table[..., x.detach().flatten().long()])
 
 
-LocalPaths = Paths  # Pickles use this name.
-
-
 def paths_class(posterior: LatentPosterior) -> type[Paths]:
     """The class that can draw from this posterior's prior."""
     return AreaPaths if isinstance(posterior.kernel, BYM2) else Paths

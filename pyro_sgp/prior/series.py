@@ -168,13 +168,13 @@ def clock_for(
     """
     assert scaling.x_loc is not None and scaling.x_scale is not None
     pairs = zip(scaling.types(), scaling.spans(), strict=True)
-    own = next(own for own, (_, stop) in pairs if column < stop)
+    column_type = next(kind for kind, (_, stop) in pairs if column < stop)
     loc, scale = (x.view(-1)[column].item() for x in (scaling.x_loc, scaling.x_scale))
-    unit = unit_of(period * scale) if own.kind == "time" else None
+    unit = unit_of(period * scale) if column_type.kind == "time" else None
     if unit is None or unit not in units:
         return NO_OFFSETS, 1.0
     reach = _REACH + 2 * scale
-    found = clock_offsets(own.zone, unit, loc - reach, loc + reach)
+    found = clock_offsets(column_type.zone, unit, loc - reach, loc + reach)
     ahead = found.values - found.at(np.array(loc))
     rate = 1.0 if unit == "day" else period * scale / DAYS[unit]
     return Offsets((found.changes - _EARLY - loc) / scale, ahead / scale), rate

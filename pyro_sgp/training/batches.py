@@ -81,8 +81,8 @@ class MixedBatches(Batches):
         total, count = self._blocks.partition.num_blocks, self._blocks_per_batch
         rows, blocks = self._blocks.take(self._shuffle(total, 2 * step + 1)[:count])
         gain = total / count * len(chosen) / self._units
-        own = torch.full_like(rows, gain, dtype=torch.float64)
-        share = torch.cat([own, -own, own.new_ones(len(chosen))])
+        weights = torch.full_like(rows, gain, dtype=torch.float64)
+        share = torch.cat([weights, -weights, weights.new_ones(len(chosen))])
         partition = Partition((*blocks.runs, (1, len(rows) + len(chosen))))
         return torch.cat([rows, rows, chosen.to(rows.device)]), partition, share
 

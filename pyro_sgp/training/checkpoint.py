@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
 
 from ..data.fingerprints import data_signature, same_signature
+from ..migrations import thaw_inducing_inputs
 from ..models.with_data import GPWithData
 from ..runtime import files
 from ..runtime.devices import random_state, set_random_state
@@ -29,17 +29,6 @@ def check_path(path: str | PathLike | None, resume: bool) -> None:
     files.check_folder(path)
     if Path(path).exists() and not resume:
         raise FileExistsError(f"{path} exists. Pass resume=True to carry on from it, or delete it.")
-
-
-def _trained_inducing(saved: dict[str, Any], module: nn.Module) -> bool:
-    """Whether the saved optimiser has inducing inputs that are now frozen."""
-    Xu, run = module._parameters.get("Xu"), saved["state"]
-    if Xu is None or Xu.requires_grad:
-        return False
-    if "flat" not in run:  # Adam's slow group holds them, and perhaps the two parameters of q(u).
-        return len(run["adam"]["param_groups"][1]["params"]) % 2 == 1
-    trained = [x for x in module.parameters() if x.requires_grad]
-    return len(run["flat"]) > sum(x.numel() for x in (*trained, *saved.get("outside", {}).values()))
 
 
 class Checkpoint:
@@ -83,8 +72,7 @@ class Checkpoint:
                 noise = part.per_point_noise()
                 state.update({name: x for name, x in part.named_parameters(prefix) if x is noise})
         objective.module.load_state_dict(state)
-        if self._saved["version"] < 5 and _trained_inducing(self._saved, objective.module):
-            objective.gps[0].Xu.requires_grad_(True)  # Before format 5, none began frozen.
+        thaw_inducing_inputs(self._saved, objective.module)
 
     @torch.no_grad()
     def load_run(self, stepper: Stepper) -> list[float]:

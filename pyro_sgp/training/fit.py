@@ -26,10 +26,9 @@ from .lbfgs import LBFGSStepper
 from .minimise import copies
 from .objective import Objective
 from .ranges import Ranges
-from .sample import RowSample, sample_of
+from .sample import RowSample, explains_nothing, sample_of
 from .start import improve_start
 from .stochastic import StochasticStepper
-from .verdict import explains_nothing
 
 
 class FitWarning(UserWarning):
@@ -161,19 +160,19 @@ def _prepare(objective: Objective, improve: bool) -> tuple[Ranges, RowSample | N
 
     :returns: The ranges; and a sample of the rows, if the module is one GP with fixed inputs.
     """
-    ranges, own = Ranges(), None
+    ranges, alone = Ranges(), None
     for gp in objective.gps:
         sample = sample_of(gp)
         if sample is None:
             continue
         ranges.add(gp, sample)
         if gp is objective.module:
-            own = sample
+            alone = sample
             if improve:
                 with HANDLERS:
                     improve_start(gp, sample, objective)
                 ranges.enforce()
-    return ranges, own
+    return ranges, alone
 
 
 def _report(

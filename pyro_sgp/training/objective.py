@@ -40,11 +40,11 @@ class Objective:
         before = random_state(self.device)
         with HANDLERS, torch.no_grad(), poutine.trace(param_only=True) as tracer:
             loss = self.value()
-        statements = tracer.trace.nodes.values()
+        sites = tracer.trace.nodes.values()
         stored = dict(pyro.get_param_store().named_parameters())
-        names = (x["name"] for x in statements if x["type"] == "param" and x["name"] in stored)
-        own = {id(parameter) for parameter in self.module.parameters()}
-        self.outside = {name: stored[name] for name in names if id(stored[name]) not in own}
+        names = (x["name"] for x in sites if x["type"] == "param" and x["name"] in stored)
+        inside = {id(parameter) for parameter in self.module.parameters()}
+        self.outside = {name: stored[name] for name in names if id(stored[name]) not in inside}
         found = [*self.module.parameters(), *self.outside.values()]
         self.parameters = [x for x in dict.fromkeys(found) if x.requires_grad]
         if not self.parameters:

@@ -56,8 +56,10 @@ class StochasticStepper:
         self._initialisers: list[NaturalGradient] = []
         if getattr(objective.loss, "alpha", 0):
             self._initialisers, self._naturals = self._naturals, []
-        own = {id(parameter) for natural in self._naturals for parameter in natural.parameters()}
-        rest = [parameter for parameter in objective.parameters if id(parameter) not in own]
+        natural_ids = {
+            id(parameter) for natural in self._naturals for parameter in natural.parameters()
+        }
+        rest = [parameter for parameter in objective.parameters if id(parameter) not in natural_ids]
         # An inducing input's gradient is far noisier than a hyperparameter's, so it moves slower.
         slow = {id(gp._parameters.get("Xu")) for gp in objective.gps}
         slow.update(id(x) for natural in self._initialisers for x in natural.parameters())

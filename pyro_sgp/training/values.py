@@ -1,3 +1,0 @@
-from .minimise import assign
-
-__all__ = ["assign"]
