@@ -4,7 +4,7 @@ A :class:`Partition` stores the blocks, and :class:`Blocks` picks some of them f
 :func:`spatial_partition` makes blocks of nearby inputs.
 """
 
-import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -14,12 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.inputs import ROWS_PER_CHUNK
 from ..runtime.devices import has_values
 from ..runtime.settings import check_limit
 
 #: A principal axis is estimated from at most this many rows.
 _AXIS_SAMPLE_ROWS = 2048
+#: Bounds the memory of a split.
+_ENTRIES_AT_ONCE = 2**16
 
 
 class Span(NamedTuple):
@@ -183,40 +184,75 @@ def spatial_partition(X: Tensor, size: int, metric: Tensor | None = None) -> Par
         return partition
     points = X.detach().reshape(len(X), -1).cpu().numpy()
     weights = np.ones(points.shape[1]) if metric is None else metric.cpu().double().numpy()
-    starts, order = [0, *partition.sizes().cumsum(0).tolist()], np.arange(len(points))
-    pending = [(0, partition.num_blocks)]  # Ranges of blocks whose rows are still mixed.
+    edges = np.concatenate([[0], partition.sizes().numpy().cumsum()]).tolist()
+    order = np.arange(len(points), dtype=np.int32 if len(points) < 2**31 else np.int64)
+    pending = [(0, partition.num_blocks)]
     while pending:
-        first, last = pending.pop()
-        middle, rows = (first + last) // 2, order[starts[first] : starts[last]]
-        position = _principal_position(points, rows, weights)
-        if last - first <= 3:  # SharedBlock is tightest when all blocks are ordered alike.
-            rows[:] = rows[position.argsort(kind="stable")]
-        else:
-            rows[:] = rows[position.argpartition(starts[middle] - starts[first])]
-        pending += [(a, b) for a, b in ((first, middle), (middle, last)) if b - a > 1]
-    return replace(partition, order=torch.from_numpy(order)).to(X.device)
+        # Nodes of equal shape are split together, which saves thousands of small operations.
+        alike: dict[tuple[int, int, bool], list[int]] = defaultdict(list)
+        halves = []
+        for first, last in pending:
+            start, middle = edges[first], (first + last) // 2
+            alike[edges[last] - start, edges[middle] - start, last - first <= 3].append(start)
+            halves += [half for half in ((first, middle), (middle, last)) if half[1] - half[0] > 1]
+        for (count, cut, final), starts in alike.items():
+            step = max(_ENTRIES_AT_ONCE // (count * max(points.shape[1] // 4, 1)), 1)
+            for index in range(0, len(starts), step):
+                _split(points, weights, order, starts[index : index + step], count, cut, final)
+        pending = halves
+    return replace(partition, order=torch.from_numpy(order.astype(np.int64))).to(X.device)
+
+
+def _split(
+    points: np.ndarray,
+    weights: np.ndarray,
+    order: np.ndarray,
+    starts: list[int],
+    count: int,
+    cut: int,
+    final: bool,
+) -> None:
+    """Reorder ``count`` rows from each start, so that the first ``cut`` lie lowest."""
+    where: tuple[None, slice] | np.ndarray = np.s_[None, starts[0] : starts[0] + count]
+    if len(starts) > 1:
+        where = np.array(starts)[:, None] + np.arange(count)
+    rows = order[where]
+    position = _principal_position(points, rows, weights)
+    # The last splits sort fully: SharedBlock is tightest when blocks are ordered alike.
+    ranked = position.argsort(kind="stable") if final else position.argpartition(cut)
+    ranked += count * np.arange(len(starts))[:, None]
+    order[where] = rows.take(ranked)
 
 
 def _principal_position(points: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The coordinate of each of these rows along their direction of greatest weighted spread."""
+    """For each set of ``rows``, their coordinates along its direction of greatest weighted spread.
 
-    def gather(index: np.ndarray) -> np.ndarray:
+    Torch does the products, so that no second pool of BLAS threads wakes up.
+    """
+
+    def gather(index: np.ndarray) -> Tensor:
         taken = points.take(index, 0) if points.flags.c_contiguous else points[index]
-        return taken.astype(np.float64, copy=False)
+        return torch.from_numpy(taken).double()
 
-    sample = gather(rows[:: math.ceil(len(rows) / _AXIS_SAMPLE_ROWS)])
-    centre = np.ones(len(sample)) @ sample / len(sample)
-    sample = (sample - centre) * weights
-    if sample.shape[1] <= len(sample):
-        axis = np.linalg.eigh(sample.T @ sample)[1][:, -1]
+    cloud, metric = (
+        gather(rows[:, :: -(-rows.shape[1] // _AXIS_SAMPLE_ROWS)]),
+        torch.from_numpy(weights),
+    )
+    centre = cloud.new_ones(len(cloud), 1, cloud.size(1)) @ cloud / cloud.size(1)
+    cloud = cloud.sub_(centre).mul_(metric)
+    if cloud.size(2) <= cloud.size(1):
+        axis = torch.linalg.eigh(cloud.mT @ cloud).eigenvectors[:, None, :, -1]
     else:
-        axis = np.linalg.svd(sample, full_matrices=False)[2][0]
-    axis = axis * np.sign(axis[np.abs(axis).argmax()])
-    if len(sample) == len(rows):
-        return sample @ axis
-    axis = axis * weights / max(np.abs(sample).max(), 1e-300)  # To suit the range of float32.
-    chunks = np.split(rows, range(ROWS_PER_CHUNK, len(rows), ROWS_PER_CHUNK))
-    return np.concatenate([(gather(x) @ axis - centre @ axis).astype(np.float32) for x in chunks])
+        axis = torch.linalg.svd(cloud, full_matrices=False).Vh[:, :1]
+    axis = axis * axis.gather(2, axis.abs().argmax(2, keepdim=True)).sign()
+    if cloud.size(1) == rows.shape[1]:
+        return (axis @ cloud.mT)[:, 0].numpy()
+    position = np.empty(rows.shape, dtype=np.float32)
+    axis = axis * metric / cloud.abs().amax((1, 2), keepdim=True).clamp(min=1e-300)
+    for start in range(0, rows.shape[1], _ENTRIES_AT_ONCE):
+        chunk = np.s_[:, start : start + _ENTRIES_AT_ONCE]
+        position[chunk] = (axis @ gather(rows[chunk]).mT - axis @ centre.mT)[:, 0].numpy()
+    return position
 
 
 def check_block_size(size: int) -> None:
