@@ -22,6 +22,8 @@ from .proposals import Gaussian
 MAX_LAPLACE_SIZE = 300
 #: A curvature is trusted within this many standard deviations of where it was measured.
 _TRUSTED_DISTANCE = 3.0
+#: A gain of this many nats is not worth a search.
+_NEGLIGIBLE = 0.4
 #: The limit on the measurements of the curvature, and on the moves of a joint site.
 _MAX_ROUNDS = 8
 
@@ -71,14 +73,20 @@ def _find_mode(
         point, _, cov = _minimise(approx, around, tick, reach=10.0)
         return Gaussian(point, torch.linalg.cholesky(cov))
     if not warm:
-        around = _measure_curvature(approx, around, tick, rough=True)
+        around = _measure_curvature(approx, around, tick, rough=True)[0]
     for number in range(_MAX_ROUNDS):  # A search that needs many rounds has far to go.
         point, energy, _ = _minimise(approx, around, tick, reach=3.0 * 10**number)
-        if known and known[0].distance(point) < _TRUSTED_DISTANCE and energy > known[1] - 0.3:
+        if (
+            known
+            and known[0].distance(point) < _TRUSTED_DISTANCE
+            and energy > known[1] - _NEGLIGIBLE
+        ):
             return known[0]
         if warm and around.distance(point) < _TRUSTED_DISTANCE:
             return around._replace(loc=point)
-        around, warm = _measure_curvature(approx, around._replace(loc=point), tick), True
+        (around, gain), warm = _measure_curvature(approx, around._replace(loc=point), tick), True
+        if gain < _NEGLIGIBLE and not target.parameters:
+            break
     target.assign(around.loc)
     return around
 
@@ -100,7 +108,7 @@ def _minimise(
         return [approx.energy(theta.clone())]
 
     # Importance weights make up for a θ that is a little off, but nothing does for a parameter.
-    tolerance = 1e-3 if target.parameters else 0.4
+    tolerance = 1e-3 if target.parameters else _NEGLIGIBLE
     cov = (start.root @ start.root.mT).cpu()
     longest = reach * max(cov.diagonal().max().sqrt().item(), 1.0)
     steps = max(40, len(cov))
@@ -115,11 +123,11 @@ def _measure_curvature(
     around: Gaussian,
     tick: Callable[[], None],
     rough: bool = False,
-) -> Gaussian:
-    """The Gaussian with the curvature at this one's mean, from a step along each of its axes.
+) -> tuple[Gaussian, float]:
+    """The Gaussian with the curvature at this one's mean, and what a Newton step would gain.
 
-    A step is rescaled until it spans between 0.03 and 1.4 standard deviations. Negative curvature,
-    which occurs away from a mode, counts as positive.
+    It takes a step along each axis, rescaled until it spans between 0.03 and 1.4 standard
+    deviations. Negative curvature, which occurs away from a mode, counts as positive.
 
     :param rough: Whether it is only to precondition a search from far away. Steps may then span
         more, and no standard deviation exceeds 1.
@@ -138,7 +146,8 @@ def _measure_curvature(
     curvature = (steps @ changes.mT).nan_to_num(0, 0, 0)
     values, vectors = torch.linalg.eigh((curvature + curvature.mT) / 2)
     axes, stds, _ = torch.linalg.svd(steps.mT @ vectors / values.abs().clamp(min=1e-6).sqrt())
-    return Gaussian(around.loc, axes * stds.clamp(max=largest_std))
+    root = axes * stds.clamp(max=largest_std)
+    return Gaussian(around.loc, root), (at_mean @ root).square().sum().item() / 2
 
 
 def _gradients(approx: GaussianApproximation, points: Tensor, tick: Callable[[], None]) -> Tensor:
