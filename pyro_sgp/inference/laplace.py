@@ -96,7 +96,7 @@ def _minimise(
 ) -> tuple[Tensor, float, Tensor]:
     """The point that L-BFGS reaches, the energy there, and its estimate of the covariance.
 
-    :param reach: The longest step, in units of 1 or of the largest standard deviation.
+    :param reach: The longest first step, in units of 1 or of the largest standard deviation.
     """
     target = approx.target
     theta = target.assign(start.loc).clone().requires_grad_()
