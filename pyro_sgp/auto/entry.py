@@ -189,7 +189,7 @@ def _fit(start: StartingValues, asked: _Asked, progress: Progress, title: str) -
     first, form, time = _first_candidate(start.kernel, likelihood, data), None, None
     cycles = standardised_periods(asked.period, scaling)
     if asked.our_kernel and len({column for column, _ in cycles}) <= 1:
-        form = stationary_form(data, labels=first.noise is None)
+        form = stationary_form(data, has_link=first.noise is None)
         time = find_time(data, None if asked.period is None else cycles)
     try:
         if first.integrator.vector and not first.integrator.log_concave:

@@ -35,7 +35,7 @@ from .forms import VARIANCES, Logs, Stationary
 LEAST_NOISE = 1e-7
 #: A noise variance below this share of the kernel's would be lost in rounding.
 _LEAST_NOISE_RATIO = 1e-11
-#: Beyond this log variance of f, a link is as good as a step.
+#: Beyond this log variance of f, a sigmoid link is effectively a step function.
 MOST_LOG_VARIANCE = 11.0
 #: The share of its proposed change that a site takes in one sweep.
 _EP_RATE = 0.8
@@ -47,9 +47,12 @@ class Estimate:
 
     data: TrainingRows
     base: Candidate  #: has the likelihood; and the kernel, if the user gave one
-    form: Any  #: a :class:`Stationary` or :class:`Temporal`; ``None`` for the user's kernel
-    #: The parameters of the form; and as far as they are learned, ``noise``, the variances of the
-    #: ``ids``, and ``level``, the constant prior mean of f, which is no logarithm.
+    #: The template that turns ``logs`` into a kernel: a :class:`Stationary` or :class:`Temporal`.
+    #: It is ``None`` for the user's kernel.
+    form: Any
+    #: Unconstrained values by name, nearly all of them logarithms: the template's parameters; and
+    #: if they are learned, the ``noise`` variance, the variances of the random intercepts (``ids``)
+    #: and the constant prior mean of f (``level``).
     logs: Logs
     loss: float = math.inf
     #: The inverse Hessian of the loss per row, which the last search hands on to the next.
@@ -82,7 +85,7 @@ class Estimate:
         return replace(self, logs=self.logs | logs)
 
     def scaled(self, factor: float) -> "Estimate":
-        """With this factor on the prior variance of f."""
+        """With f scaled: this factor on its prior variance, and its root on the prior mean."""
         logs = {name: x + math.log(factor) for name, x in self.logs.items() if name in VARIANCES}
         if "level" in self.logs:
             logs["level"] = self.logs["level"] * factor**0.5
@@ -131,6 +134,7 @@ class Estimate:
         if "level" in logs:
             best = replace(best, scaling=best.scaling.with_fields(f_loc=logs["level"]))
         if best.noise is not None:
+            # Some random rows show how large the kernel gets.
             K = self.covariance(self.data.take(self.data.random(256)[None]))
             best = replace(best, noise=self.noise().maximum(_LEAST_NOISE_RATIO * K.max()))
         return best
@@ -145,6 +149,8 @@ class Evidence:
 
     def __init__(self, data: TrainingRows, rows: Tensor, tolerance: float = 3e-4) -> None:
         self.data, self.rows, self.tolerance = data, rows, tolerance
+        self._repeats = max(rows.numel() / len(data), 1)  # The prior counts as often as a row does.
+        # A block takes about four matrices of memory.
         count = max(chunk_rows(4 * rows.size(1), rows.device) // rows.size(1), 1)
         self._chunks = [_Chunk(data, chunk) for chunk in rows.split(count)]
 
@@ -159,13 +165,18 @@ class Evidence:
         loss = sum(term.item() for term in terms)
         held_out = -sum(chunk.held_out(estimate.base.integrator).item() for chunk in self._chunks)
         masses = sum(chunk.cavities.log_mass.sum().item() for chunk in self._chunks)
+        # −log Z_EP is the loss of the pseudo-observations, plus for each row the log density of its
+        # pseudo-observation under its cavity, minus that of its target.
         return loss + held_out - masses, held_out
 
-    def maximise(self, start: Estimate, rival: float = math.inf, max_steps: int = 50) -> Estimate:
+    def maximise(
+        self, start: Estimate, loss_to_beat: float = math.inf, max_steps: int = 50
+    ) -> Estimate:
         """Raise the evidence, by L-BFGS-B under Gaussian noise and by Rprop under EP.
 
-        :param rival: L-BFGS-B gives up early if this loss is out of reach.
+        :param loss_to_beat: L-BFGS-B gives up early if this loss is out of reach.
         :param max_steps: Rprop takes them all, each after one sweep.
+        :returns: The new values. Under EP their loss is left infinite: see :meth:`ep_losses`.
         """
         modules, penalty, count = start.trainable(), self._penalty(start), self.rows.numel()
         logs = {name: x.clone().requires_grad_() for name, x in start.logs.items()}
@@ -196,7 +207,9 @@ class Evidence:
                 known = start.inverse_hessian
                 guess = guess.diag() if known is None else known / count
             tolerance = self.tolerance * count
-            loss, guess = minimise(terms, tensors, guess, tolerance, max_steps, rival, bounds)
+            loss, guess = minimise(
+                terms, tensors, guess, tolerance, max_steps, loss_to_beat, bounds
+            )
             learned = guess * count
         base = replace(start.base, **modules.learned()) if given else start.base
         logs = {name: x.detach() for name, x in logs.items()}
@@ -214,13 +227,14 @@ class Evidence:
         Under EP their sum has the gradient of the loss, but lacks the normalisers of the sites.
         """
         kernel, likelihood, log_prior = modules.read()
-        rest: Tensor | float = penalty(estimate) - log_prior
+        # Terms that belong to no chunk are added to the next one.
+        extra: Tensor | float = self._repeats * (penalty(estimate) - log_prior)
         for chunk in self._chunks:
             K = estimate.covariance(chunk.blocks, kernel)
             if likelihood is None:
                 with torch.no_grad():
                     observed = estimate.observe(chunk.blocks, K)
-                yield rest + _with_gradient(observed, K, noise=estimate.noise(chunk.blocks))
+                yield extra + _with_gradient(observed, K, noise=estimate.noise(chunk.blocks))
             else:
                 integrator = integrator_of(likelihood, estimate.base.scaling.f_scale)
                 mean = chunk.offset + estimate.logs.get("level", 0)
@@ -229,13 +243,13 @@ class Evidence:
                     observed = chunk.sweep(K, integrator, mean)
                 if any(x.requires_grad for x in tensors_of(likelihood)):
                     held_out = chunk.held_out(integrator)  # It has the gradient in the likelihood.
-                    rest = rest - (held_out - held_out.detach())
-                yield rest + _with_gradient(observed, K, mean=mean)
-            rest = 0.0
+                    extra = extra - (held_out - held_out.detach())
+                yield extra + _with_gradient(observed, K, mean=mean)
+            extra = 0.0
 
     def _penalty(self, start: Estimate) -> Callable[[Estimate], Tensor]:
-        """Minus the log prior of ``logs``, which counts as often as the blocks repeat rows."""
-        noise_prior, repeats = self.data.noise_prior, max(self.rows.numel() / len(self.data), 1)
+        """Minus the log prior of ``logs``."""
+        noise_prior = self.data.noise_prior
         priors = {} if start.form is None else start.form.priors()
         names = [x for x in priors if x in start.logs and not (x == "noise" and noise_prior)]
         pairs = [(mean, priors[x].deviation) for x in names for mean in np.ravel(priors[x].mean)]
@@ -243,17 +257,21 @@ class Evidence:
 
         def penalty(estimate: Estimate) -> Tensor:
             values = torch.hstack([mean[:0], *(estimate.logs[name] for name in names)])
-            total = ((values - mean) / deviation).square().sum() * (repeats / 2)
+            total = ((values - mean) / deviation).square().sum() / 2
             if noise_prior is not None:
                 total = total - noise_prior.log_prob(estimate.noise()).sum()
-            if names and estimate.form.labels:
+            if names and estimate.form.has_link:  # A steep wall, since the evidence is flat there.
                 total = total + 20 * (estimate.logs["variance"] - MOST_LOG_VARIANCE).relu().square()
             return total
 
         return penalty
 
     def _guess_inverse_hessian(self, start: Estimate, given: list[Tensor]) -> Tensor:
-        """A diagonal from the priors and from typical Fisher information, shape ``(P,)``."""
+        """A diagonal from the priors and from typical Fisher information, shape ``(P,)``.
+
+        A row says most about the noise, the lengthscales and the periods. Only the speed of the
+        search depends on these numbers.
+        """
         priors, diagonals = {} if start.form is None else start.form.priors(), []
         for name, x in [*start.logs.items(), *(("given", x) for x in given)]:
             per_row = (
@@ -277,8 +295,8 @@ class _Chunk:
     def sweep(self, K: Tensor, integrator: Integrator, mean: Tensor) -> Observed:
         """Update all sites once, and return them as observations of f.
 
-        The last cavities are taken to have grown with the prior. Sites that lagged behind the
-        kernel's variance would hold it back, most of all where labels are nearly free of noise.
+        The last cavities are first rescaled by the new prior standard deviation. Sites that lagged
+        behind the kernel's variance would hold it back, most of all on labels with little noise.
 
         :param mean: The prior mean of f, shape ``latent_shape + (B · b,)``.
         """
@@ -312,13 +330,14 @@ def _with_gradient(
 ) -> Tensor:
     """The loss of Gaussian observations, with its gradient in their kernel, noise and mean.
 
-    This takes a third of the time of differentiating the Cholesky factorisation.
+    This takes a third of the time of differentiating the Cholesky factorisation. It overwrites
+    ``observed.inverse``.
     """
-    alpha, columns = observed.alpha, observed.alpha.size(-1)
+    solved, columns = observed.alpha, observed.alpha.size(-1)  # C⁻¹y
     weight = observed.inverse.flatten(0, -3).baddbmm_(
-        *(x.flatten(0, -3) for x in (alpha, alpha.mT)), beta=columns / 2, alpha=-0.5
+        *(x.flatten(0, -3) for x in (solved, solved.mT)), beta=columns / 2, alpha=-0.5
     )
     weight = weight.view_as(observed.inverse).sum_to_size(K.shape)
     linear = torch.vdot(weight.flatten(), K.flatten()) + (diagonal(weight) * noise).sum()
-    linear = linear - (alpha.flatten(-3) * mean).sum()
+    linear = linear - (solved.flatten(-3) * mean).sum()
     return observed.loss.sum() + (linear - linear.detach())

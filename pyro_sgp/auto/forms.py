@@ -46,7 +46,7 @@ class Stationary:
 
     scaling: Scaling
     groups: Tensor  #: (D,), which lengthscale each encoded input has
-    labels: bool  #: whether f lies behind a link, where its variance may be far from 1
+    has_link: bool  #: whether a link maps f to y, where its variance may be far from 1
     family: type = kernels.Matern32
     units: Tensor | float = 1.0  #: a factor on the lengthscale of each input
 
@@ -58,14 +58,14 @@ class Stationary:
         lengths = [typical + math.log(2) * (kinds[group] == "category") for group in sorted(kinds)]
         return {
             "lengthscale": Prior(lengths, 1.0),
-            "variance": Prior(0.0, 3.0 if self.labels else 2.0),
+            "variance": Prior(0.0, 3.0 if self.has_link else 2.0),
             "noise": Prior(-2.3, 2.0),
             "ids": Prior([-2.5] * len(self.scaling.many_valued()), 2.0),
         }
 
     def over(self, time: "Timeline") -> "Temporal":
         """The form of a series in this time, with the same inputs."""
-        return Temporal(self.scaling, self.groups, self.labels, time=time)
+        return Temporal(self.scaling, self.groups, self.has_link, time=time)
 
     def attributes(self, logs: Logs) -> dict[str, Tensor]:
         """The tensors of the kernel, by the names that its class gives them."""

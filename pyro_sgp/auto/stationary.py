@@ -40,7 +40,7 @@ _CLOSE_FAMILY = 0.015
 CLEAR_GAIN = 2.0
 
 
-def stationary_form(data: TrainingRows, labels: bool) -> Stationary:
+def stationary_form(data: TrainingRows, has_link: bool) -> Stationary:
     """With a lengthscale for each of the user's columns, and one for the mark of its gaps."""
     starts, kinds = {start for start, _ in data.scaling.spans()}, data.scaling.input_kinds()
     first = [index in starts or kind == "gap" for index, kind in enumerate(kinds)]
@@ -49,7 +49,7 @@ def stationary_form(data: TrainingRows, labels: bool) -> Stationary:
         separate = _relevant_groups(data, groups)
         separate &= separate.cumsum(0) < _MOST_LENGTHSCALES
         groups = (separate.cumsum(0) * separate)[groups]
-    return Stationary(data.scaling, groups, labels)
+    return Stationary(data.scaling, groups, has_link)
 
 
 def _relevant_groups(data: TrainingRows, groups: Tensor) -> Tensor:

@@ -267,6 +267,8 @@ def _draw_residuals(column: Column, z: np.ndarray, ax: "Axes") -> None:
         ax.axhline(level, color="k", linestyle=style, linewidth=0.7)
     if column.role == "fit":
         ax.set_title("Bins: mean ± s.d., ideally 0 ± 1")
+        if len(x) and x.min() > 0 and x.max() > 10 * np.median(x):  # As skewed as counts can be.
+            ax.set_xscale("log")
     column.label(ax.xaxis, column.commonest() if column.is_discrete else None)
     ax.set_ylabel(_RESIDUAL_LABEL)
 

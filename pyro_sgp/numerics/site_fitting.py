@@ -61,8 +61,8 @@ class Schedule(NamedTuple):
     rate: float = 1.0  #: the largest share of a full update that a sweep takes
     max_sweeps: int = 200
     largest: float = 0.0  #: stop once no site would change by this much
-    typical: float = 0.0  #: or once the root mean square change is below this
-    ascends: bool = False  #: whether the objective is a bound, which no step may lower
+    typical: float = 0.0  #: or once √2 times the root mean square change is below this
+    ascends: bool = False  #: whether the objective is a bound, which a step should raise
     least_rate: float = 0.05  #: the rate adapts to the iteration, but not below this
 
 
@@ -127,7 +127,7 @@ def fit_sites(
         )
         if converged or at_edge or sweeps >= schedule.max_sweeps or not math.isfinite(largest):
             return result
-        # A bound always rises along a short enough step. Other rules are lost long before.
+        # A bound always rises along a short enough step. EP rarely recovers after eight halvings.
         for _ in range(40 if schedule.ascends else 8):
             try:
                 new = at(state.q.sites.towards(state.proposal.sites, rate), state.change)
@@ -139,19 +139,26 @@ def fit_sites(
         else:
             return result._replace(improper=improper)
         # Aitken's rule: the rate that would have removed the last change, had it been linear.
+        # It may grow at most fourfold in a sweep.
         removed = 1 - new.overlap / max(state.square, 1e-300)
         wanted = rate / removed if removed > 0.25 else 4 * rate
         state, rate, sweeps = new, min(max(wanted, schedule.least_rate), schedule.rate), sweeps + 1
 
 
 def _is_progress(old: _State, new: _State) -> bool:
-    """Near the top, quadrature blurs the objective, and shrinking changes are the better sign."""
+    """Whether the bound has risen. If the changes are shrinking, it may fall by 0.01 nats.
+
+    Near the maximum, the error of quadrature is larger than the true rise.
+    """
     closer = new.square < old.square
     return new.value >= old.value - (1e-2 if closer else 1e-12 * abs(old.value))
 
 
 def change_of(q: Rows, proposal: Proposal) -> Tensor:
-    """How far each natural parameter would move, relative to its row's spread. Shape (..., P)."""
+    """How far each natural parameter would move, relative to its row's standard deviation under q.
+
+    The last dimension holds those of all rows: first the precisions, then the shifts.
+    """
     step = Sites(*(new - old for new, old in zip(proposal.sites, q.sites, strict=True)))
     spread = diagonal(q.cov).clamp(min=0).sqrt()[..., None]
     parts = step.precision * spread * spread.mT, step.slope(q.loc) * spread
@@ -167,9 +174,11 @@ class Evaluated(NamedTuple):
     """The log density at the nodes of one q."""
 
     density: Tensor  #: of each site, (..., S, K)
-    rest: Tensor  #: the mean of the terms that have no site, less their value at the centre
+    #: The terms of the log density that belong to no single row, such as those of other latent
+    #: variables: their expectation under q, minus their value at q's mean.
+    rest: Tensor
     weights: Tensor  #: (S, K) or (K,)
-    excess: Tensor  #: r, (S, K)
+    excess: Tensor  #: r = log likelihood − log site, (S, K)
     whiten: Tensor  #: the inverse of the factor of q's covariance, (S, d, d)
     from_nodes: Tensor | None  #: from a node to the whitened f, unless they are the same
 
@@ -181,8 +190,9 @@ class Projection:
     :param evaluate: The log density.
     :param alpha: The power of Power EP. At 0 the objective is the variational bound.
     :param level: Of the quadrature; see :func:`nodes_at_level`.
-    :param shared: The number of leading values that may each belong to several sites.
-    :param independent: Whether the sites are diagonal, and so ignore correlations between values.
+    :param shared: The number of leading values that may each belong to several sites, as an
+        intercept belongs to the site of every row.
+    :param independent: For α > 0, whether to match only the marginal variance of each value.
     """
 
     def __init__(
@@ -201,11 +211,11 @@ class Projection:
         self.weights = torch.tensor(weights, device=present.device)
         self.squares = (self.nodes[:, :, None] * self.nodes[:, None]).flatten(1)
 
-    def __call__(self, q: Rows, share: Tensor | None = None) -> Proposal:
-        """Propose sites. ``share`` is a factor on α for each site, shape ``(S,)``."""
+    def __call__(self, q: Rows, alpha_scale: Tensor | None = None) -> Proposal:
+        """Propose sites. ``alpha_scale`` is a factor on α for each site, shape ``(S,)``."""
         evaluated = self.at_nodes(q)
-        if share is not None:
-            evaluated = evaluated._replace(excess=evaluated.excess * share[:, None])
+        if alpha_scale is not None:
+            evaluated = evaluated._replace(excess=evaluated.excess * alpha_scale[:, None])
         value, tilted = self.tilt(evaluated)
         # The change in the site's first and second derivatives, in f standardised by q.
         if self.alpha < NEGLIGIBLE_ALPHA:
@@ -220,9 +230,9 @@ class Projection:
                 precision = _bounded_inverse(cov)
             first = block_product(precision, mean) / self.alpha
             second = add_diagonal(-precision, 1.0) / self.alpha
-        if share is not None:
-            value = value / share
-            first, second = first / share[:, None, None], second / share[:, None, None]
+        if alpha_scale is not None:
+            value = value / alpha_scale
+            first, second = first / alpha_scale[:, None, None], second / alpha_scale[:, None, None]
         back = evaluated.whiten.mT * self.present[..., None]
         first = block_product(back, first)
         second = block_product(back, block_product(second, back.mT))
@@ -250,6 +260,8 @@ class Projection:
         if count > 1:
             # One run of the model gives a shared value to all its sites at once. So the nodes of
             # shared values must be independent, and the weights supply their correlation.
+            # With f = μ + L z, the shared columns of L become L[:, s] L[s, s]⁻¹ diag(σ_s): a shared
+            # value moves by σ z, and the others follow it by regression.
             spread = diagonal(cov).sqrt()
             to_f = root.clone()
             to_f[..., :count] = (
@@ -258,6 +270,7 @@ class Projection:
             correlation = cov / spread[..., None, :] / spread[..., None]
             weights = weights * self._correlation_weights(correlation)
         steps = (to_f.flatten(0, -2) @ self.nodes.mT).unflatten(0, to_f.shape[:-1])
+        # The uncorrected weights, since they average over one value at a time.
         density, rest = self.evaluate((q.loc + steps).movedim(-1, 0), q.loc[..., 0], self.weights)
         slope = block_product(to_f.mT, q.sites.slope(q.loc))[..., 0]
         curvature = block_product(to_f.mT, block_product(q.sites.precision, to_f)).flatten(-2)
@@ -296,5 +309,6 @@ def _bounded_inverse(cov: Tensor) -> Tensor:
         / values.clamp(1 / _MAX_VARIANCE_RATIO, _MAX_VARIANCE_RATIO)[..., None, :]
         @ vectors.mT
     )
-    # The gradient is an inverse's. That of eigh is infinite where EP has small, at I.
+    # Use the gradient of a plain inverse. That of eigh is infinite at repeated eigenvalues, and cov
+    # is the identity once EP has converged.
     return inverse - inverse @ (cov - cov.detach()) @ inverse if cov.requires_grad else inverse

@@ -1,12 +1,13 @@
-"""Fits EP sites to the rows of one run, for all the ``LatentGP`` s that those rows read.
+"""Fits a Gaussian site to each row of a batch, for all the ``LatentGP`` s that those rows read.
 
-The sites give q(f|u) a mean in each block. Once the run has been trained on, each GP stores its
-sites, to start from next epoch and to predict with.
+The sites are variational under the ELBO, and those of Power EP for α > 0. They give q(f|u) a mean
+within each block of nearby rows. A *run* is one execution of the guide and the model. Once its
+gradient has been taken, each GP stores its sites, to start from next epoch and to predict with.
 
-Stored sites go stale in one way that matters. An intercept and the level of f can be traded for
-each other at almost no cost, so they never settle, and sites from different steps would put their
-blocks at different levels. So each step scores one :class:`ReferenceBatch` again, finds the offset
-of f that restores the slope of its likelihood, and moves all stored sites by that.
+Stored sites go stale in one way that matters. An intercept and a constant added to f can be traded
+for each other at almost no cost, so they never settle, and sites from different steps would assume
+different constants. So each step scores one :class:`ReferenceBatch` again, finds the offset of f
+that restores the slope of its likelihood, and moves all stored sites by that.
 
 Below, d is the number of latent processes of all the GPs together, and n the number of rows.
 """
@@ -45,7 +46,7 @@ _RIDGE = 1e-3
 class BatchSites:
     """The EP sites of one run. ``structures`` has the q(f|u) of each GP, given those.
 
-    :param scale: Of the batch, which the likelihood's terms include.
+    :param scale: The plate's scale N / n, by which the log likelihood has already been multiplied.
     :param structures: The q(f|u) that each GP's guide has.
     :param batches: The rows of each GP; ``None`` if it takes no sites, and so keeps its q(f|u).
     """
@@ -59,18 +60,20 @@ class BatchSites:
     ) -> None:
         self._likelihood, self._scale, self._batches = likelihood, scale, batches
         self._first = first = next(filter(None, batches))  # Its GP holds the reference for all.
-        training = torch.is_grad_enabled() and first.is_batch
+        minibatch_step = torch.is_grad_enabled() and first.is_batch
         offset = torch.cat([_stored_offset(*x) for x in zip(batches, structures, strict=True)])
         gps = [batch and batch.gp for batch in batches]
 
-        reference = first.stored.reference if training and first.stored else None
+        reference = first.stored.reference if minibatch_step and first.stored else None
         moved = reference.offset_now(likelihood.run, gps, offset) if reference else None
         offset = offset if moved is None else moved
         self._offsets = by_part(
             offset, [torch.Size([*q.process.shape[:-1], 1]) for q in structures]
         )
-        self.structures = self._fit(structures, training)
-        if training and (reference is None or moved is None or reference.steps >= _REFERENCE_STEPS):
+        self.structures = self._fit(structures, minibatch_step)
+        if minibatch_step and (
+            reference is None or moved is None or reference.steps >= _REFERENCE_STEPS
+        ):
             reference = ReferenceBatch(likelihood, gps, self.structures, offset)
         self._reference = reference
 
@@ -86,13 +89,13 @@ class BatchSites:
             stored.reference = self._reference
             stored.reference.steps += 1
 
-    def _fit(self, structures: list[Structure], rough: bool) -> list[Structure]:
+    def _fit(self, structures: list[Structure], minibatch_step: bool) -> list[Structure]:
         parts: list[BlockedProcess | Structure] = []
         starts: list[Sites | None] = []
         for q, batch, offset in zip(structures, self._batches, self._offsets, strict=True):
             parts.append(BlockedProcess(q.process, batch.partition) if batch else q)
             starts.append(batch.stored_sites(offset) if batch else None)
-        alpha, schedule = self._likelihood.run.alpha, ROUGH if rough else SETTLED
+        alpha, schedule = self._likelihood.run.alpha, ROUGH if minibatch_step else SETTLED
         try:
             found = fit_batch_sites(parts, starts, self._log_likelihood, alpha, schedule)
         except Improper as error:
@@ -107,7 +110,7 @@ class BatchSites:
         """Unscaled, of shape ``(K, n)`` for f of shape ``(K, d, n)``."""
         try:
             return self._likelihood(f).sum(1) / self._scale
-        except CannotIntegrate as reason:  # A step that is too long, and will be halved.
+        except CannotIntegrate as reason:  # The site update was too large, and will be halved.
             raise Improper from reason
 
 
@@ -125,7 +128,7 @@ class _Marginals(NamedTuple):
 
 
 class ReferenceBatch:
-    """One batch with its q(f), and the slope of its expected log likelihood in the level of f.
+    """One batch with its q(f), and the slope of its expected log likelihood in an offset of f.
 
     :param gps: The GPs that the batch reads, with ``None`` for each that takes no sites.
     :param offset: The offset of the sites in this step, shape ``(d, 1)``.
@@ -152,13 +155,17 @@ class ReferenceBatch:
         """The offset after a Newton step; or ``None`` if the batch cannot be scored again."""
         if gps != self._gps:
             return None
-        with suppress(Exception):  # The user's code may have moved on, and need not run here.
+        try:
             slope, curvature = self._derivatives(run, offset)
+        except Exception:  # The user's code may have moved on, and need not run on old rows.
+            return None
+        with suppress(torch.linalg.LinAlgError):  # The likelihood need not be concave.
             ridge = _RIDGE * diagonal(curvature).abs() + 1e-12
             tril = torch.linalg.cholesky(
                 add_diagonal(curvature * self._free * self._free.mT, ridge)
             )
             step = torch.cholesky_solve((slope - self._slope) * self._free, tril)
+            # f has about unit variance, and the quadratic model holds no further than that.
             return offset + step.nan_to_num(0, 0, 0).clamp(-1, 1)
         return None
 
@@ -174,7 +181,9 @@ class ReferenceBatch:
             return log_likelihood(values.mT).mT.double(), loc.new_zeros(())
 
         no_sites = Sites(torch.zeros_like(self._cov), torch.zeros_like(loc))
-        rule = Projection(torch.ones_like(loc[..., 0], dtype=torch.bool), evaluate, 0.0, 0)
+        rule = Projection(
+            torch.ones_like(loc[..., 0], dtype=torch.bool), evaluate, alpha=0.0, level=0
+        )
         with own_random_state(loc.device, 0):
             sites = rule(_Marginals(no_sites, loc, self._cov)).sites
         return sites.slope(loc).sum(0), sites.precision.sum(0)

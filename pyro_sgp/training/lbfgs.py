@@ -6,7 +6,8 @@ here for what such a call lacks:
 
 - Exact resuming from a checkpoint after any iteration. SciPy's ``minimize`` takes no saved state.
 - Limits on the parameters, and backing off from a loss that is not finite. Torch has neither.
-- New blocks as the lengthscales move, and rescaled parameters. docs/training.md gives the gains.
+- Regrouping the rows into blocks as the lengthscales move, and rescaling the parameters.
+  docs/training.md gives the gains.
 """
 
 from typing import Any
@@ -27,9 +28,9 @@ _STEEP = 0.1
 class LBFGSStepper:
     """Takes one L-BFGS iteration at a time, so that ``fit`` can stop or save after any.
 
-    It optimises one float64 vector, the parameters divided by ``_units``. The iterations come in
+    It optimises one float64 vector, the parameters divided by ``_scales``. The iterations come in
     rounds, which end after 10, 20, 40, ... steps. Between rounds it tries new blocks, updates the
-    units, and clears the L-BFGS history.
+    scales, and clears the L-BFGS history.
     """
 
     kind = "QuasiNewton"  # as checkpoints name it
@@ -38,12 +39,12 @@ class LBFGSStepper:
     def __init__(self, objective: Objective, ranges: Ranges) -> None:
         self.objective = objective
         self.converged = self.stuck = False
-        #: Converged once a window of steps gains fewer nats than this. Its share for each
-        #: observation grows with their number, since steps get dearer.
+        #: Converged once a window of steps gains fewer nats than this. That is 1e-5 for each
+        #: observation up to 1,800 of them. Steps get dearer, so it rises to 5e-4 at 13,000.
         self.tolerance = objective.rows * min(max(3e-12 * objective.rows**2, 1e-5), 5e-4)
-        self._units, self._low, self._high = ranges.flat(objective.parameters)
-        self._flat = (flatten(objective.parameters) / self._units).requires_grad_()
-        # Sums of squared steps, and of squared changes in the gradient, over this round.
+        self._scales, self._low, self._high = ranges.flat(objective.parameters)
+        self._flat = (flatten(objective.parameters) / self._scales).requires_grad_()
+        # Sums over this round of the squared steps and changes in the gradient, each of norm 1.
         self._secants = self._flat.new_zeros(2, len(self._flat))
         # The last few (point, loss, gradient).
         self._evaluated: list[tuple[Tensor, float, Tensor]] = []
@@ -77,10 +78,9 @@ class LBFGSStepper:
         if plateau or self._stalls > 1:
             if objective.failures > failures and self._stalls:
                 self.stuck = True
-            elif self._repartition():
-                after = self._closure()
             else:
-                self.converged = True
+                self.converged = not self._repartition()
+                after = self._closure()
         return after
 
     @property
@@ -96,7 +96,7 @@ class LBFGSStepper:
         return {
             "optimiser": self._optimiser.state_dict(),
             "flat": self._flat.detach(),
-            "units": self._units,
+            "units": self._scales,
             "secants": self._secants,
             "stalls": self._stalls,
         }
@@ -105,14 +105,14 @@ class LBFGSStepper:
         self._optimiser.load_state_dict(state["optimiser"])
         self._flat.data.copy_(state["flat"])
         self._secants.copy_(state.get("secants", 0.0))  # Some checkpoints have none.
-        self._units, self._stalls = state["units"].to(self._flat), state["stalls"]
+        self._scales, self._stalls = state["units"].to(self._flat), state["stalls"]
 
     def _restart(self) -> None:
         """Clear the history, so that the next step is one of steepest descent."""
         self._optimiser = torch.optim.LBFGS(
             [self._flat],
             max_iter=1,
-            max_eval=26,
+            max_eval=26,  # One evaluation, and 25 trials of the line search.
             tolerance_grad=0,
             tolerance_change=1e-12,
             history_size=50,
@@ -121,11 +121,11 @@ class LBFGSStepper:
 
     def _return_to_range(self) -> None:
         """Move a point that lies beyond a limit back onto it, which leaves its loss as it is."""
-        value = self._flat.detach() * self._units
+        value = self._flat.detach() * self._scales
         inside = value.clamp(self._low, self._high)
         if ((value - inside).abs() > 1e-9).any():
             _, loss, grad = self._cached()[0]
-            self._flat.data.copy_((inside / self._units).where(inside != value, self._flat))
+            self._flat.data.copy_((inside / self._scales).where(inside != value, self._flat))
             self._evaluated = [(self._flat.detach().clone(), loss, grad)]
             self._restart()
 
@@ -134,11 +134,11 @@ class LBFGSStepper:
         return torch.stack([self._flat.detach(), self._flat.grad])
 
     def _rescale(self) -> None:
-        """Change units so that all parameters have similar curvature.
+        """Rescale so that all parameters have similar curvature.
 
-        Each unit is multiplied by ``(Σ step² / Σ Δgradient²)^¼`` over the last round, within
+        Each scale is multiplied by ``(Σ step² / Σ Δgradient²)^¼`` over the last round, within
         [0.2, 5]. An inducing input affects far fewer rows than a hyperparameter does, and L-BFGS is
-        slow to learn that. The rows of a matrix share their units, which steadies the estimate.
+        slow to learn that. A matrix has one scale for each column, which steadies the estimate.
         """
         parameters, factors = self.objective.parameters, []
         secants = self._secants.split([x.numel() for x in parameters], 1)
@@ -149,7 +149,7 @@ class LBFGSStepper:
             factors.append(change.expand_as(parameter))
         factor = flatten(factors)
         self._flat.data.div_(factor)
-        self._units *= factor
+        self._scales *= factor
         self._secants.zero_()
         self._evaluated = []
         self._restart()
@@ -177,7 +177,7 @@ class LBFGSStepper:
         return before - after > self.tolerance
 
     def _copy_to_model(self) -> None:
-        inside = (self._flat.detach() * self._units).clamp(self._low, self._high)
+        inside = (self._flat.detach() * self._scales).clamp(self._low, self._high)
         assign(self.objective.parameters, inside)
 
     def _evaluate(self) -> float | None:
@@ -188,9 +188,9 @@ class LBFGSStepper:
         point = self._flat.detach().clone()
         grad = flatten(x.grad for x in self.objective.parameters if x.grad is not None)
         # At a limit, the loss is flat in the direction that leads out of the range.
-        value = point * self._units
+        value = point * self._scales
         grad[((value <= self._low) & (grad > 0)) | ((value >= self._high) & (grad < 0))] = 0
-        self._evaluated = [*self._evaluated[-3:], (point, loss, grad * self._units)]
+        self._evaluated = [*self._evaluated[-3:], (point, loss, grad * self._scales)]
         return loss
 
     def _cached(self) -> list[tuple[Tensor, float, Tensor]]:

@@ -42,7 +42,7 @@ def minimise(
     inverse_hessian: Tensor,
     tolerance: float,
     max_steps: int,
-    rival: float = math.inf,
+    loss_to_beat: float = math.inf,
     bounds: tuple[Tensor, Tensor] | None = None,
     longest_step: float = 1.5,
     max_trials: int = 5,
@@ -55,8 +55,8 @@ def minimise(
     :param terms: Yields the terms of the loss, each of which is differentiated at once.
     :param inverse_hessian: A guess on the CPU, shape ``(P, P)``; or its diagonal, ``(P,)``.
     :param tolerance: The search ends when two steps gain less than this.
-    :param rival: A loss to beat. The search also ends when two steps gain a quarter of the gap or
-        less.
+    :param loss_to_beat: The search also ends when two steps gain less than a quarter of the gap
+        to this loss.
     :param bounds: The least and greatest values, each ``(P,)``. They need a diagonal guess.
     :param longest_step: The first step moves no entry by more than this.
     :param max_trials: The evaluations that one line search may take.
@@ -90,7 +90,7 @@ def minimise(
 
     def stop_on_plateau(_: np.ndarray) -> None:
         history.append(loss := seen[-1][0])
-        if len(history) > 2 and history[-3] - loss < max(tolerance, (loss - rival) / 4):
+        if len(history) > 2 and history[-3] - loss < max(tolerance, (loss - loss_to_beat) / 4):
             raise StopIteration
 
     found = minimize(

@@ -142,7 +142,7 @@ def test_small_data_get_the_exact_gp_at_its_best_evidence():
     raw = [model.kernel.lengthscale_unconstrained, model.kernel.variance_unconstrained]
     raw.append(model.noise_unconstrained)
     logs = dict(zip(("lengthscale", "variance", "noise"), raw, strict=True))
-    form = Stationary(model.scaling, torch.arange(2), labels=False)
+    form = Stationary(model.scaling, torch.arange(2), has_link=False)
     grads = torch.autograd.grad(value + log_prior(form, logs), raw)
     assert max(grad.abs().max() for grad in grads) < 0.5
     assert "exact GP" in model.summary()
