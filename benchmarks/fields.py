@@ -61,7 +61,7 @@ def _cost(result: sgp.Inference, start: float) -> Record:
         "peak_gb": _peak_gb(),
         "method": result.method,
         "effective": round(result.effective_size),
-        "doubts": list(result.doubts),
+        "warnings": list(result.warnings),
     }
 
 
@@ -300,14 +300,14 @@ def main() -> None:
     for case in args.only:
         records = [runs.get(run, case=case, given=x) for x in settings.get(case, [{}])]
         print(f"\n## {case}")
-        _tabulate(records, skip=("case", "given", "estimates", "doubts", "peer"))
+        _tabulate(records, skip=("case", "given", "estimates", "warnings", "peer"))
         for record in records:
             if "estimates" in record:
                 _tabulate(record["estimates"])
             if "peer" in record:
                 print(f"\n{record['peer']}")
-            for doubt in record["doubts"]:
-                print(f"\nWarning from {case} {record['given'] or ''}: {doubt}")
+            for message in record["warnings"]:
+                print(f"\nWarning from {case} {record['given'] or ''}: {message}")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..approximations import BlockDiagonal, Diagonal, PowerEP
-from ..guide.block_ep import SETTLING, MomentMatching, run_block_ep
+from ..guide.block_ep import BLOCK_EP_SCHEDULE, MomentMatching, run_block_ep
 from ..models.sizes import FIRST_SIZE, Sizes, grow_sizes
 from ..numerics.row_sites import Conditioned
 from ..numerics.site_fitting import Proposal
@@ -93,14 +93,14 @@ def _with_sites(candidate: Candidate, data: TrainingRows) -> Candidate:
         data.progress.step()
         return matching(q)
 
-    stages = [(candidate, 0.7 * SETTLING.typical)]
+    stages = [(candidate, 0.7 * BLOCK_EP_SCHEDULE.typical)]
     if len(data) > SITE_BLOCK_SIZE and candidate.sites is None:
         # Small blocks bring the sites near their place at less cost.
         stages.insert(0, (replace(candidate, approx=BlockDiagonal(64)), 0.15))
     sites = candidate.sites
     for stage, tolerance in stages:
         prior = problem_of(stage, data).block_prior(candidate.integrator.latent_shape(data.y))
-        found = run_block_ep(prior, rule, sites, SETTLING._replace(typical=tolerance))
+        found = run_block_ep(prior, rule, sites, BLOCK_EP_SCHEDULE._replace(typical=tolerance))
         sites = found.q.sites.flat()
     if not found.converged:
         raise FloatingPointError("its sites did not converge")

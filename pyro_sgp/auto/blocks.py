@@ -13,7 +13,7 @@ from ..data.inputs import check_values
 from ..data.intercepts import keys_of
 from ..data.scaling import Scaling, moments
 from ..geometry.neighbors import scan_nearest
-from ..geometry.partition import spatial_partition, spread_rows
+from ..geometry.partition import random_rows, spatial_partition
 from ..models.sizes import exact_rows
 from ..numerics.cholesky import cholesky
 from ..numerics.linalg import add_diagonal
@@ -101,7 +101,7 @@ class TrainingRows:
 
     @cached_property
     def id_columns(self) -> Tensor:
-        return torch.tensor(self.scaling.many_valued(), device=self.X.device).long().view(-1, 2)
+        return torch.tensor(self.scaling.intercept_spans(), device=self.X.device).long().view(-1, 2)
 
     @cached_property
     def ids(self) -> Tensor:
@@ -119,7 +119,7 @@ class TrainingRows:
         return self.inputs(rows), self.targets(rows)
 
     def random(self, count: int) -> Tensor:
-        return spread_rows(len(self), count, self.generator).to(self.X.device)
+        return random_rows(len(self), count, self.generator).to(self.X.device)
 
     def take(self, rows: Tensor) -> BlockSample:
         """The blocks with these row numbers, of shape ``(B, b)``."""

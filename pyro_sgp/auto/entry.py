@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 
 from ..approximations import BlockDiagonal, Spherical
 from ..data.inputs import Data, check_count
-from ..data.reading import Inputs, read_inputs, split_outputs, worth_keeping
+from ..data.reading import Inputs, read_inputs, split_outputs, table_to_keep
 from ..likelihoods.integrators import integrator_of, is_gaussian
 from ..models.defaults import NOISE, Known, StartingValues, check_known, starting_point, targets_of
 from ..models.outputs import Fitted, IndependentGPs
@@ -26,7 +26,7 @@ from ..runtime.devices import (
     copy_to,
     device_of,
     move_priors,
-    own_random_state,
+    seeded_rng,
 )
 from ..runtime.holding import held
 from ..runtime.notices import Progress
@@ -144,7 +144,7 @@ def autofit(
                 inputs, held(output.y), 1, new_kernel, seed, "random", None, device, given, targets
             )
             asked = _Asked(new_likelihood, kernel is None, period, transform, num_inducing, seed)
-            with own_random_state(device, seed):
+            with seeded_rng(device, seed):
                 models.append(_fit(start, asked, bar, output.title))
             bar.finish_output()
     if len(outputs) > 1:
@@ -159,7 +159,7 @@ def autofit(
 def _private_inputs(X: Any, kernel: Kernel | None, circular: Mapping[Any, Length] | None) -> Inputs:
     """The encoded inputs, in memory that the user cannot write to."""
     inputs = read_inputs(X, getattr(kernel, "input_dim", None), circular)
-    table = held(kept) if (kept := worth_keeping(inputs.table)) else inputs.table
+    table = held(kept) if (kept := table_to_keep(inputs.table)) else inputs.table
     return inputs._replace(X=held(inputs.X), table=table)
 
 

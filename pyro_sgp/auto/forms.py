@@ -60,7 +60,7 @@ class Stationary:
             "lengthscale": Prior(lengths, 1.0),
             "variance": Prior(0.0, 3.0 if self.has_link else 2.0),
             "noise": Prior(-2.3, 2.0),
-            "ids": Prior([-2.5] * len(self.scaling.many_valued()), 2.0),
+            "ids": Prior([-2.5] * len(self.scaling.intercept_spans()), 2.0),
         }
 
     def over(self, time: "Timeline") -> "Temporal":

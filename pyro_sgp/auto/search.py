@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ..geometry.partition import spread_rows
+from ..geometry.partition import random_rows
 from ..likelihoods.level import constant_log_density
 from ..models.sizes import FIRST_SIZE, exact_rows
 from ..prior.series import Series
@@ -102,7 +102,7 @@ def _rows_to_hold_out(best: Candidate, data: TrainingRows, count: int) -> Tensor
     if not isinstance(best.kernel, Series):
         return data.random(count)
     latest = data.column(int(best.kernel.column)).argsort()[-count // 2 :]
-    return latest[spread_rows(len(latest), len(latest), data.generator).to(latest.device)]
+    return latest[random_rows(len(latest), len(latest), data.generator).to(latest.device)]
 
 
 def _beats_a_constant(best: Candidate, trial: Trial, held: HeldOut) -> bool:

@@ -25,7 +25,7 @@ from ..numerics.linalg import (
     solve_rows,
     tril_gram,
 )
-from ..prior.block_prior import KeptBlocks, block_prior
+from ..prior.block_prior import CachedBlocks, block_prior
 from ..prior.inducing import InducingPrior
 from ..prior.mean import MeanFunction
 from ..runtime.autograd import refuse_second_derivative
@@ -85,7 +85,7 @@ class GaussianRegression:
             approx=self.approx,
         )
 
-    def block_prior(self, latent_shape: torch.Size, share: float = 1.0) -> KeptBlocks:
+    def block_prior(self, latent_shape: torch.Size, share: float = 1.0) -> CachedBlocks:
         """The prior of f at these rows, with this ``share`` of its residual, to fit sites to."""
         mean = self.inducing.Luu.new_zeros(()) if self.mean is None else precise(self.mean)
         return block_prior(

@@ -171,7 +171,7 @@ def _conventions_of(targets: Table) -> list[tuple[str, str]] | None:
     return written if any(map(any, written)) else None
 
 
-def worth_keeping(inputs: Table | None) -> Table | None:
+def table_to_keep(inputs: Table | None) -> Table | None:
     """The table if it has text or gaps, and otherwise ``None``.
 
     A model keeps such a table, to encode it again if a state dict brings another encoding.

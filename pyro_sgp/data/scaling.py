@@ -126,7 +126,7 @@ class Scaling(nn.Module):
         """A copy that holds these random intercepts."""
         return self.with_fields(**{f"id_{name}": x for name, x in intercepts._asdict().items()})
 
-    def many_valued(self) -> list[tuple[int, int]]:
+    def intercept_spans(self) -> list[tuple[int, int]]:
         """The spans of the columns that have enough levels for random intercepts."""
         return [
             span

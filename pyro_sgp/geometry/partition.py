@@ -260,7 +260,7 @@ def check_block_size(size: int) -> None:
     check_limit("max_block_size", size, "A block", "Use smaller blocks")
 
 
-def spread_rows(total: int, count: int, generator: torch.Generator) -> Tensor:
+def random_rows(total: int, count: int, generator: torch.Generator) -> Tensor:
     """Up to ``count`` distinct random rows of ``total``, in memory that does not grow with it."""
     if total <= 100 * count:
         return torch.randperm(total, generator=generator, device="cpu")[:count].clone()

@@ -18,7 +18,7 @@ from ..numerics.site_fitting import Proposal, Rule, Schedule, SiteFit, fit_sites
 #: The share of its old value that a site keeps in a sweep.
 DAMPING = 0.3
 #: Sites are good enough to predict from once a sweep changes them by 1%, typically.
-SETTLING = Schedule(1 - DAMPING, 60, typical=1e-2)
+BLOCK_EP_SCHEDULE = Schedule(1 - DAMPING, 60, typical=1e-2)
 #: A site's precision is at least this share of its cavity's, so that every cavity is proper.
 _LEAST_PRECISION = 1e-8
 

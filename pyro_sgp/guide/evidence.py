@@ -21,7 +21,7 @@ from ..numerics.linalg import add_diagonal, block_product, diagonal, solve_colum
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA, average, deviation
 from ..numerics.row_sites import Conditioned, PriorBlocks, Sites
 from ..numerics.site_fitting import Proposal, Schedule, fit_sites
-from ..prior.block_prior import KeptBlocks
+from ..prior.block_prior import CachedBlocks
 from ..runtime.devices import precise
 from .process import GPAtInputs
 from .sites import FittedSites
@@ -197,7 +197,7 @@ def laplace(evidence: IntegratedLikelihood, y: Tensor, scale: float) -> Laplace:
     process, integrator = evidence.process, evidence.integrator
     a, mean = process.conditional_rows(), process.conditional_mean(torch.zeros_like(process.u_loc))
     rows = PriorBlocks(torch.arange(len(a), device=a.device)[:, None], a[:, None], a[:, None, :0])
-    prior = KeptBlocks(mean[..., None, None], a.size(1), [lambda: rows])
+    prior = CachedBlocks(mean[..., None, None], a.size(1), [lambda: rows])
     y = process.scaling.targets(y, a.dtype)
     # Quadrature gives no gradient at a variance of zero.
     var = process.residual_variance.expand_as(mean) + 1e-9 * process.inducing.variance

@@ -20,7 +20,7 @@ from ..numerics.linalg import add_diagonal, block_product, block_solve, diagonal
 from ..numerics.quadrature import in_chunks
 from ..numerics.row_sites import Conditioned, PriorBlocks, Sites
 from ..numerics.site_fitting import Proposal, Schedule, SiteFit, fit_sites
-from ..prior.block_prior import KeptBlocks
+from ..prior.block_prior import CachedBlocks
 from ..runtime.devices import precise
 from ..runtime.settings import chunk_rows
 
@@ -53,7 +53,7 @@ class InducingSites:
         self.residual = precise(problem.scale) * torch.cat(residuals)
         self.y = self._by_block(problem.scaling.targets(problem.y, like.dtype))
         mean = like.new_zeros(()) if problem.mean is None else problem.mean
-        self.prior = KeptBlocks(self._by_block(mean), len(like), batches)
+        self.prior = CachedBlocks(self._by_block(mean), len(like), batches)
 
     def fit(self, schedule: Schedule) -> SiteFit:
         """Run Power EP from sites of zero."""

@@ -23,7 +23,7 @@ from ..numerics.cholesky import cholesky, residual_cholesky
 from ..numerics.linalg import add_diagonal, block_product, diagonal, solve_rows
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA, LogLikelihood
 from ..numerics.row_sites import Improper, Sites
-from ..numerics.site_fitting import Projection, Proposal, Schedule, fit_sites
+from ..numerics.site_fitting import Proposal, QuadratureRule, Schedule, fit_sites
 from .process import GPAtInputs, InBlocks
 from .structure import Shrinkage, Structure
 
@@ -33,9 +33,9 @@ LEAST_PRECISION = 1e-9
 MAX_CAVITY_SHARE = 0.9
 #: The sweeps of a training step on a mini-batch. With a looser tolerance, an intercept and the
 #: level of f drift apart.
-ROUGH = Schedule(max_sweeps=60, typical=0.02)
+MINIBATCH_SCHEDULE = Schedule(max_sweeps=60, typical=0.02)
 #: The sweeps of any other loss. The error of its value is about the square of the last change.
-SETTLED = Schedule(max_sweeps=100, largest=1e-5)
+CONVERGED_SCHEDULE = Schedule(max_sweeps=100, largest=1e-5)
 #: By the number of latent values in a row, the level of quadrature under those two schedules.
 _QUADRATURE_LEVELS = {1: (1, 4), 2: (1, 3), 3: (0, 2), 4: (0, 1)}
 
@@ -220,12 +220,12 @@ def fit_batch_sites(
 
     has_site = by_row([isinstance(part, BlockedProcess) for part in parts])
     least = has_site * by_row([LEAST_PRECISION / part.process.inducing.variance for part in parts])
-    level = _QUADRATURE_LEVELS.get(has_site.size(1), (0, 0))[schedule is SETTLED]
+    level = _QUADRATURE_LEVELS.get(has_site.size(1), (0, 0))[schedule is CONVERGED_SCHEDULE]
 
     def evaluate(values: Tensor, means: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         return log_likelihood(values.mT).mT.double(), like.new_zeros(())
 
-    def rule(projection: Projection, q: _Joint) -> Proposal:
+    def rule(projection: QuadratureRule, q: _Joint) -> Proposal:
         """A site whose precision would be negative keeps only its slope."""
         from_site, power = diagonal(q.sites.precision * q.cov).mT, projection.alpha
         new, value, _ = projection(q, _share_of_alpha(from_site, power) if power else None)
@@ -234,7 +234,7 @@ def fit_batch_sites(
         return Proposal(Sites(precision.diag_embed(), shift), value)
 
     def sweep(sites: Sites, power: float, schedule: Schedule, warm: bool) -> Sites:
-        projection = Projection(has_site >= 0, evaluate, power, level, independent=True)
+        projection = QuadratureRule(has_site >= 0, evaluate, power, level, independent=True)
         schedule = schedule._replace(ascends=not power)
         fit = fit_sites(partial(_Joint, parts), partial(rule, projection), sites, schedule)
         # Old sites can start far out, where rounding stalls the sweeps.
@@ -248,7 +248,7 @@ def fit_batch_sites(
         sites, warm = Sites(precision.maximum(least).diag_embed(), shift[..., None]), any(given)
         # Power EP has no objective to ascend, so rows without sites first get those of the bound.
         if not alpha or not (precision >= least).all():
-            sites = sweep(sites, 0.0, ROUGH if alpha else schedule, warm)
+            sites = sweep(sites, 0.0, MINIBATCH_SCHEDULE if alpha else schedule, warm)
         return _flat_sites(sweep(sites, alpha, schedule, warm) if alpha else sites, parts)
 
     if any(starts):

@@ -16,7 +16,7 @@ from torch.distributions import Distribution
 from ..numerics.row_sites import Improper
 from ..runtime.sites import elementwise_log_prob
 from ..svi.traces import is_data
-from ..tracing.reruns import BlackBox, Habits
+from ..tracing.reruns import ModelDensity, TracedStructure
 from .draws import Draws
 from .gaussians import GaussianApproximation
 from .marginal.fields import GPField, entrywise
@@ -138,7 +138,7 @@ def two_peaks_warning(target: Target, theta: Tensor) -> str | None:
     The field may then take either over part of its range, and our samplers do not cross between.
     Peaks count if they are within 2 nats of the top, with a valley of 3 nats between them.
     """
-    point = None if target.marginal.habits.coupled else target.attempt(theta)
+    point = None if target.marginal.traced.coupled else target.attempt(theta)
     if point is None or point.integral is None:
         return None
     grid = torch.linspace(-3, 3, 49).to(theta)
@@ -180,7 +180,7 @@ def _terms_at(target: Target, sides: Sequence[float]) -> dict[str, Tensor]:
         far = [
             torch.stack([x.mean + side * x.spread for side in sides]) for x in first.fields.values()
         ]
-        terms = BlackBox(target.model, first, Habits())(far, centre) if centre else {}
+        terms = ModelDensity(target.model, first, TracedStructure())(far, centre) if centre else {}
         return {name: x for name, x in terms.items() if name in first.observed}
     return {}
 

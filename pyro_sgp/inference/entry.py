@@ -15,7 +15,7 @@ import torch
 
 from ..data.inputs import check_count
 from ..models.placement import WIDE, BoundModel
-from ..runtime.devices import own_random_state
+from ..runtime.devices import seeded_rng
 from ..runtime.notices import Progress
 from ..runtime.threads import HANDLERS, sharing_cores
 from ..tracing.reruns import Coupled, Unsupported
@@ -96,7 +96,7 @@ def _infer(
     while True:
         target = Target(replace(model))
         try:
-            with own_random_state(model.device, seed), target.isolated():
+            with seeded_rng(model.device, seed), target.isolated():
                 approx = _start(target, arguments, sampled, coupled)
                 draws, outcome, messages = _draw(approx, method, count, bar)
                 target.copy_model()
@@ -108,7 +108,7 @@ def _infer(
             coefficients = {name for name, dense in target.marginal.effects.items() if dense}
             if error.name in target.model.widened:
                 sampled.add(error.name)
-            elif target.marginal.habits.coupled:
+            elif target.marginal.traced.coupled:
                 raise
             elif isinstance(error, Coupled):
                 coupled = True

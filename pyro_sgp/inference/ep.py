@@ -16,7 +16,7 @@ from torch import Tensor
 from ..numerics.linalg import diagonal
 from ..numerics.quadrature import count_nodes, finest_level
 from ..numerics.row_sites import Conditioned, Improper, Marginals, Sites
-from ..numerics.site_fitting import Projection, change_of
+from ..numerics.site_fitting import QuadratureRule, site_changes
 from .gaussians import Estimate, GaussianApproximation, LayoutDraws, Whitened
 from .marginal.integral import Integral, Subproblem, gradient_term, is_concave
 from .marginal.joint_prior import JointPrior
@@ -227,7 +227,7 @@ class RowSites(GaussianApproximation):
         starts = self._centred_starts or map(_WarmStart, subproblems)
         return [(x.layout, start) for x, start in zip(subproblems, starts, strict=True)]
 
-    def _rule(self, runs: Runs, layout: Layout, level: int) -> Projection:
+    def _rule(self, runs: Runs, layout: Layout, level: int) -> QuadratureRule:
         evaluate = partial(self.likelihood(runs).at_nodes, layout)
         level = min(level, finest_level(len(layout.predictors)))
         return layout.rule(evaluate, self.marginal.alpha, level)
@@ -280,7 +280,7 @@ class RowSites(GaussianApproximation):
             proper = q.log_normalisers.isfinite() & (diagonal(q.cov) >= 0).flatten(1).all(1)
             now = _where(proper, Marginals(sites, q.loc, q.cov), take(fit.marginals, active))
             proposal = self._rule(active_runs, layout, level)(now)
-            change, value = change_of(now, proposal), q.log_normalisers + proposal.value
+            change, value = site_changes(now, proposal), q.log_normalisers + proposal.value
             error = change.square().sum(1)
             good = proper & (value + error).isfinite()
             matters, done = ~(good & (value + error < floors[active])), good & (error < tolerance)

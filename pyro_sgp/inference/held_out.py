@@ -111,7 +111,7 @@ def score(
     ties = {name: torch.rand_like(x, dtype=torch.float64) for name, x in unmasked.items()}
     count = int(draws.counts.sum())
     chosen = torch.arange(count, device=draws.counts.device)
-    if has_cavities := bool(draws.fields) and not target.marginal.habits.coupled:
+    if has_cavities := bool(draws.fields) and not target.marginal.traced.coupled:
         # Thin to between 64 and 512 draws, but keep one of each θ.
         wanted = min(max(_SIMULATIONS // (_NODES * target.num_terms), 64), 512)
         starts = (draws.counts.cumsum(0) - draws.counts).repeat_interleave(draws.counts)
@@ -196,11 +196,11 @@ def _over_cavities(
     thetas, drawn = draws.theta_of(chosen), {name: x.f[chosen] for name, x in draws.fields.items()}
     runs = approx.target.runs(thetas)
     likelihood = approx.likelihood(runs)
-    sizes, habits = (
+    sizes, traced = (
         likelihood.dependence.sizes,
-        replace(likelihood.box.habits, randomness="different"),
+        replace(likelihood.box.traced, randomness="different"),
     )
-    box = replace(likelihood.box, habits=habits, rerun=partial(_PointwiseRerun, ties))
+    box = replace(likelihood.box, traced=traced, rerun=partial(_PointwiseRerun, ties))
     values = runs.log_prior.new_full((len(chosen), 3, sum(sizes.values())), math.nan)
     for prior, q in approx.marginals(thetas, runs):
         if (quadrature := _cavity_quadrature(prior, q, predictors_of(prior, drawn))) is None:
@@ -221,7 +221,7 @@ def _over_cavities(
             [(log_weights + log_density).logsumexp(0), *means], 1
         )
     by_name = dict(zip(sizes, values.split(list(sizes.values()), -1), strict=True))
-    return {name: by_name[name] for name in ties if name in sizes and name not in habits.summed}
+    return {name: by_name[name] for name in ties if name in sizes and name not in traced.summed}
 
 
 def _cavity_quadrature(

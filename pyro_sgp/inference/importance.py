@@ -1,5 +1,8 @@
 """Adaptive multiple importance sampling of θ, with the fields integrated out.
 
+θ is the vector of the unconstrained latent values that are sampled. The fields are the values of
+the GPs, and any Gaussian effects. Below, θ has d entries and there are n draws.
+
 Each round draws from a mixture that is fitted to the weights so far. A weight is the posterior
 density over that of all rounds together. The largest are Pareto-smoothed (Vehtari et al., 2024).
 """
@@ -21,20 +24,22 @@ from .proposals import Component, Gaussian, Mixture
 _TAIL_THRESHOLD = 3
 #: Fewer effective draws leave a standard deviation uncertain by a tenth.
 _MIN_EFFECTIVE = 50
-#: The sampler stops at this multiple of the effective draws that are wanted.
+#: After 16 draws for each dimension, the sampler takes at most this many for each that is wanted.
 _BUDGET = 6
-#: A log weight this far below the usual ones counts for nothing.
+#: A log weight this far below the top tenth counts for nothing.
 _NEGLIGIBLE = 12.0
 
 
 class _Sample(NamedTuple):
     """All the draws so far."""
 
-    thetas: Tensor
+    thetas: Tensor  #: (n, d); the other fields have shape (n,)
     log_density: Tensor  #: −∞ where it could not be estimated
     converged: Tensor
-    possible: Tensor  #: whether the draw has an :class:`Estimate`
-    missed: Tensor  #: where EP has failed, a rough value of the true log density; otherwise −∞
+    has_estimate: Tensor  #: whether the draw has an :class:`Estimate`
+    rough_density: (
+        Tensor  #: where EP has failed, a rough value of the true log density; otherwise −∞
+    )
 
 
 class ImportanceSampler:
@@ -58,21 +63,24 @@ class ImportanceSampler:
         tick: Callable[[], None],
     ) -> None:
         self.approx, self.wanted, self.field_draws, self.tick = approx, wanted, field_draws, tick
-        self.around, self.size = modes[0], len(modes[0].loc)
-        self.mixture, self._floor = Mixture(self.size), -math.inf
+        self.around, self.dim = modes[0], len(modes[0].loc)
+        self.mixture, self._floor = Mixture(self.dim), -math.inf
         self._rounds, self._estimates = list[_Sample](), list[Estimate]()
-        pairs = max(wanted // 8, 24, 2 * self.size) if self.size else approx.repeats
+        # The first round takes a quarter of the draws, and enough to fit a covariance to.
+        pairs = max(wanted // 8, 24, 2 * self.dim) if self.dim else approx.repeats
         self._draw([(modes[0], pairs), *((mode, pairs / 2) for mode in modes[1:])])
 
     def run(self) -> None:
         """Draw until the weights are worth what is wanted, or clearly never will be."""
-        to_adapt = 16 * self.size  # The draws that it takes to learn the posterior's shape.
-        while self.size and (drawn := len(self.weights)) < to_adapt + _BUDGET * self.wanted:
+        to_adapt = 16 * self.dim  # The draws that it takes to learn the posterior's shape.
+        while self.dim and (drawn := len(self.weights)) < to_adapt + _BUDGET * self.wanted:
             lacking = self.wanted - min(self.effective_size, 3 * self._effective_for_variances())
-            done = lacking <= 0 and not self.pareto_k >= _max_pareto_k(drawn)
+            # A Pareto k of NaN, where no tail was fitted, passes.
+            done = lacking <= 0 and self.problem() is None
             hopeless = drawn > to_adapt + 2 * self.wanted and self.effective_size < drawn / 40
             if done or hopeless or self._ep_has_failed():
                 return
+            # A round grows the sample by between 7% and 100%. A weight of 0.6 rounds to one pair.
             pairs = min(max(0.5 * lacking, drawn / 30), drawn / 2)
             self._draw([(part, max(pairs * share, 0.6)) for part, share in self.proposal()])
 
@@ -102,7 +110,7 @@ class ImportanceSampler:
 
     def describe_tail(self) -> str:
         count = len(self.weights)
-        if not self.size:
+        if not self.dim:
             return "with nothing left to sample"
         if math.isnan(self.pareto_k):
             return f"no tail to fit in {count} weights under {_TAIL_THRESHOLD} × their mean"
@@ -115,6 +123,8 @@ class ImportanceSampler:
         :returns: The distinct values of θ, in random order; their estimates; and their counts.
         """
         standard = self.around.standardise(self.sample.thetas)
+        # Group the draws by their most extreme coordinate and its sign, and sort each group by
+        # distance. The column of zeros serves when θ is empty.
         extent, tail = torch.cat([standard, -standard, 0 * self.weights[:, None]], 1).max(1)
         order = extent.argsort()
         order = order[tail[order].argsort(stable=True)]
@@ -123,9 +133,11 @@ class ImportanceSampler:
         chosen = order[torch.searchsorted(self.weights[order].cumsum(0)[:-1], positions)]
         distinct = chosen.unique(return_counts=True)
         chosen, counts = take(distinct, torch.randperm(len(distinct[0])))
-        if not self.size:  # They are all the same.
+        if not self.dim:  # They are all the same.
             chosen, counts = chosen[:1], counts.sum()[None]
-        estimates = take(concatenate(self._estimates), (self.sample.possible.cumsum(0) - 1)[chosen])
+        estimates = take(
+            concatenate(self._estimates), (self.sample.has_estimate.cumsum(0) - 1)[chosen]
+        )
         return self.sample.thetas[chosen], estimates, counts
 
     def _draw(self, components: list[Component]) -> None:
@@ -140,10 +152,11 @@ class ImportanceSampler:
             )
         log_proposal = self.mixture.log_density(self.sample.thetas)
         self._log_weights = self.sample.log_density - log_proposal
-        usual = self._log_weights.sort().values[-len(log_proposal) // 10]
-        self._floor = (usual + log_proposal.quantile(0.02)).item() - _NEGLIGIBLE
+        top_tenth = self._log_weights.sort().values[-len(log_proposal) // 10]
+        # Below this log density a draw has no weight to speak of, so a rough estimate is enough.
+        self._floor = (top_tenth + log_proposal.quantile(0.02)).item() - _NEGLIGIBLE
         self.weights, self.pareto_k = pareto_smoothed(self._log_weights)
-        if self.size:
+        if self.dim:
             self.around = self.around.refitted(self.sample.thetas, self.weights)
 
     def _evaluate(self, thetas: Tensor) -> _Sample:
@@ -151,18 +164,20 @@ class ImportanceSampler:
             self.tick()
             return self.approx.estimate(chunk, self._floor, self.field_draws)
 
-        log_density, missed = thetas.new_full((2, len(thetas)), -math.inf)
-        converged, possible = thetas.new_zeros(2, len(thetas), dtype=torch.bool)
+        log_density, rough_density = thetas.new_full((2, len(thetas)), -math.inf)
+        converged, has_estimate = thetas.new_zeros(2, len(thetas), dtype=torch.bool)
         members, estimates = in_chunks(estimate, thetas, self.approx.chunk)
         if estimates is not None:
             self._estimates.append(estimates)
             log_density[members], converged[members] = estimates.log_density, estimates.converged
-            possible[members] = True
+            has_estimate[members] = True
         if len(failed := (log_density == -math.inf).nonzero()[:, 0]):
             members, q = self.approx.attempt(thetas[failed])
             if q is not None:  # One exact weight says roughly what their density is.
-                missed[failed[members]] = q.log_scale + self.approx.log_weight(q, q.noise(1))[:, 0]
-        return _Sample(thetas, log_density, converged, possible, missed)
+                rough_density[failed[members]] = (
+                    q.log_scale + self.approx.log_weight(q, q.noise(1))[:, 0]
+                )
+        return _Sample(thetas, log_density, converged, has_estimate, rough_density)
 
     def _defensive(self, pairs: float) -> list[Component]:
         """Three components that each draw some weakly identified values from their priors.
@@ -173,10 +188,11 @@ class ImportanceSampler:
         :param pairs: The weight of the round's other components.
         """
         (loc, root), target, components = self.around, self.approx.target, []
-        # The chance of a value rises as its posterior gets nearly as wide as its prior.
+        # The probability of drawing a coordinate from its prior rises with the posterior's share of
+        # the prior's width. These components get at most a fifth of a round.
         chances = (6 * root.norm(dim=1) / target.prior_std).square().clamp(max=0.6)
-        weight = pairs * chances.sum().item() / max(self.size, 1) / 8
-        for chosen in torch.rand(3, self.size).to(loc) < chances:
+        weight = pairs * chances.sum().item() / max(self.dim, 1) / 8
+        for chosen in torch.rand(3, self.dim).to(loc) < chances:
             from_prior = target.prior_std.where(chosen, 0.0).diag()
             both = torch.linalg.qr(torch.cat([(root * ~chosen[:, None]).mT, from_prior])).R.mT
             components.append((Gaussian(target.start.where(chosen, loc), both), weight))
@@ -186,13 +202,17 @@ class ImportanceSampler:
         """How many independent normal draws would give the least certain variance as precisely."""
         squares = (self.sample.thetas - self.weights @ self.sample.thetas).square()
         errors = self.weights[:, None] * (squares / (self.weights @ squares) - 1)
-        return (2 / errors.square().sum(0).max()).item() if self.size else math.inf
+        return (2 / errors.square().sum(0).max()).item() if self.dim else math.inf
 
     def _ep_has_failed(self) -> bool:
         """Whether it has not converged for a tenth of the posterior, or gave no value for 2%."""
-        missed = (self.sample.missed - self.mixture.log_density(self.sample.thetas)).logsumexp(0)
+        rough_density = (
+            self.sample.rough_density - self.mixture.log_density(self.sample.thetas)
+        ).logsumexp(0)
         unconverged = self.weights[~self.sample.converged].sum()
-        return bool(unconverged > 0.1 or missed > self._log_weights.logsumexp(0) - 4)
+        return bool(
+            unconverged > 0.1 or rough_density > self._log_weights.logsumexp(0) + math.log(0.02)
+        )
 
 
 def pareto_smoothed(log_weights: Tensor) -> tuple[Tensor, float]:
@@ -205,7 +225,8 @@ def pareto_smoothed(log_weights: Tensor) -> tuple[Tensor, float]:
         with suppress(ZeroDivisionError):  # A few hold all, and there is no tail to fit.
             k, sigma = stats.fit_generalized_pareto(weights[-count:] - cut)
             shares = (torch.arange(count).to(cut) + 0.5) / count
-            weights[-count:] = (cut + sigma * (-k * (-shares).log1p()).expm1() / k).clamp(max=1)
+            tail = (cut + sigma * (-k * (-shares).log1p()).expm1() / k).clamp(max=1)
+            weights[-count:] = tail.where(tail.isfinite(), weights[-count:])
             k = math.inf if math.isnan(k) else k
     return (weights / weights.sum())[order.argsort()], k
 

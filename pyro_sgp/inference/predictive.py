@@ -9,7 +9,7 @@ from torch import Tensor
 from ..models.placement import BoundModel
 from ..runtime.notices import Progress
 from ..runtime.settings import chunk_rows, sized_for
-from ..svi.traces import sample_statements
+from ..svi.traces import sample_sites
 from ..tracing.reruns import Message, without_vmap_warnings
 from ..tracing.sampling import SampleEach
 from .draws import Draws, Group, groups
@@ -118,7 +118,7 @@ class Predictive:
     def rows_read(self, site: str) -> dict[str, Tensor]:
         """For each GP, the row that each term of a sample site reads, or −1; if that is known."""
         known, fields = self.target.marginal.dependence, self.draws.fields
-        if known is None or site not in known.sizes or self.target.marginal.habits.coupled:
+        if known is None or site not in known.sizes or self.target.marginal.traced.coupled:
             return {}
         position, sizes = list(known.sizes).index(site), list(known.sizes.values())
         rows = {name: x.split(sizes)[position] for name, x in zip(fields, known.rows, strict=True)}
@@ -149,7 +149,7 @@ def _trace(given: GivenDraws, model: BoundModel, *place: Tensor) -> Trace:
     given.place = place
     with poutine.trace() as tracer:
         given(model)()
-    return sample_statements(tracer.trace)
+    return sample_sites(tracer.trace)
 
 
 def _try_vmap(run: Callable[..., dict[str, Tensor]], places: Tensor) -> dict[str, Tensor] | None:

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_map_only
 from ..models.placement import BoundModel
 from ..prediction.mixture import MixturePosterior
 from ..runtime import files
-from ..runtime.devices import own_random_state
+from ..runtime.devices import seeded_rng
 from ..runtime.holding import held
 from ..runtime.notices import Progress
 from ..runtime.snapshot import snapshot
@@ -73,7 +73,7 @@ class Inference:
         self._use_sites = isinstance(approx, RowSites) and (
             outcome.q_is_accurate or approx.is_exact
         )
-        self._predictions, self.doubts = predictions, messages
+        self._predictions = predictions
         self._fingerprint: dict[str, Tensor] | None = None
         self.device, self.num_samples = target.model.device, int(draws.counts.sum())
         self.method, self.log_evidence = outcome.method, outcome.log_evidence
@@ -223,7 +223,7 @@ class Inference:
         with (
             HANDLERS,
             torch.no_grad(),
-            own_random_state(self.device, seed),
+            seeded_rng(self.device, seed),
             self._target.isolated(),
         ):
             self._check_unchanged()
@@ -268,7 +268,7 @@ def load_inference(
     with HANDLERS, torch.inference_mode(False), torch.no_grad():
         target = Target(BoundModel.of(model, args, dict(**model_kwargs or {}, **kwargs)))
         saved = storage.on_device(content, device := target.model.device)
-        with own_random_state(device, saved["seed"]), target.isolated():
+        with seeded_rng(device, saved["seed"]), target.isolated():
             approx, draws = storage.restore(target, saved)
             now = fingerprint(Predictive(target, draws), saved["seed"])
             if name := first_difference(saved["outline"], now):

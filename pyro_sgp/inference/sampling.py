@@ -102,7 +102,7 @@ def _by_resampling(
     return draws, Outcome(
         method="laplace",
         details=f"Laplace with importance sampling, {sampler.describe_tail()}",
-        effective_size=effective if sampler.size else count,
+        effective_size=effective if sampler.dim else count,
         log_evidence=sampler.log_evidence(),
         warning=warning if check.problem else None,
         q_is_accurate=check.is_accurate,

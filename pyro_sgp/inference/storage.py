@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from ..approximations import BlockDiagonal
-from ..runtime.devices import own_random_state
+from ..runtime.devices import seeded_rng
 from ..runtime.holding import agree, held
 from ..runtime.sites import elementwise_log_prob
 from .coupled import JointSite
@@ -52,7 +52,7 @@ def describe(target: Target, draws: Draws) -> dict[str, Any]:
         "unmasked": sorted(model.unmasked),
         "widened": dict(model.widened),
         "effects": dict(marginal.effects),
-        "coupled": marginal.habits.coupled,
+        "coupled": marginal.traced.coupled,
         "alpha": marginal.alpha,
         "tolerance": marginal.tolerance,
         "reasons": dict(target.reasons),
@@ -72,7 +72,7 @@ def _sparse_prior(field: Field) -> dict[str, object]:
         return {}
     Xu, blocks, merges_ties, per_region = field.resolution
     values: dict[str, object] = {"exact": field.exact, "picked": field.picked}
-    if f"{field.name}.Xu" in field.gp.prior_statements():  # They are among the draws.
+    if f"{field.name}.Xu" in field.gp.prior_sites():  # They are among the draws.
         return values
     return values | {"resolution": [Xu, blocks.block_size, merges_ties, per_region]}
 
@@ -125,7 +125,7 @@ def _compare(saved: Mapping[str, object], values: Mapping[str, object]) -> None:
 def fingerprint(predictive: Predictive, seed: int) -> dict[str, Tensor]:
     """The fields' inputs and priors, and each sample site's value and score, at the first draw."""
     target, theta, values = predictive.target, predictive.draws.thetas[0], dict[str, Tensor]()
-    with own_random_state(target.model.device, seed):
+    with seeded_rng(target.model.device, seed):
         for field in target.first_run(theta).fields.values():
             parts = (
                 (field.X, *field.fingerprint())

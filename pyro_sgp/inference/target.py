@@ -43,7 +43,7 @@ from ..runtime.autograd import leaves_behind
 from ..runtime.devices import as_default
 from ..runtime.holding import Holder
 from ..runtime.sites import elementwise_log_prob, weight_of
-from ..svi.traces import sample_statements
+from ..svi.traces import sample_sites
 from ..tracing.reruns import Message, precise_log_prob, without_vmap_warnings
 from ..training.minimise import assign
 from .marginal.fields import Resolution, entrywise, is_normal
@@ -123,7 +123,7 @@ class Target:
         """The trace of one run, with each field at its placeholder."""
         tracer = poutine.trace(self.model)
         self._run(theta, tracer)
-        return sample_statements(tracer.trace)
+        return sample_sites(tracer.trace)
 
     def runs(self, thetas: Tensor) -> Runs:
         """The first runs at ``thetas``, of shape ``(K, size)``, from one run of the model."""

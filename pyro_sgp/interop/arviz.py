@@ -33,12 +33,12 @@ from ..models.placement import BoundModel, find_device
 from ..models.regression import SparseGPRegression
 from ..models.variational import VariationalSparseGP
 from ..models.with_data import GPWithData
-from ..runtime.devices import device_of, own_random_state, random_state
+from ..runtime.devices import device_of, random_state, seeded_rng
 from ..runtime.notices import Progress
 from ..runtime.param_store import borrowed
 from ..runtime.sites import Statement, elementwise_log_prob, mask_of, without_events
 from ..runtime.threads import HANDLERS
-from ..svi.traces import batch_shape, is_data, sample_statements
+from ..svi.traces import batch_shape, is_data, sample_sites
 
 LAYOUTS = ("inferencedata", "datatree")
 #: The models and guides that take a batch of u, and in which only f and y depend on it.
@@ -145,7 +145,7 @@ def _isolated(replay: _Replay, seed: int) -> Iterator[None]:
     """Run the model on its full data, with no effect on the param store or the random state."""
     module = getattr(replay.model, "__self__", replay.model)
     module = module if isinstance(module, nn.Module) else nn.Module()
-    with HANDLERS, torch.no_grad(), own_random_state(replay.device, seed), ExitStack() as stack:
+    with HANDLERS, torch.no_grad(), seeded_rng(replay.device, seed), ExitStack() as stack:
         stack.enter_context(borrowed(module, adopt=True))
         for part in module.modules():
             if isinstance(part, GPWithData):
@@ -203,7 +203,7 @@ def _guided_runs(model: Any, guide: Any, args: tuple, kwargs: dict, count: int) 
     def replayed(guide: Callable[..., object]) -> dict[str, Statement]:
         drawn = poutine.trace(FromPosterior()(guide)).get_trace(*args, **kwargs)
         trace = poutine.trace(poutine.replay(model, trace=drawn)).get_trace(*args, **kwargs)
-        sites = sample_statements(trace)
+        sites = sample_sites(trace)
         unguided = (x for name, x in sites.items() if name not in drawn)
         _refuse_enumerated(x for x in unguided if x["infer"].get("enumerate"))
         _refuse_subsampling(sites.values())
@@ -228,7 +228,7 @@ class _AtMeans(Messenger):
         self.gp = gp
 
     def _pyro_sample(self, msg: Statement) -> None:
-        if msg["name"] in map(self.gp.statement_name, "uf"):
+        if msg["name"] in map(self.gp.site_name, "uf"):
             msg["value"] = msg["fn"].mean
 
 
@@ -239,13 +239,13 @@ class _AsBatch(Messenger):
         self.gp, self.size = gp, size
 
     def _pyro_sample(self, msg: Statement) -> None:
-        if msg["name"] == self.gp.statement_name("u"):
+        if msg["name"] == self.gp.site_name("u"):
             msg["fn"] = msg["fn"].expand([self.size])
 
 
 def _sites_given(model: Callable[[], object], values: dict[str, Tensor]) -> dict[str, Statement]:
     """The sites of a run in which the latent values are those of one MCMC draw."""
-    sites = sample_statements(poutine.trace(poutine.condition(model, data=values)).get_trace())
+    sites = sample_sites(poutine.trace(poutine.condition(model, data=values)).get_trace())
     _refuse_enumerated(x for x in sites.values() if x["fn"].has_enumerate_support)
     if missing := [name for name, site in sites.items() if not site["is_observed"]]:
         raise ValueError(

@@ -19,7 +19,7 @@ from ..likelihoods.integrators import Integrator
 from ..models.outputs import Fitted, IndependentGPs
 from ..numerics.quadrature import deviation, in_chunks
 from ..prediction.posterior import Posterior
-from ..runtime.devices import device_of, noise_like, own_random_state
+from ..runtime.devices import device_of, noise_like, seeded_rng
 from ..runtime.threads import HANDLERS
 from .plotting import (
     DIVERGING,
@@ -172,7 +172,7 @@ def probability_transform(model: Fitted, seed: int = 0) -> Residuals:
     leave-one-out predictive, with ties broken at random, so discrete targets give uniform values
     too. Classes count in their sorted order.
     """
-    with HANDLERS, own_random_state(device_of(model), seed):
+    with HANDLERS, seeded_rng(device_of(model), seed):
         return Residuals(*model.score_held_out(_residuals))
 
 

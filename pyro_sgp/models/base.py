@@ -104,7 +104,7 @@ class StructuredGP(Parameterized):
     def inducing_prior(self) -> InducingPrior:
         """``p(u) = N(0, Kuu)`` at the current kernel and inducing inputs."""
         kernel, Xu = snapshot(self.whole_kernel), self.Xu
-        if self.prior_statements():  # Draws from MCMC may have been kept on another device.
+        if self.prior_sites():  # Draws from MCMC may have been kept on another device.
             kernel = snapshot(kernel, lambda x: x.to(Xu.device))
         # Only the collapsed model predicts on all ranks at once, so only it can share an error.
         with self.ranks.sharing_errors() if self._collapsed else nullcontext():
@@ -242,11 +242,11 @@ class StructuredGP(Parameterized):
             self.begin_run("guide")
             yield
 
-    def statement_name(self, name: str) -> str:
+    def site_name(self, name: str) -> str:
         """The full name of one of this GP's sample sites, while its model or guide runs."""
         return self._pyro_get_fullname(name)
 
-    def prior_statements(self) -> dict[str, tuple[PyroModule, str]]:
+    def prior_sites(self) -> dict[str, tuple[PyroModule, str]]:
         """The module and attribute of each hyperparameter that has a prior, by site name."""
         return {
             f"{part._pyro_name}.{name}".removeprefix("."): (part, name)
@@ -257,7 +257,7 @@ class StructuredGP(Parameterized):
     def prior_shapes(self) -> dict[str, torch.Size]:
         """The shape of each hyperparameter that has a prior, by site name."""
         with self.at_centre():
-            return {name: getattr(*place).shape for name, place in self.prior_statements().items()}
+            return {name: getattr(*place).shape for name, place in self.prior_sites().items()}
 
     # Saving, loading and moving.
 

@@ -24,7 +24,7 @@ from ..data.reading import (
     read_inputs,
     read_training_targets,
     refuse_gaps,
-    worth_keeping,
+    table_to_keep,
 )
 from ..data.scaling import EXACT_NOISE, Scaling
 from ..data.tables import Table, check_index, read_table
@@ -119,7 +119,7 @@ def starting_point(
     y, scaling = read_training_targets(inputs, y, targets)
     floats = {as_float(x).dtype for x in (inputs.X, y) if x.is_floating_point()}
     dtype = dtype or (torch.float32 if floats == {torch.float32} else torch.float64)
-    X, source = as_float(inputs.X), worth_keeping(inputs.table)
+    X, source = as_float(inputs.X), table_to_keep(inputs.table)
     if dtype not in (torch.float32, torch.float64):
         raise ValueError(f"Expected dtype torch.float32 or torch.float64, but got {dtype}.")
     if kernel is not None:

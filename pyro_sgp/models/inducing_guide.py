@@ -72,7 +72,7 @@ def guide_u(gp: StructuredGP, process: GPAtInputs, averaged: bool) -> Tensor:
     """
     process.u_scale_tril = gp.u_scale_tril
     guide = InducingNormal(process, prior=False, averaged=averaged)
-    return pyro.sample(gp.statement_name("u"), guide, infer={UNDRAWN: True} if averaged else None)
+    return pyro.sample(gp.site_name("u"), guide, infer={UNDRAWN: True} if averaged else None)
 
 
 def model_u(
@@ -82,7 +82,7 @@ def model_u(
 
     If that work is for the same parameters and inputs, ``process`` shares its results from now on.
     """
-    u = pyro.sample(gp.statement_name("u"), InducingNormal(process, True, averaged, support))
+    u = pyro.sample(gp.site_name("u"), InducingNormal(process, True, averaged, support))
     work: GuideWork | None = getattr(u, "sgp_guide_work", None)
     if work is not None and process.matches(work.process):
         process.adopt(work.process)

@@ -395,7 +395,7 @@ class LatentGP(StructuredGP):
 
     def begin_run(self, mode: str) -> None:
         """Start a run of ``model`` or ``guide``, unless the kernel's priors would come twice."""
-        if self.kernel._pyro_context is not self._pyro_context and self.prior_statements():
+        if self.kernel._pyro_context is not self._pyro_context and self.prior_sites():
             raise ValueError(
                 f"The GP {self.name!r} shares a kernel that has priors with another GP. Make both "
                 "attributes of one PyroModule, or use one GP with latent_shape."

@@ -25,7 +25,7 @@ from ..prior.inducing import InducingPrior
 from ..prior.seasons import Period, seasonal_kernel, set_periods, standardised_periods
 from ..prior.selection import ROWS_PER_CENTRE, current_values, spread_inducing, subsample
 from ..prior.separable import AR1, Separable
-from ..runtime.devices import as_default, own_random_state
+from ..runtime.devices import as_default, seeded_rng
 from ..runtime.notices import WarnOnce
 from .checks import check_kernel
 from .defaults import adapt_kernel, warn_of_unread_columns
@@ -80,7 +80,7 @@ def latent_start(
     for log_variance in parameters.amplitudes(kernel):
         log_variance.data += 2 * math.log(scale)
     groups = None if columns.group is None else Groups(columns.group, exact_rows)
-    with own_random_state(X.device, 0), torch.no_grad():  # Pyro draws from a prior as it is set.
+    with seeded_rng(X.device, 0), torch.no_grad():  # Pyro draws from a prior as it is set.
         time = None if columns.time is None else _time_kernel(columns)
         whole = current_values(kernel)
         if time or groups:
@@ -105,7 +105,7 @@ def graph_kernel(graph: Graph, scale: float, device: torch.device) -> BYM2:
     _check_scale(scale)
     half, variance = torch.tensor(0.5, dtype=torch.float64, device=device), float(scale) ** 2
     kernel = BYM2(graph, half.new_tensor(variance), half.clone())
-    with own_random_state(device, 0):
+    with seeded_rng(device, 0):
         _set_prior(kernel, "variance", dist.Gamma(half, half / variance))
         _set_prior(kernel, "mixing", dist.Beta(half, half))
     return kernel

@@ -42,7 +42,7 @@ def sample_prior(gp: "LatentGP", inputs: list[Tensor]) -> Tensor:
         gp.begin_run("model")
         processes = _processes(gp, inputs, points.num_data)
         u, work = model_u(gp, processes[0], averaged=False)
-        site = LatentSite(gp, gp.statement_name("f"), processes, u)
+        site = LatentSite(gp, gp.site_name("f"), processes, u)
         infer = {LATENT: site, POINTS: True} if work is None else {}
         f = _sample_f(gp, processes, u, infer, structured=False)
     if work is None and not site.rewritten and u.requires_grad:  # A prior draw has no gradient.
@@ -58,7 +58,7 @@ def sample_prior(gp: "LatentGP", inputs: list[Tensor]) -> Tensor:
 
 def sample_guide(gp: "LatentGP", inputs: list[Tensor]) -> Tensor:
     """The GP's guide: sample u from q(u), and f from q(f|u). See :func:`sample_prior`."""
-    X, usage = inputs[0], DrawUsage(gp.name, gp.statement_name("f"))
+    X, usage = inputs[0], DrawUsage(gp.name, gp.site_name("f"))
     with outside_point_handlers(len(X)) as points:
         gp.begin_run("guide")
         processes = _processes(gp, inputs, points.num_data)
@@ -112,7 +112,7 @@ def _sample_f(
             f"plates have shape {tuple(batch_shape)}. Pass X with the shape of Xu's rows."
         )
     with poutine.scale(scale=first.num_data / first.shape[-1]):
-        return pyro.sample(gp.statement_name("f"), fn, infer=infer)
+        return pyro.sample(gp.site_name("f"), fn, infer=infer)
 
 
 def _squeeze_plates(gp: "LatentGP", f: Tensor, u: Tensor) -> Tensor:
@@ -132,7 +132,7 @@ def sample_posterior(gp: "LatentGP", X: Tensor) -> Tensor:
             with fresh_hyperparameters(gp):
                 gp.posterior_sampler = PosteriorSampler(gp)
         u, f = gp.posterior_sampler.sample(gp, X)
-    return GuideDraw.of(_squeeze_plates(gp, f, u), DrawUsage(gp.name, gp.statement_name("f")))
+    return GuideDraw.of(_squeeze_plates(gp, f, u), DrawUsage(gp.name, gp.site_name("f")))
 
 
 class PosteriorSampler:
@@ -161,10 +161,10 @@ class PosteriorSampler:
             self._X, self._mean = X.clone(), posterior.latent_mean(inputs)
         dims, dtype = posterior.loc.dim(), gp.dtype_at(X)
         q = dist.MultivariateNormal(posterior.loc, posterior.root @ posterior.root.mT)
-        u = pyro.sample(gp.statement_name("u"), q.to_event(dims - 1))
+        u = pyro.sample(gp.site_name("u"), q.to_event(dims - 1))
         loc = self._mean + block_product(self._weights, (u - posterior.loc)[..., None])[..., 0]
         given = dist.Normal(loc.to(dtype), self._deviation.to(dtype), validate_args=False)
-        return u, pyro.sample(gp.statement_name("f"), given.to_event(dims))
+        return u, pyro.sample(gp.site_name("f"), given.to_event(dims))
 
 
 def _equal(a: Tensor, b: Tensor) -> bool:

@@ -18,7 +18,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from ..data.inputs import as_tensor, without_gaps
-from ..runtime.devices import CPU, as_default, device_of, map_tensors, own_random_state
+from ..runtime.devices import CPU, as_default, device_of, map_tensors, seeded_rng
 from ..runtime.sites import mask_of
 from .handlers import Supplier
 
@@ -127,7 +127,7 @@ def find_device(
         return device
     store = pyro.get_param_store()
     scratch = store.scope({key: dict(table) for key, table in store.get_state().items()})
-    with scratch, own_random_state(CPU, 0), poutine.block(), CPU, _UntilGP(), _UntilAccelerator():
+    with scratch, seeded_rng(CPU, 0), poutine.block(), CPU, _UntilGP(), _UntilAccelerator():
         try:
             with suppress(Exception):  # If it is a fault of the model, the real run will raise it.
                 model(*args, **kwargs)

@@ -151,8 +151,8 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
             marginal = SparseNormal(self.best_regression())
             penalty = marginal.statistics.penalty * math.prod(self.y.shape[:-1])
             if self.approx not in ("FITC", "DTC"):
-                pyro.factor(self.statement_name("trace_term"), -penalty.to(marginal.problem.dtype))
-            return pyro.sample(self.statement_name("y"), marginal, obs=self.y)
+                pyro.factor(self.site_name("trace_term"), -penalty.to(marginal.problem.dtype))
+            return pyro.sample(self.site_name("y"), marginal, obs=self.y)
 
     @pyro_method
     def guide(self) -> None:

@@ -156,7 +156,7 @@ class Rows:
             return None
         (independence, Xu), X = self.prior_blocks, self.X.cpu().reshape(len(self.X), -1)
         labels = independence.regions(X, Xu)
-        return labels, labels.bincount(~independence.may_cut(X, Xu))
+        return labels, labels.bincount(~independence.is_approximated(X, Xu))
 
     def state(self) -> State:
         """The entries ``rows.*`` of a state dict, with which the current epoch can go on."""

@@ -12,12 +12,12 @@ from ..approximations import Approximation
 from ..data.calendars import MEAN_DAYS
 from ..data.inputs import is_count
 from ..data.scaling import Scaling
-from ..prediction.by_leaf import WIDENING, LeafPosterior
+from ..prediction.by_leaf import LEAF_NEIGHBOR_FACTOR, LeafPosterior
 from ..prediction.influence import column_influences
 from ..prediction.leave_one_out import LeaveOneOut
 from ..prediction.posterior import Posterior
 from ..prior.series import TREND_LENGTH, LocalPeriodic, Series
-from ..runtime.snapshot import own_tensors
+from ..runtime.snapshot import direct_tensors
 
 #: An input hardly matters if its lengthscale is this many times its spread.
 _IRRELEVANT_LENGTHSCALE = 30.0
@@ -89,7 +89,7 @@ def _method_rows(posterior: Posterior, approx: Approximation, num_rows: int) -> 
     yield "Method", f"{len(posterior.Xu):,} inducing points, {_in_words(approx)}"
     source = f"the {neighbors:,} nearest rows"
     if isinstance(posterior, LeafPosterior):
-        source = f"blended neighbourhoods of {WIDENING * neighbors:,} rows"
+        source = f"blended neighbourhoods of {LEAF_NEIGHBOR_FACTOR * neighbors:,} rows"
     local = f"local, from {source}; the posterior holds the training data"
     yield "Prediction", local if neighbors else "global, from the inducing points"
 
@@ -140,7 +140,7 @@ def _kernel_rows(
         yield label, f"{kernel:.4g}"
         return
     indent, text = " " * (len(label) - len(label.lstrip()) + 2), type(kernel).__name__
-    values = {name: x for name, x in own_tensors(kernel).items() if x is not None}
+    values = {name: x for name, x in direct_tensors(kernel).items() if x is not None}
     if isinstance(kernel, LocalPeriodic):
         values = {name: values[name] for name in ("variance", "lengthscale", "period")}
     if isinstance(kernel, Series) and X is not None:
@@ -246,7 +246,7 @@ def _likelihood_rows(likelihood: Likelihood, scaling: Scaling) -> Rows:
         yield "Noise", f"standard deviation {text}"
         return
     yield "Likelihood", name
-    for key, value in own_tensors(likelihood).items():
+    for key, value in direct_tensors(likelihood).items():
         if value is not None:
             scaled = key == "scale" and scaling.y_scale is not None
             yield f"  {key}", _deviation(value.square(), scaling) if scaled else _numbers(value)

@@ -16,7 +16,7 @@ from ..collapsed.statistics import GaussianRegression
 from ..data.inputs import Data
 from ..data.tables import Table
 from ..geometry.partition import Partition
-from ..guide.block_ep import SETTLING, MomentMatching, run_block_ep
+from ..guide.block_ep import BLOCK_EP_SCHEDULE, MomentMatching, run_block_ep
 from ..guide.gaussian import OptimalInducing
 from ..likelihoods.integrators import (
     Integrator,
@@ -415,7 +415,7 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         The model is then a regression with a noise variance for each row, so local and
         leave-one-out predictions follow from the Gaussian code.
         """
-        found = self.block_ep(1.0, SETTLING, pointwise)
+        found = self.block_ep(1.0, BLOCK_EP_SCHEDULE, pointwise)
         if not found.converged:
             self.notices.warn(
                 "sites",
@@ -425,7 +425,11 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
             )
         # Sites that were settled stay as they are. Others take the last update too, which is free.
         moved = found.converged and (self.sites is None or found.sweeps > 1)
-        sites = found.q.sites.towards(found.proposed, SETTLING.rate) if moved else found.q.sites
+        sites = (
+            found.q.sites.towards(found.proposed, BLOCK_EP_SCHEDULE.rate)
+            if moved
+            else found.q.sites
+        )
         sharpness = 1.0 if self.sites is None else self.sharpness
         problem, likelihood = self.site_problem(pointwise), snapshot(self.likelihood)
         return posterior_from_sites(problem, likelihood, sites.flat(), sharpness)

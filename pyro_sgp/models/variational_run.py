@@ -23,11 +23,11 @@ from ..guide.evidence import IntegratedLikelihood, Laplace, Preconditioned, lapl
 from ..guide.gaussian import SparseNormal
 from ..guide.process import same_value
 from ..guide.protocol import EXACT, UNDRAWN
-from ..guide.sites import ROUGH, SETTLED, BlockedProcess, FittedSites
+from ..guide.sites import CONVERGED_SCHEDULE, MINIBATCH_SCHEDULE, BlockedProcess, FittedSites
 from ..guide.structure import Structure, fit_precision
 from ..likelihoods.integrators import Integrator, integrator_of
 from ..prediction.posterior import gaussian
-from ..runtime.devices import own_random_state
+from ..runtime.devices import seeded_rng
 from ..runtime.ranks import Ranks
 from .checks import output_shape
 from .handlers import (
@@ -116,7 +116,11 @@ class VariationalRun:
             return fit_precision(process, integrator, y, self.weight)
         blocks = gp.block_state
         gp.on_few_blocks = len(gp.X) < gp.num_data
-        schedule = ROUGH if torch.is_grad_enabled() and gp.on_few_blocks else SETTLED
+        schedule = (
+            MINIBATCH_SCHEDULE
+            if torch.is_grad_enabled() and gp.on_few_blocks
+            else CONVERGED_SCHEDULE
+        )
         blocked = BlockedProcess(process, blocks.of(gp.X))
         fitted = FittedSites(blocked, integrator, y, self.weight, blocks.sites, schedule)
         blocks.sites = fitted.sites
@@ -129,7 +133,7 @@ class VariationalRun:
         structure = None if work is None else work.structure
         draw_f: Callable[[], Tensor]
         integral: Callable[[Tensor], Tensor] | None = None  # of log p(y|f), as a function of y
-        if work is None and leaves_f_to_the_model(*map(gp.statement_name, "uf")):
+        if work is None and leaves_f_to_the_model(*map(gp.site_name, "uf")):
             # A sampler or an autoguide has supplied u alone.
             draw_f, integral = self._record_f(evidence, u), partial(evidence.given, u=u)
         elif work is None or structure is not None:
@@ -163,7 +167,7 @@ class VariationalRun:
             return partial(evidence.draw, self.y, u)
         prior, f = ConditionalNormal(Structure(self.process), u), evidence.draw(self.y, u)
         with poutine.mask(mask=False):
-            name = self.gp.statement_name("f")
+            name = self.gp.site_name("f")
             return pyro.sample(name, prior, obs=f, infer={"_deterministic": True}).clone
 
     def _observe_in_closed_form(self, noise: Tensor | None, u: Tensor, guided: bool) -> Tensor:
@@ -226,17 +230,17 @@ class VariationalRun:
     def _sample_f(self, structure: Structure, u: Tensor, guide: bool = False) -> Tensor:
         given = ConditionalNormal(structure, u, averaged=True, guide=guide)
         infer = {UNDRAWN: True} if guide else None
-        return pyro.sample(self.gp.statement_name("f"), given, infer=infer)
+        return pyro.sample(self.gp.site_name("f"), given, infer=infer)
 
     def _sample_y(self, given: dist.Distribution, exact: ExactTerm | None = None) -> Tensor:
         infer = {} if exact is None else {EXACT: exact}
-        return pyro.sample(self.gp.statement_name("likelihood.y"), given, obs=self.y, infer=infer)
+        return pyro.sample(self.gp.site_name("likelihood.y"), given, obs=self.y, infer=infer)
 
     def _factor(self, value: Tensor, exact: ExactTerm | None = None) -> None:
         """``pyro.factor`` under the name ``trace_term``, with an exact term for our losses."""
         unit = dist.Unit(value.to(self.gp.result_dtype()))
         infer = {"is_auxiliary": True} if exact is None else {"is_auxiliary": True, EXACT: exact}
-        pyro.sample(self.gp.statement_name("trace_term"), unit, obs=unit.sample(), infer=infer)
+        pyro.sample(self.gp.site_name("trace_term"), unit, obs=unit.sample(), infer=infer)
 
     def laplace(self) -> Laplace:
         """Fit a Gaussian to p(u|y)."""
@@ -257,11 +261,11 @@ def sampler_support(gp: "VariationalSparseGP", points: PointHandlers) -> Precond
     """
     if gp.y is None or not starting_a_sampler(first=True):
         return None
-    fits, priors = [], gp.prior_statements()
+    fits, priors = [], gp.prior_sites()
     if gp.whiten and any("likelihood." not in name for name in priors):
         return None  # Whitened values move with the kernel, so no fixed map suits them.
     for seed in range(_PRIOR_DRAWS if priors else 1):
-        seeded, may_fail = own_random_state(gp.device, seed), suppress(torch.linalg.LinAlgError)
+        seeded, may_fail = seeded_rng(gp.device, seed), suppress(torch.linalg.LinAlgError)
         with fresh_hyperparameters(gp), seeded, poutine.block(), torch.no_grad(), may_fail:
             fits.append(VariationalRun(gp, "model", points).laplace())
     return pooled_support(fits)

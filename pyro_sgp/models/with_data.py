@@ -17,11 +17,11 @@ from ..collapsed.influence import Influence
 from ..collapsed.statistics import GaussianRegression
 from ..data.fingerprints import data_signature, same_signature
 from ..data.inputs import Data, check_count, check_noise_shape, check_rows, check_targets
-from ..data.reading import worth_keeping
+from ..data.reading import table_to_keep
 from ..data.scaling import Scaling
 from ..data.tables import Table, check_index, read_table
 from ..geometry.neighbors import has_drifted
-from ..geometry.partition import Partition, spread_rows
+from ..geometry.partition import Partition, random_rows
 from ..likelihoods.integrators import is_gaussian, may_mask
 from ..prediction.by_leaf import LeafPosterior
 from ..prediction.leave_one_out import LeaveOneOut, Score, cavities, held_out_moments, leave_one_out
@@ -73,7 +73,7 @@ class GPWithData(StructuredGP):
         self._unfitted_ids = [title for title, column in columns if column.kind == "id"]
         self._resize_default(self._default_blocks(replaces_pyro=False))
         self._reset_blocks(seed)
-        self.note_data()
+        self.checksum_data()
         approx = self.resolved_approx
         is_pitc = isinstance(approx, PowerEP) and np.all(np.equal(approx.alpha, 1))
         if is_pitc and approx.block_size > 1:
@@ -132,7 +132,7 @@ class GPWithData(StructuredGP):
         Xu, scaling, source = self._like_Xu(), self.scaling, None
         if not (isinstance(X, Tensor) and isinstance(y, Tensor | None)):
             check_index(X=X, y=y)
-            source = worth_keeping(read_table(X, "X", scaling.column_names()))
+            source = table_to_keep(read_table(X, "X", scaling.column_names()))
         X = on_device(scaling.read_inputs(source or X, "X", Xu.dtype), "X", Xu.device)
         check_rows(X, "X")
         if X[0].numel() != self._num_columns():
@@ -165,7 +165,7 @@ class GPWithData(StructuredGP):
                 )
         return X, y
 
-    def note_data(self) -> None:
+    def checksum_data(self) -> None:
         """Take a checksum of the data, so that a later change in place is noticed."""
         self._signature = data_signature(self.fixed_inputs(), self.y)
 
@@ -378,7 +378,7 @@ class GPWithData(StructuredGP):
             if not self._can_leave_out():
                 posterior, score = self.live_posterior(), None
             else:
-                rows = spread_rows(len(X), _SUMMARY_ROWS, torch.Generator().manual_seed(0))
+                rows = random_rows(len(X), _SUMMARY_ROWS, torch.Generator().manual_seed(0))
                 posterior, rows, held = self._leave_out(rows.to(X.device), Posterior.score)
                 score = self.scaling.classes(y[..., rows]), LeaveOneOut(*held)
             return describe(type(self).__name__, posterior, self.resolved_approx, X, score)
@@ -402,7 +402,7 @@ class GPWithData(StructuredGP):
 
     # Loading and moving.
 
-    def inputs_under(self, state: State, prefix: str) -> Tensor | None:
+    def inputs_as_saved(self, state: State, prefix: str) -> Tensor | None:
         """The fixed inputs, encoded as they were for the model that saved ``state``."""
         X, saved = self.fixed_inputs(), Scaling.saved_in(state, f"{prefix}scaling.")
         if X is None or saved.x_loc is None or self.scaling.x_loc is None:
@@ -417,7 +417,7 @@ class GPWithData(StructuredGP):
         """First take the shape that ``autofit`` gave the saved model: its kernel and encoding."""
         if f"{prefix}kernel.periods" in state and not isinstance(self.kernel, Series):
             self.kernel = Series(1).to(self._like_Xu())
-        X = self.inputs_under(state, prefix)
+        X = self.inputs_as_saved(state, prefix)
         if X is not None and X is not self.X:
             scalings = self.scaling, Scaling.saved_in(state, f"{prefix}scaling.")
             old, new = ([column.width for column in x.types()] for x in scalings)

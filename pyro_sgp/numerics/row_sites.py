@@ -41,7 +41,7 @@ from .linalg import (
 )
 
 #: The most numbers that one pass over the blocks caches for the next, before ``sized_for``.
-KEPT = 2**23
+MAX_CACHED_ENTRIES = 2**23
 
 
 class Sites(NamedTuple):
@@ -169,7 +169,7 @@ class Conditioned:
         batch, size = sites.shift.shape[:-3], prior.size
         gram, shift = (sites.shift.new_zeros(*batch, size, width) for width in (size, 1))
         total, blocks_log_det = sites.log_value(prior.mean).sum(-1), gram.new_zeros(())
-        self._room = sized_for(gram.device, KEPT)
+        self._room = sized_for(gram.device, MAX_CACHED_ENTRIES)
         for blocks in prior.blocks():
             given = _GivenV(blocks, self._centred)
             more_gram, more_shift = given.message()

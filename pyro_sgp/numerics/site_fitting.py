@@ -4,7 +4,7 @@
 that proposes new sites from q's marginals. Expectation propagation, Power EP and the variational
 bound differ only in their rule.
 
-:class:`Projection` is the rule for a likelihood that is known only by its values. With
+:class:`QuadratureRule` is the rule for a likelihood that is known only by its values. With
 ``r = log likelihood − log site`` and f standardised by q, a site moves by the projection of r on
 the linear and quadratic functions of f. For α > 0 it matches the moments of ``q exp(α r)``, which
 has that move as its limit. Either move vanishes where its objective is stationary.
@@ -108,7 +108,7 @@ def fit_sites(
     def at(sites: Sites, last: Tensor | None = None) -> _State:
         q = condition(sites)
         proposal = rule(q)
-        change, value = change_of(q, proposal).flatten(), q.log_normaliser + proposal.value
+        change, value = site_changes(q, proposal).flatten(), q.log_normaliser + proposal.value
         square = change @ change
         overlap = square if last is None else change @ last
         failed = torch.zeros_like(value) + proposal.failed
@@ -154,7 +154,7 @@ def _is_progress(old: _State, new: _State) -> bool:
     return new.value >= old.value - (1e-2 if closer else 1e-12 * abs(old.value))
 
 
-def change_of(q: Rows, proposal: Proposal) -> Tensor:
+def site_changes(q: Rows, proposal: Proposal) -> Tensor:
     """How far each natural parameter would move, relative to its row's standard deviation under q.
 
     The last dimension holds those of all rows: first the precisions, then the shifts.
@@ -183,7 +183,7 @@ class Evaluated(NamedTuple):
     from_nodes: Tensor | None  #: from a node to the whitened f, unless they are the same
 
 
-class Projection:
+class QuadratureRule:
     """The rule that proposes sites by quadrature, for S sites on d values each.
 
     :param present: A mask of the values that each site has, shape ``(S, d)``.

@@ -106,7 +106,7 @@ class BlockPosterior(LocalPosterior):
     def draw(self, X: Tensor) -> Tensor:
         """One joint draw of f, shape ``(..., n)``, from a posterior that :meth:`given` made."""
         x, v = self.standardise(X), precise(self.loc)
-        conditional = self.conditional(x).by_products()
+        conditional = self.conditional(x).with_inverse()
         plan = plan_draws(self._joining, x, lambda: conditional)
         given = v.reshape(-1, v.size(-1)), self.residual.reshape(-1, len(self.X))[:, plan.rows]
         f = draw_given(conditional, plan, *given, self.rows.noise[0])

@@ -21,7 +21,7 @@ _LEAF_ROWS = 40
 #: The leaves that a point blends.
 _BLENDED_LEAVES = 3
 #: A leaf's neighbourhood is this many times ``neighbors``, since points lie off its centre.
-WIDENING = 2
+LEAF_NEIGHBOR_FACTOR = 2
 
 
 class _Blend(NamedTuple):
@@ -71,7 +71,7 @@ class LeafPosterior(LocalPosterior):
     def of(cls, local: LocalPosterior) -> LocalPosterior:
         """With the same rows and q(u); or ``local`` itself, if those make too few leaves."""
         x = local.X.detach()
-        if len(x) < max(8 * _LEAF_ROWS, 2 * WIDENING * local.neighbors):
+        if len(x) < max(8 * _LEAF_ROWS, 2 * LEAF_NEIGHBOR_FACTOR * local.neighbors):
             return local
         metric = metric_of(local.kernel, Scaling(), x[0].numel())
         labels = spatial_partition(x, _LEAF_ROWS, metric).labels().to(x.device)
@@ -187,7 +187,7 @@ class LeafPosterior(LocalPosterior):
     def _lists(self) -> Tensor:
         """The neighbourhood of each leaf, nearest first, shape ``(L, 2k)``."""
         with torch.inference_mode(False):
-            return self._search(self.centres, WIDENING * self.neighbors)
+            return self._search(self.centres, LEAF_NEIGHBOR_FACTOR * self.neighbors)
 
     @property
     def _radius(self) -> Tensor:

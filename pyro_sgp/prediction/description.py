@@ -23,7 +23,7 @@ from ..prior.independence import Groups, Independence
 from ..prior.mean import MeanFunction
 from ..prior.separable import AR1, Separable
 from ..prior.series import LocalPeriodic, Series
-from ..runtime.snapshot import own_tensors
+from ..runtime.snapshot import direct_tensors
 from ..runtime.threads import HANDLERS
 
 POSTERIOR_VERSION = 5
@@ -97,7 +97,7 @@ def describe(value: object, name: str = "") -> object:
         "class": known,
         "code": type(value).__qualname__,
         "attributes": {key: describe(x, key) for key, x in attributes.items()},
-        "tensors": {key: describe(x) for key, x in own_tensors(value).items()},
+        "tensors": {key: describe(x) for key, x in direct_tensors(value).items()},
         "modules": {key: describe(x, key) for key, x in value._modules.items()},
     }
 

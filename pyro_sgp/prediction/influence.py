@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..data.scaling import Scaling
 from ..geometry.neighbors import metric_of
-from ..geometry.partition import spread_rows
+from ..geometry.partition import random_rows
 from .latent import LatentPosterior
 
 
@@ -21,9 +21,11 @@ def column_influences(
     """
     width, scaling = X[0].numel(), posterior.scaling
     spans, metric = scaling.spans(width), metric_of(posterior.kernel, Scaling(), width)
-    weights = [2.0 if x in scaling.many_valued() else metric[slice(*x)].max().item() for x in spans]
+    weights = [
+        2.0 if x in scaling.intercept_spans() else metric[slice(*x)].max().item() for x in spans
+    ]
     columns = sorted(range(len(spans)), key=lambda i: -weights[i])[:max_columns]
-    rows = spread_rows(len(X), num_rows, torch.Generator().manual_seed(0)).to(X.device)
+    rows = random_rows(len(X), num_rows, torch.Generator().manual_seed(0)).to(X.device)
     sample = X.detach()[rows].reshape(len(rows), width)
     trials = sample.repeat(len(columns) + 1, 1, 1)
     for trial, column in zip(trials, columns, strict=False):

@@ -15,7 +15,7 @@ from ..data.scaling import EXACT_NOISE
 from ..likelihoods.integrators import Integrator, integrator_of
 from ..numerics.linalg import add_diagonal
 from ..numerics.quadrature import WORK, average, deviation, in_chunks
-from ..runtime.devices import has_values, own_random_state, precise
+from ..runtime.devices import has_values, precise, seeded_rng
 from ..runtime.settings import chunk_rows
 from ..runtime.snapshot import blank
 from ..runtime.threads import HANDLERS
@@ -142,7 +142,7 @@ def sampled_interval(
     count, ends = len(parts) * math.ceil(wanted / len(parts)), []
     step, rank = chunk_rows(count * like[..., :1].numel() // 4 + 1, like.device), int(tail * count)
     grid = (torch.arange(count, dtype=like.dtype, device=like.device) + 0.5) / count
-    with HANDLERS, own_random_state(like.device, 0):
+    with HANDLERS, seeded_rng(like.device, 0):
         z = torch.special.ndtri(grid).view(-1, *[1] * like.dim())
         z = like.new_empty(count, *like.shape[:-1], 1).normal_() if integrator.vector else z
         for start in range(0, max(like.size(-1), 1), step):

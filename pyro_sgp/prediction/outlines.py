@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from ..likelihoods.integrators import integrator_of
 from ..prior.covariance import Covariance
-from ..runtime.devices import device_of, map_tensors, own_random_state
+from ..runtime.devices import device_of, map_tensors, seeded_rng
 from ..runtime.holding import HeldFunction, agree, is_user_object
 from ..runtime.snapshot import cast
 
@@ -28,7 +28,7 @@ def outlines_of(gp: Any) -> Outlines:
     for name in ("mean_function", "kernel", "likelihood"):
         part = getattr(gp, name)
         if part is not None and (name == "mean_function" or any(_user_code(part))):
-            with suppress(Exception), own_random_state(device_of(gp), 0):
+            with suppress(Exception), seeded_rng(device_of(gp), 0):
                 if agree(values := _values(gp, name), _values(gp, name)):
                     found[name] = values.tolist()
     return found

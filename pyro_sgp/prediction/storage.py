@@ -14,7 +14,7 @@ from ..prior.mean import MeanFunction
 from ..prior.separable import Separable
 from ..runtime import files
 from ..runtime.holding import held
-from ..runtime.snapshot import as_parameter, attach, blank, frozen_unseen
+from ..runtime.snapshot import as_parameter, attach, blank, frozen_outside_run
 from .by_block import BlockPosterior
 from .by_leaf import LeafPosterior
 from .description import CLASSES, POSTERIOR_VERSION, RECORDS, WithStoredValues
@@ -55,7 +55,7 @@ def load_posterior(
     components = []
     for saved in content["components"]:
         parts = {
-            name: _rebuild(value, held(frozen_unseen(given.get(name))), name)
+            name: _rebuild(value, held(frozen_outside_run(given.get(name))), name)
             for name, value in saved.items()
             if name != "outlines"
         }

@@ -21,7 +21,7 @@ from .inducing import InducingPrior
 RESIDUAL_FLOOR = 1e-10
 
 
-class KeptBlocks:
+class CachedBlocks:
     """A prior whose batches of blocks are computed once and cached, as far as memory allows.
 
     :param size: The number of inducing variables.
@@ -35,17 +35,17 @@ class KeptBlocks:
         self._kept: list[PriorBlocks] = []
         self._numbers = 0
 
-    def members(self, chosen: Tensor) -> "KeptBlocks":
+    def members(self, chosen: Tensor) -> "CachedBlocks":
         """For a stack of priors, whose tensors have a further first dimension: some of them."""
         each = (partial(x._replace, a=x.a[chosen], root=x.root[chosen]) for x in self.blocks())
-        return KeptBlocks(self.mean[chosen], self.size, each)
+        return CachedBlocks(self.mean[chosen], self.size, each)
 
     def blocks(self) -> Iterator[PriorBlocks]:
         yield from self._kept
         for compute in self._batches[len(self._kept) :]:
             blocks = compute()
             self._numbers += blocks.a.numel() + blocks.root.numel()
-            if self._numbers <= sized_for(blocks.a.device, row_sites.KEPT):
+            if self._numbers <= sized_for(blocks.a.device, row_sites.MAX_CACHED_ENTRIES):
                 self._kept.append(blocks)
             yield blocks
 
@@ -61,7 +61,7 @@ def block_prior(
     partition: Partition,
     mean: Tensor,
     scale: Tensor | float = 1.0,
-) -> KeptBlocks:
+) -> CachedBlocks:
     """The prior of f at N rows.
 
     :param inputs: Gives the standardised inputs of some rows.
@@ -80,4 +80,4 @@ def block_prior(
 
     step = chunk_rows(2 * max(size, partition.largest) * mean[..., 0].numel(), mean.device)
     batches = (partial(compute, every[x.rows].view(-1, x.size)) for x in partition.spans(step))
-    return KeptBlocks(mean[..., None, None], size, batches)
+    return CachedBlocks(mean[..., None, None], size, batches)

@@ -26,9 +26,9 @@ class PriorConditional:
     covariance: Covariance
     Xu: Tensor  #: (M, ...)
     Luu: Tensor | None  #: (M, M), unless it is the identity
-    inverse: Tensor | None = None  #: ``Luu⁻¹`` times the amplitude; see :meth:`by_products`
+    inverse: Tensor | None = None  #: ``Luu⁻¹`` times the amplitude; see :meth:`with_inverse`
 
-    def by_products(self) -> "PriorConditional":
+    def with_inverse(self) -> "PriorConditional":
         """A copy that multiplies by Luu⁻¹. It is faster than solves, but less accurate."""
         if self.Luu is None:
             return self

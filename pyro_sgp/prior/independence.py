@@ -55,7 +55,7 @@ class Independence(ABC):
     def precedence(self, x: Tensor) -> float:
         """Of several GPs, the one with the highest sets the blocks. An ordinary GP has 0."""
 
-    def may_cut(self, x: Tensor, Xu: Tensor) -> Tensor:
+    def is_approximated(self, x: Tensor, Xu: Tensor) -> Tensor:
         """Which rows are in regions that are approximated, by inducing points and small blocks."""
         return torch.zeros_like(x[:, 0], dtype=torch.bool)
 
@@ -66,7 +66,7 @@ class Independence(ABC):
         """The block of each row, on the CPU: its region, or a part of it that has nearby rows."""
         X, Xu = X.detach().cpu().reshape(len(X), -1), Xu.cpu()
         labels = self.regions(X, Xu) * len(X)
-        for rows in _members(labels, self.may_cut(X, Xu)):
+        for rows in _members(labels, self.is_approximated(X, Xu)):
             labels[rows] += spatial_partition(X[rows], size, metric).labels()
         return labels.unique(return_inverse=True)[1]
 
@@ -125,7 +125,7 @@ class Groups(Independence):
         return x[:, self.column].unique(return_inverse=True)[1]
 
     def reads(self, x: Tensor, Xu: Tensor) -> Tensor:
-        return self.may_cut(Xu, x)
+        return self.is_approximated(Xu, x)
 
     def precedence(self, x: Tensor) -> float:
         """The number of groups; or a negative number for a few large groups.
@@ -137,7 +137,7 @@ class Groups(Independence):
         few_and_large = count <= _MAX_FEW_GROUPS and len(x) > _LARGE_GROUP_ROWS * count
         return -1 / count if few_and_large else count
 
-    def may_cut(self, x: Tensor, Xu: Tensor) -> Tensor:
+    def is_approximated(self, x: Tensor, Xu: Tensor) -> Tensor:
         return torch.isin(x[:, self.column].double(), Xu[:, self.column].double().unique())
 
 

@@ -10,9 +10,9 @@ from scipy.cluster.vq import kmeans2
 from torch import Tensor
 
 from ..data.inputs import Data, as_float, as_tensor, check_count, check_rows
-from ..geometry.partition import spread_rows
+from ..geometry.partition import random_rows
 from ..runtime.devices import choose_device, precise
-from ..runtime.snapshot import frozen_unseen, snapshot
+from ..runtime.snapshot import frozen_outside_run, snapshot
 from .covariance import Covariance
 from .separable import Separable
 
@@ -69,7 +69,7 @@ def spread_inducing(kernel: Kernel, x: Tensor, count: int, metric: Tensor | None
     """
     metric = x.new_ones(()) if metric is None else metric.clamp(min=1e-6).to(x).view(x.shape[1:])
     if len(x) > (most := ROWS_PER_CENTRE * count):
-        x = x[spread_rows(len(x), most, torch.Generator().manual_seed(0)).to(x.device)]
+        x = x[random_rows(len(x), most, torch.Generator().manual_seed(0)).to(x.device)]
     Xu = select_inducing(x * metric, count) / metric
     if isinstance(kernel, Separable) and kernel.time is not None:
         centre_times, times = (z.view(len(z), -1)[:, kernel.time.active_dims[0]] for z in (Xu, x))
@@ -116,7 +116,7 @@ def _greedy_variance(X: Tensor, count: int, covariance: Covariance) -> Tensor:
 
 def subsample(X: Tensor, num_inducing: int, generator: torch.Generator) -> Tensor:
     """Enough random rows to place ``num_inducing`` points, at a cost that is bounded in N."""
-    rows = spread_rows(len(X), max(20_000, 20 * num_inducing), generator)
+    rows = random_rows(len(X), max(20_000, 20 * num_inducing), generator)
     return X.detach()[rows.to(X.device)]
 
 
@@ -129,4 +129,6 @@ def median_distance(X: Tensor) -> float:
 
 def current_values(kernel: Kernel) -> Kernel:
     """A frozen copy of a kernel, read without any effect on Pyro's param store or handlers."""
-    return frozen_unseen(copy.deepcopy(kernel))  # A kernel that has been read cannot join a model.
+    return frozen_outside_run(
+        copy.deepcopy(kernel)
+    )  # A kernel that has been read cannot join a model.

@@ -164,7 +164,7 @@ def set_random_state(device: torch.device, state: list[Tensor]) -> None:
 
 
 @contextmanager
-def own_random_state(device: torch.device, seed: int) -> Iterator[None]:
+def seeded_rng(device: torch.device, seed: int) -> Iterator[None]:
     """Seed the CPU and ``device`` within a block, and restore their random states afterwards."""
     devices = [device] if _has_generator(device) else []
     with torch.random.fork_rng(devices, device_type=device.type if devices else "cpu"):

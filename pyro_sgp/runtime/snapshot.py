@@ -19,7 +19,7 @@ from pyro.contrib.gp.parameterized import Parameterized
 from pyro.nn import PyroModule, PyroParam, PyroSample
 from torch import Tensor, nn
 
-from .devices import device_of, own_random_state
+from .devices import device_of, seeded_rng
 from .threads import HANDLERS
 
 T = TypeVar("T")
@@ -84,11 +84,11 @@ def frozen(module: T) -> T:
     return snapshot(module, lambda x: x.detach().clone())
 
 
-def frozen_unseen(module: T) -> T:
+def frozen_outside_run(module: T) -> T:
     """:func:`frozen` outside a run: Pyro's handlers, its store and the random state see nothing."""
     if not isinstance(module, nn.Module):
         return module
-    store, seeded = pyro.get_param_store(), own_random_state(device_of(module), 0)
+    store, seeded = pyro.get_param_store(), seeded_rng(device_of(module), 0)
     with HANDLERS, seeded, torch.no_grad(), store.scope(), pyro.poutine.block():
         return frozen(module)
 
@@ -104,10 +104,10 @@ def tensors_of(module: object) -> list[Tensor]:
     """The tensors of a snapshot, in the order in which :func:`snapshot` converts them."""
     if not isinstance(module, nn.Module):
         return []
-    return [x for part in module.modules() for x in own_tensors(part).values() if x is not None]
+    return [x for part in module.modules() for x in direct_tensors(part).values() if x is not None]
 
 
-def own_tensors(module: nn.Module) -> dict[str, Tensor | None]:
+def direct_tensors(module: nn.Module) -> dict[str, Tensor | None]:
     """The tensors of a snapshot, without those of its children."""
     return {**module._buffers, **module._parameters}
 

@@ -20,8 +20,8 @@ import torch
 from torch import Tensor
 
 from ..guide.sites import (
-    ROUGH,
-    SETTLED,
+    CONVERGED_SCHEDULE,
+    MINIBATCH_SCHEDULE,
     BlockedProcess,
     SiteStructure,
     by_part,
@@ -32,8 +32,8 @@ from ..guide.structure import Structure
 from ..models.detail import BatchRows
 from ..numerics.linalg import add_diagonal, diagonal
 from ..numerics.row_sites import Improper, Sites
-from ..numerics.site_fitting import Projection
-from ..runtime.devices import own_random_state
+from ..numerics.site_fitting import QuadratureRule
+from ..runtime.devices import seeded_rng
 from .likelihood import CannotIntegrate, RowLikelihood
 from .traces import Run
 
@@ -95,7 +95,10 @@ class BatchSites:
         for q, batch, offset in zip(structures, self._batches, self._offsets, strict=True):
             parts.append(BlockedProcess(q.process, batch.partition) if batch else q)
             starts.append(batch.stored_sites(offset) if batch else None)
-        alpha, schedule = self._likelihood.run.alpha, ROUGH if minibatch_step else SETTLED
+        alpha, schedule = (
+            self._likelihood.run.alpha,
+            MINIBATCH_SCHEDULE if minibatch_step else CONVERGED_SCHEDULE,
+        )
         try:
             found = fit_batch_sites(parts, starts, self._log_likelihood, alpha, schedule)
         except Improper as error:
@@ -181,9 +184,9 @@ class ReferenceBatch:
             return log_likelihood(values.mT).mT.double(), loc.new_zeros(())
 
         no_sites = Sites(torch.zeros_like(self._cov), torch.zeros_like(loc))
-        rule = Projection(
+        rule = QuadratureRule(
             torch.ones_like(loc[..., 0], dtype=torch.bool), evaluate, alpha=0.0, level=0
         )
-        with own_random_state(loc.device, 0):
+        with seeded_rng(loc.device, 0):
             sites = rule(_Marginals(no_sites, loc, self._cov)).sites
         return sites.slope(loc).sum(0), sites.precision.sum(0)

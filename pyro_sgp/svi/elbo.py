@@ -30,7 +30,7 @@ from ..runtime.notices import WarnOnce
 from ..runtime.ranks import Ranks
 from ..runtime.sites import Statement
 from .latent_gps import integrate_latent_gps
-from .traces import Run, check_shape, same_weight, sample_statements, weigh
+from .traces import Run, check_shape, same_weight, sample_sites, weigh
 
 Program = Callable[..., object]
 
@@ -282,7 +282,7 @@ def _run_once(
     if is_validation_enabled():
         check_model_guide_match(trace, guide_trace, nesting)
         check_if_enumerated(guide_trace)
-    sites = sample_statements(trace), sample_statements(guide_trace)
+    sites = sample_sites(trace), sample_sites(guide_trace)
     return Run(model, trace, *sites, alpha, nesting, notices)
 
 

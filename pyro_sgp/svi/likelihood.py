@@ -20,7 +20,7 @@ from ..numerics import quadrature
 from ..numerics.quadrature import LogLikelihood
 from ..runtime.devices import has_values, random_state, set_random_state
 from ..tracing.dependence import find_dependence
-from ..tracing.reruns import BlackBox, Coupled, Habits, Record, Unsupported
+from ..tracing.reruns import Coupled, ModelDensity, Record, TracedStructure, Unsupported
 from .traces import Run, is_local
 
 #: The probe moves each value of f by up to this many of its standard deviations.
@@ -68,8 +68,8 @@ class RowLikelihood:
             run.program()
 
         hidden = partial(poutine.block, hide_types=["param"])
-        habits = Habits(batched=True, splits=False, randomness="same")
-        self._box = BlackBox(model, record, habits, set(candidates), loc.numel(), hidden)
+        traced = TracedStructure(batched=True, splits=False, randomness="same")
+        self._box = ModelDensity(model, record, traced, set(candidates), loc.numel(), hidden)
         #: For each sample site that depends on f, the row that each of its terms reads; or ``None``
         #: if the terms run through the rows in order.
         self.rows = self._probe() if candidates else {}
@@ -92,7 +92,7 @@ class RowLikelihood:
         box = replace(self._box, first=record)
         return lambda f: self._evaluate(box, f).sum(1)
 
-    def _evaluate(self, box: BlackBox, f: Tensor) -> Tensor:
+    def _evaluate(self, box: ModelDensity, f: Tensor) -> Tensor:
         terms = box.unsplit(f.split([field.shape[0] for field in self._fields], 1))
         return torch.stack([self._by_row(terms[name], x) for name, x in self.rows.items()], 1)
 
@@ -130,15 +130,15 @@ class RowLikelihood:
             raise CannotIntegrate(f"the site {error.name!r} {error.problem}") from None
         except (RuntimeError, ValueError) as error:
             reason = str(error).partition("\n")[0]
-            if not self._box.habits.batched:
+            if not self._box.traced.batched:
                 if isinstance(error, RuntimeError):
                     raise
                 raise CannotIntegrate(f"the model rejects a quadrature node ({reason})") from error
-        self._box.habits.batched = False
+        self._box.traced.batched = False
         try:
             found = self._guarded(call)
         except CannotIntegrate:  # Then the fault was not that of vmap.
-            self._box.habits.batched = True
+            self._box.traced.batched = True
             raise
         self.run.notices.warn(
             "loop",

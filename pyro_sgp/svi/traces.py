@@ -29,7 +29,7 @@ class Run(NamedTuple):
     notices: WarnOnce
 
 
-def sample_statements(trace: Trace) -> dict[str, Statement]:
+def sample_sites(trace: Trace) -> dict[str, Statement]:
     """The sample sites of a trace by name, without the subsamples of plates."""
     return {
         name: site

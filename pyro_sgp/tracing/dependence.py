@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .reruns import WATCHED, BlackBox, Coupled, Field, Unsupported
+from .reruns import WATCHED, Coupled, Field, ModelDensity, Unsupported
 
 
 class Dependence(NamedTuple):
@@ -45,7 +45,7 @@ class Dependence(NamedTuple):
 
 
 @torch.no_grad()
-def find_dependence(box: BlackBox, fields: Sequence[Field], reach: float) -> Dependence:
+def find_dependence(box: ModelDensity, fields: Sequence[Field], reach: float) -> Dependence:
     """Probe the model at test values of the fields.
 
     :param reach: With 1, the values lie within each field's ``step`` of its mean. With more, they
@@ -53,10 +53,10 @@ def find_dependence(box: BlackBox, fields: Sequence[Field], reach: float) -> Dep
     :raises Coupled: If a term reads several rows of one field.
     :raises Unsupported: If the model is not a function of the fields alone.
     """
-    habits, centre = box.habits, [field.mean.detach() for field in fields]
+    traced, centre = box.traced, [field.mean.detach() for field in fields]
     lows, highs = _test_values(fields, reach)
-    if habits.batched is None:
-        box.learn_habits([torch.stack(pair) for pair in zip(lows, highs, strict=True)])
+    if traced.batched is None:
+        box.detect_capabilities([torch.stack(pair) for pair in zip(lows, highs, strict=True)])
     # Two runs have every field low. Then each field in turn goes through its patterns.
     patterns = [_patterns(low.shape, low.device) for low in lows]
     counts = [2, *map(len, patterns)]
@@ -68,12 +68,12 @@ def find_dependence(box: BlackBox, fields: Sequence[Field], reach: float) -> Dep
     rows = [[low.new_empty(0, dtype=torch.long)] for low in lows]
     channels = [[low.new_empty(len(low), 0, dtype=torch.bool)] for low in lows]
     for name, terms in box(values, centre).items():
-        if name in habits.summed:  # Its last term holds the error of the split.
+        if name in traced.summed:  # Its last term holds the error of the split.
             terms[:, -1] = 0
         (at_low, again), *runs = terms.split(counts)
         if not torch.allclose(at_low, again, equal_nan=True):
             raise Unsupported(name.removeprefix(WATCHED), "draws random numbers of its own")
-        if name.startswith(WATCHED) or habits.coupled:  # Only whether it changes matters.
+        if name.startswith(WATCHED) or traced.coupled:  # Only whether it changes matters.
             varies = not torch.allclose(terms, at_low, 1e-12, 0, equal_nan=True)
             no_row = torch.full_like(at_low, -1, dtype=torch.long)
             reads = [(no_row, (no_row >= 0).expand(len(low), -1)) for low in lows]
@@ -81,9 +81,9 @@ def find_dependence(box: BlackBox, fields: Sequence[Field], reach: float) -> Dep
             decoded = [_decode(at_low, x, low.shape) for x, low in zip(runs, lows, strict=True)]
             reads = [x for x in decoded if x is not None]
             if len(reads) < len(fields):
-                if name in habits.summed or not habits.splits:
+                if name in traced.summed or not traced.splits:
                     raise Coupled(name, "couples rows of f")
-                habits.summed.add(name)  # It may be a plain sum over rows, as in pyro.factor.
+                traced.summed.add(name)  # It may be a plain sum over rows, as in pyro.factor.
                 return find_dependence(box, fields, reach)
             varies = any((row >= 0).any() for row, _ in reads)
         if varies:

@@ -1,8 +1,8 @@
 """A model's log density as a function of its fields, which are the values to be integrated out.
 
 A field is the f of a ``LatentGP``, or a normal sample site. The caller runs the model once, and
-notes the value of everything else in a :class:`Record`. :class:`BlackBox` then runs it again at any
-values of the fields, under ``torch.vmap`` and hidden from outer handlers.
+notes the value of everything else in a :class:`Record`. :class:`ModelDensity` then runs it again
+at any values of the fields, under ``torch.vmap`` and hidden from outer handlers.
 """
 
 import warnings
@@ -102,7 +102,7 @@ class Record:
 
 
 @dataclass
-class Habits:
+class TracedStructure:
     """What tracing has shown of a model's structure, which stays the same from call to call."""
 
     batched: bool | None = None  #: whether it runs under ``vmap``
@@ -188,12 +188,12 @@ class Rerun(Supplier):
 
 
 @dataclass
-class BlackBox:
+class ModelDensity:
     """The model's log density, term by term, as a function of the fields alone."""
 
     model: Callable[[], object]
     first: Record
-    habits: Habits
+    traced: TracedStructure
     scored: Collection[str] | None = None  #: the sample sites to score; ``None`` for all
     width: int = 1  #: about how many terms a run has, to size the batches of ``vmap``
     hide: Callable[[], Messenger] = poutine.block  #: hides a rerun from outer handlers
@@ -206,7 +206,7 @@ class BlackBox:
         the change from ``centre``, and a last term for what is left.
         """
         terms = self.unsplit(values)
-        for name in self.habits.summed & terms.keys():
+        for name in self.traced.summed & terms.keys():
             parts = self._split_sum(name, values, centre)
             left = terms[name].sum(-1, keepdim=True) - parts.sum(-1, keepdim=True)
             terms[name] = torch.cat([parts, left], -1)
@@ -229,28 +229,28 @@ class BlackBox:
             mean_slope = mean_slope + weight / 2 * torch.cat([x.flatten(-2) for x in slopes], -1)
         return mean_slope * torch.cat([step.flatten(-2) for step in steps], -1)
 
-    def learn_habits(self, values: Sequence[Tensor]) -> None:
+    def detect_capabilities(self, values: Sequence[Tensor]) -> None:
         """Find out, at two values, whether the model takes float64 and runs under ``vmap``."""
-        habits, rows = self.habits, list(zip(*values, strict=True))
-        for habits.precise in _PRECISE:
+        traced, rows = self.traced, list(zip(*values, strict=True))
+        for traced.precise in _PRECISE:
             try:
                 expected = self._once(*rows[0])
                 break
             except (RuntimeError, ValueError):  # Such as a norm that is 1 only in float32.
-                if not habits.precise:
+                if not traced.precise:
                     raise
         try:
             found = self._vmapped(values)
-            habits.batched = all(
+            traced.batched = all(
                 torch.allclose(found[name][0], x, 1e-4, 1e-6, equal_nan=True)
                 for name, x in expected.items()
             )
         except Exception:  # Whatever it is, a loop can do what vmap cannot.
-            habits.batched = False
+            traced.batched = False
 
     def unsplit(self, values: Sequence[Tensor]) -> dict[str, Tensor]:
         """Like a call, but with the terms just as each site's ``log_prob`` gives them."""
-        if not self.habits.batched:
+        if not self.traced.batched:
             each = [self._once(*row) for row in zip(*values, strict=True)]
             if odd := {name for terms in each for name in terms.keys() ^ each[0].keys()}:
                 raise Unsupported(odd.pop(), "exists only for some values of f")
@@ -261,14 +261,14 @@ class BlackBox:
         step = max(sized_for(values[0].device, _TERMS_AT_ONCE) // self.width, 1)
         with without_vmap_warnings():
             chunk = step if step < len(values[0]) else None
-            return torch.vmap(self._once, 0, 0, self.habits.randomness, chunk_size=chunk)(*values)
+            return torch.vmap(self._once, 0, 0, self.traced.randomness, chunk_size=chunk)(*values)
 
     def _once(self, *values: Tensor) -> dict[str, Tensor]:
         given = {
-            name: part.to_model(x if part.kind in self.habits.precise else x.to(part.dtype))
+            name: part.to_model(x if part.kind in self.traced.precise else x.to(part.dtype))
             for (name, part), x in zip(self.first.fields.items(), values, strict=True)
         }
-        run = self.rerun(self.first, given, self.scored, "sampled" in self.habits.precise)
+        run = self.rerun(self.first, given, self.scored, "sampled" in self.traced.precise)
         with self.hide(), run:
             self.model()
         return run.terms

@@ -45,7 +45,7 @@ class Checkpoint:
             signature
             for name, gp in objective.module.named_modules()
             if path is not None and isinstance(gp, GPWithData)
-            for signature in data_signature(gp.inputs_under(state, name and f"{name}."), gp.y)
+            for signature in data_signature(gp.inputs_as_saved(state, name and f"{name}."), gp.y)
         ]
 
     @property

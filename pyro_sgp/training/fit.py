@@ -16,7 +16,7 @@ from ..data.inputs import check_count
 from ..models.base import StructuredGP
 from ..models.variational import VariationalSparseGP
 from ..models.with_data import GPWithData
-from ..runtime.devices import device_of, move_priors, own_random_state
+from ..runtime.devices import device_of, move_priors, seeded_rng
 from ..runtime.param_store import borrowed
 from ..runtime.threads import HANDLERS, sharing_cores
 from ..svi.elbo import StructuredELBO
@@ -92,11 +92,11 @@ def fit(
     if isinstance(model, VariationalSparseGP):
         model.leave_batch()
     for gp in (part for part in model.modules() if isinstance(part, GPWithData)):
-        gp.note_data()
+        gp.checksum_data()
     move_priors(model, device := device_of(model))  # A wrapper such as GPLVM has its own.
     with (
         sharing_cores(),
-        own_random_state(device, seed),
+        seeded_rng(device, seed),
         borrowed(model, adopt=False),
         torch.enable_grad(),
     ):

@@ -7,7 +7,7 @@ import torch
 from pyro.contrib.gp.likelihoods import Binary, MultiClass
 from torch import Tensor
 
-from ..geometry.partition import spread_rows
+from ..geometry.partition import random_rows
 from ..likelihoods.integrators import integrator_of
 from ..likelihoods.level import constant_log_density, log_density
 from ..models.with_data import GPWithData
@@ -42,7 +42,7 @@ def sample_of(gp: GPWithData) -> RowSample | None:
         return None
     generator, total = torch.Generator().manual_seed(0), sum(ranks.gather(len(X)))
     wanted = -(-min(SAMPLED_ROWS, total) * len(X) // total)
-    rows = spread_rows(len(X), wanted, generator)
+    rows = random_rows(len(X), wanted, generator)
     rows, noise = rows.to(X.device), gp.per_point_noise()
     parts = [X[rows].movedim(0, -1), gp.y.detach()[..., rows]]
     parts += [] if noise is None else [noise.detach()[..., rows].exp()]
@@ -68,7 +68,7 @@ def explains_nothing(gp: GPWithData, sample: RowSample, loss: float | None) -> b
     :param loss: The loss at which a collapsed model converged, if it did. It exposes a kernel that
         reproduces each training target from that row alone, which is noise by another name.
     """
-    if loss is not None and not gp.prior_statements() and _gains_nothing(gp, loss):
+    if loss is not None and not gp.prior_sites() and _gains_nothing(gp, loss):
         return True
     # Power EP with blocks models fine detail within them, which global predictions do not show.
     local = gp.resolved_approx.inflates and gp.block_state.has_blocks

@@ -20,7 +20,7 @@ from ..prior import parameters
 from ..prior.covariance import Covariance
 from ..prior.inducing import InducingPrior
 from ..prior.selection import select_inducing
-from ..runtime.devices import own_random_state, precise
+from ..runtime.devices import precise, seeded_rng
 from ..runtime.notices import WarnOnce
 from ..runtime.snapshot import snapshot
 from .lengthscales import MOST_UNEXPLAINED, favouring, search_lengthscales
@@ -196,7 +196,7 @@ def improve_start(gp: GPWithData, sample: RowSample, objective: Objective) -> No
 
 def _repeatable_loss(objective: Objective) -> float:
     """The loss under a fixed seed, so that two starts can be compared; infinite if it fails."""
-    with own_random_state(objective.device, 0):
+    with seeded_rng(objective.device, 0):
         return objective.trial()
 
 

@@ -97,7 +97,7 @@ class StochasticStepper:
         objective.keep()
         for natural in self._naturals:
             gp = natural.model
-            if self._is_conjugate(gp) and gp is objective.module and not gp.prior_statements():
+            if self._is_conjugate(gp) and gp is objective.module and not gp.prior_sites():
                 gp.collapse_guide()
         objective.keep()
 

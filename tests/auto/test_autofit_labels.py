@@ -105,7 +105,9 @@ def test_a_likelihood_of_the_users_own():
 
 
 def test_ep_that_fails_falls_back_with_a_warning(monkeypatch):
-    monkeypatch.setattr(approximation, "SETTLING", approximation.SETTLING._replace(max_sweeps=1))
+    monkeypatch.setattr(
+        approximation, "BLOCK_EP_SCHEDULE", approximation.BLOCK_EP_SCHEDULE._replace(max_sweeps=1)
+    )
     X = torch.randn(60, 1)
     y = X[:, 0] + 0.5 * torch.randn(60) > 0
     with pytest.warns(sgp.FitWarning, match="Block EP failed for Binary .*fell back"):

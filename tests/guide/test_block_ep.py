@@ -90,7 +90,7 @@ def test_blocks_of_one_give_the_pointwise_iteration(likelihood, alpha):
 def test_blocks_that_are_not_kept_are_computed_again(monkeypatch):
     expected = settled(6)[1].log_evidence
     sgp.settings.chunk_size = 6
-    monkeypatch.setattr(row_sites, "KEPT", 100)
+    monkeypatch.setattr(row_sites, "MAX_CACHED_ENTRIES", 100)
     close(settled(6)[1].log_evidence, expected)
 
 
@@ -119,7 +119,7 @@ def test_a_local_posterior_samples_and_saves(likelihood, tmp_path):
 
 
 def test_sites_follow_a_kernel_that_changes(monkeypatch):
-    monkeypatch.setattr("pyro_sgp.models.variational.SETTLING", Schedule(0.7, 200, 1e-9))
+    monkeypatch.setattr("pyro_sgp.models.variational.BLOCK_EP_SCHEDULE", Schedule(0.7, 200, 1e-9))
     stale, fresh = settled(6)[0], variational(sgp.BlockDiagonal(6), "probit")
     for model in (stale, fresh):
         model.kernel.variance = torch.tensor(9.0)

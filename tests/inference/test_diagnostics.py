@@ -14,7 +14,7 @@ from pyro.contrib.gp import kernels
 
 import pyro_sgp as sgp
 
-from .waves import fixed_gp, wave
+from .waves import NOISE, fixed_gp, wave
 
 
 def with_noise(gp, size=1.0):
@@ -99,15 +99,17 @@ def test_the_export_counts_the_observations_of_an_event_and_of_a_broadcast():
     assert (terms["masked"].shape, terms["repeated"].shape) == ((1, 10, 24), (1, 10, 2, 30))
 
 
-def test_the_bar_appears_only_if_the_work_is_long(capsys):
-    waits = [0.0]
+def test_the_bar_appears_and_moves_during_one_long_step(capsys):
+    (X, y), waits = wave(), [3.0]
+    gp = fixed_gp(X)
 
     def model():
-        time.sleep(waits.pop() if waits else 0)
-        pyro.sample("x", dist.Normal(0.0, 1.0))
+        if waits:
+            time.sleep(waits.pop())
+            shown = re.findall(
+                r"infer: .*?(\d\d:\d\d) so far.*?setting up", capsys.readouterr().err
+            )
+            assert len(set(shown)) > 1
+        pyro.sample("y", dist.Normal(gp.model(X), NOISE).to_event(1), obs=y)
 
     sgp.infer(model, num_samples=2)
-    assert not capsys.readouterr().err
-    waits.append(2.1)
-    sgp.infer(model, num_samples=2)
-    assert "infer: " in capsys.readouterr().err

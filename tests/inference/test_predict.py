@@ -13,7 +13,7 @@ import pyro_sgp as sgp
 from pyro_sgp.prediction.by_block import Joining, plan_draws
 from pyro_sgp.prior.inducing import InducingPrior
 from pyro_sgp.runtime.notices import WarnOnce
-from pyro_sgp.runtime.snapshot import frozen_unseen
+from pyro_sgp.runtime.snapshot import frozen_outside_run
 from pyro_sgp.tracing.sampling import sample_each
 
 from ..fields import (
@@ -53,7 +53,7 @@ def test_a_total_over_a_large_grid_has_the_dense_mean_and_spread(length):
 
 def test_the_work_of_a_plan_is_linear_in_the_points_and_reads_few_rows_for_one():
     X, kernel = torch.rand(600, 2), own_kernel(2)
-    joining = Joining(kernel := frozen_unseen(kernel), X[:4], X, (X[:, 0] * 6).long())
+    joining = Joining(kernel := frozen_outside_run(kernel), X[:4], X, (X[:, 0] * 6).long())
     prior = InducingPrior(kernel, X[:4], 1e-6, WarnOnce()).conditional
 
     def work(count):

@@ -223,7 +223,7 @@ def test_labels_in_float32_share_a_predictor(float32, form):
 
     target = prepared(model)
     assert not target.sampled_sites and predictors(target) == [1]
-    assert target.marginal.habits.batched
+    assert target.marginal.traced.batched
 
 
 def test_the_coefficient_of_an_arm_with_no_events_is_not_taken_for_normal():

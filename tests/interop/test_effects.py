@@ -31,7 +31,7 @@ def fitted(gps, X, truth, draws=100):
     y, given = 3 + torch.tensor(np.asarray(truth, float)), {}
     for gp in gps:
         with gp.at_centre():
-            given |= {name: getattr(*x).detach() for name, x in gp.prior_statements().items()}
+            given |= {name: getattr(*x).detach() for name, x in gp.prior_sites().items()}
 
     def model():
         f = pyro.sample("level", dist.Normal(0.0, 5.0)) + sum(gp.model(X) for gp in gps)

@@ -40,7 +40,7 @@ def dense_covariance(pieces, projections, residuals, d):
 @pytest.mark.parametrize("kept", [0, 10**6])
 @pytest.mark.parametrize("d", [1, 2])
 def test_pieces_that_read_some_columns_give_the_dense_posterior(d, kept, monkeypatch):
-    monkeypatch.setattr(row_sites, "KEPT", kept)
+    monkeypatch.setattr(row_sites, "MAX_CACHED_ENTRIES", kept)
     pieces, mean, half = list(random_pieces(d)), torch.randn(N, d, 1), torch.randn(N, d, d)
     sites = Sites(half @ half.mT + 0.1 * torch.eye(d), torch.randn(N, d, 1))
     q = Conditioned(SimpleNamespace(mean=mean, size=SIZE, blocks=lambda: pieces), sites)

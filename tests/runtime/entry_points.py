@@ -357,7 +357,7 @@ def fields_with_their_own_blocks(device):
         pyro.clear_param_store()
         model = pyro.condition(counts_around(field), {"level": y[0].log()})
         with field.at_centre():
-            given = {name: getattr(*place) for name, place in field.prior_statements().items()}
+            given = {name: getattr(*place) for name, place in field.prior_sites().items()}
         wrapped = pyro.condition(sgp.marginalized(model), given)
         yield pyro.poutine.trace(wrapped).get_trace(X, y).log_prob_sum()
         guide = lambda X, y, field=field: field.guide(X)  # noqa: E731

@@ -182,7 +182,7 @@ class GPField:
     def conditional(self) -> PriorConditional:
         """p(f|u)."""
         if not self.batch and self.independence is None:
-            return self.inducing_prior().conditional.by_products()
+            return self.inducing_prior().conditional.with_inverse()
         Xu = precise(self.Xu)
         covariance = covariance_of(self.kernel, Xu, *self.batch)
         if covariance.is_white(Xu):
@@ -190,7 +190,7 @@ class GPField:
         jitter = RESIDUAL_FLOOR * self.spread[..., None] ** 2 if self.exact else self.gp.jitter
         Kuu = add_diagonal(covariance.amplitude * covariance.matrix(Xu), jitter)
         Luu = cholesky(Kuu, "the covariance of the inducing points", WarnOnce(silent=True))
-        return PriorConditional(covariance, Xu, Luu).by_products()
+        return PriorConditional(covariance, Xu, Luu).with_inverse()
 
     @property
     def width(self) -> int:
@@ -207,7 +207,7 @@ class GPField:
             return False
         if self.independence is not None:
             x, Xu = (z.detach().reshape(len(z), -1) for z in (self.x, self.Xu))
-            return bool(self.independence.may_cut(x, Xu).any())
+            return bool(self.independence.is_approximated(x, Xu).any())
         return self.resolution.blocks.block_size < len(self.X)
 
     @cached_property

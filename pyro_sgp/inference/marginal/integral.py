@@ -22,14 +22,14 @@ from ...numerics.quadrature import finest_level
 from ...numerics.row_sites import Conditioned, Improper, Marginals, Sites
 from ...numerics.site_fitting import (
     Evaluate,
-    Projection,
+    QuadratureRule,
     Schedule,
     SiteFit,
     fit_sites,
 )
 from ...runtime.autograd import refuse_second_derivative
 from ...tracing.dependence import Dependence, find_dependence
-from ...tracing.reruns import BlackBox, Coupled, Habits, Unsupported, is_out_of_range
+from ...tracing.reruns import Coupled, ModelDensity, TracedStructure, Unsupported, is_out_of_range
 from .fields import GPField, Resolution, is_dense
 from .first_run import FirstRun, InputCache
 from .joint_prior import JointPrior
@@ -98,7 +98,7 @@ class Marginal:
     effects: Mapping[str, bool] = field(default_factory=dict)
     resolutions: Mapping[str, Resolution] = field(default_factory=dict)
     tolerance: float | None = None
-    habits: Habits = field(default_factory=Habits)
+    traced: TracedStructure = field(default_factory=TracedStructure)
     #: Which row of each field every term reads. If it is ``None``, the next call finds out.
     dependence: Dependence | None = None
     subproblems: list[Subproblem] = field(default_factory=list)
@@ -108,7 +108,7 @@ class Marginal:
     def first_run(self, model: Callable[[], object]) -> FirstRun:
         """Run the model under the handlers that are active."""
         cache = self._cache if self.fixed_data else InputCache()
-        with FirstRun(self.habits.absorbed, self.effects, self.resolutions, cache) as first:
+        with FirstRun(self.traced.absorbed, self.effects, self.resolutions, cache) as first:
             model()
         return first
 
@@ -136,13 +136,13 @@ class Marginal:
         assert self.dependence is not None
         width = _largest_field(runs.first)
         box = StackedBox(
-            model, runs.first, self.habits, width=width, runs=runs, vectorised=vectorised
+            model, runs.first, self.traced, width=width, runs=runs, vectorised=vectorised
         )
         return Likelihood(box, runs.fields(), self.dependence)
 
     def prior_of(self, likelihood: Likelihood, subproblem: Subproblem) -> JointPrior:
         weights = subproblem.weights.by_slot
-        if self.habits.reweighs:
+        if self.traced.reweighs:
             weights = subproblem.measure_weights(likelihood)[0]
         return JointPrior(subproblem.layout, likelihood.fields, weights)
 
@@ -160,12 +160,12 @@ class Marginal:
     def examine(self, model: Callable[[], object], first: FirstRun) -> None:
         """Check whether, at this θ, terms read other rows or linear predictors have new weights."""
         likelihood = self._trace(model, first)
-        self.habits.absorbed |= first.latent.keys() & likelihood.dependence.sizes.keys()
-        self.habits.reweighs |= any(x.measure_weights(likelihood)[1] for x in self.subproblems)
+        self.traced.absorbed |= first.latent.keys() & likelihood.dependence.sizes.keys()
+        self.traced.reweighs |= any(x.measure_weights(likelihood)[1] for x in self.subproblems)
 
     def set_effects(self, effects: Mapping[str, bool], coupled: bool = False) -> None:
         """Change ``effects``, and forget what was learned of the model without them."""
-        self.effects, self.habits, self.dependence = effects, Habits(coupled=coupled), None
+        self.effects, self.traced, self.dependence = effects, TracedStructure(coupled=coupled), None
 
     def set_resolutions(self, resolutions: Mapping[str, Resolution]) -> None:
         """Change ``resolutions``. The next call lays out the EP sites anew."""
@@ -184,13 +184,13 @@ class Marginal:
     def _likelihood(self, model: Callable[[], object], first: FirstRun) -> Likelihood:
         if self.dependence is None or not self.fixed_data:
             return self._trace(model, first)
-        box = BlackBox(model, first, self.habits, width=_largest_field(first))
+        box = ModelDensity(model, first, self.traced, width=_largest_field(first))
         return Likelihood(box, list(first.fields.values()), self.dependence)
 
     def _trace(self, model: Callable[[], object], first: FirstRun, reach: float = 1) -> Likelihood:
         """Find which rows the terms read, and lay out the EP sites again if that has changed."""
         fields, known = list(first.fields.values()), self.dependence
-        box = BlackBox(model, first, self.habits, width=_largest_field(first))
+        box = ModelDensity(model, first, self.traced, width=_largest_field(first))
         dependence = find_dependence(box, fields, reach)
         if known is not None and self.fixed_data:  # A term may be too flat to show what it reads.
             if (name := dependence.beyond(known)) is None:
@@ -213,8 +213,8 @@ class Marginal:
 
     def _subproblem(self, layout: Layout, likelihood: Likelihood) -> Subproblem:
         fields, weights = likelihood.fields, Weights({}, [])
-        if not self.habits.coupled:
-            if self.fixed_data and self.habits.precise:
+        if not self.traced.coupled:
+            if self.fixed_data and self.traced.precise:
                 density = partial(likelihood.by_site, layout)
                 layout, weights = find_predictors(layout, fields, density)
             for slot in layout.carrier_slots:
@@ -230,7 +230,7 @@ class Marginal:
         fits, value, converged = [], likelihood.constant_terms.sum(), True
         for subproblem in self.subproblems:
             prior = self.prior_of(likelihood, subproblem)
-            is_tight = len(prior.mean) <= _MANY_SITES and self.habits.precise
+            is_tight = len(prior.mean) <= _MANY_SITES and self.traced.precise
             tolerance = self.tolerance or (_TOLERANCE if is_tight else _LOOSE_TOLERANCE)
             evaluate = partial(likelihood.at_nodes, subproblem.layout)
             fit, rule = subproblem.sites.fit(prior, evaluate, self.alpha, tolerance)
@@ -241,7 +241,7 @@ class Marginal:
         # Outer handlers have scored these at the fields' placeholders. Later runs will spare them.
         first = likelihood.box.first
         scored_twice = first.latent.keys() & likelihood.dependence.sizes.keys()
-        self.habits.absorbed |= scored_twice
+        self.traced.absorbed |= scored_twice
         value = value - sum(first.latent[name] for name in scored_twice)
         if value.isnan():
             raise Improper
@@ -266,7 +266,7 @@ class WarmSites:
 
     def fit(
         self, prior: JointPrior, evaluate: Evaluate, alpha: float, tolerance: float
-    ) -> tuple[SiteFit, Projection]:
+    ) -> tuple[SiteFit, QuadratureRule]:
         """Fit the sites with as fine a quadrature as they need, and return the rule too."""
         layout, count = prior.layout, len(prior.mean)
         last = self.last if self.last is not None and self._may_start_from(self.last) else None
@@ -348,7 +348,7 @@ def is_concave(q: Conditioned | Marginals) -> bool:
     return bool(eigenvalues.min() > -1e-2)
 
 
-def gradient_term(prior: JointPrior, q: Conditioned, rule: Projection) -> Tensor:
+def gradient_term(prior: JointPrior, q: Conditioned, rule: QuadratureRule) -> Tensor:
     """Zero, with the gradient that the log integral has if the EP sites have converged."""
     at_nodes = rule.at_nodes(q)
     expected = (rule.tilt(at_nodes)[1].detach() * at_nodes.density).sum() + at_nodes.rest.sum()

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ...numerics.row_sites import Conditioned, PriorBlocks
-from ...prior.block_prior import KeptBlocks, block_root
+from ...prior.block_prior import CachedBlocks, block_root
 from ...runtime.autograd import Cut
 from ...runtime.devices import noise_like
 from .fields import Field, Fields, GPField
@@ -43,7 +43,7 @@ class _Covariances(NamedTuple):
     columns: Tensor | None  #: the m entries of v that ``a`` is for, if not all
 
 
-class JointPrior(KeptBlocks):
+class JointPrior(CachedBlocks):
     """The prior of a layout's linear predictors. The fields are independent of each other.
 
     :param weights: Of each slot that another carries, shape ``(S,)``. A linear predictor is its
@@ -78,10 +78,10 @@ class JointPrior(KeptBlocks):
         """The field that carries each linear predictor."""
         return [self.fields[slot.field] for slot in self.layout.carrier_slots]
 
-    def differentiable(self) -> KeptBlocks:
+    def differentiable(self) -> CachedBlocks:
         """The same prior, with blocks that autograd can follow."""
         batches = (partial(self.batch_blocks, index) for index in range(len(self.layout.batches)))
-        return KeptBlocks(self._mean, self.size, batches)
+        return CachedBlocks(self._mean, self.size, batches)
 
     def surrogate(self, q: Conditioned) -> Tensor:
         """A scalar that has the gradient of q's log normaliser, with the EP sites held fixed."""

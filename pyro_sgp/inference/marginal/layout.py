@@ -19,10 +19,10 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ...models.sizes import exact_rows
 from ...numerics.row_sites import Improper
-from ...numerics.site_fitting import Evaluate, Projection
+from ...numerics.site_fitting import Evaluate, QuadratureRule
 from ...runtime.settings import check_limit, chunk_rows, sized_for
 from ...tracing.dependence import Dependence
-from ...tracing.reruns import BlackBox, is_out_of_range
+from ...tracing.reruns import ModelDensity, is_out_of_range
 from .fields import Field, Fields, GPField, is_dense
 
 #: The nats by which the integral may be off.
@@ -130,10 +130,10 @@ class Layout:
             start += len(taken)
         return batches
 
-    def rule(self, evaluate: Evaluate, alpha: float, level: int) -> Projection:
+    def rule(self, evaluate: Evaluate, alpha: float, level: int) -> QuadratureRule:
         """The Power EP update of these EP sites, with the quadrature of this level."""
         shared = sum(slot.shared for slot in self.carrier_slots)
-        return Projection(self.present, evaluate, alpha, level, shared)
+        return QuadratureRule(self.present, evaluate, alpha, level, shared)
 
     def reblocked(self, fields: Fields) -> "Layout":
         """The same EP sites, for the same fields at other resolutions."""
@@ -297,7 +297,7 @@ class Likelihood:
     The terms are evaluated at G points at once, which is the first dimension of the values.
     """
 
-    def __init__(self, box: BlackBox, fields: Sequence[Field], dependence: Dependence) -> None:
+    def __init__(self, box: ModelDensity, fields: Sequence[Field], dependence: Dependence) -> None:
         box.scored, box.width = dependence.sizes, max(box.width, sum(dependence.sizes.values()))
         self.box, self.fields, self.dependence = box, fields, dependence
         self._means = [x.mean.detach() for x in fields]
@@ -321,7 +321,7 @@ class Likelihood:
         if not len(layout.terms) and not len(self._siteless):
             return 0 * values[..., 0].movedim(0, -1), values.new_zeros(())
         centre = self._means
-        if self.box.habits.summed:
+        if self.box.traced.summed:
             centre = [x[0] for x in self.field_values([(layout, means[None])])]
         terms = self._terms(self.field_values([(layout, values)]), centre)
         changes = (terms[..., self._siteless] - self.constant_terms).movedim(0, -1)
@@ -359,7 +359,7 @@ class Likelihood:
         start = 0
         for name, size in self.dependence.sizes.items() if len(change) else ():
             # The last term of a sum that was split into rows holds the error of the split.
-            stop = start + size - (name in self.box.habits.summed)
+            stop = start + size - (name in self.box.traced.summed)
             if change[(self._siteless >= start) & (self._siteless < stop)].sum() > INTEGRAL_ERROR:
                 raise MissedDependence(name)
             start += size

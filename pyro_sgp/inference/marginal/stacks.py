@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from ...numerics.row_sites import Improper
-from ...tracing.reruns import BlackBox, is_out_of_range
+from ...tracing.reruns import ModelDensity, is_out_of_range
 from .fields import Effects, Field
 from .first_run import FirstRun
 
@@ -34,7 +34,7 @@ class Runs(NamedTuple):
 
 
 @dataclass(kw_only=True)
-class StackedBox(BlackBox):
+class StackedBox(ModelDensity):
     """The log density at K values of θ. Values and terms have K as their second dimension."""
 
     runs: Runs
@@ -51,12 +51,12 @@ class StackedBox(BlackBox):
             first.values = first.values | latent
             first.fields = fields | {name: fields[name].stacked(x) for name, x in effects.items()}
             width = self.width * (count if self.vectorised else 1)
-            box = BlackBox(self.model, first, self.habits, self.scored, width, rerun=self.rerun)
+            box = ModelDensity(self.model, first, self.traced, self.scored, width, rerun=self.rerun)
             return box.unsplit(values)
 
         given = self.runs.latent, effects
         if self.vectorised and count > 1:
-            at_all = torch.vmap(at_member, (0, *[1] * len(values)), 0, self.habits.randomness)
+            at_all = torch.vmap(at_member, (0, *[1] * len(values)), 0, self.traced.randomness)
             return map_stacks(lambda x: x.transpose(0, 1), at_all(given, *values))
         each = (at_member(take(given, k), *(x[:, k] for x in values)) for k in range(count))
         return map_stacks(lambda *x: torch.stack(x, 1), *each)
