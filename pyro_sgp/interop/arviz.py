@@ -36,7 +36,7 @@ from ..models.with_data import GPWithData
 from ..runtime.devices import device_of, random_state, seeded_rng
 from ..runtime.notices import Progress
 from ..runtime.param_store import borrowed
-from ..runtime.sites import Statement, elementwise_log_prob, mask_of, without_events
+from ..runtime.sites import SampleSite, elementwise_log_prob, mask_of, without_events
 from ..runtime.threads import HANDLERS
 from ..svi.traces import batch_shape, is_data, sample_sites
 
@@ -126,7 +126,7 @@ class _Run(NamedTuple):
     batch. All other sites are the same in each draw.
     """
 
-    sites: dict[str, Statement]
+    sites: dict[str, SampleSite]
     draws: int = 1
 
 
@@ -200,7 +200,7 @@ def _replay_guide(source: Any, args: tuple, kwargs: dict, count: int) -> _Replay
 def _guided_runs(model: Any, guide: Any, args: tuple, kwargs: dict, count: int) -> Iterator[_Run]:
     """One run for all draws if they share their parameters, and otherwise one for each."""
 
-    def replayed(guide: Callable[..., object]) -> dict[str, Statement]:
+    def replayed(guide: Callable[..., object]) -> dict[str, SampleSite]:
         drawn = poutine.trace(FromPosterior()(guide)).get_trace(*args, **kwargs)
         trace = poutine.trace(poutine.replay(model, trace=drawn)).get_trace(*args, **kwargs)
         sites = sample_sites(trace)
@@ -227,7 +227,7 @@ class _AtMeans(Messenger):
     def __init__(self, gp: Fitted) -> None:
         self.gp = gp
 
-    def _pyro_sample(self, msg: Statement) -> None:
+    def _pyro_sample(self, msg: SampleSite) -> None:
         if msg["name"] in map(self.gp.site_name, "uf"):
             msg["value"] = msg["fn"].mean
 
@@ -238,12 +238,12 @@ class _AsBatch(Messenger):
     def __init__(self, gp: Fitted, size: int) -> None:
         self.gp, self.size = gp, size
 
-    def _pyro_sample(self, msg: Statement) -> None:
+    def _pyro_sample(self, msg: SampleSite) -> None:
         if msg["name"] == self.gp.site_name("u"):
             msg["fn"] = msg["fn"].expand([self.size])
 
 
-def _sites_given(model: Callable[[], object], values: dict[str, Tensor]) -> dict[str, Statement]:
+def _sites_given(model: Callable[[], object], values: dict[str, Tensor]) -> dict[str, SampleSite]:
     """The sites of a run in which the latent values are those of one MCMC draw."""
     sites = sample_sites(poutine.trace(poutine.condition(model, data=values)).get_trace())
     _refuse_enumerated(x for x in sites.values() if x["fn"].has_enumerate_support)
@@ -258,7 +258,7 @@ def _sites_given(model: Callable[[], object], values: dict[str, Tensor]) -> dict
     }
 
 
-def _refuse_enumerated(sites: Iterable[Statement]) -> None:
+def _refuse_enumerated(sites: Iterable[SampleSite]) -> None:
     if names := [site["name"] for site in sites if not site["is_observed"]]:
         raise ValueError(
             f"The discrete sites {names} were summed out by enumeration, so there are no draws of "
@@ -267,7 +267,7 @@ def _refuse_enumerated(sites: Iterable[Statement]) -> None:
         )
 
 
-def _refuse_subsampling(sites: Iterable[Statement]) -> None:
+def _refuse_subsampling(sites: Iterable[SampleSite]) -> None:
     for site in sites:
         for frame in site["cond_indep_stack"]:
             if frame.full_size not in (None, frame.size):
@@ -307,7 +307,7 @@ class _Groups:
                 self.values["posterior"][name].append(values)
                 self._name_dimensions(name, site, values.shape[1:])
 
-    def _add_observed(self, name: str, site: Statement, run: _Run) -> None:
+    def _add_observed(self, name: str, site: SampleSite, run: _Run) -> None:
         fn, value, count = site["fn"], site["value"], run.draws
         sample_shape = (count,) if count > 1 else ()
         if not isinstance(fn, LazyDistribution):
@@ -340,14 +340,14 @@ class _Groups:
         terms = _with_factors(terms, factors, self.scored)
         return {**groups, "log_likelihood": terms, "observed_data": self._observed}
 
-    def _score(self, group: str, name: str, site: Statement, count: int) -> None:
+    def _score(self, group: str, name: str, site: SampleSite, count: int) -> None:
         if (terms := _pointwise_log_likelihood(site)) is not None:
             terms = _by_draw(terms, site["fn"], count)
             self.values[group][name].append(terms)
             scored = _scored(without_events(site), terms[0])
             self.scored[name] = self.scored.get(name, False) | scored
 
-    def _name_dimensions(self, name: str, site: Statement, shape: torch.Size) -> None:
+    def _name_dimensions(self, name: str, site: SampleSite, shape: torch.Size) -> None:
         """Name a site's dimensions. A name is reused only for dimensions of one size."""
         if name in self.dims:
             return
@@ -375,7 +375,7 @@ def _by_draw(values: Tensor, fn: object, count: int) -> Tensor:
     return values if _has_draws(fn, count) else values.expand(count, *values.shape)
 
 
-def _pointwise_log_likelihood(site: Statement) -> Tensor | None:
+def _pointwise_log_likelihood(site: SampleSite) -> Tensor | None:
     """One unscaled term for each observation, or ``None`` if the site has only a joint one."""
     fn = site["fn"]
     if hasattr(fn, "pointwise_log_prob"):
@@ -390,7 +390,7 @@ def _pointwise_log_likelihood(site: Statement) -> Tensor | None:
     return terms if by_point or isinstance(fn, Unit) else None
 
 
-def _scored(site: Statement, terms: Tensor) -> np.ndarray:
+def _scored(site: SampleSite, terms: Tensor) -> np.ndarray:
     """The mask of a site's points that are scored, in the shape of its terms."""
     mask, weight = mask_of(site), getattr(site["fn"], "weight", None)
     if not isinstance(mask, Tensor) or hasattr(site["fn"], "pointwise_log_prob"):

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.distributions import Independent
 
 #: A sample site as Pyro's handlers see it: a dict with the keys `name`, `fn`, `value` and so on.
-Statement = Any
+SampleSite = Any
 
 
-def without_events(site: Statement) -> Statement:
+def without_events(site: SampleSite) -> SampleSite:
     """The same site as it was before ``to_event``, with scale and mask shaped to match."""
     fn, unwrapped = site["fn"], 0
     while isinstance(fn, Independent):
@@ -26,14 +26,14 @@ def without_events(site: Statement) -> Statement:
     return {**site, "fn": fn, "scale": scale, "mask": mask}
 
 
-def elementwise_log_prob(site: Statement) -> Tensor:
+def elementwise_log_prob(site: SampleSite) -> Tensor:
     """A site's scaled and masked log density, before ``to_event`` sums it. At least 1-D."""
     site = without_events(site)
     log_prob = site["fn"].log_prob(site["value"])
     return torch.atleast_1d(scale_and_mask(log_prob, site["scale"], site["mask"]))
 
 
-def weight_of(site: Statement, device: torch.device) -> Tensor | None:
+def weight_of(site: SampleSite, device: torch.device) -> Tensor | None:
     """The factor that its scale and mask put on each entry of its batch; ``None`` for 1."""
     scale, mask, shape = site["scale"], site["mask"], site["fn"].batch_shape
     if not isinstance(scale, Tensor) and scale == 1 and (mask is None or mask is True):
@@ -42,7 +42,7 @@ def weight_of(site: Statement, device: torch.device) -> Tensor | None:
     return weight.sum_to_size(shape)
 
 
-def mask_of(site: Statement) -> Tensor | bool:
+def mask_of(site: SampleSite) -> Tensor | bool:
     """Which entries of a sample site's batch are scored, by its handlers and its distribution."""
     mask, fn = True if site["mask"] is None else site["mask"], site["fn"]
     while isinstance(fn, MaskedDistribution):

@@ -28,7 +28,7 @@ from ..guide.protocol import EXACT, UNDRAWN
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
 from ..runtime.notices import WarnOnce
 from ..runtime.ranks import Ranks
-from ..runtime.sites import Statement
+from ..runtime.sites import SampleSite
 from .latent_gps import integrate_latent_gps
 from .traces import Run, check_shape, same_weight, sample_sites, weigh
 
@@ -242,13 +242,13 @@ class Particle:
         usable = guide["fn"].has_rsample and not point and not model["is_observed"]
         return usable and same_weight(model, guide) and earlier.issuperset(parents)
 
-    def _log_prob(self, site: Statement) -> Tensor:
+    def _log_prob(self, site: SampleSite) -> Tensor:
         fn, value = site["fn"], site["value"]
         log_prob = fn.log_prob(value, *site["args"], **site["kwargs"])
         check_shape(site, log_prob, self._run.nesting)
         return scale_and_mask(log_prob, site["scale"], site["mask"]).sum()
 
-    def _guide_log_prob(self, site: Statement) -> Tensor:
+    def _guide_log_prob(self, site: SampleSite) -> Tensor:
         """``log q`` at the site's draw. Any score-function term is kept for ``surrogate``."""
         if site["infer"].get(UNDRAWN):
             raise ValueError(
@@ -289,7 +289,7 @@ def _run_once(
 class _SkipDraws(Messenger):
     """Gives a placeholder to each guide site that will be integrated out."""
 
-    def _pyro_sample(self, msg: Statement) -> None:
+    def _pyro_sample(self, msg: SampleSite) -> None:
         if msg["infer"].get(UNDRAWN) and msg["value"] is None:
             msg["value"] = msg["fn"].process.u_loc.new_zeros(msg["fn"].shape())
             msg["done"] = True

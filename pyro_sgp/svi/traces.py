@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..guide.distributions import ConditionalNormal
 from ..runtime.notices import WarnOnce
-from ..runtime.sites import Statement
+from ..runtime.sites import SampleSite
 
 
 class Run(NamedTuple):
@@ -22,14 +22,14 @@ class Run(NamedTuple):
 
     program: Callable[[], object]  #: runs the model
     trace: Trace  #: of the model
-    model: dict[str, Statement]  #: the sample sites of the model
-    guide: dict[str, Statement]  #: and of the guide
+    model: dict[str, SampleSite]  #: the sample sites of the model
+    guide: dict[str, SampleSite]  #: and of the guide
     alpha: float
     nesting: float  #: ``max_plate_nesting``
     notices: WarnOnce
 
 
-def sample_sites(trace: Trace) -> dict[str, Statement]:
+def sample_sites(trace: Trace) -> dict[str, SampleSite]:
     """The sample sites of a trace by name, without the subsamples of plates."""
     return {
         name: site
@@ -38,33 +38,33 @@ def sample_sites(trace: Trace) -> dict[str, Statement]:
     }
 
 
-def is_data(site: Statement) -> bool:
+def is_data(site: SampleSite) -> bool:
     """Whether a site is observed, and not computed by the model or by a reparameteriser."""
     fn = site["fn"]
     computed = isinstance(fn, MaskedDistribution) and isinstance(fn.base_dist, Delta)
     return site["is_observed"] and not (computed or site["infer"].get("_deterministic"))
 
 
-def is_local(site: Statement) -> bool:
+def is_local(site: SampleSite) -> bool:
     """Whether a site's value belongs to the rows of one batch."""
     frames = site["cond_indep_stack"]
     subsampled = any(frame.full_size not in (None, frame.size) for frame in frames)
     return subsampled or isinstance(site["fn"], ConditionalNormal)
 
 
-def batch_shape(site: Statement) -> torch.Size:
+def batch_shape(site: SampleSite) -> torch.Size:
     """The shape of the site's log density."""
     fn, shape = site["fn"], site["value"].shape
     return torch.broadcast_shapes(fn.batch_shape, shape[: len(shape) - len(fn.event_shape)])
 
 
-def weigh(value: Tensor, site: Statement) -> Tensor:
+def weigh(value: Tensor, site: SampleSite) -> Tensor:
     """Sum ``value`` over the site's batch, under its scale and mask."""
     value = value.expand(site["fn"].batch_shape)
     return scale_and_mask(value, site["scale"], site["mask"]).sum()
 
 
-def same_weight(left: Statement, right: Statement) -> bool:
+def same_weight(left: SampleSite, right: SampleSite) -> bool:
     """Whether two sample sites have the same batch shape, scale and mask."""
 
     def same(a: object, b: object) -> bool:
@@ -76,7 +76,7 @@ def same_weight(left: Statement, right: Statement) -> bool:
     return shapes and same(left["scale"], right["scale"]) and same(left["mask"], right["mask"])
 
 
-def check_shape(site: Statement, log_prob: Tensor, nesting: float) -> None:
+def check_shape(site: SampleSite, log_prob: Tensor, nesting: float) -> None:
     """Pyro's check that the log density has a plate for each dimension."""
     if is_validation_enabled():
         check_site_shape({**site, "log_prob": log_prob}, nesting)

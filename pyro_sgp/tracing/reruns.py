@@ -26,7 +26,7 @@ from ..models.latent import LatentGP
 from ..models.rows import same_rows
 from ..runtime.devices import map_tensors
 from ..runtime.settings import sized_for
-from ..runtime.sites import Statement, elementwise_log_prob
+from ..runtime.sites import SampleSite, elementwise_log_prob
 
 Message = Any
 #: Marks the name of a value that is not scored, but watched to see whether it depends on a field.
@@ -287,7 +287,7 @@ def without_vmap_warnings() -> Iterator[None]:
         yield
 
 
-def precise_log_prob(site: Statement) -> Tensor:
+def precise_log_prob(site: SampleSite) -> Tensor:
     """Like ``elementwise_log_prob``, but in float64 if the distribution allows that.
 
     A log density is often a small difference of large numbers. In float32, a negative binomial's is
