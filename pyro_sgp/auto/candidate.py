@@ -52,9 +52,12 @@ class Candidate:
 
     @property
     def metric(self) -> Tensor:
-        """The weight of each standardised input in distances, shape ``(D,)``."""
+        """The weight of each standardised input in distances, shape ``(D,)``.
+
+        Rows on a grid tie. The weights are rounded, so that no device's last digits decide.
+        """
         assert self.scaling.x_loc is not None
-        return metric_of(self.kernel, Scaling(), self.scaling.x_loc.numel())
+        return metric_of(self.kernel, Scaling(), self.scaling.x_loc.numel()).float().double()
 
     def scaled(self, factor: float) -> "Candidate":
         """With this factor on the prior variance of f and on any noise, which moves no mean."""
