@@ -24,11 +24,11 @@ from .approximation import (
 from .blocks import EXACT_ROWS, TrainingRows
 from .calibration import HELD_OUT_ROWS, calibrate
 from .candidate import Candidate
-from .evidence import Estimate, Evidence
+from .evidence import Estimate
 from .forms import Stationary, Timeline
 from .latent import learn_latent_kernel
 from .regression import Transform, learn_regression
-from .stationary import CLEAR_GAIN
+from .stationary import CLEAR_GAIN, refined
 from .trial import HeldOut, Trial
 
 #: A regression must beat a constant by the squared errors of this many rows, since its kernel has
@@ -88,8 +88,7 @@ def search(
     best, held = calibrate(best, trial)
     affordable = EXACT_ROWS < len(data) <= min(exact_rows(1), settings.max_block_size)
     if gaussian and affordable and best.neighbors == MOST_NEIGHBORS:  # Even these are too few.
-        # Then small blocks see too little as well.
-        best = Evidence(data, data.whole(), 2e-3).maximise(found, max_steps=2).candidate()
+        best = refined(found).candidate()
         best = replace(trial.candidate, kernel=best.kernel, noise=best.noise)
         best = settled(made_exact(best, len(data)), data)
     if data.logs:  # From here on the scaling takes the logarithms itself.

@@ -148,6 +148,13 @@ def fit_families(start: Estimate, fit: Callable[[Estimate, float], Estimate]) ->
     return sorted(tried, key=lambda estimate: estimate.loss)
 
 
+def refined(estimate: Estimate) -> Estimate:
+    """Optimised on all the rows, in blocks of up to 768. Small ones see too little."""
+    data = estimate.data
+    rows = data.tiled(estimate.metric, min(len(data), 6 * BLOCK_SIZE))
+    return Evidence(data, rows, tolerance=1e-3).maximise(estimate, max_steps=10)
+
+
 def learn_regression_kernel(rough: Estimate) -> Estimate:
     """The best kernel and Gaussian noise, from a :func:`rough_estimate`."""
     data, exact = rough.data, len(rough.data) <= EXACT_ROWS
@@ -160,5 +167,5 @@ def learn_regression_kernel(rough: Estimate) -> Estimate:
     first = evidence.maximise(rough)
     best, *others = fit_families(first, lambda other, loss: evidence.maximise(other, loss + close))
     if exact and not few:
-        return Evidence(data, data.whole(), tolerance=1e-3).maximise(best, max_steps=10)
+        return refined(best)
     return replace(best, rivals=tuple(x for x in others if x.loss < best.loss + close))

@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
 import torch
 from pyro.contrib.gp.kernels import Kernel
 from pyro.contrib.gp.likelihoods import Likelihood
@@ -34,6 +33,7 @@ from ..prior.mean import MeanFunction, prior_mean
 from ..runtime.devices import check_move, has_values, precise
 from ..runtime.settings import chunk_rows
 from ..runtime.snapshot import cast
+from .joint import from_neighbours
 from .outlines import Outlines, changed_part, outlines_of
 
 
@@ -251,7 +251,7 @@ class LatentPosterior(nn.Module):
         conditional, x = self.conditional(X), self.standardise(X)
         errors = conditional.residual(x, e)
         if near.numel():
-            errors = errors + _from_neighbours(conditional.covariance, x, weights, self.rows)
+            errors = errors + self._from_neighbours(conditional.covariance, x, weights)
         # Rounding, or a blend of neighbourhoods, can leave the diagonal below the stated variance.
         stated = weights.unexplained if self.blends else 0
         errors = add_diagonal(errors, (stated - diagonal(errors)).detach().clamp(min=0))
@@ -262,6 +262,12 @@ class LatentPosterior(nn.Module):
         if isinstance(unknown := self._missing_input_variance(X), Tensor):
             errors = errors + unknown.diag_embed()
         return loc, (errors + spread @ spread.mT).expand(*loc.shape, len(X))
+
+    def _from_neighbours(self, covariance: Covariance, x: Tensor, weights: Weights) -> Tensor:
+        """What the neighbours add to the covariance of the errors, shape ``(..., n, n)``."""
+        rows, local = weights.compact()
+        inputs, noise = precise(self.rows.x[rows]), self.rows.noise[..., rows]
+        return from_neighbours(covariance, x, inputs, noise, local.near, local.w)
 
     def _missing_input_variance(self, X: Tensor) -> Tensor | float:
         """The variance that missing inputs add, in columns that had none in training.
@@ -428,58 +434,3 @@ class LatentPosterior(nn.Module):
 
     def _renew_outlines(self) -> None:
         self.outlines = outlines_of(self) if self.outlines else {}
-
-
-def _from_neighbours(covariance: Covariance, x: Tensor, weights: Weights, held: Rows) -> Tensor:
-    """``W (K + Σ) Wᵀ − W K_J* − K_*J Wᵀ``, which neighbours add to the errors' covariance.
-
-    That is ``H + Hᵀ``, where H needs only the lower half of K.
-    """
-    rows, local = weights.compact()
-    inputs, W = precise(held.x[rows]), WeightMatrix(local, len(rows))
-    half, step = x.new_zeros(()), chunk_rows(len(rows) // 4 + 1, x.device)
-    for start in range(0, len(rows), step):
-        span, below = slice(start, start + step), inputs[start + step :]
-        K = covariance.matrix(inputs[span]) / 2  # White noise included.
-        K = torch.cat([K, covariance.matrix(below, inputs[span])]) if len(below) else K
-        term = (W.times(K, start) - covariance.matrix(x, inputs[span])) * covariance.amplitude
-        term = term + W.dense[..., span] * held.noise[..., None, rows[span]] / 2
-        half = half + W.times(term.mT, start)
-    return half + half.mT
-
-
-class WeightMatrix:
-    """The sparse matrix W with ``count`` columns, whose row i holds ``w[i]`` at ``near[i]``.
-
-    ``embedding_bag`` serves as a sparse product with gradients. It is faster than a dense one once
-    the columns outnumber a point's neighbours eightfold.
-    """
-
-    def __init__(self, weights: Weights, count: int) -> None:
-        w = weights.w
-        self.dense = w.new_zeros(*w.shape[:-1], count).scatter_add(-1, weights.near.expand_as(w), w)
-        self._entries: Tensor | None = None
-        if count > 8 * weights.near.size(1) and has_values(w):
-            used = self.dense.detach().ne(0).view(-1, *self.dense.shape[-2:]).any(0)
-            self._entries = used.nonzero().mT.contiguous()
-
-    def times(self, matrix: Tensor, start: int = 0) -> Tensor:
-        """``W[:, start : start + k] @ matrix``, for a matrix of shape ``(..., k, m)``."""
-        stop = start + matrix.size(-2)
-        if self._entries is None:
-            return self.dense[..., start:stop] @ matrix
-        points, columns = self._entries
-        within = ((start <= columns) & (columns < stop)).nonzero()[:, 0]
-        points, columns = points[within], columns[within]
-        every = torch.arange(self.dense.size(-2), device=points.device)
-        offsets = torch.searchsorted(points, every)
-        batch = torch.Size(np.broadcast_shapes(self.dense.shape[:-2], matrix.shape[:-2]))
-        values = self.dense[..., points, columns].expand(*batch, -1).reshape(batch.numel(), -1)
-        matrices = matrix.expand(*batch, -1, -1).reshape(-1, *matrix.shape[-2:])
-        products = [
-            nn.functional.embedding_bag(
-                columns - start, m.contiguous(), offsets, mode="sum", per_sample_weights=w
-            )
-            for w, m in zip(values, matrices, strict=True)
-        ]
-        return torch.stack(products).reshape(*batch, len(offsets), -1)

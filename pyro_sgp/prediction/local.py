@@ -11,7 +11,7 @@ from ..data.inputs import check_count
 from ..data.scaling import Scaling
 from ..geometry.neighbors import NeighborSearch, metric_of
 from ..numerics.cholesky import cholesky
-from ..numerics.linalg import add_diagonal, solve_rows
+from ..numerics.linalg import add_diagonal, diagonal, solve_rows
 from ..prior.conditional import PriorConditional, not_negative
 from ..runtime.devices import precise
 from ..runtime.settings import check_limit, chunk_rows, sized_for
@@ -114,11 +114,10 @@ class LocalPosterior(Posterior):
             unexplained = conditional.residual_variance(x, a) - half.square().sum(-1)
         else:
             # Row n of the precision holds the regression of y_n on all the other rows.
-            chosen = (near == left_out[:, None]).to(A.dtype)
-            half = solve_rows(tril, chosen)
-            precision = half.square().sum(-1)
-            w = chosen - solve_rows(tril, half, transpose=True) / precision[..., None]
-            unexplained = 1 / precision - self.rows.noise[..., left_out]
+            precision = self._all_rows_precision[..., left_out, :]
+            pivots = diagonal(self._all_rows_precision)[..., left_out]
+            w = (precision / -pivots[..., None]).masked_fill(near == left_out[:, None], 0.0)
+            unexplained = 1 / pivots - self.rows.noise[..., left_out]
         return Weights(near, w, a - w @ A, not_negative(unexplained))
 
     @cached_property
@@ -130,6 +129,11 @@ class LocalPosterior(Posterior):
             A, noise = conditional.project(x), self.rows.noise
             D = conditional.residual(x, A).expand(*noise.shape, len(x))
             return A, cholesky(add_diagonal(D, noise), "the covariance of the training rows")
+
+    @cached_property
+    def _all_rows_precision(self) -> Tensor:
+        """``(D + Σ)⁻¹``, shape ``(..., N, N)``."""
+        return torch.cholesky_inverse(self._all_rows[1]).mT
 
     @cached_property
     def _search(self) -> NeighborSearch:

@@ -5,8 +5,10 @@ import torch
 from pyro.contrib.gp import kernels
 
 import pyro_sgp as sgp
+from pyro_sgp.prediction import joint
 from pyro_sgp.prediction.by_leaf import LeafPosterior
-from pyro_sgp.prediction.latent import WeightMatrix, Weights
+from pyro_sgp.prior.covariance import Covariance
+from pyro_sgp.runtime.snapshot import frozen
 
 from ..problems import close
 
@@ -114,11 +116,22 @@ def test_covariances_paths_updates_and_files_agree(model, tmp_path):
 
 @pytest.mark.parametrize("batch", [(), (2,)])
 @pytest.mark.parametrize("count", [10, 60])
-def test_products_with_the_weights_equal_dense_ones_with_their_gradients(batch, count):
+def test_the_joint_covariance_in_tiles_equals_the_dense_one_with_its_gradients(
+    batch, count, monkeypatch
+):
+    monkeypatch.setattr(joint, "_TILE_ROWS", 7)
+    monkeypatch.setattr(joint, "_TILE_COLUMNS", 3)
     near, w = torch.randint(count, (5, 4)), torch.randn(*batch, 5, 4, requires_grad=True)
-    matrix = torch.randn(count - 5, 6, requires_grad=True)
-    found = WeightMatrix(Weights(near, w, w, w), count).times(matrix, 3)
-    expected = (w[..., None] * torch.eye(count)[near]).sum(-2)[..., 3:-2] @ matrix
+    x, inputs, noise = (
+        torch.randn(5, 2, requires_grad=True),
+        torch.randn(count, 2),
+        torch.rand(*batch, count),
+    )
+    kernel = frozen(kernels.Sum(kernels.RBF(2), kernels.WhiteNoise(2)))
+    found = joint.from_neighbours(Covariance(kernel), x, inputs, noise, near, w)
+    W = (w[..., None] * torch.eye(count)[near]).sum(-2)
+    cross = W @ kernel(inputs, x)
+    expected = W @ (kernel(inputs) + noise.diag_embed()) @ W.mT - cross - cross.mT
     torch.testing.assert_close(found, expected)
-    slopes = (torch.autograd.grad(x.square().sum(), [w, matrix]) for x in (found, expected))
+    slopes = (torch.autograd.grad(z.square().sum(), [w, x]) for z in (found, expected))
     torch.testing.assert_close(*slopes)
