@@ -44,7 +44,7 @@ from .training.power_ep import PowerEPResult, run_power_ep
 
 migrations.register_pickled_names()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Approximation",

@@ -19,6 +19,7 @@ from torch import Tensor, nn
 #: A pickle names each class by its module. These modules have moved since one was written.
 _MOVED_MODULES = {
     "losses.elbo": "svi.elbo",
+    "marginal.wrapper": "inference.marginal.wrapper",
     "models.batched": "models.blocking",
     "models.minibatch": "models.blocking",
     "models.store": "runtime.param_store",
@@ -40,6 +41,8 @@ _RENAMED = {
     "numerics.linalg.Notices": "runtime.notices.WarnOnce",
     "prediction.paths.LocalPaths": "prediction.paths.Paths",
 }
+#: Modules of release 0.3 whose objects a pickled ``marginalized`` model holds only as caches.
+_CACHE_MODULES = "dependence fields integral joint_prior layout projection runs sums sweeps terms"
 #: The attributes of pickled models that have a new name.
 _RENAMED_ATTRIBUTES = {
     "_blocking": "block_state",
@@ -52,10 +55,26 @@ _RENAMED_ATTRIBUTES = {
 }
 
 
+class Discarded:
+    """Stands for a pickled object whose class is gone. It keeps that object's attributes."""
+
+    def __new__(cls, *fields: object) -> "Discarded":
+        return super().__new__(cls)
+
+
+class _DiscardedModule(ModuleType):
+    def __getattr__(self, name: str) -> type:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return Discarded
+
+
 def register_pickled_names() -> None:
     """Let ``pickle`` find today's classes under the names that earlier releases gave them."""
     for old, new in _MOVED_MODULES.items():
         sys.modules[f"{__package__}.{old}"] = _module(new)
+    for name in (f"{__package__}.marginal.{old}" for old in _CACHE_MODULES.split()):
+        sys.modules[name] = _DiscardedModule(name)
     for old, new in _RENAMED.items():
         (old_module, _, old_name), (module, _, name) = old.rpartition("."), new.rpartition(".")
         setattr(_module(old_module), old_name, getattr(_module(module), name))

@@ -116,6 +116,32 @@ def write_marginal(stem):
     torch.save(marginal_loss(model, args), stem.with_suffix(".pt"))
 
 
+class Counts:
+    """A model that can be pickled."""
+
+    def __init__(self):
+        self.gp = sgp.LatentGP.from_data("f", torch.linspace(0, 5, 20))
+
+    def __call__(self, X, y=None):
+        rate = (pyro.sample("level", dist.Normal(0.0, 1.0)) + self.gp.model(X)).exp()
+        pyro.sample("y", dist.Poisson(rate).to_event(1), obs=y)
+
+
+def wrapper_loss(wrapped):
+    X, values = (
+        torch.linspace(0, 5, 20),
+        {"level": 0.5, "f.kernel.variance": 0.7, "f.kernel.lengthscale": [1.2]},
+    )
+    fixed = pyro.condition(wrapped, {name: torch.tensor(x) for name, x in values.items()})
+    return -pyro.poutine.trace(fixed).get_trace(X, X.round()).log_prob_sum().item()
+
+
+def write_wrapper(stem):
+    wrapped = sgp.marginalized(Counts())
+    loss = wrapper_loss(wrapped)
+    torch.save((wrapped, loss), stem.with_suffix(".pickle"))
+
+
 def write_table(stem, name):
     pyro.clear_param_store()
     X, y, new = TABLES[name]
@@ -132,6 +158,7 @@ def write(folder):
     for name in GPS:
         write_gp(folder / f"gp-{name}", name)
     write_marginal(folder / "marginalized")
+    write_wrapper(folder / "marginalized")
     for name in TABLES:
         write_table(folder / f"chosen-{name}", name)
 

@@ -6,7 +6,7 @@ import torch
 
 import pyro_sgp as sgp
 
-from .released_latent import GPS, TABLES, guide_loss, marginal_loss, moments, problem
+from .released_latent import GPS, TABLES, guide_loss, marginal_loss, moments, problem, wrapper_loss
 from .test_released_tables import FIXTURES, unpickle
 
 RELEASES = sorted(path.parent for path in FIXTURES.glob("release-*/marginalized.store"))
@@ -35,6 +35,15 @@ def test_a_posterior_from_infer_opens(folder, name):
     expected = torch.load(folder / f"gp-{name}.pt", weights_only=True)["inferred"]
     posterior = sgp.load_posterior(folder / f"gp-{name}.posterior")
     torch.testing.assert_close(moments(posterior, name), expected)
+
+
+def test_a_pickled_marginalized_model_opens_with_its_data(folder):
+    wrapped, loss = unpickle(folder / "marginalized.pickle")
+    draws = pyro.infer.Predictive(wrapped, {"level": torch.zeros(30)})(torch.tensor([0.0, 5.0]))[
+        "y"
+    ]
+    assert draws[..., 0].mean() < 2 < draws[..., 1].mean()
+    assert wrapper_loss(wrapped) == pytest.approx(loss, abs=1e-3)
 
 
 def test_a_pickled_posterior_from_infer_opens(folder):

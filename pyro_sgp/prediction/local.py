@@ -146,7 +146,8 @@ class LocalPosterior(Posterior):
                 del vars(self)[name]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> nn.Module:
-        self._forget()
+        if fn(self.X) is not self.X:  # BoTorch asks for the same dtype at every call.
+            self._forget()
         return super()._apply(fn, recurse)
 
     def _load_from_state_dict(self, *args: object) -> None:

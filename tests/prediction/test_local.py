@@ -209,3 +209,12 @@ def test_predictions_and_intervals_of_other_likelihoods():
     loc, var = counts(Xnew)
     close(counts.predict(Xnew), (loc + var / 2).exp())
     assert all(torch.equal(end, end.round()) for end in counts.interval(Xnew))
+
+
+def test_an_exact_posterior_keeps_its_factor_unless_it_really_moves():
+    X = torch.rand(30, 2)
+    posterior = sgp.autofit(X, X.sum(1).sin()).posterior()
+    expected, kept = posterior(X)[0], posterior._all_rows
+    assert posterior.to(torch.float64)._all_rows is kept
+    assert posterior.float()._all_rows is not kept
+    close(posterior(X.float())[0].double(), expected, 1e-2, 1e-2)

@@ -12,6 +12,7 @@ from pyro.poutine.runtime import am_i_wrapped
 from pyro.poutine.util import site_is_subsample
 
 from ...approximations import check_alpha
+from ...migrations import Discarded
 from ...models.handlers import is_supplied, predicting
 from ...models.placement import BoundModel
 from ...runtime.autograd import when_trained
@@ -92,6 +93,12 @@ class _Marginalized:
         if self.fitted is None and torch.is_grad_enabled() and not value.requires_grad:
             keep()  # No gradient will ever say which data are fitted.
         return None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(state["marginal"], Discarded):  # As release 0.3 pickled it.
+            old, self.marginal = state["fitted"], Marginal(self.marginal.alpha)
+            self.fitted = old and BoundModel.of(old.func, old.args, old.keywords)
 
     def _keep(self, run: BoundModel) -> None:
         """Take these arguments for those of the fit."""
