@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..prior.parameters import amplitudes
 from .approximation import FEW_NEIGHBORS, NEIGHBORS
+from .blocks import TrainingRows
 from .candidate import Candidate
 from .trial import HeldOut, Trial
 
@@ -28,16 +29,23 @@ def calibrate(best: Candidate, trial: Trial) -> tuple[Candidate, HeldOut]:
         return replace(best, sharpness=sharpness), held
     if best.noise is None:
         return best, trial.score(FEW_NEIGHBORS if local else neighbors)
-    free = data.noise is None and data.noise_prior is None and bool(amplitudes(best.kernel))
     if local:
-        best = replace(best, noise=raised_noise(trial)) if free else best
-        count = HELD_OUT_ROWS * NEIGHBORS // neighbors
-        held = trial.score(neighbors, count, best.noise)
+        best = replace(best, noise=raised_noise(trial)) if _may_rescale(best, data) else best
+        held = trial.score(neighbors, HELD_OUT_ROWS * NEIGHBORS // neighbors, best.noise)
     else:
         held = trial.score(neighbors)
-    if free and len(data) >= _LEAST_ROWS:
-        best = best.scaled(_factor(held.overconfidence))
-    return best, held
+    return with_honest_variances(best, data, held), held
+
+
+def with_honest_variances(best: Candidate, data: TrainingRows, held: HeldOut) -> Candidate:
+    """A regression whose variances are all scaled by the factor that these errors call for."""
+    rescales = _may_rescale(best, data) and len(data) >= _LEAST_ROWS
+    return best.scaled(_factor(held.overconfidence)) if rescales else best
+
+
+def _may_rescale(best: Candidate, data: TrainingRows) -> bool:
+    """Whether the user has left both the noise and the kernel's variance to be learned."""
+    return data.noise is None and data.noise_prior is None and bool(amplitudes(best.kernel))
 
 
 def raised_noise(trial: Trial) -> Tensor:

@@ -21,6 +21,7 @@ from ..prior.mean import prior_mean
 from ..runtime.notices import WarnOnce
 from .blocks import TrainingRows
 from .candidate import Candidate
+from .evidence import Estimate
 
 JITTER = 1e-6
 
@@ -49,6 +50,16 @@ class HeldOut(NamedTuple):
         factor = ratio.mean().clamp(min=1e-12)
         change = (ratio * (1 - 1 / factor) - factor.log()) / 2
         return self._replace(log_predictive=self.log_predictive + change)
+
+
+def exact_held_out(estimate: Estimate) -> HeldOut:
+    """The scores of all rows under an exact regression, which need no pass through u."""
+    data = estimate.data
+    observed = estimate.observe(block := data.take(data.whole()))
+    error, var, density = (x.flatten() for x in (*observed.held_out(), observed.held_out_density()))
+    unit = data.scaling.restore_var(var.new_ones(1))
+    density = density - (math.tau * unit).log() / 2
+    return HeldOut(var - estimate.noise(block).flatten(), var * unit, error * unit.sqrt(), density)
 
 
 def inducing_prior(candidate: Candidate) -> InducingPrior:

@@ -55,7 +55,7 @@ class Weights(NamedTuple):
     def through_rows(self, values: Tensor) -> Tensor:
         """``w`` times the neighbours' entries of ``values``, which has shape ``(..., N)``."""
         if self.near.stride(0) == 0:  # All points share their neighbours.
-            return (values[..., None, self.near[0]] @ self.w.mT)[..., 0, :]
+            return (values[..., None, self.near[0]].to(self.w) @ self.w.mT)[..., 0, :]
         return (self.w * values[..., self.near]).sum(-1)
 
     def compact(self) -> tuple[Tensor, "Weights"]:

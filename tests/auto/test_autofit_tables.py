@@ -96,6 +96,7 @@ def test_ids_are_shrunk_widened_when_new_updated_and_saved(
 
 def test_a_family_competes_with_intercepts_of_its_own(monkeypatch):
     monkeypatch.setattr(search, "calibrate", spy := Mock(wraps=search.calibrate))
+    monkeypatch.setattr(search, "EXACT_ROWS", 100)
     sgp.autofit(*grouped(90, 2)[:2])
     good, trial = spy.call_args.args
     poor = settled(replace(good, id_variances=good.id_variances / 100), trial.data)

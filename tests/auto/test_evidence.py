@@ -2,12 +2,14 @@
 
 import copy
 from dataclasses import replace
+from unittest.mock import Mock
 
 import pytest
 import torch
 from pyro.contrib.gp import likelihoods
 
 import pyro_sgp as sgp
+from pyro_sgp.auto import search
 from pyro_sgp.auto.candidate import Candidate
 from pyro_sgp.auto.evidence import Estimate, Evidence
 from pyro_sgp.data.scaling import Scaling
@@ -72,3 +74,15 @@ def test_the_optimiser_keeps_to_its_bounds_and_backs_off_from_nan():
         lambda: [x[0], -9 * x[1] - (1 - x[1]).log()], [x], torch.ones(2), 1e-12, 50, bounds=bounds
     )
     close(x.detach(), [-0.5, 8 / 9], 1e-4)
+
+
+def test_the_held_out_scores_of_an_exact_regression_are_those_of_its_model(monkeypatch):
+    monkeypatch.setattr(
+        search, "with_honest_variances", spy := Mock(wraps=search.with_honest_variances)
+    )
+    X, y, _ = data(40)
+    expected = sgp.autofit(X, y := 100 + 7 * y, transform=None).loo()
+    held = spy.call_args.args[2]
+    close(y - held.error, expected.loc)
+    close(held.var, expected.var, 1e-5)
+    close(held.log_predictive, expected.log_predictive, 1e-5)

@@ -213,7 +213,7 @@ def test_predictions_and_intervals_of_other_likelihoods():
 
 def test_an_exact_posterior_keeps_its_factor_unless_it_really_moves():
     X = torch.rand(30, 2)
-    posterior = sgp.autofit(X, X.sum(1).sin()).posterior()
+    posterior = sgp.autofit(X, (9 * X).sin().sum(1) + 0.3 * torch.randn(30)).posterior()
     expected, kept = posterior(X)[0], posterior._all_rows
     assert posterior.to(torch.float64)._all_rows is kept
     assert posterior.float()._all_rows is not kept
