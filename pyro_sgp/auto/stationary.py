@@ -55,8 +55,11 @@ def stationary_form(data: TrainingRows, has_link: bool) -> Stationary:
 def _relevant_groups(data: TrainingRows, groups: Tensor) -> Tensor:
     """A mask of the lengthscales whose inputs clearly affect the targets."""
     rows = data.random(SAMPLED_ROWS)
-    relevant = relevant_columns(data.inputs(rows), data.targets(rows).reshape(-1, len(rows)))
-    return groups[relevant].bincount(minlength=int(groups.max()) + 1) > 0
+    screened = torch.ones_like(groups, dtype=torch.bool)
+    for start, stop in data.scaling.intercept_spans():  # Random intercepts take up their effect.
+        screened[start:stop] = False
+    x, y = data.inputs(rows)[:, screened], data.targets(rows).reshape(-1, len(rows))
+    return groups[screened][relevant_columns(x, y)].bincount(minlength=int(groups.max()) + 1) > 0
 
 
 def rough_estimate(start: Estimate) -> Estimate:

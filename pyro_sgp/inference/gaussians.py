@@ -171,8 +171,10 @@ class GaussianApproximation(ABC):
         thetas = start + OFFSET * torch.rand(2, len(start)).to(start)
         try:
             looped = concatenate([some_values(x) for x in thetas.split(1)])
-            torch.testing.assert_close(
-                some_values(thetas), looped, rtol=1e-4, atol=1e-6, equal_nan=True
+            self.target.vectorised = all(
+                a.shape == b.shape and torch.allclose(a, b, 1e-4, 1e-6, equal_nan=True)
+                for a, b in zip(some_values(thetas), looped, strict=True)
+                if a is not None
             )
         except Exception:  # Whatever it is, a loop can do what vmap cannot.
             self.target.vectorised = False
