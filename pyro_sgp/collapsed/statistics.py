@@ -31,6 +31,7 @@ from ..prior.mean import MeanFunction
 from ..runtime.autograd import refuse_second_derivative
 from ..runtime.devices import precise
 from ..runtime.ranks import Ranks
+from ..runtime.settings import chunk_rows
 from .chunks import PER_ROW, Adjoint, Bars, PassInputs, checked_terms
 
 
@@ -122,8 +123,11 @@ class GaussianRegression:
     def _statistics(self) -> Statistics:
         pass_inputs, approx, ranks = self.pass_inputs(), self.approx, self.ranks
         level = self.level()
-        direct = self.peers.size == 1 and _is_tiny(pass_inputs)
-        sums = _direct_sums(pass_inputs) if direct else _Stream(self, pass_inputs).run()
+        direct = self.peers.size == 1 and pass_inputs.tril.dtype == torch.float64
+        direct = direct and is_tiny(self.X, len(pass_inputs.Xu), self.partition, approx)
+        sums = (
+            _direct_sums(pass_inputs, self.inducing) if direct else _Stream(self, pass_inputs).run()
+        )
         gram, projection, square, log_det, *summaries = sums
         if pass_inputs.weight is not None:
             log_det = log_det + precise(self.noise).log().sum()
@@ -152,18 +156,19 @@ class GaussianRegression:
         )
 
 
-def _is_tiny(inputs: PassInputs) -> bool:
-    """Whether :func:`_direct_sums` applies, and is the faster way."""
-    width = max(len(inputs.Xu), inputs.partition.largest)
-    small = len(inputs.X) * width <= TINY_ENTRIES and len(inputs.X) <= inputs.rows_at_once
-    return small and not inputs.approx.inflates and inputs.tril.dtype == torch.float64
+def is_tiny(X: Tensor, num_inducing: int, partition: Partition, approx: Approximation) -> bool:
+    """Whether :func:`_direct_sums` applies to these rows, and is the faster way."""
+    rows, width = len(X), max(num_inducing, partition.largest)
+    return (
+        rows * width <= TINY_ENTRIES and rows <= chunk_rows(width, X.device) and not approx.inflates
+    )
 
 
-def _direct_sums(inputs: PassInputs) -> tuple[Tensor, ...]:
+def _direct_sums(inputs: PassInputs, inducing: InducingPrior) -> tuple[Tensor, ...]:
     """What :meth:`_Stream.run` returns when V is the noise itself, for all rows at once."""
     x = inputs.scaling.inputs(inputs.X, torch.float64)
     r = inputs.scaling.targets(inputs.y, torch.float64)
-    a, weight = solve_rows(inputs.tril, inputs.covariance.matrix(x, inputs.Xu)), inputs.weight
+    a, weight = solve_rows(inputs.tril, inducing.cross(x)), inputs.weight
     r = r if inputs.mean is None else r - inputs.mean
     if weight is not None:
         a, r = a * weight[:, None], r * weight
@@ -183,7 +188,7 @@ def _direct_sums(inputs: PassInputs) -> tuple[Tensor, ...]:
             summary = prior.sum()[None]
         known = summaries.get(len(summary))
         summaries[len(summary)] = summary if known is None else known + summary
-    return a.mT @ a, r @ a, r.square().sum(-1), r.new_zeros(()), *summaries.values()
+    return a.mT @ a, r @ a, torch.linalg.vecdot(r, r), r.new_zeros(()), *summaries.values()
 
 
 class _Stream:

@@ -1,5 +1,7 @@
 """Hashes and checksums that tell whether data are the ones seen before, without keeping a copy."""
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 
@@ -16,10 +18,15 @@ def point_keys(X: Tensor, y: Tensor) -> Tensor:
 def row_keys(X: Tensor) -> Tensor:
     """A 64-bit hash of each row of ``X``, shape ``(N,)``, on the CPU. Equal rows hash equally."""
     words = X.detach().cpu().reshape(len(X), -1).contiguous().view(torch.int16)
-    mix = torch.randint(
-        2**62, (words.size(1),), generator=torch.Generator().manual_seed(0), device="cpu"
-    )
-    return torch.cat([(chunk * (2 * mix + 1)).sum(1) for chunk in words.split(ROWS_PER_CHUNK)])
+    mix = _multipliers(words.size(1))
+    return torch.cat([(chunk * mix).sum(1) for chunk in words.split(ROWS_PER_CHUNK)])
+
+
+@lru_cache(maxsize=8)  # Each mini-batch is hashed, and seeding a generator is a third of that.
+def _multipliers(count: int) -> Tensor:
+    """Random odd numbers, the same in every process."""
+    generator = torch.Generator().manual_seed(0)
+    return 2 * torch.randint(2**62, (count,), generator=generator, device="cpu") + 1
 
 
 def fingerprint(X: Tensor) -> Tensor | None:

@@ -1,5 +1,6 @@
 """Converts the user's arrays and data frames to tensors, and checks them."""
 
+import math
 from collections.abc import Callable
 from numbers import Integral
 from types import SimpleNamespace
@@ -104,6 +105,8 @@ def check_values(
 
 def check_finite(value: Tensor, name: str, dim: int = 0) -> None:
     """Raise if ``value`` holds NaN or infinity."""
+    if has_values(value) and math.isfinite(value.detach().sum().item()):
+        return  # Only an overflow of the sum can make the search below find nothing.
     check_values(value, name, "finite values (no NaN or infinity)", torch.isfinite, dim)
 
 

@@ -4,6 +4,7 @@ The *metric* is a weight for each input column: its inverse lengthscale under th
 are Euclidean after multiplying by it.
 """
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -75,7 +76,7 @@ def metric_of(kernel: Kernel, scaling: Scaling, width: int) -> Tensor:
     Reading it draws no sample and touches no Pyro state.
     """
     weights = inverse_lengthscales(kernel, width)
-    if weights is None or not (weights.isfinite().all() and weights.max() > 0):
+    if weights is None or not 0 < weights.max().item() < math.inf:
         weights = torch.ones(width, dtype=torch.float64, device="cpu")
     if scaling.x_scale is not None and has_values(scaling.x_scale):
         weights = weights / scaling.x_scale.reshape(-1).cpu()
@@ -107,8 +108,12 @@ def inverse_lengthscales(kernel: object, width: int) -> Tensor | None:
         return None
     if lengthscale.numel() not in (1, kernel.input_dim):
         return None
-    weights = torch.zeros(width, dtype=torch.float64, device="cpu")
-    weights[[int(dim) for dim in kernel.active_dims]] = 1 / lengthscale.reshape(-1).cpu().double()
+    inverse = precise(lengthscale).reciprocal().flatten().cpu()
+    if list(kernel.active_dims) == list(range(width)):
+        weights = inverse.expand(width).contiguous()
+    else:
+        weights = inverse.new_zeros(width)
+        weights[[int(dim) for dim in kernel.active_dims]] = inverse
     if (memory := central_value(kernel, "memory")) is not None:  # That of a series.
         weights[int(kernel.column)].clamp_(min=1 / memory.item())
     return weights

@@ -21,7 +21,7 @@ from torch.distributions.constraints import Constraint
 
 from ..data.scaling import Scaling
 from ..likelihoods.integrators import Integrator
-from ..numerics.linalg import block_product, diagonal, solve_rows
+from ..numerics.linalg import block_product, diagonal, expanded, solve_rows
 from ..runtime.devices import has_values, precise
 from .gaussian import LazyDistribution
 from .process import GPAtInputs, same_value
@@ -32,15 +32,13 @@ from .structure import Structure
 class DrawRecord:
     """Records which guide drew a value. It reaches the model as that tensor's ``sgp_draw``."""
 
-    guide: Distribution
+    guide: "_ProcessNormal"
     noise: Tensor  #: the standard normal values behind the draw
-    log_normaliser: Callable[[], Tensor]  #: gives minus the log density of ``guide`` at its mode
 
     @cached_property
     def log_prob(self) -> Tensor:
         """``log q(x)``, with its gradient along the path of the draw."""
-        squares = self.noise.flatten(-len(self.guide.event_shape)).square().sum(-1)
-        log_prob = -squares / 2 - self.log_normaliser()
+        log_prob = self.guide.log_prob_of_noise(self.noise)
         if log_prob.requires_grad and has_values(log_prob):
             log_prob.grad_fn.register_hook(_skip_zero_gradients)  # type: ignore[union-attr]
         return log_prob
@@ -73,11 +71,10 @@ class _ProcessNormal(LazyDistribution):
     is_guide: bool
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        like = precise(self.process.u_loc)
-        z = like.new_empty(self._extended_shape(sample_shape)).normal_()
+        z = self.process.loc.new_empty(self._extended_shape(sample_shape)).normal_()
         value = self._from_noise(z)
         if self.averaged and not sample_shape and self.is_guide:
-            value.sgp_draw = DrawRecord(self, z, self._log_normaliser)  # type: ignore[attr-defined]
+            value.sgp_draw = DrawRecord(self, z)  # type: ignore[attr-defined]
         return value
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -89,11 +86,17 @@ class _ProcessNormal(LazyDistribution):
                 result = draw.log_prob - kl
             else:
                 result = self._log_density(value)
-        return self._per_batch(result).to(self.process.dtype)
+        return self.per_batch(result).to(self.process.dtype)
 
     def entropy(self) -> Tensor:
-        entropy = self._log_normaliser() + self.event_shape.numel() / 2
-        return self._per_batch(entropy).to(self.process.dtype)
+        entropy = self._log_det() + self.event_shape.numel() * (1 + math.log(math.tau)) / 2
+        return self.per_batch(entropy).to(self.process.dtype)
+
+    def log_prob_of_noise(self, z: Tensor) -> Tensor:
+        """The log density of the draw that comes from this standard normal noise."""
+        squares = (z * z).sum(tuple(range(-len(self.event_shape), 0)))
+        constant = self.event_shape.numel() * math.log(math.tau) / -2
+        return torch.rsub(self._log_det().add(squares, alpha=0.5), constant)
 
     def _from_noise(self, z: Tensor) -> Tensor:
         """A draw, from standard normal noise of its shape."""
@@ -107,9 +110,9 @@ class _ProcessNormal(LazyDistribution):
         """The log diagonal of the covariance's factor, which broadcasts to the event shape."""
         raise NotImplementedError
 
-    def _log_normaliser(self) -> Tensor:
-        pivots = self._log_pivots().expand(self.event_shape)
-        return pivots.sum() + self.event_shape.numel() * math.log(math.tau) / 2
+    def _log_det(self) -> Tensor:
+        """The log determinant of the covariance's factor."""
+        return expanded(self._log_pivots(), self.event_shape).sum()
 
 
 class InducingNormal(_ProcessNormal):
@@ -143,8 +146,13 @@ class InducingNormal(_ProcessNormal):
         return self.as_multivariate_normal().variance
 
     def _from_noise(self, z: Tensor) -> Tensor:
-        spread = self._tril() @ _as_rows(z, len(self.event_shape)).mT
-        return (self.mean + spread.movedim(-1, 0).reshape(z.shape)).to(self.process.u_loc.dtype)
+        process = self.process
+        if z.dim() == 1:
+            spread = self._tril().mv(z)
+        else:
+            spread = self._tril() @ _as_rows(z, len(self.event_shape)).mT
+            spread = spread.movedim(-1, 0).reshape(z.shape)
+        return (spread if self.prior else process.loc + spread).to(process.u_loc.dtype)
 
     def _log_density(self, value: Tensor) -> Tensor:
         if self.prior and self.process.whiten:
@@ -158,7 +166,7 @@ class InducingNormal(_ProcessNormal):
     def _tril(self) -> Tensor:
         process = self.process
         if not self.prior:
-            return precise(process.u_scale_tril)
+            return process.tril
         if not process.whiten:
             return process.inducing.Luu
         return precise(process.u_loc.new_ones(self.event_shape[-1])).diag()
@@ -210,7 +218,7 @@ class ConditionalNormal(_ProcessNormal):
                 rows = solve_rows(R, rows[..., None, :]).mT
                 parts.append((rows if G is None else block_product(G.mT, rows))[..., 0])
             z = process.join(parts)
-        return -z.square().flatten(-len(self.event_shape)).sum(-1) / 2 - self._log_normaliser()
+        return self.log_prob_of_noise(z)
 
     @cached_property
     def _loc(self) -> Tensor:
@@ -302,10 +310,10 @@ class Observations(LazyDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self._integral is not None and value.shape == self.event_shape:
-            return self._per_batch(self._integral(value))
+            return self.per_batch(self._integral(value))
         each = self.pointwise_log_prob(value)
         each = each if self.weight is None else each * self.weight
-        return self._per_batch(each.flatten(-len(self.event_shape)).sum(-1)).to(self._f.dtype)
+        return self.per_batch(each.flatten(-len(self.event_shape)).sum(-1)).to(self._f.dtype)
 
 
 def exact_divergence(q: Distribution, p: Distribution, alpha: float = 0.0) -> Tensor | None:
@@ -330,8 +338,7 @@ def _kl(q: _ProcessNormal, p: _ProcessNormal) -> Tensor:
     with q.process.ranks.sharing_errors():
         divergence = exact_divergence(q, p)
     if divergence is not None:
-        shape = torch.broadcast_shapes(q.batch_shape, p.batch_shape)
-        return divergence.to(q.process.dtype).expand(shape)
+        return q.per_batch(p.per_batch(divergence.to(q.process.dtype)))
     if isinstance(q, InducingNormal) and isinstance(p, InducingNormal):
         divergence = kl_divergence(q.as_multivariate_normal(), p.as_multivariate_normal())
         return divergence.to(q.process.dtype)

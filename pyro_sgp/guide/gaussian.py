@@ -44,7 +44,8 @@ class LazyDistribution(TorchDistribution):
         other._batch_shape = torch.Size(batch_shape)
         return other
 
-    def _per_batch(self, value: Tensor) -> Tensor:
+    def per_batch(self, value: Tensor) -> Tensor:
+        """Broadcast a value with the batch shape."""
         if not self.batch_shape:
             return value
         return value.expand(torch.broadcast_shapes(value.shape, self.batch_shape))
@@ -107,7 +108,7 @@ class SparseNormal(LazyDistribution):
     def log_prob(self, value: Tensor) -> Tensor:
         if self._guide is not None and value.shape == self.event_shape:
             expected = self.expected_log_prob(value, *self._guide)
-            return self._per_batch(expected).to(self.problem.dtype)
+            return self.per_batch(expected).to(self.problem.dtype)
         statistics = self._statistics_of(value)
         if self.whitened is None:
             with self.problem.ranks.sharing_errors():
@@ -116,7 +117,7 @@ class SparseNormal(LazyDistribution):
             density = _log_density(statistics, precise(self.whitened))
         kept = density.dim() - len(self.event_shape) + 1
         total = density.reshape(*density.shape[:kept], -1).sum(-1)
-        return self._per_batch(total).to(self.problem.dtype)
+        return self.per_batch(total).to(self.problem.dtype)
 
     def expected_log_prob(self, value: Tensor, loc: Tensor, tril: Tensor) -> Tensor:
         """The mean of ``log_prob(value)`` over ``v ~ N(loc, tril trilᵀ)``."""

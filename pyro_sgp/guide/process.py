@@ -20,11 +20,11 @@ from torch import Tensor
 from ..data.scaling import Scaling
 from ..geometry.partition import Partition, Span
 from ..numerics.cholesky import residual_cholesky, try_cholesky
-from ..numerics.linalg import add_diagonal, block_outer, diagonal, solve_rows
-from ..numerics.projection import Cavity, ProjectedMoments, project, tied_cavity
+from ..numerics.linalg import add_diagonal, block_outer, diagonal, solve_rows, times_rows
+from ..numerics.projection import Cavity, ProjectedMoments, project, standard_kl, tied_cavity
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
 from ..prior.covariance import StationaryCovariance
-from ..prior.inducing import InducingPrior, whiten, whiten_with_q
+from ..prior.inducing import InducingPrior, is_always_precise
 from ..prior.mean import MeanFunction, prior_mean
 from ..prior.warping import apply_warpings, has_warping
 from ..runtime.devices import has_values, precise
@@ -41,7 +41,7 @@ class WhitenedGuide(NamedTuple):
 
     loc: Tensor  #: latent_shape + (M,)
     tril: Tensor  #: latent_shape + (M, M)
-    a: Tensor  #: (n, M), in block order and for unit amplitude
+    a: Tensor  #: (n, M), in block order
 
 
 class InBlocks:
@@ -61,7 +61,8 @@ class InBlocks:
     def join(self, parts: Iterable[Tensor]) -> Tensor:
         """The inverse of :meth:`split`."""
         assert self.partition is not None
-        return self.partition.restore(torch.cat([part.flatten(-2) for part in parts], -1))
+        flat = [part.flatten(-2) for part in parts]
+        return self.partition.restore(torch.cat(flat, -1) if len(flat) > 1 else flat[0])
 
 
 @dataclass(eq=False)
@@ -113,7 +114,7 @@ class GPAtInputs(InBlocks):
 
     @cached_property
     def _features(self) -> tuple[Kernel, Tensor, Tensor | None]:
-        """The kernel, Xu and the standardised X in block order, after any network has run."""
+        """The kernel, Xu and the standardised X in block order, in float64 after any network."""
         if self.X is None or self.partition is None:
             return self.kernel, self.Xu, None
         X = self.X if self.partition.order is None else self.X[self.partition.order]
@@ -122,11 +123,14 @@ class GPAtInputs(InBlocks):
         X = self.scaling.inputs(X, self.dtype)
         both = torch.cat([self.Xu.to(self.dtype).reshape(-1, *X.shape[1:]), X])
         kernel, features = apply_warpings(self.kernel, both)
-        return kernel, features[: len(self.Xu)], features[len(self.Xu) :]
+        Xu, X = precise(features).split_with_sizes([len(self.Xu), len(X)])
+        return kernel, Xu, X
 
     @cached_property
     def inducing(self) -> InducingPrior:
-        return InducingPrior(*self._features[:2], self.jitter, self.notices)
+        kernel, Xu, X = self._features
+        settled = X is not None and is_always_precise(self.dtype, len(X) * len(Xu))
+        return InducingPrior(kernel, Xu, self.jitter, self.notices, X if settled else None)
 
     @cached_property
     def _inputs(self) -> Tensor:
@@ -138,15 +142,21 @@ class GPAtInputs(InBlocks):
     @cached_property
     def whitened(self) -> WhitenedGuide:
         """q(u) and the projection, in the coordinates ``v = Luu⁻¹ u``."""
-        inducing, loc, tril = self.inducing, precise(self.u_loc), self.u_scale_tril
-        if self.X is None:
-            cross = inducing.unit.new_empty(0, len(self.Xu))
-        else:
-            cross = inducing.covariance.matrix(self._inputs, inducing.Xu.to(self._inputs.dtype))
+        x = self.Xu[:0] if self.X is None else self._inputs
         if self.whiten:
-            return WhitenedGuide(loc, tril, whiten(inducing, cross))
-        a, loc, tril = whiten_with_q(inducing, cross, loc, precise(tril))
+            return WhitenedGuide(self.loc, self.tril, *self.inducing.whiten(x))
+        a, loc, tril = self.inducing.whiten(x, self.loc, self.tril)
         return WhitenedGuide(loc, tril, a)
+
+    @cached_property
+    def loc(self) -> Tensor:
+        """``u_loc`` in float64."""
+        return precise(self.u_loc)
+
+    @cached_property
+    def tril(self) -> Tensor:
+        """``u_scale_tril`` in float64."""
+        return precise(self.u_scale_tril)
 
     @cached_property
     def _projection(self) -> ProjectedMoments:
@@ -154,10 +164,10 @@ class GPAtInputs(InBlocks):
         loc, tril, a = self.whitened
         return project(a, loc.to(a.dtype), tril.to(a.dtype), self.partition.runs)
 
-    def _by_row(self, values: Tensor, power: float) -> Tensor:
-        """Put ``(..., n)`` values from block order into row order, times ``amplitude ** power``."""
+    def _by_row(self, values: Tensor) -> Tensor:
+        """Put ``(..., n)`` values from block order into row order, in float64."""
         assert self.partition is not None
-        return self.partition.restore(precise(values) * self.inducing.covariance.amplitude**power)
+        return self.partition.restore(precise(values))
 
     def whiten_value(self, u: Tensor) -> Tensor:
         """``v = Luu⁻¹ u`` for a value of the site ``u``, which is v already if ``whiten``."""
@@ -168,14 +178,14 @@ class GPAtInputs(InBlocks):
     def conditional_mean(self, whitened: Tensor) -> Tensor:
         """``E[f|u] = mean + a v``, shape ``(..., n)``, for whitened v of shape ``(..., M)``."""
         a = self.whitened.a
-        return self._add_mean(whitened.to(a.dtype) @ a.mT)
+        return self._add_mean(times_rows(whitened.to(a.dtype), a))
 
     def conditional_rows(self) -> Tensor:
         """``Kfu Luu⁻ᵀ``, of shape ``(n, M)``."""
-        return self._by_row(self.whitened.a.mT, 0.5).mT
+        return self._by_row(self.whitened.a.mT).mT
 
     def _add_mean(self, projected: Tensor) -> Tensor:
-        loc = self._by_row(projected, 0.5)
+        loc = self._by_row(projected)
         return loc if self._mean is None else loc + self._mean
 
     @cached_property
@@ -183,15 +193,18 @@ class GPAtInputs(InBlocks):
         assert self.X is not None
         return prior_mean(self.mean_function, self.X, self.scaling, self.dtype, self.shape[:-1])
 
-    @property
+    @cached_property
     def pointwise(self) -> bool:
         """Whether every block is a single row."""
-        return all(span.size == 1 for span in self.spans)
+        return self.partition is not None and self.partition.largest == 1
 
     @cached_property
     def residual(self) -> list[Tensor]:
         """The blocks of ``D = Kff − a aᵀ``, shape ``(blocks, size, size)`` for each span."""
+        if self.pointwise:
+            return [part[..., None] for part in self.split(self.residual_variance)]
         grams = self._projection.grams
+        grams = [gram[:, None, None] if gram.dim() == 1 else gram for gram in grams]
         sizes = [math.prod(gram.shape[:2]) for gram in grams]
         inputs = self._inputs.split(sizes) if len(sizes) > 1 else [self._inputs]
         return [self._residual_of(x, gram) for x, gram in zip(inputs, grams, strict=True)]
@@ -202,8 +215,7 @@ class GPAtInputs(InBlocks):
         :param rows: Block after block. The process's partition must leave the rows in order.
         """
         a = self.whitened.a[rows].unflatten(0, (-1, size))
-        amplitude = self.inducing.covariance.amplitude
-        spread = precise(self._projection.spread[..., rows, :]) * amplitude**0.5
+        spread = precise(self._projection.spread[..., rows, :])
         D = self._residual_of(self._inputs[rows], block_outer(a, a))
         return D, spread.unflatten(-2, (-1, size))
 
@@ -211,7 +223,7 @@ class GPAtInputs(InBlocks):
         """The blocks of D at these inputs, given those of ``a aᵀ``."""
         covariance = self.inducing.covariance
         prior = covariance.blocks(x, gram.size(-1))
-        D = precise(prior - gram) * covariance.amplitude
+        D = precise(prior * covariance.amplitude - gram)
         if gram.size(-1) == 1:
             return D.clamp(min=0)
         if isinstance(covariance, StationaryCovariance):
@@ -239,7 +251,10 @@ class GPAtInputs(InBlocks):
     @cached_property
     def residual_variance(self) -> Tensor:
         """The diagonal of D, shape ``(n,)``."""
-        return self.join([diagonal(D) for D in self.residual]).clamp(min=0)
+        if not self.pointwise:
+            return self.join([diagonal(D) for D in self.residual]).clamp(min=0)
+        covariance, (explained,) = self.inducing.covariance, self._projection.grams
+        return self._by_row((covariance.variances(self._inputs) - explained).relu())
 
     @property
     def residual_floor(self) -> Tensor:
@@ -248,7 +263,10 @@ class GPAtInputs(InBlocks):
         D is singular wherever the inducing points explain f, so it gets a floor that is just
         above the rounding error of the model's dtype.
         """
-        return torch.finfo(self.dtype).eps ** (2 / 3) * self.inducing.variance
+        share, covariance = torch.finfo(self.dtype).eps ** (2 / 3), self.inducing.covariance
+        if isinstance(covariance, StationaryCovariance):
+            return covariance.amplitude.detach() * share
+        return self.inducing.variance * share
 
     @cached_property
     def residual_trils(self) -> list[Tensor]:
@@ -258,34 +276,32 @@ class GPAtInputs(InBlocks):
 
     @cached_property
     def _marginals(self) -> tuple[Tensor, Tensor]:
-        return self._add_mean(self._projection.mean), self._by_row(self._projection.variance, 1)
+        return self._add_mean(self._projection.mean), self._by_row(self._projection.variance)
 
     def marginals(self, alpha: float = 0.0) -> tuple[Tensor, Tensor]:
         """The mean and variance of E[f|u] under q(u), or under its cavity for this α."""
         if alpha < NEGLIGIBLE_ALPHA:
             return self._marginals
         cavity = self._cavity(alpha)
-        return self.conditional_mean(cavity.loc), self._by_row(cavity.variance, 1)
+        return self.conditional_mean(cavity.loc), self._by_row(cavity.variance)
 
     def divergence(self, alpha: float = 0.0) -> Tensor:
         """KL[q(u) ‖ p(u)], or the term that replaces it in the tied-site Power EP energy."""
         if alpha < NEGLIGIBLE_ALPHA or not self.tied:
             return self._kl
         loc, tril, _ = self.whitened
-        log_det = precise(diagonal(tril)).log().sum()
+        log_det = diagonal(tril).log().sum()
         cavity = self._cavity(alpha)
         return ((loc * cavity.loc).sum() + cavity.trace) / 2 - log_det
 
     @cached_property
     def _kl(self) -> Tensor:
-        loc, tril = (precise(self.u_loc), self.u_scale_tril) if self.whiten else self.whitened[:2]
-        squares = loc.square().sum() + precise(tril).square().sum()
-        return (squares - loc.numel()) / 2 - precise(diagonal(tril)).log().sum()
+        return standard_kl(*((self.loc, self.tril) if self.whiten else self.whitened[:2]))
 
     def _cavity(self, alpha: float) -> Cavity:
         if alpha not in self._cavities:
             (loc, tril, _), spread = self.whitened, self._projection.spread
-            self._cavities[alpha] = tied_cavity(loc, precise(tril), spread, alpha / self.num_data)
+            self._cavities[alpha] = tied_cavity(loc, tril, spread, alpha / self.num_data)
         return self._cavities[alpha]
 
 

@@ -5,16 +5,19 @@ prior's D, a multiple of it, or D shrunk by a precision on each row. The mean is
 is what makes the objective a bound for log-concave likelihoods.
 """
 
+import copy
+import math
 from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from ..approximations import scale_divergence
 from ..likelihoods.integrators import Integrator
 from ..numerics.cholesky import UnitFactor, cholesky, without_negative_part
-from ..numerics.linalg import add_diagonal, block_solve, diagonal, solve_rows
+from ..numerics.linalg import add_diagonal, block_solve, diagonal, expanded, solve_rows
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
 from ..runtime.autograd import refuse_second_derivative
 from ..runtime.devices import has_values, precise
@@ -79,13 +82,18 @@ class ShrunkStructure(Structure):
 
     def __init__(self, process: GPAtInputs, precision: Tensor) -> None:
         super().__init__(process)
-        given = torch.atleast_1d(precise(precision))
-        #: Shape ``(..., n)``. Latent processes that share their precisions share the work.
-        self.precision = given.expand(*given.shape[:-1], process.shape[-1])
+        #: Latent processes that share their precisions share the work.
+        self.precision = precise(precision)
+
+    @cached_property
+    def by_block(self) -> list[Tensor]:
+        """The precisions as ``(..., blocks, size)``, for each span."""
+        given = self.precision
+        return self.process.split(expanded(given, (*given.shape[:-1], self.process.shape[-1])))
 
     @cached_property
     def blocks(self) -> list["Shrinkage"]:
-        return list(map(Shrinkage, self.process.residual, self.process.split(self.precision)))
+        return list(map(Shrinkage, self.process.residual, self.by_block))
 
     @cached_property
     def terms(self) -> tuple[Tensor, Tensor]:
@@ -93,7 +101,7 @@ class ShrunkStructure(Structure):
         process = self.process
         if process.pointwise:
             H = self.precision * process.residual_variance
-            return process.residual_variance / (1 + H), H.log1p()
+            return process.residual_variance / (H + 1), H.log1p()
         variances, log_dets = zip(*map(Shrinkage.terms, self.blocks), strict=True)
         return process.join(variances), process.join(log_dets)
 
@@ -103,16 +111,17 @@ class ShrunkStructure(Structure):
     def divergence(self, alpha: float = 0.0) -> Tensor:
         variance, log_det = self.terms
         if alpha < NEGLIGIBLE_ALPHA:
-            each = log_det - self.precision * variance
+            each = log_det.addcmul(self.precision, variance, value=-1)
         else:
             _, weakened = ShrunkStructure(self.process, (1 - alpha) * self.precision).terms
             each = (weakened - (1 - alpha) * log_det) / alpha
         share = self.process.share
-        each = each.sum(-1).clamp(min=0) if share is None else each @ share
-        return each.expand(self.process.u_loc.shape[:-1]).sum() / 2
+        each = each.sum(-1).relu() if share is None else each @ share
+        shape = self.process.u_loc.shape[:-1]
+        return (each.expand(shape).sum() if shape else each) * 0.5
 
     def precision_trils(self) -> list[Tensor]:
-        pairs = zip(self.process.residual_trils, self.process.split(self.precision), strict=True)
+        pairs = zip(self.process.residual_trils, self.by_block, strict=True)
         return [
             cholesky(add_diagonal(R.mT @ (p[..., None] * R), 1.0), "a block of q(f|u)")
             for R, p in pairs
@@ -128,8 +137,10 @@ class FittedStructure(ShrunkStructure):
     """
 
     max_steps = 50
-    #: The iteration stops once no step in λ exceeds this share of the residual's precision.
+    #: The iteration stops once no error in λ exceeds this share of the residual's precision.
     tolerance = 1e-7
+    #: The same for the ELBO of a float32 model. It is stationary in λ, so its error is the square.
+    float32_tolerance = 1e-4
 
     def __init__(
         self, process: GPAtInputs, integrator: Integrator, y: Tensor, weight: Tensor | None
@@ -140,8 +151,11 @@ class FittedStructure(ShrunkStructure):
         self._sampled = integrator.vector and process.u_loc.size(-2) > 2
 
     @cached_property
-    def precision(self) -> Tensor:
-        return self._fixed_point if self.integrator.log_concave else self._implicit_precision
+    def precision(self) -> Tensor:  # type: ignore[override]
+        if not self.integrator.log_concave:
+            return self._implicit_precision
+        is_double = self.process.dtype == torch.float64
+        return self._fixed.precision if is_double else self._fixed_point(self.float32_tolerance)
 
     def at(self, alpha: float) -> Structure:
         stationary = alpha < NEGLIGIBLE_ALPHA or not self.integrator.log_concave
@@ -149,13 +163,21 @@ class FittedStructure(ShrunkStructure):
 
     @cached_property
     def _differentiable(self) -> Structure:
-        return ShrunkStructure(self.process, self._implicit_precision)
+        structure = ShrunkStructure(self.process, self._implicit_precision)
+        if not self.process.pointwise:  # Its values are those of the fixed point.
+            structure.blocks = list(
+                map(Shrinkage.with_gradient, self._fixed.blocks, structure.by_block)
+            )
+        return structure
+
+    @cached_property
+    def _fixed(self) -> ShrunkStructure:
+        return ShrunkStructure(self.process, self._fixed_point(self.tolerance))
 
     def _curvature(self, loc: Tensor, var: Tensor) -> Tensor:
         return self.integrator.curvature(loc, var, self.y, self.weight).clamp(min=0)
 
-    @cached_property
-    def _fixed_point(self) -> Tensor:
+    def _fixed_point(self, tolerance: float) -> Tensor:
         """The best λ, by damped iteration and without a gradient. Shape ``(..., n)``.
 
         The mean stays as it is, so it needs neither the shifts nor the objective of ``fit_sites``.
@@ -165,27 +187,34 @@ class FittedStructure(ShrunkStructure):
         start = process.residual_variance
         with torch.no_grad():
             precision = self._curvature(loc, spread + start)
-            rate, last = torch.ones_like(precision), torch.zeros_like(precision)
+            rate, last, error, ratio = None, precision, 1.0, 1.0  # The first step was from zero.
             # Sampled integrals are too rough to converge, and meta tensors have no values to test.
             tests = not self._sampled and has_values(loc)
-            for _ in range(self.max_steps if tests else 3):
+            for step in range(self.max_steps if tests else 3):
                 variance = ShrunkStructure(process, precision).variance()
                 change = self._curvature(loc, spread + variance) - precision
-                # Halve the step of any point that overshoots by more than half.
-                rate = torch.where(change * last < -0.5 * last.square(), rate / 2, rate)
-                precision, last = precision + rate * change, change
-                if tests and not (change.abs() * variance).max() > self.tolerance:
+                if tests:
+                    before = error if step else _largest(precision * variance)
+                    error = _largest(change * variance)
+                    ratio = error / before if before else 1.0
+                quick = ratio < 0.1  # Then the next step is about all of the remaining error.
+                if (
+                    step and not quick
+                ):  # Halve the step of any point that overshoots by more than half.
+                    rate = torch.ones_like(change) if rate is None else rate
+                    rate = torch.where(change * last < -0.5 * last.square(), rate / 2, rate)
+                precision, last = precision + (change if rate is None else rate * change), change
+                if not error * (ratio if quick else 1.0) > tolerance:
                     break
         return precision
 
     @cached_property
     def _implicit_precision(self) -> Tensor:
         """The fixed point of ``λ = g(λ, θ)``, with gradient ``dλ = (I − ∂g/∂λ)⁻¹ ∂g/∂θ dθ``."""
-        process, precision = self.process, self._fixed_point
+        process, fixed, precision = self.process, self._fixed, self._fixed.precision
         loc, spread = process.marginals()
         if self._sampled or not torch.is_grad_enabled():
             return precision
-        fixed = ShrunkStructure(process, precision)
         var = spread + fixed.variance()
         var = var if var.requires_grad else var.requires_grad_()
         curvature = self._curvature(loc, var)
@@ -203,13 +232,17 @@ class FittedStructure(ShrunkStructure):
         return precision + process.join(changes)
 
 
+def _largest(x: Tensor) -> float:
+    return vector_norm(x, math.inf).item()
+
+
 def fit_precision(
     process: GPAtInputs, integrator: Integrator, y: Tensor, weight: Tensor | None
 ) -> Structure:
     """The structure with the best site precisions for these observations."""
     if integrator.noise is None:
         return FittedStructure(process, integrator, y, weight)
-    precision = 1 / precise(integrator.noise)
+    precision = precise(integrator.noise).reciprocal()
     precision = precision if weight is None else precision * weight
     shape = process.shape
     # Outputs that share a latent process each add their precision to it.
@@ -230,6 +263,12 @@ class Shrinkage:
     def __init__(self, D: Tensor, precision: Tensor) -> None:
         self._inputs = D, precision
         self.D, self._precision = D.detach(), precision.detach()
+
+    def with_gradient(self, precision: Tensor) -> "Shrinkage":
+        """A copy that shares the factors, for the same precisions with another autograd history."""
+        other = copy.copy(self)
+        vars(other)["_inputs"] = self._inputs[0], precision
+        return other
 
     def terms(self) -> tuple[Tensor, Tensor]:
         """The diagonal of C, and ``log det(I + Λ^½ D Λ^½)`` spread evenly over the points."""

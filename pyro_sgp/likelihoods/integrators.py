@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from ..data.inputs import check_counts, check_values, is_count, without_gaps
-from ..numerics.quadrature import average, deviation, standard_nodes
+from ..numerics.quadrature import deviation, scalar_average
 from ..numerics.softmax import log_expected_sigmoid, log_expected_softmax, softmax_moments
 from ..runtime.devices import has_values
 from ..runtime.sites import elementwise_log_prob
@@ -39,6 +39,11 @@ def integrator_of(likelihood: Likelihood, unit: Tensor | None = None) -> Integra
 
     :param unit: A factor on f, of shape ``latent_shape + (1,)``.
     """
+    integrator = _integrator_class(likelihood)(likelihood)
+    return integrator if unit is None else _Rescaled(integrator, unit)
+
+
+def _integrator_class(likelihood: Likelihood) -> type[Integrator]:
     if isinstance(likelihood, type):
         raise TypeError(
             f"Expected an instance of a Pyro GP likelihood, but got the class "
@@ -49,13 +54,12 @@ def integrator_of(likelihood: Likelihood, unit: Tensor | None = None) -> Integra
             f"Expected an instance of a Pyro GP likelihood, but got {likelihood!r}. Wrap a "
             "function from f to a distribution in pyro_sgp.likelihoods.Pointwise."
         )
-    integrator = _INTEGRATORS.get(type(likelihood).forward, _ForwardIntegrator)(likelihood)
-    return integrator if unit is None else _Rescaled(integrator, unit)
+    return _INTEGRATORS.get(type(likelihood).forward, _ForwardIntegrator)
 
 
 def is_gaussian(likelihood: Likelihood | None) -> bool:
     """Whether it is Pyro's ``Gaussian``, or a subclass that keeps its density."""
-    return likelihood is not None and isinstance(integrator_of(likelihood), GaussianIntegrator)
+    return likelihood is not None and _integrator_class(likelihood) is GaussianIntegrator
 
 
 def may_mask(likelihood: Likelihood | None) -> bool:
@@ -122,7 +126,8 @@ class GaussianIntegrator(Integrator):
 
     def _expected(self, loc: Tensor, var: Tensor, y: Tensor) -> Tensor:
         noise = self.noise.to(loc.dtype)
-        return -0.5 * ((math.tau * noise).log() + ((y - loc).square() + var) / noise)
+        error = y - loc
+        return (math.tau * noise).log().addcdiv(var.addcmul(error, error), noise) * -0.5
 
     def tilted(
         self,
@@ -160,13 +165,18 @@ class BinaryIntegrator(Integrator):
             return dist.Bernoulli(logits=f, validate_args=False)
         return dist.Bernoulli(cast(self.likelihood, f.dtype).response_function(f))
 
+    def _expected(self, loc: Tensor, var: Tensor, y: Tensor) -> Tensor | None:
+        if self.link != "logit" or loc.shape != var.shape:
+            return None
+        # log p = log σ(f) − (1 − y) f, and only the first term needs quadrature.
+        return scalar_average(nn.functional.logsigmoid, loc, deviation(var)).addcmul(y - 1, loc)
+
     def curvature(self, loc: Tensor, var: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         if self.link != "logit" or weight is not None or not y.shape == loc.shape == var.shape:
             return super().curvature(loc, var, y, weight)
         # The slope in f is y − σ(f), and y averages out. So no backward pass is needed.
-        (nodes, weights), scale = standard_nodes(self.by_point(loc)), deviation(var)
-        chances = torch.addcmul(loc, scale, nodes[..., 0, :]).sigmoid()
-        return average(weights * nodes.flatten(), chances) / scale
+        scale = deviation(var)
+        return scalar_average(torch.sigmoid_, loc, scale, times_z=True) / scale
 
     def _log_predictive(self, loc: Tensor, var: Tensor, y: Tensor) -> Tensor:
         if self.link == "logit":

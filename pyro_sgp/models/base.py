@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
@@ -83,6 +83,15 @@ class StructuredGP(Parameterized):
         if name == "kernel":
             self.repartition(self.block_state.seed)
 
+    if TYPE_CHECKING:
+        scaling: Scaling
+    else:
+
+        @property
+        def scaling(self) -> Scaling:
+            """The units of the data. Pyro would search it for parameters at every read."""
+            return self._modules["scaling"]
+
     @property
     def _is_built(self) -> bool:
         """False while Pyro's constructor runs."""
@@ -101,14 +110,18 @@ class StructuredGP(Parameterized):
         """The covariance of f between whole rows. ``kernel`` may be only a factor of it."""
         return self.kernel
 
-    def inducing_prior(self) -> InducingPrior:
-        """``p(u) = N(0, Kuu)`` at the current kernel and inducing inputs."""
+    def inducing_prior(self, X: Tensor | None = None) -> InducingPrior:
+        """``p(u) = N(0, Kuu)`` at the current kernel and inducing inputs.
+
+        :param X: A few rows, in the user's units, whose Kfu is to be evaluated along with Kuu.
+        """
+        x = None if X is None else self.scaling.inputs(X, torch.float64)
         kernel, Xu = snapshot(self.whole_kernel), self.Xu
         if self.prior_sites():  # Draws from MCMC may have been kept on another device.
             kernel = snapshot(kernel, lambda x: x.to(Xu.device))
         # Only the collapsed model predicts on all ranks at once, so only it can share an error.
         with self.ranks.sharing_errors() if self._collapsed else nullcontext():
-            return InducingPrior(kernel, Xu, self.jitter, self.notices)
+            return InducingPrior(kernel, Xu, self.jitter, self.notices, x)
 
     @property
     def has_mean_function(self) -> bool:
@@ -185,7 +198,8 @@ class StructuredGP(Parameterized):
 
     def _reset_blocks(self, seed: int, approx: Approximation | None = None) -> None:
         """Forget the blocks. Their next use makes new ones, in the metric of this moment."""
-        self.block_state = blocks = BlockState(approx or self.resolved_approx, None, int(seed))
+        blocks = BlockState(approx or self.resolved_approx, None, int(seed))
+        self.__dict__["block_state"] = blocks
         if blocks.has_blocks:
             blocks.metric = self.metric()
 
@@ -204,16 +218,16 @@ class StructuredGP(Parameterized):
 
         Call it inside this module's Pyro context.
         """
-        has_priors = False
-        for part in (module.__dict__ for module in self.modules()):
+        has_priors, modules = False, list(self.modules())
+        for part in (module.__dict__ for module in modules):
             has_priors |= bool(part.get("_pyro_samples"))
             if "_mode" in part:  # Pyro's set_mode, without its three layers of __setattr__.
                 part["_mode"] = mode
         if (Xu := self._parameters.get("Xu", self._buffers.get("Xu"))) is not None:
             if has_priors:
                 move_priors(self, Xu.device)
-            check_together(self, Xu.device)
-        claim(self)
+            check_together(self, Xu.device, modules)
+        claim(self, modules)
         if has_priors:
             draw_hyperparameters(self)
 

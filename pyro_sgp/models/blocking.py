@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -160,9 +161,13 @@ class BlockState:
 def _is_shuffled(X: Tensor, size: int, metric: Tensor | None) -> bool:
     """Whether runs of consecutive rows lie no closer together than chance would have them."""
     runs = Partition.balanced(len(X), min(size, -(-len(X) // 2)))
-    whole = Partition.contiguous(len(X), len(X))
-    within, total = (_within_block_scatter(X, blocks, metric) for blocks in (runs, whole))
-    return (total - within) * len(X) <= _SHUFFLED_F_STATISTIC * total * (runs.num_blocks - 1)
+    sizes = np.array([size for size, count in runs.runs for _ in range(count)])
+    columns = X.detach().numpy().reshape(len(X), -1).T.astype(np.float64, order="C")
+    columns -= columns.sum(1, keepdims=True) / len(X)
+    columns *= 1.0 if metric is None else metric.numpy()[:, None]
+    sums = np.add.reduceat(columns, sizes.cumsum() - sizes, 1)
+    between, total = (sums * sums / sizes).sum(), (columns * columns).sum()
+    return bool(between * len(X) <= _SHUFFLED_F_STATISTIC * total * (len(sizes) - 1))
 
 
 def _within_block_scatter(X: Tensor, partition: Partition, metric: Tensor | None) -> float:
@@ -201,7 +206,7 @@ class FullInputs:
         wanted = blocking.movable and len(self.X) <= _MAX_RECALLED_ROWS
         if not (required or wanted) or not has_values(X) or X.shape[1:] != self.X.shape[1:]:
             return None
-        if (found := self._index.find(X)) is None:
+        if not (required or self._could_be_whole(len(X))) or (found := self._index.find(X)) is None:
             return None
         every_label, sizes = self._blocks
         labels = every_label[found]
@@ -210,6 +215,11 @@ class FullInputs:
             return None
         partition = Partition.from_labels(labels)
         return replace(partition, ids=blocks[partition.ids])
+
+    def _could_be_whole(self, rows: int) -> bool:
+        """Whether some number of the spatial blocks has this many rows."""
+        runs = Partition.balanced(len(self.X), self.blocking.approx.block_size).runs
+        return -(-rows // runs[0][0]) * runs[-1][0] <= rows
 
     def index_with(self, y: Tensor) -> RowIndex:
         """An index of the rows together with their targets, which must always be the same."""

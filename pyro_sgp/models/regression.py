@@ -149,9 +149,9 @@ class SparseGPRegression(GPWithData, gp.models.SparseGPRegression):
                     "VariationalSparseGP."
                 )
             marginal = SparseNormal(self.best_regression())
-            penalty = marginal.statistics.penalty * math.prod(self.y.shape[:-1])
+            term = marginal.statistics.penalty * -math.prod(self.y.shape[:-1])
             if self.approx not in ("FITC", "DTC"):
-                pyro.factor(self.site_name("trace_term"), -penalty.to(marginal.problem.dtype))
+                pyro.factor(self.site_name("trace_term"), term.to(marginal.problem.dtype))
             return pyro.sample(self.site_name("y"), marginal, obs=self.y)
 
     @pyro_method

@@ -44,6 +44,7 @@ from .checks import check_arguments, check_likelihood, output_shape, read_num_da
 from .defaults import Known, StartingValues, check_known, starting_point, targets_of
 from .handlers import outside_point_handlers
 from .inducing_guide import explicit_posterior, set_inducing_guide
+from .replay import take_run
 from .sizes import NEIGHBORS
 from .state import State, pop_group, put_group
 from .variational_run import VariationalRun, sampler_support
@@ -196,7 +197,8 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         """Sample u and f, and observe ``y``. If it is ``None``, return the marginals of q(f)."""
         with outside_point_handlers(self.count_rows()) as points, self._sharing_errors():
             support = sampler_support(self, points)
-            return VariationalRun(self, "model", points).model(support)
+            run = take_run(self, self.site_name("u")) or VariationalRun(self, "model", points)
+            return run.model(support)
 
     @pyro_method
     def guide(self) -> None:
@@ -249,7 +251,8 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
             # Latent inputs usually keep their blocks, but a new batch has different rows.
             self._reset_blocks(self.block_state.seed)
         full = full if rows < size == self.num_data else None
-        self.kept_data, self.num_data, blocks = full, size, self.block_state
+        self.__dict__.update(kept_data=full, num_data=size)
+        blocks = self.block_state
         blocks.batch, blocks.optional = rows < size, self.has_default_approx
         blocks.whole = None if full is None else full.whole
 

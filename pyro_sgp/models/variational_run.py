@@ -6,7 +6,7 @@ Without the GP's own guide, as under NUTS or an autoguide, the model integrates 
 """
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -38,6 +38,7 @@ from .handlers import (
     starting_a_sampler,
 )
 from .inducing_guide import GuideWork, guide_u, model_u, process_at, unshrunk_structure
+from .replay import leave_run
 
 if TYPE_CHECKING:
     from .variational import VariationalSparseGP
@@ -80,9 +81,10 @@ class VariationalRun:
         u, structure = guide_u(self.gp, self.process, averaged=True), None
         if self.y is not None and self.integrator and self.shrinkage and self.gp.guide_sees_data:
             structure = self._fit_structure(self.integrator)
-            with poutine.scale(scale=self.scale):
+            with _scaled(self.scale):
                 self._sample_f(structure, u, guide=True)
         GuideWork(self.process, structure, self.y, self.scale).attach_to(u)
+        leave_run(u, self, self.gp)
 
     def model(self, support: Constraint | None) -> Tensor | tuple[Tensor, Tensor]:
         """Sample u on this support, then f, and observe y."""
@@ -92,10 +94,10 @@ class VariationalRun:
             # then for other data. Scoring it under the guide's own distribution cancels it, and
             # from now on the model draws f from q(f|u) itself.
             self.gp.guide_sees_data = False
-            with poutine.scale(scale=work.scale):
+            with _scaled(work.scale):
                 self._sample_f(work.structure, u)
             work = work._replace(structure=None)
-        with poutine.scale(scale=self.scale):
+        with _scaled(self.scale):
             if self.y is None or self.integrator is None:
                 return self._predict(u)
             if self.shrinkage is None and not self.gp.fits_sites:
@@ -251,6 +253,10 @@ class VariationalRun:
         process.u_scale_tril = gp.u_scale_tril
         evidence = IntegratedLikelihood(process, self.integrator, self.weight)
         return laplace(evidence, self.y, self.scale)
+
+
+def _scaled(scale: float) -> AbstractContextManager[object]:
+    return nullcontext() if scale == 1 else poutine.scale(scale=scale)
 
 
 def sampler_support(gp: "VariationalSparseGP", points: PointHandlers) -> Preconditioned | None:

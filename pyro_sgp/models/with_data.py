@@ -14,7 +14,7 @@ from torch.distributions import constraints
 
 from ..approximations import Approximation, BlockDiagonal, PowerEP, Standard, check_labels
 from ..collapsed.influence import Influence
-from ..collapsed.statistics import GaussianRegression
+from ..collapsed.statistics import GaussianRegression, is_tiny
 from ..data.fingerprints import data_signature, same_signature
 from ..data.inputs import Data, check_count, check_noise_shape, check_rows, check_targets
 from ..data.reading import table_to_keep
@@ -125,7 +125,7 @@ class GPWithData(StructuredGP):
                 self._resize_default(BlockDiagonal())
             self.block_state = self.block_state.with_labels(check_labels(partition), X)
         super().set_data(X, y)
-        self._source = source
+        self.__dict__["_source"] = source  # Plain values need none of the work of `__setattr__`.
 
     def _read_data(self, X: Data, y: Data | None) -> tuple[Tensor, Tensor | None, Table | None]:
         """Check new data. Returns them on the model's device, and the table that X came from."""
@@ -207,7 +207,8 @@ class GPWithData(StructuredGP):
         """Keep the blocks if they still suit the new inputs ``X``, and otherwise reset them."""
         blocks = self.block_state
         # Latent inputs move at every step, and the objective must not jump when they do.
-        latent = self._latent_inputs = X.requires_grad or bool(self._pyro_context.active)
+        latent = X.requires_grad or bool(self._pyro_context.active)
+        self.__dict__["_latent_inputs"] = latent
         if not (blocks.covers(X) and (latent or not blocks.has_blocks or blocks.describes(X))):
             self._reset_blocks(blocks.seed)
 
@@ -227,7 +228,8 @@ class GPWithData(StructuredGP):
         """The module and the attribute that hold the noise variance, if the noise is Gaussian."""
         if self._collapsed:
             return self, "noise"
-        return (self.likelihood, "variance") if is_gaussian(self.likelihood) else None
+        likelihood = self.likelihood
+        return (likelihood, "variance") if is_gaussian(likelihood) else None
 
     def noise_variance(self) -> Tensor:
         """The variance of Gaussian noise, shape ``()``, ``(1,)`` or ``(N,)``."""
@@ -254,7 +256,9 @@ class GPWithData(StructuredGP):
         approx = self.resolved_approx
         if not (self._collapsed or approx.inflates):  # q(u) alone needs no penalty.
             approx = Standard()
-        inducing = self.inducing_prior()
+        X = self.fixed_inputs() if self._collapsed and self.ranks.size == 1 else None
+        tiny = X is not None and is_tiny(X, len(self._like_Xu()), self.block_state.of(X), approx)
+        inducing = self.inducing_prior(X if tiny else None)
         return self.gaussian_regression(inducing, self.noise_variance(), approx, self.ranks)
 
     def gaussian_regression(

@@ -193,10 +193,11 @@ def _with_jitter(
         else:
             jitter = torch.where(failed[..., None], larger, 0.0 if jitter is None else jitter)
         factor, info = try_cholesky(matrix if jitter is None else add_diagonal(matrix, jitter))
-        failed = info != 0
+        failed = info.bool()
         if least_pivot is not None:
-            failed = failed | ~(diagonal(factor.detach()).square() > least_pivot).all(-1)
-        if not has_values(matrix) or not failed.any():
+            pivots = diagonal(factor.detach())
+            failed |= ~(pivots * pivots > least_pivot).all(-1)  # NaN fails too.
+        if not has_values(matrix) or not (failed.any() if failed.dim() else failed):
             return factor
     return None
 

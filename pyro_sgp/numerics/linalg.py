@@ -26,7 +26,12 @@ TINY_ENTRIES = 2**15
 
 def diagonal(matrix: Tensor) -> Tensor:
     """A view of the diagonals of ``(..., n, n)``, shape ``(..., n)``."""
-    return matrix.diagonal(dim1=-2, dim2=-1)
+    return matrix.diagonal(0, -2, -1)
+
+
+def expanded(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """``x.expand(shape)``, which adds no step to the backward pass if it changes nothing."""
+    return x if x.shape == shape else x.expand(shape)
 
 
 def add_diagonal(matrix: Tensor, value: Tensor | float) -> Tensor:
@@ -70,6 +75,32 @@ def unwhiten_form(tril: Tensor, form: Tensor) -> Tensor:
     return solve_columns(tril, solve_rows(tril, form, transpose=True), transpose=True)
 
 
+def cholesky_adjoint(tril: Tensor, tril_bar: Tensor) -> Tensor:
+    """The symmetric gradient in ``K = L Lᵀ``, from the lower triangle of that in L. All ``(M, M)``.
+
+    It is the S whose ``2 S L`` has that lower triangle. Finding it by tiles, from the last to the
+    first, takes 2 M³ / 3 flops where two full solves take 2 M³. It overwrites ``tril_bar``.
+    """
+    ranges = tiles(tril, _NARROW_TILE) if len(tril) > _TILE else []
+    if len(ranges) < 2:
+        form = tril.mT @ tril_bar  # Its lower triangle does not read the upper one of `tril_bar`.
+        return unwhiten_form(tril, form.tril().add_(form.tril_(-1).mT)).mul_(0.5)
+    S = tril_bar
+    for start, stop in reversed(ranges):
+        tile, rest = slice(start, stop), slice(stop, None)
+        corner, below = tril[tile, tile], tril[rest, tile]
+        column = S[rest, tile].addmm_(S[rest, rest], below, beta=0.5, alpha=-1)
+        column.copy_(solve_rows(corner, column, transpose=True))
+        S[tile, rest] = column.mT
+        S[tile, tile] = cholesky_adjoint(corner, S[tile, tile].addmm_(column.mT, below, alpha=-2))
+    return S
+
+
+def times_rows(vectors: Tensor, rows: Tensor) -> Tensor:
+    """The products of ``(..., M)`` with each row of ``(n, M)``, shape ``(..., n)``."""
+    return rows.mv(vectors) if vectors.dim() == 1 else vectors @ rows.mT
+
+
 def block_product(blocks: Tensor, rows: Tensor) -> Tensor:
     """``blocks @ rows``, elementwise for 1 x 1 blocks, where a batched product is slow."""
     return blocks * rows if blocks.size(-1) == 1 else blocks @ rows
@@ -101,17 +132,38 @@ def tiles(matrix: Tensor, width: int = _TILE) -> list[tuple[int, int]]:
     return [(start, min(start + step, size)) for start in range(0, size, step)]
 
 
+def _product_tiles(rows: Tensor) -> list[tuple[int, int]]:
+    return tiles(rows, _NARROW_TILE if rows.dtype == torch.float64 else _TILE)
+
+
+def times_tril(rows: Tensor, tril: Tensor, out: Tensor) -> Tensor:
+    """Write ``rows @ tril`` into ``out``, both ``(n, M)``, for a lower triangular ``tril``."""
+    for start, stop in reversed(_product_tiles(rows)):
+        beta = int(stop < len(tril))  # The last tile comes first, and reaches every column.
+        out[:, :stop].addmm_(rows[:, start:stop], tril[start:stop, :stop], beta=beta)
+    return out
+
+
+def add_times_triu_(total: Tensor, rows: Tensor, triu: Tensor) -> Tensor:
+    """Add ``rows @ triu`` to ``total``, both ``(n, M)``, for an upper triangular ``triu``."""
+    for start, stop in _product_tiles(rows):
+        total[:, start:].addmm_(rows[:, start:stop], triu[start:stop, start:])
+    return total
+
+
 def add_lower_product_(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """Add ``leftᵀ right`` to the lower triangle of ``total``. The rest becomes arbitrary."""
     if total.dtype != left.dtype:
         return total.add_(lower_product(left, right))
-    for start, stop in tiles(left, _NARROW_TILE if left.dtype == torch.float64 else _TILE):
+    for start, stop in _product_tiles(left):
         total[start:stop, :stop].addmm_(left[:, start:stop].mT, right[:, :stop])
     return total
 
 
 def lower_product(left: Tensor, right: Tensor) -> Tensor:
     """``leftᵀ right`` on and below the diagonal, with arbitrary values above it."""
+    if left.size(1) <= _NARROW_TILE:
+        return left.mT @ right
     return add_lower_product_(left.new_zeros(left.size(1), right.size(1)), left, right)
 
 

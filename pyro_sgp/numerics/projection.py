@@ -23,17 +23,20 @@ from ..runtime.devices import has_values, precise
 from .cholesky import UnitFactor
 from .linalg import (
     TINY_ENTRIES,
+    add_diagonal,
     add_lower_product_,
-    block_outer,
+    add_times_triu_,
     diagonal,
     lower_product,
     mirror_lower_,
     tiles,
+    times_rows,
+    times_tril,
     tril_gram,
 )
 
-#: Below this norm of T − I, a series replaces the factorisation: 2.5 times as fast at M = 512.
-_SERIES_NORM = 5e-4
+#: Below this norm of T − I, a series replaces the factorisation. Its relative error is the square.
+_SERIES_NORM = 1e-4
 
 
 class ProjectedMoments(NamedTuple):
@@ -42,7 +45,8 @@ class ProjectedMoments(NamedTuple):
     mean: Tensor  #: a μ, shape (..., n)
     spread: Tensor  #: a L, shape (..., n, M)
     variance: Tensor  #: its squared row norms, shape (..., n)
-    grams: list[Tensor]  #: a_b a_bᵀ for each run of blocks, shape (count, size, size)
+    #: a_b a_bᵀ for each run of blocks, shape (count, size, size); or (count,) for single rows
+    grams: list[Tensor]
 
 
 def project(
@@ -56,8 +60,8 @@ def project(
     :param runs: ``(size, count)`` for each run of equal blocks.
     """
     if a.numel() <= TINY_ENTRIES:
-        spread, grams = a @ tril, [block_outer(x, x) for x in _stacks(a, runs)]
-        return ProjectedMoments(loc @ a.mT, spread, spread.square().sum(-1), grams)
+        spread = a @ tril
+        return ProjectedMoments(times_rows(loc, a), spread, _squares(spread), _grams(a, runs))
     (rows, size), batch = a.shape, tril.shape[:-2]
     mean, spread, variance, *grams = _Project.apply(
         a, loc.reshape(-1, size), tril.reshape(-1, size, size), runs
@@ -69,10 +73,22 @@ def project(
 
 
 def _stacks(rows: Tensor, runs: tuple[tuple[int, int], ...]) -> Iterator[Tensor]:
-    """Views of ``(n, M)`` with shape ``(count, size, M)``, one for each run of equal blocks."""
+    """A view of ``(n, M)`` for each run: ``(count, size, M)``, or ``(count, M)`` if size is 1."""
     parts = rows.split([size * count for size, count in runs]) if len(runs) > 1 else [rows]
     for part, (size, count) in zip(parts, runs, strict=True):
-        yield part.view(count, size, -1)
+        yield part if size == 1 else part.view(count, size, -1)
+
+
+def _grams(a: Tensor, runs: tuple[tuple[int, int], ...]) -> list[Tensor]:
+    """See :class:`ProjectedMoments`."""
+    return [_squares(x) if x.dim() == 2 else x @ x.mT for x in _stacks(a, runs)]
+
+
+def _squares(rows: Tensor) -> Tensor:
+    """The squared norm of each row. Without a gradient, that needs no copy of the rows."""
+    if rows.requires_grad and torch.is_grad_enabled():
+        return torch.linalg.vecdot(rows, rows)
+    return torch.linalg.vector_norm(rows, dim=-1).square_()
 
 
 class _Project(torch.autograd.Function):
@@ -85,13 +101,11 @@ class _Project(torch.autograd.Function):
         a = a.contiguous()
         spread = a.new_empty(len(trils), *a.shape)
         for tril, product in zip(trils, spread, strict=True):
-            for start, stop in tiles(a):
-                product[:, start:stop].addmm_(a[:, start:], tril[start:, start:stop], beta=0)
+            times_tril(a, tril, out=product)
         ctx.save_for_backward(a, locs, trils, spread)
         ctx.runs = runs
         ctx.set_materialize_grads(False)
-        grams = (block_outer(stack, stack) for stack in _stacks(a, runs))
-        return locs @ a.mT, spread, torch.linalg.vector_norm(spread, dim=-1).square_(), *grams
+        return locs @ a.mT, spread, _squares(spread), *_grams(a, runs)
 
     @staticmethod
     def backward(ctx: Any, *bars: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -106,8 +120,8 @@ class _Project(torch.autograd.Function):
         for stack, total, bar in zip(stacks, totals, gram_bars, strict=True):
             if bar is None:
                 total.zero_()
-            elif stack.size(1) == 1:
-                torch.mul(2 * bar, stack, out=total)
+            elif stack.dim() == 2:
+                torch.mul(2 * bar[:, None], stack, out=total)
             else:
                 torch.bmm(bar + bar.mT, stack, out=total)
         if mean_bar is not None:
@@ -117,9 +131,30 @@ class _Project(torch.autograd.Function):
             trils_bar = trils.new_zeros(trils.shape)
             for tril, tril_bar, bar in zip(trils, trils_bar, spread_bar, strict=True):
                 add_lower_product_(tril_bar, a, bar)
-                for start, stop in tiles(a):
-                    a_bar[:, start:stop].addmm_(bar[:, :stop], tril[start:stop, :stop].mT)
+                add_times_triu_(a_bar, bar, tril.mT)
         return a_bar, locs_bar, trils_bar, None
+
+
+def standard_kl(loc: Tensor, tril: Tensor) -> Tensor:
+    """``KL[N(μ, LLᵀ) ‖ N(0, I)]``, summed over a stack of μ ``(..., M)`` and L ``(..., M, M)``."""
+    return _StandardKL.apply(loc, tril)
+
+
+class _StandardKL(torch.autograd.Function):
+    """One step of the backward pass, and one pass over L, where autograd takes ten and five."""
+
+    @staticmethod
+    def forward(ctx: Any, loc: Tensor, tril: Tensor) -> Tensor:
+        ctx.save_for_backward(loc, tril)
+        each = _squares(tril).addcmul_(loc, loc).sub_(diagonal(tril).log(), alpha=2)
+        return each.sub_(1).sum().mul_(0.5)
+
+    @staticmethod
+    def backward(ctx: Any, bar: Tensor) -> tuple[Tensor, Tensor]:
+        loc, tril = ctx.saved_tensors
+        tril_bar = bar * tril
+        diagonal(tril_bar).addcdiv_(bar, diagonal(tril), value=-1)
+        return bar * loc, tril_bar
 
 
 class Cavity(NamedTuple):
@@ -145,48 +180,68 @@ def tied_cavity(loc: Tensor, tril: Tensor, spread: Tensor, fraction: float) -> C
 
 
 class _Cavity(torch.autograd.Function):
-    """:func:`tied_cavity` for one latent process, with a hand-derived backward pass."""
+    """:func:`tied_cavity` for one latent process, with a hand-derived backward pass.
+
+    It writes ``T⁻¹ = I − r W``. Every product of matrices then enters times r, and is taken in the
+    dtype of W.
+    """
 
     @staticmethod
     def forward(ctx: Any, loc: Tensor, L: Tensor, B: Tensor, r: float) -> tuple[Tensor, ...]:
-        excess = tril_gram(L)
-        diagonal(excess).sub_(1)
-        inverse, log_det, Z = _invert(excess.mul_(r), B)
-        s = loc @ L @ inverse
-        ctx.save_for_backward(loc, L, Z, s, inverse)
+        rounded = L.float()
+        W, trace = _series(L, rounded, r) or _factorised(L, r)
+        Z = B.sub((B.to(W.dtype) @ W).to(B.dtype), alpha=r)
+        s = _times_inverse(loc @ L, W, r)
+        ctx.save_for_backward(loc, L, rounded if W.dtype == rounded.dtype else L, Z, s, W)
         ctx.r = r
-        return loc - r * (L @ s), precise(torch.linalg.vecdot(Z, B)).clamp_(min=0), log_det / r
+        variance = precise(torch.linalg.vecdot(Z, B)).clamp_(min=0)
+        return loc.addmv(L, s, alpha=-r), variance, trace
 
     @staticmethod
     def backward(
         ctx: Any, loc_bar: Tensor, variance_bar: Tensor, trace_bar: Tensor
     ) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
-        (loc, L, Z, s, inverse), r = ctx.saved_tensors, ctx.r
-        w_bar = -r * (loc_bar @ L @ inverse)
+        (loc, L, rounded, Z, s, W), r = ctx.saved_tensors, ctx.r
+        w_bar = -r * _times_inverse(loc_bar @ L, W, r)
         B_bar = Z * (2 * variance_bar[:, None]).to(Z.dtype)
-        # −(T̄ + T̄ᵀ) = 2 Zᵀ diag(variance‾) Z + s w̄ᵀ + w̄ sᵀ − (2 trace‾ / r) T⁻¹
-        form = mirror_lower_(precise(lower_product(B_bar, Z)))
-        form.addmm_(torch.stack([s, w_bar], 1), torch.stack([w_bar, s]))
-        form.addcmul_(inverse, trace_bar, value=-2 / r)
-        L_bar = torch.stack([loc, loc_bar], 1) @ torch.stack([w_bar, -r * s])
+        # −(T̄ + T̄ᵀ) = form − (2 trace‾ / r) I, for
+        # form = 2 Zᵀ diag(variance‾) Z + s w̄ᵀ + w̄ sᵀ + 2 trace‾ W
+        form = mirror_lower_(lower_product(B_bar.to(W.dtype), Z.to(W.dtype)))
+        pair = torch.stack([s, w_bar]).to(W.dtype)
+        form.addmm_(pair.mT, pair.flip(0)).addcmul_(W, trace_bar.to(W.dtype), value=2)
+        L_bar = L * (2 * trace_bar)
+        L_bar.addmm_(torch.stack([loc, loc_bar], 1), torch.stack([w_bar, -r * s]))
         # Only the lower triangle of L̄ is ever used.
         for start, stop in tiles(L):
-            L_bar[start:stop, :stop].addmm_(L[start:stop, :stop], form[:stop, :stop], alpha=-r)
+            strip = rounded[start:stop, :stop] @ form[:stop, :stop]
+            L_bar[start:stop, :stop].sub_(strip, alpha=r)
         return loc_bar + L @ w_bar, L_bar, B_bar, None
 
 
-def _invert(X: Tensor, B: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The inverse and the log determinant of ``I + X``, and ``B`` times that inverse."""
-    norm = torch.linalg.vector_norm(X)
-    if not has_values(X) or not norm < _SERIES_NORM:
-        factor = UnitFactor(X, "the precision of the cavity")
-        return factor.inverse, factor.log_det(), B @ factor.inverse.to(B.dtype)
-    # With many data X is tiny, and three terms of each series leave an error below norm³. What
-    # they add to I is so small that float32 products hold it to that accuracy too.
-    single = X.float()
-    inverse = (single @ single).to(X.dtype)
-    log_det = X.trace() - norm.square() / 2 + torch.dot(inverse.flatten(), X.flatten()) / 3
-    Z = B + B.float() @ inverse.sub_(X).float()
-    diagonal(inverse).add_(1)
-    return inverse, log_det, Z
+def _times_inverse(vector: Tensor, W: Tensor, r: float) -> Tensor:
+    """``T⁻¹ vector``."""
+    return vector.sub(W @ vector.to(W.dtype), alpha=r)
+
+
+def _series(L: Tensor, rounded: Tensor, r: float) -> tuple[Tensor, Tensor] | None:
+    """W and ``log det T / r`` to first order in r, if T is near enough to I, as with many data.
+
+    What W adds is then so small that float32 holds it to the accuracy of the series.
+    """
+    if not (has_values(L) and r < _SERIES_NORM):
+        return None
+    W = tril_gram(rounded)
+    # The eigenvalues of LᵀL lie between zero and its largest absolute row sum.
+    if not r * (W.abs().sum(-1).max().item() - 1) < _SERIES_NORM:
+        return None
+    diagonal(W).sub_(1)
+    return W, (_squares(L) - 1).sub_(_squares(W), alpha=r / 2).sum()
+
+
+def _factorised(L: Tensor, r: float) -> tuple[Tensor, Tensor]:
+    """W and ``log det T / r``, exactly."""
+    excess = tril_gram(L)
+    diagonal(excess).sub_(1)
+    factor = UnitFactor(excess.mul_(r), "the precision of the cavity")
+    return add_diagonal(factor.inverse, -1.0).div_(-r), factor.log_det() / r

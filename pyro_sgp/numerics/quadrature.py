@@ -37,6 +37,8 @@ _SOBOL_POINTS_BY_LEVEL = 256, 1024, 4096
 #: For integrals that are not refined: the Gauss-Hermite order in one and in two dimensions, and
 #: the radius beyond which its nodes weigh nothing.
 _FIXED_RULES = {1: (100, 9.0), 2: (20, 7.0)}
+#: That radius in one dimension, for an integrand that grows at most linearly.
+_LINEAR_RADIUS = 7.5
 
 
 def finest_level(dims: int) -> int:
@@ -98,6 +100,27 @@ def standard_nodes(loc: Tensor, random: bool = True, fine: bool = False) -> tupl
     eps = torch.finfo(loc.dtype).eps
     half = torch.special.ndtri(nodes.clamp(eps, 1 - eps))
     return torch.cat([half, -half]), weights
+
+
+def scalar_average(
+    function: Callable[[Tensor], Tensor], loc: Tensor, scale: Tensor, times_z: bool = False
+) -> Tensor:
+    """``E function(loc + scale z)`` for a standard normal z, entry by entry, in few operations.
+
+    The function must grow at most linearly. With ``times_z``, it is multiplied by z.
+    """
+    build = _scalar_nodes if has_values(loc) else _scalar_nodes.__wrapped__
+    nodes, weights = build(times_z, loc.device, loc.dtype)
+    total = function(torch.addr(loc.flatten(), nodes, scale.flatten())).mT.mv(weights)
+    return total if loc.dim() == 1 else total.view_as(loc)
+
+
+@cache
+@torch.inference_mode(False)
+def _scalar_nodes(times_z: bool, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    rule = _product_rule(*hermegauss(_FIXED_RULES[1][0]), 1, _LINEAR_RADIUS)
+    nodes, weights = (torch.tensor(x.flatten(), device=device, dtype=dtype) for x in rule)
+    return nodes, weights * nodes if times_z else weights
 
 
 # Cached: building the nodes takes 1.8 ms, which every step would pay.

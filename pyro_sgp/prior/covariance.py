@@ -20,7 +20,7 @@ from torch import Tensor
 
 from ..numerics.linalg import diagonal
 from ..runtime.autograd import leaves_behind, refuse_second_derivative
-from ..runtime.devices import has_values
+from ..runtime.devices import has_values, precise
 from ..runtime.settings import sized_for
 from ..runtime.snapshot import attach, cast, rebound, snapshot, tensors_of
 from .bym2 import BYM2
@@ -77,6 +77,10 @@ class Covariance:
         """``k(X, Z)``, shape ``(n, m)``. As in Pyro, white noise appears only if ``Z`` is None."""
         return self._call(X, Z)
 
+    def square_and_cross(self, Z: Tensor, X: Tensor) -> Sequence[Tensor]:
+        """``matrix(Z)`` and ``matrix(X, Z)``."""
+        return self.matrix(Z), self.matrix(X, Z)
+
     def matrices(self, X: Tensor, Z: Tensor) -> Tensor:
         """``matrix`` for each pair of two stacks of inputs, shape ``(B, n, m)``."""
         return torch.stack([self.matrix(x, z) for x, z in zip(X, Z, strict=True)], -3)
@@ -84,6 +88,10 @@ class Covariance:
     def diag(self, X: Tensor) -> Tensor:
         """The diagonal of ``matrix(X)``, shape ``(n,)``."""
         return self._call(X, None, diag=True)
+
+    def variances(self, X: Tensor) -> Tensor:
+        """The kernel's own diagonal, with its amplitude. It broadcasts to ``(n,)``."""
+        return self.amplitude * self.diag(X)
 
     def blocks(self, X: Tensor, size: int) -> Tensor:
         """The diagonal blocks of ``matrix(X)``, shape ``(n / size, size, size)``."""
@@ -135,9 +143,12 @@ class Covariance:
 class StationaryCovariance(Covariance):
     """The fast path for RBF, Exponential, Matern32 and Matern52. First derivatives only."""
 
+    amplitude: Tensor
+
     def __init__(self, kernel: Kernel, Xu: Tensor, stack: int | None = None) -> None:
         super().__init__(kernel)
-        self.amplitude = kernel.variance.reshape((stack, 1, 1) if stack else ()).double()
+        variance, shape = precise(kernel.variance), (stack, 1, 1) if stack else ()
+        self.amplitude = variance if variance.shape == shape else variance.reshape(shape)
         self.lengthscale = kernel.lengthscale.reshape(stack, -1) if stack else kernel.lengthscale
         self._profile = PROFILES[type(kernel)]
         #: One plus the largest squared distance of Xu from its mean, in lengthscales.
@@ -145,12 +156,16 @@ class StationaryCovariance(Covariance):
         if has_values(Xu):
             active, lengthscale = self._active(Xu.detach()), self.lengthscale.detach()
             spread = (active - active.mean(0)).div_(lengthscale.amin(0) if stack else lengthscale)
-            self._reach += torch.linalg.vector_norm(spread, dim=-1).max().square().item()
+            self._reach += (spread * spread).sum(-1).max().item()
         # Expanding the square loses digits when inputs are many lengthscales apart.
         self._subtract = self._reach > (1e2 if type(kernel) is Exponential else 1e5)
 
     def matrix(self, X: Tensor, Z: Tensor | None = None) -> Tensor:
         return self._evaluate(self._active(X), Z if Z is None else self._active(Z))
+
+    def square_and_cross(self, Z: Tensor, X: Tensor) -> Sequence[Tensor]:
+        both = self._evaluate(torch.cat([self._active(Z), self._active(X)]), len(Z))
+        return both.split_with_sizes([len(Z), len(X)], -2)
 
     def matrices(self, X: Tensor, Z: Tensor) -> Tensor:
         x, z = (self._active(rows.flatten(0, 1)).unflatten(0, rows.shape[:2]) for rows in (X, Z))
@@ -158,6 +173,9 @@ class StationaryCovariance(Covariance):
 
     def diag(self, X: Tensor) -> Tensor:
         return X.new_ones(len(X))
+
+    def variances(self, X: Tensor) -> Tensor:
+        return self.amplitude
 
     def blocks(self, X: Tensor, size: int) -> Tensor:
         if size == 1:
@@ -184,12 +202,15 @@ class StationaryCovariance(Covariance):
             return X
         return self.kernel._slice_input(X)
 
-    def _evaluate(self, X: Tensor, Z: Tensor | None) -> Tensor:
+    def _evaluate(self, X: Tensor, Z: Tensor | int | None) -> Tensor:
         lengthscale = self.lengthscale.to(X.dtype)
         if lengthscale.dim() == 2:  # It is stacked.
             stack = len(lengthscale)
             lengthscale = lengthscale.view(stack, *[1] * (X.dim() - 1), -1)
-            X, Z = X.expand(stack, *X.shape), Z if Z is None else Z.expand(stack, *Z.shape)
+            X, Z = (
+                X.expand(stack, *X.shape),
+                Z.expand(stack, *Z.shape) if isinstance(Z, Tensor) else Z,
+            )
         return FusedKernel.apply(X, Z, lengthscale, self._profile, self._subtract)
 
 
@@ -279,44 +300,55 @@ class GraphCovariance(Covariance):
 
 
 class FusedKernel(torch.autograd.Function):
-    """``k(X, Z)`` of shape ``(..., n, m)``, or ``k(X, X)`` if ``Z`` is ``None``."""
+    """``k(X, Z)`` of shape ``(..., n, m)``.
+
+    If ``Z`` is ``None`` it stands for X, and if it is a number, for that many leading rows of X.
+    """
 
     @staticmethod
     def forward(
         ctx: Any,
         X: Tensor,
-        Z: Tensor | None,
+        Z: Tensor | int | None,
         lengthscale: Tensor,
         profile: "RadialProfile",
         subtract: bool,
     ) -> Tensor:
-        centre = (X if Z is None else Z).mean(-2, keepdim=True)
+        ctx.factor, ctx.shares_rows = 2 * profile.slope, not isinstance(Z, Tensor)
+        columns = Z if isinstance(Z, Tensor) else X.narrow(-2, 0, Z or X.size(-2))
+        centre = columns.mean(-2, keepdim=True)
         left = _augment((X - centre).div_(lengthscale))
-        right = left if Z is None else _augment((Z - centre).div_(lengthscale))
-        value, slope = _evaluate(left, right, profile, subtract)
+        if ctx.shares_rows:
+            right = left.narrow(-2, 0, columns.size(-2))
+        else:
+            right = _augment((columns - centre).div_(lengthscale))
+        value, slope = _evaluate(left, right, profile, subtract, ctx.shares_rows)
         ctx.save_for_backward(left, right, slope, lengthscale)
-        ctx.factor, ctx.square = 2 * profile.slope, Z is None
         return value
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
         left, right, slope, lengthscale = ctx.saved_tensors
-        weights, x, z = grad * slope, left[..., :-2], right[..., :-2]
-        if ctx.square:
+        weights, width, gain = grad * slope, left.size(-1) - 2, lengthscale / ctx.factor
+        if ctx.shares_rows:
             diagonal(weights).zero_()  # These cancel, but Exponential's are too large to do so.
 
-        def gradient_at(points: Tensor, sums: Tensor) -> Tensor:
-            """Σ_j weights_ij (points_i − others_j), from the weighted sums of augmented rows."""
-            return (sums[..., -2:-1] * points).sub_(sums[..., :-2]).mul_(ctx.factor / lengthscale)
+        def gradients(rows: Tensor, sums: Tensor) -> tuple[Tensor, Tensor]:
+            """Those in one side's points and the lengthscale, from weighted sums of the other."""
+            points, (others, total, _) = rows[..., :width], sums.split_with_sizes([width, 1, 1], -1)
+            bar = (total * points).sub_(others).div_(gain)  # Σ_j weights_ij (points_i − others_j)
+            return bar, (bar * points).sum_to_size(lengthscale.shape).neg_()
 
         # Thin products are twice as fast when the wide matrix is read along its rows.
-        x_bar, z_bar = gradient_at(x, weights @ right), gradient_at(z, (left.mT @ weights).mT)
-        shape = lengthscale.shape
-        lengthscale_bar = -(x_bar * x).sum_to_size(shape) - (z_bar * z).sum_to_size(shape)
-        if ctx.square:
-            return x_bar + z_bar, None, lengthscale_bar, None, None
-        return x_bar, z_bar, lengthscale_bar, None, None
+        by_row, by_column = weights @ right, (left.mT @ weights).mT
+        if ctx.shares_rows:
+            by_row.narrow(-2, 0, right.size(-2)).add_(by_column)
+        x_bar, lengthscale_bar = gradients(left, by_row)
+        if ctx.shares_rows:
+            return x_bar, None, lengthscale_bar, None, None
+        z_bar, through_z = gradients(right, by_column)
+        return x_bar, z_bar, lengthscale_bar + through_z, None, None
 
 
 class RadialProfile(NamedTuple):
@@ -373,23 +405,24 @@ _ROOT_OFFSET = 1e-12
 
 
 def _evaluate(
-    left: Tensor, right: Tensor, profile: RadialProfile, subtract: bool
+    left: Tensor, right: Tensor, profile: RadialProfile, subtract: bool, shares_rows: bool
 ) -> tuple[Tensor, Tensor]:
     """The profile between rows from :func:`_augment`, each result of shape ``(..., n, m)``.
 
     :param subtract: Whether to subtract the inputs, which is more accurate and slower than
         expanding the square.
+    :param shares_rows: Whether ``right`` is the leading rows of ``left``.
     """
     stretch = profile.stretch
     offset = stretch * _ROOT_OFFSET if stretch > 0 else 0.0
-    z, one, square = right.split([right.size(-1) - 2, 1, 1], -1)
+    z, one, square = right.split_with_sizes([right.size(-1) - 2, 1, 1], -1)
     if subtract:
         t = torch.cdist(left[..., :-2], z, compute_mode="donot_use_mm_for_euclid_dist")
         t = t.square_().mul_(stretch).add_(offset)
     else:
         partner = torch.cat([-2 * z, square + _ROOT_OFFSET if offset else square, one], -1)
         t = left @ partner.mul_(stretch).mT
-    if left is right:
+    if shares_rows:
         diagonal(t).fill_(offset)
     # Stopping the decay short of underflow keeps slow subnormal numbers out of BLAS.
     far = 150.0 if t.dtype == torch.float64 else 30.0
@@ -398,5 +431,5 @@ def _evaluate(
 
 def _augment(x: Tensor) -> Tensor:
     """Rows ``[x, 1, |x|²]``, so that one product gives squared distances or their gradient."""
-    square = x.square().sum(-1, keepdim=True)
+    square = (x * x).sum(-1, keepdim=True)
     return torch.cat([x, torch.ones_like(square), square], -1)

@@ -14,13 +14,12 @@ from ..numerics.cholesky import cholesky
 from ..numerics.linalg import (
     Whitener,
     add_diagonal,
+    add_lower_product_,
+    cholesky_adjoint,
     diagonal,
     invert_tril,
     lower_product,
-    solve_columns,
     solve_rows,
-    tiles,
-    unwhiten_form,
 )
 from ..runtime.autograd import refuse_second_derivative
 from ..runtime.devices import has_values, precise
@@ -42,9 +41,15 @@ class InducingPrior:
 
     :param kernel: A snapshot.
     :param Xu: Inducing inputs, shape ``(M, ...)``.
+    :param x: Inputs in float64 whose :meth:`cross` will be needed. It takes fewer operations to
+        evaluate that along with Kuu.
     """
 
-    def __init__(self, kernel: Kernel, Xu: Tensor, jitter: float, notices: WarnOnce) -> None:
+    _known_cross: tuple[Tensor, Tensor] | None = None
+
+    def __init__(
+        self, kernel: Kernel, Xu: Tensor, jitter: float, notices: WarnOnce, x: Tensor | None = None
+    ) -> None:
         if torch.jit.is_tracing():
             raise NotImplementedError(
                 "pyro_sgp cannot be traced by torch.jit: it chooses jitter and precision from the "
@@ -53,9 +58,15 @@ class InducingPrior:
         warm_heap()
         self.Xu = precise(Xu)
         self.covariance = covariance_of(kernel, self.Xu)
-        unit = self.covariance.matrix(self.Xu)
+        if x is None:
+            #: Kuu without its jitter, for a kernel of unit amplitude.
+            self.bare = self.covariance.matrix(self.Xu)
+        else:
+            self.bare, cross = self.covariance.square_and_cross(self.Xu, x)
+            self._known_cross = x, cross
+        self.jitter = jitter
         #: Kuu with its jitter, and its factor, for a kernel of unit amplitude.
-        self.unit = add_diagonal(unit, jitter / self.covariance.amplitude)
+        self.unit = add_diagonal(self.bare, jitter / self.covariance.amplitude)
         self.unit_tril = cholesky(self.unit, "the covariance of the inducing points", notices)
 
     @classmethod
@@ -65,8 +76,26 @@ class InducingPrior:
         prior.Xu = precise(Xu)
         prior.covariance = covariance_of(kernel, prior.Xu)
         prior.unit_tril = precise(Luu) / prior.covariance.amplitude**0.5
-        prior.unit = prior.unit_tril @ prior.unit_tril.mT
+        prior.unit = prior.bare = prior.unit_tril @ prior.unit_tril.mT
+        prior.jitter = 0.0
         return prior
+
+    def cross(self, x: Tensor) -> Tensor:
+        """Kfu for a kernel of unit amplitude, shape ``(n, M)``, in the dtype of ``x``."""
+        if self._known_cross is not None:
+            known, cross = self._known_cross
+            if known is x or _are_equal_data(known, x):
+                return cross
+        return self.covariance.matrix(x, self.Xu.to(x.dtype))
+
+    def whiten(self, x: Tensor, *q: Tensor) -> tuple[Tensor, ...]:
+        """The projection ``Kfu Luu⁻ᵀ`` in the dtype of ``x``, with a hand-derived backward pass.
+
+        :param q: The mean ``(..., M)`` and the lower factor ``(..., M, M)`` of a q(u), or nothing.
+            ``Luu⁻¹`` times each of them is returned too.
+        """
+        cross = self.cross(x) if len(x) else self.unit.new_empty(0, len(self.Xu))
+        return _Whiten.apply(self, self.bare, self.covariance.amplitude, cross, *q)
 
     @cached_property
     def Luu(self) -> Tensor:
@@ -122,15 +151,26 @@ class InducingPrior:
 
     def working_dtype(self, dtype: torch.dtype, rows: int, noise: Tensor | None) -> torch.dtype:
         """The dtype for work on Kfu: ``dtype`` if that is accurate enough, and float64 if not."""
-        if dtype == self.Xu.dtype or not has_values(self.Xu):
+        if not has_values(self.Xu):
             return dtype
-        if rows * len(self.Xu) < _MIN_FLOAT32_ENTRIES or _float32_is_reduced(self.Xu.device):
+        if is_always_precise(dtype, rows * len(self.Xu)) or _float32_is_reduced(self.Xu.device):
             return self.Xu.dtype
         gain = self.condition
         if noise is not None:
             gain = max(gain, self.signal_to(noise))
         error = gain * self.covariance.rounding(dtype)
         return dtype if error < _MAX_FLOAT32_ERROR else self.Xu.dtype
+
+
+def _are_equal_data(x: Tensor, z: Tensor) -> bool:
+    """Whether two tensors without gradients have the same dtype and values."""
+    plain = has_values(x) and not (x.requires_grad or z.requires_grad)
+    return plain and x.dtype == z.dtype and torch.equal(x, z)
+
+
+def is_always_precise(dtype: torch.dtype, entries: int) -> bool:
+    """Whether a model of ``dtype`` works in float64 on a Kfu of this size, whatever its values."""
+    return dtype == torch.float64 or entries < _MIN_FLOAT32_ENTRIES
 
 
 def _float32_is_reduced(device: torch.device) -> bool:
@@ -143,69 +183,58 @@ def _float32_is_reduced(device: torch.device) -> bool:
         return True
 
 
-def whiten(inducing: InducingPrior, cross: Tensor) -> Tensor:
-    """Apply the inverse of ``unit_tril`` to each row of ``cross``, shape ``(n, M)``, in its dtype.
-
-    The gradient goes straight to Kuu, in 3 M³ flops where autograd would take 7 M³.
-    """
-    return _Whiten.apply(inducing.unit, inducing.unit_tril.detach(), cross)[0]
-
-
-def whiten_with_q(
-    inducing: InducingPrior, cross: Tensor, loc: Tensor, root: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """:func:`whiten`, and also ``Luu⁻¹ loc`` and ``Luu⁻¹ root`` for q(u) = N(loc, root rootᵀ).
-
-    ``loc`` has shape ``(..., M)``, and ``root`` is lower triangular, of shape ``(..., M, M)``.
-    """
-    size, unit, amplitude = loc.size(-1), inducing.unit, inducing.covariance.amplitude
-    gain = torch.as_tensor(amplitude**-0.5, dtype=unit.dtype, device=unit.device)
-    q = loc.reshape(-1, size), root.reshape(-1, size, size)
-    a, locs, roots = _Whiten.apply(unit, inducing.unit_tril.detach(), cross, gain, *q)
-    return a, locs.view(loc.shape), roots.view(root.shape)
-
-
 class _Whiten(torch.autograd.Function):
-    """Triangular solves with the factor L of K, whose backward pass goes straight to K.
+    """Triangular solves with Luu, whose backward pass goes straight to the kernel's matrices.
 
-    Each result r of a solve adds ``r̄ rᵀ`` to a matrix C, and then ``K̄ = −L⁻ᵀ Φ(C) L⁻¹``, where Φ
-    keeps the lower triangle and halves its diagonal. That K̄ is not symmetric, which makes no
-    difference to the parameters of a kernel.
+    With s the amplitude and ``T = Luu / s``, we have ``T Tᵀ = bare / s + (jitter / s²) I``. The
+    results are ``T⁻¹`` times each row of ``cross``, and times each column of ``q / s``. Each such
+    vector, with gradient ḡ and result r, adds ``−ḡ rᵀ`` to ``T̄``.
     """
 
     @staticmethod
     def forward(
-        ctx: Any, matrix: Tensor, tril: Tensor, cross: Tensor, *q: Tensor
+        ctx: Any, prior: InducingPrior, bare: Tensor, s: Tensor | float, cross: Tensor, *q: Tensor
     ) -> tuple[Tensor, ...]:
-        solved = [solve_rows(tril.to(cross.dtype), cross)]
-        if q:
-            gain, locs, roots = q
-            solved += [solve_rows(tril, locs * gain), solve_columns(tril, roots).mul_(gain)]
-        ctx.save_for_backward(tril, *solved, *q[:1])
-        return tuple(solved)
+        tril = prior.unit_tril * s**-0.5
+        a = solve_rows(tril.to(cross.dtype), cross)
+        ctx.s, ctx.jitter = s, prior.jitter
+        if not q:
+            ctx.save_for_backward(tril, a)
+            return (a,)
+        solved = solve_rows(tril, _as_rows(*q).div_(s))
+        ctx.save_for_backward(tril, a, solved)
+        return a, *_from_rows(solved, q[0].shape)
 
     @staticmethod
     def backward(ctx: Any, a_bar: Tensor, *q_bars: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
-        tril, a, *q = ctx.saved_tensors
-        grads: list[Tensor | None] = [None, None, None]
-        if ctx.needs_input_grad[2]:
-            grads[2] = solve_rows(tril.to(a.dtype), a_bar, transpose=True)
-        outer = lower_product(a_bar, a).to(tril.dtype) if ctx.needs_input_grad[0] else None
-        if q:
-            (locs, roots, gain), (locs_bar, roots_bar) = q, q_bars
-            grads += [
-                ((locs_bar * locs).sum() + roots_bar.flatten() @ roots.flatten()) / gain,
-                solve_rows(tril, locs_bar * gain, transpose=True),
-                solve_columns(tril, roots_bar, transpose=True).mul_(gain),
-            ]
-            if outer is not None:
-                outer.addmm_(locs_bar.mT, locs)
-                for root, bar in zip(roots, roots_bar, strict=True):
-                    for start, stop in tiles(root):
-                        strip = slice(start, stop), slice(stop)
-                        outer[strip].addmm_(bar[strip], root[:stop, :stop].mT)
-        if outer is not None:
-            diagonal(outer.tril_()).mul_(0.5)
-            grads[0] = unwhiten_form(tril, outer).neg_()
-        return tuple(grads)
+        (tril, a, *solved), s = ctx.saved_tensors, ctx.s
+        needs_bare, needs_s = ctx.needs_input_grad[1:3]
+        cross_bar = solve_rows(tril.to(a.dtype), a_bar, transpose=True)
+        bare_bar, s_bar, q_grads = None, None, []
+        if q_bars:
+            solved_bar = _as_rows(*q_bars)
+            rows_bar = solve_rows(tril, solved_bar, transpose=True)
+            q_grads = _from_rows(rows_bar / s, q_bars[0].shape)
+        if needs_bare or needs_s:
+            outer = precise(lower_product(cross_bar, a))
+            if q_bars:
+                add_lower_product_(outer, rows_bar, solved[0])
+            bare_bar = cholesky_adjoint(tril, outer).div_(-s)
+        if needs_s and bare_bar is not None:
+            growth = precise(torch.linalg.vecdot(a_bar, a)).sum()
+            if q_bars:
+                growth -= solved_bar.flatten() @ solved[0].flatten()
+            s_bar = growth.addcdiv_(bare_bar.trace(), s, value=-2 * ctx.jitter).div_(s + s)
+        return None, bare_bar, s_bar, cross_bar, *q_grads
+
+
+def _as_rows(loc: Tensor, root: Tensor) -> Tensor:
+    """The means ``(..., M)`` and the columns of the factors ``(..., M, M)``, as one matrix."""
+    return torch.cat([loc.unsqueeze(-2), root.mT], -2).flatten(0, -2)
+
+
+def _from_rows(rows: Tensor, shape: torch.Size) -> list[Tensor]:
+    """The inverse of :func:`_as_rows`, for means of this shape."""
+    rows = rows.view(*shape[:-1], -1, shape[-1])
+    return [rows.select(-2, 0), rows.narrow(-2, 1, shape[-1]).mT]

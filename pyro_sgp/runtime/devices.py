@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeAlias, TypeVar
 
@@ -80,9 +80,11 @@ def strays(module: nn.Module, device: torch.device) -> dict[str, torch.device]:
     }
 
 
-def check_together(module: nn.Module, device: torch.device) -> None:
-    """Raise if a parameter or a buffer of ``module`` is not on ``device``."""
-    if found := strays(module, device):
+def check_together(module: nn.Module, device: torch.device, parts: Iterable[nn.Module]) -> None:
+    """Raise if a tensor of ``module``, whose ``modules()`` are ``parts``, is not on ``device``."""
+    held = (x for part in parts for x in (*part._parameters.values(), *part._buffers.values()))
+    if any(x.device != device for x in held if x is not None):
+        found = strays(module, device)
         places = ", ".join(f"{name} is on {place}" for name, place in found.items())
         raise ValueError(
             f"Expected the whole model on {device}, like Xu, but {places}. Call "

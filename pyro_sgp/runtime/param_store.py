@@ -35,9 +35,12 @@ class _Entry(NamedTuple):
     constraint: constraints.Constraint = constraints.real
 
 
-def claim(module: nn.Module) -> None:
-    """Point the store's entries at this module's parameters, after copying in loaded values."""
-    entries = list(_entries(module))
+def claim(module: nn.Module, parts: Iterable[nn.Module] | None = None) -> None:
+    """Point the store's entries at this module's parameters, after copying in loaded values.
+
+    :param parts: Its ``modules()``, if the caller has them.
+    """
+    entries = list(_entries(module, parts))
     clashes = _clashes(entries)
     for entry, stored in clashes:
         _refuse_if_in_use(entry.name, stored)
@@ -105,9 +108,9 @@ def release(parameter: Tensor) -> None:
         _SEEN.pop(parameter, None)
 
 
-def _entries(module: nn.Module) -> Iterator[_Entry]:
+def _entries(module: nn.Module, parts: Iterable[nn.Module] | None = None) -> Iterator[_Entry]:
     """The module's parameters, under the names that Pyro stores them by."""
-    for part in module.modules():
+    for part in parts or module.modules():
         if not isinstance(part, PyroModule):
             continue
         prefix = f"{part._pyro_name}." if part._pyro_name else ""
@@ -124,16 +127,12 @@ def _entries(module: nn.Module) -> Iterator[_Entry]:
 
 def _clashes(entries: Iterable[_Entry]) -> list[tuple[_Entry, Tensor]]:
     """The entries whose name the store gives to another tensor, each with that tensor."""
-    if pyro.settings.get("module_local_params"):
-        return []
     stored = pyro.get_param_store()._params
-    clashes = []
-    for entry in entries:
-        if stored.get(entry.name) is not entry.value:
-            _SEEN[entry.value] = True
-            if entry.name in stored:
-                clashes.append((entry, stored[entry.name]))
-    return clashes
+    absent = [entry for entry in entries if stored.get(entry.name) is not entry.value]
+    if not absent or pyro.settings.get("module_local_params"):
+        return []
+    _SEEN.update({entry.value: True for entry in absent})
+    return [(entry, stored[entry.name]) for entry in absent if entry.name in stored]
 
 
 def _refuse_if_in_use(name: str, stored: Tensor) -> None:

@@ -5,7 +5,7 @@ fails raises that flag, which meets the others at whichever message they were ab
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -40,9 +40,12 @@ class Ranks:
     def __deepcopy__(self, memo: dict) -> "Ranks":
         return self
 
-    @contextmanager
-    def sharing_errors(self) -> Iterator[None]:
+    def sharing_errors(self) -> AbstractContextManager[None]:
         """Have an error in this block raised on the other ranks too, at their next message."""
+        return nullcontext() if self.size == 1 else self._sharing_errors()
+
+    @contextmanager
+    def _sharing_errors(self) -> Iterator[None]:
         try:
             yield
         except _SHARED_ERRORS as error:

@@ -51,7 +51,7 @@ def snapshot(module: T, convert: Callable[[Tensor], Tensor] = lambda x: x) -> T:
     _copy(module, convert, clones)
     for clone in clones.values():
         for name, value in vars(clone).items():
-            if isinstance(value, MethodType) and id(value.__self__) in clones:
+            if type(value) is MethodType and id(value.__self__) in clones:
                 vars(clone)[name] = MethodType(value.__func__, clones[id(value.__self__)])
     return clones[id(module)]
 

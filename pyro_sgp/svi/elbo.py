@@ -25,6 +25,7 @@ from ..approximations import check_alpha
 from ..guide.distributions import InducingNormal, exact_divergence
 from ..guide.gaussian import SparseNormal
 from ..guide.protocol import EXACT, UNDRAWN
+from ..models.replay import LeavesParameters
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
 from ..runtime.notices import WarnOnce
 from ..runtime.ranks import Ranks
@@ -286,7 +287,7 @@ def _run_once(
     return Run(model, trace, *sites, alpha, nesting, notices)
 
 
-class _SkipDraws(Messenger):
+class _SkipDraws(LeavesParameters):
     """Gives a placeholder to each guide site that will be integrated out."""
 
     def _pyro_sample(self, msg: SampleSite) -> None:
