@@ -20,11 +20,18 @@ from torch import Tensor
 from ..data.scaling import Scaling
 from ..geometry.partition import Partition, Span
 from ..numerics.cholesky import residual_cholesky, try_cholesky
-from ..numerics.linalg import add_diagonal, block_outer, diagonal, solve_rows, times_rows
+from ..numerics.linalg import (
+    TINY_ENTRIES,
+    add_diagonal,
+    block_outer,
+    diagonal,
+    solve_rows,
+    times_rows,
+)
 from ..numerics.projection import Cavity, ProjectedMoments, project, standard_kl, tied_cavity
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
 from ..prior.covariance import StationaryCovariance
-from ..prior.inducing import InducingPrior, is_always_precise
+from ..prior.inducing import InducingPrior
 from ..prior.mean import MeanFunction, prior_mean
 from ..prior.warping import apply_warpings, has_warping
 from ..runtime.devices import has_values, precise
@@ -129,8 +136,8 @@ class GPAtInputs(InBlocks):
     @cached_property
     def inducing(self) -> InducingPrior:
         kernel, Xu, X = self._features
-        settled = X is not None and is_always_precise(self.dtype, len(X) * len(Xu))
-        return InducingPrior(kernel, Xu, self.jitter, self.notices, X if settled else None)
+        is_tiny = X is not None and len(X) * len(Xu) <= TINY_ENTRIES
+        return InducingPrior(kernel, Xu, self.jitter, self.notices, X if is_tiny else None)
 
     @cached_property
     def _inputs(self) -> Tensor:

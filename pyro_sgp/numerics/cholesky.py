@@ -10,25 +10,51 @@ from torch import Tensor
 from ..runtime.autograd import refuse_second_derivative
 from ..runtime.devices import has_values
 from ..runtime.notices import NumericalWarning, WarnOnce
-from .linalg import add_diagonal, diagonal, invert_tril, tril_gram
+from .linalg import (
+    add_diagonal,
+    cholesky_adjoint,
+    diagonal,
+    invert_tril,
+    solve_rows,
+    solving_tiles,
+    tril_gram,
+)
 
 _PROCESS_NOTICES = WarnOnce()
+#: At these sizes a factorisation by tiles takes up to 40% less time than LAPACK's.
+_TILED_SIZES = range(256, 1025)
 
 
 def try_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The lower factors of ``(..., n, n)``, and a status that is not zero where one failed."""
-    size = matrix.size(-1)
     if matrix.device.type != "cpu":  # CUDA takes nearly twice as long for the upper factor.
         return torch.linalg.cholesky_ex(matrix)
-    if matrix.dim() == 2 and size in (512, 1024):
-        # At these sizes a column falls into a few cache sets, which costs up to a quarter more
-        # time than padding. At 256, 384, 768 and 2048, padding gains nothing.
-        eye = torch.eye(8, dtype=matrix.dtype, device=matrix.device)
-        factor, info = try_cholesky(torch.block_diag(matrix, eye))
-        return factor[:size, :size].contiguous(), info
+    if matrix.dim() == 2 and len(matrix) in _TILED_SIZES:
+        return _TiledCholesky.apply(matrix)
     # The transposed views are in LAPACK's layout, which saves transposing copies.
     upper, info = torch.linalg.cholesky_ex(matrix.mT, upper=True)
     return upper.mT, info
+
+
+class _TiledCholesky(torch.autograd.Function):
+    """:func:`try_cholesky` for one matrix, a tile of columns at a time."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        tril, statuses = matrix.tril(), []
+        for start, stop in solving_tiles(tril):
+            tile = slice(start, stop)
+            tril[start:, tile].addmm_(tril[start:, :start], tril[tile, :start].mT, alpha=-1)
+            corner, status = try_cholesky(tril[tile, tile])
+            tril[tile, tile], tril[stop:, tile] = corner, solve_rows(corner, tril[stop:, tile])
+            statuses.append(status)
+        ctx.save_for_backward(tril)
+        return tril, torch.stack(statuses).max()
+
+    @staticmethod
+    def backward(ctx: Any, tril_bar: Tensor, _: Tensor) -> Tensor:
+        refuse_second_derivative()
+        return cholesky_adjoint(ctx.saved_tensors[0], tril_bar.tril())
 
 
 def cholesky(matrix: Tensor, what: str, notices: WarnOnce = _PROCESS_NOTICES) -> Tensor:

@@ -19,6 +19,7 @@ from ..numerics.linalg import (
     diagonal,
     invert_tril,
     lower_product,
+    over_tril,
     solve_rows,
 )
 from ..runtime.autograd import refuse_second_derivative
@@ -151,9 +152,9 @@ class InducingPrior:
 
     def working_dtype(self, dtype: torch.dtype, rows: int, noise: Tensor | None) -> torch.dtype:
         """The dtype for work on Kfu: ``dtype`` if that is accurate enough, and float64 if not."""
-        if not has_values(self.Xu):
+        if dtype == self.Xu.dtype or not has_values(self.Xu):
             return dtype
-        if is_always_precise(dtype, rows * len(self.Xu)) or _float32_is_reduced(self.Xu.device):
+        if rows * len(self.Xu) < _MIN_FLOAT32_ENTRIES or _float32_is_reduced(self.Xu.device):
             return self.Xu.dtype
         gain = self.condition
         if noise is not None:
@@ -166,11 +167,6 @@ def _are_equal_data(x: Tensor, z: Tensor) -> bool:
     """Whether two tensors without gradients have the same dtype and values."""
     plain = has_values(x) and not (x.requires_grad or z.requires_grad)
     return plain and x.dtype == z.dtype and torch.equal(x, z)
-
-
-def is_always_precise(dtype: torch.dtype, entries: int) -> bool:
-    """Whether a model of ``dtype`` works in float64 on a Kfu of this size, whatever its values."""
-    return dtype == torch.float64 or entries < _MIN_FLOAT32_ENTRIES
 
 
 def _float32_is_reduced(device: torch.device) -> bool:
@@ -210,11 +206,11 @@ class _Whiten(torch.autograd.Function):
         refuse_second_derivative()
         (tril, a, *solved), s = ctx.saved_tensors, ctx.s
         needs_bare, needs_s = ctx.needs_input_grad[1:3]
-        cross_bar = solve_rows(tril.to(a.dtype), a_bar, transpose=True)
+        cross_bar = over_tril(a_bar, tril.to(a.dtype))
         bare_bar, s_bar, q_grads = None, None, []
         if q_bars:
             solved_bar = _as_rows(*q_bars)
-            rows_bar = solve_rows(tril, solved_bar, transpose=True)
+            rows_bar = over_tril(solved_bar, tril)
             q_grads = _from_rows(rows_bar / s, q_bars[0].shape)
         if needs_bare or needs_s:
             outer = precise(lower_product(cross_bar, a))
