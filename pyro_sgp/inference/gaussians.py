@@ -174,7 +174,7 @@ class GaussianApproximation(ABC):
             self.target.vectorised = all(
                 a.shape == b.shape and torch.allclose(a, b, 1e-4, 1e-6, equal_nan=True)
                 for a, b in zip(some_values(thetas), looped, strict=True)
-                if a is not None
+                if a is not None and b is not None
             )
         except Exception:  # Whatever it is, a loop can do what vmap cannot.
             self.target.vectorised = False
