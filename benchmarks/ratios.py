@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import cycle
 from typing import Any
 
 import pyro
@@ -42,6 +43,26 @@ def small() -> None:
         report(f"Small, {title}", tasks, 400)
 
 
+def small_batches() -> None:
+    """``set_data`` on 100 shuffled rows of 5,000, and then the same loss, with M = 40."""
+    X = 5 * torch.rand(5000, 2)
+    y = X[:, 0].sin() + 0.2 * torch.randn(5000)
+
+    def task(family: Any) -> Callable[[], None]:
+        parts = gp.kernels.RBF(2), X[:40].clone(), gp.likelihoods.Gaussian()
+        model = family.VariationalSparseGP(X, y, *parts, whiten=True)
+        step = gradient(model, TraceMeanField_ELBO())
+        batches = cycle(zip(X.split(100), y.split(100), strict=True))
+
+        def run() -> None:
+            model.set_data(*next(batches))
+            step()
+
+        return run
+
+    report("Small batches", {"Pyro": task(gp.models), "Ours": task(sgp)}, 400)
+
+
 def large(train: Rows) -> None:
     """M = 512, on all the rows and on a batch of 500."""
     X, y = (x.numpy() for x in train)
@@ -63,6 +84,7 @@ def main() -> None:
     torch.set_default_dtype(torch.float64)
     pyro.set_rng_seed(0)
     small()
+    small_batches()
     large(load(args.data, "kin40k").train)
     X = torch.randn(2_000_000, 4)
     tasks = {"SciPy": partial(KDTree, X.numpy(), 32), "Ours": partial(spatial_partition, X, 32)}

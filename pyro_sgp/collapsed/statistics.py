@@ -100,7 +100,9 @@ class GaussianRegression:
     def level(self) -> Tensor:
         """The noise variance if it is a scalar, or 1 if it is given per point."""
         noise = precise(self.noise)
-        return noise.reshape(()) if noise.numel() == 1 else noise.new_ones(())
+        if noise.numel() > 1:
+            return noise.new_ones(())
+        return noise.reshape(()) if noise.dim() else noise
 
     def statistics(self) -> Statistics:
         """Sum the :class:`Statistics` over the data, in O(N M²) time and one chunk's memory."""
@@ -141,8 +143,8 @@ class GaussianRegression:
         if not approx.needs_blocks:  # The pass has summed only the prior's part of tr H.
             summaries = [(summaries[0] - gram.trace()).clamp(min=0)]
         outputs = self.y.shape[:-1]
-        constant = log_det.add((math.tau * level).log() * rows)
-        log_density = -0.5 * constant.addcdiv(square.reshape(*outputs, 1), level)
+        constant = log_det + (math.tau * level).log() * rows
+        log_density = (constant + square.reshape(*outputs, 1) / level) * -0.5
         if self.scaling.y_scale is not None:
             log_density = log_density + rows * self.scaling.log_jacobian()
         if self.scaling.y_floor is not None:

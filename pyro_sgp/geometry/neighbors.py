@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from pyro.contrib.gp.kernels import Combination, Isotropy, Kernel, Periodic, Transforming
 from torch import Tensor, nn
-from torch.distributions import biject_to, transform_to
+from torch.distributions import biject_to, constraints, transform_to
 
 from ..data.scaling import Scaling
 from ..runtime.devices import has_values, precise
@@ -124,7 +124,8 @@ def central_value(module: nn.Module, name: str) -> Any:
     state = vars(module)
     if name in state["_pyro_params"]:
         constraint, _ = state["_pyro_params"][name]
-        return transform_to(constraint)(state["_parameters"][f"{name}_unconstrained"])
+        raw = state["_parameters"][f"{name}_unconstrained"]
+        return raw.exp() if constraint is constraints.positive else transform_to(constraint)(raw)
     if name in state["_pyro_samples"]:
         if f"{name}_loc" in state["_parameters"]:
             return biject_to(state["_priors"][name].support)(state["_parameters"][f"{name}_loc"])

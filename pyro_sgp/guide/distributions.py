@@ -94,7 +94,8 @@ class _ProcessNormal(LazyDistribution):
 
     def log_prob_of_noise(self, z: Tensor) -> Tensor:
         """The log density of the draw that comes from this standard normal noise."""
-        squares = (z * z).sum(tuple(range(-len(self.event_shape), 0)))
+        dims = tuple(range(-len(self.event_shape), 0))
+        squares = z.dot(z) if z.dim() == 1 else (z * z).sum(dims)
         constant = self.event_shape.numel() * math.log(math.tau) / -2
         return torch.rsub(self._log_det().add(squares, alpha=0.5), constant)
 

@@ -98,7 +98,7 @@ class GPAtInputs(InBlocks):
     tied: bool = True  #: whether q(u) has a cavity for α > 0. Otherwise it keeps its KL.
     _cavities: dict[float, Cavity] = field(default_factory=dict, init=False)
 
-    @property
+    @cached_property
     def shape(self) -> torch.Size:
         """The shape of f: ``latent_shape + (n,)``."""
         assert self.X is not None

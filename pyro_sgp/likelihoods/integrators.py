@@ -127,7 +127,7 @@ class GaussianIntegrator(Integrator):
     def _expected(self, loc: Tensor, var: Tensor, y: Tensor) -> Tensor:
         noise = self.noise.to(loc.dtype)
         error = y - loc
-        return (math.tau * noise).log().addcdiv(var.addcmul(error, error), noise) * -0.5
+        return ((math.tau * noise).log() + var.addcmul(error, error) / noise) * -0.5
 
     def tilted(
         self,

@@ -5,7 +5,7 @@ to them. And some sites depend on who is running the model, which Pyro's handler
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 from pyro import poutine
@@ -49,9 +49,8 @@ class PointHandlers(NamedTuple):
     blocks: Callable[[], Partition] | None = None  #: gives its blocks, if it is whole blocks
 
 
-@contextmanager
-def outside_point_handlers(rows: int) -> Iterator[PointHandlers]:
-    """Suspend the plates, scales and masks over the ``rows`` data points, and yield their effect.
+def outside_point_handlers(rows: int) -> AbstractContextManager[PointHandlers]:
+    """Suspend the plates, scales and masks over the ``rows`` data points, and give their effect.
 
     They cannot apply to u or to a block of f, so the model applies them to the likelihood itself.
     """
@@ -68,6 +67,13 @@ def outside_point_handlers(rows: int) -> Iterator[PointHandlers]:
         factor = scale_or_mask(handler)
         return isinstance(factor, Tensor) and factor.shape[-1:] == (rows,)
 
+    if not any(map(per_point, _PYRO_STACK)):
+        return nullcontext(PointHandlers(None, None))
+    return _suspending(per_point)
+
+
+@contextmanager
+def _suspending(per_point: Callable[[Messenger], bool]) -> Iterator[PointHandlers]:
     with block_messengers(per_point) as handlers:
         weight, num_data, indices = None, None, None
         for handler in handlers:

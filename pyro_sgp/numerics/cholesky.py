@@ -16,7 +16,7 @@ from .linalg import (
     diagonal,
     invert_tril,
     solve_rows,
-    solving_tiles,
+    square_tiles,
     tril_gram,
 )
 
@@ -42,7 +42,7 @@ class _TiledCholesky(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, matrix: Tensor) -> tuple[Tensor, Tensor]:
         tril, statuses = matrix.tril(), []
-        for start, stop in solving_tiles(tril):
+        for start, stop in square_tiles(tril):
             tile = slice(start, stop)
             tril[start:, tile].addmm_(tril[start:, :start], tril[tile, :start].mT, alpha=-1)
             corner, status = try_cholesky(tril[tile, tile])
@@ -212,18 +212,18 @@ def _with_jitter(
     :returns: The lower factors, or ``None`` if a matrix fails with every jitter.
     """
     jitter: Tensor | None = None
-    failed: Tensor | None = None
+    sound: Tensor | None = None
     for larger in jitters:
-        if failed is None or larger is None:
+        if sound is None or larger is None:
             jitter = larger
         else:
-            jitter = torch.where(failed[..., None], larger, 0.0 if jitter is None else jitter)
+            jitter = torch.where(sound[..., None], 0.0 if jitter is None else jitter, larger)
         factor, info = try_cholesky(matrix if jitter is None else add_diagonal(matrix, jitter))
-        failed = info.bool()
+        sound = info.logical_not()
         if least_pivot is not None:
             pivots = diagonal(factor.detach())
-            failed |= ~(pivots * pivots > least_pivot).all(-1)  # NaN fails too.
-        if not has_values(matrix) or not (failed.any() if failed.dim() else failed):
+            sound &= (pivots * pivots > least_pivot).all(-1)
+        if not has_values(matrix) or (sound.all() if sound.dim() else sound):
             return factor
     return None
 

@@ -77,7 +77,7 @@ def unwhiten_form(tril: Tensor, form: Tensor) -> Tensor:
 
 def over_tril(rows: Tensor, tril: Tensor) -> Tensor:
     """``rows L⁻¹`` for shape ``(n, M)``, without a gradient. Tiles save a fifth of the time."""
-    if len(ranges := solving_tiles(tril)) < 2 or tril.device.type != "cpu":
+    if len(ranges := square_tiles(tril)) < 2 or tril.device.type != "cpu":
         return solve_rows(tril, rows, transpose=True)
     result = rows.clone(memory_format=torch.contiguous_format)
     for start, stop in reversed(ranges):
@@ -93,7 +93,7 @@ def cholesky_adjoint(tril: Tensor, tril_bar: Tensor) -> Tensor:
     It is the S whose ``2 S L`` has that lower triangle. Finding it by tiles, from the last to the
     first, takes 2 M³ / 3 flops where two full solves take 2 M³. It overwrites ``tril_bar``.
     """
-    ranges = solving_tiles(tril)
+    ranges = square_tiles(tril)
     if len(ranges) < 2:
         form = tril.mT @ tril_bar  # Its lower triangle does not read the upper one of `tril_bar`.
         return unwhiten_form(tril, form.tril().add_(form.tril_(-1).mT)).mul_(0.5)
@@ -144,8 +144,8 @@ def tiles(matrix: Tensor, width: int = _TILE) -> list[tuple[int, int]]:
     return [(start, min(start + step, size)) for start in range(0, size, step)]
 
 
-def solving_tiles(matrix: Tensor) -> list[tuple[int, int]]:
-    """The tiles of a solve or a factorisation. A small matrix is a single one."""
+def square_tiles(matrix: Tensor) -> list[tuple[int, int]]:
+    """Narrow tiles for work on a square matrix. A small matrix is a single one."""
     return tiles(matrix, _NARROW_TILE if len(matrix) >= 2 * _TILE else len(matrix))
 
 
@@ -172,6 +172,8 @@ def add_lower_product_(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """Add ``leftᵀ right`` to the lower triangle of ``total``. The rest becomes arbitrary."""
     if total.dtype != left.dtype:
         return total.add_(lower_product(left, right))
+    if left.size(1) <= _NARROW_TILE:
+        return total.addmm_(left.mT, right)
     for start, stop in _product_tiles(left):
         total[start:stop, :stop].addmm_(left[:, start:stop].mT, right[:, :stop])
     return total
@@ -199,7 +201,7 @@ def tril_gram(tril: Tensor) -> Tensor:
     if tril.dim() > 2 or len(tiles(tril)) == 1:
         return tril.mT @ tril
     total = tril.new_empty(tril.shape)
-    for start, stop in tiles(tril):
+    for start, stop in tiles(tril, _NARROW_TILE):
         total[start:stop, :stop].addmm_(tril[start:, start:stop].mT, tril[start:, :stop], beta=0)
     return mirror_lower_(total)
 

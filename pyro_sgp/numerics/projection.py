@@ -29,7 +29,7 @@ from .linalg import (
     diagonal,
     lower_product,
     mirror_lower_,
-    tiles,
+    square_tiles,
     times_rows,
     times_tril,
     tril_gram,
@@ -190,7 +190,7 @@ class _Cavity(torch.autograd.Function):
     def forward(ctx: Any, loc: Tensor, L: Tensor, B: Tensor, r: float) -> tuple[Tensor, ...]:
         rounded = L.float()
         W, trace = _series(L, rounded, r) or _factorised(L, r)
-        Z = B.sub((B.to(W.dtype) @ W).to(B.dtype), alpha=r)
+        Z = B.sub((B.to(W.dtype) @ W.mT).to(B.dtype), alpha=r)
         s = _times_inverse(loc @ L, W, r)
         ctx.save_for_backward(loc, L, rounded if W.dtype == rounded.dtype else L, Z, s, W)
         ctx.r = r
@@ -213,7 +213,7 @@ class _Cavity(torch.autograd.Function):
         L_bar = L * (2 * trace_bar)
         L_bar.addmm_(torch.stack([loc, loc_bar], 1), torch.stack([w_bar, -r * s]))
         # Only the lower triangle of L̄ is ever used.
-        for start, stop in tiles(L):
+        for start, stop in square_tiles(L):
             strip = rounded[start:stop, :stop] @ form[:stop, :stop]
             L_bar[start:stop, :stop].sub_(strip, alpha=r)
         return loc_bar + L @ w_bar, L_bar, B_bar, None

@@ -13,6 +13,7 @@ from pyro.util import check_site_shape
 from torch import Tensor
 
 from ..guide.distributions import ConditionalNormal
+from ..numerics.linalg import expanded
 from ..runtime.notices import WarnOnce
 from ..runtime.sites import SampleSite
 
@@ -55,13 +56,14 @@ def is_local(site: SampleSite) -> bool:
 def batch_shape(site: SampleSite) -> torch.Size:
     """The shape of the site's log density."""
     fn, shape = site["fn"], site["value"].shape
-    return torch.broadcast_shapes(fn.batch_shape, shape[: len(shape) - len(fn.event_shape)])
+    shape = shape[: len(shape) - len(fn.event_shape)]
+    return shape if shape == fn.batch_shape else torch.broadcast_shapes(fn.batch_shape, shape)
 
 
 def weigh(value: Tensor, site: SampleSite) -> Tensor:
     """Sum ``value`` over the site's batch, under its scale and mask."""
-    value = value.expand(site["fn"].batch_shape)
-    return scale_and_mask(value, site["scale"], site["mask"]).sum()
+    value = scale_and_mask(expanded(value, site["fn"].batch_shape), site["scale"], site["mask"])
+    return value.sum() if value.dim() else value
 
 
 def same_weight(left: SampleSite, right: SampleSite) -> bool:
