@@ -35,8 +35,10 @@ from .linalg import (
     tril_gram,
 )
 
-#: Below this norm of T − I, a series replaces the factorisation. Its relative error is the square.
-_SERIES_NORM = 1e-4
+#: Below this norm of T − I, a series replaces the factorisation.
+_SERIES_NORM = 1e-3
+#: The series has as many terms as keep its relative error below this.
+_SERIES_ERROR = 1e-8
 
 
 class ProjectedMoments(NamedTuple):
@@ -225,18 +227,26 @@ def _times_inverse(vector: Tensor, W: Tensor, r: float) -> Tensor:
 
 
 def _series(L: Tensor, rounded: Tensor, r: float) -> tuple[Tensor, Tensor] | None:
-    """W and ``log det T / r`` to first order in r, if T is near enough to I, as with many data.
+    """W and ``log det T / r`` as series in r, if T is near enough to I, as with many data.
 
-    What W adds is then so small that float32 holds it to the accuracy of the series.
+    With ``E = LᵀL − I`` and ``P_k = (−r)^(k−1) E^k``, they are ``Σ P_k`` and ``Σ tr P_k / k``. What
+    W adds is so small that float32 holds it to the accuracy of the series.
     """
     if not (has_values(L) and r < _SERIES_NORM):
         return None
-    W = tril_gram(rounded)
+    E = tril_gram(rounded)
     # The eigenvalues of LᵀL lie between zero and its largest absolute row sum.
-    if not r * (W.abs().sum(-1).max().item() - 1) < _SERIES_NORM:
+    norm = r * max(E.abs().sum(-1).max().item() - 1, 1)
+    if not norm < _SERIES_NORM:
         return None
-    diagonal(W).sub_(1)
-    return W, (_squares(L) - 1).sub_(_squares(W), alpha=r / 2).sum()
+    diagonal(E).sub_(1)
+    W, power, k = E, E, 2
+    traces = (_squares(L) - 1).sub_(_squares(E), alpha=r / 2)
+    while norm**k > _SERIES_ERROR:
+        power = mirror_lower_(lower_product(power, E)).mul_(-r)
+        W, k = W + power, k + 1
+        traces.sub_(torch.linalg.vecdot(power, E), alpha=r / k)
+    return W, traces.sum()
 
 
 def _factorised(L: Tensor, r: float) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ def plain_cavity(loc, L, B, r):
 
 
 @pytest.mark.parametrize("scale", [0.01, 1.0, 100.0])
-@pytest.mark.parametrize("fraction", [1e-5, 9e-5, 1e-2])
+@pytest.mark.parametrize("fraction", [1e-5, 9e-5, 9e-4, 1e-2])
 def test_the_series_and_the_factorisation_are_accurate(scale, fraction):
     L = scale * (torch.randn(140, 140).tril(-1) / 140 + torch.eye(140) / 2)
     inputs = [x.requires_grad_() for x in (torch.randn(140), L, torch.randn(9, 140))]
