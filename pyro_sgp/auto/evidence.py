@@ -76,7 +76,7 @@ class Estimate:
             if name in self.logs or name not in ("noise", "ids"):
                 logs[name] = self.data.X.new_tensor(prior.mean, dtype=torch.float64)
         for name in set(kept) & set(self.logs):
-            known = self.logs[name].flatten()
+            known = self.logs[name].flatten()[: logs[name].numel()]
             logs[name].view(-1)[: len(known)] = known
         return Estimate(self.data, self.base, form, logs)
 

@@ -99,6 +99,9 @@ def _with_best_cycle(
         return known
     start = min(starts, key=evidence.loss) if len(starts) > 1 else starts[0]
     best = evidence.maximise(start, known.loss - bar)
+    if bar < known.loss - best.loss < 3 * bar:  # A narrow gain may be that of the further steps.
+        again = evidence.maximise(best.as_form(known.form, *best.logs))
+        known = min(known, again, key=lambda estimate: estimate.loss)
     return best if best.loss < known.loss - bar else known
 
 
