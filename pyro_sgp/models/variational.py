@@ -39,12 +39,11 @@ from ..runtime.notices import NumericalWarning
 from ..runtime.ranks import Ranks
 from ..runtime.snapshot import snapshot
 from .base import freeze
-from .blocking import Batch, BlockState, FullData, FullInputs
+from .blocking import Batch, FullData, FullInputs
 from .checks import check_arguments, check_likelihood, output_shape, read_num_data
 from .defaults import Known, StartingValues, check_known, starting_point, targets_of
 from .handlers import outside_point_handlers
 from .inducing_guide import explicit_posterior, set_inducing_guide
-from .replay import take_run
 from .sizes import NEIGHBORS
 from .state import State, pop_group, put_group
 from .variational_run import VariationalRun, sampler_support
@@ -197,8 +196,7 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         """Sample u and f, and observe ``y``. If it is ``None``, return the marginals of q(f)."""
         with outside_point_handlers(self.count_rows()) as points, self._sharing_errors():
             support = sampler_support(self, points)
-            run = take_run(self, self.site_name("u")) or VariationalRun(self, "model", points)
-            return run.model(support)
+            return VariationalRun(self, "model", points).model(support)
 
     @pyro_method
     def guide(self) -> None:
@@ -288,24 +286,11 @@ class VariationalSparseGP(GPWithData, gp.models.VariationalSparseGP):
         X, y = self.full_data()
         return self._holding(X=X, y=y, block_state=self.kept_data.whole.blocking, kept_data=None)
 
-    def on_batch(self, batch: Batch, partition: Partition) -> AbstractContextManager[None]:
-        """A context in which the model holds only this batch, in these blocks."""
-        X, y = self.X[batch.rows], self.y[..., batch.rows]
-        blocks = BlockState(self.resolved_approx, None, partition=partition)
-        return self._holding(X=X, y=y, block_state=blocks, fit_batch=batch, _signature=None)
-
     @contextmanager
-    def _holding(self, **attributes: object) -> Iterator[None]:
-        """Replace attributes for a while, without the checks and the cost of assigning them."""
-        state = self.__dict__
-        before = {name: state[name] for name in attributes if name in state}
-        state.update(attributes)
-        try:
+    def on_batch(self, batch: Batch, partition: Partition) -> Iterator[None]:
+        """A context in which the model holds only this batch, in these blocks."""
+        with self._holding(fit_batch=batch), self.on_rows(batch.rows, partition):
             yield
-        finally:
-            for name in attributes:
-                del state[name]
-            state.update(before)
 
     def join(self, ranks: Ranks) -> None:
         """Make this model one of several processes, and count the rows of all their shards."""

@@ -38,7 +38,6 @@ from .handlers import (
     starting_a_sampler,
 )
 from .inducing_guide import GuideWork, guide_u, model_u, process_at, unshrunk_structure
-from .replay import leave_run
 
 if TYPE_CHECKING:
     from .variational import VariationalSparseGP
@@ -84,7 +83,6 @@ class VariationalRun:
             with _scaled(self.scale):
                 self._sample_f(structure, u, guide=True)
         GuideWork(self.process, structure, self.y, self.scale).attach_to(u)
-        leave_run(u, self, self.gp)
 
     def model(self, support: Constraint | None) -> Tensor | tuple[Tensor, Tensor]:
         """Sample u on this support, then f, and observe y."""

@@ -1,7 +1,7 @@
 """What the two models that hold their data share: ``set_data``, the noise, and prediction."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -35,6 +35,7 @@ from ..prior.standardising import spread_over_columns
 from ..runtime.devices import precise
 from ..runtime.ranks import Ranks
 from .base import StructuredGP, freeze, with_power_ep_noise
+from .blocking import BlockState
 from .checks import on_device
 from .defaults import StartingValues
 from .sizes import NEIGHBORS, default_blocks
@@ -187,6 +188,25 @@ class GPWithData(StructuredGP):
     def on_full_data(self) -> AbstractContextManager[None]:
         """A context in which the model holds all of its rows."""
         return nullcontext()
+
+    def on_rows(self, rows: Tensor, partition: Partition) -> AbstractContextManager[None]:
+        """A context in which the model holds only these of its rows, in these blocks."""
+        blocks = BlockState(self.resolved_approx, None, partition=partition)
+        X, y = self.X[rows], self.y[..., rows]
+        return self._holding(X=X, y=y, block_state=blocks, _signature=None)
+
+    @contextmanager
+    def _holding(self, **attributes: object) -> Iterator[None]:
+        """Replace attributes for a while, without the checks and the cost of assigning them."""
+        state = self.__dict__
+        before = {name: state[name] for name in attributes if name in state}
+        state.update(attributes)
+        try:
+            yield
+        finally:
+            for name in attributes:
+                del state[name]
+            state.update(before)
 
     # The blocks.
 

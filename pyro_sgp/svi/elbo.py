@@ -25,7 +25,6 @@ from ..approximations import check_alpha
 from ..guide.distributions import InducingNormal, exact_divergence
 from ..guide.gaussian import SparseNormal
 from ..guide.protocol import EXACT, UNDRAWN
-from ..models.replay import LeavesParameters
 from ..numerics.quadrature import NEGLIGIBLE_ALPHA
 from ..runtime.notices import WarnOnce
 from ..runtime.ranks import Ranks
@@ -287,7 +286,7 @@ def _run_once(
     return Run(model, trace, *sites, alpha, nesting, notices)
 
 
-class _SkipDraws(LeavesParameters):
+class _SkipDraws(Messenger):
     """Gives a placeholder to each guide site that will be integrated out."""
 
     def _pyro_sample(self, msg: SampleSite) -> None:

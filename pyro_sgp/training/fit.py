@@ -29,6 +29,7 @@ from .ranges import Ranges
 from .sample import RowSample, explains_nothing, sample_of
 from .start import improve_start
 from .stochastic import StochasticStepper
+from .warm import WarmStepper, can_warm_up
 
 
 class FitWarning(UserWarning):
@@ -64,7 +65,7 @@ def fit(
         result = sgp.fit(model)
         print(result.message, result.losses[-1])
 
-    ``SparseGPRegression`` uses L-BFGS, or
+    ``SparseGPRegression`` uses L-BFGS, which on large data follows Adam on samples of the rows; or
     Adam if its loss is random. ``VariationalSparseGP`` uses natural gradients for q(u) and Adam for
     the rest, or for α > 0 natural gradients only to start. Spatial blocks are rebuilt now and then
     as the lengthscales move. Frozen parameters stay fixed.
@@ -112,7 +113,7 @@ def fit(
         if random or variational:
             stepper = StochasticStepper(objective, ranges, batches, max_steps, lr)
         else:
-            stepper = LBFGSStepper(objective, ranges)
+            stepper = (WarmStepper if can_warm_up(objective) else LBFGSStepper)(objective, ranges)
         result = FitResult(file.load_run(stepper))
         initial = copies(objective.parameters)
         steps = max_steps or stepper.default_steps

@@ -35,13 +35,13 @@ class LBFGSStepper:
 
     kind = "QuasiNewton"  # as checkpoints name it
     default_steps = 500
+    #: Converged once a window of steps gains fewer nats for each observation than this.
+    gain_per_row = 1e-5
 
     def __init__(self, objective: Objective, ranges: Ranges) -> None:
         self.objective = objective
         self.converged = self.stuck = False
-        #: Converged once a window of steps gains fewer nats than this. That is 1e-5 for each
-        #: observation up to 1,800 of them. Steps get dearer, so it rises to 5e-4 at 13,000.
-        self.tolerance = objective.rows * min(max(3e-12 * objective.rows**2, 1e-5), 5e-4)
+        self.tolerance = self.gain_per_row * objective.rows
         self._scales, self._low, self._high = ranges.flat(objective.parameters)
         self._flat = (flatten(objective.parameters) / self._scales).requires_grad_()
         # Sums over this round of the squared steps and changes in the gradient, each of norm 1.
@@ -88,6 +88,11 @@ class LBFGSStepper:
         """Whether the gradient is far from zero, so that stopping here is no convergence."""
         self._closure()
         return bool(self._point_and_gradient()[1].abs().max() > _STEEP * self.objective.rows)
+
+    def start_from_model(self) -> None:
+        """Go on from the model's parameters, which something else has moved."""
+        self._flat.data.copy_(flatten(self.objective.parameters) / self._scales)
+        self._evaluated = []
 
     def finish(self) -> None:
         """Nothing is left to do: every step ends at its best point."""

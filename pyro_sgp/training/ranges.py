@@ -109,10 +109,11 @@ class Ranges:
         return (0.25 * parameter.detach().exp() / self._extents[parameter]).clamp(max=1)
 
     @torch.no_grad()
-    def step(self, optimiser: Optimizer, gps: Iterable[GPWithData]) -> None:
+    def step(self, optimiser: Optimizer, gps: Iterable[GPWithData], longest: float = 1.0) -> None:
         """Take the optimiser's step, at the pace of each parameter, and stay within limits.
 
-        An inducing input of ``gps`` moves by a fraction of a lengthscale, or of a period.
+        An inducing input of ``gps`` moves by a fraction of a lengthscale, or of a period, but
+        of no more than ``longest``.
         """
         paces = [(x, self.pace(x)) for x in self._extents]
         for gp in gps:
@@ -122,7 +123,7 @@ class Ranges:
                 for part, period in parameters.periods(gp.kernel):
                     columns = [int(column) for column in part.active_dims]
                     inverse[columns] = inverse[columns].maximum(math.tau / period.exp().cpu())
-                paces.append((Xu, (1 / inverse).clamp(max=1).to(Xu).view(Xu.shape[1:])))
+                paces.append((Xu, (1 / inverse).clamp(max=longest).to(Xu).view(Xu.shape[1:])))
         slowed = [(x, x.clone(), pace) for x, pace in paces]
         optimiser.step()
         for parameter, before, pace in slowed:

@@ -5,6 +5,7 @@ import torch
 from pyro.contrib.gp.kernels import RBF
 
 import pyro_sgp as sgp
+from pyro_sgp.training.warm import WarmStepper
 
 from .. import dense
 from ..problems import (
@@ -88,3 +89,22 @@ def test_a_saved_model_keeps_its_block_size(kind):
         model.load_state_dict(saved.state_dict())
     assert torch.equal(objective(default), objective(saved))
     assert chosen.approx == sgp.BlockDiagonal(8)
+
+
+def test_a_large_fit_warms_up_and_resumes_exactly(tmp_path, monkeypatch):
+    monkeypatch.setattr("pyro_sgp.training.warm._ROWS", 256)
+    monkeypatch.setattr("pyro_sgp.training.warm._STEPS", 4)
+    X = 6 * torch.rand(700, 2)
+    y = X[:, 0].sin() + 0.1 * torch.randn(700)
+    whole, broken = (R.from_data(X, y, 12) for _ in range(2))
+    result, options = sgp.fit(whole), {"checkpoint": tmp_path / "run", "resume": True}
+    sgp.fit(broken, max_steps=2, **options)
+    assert torch.load(tmp_path / "run")["state"]["warm"][2] == 4
+    assert sgp.fit(R.from_data(X, y, 12), **options).losses == result.losses
+    assert result.converged
+    assert result.losses == sorted(result.losses, reverse=True)
+    close(-objective(whole), result.losses[-1])
+    assert (whole(X)[0] - X[:, 0].sin()).abs().mean() < 0.02
+    again = sgp.fit(whole).losses
+    assert again[0] == pytest.approx(result.losses[-1])
+    assert result.losses[-1] - again[-1] < 5 * WarmStepper.gain_per_row * 700
