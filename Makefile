@@ -10,8 +10,9 @@ TESTS ?= -n 2 --dist worksteal
 demo: $(READY)
 	$(BIN)/python examples/terrain.py
 
+# One thread for each worker, or the idle threads of NumPy and SciPy spin on the other's core.
 test: $(READY)
-	$(BIN)/pytest -q $(TESTS)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q $(TESTS)
 
 # The tests on the oldest Python and the oldest packages that pyproject.toml allows.
 test-lowest: $(LOWEST)/.ready

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..data.categories import CODES
 from ..data.intercepts import Intercepts
 from ..numerics.row_sites import Conditioned, Sites
+from ..runtime.threads import scipy_on_one_thread
 from .blocks import TrainingRows
 from .candidate import Candidate
 from .trial import problem_of
@@ -56,6 +57,7 @@ def with_intercepts(candidate: Candidate, data: TrainingRows) -> Candidate:
     return replace(candidate, scaling=candidate.scaling.with_intercepts(found))
 
 
+@scipy_on_one_thread()
 def _conjugate_gradients(times: Callable[[Tensor], Tensor], right: Tensor, var: Tensor) -> Tensor:
     """Solve ``A x = right`` to a thousandth of a standard deviation; ``var`` is near 1 / diag A."""
     from scipy.sparse.linalg import LinearOperator, cg

@@ -13,6 +13,7 @@ from ..data.inputs import Data, as_float, as_tensor, check_count, check_rows
 from ..geometry.partition import random_rows
 from ..runtime.devices import choose_device, precise
 from ..runtime.snapshot import frozen_outside_run, snapshot
+from ..runtime.threads import scipy_on_one_thread
 from .covariance import Covariance
 from .separable import Separable
 
@@ -78,6 +79,7 @@ def spread_inducing(kernel: Kernel, x: Tensor, count: int, metric: Tensor | None
     return Xu
 
 
+@scipy_on_one_thread()
 def _kmeans(points: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """Cluster centres from a k-means++ start. SciPy's own start takes time quadratic in count."""
     origin = points.mean(0)

@@ -3,9 +3,11 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from threading import Event, RLock, Thread, get_ident
 
 import torch
+from threadpoolctl import ThreadpoolController
 
 #: Held by ``fit`` while it runs a model, and by a posterior while it runs a user's Pyro code.
 HANDLERS = RLock()
@@ -53,3 +55,24 @@ def sharing_cores() -> Iterator[None]:
     finally:
         done.set()
         watcher.join()
+
+
+@contextmanager
+def scipy_on_one_thread() -> Iterator[None]:
+    """A context for SciPy's small calls between torch's large ones.
+
+    SciPy brings its own BLAS, whose idle threads spin on the cores that torch needs. That made a
+    small ``autofit`` take three times as long. The limit ends with the context.
+    """
+    with HANDLERS, _scipys_blas().limit(limits=1):
+        yield
+
+
+@cache
+def _scipys_blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (It loads the library.)
+
+    loaded = ThreadpoolController()
+    return loaded.select(
+        filepath=[x["filepath"] for x in loaded.info() if "scipy" in x["filepath"]]
+    )

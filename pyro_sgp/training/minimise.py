@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.optim.rprop import rprop
 
 from ..runtime.devices import precise
+from ..runtime.threads import scipy_on_one_thread
 
 
 def copies(tensors: Iterable[Tensor]) -> list[Tensor]:
@@ -36,6 +37,7 @@ class Minimum(NamedTuple):
     inverse_hessian: Tensor  #: the guess, improved by what the search saw if it was a matrix
 
 
+@scipy_on_one_thread()
 def minimise(
     terms: Callable[[], Iterable[Tensor]],
     tensors: list[Tensor],

@@ -409,6 +409,7 @@ def infer_coupled_rows_exactly(device):
 
     result = sgp.infer(model, num_samples=8, method="mcmc")
     yield from (*result.samples.values(), result.r_hat, result.effective_size, result.num_chains)
+    assert all(isinstance(message, str) for message in result.warnings)
     yield from (result.log_evidence, *result.posterior()(STEPS[:2]))
 
 

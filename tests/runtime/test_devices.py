@@ -51,7 +51,7 @@ def test_a_step_stays_on_the_device_and_reads_no_values(make, alpha):
     assert all(x.is_meta for x in (loss, loc, var, model.Xu.grad))
 
 
-@pytest.mark.parametrize("part", ["moved", "default or kept", "not every_entry_point"])
+@pytest.mark.parametrize("part", ["every_entry_point", "not every_entry_point"])
 @pytest.mark.parametrize("device", ["sim", "cuda"])
 def test_on_an_accelerator(device, part):
     if device == "cuda" and not torch.cuda.is_available():
@@ -60,14 +60,13 @@ def test_on_an_accelerator(device, part):
         backend_registration, "_setup_privateuseone_for_python_backend"
     ):
         pytest.skip("needs a torch in which Python can define a device")
-    chosen = part if part.startswith("not") else f"every_entry_point and ({part})"
     run_module(
         "pytest",
         "-q",
         "--tb=short",
         "tests/runtime/on_device.py",
         "-k",
-        chosen,
+        part,
         PYRO_SGP_DEVICE=device,
     )
 

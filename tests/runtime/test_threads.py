@@ -15,9 +15,10 @@ import torch
 from pyro import poutine
 from pyro.contrib.gp import kernels
 from pyro.contrib.gp.likelihoods import Likelihood
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import pyro_sgp as sgp
-from pyro_sgp.runtime.threads import sharing_cores
+from pyro_sgp.runtime.threads import scipy_on_one_thread, sharing_cores
 
 from ..problems import KERNELS, Trend, ard, close, data, regression, train, variational, with_prior
 
@@ -154,3 +155,14 @@ def test_a_second_team_is_held_while_the_work_is_kept_waiting_and_leaves_nothing
             if threading.active_count() == before + 2:
                 raise KeyError
     assert threading.active_count() == before
+
+
+def test_scipys_blas_gets_its_threads_back():
+    def counts():
+        return [x["num_threads"] for x in threadpool_info() if "scipy" in x["filepath"]]
+
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        with scipy_on_one_thread():
+            assert set(counts()) <= {1}
+        assert counts() == before
