@@ -225,7 +225,7 @@ def by_call(records: list[Record]) -> Iterator[Record]:
             "call": call,
             **row,
             "growth": growth,
-            "MB": records[-1][f"{call} MB"],
+            "MB": max(records[-1][f"{call} MB"], 0),
         }
 
 
